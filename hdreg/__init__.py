@@ -1,0 +1,3 @@
+"""Regression with more controls than observations."""
+
+__version__ = "0.1.0"
