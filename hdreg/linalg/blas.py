@@ -1,0 +1,139 @@
+"""Dense products through SciPy's BLAS.
+
+NumPy and SciPy each ship an OpenBLAS with its own threads, and alternating between the two makes
+them compete for the cores. The factorizations need SciPy's, so the large products use it too.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from scipy.linalg import blas
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def _column_major(a: Array) -> tuple[Array, int]:
+    """The matrix as BLAS can read it without a copy, and whether that is its transpose."""
+    return (a, 0) if a.flags.f_contiguous else (a.T, 1)
+
+
+def mul(a: Array, b: Array) -> Array:
+    """a @ b for a matrix a and a vector or matrix b."""
+    if a.size == 0 or b.size == 0:
+        return np.zeros(a.shape[:1] + b.shape[1:])
+    left, flip_left = _column_major(a)
+    if b.ndim == 1:
+        return blas.dgemv(1.0, left, b, trans=flip_left)
+    if b.shape[1] == 1:
+        return mul(a, b[:, 0])[:, None]
+    right, flip_right = _column_major(b)
+    return blas.dgemm(1.0, left, right, trans_a=flip_left, trans_b=flip_right)
+
+
+def subtract_product(target: Array, a: Array, b: Array) -> None:
+    """target -= a @ b, in place and without a temporary."""
+    if a.size == 0 or b.size == 0:
+        return
+    if target.flags.f_contiguous:
+        (left, flip_left), (right, flip_right) = _column_major(a), _column_major(b)
+        blas.dgemm(-1.0, left, right, 1.0, target, flip_left, flip_right, overwrite_c=True)
+    elif target.flags.c_contiguous:
+        subtract_product(target.T, b.T, a.T)
+    else:
+        target -= mul(a, b)
+
+
+def lower_gram(a: Array, into: Array | None = None, times: float = 1.0) -> Array:
+    """The lower triangle of a @ a.T, added in place to the column-major `into` when given."""
+    if into is None:
+        into = np.zeros((len(a), len(a)), order="F")
+    if a.size == 0:
+        return into
+    matrix, flip = _column_major(a)
+    return blas.dsyrk(times, matrix, 1.0, into, trans=flip, lower=1, overwrite_c=True)
+
+
+def lower_mul(lower: Array, b: Array) -> Array:
+    """S @ b for the symmetric S whose lower triangle is given."""
+    return blas.dsymm(1.0, lower, b, lower=1) if b.size else np.zeros(b.shape)
+
+
+def mirror(lower: Array) -> Array:
+    """Copy the lower triangle onto the upper one in place, in tiles that stay in the cache."""
+    tile = 128
+    for start in range(0, len(lower), tile):
+        here, below = slice(start, start + tile), slice(start + tile, None)
+        corner = lower[here, here]
+        corner[:] = np.tril(corner) + np.tril(corner, -1).T
+        lower[here, below] = lower[below, here].T
+    return lower
+
+
+def row_squares(a: Array) -> Array:
+    return np.einsum("ij,ij->i", a, a)
+
+
+def column_squares(a: Array) -> Array:
+    """Sums of squares down the first axis, of a vector or a matrix."""
+    return np.einsum("i...,i...->...", a, a)
+
+
+def scale_rows(factors: Array, a: Array) -> Array:
+    """diag(factors) @ a for a vector or a matrix."""
+    return (a.T * factors).T
+
+
+def thin_qr(a: Array) -> tuple[Array, Array]:
+    if a.size == 0:
+        return np.zeros((len(a), 0)), np.zeros((0, a.shape[1]))
+    return scipy.linalg.qr(a, mode="economic", check_finite=False)
+
+
+def thin_svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:
+    """The SVD. `graded` asks for the slower driver that keeps small singular values accurate."""
+    if a.size == 0:
+        return np.zeros((len(a), 0)), np.zeros(0), np.zeros((0, a.shape[1]))
+    driver = "gesvd" if graded else "gesdd"
+    try:
+        return scipy.linalg.svd(a, full_matrices=False, check_finite=False, lapack_driver=driver)
+    except np.linalg.LinAlgError:
+        if graded:
+            raise
+        return thin_svd(a, graded=True)  # gesdd fails to converge on rare matrices
+
+
+def right_inverse(a: Array) -> tuple[Array, Array]:
+    """For `a` of full row rank, (H, Y) with Y'Y = I, pinv(a) = Y H' and inv(a a') = H H'.
+
+    Sorting the columns by size and pivoting makes the error in each column relative to that
+    column (Cox and Higham 1998), so one huge column does not drown the others.
+    """
+    if len(a) == 0:
+        return np.zeros((0, 0)), np.zeros((a.shape[1], 0))
+    order = np.argsort(-np.abs(a).max(axis=0), kind="stable")
+    q, r, pivots = scipy.linalg.qr(
+        a.T[order], mode="economic", pivoting=True, overwrite_a=True, check_finite=False
+    )
+    half, right = np.empty_like(r), np.empty_like(q)
+    half[pivots] = scipy.linalg.lapack.dtrtri(r)[0]
+    right[order] = q
+    return half, right
+
+
+def rank_tolerance(rows: int, columns: int) -> float:
+    """The singular value below which a matrix with columns of length one holds only rounding.
+
+    The floor also covers data that passed through text with 15 significant digits.
+    """
+    return EPS * columns**0.5 * max(100.0, 4 * rows**0.5)
+
+
+def probe(rows: int, count: int) -> Array:
+    """Fixed vectors in general position: they stand in for every direction at once."""
+    return np.random.default_rng(0).standard_normal((rows, count))

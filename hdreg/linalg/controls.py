@@ -1,0 +1,200 @@
+"""W as the solvers see it: rows weighted, columns scaled, and T removed a block at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.blas import dsyr2k
+
+from hdreg.linalg.blas import (
+    EPS,
+    Array,
+    column_squares,
+    lower_gram,
+    lower_mul,
+    mul,
+    rank_tolerance,
+    scale_rows,
+    subtract_product,
+)
+from hdreg.linalg.columns import Columns
+from hdreg.linalg.free import FreeColumns
+from hdreg.linalg.operators import Dense, Symmetric
+from hdreg.linalg.storage import MEAN, SPREAD, SQUARES, SparseStorage, block_moments
+
+
+class NonFiniteControls(Exception):
+    """W holds NaN or infinity, or numbers whose squares overflow."""
+
+
+def is_constant(moments: Array) -> Array:
+    """Whether each column varies by no more than rounding."""
+    return moments[:, SPREAD] <= (16 * EPS) ** 2 * moments[:, SQUARES]
+
+
+def inverse_deviations(moments: Array, n: int) -> Array:
+    """One over each standard deviation. Constant columns have none, and keep their scale."""
+    return np.where(is_constant(moments), 1.0, moments[:, SPREAD] / max(n - 1, 1)) ** -0.5
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """Turns a raw block into (residual on T, coordinates on T). Small enough to send to workers."""
+
+    free: FreeColumns
+    standardize: bool
+
+    def split(self, block: Array, moments: Array) -> tuple[Array, Array, Array]:
+        """The residual, the coordinates, and which columns T absorbs whole."""
+        with np.errstate(invalid="ignore", over="ignore"):  # the caller checks the moments
+            left, coordinates = self.free.split(block)
+            kept = column_squares(left)
+            whole = kept + column_squares(coordinates)
+            # What is left of a column in T's span is rounding, and must not be fitted.
+            absorbed = kept <= rank_tolerance(self.free.n, 1) ** 2 * whole
+            left[:, absorbed] = 0.0
+            if self.standardize:
+                scale = inverse_deviations(moments, self.free.n)
+                left *= scale
+                coordinates *= scale
+        return left, coordinates, absorbed
+
+    def stacked(self, block: Array) -> Array:
+        """A row per column: its residual, then its coordinates."""
+        return np.vstack(self.split(block, block_moments(block))[:2]).T
+
+    def gram_task(self, block: Array) -> tuple[Array, Array]:
+        moments = block_moments(block)
+        left, coordinates, absorbed = self.split(block, moments)
+        stacked = np.concatenate([left, coordinates]) if len(coordinates) else left
+        return lower_gram(stacked), np.column_stack([moments, absorbed])
+
+    def absorbed_task(self, block: Array) -> tuple[None, Array]:
+        return None, self.split(block, block_moments(block))[2]
+
+
+@dataclass(frozen=True)
+class Gram:
+    """K = W W' in pieces, with U the basis of T and Pi = I - U U'."""
+
+    projected: Array  # the lower triangle of Pi K Pi
+    coupling: Array  # Pi K U
+    inner: Array  # U' K U
+    cancelled: float  # the size of what was formed before T was removed, which sets the rounding
+    absorbed: Array
+
+
+def frobenius_bound(lower: Array) -> float:
+    """At least the Frobenius norm of a symmetric matrix, from its zero-padded lower triangle."""
+    return float(np.sqrt(2 * column_squares(lower).sum()))
+
+
+def _leak_task(prepare: Preparation, weights: Array, block: Array) -> tuple[Array, None]:
+    left, coordinates, _ = prepare.split(block, block_moments(block))
+    leak = coordinates - mul(weights, left)
+    return mul(leak, leak.T), None
+
+
+def _leverage_task(prepare: Preparation, P: Symmetric, block: Array) -> tuple[None, Array]:
+    return None, P.quadratic(prepare.split(block, block_moments(block))[0])
+
+
+class Controls:
+    def __init__(self, columns: Columns, free: FreeColumns, standardize: bool) -> None:
+        self.columns, self.free, self.standardize = columns, free, standardize
+        self.n, self.q = columns.n, columns.q
+        self.prepare = Preparation(free, standardize)
+
+    @cached_property
+    def moments(self) -> Array:
+        if not np.isfinite(self.columns.moments).all():
+            raise NonFiniteControls
+        return self.columns.moments
+
+    @cached_property
+    def scale(self) -> Array:
+        """What each column is multiplied by before the penalty applies."""
+        return inverse_deviations(self.moments, self.n) if self.standardize else np.ones(self.q)
+
+    @cached_property
+    def units(self) -> Array:
+        """Each column's length before T is removed: its rounding is relative to this."""
+        squares = self.moments[:, SQUARES] * np.mean(self.free.root**2)
+        return np.where(squares > 0, np.sqrt(squares) * self.scale, 1.0)
+
+    @cached_property
+    def _shift(self) -> Array:
+        """The means of the columns whose offset would cost a product three digits or more."""
+        offset = self.moments[:, SQUARES] > 1e6 * self.moments[:, SPREAD]
+        return np.where(offset & self.free.has_constant, self.moments[:, MEAN], 0.0)
+
+    def dot(self, vectors: Any) -> Array:
+        """Pi W @ vectors, for dense or sparse vectors."""
+        if self.standardize:
+            vectors = sp.diags(self.scale) @ vectors
+        return self.free.split(self.columns.dot(vectors, self._shift))[0]
+
+    def rdot(self, vectors: Array, sum_to_zero: bool = True) -> Array:
+        """W' @ vectors. `sum_to_zero` promises that they are orthogonal to T's constant."""
+        shift = self._shift if sum_to_zero else np.zeros(self.q)
+        return scale_rows(self.scale, self.columns.rdot(self.free.weigh(vectors), shift))
+
+    def leak_gram(self, transfer: Array) -> Array:
+        """E E' for E = (U' - transfer) W, from the columns themselves."""
+        return self.columns.scan(partial(_leak_task, self.prepare, transfer))[0]
+
+    def leverages(self, P: Symmetric) -> Array:
+        """w' P w for each column w."""
+        leverages = np.empty(self.q)
+        for part, span in self.columns:
+            if isinstance(part, SparseStorage) and isinstance(P, Dense) and not self._shift.any():
+                weighted = self.free.weigh(self.free.weigh(P.matrix).T)
+                leverages[span] = part.quadratic(weighted) * self.scale[span] ** 2
+            else:
+                leverages[span] = part.scan(partial(_leverage_task, self.prepare, P))[1]
+        return leverages
+
+    def gram(self, shortcuts: bool) -> Gram:
+        """K in one pass. With `shortcuts`, T is removed after the product where that is faster."""
+        n, m = self.n, self.free.m
+        raw, stacked, absorbed = None, None, np.zeros(self.q, dtype=bool)
+        for part, span in self.columns:
+            direct = None
+            if shortcuts and not part.lazy:
+                direct = part.raw_gram(self.scale[span] if self.standardize else None)
+            if direct is not None:
+                raw = direct if raw is None else np.add(raw, direct, out=raw)
+                continue
+            total, rows = part.scan(self.prepare.gram_task)
+            stacked = total if stacked is None else stacked + total
+            part.moments, absorbed[span] = rows[:, :-1], rows[:, -1] > 0  # saves a second pass
+        absorbed |= is_constant(self.moments) & self.free.has_constant
+        if raw is None:
+            pieces = [np.zeros((n, n), order="F"), np.zeros((n, m)), np.zeros((m, m))]
+            cancelled = 0.0
+        else:
+            *pieces, cancelled = self._remove_free(raw)
+        if stacked is not None:
+            pieces[0] += stacked[:n, :n]
+            pieces[1] += stacked[n:, :n].T
+            pieces[2] += stacked[n:, n:] + np.tril(stacked[n:, n:], -1).T
+        return Gram(pieces[0], pieces[1], pieces[2], cancelled, absorbed)
+
+    def _remove_free(self, lower: Array) -> tuple[Any, Any, Any, float]:
+        """The pieces of a raw Gram matrix, which is overwritten."""
+        basis = self.free.basis
+        if self.free.weighted:
+            lower *= self.free.root
+            lower *= self.free.root[:, None]
+        size = frobenius_bound(lower)
+        image = lower_mul(lower, basis)
+        inner = mul(basis.T, image)
+        subtract_product(image, basis, inner)
+        if self.free.m:
+            half = image + mul(basis, inner) / 2
+            lower = dsyr2k(-1.0, basis, half, 1.0, lower, lower=1, overwrite_c=True)
+        return lower, image, inner, size

@@ -1,0 +1,137 @@
+"""The interface that every solver yields, and what follows from it alone."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hdreg.linalg.blas import Array, mul, probe, right_inverse, scale_rows
+from hdreg.linalg.controls import Controls
+from hdreg.linalg.operators import Complement, Symmetric
+
+
+class Factorization(ABC):
+    """A design, factorized once for any response. Vectors carry the square roots of the weights.
+
+    With Q a basis of the complement of T and M = Q'W,
+
+        P = Q (M M' + ridge I)^+ Q'   on the range of M, and zero off it
+        N = the residual maker of [W, T]
+
+    so that P N = 0. Keeping N apart from P, with a ridge too, lets one set of formulas serve
+    every regime: the residuals are (N + ridge P) y.
+    """
+
+    P: Symmetric
+    N: Symmetric
+    rank: int  # of M
+    noise: float  # the relative rounding error to expect in the results
+    tolerance: float  # below this, row weights count as orthogonal to W's columns of length one
+
+    def __init__(self, controls: Controls, ridge: float) -> None:
+        self.controls, self.free, self.ridge = controls, controls.free, ridge
+        self.n, self.q, self.m = controls.n, controls.q, controls.free.m
+
+    def under(self, ridge: float) -> Factorization:
+        """The same design under another ridge, without reading W again."""
+        return self if ridge == self.ridge else self._with_ridge(ridge)
+
+    @abstractmethod
+    def _with_ridge(self, ridge: float) -> Factorization: ...
+
+    @abstractmethod
+    def penalized(self, y: Array) -> Array:
+        """W' P y: the penalized coefficients, on the scale that the penalty applies to."""
+
+    @abstractmethod
+    def penalized_weights(self, combinations: Any) -> Array:
+        """P W @ combinations: the row weights behind combinations of those coefficients."""
+
+    @property
+    @abstractmethod
+    def transfer(self) -> Array:
+        """U' K P, with U the basis of T."""
+
+    @property
+    @abstractmethod
+    def leak(self) -> Array:
+        """A factor E with E E' = B (K + ridge I) B', for B = U' - transfer."""
+
+    @abstractmethod
+    def kernel_form(self, vectors: Array) -> Array:
+        """v' K v for each column v."""
+
+    @abstractmethod
+    def spectrum(self, without: int | None = None) -> tuple[Array, Array]:
+        """The positive eigenvalues of Q M M' Q' and their vectors.
+
+        `without` is the position of an unpenalized column, not estimable, to leave out of T.
+        """
+
+    @property
+    def df_resid(self) -> int:
+        return self.n - self.m - self.rank
+
+    @property
+    def regime(self) -> str:
+        if self.df_resid == 0:
+            return "interpolating"
+        return "classical" if self.rank == self.q else "mixed"
+
+    @property
+    def zero(self) -> float:
+        """The length below which the projection of a unit vector is rounding."""
+        return float(np.clip(50 * self.noise, 1e-12, 1e-5))
+
+    @cached_property
+    def A(self) -> Array:
+        """The row weights of the unpenalized coefficients: tau = A y."""
+        return self.free.solve(self.free.basis.T - self.transfer)
+
+    @cached_property
+    def beyond_free(self) -> Symmetric:
+        """The residual maker of T alone."""
+        return Complement(self.free.basis)
+
+    @cached_property
+    def singletons(self) -> Array:
+        """The rows that T alone fits exactly. Leaving one out leaves a coefficient undefined."""
+        return self.beyond_free.diagonal <= 1e-24
+
+    def fully_penalized(self) -> Symmetric:
+        """P for the model that penalizes T as well: P + A'(I + A (K + ridge I) A')^-1 A."""
+        half, _ = right_inverse(np.hstack([self.free.factor, self.leak]))
+        return self.P.plus_outer(mul(self.free.basis - self.transfer.T, half))
+
+    def weights(self, positions: Array) -> Array:
+        """Row weights of coefficients in the user's units, by position with T's columns first."""
+        free = positions < self.m
+        rows = np.empty((len(positions), self.n))
+        rows[free] = self.A[positions[free]]
+        if len(chosen := positions[~free] - self.m):
+            entries = (self.controls.scale[chosen], (chosen, np.arange(len(chosen))))
+            selector = sp.csr_matrix(entries, shape=(self.q, len(chosen)))
+            rows[~free] = self.penalized_weights(selector).T
+        return rows
+
+    def images(self, positions: Array, weights: Array) -> Array:
+        """W' @ weights, for combinations of the row weights of the coefficients at `positions`."""
+        return self.controls.rdot(weights, sum_to_zero=self.free.constant not in positions.tolist())
+
+    @cached_property
+    def estimable(self) -> Array:
+        """Which penalized coefficients are the same in every least-squares solution."""
+        if self.ridge or self.rank == self.q:
+            return np.full(self.q, not self.ridge)
+        units = self.controls.units
+        # An estimable column has w'Pw = 1, which this bound rules out in most wide designs.
+        if units.max() ** 2 * np.sqrt(self.P.squared_diagonal.sum()) < 0.5:
+            return np.zeros(self.q, dtype=bool)
+        # Otherwise fit a known model without noise: just the estimable coefficients come back.
+        truth = scale_rows(1 / units, probe(self.q, 3))
+        error = scale_rows(units, self.penalized(self.controls.dot(truth)) - truth)
+        return np.abs(error).max(axis=1) < max(10 * self.zero, 1e-8)

@@ -1,0 +1,149 @@
+"""The fast route for wide designs: one Gram product, a Cholesky factorization and an inverse."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from hdreg.linalg.blas import (
+    EPS,
+    Array,
+    column_squares,
+    lower_gram,
+    lower_mul,
+    mirror,
+    mul,
+    probe,
+    rank_tolerance,
+    scale_rows,
+)
+from hdreg.linalg.controls import Controls, Gram, frobenius_bound
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.operators import Dense, Outer
+
+# The largest accepted bound on the relative error, eps ||K||_F ||P||_F.
+ERROR_LIMIT = 1e-9
+
+
+class GramFactorization(Factorization):
+    """P = (Pi K Pi + ridge I + c F F')^-1 - F F' / (c + ridge), where F spans T and `null`.
+
+    Raises LinAlgError when that matrix is not positive definite.
+    """
+
+    def __init__(self, controls: Controls, gram: Gram, null: Array, ridge: float = 0.0) -> None:
+        super().__init__(controls, ridge)
+        self._gram, self._null = gram, null
+        self.rank = self.n - self.m - null.shape[1]
+        self.N = Outer(null)
+        filled = np.hstack([self.free.basis, null])
+        matrix, level = _fill(gram, filled)
+        matrix[np.diag_indices(self.n)] += ridge
+        factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=True, clean=False)
+        if failed or self.rank == 0:
+            raise np.linalg.LinAlgError
+        inverse = lapack.dpotri(factor, lower=1, overwrite_c=True)[0]
+        self.P = Dense(mirror(lower_gram(filled, into=inverse, times=-1 / (level + ridge))))
+        size = gram.cancelled + frobenius_bound(gram.projected) + ridge
+        self.noise = EPS * size * max(float(np.sqrt(self.P.squared_diagonal.sum())), 1 / size)
+        self.tolerance = 10 * max(self.noise, rank_tolerance(self.n, self.q))
+
+    def _with_ridge(self, ridge: float) -> Factorization:
+        return GramFactorization(self.controls, self._gram, self._null, ridge)
+
+    def penalized(self, y: Array) -> Array:
+        coefficients = self.controls.rdot(self.free.project(self.P.dot(y)))
+        coefficients[self._gram.absorbed] = 0.0
+        return coefficients
+
+    def penalized_weights(self, combinations: Any) -> Array:
+        if self._gram.absorbed.any():
+            combinations = sp.diags(1.0 * ~self._gram.absorbed) @ combinations
+        return self.P.dot(self.controls.dot(combinations))
+
+    @cached_property
+    def transfer(self) -> Array:
+        return self.free.project(self.P.dot(self._gram.coupling)).T
+
+    @cached_property
+    def leak(self) -> Array:
+        gram, factor = self._gram, self.free.factor
+        if self.m == 0:
+            return gram.inner
+        explained = mul(self.transfer, gram.coupling)
+        schur = gram.inner - explained + self.ridge * np.eye(self.m)
+        # The difference can cancel. It is always added to T'T, so judge the rounding against both.
+        total = schur + mul(factor, factor.T)
+        sizes = np.abs(total.diagonal())
+        rounding = EPS * (gram.cancelled + gram.inner.diagonal())
+        if (rounding + self.noise * np.abs(explained.diagonal()) > ERROR_LIMIT * sizes).any():
+            squares = np.eye(self.m) + mul(self.transfer, self.transfer.T)
+            schur = self.controls.leak_gram(self.transfer) + self.ridge * squares
+        sizes = np.sqrt(np.maximum(np.abs(schur.diagonal()), EPS * sizes))
+        values, vectors = scipy.linalg.eigh(schur / np.outer(sizes, sizes))
+        return scale_rows(sizes, vectors * np.sqrt(np.maximum(values, 0.0)))
+
+    def kernel_form(self, vectors: Array) -> Array:
+        gram, along = self._gram, mul(self.free.basis.T, vectors)
+        across = lower_mul(gram.projected, vectors) + 2 * mul(gram.coupling, along)
+        return np.einsum("ij,ij->j", vectors, across) + (along * mul(gram.inner, along)).sum(axis=0)
+
+    def spectrum(self, without: int | None = None) -> tuple[Array, Array]:
+        matrix, count = self._gram.projected, self.rank
+        if without is not None:
+            direction = self.free.own_direction(without)
+            unit = mul(self.free.basis, direction)
+            own = direction @ self._gram.inner @ direction
+            border = np.outer(mul(self._gram.coupling, direction) + own / 2 * unit, unit)
+            matrix, count = matrix + border + border.T, count + 1
+        values, vectors = scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
+        return np.maximum(values[-count:], EPS * values[-1]), vectors[:, -count:]
+
+
+def _fill(gram: Gram, directions: Array) -> tuple[Array, float]:
+    """Pi K Pi with its average eigenvalue added along directions where it is zero."""
+    level = float(gram.projected.trace()) / len(directions)
+    return lower_gram(directions, into=gram.projected.copy(order="F"), times=level), level
+
+
+def _accurate(controls: Controls, gram: Gram, null: Array) -> Factorization | None:
+    try:
+        factorization = GramFactorization(controls, gram, null)
+    except np.linalg.LinAlgError:
+        return None
+    return factorization if factorization.noise <= ERROR_LIMIT else None
+
+
+def _deflated(controls: Controls, gram: Gram) -> Factorization | None:
+    """The same route for a design that is well conditioned but for exactly dependent rows.
+
+    The Gram matrix only proposes the null space. It is confirmed on W, where a small singular
+    value and a zero one can be told apart.
+    """
+    floor = 100 * EPS * (gram.cancelled + frobenius_bound(gram.projected))
+    matrix, _ = _fill(gram, controls.free.basis)
+    _, null = scipy.linalg.eigh(matrix, subset_by_value=(-np.inf, floor), check_finite=False)
+    if null.shape[1] == 0 or (factorization := _accurate(controls, gram, null)) is None:
+        return None
+    mixtures = controls.free.project(mul(null, probe(null.shape[1], 4)))
+    images = scale_rows(1 / controls.units, controls.rdot(mixtures))
+    confirmed = column_squares(images).mean() <= rank_tolerance(controls.n, controls.q) ** 2
+    return factorization if confirmed else None
+
+
+def factorize_by_gram(controls: Controls) -> Factorization | None:
+    """None when the Gram matrix, which squares the condition number, cannot deliver 1e-9."""
+    for shortcuts in (True, False):
+        gram = controls.gram(shortcuts)
+        if not gram.projected.trace() > 0:
+            break
+        found = _accurate(controls, gram, np.zeros((controls.n, 0))) or _deflated(controls, gram)
+        # A second product helps only if removing T afterwards is what lost the digits.
+        if found or gram.cancelled < 10 * frobenius_bound(gram.projected):
+            return found
+    return None

@@ -1,0 +1,219 @@
+"""The accurate route: orthogonal transformations of M itself, for any shape and any rank.
+
+Rank is decided with every column at length one, so that it does not depend on units. The
+minimum-norm solution is then found in the true units, by a QR that is stable column by column.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from hdreg.linalg.blas import (
+    EPS,
+    Array,
+    column_squares,
+    mul,
+    rank_tolerance,
+    right_inverse,
+    subtract_product,
+    thin_qr,
+    thin_svd,
+)
+from hdreg.linalg.controls import Controls
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.operators import Complement, Outer, Symmetric
+from hdreg.linalg.storage import SQUARES, block_slices
+
+_TIER_RATIO = 64.0
+
+
+@dataclass(frozen=True)
+class Tier:
+    """Many columns of similar length, replaced by n + m columns with the same Gram matrix."""
+
+    members: Array  # a mask over W's columns
+    slots: slice  # where the stand-ins are
+    dual: Array  # the members' coefficients are W' dual g, for the stand-ins' coefficients g
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """Pi W as basis @ core, over the `direct` columns of W followed by the tiers' stand-ins."""
+
+    basis: Array
+    core: Array  # of full row rank
+    coupling: Array  # the same columns' coordinates on T
+    null: Symmetric
+    condition: float
+    direct: Array
+    tiers: list[Tier]
+
+
+def _tier_masks(controls: Controls) -> list[Array]:
+    """Groups worth compressing. Mixing only columns of like size keeps the small ones accurate."""
+    if controls.q <= 2 * controls.n:
+        return []
+    present = controls.moments[:, SQUARES] > 0
+    depth = np.log(controls.units.max(where=present, initial=1e-300) / controls.units)
+    levels = np.where(present, depth // np.log(_TIER_RATIO), -1).astype(int)
+    counts = np.bincount(levels[present])
+    return [levels == level for level in np.flatnonzero(counts > 2 * controls.n)]
+
+
+def _gather(controls: Controls) -> tuple[Array, Array, Array, Array, list[Tier]]:
+    """At most a few n columns that stand for W: residuals, coordinates, units, and their origin."""
+    n, size, prepare = controls.n, controls.n + controls.free.m, controls.prepare
+    masks = _tier_masks(controls)
+    direct = np.flatnonzero((controls.moments[:, SQUARES] > 0) & ~np.any(masks, axis=0))
+    block = controls.columns.select(direct).dense()
+    left, coordinates, absorbed = prepare.split(block, controls.moments[direct])
+    lefts, couplings, units, tiers = [left], [coordinates], [controls.units[direct]], []
+    for mask in masks:
+        columns, unit = controls.columns.select(np.flatnonzero(mask)), controls.units[mask].max()
+        triangles = [part.triangle(prepare.stacked, size) for part in columns.parts]
+        stand_ins = (thin_qr(np.vstack(triangles))[1] if triangles[1:] else triangles[0]).T
+        u, values, vt = thin_svd(stand_ins[:n])
+        real = values > unit * rank_tolerance(n, columns.q)
+        members = mask.copy()
+        members[mask] = ~columns.scan(prepare.absorbed_task)[1]
+        start = sum(map(len, units))
+        dual = controls.free.project(mul(u[:, real] / values[real], vt[real]))
+        tiers.append(Tier(members, slice(start, start + stand_ins.shape[1]), dual))
+        lefts.append(mul(u[:, real] * values[real], vt[real]))
+        couplings.append(stand_ins[n:])
+        units.append(np.full(stand_ins.shape[1], unit))
+    left = np.hstack(lefts) if tiers else left
+    return left, np.hstack(couplings), np.concatenate(units), np.where(absorbed, -1, direct), tiers
+
+
+def _reduce(controls: Controls) -> Reduction:
+    free, n, m = controls.free, controls.n, controls.free.m
+    left, coupling, units, direct, tiers = _gather(controls)
+    tall = left.shape[1] < n - m
+    if tall:
+        frame, core = thin_qr(left)
+    else:
+        frame = scipy.linalg.qr(free.basis)[0][:, m:] if m else np.eye(n)
+        core = mul(frame.T, left)
+    del left
+    unit = core / units
+    square = unit if tall else thin_qr(unit.T)[1].T
+    values = scipy.linalg.svdvals(square, check_finite=False) if square.size else np.zeros(0)
+    rank = int(np.sum(values > rank_tolerance(n, controls.q)))
+    basis, spare = frame, np.zeros((n, 0))
+    if rank < len(core):
+        rotation = thin_svd(square)[0]
+        basis, core = mul(frame, rotation[:, :rank]), mul(rotation[:, :rank].T, core)
+        spare = spare if tall else mul(frame, rotation[:, rank:])
+    if tall:
+        # Weak directions magnify the rounding that removing T left along T.
+        overlap = mul(free.basis.T, basis)
+        subtract_product(basis, free.basis, overlap)
+        if np.abs(overlap).max(initial=0.0) > 1e-8:
+            basis, correction = thin_qr(basis)
+            core = mul(correction, core)
+    null = Complement(np.hstack([free.basis, basis])) if tall else Outer(spare)
+    condition = max(values[0], 1.0) / values[rank - 1] if rank else 1.0
+    return Reduction(basis, core, coupling, null, float(condition), direct, tiers)
+
+
+class QRFactorization(Factorization):
+    """A ridge enters as extra columns sqrt(ridge) I, whose coefficients are the residuals."""
+
+    def __init__(
+        self, controls: Controls, reduction: Reduction | None = None, ridge: float = 0.0
+    ) -> None:
+        super().__init__(controls, ridge)
+        self._reduction = reduction = reduction or _reduce(controls)
+        self.rank, self._width = reduction.core.shape
+        self.N, self.noise = reduction.null, EPS * reduction.condition
+        self.tolerance = rank_tolerance(self.n, self.q)
+        padding = np.sqrt(ridge) * np.eye(self.rank, self.rank if ridge else 0)
+        half, self._right = right_inverse(np.hstack([reduction.core, padding]))
+        self._half = mul(reduction.basis, half)
+        self.P = Outer(self._half)
+
+    def _with_ridge(self, ridge: float) -> Factorization:
+        return QRFactorization(self.controls, self._reduction, ridge)
+
+    @property
+    def _corrections(self) -> int:
+        """A tier's Q is not kept. Going through W' instead squares the error, until corrected."""
+        return int(self.noise > 1e-13) + int(self.noise > 1e-9) if self._reduction.tiers else 0
+
+    def penalized(self, y: Array) -> Array:
+        reduced = mul(self._right, mul(self._half.T, y))
+        coefficients = self._expand(reduced)
+        for _ in range(self._corrections):
+            fitted = mul(self._reduction.basis, mul(self._reduction.core, reduced[: self._width]))
+            missed = fitted - self.controls.dot(coefficients)
+            coefficients += self._expand(mul(self._right, mul(self._half.T, missed)))
+        return coefficients
+
+    def _expand(self, reduced: Array) -> Array:
+        direct = self._reduction.direct
+        coefficients = np.zeros((self.q, *reduced.shape[1:]))
+        coefficients[direct[direct >= 0]] = reduced[: len(direct)][direct >= 0]
+        for tier in self._reduction.tiers:
+            expanded = self.controls.rdot(mul(tier.dual, reduced[tier.slots]))
+            coefficients[tier.members] = expanded[tier.members]
+        return coefficients
+
+    def penalized_weights(self, combinations: Any) -> Array:
+        direct = self._reduction.direct
+        chosen, rows = combinations[direct[direct >= 0]], self._right[: len(direct)][direct >= 0]
+        reduced = (chosen.T @ rows).T if sp.issparse(chosen) else mul(rows.T, chosen)
+        for tier in self._reduction.tiers:
+            reduced = reduced + mul(self._right[tier.slots].T, self._compress(tier, combinations))
+        return mul(self._half, reduced)
+
+    def _compress(self, tier: Tier, combinations: Any) -> Array:
+        """Combinations of a tier's columns, as combinations of its stand-ins."""
+        own = sp.diags(1.0 * tier.members) @ combinations
+        reduced = mul(tier.dual.T, self.controls.dot(own))
+        for _ in range(self._corrections):
+            for some in block_slices(self.q, own.shape[1]):
+                wanted = own[:, some].toarray() if sp.issparse(own) else own[:, some]
+                missed = wanted - self.controls.rdot(mul(tier.dual, reduced[:, some]))
+                missed[~tier.members] = 0.0
+                reduced[:, some] += mul(tier.dual.T, self.controls.dot(missed))
+        return reduced
+
+    @cached_property
+    def _explained(self) -> Array:
+        return mul(self._reduction.coupling, self._right[: self._width])
+
+    @cached_property
+    def transfer(self) -> Array:
+        return mul(self._explained, self._half.T)
+
+    @cached_property
+    def leak(self) -> Array:
+        if len(self._right) == self.rank:  # nothing is left over, and rounding must not say so
+            return np.sqrt(self.ridge) * np.eye(self.m)
+        leak = -mul(self._explained, self._right.T)
+        leak[:, : self._width] += self._reduction.coupling
+        return np.hstack([leak, np.sqrt(self.ridge) * np.eye(self.m)])
+
+    def kernel_form(self, vectors: Array) -> Array:
+        reduction = self._reduction
+        across = mul(reduction.core.T, mul(reduction.basis.T, vectors))
+        return column_squares(across + mul(reduction.coupling.T, mul(self.free.basis.T, vectors)))
+
+    def spectrum(self, without: int | None = None) -> tuple[Array, Array]:
+        basis, core = self._reduction.basis, self._reduction.core
+        if without is not None:
+            direction = self.free.own_direction(without)
+            basis = np.column_stack([basis, mul(self.free.basis, direction)])
+            core = np.vstack([core, direction @ self._reduction.coupling])
+        sizes = np.sqrt(column_squares(core))
+        order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
+        graded = len(order) > 0 and sizes[order[0]] > 1e6 * sizes[order[len(core) - 1]]
+        _, values, vectors = thin_svd(core.T[order], graded)
+        return values**2, mul(basis, vectors.T)

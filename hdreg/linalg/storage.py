@@ -1,0 +1,295 @@
+"""Penalized columns held in this process: dense of any type, memory-mapped, or sparse.
+
+A storage hands out its columns a block at a time, in float64, and never changes them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from hdreg.errors import DataError
+from hdreg.linalg.blas import Array, column_squares, lower_gram, mul, probe
+
+BLOCK_CELLS = 2**20
+
+# A task maps a block, and the matching rows of some per-column arrays, to two results: one that
+# is summed over the blocks and one with a row per column. Either may be None.
+Task = Callable[..., tuple[Any, Any]]
+
+MEAN, SPREAD, SQUARES = range(3)
+
+
+def block_moments(block: Array) -> Array:
+    """A row per column: its mean, its centred sum of squares and its raw sum of squares."""
+    n = len(block)
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = mul(block.T, np.ones(n)) / n
+        squares = column_squares(block)
+        spread = squares - n * mean**2
+        cancelled = np.flatnonzero(spread < 0.01 * squares)
+        for some in block_slices(n, len(cancelled)):
+            centred = block[:, cancelled[some]] - block[0, cancelled[some]]
+            spread[cancelled[some]] = column_squares(centred - centred.mean(axis=0))
+    return np.column_stack([mean, spread, squares])
+
+
+def block_slices(rows: int, columns: int) -> Iterator[slice]:
+    # BLAS needs a few hundred columns at a time to reach full speed on a Gram product.
+    width = max(BLOCK_CELLS // max(rows, 1), min(512, 8 * BLOCK_CELLS // max(rows, 1)), 1)
+    return (slice(start, min(start + width, columns)) for start in range(0, columns, width))
+
+
+def _moments_task(block: Array) -> tuple[None, Array]:
+    return None, block_moments(block)
+
+
+def _dot_task(block: Array, shift: Array, vectors: Any) -> tuple[Array, None]:
+    block = block - shift if shift.any() else block
+    return (vectors.T @ block.T).T if sp.issparse(vectors) else mul(block, vectors), None
+
+
+def _rdot_task(vectors: Array, block: Array, shift: Array) -> tuple[None, Array]:
+    return None, mul((block - shift if shift.any() else block).T, vectors)
+
+
+def _gaps_task(block: Array) -> tuple[Array, Array]:
+    missing = np.isnan(block)
+    return missing.sum(axis=1), np.column_stack([missing.sum(axis=0), np.isinf(block).sum(axis=0)])
+
+
+def combine(results: Iterator[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """Sum the first halves of tasks' results and stack the second halves."""
+    total, rows = None, []
+    for summand, row in results:
+        if total is None:
+            total = summand
+        elif summand is not None:
+            total += summand
+        if row is not None:
+            rows.append(row)
+    return total, np.concatenate(rows) if rows else None
+
+
+class Storage(ABC):
+    """An n x k run of columns."""
+
+    shape: tuple[int, int]
+    lazy = False  # whether each pass recomputes the data, so that passes must be few
+
+    @abstractmethod
+    def scan(self, task: Task, *per_column: Any) -> tuple[Any, Any]:
+        """Run a task on every block and combine the results."""
+
+    @abstractmethod
+    def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
+        """The given rows and columns, by ascending position."""
+
+    @abstractmethod
+    def triangle(self, transform: Callable[[Array], Array], size: int) -> Array:
+        """R from the QR of the stacked transforms of the blocks, each k x `size`."""
+
+    @abstractmethod
+    def matrix(self) -> Any:
+        """The columns in the form they were given."""
+
+    def raw_gram(self, scale: Array | None) -> Array | None:
+        """The lower triangle of W diag(scale)^2 W', where there is a shortcut past the blocks."""
+        return None
+
+    @cached_property
+    def moments(self) -> Array:
+        return self.scan(_moments_task)[1]
+
+    def gaps(self) -> tuple[Array, Array]:
+        """NaN counts per row, and per column the counts of NaN and of infinities."""
+        return self.scan(_gaps_task)
+
+    def dot(self, vectors: Any, shift: Array) -> Array:
+        """(W - shift) @ vectors, for dense or sparse vectors."""
+        return self.scan(_dot_task, shift, vectors)[0]
+
+    def rdot(self, vectors: Array, shift: Array) -> Array:
+        """(W - shift).T @ vectors"""
+        return self.scan(partial(_rdot_task, vectors), shift)[1]
+
+
+class LocalStorage(Storage):
+    @abstractmethod
+    def block(self, columns: slice) -> Array: ...
+
+    def scan(self, task: Task, *per_column: Any) -> tuple[Any, Any]:
+        return combine(
+            task(self.block(columns), *(values[columns] for values in per_column))
+            for columns in block_slices(*self.shape)
+        )
+
+    def triangle(self, transform: Callable[[Array], Array], size: int) -> Array:
+        triangle = np.zeros((size, size), order="F")
+        for columns in block_slices(*self.shape):
+            rows = transform(self.block(columns))
+            triangle = lapack.dtpqrt(0, min(size, 64), triangle, rows, overwrite_a=True)[0]
+        return np.triu(triangle)
+
+
+def _compose(outer: Array | None, inner: Array | None) -> Array | None:
+    return outer if inner is None else inner if outer is None else outer[inner]
+
+
+class DenseStorage(LocalStorage):
+    """An array of any real type. Selections are indices into it, never copies of it.
+
+    A `borrowed` array still belongs to the caller, so it carries a checksum per column.
+    """
+
+    def __init__(self, array: Array, borrowed: bool = False) -> None:
+        self.array = array
+        self.shape = (array.shape[0], array.shape[1])
+        self._rows: Array | None = None
+        self._columns: Array | None = None
+        self._checksums = np.full(array.shape[1], np.nan) if borrowed else None
+
+    def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
+        chosen = DenseStorage(self.array)
+        chosen._rows, chosen._columns = _compose(self._rows, rows), _compose(self._columns, columns)
+        chosen._checksums = self._checksums
+        chosen.shape = (
+            self.shape[0] if rows is None else len(rows),
+            self.shape[1] if columns is None else len(columns),
+        )
+        return chosen
+
+    def block(self, columns: slice) -> Array:
+        index = columns if self._columns is None else self._columns[columns]
+        block = np.asarray(self.array[:, index], dtype=np.float64)
+        if not block.flags.forc:
+            block = block.copy(order="K")
+        if self._checksums is not None:
+            self._verify(self._checksums, index, block)
+        return block if self._rows is None else block[self._rows]
+
+    @cached_property
+    def _mixture(self) -> Array:
+        return probe(len(self.array), 1)[:, 0]
+
+    def _verify(self, checksums: Array, index: slice | Array, block: Array) -> None:
+        now, before = mul(block.T, self._mixture), checksums[index]
+        with np.errstate(invalid="ignore"):
+            suspect = np.flatnonzero(np.abs(now - before) > 1e-9 * np.abs(now))
+        rounding = 1e-10 * np.sqrt(column_squares(block[:, suspect]))
+        if (np.abs(now[suspect] - before[suspect]) > rounding).any():
+            raise DataError(
+                "W has changed since the fit. Large arrays are read in place, not copied: "
+                "fit again, or pass W.copy()."
+            )
+        checksums[index] = np.where(np.isnan(before), now, before)
+
+    @property
+    def _direct(self) -> bool:
+        """Whether BLAS can take the array in one call; its 32-bit interface limits the size."""
+        array, whole = self.array, self._rows is None and self._columns is None
+        return whole and array.dtype == np.float64 and array.flags.forc and array.size < 2**31
+
+    @cached_property
+    def moments(self) -> Array:
+        if self._direct and self._checksums is None:
+            return block_moments(self.array)
+        return self.scan(_moments_task)[1]
+
+    def rdot(self, vectors: Array, shift: Array) -> Array:
+        if self._direct and self._checksums is None and not shift.any():
+            return mul(self.array.T, vectors)
+        return super().rdot(vectors, shift)
+
+    def raw_gram(self, scale: Array | None) -> Array | None:
+        if not self._direct or scale is not None:
+            return None
+        if self.moments[:, SQUARES].sum() > 30 * self.moments[:, SPREAD].sum():
+            return None  # removing the means afterwards would cancel too many digits
+        return lower_gram(self.array)
+
+    def matrix(self) -> Array:
+        array = self.array if self._columns is None else self.array[:, self._columns]
+        return array.view() if self._rows is None else array[self._rows]
+
+
+class SparseStorage(LocalStorage):
+    def __init__(self, array: Any) -> None:
+        """`array` is column-compressed, in float64, without duplicate entries."""
+        self.array = array
+        self.shape = array.shape
+
+    def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
+        array = self.array if columns is None else self.array[:, columns]
+        return SparseStorage(array if rows is None else array[rows])
+
+    def block(self, columns: slice) -> Array:
+        return self.array[:, columns].toarray()
+
+    def _per_column(self, entries: Array) -> Array:
+        """Column sums of values aligned with the stored entries."""
+        like = sp.csc_matrix((entries, self.array.indices, self.array.indptr), shape=self.shape)
+        return like.T @ np.ones(self.shape[0])
+
+    @cached_property
+    def moments(self) -> Array:
+        n, data, stored = self.shape[0], self.array.data, np.diff(self.array.indptr)
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = self._per_column(data) / n
+            spread = self._per_column((data - np.repeat(mean, stored)) ** 2)
+            spread += (n - stored) * mean**2
+            moments = np.column_stack([mean, spread, self._per_column(data**2)])
+        full = np.flatnonzero(stored == n)  # only these can be constant, which must be seen exactly
+        if len(full):
+            moments[full] = self.select(columns=full).scan(_moments_task)[1]
+        return moments
+
+    def gaps(self) -> tuple[Array, Array]:
+        missing, infinite = np.isnan(self.array.data), np.isinf(self.array.data)
+        by_row = np.bincount(self.array.indices[missing], minlength=self.shape[0])
+        return by_row, np.column_stack([self._per_column(1.0 * x) for x in (missing, infinite)])
+
+    def raw_gram(self, scale: Array | None) -> Array:
+        array = self.array if scale is None else (self.array @ sp.diags(scale)).tocsc()
+        # A column costs its count squared here, and BLAS is some 400 times faster per entry.
+        crowded = np.diff(array.indptr) > self.shape[0] / 20
+        thin = array[:, ~crowded] if crowded.any() else array
+        gram = np.triu((thin.tocsr() @ thin.T).toarray()).T
+        thick = SparseStorage(array[:, crowded])
+        for columns in block_slices(*thick.shape):
+            gram = lower_gram(thick.block(columns), into=gram)
+        return gram
+
+    def quadratic(self, matrix: Array) -> Array:
+        """w' matrix w for each column w, at a cost that follows the stored entries."""
+        matrix = np.ascontiguousarray(matrix)
+        runs = (self.array[:, columns].T for columns in block_slices(*self.shape))
+        return np.concatenate([run.multiply(run @ matrix) @ np.ones(len(matrix)) for run in runs])
+
+    def _shifted(self, shift: Array) -> tuple[Array, Storage]:
+        columns = np.flatnonzero(shift)
+        return columns, self.select(columns=columns)
+
+    def dot(self, vectors: Any, shift: Array) -> Array:
+        product = self.array @ (sp.diags(1.0 * (shift == 0)) @ vectors if shift.any() else vectors)
+        product = product.toarray() if sp.issparse(product) else product
+        columns, offset = self._shifted(shift)
+        if len(columns):
+            product += Storage.dot(offset, vectors[columns], shift[columns])
+        return product
+
+    def rdot(self, vectors: Array, shift: Array) -> Array:
+        product = self.array.T @ vectors
+        columns, offset = self._shifted(shift)
+        if len(columns):
+            product[columns] = Storage.rdot(offset, vectors, shift[columns])
+        return product
+
+    def matrix(self) -> Any:
+        return self.array.copy()
