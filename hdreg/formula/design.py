@@ -1,0 +1,225 @@
+"""A formula read against a frame: its terms, what they learned, and their matrices."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hdreg.errors import DataError, FormulaError, listing, warn
+from hdreg.formula import Array
+from hdreg.formula.expressions import Expression
+from hdreg.formula.gaps import find_gaps
+from hdreg.formula.pieces import Crossed, Piece, Plain, Planner, Values, densify, stack
+from hdreg.formula.syntax import Code, Name, Side, parse_formula
+from hdreg.formula.table import OTHER, SPARSE, Table
+from hdreg.formula.terms import INTERCEPT, PENALIZED, REMOVED, Atoms, Expansion, Term
+from hdreg.formula.values import quoted
+from hdreg.formula.variables import Variable, require_numbers
+from hdreg.missing import Gaps
+
+_LARGE_BLOCK = 2**16  # cells; smaller dense neighbours are joined, and the snapshot copies them
+
+
+class Design:
+    """Unpenalized and penalized terms. `learn` fixes their columns; `build` makes them."""
+
+    def __init__(
+        self,
+        atoms: Atoms,
+        unpenalized: list[Term],
+        penalized: list[Term],
+        response: int | None = None,
+        readings: Mapping[str, str] | None = None,
+        swept: Collection[int] = (),
+    ) -> None:
+        self.atoms, self.unpenalized, self.penalized = atoms, unpenalized, penalized
+        self.response, self.readings, self._swept = response, dict(readings or {}), swept
+        used = np.zeros(len(atoms.header) + len(atoms.others), dtype=bool)
+        used[np.fromiter(itertools.chain.from_iterable(unpenalized + penalized), np.intp)] = True
+        self._columns = np.flatnonzero(used[: len(atoms.header)])
+        others = (np.flatnonzero(used[len(atoms.header) :]) + len(atoms.header)).tolist()
+        self._code = {a: code for a in others if isinstance(code := atoms[a], Expression)}
+        self._variables: dict[int, Variable] = {}
+        self.free_pieces: list[Piece] = []
+        self.pieces: list[Piece] = []
+        self._check(set(others) - set(self._code))
+
+    @classmethod
+    def parse(
+        cls, formula: str, table: Table, context: Mapping[str, Any], reserved: Collection[int]
+    ) -> Design:
+        """`reserved` holds the columns, such as the cluster, that `.` must leave alone."""
+        left, side = parse_formula(formula)
+        if not isinstance(left, Name | Code):
+            raise FormulaError("The left of ~ must be one response. Write I(a + b) for a sum.")
+        atoms = Atoms(table.header)
+        response = Expansion(Side(left), atoms, context).atom(left)
+        behind = atoms.columns(response)
+        expansion = Expansion(
+            side,
+            atoms,
+            context,
+            # With I(y - y0) as the response, y0 may well be a control.
+            response=behind if len(behind) == 1 else (),
+            reserved=[*reserved, *behind],
+            bytes_per_column=0 if (table.kinds == SPARSE).any() else 8 * len(table),
+        )
+        chosen = expansion.run()
+        if (response,) in chosen.penalized or (response,) in chosen.unpenalized:
+            raise FormulaError(f"The response {left.text!r} is also on the right of ~. Remove it.")
+        free, penalized = list(chosen.unpenalized.values()), list(chosen.penalized.values())
+        if chosen.intercept != REMOVED:
+            (penalized if chosen.intercept == PENALIZED else free).insert(0, INTERCEPT)
+        if not free and not penalized:
+            raise FormulaError("The formula has no terms and no intercept: nothing is left to fit.")
+        return cls(atoms, free, penalized, response, expansion.readings, expansion.swept)
+
+    def _check(self, multipliers: set[int]) -> None:
+        header = self.atoms.header
+        header.require_unique(self._columns)
+        if "Intercept" in header and header.position("Intercept") in self._columns:
+            raise DataError("The column 'Intercept' clashes with the model's intercept. Rename it.")
+        for term in self.unpenalized + self.penalized if multipliers else ():
+            if term and multipliers.issuperset(term):
+                number = f"{self.atoms[term[0]]:g}"
+                hint = f" For the column, write `{number}`." if number in header else ""
+                raise FormulaError(
+                    f"The number {number} is not a term. Write {number}:x or I({number} * x) to "
+                    f"scale a column.{hint}"
+                )
+
+    def find_gaps(self, table: Table, gaps: Gaps, response: bool) -> None:
+        """Add the rows of a table, the fitted one or a new one, that lack an input."""
+        columns, code = self._columns, list(self._code.values())
+        if table.header is not self.atoms.header:
+            columns = table.positions([self.atoms.header.names[at] for at in columns])
+        if response and self.response is not None:
+            source = self.atoms[self.response]
+            if isinstance(source, Expression):
+                code.append(source)
+            else:
+                find_gaps(table, table.positions([str(source)]), [], gaps)
+        find_gaps(table, columns, code, gaps)
+
+    def learn(self, table: Table, beside: Design | None = None) -> Values:
+        """Fix levels, transforms and codings. `beside` is a model that these terms will join."""
+        names, swept = self.atoms.header.names, set(self._swept)
+        sources: dict[int, str | Expression] = dict(self._code)
+        sources |= {
+            at: names[at] for at in self._columns[table.kinds[self._columns] == OTHER].tolist()
+        }
+        self._variables = {atom: Variable(source) for atom, source in sources.items()}
+        values = {a: variable.learn(table, a in swept) for a, variable in self._variables.items()}
+        if swept:
+            self._warn_of_row_numbers(swept)
+        known = (beside._variables if beside else {}) | self._variables
+        planner = Planner(self.atoms, known, table.kinds)
+        if beside:
+            planner.plan(beside.unpenalized, full_rank=True)
+        self.free_pieces = planner.plan(self.unpenalized, full_rank=True)
+        self.pieces = planner.plan(self.penalized, full_rank=False)
+        return values
+
+    def _warn_of_row_numbers(self, swept: set[int]) -> None:
+        names = self.atoms.header.names
+        unnamed = [
+            names[at]
+            for at in self._columns.tolist()
+            if (names[at].startswith("Unnamed: ") or names[at] in ("rownames", "")) and at in swept
+        ]
+        if unnamed:
+            warn(
+                f"'.' takes in {listing(unnamed)}, which looks like saved row numbers. Remove it "
+                f"with '. - {quoted(unnamed[0])}', or read the file with index_col=0."
+            )
+
+    def read_response(self, table: Table) -> tuple[str, Array]:
+        source = self.atoms[self.response or 0]
+        if not isinstance(source, Expression):
+            name = str(source)
+            return name, require_numbers(name, table.column(self.response or 0)).copy()
+        variable = Variable(source)
+        values = variable.learn(table)
+        if not variable.is_scalar:
+            raise DataError(f"The response {source.text} must be a single column of numbers.")
+        return source.text, values[:, 0]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of unpenalized and of penalized columns."""
+        m, q = (sum(sum(p.widths) for p in side) for side in (self.free_pieces, self.pieces))
+        return m, q
+
+    def size(self, table: Table) -> float:
+        return sum(piece.size(table) for piece in self.pieces)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        pieces = self.free_pieces + self.pieces
+        labels = list(itertools.chain.from_iterable(piece.labels() for piece in pieces))
+        made = sum(sum(piece.widths) for piece in pieces if not isinstance(piece, Plain))
+        if made > (INTERCEPT in self.unpenalized[:1]) and len(set(labels)) < len(labels):
+            twice = [label for label, count in Counter(labels).items() if count > 1]
+            raise FormulaError(f"Two terms both give a column named {listing(twice)}. Keep one.")
+        return labels
+
+    def build(self, table: Table, values: Values | None = None) -> tuple[Array, list[Any], Any]:
+        """T, the blocks of W, and where those that are plain columns stand in the frame."""
+        if values is None:
+            values = {atom: variable.apply(table) for atom, variable in self._variables.items()}
+        n = len(table)
+        T = stack([densify(piece.build(table, values)) for piece in self.free_pieces], n)
+        built = [(piece, piece.build(table, values)) for piece in self.pieces]
+        blocks, plain = [], []
+        for kind, group in itertools.groupby(built, lambda pair: _storage_kind(pair[1])):
+            run = list(group)
+            if kind != "large":
+                blocks.append(stack([block for _, block in run], n))
+                continue
+            blocks += [block for _, block in run]
+            plain += [(piece.positions, block) for piece, block in run if isinstance(piece, Plain)]
+        return T, blocks, plain
+
+    @cached_property
+    def spans(self) -> dict[Term, range]:
+        """Each term's columns, by its sorted atoms, counting T's columns first."""
+        spans, start = {}, 0
+        for piece in self.free_pieces + self.pieces:
+            for term, width in zip(piece.terms, piece.widths, strict=True):
+                spans[tuple(sorted(term))] = range(start, start + width)
+                start += width
+        return spans
+
+    def unpenalized_factors(self) -> Iterator[tuple[str, range]]:
+        """The name and the columns of each unpenalized term with a factor."""
+        start = 0
+        for piece in self.free_pieces:
+            span = range(start, start := start + sum(piece.widths))
+            if isinstance(piece, Crossed) and piece.has_factor:
+                yield self.atoms.label(piece.terms[0]), span
+
+    def built_from_the_same_data(self, position: int) -> Sequence[int]:
+        """The other columns that would change if the data behind this one did."""
+        own = next(term for term, span in self.spans.items() if position in span)
+        behind = {column for atom in own for column in self.atoms.columns(atom)}
+        linked = behind | {a for a in self._code if behind.intersection(self.atoms.columns(a))}
+        shared = (span for term, span in self.spans.items() if not linked.isdisjoint(term))
+        return [column for span in shared for column in span if column != position]
+
+    @property
+    def context(self) -> dict[str, Any]:
+        """The caller's objects that the formula uses."""
+        code = [other for other in self.atoms.others if isinstance(other, Expression)]
+        code += [s for one in code for s in one.inputs.values() if isinstance(s, Expression)]
+        return {name: value for one in code for name, value in one.context.items()}
+
+
+def _storage_kind(block: Any) -> str:
+    if not isinstance(block, np.ndarray):
+        return "sparse"
+    return "large" if block.size >= _LARGE_BLOCK and block.shape[1] >= 16 else "small"

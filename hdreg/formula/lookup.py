@@ -1,0 +1,93 @@
+"""Find the columns that a user names after the fit, by formula terms or in a list."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from hdreg.errors import FormulaError, OptionError, listing, suggestion
+from hdreg.formula.design import Design
+from hdreg.formula.expressions import Expression
+from hdreg.formula.header import Header
+from hdreg.formula.syntax import parse_terms
+from hdreg.formula.terms import INTERCEPT, REMOVED, Atoms, Expansion, Term
+
+
+def find_columns(
+    wanted: Any, labels: Sequence[str], design: Design | None, context: Mapping[str, Any]
+) -> tuple[list[int], Design | None]:
+    """Positions among the model's columns, or else the terms that are only in its data.
+
+    Without a design, as for arrays, the labels are the only columns there are.
+    """
+    fitted = Header(list(labels))
+    atoms = Atoms(design.atoms.header, design.atoms.others) if design else Atoms(fitted)
+    spans: Mapping[Term, range] = (
+        design.spans if design else {(at,): range(at, at + 1) for at in range(len(fitted))}
+    )
+    if isinstance(wanted, str) and wanted not in fitted and wanted not in atoms.header:
+        positions: list[int] = []
+        free, penalized = _expand(wanted, atoms, design, context)
+    else:
+        several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+        names = [str(name) for name in wanted] if several else [str(wanted)]
+        positions = [fitted.position(name) for name in names if name in fitted]
+        free = []
+        penalized = [_term_named(name, atoms, fitted) for name in names if name not in fitted]
+    outside = []
+    for term in free + penalized:
+        span = spans.get(tuple(sorted(term))) or spans.get(_as_factor(term, atoms))
+        if span is None:
+            outside.append(term)
+        else:
+            positions += span
+    if not outside:
+        if not positions:
+            raise OptionError(f"{wanted!r} names no column.")
+        return sorted(set(positions)), None
+    new = listing(map(atoms.label, outside))
+    if design is None:
+        raise FormulaError(f"{new} is not a column of the model.")
+    if positions:
+        raise FormulaError(
+            f"This is a mixture of terms in the model ({listing(labels[at] for at in positions)}) "
+            f"and terms only in the data ({new}). Give one kind at a time."
+        )
+    if any(design.response in term for term in outside):
+        raise FormulaError(f"{new} includes the response, which cannot be a control.")
+    return [], Design(atoms, list(dict.fromkeys(free)), list(dict.fromkeys(penalized)))
+
+
+def _expand(
+    text: str, atoms: Atoms, design: Design | None, context: Mapping[str, Any]
+) -> tuple[list[Term], list[Term]]:
+    expansion = Expansion(
+        parse_terms(text),
+        atoms,
+        context,
+        response=atoms.columns(design.response) if design and design.response is not None else (),
+        known={term for term in design.spans if len(term) > 1} if design else (),
+    )
+    chosen = expansion.run()
+    intercept = [INTERCEPT] if chosen.intercept not in (None, REMOVED) else []
+    return intercept + list(chosen.unpenalized.values()), list(chosen.penalized.values())
+
+
+def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:
+    """A listed name is looked up, never evaluated."""
+    if name in atoms.header:
+        return (atoms.header.position(name),)
+    for other in atoms.others:
+        if isinstance(other, Expression) and other.text == name:
+            return (atoms.number(other),)
+    hint = suggestion(name, [*fitted.names, *atoms.header.names])
+    raise FormulaError(f"Neither the model nor its data has a column {name!r}.{hint}")
+
+
+def _as_factor(term: Term, atoms: Atoms) -> Term:
+    """The term C(g) for the term g, where the formula has one."""
+    for other in atoms.others if len(term) == 1 else ():
+        is_factor = isinstance(other, Expression) and other.code.startswith("C(_column_0_")
+        if is_factor and atoms.columns(atoms.number(other)) == list(term):
+            return (atoms.number(other),)
+    return term

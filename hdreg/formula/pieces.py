@@ -1,0 +1,266 @@
+"""Runs of neighbouring terms that are built together, on the fitted rows or on new ones."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hdreg.formula import Array
+from hdreg.formula.table import DENSE, SPARSE, Table
+from hdreg.formula.terms import Atoms, Term
+from hdreg.formula.variables import Coding, Variable, encode, require_numbers
+
+Values = dict[int, Array]  # of each Variable, by its atom
+
+_SPARSE_FROM = 200  # a factor term with this many columns is stored sparse
+_CHUNK_CELLS = 2**20
+_BYTES_PER_LABEL = 150
+
+
+def read_numbers(table: Table, positions: Array, narrow: bool = False) -> Any:
+    """Numeric columns as one matrix. New data may store them otherwise than the fitted data."""
+    kinds = table.kinds[positions]
+    if (kinds == DENSE).all():
+        return table.dense(positions, table.block_type(positions) if narrow else np.float64)
+    if (kinds == SPARSE).all():
+        return table.sparse(positions)
+    blocks, order = [], np.argsort(kinds, kind="stable")
+    for kind in np.unique(kinds):
+        some = positions[kinds == kind]
+        if kind in (DENSE, SPARSE):
+            blocks.append(read_numbers(table, some))
+        else:
+            columns = [require_numbers(table.header.names[at], table.column(at)) for at in some]
+            blocks.append(np.column_stack(columns))
+    return stack(blocks, len(table))[:, np.argsort(order)]
+
+
+def stack(blocks: Sequence[Any], n: int) -> Any:
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(sp.issparse(block) for block in blocks):
+        return sp.hstack([sp.csc_matrix(block) for block in blocks], format="csc")
+    return np.concatenate([np.zeros((n, 0)), *blocks], axis=1)
+
+
+def densify(block: Any) -> Array:
+    return block.toarray() if sp.issparse(block) else np.asarray(block, dtype=np.float64)
+
+
+class Piece:
+    terms: list[Term]
+    sparse = False
+
+    @property
+    def widths(self) -> list[int]:
+        """How many columns each term has."""
+        return [1] * len(self.terms)
+
+    def labels(self) -> list[str]:
+        raise NotImplementedError
+
+    def build(self, table: Table, values: Values) -> Any:
+        raise NotImplementedError
+
+    def size(self, table: Table) -> float:
+        """About how many bytes building it takes."""
+        return sum(self.widths) * (_BYTES_PER_LABEL + (0 if self.sparse else 8.0 * len(table)))
+
+
+class Plain(Piece):
+    """Numeric columns as they stand, moved as one block."""
+
+    def __init__(self, terms: list[Term], atoms: Atoms, sparse: bool) -> None:
+        self.terms, self.sparse, self._header = terms, sparse, atoms.header
+        self.positions = np.fromiter(itertools.chain.from_iterable(terms), np.intp, len(terms))
+
+    def labels(self) -> list[str]:
+        return list(map(self._header.names.__getitem__, self.positions.tolist()))
+
+    def build(self, table: Table, values: Values) -> Any:
+        same = table.header is self._header
+        return read_numbers(table, self.positions if same else table.positions(self.labels()), True)
+
+    def size(self, table: Table) -> float:
+        each = 0 if self.sparse else table.block_type(self.positions).itemsize * len(table)
+        return float(len(self.terms) * (_BYTES_PER_LABEL + each))
+
+
+class Products(Piece):
+    """Terms of one column each, that multiply numeric columns, scalar code and constants."""
+
+    def __init__(self, terms: list[Term], atoms: Atoms, scalars: set[int], sparse: bool) -> None:
+        self.terms, self.sparse, self._atoms = terms, sparse, atoms
+        used = set(itertools.chain.from_iterable(terms))
+        self._computed = sorted(used & scalars)
+        self._read = sorted(a for a in used - scalars if isinstance(atoms[a], str))
+        self._constants = sorted(a for a in used if isinstance(atoms[a], float))
+
+    def labels(self) -> list[str]:
+        text = {atom: self._atoms.label((atom,)) for atom in self._read + self._computed}
+        return [":".join(text[a] for a in term if a in text) or "Intercept" for term in self.terms]
+
+    def build(self, table: Table, values: Values) -> Any:
+        n, names = len(table), [self._atoms.header.names[atom] for atom in self._read]
+        constants = np.tile([*(self._atoms[atom] for atom in self._constants), 1.0], (n, 1))
+        read = read_numbers(table, table.positions(names))
+        base = stack([read, *(values[atom] for atom in self._computed), constants], n)
+        base = sp.csc_matrix(base) if self.sparse else np.asfortranarray(densify(base))
+        slot = {atom: k for k, atom in enumerate(self._read + self._computed + self._constants)}
+        degree = max(1, *map(len, self.terms))
+        # The last column of the base is all ones, and pads the shorter terms.
+        index = np.array([[slot[a] for a in t] + [-1] * (degree - len(t)) for t in self.terms])
+        step = max(1, _CHUNK_CELLS // n)
+        chunks = [slice(start, start + step) for start in range(0, len(index), step)]
+        if self.sparse:
+            return stack([_sparse_product(base, index[chunk]) for chunk in chunks], n)
+        block = np.empty((n, len(index)), order="F")
+        with np.errstate(over="ignore"):  # the fit reports infinities by name
+            for chunk in chunks:
+                block[:, chunk] = math.prod(base[:, column] for column in index[chunk].T)
+        return block
+
+
+def _sparse_product(base: Any, index: Array) -> Any:
+    product = base[:, index[:, 0]]
+    for column in index.T[1:]:
+        product = product.multiply(base[:, column])
+    return product.tocsc()
+
+
+class Crossed(Piece):
+    """One term with a factor, or with a transform of several columns.
+
+    Each of `subterms` maps atoms to their coding; a numeric column has None.
+    """
+
+    def __init__(self, term: Term, atoms: Atoms, subterms: list[dict[int, Coding | None]]) -> None:
+        self.terms, self._atoms, self._subterms = [term], atoms, subterms
+        constants = (atoms[atom] for atom in term)
+        self._multiplier = math.prod(c for c in constants if isinstance(c, float))
+        self.has_factor = any(c and c.matrix is not None for sub in subterms for c in sub.values())
+        self.sparse = self.has_factor and self.widths[0] >= _SPARSE_FROM
+
+    def _label_lists(self, subterm: dict[int, Coding | None]) -> list[list[str]]:
+        return [c.labels if c else [self._atoms.label((atom,))] for atom, c in subterm.items()]
+
+    @property
+    def widths(self) -> list[int]:
+        return [sum(math.prod(map(len, self._label_lists(sub))) for sub in self._subterms)]
+
+    def labels(self) -> list[str]:
+        # The first factor varies fastest, as in R and formulaic.
+        return [
+            ":".join(reversed(parts))
+            for subterm in self._subterms
+            for parts in itertools.product(*reversed(self._label_lists(subterm)))
+        ]
+
+    def build(self, table: Table, values: Values) -> Any:
+        blocks = []
+        for subterm in self._subterms:
+            block = sp.csr_matrix(np.full((len(table), 1), float(self._multiplier)))
+            for atom, coding in subterm.items():
+                if coding is None:
+                    column = read_numbers(table, table.positions([self._atoms.label((atom,))]))
+                    block = _rowwise_kronecker(block, sp.csr_matrix(column))
+                else:
+                    block = _rowwise_kronecker(block, encode(values[atom], coding))
+            blocks.append(block.tocsc() if self.sparse else block.toarray(order="F"))
+        return stack(blocks, len(table))
+
+
+def _rowwise_kronecker(fast: Any, slow: Any) -> Any:
+    """Every product of a column of `fast` with one of `slow`, touching only stored entries."""
+    per_fast, per_slow = np.diff(fast.indptr), np.diff(slow.indptr)
+    starts = np.concatenate([[0], np.cumsum(per_fast * per_slow)])
+    row = np.repeat(np.arange(fast.shape[0]), per_fast * per_slow)
+    in_slow, in_fast = np.divmod(np.arange(starts[-1]) - starts[row], per_fast[row])
+    a, b = fast.indptr[row] + in_fast, slow.indptr[row] + in_slow
+    columns = slow.indices[b].astype(np.int64) * fast.shape[1] + fast.indices[a]
+    shape = (fast.shape[0], fast.shape[1] * slow.shape[1])
+    return sp.csr_matrix((fast.data[a] * slow.data[b], columns, starts), shape=shape)
+
+
+class Planner:
+    """Groups terms into pieces, and chooses each factor's coding."""
+
+    def __init__(self, atoms: Atoms, variables: dict[int, Variable], kinds: Array) -> None:
+        self._atoms, self._variables = atoms, variables
+        self._scalars = {atom for atom, variable in variables.items() if variable.is_scalar}
+        self._crossed = variables.keys() - self._scalars
+        self._kinds = kinds.tolist() + [None] * len(atoms.others)
+        self._spanned: set[tuple[frozenset[int], frozenset[int]]] = set()
+
+    def _route(self, term: Term) -> tuple[type, bool]:
+        if len(term) == 1 and self._kinds[term[0]]:
+            return Plain, self._kinds[term[0]] == SPARSE
+        if not self._crossed.isdisjoint(term):
+            return Crossed, False
+        return Products, any(self._kinds[atom] == SPARSE for atom in term)
+
+    def plan(self, terms: Iterable[Term], full_rank: bool) -> list[Piece]:
+        """Lower orders first. With `full_rank`, factors leave out what earlier terms span."""
+        pieces: list[Piece] = []
+        for (route, sparse), group in itertools.groupby(sorted(terms, key=len), self._route):
+            run = list(group)
+            if route is Crossed:
+                pieces += [Crossed(t, self._atoms, self._subterms(t, full_rank)) for t in run]
+                continue
+            if route is Plain:
+                pieces.append(Plain(run, self._atoms, sparse))
+            else:
+                pieces.append(Products(run, self._atoms, self._scalars, sparse))
+            if full_rank:
+                self._spanned.update((frozenset(self._varying(term)), frozenset()) for term in run)
+        return pieces
+
+    def _varying(self, term: Term) -> list[int]:
+        return [atom for atom in term if not isinstance(self._atoms[atom], float)]
+
+    def _subterms(self, term: Term, full_rank: bool) -> list[dict[int, Coding | None]]:
+        atoms, variables = self._varying(term), self._variables
+        factors = [a for a in atoms if a in variables and variables[a].spans_intercept]
+        if full_rank:
+            reductions = self._new_directions(frozenset(atoms) - set(factors), factors)
+        else:  # every level, unless the user asked for contrasts
+            reductions = [{atom: variables[atom].contrasts is not None for atom in factors}]
+        return [
+            {
+                atom: variables[atom].coding(reduced.get(atom, False))
+                if atom in variables
+                else None
+                for atom in atoms
+                if atom in reduced or atom not in factors
+            }
+            for reduced in reductions
+        ]
+
+    def _new_directions(self, numeric: frozenset[int], factors: list[int]) -> list[dict[int, bool]]:
+        """Codings for just the part of a term that is not spanned yet; True marks a reduced factor.
+
+        A full factor is the constant plus its reduced coding, so a term is a sum over the subsets
+        of its factors. The new subsets are then merged again where they can be, as patsy does.
+        """
+        merged: list[dict[int, bool]] = []
+        for size in range(len(factors) + 1):
+            for subset in itertools.combinations(factors, size):
+                if (numeric, frozenset(subset)) not in self._spanned:
+                    self._spanned.add((numeric, frozenset(subset)))
+                    merged.append(dict.fromkeys(subset, True))
+        while pair := next(filter(_can_merge, itertools.permutations(merged, 2)), None):
+            short, long = pair
+            long[next(iter(long.keys() - short.keys()))] = False
+            merged.remove(short)
+        return merged
+
+
+def _can_merge(pair: tuple[dict[int, bool], ...]) -> bool:
+    short, long = pair
+    extra = long.items() - short.items()
+    return len(long) == len(short) + 1 and len(extra) == 1 and next(iter(extra))[1]

@@ -1,0 +1,215 @@
+"""The formula as a tree: formulaic's grammar, with unpen(), pen(), cols() and ranges marked."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from hdreg.errors import FormulaError
+from hdreg.formula import _formulaic
+
+_NUMBERED = re.compile(r"(.*?)([0-9]+)")
+_SPECIAL = re.compile(r"(unpen|pen|cols)\((.*)\)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Name:
+    text: str
+
+
+@dataclass(frozen=True)
+class Code:
+    text: str
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Dot:
+    pass
+
+
+@dataclass(frozen=True)
+class Cols:
+    text: str
+    arguments: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Span:
+    """`first:last` in the shape of a range. The rest of the formula decides whether it is one."""
+
+    first: str
+    last: str
+
+    @property
+    def text(self) -> str:
+        return f"{self.first}:{self.last}"
+
+
+@dataclass(frozen=True)
+class Marked:
+    unpenalized: bool
+    body: Node
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Flat, so that ten thousand terms need no recursion. True marks a term that is added."""
+
+    items: tuple[tuple[bool, Node], ...]
+
+
+@dataclass(frozen=True)
+class Operation:
+    symbol: str
+    left: Node
+    right: Node
+
+
+Node = Name | Code | Number | Dot | Cols | Span | Marked | Sum | Operation
+
+
+@dataclass
+class Side:
+    """One side of a formula, and the range shapes that stand inside a longer chain."""
+
+    root: Node = field(default_factory=lambda: Sum(()))
+    chained: list[tuple[Span, str, str]] = field(default_factory=list)  # with the text around
+
+
+def numbered(name: str) -> tuple[str, int] | None:
+    match = _NUMBERED.fullmatch(name)
+    return (match[1], int(match[2])) if match else None
+
+
+def parse_formula(text: str) -> tuple[Node, Side]:
+    """The response and the right-hand side."""
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
+    parser = _Parser()
+    tree = parser.tree(text)
+    symbol, sides = _formulaic.branch(tree) if tree and not _formulaic.kind(tree) else ("", ())
+    if symbol != "~" or len(sides) != 2:
+        raise FormulaError(f"{text[:200]!r} needs a response, a ~ and terms, as in 'y ~ x1:x200'.")
+    parser.side.root = parser.convert(sides[1])
+    return parser.convert(sides[0]), parser.side
+
+
+def parse_terms(text: str) -> Side:
+    parser = _Parser()
+    parser.side.root = parser.parse(text)
+    return parser.side
+
+
+def summands(node: Node) -> Iterator[Node]:
+    """What is added as a term of its own, inside or outside unpen()."""
+    if isinstance(node, Sum):
+        for added, item in node.items:
+            if added:
+                yield from summands(item)
+    elif isinstance(node, Marked):
+        yield from summands(node.body)
+    else:
+        yield node
+
+
+class _Parser:
+    def __init__(self) -> None:
+        self.side = Side()
+        self._spans: dict[int, tuple[Any, Span]] = {}  # by the identity of the first token
+
+    def parse(self, text: str) -> Node:
+        tree = self.tree(text)
+        if tree is None:
+            raise FormulaError("No terms were given: the text, or an unpen() or pen(), is empty.")
+        return self.convert(tree)
+
+    def tree(self, text: str) -> Any:
+        tokens = _formulaic.tokens(text)
+        for at in range(1, len(tokens) - 1):
+            if tokens[at].token == ":":
+                self._note_span(tokens, at)
+        return _formulaic.tree(tokens, text)
+
+    def _note_span(self, tokens: list[Any], at: int) -> None:
+        """Only the tokens still show whether the names beside a colon were bare."""
+        ends = tokens[at - 1], tokens[at + 1]
+        if any(_formulaic.kind(end) != "name" or _formulaic.is_quoted(end) for end in ends):
+            return
+        first, last = (numbered(end.token) for end in ends)
+        if not (first and last and first[0] == last[0] and first[1] < last[1]):
+            return
+        span = Span(ends[0].token, ends[1].token)
+        before, after = "", ""
+        if at >= 3 and tokens[at - 2].token == ":":
+            before = ("(...)" if tokens[at - 3].token == ")" else tokens[at - 3].token) + ":"
+        if at + 3 < len(tokens) and tokens[at + 2].token in (":", "**", "^"):
+            after = tokens[at + 2].token + tokens[at + 3].token.replace("(", "(...)", 1)
+        if before or after:
+            self.side.chained.append((span, before, after))
+        else:
+            self._spans[id(ends[0])] = (ends[0], span)
+
+    def convert(self, node: Any) -> Node:
+        if kind := _formulaic.kind(node):
+            return self._leaf(kind, node.token)
+        symbol, arguments = _formulaic.branch(node)
+        if symbol in ("+", "-"):
+            return self._sum(node)
+        if symbol == ".":
+            return Dot()
+        if symbol in ("~", "|"):
+            raise FormulaError(
+                f"{symbol!r} cannot stand here. A formula has one ~ and no |; "
+                "write fixed effects as unpen(C(name))."
+            )
+        if symbol == ":" and id(arguments[0]) in self._spans:
+            return self._spans[id(arguments[0])][1]
+        return Operation(symbol, self.convert(arguments[0]), self.convert(arguments[1]))
+
+    def _sum(self, node: Any) -> Sum:
+        items: list[tuple[bool, Node]] = []
+        while node is not None:
+            symbol, arguments = ("", ()) if _formulaic.kind(node) else _formulaic.branch(node)
+            if symbol not in ("+", "-"):
+                items.append((True, self.convert(node)))
+                break
+            items.append((symbol == "+", self.convert(arguments[-1])))
+            node = arguments[0] if len(arguments) == 2 else None
+        return Sum(tuple(reversed(items)))
+
+    def _leaf(self, kind: str, text: str) -> Node:
+        if kind == "name":
+            return Name(text)
+        if kind == "value":
+            try:
+                return Number(float(text))
+            except ValueError:
+                raise FormulaError(
+                    f"{text} is not a term. Quote a column's name with backticks: `like this`."
+                ) from None
+        special = _SPECIAL.fullmatch(text)
+        if special is None:
+            return Code(text)
+        if special[1] == "cols":
+            return Cols(text, _cols_arguments(text, special[2]))
+        return Marked(special[1] == "unpen", self.parse(special[2]))
+
+
+def _cols_arguments(text: str, inside: str) -> tuple[str, ...]:
+    item = r"""\s*(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[^\s,`"']+)\s*"""
+    match = re.fullmatch(f"{item}(?:,{item})?", inside)
+    if match is None:
+        raise FormulaError(f'{text} cannot be read. Write cols(first, last) or cols("pattern*").')
+    return tuple(
+        ast.literal_eval(part) if part[0] in "\"'" else part.strip("`")
+        for part in match.groups()
+        if part
+    )

@@ -1,0 +1,162 @@
+"""Read a frame by position, in blocks, without ever changing it or sharing its memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from hdreg.errors import DataError
+from hdreg.formula import Array
+from hdreg.formula.header import Header
+from hdreg.formula.values import is_number_type
+
+OTHER, DENSE, SPARSE = range(3)
+
+_CHUNK_CELLS = 2**21
+# A larger block of float32 or small integers keeps its type, and is converted as it is used.
+_NARROW_CELLS = 2**21
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        if isinstance(data.columns, pd.MultiIndex):
+            raise DataError("The columns have several levels. Flatten them to single names first.")
+        return data
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if hasattr(data, "to_pandas"):
+        return as_frame(data.to_pandas())
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(data, index=None if any(map(np.ndim, data.values())) else [0])
+        except ValueError as error:
+            raise DataError(f"The data cannot be made into a table: {error}.") from error
+    raise DataError(
+        f"The data must be a pandas or polars DataFrame or an Arrow table, not "
+        f"{type(data).__name__}. Collect a lazy frame first; for arrays, use HDOLS(y, W, T)."
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    """polars' own to_pandas needs pyarrow, which its users may not have."""
+    if str(column.dtype).startswith("Enum"):
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if str(column.dtype).startswith("Categorical"):
+        return pd.Categorical(column.to_list())
+    return column.to_numpy()
+
+
+class Table:
+    """A frame, seen through a choice of rows."""
+
+    def __init__(self, frame: pd.DataFrame, rows: Array | None = None) -> None:
+        self.frame, self.rows = frame, rows
+
+    def __len__(self) -> int:
+        return len(self.frame) if self.rows is None else len(self.rows)
+
+    def only(self, rows: Array | None) -> Table:
+        """The same frame through other rows, by position in the frame."""
+        table = Table(self.frame, None if rows is None or len(rows) == len(self.frame) else rows)
+        table.header, table.kinds, table._dtypes = self.header, self.kinds, self._dtypes
+        return table
+
+    @property
+    def index(self) -> pd.Index:
+        return (
+            self.frame.index.copy(deep=True) if self.rows is None else self.frame.index[self.rows]
+        )
+
+    @cached_property
+    def header(self) -> Header:
+        return Header(list(map(str, self.frame.columns.tolist())))
+
+    @cached_property
+    def _dtypes(self) -> tuple[Array, list[Any]]:
+        """A code per column into a list of types, found without comparing types one by one."""
+        dtypes = self.frame.dtypes.tolist()
+        ids = np.fromiter(map(id, dtypes), np.int64, len(dtypes))
+        _, first, codes = np.unique(ids, return_index=True, return_inverse=True)
+        return codes, [dtypes[at] for at in first]
+
+    @cached_property
+    def kinds(self) -> Array:
+        codes, dtypes = self._dtypes
+        return np.array([_kind(dtype) for dtype in dtypes], dtype=np.int8)[codes]
+
+    def column(self, position: int) -> pd.Series:
+        values = self.frame.iloc[:, position]
+        if isinstance(values.dtype, pd.SparseDtype):
+            values = values.sparse.to_dense()
+        return (values if self.rows is None else values.iloc[self.rows]).reset_index(drop=True)
+
+    def _part(self, positions: Array) -> pd.DataFrame:
+        if (np.diff(positions) == 1).all():
+            return self.frame.iloc[:, positions[0] : positions[-1] + 1]
+        return self.frame.iloc[:, positions]
+
+    def _types(self, positions: Array) -> list[Any]:
+        codes, dtypes = self._dtypes
+        return [dtypes[code] for code in np.unique(codes[positions])]
+
+    def chunks(self, positions: Array) -> Iterator[tuple[slice, Array]]:
+        """Numeric columns a few at a time. The arrays may be views of the frame."""
+        width = max(1, _CHUNK_CELLS // max(len(self.frame), 1))
+        for start in range(0, len(positions), width):
+            some = positions[start : start + width]
+            part, types = self._part(some), self._types(some)
+            if not all(isinstance(dtype, np.dtype) for dtype in types):
+                values = part.to_numpy(dtype=np.float64, na_value=np.nan)
+            else:
+                values = part.to_numpy(dtype=np.float64 if len(types) > 1 else None)
+            yield (
+                slice(start, start + len(some)),
+                values if self.rows is None else values[self.rows],
+            )
+
+    def block_type(self, positions: Array) -> np.dtype[Any]:
+        types = self._types(positions)
+        large = len(self) * len(positions) > _NARROW_CELLS
+        narrow = large and len(types) == 1 and isinstance(types[0], np.dtype)
+        return types[0] if narrow and types[0].itemsize < 8 else np.dtype(np.float64)
+
+    def dense(self, positions: Array, dtype: Any = np.float64) -> Array:
+        block = np.empty((len(self), 0))
+        for columns, values in self.chunks(positions):
+            if columns.start == 0:  # follow the frame's layout: a transposing copy is slow
+                by_row = values.strides[1] < values.strides[0] and len(positions) > len(self)
+                block = np.empty((len(self), len(positions)), dtype, "C" if by_row else "F")
+            block[:, columns] = values
+        return block
+
+    def sparse(self, positions: Array) -> Any:
+        rows, entries = [], []
+        for _, column in self._part(positions).items():
+            array = column.array
+            if array.fill_value == 0:
+                rows.append(array.sp_index.indices)
+                entries.append(array.sp_values)
+            else:
+                values = array.to_dense()
+                rows.append(np.flatnonzero(values))
+                entries.append(values[rows[-1]])
+        starts = np.cumsum([0, *map(len, rows)])
+        contents = (np.concatenate(entries, dtype=np.float64), np.concatenate(rows), starts)
+        matrix = sp.csc_matrix(contents, shape=(len(self.frame), len(positions)))
+        return matrix if self.rows is None else matrix[self.rows]
+
+    def positions(self, names: Sequence[str]) -> Array:
+        found = np.fromiter(map(self.header.position, names), np.intp, len(names))
+        self.header.require_unique(found)
+        return found
+
+
+def _kind(dtype: Any) -> int:
+    if isinstance(dtype, pd.SparseDtype):
+        return SPARSE if dtype.subtype.kind in "biuf" else OTHER
+    return DENSE if is_number_type(dtype) else OTHER

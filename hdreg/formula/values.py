@@ -1,0 +1,123 @@
+"""Decide what one column holds: numbers, the levels of a factor, or a mistake."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from datetime import date, timedelta
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.errors import DataError, listing, warn
+
+_NUMBER = re.compile(
+    r"[-+−–(]?\s*(?:[$€£¥₹]|USD|EUR|GBP|CHF)?\s*[-+−–]?[.,]?\d[\d.,'’_\s]*(?:[eEdD][-+]?\d+)?"
+    r"\s*(?:[%$€£¥₹]|USD|EUR|GBP|CHF)?[-)]?|[-+]?(?:inf|Inf|Infinity)"
+)
+_DATE = re.compile(
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
+    r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})(?:[T ]\d\d?:.*)?"
+)
+_NO_VALUE = {"", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a"}
+
+
+def is_number_type(dtype: Any) -> bool:
+    if isinstance(dtype, np.dtype):
+        return dtype.kind in "biuf"
+    return bool(pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_bool_dtype(dtype))
+
+
+def as_numbers(values: pd.Series) -> pd.Series | None:
+    """The column in float64 if every value is a real number, and None otherwise."""
+    if values.dtype == object:
+        kinds = set(map(type, values.dropna()))
+        if not all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
+            return None
+        values = values.where(values.notna(), np.nan)
+    elif not is_number_type(values.dtype):
+        return None
+    return pd.Series(values.to_numpy(dtype=np.float64, na_value=np.nan))
+
+
+def _texts(values: pd.Series) -> pd.Series:
+    """How often each distinct value occurs, indexed by its text."""
+    counts = values.dropna().astype(str).value_counts(sort=False)
+    return pd.Series(counts.to_numpy(), index=list(counts.index))
+
+
+def _is_date(values: pd.Series) -> bool:
+    present = values.dropna()
+    return values.dtype.kind in "mM" or (
+        len(present) > 0 and isinstance(present.iloc[0], date | timedelta | pd.Period)
+    )
+
+
+def refuse_numbers_as_text(name: str, values: pd.Series) -> None:
+    """Raise if a text column is mostly numbers: as a factor it would silently fit another model."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or _is_date(values):
+        return
+    counts = _texts(values)
+    said = [text for text in counts.index if text.strip().casefold() not in _NO_VALUE]
+    numeric = [t for t in said if _NUMBER.fullmatch(t.strip()) and not _DATE.fullmatch(t.strip())]
+    if not numeric or 2 * counts[numeric].sum() < counts[said].sum():
+        return
+    odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
+    sample = (odd if len(odd) else counts.index)[0]
+    raise DataError(
+        f"Column {name!r} holds numbers as text, such as {sample!r}. Convert it with "
+        "pandas.to_numeric, or read the file with the right decimal=, thousands= or na_values=. "
+        f"If the values are labels, write C({quoted(name)})."
+    )
+
+
+def require_factor(name: str, values: pd.Series, swept: bool) -> None:
+    """Check a column that is not numeric before it becomes a factor without the user's C()."""
+    way_out = f"Convert it to a number, write C({quoted(name)}), or leave it out."
+    if values.dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers. Use its real or imaginary part.")
+    if _is_date(values):
+        raise DataError(f"Column {name!r} holds dates or times. {way_out}")
+    refuse_numbers_as_text(name, values)
+    if not swept:
+        return
+    counts = _texts(values)
+    if all(_DATE.fullmatch(text.strip()) for text in counts.index):
+        raise DataError(f"Column {name!r} holds dates, such as {counts.index[0]!r}. {way_out}")
+    if counts.max() == 1 and len(counts) > 2:
+        raise DataError(
+            f"Column {name!r} is text that differs in every row, like an identifier, and '.' "
+            f"would make it a factor. Remove it with '. - {quoted(name)}', or name it on purpose."
+        )
+
+
+def warn_of_doubtful_levels(name: str, levels: list[Any]) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            spellings[" ".join(level.split()).casefold()].append(level)
+    # Case alone is meaningful in short codes such as the genotypes AA, Aa and aa.
+    alike = [
+        group
+        for key, group in spellings.items()
+        if len(group) > 1 and (len(key) > 2 or len({g.strip() for g in group}) < len(group))
+    ]
+    if alike:
+        warn(
+            f"The factor {name!r} has levels that differ only in case or spaces: "
+            f"{listing(alike[0])}. They are kept apart; clean the column to merge them."
+        )
+    markers = _NO_VALUE - {"na", "-", "--"}  # also in use as real labels
+    if blank := [level for key in sorted(markers) for level in spellings.get(key, [])]:
+        warn(
+            f"The factor {name!r} has the level {listing(blank)}, which looks like a missing "
+            "value. It is kept as a level; replace it with NaN to drop those rows."
+        )
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula needs it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
