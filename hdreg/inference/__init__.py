@@ -1,0 +1,1 @@
+"""Statistics as functions of a factorization. Arrays in, arrays out, no labels."""

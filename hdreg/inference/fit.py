@@ -1,0 +1,125 @@
+"""One response on a factorized design."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hdreg.inference.variance import NoiseVariance
+from hdreg.linalg.blas import EPS, Array, column_squares, mul, scale_rows
+from hdreg.linalg.controls import is_constant
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.storage import SQUARES
+
+
+def unpenalized_coefficients(design: Factorization, y: Array) -> Array:
+    """A y, with the part of y that T explains solved for apart, so that it adds no rounding."""
+    left, coordinates = design.free.split(y)
+    return design.free.solve(coordinates - mul(design.transfer, left))
+
+
+def coefficients(design: Factorization, y: Array) -> Array:
+    """All coefficients in the user's units, T's first, for a response or a column per response."""
+    penalized = scale_rows(design.controls.scale, design.penalized(design.free.split(y)[0]))
+    return np.concatenate([unpenalized_coefficients(design, y), penalized])
+
+
+def _polished(design: Factorization, y: Array, T: Array, params: Array) -> Array:
+    """One step of iterative refinement in extended precision, for a unique solution.
+
+    QR alone leaves an error that grows with the residual times the squared condition number.
+    """
+    X = np.hstack([T, design.controls.columns.dense()]).astype(np.longdouble)
+    gradient = X.T @ (design.free.root**2 * (y - X @ params))
+    weights = design.weights(np.arange(len(params)))
+    return params + mul(weights, (weights.T @ gradient).astype(np.float64))
+
+
+class Fit:
+    """Residuals here carry the square roots of the weights, as everything in the design does."""
+
+    def __init__(self, design: Factorization, y: Array, T: Array) -> None:
+        self.design, self.y, self.T = design, y, T
+        self.left = design.free.split(y)[0]  # what T leaves of y
+        self.variance = NoiseVariance(design)
+        self._sigma2: dict[str, float] = {}
+
+    @cached_property
+    def tau(self) -> Array:
+        if self._worth_polishing:
+            return self.params[: self.design.m]
+        return unpenalized_coefficients(self.design, self.y)
+
+    @cached_property
+    def params(self) -> Array:
+        params = coefficients(self.design, self.y)
+        return _polished(self.design, self.y, self.T, params) if self._worth_polishing else params
+
+    @property
+    def _worth_polishing(self) -> bool:
+        """Extended precision has no BLAS, and some platforms have none at all."""
+        design = self.design
+        small = design.n * (design.q + design.m) <= 10**5 and np.finfo(np.longdouble).eps < EPS
+        return small and design.regime == "classical" and not design.ridge
+
+    def under(self, ridge: float) -> Fit:
+        return Fit(self.design.under(ridge), self.y, self.T)
+
+    @cached_property
+    def resid(self) -> Array:
+        design = self.design
+        resid = design.N.dot(self.left)
+        return resid + design.ridge * design.P.dot(self.left) if design.ridge else resid
+
+    @cached_property
+    def loo(self) -> Array:
+        return np.where(self.design.singletons, np.nan, self.variance.loo(self.left))
+
+    def loo_shift(self, positions: Array) -> Array:
+        """Rows x coefficients: how far each coefficient moves when the row is left out."""
+        weights = self.design.weights(positions).T
+        shift = -scale_rows(self.loo, weights)
+        # Leaving out a singleton leaves alone the coefficients that put no weight on it.
+        lone = np.flatnonzero(self.design.singletons)
+        untouched = np.abs(weights[lone]) <= 1e-9 * np.sqrt(column_squares(weights))
+        shift[lone] = np.where(untouched, 0.0, np.nan)
+        return shift
+
+    def sigma2(self, name: str) -> float:
+        if name not in self._sigma2:
+            self._sigma2[name] = float(self.variance.estimate(name, self.y))
+        return self._sigma2[name]
+
+    def is_rounding(self, sum_of_squares: float) -> bool:
+        """Whether a sum of squared residuals is too small to be told from zero."""
+        whole = column_squares(self.design.free.weigh(self.y))
+        noise = self.design.noise**2 * column_squares(self.left)
+        return bool(sum_of_squares <= 100 * (EPS**2 * whole + noise))
+
+    @cached_property
+    def _has_constant(self) -> bool:
+        """Whether the model holds a constant, if only as a sum of dummies, as statsmodels asks."""
+        design, ones = self.design, self.design.free.root
+        moments = design.controls.moments
+        if design.free.has_constant or (is_constant(moments) & (moments[:, SQUARES] > 0)).any():
+            return True
+        maker = design.N if design.df_resid else design.beyond_free
+        return bool(column_squares(maker.dot(ones)) <= design.zero**2 * column_squares(ones))
+
+    def explained(self, residuals: Array) -> float:
+        """1 - RSS / TSS over the rows that have a residual; NaN for a constant response."""
+        rows = ~np.isnan(residuals)
+        y, weights = self.y[rows], self.design.free.root[rows] ** 2
+        if self._has_constant:
+            y = y - y[0]
+            y = y - np.average(y, weights=weights)
+        total = np.sum(weights * y**2)
+        return float(1 - column_squares(residuals[rows]) / total) if total > 0 else np.nan
+
+    @property
+    def loo_rmse(self) -> float:
+        rows = ~self.design.singletons
+        return float(
+            np.sqrt(np.sum(self.loo[rows] ** 2) / np.sum(self.design.free.root[rows] ** 2))
+        )

@@ -1,0 +1,62 @@
+"""Sums of squared residual combinations: the shape of every LOO and robust variance here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdreg.linalg.blas import Array, column_squares, scale_rows
+from hdreg.linalg.operators import Square, Symmetric, add, inner
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One score per group of rows: the group's sum of on_null * (N y) + on_range * (P y).
+
+    Their sum of squares is a quadratic form y'By. Under equal error variances its Satterthwaite
+    degrees of freedom are (tr B)^2 / tr B^2.
+    """
+
+    N: Symmetric
+    P: Symmetric
+    on_null: Array
+    on_range: Array
+    groups: Any = None  # a sparse matrix that sums rows; None for one row a group
+
+    def __call__(self, y: Array) -> Array:
+        total = np.zeros(y.shape)
+        for weights, operator in ((self.on_null, self.N), (self.on_range, self.P)):
+            if weights.any():
+                total += scale_rows(weights, operator.dot(y))
+        return total if self.groups is None else self.groups @ total
+
+    def sum_of_squares(self, y: Array) -> Array:
+        return column_squares(self(y))
+
+    def row_variances(self) -> Array:
+        """The variance of each row's own score under unit noise."""
+        variances = self.on_null**2 * self.N.diagonal
+        if self.on_range.any():
+            variances += self.on_range**2 * self.P.squared_diagonal
+        return variances
+
+    def covariance(self, other: Scores) -> Square:
+        """Between these scores and the other's under unit noise. N P = 0 leaves two terms."""
+        if not (self.on_range.any() or other.on_range.any()):
+            return self.N.grouped(self.on_null, other.on_null, self.groups)
+        ranged = self.P.squared.grouped(self.on_range, other.on_range, self.groups)
+        if not (self.on_null.any() or other.on_null.any()):
+            return ranged
+        return add(ranged, self.N.grouped(self.on_null, other.on_null, self.groups))
+
+    def degrees_of_freedom(self) -> float:
+        covariance = self.covariance(self)
+        return trace(covariance) ** 2 / inner(covariance, covariance)
+
+
+def trace(a: Square) -> float:
+    if isinstance(a, np.ndarray):
+        return float(a.trace())
+    return float(np.sum(a.diagonal + np.einsum("ij,ij->i", a.left, a.right)))

@@ -1,0 +1,35 @@
+"""Leave-one-out residuals without refitting."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdreg.inference.forms import Scores
+from hdreg.linalg.blas import Array
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.operators import Symmetric
+
+
+def _scores(design: Factorization, P: Symmetric, defined: Array) -> Scores:
+    """loo_i = (R y)_i / R_ii, where row i of R is that of N + ridge P, or of P where N_ii = 0."""
+    null_diagonal = design.N.diagonal
+    has_residual = null_diagonal > design.zero**2
+    on_null, on_range = 1.0 * has_residual, np.where(has_residual, design.ridge, 1.0)
+    own = on_null * null_diagonal
+    if on_range.any():
+        own += on_range * P.diagonal
+    inverse = np.divide(1.0, own, out=np.zeros(design.n), where=defined & (own > 0))
+    return Scores(design.N, P, on_null * inverse, on_range * inverse)
+
+
+def loo_scores(design: Factorization) -> Scores:
+    """The map from y to its LOO residuals. It gives 0 for singletons, which have none."""
+    return _scores(design, design.P, ~design.singletons)
+
+
+def fully_penalized_loo_scores(design: Factorization) -> Scores:
+    """The same for the model that penalizes every column."""
+    # Where every row has an ordinary residual, the penalty plays no part.
+    needs_P = design.ridge or (design.N.diagonal <= design.zero**2).any()
+    P = design.fully_penalized() if needs_P and design.m else design.P
+    return _scores(design, P, np.ones(design.n, dtype=bool))

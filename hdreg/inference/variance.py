@@ -1,0 +1,82 @@
+"""The four estimates of the noise variance, each a quadratic form y'By / tr B.
+
+At mean mu such an estimate has bias mu'B mu / tr B, which is the estimate computed on mu.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hdreg.inference.forms import Scores
+from hdreg.inference.loo import fully_penalized_loo_scores, loo_scores
+from hdreg.linalg.blas import Array, column_squares
+from hdreg.linalg.factorization import Factorization
+
+ESTIMATES = ("full", "partial", "W", "Wc")
+
+
+class NoiseVariance:
+    def __init__(self, design: Factorization) -> None:
+        self.design = design
+
+    @cached_property
+    def loo(self) -> Scores:
+        return loo_scores(self.design)
+
+    def _loo_form(self, name: str) -> Scores:
+        # The full model's P is as large as the fit's, so it is not kept.
+        return self.loo if name == "partial" else fully_penalized_loo_scores(self.design)
+
+    def estimate(self, name: str, y: Array) -> Array:
+        """For a response, or a column per response, without the weights applied."""
+        design = self.design
+        left, coordinates = design.free.split(y)
+        if name == "W":
+            return column_squares(coordinates) / (design.m or np.nan)
+        if name == "Wc":
+            on_null, on_range = self._wc_weights
+            total = on_null * column_squares(design.N.dot(left)) if on_null else 0.0
+            if on_range:
+                total = total + on_range * design.P.quadratic(left)
+            return np.maximum(total, 0.0) / self._wc_trace
+        form = self._loo_form(name)
+        unseen = left if form.P is design.P else design.free.weigh(y)
+        return form.sum_of_squares(unseen) / form.row_variances().sum()
+
+    @property
+    def _wc_weights(self) -> tuple[float, float]:
+        """Wc has B = N + ridge P, and B = P for an interpolating design."""
+        return (1.0, self.design.ridge) if self.design.df_resid else (0.0, 1.0)
+
+    @property
+    def _wc_trace(self) -> float:
+        on_range = self._wc_weights[1]
+        return self.design.df_resid + (on_range * self.design.P.diagonal.sum() if on_range else 0)
+
+    def degrees_of_freedom(self, name: str) -> float:
+        """Satterthwaite's (tr B)^2 / tr B^2."""
+        design = self.design
+        if name == "W":
+            return float(design.m)
+        if name != "Wc":
+            return self._loo_form(name).degrees_of_freedom()
+        on_range = self._wc_weights[1]
+        if not on_range:
+            return float(design.df_resid)
+        squares = design.df_resid + on_range**2 * design.P.squared_diagonal.sum()
+        return float(self._wc_trace**2 / squares)
+
+    @property
+    def rests_on_few_rows(self) -> bool:
+        """Whether Wc sees only the rows that a wide design happens not to fit."""
+        design = self.design
+        return design.q + design.m > design.n and design.df_resid > 0
+
+    @cached_property
+    def default(self) -> str:
+        """Wc, unless it rests on few rows and `partial` has more degrees of freedom."""
+        if self.rests_on_few_rows:
+            return max(("Wc", "partial"), key=lambda name: round(self.degrees_of_freedom(name), 6))
+        return "Wc"
