@@ -1,0 +1,80 @@
+"""LaTeX output, in which a user's text can never act as a command."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from hdreg.report.cells import one_line, shorten
+from hdreg.report.tables import Table
+
+_ESCAPES = {
+    **{char: "\\" + char for char in "&%$#_{}"},
+    # Braces keep these from being read as arguments of the line break before them.
+    **{char: f"{{{char}}}" for char in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    '"': r"\texttt{\char34}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
+}
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
+_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
+_NUMBER = re.compile(r"(-?)(\d[\d.,]*(?:e[-+]\d+)?)(\**)")
+
+
+def _character(char: str) -> str:
+    if char in _ESCAPES or char.isascii():
+        return _ESCAPES.get(char, char)
+    if greek := _GREEK.fullmatch(unicodedata.name(char, "")):
+        letter = greek[2].replace("LAMDA", "LAMBDA").capitalize()
+        if greek[1] == "SMALL" and letter != "Omicron":
+            return f"$\\{letter.lower()}$"
+        if letter in _CAPITALS:
+            return f"$\\{letter}$"
+    return char
+
+
+def escape(text: str) -> str:
+    return "".join(map(_character, text)).replace("--", "-{}-")
+
+
+def _cell(text: str) -> str:
+    """A number gets a true minus sign, and raised stars."""
+    if match := _NUMBER.fullmatch(text):
+        return "$-$" * len(match[1]) + match[2] + (f"$^{{{match[3]}}}$" if match[3] else "")
+    return escape(shorten(text, 48))
+
+
+def _tabular(table: Table) -> str:
+    lines = [f"\\begin{{tabular}}{{{table.alignment}}}", r"\toprule"]
+    if table.header:
+        lines += [
+            " & ".join(escape(shorten(cell, 48)) for cell in table.header) + r" \\",
+            r"\midrule",
+        ]
+    for at, row in enumerate(table.rows):
+        lines += [r"\midrule"] * (at in table.rules) + [" & ".join(map(_cell, row)) + r" \\"]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def render(title: str, blocks: Sequence[Table | str], notes: Sequence[str]) -> str:
+    parts = [f"\\textbf{{{escape(title)}}}"] if title else []
+    for block in blocks:
+        if isinstance(block, str):
+            parts.append(escape(block))
+        else:
+            heading = f"{escape(one_line(block.title))}\\\\*[2pt]\n" if block.title else ""
+            parts.append(heading + _tabular(block))
+    if notes:
+        parts.append("\\footnotesize\n" + "\\par\n".join(map(escape, notes)))
+    body = "\n\\par\\medskip\n".join(parts)
+    return f"\\begin{{center}}\\small\n{body}\n\\end{{center}}\n"

@@ -1,0 +1,184 @@
+"""Plots from plain arrays. Each takes an Axes, or makes one, and returns it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hdreg.report.cells import number, one_line, shorten
+
+Array = NDArray[Any]
+
+BLUE, RED, GREY = "#1f5f9e", "#c0392b", "#777777"
+
+
+def _axes(ax: Any, rows: int = 0) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which is hdreg's 'plot' extra. Run `pip install matplotlib`, "
+            'or `pip install ".[plot]"` in a clone of hdreg.'
+        ) from error
+    height = 1.4 + 0.28 * max(rows, 2) if rows else 4.4
+    return plt.subplots(figsize=(7.0, height), layout="constrained")[1]
+
+
+def _text(name: Any, most: int = 36) -> str:
+    """A dollar sign would start matplotlib's maths."""
+    return shorten(one_line(str(name)), most).replace("$", r"\$")
+
+
+def _name_rows(ax: Any, labels: Sequence[str]) -> None:
+    ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.locator_params(axis="x", nbins=6)
+
+
+def _mark_extremes(ax: Any, x: Array, y: Array, labels: Any, most: int = 3) -> None:
+    """Name the points farthest from zero, except where a name would cover another."""
+    ax.margins(0.08)
+    spans = np.ptp(x) or 1.0, np.ptp(y) or 1.0
+    placed: list[int] = []
+    for at in np.argsort(-np.abs(y))[:most]:
+        gaps = [(abs(x[at] - x[k]) / spans[0], abs(y[at] - y[k]) / spans[1]) for k in placed]
+        if all(across > 0.45 or down > 0.06 for across, down in gaps):
+            right = x[at] > x.min() + spans[0] / 2
+            ax.annotate(
+                _text(labels[at], 20),
+                (x[at], y[at]),
+                xytext=(-5 if right else 5, 2),
+                textcoords="offset points",
+                ha="right" if right else "left",
+                fontsize="small",
+            )
+            placed.append(at)
+
+
+def _dots(ax: Any, x: Array, y: Array) -> None:
+    ax.scatter(x, y, s=16 if len(x) < 1000 else 4, color=BLUE, alpha=0.7, linewidths=0)
+
+
+def _legend(ax: Any) -> None:
+    """Above the plot, where it can cover nothing."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+
+
+def coefficients(
+    labels: Sequence[str], values: Array, lower: Array, upper: Array, caption: str, ax: Any
+) -> Any:
+    ax = _axes(ax, len(labels))
+    rows, known = np.arange(len(labels)), ~np.isnan(lower)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows[known], lower[known], upper[known], color=BLUE)
+    ax.plot(values[known], rows[known], "o", color=BLUE, label="with its interval")
+    if not known.all():
+        ax.plot(
+            values[~known], rows[~known], "o", color=GREY, mfc="none", label="no standard error"
+        )
+        _legend(ax)
+    _name_rows(ax, labels)
+    ax.set_xlabel(caption)
+    return ax
+
+
+def residuals(predictions: Array, values: Array, labels: Any, response: str, ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    _dots(ax, predictions, values)
+    _mark_extremes(ax, predictions, values, labels)
+    ax.set(xlabel=f"LOO prediction of {_text(response)}", ylabel="LOO residual")
+    return ax
+
+
+def quantiles(expected: Array, values: Array, labels: Any, ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    _dots(ax, expected, values)
+    _mark_extremes(ax, expected, values, labels)
+    ax.set(xlabel="Normal quantile", ylabel="Standardized LOO residual")
+    return ax
+
+
+def influence(shifts: Array, labels: Any, treatment: str, ax: Any) -> Any:
+    ax, rows = _axes(ax), np.arange(len(shifts))
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.vlines(rows, 0, shifts, color=BLUE, linewidth=0.6)
+    _dots(ax, rows, shifts)
+    _mark_extremes(ax, rows, shifts, labels)
+    ax.set(xlabel="Row left out (position)", ylabel=f"Change in the effect of\n{_text(treatment)}")
+    return ax
+
+
+def bars(labels: Sequence[str], values: Array, caption: str, treatment: str, ax: Any) -> Any:
+    ax = _axes(ax, len(labels))
+    ax.barh(range(len(labels)), values, color=np.where(values < 0, RED, BLUE), height=0.6)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    _name_rows(ax, labels)
+    ax.set_xlabel(f"{caption}\n{_text(treatment)}")
+    return ax
+
+
+def waterfall(start: float, labels: Sequence[str], steps: Array, treatment: str, ax: Any) -> Any:
+    """From the long model's estimate to the short model's, one omitted column at a time."""
+    ax, count = _axes(ax, len(labels) + 2), len(labels)
+    levels = start + np.concatenate([[0.0], np.cumsum(steps)])
+    colors = np.where(steps < 0, RED, BLUE)
+    ax.barh(np.arange(1, count + 1), steps, left=levels[:-1], color=colors, height=0.6)
+    ax.vlines(levels, np.arange(count + 1), np.arange(1, count + 2), color=GREY, linewidth=0.7)
+    ax.plot(levels[[0, -1]], [0, count + 1], "D", color="black")
+    ends = f"long model: {number(levels[0], 4)}", f"short model: {number(levels[-1], 4)}"
+    _name_rows(ax, [ends[0], *labels, ends[1]])
+    ax.use_sticky_edges = False
+    ax.set_xlabel(f"Effect of {_text(treatment)}")
+    return ax
+
+
+def contours(
+    adjusted: Callable[[Array, Array], Array],
+    limit: float,
+    points: Sequence[tuple[str, float, float]],
+    treatment: str,
+    ax: Any,
+) -> Any:
+    ax, grid = _axes(ax), np.linspace(0, limit, 200)
+    surface = adjusted(*np.meshgrid(grid, grid))
+    lines = ax.contour(grid, grid, surface, 7, colors=GREY, linewidths=0.7, linestyles="solid")
+    ax.clabel(lines, [level for level in lines.levels if level != 0], fontsize="small", fmt="%.3g")
+    if surface.min() < 0 < surface.max():
+        ax.contour(grid, grid, surface, [0], colors=RED, linestyles="dashed")
+        ax.plot([], [], "--", color=RED, label="effect of zero")
+    ax.plot(0, 0, "k^", clip_on=False, label=f"unadjusted: {number(surface[0, 0], 3)}")
+    for at, (label, r2_d, r2_y) in enumerate(points):
+        value = number(float(adjusted(np.array(r2_d), np.array(r2_y))), 3)
+        # A leading underscore would hide the entry; these labels start with the multiple.
+        ax.plot(r2_d, r2_y, "oDsvP"[at % 5], clip_on=False, label=f"{_text(label, 24)}: {value}")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    ax.set_xlabel(f"Confounder's partial R² with\n{_text(treatment)}")
+    ax.set_ylabel("Confounder's partial R² with the outcome")
+    return ax
+
+
+def histogram(draws: Array, observed: float, pvalue: str, treatment: str, ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.hist(draws, bins=min(50, max(10, len(draws) // 20)), color=BLUE, alpha=0.7, label="re-drawn")
+    ax.axvline(observed, color=RED, label=f"observed: {number(observed, 4)} (p: {pvalue})")
+    _legend(ax)
+    ax.set(xlabel=f"Coefficient of {_text(treatment)} under no effect", ylabel="Assignments")
+    return ax
+
+
+def path(ridges: Array, values: Array, label: str, marks: dict[str, float], ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.semilogx(ridges, values, color=BLUE)
+    for (name, ridge), style in zip(marks.items(), ("--", ":"), strict=False):
+        ax.axvline(ridge, color=RED, linestyle=style, label=f"{name}: {number(ridge, 3)}")
+    if marks:
+        _legend(ax)
+    ax.set(xlabel="Ridge", ylabel=_text(label, 44))
+    return ax

@@ -1,0 +1,124 @@
+"""A titled set of tables and notes, in four formats."""
+
+from __future__ import annotations
+
+import html
+import re
+import textwrap
+from collections.abc import Iterator, Sequence
+
+from tabulate import tabulate
+
+from hdreg.report import latex
+from hdreg.report.cells import one_line, shorten
+from hdreg.report.tables import Table
+
+_WIDTH = 88
+_LONGEST_CELL = 60
+_SIDES = {"l": "left", "c": "center", "r": "right"}
+_MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]|$~#]")
+
+
+def _tabulate(table: Table, style: str) -> str:
+    sides = [_SIDES[side] for side in table.alignment] if table.rows else None
+    return tabulate(table.rows, table.header, style, colalign=sides, disable_numparse=True)
+
+
+def _wrap(text: str, bullet: str = "") -> str:
+    indent = " " * len(bullet)
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=bullet, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def _markdown(text: str) -> str:
+    return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", html.escape(text, quote=False))
+
+
+class Summary:
+    """What `summary()` and `compare()` return. Print it, or let a notebook display it."""
+
+    def __init__(
+        self, title: str, blocks: Sequence[Table | str], notes: Sequence[str] = ()
+    ) -> None:
+        """A block is a table or a line of text."""
+        self._title = one_line(title)
+        self._blocks = [one_line(b) if isinstance(b, str) else b.map(one_line) for b in blocks]
+        self._notes = [one_line(note) for note in notes]
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_text(self) -> str:
+        lines = [_wrap(self._title), "=" * _WIDTH] if self._title else []
+        for at, block in enumerate(self._blocks):
+            if isinstance(block, str):
+                lines.append(_wrap(block))
+                continue
+            lines += [""] * (at > 0) + [_wrap(one_line(block.title))] * bool(block.title)
+            short = block.map(lambda cell: shorten(cell, _LONGEST_CELL))
+            body = _tabulate(short, "simple" if block.header else "plain").splitlines()
+            for row in sorted(block.rules, reverse=True):
+                body.insert(row + 2, body[1])
+            lines += body
+        return "\n".join(lines + [""] * bool(self._notes) + [_wrap(n, "- ") for n in self._notes])
+
+    def as_markdown(self) -> str:
+        parts = [f"**{_markdown(self._title)}**"] if self._title else []
+        for block in self._blocks:
+            if isinstance(block, str):
+                parts.append(_markdown(block))
+                continue
+            table = block.map(_markdown)
+            header = table.header or [" "] * len(table.alignment)  # Markdown requires one
+            parts += [_markdown(one_line(block.title))] * bool(block.title)
+            parts.append(_tabulate(Table(table.rows, header, align=table.align), "pipe"))
+        parts += ["\n".join(f"- {_markdown(note)}" for note in self._notes)] * bool(self._notes)
+        return "\n\n".join(parts) + "\n"
+
+    def as_html(self) -> str:
+        return "\n".join(self._html_lines())
+
+    def _html_lines(self) -> Iterator[str]:
+        # The classes keep a notebook's MathJax away from dollar signs in names.
+        yield '<div class="hdreg tex2jax_ignore mathjax_ignore" style="max-width:56em">'
+        if self._title:
+            yield f"<p><strong>{html.escape(self._title)}</strong></p>"
+        for block in self._blocks:
+            if isinstance(block, str):
+                yield f'<p style="margin:0.2em 0">{html.escape(block)}</p>'
+            else:
+                yield from _html_table(block)
+        if self._notes:
+            yield "<ul>" + "".join(f"<li>{html.escape(n)}</li>" for n in self._notes) + "</ul>"
+        yield "</div>"
+
+    def as_latex(self) -> str:
+        """A fragment for a document that loads the booktabs package."""
+        return latex.render(self._title, self._blocks, self._notes)
+
+
+def _html_table(table: Table) -> Iterator[str]:
+    line = "1px solid #999"
+
+    def row(cells: Sequence[str], tag: str, ruled: bool = False) -> str:
+        border = f";border-top:{line}" if ruled else ""
+        styles = (f"text-align:{_SIDES[s]};padding:0.15em 0.7em{border}" for s in table.alignment)
+        pairs = zip(styles, map(html.escape, cells), strict=True)
+        return "<tr>" + "".join(f'<{tag} style="{s}">{text}</{tag}>' for s, text in pairs) + "</tr>"
+
+    if table.title:
+        yield f'<p style="margin:0.9em 0 0">{html.escape(one_line(table.title))}</p>'
+    frame = f"border-collapse:collapse;margin:0.5em 0;border-top:{line};border-bottom:{line}"
+    yield f'<table style="{frame}">'
+    if table.header:
+        yield f"<thead>{row(table.header, 'th')}</thead>"
+    yield "<tbody>"
+    for at, cells in enumerate(table.rows):
+        yield row(cells, "td", at == 0 or at in table.rules)
+    yield "</tbody></table>"
