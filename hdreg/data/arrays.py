@@ -1,0 +1,143 @@
+"""Samples from arrays: NumPy, memory-mapped, SciPy sparse, Dask, or frames used as arrays."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from hdreg.data import rowwise
+from hdreg.data.rowwise import Groups
+from hdreg.data.sample import NumberedLabels, Rows, Sample
+from hdreg.errors import DataError, listing
+from hdreg.formula.pieces import densify, read_numbers
+from hdreg.formula.table import Table, as_frame
+from hdreg.linalg.blas import Array
+from hdreg.linalg.columns import Columns, is_dask, store
+from hdreg.missing import Gaps
+
+_COPY_BYTES = 2**24  # a larger W is read where it is
+
+
+@dataclass(frozen=True)
+class Matrix:
+    values: Any
+    names: list[str] | None = None
+    index: pd.Index | None = None
+    borrowed: bool = False
+
+    def columns(self) -> Columns:
+        return Columns(self.values.shape[0], [store(self.values, self.borrowed)])
+
+    def dense(self) -> Array:
+        return np.array(densify(self.values))
+
+
+def read_matrix(role: str, given: Any) -> Matrix:
+    if isinstance(given, pd.Series):
+        matrix = read_matrix(role, given.to_frame(role if given.name is None else given.name))
+        return Matrix(matrix.values, None if given.name is None else matrix.names, matrix.index)
+    if hasattr(given, "columns"):
+        table = Table(as_frame(given))
+        values = read_numbers(table, np.arange(len(table.header)), narrow=True)
+        return Matrix(values, table.header.names, table.index if given is table.frame else None)
+    if not (sp.issparse(given) or is_dask(given)):
+        given = _as_array(role, given)
+    if given.dtype.kind not in "biuf":
+        raise DataError(f"{role} must hold real numbers, not {given.dtype}. Convert it first.")
+    if given.ndim == 1:
+        given = given.reshape((-1, 1))
+    if given.ndim != 2:
+        raise DataError(f"{role} must be a vector or a matrix; it has the shape {given.shape}.")
+    if np.isnan(given.shape).any():
+        raise DataError(f"The shape of {role} is unknown. Call compute_chunk_sizes() on it first.")
+    if isinstance(given, np.ndarray) and given.nbytes <= _COPY_BYTES:
+        return Matrix(np.array(given, dtype=np.float64))
+    return Matrix(given, borrowed=True)
+
+
+def _as_array(role: str, given: Any) -> Array:
+    try:
+        if np.ma.isMA(given):
+            return np.ma.filled(given.astype(np.float64), np.nan)
+        array = np.asarray(given)
+        if array.dtype == object and array.ndim in (1, 2):
+            return read_matrix(role, pd.DataFrame(array)).values
+    except ValueError as error:
+        raise DataError(f"{role} cannot be read as numbers: {error}") from error
+    return array
+
+
+class Arrays:
+    """y, W and T as given, checked for shape."""
+
+    def __init__(self, y: Any, W: Any, T: Any) -> None:
+        response = read_matrix("y", y)
+        n, width = response.values.shape
+        if width != 1:
+            raise DataError(f"y must be one column; it has the shape {response.values.shape}.")
+        empty = Matrix(np.zeros((n, 0)))
+        controls = empty if W is None else read_matrix("W", W)
+        free = empty if T is None else read_matrix("T", T)
+        for role, matrix in (("W", controls), ("T", free)):
+            if matrix.values.shape[0] != n:
+                raise DataError(f"y has {n:,} rows, but {role} has {matrix.values.shape[0]:,}.")
+        indexes = [m.index for m in (response, controls, free) if m.index is not None]
+        if any(not index.equals(indexes[0]) for index in indexes):
+            raise DataError("The indexes of y, W and T differ. Align them, or pass NumPy arrays.")
+        self.index = indexes[0] if indexes else pd.RangeIndex(n)
+        self.y, self.T, self.W = response.dense()[:, 0], free.dense(), controls.columns()
+        self.response = response.names[0] if response.names else "y"
+        self.labels = _labels(self.T, free.names, self.W.q, controls.names)
+
+    def sample(
+        self, missing: str, cluster: Any, weights: Any, search_W: bool
+    ) -> tuple[Sample, Groups | None, Gaps]:
+        """Searching W for missing values costs a pass, so a fit first tries without."""
+        given = {"cluster": cluster, "weights": weights}
+        series = {
+            k: rowwise.read(k, v, self.index, None) for k, v in given.items() if v is not None
+        }
+        gaps = Gaps(len(self.y))
+        numbers = rowwise.screen(series.get("weights"), series.get("cluster"), gaps)
+        gaps.add(self.response, self.y)
+        gaps.add_block(self.T, lambda at: self.labels[at])
+        if search_W and self.W.q:
+            self._search_W(gaps)
+        rows = Rows(self.index, gaps.rows_to_fit(missing), int(gaps.incomplete.sum()), missing)
+        kept = rows.kept
+        W = self.W if len(kept) == len(self.y) else self.W.select_rows(kept)
+        numbers = None if numbers is None else numbers[kept]
+        sample = Sample(self.y[kept], self.T[kept], W, self.response, self.labels, rows, numbers)
+        return sample, None if cluster is None else rowwise.groups(series["cluster"], rows), gaps
+
+    def _search_W(self, gaps: Gaps) -> None:
+        used = np.flatnonzero(~gaps.unused)
+        by_row, by_column = (self.W.select_rows(used) if gaps.unused.any() else self.W).gaps()
+        gaps.incomplete[used[by_row > 0]] = True
+        for at in np.flatnonzero(by_column.any(axis=1)):
+            name = self.labels[self.T.shape[1] + at]
+            gaps.refuse_infinite(name, int(by_column[at, 1]))
+            gaps.counts[name] = int(by_column[at, 0])
+
+
+def _labels(T: Array, free: list[str] | None, q: int, penalized: list[str] | None) -> Sequence[str]:
+    if T.shape[1] + q == 0:
+        raise DataError("W and T have no columns, so there is nothing to fit.")
+    if free is None:
+        ones = np.flatnonzero((T == 1).all(axis=0))[:1].tolist()
+        free = ["Intercept" if at in ones else f"t{at + 1}" for at in range(T.shape[1])]
+    if penalized is None:
+        labels: Sequence[str] = NumberedLabels(free, q)
+        numbered = [n for n in free if n[:1] == "x" and n[1:].isdecimal() and 0 < int(n[1:]) <= q]
+        names = free + [name for name in numbered if name[1] != "0"]
+    else:
+        labels = names = free + penalized
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"More than one column of W and T is named {listing(twice)}. Rename them.")
+    return labels

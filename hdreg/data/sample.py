@@ -1,0 +1,136 @@
+"""The rows and columns that a model is fitted on, with their names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from hdreg.errors import DataError, IdentificationError, counted, listing
+from hdreg.formula.design import Design
+from hdreg.formula.snapshot import Snapshot
+from hdreg.linalg.blas import Array
+from hdreg.linalg.columns import Columns
+from hdreg.linalg.controls import NonFiniteControls
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.free import CollinearColumns
+from hdreg.linalg.solve import factorize
+
+
+class NumberedLabels(Sequence[str]):
+    """Some given labels, then x1, x2, ...: millions of names that are made only when asked for."""
+
+    def __init__(self, given: list[str], count: int) -> None:
+        self._given, self._count = given, count
+
+    def __len__(self) -> int:
+        return len(self._given) + self._count
+
+    @overload
+    def __getitem__(self, at: int) -> str: ...
+    @overload
+    def __getitem__(self, at: slice) -> list[str]: ...
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at, slice):
+            return [self[k] for k in range(len(self))[at]]
+        beyond = range(len(self))[at] - len(self._given)
+        return self._given[beyond] if beyond < 0 else f"x{beyond + 1}"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Which of the user's rows were fitted."""
+
+    original: pd.Index
+    kept: Array
+    incomplete: int  # how many were dropped for missing values; the rest had a weight of 0
+    missing: str  # the policy
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.original if len(self.kept) == len(self.original) else self.original[self.kept]
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a formula fit remembers, to read new data and to add terms."""
+
+    formula: str
+    design: Design
+    snapshot: Snapshot
+    reserved: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Sample:
+    y: Array
+    T: Array
+    W: Columns
+    response: str
+    labels: Sequence[str]  # T's columns, then W's
+    rows: Rows
+    weights: Array | None
+    source: Source | None = None
+
+    @property
+    def m(self) -> int:
+        return self.T.shape[1]
+
+    def factorize(self, standardize: bool) -> Factorization:
+        n, m = self.T.shape
+        if m >= n:
+            raise IdentificationError(
+                f"The model has {counted(m, 'unpenalized column')} ({listing(self.labels[:m])}) "
+                f"but {counted(n, 'row')}, and needs more rows than that. Penalize some of them."
+            )
+        with np.errstate(over="ignore"):
+            self._require_finite(np.einsum("ij,ij->j", self.T, self.T), 0)
+            if not np.isfinite(self.y @ self.y):
+                raise DataError(f"{self.response!r} is too large to square. Rescale it.")
+        try:
+            return factorize(self.W, self.T, self.weights, standardize)
+        except CollinearColumns as error:
+            raise self._collinear(error.positions) from None
+        except NonFiniteControls:
+            self._require_finite(self.W.moments.sum(axis=1), m)
+            raise
+
+    def _require_finite(self, totals: Array, offset: int) -> None:
+        if len(bad := np.flatnonzero(~np.isfinite(totals))):
+            names = listing(self.labels[offset + at] for at in bad.tolist())
+            raise NonFiniteColumns(f"{names} is infinite, or too large to square. Rescale it.")
+
+    def _collinear(self, positions: Array) -> IdentificationError:
+        constant = [at for at in positions if np.ptp(self.T[:, at]) == 0]
+        if named := [self.labels[at] for at in constant if self.labels[at] != "Intercept"]:
+            return IdentificationError(
+                f"The unpenalized column {listing(named)} is constant on the fitted rows, so it "
+                "cannot be told from the Intercept. Remove it, or check which rows were dropped."
+            )
+        return IdentificationError(
+            f"The unpenalized columns {listing((self.labels[at] for at in positions), 10)} are "
+            "collinear, so their coefficients are not determined. Remove or penalize one."
+        )
+
+    def columns(self, positions: Array) -> Array:
+        """A dense copy of the columns at these ascending positions."""
+        penalized = self.W.select(positions[positions >= self.m] - self.m).dense()
+        return np.hstack([self.T[:, positions[positions < self.m]], penalized])
+
+    def only(self, positions: Array) -> Sample:
+        """The sample with just the columns at these ascending positions."""
+        return replace(
+            self,
+            T=self.T[:, positions[positions < self.m]],
+            W=self.W.select(positions[positions >= self.m] - self.m),
+            labels=[self.labels[at] for at in positions.tolist()],
+            source=None,
+        )
+
+
+class NonFiniteColumns(DataError):
+    """Raised for any value that is not finite; the array interface then looks for missing rows."""

@@ -1,0 +1,1 @@
+"""Labels, laziness and the public names, over the arrays of inference/."""

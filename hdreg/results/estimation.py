@@ -1,0 +1,212 @@
+"""A fit joined to its labels and its covariance: what every kind of result is computed from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.data.frames import locate
+from hdreg.data.rowwise import Groups, require_several
+from hdreg.data.sample import Sample
+from hdreg.errors import OptionError, listing
+from hdreg.inference.covariance import Covariance, Estimates, Homoskedastic
+from hdreg.inference.fit import Fit
+from hdreg.inference.ridge import RidgePath
+from hdreg.inference.robust import Sandwich
+from hdreg.linalg.blas import Array, column_squares
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.storage import block_slices
+from hdreg.results.options import Options
+
+_MANY_LEVELS = 10
+_MANY_INDICATORS = 20
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """Coefficients are addressed by position, with the unpenalized ones first."""
+
+    sample: Sample
+    fit: Fit
+    clusters: Groups | None
+    options: Options
+
+    def __post_init__(self) -> None:
+        if self.clusters:
+            require_several(self.clusters)
+        if self.options.sigma2 == "W" and not self.sample.m:
+            raise OptionError("sigma2='W' needs an unpenalized column, and this model has none.")
+
+    @classmethod
+    def of(cls, sample: Sample, clusters: Groups | None, options: Options) -> Estimation:
+        design, ridge = sample.factorize(options.standardize), options.ridge
+        if isinstance(ridge, str):
+            ridge = RidgePath(design, sample.y).best()
+        return cls(sample, Fit(design.under(ridge), sample.y, sample.T), clusters, options)
+
+    def refit(self, sample: Sample) -> Fit:
+        """Another set of columns under the same scaling and ridge."""
+        return Fit(
+            sample.factorize(self.options.standardize).under(self.design.ridge), sample.y, sample.T
+        )
+
+    @property
+    def design(self) -> Factorization:
+        return self.fit.design
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index(list(self.sample.labels))
+
+    def label(self, positions: Any) -> list[str]:
+        return [self.sample.labels[at] for at in positions]
+
+    def series(self, values: Array, name: str | None = None) -> pd.Series:
+        """One value per fitted row. Index and values are the caller's to change."""
+        return pd.Series(values, self.sample.rows.index.copy(deep=True), name=name, copy=True)
+
+    @property
+    def cov_type(self) -> str:
+        classical = self.design.regime == "classical" and not self.design.ridge
+        return self.options.cov_type or ("CR2" if classical else "CR3")
+
+    @property
+    def robust(self) -> bool:
+        return self.cov_type != "nonrobust"
+
+    @property
+    def sigma2_name(self) -> str:
+        return self.options.sigma2 or self.fit.variance.default
+
+    @cached_property
+    def sees_no_noise(self) -> bool:
+        """Whether the variance estimate is zero only because rows are repeated whole."""
+        fit, design = self.fit, self.design
+        if design.regime != "mixed" or design.ridge or self.robust or self.sigma2_name == "W":
+            return False
+        residuals = fit.resid if self.sigma2_name == "Wc" else fit.loo[~design.singletons]
+        return fit.is_rounding(float(column_squares(residuals)))
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        if self.robust:
+            codes = self.clusters.codes if self.clusters else None
+            return Sandwich(self.design, self.fit.left, self.cov_type[-1] == "3", codes)
+        sigma2 = np.nan if self.sees_no_noise else self.fit.sigma2(self.sigma2_name)
+        return Homoskedastic(sigma2, self.fit.variance.degrees_of_freedom(self.sigma2_name))
+
+    def has_error(self, positions: Array) -> Array:
+        """Unpenalized coefficients always do; penalized ones if they are estimable."""
+        known, penalized = np.ones(len(positions), dtype=bool), positions >= self.sample.m
+        if penalized.any():
+            known[penalized] = self.design.estimable[positions[penalized] - self.sample.m]
+        return known
+
+    def _per_coefficient(self, statistic: Any, positions: Array) -> Array:
+        values, known = np.full(len(positions), np.nan), np.flatnonzero(self.has_error(positions))
+        for some in block_slices(self.design.n, len(known)):
+            values[known[some]] = statistic(self.design.weights(positions[known[some]]))
+        return values
+
+    def errors(self, positions: Array) -> Array:
+        return np.sqrt(self._per_coefficient(self.covariance.variances, positions))
+
+    def degrees_of_freedom(self, positions: Array) -> Array:
+        if isinstance(self.covariance, Homoskedastic):
+            return np.where(self.has_error(positions), self.covariance.df, np.nan)
+        return self._per_coefficient(self.covariance.degrees_of_freedom, positions)
+
+    def estimates(self, positions: Array) -> Estimates:
+        values = self.fit.tau if (positions < self.sample.m).all() else self.fit.params
+        return Estimates(
+            values[positions], self.errors(positions), self.degrees_of_freedom(positions)
+        )
+
+    @cached_property
+    def all_errors(self) -> Array:
+        return self.errors(np.arange(len(self.sample.labels)))
+
+    @cached_property
+    def all_estimates(self) -> Estimates:
+        df = self.degrees_of_freedom(np.arange(len(self.sample.labels)))
+        return Estimates(self.fit.params, self.all_errors, df)
+
+    def positions(self, terms: Any, context: Mapping[str, Any] | None = None) -> Array:
+        """The columns of terms that must be in the model."""
+        positions, outside = locate(self.sample, terms, context or self.context)
+        if outside is not None:
+            names = map(outside.atoms.label, outside.unpenalized + outside.penalized)
+            raise OptionError(f"{listing(names)} is in the data, but not a term of the model.")
+        return positions
+
+    @property
+    def context(self) -> Mapping[str, Any]:
+        return self.sample.source.design.context if self.sample.source else {}
+
+    @property
+    def candidates(self) -> list[int]:
+        """The unpenalized columns that could be a treatment."""
+        return [at for at in range(self.sample.m) if at != self.design.free.constant]
+
+    def treatment(self, name: Any, excluded: Any = (), penalized: bool = False) -> int:
+        """The treatment's position. Most statistics need it unpenalized."""
+        if name is None:
+            candidates = [at for at in self.candidates if at not in excluded]
+            if len(candidates) == 1:
+                return candidates[0]
+            raise OptionError(
+                f"The treatment is ambiguous: {listing(self.label(candidates))} are all "
+                "unpenalized. Name one with treatment=."
+                if candidates
+                else "The model has no treatment: no unpenalized column besides the intercept. "
+                "Put the treatment in unpen()"
+                + (", or name it with treatment=." if penalized else ".")
+            )
+        free = self.sample.labels[: self.sample.m]
+        found = [free.index(name)] if name in free else self.positions(name).tolist()
+        if len(found) != 1:
+            raise OptionError(
+                f"The treatment {name!r} is ambiguous: it has the columns "
+                f"{listing(self.label(found))}. Name one."
+            )
+        if found[0] >= self.sample.m and not penalized:
+            raise OptionError(
+                f"The treatment {name!r} is penalized, so its coefficient is shrunk towards zero. "
+                f"Fit it as unpen({name})."
+            )
+        if found[0] == self.design.free.constant and not penalized:
+            raise OptionError(f"{name!r} is constant, and cannot be a treatment.")
+        return found[0]
+
+    @cached_property
+    def fixed_effects(self) -> dict[str, list[int]]:
+        """The unpenalized columns that reports fold into a line, by the name of that line."""
+        source, T, folded = self.sample.source, self.sample.T, {}
+        if source is not None:
+            for label, span in source.design.unpenalized_factors():
+                if len(span) > _MANY_LEVELS:
+                    folded[label] = list(span)
+        taken = {at for span in folded.values() for at in span}
+        rest = [at for at in self.candidates if at not in taken]
+        if len(rest) > _MANY_INDICATORS:  # dummies that the user made: keep the first in view
+            indicators = [at for at in rest if np.isin(T[:, at], (0, 1)).all()]
+            if len(indicators) > _MANY_INDICATORS:
+                folded["other indicators"] = indicators[5:]
+        return folded
+
+    @property
+    def in_view(self) -> Array:
+        """The unpenalized columns that are not folded."""
+        folded = [at for span in self.fixed_effects.values() for at in span]
+        return np.delete(np.arange(self.sample.m), folded)
+
+    def largest_penalized(self, count: int) -> Array:
+        """By size on the scale that the penalty applies to."""
+        size = -np.abs(self.fit.params[self.sample.m :] / self.design.controls.scale)
+        top = np.argpartition(size, count)[:count] if count < len(size) else np.arange(len(size))
+        return top[np.argsort(size[top], kind="stable")] + self.sample.m

@@ -1,0 +1,69 @@
+"""Choose what the plots of a fit show."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hdreg.errors import require_count, require_level
+from hdreg.inference.ridge import RidgePath
+from hdreg.report import cells, plots
+from hdreg.results.estimation import Estimation
+
+
+def coefficients(est: Estimation, terms: Any, top: int, alpha: float, ax: Any) -> Any:
+    require_level(alpha)
+    require_count("top", top, 0)
+    if terms is None:
+        free = est.in_view[est.in_view != est.design.free.constant]
+        positions = np.concatenate([free[:30], est.largest_penalized(top)])
+        positions = positions if len(positions) else est.in_view
+    else:
+        positions = est.positions(terms)
+    asked = len(est.sample.labels) if terms is None else len(positions)
+    if len(positions) > (most := max(top, 40)):
+        positions = positions[np.argsort(-np.abs(est.fit.params[positions]))[:most]]
+    estimates = est.estimates(positions)
+    caption = f"Coefficient, with its {cells.percent(1 - alpha)} interval"
+    if asked > len(positions) + 1:
+        caption += f" ({len(positions):,} of {asked:,})"
+    lower, upper = estimates.interval(alpha)
+    return plots.coefficients(est.label(positions), estimates.value, lower, upper, caption, ax)
+
+
+def loo(est: Estimation, ax: Any) -> Any:
+    rows = ~est.design.singletons
+    residuals, labels = (est.fit.loo / est.design.free.root)[rows], est.sample.rows.index[rows]
+    return plots.residuals(
+        est.sample.y[rows] - residuals, residuals, labels, est.sample.response, ax
+    )
+
+
+def qq(est: Estimation, ax: Any) -> Any:
+    """LOO residuals differ in variance, so each is divided by its own before they are compared."""
+    rows = ~est.design.singletons
+    values = est.fit.loo[rows] / np.sqrt(est.fit.variance.loo.row_variances()[rows])
+    values = values / (np.sqrt(np.mean(values**2)) or 1.0)
+    expected = special.ndtri((np.argsort(np.argsort(values)) + 0.5) / len(values))
+    return plots.quantiles(expected, values, est.sample.rows.index[rows], ax)
+
+
+def influence(est: Estimation, treatment: Any, ax: Any) -> Any:
+    at = est.treatment(treatment, penalized=True)
+    shifts = np.nan_to_num(est.fit.loo_shift(np.array([at]))[:, 0])
+    return plots.influence(shifts, est.sample.rows.index, est.sample.labels[at], ax)
+
+
+def ridge_path(est: Estimation, term: Any, ax: Any) -> Any:
+    path = RidgePath(est.design, est.sample.y)
+    if term is None:
+        values, label = path.loo_rmse(path.grid), "LOO RMSE"
+    else:
+        at = est.treatment(term)
+        values, label = path.unpenalized(path.grid)[at], f"Coefficient of {est.sample.labels[at]}"
+    marks = {"least LOO error": path.best()}
+    if est.options.ridge != "loo":
+        marks["this fit"] = est.design.ridge
+    return plots.path(path.grid, values, label, {k: v for k, v in marks.items() if v > 0}, ax)

@@ -1,0 +1,59 @@
+"""The data behind a fit, as `res.model` shows it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hdreg.data.sample import Sample
+from hdreg.linalg.blas import Array
+from hdreg.results.base import Immutable
+
+
+def _read_only(array: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        array = array.view()
+        array.flags.writeable = False
+    return array
+
+
+class ModelView(Immutable):
+    """The fitted rows in their original units. The arrays are read-only."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+
+    def __repr__(self) -> str:
+        sample = self._sample
+        what = self.formula or f"{sample.response} on arrays"
+        return f"<model {what[:80]!r}: n={len(sample.y):,}, q={sample.W.q:,}, m={sample.m:,}>"
+
+    @property
+    def endog(self) -> Array:
+        return _read_only(self._sample.y)
+
+    @property
+    def W(self) -> Any:
+        """The penalized columns: a NumPy array, or sparse or Dask if they are stored so."""
+        return _read_only(self._sample.W.matrix())
+
+    @property
+    def T(self) -> Array:
+        return _read_only(self._sample.T)
+
+    @property
+    def weights(self) -> Array | None:
+        return _read_only(self._sample.weights)
+
+    @property
+    def endog_names(self) -> str:
+        return self._sample.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        return list(self._sample.labels)
+
+    @property
+    def formula(self) -> str | None:
+        return self._sample.source.formula if self._sample.source else None

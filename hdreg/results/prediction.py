@@ -1,0 +1,46 @@
+"""Predictions for new rows, with jackknife+ intervals."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from hdreg.data.newdata import NewRows
+from hdreg.errors import require_level, warn
+from hdreg.inference.jackknife import jackknife_plus, order_statistic
+from hdreg.linalg.storage import block_slices
+from hdreg.report.summary import Summary
+from hdreg.results.base import Result, number_table
+from hdreg.results.estimation import Estimation
+
+
+class Prediction(Result):
+    def __init__(self, est: Estimation, rows: NewRows) -> None:
+        self._fit, self._rows, self._mean = est.fit, rows, rows.predict(est.fit.params)
+        self._clustered = est.clusters is not None
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        return pd.Series(self._rows.spread(self._mean), self._rows.index.copy())
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`mean`, and `obs_ci_lower` to `obs_ci_upper` for a new outcome."""
+        require_level(alpha)
+        design, rows = self._fit.design, self._rows
+        if not order_statistic(count := int((~design.singletons).sum()), alpha):
+            warn(f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded.")
+        if self._clustered:
+            warn(
+                "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow."
+            )
+        bounds = np.empty((2, len(self._mean)))
+        for some in block_slices(max(design.n, design.q // 4), len(self._mean)):
+            W = rows.W.select_rows(np.arange(some.start, some.stop)).local()
+            bounds[:, some] = jackknife_plus(self._fit, rows.T[some], W, self._mean[some], alpha)
+        columns = {"mean": self._mean, "obs_ci_lower": bounds[0], "obs_ci_upper": bounds[1]}
+        return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        table = number_table(self.summary_frame(alpha), "Rows", 10)
+        note = "Jackknife+ intervals are for new rows that are drawn like the fitted ones."
+        return Summary(f"Predictions with {100 * (1 - alpha):g}% intervals", [table], [note])

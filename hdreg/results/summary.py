@@ -1,0 +1,127 @@
+"""The summary of a fit: one screen at any number of columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdreg.errors import counted
+from hdreg.inference.variance import ESTIMATES
+from hdreg.linalg.blas import Array
+from hdreg.report import cells
+from hdreg.report.summary import Summary
+from hdreg.report.tables import Table, facts
+from hdreg.results.base import inference_table
+from hdreg.results.estimation import Estimation
+from hdreg.results.notes import notes
+
+_TOP, _ALL_UP_TO = 5, 15
+_READINGS_SHOWN = 4
+
+
+def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: bool) -> Summary:
+    source, sample = est.sample.source, est.sample
+    model = " ".join(source.formula.split()) if source else f"{sample.response} on arrays"
+    free = np.arange(sample.m) if fixed_effects else est.in_view
+    blocks: list[Table | str] = [_overview(est), *_readings(est)]
+    if len(free):
+        title = "Unpenalized coefficients"
+        blocks.append(
+            inference_table(est.label(free), est.estimates(free), alpha, title, est.robust)
+        )
+    if not fixed_effects:
+        for name, span in est.fixed_effects.items():
+            blocks.append(f"{name}: {len(span):,} fixed effects, shown by fixed_effects=True")
+    penalized = shown_penalized(est, top)
+    blocks += [*_penalized(est, penalized, alpha), _variances(est), *_residuals(est)]
+    inferred = np.concatenate([free, penalized]) if _shows_inference(est) else free
+    return Summary(f"hdols: {cells.shorten(model, 160)}", blocks, list(notes(est, inferred)))
+
+
+def shown_penalized(est: Estimation, top: int | None) -> Array:
+    m, q = est.sample.m, est.design.q
+    if q <= (_ALL_UP_TO if top is None else top):
+        return np.arange(m, m + q)
+    return est.largest_penalized(_TOP if top is None else top)
+
+
+def _shows_inference(est: Estimation) -> bool:
+    """A wide fit is not searched for the rare penalized coefficient that is estimable."""
+    design = est.design
+    unique = design.rank == design.q
+    return not design.ridge and (unique or (design.q < design.n and bool(design.estimable.any())))
+
+
+def _overview(est: Estimation) -> Table:
+    design, fit, rows = est.design, est.fit, est.sample.rows
+    zero_weight = len(rows.original) - design.n - rows.incomplete
+    covariance = est.cov_type + (f", {est.clusters.count:,} clusters" if est.clusters else "")
+    df = "per coefficient"
+    if not est.robust:
+        df = cells.degrees(float(est.covariance.degrees_of_freedom(np.zeros((1, 0)))[0]))
+    pairs = [
+        ("Observations (n)", f"{design.n:,}"),
+        ("Penalized (q)", f"{design.q:,}"),
+        ("Unpenalized (m)", f"{design.m:,}"),
+        ("Rows dropped", f"{rows.incomplete + zero_weight:,}"),
+        ("Residual df", f"{design.df_resid:,}"),
+        ("Standardized", "yes" if est.options.standardize else "no"),
+        *([("Weighted", "yes")] if design.free.weighted else []),
+        ("Regime", design.regime + (", with a ridge" if design.ridge else "")),
+        *([("Ridge", cells.number(design.ridge))] if est.options.ridge else []),
+        ("Covariance", covariance),
+        ("Inference df", df),
+        ("R2", cells.fixed(fit.explained(fit.resid), 4)),
+        ("LOO R2", cells.fixed(fit.explained(fit.loo), 4)),
+        ("LOO RMSE", cells.number(fit.loo_rmse)),
+    ]
+    return facts(pairs)
+
+
+def _readings(est: Estimation) -> Iterator[str]:
+    readings = list(est.sample.source.design.readings.items()) if est.sample.source else []
+    readings.sort(key=lambda pair: ";" not in pair[1])  # those with a remark matter most
+    for text, reading in readings[:_READINGS_SHOWN]:
+        yield f"Read {text!r} as {reading}" if text == "." else f"Read {text} as {reading}"
+    if rest := readings[_READINGS_SHOWN:]:
+        yield f"and {counted(len(rest), 'more range')}"
+
+
+def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[Table]:
+    if len(shown) == 0:
+        return
+    title = "Penalized coefficients"
+    if rest := est.design.q - len(shown):
+        per = " per standard deviation" if est.options.standardize else ""
+        title += f": the {len(shown):,} largest{per}, and {rest:,} more in params"
+    if _shows_inference(est):
+        yield inference_table(est.label(shown), est.estimates(shown), alpha, title, est.robust)
+    else:
+        values = map(cells.number, est.fit.params[shown])
+        yield Table(list(zip(est.label(shown), values, strict=True)), ["", "coef"], title)
+
+
+def _variances(est: Estimation) -> Table:
+    used = None if est.robust else est.sigma2_name
+    header = [name + (" (in use)" if name == used else "") for name in ESTIMATES]
+    return Table(
+        [["Noise variance", *(cells.number(est.fit.sigma2(n)) for n in ESTIMATES)]], ["", *header]
+    )
+
+
+def _residuals(est: Estimation) -> Iterator[Table | str]:
+    design, index = est.design, est.sample.rows.index
+    defined = np.flatnonzero(~design.singletons)
+    loo = (est.fit.loo / design.free.root)[defined]
+    kinds = {"LOO residuals": loo}
+    if design.df_resid or design.ridge:
+        kinds["Residuals"] = est.fit.resid / design.free.root
+    levels = np.linspace(0, 1, 5)
+    rows = [[k, *(cells.number(v, 4) for v in np.quantile(x, levels))] for k, x in kinds.items()]
+    yield Table(rows, ["", "min", "25%", "median", "75%", "max"])
+    extremes = (
+        f"{cells.shorten(str(index[defined[at]]), 24)} ({cells.number(loo[at], 4)})"
+        for at in np.argsort(-np.abs(loo))[:3]
+    )
+    yield f"Rows with the largest LOO residuals: {', '.join(extremes)}"

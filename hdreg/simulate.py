@@ -1,0 +1,135 @@
+"""The simulation designs of Yang and Shen's paper, and tools for studies on a fixed design."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.errors import DataError, OptionError, require_choice, require_count
+from hdreg.inference.fit import coefficients
+from hdreg.inference.variance import ESTIMATES
+from hdreg.linalg.blas import Array
+from hdreg.results.results import HDOLSResults
+
+__all__ = ["covariates", "exact_bias", "refit", "regression", "treatment"]
+
+_MODELS = ("normal", "spiked", "geometric")
+_SPIKES, _SPIKE_RANGE, _DECAY = 5, (10.0, 20.0), 0.95
+
+
+def _orthonormal_rows(rng: np.random.Generator, n: int, q: int) -> Array:
+    basis, triangle = np.linalg.qr(rng.standard_normal((q, n)))
+    return (basis * np.sign(triangle.diagonal())).T  # the signs make it uniformly distributed
+
+
+def _draw(rng: np.random.Generator, n: int, q: int, model: str) -> Array:
+    require_count("n", n, 1)
+    require_count("q", q, 1)
+    require_choice("model", model, _MODELS)
+    if model == "normal":
+        return rng.standard_normal((n, q))
+    if n > q:
+        raise OptionError(f"The {model} model has orthonormal rows, so it needs q >= n.")
+    rows = _orthonormal_rows(rng, n, q)
+    if model == "geometric":
+        # Past this many columns the decay is below rounding, and a q x q rotation is not needed.
+        k = min(q, max(n, 1500))
+        return (rows[:, :k] * _DECAY ** (np.arange(1, k + 1) / 2)) @ _orthonormal_rows(rng, k, q)
+    spikes = rng.standard_normal((q, _SPIKES))
+    spikes *= np.sqrt(rng.uniform(*_SPIKE_RANGE, _SPIKES)) / np.linalg.norm(spikes, axis=0)
+    # The square root of I + S S', through the SVD of S.
+    directions, sizes, _ = np.linalg.svd(spikes, full_matrices=False)
+    return rows + (rows @ directions * (np.sqrt(1 + sizes**2) - 1)) @ directions.T
+
+
+def _frame(W: Array, **leading: Array) -> pd.DataFrame:
+    names = [*leading, *(f"x{j + 1}" for j in range(W.shape[1]))]
+    return pd.DataFrame(np.column_stack([*leading.values(), W]), columns=names)
+
+
+def _noise(rng: np.random.Generator, n: int, sigma: float) -> Array:
+    if not sigma >= 0:
+        raise OptionError(f"sigma is a standard deviation and cannot be {sigma!r}.")
+    return sigma * rng.standard_normal(n)
+
+
+def covariates(n: int, q: int, model: str = "normal", *, seed: Any = None) -> pd.DataFrame:
+    """Columns x1 to xq from one of the paper's models.
+
+    "normal" has independent standard normal entries. The other two multiply random orthonormal
+    rows by the square root of a covariance: for "spiked", the identity plus five spikes of size
+    10 to 20; for "geometric", one with the eigenvalues 0.95^j.
+    """
+    return _frame(_draw(np.random.default_rng(seed), n, q, model))
+
+
+def regression(
+    n: int = 80,
+    q: int = 99,
+    model: str = "normal",
+    *,
+    intercept: float = 1.0,
+    sigma: float = 1.0,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Columns y and x1 to xq, with y = intercept + sum(x) / sqrt(q + 1) + noise.
+
+    The same seed with sigma=0 gives the same covariates, and the mean of y in its place.
+    """
+    rng = np.random.default_rng(seed)
+    W = _draw(rng, n, q, model)
+    return _frame(W, y=intercept + W.sum(axis=1) / np.sqrt(q + 1) + _noise(rng, n, sigma))
+
+
+def treatment(
+    n: int = 80,
+    q: int = 98,
+    model: str = "spiked",
+    *,
+    effect: float = 2.0,
+    intercept: float = 1.0,
+    sigma: float = 1.0,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Columns y, D and x1 to xq: a coin flip D, and y as in `regression` plus effect * D.
+
+    The coefficients of x are 1 / sqrt(q + 2), as D counts among the paper's p columns.
+    """
+    rng = np.random.default_rng(seed)
+    W = _draw(rng, n, q, model)
+    D = rng.integers(0, 2, n).astype(float)
+    mean = intercept + effect * D + W.sum(axis=1) / np.sqrt(q + 2)
+    return _frame(W, y=mean + _noise(rng, n, sigma), D=D)
+
+
+def _outcomes(results: HDOLSResults, values: Any, role: str, dimensions: tuple[int, ...]) -> Array:
+    values = np.asarray(values, dtype=float)
+    if (
+        values.ndim not in dimensions
+        or len(values) != results.nobs
+        or not np.isfinite(values).all()
+    ):
+        raise DataError(
+            f"{role} needs finite values for each of the {results.nobs:,.0f} fitted rows; it has "
+            f"the shape {values.shape}."
+        )
+    return values
+
+
+def exact_bias(results: HDOLSResults, mean: Any) -> pd.Series:
+    """The bias of the four variance estimates on this design, when y has the given mean."""
+    mean, variance = _outcomes(results, mean, "mean", (1,)), results._est.fit.variance
+    return pd.Series({name: float(variance.estimate(name, mean)) for name in ESTIMATES})
+
+
+def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Coefficients and variance estimates for each column of `outcomes`, a row each.
+
+    They reuse the fit's factorization, with its scaling, weights and ridge.
+    """
+    est, outcomes = results._est, _outcomes(results, outcomes, "outcomes", (1, 2))
+    outcomes = outcomes.reshape(len(outcomes), -1)
+    params = pd.DataFrame(coefficients(est.design, outcomes).T, columns=est.names.copy(deep=True))
+    return params, pd.DataFrame({k: est.fit.variance.estimate(k, outcomes) for k in ESTIMATES})
