@@ -1,0 +1,44 @@
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def _frame(n, q):
+    rng = np.random.default_rng(1)
+    W = rng.normal(size=(n, q))
+    D = rng.permutation(np.arange(n) % 2).astype(float)
+    other = {
+        "y": 1 + 2 * D + W.sum(axis=1) / q**0.5 + rng.normal(size=n),
+        "D": D,
+        "age": rng.uniform(20, 60, n),
+        "z": rng.uniform(1, 3, n),
+        "g": rng.permutation(np.resize(["a", "b", "c"], n)),
+        "h": rng.permutation(np.resize(["u", "v"], n)),
+        "site": np.arange(n) // 3,
+        "w": rng.uniform(0.5, 3, n),
+    }
+    return pd.DataFrame(other | {f"x{j + 1}": W[:, j] for j in range(q)})
+
+
+@pytest.fixture
+def wide():
+    """30 rows, with x1 to x60."""
+    return _frame(30, 60)
+
+
+@pytest.fixture
+def tall():
+    """90 rows, with x1 to x8."""
+    return _frame(90, 8)
