@@ -61,7 +61,7 @@ class Fit:
         """Extended precision has no BLAS, and some platforms have none at all."""
         design = self.design
         small = design.n * (design.q + design.m) <= 10**5 and np.finfo(np.longdouble).eps < EPS
-        return small and design.regime == "classical" and not design.ridge
+        return bool(small) and design.regime == "classical" and not design.ridge
 
     def under(self, ridge: float) -> Fit:
         return Fit(self.design.under(ridge), self.y, self.T)
