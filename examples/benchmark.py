@@ -133,7 +133,9 @@ def inference() -> None:
     data = frame(500, 5000)
     res = hdols("y ~ unpen(D) + x1:x5000", data)
     test = partial(res.ritest, reps=10_000)
-    race("10,000 re-randomizations", lambda: test().conf_int(), {"a fit": partial(whole_call, data)})
+    race(
+        "10,000 re-randomizations", lambda: test().conf_int(), {"a fit": partial(whole_call, data)}
+    )
     peer = partial(ridge_cv, data.iloc[:, 1:], data["y"], res.ridge_path().index)
     race('ridge="loo"', partial(whole_call, data, ridge="loo"), {"RidgeCV, 50": peer})
     data = frame(2000, 20_000)
@@ -179,7 +181,9 @@ def sparse() -> None:
     race("2,000 x 1,000,000 at 0.1%", large, peers, 3)
     print(f"    memory {allocated(large) / allocated(small):.1f} x that of a tenth as wide")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        print(f"    a whole process peaks at {fresh.submit(sparse_process_peak).result() / 1e9:.2f} GB")
+        print(
+            f"    a whole process peaks at {fresh.submit(sparse_process_peak).result() / 1e9:.2f} GB"
+        )
 
 
 def cluster() -> None:

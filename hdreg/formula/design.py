@@ -12,12 +12,14 @@ import numpy as np
 
 from hdreg.errors import DataError, FormulaError, listing, warn
 from hdreg.formula import Array
+from hdreg.formula.expansion import PENALIZED, REMOVED, Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.gaps import find_gaps
-from hdreg.formula.pieces import Crossed, Piece, Plain, Planner, Values, densify, stack
+from hdreg.formula.pieces import Crossed, Piece, Plain, Values, densify, stack
+from hdreg.formula.planner import Planner
 from hdreg.formula.syntax import Code, Name, Side, parse_formula
 from hdreg.formula.table import OTHER, SPARSE, Table
-from hdreg.formula.terms import INTERCEPT, PENALIZED, REMOVED, Atoms, Expansion, Term
+from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
 from hdreg.formula.values import quoted
 from hdreg.formula.variables import Variable, require_numbers
 from hdreg.missing import Gaps
@@ -31,16 +33,16 @@ class Design:
     def __init__(
         self,
         atoms: Atoms,
-        unpenalized: list[Term],
-        penalized: list[Term],
+        unpenalized: Terms,
+        penalized: Terms,
         response: int | None = None,
         readings: Mapping[str, str] | None = None,
-        swept: Collection[int] = (),
+        swept: Array | None = None,
     ) -> None:
         self.atoms, self.unpenalized, self.penalized = atoms, unpenalized, penalized
         self.response, self.readings, self._swept = response, dict(readings or {}), swept
         used = np.zeros(len(atoms.header) + len(atoms.others), dtype=bool)
-        used[np.fromiter(itertools.chain.from_iterable(unpenalized + penalized), np.intp)] = True
+        used[np.append(unpenalized.atoms, penalized.atoms)] = True
         self._columns = np.flatnonzero(used[: len(atoms.header)])
         others = (np.flatnonzero(used[len(atoms.header) :]) + len(atoms.header)).tolist()
         self._code = {a: code for a in others if isinstance(code := atoms[a], Expression)}
@@ -72,9 +74,11 @@ class Design:
         chosen = expansion.run()
         if (response,) in chosen.penalized or (response,) in chosen.unpenalized:
             raise FormulaError(f"The response {left.text!r} is also on the right of ~. Remove it.")
-        free, penalized = list(chosen.unpenalized.values()), list(chosen.penalized.values())
-        if chosen.intercept != REMOVED:
-            (penalized if chosen.intercept == PENALIZED else free).insert(0, INTERCEPT)
+        free, penalized = chosen.unpenalized, chosen.penalized
+        if chosen.intercept == PENALIZED:
+            penalized |= ONE
+        elif chosen.intercept != REMOVED:
+            free |= ONE
         if not free and not penalized:
             raise FormulaError("The formula has no terms and no intercept: nothing is left to fit.")
         return cls(atoms, free, penalized, response, expansion.readings, expansion.swept)
@@ -84,7 +88,7 @@ class Design:
         header.require_unique(self._columns)
         if "Intercept" in header and header.position("Intercept") in self._columns:
             raise DataError("The column 'Intercept' clashes with the model's intercept. Rename it.")
-        for term in self.unpenalized + self.penalized if multipliers else ():
+        for term in self.unpenalized | self.penalized if multipliers else ():
             if term and multipliers.issuperset(term):
                 number = f"{self.atoms[term[0]]:g}"
                 hint = f" For the column, write `{number}`." if number in header else ""
@@ -108,15 +112,15 @@ class Design:
 
     def learn(self, table: Table, beside: Design | None = None) -> Values:
         """Fix levels, transforms and codings. `beside` is a model that these terms will join."""
-        names, swept = self.atoms.header.names, set(self._swept)
+        names, swept = self.atoms.header.names, np.zeros(0) if self._swept is None else self._swept
         sources: dict[int, str | Expression] = dict(self._code)
         sources |= {
             at: names[at] for at in self._columns[table.kinds[self._columns] == OTHER].tolist()
         }
         self._variables = {atom: Variable(source) for atom, source in sources.items()}
         values = {a: variable.learn(table, a in swept) for a, variable in self._variables.items()}
-        if swept:
-            self._warn_of_row_numbers(swept)
+        if len(swept):
+            self._warn_of_row_numbers(self._columns[np.isin(self._columns, swept)])
         known = (beside._variables if beside else {}) | self._variables
         planner = Planner(self.atoms, known, table.kinds)
         if beside:
@@ -125,13 +129,9 @@ class Design:
         self.pieces = planner.plan(self.penalized, full_rank=False)
         return values
 
-    def _warn_of_row_numbers(self, swept: set[int]) -> None:
-        names = self.atoms.header.names
-        unnamed = [
-            names[at]
-            for at in self._columns.tolist()
-            if (names[at].startswith("Unnamed: ") or names[at] in ("rownames", "")) and at in swept
-        ]
+    def _warn_of_row_numbers(self, swept: Array) -> None:
+        names = map(self.atoms.header.names.__getitem__, swept.tolist())
+        unnamed = [name for name in names if name[:9] in ("Unnamed: ", "rownames", "")]
         if unnamed:
             warn(
                 f"'.' takes in {listing(unnamed)}, which looks like saved row numbers. Remove it "
@@ -152,7 +152,7 @@ class Design:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of unpenalized and of penalized columns."""
-        m, q = (sum(sum(p.widths) for p in side) for side in (self.free_pieces, self.pieces))
+        m, q = (sum(piece.width for piece in side) for side in (self.free_pieces, self.pieces))
         return m, q
 
     def size(self, table: Table) -> float:
@@ -162,8 +162,8 @@ class Design:
     def labels(self) -> list[str]:
         pieces = self.free_pieces + self.pieces
         labels = list(itertools.chain.from_iterable(piece.labels() for piece in pieces))
-        made = sum(sum(piece.widths) for piece in pieces if not isinstance(piece, Plain))
-        if made > (INTERCEPT in self.unpenalized[:1]) and len(set(labels)) < len(labels):
+        made = sum(piece.width for piece in pieces if not isinstance(piece, Plain))
+        if made > (INTERCEPT in self.unpenalized) and len(set(labels)) < len(labels):
             twice = [label for label, count in Counter(labels).items() if count > 1]
             raise FormulaError(f"Two terms both give a column named {listing(twice)}. Keep one.")
         return labels
@@ -190,7 +190,7 @@ class Design:
         """Each term's columns, by its sorted atoms, counting T's columns first."""
         spans, start = {}, 0
         for piece in self.free_pieces + self.pieces:
-            for term, width in zip(piece.terms, piece.widths, strict=True):
+            for term, width in piece.term_widths():
                 spans[tuple(sorted(term))] = range(start, start + width)
                 start += width
         return spans
@@ -199,9 +199,9 @@ class Design:
         """The name and the columns of each unpenalized term with a factor."""
         start = 0
         for piece in self.free_pieces:
-            span = range(start, start := start + sum(piece.widths))
+            span = range(start, start := start + piece.width)
             if isinstance(piece, Crossed) and piece.has_factor:
-                yield self.atoms.label(piece.terms[0]), span
+                yield self.atoms.label(piece.term), span
 
     def built_from_the_same_data(self, position: int) -> Sequence[int]:
         """The other columns that would change if the data behind this one did."""

@@ -7,25 +7,39 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
+
+import numpy as np
 
 from hdreg.errors import DataError, FormulaError, listing, suggestion
+from hdreg.formula import Array
 from hdreg.formula.syntax import Cols, Span, numbered
+
+_SEARCHES = 12  # this many linear searches cost about as much as building a dict
 
 
 class Header:
-    def __init__(self, names: list[str]) -> None:
-        self.names = names
+    def __init__(self, names: list[str], unique: bool | None = None) -> None:
+        self.names, self._unique, self._searches = names, unique, 0
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def __contains__(self, name: object) -> bool:
-        return name in self._positions
+    def __contains__(self, name: str) -> bool:
+        return self._find(name) is not None
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return dict(zip(self.names, range(len(self.names)), strict=True))
+        return dict(zip(reversed(self.names), reversed(range(len(self.names))), strict=True))
+
+    def _find(self, name: str) -> int | None:
+        if self._searches >= _SEARCHES:
+            return self._positions.get(name)
+        self._searches += 1
+        try:
+            return self.names.index(name)
+        except ValueError:
+            return None
 
     def unknown(self, name: str) -> FormulaError:
         hint = suggestion(name, self.names)
@@ -35,43 +49,52 @@ class Header:
         return FormulaError(f"The data has no column {name!r}.{hint}")
 
     def position(self, name: str) -> int:
-        if name not in self._positions:
+        if (position := self._find(name)) is None:
             raise self.unknown(name)
-        return self._positions[name]
+        return position
 
     def require_unique(self, used: Iterable[int]) -> None:
-        if len(self._positions) == len(self.names):
+        if self._unique or len(self._positions) == len(self.names):
             return
         repeated = {name for name, count in Counter(self.names).items() if count > 1}
         if clashes := sorted(repeated.intersection(self.names[at] for at in used)):
             raise DataError(f"More than one column is named {listing(clashes)}. Rename them.")
 
-    def range(self, span: Span) -> tuple[list[int], str]:
+    def range(self, span: Span) -> tuple[Array, str]:
         """The positions in numeric order, and a remark on the numbers that have no column."""
-        for end in (span.first, span.last):
-            self.position(end)
+        start, end = self.position(span.first), self.position(span.last)
         (stem, low), (_, high) = numbered(span.first) or ("", 0), numbered(span.last) or ("", 0)
         skip = len(stem)
+        width = len(span.first) - skip if span.first[skip] == "0" else 0
+        in_order = end - start == high - low and self._count_up(start, end, stem, low, width)
+        outside = chain(range(start), range(end + 1, len(self))) if in_order else range(len(self))
         number_at = {
             at: number
-            for at, name in enumerate(self.names)
-            if name.startswith(stem)
+            for at in outside
+            if (name := self.names[at]).startswith(stem)
             and (digits := name[skip:]).isdecimal()
             and low <= (number := int(digits)) <= high
         }
-        positions, numbers = (
-            sorted(number_at, key=number_at.__getitem__),
-            sorted(number_at.values()),
-        )
+        if in_order and not number_at:
+            return np.arange(start, end + 1), ""
+        if in_order:
+            number_at |= dict(zip(range(start, end + 1), range(low, high + 1), strict=True))
+        positions = np.array(sorted(number_at, key=lambda at: (number_at[at], at)))
+        numbers = sorted(number_at.values())
         absent = high - low + 1 - len(set(numbers))
         if not absent:
             return positions, ""
         self._refuse_near_misses(span, stem, set(numbers), low, high)
-        width = len(span.first) - skip if span.first[skip] == "0" else 0
         holes = [a + 1 for a, b in pairwise(numbers) if b > a + 1][:3]
         shown = ", ".join(f"{stem}{hole:0{width}d}" for hole in holes)
         more = f" and {absent - len(holes):,} more" if absent > len(holes) else ""
         return positions, f"; gaps: no {shown}{more}"
+
+    def _count_up(self, start: int, end: int, stem: str, low: int, width: int) -> bool:
+        """The usual case, checked by comparing two long strings instead of name by name."""
+        numbers = tuple(range(low, low + end - start + 1))
+        pattern = "\n".join([stem + (f"%0{width}d" if width else "%d")] * len(numbers))
+        return "\n".join(self.names[start : end + 1]) == pattern % numbers
 
     def _refuse_near_misses(
         self, span: Span, stem: str, got: set[int], low: int, high: int

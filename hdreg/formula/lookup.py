@@ -7,10 +7,11 @@ from typing import Any
 
 from hdreg.errors import FormulaError, OptionError, listing, suggestion
 from hdreg.formula.design import Design
+from hdreg.formula.expansion import REMOVED, Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.header import Header
 from hdreg.formula.syntax import parse_terms
-from hdreg.formula.terms import INTERCEPT, REMOVED, Atoms, Expansion, Term
+from hdreg.formula.terms import INTERCEPT, Atoms, Term, Terms
 
 
 def find_columns(
@@ -55,7 +56,7 @@ def find_columns(
         )
     if any(design.response in term for term in outside):
         raise FormulaError(f"{new} includes the response, which cannot be a control.")
-    return [], Design(atoms, list(dict.fromkeys(free)), list(dict.fromkeys(penalized)))
+    return [], Design(atoms, Terms.of(free), Terms.of(penalized))
 
 
 def _expand(
@@ -70,7 +71,7 @@ def _expand(
     )
     chosen = expansion.run()
     intercept = [INTERCEPT] if chosen.intercept not in (None, REMOVED) else []
-    return intercept + list(chosen.unpenalized.values()), list(chosen.penalized.values())
+    return intercept + list(chosen.unpenalized), list(chosen.penalized)
 
 
 def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from hdreg.formula import Array
-from hdreg.formula.table import DENSE, SPARSE, Table
+from hdreg.formula.table import DENSE, SPARSE, Table, as_slice
 from hdreg.formula.terms import Atoms, Term
-from hdreg.formula.variables import Coding, Variable, encode, require_numbers
+from hdreg.formula.variables import Coding, encode, require_numbers
 
 Values = dict[int, Array]  # of each Variable, by its atom
 
@@ -52,34 +53,43 @@ def densify(block: Any) -> Array:
     return block.toarray() if sp.issparse(block) else np.asarray(block, dtype=np.float64)
 
 
-class Piece:
-    terms: list[Term]
+class Piece(ABC):
     sparse = False
 
     @property
-    def widths(self) -> list[int]:
-        """How many columns each term has."""
-        return [1] * len(self.terms)
+    @abstractmethod
+    def width(self) -> int: ...
 
-    def labels(self) -> list[str]:
-        raise NotImplementedError
+    @abstractmethod
+    def term_widths(self) -> Iterator[tuple[Term, int]]: ...
 
-    def build(self, table: Table, values: Values) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def labels(self) -> list[str]: ...
+
+    @abstractmethod
+    def build(self, table: Table, values: Values) -> Any: ...
 
     def size(self, table: Table) -> float:
         """About how many bytes building it takes."""
-        return sum(self.widths) * (_BYTES_PER_LABEL + (0 if self.sparse else 8.0 * len(table)))
+        return self.width * (_BYTES_PER_LABEL + (0 if self.sparse else 8.0 * len(table)))
 
 
 class Plain(Piece):
     """Numeric columns as they stand, moved as one block."""
 
-    def __init__(self, terms: list[Term], atoms: Atoms, sparse: bool) -> None:
-        self.terms, self.sparse, self._header = terms, sparse, atoms.header
-        self.positions = np.fromiter(itertools.chain.from_iterable(terms), np.intp, len(terms))
+    def __init__(self, positions: Array, atoms: Atoms, sparse: bool) -> None:
+        self.positions, self.sparse, self._header = positions, sparse, atoms.header
+
+    @property
+    def width(self) -> int:
+        return len(self.positions)
+
+    def term_widths(self) -> Iterator[tuple[Term, int]]:
+        return (((position,), 1) for position in self.positions.tolist())
 
     def labels(self) -> list[str]:
+        if (run := as_slice(self.positions)) is not None:
+            return self._header.names[run]
         return list(map(self._header.names.__getitem__, self.positions.tolist()))
 
     def build(self, table: Table, values: Values) -> Any:
@@ -88,7 +98,7 @@ class Plain(Piece):
 
     def size(self, table: Table) -> float:
         each = 0 if self.sparse else table.block_type(self.positions).itemsize * len(table)
-        return float(len(self.terms) * (_BYTES_PER_LABEL + each))
+        return float(self.width * (_BYTES_PER_LABEL + each))
 
 
 class Products(Piece):
@@ -100,6 +110,13 @@ class Products(Piece):
         self._computed = sorted(used & scalars)
         self._read = sorted(a for a in used - scalars if isinstance(atoms[a], str))
         self._constants = sorted(a for a in used if isinstance(atoms[a], float))
+
+    @property
+    def width(self) -> int:
+        return len(self.terms)
+
+    def term_widths(self) -> Iterator[tuple[Term, int]]:
+        return ((term, 1) for term in self.terms)
 
     def labels(self) -> list[str]:
         text = {atom: self._atoms.label((atom,)) for atom in self._read + self._computed}
@@ -140,18 +157,21 @@ class Crossed(Piece):
     """
 
     def __init__(self, term: Term, atoms: Atoms, subterms: list[dict[int, Coding | None]]) -> None:
-        self.terms, self._atoms, self._subterms = [term], atoms, subterms
+        self.term, self._atoms, self._subterms = term, atoms, subterms
         constants = (atoms[atom] for atom in term)
         self._multiplier = math.prod(c for c in constants if isinstance(c, float))
         self.has_factor = any(c and c.matrix is not None for sub in subterms for c in sub.values())
-        self.sparse = self.has_factor and self.widths[0] >= _SPARSE_FROM
+        self.sparse = self.has_factor and self.width >= _SPARSE_FROM
 
     def _label_lists(self, subterm: dict[int, Coding | None]) -> list[list[str]]:
         return [c.labels if c else [self._atoms.label((atom,))] for atom, c in subterm.items()]
 
     @property
-    def widths(self) -> list[int]:
-        return [sum(math.prod(map(len, self._label_lists(sub))) for sub in self._subterms)]
+    def width(self) -> int:
+        return sum(math.prod(map(len, self._label_lists(sub))) for sub in self._subterms)
+
+    def term_widths(self) -> Iterator[tuple[Term, int]]:
+        yield self.term, self.width
 
     def labels(self) -> list[str]:
         # The first factor varies fastest, as in R and formulaic.
@@ -185,82 +205,3 @@ def _rowwise_kronecker(fast: Any, slow: Any) -> Any:
     columns = slow.indices[b].astype(np.int64) * fast.shape[1] + fast.indices[a]
     shape = (fast.shape[0], fast.shape[1] * slow.shape[1])
     return sp.csr_matrix((fast.data[a] * slow.data[b], columns, starts), shape=shape)
-
-
-class Planner:
-    """Groups terms into pieces, and chooses each factor's coding."""
-
-    def __init__(self, atoms: Atoms, variables: dict[int, Variable], kinds: Array) -> None:
-        self._atoms, self._variables = atoms, variables
-        self._scalars = {atom for atom, variable in variables.items() if variable.is_scalar}
-        self._crossed = variables.keys() - self._scalars
-        self._kinds = kinds.tolist() + [None] * len(atoms.others)
-        self._spanned: set[tuple[frozenset[int], frozenset[int]]] = set()
-
-    def _route(self, term: Term) -> tuple[type, bool]:
-        if len(term) == 1 and self._kinds[term[0]]:
-            return Plain, self._kinds[term[0]] == SPARSE
-        if not self._crossed.isdisjoint(term):
-            return Crossed, False
-        return Products, any(self._kinds[atom] == SPARSE for atom in term)
-
-    def plan(self, terms: Iterable[Term], full_rank: bool) -> list[Piece]:
-        """Lower orders first. With `full_rank`, factors leave out what earlier terms span."""
-        pieces: list[Piece] = []
-        for (route, sparse), group in itertools.groupby(sorted(terms, key=len), self._route):
-            run = list(group)
-            if route is Crossed:
-                pieces += [Crossed(t, self._atoms, self._subterms(t, full_rank)) for t in run]
-                continue
-            if route is Plain:
-                pieces.append(Plain(run, self._atoms, sparse))
-            else:
-                pieces.append(Products(run, self._atoms, self._scalars, sparse))
-            if full_rank:
-                self._spanned.update((frozenset(self._varying(term)), frozenset()) for term in run)
-        return pieces
-
-    def _varying(self, term: Term) -> list[int]:
-        return [atom for atom in term if not isinstance(self._atoms[atom], float)]
-
-    def _subterms(self, term: Term, full_rank: bool) -> list[dict[int, Coding | None]]:
-        atoms, variables = self._varying(term), self._variables
-        factors = [a for a in atoms if a in variables and variables[a].spans_intercept]
-        if full_rank:
-            reductions = self._new_directions(frozenset(atoms) - set(factors), factors)
-        else:  # every level, unless the user asked for contrasts
-            reductions = [{atom: variables[atom].contrasts is not None for atom in factors}]
-        return [
-            {
-                atom: variables[atom].coding(reduced.get(atom, False))
-                if atom in variables
-                else None
-                for atom in atoms
-                if atom in reduced or atom not in factors
-            }
-            for reduced in reductions
-        ]
-
-    def _new_directions(self, numeric: frozenset[int], factors: list[int]) -> list[dict[int, bool]]:
-        """Codings for just the part of a term that is not spanned yet; True marks a reduced factor.
-
-        A full factor is the constant plus its reduced coding, so a term is a sum over the subsets
-        of its factors. The new subsets are then merged again where they can be, as patsy does.
-        """
-        merged: list[dict[int, bool]] = []
-        for size in range(len(factors) + 1):
-            for subset in itertools.combinations(factors, size):
-                if (numeric, frozenset(subset)) not in self._spanned:
-                    self._spanned.add((numeric, frozenset(subset)))
-                    merged.append(dict.fromkeys(subset, True))
-        while pair := next(filter(_can_merge, itertools.permutations(merged, 2)), None):
-            short, long = pair
-            long[next(iter(long.keys() - short.keys()))] = False
-            merged.remove(short)
-        return merged
-
-
-def _can_merge(pair: tuple[dict[int, bool], ...]) -> bool:
-    short, long = pair
-    extra = long.items() - short.items()
-    return len(long) == len(short) + 1 and len(extra) == 1 and next(iter(extra))[1]

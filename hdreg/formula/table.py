@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -51,6 +53,12 @@ def _from_polars(column: Any) -> Any:
     return column.to_numpy()
 
 
+def as_slice(positions: Array) -> slice | None:
+    """Consecutive positions as a slice, which selects without copying."""
+    consecutive = len(positions) and (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if consecutive else None
+
+
 class Table:
     """A frame, seen through a choice of rows."""
 
@@ -74,15 +82,22 @@ class Table:
 
     @cached_property
     def header(self) -> Header:
-        return Header(list(map(str, self.frame.columns.tolist())))
+        columns = self.frame.columns
+        if columns.inferred_type == "string" and not columns.hasnans:
+            return Header(columns.tolist(), columns.is_unique)
+        return Header(list(map(str, columns.tolist())))
 
     @cached_property
     def _dtypes(self) -> tuple[Array, list[Any]]:
-        """A code per column into a list of types, found without comparing types one by one."""
-        dtypes = self.frame.dtypes.tolist()
-        ids = np.fromiter(map(id, dtypes), np.int64, len(dtypes))
-        _, first, codes = np.unique(ids, return_index=True, return_inverse=True)
-        return codes, [dtypes[at] for at in first]
+        """A code per column into a list of the distinct types."""
+        runs = [
+            (dtype, len(list(run))) for dtype, run in itertools.groupby(self.frame.dtypes.tolist())
+        ]
+        # By name, because hashing a categorical type reads all of its levels.
+        distinct = {str(dtype): dtype for dtype, _ in runs}
+        numbers = {name: code for code, name in enumerate(distinct)}
+        codes = np.array([numbers[str(dtype)] for dtype, _ in runs], dtype=np.intp)
+        return np.repeat(codes, [count for _, count in runs]), list(distinct.values())
 
     @cached_property
     def kinds(self) -> Array:
@@ -96,13 +111,11 @@ class Table:
         return (values if self.rows is None else values.iloc[self.rows]).reset_index(drop=True)
 
     def _part(self, positions: Array) -> pd.DataFrame:
-        if (np.diff(positions) == 1).all():
-            return self.frame.iloc[:, positions[0] : positions[-1] + 1]
-        return self.frame.iloc[:, positions]
+        return self.frame.iloc[:, as_slice(positions) or positions]
 
     def _types(self, positions: Array) -> list[Any]:
         codes, dtypes = self._dtypes
-        return [dtypes[code] for code in np.unique(codes[positions])]
+        return [dtypes[code] for code in np.flatnonzero(np.bincount(codes[positions]))]
 
     def chunks(self, positions: Array) -> Iterator[tuple[slice, Array]]:
         """Numeric columns a few at a time. The arrays may be views of the frame."""
@@ -131,7 +144,7 @@ class Table:
             if columns.start == 0:  # follow the frame's layout: a transposing copy is slow
                 by_row = values.strides[1] < values.strides[0] and len(positions) > len(self)
                 block = np.empty((len(self), len(positions)), dtype, "C" if by_row else "F")
-            block[:, columns] = values
+            _copy(block[:, columns], values)
         return block
 
     def sparse(self, positions: Array) -> Any:
@@ -154,6 +167,18 @@ class Table:
         found = np.fromiter(map(self.header.position, names), np.intp, len(names))
         self.header.require_unique(found)
         return found
+
+
+def _copy(target: Array, values: Array) -> None:
+    """Filling fresh memory is bound by page faults, which two threads take twice as fast."""
+    if target.base is None or target.base.size < 8 * _CHUNK_CELLS:
+        target[:] = values
+        return
+    half = target.shape[1] // 2
+    with ThreadPoolExecutor(1) as helper:
+        other = helper.submit(np.copyto, target[:, half:], values[:, half:])
+        target[:, :half] = values[:, :half]
+        other.result()
 
 
 def _kind(dtype: Any) -> int:

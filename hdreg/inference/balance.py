@@ -25,7 +25,7 @@ def predictability_pvalue(design: Factorization, position: int, clusters: Array 
     observed = design.kernel_form(unit[:, None])[0]
     values = unit / free.root
     # The implied weights order the rows, so that sorting the data does not change the result.
-    key, members = design.A[position], np.arange(design.n)
+    key, members = design.A([position])[0], np.arange(design.n)
     if clusters is not None:
         sizes = np.bincount(clusters)
         means = np.bincount(clusters, values) / sizes
@@ -53,8 +53,8 @@ def standardized_imbalance(design: Factorization, position: int) -> tuple[Array,
     First from a regression on T alone, then under the fit's implied weights.
     """
     free, controls = design.free, design.controls
-    alone = mul(free.basis, free.solve(np.eye(design.m))[position])
-    images = design.images(np.array([position]), np.column_stack([alone, design.A[position]]))
+    alone = mul(free.basis, free.solving_rows(np.array([position]))[0])
+    images = design.images(np.array([position]), np.column_stack([alone, design.A([position])[0]]))
     before, after = images.T * inverse_deviations(controls.moments, design.n) / controls.scale
     return before, after
 

@@ -38,8 +38,8 @@ class Scores:
     def row_variances(self) -> Array:
         """The variance of each row's own score under unit noise."""
         variances = self.on_null**2 * self.N.diagonal
-        if self.on_range.any():
-            variances += self.on_range**2 * self.P.squared_diagonal
+        if len(rows := np.flatnonzero(self.on_range)):
+            variances[rows] += self.on_range[rows] ** 2 * self.P.squared_diagonal_at(rows)
         return variances
 
     def covariance(self, other: Scores) -> Square:

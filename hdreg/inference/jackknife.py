@@ -24,7 +24,7 @@ def jackknife_plus(fit: Fit, T: Array, W: Any, mean: Array, alpha: float) -> tup
     if k == 0:
         return np.full(len(T), -np.inf), np.full(len(T), np.inf)
     scaled = sp.diags(design.controls.scale) @ W.T if design.q else np.zeros((0, len(T)))
-    weights = mul(T, design.A) + design.penalized_weights(scaled).T
+    weights = mul(T, design.A(np.arange(design.m))) + design.penalized_weights(scaled).T
     predictions = mean[:, None] - weights[:, rows] * fit.loo[rows]
     misses = np.abs(fit.loo / design.free.root)[rows]
     lower = np.partition(predictions - misses, k - 1, axis=1)[:, k - 1]

@@ -50,7 +50,7 @@ class RidgePath:
         """A ridge fit is the exact fit of y less its residuals. A column per ridge."""
         design = self._design.under(0.0)
         shrunk = ridges / np.add.outer(self._values, ridges) * self._coordinates[:, None]
-        moved = mul(design.A, mul(self._vectors, shrunk))
+        moved = mul(design.A(np.arange(design.m)), mul(self._vectors, shrunk))
         return unpenalized_coefficients(design, self._y)[:, None] - moved
 
     def best(self) -> float:

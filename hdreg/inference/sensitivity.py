@@ -86,7 +86,7 @@ class Geometry:
         smaller, _ = self._metric(np.array([self.position]))
         # P D = 0, so the update alone gives D'P0 D; and the weights a have a'D = 1.
         update = (smaller.lost if self.classical else smaller.factor)[:, 0]
-        weights = self.fit.design.A[self.position]
+        weights = self.fit.design.A([self.position])[0]
         unit = np.sqrt(max(outcome, 0.0) * column_squares(weights) / column_squares(update))
         if not unit > 0 or self.fit.is_rounding(float(column_squares(left))):
             raise IdentificationError("The outcome has no variation left for a confounder.")

@@ -87,10 +87,10 @@ class Factorization(ABC):
         """The length below which the projection of a unit vector is rounding."""
         return float(np.clip(50 * self.noise, 1e-12, 1e-5))
 
-    @cached_property
-    def A(self) -> Array:
-        """The row weights of the unpenalized coefficients: tau = A y."""
-        return self.free.solve(self.free.basis.T - self.transfer)
+    def A(self, positions: Array | list[int]) -> Array:
+        """Rows of A, the row weights of the unpenalized coefficients: tau = A y."""
+        rows = self.free.solving_rows(np.asarray(positions))
+        return mul(rows, self.free.basis.T) - mul(rows, self.transfer)
 
     @cached_property
     def beyond_free(self) -> Symmetric:
@@ -104,14 +104,18 @@ class Factorization(ABC):
 
     def fully_penalized(self) -> Symmetric:
         """P for the model that penalizes T as well: P + A'(I + A (K + ridge I) A')^-1 A."""
-        half, _ = right_inverse(np.hstack([self.free.factor, self.leak]))
+        leak = self.leak[:, self.leak.any(axis=0)]
+        if leak.size:
+            half = right_inverse(np.hstack([self.free.factor, leak]))[0]
+        else:
+            half = self.free.solve(np.eye(self.m)).T
         return self.P.plus_outer(mul(self.free.basis - self.transfer.T, half))
 
     def weights(self, positions: Array) -> Array:
         """Row weights of coefficients in the user's units, by position with T's columns first."""
         free = positions < self.m
         rows = np.empty((len(positions), self.n))
-        rows[free] = self.A[positions[free]]
+        rows[free] = self.A(positions[free])
         if len(chosen := positions[~free] - self.m):
             entries = (self.controls.scale[chosen], (chosen, np.arange(len(chosen))))
             selector = sp.csr_matrix(entries, shape=(self.q, len(chosen)))

@@ -39,7 +39,7 @@ class FreeColumns:
         self.constant = int(constant[0]) if len(constant) else None
         self.has_constant = self.constant is not None
         self._order = np.concatenate([constant, np.delete(np.arange(self.m), constant)])
-        ordered = np.asfortranarray(T[:, self._order])
+        ordered = T.T[self._order].T
         mean = np.zeros(self.m)
         if self.has_constant:
             mean[1:] = ordered[:, 1:].mean(axis=0)
@@ -74,10 +74,16 @@ class FreeColumns:
         solved = solve_triangular(self._triangle, coordinates, check_finite=False)
         return solved[np.argsort(self._order)]
 
+    def solving_rows(self, positions: Array) -> Array:
+        """The rows of the inverse factor that give the coefficients at these positions."""
+        selector = 1.0 * np.equal.outer(self._order, positions)
+        if selector.size == 0:
+            return selector.T
+        return solve_triangular(self._triangle, selector, trans="T", check_finite=False).T
+
     def own_direction(self, position: int) -> Array:
         """Coordinates of the unit vector along the part of one column that the others miss."""
-        selector = (self._order == position).astype(float)
-        direction = solve_triangular(self._triangle, selector, trans="T")
+        direction = self.solving_rows(np.array([position]))[0]
         return direction / np.linalg.norm(direction)
 
     def weigh(self, values: Array) -> Array:

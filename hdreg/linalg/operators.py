@@ -16,7 +16,6 @@ from hdreg.linalg.blas import (
     mirror,
     mul,
     row_squares,
-    subtract_product,
     thin_qr,
 )
 
@@ -98,6 +97,9 @@ class Symmetric(ABC):
     def squared_diagonal(self) -> Array:
         return self.squared.diagonal
 
+    def squared_diagonal_at(self, rows: Array) -> Array:
+        return self.squared_diagonal[rows]
+
     def quadratic(self, vectors: Array) -> Array:
         """v' X v for a vector, or for each column of a matrix."""
         return np.einsum("i...,i...->...", vectors, self.dot(vectors))
@@ -146,9 +148,31 @@ class Dense(Symmetric):
         return _group_sums(groups, left, _group_sums(groups, right, self.matrix).T)
 
     def plus_outer(self, factor: Array) -> Symmetric:
-        total = self.matrix.copy(order="K")
-        subtract_product(total, -factor, factor.T)
-        return Dense(total)
+        return _Updated(self, factor)
+
+
+class _Updated(Dense):
+    """base + factor @ factor.T, formed whole only if a block or the square is asked for."""
+
+    def __init__(self, base: Dense, factor: Array) -> None:
+        self._base, self._update = base, Outer(factor)
+
+    @cached_property
+    def matrix(self) -> Array:  # type: ignore[override]
+        return self._base.matrix + mul(self._update.factor, self._update.factor.T)
+
+    def dot(self, v: Array) -> Array:
+        return self._base.dot(v) + self._update.dot(v)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self._base.diagonal + self._update.diagonal
+
+    @cached_property
+    def squared_diagonal(self) -> Array:
+        factor = self._update.factor
+        cross = np.einsum("ij,ij->i", self._base.dot(factor), factor)
+        return self._base.squared_diagonal + 2 * cross + self._update.squared_diagonal
 
 
 class Outer(Symmetric):
@@ -170,6 +194,11 @@ class Outer(Symmetric):
     @cached_property
     def squared(self) -> Symmetric:
         return Outer(mul(self.factor, thin_qr(self.factor)[1].T))
+
+    def squared_diagonal_at(self, rows: Array) -> Array:
+        if len(rows) >= self.factor.shape[1]:
+            return self.squared_diagonal[rows]
+        return row_squares(mul(self.factor[rows], self.factor.T))
 
     def blocks(self, rows: Array, basis: Array | None) -> Array:
         local = self.factor[rows] if basis is None else basis.swapaxes(1, 2) @ self.factor[rows]

@@ -30,7 +30,7 @@ class Diagnostics(Result):
         self._treatment, self._n = est.sample.labels[at], design.n
         codes = est.clusters.codes if est.clusters else None
         self._pvalue = predictability_pvalue(design, at, codes) if design.rank else 1.0
-        self._weights = est.series(design.free.weigh(design.A[at]), "weight")
+        self._weights = est.series(design.free.weigh(design.A(where)[0]), "weight")
         self._norm = float(imbalance_norms(design, where)[0])
         before, after = standardized_imbalance(design, at)
         columns = {"before": before, "after": after if self._norm else np.zeros(design.q)}

@@ -140,7 +140,7 @@ class Estimation:
         """The columns of terms that must be in the model."""
         positions, outside = locate(self.sample, terms, context or self.context)
         if outside is not None:
-            names = map(outside.atoms.label, outside.unpenalized + outside.penalized)
+            names = map(outside.atoms.label, outside.unpenalized | outside.penalized)
             raise OptionError(f"{listing(names)} is in the data, but not a term of the model.")
         return positions
 
