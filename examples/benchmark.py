@@ -149,12 +149,12 @@ def inference() -> None:
 def growth() -> None:
     shapes = {"base": (500, 20_000), "10 x columns": (500, 200_000), "10 x rows": (5000, 20_000)}
     calls = {name: partial(whole_call, frame(*shape)) for name, shape in shapes.items()}
-    seconds, peaks = medians(calls, 3), {name: allocated(call) for name, call in calls.items()}
+    seconds = medians(calls, 5)
+    peaks = {name: allocated(calls[name]) + 8 * n * q for name, (n, q) in shapes.items()}
     for name, (n, q) in shapes.items():
-        print(
-            f"{n:,} x {q:,} ({name}): {seconds[name]:.3f} s, {seconds[name] / seconds['base']:.1f} "
-            f"x the time; {peaks[name] / 1e6:,.0f} MB, {peaks[name] / peaks['base']:.1f} x the memory"
-        )
+        slower, larger = seconds[name] / seconds["base"], peaks[name] / peaks["base"]
+        print(f"{n:,} x {q:,} ({name}): {seconds[name]:.3f} s, {slower:.1f} x the time; ", end="")
+        print(f"{peaks[name] / 1e6:,.0f} MB with the data, {larger:.1f} x the memory")
 
 
 def sparse_problem(q: int, n: int = 2000) -> tuple[np.ndarray, Any, np.ndarray]:
@@ -181,9 +181,8 @@ def sparse() -> None:
     race("2,000 x 1,000,000 at 0.1%", large, peers, 3)
     print(f"    memory {allocated(large) / allocated(small):.1f} x that of a tenth as wide")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        print(
-            f"    a whole process peaks at {fresh.submit(sparse_process_peak).result() / 1e9:.2f} GB"
-        )
+        peak = fresh.submit(sparse_process_peak).result()
+    print(f"    a whole process peaks at {peak / 1e9:.2f} GB")
 
 
 def cluster() -> None:

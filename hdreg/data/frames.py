@@ -52,6 +52,10 @@ def _learn(design: Design, table: Table, beside: Design | None = None) -> Values
     return values
 
 
+def _is_view(block: Any) -> bool:
+    return isinstance(block, np.ndarray) and not block.flags.writeable
+
+
 def _build(
     formula: str,
     design: Design,
@@ -63,7 +67,7 @@ def _build(
     response, y = design.read_response(table)
     T, blocks, plain = design.build(table, _learn(design, table))
     source = Source(formula, design, Snapshot(table, plain), reserved)
-    W = Columns(len(y), [store(block) for block in blocks])
+    W = Columns(len(y), [store(block, borrowed=_is_view(block)) for block in blocks])
     return Sample(y, T, W, response, design.labels, rows, weights, source)
 
 

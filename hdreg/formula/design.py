@@ -222,4 +222,6 @@ class Design:
 def _storage_kind(block: Any) -> str:
     if not isinstance(block, np.ndarray):
         return "sparse"
-    return "large" if block.size >= _LARGE_BLOCK and block.shape[1] >= 16 else "small"
+    # A read-only block is a view of the frame, which only the snapshot of a large one protects.
+    large = block.size >= _LARGE_BLOCK and block.shape[1] >= 16
+    return "large" if large or not block.flags.writeable else "small"

@@ -20,7 +20,8 @@ _SEARCHES = 12  # this many linear searches cost about as much as building a dic
 
 class Header:
     def __init__(self, names: list[str], unique: bool | None = None) -> None:
-        self.names, self._unique, self._searches = names, unique, 0
+        self.names, self._unique = names, unique
+        self._searched: dict[str, int | None] = {}
 
     def __len__(self) -> int:
         return len(self.names)
@@ -33,13 +34,14 @@ class Header:
         return dict(zip(reversed(self.names), reversed(range(len(self.names))), strict=True))
 
     def _find(self, name: str) -> int | None:
-        if self._searches >= _SEARCHES:
-            return self._positions.get(name)
-        self._searches += 1
-        try:
-            return self.names.index(name)
-        except ValueError:
-            return None
+        if name not in self._searched:
+            if len(self._searched) >= _SEARCHES:
+                return self._positions.get(name)
+            try:
+                self._searched[name] = self.names.index(name)
+            except ValueError:
+                self._searched[name] = None
+        return self._searched[name]
 
     def unknown(self, name: str) -> FormulaError:
         hint = suggestion(name, self.names)

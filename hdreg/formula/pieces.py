@@ -77,8 +77,9 @@ class Piece(ABC):
 class Plain(Piece):
     """Numeric columns as they stand, moved as one block."""
 
-    def __init__(self, positions: Array, atoms: Atoms, sparse: bool) -> None:
+    def __init__(self, positions: Array, atoms: Atoms, sparse: bool, may_share: bool) -> None:
         self.positions, self.sparse, self._header = positions, sparse, atoms.header
+        self.may_share = may_share
 
     @property
     def width(self) -> int:
@@ -93,11 +94,14 @@ class Plain(Piece):
         return list(map(self._header.names.__getitem__, self.positions.tolist()))
 
     def build(self, table: Table, values: Values) -> Any:
-        same = table.header is self._header
-        return read_numbers(table, self.positions if same else table.positions(self.labels()), True)
+        if table.header is not self._header:
+            return read_numbers(table, table.positions(self.labels()), narrow=True)
+        shared = table.shared(self.positions) if self.may_share else None
+        return read_numbers(table, self.positions, narrow=True) if shared is None else shared
 
     def size(self, table: Table) -> float:
-        each = 0 if self.sparse else table.block_type(self.positions).itemsize * len(table)
+        free = self.sparse or (self.may_share and table.shared(self.positions) is not None)
+        each = 0 if free else table.block_type(self.positions).itemsize * len(table)
         return float(self.width * (_BYTES_PER_LABEL + each))
 
 

@@ -31,7 +31,7 @@ class Planner:
             if (kind := self._kinds[run[0]]) == OTHER:
                 pieces += self._built(zip(run.tolist()), full_rank)
             else:
-                pieces.append(Plain(run, self._atoms, bool(kind == SPARSE)))
+                pieces.append(Plain(run, self._atoms, bool(kind == SPARSE), not full_rank))
                 self._note_spanned(zip(run.tolist()) if full_rank else ())
         products = sorted(filter(None, terms.others.values()), key=len)
         return [*pieces, *self._built(products, full_rank)]

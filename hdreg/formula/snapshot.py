@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from hdreg.formula import Array
-from hdreg.formula.table import Table
-
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+from hdreg.formula.table import COPY_ON_WRITE, Table
 
 
 class Snapshot:
@@ -31,7 +31,13 @@ class Snapshot:
         self._others = np.flatnonzero(elsewhere)
         rest = frame.iloc[:, self._others] if blocks else frame
         # Copy-on-write protects a large remainder without doubling it.
-        self._rest = rest.copy(deep=not _COPY_ON_WRITE or rest.size < 2**22)
+        self._rest = rest.copy(deep=not COPY_ON_WRITE or rest.size < 2**22)
+        # While this lives, pandas copies before it writes to memory that a block is a view of.
+        viewed = any(not block.flags.writeable for _, block in blocks)
+        self._guard = frame.copy(deep=False) if viewed else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_guard": None}
 
     def table(self) -> Table:
         """All the columns, through the fitted rows."""

@@ -1,4 +1,4 @@
-"""Read a frame by position, in blocks, without ever changing it or sharing its memory."""
+"""Read a frame by position, in blocks, without ever changing it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ from hdreg.formula.values import is_number_type
 
 OTHER, DENSE, SPARSE = range(3)
 
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
 _CHUNK_CELLS = 2**21
+_SHARE_CELLS = 2**23  # a smaller block is always copied
 # A larger block of float32 or small integers keeps its type, and is converted as it is used.
 _NARROW_CELLS = 2**21
 
@@ -119,6 +122,9 @@ class Table:
 
     def chunks(self, positions: Array) -> Iterator[tuple[slice, Array]]:
         """Numeric columns a few at a time. The arrays may be views of the frame."""
+        if (whole := self.shared(positions)) is not None:
+            yield slice(0, len(positions)), whole
+            return
         width = max(1, _CHUNK_CELLS // max(len(self.frame), 1))
         for start in range(0, len(positions), width):
             some = positions[start : start + width]
@@ -131,6 +137,20 @@ class Table:
                 slice(start, start + len(some)),
                 values if self.rows is None else values[self.rows],
             )
+
+    def shared(self, positions: Array) -> Array | None:
+        """A large block as a view, where pandas will copy it before the frame is next changed.
+
+        That holds only while some frame refers to it, which the Snapshot sees to.
+        """
+        large = len(self) * len(positions) >= _SHARE_CELLS
+        if not (COPY_ON_WRITE and large and self.rows is None and (run := as_slice(positions))):
+            return None
+        if len(types := self._types(positions)) > 1 or not isinstance(types[0], np.dtype):
+            return None
+        part = self.frame.iloc[:, run]
+        # pandas hands out views read-only; a writable row shows that the block is in pieces.
+        return None if part.iloc[:1].to_numpy().flags.writeable else part.to_numpy()
 
     def block_type(self, positions: Array) -> np.dtype[Any]:
         types = self._types(positions)

@@ -170,23 +170,24 @@ class DenseStorage(LocalStorage):
         block = np.asarray(self.array[:, index], dtype=np.float64)
         if not block.flags.forc:
             block = block.copy(order="K")
-        if self._checksums is not None:
-            self._verify(self._checksums, index, block)
+        self._verify(index, block)
         return block if self._rows is None else block[self._rows]
 
     @cached_property
     def _mixture(self) -> Array:
         return probe(len(self.array), 1)[:, 0]
 
-    def _verify(self, checksums: Array, index: slice | Array, block: Array) -> None:
+    def _verify(self, index: slice | Array, block: Array) -> None:
+        if (checksums := self._checksums) is None:
+            return
         now, before = mul(block.T, self._mixture), checksums[index]
         with np.errstate(invalid="ignore"):
             suspect = np.flatnonzero(np.abs(now - before) > 1e-9 * np.abs(now))
         rounding = 1e-10 * np.sqrt(column_squares(block[:, suspect]))
         if (np.abs(now[suspect] - before[suspect]) > rounding).any():
             raise DataError(
-                "W has changed since the fit. Large arrays are read in place, not copied: "
-                "fit again, or pass W.copy()."
+                "The array behind W has changed since the fit. Large data is read in place: "
+                "fit again, or fit on a copy."
             )
         checksums[index] = np.where(np.isnan(before), now, before)
 
@@ -198,12 +199,14 @@ class DenseStorage(LocalStorage):
 
     @cached_property
     def moments(self) -> Array:
-        if self._direct and self._checksums is None:
+        if self._direct:
+            self._verify(slice(None), self.array)
             return block_moments(self.array)
         return self.scan(_moments_task)[1]
 
     def rdot(self, vectors: Array, shift: Array) -> Array:
-        if self._direct and self._checksums is None and not shift.any():
+        if self._direct and not shift.any():
+            self._verify(slice(None), self.array)
             return mul(self.array.T, vectors)
         return super().rdot(vectors, shift)
 

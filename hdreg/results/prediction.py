@@ -16,8 +16,7 @@ from hdreg.results.estimation import Estimation
 
 class Prediction(Result):
     def __init__(self, est: Estimation, rows: NewRows) -> None:
-        self._fit, self._rows, self._mean = est.fit, rows, rows.predict(est.fit.params)
-        self._clustered = est.clusters is not None
+        self._est, self._rows, self._mean = est, rows, rows.predict(est.fit.params)
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -26,17 +25,19 @@ class Prediction(Result):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """`mean`, and `obs_ci_lower` to `obs_ci_upper` for a new outcome."""
         require_level(alpha)
-        design, rows = self._fit.design, self._rows
+        design, rows = self._est.design, self._rows
         if not order_statistic(count := int((~design.singletons).sum()), alpha):
             warn(f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded.")
-        if self._clustered:
+        if self._est.clusters:
             warn(
                 "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow."
             )
         bounds = np.empty((2, len(self._mean)))
         for some in block_slices(max(design.n, design.q // 4), len(self._mean)):
             W = rows.W.select_rows(np.arange(some.start, some.stop)).local()
-            bounds[:, some] = jackknife_plus(self._fit, rows.T[some], W, self._mean[some], alpha)
+            bounds[:, some] = jackknife_plus(
+                self._est.fit, rows.T[some], W, self._mean[some], alpha
+            )
         columns = {"mean": self._mean, "obs_ci_lower": bounds[0], "obs_ci_upper": bounds[1]}
         return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())
 
