@@ -25,9 +25,12 @@ class NoiseVariance:
     def loo(self) -> Scores:
         return loo_scores(self.design)
 
+    @cached_property
+    def _full_loo(self) -> Scores:
+        return fully_penalized_loo_scores(self.design)
+
     def _loo_form(self, name: str) -> Scores:
-        # The full model's P is as large as the fit's, so it is not kept.
-        return self.loo if name == "partial" else fully_penalized_loo_scores(self.design)
+        return self.loo if name == "partial" else self._full_loo
 
     def estimate(self, name: str, y: Array) -> Array:
         """For a response, or a column per response, without the weights applied."""
