@@ -48,7 +48,9 @@ def _learn(design: Design, table: Table, beside: Design | None = None) -> Values
     values = design.learn(table, beside)
     m, q = design.shape
     if m < len(table):  # otherwise the fit has a better message
-        require_workspace(len(table), q, m, design.size(table))
+        require_workspace(
+            len(table), q, m, any(piece.sparse for piece in design.pieces), design.size(table)
+        )
     return values
 
 

@@ -31,7 +31,9 @@ class Snapshot:
         self._others = np.flatnonzero(elsewhere)
         rest = frame.iloc[:, self._others] if blocks else frame
         # Copy-on-write protects a large remainder without doubling it.
-        self._rest = rest.copy(deep=not COPY_ON_WRITE or rest.size < 2**22)
+        self._rest = rest.copy(
+            deep=not COPY_ON_WRITE or (rest.size < 2**22 and rest.shape[1] < 5000)
+        )
         # While this lives, pandas copies before it writes to memory that a block is a view of.
         viewed = any(not block.flags.writeable for _, block in blocks)
         self._guard = frame.copy(deep=False) if viewed else None

@@ -74,7 +74,8 @@ class Table:
     def only(self, rows: Array | None) -> Table:
         """The same frame through other rows, by position in the frame."""
         table = Table(self.frame, None if rows is None or len(rows) == len(self.frame) else rows)
-        table.header, table.kinds, table._dtypes = self.header, self.kinds, self._dtypes
+        table.header, table.kinds = self.header, self.kinds
+        table._dtypes, table._pieces = self._dtypes, self._pieces
         return table
 
     @property
@@ -116,6 +117,24 @@ class Table:
     def _part(self, positions: Array) -> pd.DataFrame:
         return self.frame.iloc[:, as_slice(positions) or positions]
 
+    @cached_property
+    def _pieces(self) -> list[Any] | None:
+        """Every column's array, if the frame keeps them apart, as read_csv leaves them.
+
+        pandas' public indexing is then some twenty times slower. These names are private there.
+        """
+        try:
+            if self.frame._mgr.nblocks > max(100, self.frame.shape[1] // 10):
+                return list(self.frame._iter_column_arrays())
+        except AttributeError:
+            pass
+        return None
+
+    def _arrays(self, positions: Array) -> list[Any]:
+        if self._pieces is None:
+            return [column.array for _, column in self._part(positions).items()]
+        return [self._pieces[at] for at in positions.tolist()]
+
     def _types(self, positions: Array) -> list[Any]:
         codes, dtypes = self._dtypes
         return [dtypes[code] for code in np.flatnonzero(np.bincount(codes[positions]))]
@@ -128,11 +147,14 @@ class Table:
         width = max(1, _CHUNK_CELLS // max(len(self.frame), 1))
         for start in range(0, len(positions), width):
             some = positions[start : start + width]
-            part, types = self._part(some), self._types(some)
+            types = self._types(some)
+            common = np.float64 if len(types) > 1 else None
             if not all(isinstance(dtype, np.dtype) for dtype in types):
-                values = part.to_numpy(dtype=np.float64, na_value=np.nan)
+                values = self._part(some).to_numpy(dtype=np.float64, na_value=np.nan)
+            elif self._pieces is not None:
+                values = np.array(self._arrays(some), dtype=common).T
             else:
-                values = part.to_numpy(dtype=np.float64 if len(types) > 1 else None)
+                values = self._part(some).to_numpy(dtype=common)
             yield (
                 slice(start, start + len(some)),
                 values if self.rows is None else values[self.rows],
@@ -146,7 +168,8 @@ class Table:
         large = len(self) * len(positions) >= _SHARE_CELLS
         if not (COPY_ON_WRITE and large and self.rows is None and (run := as_slice(positions))):
             return None
-        if len(types := self._types(positions)) > 1 or not isinstance(types[0], np.dtype):
+        types = self._types(positions)
+        if self._pieces is not None or len(types) > 1 or not isinstance(types[0], np.dtype):
             return None
         part = self.frame.iloc[:, run]
         # pandas hands out views read-only; a writable row shows that the block is in pieces.
@@ -169,8 +192,7 @@ class Table:
 
     def sparse(self, positions: Array) -> Any:
         rows, entries = [], []
-        for _, column in self._part(positions).items():
-            array = column.array
+        for array in self._arrays(positions):
             if array.fill_value == 0:
                 rows.append(array.sp_index.indices)
                 entries.append(array.sp_values)

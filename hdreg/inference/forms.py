@@ -53,10 +53,4 @@ class Scores:
 
     def degrees_of_freedom(self) -> float:
         covariance = self.covariance(self)
-        return trace(covariance) ** 2 / inner(covariance, covariance)
-
-
-def trace(a: Square) -> float:
-    if isinstance(a, np.ndarray):
-        return float(a.trace())
-    return float(np.sum(a.diagonal + np.einsum("ij,ij->i", a.left, a.right)))
+        return covariance.trace() ** 2 / inner(covariance, covariance)

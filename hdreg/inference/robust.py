@@ -15,10 +15,11 @@ import scipy.sparse as sp
 from scipy.linalg import cholesky, solve_triangular
 
 from hdreg.errors import IdentificationError
-from hdreg.inference.forms import Scores, trace
+from hdreg.inference.forms import Scores
 from hdreg.linalg.blas import Array, column_squares, mul, row_squares
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, Symmetric, inner
+from hdreg.linalg.storage import block_slices
 
 _WORST_CONDITION = 1e13
 
@@ -49,11 +50,13 @@ def _rebuild(vectors: Array, values: Array) -> Array:
     return (vectors * values[:, None, :]) @ _transpose(vectors)
 
 
-def _rows_by_group_size(codes: Array) -> Iterator[Array]:
+def _rows_by_group_size(codes: Array, width: int) -> Iterator[Array]:
+    """Batches small enough to hold `width` numbers for each of their rows."""
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes):
-        yield order[starts[sizes == size, None] + np.arange(size)]
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        yield from (rows[some] for some in block_slices(size * width, len(rows)))
 
 
 def _split(maker: Symmetric, rows: Array, basis: Array | None, zero: float) -> tuple[Array, Array]:
@@ -122,7 +125,9 @@ class Sandwich:
         self._design, n = design, design.n
         self._null_y, self._range_y = design.N.dot(left), design.P.dot(left)
         self._groups = None if codes is None else sp.csr_matrix((np.ones(n), (codes, np.arange(n))))
-        every_group = _rows_by_group_size(np.arange(n) if codes is None else codes)
+        every_group = _rows_by_group_size(
+            np.arange(n) if codes is None else codes, design.m + design.rank
+        )
         self._batches = [_batch(design, rows, jackknife) for rows in every_group]
 
     def _score_weights(self, weights: Array) -> tuple[Array, Array, Array]:
@@ -174,7 +179,7 @@ class Sandwich:
         """Pustejovsky and Tipton's approximate Hotelling test: match a Wishart's total variance."""
         rank = len(weights)
         forms = [form for form in self._forms(weights) if form]
-        mean = np.array([[trace(a.covariance(b)) for b in forms] for a in forms])
+        mean = np.array([[a.covariance(b).trace() for b in forms] for a in forms])
         whitened = solve_triangular(cholesky(mean, lower=True), weights, lower=True)
         forms = [form for form in self._forms(whitened) if form]
         own = [form.covariance(form) for form in forms]

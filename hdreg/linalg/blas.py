@@ -127,10 +127,14 @@ def right_inverse(a: Array) -> tuple[Array, Array]:
     """
     if len(a) == 0:
         return np.zeros((0, 0)), np.zeros((a.shape[1], 0))
-    order = np.argsort(-np.abs(a).max(axis=0), kind="stable")
-    q, r, pivots = scipy.linalg.qr(
-        a.T[order], mode="economic", pivoting=True, overwrite_a=True, check_finite=False
-    )
+    sizes = np.abs(a).max(axis=0)
+    order, pivots = np.argsort(-sizes, kind="stable"), np.arange(len(a))
+    if sizes.max() <= 100 * sizes.min(where=sizes > 0, initial=np.inf):
+        q, r = thin_qr(a.T[order])  # pivoting is several times slower, and gains nothing here
+    else:
+        q, r, pivots = scipy.linalg.qr(
+            a.T[order], mode="economic", pivoting=True, check_finite=False
+        )
     half, right = np.empty_like(r), np.empty_like(q)
     half[pivots] = scipy.linalg.lapack.dtrtri(r)[0]
     right[order] = q

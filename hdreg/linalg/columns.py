@@ -44,6 +44,10 @@ class Columns:
             yield part, slice(start, start + part.shape[1])
             start += part.shape[1]
 
+    @property
+    def sparse(self) -> bool:
+        return any(isinstance(part, SparseStorage) for part in self.parts)
+
     @cached_property
     def moments(self) -> Array:
         if len(self.parts) == 1:
@@ -94,8 +98,7 @@ class Columns:
 
     def local(self) -> Any:
         """One float64 matrix in this process, sparse if any part is."""
-        sparse = any(isinstance(part, SparseStorage) for part in self.parts)
-        return self.matrix() if sparse else self.dense()
+        return self.matrix() if self.sparse else self.dense()
 
     def matrix(self) -> Any:
         """One matrix: a NumPy or Dask array, or a sparse matrix if any part is sparse."""

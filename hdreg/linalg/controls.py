@@ -24,7 +24,7 @@ from hdreg.linalg.blas import (
 from hdreg.linalg.columns import Columns
 from hdreg.linalg.free import FreeColumns
 from hdreg.linalg.operators import Dense, Symmetric
-from hdreg.linalg.storage import MEAN, SPREAD, SQUARES, SparseStorage, block_moments
+from hdreg.linalg.storage import MEAN, SPREAD, SQUARES, SparseStorage, block_moments, block_slices
 
 
 class NonFiniteControls(Exception):
@@ -93,12 +93,6 @@ def frobenius_bound(lower: Array) -> float:
     return float(np.sqrt(2 * column_squares(lower).sum()))
 
 
-def _leak_task(prepare: Preparation, weights: Array, block: Array) -> tuple[Array, None]:
-    left, coordinates, _ = prepare.split(block, block_moments(block))
-    leak = coordinates - mul(weights, left)
-    return mul(leak, leak.T), None
-
-
 def _leverage_task(prepare: Preparation, P: Symmetric, block: Array) -> tuple[None, Array]:
     return None, P.quadratic(prepare.split(block, block_moments(block))[0])
 
@@ -145,7 +139,12 @@ class Controls:
 
     def leak_gram(self, transfer: Array) -> Array:
         """E E' for E = (U' - transfer) W, from the columns themselves."""
-        return self.columns.scan(partial(_leak_task, self.prepare, transfer))[0]
+        weights, total = self.free.weigh(self.free.basis - transfer.T), np.zeros((self.free.m,) * 2)
+        for some in block_slices(self.free.m, self.q):
+            columns = self.columns.select(np.arange(some.start, some.stop))
+            leak = scale_rows(self.scale[some], columns.rdot(weights, np.zeros(columns.q)))
+            total += mul(leak.T, leak)
+        return total
 
     def leverages(self, P: Symmetric) -> Array:
         """w' P w for each column w."""

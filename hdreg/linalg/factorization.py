@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from hdreg.linalg.blas import Array, mul, probe, right_inverse, scale_rows
 from hdreg.linalg.controls import Controls
-from hdreg.linalg.operators import Complement, Symmetric
+from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
 
 
 class Factorization(ABC):
@@ -26,7 +26,7 @@ class Factorization(ABC):
     every regime: the residuals are (N + ridge P) y.
     """
 
-    P: Symmetric
+    P: Dense | Outer
     N: Symmetric
     rank: int  # of M
     noise: float  # the relative rounding error to expect in the results
@@ -109,7 +109,7 @@ class Factorization(ABC):
             half = right_inverse(np.hstack([self.free.factor, leak]))[0]
         else:
             half = self.free.solve(np.eye(self.m)).T
-        return self.P.plus_outer(mul(self.free.basis - self.transfer.T, half))
+        return Updated(self.P, mul(self.free.basis - self.transfer.T, half))
 
     def weights(self, positions: Array) -> Array:
         """Row weights of coefficients in the user's units, by position with T's columns first."""

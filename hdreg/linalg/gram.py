@@ -21,6 +21,7 @@ from hdreg.linalg.blas import (
     probe,
     rank_tolerance,
     scale_rows,
+    thin_qr,
 )
 from hdreg.linalg.controls import Controls, Gram, frobenius_bound
 from hdreg.linalg.factorization import Factorization
@@ -127,13 +128,20 @@ def _deflated(controls: Controls, gram: Gram) -> Factorization | None:
     """
     floor = 100 * EPS * (gram.cancelled + frobenius_bound(gram.projected))
     matrix, _ = _fill(gram, controls.free.basis)
-    _, null = scipy.linalg.eigh(matrix, subset_by_value=(-np.inf, floor), check_finite=False)
-    if null.shape[1] == 0 or (factorization := _accurate(controls, gram, null)) is None:
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=floor, lower=1, overwrite_a=True)
+    if rank in (0, controls.n):
         return None
+    # Each row past the rank, less its expression in the rows before it.
+    kept, rest = factor[:rank, :rank], factor[rank:, :rank]
+    null = np.empty((controls.n, controls.n - rank))
+    null[pivots[:rank] - 1] = -scipy.linalg.solve_triangular(kept, rest.T, trans="T", lower=True)
+    null[pivots[rank:] - 1] = np.eye(controls.n - rank)
     mixtures = controls.free.project(mul(null, probe(null.shape[1], 4)))
-    images = scale_rows(1 / controls.units, controls.rdot(mixtures))
-    confirmed = column_squares(images).mean() <= rank_tolerance(controls.n, controls.q) ** 2
-    return factorization if confirmed else None
+    images = column_squares(scale_rows(1 / controls.units, controls.rdot(mixtures)))
+    tolerance = rank_tolerance(controls.n, controls.q) ** 2 * column_squares(mixtures)
+    if (images > tolerance).any():
+        return None
+    return _accurate(controls, gram, thin_qr(controls.free.project(null))[0])
 
 
 def factorize_by_gram(controls: Controls) -> Factorization | None:

@@ -18,6 +18,8 @@ from hdreg.linalg.blas import (
     row_squares,
     thin_qr,
 )
+from hdreg.linalg.factors import Explicit, Factor
+from hdreg.linalg.storage import block_slices
 
 # Below this, 1 - leverage has lost too many digits and is computed again from its definition.
 NEARLY_NULL = 1e-4
@@ -25,18 +27,26 @@ NEARLY_NULL = 1e-4
 
 @dataclass(frozen=True)
 class LowRank:
-    """The square matrix diag(diagonal) + left @ right.T."""
+    """The square matrix diag(diagonal) + sign * left @ right.T."""
 
     diagonal: Array
     left: Array
     right: Array
+    sign: float = 1.0
 
     def whole(self) -> Array:
-        return np.diag(self.diagonal) + mul(self.left, self.right.T)
+        return np.diag(self.diagonal) + self.sign * mul(self.left, self.right.T)
+
+    @cached_property
+    def product_diagonal(self) -> Array:
+        return self.sign * np.einsum("ij,ij->i", self.left, self.right)
+
+    def trace(self) -> float:
+        return float(np.sum(self.diagonal + self.product_diagonal))
 
     @property
     def T(self) -> LowRank:
-        return LowRank(self.diagonal, self.right, self.left)
+        return LowRank(self.diagonal, self.right, self.left, self.sign)
 
 
 Square = LowRank | Array
@@ -48,7 +58,7 @@ def _whole(a: Square) -> Array:
 
 def add(a: Square, b: Square) -> Square:
     if isinstance(a, LowRank) and isinstance(b, LowRank):
-        left, right = np.hstack([a.left, b.left]), np.hstack([a.right, b.right])
+        left, right = np.hstack([a.sign * a.left, b.sign * b.left]), np.hstack([a.right, b.right])
         return LowRank(a.diagonal + b.diagonal, left, right)
     return _whole(a) + _whole(b)
 
@@ -57,25 +67,25 @@ def inner(a: Square, b: Square) -> float:
     """The sum of the elementwise product."""
     if not (isinstance(a, LowRank) and isinstance(b, LowRank)):
         return float(np.einsum("ij,ij->", _whole(a), _whole(b)))
-    own_a, own_b = (np.einsum("ij,ij->i", x.left, x.right) for x in (a, b))
-    net_a, net_b = a.diagonal + own_a, b.diagonal + own_b
+    own = a.product_diagonal * b.product_diagonal
+    net = (a.diagonal + a.product_diagonal) * (b.diagonal + b.product_diagonal)
     # Where the two parts of the diagonal cancel, subtracting them from a total would leave only
     # rounding, so those rows and columns are formed explicitly.
-    cancels = np.flatnonzero(np.abs(own_a * own_b) > 1e4 * np.abs(net_a * net_b))
-    rest = np.ones(len(net_a))
-    rest[cancels] = 0.0
-    lefts = mul(a.left.T * rest, b.left)
-    rights = lefts if a.right is a.left and b.right is b.left else mul(a.right.T * rest, b.right)
-    total = np.sum(lefts * rights) + np.sum(net_a * net_b - rest * own_a * own_b)
+    rest = np.abs(own) <= 1e4 * np.abs(net)
+    cancels = np.flatnonzero(~rest)
+
+    def products(first: Array, second: Array) -> Array:
+        if len(cancels):
+            return mul(first[rest].T, second[rest])
+        return mirror(lower_gram(first.T)) if first is second else mul(first.T, second)
+
+    lefts = products(a.left, b.left)
+    rights = lefts if a.right is a.left and b.right is b.left else products(a.right, b.right)
     rows = mul(a.left[cancels], a.right.T) * mul(b.left[cancels], b.right.T)
     rows[np.arange(len(cancels)), cancels] = 0.0
     columns = mul(a.right[cancels], a.left.T) * mul(b.right[cancels], b.left.T)
-    return float(total + rows.sum() + (columns * rest).sum())
-
-
-def _group_sums(groups: Any, weights: Array, a: Array) -> Array:
-    weighted = a * weights[:, None]
-    return weighted if groups is None else groups @ weighted
+    off_diagonal = np.sum(lefts * rights) + rows.sum() + (columns * rest).sum()
+    return float(a.sign * b.sign * off_diagonal + np.sum(net - rest * own))
 
 
 class Symmetric(ABC):
@@ -112,10 +122,6 @@ class Symmetric(ABC):
     def grouped(self, left: Array, right: Array, groups: Any) -> Square:
         """S diag(left) X diag(right) S', where the sparse S = `groups` sums rows (None: I)."""
 
-    def plus_outer(self, factor: Array) -> Symmetric:
-        """X + factor @ factor.T. Only P needs it."""
-        raise NotImplementedError
-
     def local_basis(self, rows: Array) -> Array | None:
         """Per block, a small basis outside which X is the identity; None if nothing is saved."""
         return None
@@ -145,21 +151,57 @@ class Dense(Symmetric):
         return blocks if basis is None else basis.swapaxes(1, 2) @ blocks @ basis
 
     def grouped(self, left: Array, right: Array, groups: Any) -> Square:
-        return _group_sums(groups, left, _group_sums(groups, right, self.matrix).T)
-
-    def plus_outer(self, factor: Array) -> Symmetric:
-        return _Updated(self, factor)
+        return Explicit(Explicit(self.matrix).summed(groups, right).T).summed(groups, left)
 
 
-class _Updated(Dense):
-    """base + factor @ factor.T, formed whole only if a block or the square is asked for."""
+class Outer(Symmetric):
+    """F F'. `root` is any small matrix with root'root = F'F, if one is at hand."""
 
-    def __init__(self, base: Dense, factor: Array) -> None:
-        self._base, self._update = base, Outer(factor)
+    def __init__(self, factor: Factor | Array, root: Array | None = None) -> None:
+        self.factor = Explicit(factor) if isinstance(factor, np.ndarray) else factor
+        self._given_root = root
 
     @cached_property
-    def matrix(self) -> Array:  # type: ignore[override]
-        return self._base.matrix + mul(self._update.factor, self._update.factor.T)
+    def _root(self) -> Array:
+        if self._given_root is not None:
+            return self._given_root
+        return thin_qr(self.factor.rows(np.arange(self.factor.shape[0])))[1]
+
+    def dot(self, v: Array) -> Array:
+        return self.factor.dot(self.factor.rdot(v))
+
+    def quadratic(self, vectors: Array) -> Array:
+        return column_squares(self.factor.rdot(vectors))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.factor.row_squares()
+
+    @cached_property
+    def squared(self) -> Symmetric:
+        return Outer(self.factor.times(self._root.T))
+
+    def squared_diagonal_at(self, rows: Array) -> Array:
+        if len(rows) >= self.factor.shape[1]:
+            return self.squared_diagonal[rows]
+        return row_squares(mul(self.factor.rows(rows), self._root.T))
+
+    def blocks(self, rows: Array, basis: Array | None) -> Array:
+        local = self.factor.rows(rows)
+        local = local if basis is None else basis.swapaxes(1, 2) @ local
+        return local @ local.swapaxes(1, 2)
+
+    def grouped(self, left: Array, right: Array, groups: Any) -> LowRank:
+        first = self.factor.summed(groups, left)
+        second = first if right is left else self.factor.summed(groups, right)
+        return LowRank(np.zeros(len(first)), first, second)
+
+
+class Updated(Symmetric):
+    """base + F F' for a narrow F. The sum is formed only if its square is asked for whole."""
+
+    def __init__(self, base: Dense | Outer, factor: Array) -> None:
+        self._base, self._factor, self._update = base, factor, Outer(factor)
 
     def dot(self, v: Array) -> Array:
         return self._base.dot(v) + self._update.dot(v)
@@ -168,57 +210,31 @@ class _Updated(Dense):
     def diagonal(self) -> Array:
         return self._base.diagonal + self._update.diagonal
 
-    @cached_property
-    def squared_diagonal(self) -> Array:
-        factor = self._update.factor
-        cross = np.einsum("ij,ij->i", self._base.dot(factor), factor)
-        return self._base.squared_diagonal + 2 * cross + self._update.squared_diagonal
-
-
-class Outer(Symmetric):
-    """factor @ factor.T"""
-
-    def __init__(self, factor: Array) -> None:
-        self.factor = factor
-
-    def dot(self, v: Array) -> Array:
-        return mul(self.factor, mul(self.factor.T, v))
-
-    def quadratic(self, vectors: Array) -> Array:
-        return column_squares(mul(self.factor.T, vectors))
-
-    @cached_property
-    def diagonal(self) -> Array:
-        return row_squares(self.factor)
+    def squared_diagonal_at(self, rows: Array) -> Array:
+        cross = np.einsum("ij,ij->i", self._base.dot(self._factor)[rows], self._factor[rows])
+        own = self._base.squared_diagonal_at(rows) + self._update.squared_diagonal_at(rows)
+        return own + 2 * cross
 
     @cached_property
     def squared(self) -> Symmetric:
-        return Outer(mul(self.factor, thin_qr(self.factor)[1].T))
-
-    def squared_diagonal_at(self, rows: Array) -> Array:
-        if len(rows) >= self.factor.shape[1]:
-            return self.squared_diagonal[rows]
-        return row_squares(mul(self.factor[rows], self.factor.T))
+        if isinstance(self._base, Dense):
+            return Dense(self._base.matrix + mul(self._factor, self._factor.T)).squared
+        whole = self._base.factor.rows(np.arange(len(self._factor)))
+        return Outer(np.hstack([whole, self._factor])).squared
 
     def blocks(self, rows: Array, basis: Array | None) -> Array:
-        local = self.factor[rows] if basis is None else basis.swapaxes(1, 2) @ self.factor[rows]
-        return local @ local.swapaxes(1, 2)
+        return self._base.blocks(rows, basis) + self._update.blocks(rows, basis)
 
-    def grouped(self, left: Array, right: Array, groups: Any) -> LowRank:
-        first = _group_sums(groups, left, self.factor)
-        second = first if right is left else _group_sums(groups, right, self.factor)
-        return LowRank(np.zeros(len(first)), first, second)
-
-    def plus_outer(self, factor: Array) -> Symmetric:
-        return Outer(np.hstack([self.factor, factor]))
+    def grouped(self, left: Array, right: Array, groups: Any) -> Square:
+        return add(*(part.grouped(left, right, groups) for part in (self._base, self._update)))
 
 
 class Complement(Symmetric):
-    """The residual maker I - basis @ basis.T of an orthonormal basis."""
+    """The residual maker I - F F' of an orthonormal basis F."""
 
-    def __init__(self, basis: Array) -> None:
-        self.basis = basis
+    def __init__(self, basis: Factor | Array) -> None:
         self._projection = Outer(basis)
+        self._basis = self._projection.factor
 
     def dot(self, v: Array) -> Array:
         # The second pass removes the rounding of the first, which scales with v, not the result.
@@ -228,10 +244,12 @@ class Complement(Symmetric):
     @cached_property
     def diagonal(self) -> Array:
         diagonal = 1.0 - self._projection.diagonal
-        rows = np.flatnonzero(diagonal < NEARLY_NULL)
-        columns = mul(self.basis, self.basis[rows].T)
-        columns[rows, np.arange(len(rows))] -= 1.0
-        diagonal[rows] = column_squares(columns)
+        doubtful = np.flatnonzero(diagonal < NEARLY_NULL)
+        for some in block_slices(len(diagonal), len(doubtful)):
+            rows = doubtful[some]
+            columns = self._basis.dot(self._basis.rows(rows).T)
+            columns[rows, np.arange(len(rows))] -= 1.0
+            diagonal[rows] = column_squares(columns)
         return diagonal
 
     @property
@@ -245,7 +263,8 @@ class Complement(Symmetric):
     def grouped(self, left: Array, right: Array, groups: Any) -> Square:
         part = self._projection.grouped(left, right, groups)
         diagonal = left * right if groups is None else groups @ (left * right)
-        return LowRank(diagonal, -part.left, part.right)
+        return LowRank(diagonal, part.left, part.right, -1.0)
 
     def local_basis(self, rows: Array) -> Array | None:
-        return np.linalg.qr(self.basis[rows])[0] if rows.shape[1] > self.basis.shape[1] else None
+        large = rows.shape[1] > self._basis.shape[1]
+        return np.linalg.qr(self._basis.rows(rows))[0] if large else None

@@ -27,6 +27,7 @@ from hdreg.linalg.blas import (
 )
 from hdreg.linalg.controls import Controls
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.factors import Explicit, Factor
 from hdreg.linalg.operators import Complement, Outer, Symmetric
 from hdreg.linalg.storage import SQUARES, block_slices
 
@@ -46,12 +47,13 @@ class Tier:
 class Reduction:
     """Pi W as basis @ core, over the `direct` columns of W followed by the tiers' stand-ins."""
 
-    basis: Array
+    basis: Factor
     core: Array  # of full row rank
     coupling: Array  # the same columns' coordinates on T
     null: Symmetric
-    condition: float
-    direct: Array
+    noise: float
+    tolerance: float
+    direct: Array  # positions in W; -1 for a column that T absorbs
     tiers: list[Tier]
 
 
@@ -92,7 +94,7 @@ def _gather(controls: Controls) -> tuple[Array, Array, Array, Array, list[Tier]]
     return left, np.hstack(couplings), np.concatenate(units), np.where(absorbed, -1, direct), tiers
 
 
-def _reduce(controls: Controls) -> Reduction:
+def reduce_by_qr(controls: Controls) -> Reduction:
     free, n, m = controls.free, controls.n, controls.free.m
     left, coupling, units, direct, tiers = _gather(controls)
     tall = left.shape[1] < n - m
@@ -105,7 +107,8 @@ def _reduce(controls: Controls) -> Reduction:
     unit = core / units
     square = unit if tall else thin_qr(unit.T)[1].T
     values = scipy.linalg.svdvals(square, check_finite=False) if square.size else np.zeros(0)
-    rank = int(np.sum(values > rank_tolerance(n, controls.q)))
+    tolerance = rank_tolerance(n, controls.q)
+    rank = int(np.sum(values > tolerance))
     basis, spare = frame, np.zeros((n, 0))
     if rank < len(core):
         rotation = thin_svd(square)[0]
@@ -120,24 +123,24 @@ def _reduce(controls: Controls) -> Reduction:
             core = mul(correction, core)
     null = Complement(np.hstack([free.basis, basis])) if tall else Outer(spare)
     condition = max(values[0], 1.0) / values[rank - 1] if rank else 1.0
-    return Reduction(basis, core, coupling, null, float(condition), direct, tiers)
+    return Reduction(
+        Explicit(basis), core, coupling, null, float(EPS * condition), tolerance, direct, tiers
+    )
 
 
 class QRFactorization(Factorization):
     """A ridge enters as extra columns sqrt(ridge) I, whose coefficients are the residuals."""
 
-    def __init__(
-        self, controls: Controls, reduction: Reduction | None = None, ridge: float = 0.0
-    ) -> None:
+    def __init__(self, controls: Controls, reduction: Reduction, ridge: float = 0.0) -> None:
         super().__init__(controls, ridge)
-        self._reduction = reduction = reduction or _reduce(controls)
+        self._reduction = reduction
         self.rank, self._width = reduction.core.shape
-        self.N, self.noise = reduction.null, EPS * reduction.condition
-        self.tolerance = rank_tolerance(self.n, self.q)
+        self.N, self.noise = reduction.null, reduction.noise
+        self.tolerance = reduction.tolerance
         padding = np.sqrt(ridge) * np.eye(self.rank, self.rank if ridge else 0)
         half, self._right = right_inverse(np.hstack([reduction.core, padding]))
-        self._half = mul(reduction.basis, half)
-        self.P = Outer(self._half)
+        self._half = reduction.basis.times(half)
+        self.P = Outer(self._half, root=half)
 
     def _with_ridge(self, ridge: float) -> Factorization:
         return QRFactorization(self.controls, self._reduction, ridge)
@@ -148,12 +151,12 @@ class QRFactorization(Factorization):
         return int(self.noise > 1e-13) + int(self.noise > 1e-9) if self._reduction.tiers else 0
 
     def penalized(self, y: Array) -> Array:
-        reduced = mul(self._right, mul(self._half.T, y))
+        reduced = mul(self._right, self._half.rdot(y))
         coefficients = self._expand(reduced)
         for _ in range(self._corrections):
-            fitted = mul(self._reduction.basis, mul(self._reduction.core, reduced[: self._width]))
+            fitted = self._reduction.basis.dot(mul(self._reduction.core, reduced[: self._width]))
             missed = fitted - self.controls.dot(coefficients)
-            coefficients += self._expand(mul(self._right, mul(self._half.T, missed)))
+            coefficients += self._expand(mul(self._right, self._half.rdot(missed)))
         return coefficients
 
     def _expand(self, reduced: Array) -> Array:
@@ -171,7 +174,7 @@ class QRFactorization(Factorization):
         reduced = (chosen.T @ rows).T if sp.issparse(chosen) else mul(rows.T, chosen)
         for tier in self._reduction.tiers:
             reduced = reduced + mul(self._right[tier.slots].T, self._compress(tier, combinations))
-        return mul(self._half, reduced)
+        return self._half.dot(reduced)
 
     def _compress(self, tier: Tier, combinations: Any) -> Array:
         """Combinations of a tier's columns, as combinations of its stand-ins."""
@@ -191,7 +194,7 @@ class QRFactorization(Factorization):
 
     @cached_property
     def transfer(self) -> Array:
-        return mul(self._explained, self._half.T)
+        return self._half.dot(self._explained.T).T
 
     @cached_property
     def leak(self) -> Array:
@@ -203,17 +206,19 @@ class QRFactorization(Factorization):
 
     def kernel_form(self, vectors: Array) -> Array:
         reduction = self._reduction
-        across = mul(reduction.core.T, mul(reduction.basis.T, vectors))
+        across = mul(reduction.core.T, reduction.basis.rdot(vectors))
         return column_squares(across + mul(reduction.coupling.T, mul(self.free.basis.T, vectors)))
 
     def spectrum(self, without: int | None = None) -> tuple[Array, Array]:
         basis, core = self._reduction.basis, self._reduction.core
         if without is not None:
             direction = self.free.own_direction(without)
-            basis = np.column_stack([basis, mul(self.free.basis, direction)])
             core = np.vstack([core, direction @ self._reduction.coupling])
         sizes = np.sqrt(column_squares(core))
         order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
         graded = len(order) > 0 and sizes[order[0]] > 1e6 * sizes[order[len(core) - 1]]
         _, values, vectors = thin_svd(core.T[order], graded)
-        return values**2, mul(basis, vectors.T)
+        spanned = basis.dot(vectors.T[: self.rank])
+        if without is not None:
+            spanned += np.outer(mul(self.free.basis, direction), vectors[:, -1])
+        return values**2, spanned

@@ -8,7 +8,8 @@ from hdreg.linalg.controls import Controls
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free import FreeColumns
 from hdreg.linalg.gram import factorize_by_gram
-from hdreg.linalg.qr import QRFactorization
+from hdreg.linalg.qr import QRFactorization, reduce_by_qr
+from hdreg.linalg.tall_sparse import reduce_sparse
 from hdreg.memory import require_memory
 
 _ADVICE = (
@@ -17,22 +18,30 @@ _ADVICE = (
 )
 
 
-def require_workspace(n: int, q: int, m: int, data: float = 0.0, by_qr: bool = False) -> None:
-    """Check the memory that a fit and its summary use, with `data` bytes still to be allocated."""
-    if q < n - m:
-        cells = 6 * n * (q + m) + 5 * q * q
+def require_workspace(n: int, q: int, m: int, sparse: bool, data: float = 0.0) -> None:
+    """Check the memory of the first route to be tried, with `data` bytes still to be allocated."""
+    if q >= n - m:
+        cells = 5 * n * n + 6 * n * m + 12 * q
     else:
-        cells = (16 if by_qr else 5) * n * n + 6 * n * m + 12 * q
+        cells = 9 * q * q + 6 * n * m + 20 * n if sparse else _qr_cells(n, q, m)
     require_memory(8.0 * cells + data, f"Fitting {n:,} rows and {q + m:,} columns", _ADVICE)
+
+
+def _qr_cells(n: int, q: int, m: int) -> int:
+    return 6 * n * (q + m) + 5 * q * q if q < n - m else 20 * n * n + 6 * n * m + 12 * q
 
 
 def factorize(
     W: Columns, T: Array, weights: Array | None = None, standardize: bool = False
 ) -> Factorization:
     n, m = T.shape
-    require_workspace(n, W.q, m)
+    require_workspace(n, W.q, m, W.sparse)
     controls = Controls(W, FreeColumns(T, weights), standardize)
-    if W.q >= n - m and (factorization := factorize_by_gram(controls)):
-        return factorization
-    require_workspace(n, W.q, m, by_qr=True)
-    return QRFactorization(controls)
+    if W.q >= n - m:
+        if factorization := factorize_by_gram(controls):
+            return factorization
+    elif W.sparse and (reduction := reduce_sparse(controls)):
+        return QRFactorization(controls, reduction)
+    what = f"Fitting {n:,} rows and {W.q + m:,} columns by QR, as their condition requires,"
+    require_memory(8.0 * _qr_cells(n, W.q, m), what, "Try standardize=True, or fewer rows.")
+    return QRFactorization(controls, reduce_by_qr(controls))

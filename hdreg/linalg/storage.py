@@ -131,11 +131,16 @@ class LocalStorage(Storage):
         )
 
     def triangle(self, transform: Callable[[Array], Array], size: int) -> Array:
-        triangle = np.zeros((size, size), order="F")
+        pending = [np.zeros((size, size))]
         for columns in block_slices(*self.shape):
-            rows = transform(self.block(columns))
-            triangle = lapack.dtpqrt(0, min(size, 64), triangle, rows, overwrite_a=True)[0]
-        return np.triu(triangle)
+            pending.append(transform(self.block(columns)))
+            # Each QR repeats the triangle so far, so it waits for several times as many rows.
+            if sum(map(len, pending)) >= 4 * size or columns.stop == self.shape[1]:
+                stacked = np.concatenate([rows.T for rows in pending], axis=1).T
+                pending = [
+                    np.triu(lapack.dgeqrt(min(size, 128), stacked, overwrite_a=True)[0][:size])
+                ]
+        return pending[0]
 
 
 def _compose(outer: Array | None, inner: Array | None) -> Array | None:

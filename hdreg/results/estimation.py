@@ -119,7 +119,15 @@ class Estimation:
     def degrees_of_freedom(self, positions: Array) -> Array:
         if isinstance(self.covariance, Homoskedastic):
             return np.where(self.has_error(positions), self.covariance.df, np.nan)
-        return self._per_coefficient(self.covariance.degrees_of_freedom, positions)
+        known = self._robust_degrees  # each costs a pass over the factorization
+        new = np.array([at for at in positions.tolist() if at not in known], dtype=np.intp)
+        found = self._per_coefficient(self.covariance.degrees_of_freedom, new)
+        known.update(zip(new.tolist(), found, strict=True))
+        return np.array([known[at] for at in positions.tolist()], dtype=float)
+
+    @cached_property
+    def _robust_degrees(self) -> dict[int, float]:
+        return {}
 
     def estimates(self, positions: Array) -> Estimates:
         values = self.fit.tau if (positions < self.sample.m).all() else self.fit.params

@@ -117,7 +117,8 @@ def _residuals(est: Estimation) -> Iterator[Table | str]:
     kinds = {"LOO residuals": loo}
     if design.df_resid or design.ridge:
         kinds["Residuals"] = est.fit.resid / design.free.root
-    levels = np.linspace(0, 1, 5)
+    levels, rounding = np.linspace(0, 1, 5), 1e-12 * np.abs(loo).max()
+    kinds = {kind: np.where(np.abs(x) < rounding, 0.0, x) for kind, x in kinds.items()}
     rows = [[k, *(cells.number(v, 4) for v in np.quantile(x, levels))] for k, x in kinds.items()]
     yield Table(rows, ["", "min", "25%", "median", "75%", "max"])
     extremes = (

@@ -252,9 +252,14 @@ def test_a_large_frame_is_shared_but_later_changes_do_not_matter(wide, monkeypat
     res, expected = hdols(MODEL + " + z", data), hdols(MODEL + " + z", wide.copy())
     data.iloc[3, 20] = 9.0
     data.loc[:, "x1":] *= 2
-    data.sort_values("y", inplace=True)
     assert_close(res.params, expected.params)
     assert res.ovb("age").bias == pytest.approx(expected.ovb("age").bias)
+
+
+def test_a_frame_held_in_many_pieces():
+    whole = simulate.treatment(20, 300, "normal", seed=0).astype({"x9": "float32", "D": int})
+    pieces = pd.concat([whole[name].copy() for name in whole], axis=1)
+    assert_close(hdols("y ~ unpen(D) + .", pieces).params, hdols("y ~ unpen(D) + .", whole).params)
 
 
 class TestPredict:

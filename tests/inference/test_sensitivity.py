@@ -73,6 +73,20 @@ def test_the_classical_case_from_statsmodels_t_values():
     assert row.adjusted_estimate == pytest.approx(ref.params["treat"] - bias)
 
 
+@pytest.mark.filterwarnings("ignore:The factor 'village'")
+@pytest.mark.parametrize("wrap", ["{}", "unpen({})"])
+def test_cinelli_and_hazletts_darfur_example(wrap):
+    data = pytest.importorskip("sensemakr").load_darfur()  # not an extra: it requires Jupyter
+    controls = "age + farmer_dar + herder_dar + pastvoted + hhsize_darfur + female + village"
+    res = hdols(f"peacefactor ~ unpen(directlyharmed) + {wrap.format(controls)}", data)
+    found = res.sensitivity("directlyharmed", "female", kd=[1, 2, 3])
+    figures = [found.estimate, res.bse["directlyharmed"], found.partial_r2, found.robustness_value]
+    assert figures == pytest.approx([0.09731582, 0.02325654, 0.02187309, 0.13877635], abs=5e-9)
+    assert found.robustness_value_alpha == pytest.approx(0.07625797, abs=5e-9)
+    adjusted = list(found.bounds.adjusted_estimate)
+    assert adjusted == pytest.approx([0.0752203, 0.0529152, 0.0303960], abs=5e-8)
+
+
 def test_a_whole_penalized_factor_as_the_benchmark(tall):
     options = {"treatment": "D", "benchmark": "C(g)"}
     penalized = hdols("y ~ unpen(D) + x1 + C(g)", tall).sensitivity(**options).bounds

@@ -11,6 +11,7 @@ import hdreg
 from hdreg import HDOLS, DataError, HdregWarning, SizeError, hdols
 from hdreg.data import arrays
 from hdreg.linalg import storage
+from hdreg.linalg.factors import Implicit
 from tests.oracles import HARD, assert_close, hard_design, problem
 
 
@@ -65,6 +66,36 @@ def test_truly_sparse_with_empty_rows_and_columns(standardize):
     p.W = sp.random(24, 400, 0.03, random_state=1).toarray()
     p.W[:3], p.W[:, 5] = 0, 0.1
     assert_same_fit(p, sp.csr_matrix(p.W), standardize=standardize)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.7])
+@pytest.mark.parametrize("kind", ["tall", "tall with dummies"])
+def test_tall_sparse_designs_give_every_statistic(kind, ridge):
+    p = problem(kind, weighted=True, ridge=ridge)
+    p.W = np.column_stack([p.W, 1e6 + p.y**2, np.zeros(24), np.full(24, 0.7)])
+    options = {"weights": p.weights, "ridge": ridge}
+    assert_same_fit(p, sp.csc_matrix(p.W), **options)
+    res, dense = HDOLS(p.y, sp.csc_matrix(p.W), p.T).fit(**options), p.fit()
+    assert isinstance(res._est.design.P.factor, Implicit)
+    for statistic in (
+        lambda r: r.get_robustcov_results("HC2").pvalues,
+        lambda r: r.get_robustcov_results("CR2", cluster=np.arange(24) // 3).pvalues,
+        lambda r: r.get_robustcov_results("CR3", cluster=np.arange(24) % 2).pvalues,
+        lambda r: r.ritest(reps=20).distribution,
+        lambda r: r.sensitivity(benchmark="x1").bounds,
+        lambda r: r.ridge_path(),
+    ):
+        assert_close(statistic(res), statistic(dense))
+
+
+def test_a_tall_factor_is_never_dense(rng):
+    n, levels = 40_000, 600
+    frame = pd.DataFrame(rng.normal(size=(n, 3)), columns=["y", "D", "x"])
+    frame["g"] = rng.integers(0, levels, n)
+    assert peak_bytes(lambda: hdols("y ~ unpen(D) + x + C(g)", frame).summary()) < 4 * n * levels
+    within = frame - frame.groupby("g").transform("mean")
+    expected = np.linalg.lstsq(within[["D", "x"]], within.y, rcond=None)[0]
+    assert_close(hdols("y ~ unpen(D) + x + C(g)", frame).params[["D", "x"]], expected)
 
 
 @pytest.mark.parametrize("dtype", ["int8", "float32", "bool"])

@@ -1,0 +1,95 @@
+"""Tall n x k matrices, held whole or as a product that keeps a sparse design sparse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdreg.linalg.blas import Array, mul, row_squares
+from hdreg.linalg.storage import block_slices
+from hdreg.memory import require_memory
+
+
+@dataclass(frozen=True)
+class Explicit:
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
+
+    def dot(self, v: Array) -> Array:
+        return mul(self.matrix, v)
+
+    def rdot(self, v: Array) -> Array:
+        """The transpose times v."""
+        return mul(self.matrix.T, v)
+
+    def times(self, small: Array) -> Factor:
+        return Explicit(self.dot(small))
+
+    def rows(self, index: Array) -> Array:
+        return self.matrix[index]
+
+    def row_squares(self) -> Array:
+        return row_squares(self.matrix)
+
+    def summed(self, groups: Any, weights: Array) -> Array:
+        """groups @ diag(weights) @ this, for a sparse `groups` that sums rows (None: I)."""
+        weighted = self.matrix * weights[:, None]
+        return weighted if groups is None else groups @ weighted
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """sparse @ top + dense @ bottom, with the methods of Explicit."""
+
+    sparse: Any  # with compressed rows
+    top: Array
+    dense: Array
+    bottom: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.dense), self.top.shape[1]
+
+    def _require_room(self, rows: int, columns: int) -> None:
+        require_memory(
+            32.0 * rows * columns,
+            f"This statistic works on a dense {rows:,} x {columns:,} matrix, which",
+            "The fit itself is sparse; for this statistic, use fewer rows or columns.",
+        )
+
+    def dot(self, v: Array) -> Array:
+        self._require_room(len(self.dense), v.size // max(len(v), 1))
+        return self.sparse @ mul(self.top, v) + mul(self.dense, mul(self.bottom, v))
+
+    def rdot(self, v: Array) -> Array:
+        return mul(self.top.T, self.sparse.T @ v) + mul(self.bottom.T, mul(self.dense.T, v))
+
+    def times(self, small: Array) -> Factor:
+        top = np.ascontiguousarray(mul(self.top, small))  # the layout that sparse products read
+        return Implicit(self.sparse, top, self.dense, mul(self.bottom, small))
+
+    def rows(self, index: Array) -> Array:
+        flat = index.ravel()
+        self._require_room(len(flat), self.shape[1])
+        rows = self.sparse[flat] @ self.top + self.dense[flat] @ self.bottom
+        return rows.reshape(*index.shape, self.shape[1])
+
+    def row_squares(self) -> Array:
+        n, k = self.shape
+        runs = (np.arange(some.start, some.stop) for some in block_slices(k, n))
+        return np.concatenate([row_squares(self.rows(run)) for run in runs])
+
+    def summed(self, groups: Any, weights: Array) -> Array:
+        if groups is None:
+            return self.rows(np.arange(len(weights))) * weights[:, None]
+        self._require_room(groups.shape[0], self.shape[1])
+        summing = groups.multiply(weights).tocsr()
+        return (summing @ self.sparse) @ self.top + mul(summing @ self.dense, self.bottom)
+
+
+Factor = Explicit | Implicit

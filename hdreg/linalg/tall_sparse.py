@@ -1,0 +1,91 @@
+"""The route for sparse designs with more rows than columns: the q x q matrix M'M.
+
+It yields the same reduction as the QR route, with a basis that is never formed.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from hdreg.linalg.blas import EPS, Array, column_squares, lower_gram, mul, probe, rank_tolerance
+from hdreg.linalg.controls import Controls
+from hdreg.linalg.factors import Implicit
+from hdreg.linalg.gram import ERROR_LIMIT
+from hdreg.linalg.operators import Complement
+from hdreg.linalg.qr import Reduction
+from hdreg.linalg.storage import block_slices
+
+
+def _prepared(controls: Controls) -> tuple[Any, Array, Array]:
+    """W weighted and scaled, on its live columns; the coordinates on T taken out; those columns.
+
+    T is removed outright from the columns that it mostly explains, as removing it from their
+    products would cancel. Only they become dense.
+    """
+    free, moments = controls.free, controls.moments
+    W = (sp.diags(free.root) @ controls.columns.matrix() @ sp.diags(controls.scale)).tocsc()
+    squares = np.asarray(W.multiply(W).sum(axis=0)).ravel()
+    explained = np.flatnonzero(column_squares((W.T @ free.basis).T) > 0.99 * squares)
+    removed, live = np.zeros((free.m, controls.q)), squares > 0
+    blocks = [W[:, np.delete(np.arange(controls.q), explained)]]
+    for some in block_slices(controls.n, len(explained)):
+        columns = explained[some]
+        block = controls.columns.select(columns).dense()
+        left, removed[:, columns], absorbed = controls.prepare.split(block, moments[columns])
+        live[columns[absorbed]] = False
+        blocks.append(sp.csc_matrix(left))
+    order = np.argsort(np.append(np.delete(np.arange(controls.q), explained), explained))
+    return sp.hstack(blocks, format="csc")[:, order[live]].tocsr(), removed, live
+
+
+def reduce_sparse(controls: Controls) -> Reduction | None:
+    """None when M'M, which squares the condition number, cannot deliver 1e-9."""
+    free = controls.free
+    W, removed, live = _prepared(controls)
+    if not live.any():
+        return None
+    along = (W.T @ free.basis).T
+    products = (W.T @ W).toarray(order="F")
+    raw = products.diagonal().copy()
+    products = lower_gram(along.T, into=products, times=-1.0)
+    lengths = np.sqrt(products.diagonal())
+    products /= lengths
+    products /= lengths[:, None]
+    values, vectors = scipy.linalg.eigh(
+        products, driver="evd", overwrite_a=True, check_finite=False
+    )
+    del products
+    rounding = 10 * EPS * values[-1] * np.max(raw / lengths**2)
+    nulls = int(np.sum(values <= 100 * rounding * np.sqrt(len(values))))
+    if rounding > ERROR_LIMIT * values[nulls]:
+        return None
+
+    # The null space is confirmed on M, where a small singular value and a zero one differ.
+    mixtures = mul(vectors[:, :nulls], probe(nulls, 4)) / lengths[:, None]
+    images = column_squares(free.project(W @ mixtures)).mean()
+    if images > rank_tolerance(controls.n, controls.q) ** 2 * max(nulls, 1):
+        return None
+
+    sizes, vectors = np.sqrt(values[nulls:]), vectors[:, nulls:]
+    # One array serves both: T's basis is the first m columns of the whole span.
+    top = np.hstack([np.zeros((len(lengths), free.m)), vectors / sizes / lengths[:, None]])
+    top = np.ascontiguousarray(top)
+    bottom = np.hstack([np.eye(free.m), -mul(along, top[:, free.m :])])
+    # The absorbed columns have no coefficient, but they count where T is penalized too.
+    core, coupling = np.zeros((len(sizes), controls.q)), removed
+    core[:, live] = vectors.T * sizes[:, None] * lengths
+    coupling[:, live] += along
+    return Reduction(
+        basis=Implicit(W, top[:, free.m :], free.basis, bottom[:, free.m :]),
+        core=core,
+        coupling=coupling,
+        null=Complement(Implicit(W, top, free.basis, bottom)),
+        noise=float(rounding / values[nulls]),
+        tolerance=max(100 * rounding / values[nulls], rank_tolerance(controls.n, controls.q)),
+        direct=np.where(live, np.arange(controls.q), -1),
+        tiers=[],
+    )
