@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
 from datetime import date, timedelta
 from decimal import Decimal
@@ -22,6 +23,7 @@ _DATE = re.compile(
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
     r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})(?:[T ]\d\d?:.*)?"
 )
+_DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|&nbsp;|[\s\x00-\x1f\u200b\ufeff]")
 _NO_VALUE = {"", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a"}
 
 
@@ -94,24 +96,31 @@ def require_factor(name: str, values: pd.Series, swept: bool) -> None:
         )
 
 
+def _bare(level: str) -> str:
+    """A label without what exports and typing add to it: markup, spaces, a final full stop."""
+    text = _DEBRIS.sub("", unicodedata.normalize("NFKC", level))
+    return text.strip("*_").removesuffix(".") or text
+
+
 def warn_of_doubtful_levels(name: str, levels: list[Any]) -> None:
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings[" ".join(level.split()).casefold()].append(level)
+            spellings[_bare(level).casefold()].append(level)
     # Case alone is meaningful in short codes such as the genotypes AA, Aa and aa.
     alike = [
         group
         for key, group in spellings.items()
-        if len(group) > 1 and (len(key) > 2 or len({g.strip() for g in group}) < len(group))
+        if len(group) > 1 and (len(key) > 2 or len(set(map(_bare, group))) < len(group))
     ]
     if alike:
         warn(
-            f"The factor {name!r} has levels that differ only in case or spaces: "
+            f"The factor {name!r} has levels that differ only in case, spaces or stray marks: "
             f"{listing(alike[0])}. They are kept apart; clean the column to merge them."
         )
     markers = _NO_VALUE - {"na", "-", "--"}  # also in use as real labels
-    if blank := [level for key in sorted(markers) for level in spellings.get(key, [])]:
+    texts = (level for level in levels if isinstance(level, str))
+    if blank := [level for level in texts if level.strip().casefold() in markers]:
         warn(
             f"The factor {name!r} has the level {listing(blank)}, which looks like a missing "
             "value. It is kept as a level; replace it with NaN to drop those rows."

@@ -36,4 +36,6 @@ def reml_noise(fit: Fit) -> float:
     if not design.df_resid and np.ptp(values) <= 1e-6 * values.max():
         return np.nan
     rss = float(column_squares(design.N.dot(fit.left)))
-    return reml(values, mul(vectors.T, fit.left) ** 2, design.df_resid, rss)[1]
+    slope, noise = reml(values, mul(vectors.T, fit.left) ** 2, design.df_resid, rss)
+    at_boundary = not design.df_resid and noise <= 1e-6 * slope * values.min()
+    return 0.0 if at_boundary else noise

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from hdreg.report.cells import one_line, shorten
+from hdreg.report.cells import one_line
 from hdreg.report.tables import Table
 
 _ESCAPES = {
@@ -44,21 +44,25 @@ def _character(char: str) -> str:
 
 
 def escape(text: str) -> str:
-    return "".join(map(_character, text)).replace("--", "-{}-")
+    escaped = "".join(map(_character, text)).replace("--", "-{}-")
+    return re.sub(r"(?<=[a-z])\\textquotesingle\{\}(?=s\b)", "'", escaped)  # an apostrophe
 
 
 def _cell(text: str) -> str:
     """A number gets a true minus sign, and raised stars."""
     if match := _NUMBER.fullmatch(text):
         return "$-$" * len(match[1]) + match[2] + (f"$^{{{match[3]}}}$" if match[3] else "")
-    return escape(shorten(text, 48))
+    return escape(text)
 
 
 def _tabular(table: Table) -> str:
-    lines = [f"\\begin{{tabular}}{{{table.alignment}}}", r"\toprule"]
+    columns, names = table.alignment, [row[0] for row in table.rows]
+    if table.header and len(columns) > 3 and any(len(name) > 26 and " " in name for name in names):
+        columns = r"p{0.27\linewidth}" + columns[1:]  # long names wrap, to stay on the page
+    lines = [f"\\begin{{tabular}}{{{columns}}}", r"\toprule"]
     if table.header:
         lines += [
-            " & ".join(escape(shorten(cell, 48)) for cell in table.header) + r" \\",
+            " & ".join(escape(cell) for cell in table.header) + r" \\",
             r"\midrule",
         ]
     for at, row in enumerate(table.rows):
@@ -75,6 +79,6 @@ def render(title: str, blocks: Sequence[Table | str], notes: Sequence[str]) -> s
             heading = f"{escape(one_line(block.title))}\\\\*[2pt]\n" if block.title else ""
             parts.append(heading + _tabular(block))
     if notes:
-        parts.append("\\footnotesize\n" + "\\par\n".join(map(escape, notes)))
+        parts.append("\\footnotesize\\raggedright\n" + "\\par\n".join(map(escape, notes)))
     body = "\n\\par\\medskip\n".join(parts)
-    return f"\\begin{{center}}\\small\n{body}\n\\end{{center}}\n"
+    return f"\\begin{{center}}\\small\\setlength{{\\tabcolsep}}{{3pt}}\n{body}\n\\end{{center}}\n"

@@ -40,21 +40,22 @@ def _name_rows(ax: Any, labels: Sequence[str]) -> None:
     ax.locator_params(axis="x", nbins=6)
 
 
-def _mark_extremes(ax: Any, x: Array, y: Array, labels: Any, most: int = 3) -> None:
+def _mark_extremes(ax: Any, x: Array, y: Array, labels: Any, leftward: Array | None = None) -> None:
     """Name the points farthest from zero, except where a name would cover another."""
-    ax.margins(0.08)
+    ax.margins(0.08 if leftward is None else 0.2, 0.08)
     spans = np.ptp(x) or 1.0, np.ptp(y) or 1.0
     placed: list[int] = []
-    for at in np.argsort(-np.abs(y))[:most]:
+    for at in np.argsort(-np.abs(y))[:3]:
         gaps = [(abs(x[at] - x[k]) / spans[0], abs(y[at] - y[k]) / spans[1]) for k in placed]
         if all(across > 0.45 or down > 0.06 for across, down in gaps):
-            right = x[at] > x.min() + spans[0] / 2
+            right = x[at] > x.min() + spans[0] / 2 if leftward is None else leftward[at]
             ax.annotate(
                 _text(labels[at], 20),
                 (x[at], y[at]),
-                xytext=(-5 if right else 5, 2),
+                xytext=(-6 if right else 6, 0),
                 textcoords="offset points",
                 ha="right" if right else "left",
+                va="center",
                 fontsize="small",
             )
             placed.append(at)
@@ -76,7 +77,7 @@ def coefficients(
     rows, known = np.arange(len(labels)), ~np.isnan(lower)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows[known], lower[known], upper[known], color=BLUE)
-    ax.plot(values[known], rows[known], "o", color=BLUE, label="with its interval")
+    ax.plot(values[known], rows[known], "o", color=BLUE)
     if not known.all():
         ax.plot(
             values[~known], rows[~known], "o", color=GREY, mfc="none", label="no standard error"
@@ -100,7 +101,7 @@ def quantiles(expected: Array, values: Array, labels: Any, ax: Any) -> Any:
     ax = _axes(ax)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     _dots(ax, expected, values)
-    _mark_extremes(ax, expected, values, labels)
+    _mark_extremes(ax, expected, values, labels, leftward=values > expected)  # away from the line
     ax.set(xlabel="Normal quantile", ylabel="Standardized LOO residual")
     return ax
 
@@ -147,8 +148,13 @@ def contours(
     ax: Any,
 ) -> Any:
     ax, grid = _axes(ax), np.linspace(0, limit, 200)
+    from matplotlib.ticker import MaxNLocator
+
     surface = adjusted(*np.meshgrid(grid, grid))
-    lines = ax.contour(grid, grid, surface, 7, colors=GREY, linewidths=0.7, linestyles="solid")
+    # The surface plunges as the R2 with the treatment nears 1, so the levels follow its bulk.
+    low, high = np.quantile(surface, [0.1, 0.9])
+    levels = MaxNLocator(6).tick_values(low, high)
+    lines = ax.contour(grid, grid, surface, levels, colors=GREY, linewidths=0.7, linestyles="solid")
     ax.clabel(lines, [level for level in lines.levels if level != 0], fontsize="small", fmt="%.3g")
     if surface.min() < 0 < surface.max():
         ax.contour(grid, grid, surface, [0], colors=RED, linestyles="dashed")
@@ -177,8 +183,10 @@ def path(ridges: Array, values: Array, label: str, marks: dict[str, float], ax: 
     ax = _axes(ax)
     ax.semilogx(ridges, values, color=BLUE)
     for (name, ridge), style in zip(marks.items(), ("--", ":"), strict=False):
-        ax.axvline(ridge, color=RED, linestyle=style, label=f"{name}: {number(ridge, 3)}")
-    if marks:
-        _legend(ax)
+        label_text = f"{name}: {number(ridge, 3)}"
+        ax.axvline(
+            ridge or ridges[0], color=RED, linestyle=style, label=label_text
+        )  # 0 is off scale
+    _legend(ax)
     ax.set(xlabel="Ridge", ylabel=_text(label, 44))
     return ax

@@ -105,4 +105,6 @@ class Diagnostics(Result):
             notes = ["A quiet test is no all-clear: it often misses confounding that matters."]
         if np.isnan(self._reml):
             notes.append("REML cannot tell noise from signal: the eigenvalues are all equal.")
+        elif self._reml == 0:
+            notes.append("REML is at its boundary of 0: these rows say little about the noise.")
         return Summary(f"Diagnostics for {self._treatment}", blocks, notes)

@@ -18,15 +18,17 @@ def coefficients(est: Estimation, terms: Any, top: int, alpha: float, ax: Any) -
     require_count("top", top, 0)
     if terms is None:
         free = est.in_view[est.in_view != est.design.free.constant]
-        positions = np.concatenate([free[:30], est.largest_penalized(top)])
+        positions = np.concatenate([free[:20], est.largest_penalized(top)])
         positions = positions if len(positions) else est.in_view
     else:
         positions = est.positions(terms)
     asked = len(est.sample.labels) if terms is None else len(positions)
-    if len(positions) > (most := max(top, 40)):
+    if len(positions) > (most := max(top, 30)):
         positions = positions[np.argsort(-np.abs(est.fit.params[positions]))[:most]]
     estimates = est.estimates(positions)
-    caption = f"Coefficient, with its {cells.percent(1 - alpha)} interval"
+    caption = "Coefficient"
+    if not np.isnan(estimates.error).all():
+        caption += f", with its {cells.percent(1 - alpha)} interval"
     if asked > len(positions) + 1:
         caption += f" ({len(positions):,} of {asked:,})"
     lower, upper = estimates.interval(alpha)
@@ -64,6 +66,6 @@ def ridge_path(est: Estimation, term: Any, ax: Any) -> Any:
         at = est.treatment(term)
         values, label = path.unpenalized(path.grid)[at], f"Coefficient of {est.sample.labels[at]}"
     marks = {"least LOO error": path.best()}
-    if est.options.ridge != "loo":
+    if est.options.ridge not in ("loo", 0):
         marks["this fit"] = est.design.ridge
-    return plots.path(path.grid, values, label, {k: v for k, v in marks.items() if v > 0}, ax)
+    return plots.path(path.grid, values, label, marks, ax)

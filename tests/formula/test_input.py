@@ -136,7 +136,10 @@ def test_other_tables(wide, convert):
     ("change", "message"),
     [
         ({"Unnamed: 0": range(30)}, "'Unnamed: 0'.*row numbers"),
-        ({"g": ["east", "East ", "west"] * 10}, "differ only in case or spaces"),
+        *[
+            ({"g": ["Zürich", other, "Bern"] * 10}, "differ only in case, spaces or stray marks")
+            for other in ("zürich ", "Zu\u0308rich", "Zürich.", "<b>Zürich</b>", "Ｚürich\x00")
+        ],
         ({"g": ["east", ".", "west"] * 10}, "looks like a missing value"),
     ],
 )
