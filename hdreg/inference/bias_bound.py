@@ -27,9 +27,11 @@ def imbalance_norms(design: Factorization, positions: Array) -> Array:
 
 def _coverage(critical: float, shift: float, df: float) -> float:
     """P(|Z + shift| <= critical * S), for S^2 a chi-square over its degrees of freedom."""
-    if shift < 30 and np.isfinite(exact := special.ncfdtr(1, df, shift**2, critical**2)):
-        return float(exact)
-    # SciPy's series gives out for a large shift; Z + shift is then positive, and quadrature exact.
+    if shift < 30:  # the noncentral F's own series: older SciPy sums it to only four digits
+        mean, j = shift**2 / 2, np.arange(int(shift**2 / 2 + 8 * shift + 30))
+        poisson = np.exp(special.xlogy(j, mean) - mean - special.gammaln(j + 1))
+        return float(poisson @ special.betainc(j + 0.5, df / 2, critical**2 / (critical**2 + df)))
+    # Beyond that the series is long, but Z + shift is positive and quadrature is exact.
     nodes, masses = np.polynomial.hermite_e.hermegauss(96)
     if critical**2 < 2 * df:  # integrate over whichever of Z and S moves the event less
         levels = special.ndtr(-np.abs(nodes))

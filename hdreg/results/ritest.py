@@ -32,6 +32,7 @@ class RandomizationTest(Result):
         require_count("reps", reps, 1)
         sample, at = est.sample, est.treatment(treatment)
         self._treatment, self._asked = sample.labels[at], reps
+        self._tuned = est.options.ridge == "loo"
         if sample.source and (tied := sample.source.design.built_from_the_same_data(at)):
             raise IdentificationError(
                 f"Re-drawing {self._treatment!r} would also change {listing(est.label(tied))}. "
@@ -86,6 +87,10 @@ class RandomizationTest(Result):
             "The test is exact if the treatment was assigned at random in the way it is re-drawn "
             "here. The interval also assumes the same effect for every row."
         ]
+        if self._tuned:
+            notes.append(
+                "The ridge was tuned on the observed assignment, so the test is approximate."
+            )
         if np.isinf(upper - lower):
             notes.append("The interval is unbounded: too few distinct assignments for this level.")
         if used < self._asked:
