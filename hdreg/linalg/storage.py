@@ -50,13 +50,18 @@ def _moments_task(block: Array) -> tuple[None, Array]:
     return None, block_moments(block)
 
 
-def _dot_task(block: Array, shift: Array, vectors: Any) -> tuple[Array, None]:
-    block = block - shift if shift.any() else block
+def _dot_task(block: Array, vectors: Any, shift: Array | None = None) -> tuple[Array, None]:
+    block = block if shift is None else block - shift
     return (vectors.T @ block.T).T if sp.issparse(vectors) else mul(block, vectors), None
 
 
-def _rdot_task(vectors: Array, block: Array, shift: Array) -> tuple[None, Array]:
-    return None, mul((block - shift if shift.any() else block).T, vectors)
+def _rdot_task(vectors: Array, block: Array, shift: Array | None = None) -> tuple[None, Array]:
+    return None, mul((block if shift is None else block - shift).T, vectors)
+
+
+def _unless_zero(shift: Array) -> list[Array]:
+    """Millions of zeros are not worth sending to a cluster."""
+    return [shift] if shift.any() else []
 
 
 def _gaps_task(block: Array) -> tuple[Array, Array]:
@@ -113,11 +118,11 @@ class Storage(ABC):
 
     def dot(self, vectors: Any, shift: Array) -> Array:
         """(W - shift) @ vectors, for dense or sparse vectors."""
-        return self.scan(_dot_task, shift, vectors)[0]
+        return self.scan(_dot_task, vectors, *_unless_zero(shift))[0]
 
     def rdot(self, vectors: Array, shift: Array) -> Array:
         """(W - shift).T @ vectors"""
-        return self.scan(partial(_rdot_task, vectors), shift)[1]
+        return self.scan(partial(_rdot_task, vectors), *_unless_zero(shift))[1]
 
 
 class LocalStorage(Storage):
