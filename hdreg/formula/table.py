@@ -171,7 +171,8 @@ class Table:
         types = self._types(positions)
         if self._pieces is not None or len(types) > 1 or not isinstance(types[0], np.dtype):
             return None
-        part = self.frame.iloc[:, run]
+        # Without the names, whose slicing would cost more than everything else here.
+        part = self.frame.set_axis(range(self.frame.shape[1]), axis=1).iloc[:, run]
         # pandas hands out views read-only; a writable row shows that the block is in pieces.
         return None if part.iloc[:1].to_numpy().flags.writeable else part.to_numpy()
 
