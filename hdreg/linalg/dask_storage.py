@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -18,6 +19,7 @@ from hdreg.linalg.blas import Array
 from hdreg.linalg.storage import DenseStorage, SparseStorage, Storage, Task
 
 _QUIET_SECONDS = 3.0  # a pass shorter than this shows no progress bar
+_REDRAW_SECONDS = 1.0
 _CHUNK_CELLS = 2**24
 
 
@@ -44,6 +46,21 @@ def _opaque(value: Any) -> Any:
     return dask.delayed(value, traverse=False, pure=False)
 
 
+class _Throttled:
+    """Standard error, less the redraws that would flood a log or a notebook."""
+
+    def __init__(self) -> None:
+        self._next = 0.0
+
+    def write(self, text: str) -> None:
+        if "100%" in text or text == "\n" or time.monotonic() >= self._next:
+            self._next = time.monotonic() + _REDRAW_SECONDS
+            sys.stderr.write(text)
+
+    def flush(self) -> None:
+        sys.stderr.flush()
+
+
 def _compute(graph: Any) -> Any:
     """Compute on the current scheduler, with a progress bar once it has taken a while."""
     client = None
@@ -51,13 +68,14 @@ def _compute(graph: Any) -> Any:
         with suppress(ValueError):
             client = distributed.default_client()
     if distributed is None or client is None:
-        with ProgressBar(minimum=_QUIET_SECONDS, dt=0.02, out=sys.stderr):
+        # Every pass waits out the bar's last tick, so the ticks are short.
+        with ProgressBar(minimum=_QUIET_SECONDS, dt=0.02, out=_Throttled()):
             return graph.compute()
     future = client.compute(graph)
     try:
         distributed.wait(future, timeout=_QUIET_SECONDS)
     except distributed.TimeoutError:
-        distributed.progress(future, notebook=False)
+        distributed.progress(future, notebook=False, interval=_REDRAW_SECONDS)
     return future.result()
 
 

@@ -26,6 +26,7 @@ def test_a_cluster_gives_the_dense_fit(client, p):
 
 def test_long_passes_show_progress(client, monkeypatch, capsys):
     monkeypatch.setattr(dask_storage, "_QUIET_SECONDS", 1e-6)
+    monkeypatch.setattr(dask_storage, "_REDRAW_SECONDS", 0.01)
     p = problem("very wide")
     HDOLS(p.y, da.from_array(p.W, chunks=(-1, 20)), p.T).fit()
     assert "100% Completed" in "".join(capsys.readouterr())

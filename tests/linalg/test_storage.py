@@ -1,4 +1,5 @@
 import math
+import time
 import tracemalloc
 
 import dask.array as da
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 import hdreg
 from hdreg import HDOLS, DataError, HdregWarning, SizeError, hdols
 from hdreg.data import arrays
-from hdreg.linalg import storage
+from hdreg.linalg import dask_storage, storage
 from hdreg.linalg.factors import Implicit
 from tests.oracles import HARD, assert_close, hard_design, problem
 
@@ -199,3 +200,18 @@ def test_oversized_requests_are_refused_before_allocating(limit):
             HDOLS(np.ones(100_000), huge).fit()
 
     assert peak_bytes(attempts) < 20e6
+
+
+def test_progress_on_the_default_scheduler_does_not_flood(monkeypatch, capsys):
+    monkeypatch.setattr(dask_storage, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(dask_storage, "_REDRAW_SECONDS", math.inf)
+
+    def slow(block):
+        time.sleep(0.1)
+        return block
+
+    dask_storage.DaskStorage(da.ones((3, 4)).map_blocks(slow, meta=np.ones((0, 0)))).gaps()
+    shown = capsys.readouterr()
+    bars = shown.err.split("\r")[1:]
+    assert "100% Completed" in bars[-1] and sum("100%" not in bar for bar in bars) <= 1
+    assert not shown.out
