@@ -67,11 +67,11 @@ class Preparation:
         """A row per column: its residual, then its coordinates."""
         return np.vstack(self.split(block, block_moments(block))[:2]).T
 
-    def gram_task(self, block: Array) -> tuple[Array, Array]:
+    def gram_task(self, block: Array) -> tuple[Any, Array]:
         moments = block_moments(block)
         left, coordinates, absorbed = self.split(block, moments)
         stacked = np.concatenate([left, coordinates]) if len(coordinates) else left
-        return lower_gram(stacked), np.column_stack([moments, absorbed])
+        return partial(lower_gram, stacked), np.column_stack([moments, absorbed])
 
     def absorbed_task(self, block: Array) -> tuple[None, Array]:
         return None, self.split(block, block_moments(block))[2]

@@ -20,7 +20,8 @@ from hdreg.linalg.blas import Array, column_squares, lower_gram, mul, probe
 BLOCK_CELLS = 2**20
 
 # A task maps a block, and the matching rows of some per-column arrays, to two results: one that
-# is summed over the blocks and one with a row per column. Either may be None.
+# is summed over the blocks and one with a row per column. Either may be None. The first
+# may also be a function that adds itself `into` the total, to spare a large array per block.
 Task = Callable[..., tuple[Any, Any]]
 
 MEAN, SPREAD, SQUARES = range(3)
@@ -73,7 +74,9 @@ def combine(results: Iterator[tuple[Any, Any]]) -> tuple[Any, Any]:
     """Sum the first halves of tasks' results and stack the second halves."""
     total, rows = None, []
     for summand, row in results:
-        if total is None:
+        if callable(summand):
+            total = summand(into=total)
+        elif total is None:
             total = summand
         elif summand is not None:
             total += summand
