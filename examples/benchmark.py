@@ -1,7 +1,7 @@
 """Time and memory of whole hdreg calls beside its peers, as ratios within one run.
 
 Run it on an idle machine: `python examples/benchmark.py [section ...]`. It needs the
-"benchmark" extra. Without a section it runs them all, which takes about ten minutes.
+"benchmark" extra. Without a section it runs them all, which takes about 15 minutes.
 """
 
 import argparse
@@ -144,6 +144,11 @@ def inference() -> None:
     race("2,000 x 20,000, standardized", partial(whole_call, data, standardize=True), gram, 3)
     confounded = data.assign(D=np.linalg.svd(W[:, :500], full_matrices=False)[0][:, 0])
     race("2,000 x 20,000, predictable D", partial(whole_call, confounded), gram, 3)
+    pieces = pd.concat([data[name].copy() for name in data], axis=1)
+    race("2,000 x 20,000, a block per column", partial(whole_call, pieces), gram, 3)
+    print(f"    peak extra memory {allocated(partial(whole_call, pieces)) / W.nbytes:.2f} x W")
+    uneven = data.assign(x1=1e9 * data["x1"])
+    race("2,000 x 20,000, by QR", partial(whole_call, uneven), gram, 1)
 
 
 def growth() -> None:

@@ -1,0 +1,89 @@
+"""The manual is true: its examples print what it shows, and its reference is complete."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import hdreg
+from hdreg import HDOLS, hdols, simulate
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
+PROGRESS_BAR = re.compile(r"\r\[[# ]*\][^\r\n]*\s*")  # Dask shows one on a slow machine
+REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
+
+
+def lines(text):
+    return [line.rstrip() for line in text.splitlines()]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text("utf-8"), {}
+    examples = EXAMPLE.findall(text)
+    assert len(examples) == text.count("```python")
+    for code, shown in examples:
+        exec(code, names)
+        assert lines(PROGRESS_BAR.sub("", capsys.readouterr().out)) == lines(shown), code
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                slugs = [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+                assert anchor in slugs, (page.name, anchor)
+
+
+def test_the_readme_lists_every_page_and_ci_runs_its_command():
+    readme = PAGES[0].read_text("utf-8")
+    assert all(f"(docs/{page.name})" in readme for page in PAGES[1:])
+    command = re.search(r"^(pip .*pytest)", readme, re.M)[1]
+    assert command in (ROOT / ".ci" / "run").read_text("utf-8")
+
+
+def as_listed(name, member):
+    """A name as the reference writes it: a function comes with its arguments."""
+    if not (inspect.isfunction(member) or member is HDOLS):
+        return f"`{name}`"
+    parts = []
+    for argument in inspect.signature(member).parameters.values():
+        if argument.kind is argument.KEYWORD_ONLY and "*" not in parts:
+            parts.append("*")
+        parts += [argument.name] * (argument.name != "self")
+    return f"`{name}({', '.join(parts)})`"
+
+
+def unlisted(owner, names, text):
+    wanted = (as_listed(name, getattr(owner, name)) for name in names if name[0] != "_")
+    return [name for name in wanted if name not in text]
+
+
+def test_the_reference_has_every_public_name_and_argument(wide):
+    assert not unlisted(hdreg, hdreg.__all__, REFERENCE)
+    assert not unlisted(HDOLS, dir(HDOLS), REFERENCE)
+    assert not unlisted(simulate, simulate.__all__, REFERENCE)
+    sections = dict(re.findall(r"^#+ ([^\n]*)\n(.*?)(?=^#|\Z)", REFERENCE, re.M | re.S))
+    res = hdols("y ~ unpen(D) + x1:x60", wide)
+    results = {
+        "HDOLSResults": res,
+        "model": res.model,
+        "ovb": res.ovb("x1"),
+        "ovb without terms": res.ovb(),
+        "get_prediction": res.get_prediction(wide),
+        "t_test": res.t_test("D = 0"),
+        "f_test": res.f_test("D = 0"),
+    }
+    for name in ("summary", "ritest", "sensitivity", "debiased", "diagnostics"):
+        results[name] = getattr(res, name)()
+    for title, result in results.items():
+        assert not unlisted(type(result), dir(result), sections[title]), title
