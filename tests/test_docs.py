@@ -8,11 +8,11 @@ import pytest
 
 import hdreg
 from hdreg import HDOLS, hdols, simulate
+from hdreg.linalg import dask_storage
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
-PROGRESS_BAR = re.compile(r"\r\[[# ]*\][^\r\n]*\s*")  # Dask shows one on a slow machine
 REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
 
 
@@ -25,12 +25,13 @@ def lines(text):
 )
 def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(dask_storage, "_QUIET_SECONDS", 600)  # a slow machine would print a bar
     text, names = page.read_text("utf-8"), {}
     examples = EXAMPLE.findall(text)
     assert len(examples) == text.count("```python")
     for code, shown in examples:
         exec(code, names)
-        assert lines(PROGRESS_BAR.sub("", capsys.readouterr().out)) == lines(shown), code
+        assert lines(capsys.readouterr().out) == lines(shown), code
 
 
 def test_links_lead_somewhere():
