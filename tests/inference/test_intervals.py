@@ -151,7 +151,9 @@ def test_jackknife_plus_equals_refits(kind, weighted, ridge, rng):
     new, m = rng.normal(size=(3, p.X.shape[1])), p.T.shape[1]
     refits = np.array([p.without_rows(i).solve() for i in range(24)])
     misses, predictions = np.abs(p.y - (p.X * refits).sum(axis=1)), new @ refits.T
-    frame = p.fit().get_prediction(new[:, m:], new[:, :m]).summary_frame(0.1)
+    prediction = p.fit().get_prediction(new[:, m:], new[:, :m])
+    frame = prediction.summary_frame(0.1)
+    assert_close(prediction.predicted_mean, new @ p.solve())
     assert_close(frame["mean"], new @ p.solve())
     assert_close(frame.obs_ci_lower, np.sort(predictions - misses)[:, 1])  # floor(0.1 * 25) = 2
     assert_close(frame.obs_ci_upper, np.sort(predictions + misses)[:, 22])  # ceil(0.9 * 25) = 23
