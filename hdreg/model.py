@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from hdreg.data.arrays import Arrays
-from hdreg.data.frames import read_frame
-from hdreg.data.sample import NonFiniteColumns
+from hdreg.design.from_arrays import Arrays
+from hdreg.design.from_formula import read_frame
+from hdreg.design.sample import NonFiniteColumns
 from hdreg.formula.expressions import callers_names
 from hdreg.results.estimation import Estimation
 from hdreg.results.options import Options

@@ -5,14 +5,15 @@ import pytest
 
 import hdreg
 
-SHARED = {"errors", "memory", "missing"}
+SHARED = {"errors", "memory"}
 MAY_IMPORT = {
-    "formula": {"pandas", "formulaic"},
+    "tables": {"pandas"},
+    "formula": {"tables", "pandas", "formulaic"},
     "linalg": set(),
     "inference": {"linalg"},
-    "data": {"formula", "linalg", "pandas"},
+    "design": {"tables", "formula", "linalg", "pandas"},
     "report": set(),
-    "results": {"formula", "linalg", "inference", "data", "report", "pandas"},
+    "results": {"tables", "formula", "linalg", "inference", "design", "report", "pandas"},
 }
 
 

@@ -23,7 +23,7 @@ from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from hdreg.errors import FormulaError
-from hdreg.formula import Array
+from hdreg.tables import Array
 
 # \w alone leaves out the vowel signs of Indic scripts, among others.
 _WORD = re.compile(r"[.\w]|[^\x00-\x7f\s]")

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from hdreg.errors import FormulaError, counted, listing, warn
-from hdreg.formula import Array
 from hdreg.formula.expressions import Expression
+from hdreg.formula.ranges import cols, numbered_range
 from hdreg.formula.syntax import (
     Code,
     Cols,
@@ -30,6 +30,7 @@ from hdreg.formula.syntax import (
 )
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
 from hdreg.memory import require_memory
+from hdreg.tables import Array
 
 _BYTES_PER_TERM = 400  # its tuples, its place in a dict, and its name
 
@@ -186,9 +187,9 @@ class Expansion:
     def _columns(self, node: Span | Cols) -> Array:
         if node not in self._selected:
             if isinstance(node, Cols):
-                positions, remark = np.array(self._header.cols(node)), ""
+                positions, remark = np.array(cols(self._header, node)), ""
             else:
-                positions, remark = self._header.range(node)
+                positions, remark = numbered_range(self._header, node)
                 if len(positions) == 2:
                     raise _ambiguous(node, "has no column between its ends")
             for position in self._response:
@@ -258,7 +259,7 @@ class Expansion:
             pair = self._pair(node)
             freed = any((end,) in selection.unpenalized for end in pair)
             if freed and pair in selection.penalized:
-                lost = Terms(self._header.range(node)[0]) - selection.penalized
+                lost = Terms(numbered_range(self._header, node)[0]) - selection.penalized
                 if len(lost - selection.unpenalized) > 2:
                     warn(
                         f"{node.text} is read as an interaction, because both ends are terms of "

@@ -22,9 +22,9 @@ import pandas as pd
 
 from hdreg.errors import DataError, FormulaError, HdregError, suggestion
 from hdreg.formula import _formulaic
-from hdreg.formula.header import Header
-from hdreg.formula.table import Table
-from hdreg.formula.values import as_numbers, refuse_numbers_as_text
+from hdreg.tables.header import Header
+from hdreg.tables.table import Table
+from hdreg.tables.values import as_numbers, refuse_numbers_as_text
 
 # These look at neighbouring rows or at the gaps themselves, so they run before rows are dropped.
 _WHOLE_COLUMN = {

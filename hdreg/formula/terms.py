@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdreg.formula import Array
 from hdreg.formula.expressions import Expression
-from hdreg.formula.header import Header
+from hdreg.tables import Array
+from hdreg.tables.header import Header
 
 Term = tuple[int, ...]
 INTERCEPT: Term = ()

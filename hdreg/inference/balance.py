@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hdreg.linalg.blas import Array, column_squares, mul
-from hdreg.linalg.controls import inverse_deviations
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.prepared_controls import inverse_deviations
 
 LEVEL = 0.05
 _ENOUGH = 20  # Besag and Clifford's rule: stop once this many permutations are as extreme

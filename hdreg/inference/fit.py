@@ -8,8 +8,8 @@ import numpy as np
 
 from hdreg.inference.variance import NoiseVariance
 from hdreg.linalg.blas import EPS, Array, column_squares, mul, scale_rows
-from hdreg.linalg.controls import is_constant
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.prepared_controls import is_constant
 from hdreg.linalg.storage import SQUARES
 
 

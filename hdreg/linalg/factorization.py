@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.linalg.blas import Array, mul, probe, right_inverse, scale_rows
-from hdreg.linalg.controls import Controls
 from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
+from hdreg.linalg.prepared_controls import PreparedControls
 
 
 class Factorization(ABC):
@@ -32,7 +32,7 @@ class Factorization(ABC):
     noise: float  # the relative rounding error to expect in the results
     tolerance: float  # below this, row weights count as orthogonal to W's columns of length one
 
-    def __init__(self, controls: Controls, ridge: float) -> None:
+    def __init__(self, controls: PreparedControls, ridge: float) -> None:
         self.controls, self.free, self.ridge = controls, controls.free, ridge
         self.n, self.q, self.m = controls.n, controls.q, controls.free.m
 

@@ -23,9 +23,9 @@ from hdreg.linalg.blas import (
     scale_rows,
     thin_qr,
 )
-from hdreg.linalg.controls import Controls, Gram, frobenius_bound
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Dense, Outer
+from hdreg.linalg.prepared_controls import Gram, PreparedControls, frobenius_bound
 
 # The largest accepted bound on the relative error, eps ||K||_F ||P||_F.
 ERROR_LIMIT = 1e-9
@@ -37,7 +37,9 @@ class GramFactorization(Factorization):
     Raises LinAlgError when that matrix is not positive definite.
     """
 
-    def __init__(self, controls: Controls, gram: Gram, null: Array, ridge: float = 0.0) -> None:
+    def __init__(
+        self, controls: PreparedControls, gram: Gram, null: Array, ridge: float = 0.0
+    ) -> None:
         super().__init__(controls, ridge)
         self._gram, self._null = gram, null
         self.rank = self.n - self.m - null.shape[1]
@@ -112,7 +114,7 @@ def _fill(gram: Gram, directions: Array) -> tuple[Array, float]:
     return lower_gram(directions, into=gram.projected.copy(order="F"), times=level), level
 
 
-def _accurate(controls: Controls, gram: Gram, null: Array) -> Factorization | None:
+def _accurate(controls: PreparedControls, gram: Gram, null: Array) -> Factorization | None:
     try:
         factorization = GramFactorization(controls, gram, null)
     except np.linalg.LinAlgError:
@@ -120,7 +122,7 @@ def _accurate(controls: Controls, gram: Gram, null: Array) -> Factorization | No
     return factorization if factorization.noise <= ERROR_LIMIT else None
 
 
-def _deflated(controls: Controls, gram: Gram) -> Factorization | None:
+def _deflated(controls: PreparedControls, gram: Gram) -> Factorization | None:
     """The same route for a design that is well conditioned but for exactly dependent rows.
 
     The Gram matrix only proposes the null space. It is confirmed on W, where a small singular
@@ -144,7 +146,7 @@ def _deflated(controls: Controls, gram: Gram) -> Factorization | None:
     return _accurate(controls, gram, thin_qr(controls.free.project(null))[0])
 
 
-def factorize_by_gram(controls: Controls) -> Factorization | None:
+def factorize_by_gram(controls: PreparedControls) -> Factorization | None:
     """None when the Gram matrix, which squares the condition number, cannot deliver 1e-9."""
     for shortcuts in (True, False):
         gram = controls.gram(shortcuts)

@@ -18,8 +18,8 @@ from hdreg.linalg.blas import (
     row_squares,
     thin_qr,
 )
-from hdreg.linalg.factors import Explicit, Factor
 from hdreg.linalg.storage import block_slices
+from hdreg.linalg.tall_matrix import Explicit, TallMatrix
 
 # Below this, 1 - leverage has lost too many digits and is computed again from its definition.
 NEARLY_NULL = 1e-4
@@ -157,7 +157,7 @@ class Dense(Symmetric):
 class Outer(Symmetric):
     """F F'. `root` is any small matrix with root'root = F'F, if one is at hand."""
 
-    def __init__(self, factor: Factor | Array, root: Array | None = None) -> None:
+    def __init__(self, factor: TallMatrix | Array, root: Array | None = None) -> None:
         self.factor = Explicit(factor) if isinstance(factor, np.ndarray) else factor
         self._given_root = root
 
@@ -232,7 +232,7 @@ class Updated(Symmetric):
 class Complement(Symmetric):
     """The residual maker I - F F' of an orthonormal basis F."""
 
-    def __init__(self, basis: Factor | Array) -> None:
+    def __init__(self, basis: TallMatrix | Array) -> None:
         self._projection = Outer(basis)
         self._basis = self._projection.factor
 

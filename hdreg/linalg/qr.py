@@ -25,11 +25,11 @@ from hdreg.linalg.blas import (
     thin_qr,
     thin_svd,
 )
-from hdreg.linalg.controls import Controls
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.factors import Explicit, Factor
 from hdreg.linalg.operators import Complement, Outer, Symmetric
+from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.storage import SQUARES, block_slices
+from hdreg.linalg.tall_matrix import Explicit, TallMatrix
 
 _TIER_RATIO = 64.0
 
@@ -47,7 +47,7 @@ class Tier:
 class Reduction:
     """Pi W as basis @ core, over the `direct` columns of W followed by the tiers' stand-ins."""
 
-    basis: Factor
+    basis: TallMatrix
     core: Array  # of full row rank
     coupling: Array  # the same columns' coordinates on T
     null: Symmetric
@@ -57,7 +57,7 @@ class Reduction:
     tiers: list[Tier]
 
 
-def _tier_masks(controls: Controls) -> list[Array]:
+def _tier_masks(controls: PreparedControls) -> list[Array]:
     """Groups worth compressing. Mixing only columns of like size keeps the small ones accurate."""
     if controls.q <= 2 * controls.n:
         return []
@@ -68,7 +68,7 @@ def _tier_masks(controls: Controls) -> list[Array]:
     return [levels == level for level in np.flatnonzero(counts > 2 * controls.n)]
 
 
-def _gather(controls: Controls) -> tuple[Array, Array, Array, Array, list[Tier]]:
+def _gather(controls: PreparedControls) -> tuple[Array, Array, Array, Array, list[Tier]]:
     """At most a few n columns that stand for W: residuals, coordinates, units, and their origin."""
     n, size, prepare = controls.n, controls.n + controls.free.m, controls.prepare
     masks = _tier_masks(controls)
@@ -94,7 +94,7 @@ def _gather(controls: Controls) -> tuple[Array, Array, Array, Array, list[Tier]]
     return left, np.hstack(couplings), np.concatenate(units), np.where(absorbed, -1, direct), tiers
 
 
-def reduce_by_qr(controls: Controls) -> Reduction:
+def reduce_by_qr(controls: PreparedControls) -> Reduction:
     free, n, m = controls.free, controls.n, controls.free.m
     left, coupling, units, direct, tiers = _gather(controls)
     tall = left.shape[1] < n - m
@@ -131,7 +131,9 @@ def reduce_by_qr(controls: Controls) -> Reduction:
 class QRFactorization(Factorization):
     """A ridge enters as extra columns sqrt(ridge) I, whose coefficients are the residuals."""
 
-    def __init__(self, controls: Controls, reduction: Reduction, ridge: float = 0.0) -> None:
+    def __init__(
+        self, controls: PreparedControls, reduction: Reduction, ridge: float = 0.0
+    ) -> None:
         super().__init__(controls, ridge)
         self._reduction = reduction
         self.rank, self._width = reduction.core.shape

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from hdreg.linalg.blas import Array
-from hdreg.linalg.columns import Columns
-from hdreg.linalg.controls import Controls
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.free import FreeColumns
+from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.gram import factorize_by_gram
+from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import QRFactorization, reduce_by_qr
+from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.tall_sparse import reduce_sparse
 from hdreg.memory import require_memory
 
@@ -32,11 +32,11 @@ def _qr_cells(n: int, q: int, m: int) -> int:
 
 
 def factorize(
-    W: Columns, T: Array, weights: Array | None = None, standardize: bool = False
+    W: RawControls, T: Array, weights: Array | None = None, standardize: bool = False
 ) -> Factorization:
     n, m = T.shape
     require_workspace(n, W.q, m, W.sparse)
-    controls = Controls(W, FreeColumns(T, weights), standardize)
+    controls = PreparedControls(W, FreeColumns(T, weights), standardize)
     if W.q >= n - m:
         if factorization := factorize_by_gram(controls):
             return factorization

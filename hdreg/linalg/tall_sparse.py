@@ -12,15 +12,15 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from hdreg.linalg.blas import EPS, Array, column_squares, lower_gram, mul, probe, rank_tolerance
-from hdreg.linalg.controls import Controls
-from hdreg.linalg.factors import Implicit
 from hdreg.linalg.gram import ERROR_LIMIT
 from hdreg.linalg.operators import Complement
+from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import Reduction
 from hdreg.linalg.storage import block_slices
+from hdreg.linalg.tall_matrix import Implicit
 
 
-def _prepared(controls: Controls) -> tuple[Any, Array, Array]:
+def _prepared(controls: PreparedControls) -> tuple[Any, Array, Array]:
     """W weighted and scaled, on its live columns; the coordinates on T taken out; those columns.
 
     T is removed outright from the columns that it mostly explains, as removing it from their
@@ -42,7 +42,7 @@ def _prepared(controls: Controls) -> tuple[Any, Array, Array]:
     return sp.hstack(blocks, format="csc")[:, order[live]].tocsr(), removed, live
 
 
-def reduce_sparse(controls: Controls) -> Reduction | None:
+def reduce_sparse(controls: PreparedControls) -> Reduction | None:
     """None when M'M, which squares the condition number, cannot deliver 1e-9."""
     free = controls.free
     W, removed, live = _prepared(controls)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.data.frames import locate
-from hdreg.data.rowwise import Groups, require_several
-from hdreg.data.sample import Sample
+from hdreg.design.from_formula import locate
+from hdreg.design.rowwise import Groups, require_several
+from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
 from hdreg.inference.covariance import Covariance, Estimates, Homoskedastic
 from hdreg.inference.fit import Fit

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import IdentificationError, OptionError, listing, require_level
-from hdreg.formula.constraints import parse_constraints
+from hdreg.formula.hypotheses import parse_constraints
 from hdreg.inference.covariance import Estimates, wald_test
 from hdreg.linalg.blas import Array, mul
 from hdreg.report import cells

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.data.sample import Sample
+from hdreg.design.sample import Sample
 from hdreg.linalg.blas import Array
 from hdreg.results.base import Immutable
 

@@ -11,7 +11,7 @@ from hdreg.errors import counted, listing
 from hdreg.inference.balance import LEVEL, predictability_pvalue
 from hdreg.inference.geometry import is_estimable
 from hdreg.linalg.blas import Array, column_squares
-from hdreg.linalg.controls import is_constant
+from hdreg.linalg.prepared_controls import is_constant
 from hdreg.linalg.storage import SPREAD
 from hdreg.report import cells
 from hdreg.results.estimation import Estimation

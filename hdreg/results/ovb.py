@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.data.frames import extend, locate
+from hdreg.design.from_formula import extend, locate
 from hdreg.errors import OptionError, counted, require_count
 from hdreg.inference.cochran import imbalances, single_imbalances
 from hdreg.linalg.blas import Array

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hdreg.data.newdata import NewRows
+from hdreg.design.new_rows import NewRows
 from hdreg.errors import require_level, warn
 from hdreg.inference.jackknife import jackknife_plus, order_statistic
 from hdreg.linalg.storage import block_slices

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 import hdreg
 from hdreg import HDOLS, DataError, HdregWarning, SizeError, hdols
-from hdreg.data import arrays
+from hdreg.design import from_arrays as arrays
 from hdreg.linalg import dask_storage, storage
-from hdreg.linalg.factors import Implicit
+from hdreg.linalg.tall_matrix import Implicit
 from tests.oracles import HARD, assert_close, hard_design, problem
 
 

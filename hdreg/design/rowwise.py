@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.data.sample import Rows, Sample
+from hdreg.design.sample import Rows, Sample
 from hdreg.errors import DataError, IdentificationError, OptionError, counted, listing
-from hdreg.formula.table import Table
-from hdreg.formula.variables import require_numbers
 from hdreg.linalg.blas import Array
-from hdreg.missing import Gaps
+from hdreg.tables.missing import Gaps
+from hdreg.tables.table import Table
+from hdreg.tables.values import require_numbers
 
 
 @dataclass(frozen=True)

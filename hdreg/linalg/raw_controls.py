@@ -33,7 +33,7 @@ def _copy_task(block: Array) -> tuple[None, Array]:
     return None, block.T
 
 
-class Columns:
+class RawControls:
     def __init__(self, n: int, parts: Sequence[Storage]) -> None:
         self.parts = [part for part in parts if part.shape[1]]
         self.n, self.q = n, sum(part.shape[1] for part in self.parts)
@@ -60,10 +60,10 @@ class Columns:
     def gaps(self) -> tuple[Array, Array]:
         return combine(part.gaps() for part in self.parts)
 
-    def select_rows(self, rows: Array) -> Columns:
-        return Columns(len(rows), [part.select(rows=rows) for part in self.parts])
+    def select_rows(self, rows: Array) -> RawControls:
+        return RawControls(len(rows), [part.select(rows=rows) for part in self.parts])
 
-    def select(self, columns: Array) -> Columns:
+    def select(self, columns: Array) -> RawControls:
         """The columns at these ascending positions."""
         parts = []
         for part, span in self:
@@ -72,7 +72,7 @@ class Columns:
                 parts.append(part)
             elif high > low:
                 parts.append(part.select(columns=columns[low:high] - span.start))
-        return Columns(self.n, parts)
+        return RawControls(self.n, parts)
 
     def dense(self) -> Array:
         """A float64 copy."""

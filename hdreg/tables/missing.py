@@ -9,6 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hdreg.errors import DataError, counted, listing, warn
+from hdreg.tables import Array
+from hdreg.tables.table import DENSE, OTHER, SPARSE, Table
+from hdreg.tables.values import as_numbers
 
 
 class Gaps:
@@ -35,6 +38,30 @@ class Gaps:
             sums = np.einsum("ij->j", values)
         for k in np.flatnonzero(~np.isfinite(sums)):
             self.add(name_of(k), values[:, k])
+
+    def add_columns(self, table: Table, columns: Array) -> None:
+        """Note what these columns lack on any row of the frame."""
+        table, names = table.only(None), table.header.names
+        kinds = table.kinds[columns]
+
+        dense = columns[kinds == DENSE]
+        for span, values in table.chunks(dense):
+            self.add_block(values, lambda k, some=dense[span]: names[some[k]])
+        if len(sparse := columns[kinds == SPARSE]):
+            matrix = table.sparse(sparse)
+            entries = np.flatnonzero(~np.isfinite(matrix.data))
+            for k in np.unique(np.searchsorted(matrix.indptr, entries, side="right") - 1):
+                self.add(names[sparse[k]], matrix[:, [k]].toarray()[:, 0])
+                self.hint = (
+                    " Sparse columns whose fill value is NaN count every absent entry as missing: "
+                    "use a fill value of 0."
+                )
+        for position in columns[kinds == OTHER]:
+            column = table.column(position)
+            numbers = as_numbers(column)
+            self.add(
+                names[position], np.where(column.isna(), np.nan, 0) if numbers is None else numbers
+            )
 
     @staticmethod
     def refuse_infinite(name: str, count: int) -> None:

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.data import rowwise
-from hdreg.data.rowwise import Groups
-from hdreg.data.sample import Rows, Sample, Source
-from hdreg.formula.design import Design
-from hdreg.formula.lookup import find_columns
-from hdreg.formula.pieces import Values
-from hdreg.formula.snapshot import Snapshot
-from hdreg.formula.table import Table, as_frame
+from hdreg.design import rowwise
+from hdreg.design.design import Design
+from hdreg.design.lookup import find_columns
+from hdreg.design.pieces import Values
+from hdreg.design.rowwise import Groups
+from hdreg.design.sample import Rows, Sample, Source
 from hdreg.linalg.blas import Array
-from hdreg.linalg.columns import Columns, store
+from hdreg.linalg.raw_controls import RawControls, store
 from hdreg.linalg.solve import require_workspace
-from hdreg.missing import Gaps
+from hdreg.tables.missing import Gaps
+from hdreg.tables.snapshot import Snapshot
+from hdreg.tables.table import Table, as_frame
 
 
 def read_frame(
@@ -69,7 +69,7 @@ def _build(
     response, y = design.read_response(table)
     T, blocks, plain = design.build(table, _learn(design, table))
     source = Source(formula, design, Snapshot(table, plain), reserved)
-    W = Columns(len(y), [store(block, borrowed=_is_view(block)) for block in blocks])
+    W = RawControls(len(y), [store(block, borrowed=_is_view(block)) for block in blocks])
     return Sample(y, T, W, response, design.labels, rows, weights, source)
 
 
@@ -103,6 +103,6 @@ def extend(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Sam
     T, blocks, _ = added.build(table, _learn(added, table, source.design))
     m, new = sample.m, T.shape[1]
     labels = [*sample.labels[:m], *added.labels[:new], *sample.labels[m:], *added.labels[new:]]
-    W = Columns(len(T), [*sample.W.parts, *map(store, blocks)])
+    W = RawControls(len(T), [*sample.W.parts, *map(store, blocks)])
     long = replace(sample, T=np.hstack([sample.T, T]), W=W, labels=labels, source=None)
     return sample, long, np.r_[m : m + new, len(sample.labels) + new : len(labels)]

@@ -10,15 +10,15 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from hdreg.design.design import Design
 from hdreg.errors import DataError, IdentificationError, counted, listing
-from hdreg.formula.design import Design
-from hdreg.formula.snapshot import Snapshot
 from hdreg.linalg.blas import Array
-from hdreg.linalg.columns import Columns
-from hdreg.linalg.controls import NonFiniteControls
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.free import CollinearColumns
+from hdreg.linalg.free_columns import CollinearColumns
+from hdreg.linalg.prepared_controls import NonFiniteControls
+from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.solve import factorize
+from hdreg.tables.snapshot import Snapshot
 
 
 class NumberedLabels(Sequence[str]):
@@ -69,7 +69,7 @@ class Source:
 class Sample:
     y: Array
     T: Array
-    W: Columns
+    W: RawControls
     response: str
     labels: Sequence[str]  # T's columns, then W's
     rows: Rows

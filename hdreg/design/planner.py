@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hdreg.formula import Array
-from hdreg.formula.pieces import Crossed, Piece, Plain, Products
-from hdreg.formula.table import OTHER, SPARSE
+from hdreg.design.pieces import Crossed, Piece, Plain, Products
+from hdreg.design.variables import Coding, Variable
 from hdreg.formula.terms import INTERCEPT, Atoms, Term, Terms
-from hdreg.formula.variables import Coding, Variable
+from hdreg.tables import Array
+from hdreg.tables.table import OTHER, SPARSE
 
 
 class Planner:

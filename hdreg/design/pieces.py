@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.formula import Array
-from hdreg.formula.table import DENSE, SPARSE, Table, as_slice
+from hdreg.design.variables import Coding, encode
 from hdreg.formula.terms import Atoms, Term
-from hdreg.formula.variables import Coding, encode, require_numbers
+from hdreg.tables import Array
+from hdreg.tables.table import DENSE, SPARSE, Table, as_slice
+from hdreg.tables.values import require_numbers
 
 Values = dict[int, Array]  # of each Variable, by its atom
 

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hdreg.errors import FormulaError, suggestion
-from hdreg.formula import Array, _formulaic
+from hdreg.formula import _formulaic
+from hdreg.tables import Array
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])")
 _OPERATORS = "+-*/=,() \t\n"

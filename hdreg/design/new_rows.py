@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.data.arrays import Matrix, read_matrix
-from hdreg.data.sample import NumberedLabels, Sample
+from hdreg.design.from_arrays import Matrix, read_matrix
+from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, OptionError
-from hdreg.formula.table import Table, as_frame
 from hdreg.linalg.blas import Array, mul
-from hdreg.linalg.columns import Columns, store
-from hdreg.missing import Gaps
+from hdreg.linalg.raw_controls import RawControls, store
+from hdreg.tables.missing import Gaps
+from hdreg.tables.table import Table, as_frame
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class NewRows:
     index: pd.Index
     complete: Array
     T: Array
-    W: Columns
+    W: RawControls
 
     def predict(self, params: Array) -> Array:
         m = self.T.shape[1]
@@ -47,10 +47,10 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
     sample.source.design.find_gaps(table, gaps, response=False)
     complete = gaps.complete
     if len(complete) == 0:
-        nothing = Columns(0, [store(np.zeros((0, sample.W.q)))])
+        nothing = RawControls(0, [store(np.zeros((0, sample.W.q)))])
         return NewRows(table.index, complete, np.zeros((0, sample.m)), nothing)
     free, blocks, _ = sample.source.design.build(table.only(complete))
-    return NewRows(table.index, complete, free, Columns(len(complete), [*map(store, blocks)]))
+    return NewRows(table.index, complete, free, RawControls(len(complete), [*map(store, blocks)]))
 
 
 def _by_name(role: str, given: Any, names: Any) -> Matrix:

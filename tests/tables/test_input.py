@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from hdreg import HDOLS, DataError, FormulaError, HdregError, HdregWarning, hdols, simulate
-from hdreg.formula import table
+from hdreg.tables import table
 from tests.oracles import assert_close
 
 MODEL = "y ~ unpen(D) + x1:x60"

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, listing, warn
+from hdreg.tables import Array
 
 _NUMBER = re.compile(
     r"[-+−–(]?\s*(?:[$€£¥₹]|USD|EUR|GBP|CHF)?\s*[-+−–]?[.,]?\d[\d.,'’_\s]*(?:[eEdD][-+]?\d+)?"
@@ -94,6 +95,20 @@ def require_factor(name: str, values: pd.Series, swept: bool) -> None:
             f"Column {name!r} is text that differs in every row, like an identifier, and '.' "
             f"would make it a factor. Remove it with '. - {quoted(name)}', or name it on purpose."
         )
+
+
+def require_numbers(name: str, values: pd.Series) -> Array:
+    """The values in float64, or an error that shows one that is not a number."""
+    if (numbers := as_numbers(values)) is not None:
+        return numbers.to_numpy()
+    if values.isna().all():
+        return np.full(len(values), np.nan)
+    require_factor(name, values, swept=False)
+    present = values.dropna().tolist()
+    sample = next((value for value in present if isinstance(value, str)), present[0])
+    raise DataError(
+        f"{name!r} must hold numbers, but has the {values.dtype} value {sample!r}. Convert it."
+    )
 
 
 def _bare(level: str) -> str:

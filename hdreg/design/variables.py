@@ -10,11 +10,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from hdreg.errors import DataError, FormulaError, IdentificationError, counted, listing, warn
-from hdreg.formula import Array, _formulaic
+from hdreg.formula import _formulaic
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.expressions import Expression
-from hdreg.formula.table import Table
-from hdreg.formula.values import as_numbers, require_factor, warn_of_doubtful_levels
+from hdreg.tables import Array
+from hdreg.tables.table import Table
+from hdreg.tables.values import as_numbers, require_factor, require_numbers, warn_of_doubtful_levels
 
 
 @dataclass(frozen=True)
@@ -179,17 +180,3 @@ def encode(values: Array, coding: Coding) -> Any:
     if coding.matrix is None:
         return sp.csr_matrix(values[:, coding.columns])
     return coding.matrix[values]
-
-
-def require_numbers(name: str, values: pd.Series) -> Array:
-    """The values in float64, or an error that shows one that is not a number."""
-    if (numbers := as_numbers(values)) is not None:
-        return numbers.to_numpy()
-    if values.isna().all():
-        return np.full(len(values), np.nan)
-    require_factor(name, values, swept=False)
-    present = values.dropna().tolist()
-    sample = next((value for value in present if isinstance(value, str)), present[0])
-    raise DataError(
-        f"{name!r} must hold numbers, but has the {values.dtype} value {sample!r}. Convert it."
-    )

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from hdreg.design.design import Design
 from hdreg.errors import FormulaError, OptionError, listing, suggestion
-from hdreg.formula.design import Design
 from hdreg.formula.expansion import REMOVED, Expansion
 from hdreg.formula.expressions import Expression
-from hdreg.formula.header import Header
 from hdreg.formula.syntax import parse_terms
 from hdreg.formula.terms import INTERCEPT, Atoms, Term, Terms
+from hdreg.tables.header import Header
 
 
 def find_columns(

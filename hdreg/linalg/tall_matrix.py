@@ -27,7 +27,7 @@ class Explicit:
         """The transpose times v."""
         return mul(self.matrix.T, v)
 
-    def times(self, small: Array) -> Factor:
+    def times(self, small: Array) -> TallMatrix:
         return Explicit(self.dot(small))
 
     def rows(self, index: Array) -> Array:
@@ -69,7 +69,7 @@ class Implicit:
     def rdot(self, v: Array) -> Array:
         return mul(self.top.T, self.sparse.T @ v) + mul(self.bottom.T, mul(self.dense.T, v))
 
-    def times(self, small: Array) -> Factor:
+    def times(self, small: Array) -> TallMatrix:
         top = np.ascontiguousarray(mul(self.top, small))  # the layout that sparse products read
         return Implicit(self.sparse, top, self.dense, mul(self.bottom, small))
 
@@ -92,4 +92,4 @@ class Implicit:
         return (summing @ self.sparse) @ self.top + mul(summing @ self.dense, self.bottom)
 
 
-Factor = Explicit | Implicit
+TallMatrix = Explicit | Implicit

@@ -21,9 +21,9 @@ from hdreg.linalg.blas import (
     scale_rows,
     subtract_product,
 )
-from hdreg.linalg.columns import Columns
-from hdreg.linalg.free import FreeColumns
+from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Dense, Symmetric
+from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.storage import MEAN, SPREAD, SQUARES, SparseStorage, block_moments, block_slices
 
 
@@ -97,8 +97,8 @@ def _leverage_task(prepare: Preparation, P: Symmetric, block: Array) -> tuple[No
     return None, P.quadratic(prepare.split(block, block_moments(block))[0])
 
 
-class Controls:
-    def __init__(self, columns: Columns, free: FreeColumns, standardize: bool) -> None:
+class PreparedControls:
+    def __init__(self, columns: RawControls, free: FreeColumns, standardize: bool) -> None:
         self.columns, self.free, self.standardize = columns, free, standardize
         self.n, self.q = columns.n, columns.q
         self.prepare = Preparation(free, standardize)

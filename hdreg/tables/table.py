@@ -13,9 +13,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from hdreg.errors import DataError
-from hdreg.formula import Array
-from hdreg.formula.header import Header
-from hdreg.formula.values import is_number_type
+from hdreg.tables import Array
+from hdreg.tables.header import Header
+from hdreg.tables.values import is_number_type
 
 OTHER, DENSE, SPARSE = range(3)
 

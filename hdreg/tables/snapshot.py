@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.formula import Array
-from hdreg.formula.table import COPY_ON_WRITE, Table
+from hdreg.tables import Array
+from hdreg.tables.table import COPY_ON_WRITE, Table
 
 
 class Snapshot:

@@ -10,19 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from hdreg.design.pieces import Crossed, Piece, Plain, Values, densify, stack
+from hdreg.design.planner import Planner
+from hdreg.design.variables import Variable
 from hdreg.errors import DataError, FormulaError, listing, warn
-from hdreg.formula import Array
 from hdreg.formula.expansion import PENALIZED, REMOVED, Expansion
 from hdreg.formula.expressions import Expression
-from hdreg.formula.gaps import find_gaps
-from hdreg.formula.pieces import Crossed, Piece, Plain, Values, densify, stack
-from hdreg.formula.planner import Planner
 from hdreg.formula.syntax import Code, Name, Side, parse_formula
-from hdreg.formula.table import OTHER, SPARSE, Table
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
-from hdreg.formula.values import quoted
-from hdreg.formula.variables import Variable, require_numbers
-from hdreg.missing import Gaps
+from hdreg.tables import Array
+from hdreg.tables.missing import Gaps
+from hdreg.tables.table import OTHER, SPARSE, Table
+from hdreg.tables.values import quoted, require_numbers
 
 _LARGE_BLOCK = 2**16  # cells; smaller dense neighbours are joined, and the snapshot copies them
 
@@ -107,8 +106,13 @@ class Design:
             if isinstance(source, Expression):
                 code.append(source)
             else:
-                find_gaps(table, table.positions([str(source)]), [], gaps)
-        find_gaps(table, columns, code, gaps)
+                gaps.add_columns(table, table.positions([str(source)]))
+        inputs = [source for expression in code for source in expression.inputs.values()]
+        read = table.positions([source for source in inputs if isinstance(source, str)])
+        gaps.add_columns(table, np.union1d(columns, read) if len(read) else columns)
+        for source in inputs:
+            if isinstance(source, Expression):
+                gaps.add(source.text, np.where(source.on_every_row(table).isna(), np.nan, 0))
 
     def learn(self, table: Table, beside: Design | None = None) -> Values:
         """Fix levels, transforms and codings. `beside` is a model that these terms will join."""

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from hdreg.data import rowwise
-from hdreg.data.rowwise import Groups
-from hdreg.data.sample import NumberedLabels, Rows, Sample
+from hdreg.design import rowwise
+from hdreg.design.pieces import densify, read_numbers
+from hdreg.design.rowwise import Groups
+from hdreg.design.sample import NumberedLabels, Rows, Sample
 from hdreg.errors import DataError, listing
-from hdreg.formula.pieces import densify, read_numbers
-from hdreg.formula.table import Table, as_frame
 from hdreg.linalg.blas import Array
-from hdreg.linalg.columns import Columns, is_dask, store
-from hdreg.missing import Gaps
+from hdreg.linalg.raw_controls import RawControls, is_dask, store
+from hdreg.tables.missing import Gaps
+from hdreg.tables.table import Table, as_frame
 
 _COPY_BYTES = 2**24  # a larger W is read where it is
 
@@ -31,8 +31,8 @@ class Matrix:
     index: pd.Index | None = None
     borrowed: bool = False
 
-    def columns(self) -> Columns:
-        return Columns(self.values.shape[0], [store(self.values, self.borrowed)])
+    def columns(self) -> RawControls:
+        return RawControls(self.values.shape[0], [store(self.values, self.borrowed)])
 
     def dense(self) -> Array:
         return np.array(densify(self.values))

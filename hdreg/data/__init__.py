@@ -1,1 +1,0 @@
-"""A user's frame or arrays as a labelled sample: where formula/ and linalg/ meet."""
