@@ -8,6 +8,7 @@ import numpy as np
 
 from hdreg.inference.variance import NoiseVariance
 from hdreg.linalg.blas import EPS, Array, column_squares, mul, scale_rows
+from hdreg.linalg.compensated import least_squares_gradient
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.prepared_controls import is_constant
 from hdreg.linalg.storage import SQUARES
@@ -26,14 +27,14 @@ def coefficients(design: Factorization, y: Array) -> Array:
 
 
 def _polished(design: Factorization, y: Array, T: Array, params: Array) -> Array:
-    """One step of iterative refinement in extended precision, for a unique solution.
+    """One step of iterative refinement in doubled precision, for a unique solution.
 
     QR alone leaves an error that grows with the residual times the squared condition number.
     """
-    X = np.hstack([T, design.controls.columns.dense()]).astype(np.longdouble)
-    gradient = X.T @ (design.free.root**2 * (y - X @ params))
+    X = np.hstack([T, design.controls.columns.dense()])
+    gradient = least_squares_gradient(X, y, design.free.root**2, params)
     weights = design.weights(np.arange(len(params)))
-    return params + mul(weights, (weights.T @ gradient).astype(np.float64))
+    return params + mul(weights, mul(weights.T, gradient))
 
 
 class Fit:
@@ -58,10 +59,10 @@ class Fit:
 
     @property
     def _worth_polishing(self) -> bool:
-        """Extended precision has no BLAS, and some platforms have none at all."""
+        """Doubled precision has no BLAS, so only small designs get it."""
         design = self.design
-        small = design.n * (design.q + design.m) <= 10**5 and np.finfo(np.longdouble).eps < EPS
-        return bool(small) and design.regime == "classical" and not design.ridge
+        small = design.n * (design.q + design.m) <= 10**5
+        return small and design.regime == "classical" and not design.ridge
 
     def under(self, ridge: float) -> Fit:
         return Fit(self.design.under(ridge), self.y, self.T)
