@@ -79,7 +79,10 @@ def t_quantile(df: Array | float, alpha: float) -> Array:
 def wald_test(
     covariance: Covariance, weights: Array, distance: Array
 ) -> tuple[float, int, float, float]:
-    """F, its two degrees of freedom and its p-value, for estimates `distance` from the null."""
+    """F, its two degrees of freedom and its p-value, for estimates `distance` from the null.
+
+    F includes the reference's small-sample factor, so that the other three follow from it.
+    """
     rank = len(weights)
     matrix = covariance.matrix(weights)
     scale = np.sqrt(matrix.diagonal())
@@ -91,5 +94,5 @@ def wald_test(
             "singular, or rests on too few clusters or rows. Test fewer at a time."
         )
     standard = distance / scale
-    f = float(standard @ np.linalg.solve(matrix / np.outer(scale, scale), standard)) / rank
-    return f, rank, df, float(special.fdtrc(rank, df, factor * f))
+    f = factor * float(standard @ np.linalg.solve(matrix / np.outer(scale, scale), standard)) / rank
+    return f, rank, df, float(special.fdtrc(rank, df, f))

@@ -7,7 +7,7 @@ Those that T alone fits, such as the group's own fixed effect, say nothing about
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from hdreg.errors import IdentificationError
 from hdreg.inference.forms import Scores
-from hdreg.linalg.blas import Array, column_squares, mul, row_squares
+from hdreg.linalg.blas import Array, column_squares, mul, row_squares, thin_svd
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, Symmetric, inner
 from hdreg.linalg.storage import block_slices
@@ -85,35 +85,61 @@ def _batch(design: Factorization, rows: Array, jackknife: bool) -> _Batch:
         blind = _split(design.beyond_free, rows, basis, 1e-12)[1]
         exact = exact - blind
         exact[np.einsum("gii->g", exact) < 0.5] = 0.0
-    system = null_block
-    if ridge or exact.any():
-        range_block = design.P.blocks(rows, basis)
-        size = np.einsum("gij,gij->g", exact, range_block)
-        balance = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
-        # The same ridge for both kinds, unless it is so small that the limit is more accurate.
-        weight = np.maximum(ridge, 1e-4 * balance) if ridge else balance
-        by_range = ridge * ordinary + weight[:, None, None] * exact
-        if jackknife:
-            system = system + by_range @ range_block
-        else:
-            system = system + by_range @ design.P.squared.blocks(rows, basis) @ by_range
+    if not (ridge or exact.any()):
+        adjust = _adjustment(null_block, blind, jackknife)
+        return _Batch(rows, basis, adjust @ ordinary, by_range, blind)
+    range_block = design.P.blocks(rows, basis)
+    size = np.einsum("gij,gij->g", exact, range_block)
+    balance = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+    # The same ridge for both kinds, unless it is so small that the limit is more accurate.
+    weight = np.maximum(ridge, 1e-4 * balance) if ridge else balance
+    by_range = ridge * ordinary + weight[:, None, None] * exact
+    if jackknife:
+        adjust = _adjustment(null_block + by_range @ range_block, blind, jackknife)
+        return _Batch(rows, basis, adjust @ ordinary, adjust @ by_range, blind)
+
+    def root(g: int) -> Array:
+        spread = np.zeros((design.n, exact.shape[1]))
+        spread[rows[g]] = np.eye(rows.shape[1]) if basis is None else basis[g]
+        ranged = design.P.dot(mul(spread, by_range[g]))
+        return ranged + design.N.dot(mul(spread, ordinary[g])) if ridge else ranged
+
+    squared = by_range @ design.P.squared.blocks(rows, basis) @ by_range
+    if ridge:
+        adjust = _adjustment(null_block + squared, blind, jackknife, root)
+        return _Batch(rows, basis, adjust @ ordinary, adjust @ by_range, blind)
+    # Without a ridge the two kinds do not interact, and apart neither spoils the other's digits.
+    on_null = _adjustment(null_block, blind + exact, jackknife) @ ordinary
+    on_range = exact @ _adjustment(squared, blind + ordinary, jackknife, root) @ by_range
+    return _Batch(rows, basis, on_null, on_range, blind)
+
+
+def _adjustment(
+    system: Array, unused: Array, jackknife: bool, root: Callable[[int], Array] | None = None
+) -> Array:
+    """The inverse of each block for the jackknife, and its inverse square root otherwise.
+
+    A block is zero on the directions that `unused` projects on. `root(g)` is an F with F'F equal
+    to block g: it has only the square root of the block's condition number.
+    """
     level = np.abs(system).max(axis=(1, 2), keepdims=True)
-    adjust = _adjustment(system + blind * np.where(level > 0, level, 1.0), jackknife)
-    return _Batch(rows, basis, adjust @ ordinary, adjust @ by_range, blind)
-
-
-def _adjustment(system: Array, jackknife: bool) -> Array:
-    """The inverse of each block for the jackknife, and its inverse square root otherwise."""
+    system = system + unused * np.where(level > 0, level, 1.0)
     if system.shape[1] == 1:
         return 1 / system if jackknife else system**-0.5
     left, values, right = np.linalg.svd(system, hermitian=not jackknife)
-    if (values[:, -1] * _WORST_CONDITION <= values[:, 0]).any():
+    doubtful = values[:, -1] * _WORST_CONDITION <= values[:, 0]
+    values = values if jackknife else np.sqrt(values)
+    if root is not None:
+        for g in np.flatnonzero(doubtful).tolist():
+            _, values[g], right[g] = thin_svd(np.vstack([root(g), values[g, 0] * unused[g]]))
+            left[g], doubtful[g] = right[g].T, values[g, -1] * _WORST_CONDITION <= values[g, 0]
+    if doubtful.any():
         way_out = "a small ridge" if jackknife else "cov_type='CR3' or a small ridge"
         raise IdentificationError(
             "A cluster's rows are too close to dependent for an accurate cluster-robust "
             f"variance. Look for rows that nearly repeat, or use {way_out}."
         )
-    return (_transpose(right) / values[:, None, :] ** (1 if jackknife else 0.5)) @ _transpose(left)
+    return (_transpose(right) / values[:, None, :]) @ _transpose(left)
 
 
 class Sandwich:

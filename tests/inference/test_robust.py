@@ -22,7 +22,10 @@ def test_hc_equals_statsmodels(tall, cov_type, weighted):
     )
     np.testing.assert_allclose(res.bse, ref.bse, rtol=1e-9)
     assert_close(res.cov_params(), ref.cov_params())
-    assert res.f_test("x1 = 0, x2 = 1").fvalue == pytest.approx(ref.f_test("x1=0, x2=1").fvalue)
+    test = res.f_test("x1 = 0, x2 = 1")
+    hotelling = test.df_denom / (test.df_denom + 1)
+    assert test.fvalue == pytest.approx(hotelling * ref.f_test("x1=0, x2=1").fvalue)
+    assert test.pvalue == pytest.approx(stats.f.sf(test.fvalue, 2, test.df_denom))
 
 
 @pytest.mark.parametrize(("weighted", "ridge"), VARIANTS)
@@ -73,6 +76,16 @@ def test_mixed_cr2_is_unbiased_and_the_limit_of_a_vanishing_ridge():
     assert mean == pytest.approx(np.sum(p.coefficient_map()[1] ** 2))
     limit = replace(p, ridge=1e-10).fit(**options).bse["t2"]
     assert limit == pytest.approx(p.fit(**options).bse["t2"], rel=1e-4)
+
+
+def test_cr2_when_the_directions_that_clusters_own_are_ill_conditioned(tall, rng):
+    """Each cluster has two penalized columns of its own, of very different sizes."""
+    groups, T = np.arange(90) // 9, np.c_[np.ones(90), tall.D]
+    own = np.hstack([np.eye(10)[groups] * rng.normal(size=(90, 1)) for _ in range(2)])
+    p = Problem(tall.y.to_numpy(), own * np.repeat([1e-3, 1e3], 10), T)
+    X = np.hstack([T, own])
+    V = literal_cr2(np.eye(90) - X @ np.linalg.pinv(X), np.linalg.pinv(X)[1], groups)
+    assert p.fit(cluster=groups).bse["t2"] == pytest.approx(np.linalg.norm(V @ p.y))
 
 
 def test_cluster_fixed_effects(tall):
