@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from hdreg.errors import DataError
-from hdreg.linalg.blas import Array, column_squares, lower_gram, mul, probe
+from hdreg.linalg.blas import Array, column_squares, lower_gram, mul
+from hdreg.linalg.fingerprint import Guard
 
 BLOCK_CELLS = 2**20
 
@@ -107,6 +107,10 @@ class Storage(ABC):
     def matrix(self) -> Any:
         """The columns in the form they were given."""
 
+    def require_unchanged(self) -> None:
+        """Raise DataError if columns that are read in place have changed."""
+        return
+
     def raw_gram(self, scale: Array | None) -> Array | None:
         """The lower triangle of W diag(scale)^2 W', where there is a shortcut past the blocks."""
         return None
@@ -151,14 +155,15 @@ class LocalStorage(Storage):
         return pending[0]
 
 
-def _compose(outer: Array | None, inner: Array | None) -> Array | None:
+def compose(outer: Array | None, inner: Array | None) -> Array | None:
+    """One selection of positions after another. None selects everything."""
     return outer if inner is None else inner if outer is None else outer[inner]
 
 
 class DenseStorage(LocalStorage):
     """An array of any real type. Selections are indices into it, never copies of it.
 
-    A `borrowed` array still belongs to the caller, so it carries a checksum per column.
+    A `borrowed` array still belongs to the caller, so a Guard checks every reading.
     """
 
     def __init__(self, array: Array, borrowed: bool = False) -> None:
@@ -166,12 +171,12 @@ class DenseStorage(LocalStorage):
         self.shape = (array.shape[0], array.shape[1])
         self._rows: Array | None = None
         self._columns: Array | None = None
-        self._checksums = np.full(array.shape[1], np.nan) if borrowed else None
+        self._guard = Guard(array.shape[1], "The array behind W") if borrowed else None
 
     def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
         chosen = DenseStorage(self.array)
-        chosen._rows, chosen._columns = _compose(self._rows, rows), _compose(self._columns, columns)
-        chosen._checksums = self._checksums
+        chosen._rows, chosen._columns = compose(self._rows, rows), compose(self._columns, columns)
+        chosen._guard = self._guard
         chosen.shape = (
             self.shape[0] if rows is None else len(rows),
             self.shape[1] if columns is None else len(columns),
@@ -186,23 +191,13 @@ class DenseStorage(LocalStorage):
         self._verify(index, block)
         return block if self._rows is None else block[self._rows]
 
-    @cached_property
-    def _mixture(self) -> Array:
-        return probe(len(self.array), 1)[:, 0]
-
     def _verify(self, index: slice | Array, block: Array) -> None:
-        if (checksums := self._checksums) is None:
-            return
-        now, before = mul(block.T, self._mixture), checksums[index]
-        with np.errstate(invalid="ignore"):
-            suspect = np.flatnonzero(np.abs(now - before) > 1e-9 * np.abs(now))
-        rounding = 1e-10 * np.sqrt(column_squares(block[:, suspect]))
-        if (np.abs(now[suspect] - before[suspect]) > rounding).any():
-            raise DataError(
-                "The array behind W has changed since the fit. Large data is read in place: "
-                "fit again, or fit on a copy."
-            )
-        checksums[index] = np.where(np.isnan(before), now, before)
+        if self._guard is not None:
+            self._guard.check(index, block)
+
+    def require_unchanged(self) -> None:
+        for columns in block_slices(*self.shape) if self._guard else ():
+            self.block(columns)
 
     @property
     def _direct(self) -> bool:
@@ -231,6 +226,7 @@ class DenseStorage(LocalStorage):
         return lower_gram(self.array)
 
     def matrix(self) -> Array:
+        self.require_unchanged()
         array = self.array if self._columns is None else self.array[:, self._columns]
         return array.view() if self._rows is None else array[self._rows]
 
