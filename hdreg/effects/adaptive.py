@@ -1,0 +1,166 @@
+"""The adaptive effect: free the few strong confounders, and average over the many weak ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hdreg.effects.clusters import Clusters, between, within
+from hdreg.effects.columns import SPANNED, Columns, Determined, summing
+from hdreg.effects.confounders import free_strongest
+from hdreg.effects.directions import Coordinates, Directions, set_free
+from hdreg.effects.laws import Law, MixtureLaw, StudentLaw
+from hdreg.effects.mixed import MixedModel
+from hdreg.effects.posterior import Posterior
+from hdreg.errors import IdentificationError
+from hdreg.linalg.blas import Array, column_squares, mul
+from hdreg.effects.study import Study
+
+_FEWEST_DIRECTIONS = 5
+_LEAST_SLACK = 0.1  # no residual is inflated by more than this leverage would ask
+_EXACT = 1e-24  # a residual with less than this share of a variable's squares is rounding
+_NO_MASS = 1e-12
+_WEAKEST = (0.1, 0.2, 0.5)  # the shares of the directions that the check sets against the rest
+
+
+def orthonormal(left: Array) -> tuple[Array, Array]:
+    """(basis, loadings) with left = basis @ loadings, in order; a column that repeats adds none."""
+    basis = np.zeros((len(left), 0))
+    for column in left.T:
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        if rest @ rest > _EXACT * (column @ column):
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return basis, basis.T @ left
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    law: Law
+    determined: float  # the posterior probability that the controls leave next to no noise in D
+    prior_share: float  # the posterior variance of D's signal share, over its prior variance
+
+
+class AdaptiveModel:
+    """All that is costly, done once for any combination of the outcomes.
+
+    `outcomes` is a vector, or has a column each. To invert a test in t for an instrument, pass it
+    as the treatment with the outcomes [y, D], and call `effect([1, -t]).law.pvalue()`.
+    """
+
+    def __init__(self, study: Study, treatment: Array, outcomes: Array) -> None:
+        design, clusters = study.design, study.clusters
+        left = design.free.split(np.column_stack([treatment, outcomes]))[0]
+        left, self._loadings = orthonormal(left)
+        columns, directions = study.columns, study.directions
+        self.averaged = False  # whether the clusters were replaced by their means
+        if clusters is not None:
+            grouping = Clusters(design.free, clusters)
+            self.averaged = grouping.hold_constant(treatment)
+            if self.averaged:
+                directions = between(directions, grouping)
+            else:
+                directions = within(directions, grouping, left)
+        self._require_enough(directions.count)
+        data, self._rest = directions.split(left)
+        if not column_squares(data.rows[:, 0]) > SPANNED / design.n:
+            raise Determined
+        freed = free_strongest(columns, directions, data)
+        self.selected = columns.repeating(freed.positions)
+        rank, whole = len(directions.values), column_squares(data.rows[:, 0])
+        self._directions, self._rotation, self._freed = directions, None, np.zeros((rank, 0))
+        if len(freed.positions):
+            values, self._rotation, self._freed = set_free(directions.values, freed.coordinates)
+            rows = np.vstack([mul(self._rotation.T, data.rows[:rank]), data.rows[rank:]])
+            values = np.append(values, data.values[rank:])
+            data = Coordinates(values, rows, data.count - len(freed.positions))
+        self._data = data
+        if self._is_determined(whole):
+            raise Determined(self.selected)
+
+    def _require_enough(self, count: int) -> None:
+        if count < _FEWEST_DIRECTIONS:
+            units = "clusters" if self.averaged else "rows"
+            raise IdentificationError(
+                f"The adaptive effect needs {_FEWEST_DIRECTIONS} more {units} than there are other "
+                f"free terms, and has {count} more. Use more {units} or fewer free terms."
+            )
+
+    def _is_determined(self, whole: float) -> bool:
+        """Whether no noise is left in the treatment, in several directions where it would show."""
+        data, d = self._data, self._data.rows[:, 0]
+        unreached = data.count - len(data.positive)
+        alone = unreached > data.count / 2 and column_squares(d[data.values == 0]) < 1e-14 * whole
+        return bool(alone or column_squares(d) < 1e-14 * whole)
+
+    @property
+    def weak_direction_pvalue(self) -> float:
+        """F tests that the treatment's standardized squares are no larger in the weakest ones."""
+        data = self._data
+        model = MixedModel(Coordinates(data.values, data.rows[:, :1], data.count))
+        squares, positive = model.residuals()[0][:, 0] ** 2, data.values > 0
+        unreached, k = data.count - int(positive.sum()), data.count
+        order = np.argsort(data.values[positive])
+        values, totals = data.values[positive][order], np.cumsum(squares[positive][order])
+        pvalues = [1.0]
+        for share in _WEAKEST:
+            taken = max(int(share * k), 2) - unreached
+            if taken > 0:  # equal eigenvalues have no order, so a band takes all of them
+                taken = int(np.searchsorted(values, values[taken - 1] * (1 + 1e-6)))
+            band = unreached + max(taken, 0)
+            low = squares[~positive].sum() + (totals[taken - 1] if taken > 0 else 0.0)
+            if band < k:
+                ratio = low / band / max((1 - low) / (k - band), 1e-300)
+                pvalues.append(len(_WEAKEST) * float(special.fdtrc(band, k - band, ratio)))
+        return min(pvalues)
+
+    def effect(self, combination: Array | list[float] | None = None) -> Adaptive:
+        """The treatment's effect on this combination of the outcomes; by default on the first."""
+        outcomes = self._loadings[:, 1:]
+        outcome = outcomes[:, 0] if combination is None else outcomes @ np.asarray(combination)
+        # Work in units where the treatment, and what it leaves of the outcome, have length one.
+        unit, size = self._loadings[0, 0], float(np.linalg.norm(outcome[1:]))
+        mixture = np.zeros((len(outcome), 2))
+        mixture[0, 0], mixture[1:, 1] = 1.0, outcome[1:] / (size or 1.0)
+        data = Coordinates(self._data.values, self._data.rows @ mixture, self._data.count)
+        d, z = data.rows.T
+        if column_squares(z - d * (d @ z) / (d @ d)) <= 1e-20:
+            slope = float((outcome[0] + size * (d @ z) / (d @ d)) / unit)
+            return Adaptive(StudentLaw(slope, 0.0, data.count - 1.0), 0.0, 0.0)
+        posterior = Posterior(data)
+        grid = posterior.grid
+        widening, df = self._robustness(data, self._rest @ mixture, *posterior.typical())
+        held = grid.mass > _NO_MASS
+        means = (outcome[0] + size * grid.mean[held]) / unit
+        mass = grid.mass[held] / grid.mass[held].sum()
+        law = MixtureLaw(mass, means, size / unit * np.sqrt(grid.variance[held]), widening, df)
+        angles, margin = grid.angles[0], grid.mass.sum(axis=(1, 2))
+        spread = 12 * margin @ (angles - margin @ angles) ** 2
+        return Adaptive(law, float(margin[angles > 0.8].sum()), float(spread))
+
+    def _robustness(
+        self, data: Coordinates, rest: Array, weight: Array, slope: Array
+    ) -> tuple[float, float]:
+        """The sandwich's standard error over the model's, if above 1, and its degrees of freedom."""
+        directions, reached = self._directions, data.values > 0
+        d, z = data.rows.T
+        along = (np.sqrt(weight)[:, None] * np.column_stack([d, z - slope * d]))[reached]
+        along = along if self._rotation is None else mul(self._rotation, along)
+        rest = np.sqrt(weight[-1]) * np.column_stack([rest[:, 0], rest @ [-slope[-1], 1.0]])
+        both = mul(directions.vectors, along) + rest
+        (v, e), (white_v, white_e) = both.T, directions.precision(both).T
+        freed = mul(directions.vectors, self._freed)
+        scores, sizes = white_v * e, white_v * v
+        if directions.groups is None:
+            slack = directions.slack - column_squares(freed.T) - sizes / sizes.sum()
+        else:
+            sums = summing(directions.groups)
+            scores, sizes = sums @ scores, np.maximum(sums @ sizes, 1e-300)
+            taken = column_squares((sums @ (white_v[:, None] * freed)).T) / sizes
+            slack = 1 - 1 / len(sizes) - taken - sizes / sizes.sum()
+        sandwich = np.sum(scores**2 / np.maximum(slack, _LEAST_SLACK))
+        ratio = sandwich * (data.count - 1) / (sizes.sum() * (white_e @ e))
+        df = min(sizes.sum() ** 2 / (sizes @ sizes), len(sizes) - 1, data.count - 1)
+        return float(np.sqrt(max(ratio, 1.0))), float(df)

@@ -1,0 +1,53 @@
+"""Post-double-selection: least squares on the controls that a lasso picks for D or for y."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdreg.effects.clusters import Clusters
+from hdreg.effects.columns import Columns, Determined, span
+from hdreg.effects.lasso import plug_in_lasso
+from hdreg.effects.laws import StudentLaw
+from hdreg.errors import IdentificationError
+from hdreg.linalg.blas import Array, column_squares, mul
+from hdreg.effects.study import Study
+
+
+@dataclass(frozen=True)
+class Selection:
+    law: StudentLaw
+    selected: Array
+    unexplained: float  # the share of D's squares, beyond the free terms, that they leave
+
+
+def double_selection(study: Study, treatment: Array, outcome: Array) -> Selection:
+    """The variance is sum((v e)^2) / (v'v)^2, for the residuals v of D and e of y.
+
+    By rows it has hdm's factor n / (n - controls) and a normal reference. By clusters it has
+    Stata's factor, which does not count the clusters' own effects, and a t reference on G - 1.
+    """
+    design, columns, clusters, n = study.design, study.columns, study.clusters, study.design.n
+    chosen = (plug_in_lasso(columns, x, clusters).selected for x in (treatment, outcome))
+    selected = np.union1d(*chosen)
+    basis = span(columns.dense(selected))
+    used = design.m + basis.shape[1]
+    if used + 1 >= n:
+        raise IdentificationError(
+            "The free terms and the selected controls fit every row, which leaves double selection "
+            "no standard error. Use more rows, or method='adaptive'."
+        )
+    left = design.free.split(np.column_stack([treatment, outcome]))[0]
+    v, rest = (left - mul(basis, mul(basis.T, left))).T
+    unexplained = float(v @ v / column_squares(left[:, 0]))
+    if unexplained < 1e-14:
+        raise Determined(selected)
+    estimate = float(v @ rest / (v @ v))
+    scores, factor, df = v * (rest - estimate * v), n / (n - used), np.inf
+    if clusters is not None:
+        scores, df = np.bincount(clusters, scores), float(clusters.max())
+        used -= df * Clusters(design.free, clusters).are_free
+        factor = (df + 1) / df * (n - 1) / (n - used - 1)
+    error = float(np.sqrt(factor * (scores @ scores)) / (v @ v))
+    return Selection(StudentLaw(estimate, error, df), selected, unexplained)
