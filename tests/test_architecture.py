@@ -11,9 +11,19 @@ MAY_IMPORT = {
     "formula": {"tables", "pandas", "formulaic"},
     "linalg": set(),
     "inference": {"linalg"},
+    "effects": {"linalg", "inference"},
     "design": {"tables", "formula", "linalg", "pandas"},
     "report": set(),
-    "results": {"tables", "formula", "linalg", "inference", "design", "report", "pandas"},
+    "results": {
+        "tables",
+        "formula",
+        "linalg",
+        "inference",
+        "effects",
+        "design",
+        "report",
+        "pandas",
+    },
 }
 
 

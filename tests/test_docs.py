@@ -84,7 +84,15 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "t_test": res.t_test("D = 0"),
         "f_test": res.f_test("D = 0"),
     }
-    for name in ("summary", "ritest", "sensitivity", "debiased", "diagnostics"):
+    for name in (
+        "summary",
+        "ritest",
+        "sensitivity",
+        "effect",
+        "effects",
+        "debiased",
+        "diagnostics",
+    ):
         results[name] = getattr(res, name)()
     for title, result in results.items():
         assert not unlisted(type(result), dir(result), sections[title]), title

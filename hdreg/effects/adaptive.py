@@ -8,15 +8,15 @@ import numpy as np
 from scipy import special
 
 from hdreg.effects.clusters import Clusters, between, within
-from hdreg.effects.columns import SPANNED, Columns, Determined, summing
+from hdreg.effects.columns import SPANNED, Determined, summing
 from hdreg.effects.confounders import free_strongest
-from hdreg.effects.directions import Coordinates, Directions, set_free
+from hdreg.effects.directions import Coordinates, set_free
 from hdreg.effects.laws import Law, MixtureLaw, StudentLaw
 from hdreg.effects.mixed import MixedModel
 from hdreg.effects.posterior import Posterior
+from hdreg.effects.study import Study
 from hdreg.errors import IdentificationError
 from hdreg.linalg.blas import Array, column_squares, mul
-from hdreg.effects.study import Study
 
 _FEWEST_DIRECTIONS = 5
 _LEAST_SLACK = 0.1  # no residual is inflated by more than this leverage would ask
@@ -77,7 +77,7 @@ class AdaptiveModel:
             values = np.append(values, data.values[rank:])
             data = Coordinates(values, rows, data.count - len(freed.positions))
         self._data = data
-        if self._is_determined(whole):
+        if self._is_determined(float(whole)):
             raise Determined(self.selected)
 
     def _require_enough(self, count: int) -> None:
@@ -143,7 +143,7 @@ class AdaptiveModel:
     def _robustness(
         self, data: Coordinates, rest: Array, weight: Array, slope: Array
     ) -> tuple[float, float]:
-        """The sandwich's standard error over the model's, if above 1, and its degrees of freedom."""
+        """The sandwich's standard error over the model's (at least 1), and its Satterthwaite df."""
         directions, reached = self._directions, data.values > 0
         d, z = data.rows.T
         along = (np.sqrt(weight)[:, None] * np.column_stack([d, z - slope * d]))[reached]

@@ -60,7 +60,8 @@ def free_strongest(
     The cut is Bonferroni's. A large W is screened again whenever its candidates run out.
     """
     rank, variables = len(directions.values), data.rows.shape[1]
-    pool, coordinates, chosen = np.zeros(0, dtype=int), np.zeros((rank, 0)), []
+    pool, coordinates = np.zeros(0, dtype=int), np.zeros((rank, 0))
+    chosen: list[int] = []
     most = min(int(_MOST_FREED * (data.count - variables - 2)), rank)
     if most <= 0:
         return Freed(pool, coordinates)

@@ -42,7 +42,7 @@ class Coordinates:
 
 @dataclass(frozen=True)
 class Directions:
-    """They live on units, which are rows or cluster means, and are orthonormal under `precision`."""
+    """They live on units (rows or cluster means), and are orthonormal under `precision`."""
 
     values: Array  # positive
     vectors: Array  # units x directions

@@ -85,7 +85,8 @@ def plug_in_lasso(columns: Columns, response: Array, clusters: Array | None = No
     level = -_SLACK * special.ndtri(_GAMMA / np.log(units) / (2 * columns.count))
     lengths = np.sqrt(np.where(columns.squares > 0, columns.squares, 1.0))
     first = leading(np.abs(columns.products(left)) / lengths, _FIRST)
-    fit, seen = _refit(columns, left, first), []
+    fit = _refit(columns, left, first)
+    seen: list[PostLasso] = []
     # A dummy for rows that are fitted exactly has a loading of 0, and rounding must not decide.
     least = 1e-6 * lengths * np.sqrt(column_squares(left) / len(left))
     for round in range(_ROUNDS):

@@ -35,9 +35,9 @@ def interpolation(values: Array) -> tuple[Array, Array]:
     panels = (logs.max(initial=-np.inf) - logs) // _PANEL
     for panel in np.unique(panels):
         members, own = positive[panels == panel], logs[panels == panel]
-        if len(members) <= _NODES:
-            points, weights = own, np.eye(len(own))
-        else:
+        points = own
+        weights: Array = np.eye(min(len(own), _NODES))
+        if len(members) > _NODES:
             middle, half = (own.max() + own.min()) / 2, max(np.ptp(own) / 2, 1e-3)
             unit = chebyshev.chebpts1(_NODES)
             basis = chebyshev.chebvander((own - middle) / half, _NODES - 1)
@@ -83,7 +83,7 @@ class Posterior:
             for axis, margin in enumerate([mass.sum(axis=(1, 2)), mass.sum(axis=(0, 2)), inside]):
                 below, above = np.cumsum(margin), np.cumsum(margin[::-1])[::-1]
                 held = np.flatnonzero(np.minimum(below, above) >= _NO_MASS * margin.sum())
-                edges = np.linspace(*box[axis], len(margin) + 1)
+                edges = np.linspace(box[axis, 0], box[axis, 1], len(margin) + 1)
                 box[axis] = edges[[max(held[0] - 1, 0), min(held[-1] + 2, len(margin))]]
             if (np.ptp(box, axis=1) > 0.7 * np.ptp(before, axis=1)).all():
                 break

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.effects.adaptive import orthonormal
-from hdreg.effects.columns import SPANNED, Columns
+from hdreg.effects.columns import SPANNED
 from hdreg.effects.confounders import free_strongest
-from hdreg.effects.directions import Directions, Shares, set_free
+from hdreg.effects.directions import Shares, set_free
+from hdreg.effects.study import Study
 from hdreg.linalg.blas import Array, column_squares, mul
 from hdreg.linalg.factorization import Factorization
-from hdreg.effects.study import Study
 from hdreg.linalg.storage import block_slices
 
 _LOGITS = np.array([-9.0, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7])  # of the share that the ridge fits
@@ -57,7 +57,9 @@ def left_out(
     if clusters is None:
         slack = design.beyond_free.diagonal
         own = slack - mul(vectors**2, fitted.T).T
-        factors = np.divide(slack, own, out=np.zeros(own.shape), where=(slack > SPANNED) & (own > 0))
+        factors = np.divide(
+            slack, own, out=np.zeros(own.shape), where=(slack > SPANNED) & (own > 0)
+        )
         return found * factors[:, :, None]
     for rows in _groups_by_size(clusters, design.m + design.rank):
         basis = design.N.local_basis(rows)  # outside it, neither regression fits anything
@@ -98,7 +100,9 @@ def adjust(study: Study, treatment: Array, outcome: Array) -> Adjustment:
     fitted = np.full((len(signal), vectors.shape[1]), _FREE)
     fitted[:, : len(values)] = np.minimum(signal / (1 + signal), _FREE)
     selected, least = columns.repeating(freed.positions), loss(best.residual)
-    for of_treatment, of_outcome in left_out(design, vectors, fitted, both, clusters).swapaxes(1, 2):
+    for of_treatment, of_outcome in left_out(design, vectors, fitted, both, clusters).swapaxes(
+        1, 2
+    ):
         kept = v @ of_treatment / (v @ v)
         if not _LEAST_KEPT < kept < 1 / _LEAST_KEPT:
             continue

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.effects.clusters import Clusters
-from hdreg.effects.columns import Columns, Determined, span
+from hdreg.effects.columns import Determined, span
 from hdreg.effects.lasso import plug_in_lasso
 from hdreg.effects.laws import StudentLaw
+from hdreg.effects.study import Study
 from hdreg.errors import IdentificationError
 from hdreg.linalg.blas import Array, column_squares, mul
-from hdreg.effects.study import Study
 
 
 @dataclass(frozen=True)

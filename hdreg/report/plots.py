@@ -88,6 +88,47 @@ def coefficients(
     return ax
 
 
+def forest(
+    labels: Sequence[str],
+    values: Array,
+    lower: Array,
+    upper: Array,
+    doubted: Array,
+    level: str,
+    treatment: str,
+    ax: Any,
+) -> Any:
+    ax, rows = _axes(ax, len(labels) + 1), np.arange(len(labels))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows, lower, upper, color=np.where(doubted, RED, BLUE))
+    ax.plot(values[~doubted], rows[~doubted], "o", color=BLUE)
+    if doubted.any():
+        ax.plot(values[doubted], rows[doubted], "o", color=RED, mfc="white", label="has a caution")
+        _legend(ax)
+    _name_rows(ax, labels)
+    ax.set_xlabel(f"Effect of {_text(treatment)}, with its {level} interval")
+    return ax
+
+
+def confidence_curve(
+    effects: Array,
+    pvalues: Array,
+    interval: tuple[float, float],
+    alpha: float,
+    label: str,
+    treatment: str,
+    ax: Any,
+) -> Any:
+    ax = _axes(ax)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.plot(effects, pvalues, color=BLUE)
+    ends = " to ".join(number(end, 4) for end in interval)
+    ax.plot(interval, [alpha, alpha], "|-", color=RED, label=f"{label}: {ends}")
+    _legend(ax)
+    ax.set(xlabel=f"Effect of {_text(treatment)}", ylabel="p-value of that effect", ylim=(0, 1.03))
+    return ax
+
+
 def residuals(predictions: Array, values: Array, labels: Any, response: str, ax: Any) -> Any:
     ax = _axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ASSUMES = {
-    "adaptive": "a few strong confounders and many weak ones that favour no direction of the controls",
+    "adaptive": "a few strong confounders, and weak ones in no special direction of the controls",
     "selection": "a few controls do all the confounding",
     "randomized": "the treatment was assigned at random, given the free terms",
     "fit": "the controls do not drive the treatment, or the fit balances them exactly",
@@ -140,7 +140,9 @@ class Effect(Result):
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
         """The p-value of every effect size, with the interval at the level 1 - `alpha` marked."""
         interval = self.conf_int(alpha)
-        levels = np.union1d(np.geomspace(min(0.005, alpha / 2), 0.2, 20), np.linspace(0.2, 0.999, 20))
+        levels = np.union1d(
+            np.geomspace(min(0.005, alpha / 2), 0.2, 20), np.linspace(0.2, 0.999, 20)
+        )
         lower, upper = np.array([self._law.interval(level) for level in levels]).T
         label = f"{cells.percent(1 - alpha)} interval ({self._method})"
         curve = np.append(lower, upper[::-1]), np.append(levels, levels[::-1])
@@ -207,6 +209,8 @@ class Effects(Result):
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """A forest plot. A method with a caution is drawn hollow."""
         table = self.table.dropna(subset="estimate")
-        columns = (table[name].to_numpy() for name in ("estimate", "ci_lower", "ci_upper"))
+        values, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
         level, doubted = cells.percent(1 - self._alpha), (table["cautions"] != "").to_numpy()
-        return plots.forest(list(table.index), *columns, doubted, level, self._treatment, ax)
+        return plots.forest(
+            list(table.index), values, lower, upper, doubted, level, self._treatment, ax
+        )

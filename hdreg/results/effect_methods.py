@@ -16,10 +16,7 @@ from hdreg.effects.randomized import adjust
 from hdreg.effects.selection import double_selection
 from hdreg.effects.study import Study
 from hdreg.errors import IdentificationError, listing
-from hdreg.inference.fit import Fit
 from hdreg.linalg.blas import Array
-from hdreg.linalg.prepared_controls import is_constant
-from hdreg.linalg.storage import SQUARES
 from hdreg.results.estimation import Estimation
 
 _CHECK_LEVEL = 0.01
@@ -68,8 +65,8 @@ class Question:
             names = self.controls(error.positions)
             raise IdentificationError(
                 f"The other free terms and the controls {listing(names) + ' ' if names else ''}"
-                f"determine {self.name!r} exactly, so its effect cannot be told from theirs. Remove "
-                "the controls that are made from the treatment."
+                f"determine {self.name!r} exactly, so its effect cannot be told from theirs. "
+                "Remove the controls that are made from the treatment."
             ) from None
         return replace(finding, cautions=(*finding.cautions, *self._sample_cautions(finding.law)))
 

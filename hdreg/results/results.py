@@ -24,6 +24,7 @@ from hdreg.results.base import Result
 from hdreg.results.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.results.debiased import DebiasedEffect
 from hdreg.results.diagnostics import Diagnostics
+from hdreg.results.effect import Effect, Effects
 from hdreg.results.estimation import Estimation
 from hdreg.results.hypotheses import FTest, TTest
 from hdreg.results.model_view import ModelView
@@ -283,6 +284,58 @@ class HDOLSResults(Result):
         confounder `kd` times as related to the treatment and `ky` (default `kd`) to the outcome.
         """
         return Sensitivity(self._est, treatment, benchmark, kd, ky, alpha)
+
+    def effect(self, treatment: str | None = None, method: str = "adaptive") -> Effect:
+        """The treatment's effect, as one estimate and interval to report.
+
+        Every method standardizes the controls, ignores the fit's ridge, allows for unequal
+        variances, and keeps the fit's rows, weights, clusters and free terms.
+
+        Parameters
+        ----------
+        treatment : str, optional
+            An unpenalized column.
+        method : {"adaptive", "selection", "randomized"}
+            For an observational study, for post-double-selection, and for an experiment.
+
+        Returns
+        -------
+        Effect
+            Read its `cautions` before you report it.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> effect = hdols("y ~ unpen(D) + x1:x200", df).effect("D", method="randomized")
+        >>> round(effect.estimate), effect.cautions
+        (2, ())
+        """
+        return Effect.of(self._est, treatment, method)
+
+    def effects(self, treatment: str | None = None, alpha: float = 0.05) -> Effects:
+        """Every method of `effect`, beside the fit's own estimate and one without the controls.
+
+        Parameters
+        ----------
+        treatment : str, optional
+            An unpenalized column.
+        alpha : float
+            The intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Effects
+            With a `table`, a `summary()` and a forest `plot()`.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> list(hdols("y ~ unpen(D) + x1:x200", df).effects().table.index)
+        ['adaptive', 'selection', 'randomized', 'fit', 'no controls']
+        """
+        return Effects(self._est, treatment, alpha)
 
     def debiased(self, treatment: str | None = None) -> DebiasedEffect:
         """An estimate for a treatment that the penalized controls may drive."""
