@@ -43,12 +43,6 @@ class Effect(Result):
         self._n, self._q = est.design.n, est.design.q
         self._clusters = (est.clusters.name, est.clusters.count) if est.clusters else None
 
-    @classmethod
-    def of(cls, est: Estimation, treatment: object, method: str) -> Effect:
-        require_choice("method", method, list(METHODS))
-        question = Question(est, treatment)
-        return cls(question, method, question.answer(method))
-
     @property
     def method(self) -> str:
         return self._method
@@ -147,6 +141,12 @@ class Effect(Result):
         label = f"{cells.percent(1 - alpha)} interval ({self._method})"
         curve = np.append(lower, upper[::-1]), np.append(levels, levels[::-1])
         return plots.confidence_curve(*curve, interval, alpha, label, self._treatment, ax)
+
+
+def estimate_effect(est: Estimation, treatment: object, method: str) -> Effect:
+    require_choice("method", method, list(METHODS))
+    question = Question(est, treatment)
+    return Effect(question, method, question.answer(method))
 
 
 class Effects(Result):

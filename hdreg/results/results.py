@@ -24,7 +24,7 @@ from hdreg.results.base import Result
 from hdreg.results.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.results.debiased import DebiasedEffect
 from hdreg.results.diagnostics import Diagnostics
-from hdreg.results.effect import Effect, Effects
+from hdreg.results.effect import Effect, Effects, estimate_effect
 from hdreg.results.estimation import Estimation
 from hdreg.results.hypotheses import FTest, TTest
 from hdreg.results.model_view import ModelView
@@ -311,7 +311,7 @@ class HDOLSResults(Result):
         >>> round(effect.estimate), effect.cautions
         (2, ())
         """
-        return Effect.of(self._est, treatment, method)
+        return estimate_effect(self._est, treatment, method)
 
     def effects(self, treatment: str | None = None, alpha: float = 0.05) -> Effects:
         """Every method of `effect`, beside the fit's own estimate and one without the controls.
