@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,8 +14,9 @@ import pandas as pd
 from hdreg.design.design import Design
 from hdreg.errors import DataError, IdentificationError, counted, listing
 from hdreg.linalg.blas import Array
+from hdreg.linalg.effects import Effects
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.free_columns import CollinearColumns
+from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.linalg.prepared_controls import NonFiniteControls
 from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.solve import factorize
@@ -66,6 +68,15 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Absorbed:
+    """A factor after `|`."""
+
+    name: str
+    codes: Array  # each fitted row's position in `levels`
+    levels: pd.Index
+
+
+@dataclass(frozen=True)
 class Sample:
     y: Array
     T: Array
@@ -75,13 +86,26 @@ class Sample:
     rows: Rows
     weights: Array | None
     source: Source | None = None
+    absorbed: tuple[Absorbed, ...] = ()
 
     @property
     def m(self) -> int:
         return self.T.shape[1]
 
+    @cached_property
+    def effects(self) -> Effects | None:
+        """The absorbed effects under this sample's weights: FreeColumns' third argument."""
+        codes = [factor.codes for factor in self.absorbed]
+        return Effects(codes, self.weights) if codes else None
+
     def factorize(self, standardize: bool) -> Factorization:
         n, m = self.T.shape
+        if self.effects and m + self.effects.rank >= n:
+            raise IdentificationError(
+                f"The effects of {listing(factor.name for factor in self.absorbed)} and "
+                f"{counted(m, 'unpenalized column')} have {m + self.effects.rank:,} coefficients "
+                f"for {counted(n, 'row')}, so nothing is left to fit. Absorb coarser levels."
+            )
         if m >= n:
             raise IdentificationError(
                 f"The model has {counted(m, 'unpenalized column')} ({listing(self.labels[:m])}) "
@@ -92,9 +116,9 @@ class Sample:
             if not np.isfinite(self.y @ self.y):
                 raise DataError(f"{self.response!r} is too large to square. Rescale it.")
         try:
-            return factorize(self.W, self.T, self.weights, standardize)
+            return factorize(self.W, self.T, self.weights, standardize, self.effects)
         except CollinearColumns as error:
-            raise self._collinear(error.positions) from None
+            raise self._collinear(error) from None
         except NonFiniteControls:
             self._require_finite(self.W.moments.sum(axis=1), m)
             raise
@@ -104,7 +128,29 @@ class Sample:
             names = listing(self.labels[offset + at] for at in bad.tolist())
             raise NonFiniteColumns(f"{names} is infinite, or too large to square. Rescale it.")
 
-    def _collinear(self, positions: Array) -> IdentificationError:
+    def _absorbing(self, error: CollinearColumns) -> list[str]:
+        """The names of the fewest effects without which the columns would not be collinear."""
+        for size in range(len(self.absorbed)):
+            for some in itertools.combinations(self.absorbed, size):
+                effects = Effects([factor.codes for factor in some]) if some else None
+                try:
+                    FreeColumns(self.T[:, error.positions], None, effects)
+                except CollinearColumns:
+                    return [factor.name for factor in some]
+        return [factor.name for factor in self.absorbed]
+
+    def _collinear(self, error: CollinearColumns) -> IdentificationError:
+        positions = error.positions
+        if absorbing := self._absorbing(error):
+            names = listing((self.labels[at] for at in positions), 10)
+            alone = len(error.null) == len(positions)
+            return IdentificationError(
+                f"The effects of {listing(absorbing)} absorb "
+                + (f"{names}: nothing of it is left" if alone else f"a combination of {names}")
+                + ", so the coefficient is not determined. Remove "
+                + ("the column" if alone else "one of the columns")
+                + ", or absorb coarser effects."
+            )
         constant = [at for at in positions if np.ptp(self.T[:, at]) == 0]
         if named := [self.labels[at] for at in constant if self.labels[at] != "Intercept"]:
             return IdentificationError(

@@ -62,6 +62,7 @@ class Fit:
         """Doubled precision has no BLAS, so only small designs get it."""
         design = self.design
         small = design.n * (design.q + design.m) <= 10**5
+        small = small and not design.free.effects
         return small and design.regime == "classical" and not design.ridge
 
     def under(self, ridge: float) -> Fit:
@@ -72,6 +73,14 @@ class Fit:
         design = self.design
         resid = design.N.dot(self.left)
         return resid + design.ridge * design.P.dot(self.left) if design.ridge else resid
+
+    @cached_property
+    def effects(self) -> Array:
+        """A value for each level of the absorbed effects; those that the data leave open are 0."""
+        design, m = self.design, self.design.m
+        assert design.free.effects is not None
+        rest = self.y - mul(self.T, self.params[:m]) - design.controls.columns.dot(self.params[m:])
+        return design.free.effects.coefficients(design.free.weigh(rest))
 
     @cached_property
     def loo(self) -> Array:

@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from hdreg.inference.working_model import SamplingNoise
 from hdreg.linalg.blas import Array, column_squares, scale_rows
-from hdreg.linalg.operators import Square, Symmetric, add, inner
+from hdreg.linalg.operators import Symmetric
+from hdreg.linalg.squares import Square, add, inner
+
+
+def group_sums(codes: Array | None) -> Any:
+    """The sparse matrix that sums the rows of each group; None for one row a group."""
+    if codes is None:
+        return None
+    return sp.csr_matrix((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,7 @@ class Scores:
     on_null: Array
     on_range: Array
     groups: Any = None  # a sparse matrix that sums rows; None for one row a group
+    noise: SamplingNoise | None = None  # None for equal variances
 
     def __call__(self, y: Array) -> Array:
         total = np.zeros(y.shape)
@@ -43,13 +55,19 @@ class Scores:
         return variances
 
     def covariance(self, other: Scores) -> Square:
-        """Between these scores and the other's under unit noise. N P = 0 leaves two terms."""
-        if not (self.on_range.any() or other.on_range.any()):
-            return self.N.grouped(self.on_null, other.on_null, self.groups)
-        ranged = self.P.squared.grouped(self.on_range, other.on_range, self.groups)
-        if not (self.on_null.any() or other.on_null.any()):
-            return ranged
-        return add(ranged, self.N.grouped(self.on_null, other.on_null, self.groups))
+        """Between these scores and the other's. With equal variances, N P = 0 leaves two terms."""
+        noise, groups, parts = self.noise, self.groups, []
+        has_range = self.on_range.any() or other.on_range.any()
+        if has_range:
+            ranged = noise.ranged if noise else self.P.squared
+            parts.append(ranged.grouped(self.on_range, other.on_range, groups))
+        if not has_range or self.on_null.any() or other.on_null.any():
+            null = noise.null if noise else self.N
+            parts.append(null.grouped(self.on_null, other.on_null, groups))
+        if noise and len(parts) == 2:
+            parts.append(noise.mixed.grouped(self.on_null, other.on_range, groups))
+            parts.append(noise.mixed.T.grouped(self.on_range, other.on_null, groups))
+        return reduce(add, parts)
 
     def degrees_of_freedom(self) -> float:
         covariance = self.covariance(self)

@@ -17,14 +17,21 @@ def order_statistic(rows: int, alpha: float) -> int:
     return math.floor(alpha * (rows + 1) + 1e-9)
 
 
-def jackknife_plus(fit: Fit, T: Array, W: Any, mean: Array, alpha: float) -> tuple[Array, Array]:
-    """Bounds for new rows. One predicted by c'y is predicted by c'y - c_i loo_i without row i."""
+def jackknife_plus(
+    fit: Fit, T: Array, W: Any, mean: Array, alpha: float, levels: Any = None
+) -> tuple[Array, Array]:
+    """Bounds for new rows. One predicted by c'y is predicted by c'y - c_i loo_i without row i.
+
+    `levels` holds the rows' sparse indicators of the absorbed effects.
+    """
     design, rows = fit.design, ~fit.design.singletons
     k = order_statistic(int(rows.sum()), alpha)
     if k == 0:
         return np.full(len(T), -np.inf), np.full(len(T), np.inf)
     scaled = sp.diags(design.controls.scale) @ W.T if design.q else np.zeros((0, len(T)))
     weights = mul(T, design.A(np.arange(design.m))) + design.penalized_weights(scaled).T
+    if levels is not None:
+        weights += design.effect_weights(levels, fit.T)
     predictions = mean[:, None] - weights[:, rows] * fit.loo[rows]
     misses = np.abs(fit.loo / design.free.root)[rows]
     lower = np.partition(predictions - misses, k - 1, axis=1)[:, k - 1]

@@ -7,7 +7,7 @@ import numpy as np
 from hdreg.inference.forms import Scores
 from hdreg.linalg.blas import Array
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.operators import Symmetric
+from hdreg.linalg.operators import Complement, Symmetric
 
 
 def _scores(design: Factorization, P: Symmetric, defined: Array) -> Scores:
@@ -28,8 +28,12 @@ def loo_scores(design: Factorization) -> Scores:
 
 
 def fully_penalized_loo_scores(design: Factorization) -> Scores:
-    """The same for the model that penalizes every column."""
+    """The same for the model that penalizes every column, and leaves absorbed effects free."""
+    defined = np.ones(design.n, dtype=bool)
+    if design.free.effects and design.singletons.any():
+        beyond_effects = Complement(np.zeros((design.n, 0)), design.free.effects)
+        defined = beyond_effects.diagonal > beyond_effects.zero**2
     # Where every row has an ordinary residual, the penalty plays no part.
-    needs_P = design.ridge or (design.N.diagonal <= design.zero**2).any()
+    needs_P = design.ridge or (defined & (design.N.diagonal <= design.zero**2)).any()
     P = design.fully_penalized() if needs_P and design.m else design.P
-    return _scores(design, P, np.ones(design.n, dtype=bool))
+    return _scores(design, P, defined)

@@ -17,7 +17,7 @@ from hdreg.errors import IdentificationError
 from hdreg.inference.covariance import t_quantile
 from hdreg.inference.fit import Fit
 from hdreg.inference.geometry import Smaller, is_estimable, without
-from hdreg.linalg.blas import Array, column_squares, mul, thin_svd
+from hdreg.linalg.blas import Array, column_squares, mul, rank_tolerance, thin_svd
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Geometry:
                 "The treatment's coefficient rests on ordinary residuals, and fewer than 2 degrees "
                 "of freedom are left for them, so no confounder can be added. Use fewer controls."
             )
-        self._treatment = design.free.weigh(fit.T[:, position])
+        self._treatment = design.free.beyond_effects(design.free.weigh(fit.T[:, position]))
 
     def _metric(self, positions: Array) -> tuple[Smaller, Callable[[Array], Array]]:
         smaller = without(self.fit.design, positions)
@@ -98,7 +98,10 @@ class Geometry:
         free = self.fit.design.free
         columns, y = free.weigh(columns), free.weigh(self.fit.y)
         both = np.append(positions, self.position)
-        if free.has_constant and free.constant not in both.tolist():
+        if free.effects:
+            lengths, columns, y = column_squares(columns), *map(free.beyond_effects, (columns, y))
+            columns = columns * (column_squares(columns) > rank_tolerance(free.n, 1) ** 2 * lengths)
+        elif free.has_constant and free.constant not in both.tolist():
             columns, y = (
                 v - np.multiply.outer(free.root, free.root @ v) / (free.root @ free.root)
                 for v in (columns, y)

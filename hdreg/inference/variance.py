@@ -37,7 +37,8 @@ class NoiseVariance:
         design = self.design
         left, coordinates = design.free.split(y)
         if name == "W":
-            return column_squares(coordinates) / (design.m or np.nan)
+            fitted = design.free.weigh(y) - left if design.free.effects else coordinates
+            return column_squares(fitted) / (design.free.rank or np.nan)
         if name == "Wc":
             on_null, on_range = self._wc_weights
             total = on_null * column_squares(design.N.dot(left)) if on_null else 0.0
@@ -45,7 +46,7 @@ class NoiseVariance:
                 total = total + on_range * design.P.quadratic(left)
             return np.maximum(total, 0.0) / self._wc_trace
         form = self._loo_form(name)
-        unseen = left if form.P is design.P else design.free.weigh(y)
+        unseen = left if form.P is design.P else design.free.beyond_effects(design.free.weigh(y))
         return form.sum_of_squares(unseen) / form.row_variances().sum()
 
     @property
@@ -62,7 +63,7 @@ class NoiseVariance:
         """Satterthwaite's (tr B)^2 / tr B^2."""
         design = self.design
         if name == "W":
-            return float(design.m)
+            return float(design.free.rank)
         if name != "Wc":
             return self._loo_form(name).degrees_of_freedom()
         on_range = self._wc_weights[1]
@@ -75,7 +76,7 @@ class NoiseVariance:
     def rests_on_few_rows(self) -> bool:
         """Whether Wc sees only the rows that a wide design happens not to fit."""
         design = self.design
-        return design.q + design.m > design.n and design.df_resid > 0
+        return design.q + design.free.rank > design.n and design.df_resid > 0
 
     @cached_property
     def default(self) -> str:

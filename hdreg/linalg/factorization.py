@@ -17,7 +17,7 @@ from hdreg.linalg.prepared_controls import PreparedControls
 class Factorization(ABC):
     """A design, factorized once for any response. Vectors carry the square roots of the weights.
 
-    With Q a basis of the complement of T and M = Q'W,
+    With Q a basis of the complement of T and any absorbed effects, and M = Q'W,
 
         P = Q (M M' + ridge I)^+ Q'   on the range of M, and zero off it
         N = the residual maker of [W, T]
@@ -27,7 +27,7 @@ class Factorization(ABC):
     """
 
     P: Dense | Outer
-    N: Symmetric
+    N: Complement | Outer
     rank: int  # of M
     noise: float  # the relative rounding error to expect in the results
     tolerance: float  # below this, row weights count as orthogonal to W's columns of length one
@@ -74,7 +74,7 @@ class Factorization(ABC):
 
     @property
     def df_resid(self) -> int:
-        return self.n - self.m - self.rank
+        return self.n - self.free.rank - self.rank
 
     @property
     def regime(self) -> str:
@@ -85,7 +85,7 @@ class Factorization(ABC):
     @property
     def zero(self) -> float:
         """The length below which the projection of a unit vector is rounding."""
-        return float(np.clip(50 * self.noise, 1e-12, 1e-5))
+        return float(np.clip(50 * self.noise, self.beyond_free.zero, 1e-5))
 
     def A(self, positions: Array | list[int]) -> Array:
         """Rows of A, the row weights of the unpenalized coefficients: tau = A y."""
@@ -93,14 +93,14 @@ class Factorization(ABC):
         return mul(rows, self.free.basis.T) - mul(rows, self.transfer)
 
     @cached_property
-    def beyond_free(self) -> Symmetric:
-        """The residual maker of T alone."""
-        return Complement(self.free.basis)
+    def beyond_free(self) -> Complement:
+        """The residual maker of T and the absorbed effects alone."""
+        return Complement(self.free.basis, self.free.effects)
 
     @cached_property
     def singletons(self) -> Array:
         """The rows that T alone fits exactly. Leaving one out leaves a coefficient undefined."""
-        return self.beyond_free.diagonal <= 1e-24
+        return self.beyond_free.diagonal <= self.beyond_free.zero**2
 
     def fully_penalized(self) -> Symmetric:
         """P for the model that penalizes T as well: P + A'(I + A (K + ridge I) A')^-1 A."""
@@ -121,6 +121,21 @@ class Factorization(ABC):
             selector = sp.csr_matrix(entries, shape=(self.q, len(chosen)))
             rows[~free] = self.penalized_weights(selector).T
         return rows
+
+    def effect_weights(self, combinations: Any, T: Array) -> Array:
+        """Row weights of the rows of a sparse matrix over the absorbed effects' levels.
+
+        The effects are fitted to y - T tau - W beta. So with v the weights that they would have
+        alone, theirs are v - A'T'v - P W W'v.
+        """
+        effects = self.free.effects
+        assert effects is not None
+        alone = effects.indicators @ effects.solve(combinations.T.toarray())
+        along = mul(self.free.weigh(alone).T, T)
+        weights = alone.T - mul(along, self.A(np.arange(self.m)))
+        if self.q:
+            weights -= self.penalized_weights(self.controls.rdot(alone, sum_to_zero=False)).T
+        return weights
 
     def images(self, positions: Array, weights: Array) -> Array:
         """W' @ weights, for combinations of the row weights of the coefficients at `positions`."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
@@ -15,53 +17,89 @@ from hdreg.linalg.blas import (
     thin_qr,
     thin_svd,
 )
+from hdreg.linalg.effects import Effects
 
 
 class CollinearColumns(Exception):
-    """The columns of T at these positions are linearly dependent."""
+    """The columns of T at these positions are linearly dependent, given the absorbed effects.
 
-    def __init__(self, positions: Array) -> None:
-        self.positions = positions
+    Each row of `null` combines all the columns, at length one, into nothing.
+    """
+
+    def __init__(self, null: Array, lengths: Array) -> None:
+        self.null, self.lengths = null, lengths
+        self.positions: list[int] = np.flatnonzero(np.abs(null).max(axis=0) > 1e-7).tolist()
 
 
 class FreeColumns:
     """diag(root) T = basis @ factor, where root holds the square roots of the row weights.
 
+    With absorbed `effects`, that holds for what they leave of T. `project` and `split` remove them
+    too, so that by Frisch and Waugh's theorem every other coefficient and residual is that of the
+    fit with their indicators in T. `rank` is the dimension of all that is removed.
+
     When T has a constant column, everything is centred before it is projected. Subtracting a
     mean is nearly exact, so a large offset costs no digits.
     """
 
-    def __init__(self, T: Array, weights: Array | None = None) -> None:
+    basis: Array
+    _triangle: Array
+
+    def __init__(
+        self, T: Array, weights: Array | None = None, effects: Effects | None = None
+    ) -> None:
         self.n, self.m = T.shape
-        self.weighted = weights is not None
+        self.weighted, self.effects = weights is not None, effects
+        self.rank = self.m + (effects.rank if effects else 0)
         self.root = np.ones(self.n) if weights is None else np.sqrt(weights)
+        self.constant: int | None = None
+        lengths = self._beyond_effects(T, effects) if effects else self._centred(T)
+        self.has_constant = self.constant is not None or effects is not None
+        self._require_full_rank(np.where(lengths > 0, lengths, 1.0))
+        if effects and self.m and np.abs(self.solve(np.eye(self.m)).T * lengths).max() > 100:
+            # Weak directions magnify the rounding that removing the effects left along them.
+            self.basis, correction = thin_qr(effects.remove(self.basis))
+            self._triangle = mul(correction, self._triangle)
+
+    def _centred(self, T: Array) -> Array:
+        """Factorize T, and return its columns' lengths in the order of the triangle."""
         constant = np.flatnonzero((T[0] == T).all(axis=0) & (T[0] != 0))[:1]
-        self.constant = int(constant[0]) if len(constant) else None
-        self.has_constant = self.constant is not None
         self._order = np.concatenate([constant, np.delete(np.arange(self.m), constant)])
         ordered = T.T[self._order].T
         mean = np.zeros(self.m)
-        if self.has_constant:
+        if len(constant):
+            self.constant = int(constant[0])
             mean[1:] = ordered[:, 1:].mean(axis=0)
             ordered -= mean
         self.basis, triangle = thin_qr(self.weigh(ordered))
         # The coordinates of the weighted column of ones.
-        self._ones = triangle[:, 0] / T[0, constant[0]] if self.has_constant else np.zeros(self.m)
+        self._ones = triangle[:, 0] / T[0, constant[0]] if len(constant) else np.zeros(self.m)
         self._triangle = triangle + np.outer(self._ones, mean)
-        self._require_full_rank()
+        return np.sqrt(column_squares(self._triangle))
 
-    def _require_full_rank(self) -> None:
+    def _beyond_effects(self, T: Array, effects: Effects) -> Array:
+        """The same for what the effects leave. Rounding is relative to the lengths before."""
+        self._order, self._ones = np.arange(self.m), np.zeros(self.m)
+        self.basis, self._triangle = thin_qr(effects.remove(self.weigh(T - T.mean(axis=0))))
+        return np.sqrt(column_squares(self.weigh(T)))
+
+    def _require_full_rank(self, lengths: Array) -> None:
         if self.m == 0:
             return
-        norms = np.sqrt(column_squares(self._triangle))
-        unit = self._triangle / np.where(norms > 0, norms, 1.0)
+        unit = np.zeros((self.m, self.m))
+        unit[: len(self._triangle)] = self._triangle / lengths
         inverse, failed = lapack.dtrtri(unit)
         if not failed and np.abs(inverse).max() < 1e8:
             return
         _, values, right = thin_svd(unit)
-        null = right[values <= rank_tolerance(self.n, self.m)]
+        null, back = right[values <= rank_tolerance(self.n, self.m)], np.argsort(self._order)
         if len(null):
-            raise CollinearColumns(np.sort(self._order[np.abs(null).max(axis=0) > 1e-7]))
+            raise CollinearColumns(null[:, back], lengths[back])
+
+    @cached_property
+    def span(self) -> Array:
+        """A dense orthonormal basis of the effects and then T, for designs that are wide."""
+        return np.hstack([self.effects.basis(), self.basis]) if self.effects else self.basis
 
     @property
     def factor(self) -> Array:
@@ -90,8 +128,12 @@ class FreeColumns:
         return scale_rows(self.root, values) if self.weighted else values
 
     def project(self, weighted: Array) -> Array:
-        """Remove T from values that already carry the weights."""
+        """Remove T and the effects from values that already carry the weights."""
+        weighted = self.beyond_effects(weighted)
         return weighted - mul(self.basis, mul(self.basis.T, weighted))
+
+    def beyond_effects(self, weighted: Array) -> Array:
+        return self.effects.remove(weighted) if self.effects else weighted
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """Weigh columns, and split them into what T leaves and their coordinates in the basis."""
@@ -99,7 +141,7 @@ class FreeColumns:
             left, coordinates = self.split(values[:, None])
             return left[:, 0], coordinates[:, 0]
         mean = values.mean(axis=0) if self.has_constant else np.zeros(values.shape[1])
-        left = self.weigh(values - mean)
+        left = self.beyond_effects(self.weigh(values - mean))
         coordinates = mul(self.basis.T, left)
         subtract_product(left, self.basis, coordinates)
         return left, coordinates + np.outer(self._ones, mean)

@@ -42,9 +42,9 @@ class GramFactorization(Factorization):
     ) -> None:
         super().__init__(controls, ridge)
         self._gram, self._null = gram, null
-        self.rank = self.n - self.m - null.shape[1]
+        self.rank = self.n - self.free.rank - null.shape[1]
         self.N = Outer(null)
-        filled = np.hstack([self.free.basis, null])
+        filled = np.hstack([self.free.span, null])
         matrix, level = _fill(gram, filled)
         matrix[np.diag_indices(self.n)] += ridge
         factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=True, clean=False)
@@ -129,7 +129,7 @@ def _deflated(controls: PreparedControls, gram: Gram) -> Factorization | None:
     value and a zero one can be told apart.
     """
     floor = 100 * EPS * (gram.cancelled + frobenius_bound(gram.projected))
-    matrix, _ = _fill(gram, controls.free.basis)
+    matrix, _ = _fill(gram, controls.free.span)
     factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=floor, lower=1, overwrite_a=True)
     if rank in (0, controls.n):
         return None

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from hdreg.linalg.blas import (
     Array,
@@ -15,77 +16,18 @@ from hdreg.linalg.blas import (
     lower_gram,
     mirror,
     mul,
+    probe,
     row_squares,
     thin_qr,
 )
+from hdreg.linalg.effects import Effects
+from hdreg.linalg.squares import Factored, Product, Square, add, product
 from hdreg.linalg.storage import block_slices
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
 
 # Below this, 1 - leverage has lost too many digits and is computed again from its definition.
 NEARLY_NULL = 1e-4
-
-
-@dataclass(frozen=True)
-class LowRank:
-    """The square matrix diag(diagonal) + sign * left @ right.T."""
-
-    diagonal: Array
-    left: Array
-    right: Array
-    sign: float = 1.0
-
-    def whole(self) -> Array:
-        return np.diag(self.diagonal) + self.sign * mul(self.left, self.right.T)
-
-    @cached_property
-    def product_diagonal(self) -> Array:
-        return self.sign * np.einsum("ij,ij->i", self.left, self.right)
-
-    def trace(self) -> float:
-        return float(np.sum(self.diagonal + self.product_diagonal))
-
-    @property
-    def T(self) -> LowRank:
-        return LowRank(self.diagonal, self.right, self.left, self.sign)
-
-
-Square = LowRank | Array
-
-
-def _whole(a: Square) -> Array:
-    return a.whole() if isinstance(a, LowRank) else a
-
-
-def add(a: Square, b: Square) -> Square:
-    if isinstance(a, LowRank) and isinstance(b, LowRank):
-        left, right = np.hstack([a.sign * a.left, b.sign * b.left]), np.hstack([a.right, b.right])
-        return LowRank(a.diagonal + b.diagonal, left, right)
-    return _whole(a) + _whole(b)
-
-
-def inner(a: Square, b: Square) -> float:
-    """The sum of the elementwise product."""
-    if not (isinstance(a, LowRank) and isinstance(b, LowRank)):
-        return float(np.einsum("ij,ij->", _whole(a), _whole(b)))
-    own = a.product_diagonal * b.product_diagonal
-    net = (a.diagonal + a.product_diagonal) * (b.diagonal + b.product_diagonal)
-    # Where the two parts of the diagonal cancel, subtracting them from a total would leave only
-    # rounding, so those rows and columns are formed explicitly.
-    rest = np.abs(own) <= 1e4 * np.abs(net)
-    cancels = np.flatnonzero(~rest)
-
-    def products(first: Array, second: Array) -> Array:
-        if len(cancels):
-            return mul(first[rest].T, second[rest])
-        return mirror(lower_gram(first.T)) if first is second else mul(first.T, second)
-
-    lefts = products(a.left, b.left)
-    rights = lefts if a.right is a.left and b.right is b.left else products(a.right, b.right)
-    rows = mul(a.left[cancels], a.right.T) * mul(b.left[cancels], b.right.T)
-    rows[np.arange(len(cancels)), cancels] = 0.0
-    columns = mul(a.right[cancels], a.left.T) * mul(b.right[cancels], b.left.T)
-    off_diagonal = np.sum(lefts * rights) + rows.sum() + (columns * rest).sum()
-    return float(a.sign * b.sign * off_diagonal + np.sum(net - rest * own))
+_PROBABLY_NULL = 1e-9  # below this, it is most likely 0
 
 
 class Symmetric(ABC):
@@ -159,7 +101,7 @@ class Outer(Symmetric):
 
     def __init__(self, factor: TallMatrix | Array, root: Array | None = None) -> None:
         self.factor = Explicit(factor) if isinstance(factor, np.ndarray) else factor
-        self._given_root = root
+        self._given_root, self.order = root, self.factor.shape[0]
 
     @cached_property
     def _root(self) -> Array:
@@ -191,10 +133,10 @@ class Outer(Symmetric):
         local = local if basis is None else basis.swapaxes(1, 2) @ local
         return local @ local.swapaxes(1, 2)
 
-    def grouped(self, left: Array, right: Array, groups: Any) -> LowRank:
+    def grouped(self, left: Array, right: Array, groups: Any) -> Factored:
         first = self.factor.summed(groups, left)
         second = first if right is left else self.factor.summed(groups, right)
-        return LowRank(np.zeros(len(first)), first, second)
+        return Factored(np.zeros(len(first)), (product(first, second),))
 
 
 class Updated(Symmetric):
@@ -229,27 +171,56 @@ class Updated(Symmetric):
         return add(*(part.grouped(left, right, groups) for part in (self._base, self._update)))
 
 
-class Complement(Symmetric):
-    """The residual maker I - F F' of an orthonormal basis F."""
+def null_lengths(maker: Symmetric, directions: Any, rough: Array, zero: float) -> Array:
+    """||maker d||^2 for the sparse columns d, where the `rough` values have lost their digits.
 
-    def __init__(self, basis: TallMatrix | Array) -> None:
-        self._projection = Outer(basis)
-        self._basis = self._projection.factor
+    Thousands of singletons would each cost a pass over the rows. A mixture of directions is null
+    only if all of them are, so those that seem null are tested together, and halved on failure.
+    """
+    lengths, single = np.zeros(len(rough)), np.flatnonzero(rough >= _PROBABLY_NULL).tolist()
+    pending = [np.flatnonzero(rough < _PROBABLY_NULL)]
+    while pending:
+        chosen = pending.pop()
+        if len(chosen) <= 4:
+            single += chosen.tolist()
+            continue
+        sizes = 1 + np.abs(probe(len(chosen), 1)[:, 0])
+        mixture = directions[:, chosen] @ (sizes * np.sign(probe(len(chosen), 2)[:, 1]))
+        if column_squares(maker.dot(mixture)) > zero**2 * len(chosen):
+            pending += np.array_split(chosen, 2)
+    for some in block_slices(directions.shape[0], len(single)):
+        lengths[single[some]] = column_squares(maker.dot(directions[:, single[some]].toarray()))
+    return lengths
+
+
+class Complement(Symmetric):
+    """The residual maker of some absorbed effects, and of an orthonormal basis beyond them."""
+
+    def __init__(self, basis: TallMatrix | Array, effects: Effects | None = None) -> None:
+        self._projection, self.effects = Outer(basis), effects
+        self.basis, self.order = self._projection.factor, self._projection.order
+        self.zero = max(1e-12, 1e3 * effects.noise) if effects else 1e-12
+
+    @cached_property
+    def _absorbed(self) -> tuple[Product, ...]:
+        return self.effects.projection if self.effects else ()
+
+    def _once(self, v: Array) -> Array:
+        v = v - self._projection.dot(v)
+        return v - self.effects.fitted(v) if self.effects else v
 
     def dot(self, v: Array) -> Array:
         # The second pass removes the rounding of the first, which scales with v, not the result.
-        once = v - self._projection.dot(v)
-        return once - self._projection.dot(once)
+        return self._once(self._once(v))
 
     @cached_property
     def diagonal(self) -> Array:
-        diagonal = 1.0 - self._projection.diagonal
-        doubtful = np.flatnonzero(diagonal < NEARLY_NULL)
-        for some in block_slices(len(diagonal), len(doubtful)):
-            rows = doubtful[some]
-            columns = self._basis.dot(self._basis.rows(rows).T)
-            columns[rows, np.arange(len(rows))] -= 1.0
-            diagonal[rows] = column_squares(columns)
+        diagonal = 1.0 - self._projection.diagonal - sum(part.diagonal for part in self._absorbed)
+        rows = np.flatnonzero(diagonal < NEARLY_NULL)
+        if len(rows):
+            entries = (np.ones(len(rows)), rows, np.arange(len(rows) + 1))
+            units = sp.csc_matrix(entries, shape=(len(diagonal), len(rows)))
+            diagonal[rows] = null_lengths(self, units, diagonal[rows], self.zero)
         return diagonal
 
     @property
@@ -258,13 +229,37 @@ class Complement(Symmetric):
 
     def blocks(self, rows: Array, basis: Array | None) -> Array:
         blocks = self._projection.blocks(rows, basis)
+        for part in self._absorbed:
+            blocks += part.blocks(rows, basis)
         return np.eye(blocks.shape[1]) - blocks
 
     def grouped(self, left: Array, right: Array, groups: Any) -> Square:
-        part = self._projection.grouped(left, right, groups)
+        parts = self._projection.grouped(left, right, groups).products
+        parts += tuple(part.grouped(left, right, groups) for part in self._absorbed)
         diagonal = left * right if groups is None else groups @ (left * right)
-        return LowRank(diagonal, part.left, part.right, -1.0)
+        return Factored(diagonal, tuple(replace(part, sign=-1.0) for part in parts))
 
     def local_basis(self, rows: Array) -> Array | None:
-        large = rows.shape[1] > self._basis.shape[1]
-        return np.linalg.qr(self._basis.rows(rows))[0] if large else None
+        if rows.shape[1] <= self.basis.shape[1] or rows.shape[1] == 1:
+            return None
+        spans = [part.left.local(rows)[0] for part in self._absorbed]
+        if rows.shape[1] <= self.basis.shape[1] + sum(span.shape[2] for span in spans):
+            return None
+        spanning = np.concatenate([self.basis.rows(rows), *spans], axis=2)
+        return np.linalg.qr(spanning)[0] if spanning.size else None
+
+
+class BeyondNested(Complement):
+    """A residual maker less the columns of the largest factor that lie within one cluster.
+
+    Those are orthogonal to the rest of the design within their cluster. So on vectors that are
+    orthogonal to them too, each cluster's block acts as before, and has a far smaller basis.
+    """
+
+    def __init__(self, maker: Complement, nested: Any, crossing: Any) -> None:
+        super().__init__(maker.basis, maker.effects)
+        self._projection, self._maker, self._nested = maker._projection, maker, nested
+        self._absorbed = (product(crossing),) * bool(crossing.nnz) + maker._absorbed[1:]
+
+    def dot(self, v: Array) -> Array:
+        return self._maker.dot(v) + self._nested @ (self._nested.T @ v)

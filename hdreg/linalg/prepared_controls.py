@@ -54,6 +54,8 @@ class Preparation:
             left, coordinates = self.free.split(block)
             kept = column_squares(left)
             whole = kept + column_squares(coordinates)
+            if self.free.effects:
+                whole = column_squares(self.free.weigh(block))
             # What is left of a column in T's span is rounding, and must not be fitted.
             absorbed = kept <= rank_tolerance(self.free.n, 1) ** 2 * whole
             left[:, absorbed] = 0.0
@@ -185,7 +187,7 @@ class PreparedControls:
 
     def _remove_free(self, lower: Array) -> tuple[Any, Any, Any, float]:
         """The pieces of a raw Gram matrix, which is overwritten."""
-        basis = self.free.basis
+        basis = self.free.span
         if self.free.weighted:
             lower *= self.free.root
             lower *= self.free.root[:, None]
@@ -193,7 +195,8 @@ class PreparedControls:
         image = lower_mul(lower, basis)
         inner = mul(basis.T, image)
         subtract_product(image, basis, inner)
-        if self.free.m:
+        if self.free.rank:
             half = image + mul(basis, inner) / 2
             lower = dsyr2k(-1.0, basis, half, 1.0, lower, lower=1, overwrite_c=True)
-        return lower, image, inner, size
+        own = slice(self.free.rank - self.free.m, None)
+        return lower, image[:, own], inner[own, own], size

@@ -26,7 +26,7 @@ from hdreg.linalg.blas import (
     thin_svd,
 )
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.operators import Complement, Outer, Symmetric
+from hdreg.linalg.operators import Complement, Outer
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.storage import SQUARES, block_slices
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
@@ -50,7 +50,7 @@ class Reduction:
     basis: TallMatrix
     core: Array  # of full row rank
     coupling: Array  # the same columns' coordinates on T
-    null: Symmetric
+    null: Complement | Outer
     noise: float
     tolerance: float
     direct: Array  # positions in W; -1 for a column that T absorbs
@@ -95,13 +95,13 @@ def _gather(controls: PreparedControls) -> tuple[Array, Array, Array, Array, lis
 
 
 def reduce_by_qr(controls: PreparedControls) -> Reduction:
-    free, n, m = controls.free, controls.n, controls.free.m
+    free, n, m = controls.free, controls.n, controls.free.rank
     left, coupling, units, direct, tiers = _gather(controls)
     tall = left.shape[1] < n - m
     if tall:
         frame, core = thin_qr(left)
     else:
-        frame = scipy.linalg.qr(free.basis)[0][:, m:] if m else np.eye(n)
+        frame = scipy.linalg.qr(free.span)[0][:, m:] if m else np.eye(n)
         core = mul(frame.T, left)
     del left
     unit = core / units
@@ -114,15 +114,17 @@ def reduce_by_qr(controls: PreparedControls) -> Reduction:
         rotation = thin_svd(square)[0]
         basis, core = mul(frame, rotation[:, :rank]), mul(rotation[:, :rank].T, core)
         spare = spare if tall else mul(frame, rotation[:, rank:])
+    condition = max(values[0], 1.0) / values[rank - 1] if rank else 1.0
     if tall:
         # Weak directions magnify the rounding that removing T left along T.
+        if free.effects and condition > 100:
+            basis = free.effects.remove(basis)
         overlap = mul(free.basis.T, basis)
         subtract_product(basis, free.basis, overlap)
-        if np.abs(overlap).max(initial=0.0) > 1e-8:
+        if np.abs(overlap).max(initial=0.0) > 1e-8 or (free.effects and condition > 1e7):
             basis, correction = thin_qr(basis)
             core = mul(correction, core)
-    null = Complement(np.hstack([free.basis, basis])) if tall else Outer(spare)
-    condition = max(values[0], 1.0) / values[rank - 1] if rank else 1.0
+    null = Complement(np.hstack([free.basis, basis]), free.effects) if tall else Outer(spare)
     return Reduction(
         Explicit(basis), core, coupling, null, float(EPS * condition), tolerance, direct, tiers
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from hdreg.linalg.blas import Array
+from hdreg.linalg.effects import Effects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.gram import factorize_by_gram
@@ -18,30 +19,40 @@ _ADVICE = (
 )
 
 
-def require_workspace(n: int, q: int, m: int, sparse: bool, data: float = 0.0) -> None:
+def require_workspace(
+    n: int, q: int, m: int, sparse: bool, data: float = 0.0, absorbed: int = 0
+) -> None:
     """Check the memory of the first route to be tried, with `data` bytes still to be allocated."""
-    if q >= n - m:
-        cells = 5 * n * n + 6 * n * m + 12 * q
+    if q >= n - m - absorbed:
+        cells = 5 * n * n + 6 * n * (m + absorbed) + 12 * q
     else:
-        cells = 9 * q * q + 6 * n * m + 20 * n if sparse else _qr_cells(n, q, m)
+        cells = 9 * q * q + 6 * n * m + 20 * n if sparse else _qr_cells(n, q, m, absorbed)
     require_memory(8.0 * cells + data, f"Fitting {n:,} rows and {q + m:,} columns", _ADVICE)
 
 
-def _qr_cells(n: int, q: int, m: int) -> int:
-    return 6 * n * (q + m) + 5 * q * q if q < n - m else 20 * n * n + 6 * n * m + 12 * q
+def _qr_cells(n: int, q: int, m: int, absorbed: int) -> int:
+    if q < n - m - absorbed:
+        return 6 * n * (q + m) + 5 * q * q
+    return 20 * n * n + 6 * n * (m + absorbed) + 12 * q
 
 
 def factorize(
-    W: RawControls, T: Array, weights: Array | None = None, standardize: bool = False
+    W: RawControls,
+    T: Array,
+    weights: Array | None = None,
+    standardize: bool = False,
+    effects: Effects | None = None,
 ) -> Factorization:
-    n, m = T.shape
-    require_workspace(n, W.q, m, W.sparse)
-    controls = PreparedControls(W, FreeColumns(T, weights), standardize)
-    if W.q >= n - m:
+    """`effects`, if any, must have been made with the same weights."""
+    (n, m), absorbed = T.shape, effects.rank if effects else 0
+    require_workspace(n, W.q, m, W.sparse, absorbed=absorbed)
+    controls = PreparedControls(W, FreeColumns(T, weights, effects), standardize)
+    if W.q >= n - m - absorbed:
         if factorization := factorize_by_gram(controls):
             return factorization
     elif W.sparse and (reduction := reduce_sparse(controls)):
         return QRFactorization(controls, reduction)
     what = f"Fitting {n:,} rows and {W.q + m:,} columns by QR, as their condition requires,"
-    require_memory(8.0 * _qr_cells(n, W.q, m), what, "Try standardize=True, or fewer rows.")
+    cells = _qr_cells(n, W.q, m, absorbed)
+    require_memory(8.0 * cells, what, "Try standardize=True, or fewer rows.")
     return QRFactorization(controls, reduce_by_qr(controls))

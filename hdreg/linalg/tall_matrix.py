@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hdreg.linalg.blas import Array, mul, row_squares
+from hdreg.linalg.squares import summing
 from hdreg.linalg.storage import block_slices
 from hdreg.memory import require_memory
 
@@ -38,8 +40,14 @@ class Explicit:
 
     def summed(self, groups: Any, weights: Array) -> Array:
         """groups @ diag(weights) @ this, for a sparse `groups` that sums rows (None: I)."""
-        weighted = self.matrix * weights[:, None]
-        return weighted if groups is None else groups @ weighted
+        if groups is None:
+            return self.matrix * weights[:, None]
+        return summing(groups, weights) @ self._by_rows
+
+    @cached_property
+    def _by_rows(self) -> Array:
+        """The layout that sparse products read; they would copy any other on every call."""
+        return np.ascontiguousarray(self.matrix)
 
 
 @dataclass(frozen=True)
@@ -88,8 +96,8 @@ class Implicit:
         if groups is None:
             return self.rows(np.arange(len(weights))) * weights[:, None]
         self._require_room(groups.shape[0], self.shape[1])
-        summing = groups.multiply(weights).tocsr()
-        return (summing @ self.sparse) @ self.top + mul(summing @ self.dense, self.bottom)
+        sums = summing(groups, weights)
+        return (sums @ self.sparse) @ self.top + mul(sums @ self.dense, self.bottom)
 
 
 TallMatrix = Explicit | Implicit

@@ -18,6 +18,7 @@ from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import Reduction
 from hdreg.linalg.storage import block_slices
 from hdreg.linalg.tall_matrix import Implicit
+from hdreg.memory import require_memory
 
 
 def _prepared(controls: PreparedControls) -> tuple[Any, Array, Array]:
@@ -29,7 +30,12 @@ def _prepared(controls: PreparedControls) -> tuple[Any, Array, Array]:
     free, moments = controls.free, controls.moments
     W = (sp.diags(free.root) @ controls.columns.matrix() @ sp.diags(controls.scale)).tocsc()
     squares = np.asarray(W.multiply(W).sum(axis=0)).ravel()
-    explained = np.flatnonzero(column_squares((W.T @ free.basis).T) > 0.99 * squares)
+    fitted = column_squares((W.T @ free.basis).T)
+    if effects := free.effects:
+        for some in block_slices(len(effects.solved), controls.q):
+            sums = (effects.indicators.T @ W[:, some]).toarray()
+            fitted[some] += np.einsum("ij,ij->j", sums, effects.solve(sums))
+    explained = np.flatnonzero(fitted > 0.99 * squares)
     removed, live = np.zeros((free.m, controls.q)), squares > 0
     blocks = [W[:, np.delete(np.arange(controls.q), explained)]]
     for some in block_slices(controls.n, len(explained)):
@@ -52,6 +58,12 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
     products = (W.T @ W).toarray(order="F")
     raw = products.diagonal().copy()
     products = lower_gram(along.T, into=products, times=-1.0)
+    if effects := free.effects:
+        what = f"Absorbing {len(effects.solved):,} fixed effects from {W.shape[1]:,} sparse columns"
+        require_memory(32.0 * len(effects.solved) * W.shape[1], what, "Use fewer columns.")
+        sums = effects.indicators.T @ W
+        by_level = effects.solve(sums.toarray())
+        products -= sums.T @ by_level
     lengths = np.sqrt(products.diagonal())
     products /= lengths
     products /= lengths[:, None]
@@ -59,7 +71,9 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
         products, driver="evd", overwrite_a=True, check_finite=False
     )
     del products
-    rounding = 10 * EPS * values[-1] * np.max(raw / lengths**2)
+    rounding = (
+        max(10 * EPS, effects.noise if effects else 0.0) * values[-1] * np.max(raw / lengths**2)
+    )
     nulls = int(np.sum(values <= 100 * rounding * np.sqrt(len(values))))
     if rounding > ERROR_LIMIT * values[nulls]:
         return None
@@ -75,6 +89,9 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
     top = np.hstack([np.zeros((len(lengths), free.m)), vectors / sizes / lengths[:, None]])
     top = np.ascontiguousarray(top)
     bottom = np.hstack([np.eye(free.m), -mul(along, top[:, free.m :])])
+    if effects:
+        W = sp.hstack([W, effects.indicators], format="csr")
+        top = np.vstack([top, -mul(by_level, top)])
     # The absorbed columns have no coefficient, but they count where T is penalized too.
     core, coupling = np.zeros((len(sizes), controls.q)), removed
     core[:, live] = vectors.T * sizes[:, None] * lengths
@@ -83,7 +100,7 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
         basis=Implicit(W, top[:, free.m :], free.basis, bottom[:, free.m :]),
         core=core,
         coupling=coupling,
-        null=Complement(Implicit(W, top, free.basis, bottom)),
+        null=Complement(Implicit(W, top, free.basis, bottom), effects),
         noise=float(rounding / values[nulls]),
         tolerance=max(100 * rounding / values[nulls], rank_tolerance(controls.n, controls.q)),
         direct=np.where(live, np.arange(controls.q), -1),

@@ -14,10 +14,11 @@ from hdreg.design.from_formula import locate
 from hdreg.design.rowwise import Groups, require_several
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
+from hdreg.inference.conventional import Conventional
 from hdreg.inference.covariance import Covariance, Estimates, Homoskedastic
 from hdreg.inference.fit import Fit
 from hdreg.inference.ridge import RidgePath
-from hdreg.inference.robust import Sandwich
+from hdreg.inference.robust import CONVENTIONAL, robust_covariance
 from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.storage import block_slices
@@ -39,8 +40,10 @@ class Estimation:
     def __post_init__(self) -> None:
         if self.clusters:
             require_several(self.clusters)
-        if self.options.sigma2 == "W" and not self.sample.m:
+        if self.options.sigma2 == "W" and not self.design.free.rank:
             raise OptionError("sigma2='W' needs an unpenalized column, and this model has none.")
+        if self.options.cov_type in CONVENTIONAL:
+            self.covariance  # noqa: B018  (a fit without residuals is refused at once)
 
     @classmethod
     def of(cls, sample: Sample, clusters: Groups | None, options: Options) -> Estimation:
@@ -73,7 +76,13 @@ class Estimation:
     @property
     def cov_type(self) -> str:
         classical = self.design.regime == "classical" and not self.design.ridge
-        return self.options.cov_type or ("CR2" if classical else "CR3")
+        usual = "CR1" if len(self.ways) == 2 else "CR2"
+        return self.options.cov_type or (usual if classical else "CR3")
+
+    @property
+    def ways(self) -> list[Groups]:
+        """The ways of clustering: none, one or two."""
+        return [self.clusters] if self.clusters else []
 
     @property
     def robust(self) -> bool:
@@ -95,8 +104,11 @@ class Estimation:
     @cached_property
     def covariance(self) -> Covariance:
         if self.robust:
-            codes = self.clusters.codes if self.clusters else None
-            return Sandwich(self.design, self.fit.left, self.cov_type[-1] == "3", codes)
+            clusters, absorbed = ([x.codes for x in xs] for xs in (self.ways, self.sample.absorbed))
+            sampling = self.options.weight_type == "sampling"
+            return robust_covariance(
+                self.design, self.fit.left, self.cov_type, clusters, absorbed, sampling
+            )
         sigma2 = np.nan if self.sees_no_noise else self.fit.sigma2(self.sigma2_name)
         return Homoskedastic(sigma2, self.fit.variance.degrees_of_freedom(self.sigma2_name))
 
@@ -117,7 +129,7 @@ class Estimation:
         return np.sqrt(self._per_coefficient(self.covariance.variances, positions))
 
     def degrees_of_freedom(self, positions: Array) -> Array:
-        if isinstance(self.covariance, Homoskedastic):
+        if isinstance(self.covariance, Homoskedastic | Conventional):
             return np.where(self.has_error(positions), self.covariance.df, np.nan)
         known = self._robust_degrees  # each costs a pass over the factorization
         new = np.array([at for at in positions.tolist() if at not in known], dtype=np.intp)

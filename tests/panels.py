@@ -1,0 +1,73 @@
+"""Small awkward panels, each fitted with absorbed effects and with the same dummies in T."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from hdreg import HDOLS
+from hdreg.design.sample import Absorbed
+from hdreg.results.estimation import Estimation
+from hdreg.results.options import Options
+from hdreg.results.results import HDOLSResults
+
+
+@dataclass
+class Panel:
+    y: np.ndarray
+    W: np.ndarray
+    T: np.ndarray
+    factors: list
+    weights: np.ndarray | None
+
+    @property
+    def dummies(self):
+        """As many of the effects' indicators as are independent."""
+        D = np.hstack([np.eye(codes.max() + 1)[codes] for codes in self.factors])
+        return D[:, scipy.linalg.qr(D, pivoting=True)[2][: np.linalg.matrix_rank(D)]]
+
+    def _fit(self, T, factors, ridge=0.0, weight_type="precision", standardize=False):
+        sample = HDOLS(self.y, self.W, T).fit(weights=self.weights)._est.sample
+        absorbed = [Absorbed(f"f{k}", c, pd.RangeIndex(c.max() + 1)) for k, c in enumerate(factors)]
+        options = Options(standardize, None, "nonrobust", ridge, weight_type)
+        return HDOLSResults(Estimation.of(replace(sample, absorbed=tuple(absorbed)), None, options))
+
+    def absorbed(self, **options):
+        return self._fit(self.T, self.factors, **options)
+
+    def formed(self, **options):
+        return self._fit(np.hstack([self.T, self.dummies]), [], **options)
+
+
+def layout(kind, rng):
+    """Factors with singletons, gaps and, where the name says so, sets that do not connect."""
+    unit, year = np.divmod(np.sort(rng.permutation(90)[:72]), 6)
+    unit, year = np.r_[unit, 15, 16, 17, 17], np.r_[year, 0, 1, 2, 6]
+    if kind == "many levels":
+        unit = np.arange(220) // 4
+        year = rng.integers(0, 45, 220)
+    factors = {
+        "one way": [unit],
+        "disconnected": [unit, year + 7 * (unit % 2)],
+        "nested": [unit // 5, unit, year, unit // 5 * 7 + year],
+        "three ways": [year, unit, (year + unit) % 5, rng.integers(0, 3, len(unit))],
+    }.get(kind, [unit, year])
+    return [np.unique(codes, return_inverse=True)[1] for codes in factors], unit, year
+
+
+def panel(kind, regime, weighted, seed=1):
+    rng = np.random.default_rng(seed)
+    factors, unit, year = layout(kind, rng)
+    n = len(unit)
+    W = rng.normal(size=(n, n + 9 if regime in ("wide", "low rank", "ill") else 4))
+    W += rng.normal(size=(unit.max() + 1, W.shape[1]))[unit]
+    if regime == "low rank":
+        W = W[:, :9] @ rng.normal(size=(9, n + 9))
+    elif regime == "ill":
+        W[:, 0] *= 1e5
+    elif regime == "mixed":
+        W = np.column_stack([W, W[:, 0] + W[:, 1], unit % 3, np.eye(n)[:, 3:5]])
+    T = np.column_stack([rng.random(n) < 0.5, rng.normal(size=n) + unit])
+    y = T[:, 0] + W[:, 1] + np.sin(unit) + year + rng.normal(size=n)
+    return Panel(y, W, T, factors, rng.uniform(0.2, 5, n) if weighted else None), unit, year
