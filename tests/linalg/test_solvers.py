@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from hdreg import HDOLS
 from hdreg.linalg.gram import GramFactorization
-from hdreg.linalg.operators import Complement, inner
+from hdreg.linalg.operators import Complement
+from hdreg.linalg.squares import inner
 from tests.oracles import HARD, KINDS, VARIANTS, Problem, assert_close, exact, hard_design, problem
 
 
