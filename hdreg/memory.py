@@ -14,7 +14,7 @@ from hdreg.errors import OptionError, SizeError
 _UNITS = {"B": 1, "KB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12, "PB": 1e15}
 _ALWAYS_FITS = 50e6  # below this, asking the system costs more than it protects
 _ASSUMED = 16e9  # where the system does not say
-_CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUP_MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 _chosen: float | None = None
 
@@ -66,8 +66,37 @@ def _kilobyte_field(path: str, name: str) -> float | None:
     return None
 
 
+def _cgroups() -> Iterator[tuple[Path, str, str]]:
+    """This process's control groups and all above them, with the names of their limit and use.
+
+    Slurm and systemd set the limit on a group above the one that holds the process.
+    """
+    unified, legacy = "", ""
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            unified = unified if controllers else path
+            legacy = path if "memory" in controllers.split(",") else legacy
+    for mount, path, limit, use in (
+        (_CGROUP_MOUNT, unified, "memory.max", "anon"),
+        (_CGROUP_MOUNT / "memory", legacy, "memory.limit_in_bytes", "total_rss"),
+    ):
+        own = Path(path.lstrip("/"))
+        yield from ((mount / group, limit, use) for group in (own, *own.parents))
+
+
+def _group_use(group: Path, field: str) -> float:
+    """The bytes that a group's processes hold and the kernel cannot take back."""
+    with suppress(OSError):
+        if match := re.search(
+            rf"^{field} (\d+)", (group / "memory.stat").read_text(), re.MULTILINE
+        ):
+            return float(match[1])
+    return 0.0
+
+
 def _system_limits() -> Iterator[float]:
-    """Each ceiling the system imposes, less what this process already uses of it."""
+    """Each ceiling the system imposes, less what is already in use of it."""
     if (available := _kilobyte_field("/proc/meminfo", "MemAvailable")) is not None:
         yield available
     with suppress(AttributeError, ValueError, OSError):
@@ -76,9 +105,9 @@ def _system_limits() -> Iterator[float]:
     def used(field: str) -> float:
         return _kilobyte_field("/proc/self/status", field) or 0.0
 
-    for path in _CGROUP_FILES:
-        with suppress(OSError, ValueError):
-            yield int(Path(path).read_text()) - used("RssAnon")
+    for group, limit, use in _cgroups():
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            yield int((group / limit).read_text()) - max(used("RssAnon"), _group_use(group, use))
     with suppress(ImportError):
         import resource
 
