@@ -7,34 +7,85 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from dask.callbacks import Callback
 from dask.diagnostics import ProgressBar
 
 from hdreg.linalg.blas import Array
-from hdreg.linalg.storage import DenseStorage, SparseStorage, Storage, Task
+from hdreg.linalg.fingerprint import NOT_FINITE, Guard, fingerprints, lengths, mixture
+from hdreg.linalg.storage import DenseStorage, SparseStorage, Storage, Task, compose
+
+# Here and not on first use: the lock on this module then keeps threads from importing it at once.
+try:
+    import distributed
+except ImportError:
+    distributed = None
 
 _QUIET_SECONDS = 3.0  # a pass shorter than this shows no progress bar
 _REDRAW_SECONDS = 1.0
 _CHUNK_CELLS = 2**24
 
 
-def _local(chunk: Any) -> Storage:
-    if sp.issparse(chunk):
-        return SparseStorage(sp.csc_matrix(chunk, dtype=np.float64))
-    return DenseStorage(np.ma.filled(chunk.astype(float), np.nan) if np.ma.isMA(chunk) else chunk)
+@dataclass(frozen=True)
+class _Choice:
+    """The rows and columns of one chunk that are in use. None takes them all."""
+
+    rows: Array | None
+    columns: Array | None
+
+    def read(self, chunk: Any) -> tuple[Storage, Array]:
+        """The chosen part, and each chosen column's fingerprint and length over all its rows."""
+        if not sp.issparse(chunk) and hasattr(chunk, "to_scipy_sparse"):
+            chunk = chunk.to_scipy_sparse()
+        local: Storage
+        if sp.issparse(chunk):
+            matrix = sp.csc_matrix(chunk, dtype=np.float64, copy=True)
+            matrix.sum_duplicates()
+            local = SparseStorage(matrix).select(columns=self.columns)
+            return local.select(self.rows), _sparse_prints(local.matrix())
+        local = DenseStorage(_unmasked(chunk)).select(columns=self.columns)
+        return local.select(self.rows), local.scan(_prints_task)[1]
+
+    def matrix(self, chunk: Any) -> Any:
+        return self.read(chunk)[0].matrix()
 
 
-def _scan_chunk(chunk: Any, task: Task, *per_column: Any) -> tuple[Any, Any]:
-    return _local(chunk).scan(task, *per_column)
+def _unmasked(array: Any) -> Any:
+    return np.ma.filled(array.astype(float), np.nan) if np.ma.isMA(array) else array
 
 
-def _transform_chunk(chunk: Any, transform: Callable[[Array], Array]) -> Array:
-    return _local(chunk).scan(lambda block: (None, transform(block)))[1]
+def _prints_task(block: Array) -> tuple[None, Array]:
+    return None, np.column_stack([fingerprints(block), lengths(block)])
+
+
+def _sparse_prints(matrix: Any) -> Array:
+    matrix.data[~np.isfinite(matrix.data)] = NOT_FINITE
+    ones = np.ones(matrix.shape[0])
+    return np.column_stack([matrix.T @ mixture(len(ones)), abs(matrix).T @ ones])
+
+
+def _scan_chunk(
+    chunk: Any, choice: _Choice, task: Task, *per_column: Any
+) -> tuple[Any, Any, Array]:
+    local, prints = choice.read(chunk)
+    return *local.scan(task, *per_column), prints
+
+
+def _transform_chunk(
+    chunk: Any, choice: _Choice, transform: Callable[[Array], Array]
+) -> tuple[Any, Array, Array]:
+    return _scan_chunk(chunk, choice, lambda block: (None, transform(block)))
+
+
+def _items(results: list[Any], at: int) -> list[Any]:
+    return [dask.delayed(operator.getitem)(result, at) for result in results]
 
 
 def _total(*summands: Any) -> Any:
@@ -61,16 +112,17 @@ class _Throttled:
         sys.stderr.flush()
 
 
-def _compute(graph: Any) -> Any:
+def compute(graph: Any) -> Any:
     """Compute on the current scheduler, with a progress bar once it has taken a while."""
     client = None
-    if distributed := sys.modules.get("distributed"):
+    if distributed is not None:
         with suppress(ValueError):
             client = distributed.default_client()
-    if distributed is None or client is None:
+    if client is None:
         # Every pass waits out the bar's last tick, so the ticks are short.
-        with ProgressBar(minimum=_QUIET_SECONDS, dt=0.02, out=_Throttled()):
-            return graph.compute()
+        bar = ProgressBar(minimum=_QUIET_SECONDS, dt=0.02, out=_Throttled())
+        # Passed to this call alone: as a context, the bar would join other threads' computations.
+        return graph.compute(callbacks=[*Callback.active, bar._callback])
     future = client.compute(graph)
     try:
         distributed.wait(future, timeout=_QUIET_SECONDS)
@@ -80,7 +132,11 @@ def _compute(graph: Any) -> Any:
 
 
 class DaskStorage(Storage):
-    """Each chunk holds every row, so that the Gram matrix is a plain sum over chunks."""
+    """Each chunk holds every row, so that the Gram matrix is a plain sum over chunks.
+
+    Selections are applied chunk by chunk: fancy indexing would merge chunks and move them between
+    workers. Each pass computes the chunks anew, so a Guard checks that they come out the same.
+    """
 
     lazy = True
 
@@ -88,52 +144,81 @@ class DaskStorage(Storage):
         if len(array.chunks[0]) > 1:
             width = max(1, min(max(array.chunks[1]), _CHUNK_CELLS // array.shape[0]))
             array = array.rechunk((-1, width))
-        self.array = array
+        self.array = array.copy()  # assigning to the caller's array changes its graph in place
         self.shape = array.shape
+        self._rows: Array | None = None
+        self._columns: Array | None = None
+        # A chunk may be the result of arithmetic in its own precision, in an order that varies.
+        rounding = 1e-4 if array.dtype.kind == "f" and array.dtype.itemsize < 8 else 1e-10
+        self._guard = Guard(array.shape[1], "The source of the Dask array W", rounding)
 
-    def _chunks(self) -> list[tuple[Any, slice]]:
-        ends = np.cumsum(self.array.chunks[1]).tolist()
-        chunks = zip(self.array.to_delayed().ravel(), [0, *ends], ends, strict=False)
-        return [(chunk, slice(start, end)) for chunk, start, end in chunks if end > start]
+    def _chunks(self) -> list[tuple[Any, Any, slice]]:
+        """Each chunk in use, its _Choice, and where its columns stand among the selected ones."""
+        ends, found = np.cumsum(self.array.chunks[1]).tolist(), []
+        rows = None if self._rows is None else _opaque(self._rows)
+        for chunk, start, end in zip(
+            self.array.to_delayed().ravel(), [0, *ends], ends, strict=False
+        ):
+            low, high, columns = start, end, None
+            if self._columns is not None:
+                low, high = np.searchsorted(self._columns, [start, end]).tolist()
+                columns = self._columns[low:high] - start if high - low < end - start else None
+            if high > low:
+                found.append((chunk, dask.delayed(_Choice)(rows, columns), slice(low, high)))
+        return found
+
+    def _checked(self, graph: Any, results: list[Any]) -> Any:
+        value, prints = compute(dask.delayed([graph, _items(results, 2)]))
+        columns = slice(None) if self._columns is None else self._columns
+        self._guard.compare(columns, *np.concatenate(prints).T)
+        return value
 
     def scan(self, task: Task, *per_column: Any) -> tuple[Any, Any]:
         shared = _opaque(task)
         results = [
-            dask.delayed(_scan_chunk)(chunk, shared, *(values[columns] for values in per_column))
-            for chunk, columns in self._chunks()
+            dask.delayed(_scan_chunk)(chunk, choice, shared, *(each[span] for each in per_column))
+            for chunk, choice, span in self._chunks()
         ]
-        sums = [dask.delayed(operator.getitem)(result, 0) for result in results]
+        sums = _items(results, 0)
         while len(sums) > 1:
             sums = [dask.delayed(_total)(*sums[i : i + 4]) for i in range(0, len(sums), 4)]
-        rows = [dask.delayed(operator.getitem)(result, 1) for result in results]
-        total, rows = _compute(dask.delayed([sums[0], rows]))
+        total, rows = self._checked([sums[0], _items(results, 1)], results)
         return total, None if rows[0] is None else np.concatenate(rows)
 
     def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
-        array = self.array
-        if columns is not None:
-            # Chunk by chunk: fancy indexing would merge chunks and move them between workers.
-            pieces = []
-            for chunk, span in self._chunks():
-                low, high = np.searchsorted(columns, [span.start, span.stop])
-                if high > low:
-                    piece = chunk[:, columns[low:high] - span.start]
-                    pieces.append(da.from_delayed(piece, (self.shape[0], high - low), array.dtype))
-            array = da.concatenate(pieces, axis=1)
-        return DaskStorage(array if rows is None else array[rows])
+        chosen = copy(self)
+        chosen.__dict__.pop("moments", None)
+        chosen._rows, chosen._columns = compose(self._rows, rows), compose(self._columns, columns)
+        chosen.shape = (
+            self.shape[0] if rows is None else len(rows),
+            self.shape[1] if columns is None else len(columns),
+        )
+        return chosen
 
     def triangle(self, transform: Callable[[Array], Array], size: int) -> Array:
-        shared = _opaque(transform)
-        pieces = [
-            da.from_delayed(
-                dask.delayed(_transform_chunk)(chunk, shared), (span.stop - span.start, size), float
-            )
-            for chunk, span in self._chunks()
+        shared, chunks = _opaque(transform), self._chunks()
+        results = [
+            dask.delayed(_transform_chunk)(chunk, choice, shared) for chunk, choice, _ in chunks
         ]
-        stacked = da.concatenate(pieces)
+        stacked = da.concatenate(
+            [
+                da.from_delayed(piece, (span.stop - span.start, size), float)
+                for piece, (_, _, span) in zip(_items(results, 1), chunks, strict=True)
+            ]
+        )
         if min(stacked.chunks[0]) < 2 * size:  # tsqr reduces as a tree only over tall chunks
             stacked = stacked.rechunk((max(2 * size, *stacked.chunks[0]), -1))
-        return _compute(da.linalg.tsqr(stacked)[1])
+        # Without fusing tasks, which would make every chunk once more for its fingerprints.
+        blocks = da.linalg.tsqr(stacked)[1].to_delayed(optimize_graph=False)
+        return self._checked(blocks[0, 0], results)
 
     def matrix(self) -> Any:
-        return self.array
+        if self._rows is None and self._columns is None:
+            return self.array.copy()
+        pieces = [
+            da.from_delayed(
+                choice.matrix(chunk), (self.shape[0], span.stop - span.start), self.array.dtype
+            )
+            for chunk, choice, span in self._chunks()
+        ]
+        return da.concatenate(pieces, axis=1)

@@ -9,24 +9,24 @@ import numpy as np
 from hdreg.errors import DataError
 from hdreg.linalg.blas import Array, column_squares, mul, probe
 
-_NOT_FINITE = 0.7390851  # stands in for NaN and infinity: any number that data will not hold
+NOT_FINITE = 0.7390851  # stands in for NaN and infinity: any number that data will not hold
 _ROUNDING = 1e-10  # of a column's length; BLAS may sum in another order each time
 
 
 @lru_cache(maxsize=2)
-def _mixture(rows: int) -> Array:
+def mixture(rows: int) -> Array:
     return probe(rows, 1)[:, 0]
 
 
 def _finite(block: Array) -> Array:
-    return np.where(np.isfinite(block), block, _NOT_FINITE)
+    return np.where(np.isfinite(block), block, NOT_FINITE)
 
 
 def fingerprints(block: Array) -> Array:
     """One fixed random combination of each float64 column."""
-    prints = mul(block.T, _mixture(len(block)))
+    prints = mul(block.T, mixture(len(block)))
     if len(gapped := np.flatnonzero(~np.isfinite(prints))):
-        prints[gapped] = mul(_finite(block[:, gapped]).T, _mixture(len(block)))
+        prints[gapped] = mul(_finite(block[:, gapped]).T, mixture(len(block)))
     return prints
 
 
