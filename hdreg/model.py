@@ -7,7 +7,7 @@ from typing import Any
 from hdreg.design.from_arrays import Arrays
 from hdreg.design.from_formula import read_frame
 from hdreg.design.sample import NonFiniteColumns
-from hdreg.formula.expressions import callers_names
+from hdreg.formula.callers import callers_names
 from hdreg.results.estimation import Estimation
 from hdreg.results.options import Options
 from hdreg.results.results import HDOLSResults

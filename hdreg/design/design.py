@@ -110,9 +110,17 @@ class Design:
         inputs = [source for expression in code for source in expression.inputs.values()]
         read = table.positions([source for source in inputs if isinstance(source, str)])
         gaps.add_columns(table, np.union1d(columns, read) if len(read) else columns)
-        for source in inputs:
-            if isinstance(source, Expression):
-                gaps.add(source.text, np.where(source.on_every_row(table).isna(), np.nan, 0))
+        for expression in code:
+            for name, absent in expression.missing_beyond_columns(table):
+                gaps.add_mask(name, absent)
+
+    def unlearned(self) -> Design:
+        """The same terms, ready to learn from other rows."""
+        others = (o.unlearned() if isinstance(o, Expression) else o for o in self.atoms.others)
+        atoms = Atoms(self.atoms.header, others)
+        return Design(
+            atoms, self.unpenalized, self.penalized, self.response, self.readings, self._swept
+        )
 
     def learn(self, table: Table, beside: Design | None = None) -> Values:
         """Fix levels, transforms and codings. `beside` is a model that these terms will join."""
@@ -219,7 +227,7 @@ class Design:
     def context(self) -> dict[str, Any]:
         """The caller's objects that the formula uses."""
         code = [other for other in self.atoms.others if isinstance(other, Expression)]
-        code += [s for one in code for s in one.inputs.values() if isinstance(s, Expression)]
+        code += [inner for one in code for inner in one.nested]
         return {name: value for one in code for name, value in one.context.items()}
 
 

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from hdreg.design import rowwise
+from hdreg.design import arguments
 from hdreg.design.pieces import densify, read_numbers
-from hdreg.design.rowwise import Groups
-from hdreg.design.sample import NumberedLabels, Rows, Sample
+from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, listing
 from hdreg.linalg.blas import Array
 from hdreg.linalg.raw_controls import RawControls, is_dask, store
+from hdreg.tables.containers import as_column, is_table
+from hdreg.tables.labels import Groups
 from hdreg.tables.missing import Gaps
-from hdreg.tables.table import Table, as_frame
+from hdreg.tables.rows import RowIndex, Rows, shared_index
+from hdreg.tables.table import Table
 
 _COPY_BYTES = 2**24  # a larger W is read where it is
 
@@ -28,24 +30,40 @@ _COPY_BYTES = 2**24  # a larger W is read where it is
 class Matrix:
     values: Any
     names: list[str] | None = None
-    index: pd.Index | None = None
+    index: RowIndex | None = None
     borrowed: bool = False
+
+    @property
+    def rows(self) -> RowIndex:
+        return RowIndex.counting(self.values.shape[0]) if self.index is None else self.index
 
     def columns(self) -> RawControls:
         return RawControls(self.values.shape[0], [store(self.values, self.borrowed)])
 
     def dense(self) -> Array:
-        return np.array(densify(self.values))
+        """A float64 copy. Dask's chunks may be sparse or masked, so its storage reads them."""
+        return self.columns().dense() if is_dask(self.values) else np.array(densify(self.values))
+
+
+def read_columns(table: Table, positions: Array) -> Matrix:
+    table.header.require_unique(positions)
+    names = [table.header.names[at] for at in positions.tolist()]
+    return Matrix(read_numbers(table, positions, narrow=True), names, table.row_index)
 
 
 def read_matrix(role: str, given: Any) -> Matrix:
-    if isinstance(given, pd.Series):
-        matrix = read_matrix(role, given.to_frame(role if given.name is None else given.name))
-        return Matrix(matrix.values, None if given.name is None else matrix.names, matrix.index)
-    if hasattr(given, "columns"):
-        table = Table(as_frame(given))
-        values = read_numbers(table, np.arange(len(table.header)), narrow=True)
-        return Matrix(values, table.header.names, table.index if given is table.frame else None)
+    if is_table(given) or isinstance(given, dict):
+        table = Table.read(given)
+        return read_columns(table, np.arange(table.header.width))
+    if hasattr(given, "to_numpy") and (column := as_column(given)) is not None:
+        frame = column.to_frame(role if column.name is None else column.name)
+        table = Table(frame, row_index=RowIndex.of(given, frame.index.copy(deep=True)))
+        matrix = read_columns(table, np.arange(1))
+        return (
+            matrix
+            if isinstance(given, pd.Series) and column.name is not None
+            else replace(matrix, names=None)
+        )
     if not (sp.issparse(given) or is_dask(given)):
         given = _as_array(role, given)
     if given.dtype.kind not in "biuf":
@@ -84,13 +102,7 @@ class Arrays:
         empty = Matrix(np.zeros((n, 0)))
         controls = empty if W is None else read_matrix("W", W)
         free = empty if T is None else read_matrix("T", T)
-        for role, matrix in (("W", controls), ("T", free)):
-            if matrix.values.shape[0] != n:
-                raise DataError(f"y has {n:,} rows, but {role} has {matrix.values.shape[0]:,}.")
-        indexes = [m.index for m in (response, controls, free) if m.index is not None]
-        if any(not index.equals(indexes[0]) for index in indexes):
-            raise DataError("The indexes of y, W and T differ. Align them, or pass NumPy arrays.")
-        self.index = indexes[0] if indexes else pd.RangeIndex(n)
+        self.index = shared_index({"y": response.rows, "W": controls.rows, "T": free.rows})
         self.y, self.T, self.W = response.dense()[:, 0], free.dense(), controls.columns()
         self.response = response.names[0] if response.names else "y"
         self.labels = _labels(self.T, free.names, self.W.q, controls.names)
@@ -101,10 +113,10 @@ class Arrays:
         """Searching W for missing values costs a pass, so a fit first tries without."""
         given = {"cluster": cluster, "weights": weights}
         series = {
-            k: rowwise.read(k, v, self.index, None) for k, v in given.items() if v is not None
+            k: arguments.read(k, v, self.index, None) for k, v in given.items() if v is not None
         }
         gaps = Gaps(len(self.y))
-        numbers = rowwise.screen(series.get("weights"), series.get("cluster"), gaps)
+        numbers = arguments.screen(series.get("weights"), series.get("cluster"), gaps)
         gaps.add(self.response, self.y)
         gaps.add_block(self.T, lambda at: self.labels[at])
         if search_W and self.W.q:
@@ -114,7 +126,8 @@ class Arrays:
         W = self.W if len(kept) == len(self.y) else self.W.select_rows(kept)
         numbers = None if numbers is None else numbers[kept]
         sample = Sample(self.y[kept], self.T[kept], W, self.response, self.labels, rows, numbers)
-        return sample, None if cluster is None else rowwise.groups(series["cluster"], rows), gaps
+        clusters = None if cluster is None else arguments.groups("cluster", series["cluster"], rows)
+        return sample, clusters, gaps
 
     def _search_W(self, gaps: Gaps) -> None:
         used = np.flatnonzero(~gaps.unused)

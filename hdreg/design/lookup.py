@@ -9,6 +9,7 @@ from hdreg.design.design import Design
 from hdreg.errors import FormulaError, OptionError, listing, suggestion
 from hdreg.formula.expansion import REMOVED, Expansion
 from hdreg.formula.expressions import Expression
+from hdreg.formula.spelling import respelled
 from hdreg.formula.syntax import parse_terms
 from hdreg.formula.terms import INTERCEPT, Atoms, Term, Terms
 from hdreg.tables.header import Header
@@ -26,12 +27,15 @@ def find_columns(
     spans: Mapping[Term, range] = (
         design.spans if design else {(at,): range(at, at + 1) for at in range(len(fitted))}
     )
+    if isinstance(wanted, str) and wanted.endswith("]"):  # one column of a term
+        wanted = _as_fitted(wanted, atoms, fitted)
     if isinstance(wanted, str) and wanted not in fitted and wanted not in atoms.header:
         positions: list[int] = []
         free, penalized = _expand(wanted, atoms, design, context)
     else:
         several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
         names = [str(name) for name in wanted] if several else [str(wanted)]
+        names = [_as_fitted(name, atoms, fitted) for name in names]
         positions = [fitted.position(name) for name in names if name in fitted]
         free = []
         penalized = [_term_named(name, atoms, fitted) for name in names if name not in fitted]
@@ -72,6 +76,13 @@ def _expand(
     chosen = expansion.run()
     intercept = [INTERCEPT] if chosen.intercept not in (None, REMOVED) else []
     return intercept + list(chosen.unpenalized), list(chosen.penalized)
+
+
+def _as_fitted(name: str, atoms: Atoms, fitted: Header) -> str:
+    if name in fitted or name in atoms.header:
+        return name
+    terms = (other.text for other in atoms.others if isinstance(other, Expression))
+    return respelled(name, fitted.names) or respelled(name, terms) or name
 
 
 def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:

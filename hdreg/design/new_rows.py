@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdreg.design.from_arrays import Matrix, read_matrix
+from hdreg.design.from_arrays import Matrix, read_columns, read_matrix
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, OptionError
 from hdreg.linalg.blas import Array, mul
 from hdreg.linalg.raw_controls import RawControls, store
+from hdreg.tables.containers import row_as_frame
 from hdreg.tables.missing import Gaps
-from hdreg.tables.table import Table, as_frame
+from hdreg.tables.names import find_named
+from hdreg.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -42,53 +45,61 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
         return _from_arrays(sample, newdata, T)
     if T is not None:
         raise OptionError("T is for models fitted on arrays. Pass one frame with every column.")
-    table = Table(as_frame(newdata))
+    if isinstance(newdata, pd.Series):
+        newdata = _series_as_frame(newdata, sample)
+    table = Table.read(newdata)
     gaps = Gaps(len(table))
     sample.source.design.find_gaps(table, gaps, response=False)
     complete = gaps.complete
     if len(complete) == 0:
         nothing = RawControls(0, [store(np.zeros((0, sample.W.q)))])
         return NewRows(table.index, complete, np.zeros((0, sample.m)), nothing)
-    free, blocks, _ = sample.source.design.build(table.only(complete))
+    with (kept := table.only(complete)).quoting_every_row():
+        free, blocks, _ = sample.source.design.build(kept)
     return NewRows(table.index, complete, free, RawControls(len(complete), [*map(store, blocks)]))
 
 
-def _by_name(role: str, given: Any, names: Any) -> Matrix:
-    """A frame's columns in the fitted order, unless the fit made up their names."""
-    if hasattr(given, "columns") and names is not None:
-        table = Table(as_frame(given))
-        given = table.frame.iloc[:, table.positions(list(names))]
-    return read_matrix(role, given)
+def _series_as_frame(values: pd.Series, sample: Sample) -> pd.DataFrame:
+    """One row of the data, unless it is named and indexed like one of its columns."""
+    assert sample.source is not None
+    header = sample.source.design.atoms.header
+    if str(values.name) in header and not any(str(label) in header for label in values.index):
+        return values.to_frame()
+    return row_as_frame(values, sample.rows.original.names)
+
+
+def _by_name(role: str, given: Any, names: Sequence[str], made_up: bool) -> Matrix:
+    found = find_named(given, names, made_up)
+    return read_matrix(role, given) if found is None else read_columns(*found)
 
 
 def _from_arrays(sample: Sample, W: Any, T: Any) -> NewRows:
-    m, q, named = sample.m, sample.W.q, not isinstance(sample.labels, NumberedLabels)
+    m, q, labels = sample.m, sample.W.q, sample.labels
+    W_made_up = isinstance(labels, NumberedLabels) and q > 0
+    T_made_up = m > 0 and all(labels[at] in ("Intercept", f"t{at + 1}") for at in range(m))
     if T is None and m:  # one matrix, with the columns in the order of the coefficients
-        both = _by_name("newdata", W, sample.labels if named else None)
+        both = _by_name("newdata", W, labels, W_made_up or (T_made_up and not q))
         if both.values.shape[1] != m + q:
             raise DataError(
                 f"The new data has {both.values.shape[1]:,} columns. Pass W with {q:,} columns "
                 f"and T with {m:,}, as in predict(W, T)."
             )
-        columns = both.columns()
+        columns, rows = both.columns(), both.rows
         free, penalized = columns.select(np.arange(m)).dense(), columns.select(np.arange(m, m + q))
-        index = both.index
     else:
-        matched = hasattr(T, "columns") and set(map(str, T.columns)) >= set(sample.labels[:m])
-        unpenalized = (
-            None if T is None else _by_name("T", T, sample.labels[:m] if matched else None)
-        )
-        controls = None if W is None else _by_name("W", W, sample.labels[m:] if named else None)
+        unpenalized = None if T is None else _by_name("T", T, labels[:m], T_made_up or not m)
+        numbered = NumberedLabels([], q) if W_made_up else labels[m:]
+        controls = None if W is None else _by_name("W", W, numbered, W_made_up or not q)
         first = controls or unpenalized
         if first is None:
             raise DataError("Pass the new rows, as in predict(W, T).")
         empty = Matrix(np.zeros((first.values.shape[0], 0)))
-        free, penalized, index = (
-            (unpenalized or empty).dense(),
-            (controls or empty).columns(),
-            first.index,
-        )
-        if free.shape != (penalized.n, m) or penalized.q != q:
+        unpenalized, controls = unpenalized or empty, controls or empty
+        free, penalized = unpenalized.dense(), controls.columns()
+        order = controls.rows.locate(unpenalized.rows, "the new T")
+        free = free if order is None else free[order]
+        rows = controls.rows if controls.rows.own or not unpenalized.rows.own else unpenalized.rows
+        if free.shape[1] != m or penalized.q != q:
             raise DataError(
                 f"The new W is {penalized.n:,} x {penalized.q:,} and the new T is {len(free):,} x "
                 f"{free.shape[1]:,}. They need the same rows, and {q:,} and {m:,} columns."
@@ -103,6 +114,4 @@ def _from_arrays(sample: Sample, W: Any, T: Any) -> NewRows:
     complete = gaps.complete
     if len(complete) < len(free):
         penalized = penalized.select_rows(complete)
-    return NewRows(
-        pd.RangeIndex(len(free)) if index is None else index, complete, free[complete], penalized
-    )
+    return NewRows(rows.labels, complete, free[complete], penalized)

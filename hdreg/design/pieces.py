@@ -51,7 +51,7 @@ def stack(blocks: Sequence[Any], n: int) -> Any:
 
 
 def densify(block: Any) -> Array:
-    return block.toarray() if sp.issparse(block) else np.asarray(block, dtype=np.float64)
+    return np.asarray(block.toarray() if sp.issparse(block) else block, dtype=np.float64)
 
 
 class Piece(ABC):

@@ -20,6 +20,7 @@ from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.linalg.prepared_controls import NonFiniteControls
 from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.solve import factorize
+from hdreg.tables.rows import Rows
 from hdreg.tables.snapshot import Snapshot
 
 
@@ -44,27 +45,12 @@ class NumberedLabels(Sequence[str]):
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Which of the user's rows were fitted."""
-
-    original: pd.Index
-    kept: Array
-    incomplete: int  # how many were dropped for missing values; the rest had a weight of 0
-    missing: str  # the policy
-
-    @cached_property
-    def index(self) -> pd.Index:
-        return self.original if len(self.kept) == len(self.original) else self.original[self.kept]
-
-
-@dataclass(frozen=True)
 class Source:
     """What a formula fit remembers, to read new data and to add terms."""
 
     formula: str
     design: Design
     snapshot: Snapshot
-    reserved: tuple[int, ...]
 
 
 @dataclass(frozen=True)

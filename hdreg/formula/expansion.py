@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hdreg.errors import FormulaError, counted, listing, warn
-from hdreg.formula.expressions import Expression
+from hdreg.formula.binding import compile_code
 from hdreg.formula.ranges import cols, numbered_range
 from hdreg.formula.syntax import (
     Code,
@@ -66,6 +66,7 @@ class Expansion:
     ) -> None:
         self._side, self._atoms, self._header, self._context = side, atoms, atoms.header, context
         self._response, self._reserved, self._known = response, reserved, known
+        self._after_fit = bool(atoms.others)
         self._term_bytes = _BYTES_PER_TERM + bytes_per_column
         self._own = {node.text for node in summands(side.root) if isinstance(node, Name)}
         self._selected: dict[Span | Cols, Array] = {}
@@ -88,7 +89,8 @@ class Expansion:
     def atom(self, node: Name | Code) -> int:
         if isinstance(node, Name) or node.text in self._header:  # a column may look like code
             return self._header.position(node.text)
-        return self._atoms.number(Expression.compile(node.text, self._header, self._context))
+        known = self._atoms.others if self._after_fit else ()
+        return self._atoms.number(compile_code(node.text, self._header, self._context, known))
 
     def _select(self, node: Node) -> Selection:
         if isinstance(node, Sum):
@@ -139,6 +141,11 @@ class Expansion:
             present = total.penalized | total.unpenalized
             if self._pair(item) in present and part.penalized - present:
                 raise _ambiguous(item, "could remove a range or an interaction")
+        named = isinstance(item, Name) and not dotted
+        if named and part.penalized - total.penalized - total.unpenalized:
+            self.readings[f"- {self._atoms.label(next(iter(part.penalized)))}"] = (
+                "nothing; it is not a term, and I(a - b) is a difference"
+            )
         # `unpen(x7) + x1:x200 - x7` and `unpen(D) + . - D` mean to free a term, not to drop it.
         if not dotted:
             total.unpenalized -= part.penalized - total.penalized
@@ -205,6 +212,7 @@ class Expansion:
         """Every column that is not reserved, a term of its own, or inside such a term's code."""
         unused, inside_code = np.ones(len(self._header), dtype=bool), []
         unused[[*self._response, *self._reserved]] = False
+        unused[self._header.width :] = False  # the levels of the index
         for node in summands(self._side.root):
             if isinstance(node, Name):
                 unused[self.atom(node)] = False
@@ -222,14 +230,34 @@ class Expansion:
     def _operate(self, node: Operation) -> Terms:
         left = self._terms(node.left)
         if node.symbol in ("**", "^"):
-            return self._power(left, node.right)
+            powered = self._power(left, node.right)
+            if isinstance(node.right, Number) and node.right.value > 1:
+                self._warn_of_idle_power(
+                    left, f"{node.symbol}{node.right.value:g}", node.right.value
+                )
+            return powered
         right = self._terms(node.right)
+        if (
+            node.symbol in (":", "*")
+            and isinstance(node.left, Name | Code)
+            and node.left == node.right
+        ):
+            self._warn_of_idle_power(left, node.symbol + node.left.text, 2)
         if node.symbol == "in":
             left, right = right, left
         if node.symbol in ("/", "in"):
             return left | self._cross(Terms.of([tuple(itertools.chain(*left))]), right)
         crossed = self._cross(left, right)
         return crossed if node.symbol == ":" else Terms.union([left, right, crossed])
+
+    def _warn_of_idle_power(self, base: Terms, written: str, power: float) -> None:
+        if len(base) == 1 and INTERCEPT not in base:
+            name = self._atoms.label(next(iter(base)))
+            base_text = name if ":" not in name else "(...)"
+            warn(
+                f"In a formula, {name}{written} is just {name}: a term crossed with itself adds "
+                f"nothing. For its power, write I({base_text}**{power:g})."
+            )
 
     def _require_room(self, count: int) -> None:
         require_memory(

@@ -74,11 +74,18 @@ def _refuse_near_misses(
 def cols(header: Header, node: Cols) -> list[int]:
     if len(node.arguments) == 2:
         start, end = map(header.position, node.arguments)
+        if max(start, end) >= header.width:
+            raise FormulaError(
+                f"In {node.text}, a level of the index has no place among the columns."
+            )
         if start > end:
             raise FormulaError(f"In {node.text}, the first column comes after the second.")
         return list(range(start, end + 1))
     pattern = node.arguments[0]
     matches = re.compile(fnmatch.translate(pattern)).match
-    if found := [at for at, name in enumerate(header.names) if matches(name) or name == pattern]:
+    named = enumerate(header.names)
+    if found := [
+        at for at, name in named if name == pattern or (at < header.width and matches(name))
+    ]:
         return found
     raise FormulaError(f"{node.text} matches no column.{suggestion(pattern, header.names)}")

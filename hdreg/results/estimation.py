@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdreg.design.arguments import require_several
 from hdreg.design.from_formula import locate
-from hdreg.design.rowwise import Groups, require_several
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
 from hdreg.inference.conventional import Conventional
@@ -23,6 +23,7 @@ from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.storage import block_slices
 from hdreg.results.options import Options
+from hdreg.tables.labels import Groups
 
 _MANY_LEVELS = 10
 _MANY_INDICATORS = 20

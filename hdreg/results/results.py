@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdreg.design.arguments import groups_after_fit
 from hdreg.design.new_rows import read_new_rows
-from hdreg.design.rowwise import groups_after_fit
 from hdreg.errors import OptionError, require_count, require_level
-from hdreg.formula.expressions import callers_names
+from hdreg.formula.callers import callers_names
 from hdreg.inference.covariance import Homoskedastic
 from hdreg.inference.ridge import RidgePath
 from hdreg.inference.variance import ESTIMATES

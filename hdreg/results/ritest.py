@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.design.rowwise import groups_after_fit, require_several
+from hdreg.design.arguments import groups_after_fit, require_several
 from hdreg.errors import (
     IdentificationError,
     OptionError,

@@ -13,8 +13,9 @@ _SEARCHES = 12  # this many linear searches cost about as much as building a dic
 
 
 class Header:
-    def __init__(self, names: list[str], unique: bool | None = None) -> None:
-        self.names, self._unique = names, unique
+    def __init__(self, names: list[str], unique: bool | None = None, levels: int = 0) -> None:
+        """The last `levels` names are those of the index, which count as columns by name."""
+        self.names, self._unique, self.width = names, unique, len(names) - levels
         self._searched: dict[str, int | None] = {}
 
     def __len__(self) -> int:
@@ -39,7 +40,7 @@ class Header:
 
     def unknown(self, name: str) -> FormulaError:
         hint = suggestion(name, self.names)
-        if len(self.names) == 1 and re.search("[;\t|]", self.names[0]):
+        if self.width == 1 and re.search("[;\t|]", self.names[0]):
             hint = " The data has a single column: was the file read with the right `sep`?"
         hint = hint or f" The columns are {listing(self.names)}."
         return FormulaError(f"The data has no column {name!r}.{hint}")

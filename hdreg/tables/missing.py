@@ -25,7 +25,10 @@ class Gaps:
         """Note a column's NaNs. Infinity is never taken for a missing value."""
         values = np.asarray(values, dtype=np.float64)
         self.refuse_infinite(name, int((np.isinf(values) & ~self.unused).sum()))
-        missing = np.isnan(values) & ~self.unused
+        self.add_mask(name, np.isnan(values))
+
+    def add_mask(self, name: str, absent: ArrayLike) -> None:
+        missing = np.asarray(absent, dtype=bool) & ~self.unused
         if missing.any():
             self.incomplete |= missing
             self.counts[name] = int(missing.sum())
@@ -59,9 +62,10 @@ class Gaps:
         for position in columns[kinds == OTHER]:
             column = table.column(position)
             numbers = as_numbers(column)
-            self.add(
-                names[position], np.where(column.isna(), np.nan, 0) if numbers is None else numbers
-            )
+            if numbers is None:
+                self.add_mask(names[position], column.isna())
+            else:
+                self.add(names[position], numbers)
 
     @staticmethod
     def refuse_infinite(name: str, count: int) -> None:

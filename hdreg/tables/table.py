@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +13,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from hdreg.errors import DataError
 from hdreg.tables import Array
+from hdreg.tables.containers import as_frame, plain, sparse_to_dense
 from hdreg.tables.header import Header
-from hdreg.tables.values import is_number_type
+from hdreg.tables.rows import RowIndex
+from hdreg.tables.values import NumbersAsText, is_number_type, refuse_numbers_as_text
 
 OTHER, DENSE, SPARSE = range(3)
 
@@ -27,35 +29,6 @@ _SHARE_CELLS = 2**23  # a smaller block is always copied
 _NARROW_CELLS = 2**21
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        if isinstance(data.columns, pd.MultiIndex):
-            raise DataError("The columns have several levels. Flatten them to single names first.")
-        return data
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    if hasattr(data, "to_pandas"):
-        return as_frame(data.to_pandas())
-    if isinstance(data, Mapping):
-        try:
-            return pd.DataFrame(data, index=None if any(map(np.ndim, data.values())) else [0])
-        except ValueError as error:
-            raise DataError(f"The data cannot be made into a table: {error}.") from error
-    raise DataError(
-        f"The data must be a pandas or polars DataFrame or an Arrow table, not "
-        f"{type(data).__name__}. Collect a lazy frame first; for arrays, use HDOLS(y, W, T)."
-    )
-
-
-def _from_polars(column: Any) -> Any:
-    """polars' own to_pandas needs pyarrow, which its users may not have."""
-    if str(column.dtype).startswith("Enum"):
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    if str(column.dtype).startswith("Categorical"):
-        return pd.Categorical(column.to_list())
-    return column.to_numpy()
-
-
 def as_slice(positions: Array) -> slice | None:
     """Consecutive positions as a slice, which selects without copying."""
     consecutive = len(positions) and (np.diff(positions) == 1).all()
@@ -63,33 +36,50 @@ def as_slice(positions: Array) -> slice | None:
 
 
 class Table:
-    """A frame, seen through a choice of rows."""
+    """A frame, seen through a choice of rows. Named levels of its index follow its columns."""
 
-    def __init__(self, frame: pd.DataFrame, rows: Array | None = None) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, rows: Array | None = None, row_index: RowIndex | None = None
+    ) -> None:
         self.frame, self.rows = frame, rows
+        self.row_index = RowIndex(frame.index) if row_index is None else row_index  # of all rows
+
+    @classmethod
+    def read(cls, data: Any) -> Table:
+        frame = as_frame(data)
+        return cls(frame, row_index=RowIndex.of(data, frame.index.copy(deep=True)))
 
     def __len__(self) -> int:
         return len(self.frame) if self.rows is None else len(self.rows)
 
     def only(self, rows: Array | None) -> Table:
         """The same frame through other rows, by position in the frame."""
-        table = Table(self.frame, None if rows is None or len(rows) == len(self.frame) else rows)
-        table.header, table.kinds = self.header, self.kinds
+        rows = None if rows is None or len(rows) == len(self.frame) else rows
+        table = Table(self.frame, rows, self.row_index)
+        table.header, table.kinds, table._levels = self.header, self.kinds, self._levels
         table._dtypes, table._pieces = self._dtypes, self._pieces
         return table
 
-    @property
+    @cached_property
     def index(self) -> pd.Index:
-        return (
-            self.frame.index.copy(deep=True) if self.rows is None else self.frame.index[self.rows]
-        )
+        labels = self.row_index.labels
+        return labels if self.rows is None else labels[self.rows]
+
+    @cached_property
+    def _levels(self) -> list[int]:
+        """The levels of the index that have a name which no column has."""
+        named = [(k, name) for k, name in enumerate(self.frame.index.names) if name is not None]
+        taken = set(map(str, self.frame.columns.tolist())) if named else set()
+        return [k for k, name in named if str(name) not in taken]
 
     @cached_property
     def header(self) -> Header:
         columns = self.frame.columns
+        levels = [str(self.frame.index.names[k]) for k in self._levels]
         if columns.inferred_type == "string" and not columns.hasnans:
-            return Header(columns.tolist(), columns.is_unique)
-        return Header(list(map(str, columns.tolist())))
+            unique = columns.is_unique and len(set(levels)) == len(levels)
+            return Header(columns.tolist() + levels, unique, len(levels))
+        return Header([*map(str, columns.tolist()), *levels], levels=len(levels))
 
     @cached_property
     def _dtypes(self) -> tuple[Array, list[Any]]:
@@ -106,13 +96,35 @@ class Table:
     @cached_property
     def kinds(self) -> Array:
         codes, dtypes = self._dtypes
-        return np.array([_kind(dtype) for dtype in dtypes], dtype=np.int8)[codes]
+        kinds = np.array([_kind(dtype) for dtype in dtypes], dtype=np.int8)[codes]
+        return np.append(kinds, np.full(len(self._levels), OTHER, dtype=np.int8))
+
+    @property
+    def arrow_backed(self) -> Array:
+        codes, dtypes = self._dtypes
+        return np.array([isinstance(dtype, pd.ArrowDtype) for dtype in dtypes], dtype=bool)[codes]
 
     def column(self, position: int) -> pd.Series:
-        values = self.frame.iloc[:, position]
-        if isinstance(values.dtype, pd.SparseDtype):
-            values = values.sparse.to_dense()
+        if position < self.header.width:
+            values = plain(self.frame.iloc[:, position])
+        else:
+            level = self._levels[position - self.header.width]
+            values = plain(pd.Series(self.row_index.labels.get_level_values(level)))
         return (values if self.rows is None else values.iloc[self.rows]).reset_index(drop=True)
+
+    @contextmanager
+    def quoting_every_row(self) -> Iterator[None]:
+        """The cell that made a column of numbers into text may stand in a row that was dropped."""
+        try:
+            yield
+        except NumbersAsText as error:
+            if self.rows is not None and error.column in self.header:
+                whole = self.only(None).column(self.header.position(error.column))
+                try:
+                    refuse_numbers_as_text(error.column, whole)
+                except NumbersAsText as better:
+                    raise better from None
+            raise
 
     def _part(self, positions: Array) -> pd.DataFrame:
         return self.frame.iloc[:, as_slice(positions) or positions]
@@ -194,11 +206,11 @@ class Table:
     def sparse(self, positions: Array) -> Any:
         rows, entries = [], []
         for array in self._arrays(positions):
-            if array.fill_value == 0:
+            if array.fill_value is not pd.NA and array.fill_value == 0:
                 rows.append(array.sp_index.indices)
                 entries.append(array.sp_values)
             else:
-                values = array.to_dense()
+                values = np.asarray(sparse_to_dense(array), dtype=np.float64)
                 rows.append(np.flatnonzero(values))
                 entries.append(values[rows[-1]])
         starts = np.cumsum([0, *map(len, rows)])

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
-from collections import defaultdict
 from datetime import date, timedelta
 from decimal import Decimal
 from numbers import Real
@@ -13,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.errors import DataError, listing, warn
+from hdreg.errors import DataError, counted, listing, warn
 from hdreg.tables import Array
 
 _NUMBER = re.compile(
@@ -24,8 +22,14 @@ _DATE = re.compile(
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
     r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})(?:[T ]\d\d?:.*)?"
 )
-_DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|&nbsp;|[\s\x00-\x1f\u200b\ufeff]")
-_NO_VALUE = {"", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a"}
+NO_VALUE = {"", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a"}
+_MANY_NUMBERS = 10  # fewer numbers beside words are plausible labels, as in 0, 1, 2, "3 or more"
+
+
+class NumbersAsText(DataError):
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
 
 
 def is_number_type(dtype: Any) -> bool:
@@ -64,32 +68,60 @@ def refuse_numbers_as_text(name: str, values: pd.Series) -> None:
     if isinstance(values.dtype, pd.CategoricalDtype) or _is_date(values):
         return
     counts = _texts(values)
-    said = [text for text in counts.index if text.strip().casefold() not in _NO_VALUE]
+    said = [text for text in counts.index if text.strip().casefold() not in NO_VALUE]
     numeric = [t for t in said if _NUMBER.fullmatch(t.strip()) and not _DATE.fullmatch(t.strip())]
     if not numeric or 2 * counts[numeric].sum() < counts[said].sum():
         return
     odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
     sample = (odd if len(odd) else counts.index)[0]
-    raise DataError(
+    raise NumbersAsText(
         f"Column {name!r} holds numbers as text, such as {sample!r}. Convert it with "
         "pandas.to_numeric, or read the file with the right decimal=, thousands= or na_values=. "
-        f"If the values are labels, write C({quoted(name)})."
+        f"If the values are labels, write C({quoted(name)}).",
+        name,
     )
+
+
+def _warn_of_partly_labelled_numbers(name: str, values: pd.Series) -> None:
+    """pandas reads a Stata variable as categories as soon as one of its values has a label."""
+    levels = values.cat.categories
+    if levels.dtype.kind != "O":
+        return
+    words = levels[pd.to_numeric(levels.astype(object), errors="coerce").isna()].tolist()
+    texts, numbers = all(isinstance(level, str) for level in levels), len(levels) - len(words)
+    if words and numbers >= (max(_MANY_NUMBERS, len(words)) if texts else 1):
+        warn(
+            f"Column {name!r} is categorical, with {counted(numbers, 'number')} and the label "
+            f"{listing(words, 3)} as its levels, and is fitted as a factor. For a number, convert "
+            "it, or read a Stata file with convert_categoricals=False. For a factor, write "
+            f"C({quoted(name)})."
+        )
+
+
+def _way_out(name: str) -> str:
+    return f"Convert it to a number, write C({quoted(name)}), or leave it out."
+
+
+def _refuse_other_values(name: str, values: pd.Series) -> None:
+    if values.dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers. Use its real or imaginary part.")
+    if _is_date(values):
+        raise DataError(f"Column {name!r} holds dates or times. {_way_out(name)}")
+    refuse_numbers_as_text(name, values)
 
 
 def require_factor(name: str, values: pd.Series, swept: bool) -> None:
     """Check a column that is not numeric before it becomes a factor without the user's C()."""
-    way_out = f"Convert it to a number, write C({quoted(name)}), or leave it out."
-    if values.dtype.kind == "c":
-        raise DataError(f"Column {name!r} holds complex numbers. Use its real or imaginary part.")
-    if _is_date(values):
-        raise DataError(f"Column {name!r} holds dates or times. {way_out}")
-    refuse_numbers_as_text(name, values)
+    _refuse_other_values(name, values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        _warn_of_partly_labelled_numbers(name, values)
     if not swept:
         return
     counts = _texts(values)
     if all(_DATE.fullmatch(text.strip()) for text in counts.index):
-        raise DataError(f"Column {name!r} holds dates, such as {counts.index[0]!r}. {way_out}")
+        raise DataError(
+            f"Column {name!r} holds dates, such as {counts.index[0]!r}. {_way_out(name)}"
+        )
     if counts.max() == 1 and len(counts) > 2:
         raise DataError(
             f"Column {name!r} is text that differs in every row, like an identifier, and '.' "
@@ -103,43 +135,13 @@ def require_numbers(name: str, values: pd.Series) -> Array:
         return numbers.to_numpy()
     if values.isna().all():
         return np.full(len(values), np.nan)
-    require_factor(name, values, swept=False)
+    _refuse_other_values(name, values)
     present = values.dropna().tolist()
-    sample = next((value for value in present if isinstance(value, str)), present[0])
+    texts = [value for value in present if isinstance(value, str)]
+    sample = next((t for t in texts if not _NUMBER.fullmatch(t.strip())), (texts or present)[0])
     raise DataError(
         f"{name!r} must hold numbers, but has the {values.dtype} value {sample!r}. Convert it."
     )
-
-
-def _bare(level: str) -> str:
-    """A label without what exports and typing add to it: markup, spaces, a final full stop."""
-    text = _DEBRIS.sub("", unicodedata.normalize("NFKC", level))
-    return text.strip("*_").removesuffix(".") or text
-
-
-def warn_of_doubtful_levels(name: str, levels: list[Any]) -> None:
-    spellings = defaultdict(list)
-    for level in levels:
-        if isinstance(level, str):
-            spellings[_bare(level).casefold()].append(level)
-    # Case alone is meaningful in short codes such as the genotypes AA, Aa and aa.
-    alike = [
-        group
-        for key, group in spellings.items()
-        if len(group) > 1 and (len(key) > 2 or len(set(map(_bare, group))) < len(group))
-    ]
-    if alike:
-        warn(
-            f"The factor {name!r} has levels that differ only in case, spaces or stray marks: "
-            f"{listing(alike[0])}. They are kept apart; clean the column to merge them."
-        )
-    markers = _NO_VALUE - {"na", "-", "--"}  # also in use as real labels
-    texts = (level for level in levels if isinstance(level, str))
-    if blank := [level for level in texts if level.strip().casefold() in markers]:
-        warn(
-            f"The factor {name!r} has the level {listing(blank)}, which looks like a missing "
-            "value. It is kept as a level; replace it with NaN to drop those rows."
-        )
 
 
 def quoted(name: str) -> str:
