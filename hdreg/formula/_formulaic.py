@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 from formulaic import ModelSpec
 from formulaic.errors import FormulaicError
@@ -19,11 +18,9 @@ from formulaic.parser.types import Token
 from formulaic.transforms import TRANSFORMS as _TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from formulaic.utils.cast import as_columns
-from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from hdreg.errors import FormulaError
-from hdreg.tables import Array
 
 # \w alone leaves out the vowel signs of Indic scripts, among others.
 _WORD = re.compile(r"[.\w]|[^\x00-\x7f\s]")
@@ -130,8 +127,3 @@ def coding(contrasts: Any, name: str, levels: list[Any], reduced: bool) -> tuple
     pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
     fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
     return matrix, [pattern.format(name=name, field=field) for field in fields]
-
-
-def linear_constraints(text: str, names: Sequence[str]) -> tuple[Array, Array]:
-    found = LinearConstraints.from_spec(text, variable_names=names)
-    return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)

@@ -10,7 +10,7 @@ import numpy as np
 from hdreg.errors import DataError, IdentificationError
 from hdreg.inference.fit import Fit
 from hdreg.inference.geometry import without
-from hdreg.linalg.blas import Array, column_squares, mul
+from hdreg.linalg.blas import EPS, Array, column_squares, mul
 from hdreg.linalg.storage import block_slices
 
 _TIE = 1e-9  # statistics this close, in relative terms, are the same statistic
@@ -36,6 +36,12 @@ def shuffles(
         if strata is not None and (strata != strata[first][clusters]).any():
             raise DataError("A cluster spans several strata. Each must lie within one stratum.")
         values, strata = values[first], None if strata is None else strata[first]
+    within = np.zeros(len(values)) if strata is None else strata
+    if len(np.unique(np.column_stack([within, values]), axis=0)) == len(np.unique(within)):
+        raise IdentificationError(
+            "Re-drawing the treatment changes nothing: it is constant within every stratum, or "
+            "there are no rows outside the other arms to swap with."
+        )
     members = None if strata is None else np.argsort(strata, kind="stable")
     for batch in block_slices(n, count):
         drawn = np.tile(values, (batch.stop - batch.start, 1))
@@ -53,10 +59,11 @@ class Randomization:
     estimate: float
     on_y: Array
     on_treatment: Array
+    rounding: float = 0.0  # statistics this close are tied, however near zero they are
 
     def pvalue(self, effect: float) -> float:
         drawn = np.abs(self.on_y - effect * self.on_treatment)
-        margin = _TIE * (abs(self.estimate) + abs(effect))
+        margin = _TIE * (abs(self.estimate) + abs(effect)) + self.rounding
         extreme = np.count_nonzero(drawn >= abs(self.estimate - effect) - margin)
         return (1 + extreme) / (1 + len(drawn))
 
@@ -68,6 +75,7 @@ class Randomization:
         """
         b = self.on_treatment
         a = self.on_y - self.estimate * b
+        a[np.abs(a) <= self.rounding] = 0.0
         same = (np.abs(np.abs(b) - 1) <= _TIE) & (np.abs(a) <= _TIE * np.abs(self.on_y).max())
         a, b = a[~same], b[~same]
         needed = int(np.floor(alpha * (1 + len(same)) + 1e-9)) - int(same.sum())
@@ -101,9 +109,8 @@ def randomize(fit: Fit, position: int, batches: Iterator[Array]) -> Randomizatio
 
     targets = beyond_others(np.column_stack([fit.y, treatment]))
     has_null = not design.ridge and (design.df_resid > 0 or smaller.loses_directions)
-    results, moved = [], False
+    results = []
     for drawn in batches:
-        moved = moved or bool((drawn != treatment[:, None]).any())
         centred = beyond_others(drawn)
         sizes = column_squares(centred)
         # An assignment that the other unpenalized terms absorb has no coefficient.
@@ -116,9 +123,15 @@ def randomize(fit: Fit, position: int, batches: Iterator[Array]) -> Randomizatio
         else:
             image = smaller.range_dot(centred)
         results.append(mul(image.T, targets) / np.einsum("ij,ij->j", image, centred)[:, None])
-    statistics = np.concatenate(results)
-    if not moved or len(statistics) == 0:
-        raise IdentificationError(
-            "Re-drawing the treatment changes nothing: it is constant within every stratum."
-        )
-    return Randomization(float(fit.tau[position]), statistics[:, 0], statistics[:, 1])
+    return summarize_draws(fit, position, np.concatenate(results))
+
+
+def summarize_draws(fit: Fit, position: int, statistics: Array) -> Randomization:
+    """From a row per draw: the treatment's coefficient for y, and for the observed treatment."""
+    if len(statistics) == 0:
+        raise IdentificationError("The unpenalized terms absorb every re-drawn assignment.")
+    design = fit.design
+    sizes = np.sqrt([column_squares(v) for v in (fit.left, design.free.weigh(fit.y))])
+    in_y = max(design.noise, 1e-12) * sizes[0] + 100 * EPS * sizes[1]
+    rounding = float(in_y * np.linalg.norm(design.A([position])))
+    return Randomization(float(fit.tau[position]), statistics[:, 0], statistics[:, 1], rounding)

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import OptionError, require_count, suggestion
+from hdreg.formula.spelling import respelled
 from hdreg.report import cells
 from hdreg.report.summary import Summary
 from hdreg.report.tables import Table
-from hdreg.results.notes import LIMIT
+from hdreg.results.notes import LIMIT, biased_terms
 from hdreg.results.results import HDOLSResults
 
 _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 _FEW_COEFFICIENTS = 15
+_INTERCEPTS = ("const", "intercept", "_cons", "(Intercept)")  # as other packages name it
 
 
 class _Own:
@@ -24,9 +26,15 @@ class _Own:
         est = self._est = results._est
         design = est.design
         self.response, self.names = est.sample.response, est.names
-        self.unbiased = not design.ridge and design.rank == design.q
-        few = self.unbiased and design.q <= _FEW_COEFFICIENTS
-        self.wanted = est.label(est.in_view) + (list(self.names[design.m :]) if few else [])
+        at = design.free.constant
+        if at is not None and self.names[at] in _INTERCEPTS and "Intercept" not in self.names:
+            self.names = self.names.delete(at).insert(at, "Intercept")
+        self.unique, self.biased = (
+            not design.ridge and design.rank == design.q,
+            bool(biased_terms(est)),
+        )
+        few = self.unique and design.q <= _FEW_COEFFICIENTS
+        self.wanted = list(self.names[est.in_view]) + (list(self.names[design.m :]) if few else [])
         self.fixed_effects = {name: est.label(span) for name, span in est.fixed_effects.items()}
         self.covariance = est.cov_type + (f" ({est.clusters.name})" if est.clusters else "")
         self.counts = {"n": design.n, "q": design.q}
@@ -41,7 +49,7 @@ class _Own:
 class _Foreign:
     """Anything with statsmodels' params, bse and pvalues."""
 
-    unbiased, ridge = True, 0.0
+    unique, biased, ridge = True, False, 0.0
 
     def __init__(self, results: Any) -> None:
         if not all(hasattr(results, name) for name in ("params", "bse", "pvalues", "nobs")):
@@ -51,7 +59,9 @@ class _Foreign:
         model = getattr(results, "model", None)
         names = getattr(results.params, "index", getattr(model, "exog_names", None))
         names = range(len(results.params)) if names is None else names
-        self.names = pd.Index(["Intercept" if name == "const" else str(name) for name in names])
+        names = list(map(str, names))
+        renamed = () if "Intercept" in names else _INTERCEPTS
+        self.names = pd.Index(["Intercept" if name in renamed else name for name in names])
         self._values = np.column_stack([results.params, results.bse, results.pvalues])
         self.response, self.wanted = str(getattr(model, "endog_names", "")), list(self.names)
         self.fixed_effects: dict[str, list[str]] = {}
@@ -99,6 +109,7 @@ def compare(
     titles = [f"({k + 1})" for k in range(len(models))] if names is None else list(map(str, names))
     if len(titles) != len(models):
         raise OptionError(f"There are {len(models)} models but {len(titles)} names.")
+    _spell_alike(models)
     folded = {name: span for model in models for name, span in model.fixed_effects.items()}
     rows = [["Outcome", *(model.response for model in models)]]
     chosen = _default_terms(models, folded) if terms is None else _known_terms(models, terms)
@@ -109,10 +120,28 @@ def compare(
         rows.append([f"{name} fixed effects", *("yes" if has else "no" for has in present)])
     rows += _statistic_rows(models)
     notes = ["Standard errors in parentheses." + stars * " * p < 0.1, ** p < 0.05, *** p < 0.01."]
-    if not all(model.unbiased for model in models):
-        notes += ["A coefficient without one is penalized or has no defined variance.", LIMIT]
+    if not all(model.unique for model in models):
+        notes.append("A coefficient without one is penalized or has no defined variance.")
+    notes += [LIMIT] * any(model.biased for model in models)
     table = Table(rows, ["", *titles], align="l" + "c" * len(models), rules=rules)
     return Summary("", [table], notes)
+
+
+def _spell_alike(models: list[Any]) -> None:
+    """One model's a:b is another's b:a. The first to show a term gives it its name."""
+    shown: dict[str, None] = {}
+    for model in models:
+        open_names = [name for name in shown if name not in model.names and _may_vary(name)]
+        varying = [name for name in model.wanted if name not in shown and _may_vary(name)]
+        new = {old: name for name in open_names[:200] if (old := respelled(name, varying))}
+        if new:
+            model.names = model.names.map(lambda name, new=new: new.get(name, name))
+            model.wanted = [new.get(name, name) for name in model.wanted]
+        shown |= dict.fromkeys(model.wanted)
+
+
+def _may_vary(name: str) -> bool:
+    return ":" in name or "(" in name
 
 
 def _default_terms(models: list[Any], folded: dict[str, list[str]]) -> list[str]:
@@ -130,10 +159,15 @@ def _default_terms(models: list[Any], folded: dict[str, list[str]]) -> list[str]
 
 def _known_terms(models: list[Any], terms: Sequence[str]) -> list[str]:
     terms = [terms] if isinstance(terms, str) else list(map(str, terms))
-    for term in terms:
+    for at, term in enumerate(terms):
         if not any(term in model.names for model in models):
-            hint = suggestion(term, (name for model in models for name in model.names))
-            raise OptionError(f"No model has the coefficient {term!r}.{hint}")
+            known = list(dict.fromkeys(name for model in models for name in model.names))
+            found = "Intercept" if term in _INTERCEPTS else respelled(term, known)
+            if found is None or found not in known:
+                raise OptionError(
+                    f"No model has the coefficient {term!r}.{suggestion(term, known)}"
+                )
+            terms[at] = found
     return terms
 
 

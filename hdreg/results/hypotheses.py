@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import IdentificationError, OptionError, listing, require_level
-from hdreg.formula.hypotheses import parse_constraints
 from hdreg.inference.covariance import Estimates, wald_test
 from hdreg.linalg.blas import Array, mul
 from hdreg.report import cells
@@ -16,42 +15,15 @@ from hdreg.report.summary import Summary
 from hdreg.report.tables import Table
 from hdreg.results.base import Result, inference_table
 from hdreg.results.estimation import Estimation
+from hdreg.results.restrictions import Restrictions, read_restrictions
 
 
-def _read(est: Estimation, hypotheses: Any) -> tuple[Array, Array, Array]:
-    """The coefficients involved, and R and r of R b = r over them."""
-    if isinstance(hypotheses, list | tuple) and all(isinstance(h, str) for h in hypotheses):
-        hypotheses = ", ".join(hypotheses)
-    if isinstance(hypotheses, str):
-        used, matrix, values = parse_constraints(hypotheses, est.sample.labels)
-        return np.array(used, dtype=np.intp), matrix, values
-    paired = isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]) > 0
-    given = hypotheses if paired else (hypotheses, 0.0)
-    try:
-        matrix = np.atleast_2d(np.asarray(given[0], dtype=float))
-        values = np.broadcast_to(np.ravel(np.asarray(given[1], dtype=float)), len(matrix))
-    except (TypeError, ValueError) as error:
-        raise OptionError(
-            "Give hypotheses as text, such as 'D = 0', as R, or as (R, r)."
-        ) from error
-    positions = np.arange(len(est.sample.labels))
-    if matrix.shape[1] != len(positions):
-        positions = np.flatnonzero(~np.isnan(est.all_errors))
-    if matrix.shape[1:] != positions.shape:
-        raise OptionError(
-            f"R needs a column for each coefficient ({len(est.sample.labels):,}), or for each one "
-            f"with a standard error ({len(positions):,}); it has the shape {matrix.shape}."
-        )
-    return positions, matrix, values
-
-
-def _contrasts(est: Estimation, hypotheses: Any) -> tuple[Array, Array, Array, Array]:
-    """R, the estimates R b, their null values, and their row weights."""
-    positions, matrix, null = _read(est, hypotheses)
-    if not (np.isfinite(matrix).all() and matrix.any(axis=1).all() and len(matrix)):
-        raise OptionError("Each hypothesis must involve a coefficient, with finite multipliers.")
-    used = matrix.any(axis=0)
-    positions, matrix = positions[used], matrix[:, used]
+def _contrasts(est: Estimation, hypotheses: Any) -> tuple[Restrictions, Array, Array]:
+    """The hypotheses, the estimates R b, and their row weights."""
+    read = read_restrictions(
+        hypotheses, est.sample.labels, lambda: np.flatnonzero(~np.isnan(est.all_errors))
+    )
+    positions, matrix = read.positions, read.matrix
     if len(lacking := positions[~est.has_error(positions)]):
         raise IdentificationError(
             f"{listing(est.label(lacking))} is penalized and has no standard error, so it cannot "
@@ -62,19 +34,19 @@ def _contrasts(est: Estimation, hypotheses: Any) -> tuple[Array, Array, Array, A
         raise IdentificationError(
             f"This hypothesis has no standard error under {est.cov_type}. The summary says why."
         )
-    return matrix, matrix @ est.fit.params[positions], null, weights
+    return read, matrix @ est.fit.params[positions], weights
 
 
 class TTest(Result):
     """One t test per hypothesis. As in statsmodels, values are arrays with an entry each."""
 
     def __init__(self, est: Estimation, hypotheses: Any) -> None:
-        _, self._effect, self._null, weights = _contrasts(est, hypotheses)
+        read, self._effect, weights = _contrasts(est, hypotheses)
+        self._null, self._written = read.values, read.written(est.sample.labels)
         errors = np.sqrt(est.covariance.variances(weights))
         self._test = Estimates(
             self._effect - self._null, errors, est.covariance.degrees_of_freedom(weights)
         )
-        self._text = hypotheses if isinstance(hypotheses, str) else "R b = r"
 
     @property
     def effect(self) -> Array:
@@ -106,31 +78,29 @@ class TTest(Result):
         require_level(alpha)
         return np.column_stack(self._test.interval(alpha)) + self._null[:, None]
 
-    @property
-    def _labels(self) -> list[str]:
-        return [f"c{at}" for at in range(len(self._effect))]
-
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Its rows are named c0, c1, ... as in statsmodels."""
+        rows = [f"c{at}" for at in range(len(self._effect))]
         columns = [self._effect, self.sd, self.tvalue, self._test.p, *self.conf_int(alpha).T]
         names = ["coef", "std err", "t", "P>|t|", "Conf. Int. Low", "Conf. Int. Upp."]
-        return pd.DataFrame(dict(zip(names, columns, strict=True)), self._labels)
+        return pd.DataFrame(dict(zip(names, columns, strict=True)), rows)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         require_level(alpha)
-        table = inference_table(self._labels, self._test, alpha, show_df=True, null=self._null)
-        return Summary(f"t test of {self._text}", [table])
+        table = inference_table(self._written, self._test, alpha, show_df=True, null=self._null)
+        return Summary(f"t test of {_joined(self._written)}", [table])
 
 
 class FTest(Result):
     """The joint test of all the hypotheses."""
 
     def __init__(self, est: Estimation, hypotheses: Any) -> None:
-        matrix, effect, null, weights = _contrasts(est, hypotheses)
-        kept = _independent(matrix, null)
+        read, effect, weights = _contrasts(est, hypotheses)
+        kept = _independent(read.matrix, read.values)
         self._f, self._rank, self._df, self._p = wald_test(
-            est.covariance, weights[kept], (effect - null)[kept]
+            est.covariance, weights[kept], (effect - read.values)[kept]
         )
-        self._text = hypotheses if isinstance(hypotheses, str) else "R b = r"
+        self._text = _joined(read.written(est.sample.labels))
 
     @property
     def fvalue(self) -> float:
@@ -161,6 +131,11 @@ class FTest(Result):
         ]
         table = Table([row], ["F", "df_num", "df_denom", "p-value"], align="rrrr")
         return Summary(f"F test of {self._text}", [table])
+
+
+def _joined(hypotheses: list[str], most: int = 8) -> str:
+    rest = len(hypotheses) - most
+    return ", ".join(hypotheses[:most]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def _independent(matrix: Array, null: Array) -> Array:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.errors import counted, listing
-from hdreg.inference.balance import LEVEL, predictability_pvalue
-from hdreg.inference.geometry import is_estimable
+from hdreg.inference.balance import LEVEL, effective_size, predictability_pvalue
+from hdreg.inference.bias_bound import imbalance_norms
 from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.prepared_controls import is_constant
 from hdreg.linalg.storage import SPREAD
@@ -25,37 +25,53 @@ LIMIT = (
 _SCALE_RATIO = 25
 _FEW_DEGREES = 5
 _MOST_TESTED = 5
+_HANDFUL = 10  # effective rows
+_CLEARLY_NEGATIVE = -0.1  # plain OLS with nothing to explain has a LOO R2 just below 0
 
 
-def notes(est: Estimation, inferred: Array) -> Iterator[str]:
-    """`inferred` holds the coefficients that the summary shows with a standard error."""
-    design = est.design
-    if design.ridge or design.rank < design.q:  # otherwise the penalty plays no part
-        yield from _bias(est)
-        yield from _penalty(est)
-    yield from _variance(est, inferred)
+def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[str]:
+    """Worst first. `inferred` holds the coefficients that the summary shows with a standard error.
+
+    `lacking_errors` says whether it also shows some without one.
+    """
+    design, biased = est.design, biased_terms(est)
+    yield from _meaningless(est)
+    yield from _bias(est, biased)
+    yield from _thin_evidence(est, inferred)
+    yield from _prediction(est)
+    # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
+    if biased or (not _treatments(est) and (design.ridge or design.q + design.m > design.n)):
+        yield from _scales(est)
+    yield from _variance(est)
     yield from _rows(est)
-    if design.noise > 1e-6:
+    if lacking_errors and design.ridge:
+        yield "Penalized coefficients have no standard errors, as a ridge biases them."
+    elif lacking_errors:
         yield (
-            "The design is so close to singular that only about "
-            f"{counted(max(int(-math.log10(design.noise)), 1), 'digit')} of each result can be "
-            "relied on. Look for columns or rows that nearly repeat."
+            "A penalized coefficient has no standard error where the data do not determine it. "
+            "To test one, put it in unpen()."
         )
 
 
-def _bias(est: Estimation) -> Iterator[str]:
-    design = est.design
-    suspects = [at for at in est.in_view.tolist() if at != design.free.constant]
-    if design.m == 0:
-        return
-    tested = suspects[:_MOST_TESTED]
-    if design.df_resid:
-        tested = [at for at in tested if not is_estimable(design, at)]
-        if not tested and 0 < len(suspects) <= _MOST_TESTED:
-            return
-    yield LIMIT
-    if design.ridge:
-        yield "A ridge adds confounding bias, as it leaves the controls less well balanced."
+def _treatments(est: Estimation) -> list[int]:
+    return [at for at in est.in_view.tolist() if at != est.design.free.constant]
+
+
+def biased_terms(est: Estimation) -> list[int]:
+    """The unpenalized columns in view, but for the intercept, that depend on the penalty."""
+    design, positions = est.design, np.array(_treatments(est), dtype=np.intp)
+    if not len(positions) or not design.q or (design.rank == design.q and not design.ridge):
+        return []
+    # The imbalance a'K a is usually plain to see, which saves a pass over W.
+    weights = design.weights(positions).T
+    rounding = 1e-8 * column_squares(design.controls.units) * column_squares(weights)
+    biased = design.kernel_form(weights) > rounding
+    biased[~biased] = imbalance_norms(design, positions[~biased]) > 0
+    return positions[biased].tolist()
+
+
+def _bias(est: Estimation, biased: list[int]) -> Iterator[str]:
+    design, tested = est.design, biased[:_MOST_TESTED]
     codes = est.clusters.codes if est.clusters else None
     wide = tested if design.rank < design.q else []
     found = {at: p for at in wide if (p := predictability_pvalue(design, at, codes)) <= LEVEL}
@@ -65,15 +81,14 @@ def _bias(est: Estimation) -> Iterator[str]:
             f"The controls predict {names}. For a treatment, do not report the interval above "
             "alone: see debiased() and diagnostics()."
         )
+    if biased:
+        yield LIMIT
+    if biased and design.ridge:
+        yield "A ridge adds confounding bias, as it leaves the controls less well balanced."
 
 
-def _penalty(est: Estimation) -> Iterator[str]:
-    design, moments = est.design, est.design.controls.moments
-    why = "a ridge biases them" if design.ridge else "the data do not determine them one by one"
-    which = (
-        "have no standard errors" if design.ridge else "have no standard errors unless estimable"
-    )
-    yield f"Penalized coefficients {which}: {why}."
+def _scales(est: Estimation) -> Iterator[str]:
+    moments = est.design.controls.moments
     spreads = moments[~is_constant(moments), SPREAD]
     if len(spreads) and not est.options.standardize:
         ratio = math.sqrt(spreads.max() / spreads.min())
@@ -84,7 +99,7 @@ def _penalty(est: Estimation) -> Iterator[str]:
             )
 
 
-def _variance(est: Estimation, inferred: Array) -> Iterator[str]:
+def _meaningless(est: Estimation) -> Iterator[str]:
     design, fit = est.design, est.fit
     if est.sees_no_noise:
         yield (
@@ -98,6 +113,32 @@ def _variance(est: Estimation, inferred: Array) -> Iterator[str]:
         )
     elif design.regime == "classical" and fit.is_rounding(float(column_squares(fit.resid))):
         yield "The fit is exact up to rounding, so the standard errors and tests mean nothing."
+    if design.noise > 1e-6:
+        yield (
+            "The design is so close to singular that only about "
+            f"{counted(max(int(-math.log10(design.noise)), 1), 'digit')} of each result can be "
+            "relied on. Look for columns or rows that nearly repeat."
+        )
+
+
+def _prediction(est: Estimation) -> Iterator[str]:
+    design, fit = est.design, est.fit
+    score, plain = (
+        fit.explained(fit.loo),
+        design.rank == design.q and design.q + design.m < design.n / 2,
+    )
+    if score < (_CLEARLY_NEGATIVE if plain else 0):
+        tuned = est.options.ridge == "loo" or not design.q
+        way_out = "Use fewer terms" if tuned else "To predict, use ridge='loo'"
+        yield (
+            f"The fit predicts worse than the mean of y: its LOO error is "
+            f"{math.sqrt(1 - score):.3g} times as large. {way_out}"
+            + ("; for an effect, use effect()." if _treatments(est) and design.q else ".")
+        )
+
+
+def _variance(est: Estimation) -> Iterator[str]:
+    design, fit = est.design, est.fit
     if not est.robust:
         if fit.variance.rests_on_few_rows and est.options.sigma2 is None:
             yield (
@@ -106,9 +147,20 @@ def _variance(est: Estimation, inferred: Array) -> Iterator[str]:
             )
         if est.sigma2_name == "W":
             yield "The variance estimate W includes the mean of y, and is usually far too large."
-    if design.m == 0:
+    if design.free.rank == 0:
         yield "The variance estimate W is undefined without unpenalized columns."
-    inferred = inferred[est.has_error(inferred)]
+
+
+def _thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
+    design, inferred = est.design, inferred[est.has_error(inferred)]
+    tested = np.array(_treatments(est)[:_MOST_TESTED], dtype=np.intp)
+    sizes = [effective_size(design.free.weigh(weights)) for weights in design.weights(tested)]
+    if sizes and min(sizes) < min(_HANDFUL, design.n / 4):
+        yield (
+            f"The estimate for {est.sample.labels[tested[np.argmin(sizes)]]!r} rests on a handful "
+            f"of rows: its effective sample size is {min(sizes):.1f} of {design.n:,}. "
+            "diagnostics() names them; fewer or coarser controls spread the weight."
+        )
     df = est.degrees_of_freedom(inferred)
     if undefined := est.label(inferred[np.isnan(df)]):
         unit = "cluster" if est.clusters else "row"

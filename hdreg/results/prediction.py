@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -26,8 +28,8 @@ class Prediction(Result):
         """`mean`, and `obs_ci_lower` to `obs_ci_upper` for a new outcome."""
         require_level(alpha)
         design, rows = self._est.design, self._rows
-        if not order_statistic(count := int((~design.singletons).sum()), alpha):
-            warn(f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded.")
+        if reason := self._why_unbounded(alpha):
+            warn(reason)
         if self._est.clusters:
             warn(
                 "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow."
@@ -41,7 +43,19 @@ class Prediction(Result):
         columns = {"mean": self._mean, "obs_ci_lower": bounds[0], "obs_ci_upper": bounds[1]}
         return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())
 
+    def _why_unbounded(self, alpha: float) -> str:
+        count = int((~self._est.design.singletons).sum())
+        if order_statistic(count, alpha):
+            return ""
+        return (
+            f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded: a new "
+            f"row misses by more than all {count} LOO residuals one time in {count + 1}. Fit at "
+            f"least {math.ceil(1 / alpha - 1 - 1e-9):,} rows, or use an alpha of "
+            f"{math.ceil(1000 / (count + 1)) / 1000:g} or more."
+        )
+
     def summary(self, alpha: float = 0.05) -> Summary:
         table = number_table(self.summary_frame(alpha), "Rows", 10)
         note = "Jackknife+ intervals are for new rows that are drawn like the fitted ones."
-        return Summary(f"Predictions with {100 * (1 - alpha):g}% intervals", [table], [note])
+        notes = list(filter(None, [self._why_unbounded(alpha), note]))
+        return Summary(f"Predictions with {100 * (1 - alpha):g}% intervals", [table], notes)

@@ -2,25 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from hdreg.design.arguments import groups_after_fit, require_several
+from hdreg.design.redraw import Redraw
 from hdreg.errors import (
-    IdentificationError,
     OptionError,
+    counted,
     listing,
     require_count,
     require_level,
 )
-from hdreg.inference.randomization import randomize, shuffles
-from hdreg.linalg.blas import Array
+from hdreg.inference.geometry import is_estimable
+from hdreg.inference.joint_redraw import JointRedraw
+from hdreg.inference.randomization import Randomization, randomize, shuffles, summarize_draws
+from hdreg.linalg.blas import Array, column_squares
+from hdreg.linalg.storage import BLOCK_CELLS
 from hdreg.report import cells, plots
 from hdreg.report.summary import Summary
 from hdreg.report.tables import facts
+from hdreg.results.assignment import Assignment
 from hdreg.results.base import Interval, Result
 from hdreg.results.estimation import Estimation
+
+
+def _randomize_jointly(
+    est: Estimation, at: int, redraw: Redraw, batches: Iterator[Array]
+) -> Randomization:
+    sample, positions = est.sample, redraw.positions
+    base = est.refit(sample.only(np.delete(np.arange(len(sample.labels)), positions))).design
+    targets = np.column_stack([sample.y, sample.columns(np.array([at]))])
+    joint = JointRedraw(
+        base, targets, int((positions < sample.m).sum()), positions.tolist().index(at)
+    )
+    holder = np.unique(redraw.codes, return_index=True)[1]  # a row with each value
+    step = max(1, BLOCK_CELLS // (base.n * len(positions)))
+    statistics: list[Array] = []
+    for drawn in batches:
+        for start in range(0, drawn.shape[1], step):
+            statistics += joint.statistics(redraw.columns(holder[drawn.T[start : start + step]]))
+    return summarize_draws(est.fit, at, np.reshape(statistics, (-1, 2)))
 
 
 class RandomizationTest(Result):
@@ -33,11 +57,6 @@ class RandomizationTest(Result):
         sample, at = est.sample, est.treatment(treatment)
         self._treatment, self._asked = sample.labels[at], reps
         self._tuned = est.options.ridge == "loo"
-        if sample.source and (tied := sample.source.design.built_from_the_same_data(at)):
-            raise IdentificationError(
-                f"Re-drawing {self._treatment!r} would also change {listing(est.label(tied))}. "
-                "The test needs a model in which the treatment is a single column."
-            )
         try:
             rng = np.random.default_rng(seed)
         except (TypeError, ValueError) as error:
@@ -48,8 +67,23 @@ class RandomizationTest(Result):
         self._clusters = None if cluster is False else est.clusters
         if cluster is not None and cluster is not False:
             self._clusters = require_several(groups_after_fit("cluster", cluster, sample))
-        codes = (groups.codes if groups else None for groups in (self._strata, self._clusters))
-        self._test = randomize(est.fit, at, shuffles(sample.T[:, at], reps, rng, *codes))
+        strata, cluster = (g.codes if g else None for g in (self._strata, self._clusters))
+        plan = Assignment(est, at, strata, cluster)
+        self._arms, self._held = est.label(plan.arms), int(plan.held.sum())
+        drawn = shuffles(plan.values, reps, rng, plan.strata, cluster)
+        self._rebuilt = 0 if plan.redraw is None else len(plan.redraw.positions) - 1
+        if plan.redraw is None:
+            self._test = randomize(est.fit, at, drawn)
+        else:
+            self._test = _randomize_jointly(est, at, plan.redraw, drawn)
+        design = est.design
+        no_noise = design.df_resid == 0 or est.fit.variance.rests_on_few_rows
+        self._uninformative = bool(
+            no_noise
+            and not design.ridge
+            and est.fit.is_rounding(float(column_squares(est.fit.resid)))
+            and is_estimable(design, at)
+        )
 
     @property
     def estimate(self) -> float:
@@ -68,7 +102,7 @@ class RandomizationTest(Result):
     def conf_int(self, alpha: float = 0.05) -> Interval:
         """The constant effects that the test does not reject."""
         require_level(alpha)
-        return Interval(*self._test.interval(alpha))
+        return Interval(*((-np.inf, np.inf) if self._uninformative else self._test.interval(alpha)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         (lower, upper), used = self.conf_int(alpha), len(self._test.on_y)
@@ -91,7 +125,27 @@ class RandomizationTest(Result):
             notes.append(
                 "The ridge was tuned on the observed assignment, so the test is approximate."
             )
-        if np.isinf(upper - lower):
+        if self._arms:
+            notes.append(
+                f"The {counted(self._held, 'row')} set apart by {listing(self._arms)} were "
+                "taken for other arms, and keep their assignment. The test compares the remaining rows."
+            )
+        if self._rebuilt:
+            notes.append(
+                f"Each draw also rebuilds {counted(self._rebuilt, 'column')} made from the "
+                "treatment. The statistic is its own coefficient: the effect where the variables "
+                "that it interacts with are 0, so centre them."
+            )
+        if self._uninformative:
+            notes.insert(
+                0,
+                "The controls use up every row but the one that the estimate needs, so nothing "
+                "shows the noise: the interval is unbounded, and the p-value does not depend on y. "
+                "Fit with ridge='loo', or with fewer controls.",
+            )
+        elif upper - lower <= 10 * self._test.rounding:
+            notes.append("The interval is a single point: y has no noise, or very few values.")
+        elif np.isinf(upper - lower):
             notes.append("The interval is unbounded: too few distinct assignments for this level.")
         if used < self._asked:
             notes.append(

@@ -18,6 +18,7 @@ from hdreg.results.notes import notes
 
 _TOP, _ALL_UP_TO = 5, 15
 _READINGS_SHOWN = 4
+_STANDS_OUT = 5  # times its neighbours
 
 
 def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: bool) -> Summary:
@@ -34,9 +35,11 @@ def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: boo
         for name, span in est.fixed_effects.items():
             blocks.append(f"{name}: {len(span):,} fixed effects, shown by fixed_effects=True")
     penalized = shown_penalized(est, top)
-    blocks += [*_penalized(est, penalized, alpha), _variances(est), *_residuals(est)]
+    blocks += [*_penalized(est, penalized, alpha), *_variances(est), *_residuals(est)]
     inferred = np.concatenate([free, penalized]) if _shows_inference(est) else free
-    return Summary(f"hdols: {cells.shorten(model, 160)}", blocks, list(notes(est, inferred)))
+    lacking = len(penalized) > 0 and not (_shows_inference(est) and est.has_error(penalized).all())
+    remarks = list(notes(est, inferred, lacking))
+    return Summary(f"hdols: {cells.shorten(model, 160)}", blocks, remarks)
 
 
 def shown_penalized(est: Estimation, top: int | None) -> Array:
@@ -91,10 +94,12 @@ def _readings(est: Estimation) -> Iterator[str]:
 def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[Table]:
     if len(shown) == 0:
         return
-    title = "Penalized coefficients"
+    title, standardized = "Penalized coefficients, in original units", est.options.standardize
     if rest := est.design.q - len(shown):
-        per = " per standard deviation" if est.options.standardize else ""
-        title += f": the {len(shown):,} largest{per}, and {rest:,} more in params"
+        if standardized:
+            title += f" (top {len(shown):,} by standardized size; {rest:,} more)"
+        else:
+            title += f" (the {len(shown):,} largest; {rest:,} more in params)"
     if _shows_inference(est):
         yield inference_table(est.label(shown), est.estimates(shown), alpha, title, est.robust)
     else:
@@ -102,12 +107,13 @@ def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[Table]:
         yield Table(list(zip(est.label(shown), values, strict=True)), ["", "coef"], title)
 
 
-def _variances(est: Estimation) -> Table:
+def _variances(est: Estimation) -> Iterator[Table | str]:
     used = None if est.robust else est.sigma2_name
     header = [name + (" (in use)" if name == used else "") for name in ESTIMATES]
-    return Table(
-        [["Noise variance", *(cells.number(est.fit.sigma2(n)) for n in ESTIMATES)]], ["", *header]
-    )
+    values = {name: est.fit.sigma2(name) for name in ESTIMATES}
+    yield Table([["Noise variance", *map(cells.number, values.values())]], ["", *header])
+    if used != "W" and values["W"] > _STANDS_OUT * min(values["partial"], values["Wc"]) > 0:
+        yield "W is large because it counts the mean of y and the unpenalized effects as noise."
 
 
 def _residuals(est: Estimation) -> Iterator[Table | str]:

@@ -76,7 +76,7 @@ def test_too_few_assignments_give_an_unbounded_interval(wide):
         ("D", {"treatment": "D"}, "is penalized"),
         ("D", {}, "no treatment"),
         ("unpen(D)", {"treatment": "age"}, "not a term of the model"),
-        ("unpen(D) + D:age", {}, "would also change 'D:age'"),
+        ("unpen(D:age) + age", {}, "would also change 'age'"),
         ("unpen(D)", {"cluster": "site"}, "varies within a cluster"),
         ("unpen(D)", {"strata": "D"}, "constant within every stratum"),
         ("unpen(D)", {"reps": 0}, "at least 1"),
