@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from hdreg.design.from_arrays import Arrays
 from hdreg.design.from_formula import read_frame
@@ -10,6 +10,7 @@ from hdreg.design.sample import NonFiniteColumns
 from hdreg.formula.callers import callers_names
 from hdreg.results.estimation import Estimation
 from hdreg.results.options import Options
+from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
 
 
@@ -24,6 +25,7 @@ def hdols(
     cluster: Any = None,
     weights: Any = None,
     ridge: float | str = 0.0,
+    weight_type: str = "precision",
 ) -> HDOLSResults:
     """Fit the least-squares solution with the smallest norm on the penalized terms.
 
@@ -31,7 +33,9 @@ def hdols(
     ----------
     formula
         Such as "y ~ unpen(D) + 1 + x1:x200". Terms inside unpen(), and the intercept, are free;
-        all others are penalized. A formula is code: never take one from an untrusted source.
+        all others are penalized. Fixed effects go after a bar: "... | unit + year". With several
+        responses, "y1 + y2 ~ ...", the result is a mapping from each to its results. A formula
+        is code: never take one from an untrusted source.
     data
         A pandas or polars frame, or an Arrow table. It is never changed.
     standardize
@@ -43,14 +47,18 @@ def hdols(
         The noise variance behind the standard errors: "Wc", "partial", "full" or "W". The
         default is "Wc", or "partial" where a wide design leaves "Wc" too few rows.
     cov_type
-        "nonrobust", "HC2", "HC3", "CR2" or "CR3".
+        "nonrobust", "HC2", "HC3", "CR2" or "CR3"; and where the fit has residuals, "HC0", "HC1"
+        and "CR1", as in Stata and pyfixest.
     cluster
         A column's name, or a label per row. Alone it means "CR2" in the classical regime and
-        "CR3" otherwise.
+        "CR3" otherwise. Two ways are "firm + year" or a list; they mean "CR1" or "CR3".
     weights
         A column's name, or a weight per row, as in weighted least squares. Zero drops the row.
     ridge
         The penalty on the squared norm, or "loo" for the one with the least LOO error.
+    weight_type
+        The working model behind HC2, CR2 and robust degrees of freedom. "precision" takes the
+        noise variance as 1 / weight; "sampling" takes it as constant, as for population weights.
 
     Notes
     -----
@@ -60,9 +68,21 @@ def hdols(
 
     With more rows than columns and no collinearity, this is ordinary least squares.
     """
-    options = Options.checked(standardize, missing, sigma2, cov_type, cluster is not None, ridge)
-    sample, clusters = read_frame(formula, data, callers_names(), missing, cluster, weights)
-    return HDOLSResults(Estimation.of(sample, clusters, options))
+    options = Options.checked(
+        standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
+    )
+    names, readings = read_frame(formula, data, callers_names(), missing, cluster, weights)
+    results = {
+        est.sample.response: HDOLSResults(est)
+        for reading in readings
+        for est in Estimation.of_each(
+            reading.sample, reading.clusters, options, reading.samples_like
+        )
+    }
+    if len(names) == 1:
+        return results[names[0]]
+    # A type cannot follow the formula's text, and a union would fail every single fit's checks.
+    return cast(HDOLSResults, Outcomes({name: results[name] for name in names}))
 
 
 class HDOLS:
@@ -96,10 +116,11 @@ class HDOLS:
         cluster: Any = None,
         weights: Any = None,
         ridge: float | str = 0.0,
+        weight_type: str = "precision",
     ) -> HDOLSResults:
         """Fit the model. The arguments are those of `hdols`, with arrays for names."""
         options = Options.checked(
-            standardize, missing, sigma2, cov_type, cluster is not None, ridge
+            standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
         )
         try:
             sample, clusters, gaps = self._arrays.sample(missing, cluster, weights, search_W=False)

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.linalg
 
 from hdreg import HDOLS
-from hdreg.design.sample import Absorbed
+from hdreg.design.absorbed import Absorbed
 from hdreg.results.estimation import Estimation
 from hdreg.results.options import Options
 from hdreg.results.results import HDOLSResults
@@ -71,3 +71,25 @@ def panel(kind, regime, weighted, seed=1):
     T = np.column_stack([rng.random(n) < 0.5, rng.normal(size=n) + unit])
     y = T[:, 0] + W[:, 1] + np.sin(unit) + year + rng.normal(size=n)
     return Panel(y, W, T, factors, rng.uniform(0.2, 5, n) if weighted else None), unit, year
+
+
+def frame(seed=2, units=30, years=7, controls=3):
+    """An unbalanced, shuffled panel with singletons, states, weights and text identifiers."""
+    rng = np.random.default_rng(seed)
+    unit, year = np.divmod(rng.permutation(units * years)[: units * years * 4 // 5], years)
+    # Two singletons, and a unit that becomes one once its lone year is set aside.
+    unit, year = np.r_[unit, units + np.array([0, 1, 2, 2])], np.r_[year, 0, 1, 2, years]
+    n = len(unit)
+    X = rng.normal(size=(n, controls)) + rng.normal(size=(units + 3, controls))[unit]
+    data = pd.DataFrame(X, columns=[f"x{j + 1}" for j in range(controls)])
+    D = 1.0 * (rng.random(n) < 0.5)
+    noise = (1 + D) * rng.normal(size=n) + D * rng.normal(size=years + 1)[year]
+    return data.assign(
+        y=D + X[:, 0] + np.sin(unit) + year / 3 + noise,
+        D=D,
+        unit=[f"u{u:02}" for u in unit],
+        year=2000 + year,
+        state=unit % 6,
+        trade=rng.integers(0, 9, n),
+        w=rng.uniform(0.2, 5, n),
+    )

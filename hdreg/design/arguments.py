@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError, IdentificationError, OptionError, counted
 from hdreg.tables import Array
-from hdreg.tables.containers import is_table
+from hdreg.tables.containers import as_frame, has_own_index, is_array, is_table
 from hdreg.tables.labels import Groups, group
 from hdreg.tables.missing import Gaps
 from hdreg.tables.rows import RowIndex, Rows
@@ -42,7 +44,27 @@ def read(option: str, value: Any, rows: RowIndex, table: Table | None) -> pd.Ser
     return table.only(None).column(table.positions([str(value)])[0]).rename(str(value))
 
 
-def screen(weights: pd.Series | None, cluster: pd.Series | None, gaps: Gaps) -> Array | None:
+def cluster_ways(cluster: Any, table: Table | None) -> list[Any]:
+    """One value for each way of clustering: from "a + b", two names or columns, or a table."""
+    ways = [] if cluster is None else [cluster]
+    if isinstance(cluster, str):
+        if table is not None and cluster not in table.header:
+            ways = [part.strip().strip("`") for part in cluster.split("+")]
+    elif is_table(cluster) and (frame := as_frame(cluster)).shape[1] > 1:
+        ways = [frame.iloc[:, at] for at in range(frame.shape[1])]
+        ways = ways if has_own_index(cluster) else [way.array for way in ways]
+    elif isinstance(cluster, np.ndarray) and cluster.ndim == 2 and cluster.shape[1] == 2:
+        ways = list(cluster.T)
+    elif isinstance(cluster, list | tuple) and 0 < len(cluster) <= 3:
+        named = table is not None and len(cluster) != len(table.frame)
+        if all((named and isinstance(way, str)) or is_array(way) for way in cluster):
+            ways = list(cluster)
+    if len(ways) > 2:
+        raise OptionError(f"cluster has {len(ways)} ways, and at most two are supported.")
+    return ways
+
+
+def screen(weights: pd.Series | None, clusters: Sequence[pd.Series], gaps: Gaps) -> Array | None:
     """Mark rows with a zero or missing weight or no cluster, and return the weights as numbers."""
     numbers = None
     if weights is not None:
@@ -55,7 +77,7 @@ def screen(weights: pd.Series | None, cluster: pd.Series | None, gaps: Gaps) -> 
             )
         gaps.add(name, numbers)
         gaps.unused |= numbers == 0
-    if cluster is not None:
+    for cluster in clusters:
         gaps.add_mask(str(cluster.name), cluster.isna())
     return numbers
 
@@ -64,6 +86,21 @@ def groups(option: str, labels: pd.Series, rows: Rows) -> Groups:
     """From labels for every original row, or for just the fitted ones."""
     fitted = labels.iloc[rows.kept] if len(labels) > len(rows.kept) else labels
     return group(fitted, rows.index, f"{option} variable")
+
+
+def as_clusters(ways: Sequence[Groups]) -> Groups | None:
+    return replace(ways[0], second=ways[1]) if ways[1:] else ways[0] if ways else None
+
+
+def clusters(ways: Sequence[pd.Series], rows: Rows) -> Groups | None:
+    return as_clusters([groups("cluster", way, rows) for way in ways])
+
+
+def clusters_after_fit(cluster: Any, sample: Sample) -> Groups | None:
+    given = cluster[:3] if isinstance(cluster, list | tuple) else [cluster]
+    table = sample.source.snapshot.table() if sample.source and any(map(is_name, given)) else None
+    ways = cluster_ways(cluster, table)
+    return as_clusters([groups_after_fit("cluster", way, sample) for way in ways])
 
 
 def groups_after_fit(option: str, value: Any, sample: Sample) -> Groups:
@@ -76,8 +113,10 @@ def groups_after_fit(option: str, value: Any, sample: Sample) -> Groups:
 
 
 def require_several(clusters: Groups) -> Groups:
-    if clusters.count < 2:
-        raise IdentificationError(
-            f"{clusters.name!r} puts every row in one cluster, and clustering needs at least two."
-        )
+    for way, other in ((clusters, clusters.second), (clusters.second, clusters)):
+        if way and way.count < 2:
+            raise IdentificationError(
+                f"{way.name!r} puts every row in one cluster, and clustering needs at least two."
+                + (f" Cluster by {other.name!r} alone." if other and other.count > 1 else "")
+            )
     return clusters

@@ -111,12 +111,11 @@ class Arrays:
         self, missing: str, cluster: Any, weights: Any, search_W: bool
     ) -> tuple[Sample, Groups | None, Gaps]:
         """Searching W for missing values costs a pass, so a fit first tries without."""
-        given = {"cluster": cluster, "weights": weights}
-        series = {
-            k: arguments.read(k, v, self.index, None) for k, v in given.items() if v is not None
-        }
+        given = arguments.cluster_ways(cluster, None)
+        ways = [arguments.read("cluster", way, self.index, None) for way in given]
+        weights = None if weights is None else arguments.read("weights", weights, self.index, None)
         gaps = Gaps(len(self.y))
-        numbers = arguments.screen(series.get("weights"), series.get("cluster"), gaps)
+        numbers = arguments.screen(weights, ways, gaps)
         gaps.add(self.response, self.y)
         gaps.add_block(self.T, lambda at: self.labels[at])
         if search_W and self.W.q:
@@ -126,8 +125,7 @@ class Arrays:
         W = self.W if len(kept) == len(self.y) else self.W.select_rows(kept)
         numbers = None if numbers is None else numbers[kept]
         sample = Sample(self.y[kept], self.T[kept], W, self.response, self.labels, rows, numbers)
-        clusters = None if cluster is None else arguments.groups("cluster", series["cluster"], rows)
-        return sample, clusters, gaps
+        return sample, arguments.clusters(ways, rows), gaps
 
     def _search_W(self, gaps: Gaps) -> None:
         used = np.flatnonzero(~gaps.unused)

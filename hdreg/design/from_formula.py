@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hdreg.design import arguments
+from hdreg.design.absorbed import Absorbed
 from hdreg.design.design import Design
 from hdreg.design.lookup import find_columns
 from hdreg.design.pieces import Values
 from hdreg.design.sample import Sample, Source
+from hdreg.errors import listing
+from hdreg.formula.syntax import parse_formula
 from hdreg.linalg.blas import Array
 from hdreg.linalg.fingerprint import Guard
+from hdreg.linalg.indicator_matrix import IndicatorMatrix
 from hdreg.linalg.raw_controls import RawControls, store
 from hdreg.linalg.solve import require_workspace
 from hdreg.tables.labels import Groups
@@ -23,36 +28,78 @@ from hdreg.tables.missing import Gaps
 from hdreg.tables.rows import Rows
 from hdreg.tables.snapshot import Snapshot
 from hdreg.tables.table import Table
+from hdreg.tables.values import quoted
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The responses that have the same rows: a sample for the first, and the others' values."""
+
+    sample: Sample
+    clusters: Groups | None
+    others: list[tuple[int | None, str, str, Array]]  # each one's atom, formula, name and values
+
+    def samples_like(self, first: Sample) -> Iterator[Sample]:
+        """The other responses on the columns of `first`, which may have lost redundant ones."""
+        assert first.source is not None
+        for atom, formula, response, y in self.others:
+            design = first.source.design.for_response(atom)
+            source = replace(first.source, formula=formula, design=design)
+            yield replace(first, y=y, response=response, source=source)
 
 
 def read_frame(
     formula: str, data: Any, context: Mapping[str, Any], missing: str, cluster: Any, weights: Any
-) -> tuple[Sample, Groups | None]:
+) -> tuple[list[str], list[Reading]]:
+    """The names of the responses, and a reading for each set of rows that they have."""
     table = Table.read(data)
-    given = {k: v for k, v in {"cluster": cluster, "weights": weights}.items() if v is not None}
-    index, header = table.row_index, table.header
-    series = {k: arguments.read(k, v, index, table) for k, v in given.items()}
-    names = map(arguments.column_name, given.values())
+    index, header, given = table.row_index, table.header, arguments.cluster_ways(cluster, table)
+    ways = [arguments.read("cluster", way, index, table) for way in given]
+    names = map(arguments.column_name, [*given, weights])
     reserved = [header.position(name) for name in names if name is not None and name in header]
-    design = Design.parse(formula, table, context, reserved)
+    weights = None if weights is None else arguments.read("weights", weights, index, table)
+    parsed = parse_formula(formula)
+    designs = Design.parse(parsed, table, context, reserved)
 
-    gaps = Gaps(len(table))
-    numbers = arguments.screen(series.get("weights"), series.get("cluster"), gaps)
-    design.find_gaps(table, gaps, response=True)
-    rows = Rows(index, gaps.rows_to_fit(missing), int(gaps.incomplete.sum()), missing)
-    gaps.announce()
-    kept = None if numbers is None else numbers[rows.kept]
-    sample = _build(formula, design, table.only(rows.kept), rows, kept)
-    return sample, None if cluster is None else arguments.groups("cluster", series["cluster"], rows)
+    shared = Gaps(len(table))
+    numbers = arguments.screen(weights, ways, shared)
+    designs[0].find_gaps(table, shared, response=len(designs) == 1)
+    alike: dict[bytes, tuple[Gaps, list[Design]]] = {}
+    for design in designs:
+        gaps = deepcopy(shared)
+        if len(designs) > 1:
+            design.find_response_gaps(table, gaps)
+        alike.setdefault(gaps.incomplete.tobytes(), (gaps, []))[1].append(design)
+
+    def label(design: Design) -> str:
+        return design.atoms.label((design.response or 0,))
+
+    def own_formula(design: Design) -> str:
+        is_code = (design.response or 0) >= len(header)
+        name = label(design) if is_code else quoted(label(design))
+        return f"{name} {parsed.right}" if len(designs) > 1 else formula
+
+    readings = []
+    for gaps, (first, *rest) in alike.values():
+        rows = Rows(index, gaps.rows_to_fit(missing), int(gaps.incomplete.sum()), missing)
+        if len(alike) > 1:
+            gaps.hint += f" This concerns the fit of {listing(map(label, [first, *rest]))}."
+            first = first.unlearned()  # transforms must see just this response's rows
+        kept, fitted = None if numbers is None else numbers[rows.kept], table.only(rows.kept)
+        sample = _build(own_formula(first), first, fitted, rows, kept)
+        with fitted.quoting_every_row():
+            others = [(d.response, own_formula(d), *d.read_response(fitted)) for d in rest]
+        gaps.announce()
+        readings.append(Reading(sample, arguments.clusters(ways, rows), others))
+    return list(map(label, designs)), readings
 
 
 def _learn(design: Design, table: Table, beside: Design | None = None) -> Values:
     values = design.learn(table, beside)
-    m, q = design.shape
+    (m, q), unformed = design.shape, design.unformed
     if m < len(table):  # otherwise the fit has a better message
-        require_workspace(
-            len(table), q, m, any(piece.sparse for piece in design.pieces), design.size(table)
-        )
+        sparse = any(piece.sparse for piece in design.pieces)
+        require_workspace(len(table), q, m - unformed, sparse, design.size(table), unformed)
     return values
 
 
@@ -63,13 +110,13 @@ def _is_view(block: Any) -> bool:
 def _build(formula: str, design: Design, table: Table, rows: Rows, weights: Array | None) -> Sample:
     with table.quoting_every_row():
         response, y = design.read_response(table)
+        absorbed = tuple(Absorbed.learn(term, design.atoms, table) for term in design.absorbed)
         T, blocks, plain = design.build(table, _learn(design, table))
     W = RawControls(len(y), [store(block, borrowed=_is_view(block)) for block in blocks])
     checks = [part.require_unchanged for part in W.parts]
     snapshot = Snapshot(table, plain, checks, partial(Guard, what="The array behind the frame"))
-    return Sample(
-        y, T, W, response, design.labels, rows, weights, Source(formula, design, snapshot)
-    )
+    source = Source(formula, design, snapshot)
+    return Sample(y, T, W, response, design.labels, rows, weights, source, absorbed)
 
 
 def locate(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Array, Design | None]:
@@ -96,6 +143,7 @@ def extend(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Sam
         weights = None if sample.weights is None else sample.weights[within]
         rows = replace(sample.rows, kept=kept)
         fewer = _build(source.formula, source.design.unlearned(), table.only(kept), rows, weights)
+        fewer = fewer.identified(False)[0] if sample.redundant else fewer
         return extend(fewer, wanted, context)
 
     with table.quoting_every_row():
@@ -103,5 +151,7 @@ def extend(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Sam
     m, new = sample.m, T.shape[1]
     labels = [*sample.labels[:m], *added.labels[:new], *sample.labels[m:], *added.labels[new:]]
     W = RawControls(len(T), [*sample.W.parts, *map(store, blocks)])
-    long = replace(sample, T=np.hstack([sample.T, T]), W=W, labels=labels, source=None)
+    long = replace(
+        sample, T=IndicatorMatrix.join([sample.T, T], len(T)), W=W, labels=labels, source=None
+    )
     return sample, long, np.r_[m : m + new, len(sample.labels) + new : len(labels)]

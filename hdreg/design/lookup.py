@@ -58,6 +58,12 @@ def find_columns(
             f"This is a mixture of terms in the model ({listing(labels[at] for at in positions)}) "
             f"and terms only in the data ({new}). Give one kind at a time."
         )
+    absorbed = {frozenset(c for a in term for c in atoms.columns(a)) for term in design.absorbed}
+    if any(frozenset(c for a in term for c in atoms.columns(a)) in absorbed for term in outside):
+        raise FormulaError(
+            f"{new} is absorbed after |, so it has no coefficients. See fixef() for its effects, "
+            "or fit it as unpen(C(name))."
+        )
     if any(design.response in term for term in outside):
         raise FormulaError(f"{new} includes the response, which cannot be a control.")
     return [], Design(atoms, Terms.of(free), Terms.of(penalized))

@@ -11,8 +11,10 @@ import pandas as pd
 
 from hdreg.design.from_arrays import Matrix, read_columns, read_matrix
 from hdreg.design.sample import NumberedLabels, Sample
-from hdreg.errors import DataError, OptionError
-from hdreg.linalg.blas import Array, mul
+from hdreg.errors import DataError, OptionError, counted, listing, warn
+from hdreg.linalg.blas import Array
+from hdreg.linalg.effects import indicators
+from hdreg.linalg.indicator_matrix import FreeMatrix, times
 from hdreg.linalg.raw_controls import RawControls, store
 from hdreg.tables.containers import row_as_frame
 from hdreg.tables.missing import Gaps
@@ -26,12 +28,14 @@ class NewRows:
 
     index: pd.Index
     complete: Array
-    T: Array
+    T: FreeMatrix
     W: RawControls
+    levels: Any = None  # sparse indicators of the absorbed effects
 
-    def predict(self, params: Array) -> Array:
+    def predict(self, params: Array, effects: Array | None = None) -> Array:
         m = self.T.shape[1]
-        return mul(self.T, params[:m]) + self.W.dot(params[m:])
+        values = times(self.T, params[:m]) + self.W.dot(params[m:])
+        return values if self.levels is None else values + self.levels @ effects
 
     def spread(self, values: Array) -> Array:
         """Values for the complete rows, with NaN for the others."""
@@ -50,13 +54,44 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
     table = Table.read(newdata)
     gaps = Gaps(len(table))
     sample.source.design.find_gaps(table, gaps, response=False)
-    complete = gaps.complete
+    complete, levels = gaps.complete, None
+    if sample.absorbed and len(complete):
+        known, levels = _levels(sample, table.only(complete))
+        complete = complete[known]
     if len(complete) == 0:
         nothing = RawControls(0, [store(np.zeros((0, sample.W.q)))])
         return NewRows(table.index, complete, np.zeros((0, sample.m)), nothing)
     with (kept := table.only(complete)).quoting_every_row():
         free, blocks, _ = sample.source.design.build(kept)
-    return NewRows(table.index, complete, free, RawControls(len(complete), [*map(store, blocks)]))
+    W = RawControls(len(complete), [*map(store, blocks)])
+    return NewRows(table.index, complete, free, W, levels)
+
+
+def _levels(sample: Sample, table: Table) -> tuple[Array, Any]:
+    """Which rows have effects that the fit determines, and those rows' indicators."""
+    assert sample.source is not None and sample.effects is not None
+    design, effects = sample.source.design, sample.effects
+    pairs = zip(sample.absorbed, design.absorbed, strict=True)
+    codes = np.array([factor.locate(term, design.atoms, table) for factor, term in pairs])
+    seen = (codes >= 0).all(axis=0)
+    if not seen.all():
+        names = (
+            factor.name for factor, c in zip(sample.absorbed, codes, strict=True) if c.min() < 0
+        )
+        warn(
+            f"No prediction is made for {counted(int((~seen).sum()), 'row')} "
+            f"({listing(table.index[~seen], 3)}) with a level of {listing(names)} that the fit "
+            "did not see, as its effect is unknown."
+        )
+    levels = indicators(list(codes[:, seen]), effects.counts, np.ones(seen.sum()))
+    determined, rows = effects.determines(levels), np.flatnonzero(seen)
+    if not determined.all():
+        warn(
+            f"No prediction is made for {counted(int((~determined).sum()), 'row')} "
+            f"({listing(table.index[rows[~determined]], 3)}) with levels that the fitted rows do "
+            "not connect, as the sum of their effects is unknown."
+        )
+    return rows[determined], levels[determined]
 
 
 def _series_as_frame(values: pd.Series, sample: Sample) -> pd.DataFrame:

@@ -56,6 +56,7 @@ def densify(block: Any) -> Array:
 
 class Piece(ABC):
     sparse = False
+    has_factor = False
 
     @property
     @abstractmethod
@@ -198,6 +199,27 @@ class Crossed(Piece):
                     block = _rowwise_kronecker(block, encode(values[atom], coding))
             blocks.append(block.tocsc() if self.sparse else block.toarray(order="F"))
         return stack(blocks, len(table))
+
+
+class Thinned(Piece):
+    """A term with a factor, less the columns that other terms make redundant."""
+
+    def __init__(self, piece: Piece, dropped: Array) -> None:
+        self._piece, self._kept = piece, np.delete(np.arange(piece.width), dropped)
+        self.sparse, self.has_factor = piece.sparse, piece.has_factor
+
+    @property
+    def width(self) -> int:
+        return len(self._kept)
+
+    def term_widths(self) -> Iterator[tuple[Term, int]]:
+        return ((term, self.width) for term, _ in self._piece.term_widths())
+
+    def labels(self) -> list[str]:
+        return list(map(self._piece.labels().__getitem__, self._kept.tolist()))
+
+    def build(self, table: Table, values: Values) -> Any:
+        return self._piece.build(table, values)[:, self._kept]
 
 
 def _rowwise_kronecker(fast: Any, slow: Any) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hdreg.design.pieces import Crossed, Piece, Plain, Products, densify
+from hdreg.design.pieces import Crossed, Piece, Plain, Products, Thinned, densify
 from hdreg.design.sample import Source
 from hdreg.design.variables import Variable
 from hdreg.formula.expressions import Expression
@@ -29,7 +29,7 @@ class Redraw:
         terms = [term for term in design.spans if not self._linked.isdisjoint(term)]
         self.positions = np.array([at for term in terms for at in design.spans[term]])
         used = {atom for term in terms for atom in term}
-        self._variables = {atom: v for atom, v in design._variables.items() if atom in used}
+        self._variables = {atom: v for atom, v in design.variables.items() if atom in used}
         self._pieces = [own for p in design.free_pieces + design.pieces if (own := self._part(p))]
         whole = source.snapshot.table()
         read = sorted({column for atom in used for column in atoms.columns(atom)})
@@ -47,7 +47,7 @@ class Redraw:
         if isinstance(piece, Plain | Products):
             scalars = {atom for atom, variable in self._variables.items() if variable.is_scalar}
             return Products(terms, self._atoms, scalars, sparse=False)
-        assert isinstance(piece, Crossed)
+        assert isinstance(piece, Crossed | Thinned)
         return piece
 
     @property

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
-import pandas as pd
 
+from hdreg.design.absorbed import Absorbed
+from hdreg.design.collinear import RedundantColumns, explain
 from hdreg.design.design import Design
 from hdreg.errors import DataError, IdentificationError, counted, listing
 from hdreg.linalg.blas import Array
 from hdreg.linalg.effects import Effects
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
+from hdreg.linalg.free_columns import CollinearColumns
+from hdreg.linalg.indicator_matrix import FreeMatrix, IndicatorMatrix, free_squares
+from hdreg.linalg.listed import RedundantIndicators, factorize_listed
 from hdreg.linalg.prepared_controls import NonFiniteControls
 from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.solve import factorize
@@ -54,18 +56,9 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Absorbed:
-    """A factor after `|`."""
-
-    name: str
-    codes: Array  # each fitted row's position in `levels`
-    levels: pd.Index
-
-
-@dataclass(frozen=True)
 class Sample:
     y: Array
-    T: Array
+    T: FreeMatrix
     W: RawControls
     response: str
     labels: Sequence[str]  # T's columns, then W's
@@ -73,6 +66,7 @@ class Sample:
     weights: Array | None
     source: Source | None = None
     absorbed: tuple[Absorbed, ...] = ()
+    redundant: tuple[str, ...] = ()  # the columns of factors that were dropped from T
 
     @property
     def m(self) -> int:
@@ -98,60 +92,56 @@ class Sample:
                 f"but {counted(n, 'row')}, and needs more rows than that. Penalize some of them."
             )
         with np.errstate(over="ignore"):
-            self._require_finite(np.einsum("ij,ij->j", self.T, self.T), 0)
-            if not np.isfinite(self.y @ self.y):
-                raise DataError(f"{self.response!r} is too large to square. Rescale it.")
+            self._require_finite(free_squares(self.T), 0)
+        self.require_finite_response()
         try:
+            if isinstance(self.T, IndicatorMatrix):
+                return factorize_listed(self.W, self.T, self.weights, standardize)
             return factorize(self.W, self.T, self.weights, standardize, self.effects)
         except CollinearColumns as error:
-            raise self._collinear(error) from None
+            raise explain(error, self) from None
+        except RedundantIndicators as error:
+            raise RedundantColumns.at(error.positions, self) from None
         except NonFiniteControls:
             self._require_finite(self.W.moments.sum(axis=1), m)
             raise
+
+    def require_finite_response(self) -> None:
+        with np.errstate(over="ignore"):
+            if not np.isfinite(self.y @ self.y):
+                raise DataError(f"{self.response!r} is too large to square. Rescale it.")
 
     def _require_finite(self, totals: Array, offset: int) -> None:
         if len(bad := np.flatnonzero(~np.isfinite(totals))):
             names = listing(self.labels[offset + at] for at in bad.tolist())
             raise NonFiniteColumns(f"{names} is infinite, or too large to square. Rescale it.")
 
-    def _absorbing(self, error: CollinearColumns) -> list[str]:
-        """The names of the fewest effects without which the columns would not be collinear."""
-        for size in range(len(self.absorbed)):
-            for some in itertools.combinations(self.absorbed, size):
-                effects = Effects([factor.codes for factor in some]) if some else None
-                try:
-                    FreeColumns(self.T[:, error.positions], None, effects)
-                except CollinearColumns:
-                    return [factor.name for factor in some]
-        return [factor.name for factor in self.absorbed]
-
-    def _collinear(self, error: CollinearColumns) -> IdentificationError:
-        positions = error.positions
-        if absorbing := self._absorbing(error):
-            names = listing((self.labels[at] for at in positions), 10)
-            alone = len(error.null) == len(positions)
-            return IdentificationError(
-                f"The effects of {listing(absorbing)} absorb "
-                + (f"{names}: nothing of it is left" if alone else f"a combination of {names}")
-                + ", so the coefficient is not determined. Remove "
-                + ("the column" if alone else "one of the columns")
-                + ", or absorb coarser effects."
-            )
-        constant = [at for at in positions if np.ptp(self.T[:, at]) == 0]
-        if named := [self.labels[at] for at in constant if self.labels[at] != "Intercept"]:
-            return IdentificationError(
-                f"The unpenalized column {listing(named)} is constant on the fitted rows, so it "
-                "cannot be told from the Intercept. Remove it, or check which rows were dropped."
-            )
-        return IdentificationError(
-            f"The unpenalized columns {listing((self.labels[at] for at in positions), 10)} are "
-            "collinear, so their coefficients are not determined. Remove or penalize one."
+    def without_redundant(self, positions: Array) -> Sample:
+        """The sample less these columns of its factors, which new rows then lack too."""
+        assert self.source is not None
+        design = self.source.design.without_free(positions)
+        return replace(
+            self,
+            T=self.T[:, np.delete(np.arange(self.m), positions)],
+            labels=design.labels,
+            source=replace(self.source, design=design),
+            redundant=(*self.redundant, *(self.labels[at] for at in positions.tolist())),
         )
+
+    def identified(self, standardize: bool) -> tuple[Sample, Factorization]:
+        """The factorization, and the sample without the columns that had to go for it."""
+        try:
+            return self, self.factorize(standardize)
+        except RedundantColumns as error:
+            if self.source is None:
+                raise
+            fewer = self.without_redundant(error.positions)
+        return fewer.identified(standardize)
 
     def columns(self, positions: Array) -> Array:
         """A dense copy of the columns at these ascending positions."""
         penalized = self.W.select(positions[positions >= self.m] - self.m).dense()
-        return np.hstack([self.T[:, positions[positions < self.m]], penalized])
+        return np.hstack([np.asarray(self.T[:, positions[positions < self.m]]), penalized])
 
     def only(self, positions: Array) -> Sample:
         """The sample with just the columns at these ascending positions."""

@@ -91,6 +91,13 @@ class _Binder(ast.NodeTransformer):
             node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
         }
         for_labels = any(_called(node) in ("C", "hashed") for node in nodes)
+        lags = [
+            {keyword.arg for keyword in node.keywords}
+            for node in nodes
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "lag"
+        ]
+        for_labels |= not hoist and any("by" in keywords for keywords in lags)
+        lags_by_row = any(not keywords & {"by", "time"} for keywords in lags)
         logic = ast.Invert | ast.BitAnd | ast.BitOr | ast.BitXor
         for_logic = any(isinstance(node, logic) for node in nodes)
         compares = any(isinstance(node, ast.Compare | ast.Mod | ast.FloorDiv) for node in nodes)
@@ -108,7 +115,7 @@ class _Binder(ast.NodeTransformer):
         )
         arithmetic = not (for_labels or has_text or foreign)
         elementwise = self._elementwise and not (self._has_method or self._bound)
-        traits = Traits(for_labels, for_logic, arithmetic, compares, elementwise)
+        traits = Traits(for_labels, for_logic, arithmetic, compares, elementwise, lags_by_row)
         return Expression(self._label, code, self._inputs, self._context, traits)
 
     def _input(self, source: str | Expression | Outside) -> ast.Name:
@@ -237,6 +244,14 @@ class _Binder(ast.NodeTransformer):
         self._has_method |= len(self._inputs) > before
         return node
 
+    def _columns_by_name(self, node: ast.expr) -> Any:
+        """by=unit and by="unit" are the same column, and a list holds several."""
+        if isinstance(node, ast.List | ast.Tuple):
+            return ast.List(list(map(self._columns_by_name, node.elts)), ast.Load())
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            return self._input(node.value)
+        return _wrapped("_in_order_", self._use(node, _PAIRED))
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name, function = _called(node), node.func
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
@@ -265,6 +280,9 @@ class _Binder(ast.NodeTransformer):
             # These functions drop the labels, so the rows must be in order before.
             node.args[at] = _wrapped("_in_order_", argument) if moved else argument
         for keyword in node.keywords:
+            if transform and name == "lag" and keyword.arg in ("by", "time"):
+                keyword.value = self._columns_by_name(keyword.value)
+                continue
             lookup = keyword.arg in _LOOKUP_KEYWORDS or name in _LOOKUP_CALLS
             keyword.value = self._use(keyword.value, _LOOKUP if lookup else _UNKNOWN)
         if (outside and _root(function) != "np") or name == "reset_index":

@@ -14,6 +14,7 @@ from hdreg.errors import DataError, HdregError, counted
 from hdreg.formula import _formulaic
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.callers import Outside, Packed, unpacked
+from hdreg.formula.lags import lag
 from hdreg.formula.placement import Placement, with_positions
 from hdreg.tables import Array
 from hdreg.tables.containers import EXACT_INTEGERS
@@ -54,6 +55,7 @@ class Traits:
     only_arithmetic: bool  # text can only be a mistake
     compares: bool  # ==, % or //: the last digit of an integer counts
     elementwise: bool  # each row's value depends on that row alone, beyond doubt
+    lags_by_row: bool = False  # lag() without by=, which runs across the units of a panel
 
 
 @dataclass
@@ -152,7 +154,7 @@ class Expression:
         return rows.column(value), None
 
     def _run(self, inputs: Inputs, rows: Placement) -> Any:
-        names = unpacked(self.context) | rows.helpers | inputs.others
+        names = {"lag": lag} | unpacked(self.context) | rows.helpers | inputs.others
         names |= {alias: rows.label(values) for alias, values in inputs.by_row.items()}
         try:
             with np.errstate(all="ignore"):  # the result is checked, with a better message

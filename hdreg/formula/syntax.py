@@ -84,13 +84,20 @@ class Side:
     chained: list[tuple[Span, str, str]] = field(default_factory=list)  # with the text around
 
 
+@dataclass(frozen=True)
+class Formula:
+    responses: Node
+    side: Side
+    absorbed: list[tuple[Name | Code, ...]]  # each effect after `|`, as the factors it crosses
+    right: str  # the text from the ~ on
+
+
 def numbered(name: str) -> tuple[str, int] | None:
     match = _NUMBERED.fullmatch(name)
     return (match[1], int(match[2])) if match else None
 
 
-def parse_formula(text: str) -> tuple[Node, Side]:
-    """The response and the right-hand side."""
+def parse_formula(text: str) -> Formula:
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
     parser = _Parser()
@@ -98,8 +105,38 @@ def parse_formula(text: str) -> tuple[Node, Side]:
     symbol, sides = _formulaic.branch(tree) if tree and not _formulaic.kind(tree) else ("", ())
     if symbol != "~" or len(sides) != 2:
         raise FormulaError(f"{text[:200]!r} needs a response, a ~ and terms, as in 'y ~ x1:x200'.")
-    parser.side.root = parser.convert(sides[1])
-    return parser.convert(sides[0]), parser.side
+    terms, *after_bars = _parts(sides[1])
+    if len(after_bars) > 1:
+        raise FormulaError("A formula has one |. Join the fixed effects with +: '| unit + year'.")
+    parser.side.root = parser.convert(terms)
+    absorbed = [effect for part in after_bars for effect in _effects(parser.convert(part))]
+    tokens = _formulaic.tokens(text)
+    tilde = next(t for t in tokens if _formulaic.kind(t) == "operator" and "~" in t.token)
+    right = text[text.index("~", tilde.source_start) :]
+    return Formula(parser.convert(sides[0]), parser.side, absorbed, right)
+
+
+def _parts(tree: Any) -> list[Any]:
+    """What stands between the bars."""
+    symbol, arguments = ("", ()) if _formulaic.kind(tree) else _formulaic.branch(tree)
+    return [part for side in arguments for part in _parts(side)] if symbol == "|" else [tree]
+
+
+def _effects(node: Node) -> list[tuple[Name | Code, ...]]:
+    if isinstance(node, Name | Code):
+        return [(node,)]
+    if isinstance(node, Span):
+        return [(Name(node.first), Name(node.last))]
+    if isinstance(node, Number) and node.value == 0:  # fixest's way to say that there are none
+        return []
+    if isinstance(node, Sum) and all(added for added, _ in node.items):
+        return [effect for _, item in node.items for effect in _effects(item)]
+    if isinstance(node, Operation) and node.symbol in (":", "^"):
+        return [left + right for left in _effects(node.left) for right in _effects(node.right)]
+    raise FormulaError(
+        "After | stand the fixed effects: columns joined by +, and their interactions as "
+        "state:year or state^year. Every other term goes before the |."
+    )
 
 
 def parse_terms(text: str) -> Side:
@@ -167,8 +204,8 @@ class _Parser:
             return Dot()
         if symbol in ("~", "|"):
             raise FormulaError(
-                f"{symbol!r} cannot stand here. A formula has one ~ and no |; "
-                "write fixed effects as unpen(C(name))."
+                f"{symbol!r} cannot stand here. A formula has one ~, and at most one | before the "
+                "fixed effects, as in 'y ~ unpen(D) + x | unit + year'."
             )
         if symbol == ":" and id(arguments[0]) in self._spans:
             return self._spans[id(arguments[0])][1]

@@ -7,6 +7,7 @@ import numpy as np
 from hdreg.inference.fit import Fit
 from hdreg.linalg.blas import Array, column_squares, mul
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.indicator_matrix import IndicatorMatrix
 from hdreg.linalg.operators import NEARLY_NULL
 from hdreg.linalg.storage import block_slices
 
@@ -17,7 +18,10 @@ def imbalances(short: Factorization, treatment: int, long: Fit) -> Array:
     centred = short.free.has_constant and treatment != short.free.constant
     controls, T = long.design.controls, long.T
     penalized = controls.rdot(weights, sum_to_zero=centred) / controls.scale
-    unpenalized = mul((T - T.mean(axis=0) if centred else T).T, short.free.weigh(weights))
+    if isinstance(T, IndicatorMatrix):
+        unpenalized = T.sparse.T @ short.free.weigh(weights)
+    else:
+        unpenalized = mul((T - T.mean(axis=0) if centred else T).T, short.free.weigh(weights))
     return np.concatenate([unpenalized, penalized])
 
 

@@ -10,28 +10,23 @@ from hdreg.inference.variance import NoiseVariance
 from hdreg.linalg.blas import EPS, Array, column_squares, mul, scale_rows
 from hdreg.linalg.compensated import least_squares_gradient
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.indicator_matrix import FreeMatrix, times
 from hdreg.linalg.prepared_controls import is_constant
 from hdreg.linalg.storage import SQUARES
-
-
-def unpenalized_coefficients(design: Factorization, y: Array) -> Array:
-    """A y, with the part of y that T explains solved for apart, so that it adds no rounding."""
-    left, coordinates = design.free.split(y)
-    return design.free.solve(coordinates - mul(design.transfer, left))
 
 
 def coefficients(design: Factorization, y: Array) -> Array:
     """All coefficients in the user's units, T's first, for a response or a column per response."""
     penalized = scale_rows(design.controls.scale, design.penalized(design.free.split(y)[0]))
-    return np.concatenate([unpenalized_coefficients(design, y), penalized])
+    return np.concatenate([design.unpenalized(y), penalized])
 
 
-def _polished(design: Factorization, y: Array, T: Array, params: Array) -> Array:
+def _polished(design: Factorization, y: Array, T: FreeMatrix, params: Array) -> Array:
     """One step of iterative refinement in doubled precision, for a unique solution.
 
     QR alone leaves an error that grows with the residual times the squared condition number.
     """
-    X = np.hstack([T, design.controls.columns.dense()])
+    X = np.hstack([np.asarray(T), design.controls.columns.dense()])
     gradient = least_squares_gradient(X, y, design.free.root**2, params)
     weights = design.weights(np.arange(len(params)))
     return params + mul(weights, mul(weights.T, gradient))
@@ -40,17 +35,21 @@ def _polished(design: Factorization, y: Array, T: Array, params: Array) -> Array
 class Fit:
     """Residuals here carry the square roots of the weights, as everything in the design does."""
 
-    def __init__(self, design: Factorization, y: Array, T: Array) -> None:
+    def __init__(
+        self, design: Factorization, y: Array, T: FreeMatrix, variance: NoiseVariance | None = None
+    ) -> None:
         self.design, self.y, self.T = design, y, T
         self.left = design.free.split(y)[0]  # what T leaves of y
-        self.variance = NoiseVariance(design)
+        self.variance = variance or NoiseVariance(
+            design
+        )  # of the design alone, so it can be shared
         self._sigma2: dict[str, float] = {}
 
     @cached_property
     def tau(self) -> Array:
         if self._worth_polishing:
             return self.params[: self.design.m]
-        return unpenalized_coefficients(self.design, self.y)
+        return self.design.unpenalized(self.y)
 
     @cached_property
     def params(self) -> Array:
@@ -78,9 +77,11 @@ class Fit:
     def effects(self) -> Array:
         """A value for each level of the absorbed effects; those that the data leave open are 0."""
         design, m = self.design, self.design.m
-        assert design.free.effects is not None
-        rest = self.y - mul(self.T, self.params[:m]) - design.controls.columns.dot(self.params[m:])
-        return design.free.effects.coefficients(design.free.weigh(rest))
+        assert design.free.absorbed is not None
+        rest = (
+            self.y - times(self.T, self.params[:m]) - design.controls.columns.dot(self.params[m:])
+        )
+        return design.free.absorbed.coefficients(design.free.weigh(rest))
 
     @cached_property
     def loo(self) -> Array:

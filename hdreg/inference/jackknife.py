@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.inference.fit import Fit
-from hdreg.linalg.blas import Array, mul
+from hdreg.linalg.blas import Array
+from hdreg.linalg.indicator_matrix import FreeMatrix, IndicatorMatrix
 
 
 def order_statistic(rows: int, alpha: float) -> int:
@@ -18,7 +19,7 @@ def order_statistic(rows: int, alpha: float) -> int:
 
 
 def jackknife_plus(
-    fit: Fit, T: Array, W: Any, mean: Array, alpha: float, levels: Any = None
+    fit: Fit, T: FreeMatrix, W: Any, mean: Array, alpha: float, levels: Any = None
 ) -> tuple[Array, Array]:
     """Bounds for new rows. One predicted by c'y is predicted by c'y - c_i loo_i without row i.
 
@@ -29,9 +30,10 @@ def jackknife_plus(
     if k == 0:
         return np.full(len(T), -np.inf), np.full(len(T), np.inf)
     scaled = sp.diags(design.controls.scale) @ W.T if design.q else np.zeros((0, len(T)))
-    weights = mul(T, design.A(np.arange(design.m))) + design.penalized_weights(scaled).T
+    weights = design.free_weights(T.sparse if isinstance(T, IndicatorMatrix) else T)
+    weights += design.penalized_weights(scaled).T
     if levels is not None:
-        weights += design.effect_weights(levels, fit.T)
+        weights += design.effect_weights(levels, np.asarray(fit.T))
     predictions = mean[:, None] - weights[:, rows] * fit.loo[rows]
     misses = np.abs(fit.loo / design.free.root)[rows]
     lower = np.partition(predictions - misses, k - 1, axis=1)[:, k - 1]

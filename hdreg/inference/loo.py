@@ -30,8 +30,8 @@ def loo_scores(design: Factorization) -> Scores:
 def fully_penalized_loo_scores(design: Factorization) -> Scores:
     """The same for the model that penalizes every column, and leaves absorbed effects free."""
     defined = np.ones(design.n, dtype=bool)
-    if design.free.effects and design.singletons.any():
-        beyond_effects = Complement(np.zeros((design.n, 0)), design.free.effects)
+    if design.free.absorbed and design.singletons.any():
+        beyond_effects = Complement(np.zeros((design.n, 0)), design.free.absorbed)
         defined = beyond_effects.diagonal > beyond_effects.zero**2
     # Where every row has an ordinary residual, the penalty plays no part.
     needs_P = design.ridge or (defined & (design.N.diagonal <= design.zero**2)).any()

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 
-from hdreg.inference.fit import unpenalized_coefficients
 from hdreg.inference.search import minimize
-from hdreg.linalg.blas import Array, column_squares, mul
+from hdreg.linalg.blas import Array, column_squares, mul, scale_rows
 from hdreg.linalg.factorization import Factorization
 
 GRID_SIZE = 50
@@ -16,14 +17,23 @@ class RidgePath:
     """With M M' = U diag(s) U', the residual maker is N + U diag(ridge / (s + ridge)) U'."""
 
     def __init__(self, design: Factorization, y: Array) -> None:
-        self._design, self._y = design, y
+        self._design = design
         self._values, self._vectors = design.spectrum()
-        left = design.free.split(y)[0]
-        self._coordinates = mul(self._vectors.T, left)
         self._defined = ~design.singletons
         self._has_residual = design.N.diagonal > design.zero**2
-        self._null_y = design.N.dot(left) * self._has_residual
         self._squares = self._vectors**2
+        self._read(y)
+
+    def _read(self, y: Array) -> None:
+        self._y, left = y, self._design.free.split(y)[0]
+        self._coordinates = mul(self._vectors.T, left)
+        self._null_y = self._design.N.dot(left) * self._has_residual
+
+    def of(self, y: Array) -> RidgePath:
+        """The path of another response, from the same eigendecomposition."""
+        path = copy(self)
+        path._read(y)
+        return path
 
     @property
     def grid(self) -> Array:
@@ -50,8 +60,8 @@ class RidgePath:
         """A ridge fit is the exact fit of y less its residuals. A column per ridge."""
         design = self._design.under(0.0)
         shrunk = ridges / np.add.outer(self._values, ridges) * self._coordinates[:, None]
-        moved = mul(design.A(np.arange(design.m)), mul(self._vectors, shrunk))
-        return unpenalized_coefficients(design, self._y)[:, None] - moved
+        residuals = scale_rows(1 / design.free.root, mul(self._vectors, shrunk))
+        return design.unpenalized(self._y)[:, None] - design.unpenalized(residuals)
 
     def best(self) -> float:
         if len(self._values) == 0:

@@ -69,7 +69,7 @@ class Geometry:
                 "The treatment's coefficient rests on ordinary residuals, and fewer than 2 degrees "
                 "of freedom are left for them, so no confounder can be added. Use fewer controls."
             )
-        self._treatment = design.free.beyond_effects(design.free.weigh(fit.T[:, position]))
+        self._treatment = design.free.beyond_absorbed(design.free.weigh(fit.T[:, position]))
 
     def _metric(self, positions: Array) -> tuple[Smaller, Callable[[Array], Array]]:
         smaller = without(self.fit.design, positions)
@@ -98,8 +98,8 @@ class Geometry:
         free = self.fit.design.free
         columns, y = free.weigh(columns), free.weigh(self.fit.y)
         both = np.append(positions, self.position)
-        if free.effects:
-            lengths, columns, y = column_squares(columns), *map(free.beyond_effects, (columns, y))
+        if free.absorbed:
+            lengths, columns, y = column_squares(columns), *map(free.beyond_absorbed, (columns, y))
             columns = columns * (column_squares(columns) > rank_tolerance(free.n, 1) ** 2 * lengths)
         elif free.has_constant and free.constant not in both.tolist():
             columns, y = (

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hdreg.errors import SizeError
 from hdreg.inference.forms import Scores
 from hdreg.inference.loo import fully_penalized_loo_scores, loo_scores
 from hdreg.linalg.blas import Array, column_squares
@@ -45,8 +46,13 @@ class NoiseVariance:
             if on_range:
                 total = total + on_range * design.P.quadratic(left)
             return np.maximum(total, 0.0) / self._wc_trace
-        form = self._loo_form(name)
-        unseen = left if form.P is design.P else design.free.beyond_effects(design.free.weigh(y))
+        try:
+            form = self._loo_form(name)
+        except SizeError:
+            if not design.forms_indicators:
+                raise
+            return np.full(y.shape[1:], np.nan)
+        unseen = left if form.P is design.P else design.free.beyond_absorbed(design.free.weigh(y))
         return form.sum_of_squares(unseen) / form.row_variances().sum()
 
     @property

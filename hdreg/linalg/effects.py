@@ -68,8 +68,8 @@ class Effects:
         self.counts = [int(codes.max()) + 1 for codes in factors]
         self.root = np.ones(self.n) if weights is None else np.sqrt(weights)
         self._starts = np.cumsum([0, *self.counts])
-        self._largest, self._others = self._needed()
-        self._first, self._own = self.factors[self._largest], self.levels(self._largest)
+        self.largest, self._others = self._needed()
+        self._first, self._own = self.factors[self.largest], self.levels(self.largest)
         self._rest = np.concatenate([self._own[:0], *map(self.levels, self._others)])
         self._require_room()
         self.indicators = indicators(self.factors, self.counts, self.root)
@@ -155,7 +155,7 @@ class Effects:
                 "The fixed effects are connected only by rows of next to no weight, so they "
                 "cannot be told apart accurately. Drop those rows, or trim the weights."
             )
-        self._rest, self._means, self._inverse = self._rest[kept], self._means[:, kept], inverse
+        self._rest, self._means, self._inverse = self._rest[kept], self._means[:, kept], inverse.T
         self.solved[self._rest] = True
 
     def solve(self, sums: Array) -> Array:
@@ -213,7 +213,7 @@ class Effects:
     def _other_leverages(self) -> Array:
         """(z - mean)' S^- (z - mean) for each row, at a cost of levels times levels."""
         Z, means = self.indicators[:, self._rest], self._means
-        inverse = np.ascontiguousarray(self._inverse)
+        inverse = self._inverse
         row = np.repeat(np.arange(self.n), np.diff(Z.indptr))
         cross, shared = np.zeros(Z.nnz), np.zeros(len(self._own))
         order = np.argsort(self._first[row], kind="stable")

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from hdreg.linalg.blas import Array, mul, probe, right_inverse, scale_rows
 from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
 from hdreg.linalg.prepared_controls import PreparedControls
+from hdreg.linalg.squares import dense
 
 
 class Factorization(ABC):
@@ -87,6 +88,15 @@ class Factorization(ABC):
         """The length below which the projection of a unit vector is rounding."""
         return float(np.clip(50 * self.noise, self.beyond_free.zero, 1e-5))
 
+    def unpenalized(self, y: Array) -> Array:
+        """A y for an unweighted y. The part that T explains is solved for apart, for accuracy."""
+        left, coordinates = self.free.split(y)
+        return self.free.solve(coordinates - mul(self.transfer, left))
+
+    def free_weights(self, combinations: Any) -> Array:
+        """combinations @ A, for dense or sparse rows."""
+        return mul(dense(combinations), self.A(np.arange(self.m)))
+
     def A(self, positions: Array | list[int]) -> Array:
         """Rows of A, the row weights of the unpenalized coefficients: tau = A y."""
         rows = self.free.solving_rows(np.asarray(positions))
@@ -101,6 +111,11 @@ class Factorization(ABC):
     def singletons(self) -> Array:
         """The rows that T alone fits exactly. Leaving one out leaves a coefficient undefined."""
         return self.beyond_free.diagonal <= self.beyond_free.zero**2
+
+    @property
+    def forms_indicators(self) -> bool:
+        """Whether `fully_penalized` has to form a large factor's columns, at great cost."""
+        return False
 
     def fully_penalized(self) -> Symmetric:
         """P for the model that penalizes T as well: P + A'(I + A (K + ridge I) A')^-1 A."""
@@ -132,7 +147,7 @@ class Factorization(ABC):
         assert effects is not None
         alone = effects.indicators @ effects.solve(combinations.T.toarray())
         along = mul(self.free.weigh(alone).T, T)
-        weights = alone.T - mul(along, self.A(np.arange(self.m)))
+        weights = alone.T - self.free_weights(along)
         if self.q:
             weights -= self.penalized_weights(self.controls.rdot(alone, sum_to_zero=False)).T
         return weights

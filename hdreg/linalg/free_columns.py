@@ -50,6 +50,7 @@ class FreeColumns:
     ) -> None:
         self.n, self.m = T.shape
         self.weighted, self.effects = weights is not None, effects
+        self.absorbed = effects  # the same, unless they stand for columns of T: see listed.py
         self.rank = self.m + (effects.rank if effects else 0)
         self.root = np.ones(self.n) if weights is None else np.sqrt(weights)
         self.constant: int | None = None
@@ -134,6 +135,10 @@ class FreeColumns:
 
     def beyond_effects(self, weighted: Array) -> Array:
         return self.effects.remove(weighted) if self.effects else weighted
+
+    def beyond_absorbed(self, weighted: Array) -> Array:
+        """Remove what is in every model, whichever columns are dropped or penalized."""
+        return self.absorbed.remove(weighted) if self.absorbed else weighted
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """Weigh columns, and split them into what T leaves and their coordinates in the basis."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 
 from hdreg.design.arguments import require_several
 from hdreg.design.from_formula import locate
+from hdreg.design.new_rows import NewRows
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
 from hdreg.inference.conventional import Conventional
@@ -19,6 +20,7 @@ from hdreg.inference.covariance import Covariance, Estimates, Homoskedastic
 from hdreg.inference.fit import Fit
 from hdreg.inference.ridge import RidgePath
 from hdreg.inference.robust import CONVENTIONAL, robust_covariance
+from hdreg.inference.variance import NoiseVariance
 from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.storage import block_slices
@@ -48,10 +50,29 @@ class Estimation:
 
     @classmethod
     def of(cls, sample: Sample, clusters: Groups | None, options: Options) -> Estimation:
-        design, ridge = sample.factorize(options.standardize), options.ridge
-        if isinstance(ridge, str):
-            ridge = RidgePath(design, sample.y).best()
-        return cls(sample, Fit(design.under(ridge), sample.y, sample.T), clusters, options)
+        return cls.of_each(sample, clusters, options, lambda first: ())[0]
+
+    @classmethod
+    def of_each(
+        cls,
+        sample: Sample,
+        clusters: Groups | None,
+        options: Options,
+        others: Callable[[Sample], Iterable[Sample]],
+    ) -> list[Estimation]:
+        """One factorization, for the sample and for the `others` that differ only in y."""
+        sample, design = sample.identified(options.standardize)
+        path = RidgePath(design, sample.y) if isinstance(options.ridge, str) else None
+        shared: dict[float, NoiseVariance] = {}
+        estimations = []
+        for one in (sample, *others(sample)):
+            one.require_finite_response()
+            ridge = path.of(one.y).best() if path else float(options.ridge)
+            if ridge not in shared:
+                shared[ridge] = NoiseVariance(design.under(ridge))
+            fit = Fit(shared[ridge].design, one.y, one.T, shared[ridge])
+            estimations.append(cls(one, fit, clusters, options))
+        return estimations
 
     def refit(self, sample: Sample) -> Fit:
         """Another set of columns under the same scaling and ridge."""
@@ -70,6 +91,9 @@ class Estimation:
     def label(self, positions: Any) -> list[str]:
         return [self.sample.labels[at] for at in positions]
 
+    def predict(self, rows: NewRows) -> Array:
+        return rows.predict(self.fit.params, None if rows.levels is None else self.fit.effects)
+
     def series(self, values: Array, name: str | None = None) -> pd.Series:
         """One value per fitted row. Index and values are the caller's to change."""
         return pd.Series(values, self.sample.rows.index.copy(deep=True), name=name, copy=True)
@@ -83,7 +107,7 @@ class Estimation:
     @property
     def ways(self) -> list[Groups]:
         """The ways of clustering: none, one or two."""
-        return [self.clusters] if self.clusters else []
+        return [way for way in (self.clusters, self.clusters and self.clusters.second) if way]
 
     @property
     def robust(self) -> bool:

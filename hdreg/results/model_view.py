@@ -40,7 +40,7 @@ class ModelView(Immutable):
 
     @property
     def T(self) -> Array:
-        return _read_only(self._sample.T)
+        return _read_only(np.asarray(self._sample.T))
 
     @property
     def weights(self) -> Array | None:

@@ -18,7 +18,7 @@ from hdreg.results.estimation import Estimation
 
 class Prediction(Result):
     def __init__(self, est: Estimation, rows: NewRows) -> None:
-        self._est, self._rows, self._mean = est, rows, rows.predict(est.fit.params)
+        self._est, self._rows, self._mean = est, rows, est.predict(rows)
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -37,8 +37,9 @@ class Prediction(Result):
         bounds = np.empty((2, len(self._mean)))
         for some in block_slices(max(design.n, design.q // 4), len(self._mean)):
             W = rows.W.select_rows(np.arange(some.start, some.stop)).local()
+            levels = None if rows.levels is None else rows.levels[some]
             bounds[:, some] = jackknife_plus(
-                self._est.fit, rows.T[some], W, self._mean[some], alpha
+                self._est.fit, rows.T[some], W, self._mean[some], alpha, levels
             )
         columns = {"mean": self._mean, "obs_ci_lower": bounds[0], "obs_ci_upper": bounds[1]}
         return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.design.arguments import groups_after_fit
+from hdreg.design.arguments import clusters_after_fit
 from hdreg.design.new_rows import read_new_rows
 from hdreg.errors import OptionError, require_count, require_level
 from hdreg.formula.callers import callers_names
@@ -161,7 +161,7 @@ class HDOLSResults(Result):
         est, labels = self._est, groups if cluster is None else cluster
         if cluster is not None and groups is not None:
             raise OptionError("cluster and groups are the same argument. Give one of them.")
-        clusters = None if labels is None else groups_after_fit("cluster", labels, est.sample)
+        clusters = clusters_after_fit(labels, est.sample)
         if cov_type is None or str(cov_type).upper().startswith("C"):
             clusters = clusters or est.clusters
         if cov_type is None:
@@ -230,7 +230,7 @@ class HDOLSResults(Result):
         if newdata is None and T is None:
             return self.fittedvalues
         rows = read_new_rows(self._est.sample, newdata, T)
-        return pd.Series(rows.spread(rows.predict(self._est.fit.params)), rows.index.copy())
+        return pd.Series(rows.spread(self._est.predict(rows)), rows.index.copy())
 
     def get_prediction(self, newdata: Any, T: Any = None) -> Prediction:
         """Predictions whose `summary_frame()` has jackknife+ intervals."""

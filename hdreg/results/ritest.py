@@ -64,6 +64,11 @@ class RandomizationTest(Result):
                 f"seed must be a whole number of at least 0; got {seed!r}."
             ) from error
         self._strata = None if strata is None else groups_after_fit("strata", strata, sample)
+        if cluster is None and len(est.ways) == 2:
+            raise OptionError(
+                "The fit is clustered in two ways, so the unit of assignment is unclear. Name it "
+                "with cluster=, or pass cluster=False to re-draw row by row."
+            )
         self._clusters = None if cluster is False else est.clusters
         if cluster is not None and cluster is not False:
             self._clusters = require_several(groups_after_fit("cluster", cluster, sample))
@@ -128,7 +133,8 @@ class RandomizationTest(Result):
         if self._arms:
             notes.append(
                 f"The {counted(self._held, 'row')} set apart by {listing(self._arms)} were "
-                "taken for other arms, and keep their assignment. The test compares the remaining rows."
+                "taken for other arms, and keep their assignment. The test compares the "
+                "remaining rows."
             )
         if self._rebuilt:
             notes.append(

@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,7 @@ _MISSING_MARKS = NO_VALUE - {"na", "-", "--"}  # these are also in use as real l
 class Groups:
     name: str
     codes: Array  # 0, 1, ... for each fitted row, in order of first appearance
+    second: Groups | None = None  # the other way, for two-way clusters
 
     @property
     def count(self) -> int:
@@ -55,6 +57,16 @@ def number_labels(name: str, labels: pd.Series) -> tuple[Array, pd.Index]:
     if isinstance(present, pd.CategoricalIndex):
         present = present.categories[present.codes]
     return codes, present
+
+
+def number_together(codes: Sequence[Array]) -> Array:
+    """Codes for the combinations that occur, in ascending order; -1 where any code is -1."""
+    known = np.all([each >= 0 for each in codes], axis=0)
+    together = np.where(known, 0, -1)
+    for each in codes:
+        pairs = together[known] * (np.int64(each.max(initial=0)) + 1) + each[known]
+        together[known] = pd.factorize(pairs, sort=True)[0]
+    return together
 
 
 def sorted_levels(name: str, labels: pd.Series, role: str = "factor") -> list[Any]:

@@ -132,7 +132,7 @@ def test_new_covariances_reuse_the_fit(wide, tall):
         ({"cov_type": "CR2"}, "needs cluster"),
         ({"cov_type": "HC2", "cluster": "site"}, "ignores clusters"),
         ({"cluster": np.ones(30)}, "one cluster"),
-        ({"cluster": ["g", "h"]}, "one column's name"),
+        ({"cluster": ["g", "h", "site"]}, "at most two"),
         ({"cluster": "Site"}, "Did you mean 'site'"),
         ({"weights": "x1"}, "negative.*'x1'"),
         ({"weights": "g"}, "'g' must hold numbers"),

@@ -1,0 +1,85 @@
+"""The terms after `|`: factors that are numbered, and never turned into columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hdreg.errors import DataError, warn
+from hdreg.formula._formulaic import Categories
+from hdreg.formula.expressions import Expression
+from hdreg.formula.terms import Atoms, Term
+from hdreg.tables import Array
+from hdreg.tables.labels import number_labels, number_together, sorted_levels
+from hdreg.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """One absorbed factor on the fitted rows. An interaction has a MultiIndex of levels."""
+
+    name: str
+    codes: Array  # each row's position in `levels`
+    levels: pd.Index
+
+    @classmethod
+    def learn(cls, term: Term, atoms: Atoms, table: Table) -> Absorbed:
+        name, levels, codes = atoms.label(term), [], []
+        for label, column in _columns(term, atoms, table):
+            known = _as_index(sorted_levels(label, column, "fixed effect"), label)
+            levels.append(known)
+            codes.append(_positions(label, column, known))
+            if (codes[-1] < 0).any():
+                raise DataError(f"The fixed effect {label} is undefined in some of the rows.")
+        together, index = codes[0], levels[0]
+        if len(term) > 1:
+            together = number_together(codes)
+            example = np.unique(together, return_index=True)[1]
+            names = [known.name for known in levels]
+            index = pd.MultiIndex(levels, [each[example] for each in codes], names=names)
+        if len(index) == 1:
+            warn(
+                f"The fixed effect {name!r} has one level, {index.tolist()[0]!r}, so it is just an "
+                "intercept. Check the column, and which rows were dropped."
+            )
+        return cls(name, together, index)
+
+    def locate(self, term: Term, atoms: Atoms, table: Table) -> Array:
+        """The positions of new rows' levels; -1 for one that the fit did not see."""
+        columns = list(_columns(term, atoms, table))
+        if len(term) == 1:
+            return _positions(*columns[0], self.levels)
+        codes = [
+            _positions(*pair, known)
+            for pair, known in zip(columns, self.levels.levels, strict=True)
+        ]
+        fitted = pd.MultiIndex.from_arrays(self.levels.codes)
+        return fitted.get_indexer(pd.MultiIndex.from_arrays(codes))
+
+
+def _as_index(levels: list[object], name: str) -> pd.Index:
+    """Integers beside floats would become floats, so only labels of one type get a typed index."""
+    mixed = len(set(map(type, levels))) > 1
+    return pd.Index(levels, dtype=object if mixed else None, name=name, tupleize_cols=False)
+
+
+def _positions(name: str, column: pd.Series, levels: pd.Index) -> Array:
+    codes, present = number_labels(name, column)
+    if present.dtype != levels.dtype:  # by Python's equality, which never rounds an identifier
+        present, levels = present.astype(object), levels.astype(object)
+    return np.append(levels.get_indexer(present), -1)[codes]
+
+
+def _columns(term: Term, atoms: Atoms, table: Table) -> Iterator[tuple[str, pd.Series]]:
+    for atom in term:
+        source, label = atoms[atom], atoms.label((atom,))
+        if not isinstance(source, Expression):
+            yield label, table.column(table.positions([label])[0])
+            continue
+        values = source.compute(source.read(table))[0]
+        if isinstance(values, dict):
+            raise DataError(f"The fixed effect {label} must be one column of labels.")
+        yield label, values.data if isinstance(values, Categories) else values
