@@ -69,6 +69,7 @@ class Expansion:
         self._after_fit = bool(atoms.others)
         self._term_bytes = _BYTES_PER_TERM + bytes_per_column
         self._own = {node.text for node in summands(side.root) if isinstance(node, Name)}
+        self._times_one = Terms()
         self._selected: dict[Span | Cols, Array] = {}
         self.readings: dict[str, str] = {}  # how each range, cols() and dot was understood
         self.swept = np.zeros(0, np.intp)  # the columns that `.` brought in
@@ -141,6 +142,12 @@ class Expansion:
             present = total.penalized | total.unpenalized
             if self._pair(item) in present and part.penalized - present:
                 raise _ambiguous(item, "could remove a range or an interaction")
+        if len(shared := part.penalized - (part.penalized - self._times_one)):
+            name = self._atoms.label(next(iter(shared)))
+            raise FormulaError(
+                f"Removing {name} is ambiguous: the formula also has it multiplied by 1, which R "
+                "takes for the same term, and formulaic does not. Leave out the 1."
+            )
         named = isinstance(item, Name) and not dotted
         if named and part.penalized - total.penalized - total.unpenalized:
             self.readings[f"- {self._atoms.label(next(iter(part.penalized)))}"] = (
@@ -269,6 +276,9 @@ class Expansion:
 
     def _cross(self, left: Terms, right: Terms) -> Terms:
         self._require_room(len(left) * len(right))
+        for one, other in ((left, right), (right, left)):
+            if INTERCEPT in one:
+                self._times_one |= other
         return Terms.of(a + b for a, b in itertools.product(left, right))
 
     def _power(self, base: Terms, exponent: Node) -> Terms:
@@ -276,6 +286,8 @@ class Expansion:
             raise FormulaError("The power after ** must be a positive whole number.")
         terms, order = list(base), min(int(exponent.value), len(base))
         self._require_room(sum(math.comb(len(terms), k) for k in range(1, min(order, 60) + 1)))
+        if INTERCEPT in base and exponent.value > 1:
+            self._times_one |= base - ONE
         subsets = (itertools.combinations(terms, size) for size in range(1, order + 1))
         return Terms.of(sum(subset, ()) for subset in itertools.chain(*subsets))
 

@@ -118,11 +118,16 @@ class Expression:
             if traits.only_arithmetic:
                 refuse_numbers_as_text(name, values)
             return values.copy()
+        if values.dtype == np.float32 and self.code.startswith(("C(_column_0_)", "C(_column_0_,")):
+            return values.copy()  # so that the check on labels knows their precision
         kind = pd.api.types.infer_dtype(values)
         exact = traits.compares or not traits.only_arithmetic
         if exact and kind in ("integer", "decimal") and numbers.abs().max() >= EXACT_INTEGERS:
             # Python's own numbers: they neither merge identifiers nor overflow.
             objects = pd.Series(values.to_numpy(dtype=object, na_value=np.nan))
+            if kind == "decimal":
+                whole = [v if v != v or v != int(v) else int(v) for v in objects]
+                objects = pd.Series(whole, dtype=object)
             if traits.for_labels or (objects != numbers.astype(object))[numbers.notna()].any():
                 return objects
         if not numbers.isna().any():

@@ -173,7 +173,11 @@ class _Parser:
         for at in range(1, len(tokens) - 1):
             if tokens[at].token == ":":
                 self._note_span(tokens, at)
-        return _formulaic.tree(tokens, text)
+        tree = _formulaic.tree(tokens, text)
+        _refuse_unclear_intercepts(
+            [t.token if _formulaic.kind(t) != "name" else "x" for t in tokens]
+        )
+        return tree
 
     def _note_span(self, tokens: list[Any], at: int) -> None:
         """Only the tokens still show whether the names beside a colon were bare."""
@@ -238,6 +242,30 @@ class _Parser:
         if special[1] == "cols":
             return Cols(text, _cols_arguments(text, special[2]))
         return Marked(special[1] == "unpen", self.parse(special[2]))
+
+
+def _refuse_unclear_intercepts(tokens: list[str]) -> None:
+    """R and formulaic disagree on (a - 1) as a summand, and on 0 as a factor."""
+    padded, groups = ["", *tokens, ""], []
+    removals: set[int] = set()
+
+    def is_operand(first: int, last: int) -> bool:
+        before, after = padded[first - 1], padded[last + 1]
+        return any(side.startswith((*":*/^", "in")) for side in (before, after))
+
+    for at, token in enumerate(padded):
+        if token == "(":
+            groups.append(at)
+        elif token == ")" and groups:
+            if (start := groups.pop()) in removals and not is_operand(start, at):
+                raise FormulaError(
+                    "A 0 or -1 in parentheses is ambiguous: R removes the intercept, and formulaic "
+                    "does not. Write it outside them, as in y ~ 0 + (a + b)."
+                )
+        elif token == "0" and is_operand(at, at) and padded[at - 1] not in ("**", "^"):
+            raise FormulaError("0 removes the intercept, and cannot be part of an interaction.")
+        elif groups and (token == "0" or (token == "1" and padded[at - 1].count("-") % 2)):
+            removals.add(groups[-1])
 
 
 def _cols_arguments(text: str, inside: str) -> tuple[str, ...]:

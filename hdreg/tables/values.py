@@ -35,7 +35,10 @@ class NumbersAsText(DataError):
 def is_number_type(dtype: Any) -> bool:
     if isinstance(dtype, np.dtype):
         return dtype.kind in "biuf"
-    return bool(pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_bool_dtype(dtype))
+    try:
+        return bool(pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_bool_dtype(dtype))
+    except NotImplementedError:  # an Arrow type that pandas does not know
+        return False
 
 
 def as_numbers(values: pd.Series) -> pd.Series | None:
