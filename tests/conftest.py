@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.register_profile("thorough", max_examples=20_000, deadline=None, database=None)
 settings.load_profile("quick")
 
 

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import dask.array as da
 import numpy as np
@@ -46,3 +48,16 @@ def test_losing_a_worker_in_the_middle_changes_nothing(client, tmp_path):
     assert marker.exists()
     assert_close(res.params, p.solve())
     client.wait_for_workers(2)  # let the replacement start before the cluster closes
+
+
+def test_first_fits_from_several_threads():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+import dask.array as da, numpy as np, hdreg
+W = np.random.default_rng(0).normal(size=(9, 40))
+fit = lambda W_: hdreg.HDOLS(W[:, 0] ** 2, W_).fit().params
+with ThreadPoolExecutor(4) as pool:
+    assert np.allclose(list(pool.map(fit, [da.from_array(W, (9, 7))] * 4)), fit(W))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0 and not done.stderr, done.stderr

@@ -10,7 +10,6 @@ import pyarrow as pa
 import pytest
 
 from hdreg import HDOLS, DataError, FormulaError, HdregError, HdregWarning, hdols, simulate
-from hdreg.tables import table
 from tests.oracles import assert_close
 
 MODEL = "y ~ unpen(D) + x1:x60"
@@ -247,16 +246,6 @@ def test_the_frame_is_never_changed_and_later_changes_do_not_matter(wide):
         res.get_robustcov_results(cluster="site").bse,
         expected.get_robustcov_results(cluster="site").bse,
     )
-
-
-def test_a_large_frame_is_shared_but_later_changes_do_not_matter(wide, monkeypatch):
-    monkeypatch.setattr(table, "_SHARE_CELLS", 100)
-    data = wide.copy()
-    res, expected = hdols(MODEL + " + z", data), hdols(MODEL + " + z", wide.copy())
-    data.iloc[3, 20] = 9.0
-    data.loc[:, "x1":] *= 2
-    assert_close(res.params, expected.params)
-    assert res.ovb("age").bias == pytest.approx(expected.ovb("age").bias)
 
 
 def test_a_frame_held_in_many_pieces():

@@ -1,0 +1,62 @@
+"""The summary says what matters about this fit, and nothing that does not."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+from hdreg import HDOLS, HdregWarning, compare, hdols
+
+
+def said(result, **options):
+    return " ".join(str(result.summary(**options)).split())
+
+
+def test_a_fit_that_predicts_worse_than_the_mean(wide, tall):
+    res = hdols("y ~ unpen(D) + x1:x29", wide)
+    assert (
+        f"worse than the mean of y: its LOO error is {(1 - res.loo_rsquared) ** 0.5:.3g}"
+        in said(res)
+    )
+    nothing_to_explain = hdols("z ~ unpen(D)", tall)
+    assert nothing_to_explain.loo_rsquared < 0 and "worse" not in said(nothing_to_explain)
+
+
+def test_an_estimate_that_rests_on_a_handful_of_rows(tall):
+    """Only the first site has both treated and untreated rows."""
+    tall["D"] = 1.0 * (tall.site % 2 == 1) + (tall.index == 0)
+    res = hdols("y ~ unpen(D) + C(site)", tall)
+    assert "'D' rests on a handful of rows: its effective sample size is 2.7 of 90" in said(res)
+
+
+def test_a_large_W_is_explained(wide):
+    assert "W is large because" in said(hdols("y ~ unpen(D) + x1:x60", wide))
+    assert "W is large" not in said(hdols("center(x1) ~ x2:x60", wide))
+
+
+def test_unbounded_prediction_intervals_are_explained(wide):
+    prediction = hdols("y ~ x1:x60", wide.head(12)).get_prediction(wide.tail(2))
+    with pytest.warns(HdregWarning):
+        assert "at least 19 rows, or use an alpha of 0.077" in said(prediction)
+    assert np.isfinite(prediction.summary_frame(0.077)).all(axis=None)
+
+
+@pytest.mark.parametrize("free", ["D", "D + x1:x7", "1"])
+def test_no_advice_that_changes_nothing(tall, free):
+    res = hdols(f"y ~ unpen({free}) + g + z + I(1000 * z)", tall)
+    for text in (said(res), " ".join(str(compare([res])).split())):
+        assert "standardize" not in text and "bias" not in text
+
+
+def test_the_heading_names_the_units(wide):
+    for standardize in (False, True):
+        res = hdols("y ~ unpen(D) + x1:x60", wide, standardize=standardize)
+        assert "Penalized coefficients, in original units" in said(res)
+        assert "no standard error" in said(res) and "no standard error" not in said(res, top=0)
+
+
+def test_compare_has_one_row_for_the_intercept(tall):
+    X = sm.add_constant(tall[["D"]])
+    fits = [HDOLS(tall.y, tall.x1, X).fit(), sm.OLS(tall.y, X).fit(), hdols("y ~ D", tall)]
+    for terms in (None, ["const"]):
+        rows = [row for row in str(compare(fits, terms=terms)).splitlines() if "Intercept" in row]
+        assert len(rows) == 1 and len(rows[0].split()) == 4
