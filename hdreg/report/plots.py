@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hdreg.report.cells import number, one_line, shorten
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Array = NDArray[Any]
 
 BLUE, RED, GREY = "#1f5f9e", "#c0392b", "#777777"
 
 
-def _axes(ax: Any, rows: int = 0) -> Any:
+def _axes(ax: Axes | None, rows: int = 0) -> Any:
     if ax is not None:
         return ax
     try:
@@ -34,13 +37,15 @@ def _text(name: Any, most: int = 36) -> str:
     return shorten(one_line(str(name)), most).replace("$", r"\$")
 
 
-def _name_rows(ax: Any, labels: Sequence[str]) -> None:
+def _name_rows(ax: Axes | None, labels: Sequence[str]) -> None:
     ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=6)
 
 
-def _mark_extremes(ax: Any, x: Array, y: Array, labels: Any, leftward: Array | None = None) -> None:
+def _mark_extremes(
+    ax: Axes | None, x: Array, y: Array, labels: Any, leftward: Array | None = None
+) -> None:
     """Name the points farthest from zero, except where a name would cover another."""
     ax.margins(0.08 if leftward is None else 0.2, 0.08)
     spans = np.ptp(x) or 1.0, np.ptp(y) or 1.0
@@ -61,18 +66,18 @@ def _mark_extremes(ax: Any, x: Array, y: Array, labels: Any, leftward: Array | N
             placed.append(at)
 
 
-def _dots(ax: Any, x: Array, y: Array) -> None:
+def _dots(ax: Axes | None, x: Array, y: Array) -> None:
     ax.scatter(x, y, s=16 if len(x) < 1000 else 4, color=BLUE, alpha=0.7, linewidths=0)
 
 
-def _legend(ax: Any) -> None:
+def _legend(ax: Axes | None) -> None:
     """Above the plot, where it can cover nothing."""
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
 
 
 def coefficients(
-    labels: Sequence[str], values: Array, lower: Array, upper: Array, caption: str, ax: Any
-) -> Any:
+    labels: Sequence[str], values: Array, lower: Array, upper: Array, caption: str, ax: Axes | None
+) -> Axes:
     ax = _axes(ax, len(labels))
     rows, known = np.arange(len(labels)), ~np.isnan(lower)
     ax.axvline(0, color=GREY, linewidth=0.8)
@@ -96,8 +101,8 @@ def forest(
     doubted: Array,
     level: str,
     treatment: str,
-    ax: Any,
-) -> Any:
+    ax: Axes | None,
+) -> Axes:
     ax, rows = _axes(ax, len(labels) + 1), np.arange(len(labels))
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows, lower, upper, color=np.where(doubted, RED, BLUE))
@@ -117,8 +122,8 @@ def confidence_curve(
     alpha: float,
     label: str,
     treatment: str,
-    ax: Any,
-) -> Any:
+    ax: Axes | None,
+) -> Axes:
     ax = _axes(ax)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.plot(effects, pvalues, color=BLUE)
@@ -129,7 +134,9 @@ def confidence_curve(
     return ax
 
 
-def residuals(predictions: Array, values: Array, labels: Any, response: str, ax: Any) -> Any:
+def residuals(
+    predictions: Array, values: Array, labels: Any, response: str, ax: Axes | None
+) -> Axes:
     ax = _axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     _dots(ax, predictions, values)
@@ -138,7 +145,7 @@ def residuals(predictions: Array, values: Array, labels: Any, response: str, ax:
     return ax
 
 
-def quantiles(expected: Array, values: Array, labels: Any, ax: Any) -> Any:
+def quantiles(expected: Array, values: Array, labels: Any, ax: Axes | None) -> Axes:
     ax = _axes(ax)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     _dots(ax, expected, values)
@@ -147,7 +154,7 @@ def quantiles(expected: Array, values: Array, labels: Any, ax: Any) -> Any:
     return ax
 
 
-def influence(shifts: Array, labels: Any, treatment: str, ax: Any) -> Any:
+def influence(shifts: Array, labels: Any, treatment: str, ax: Axes | None) -> Axes:
     ax, rows = _axes(ax), np.arange(len(shifts))
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.vlines(rows, 0, shifts, color=BLUE, linewidth=0.6)
@@ -157,7 +164,9 @@ def influence(shifts: Array, labels: Any, treatment: str, ax: Any) -> Any:
     return ax
 
 
-def bars(labels: Sequence[str], values: Array, caption: str, treatment: str, ax: Any) -> Any:
+def bars(
+    labels: Sequence[str], values: Array, caption: str, treatment: str, ax: Axes | None
+) -> Axes:
     ax = _axes(ax, len(labels))
     ax.barh(range(len(labels)), values, color=np.where(values < 0, RED, BLUE), height=0.6)
     ax.axvline(0, color=GREY, linewidth=0.8)
@@ -166,7 +175,9 @@ def bars(labels: Sequence[str], values: Array, caption: str, treatment: str, ax:
     return ax
 
 
-def waterfall(start: float, labels: Sequence[str], steps: Array, treatment: str, ax: Any) -> Any:
+def waterfall(
+    start: float, labels: Sequence[str], steps: Array, treatment: str, ax: Axes | None
+) -> Axes:
     """From the long model's estimate to the short model's, one omitted column at a time."""
     ax, count = _axes(ax, len(labels) + 2), len(labels)
     levels = start + np.concatenate([[0.0], np.cumsum(steps)])
@@ -186,8 +197,8 @@ def contours(
     limit: float,
     points: Sequence[tuple[str, float, float]],
     treatment: str,
-    ax: Any,
-) -> Any:
+    ax: Axes | None,
+) -> Axes:
     ax, grid = _axes(ax), np.linspace(0, limit, 200)
     from matplotlib.ticker import MaxNLocator
 
@@ -211,7 +222,7 @@ def contours(
     return ax
 
 
-def histogram(draws: Array, observed: float, pvalue: str, treatment: str, ax: Any) -> Any:
+def histogram(draws: Array, observed: float, pvalue: str, treatment: str, ax: Axes | None) -> Axes:
     ax = _axes(ax)
     ax.hist(draws, bins=min(50, max(10, len(draws) // 20)), color=BLUE, alpha=0.7, label="re-drawn")
     ax.axvline(observed, color=RED, label=f"observed: {number(observed, 4)} (p: {pvalue})")
@@ -220,7 +231,9 @@ def histogram(draws: Array, observed: float, pvalue: str, treatment: str, ax: An
     return ax
 
 
-def path(ridges: Array, values: Array, label: str, marks: dict[str, float], ax: Any) -> Any:
+def path(
+    ridges: Array, values: Array, label: str, marks: dict[str, float], ax: Axes | None
+) -> Axes:
     ax = _axes(ax)
     ax.semilogx(ridges, values, color=BLUE)
     for (name, ridge), style in zip(marks.items(), ("--", ":"), strict=False):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -12,8 +12,11 @@ from hdreg.inference.ridge import RidgePath
 from hdreg.report import cells, plots
 from hdreg.results.estimation import Estimation
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def coefficients(est: Estimation, terms: Any, top: int, alpha: float, ax: Any) -> Any:
+
+def coefficients(est: Estimation, terms: Any, top: int, alpha: float, ax: Axes | None) -> Axes:
     require_level(alpha)
     require_count("top", top, 0)
     if terms is None:
@@ -35,7 +38,7 @@ def coefficients(est: Estimation, terms: Any, top: int, alpha: float, ax: Any) -
     return plots.coefficients(est.label(positions), estimates.value, lower, upper, caption, ax)
 
 
-def loo(est: Estimation, ax: Any) -> Any:
+def loo(est: Estimation, ax: Axes | None) -> Axes:
     rows = ~est.design.singletons
     residuals, labels = (est.fit.loo / est.design.free.root)[rows], est.sample.rows.index[rows]
     return plots.residuals(
@@ -43,7 +46,7 @@ def loo(est: Estimation, ax: Any) -> Any:
     )
 
 
-def qq(est: Estimation, ax: Any) -> Any:
+def qq(est: Estimation, ax: Axes | None) -> Axes:
     """LOO residuals differ in variance, so each is divided by its own before they are compared."""
     rows = ~est.design.singletons
     values = est.fit.loo[rows] / np.sqrt(est.fit.variance.loo.row_variances()[rows])
@@ -52,13 +55,13 @@ def qq(est: Estimation, ax: Any) -> Any:
     return plots.quantiles(expected, values, est.sample.rows.index[rows], ax)
 
 
-def influence(est: Estimation, treatment: Any, ax: Any) -> Any:
+def influence(est: Estimation, treatment: Any, ax: Axes | None) -> Axes:
     at = est.treatment(treatment, penalized=True)
     shifts = np.nan_to_num(est.fit.loo_shift(np.array([at]))[:, 0])
     return plots.influence(shifts, est.sample.rows.index, est.sample.labels[at], ax)
 
 
-def ridge_path(est: Estimation, term: Any, ax: Any) -> Any:
+def ridge_path(est: Estimation, term: Any, ax: Axes | None) -> Axes:
     path = RidgePath(est.design, est.sample.y)
     if term is None:
         values, label = path.loo_rmse(path.grid), "LOO RMSE"

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hdreg.design.sample import Sample
 from hdreg.linalg.blas import Array
 from hdreg.results.base import Immutable
+
+if TYPE_CHECKING:
+    from dask.array import Array as DaskArray
+    from scipy.sparse import sparray
 
 
 def _read_only(array: Any) -> Any:
@@ -34,7 +38,7 @@ class ModelView(Immutable):
         return _read_only(self._sample.y)
 
     @property
-    def W(self) -> Any:
+    def W(self) -> Array | sparray | DaskArray:
         """The penalized columns: a NumPy array, or sparse or Dask if they are stored so."""
         return _read_only(self._sample.W.matrix())
 

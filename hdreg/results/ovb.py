@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from hdreg.report.summary import Summary
 from hdreg.report.tables import Table
 from hdreg.results.base import Result, number_table
 from hdreg.results.estimation import Estimation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TERMS = (
     "impact is the column's coefficient in the long model; imbalance is the treatment's "
@@ -104,7 +107,7 @@ class OmittedVariableBias(Result):
             f"Bias from omitting {omitted}, on {self._nobs:,} rows", [effect, table], [_TERMS]
         )
 
-    def plot(self, top: int = 12, *, ax: Any = None) -> Any:
+    def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
         """A waterfall from the long estimate to the short one."""
         require_count("top", top, 1)
         steps = _by_size(self._table, "contribution")["contribution"]
@@ -149,7 +152,7 @@ class ControlRanking(Result):
         warning = "Each row omits one column alone, so the biases do not add up."
         return Summary("Bias from omitting one control", [lead, table], [_TERMS, warning])
 
-    def plot(self, top: int = 12, *, ax: Any = None) -> Any:
+    def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
         require_count("top", top, 1)
         bias, caption = (
             self._table["bias"].iloc[:top],

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import ChainMap
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,9 @@ from hdreg.results.prediction import Prediction
 from hdreg.results.ritest import RandomizationTest
 from hdreg.results.sensitivity import Sensitivity
 from hdreg.results.summary import summarize
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class HDOLSResults(Result):
@@ -245,7 +249,15 @@ class HDOLSResults(Result):
             require_count("top", top, 0)
         return summarize(self._est, alpha, top, fixed_effects)
 
-    def ovb(self, omitted: Any = None, treatment: str | None = None) -> Any:
+    @overload
+    def ovb(self, omitted: None = None, treatment: str | None = None) -> ControlRanking: ...
+    @overload
+    def ovb(
+        self, omitted: str | Iterable[str], treatment: str | None = None
+    ) -> OmittedVariableBias: ...
+    def ovb(
+        self, omitted: str | Iterable[str] | None = None, treatment: str | None = None
+    ) -> ControlRanking | OmittedVariableBias:
         """The bias from omitting some terms, or without `omitted`, from each control alone.
 
         `omitted` is formula terms or a list of columns. Terms in the model are dropped to make
@@ -346,23 +358,23 @@ class HDOLSResults(Result):
         return Diagnostics(self._est, treatment)
 
     def plot_coefficients(
-        self, terms: Any = None, *, top: int = 10, alpha: float = 0.05, ax: Any = None
-    ) -> Any:
+        self, terms: Any = None, *, top: int = 10, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Axes:
         """Some terms with their intervals; by default the unpenalized and the `top` largest."""
         return figures.coefficients(self._est, terms, top, alpha, ax)
 
-    def plot_loo(self, *, ax: Any = None) -> Any:
+    def plot_loo(self, *, ax: Axes | None = None) -> Axes:
         """LOO residuals against LOO predictions."""
         return figures.loo(self._est, ax)
 
-    def plot_qq(self, *, ax: Any = None) -> Any:
+    def plot_qq(self, *, ax: Axes | None = None) -> Axes:
         """Standardized LOO residuals against normal quantiles."""
         return figures.qq(self._est, ax)
 
-    def plot_influence(self, treatment: str | None = None, *, ax: Any = None) -> Any:
+    def plot_influence(self, treatment: str | None = None, *, ax: Axes | None = None) -> Axes:
         """The change in the treatment's coefficient when each row is left out."""
         return figures.influence(self._est, treatment, ax)
 
-    def plot_ridge_path(self, term: str | None = None, *, ax: Any = None) -> Any:
+    def plot_ridge_path(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
         """The LOO error against the ridge, or else an unpenalized term's coefficient."""
         return figures.ridge_path(self._est, term, ax)

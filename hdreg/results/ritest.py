@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from hdreg.report.tables import facts
 from hdreg.results.assignment import Assignment
 from hdreg.results.base import Interval, Result
 from hdreg.results.estimation import Estimation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _randomize_jointly(
@@ -159,6 +162,6 @@ class RandomizationTest(Result):
             )
         return Summary(f"Randomization test of {self._treatment}", [facts(pairs)], notes)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         pvalue = cells.number(self.pvalue, 3)
         return plots.histogram(self._test.on_y, self.estimate, pvalue, self._treatment, ax)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from hdreg.report.summary import Summary
 from hdreg.report.tables import Table, facts
 from hdreg.results.base import Result
 from hdreg.results.estimation import Estimation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _numbers(option: str, values: Any, below: float, rule: str) -> Array:
@@ -151,7 +154,7 @@ class Sensitivity(Result):
             notes.append("Adjusted standard errors, and the value at alpha, are approximate.")
         return Summary(f"Sensitivity of {self._treatment} to an omitted confounder", blocks, notes)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Contours of the adjusted estimate, with the benchmarks."""
         points = [(label, r2_d, r2_y) for label, _, _, r2_d, r2_y in self._points]
         largest = max([self.robustness_value, 0.01, *(max(point[1:]) for point in points)])
