@@ -60,6 +60,7 @@ class Grid:
     weights: Array  # and over the nodes: sy^2 over the variance of z given d
     slopes: Array  # likewise: the control function is slope * d * control
     control: Array
+    log_evidence: float
 
 
 class Posterior:
@@ -124,7 +125,9 @@ class Posterior:
         mass = np.exp(log - log.max()) * prior
         variance = (1 / dd + (dx / dd) ** 2 * (1 / curvature + 0.5 / k)) / theta**2
         mean, angles = (dz - dx / theta) / dd, (first, second, third)
-        return Grid(angles, mass / mass.sum(), mean, variance, weights, slopes, 1 / (theta * scale))
+        cell = np.ptp(box[0]) * np.ptp(box[1]) / (sizes[0] * sizes[1])
+        evidence, control = float(log.max() + np.log(cell * mass.sum())), 1 / (theta * scale)
+        return Grid(angles, mass / mass.sum(), mean, variance, weights, slopes, control, evidence)
 
     def typical(self) -> tuple[Array, Array]:
         """For each row of the data, the posterior means of its weight and of z's slope on d."""
