@@ -1,9 +1,15 @@
 import ast
+import inspect
+import pkgutil
+import re
 from pathlib import Path
 
 import pytest
 
 import hdreg
+from hdreg.report.summary import Summary
+from hdreg.results.base import Result
+from hdreg.results.model_view import ModelView
 
 SHARED = {"errors", "memory"}
 MAY_IMPORT = {
@@ -43,3 +49,24 @@ def test_imports_point_one_way(layer):
     for path in files:
         assert set(imported(path)) <= MAY_IMPORT[layer] | SHARED | {layer}, path
         assert "formulaic" not in set(imported(path)) or path.name == "_formulaic.py"
+
+
+def test_the_table_of_the_papers_results_leads_to_documented_functions():
+    page = (Path(__file__).parent.parent / "docs" / "architecture.md").read_text("utf-8")
+    names = re.findall(r"`((?:inference|linalg|results|simulate)\.[\w.]+)`", page)
+    assert len(names) >= 10
+    assert all(pkgutil.resolve_name(f"hdreg.{name}").__doc__ for name in names)
+
+
+def test_every_public_method_has_a_precise_return_type():
+    public = [hdreg.HDOLS, Summary, ModelView]
+    pending = [Result]
+    while pending:
+        public.append(pending.pop())
+        pending += public[-1].__subclasses__()
+    members = [getattr(hdreg, name) for name in hdreg.__all__]
+    members += [getattr(hdreg.simulate, name) for name in hdreg.simulate.__all__]
+    members += [m for owner in public for name, m in vars(owner).items() if name[0] != "_"]
+    functions = [f for m in members if inspect.isfunction(f := getattr(m, "fget", m))]
+    assert len(functions) > 100
+    assert not [f for f in functions if "Any" in f.__annotations__["return"]]

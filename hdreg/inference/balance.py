@@ -1,10 +1,13 @@
-"""Whether the controls predict the treatment: a permutation test of D'K D."""
+"""Whether the controls predict the treatment: all of them together, or any one alone."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
-from hdreg.linalg.blas import Array, column_squares, mul
+from hdreg.inference.fit import Fit
+from hdreg.inference.forms import group_sums
+from hdreg.linalg.blas import Array, column_squares, mul, rank_tolerance
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.prepared_controls import inverse_deviations
 
@@ -12,26 +15,44 @@ LEVEL = 0.05
 _ENOUGH = 20  # Besag and Clifford's rule: stop once this many permutations are as extreme
 _MOST = 399
 _BATCHES = (48, 96, 255)
+_SINGLE_SHARE = 0.2  # of the level, for the single control; Bonferroni's bound leaves much unused
+_EXAMINED_CELLS = 2**16  # the likeliest controls are examined exactly, up to this much data
 
 
-def predictability_pvalue(design: Factorization, position: int, clusters: Array | None) -> float:
-    """Permutes the treatment's residual on the other unpenalized terms, with a fixed seed.
+def _canonical_order(fit: Fit, position: int, unit: Array, groups: Array) -> Array:
+    """An order of the groups that sorting the data does not change: by the implied weights.
+
+    Rows with a dummy of their own all have the weight 0, so further keys settle ties.
+    """
+    design = fit.design
+
+    def tiers(key: Array) -> Array:
+        key = np.bincount(groups, key)
+        order = np.argsort(key, kind="stable")
+        steps = np.diff(key[order], prepend=-np.inf) > 1e-9 * np.abs(key).max()
+        return np.cumsum(steps)[np.argsort(order)]
+
+    keys = [tiers(design.A([position])[0])]
+    if keys[0].max() < len(keys[0]):
+        keys += map(tiers, (unit, design.controls.dot(design.controls.rdot(unit)), fit.y))
+    return np.lexsort(keys[::-1])
+
+
+def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> float:
+    """Permutes the treatment's residual on the other unpenalized terms in D'K D, from a fixed seed.
 
     Whole clusters are permuted if that residual is mostly a difference between clusters.
     """
-    free = design.free
+    design, free = fit.design, fit.design.free
     direction = free.own_direction(position)
     unit = mul(free.basis, direction)
     observed = design.kernel_form(unit[:, None])[0]
-    values = unit / free.root
-    # The implied weights order the rows, so that sorting the data does not change the result.
-    key, members = design.A([position])[0], np.arange(design.n)
+    values, members = unit / free.root, np.arange(design.n)
     if clusters is not None:
-        sizes = np.bincount(clusters)
-        means = np.bincount(clusters, values) / sizes
+        means = np.bincount(clusters, values) / np.bincount(clusters)
         if column_squares(values - means[clusters]) < 0.5 * column_squares(values):
-            key, members, values = np.bincount(clusters, key), clusters, means
-    order = np.argsort(key, kind="stable")
+            members, values = clusters, means
+    order = _canonical_order(fit, position, unit, members)
     rank = np.argsort(order)[members]
     within = unit / free.root - values[members]
 
@@ -45,6 +66,38 @@ def predictability_pvalue(design: Factorization, position: int, clusters: Array 
         if extreme.sum() >= _ENOUGH:
             return _ENOUGH / (int(np.flatnonzero(extreme)[_ENOUGH - 1]) + 1)
     return (1 + int(extreme.sum())) / (1 + _MOST)
+
+
+def most_imbalanced(
+    design: Factorization, position: int, clusters: Array | None
+) -> tuple[int, float]:
+    """The control that is most related to the treatment, and its p-value times their number.
+
+    Its score is the smaller of the plain and the self-normalized one, as rare dummies and clusters
+    give the plain one heavy tails.
+    """
+    free, controls = design.free, design.controls
+    direction = free.own_direction(position)
+    unit = mul(free.basis, direction)
+    rough = np.abs(controls.rdot(unit)) * inverse_deviations(controls.moments, design.n)
+    rough /= controls.scale
+    count = min(max(_EXAMINED_CELLS // design.n, 8), design.q)
+    examined = np.sort(np.argpartition(rough, -count)[-count:])
+    block = controls.columns.select(examined).dense()
+    left, coordinates = free.split(block)
+    products = direction @ coordinates
+    left += np.outer(unit, products)
+    squares, scores = column_squares(left), left * unit[:, None]
+    scores = scores if clusters is None else group_sums(clusters) @ scores
+    variances = np.maximum(squares / (design.n - free.rank + 1), column_squares(scores))
+    real = squares > rank_tolerance(design.n, 1) ** 2 * column_squares(free.weigh(block))
+    z = np.sqrt(np.divide(products**2, variances, out=np.zeros(count), where=real))
+    return int(examined[z.argmax()]), min(1.0, 2 * design.q * float(special.ndtr(-z.max())))
+
+
+def combined_pvalue(together: float, single: float) -> float:
+    """Bonferroni's rule with unequal shares, so that the two tests have one overall size."""
+    return min(1.0, together / (1 - _SINGLE_SHARE), single / _SINGLE_SHARE)
 
 
 def standardized_imbalance(design: Factorization, position: int) -> tuple[Array, Array]:

@@ -13,7 +13,10 @@ from hdreg.linalg.storage import block_slices
 
 
 def imbalances(short: Factorization, treatment: int, long: Fit) -> Array:
-    """The treatment's coefficient when each column of the long model is fitted by the short one."""
+    """The treatment's coefficient when each column of the long model is fitted by the short one.
+
+    Theorem 1: with a the short model's row weights, short = long + sum over u of (a'u) impact_u.
+    """
     weights = short.weights(np.array([treatment]))[0]
     centred = short.free.has_constant and treatment != short.free.constant
     controls, T = long.design.controls, long.T

@@ -16,7 +16,10 @@ from hdreg.linalg.storage import SQUARES
 
 
 def coefficients(design: Factorization, y: Array) -> Array:
-    """All coefficients in the user's units, T's first, for a response or a column per response."""
+    """All coefficients in the user's units, T's first, for a response or a column per response.
+
+    beta = W'P y and tau = T^+ (y - W beta): the least-squares solution with the smallest |beta|.
+    """
     penalized = scale_rows(design.controls.scale, design.penalized(design.free.split(y)[0]))
     return np.concatenate([design.unpenalized(y), penalized])
 
@@ -40,9 +43,8 @@ class Fit:
     ) -> None:
         self.design, self.y, self.T = design, y, T
         self.left = design.free.split(y)[0]  # what T leaves of y
-        self.variance = variance or NoiseVariance(
-            design
-        )  # of the design alone, so it can be shared
+        # It belongs to the design alone, so several responses can share it.
+        self.variance = variance or NoiseVariance(design)
         self._sigma2: dict[str, float] = {}
 
     @cached_property
@@ -88,7 +90,10 @@ class Fit:
         return np.where(self.design.singletons, np.nan, self.variance.loo(self.left))
 
     def loo_shift(self, positions: Array) -> Array:
-        """Rows x coefficients: how far each coefficient moves when the row is left out."""
+        """Rows x coefficients: how far each coefficient moves when the row is left out.
+
+        Proposition 1: a coefficient a'y moves by -a_i loo_i without row i.
+        """
         weights = self.design.weights(positions).T
         shift = -scale_rows(self.loo, weights)
         # Leaving out a singleton leaves alone the coefficients that put no weight on it.

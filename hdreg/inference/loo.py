@@ -23,7 +23,10 @@ def _scores(design: Factorization, P: Symmetric, defined: Array) -> Scores:
 
 
 def loo_scores(design: Factorization) -> Scores:
-    """The map from y to its LOO residuals. It gives 0 for singletons, which have none."""
+    """The map from y to its LOO residuals. It gives 0 for singletons, which have none.
+
+    Corollary 2: loo_i = (P y)_i / P_ii. A row with an ordinary residual has N in place of P.
+    """
     return _scores(design, design.P, ~design.singletons)
 
 

@@ -35,25 +35,43 @@ class NoiseVariance:
 
     def estimate(self, name: str, y: Array) -> Array:
         """For a response, or a column per response, without the weights applied."""
-        design = self.design
-        left, coordinates = design.free.split(y)
         if name == "W":
-            fitted = design.free.weigh(y) - left if design.free.effects else coordinates
-            return column_squares(fitted) / (design.free.rank or np.nan)
-        if name == "Wc":
-            on_null, on_range = self._wc_weights
-            total = on_null * column_squares(design.N.dot(left)) if on_null else 0.0
-            if on_range:
-                total = total + on_range * design.P.quadratic(left)
-            return np.maximum(total, 0.0) / self._wc_trace
+            return self.from_free_fit(y)
+        return self.from_penalized_fit(y) if name == "Wc" else self.from_loo(name, y)
+
+    def from_loo(self, name: str, y: Array) -> Array:
+        """Theorem 2: |L y|^2 / tr L'L, where L y holds the leave-one-out residuals.
+
+        "partial" takes them from the fit, and "full" from the model that penalizes T too.
+        """
+        design, free = self.design, self.design.free
         try:
             form = self._loo_form(name)
         except SizeError:
             if not design.forms_indicators:
                 raise
             return np.full(y.shape[1:], np.nan)
-        unseen = left if form.P is design.P else design.free.beyond_absorbed(design.free.weigh(y))
+        unseen = free.split(y)[0] if form.P is design.P else free.beyond_absorbed(free.weigh(y))
         return form.sum_of_squares(unseen) / form.row_variances().sum()
+
+    def from_free_fit(self, y: Array) -> Array:
+        """Theorem 3's "W": y'P_T y / rank T, where P_T projects on the unpenalized columns."""
+        free = self.design.free
+        left, coordinates = free.split(y)
+        fitted = free.weigh(y) - left if free.effects else coordinates
+        return column_squares(fitted) / (free.rank or np.nan)
+
+    def from_penalized_fit(self, y: Array) -> Array:
+        """Theorem 3's "Wc": y'P y / tr P, which is |beta|^2 / tr P. The paper misprints the trace.
+
+        Where the fit has residuals, N + ridge P takes the place of P: the usual RSS / df.
+        """
+        design, (on_null, on_range) = self.design, self._wc_weights
+        left = design.free.split(y)[0]
+        total = on_null * column_squares(design.N.dot(left)) if on_null else 0.0
+        if on_range:
+            total = total + on_range * design.P.quadratic(left)
+        return np.maximum(total, 0.0) / self._wc_trace
 
     @property
     def _wc_weights(self) -> tuple[float, float]:

@@ -129,9 +129,8 @@ def free_squares(T: FreeMatrix) -> Array:
     squares = np.zeros(T.shape[1])
     squares[T.formed_at] = column_squares(T.formed)
     for factor in T.factors:
-        squares[factor.positions] = np.bincount(factor.codes + 1, None, len(factor.positions) + 1)[
-            1:
-        ]
+        counts = np.bincount(factor.codes + 1, None, len(factor.positions) + 1)
+        squares[factor.positions] = counts[1:]
     return squares
 
 

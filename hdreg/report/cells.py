@@ -31,6 +31,11 @@ def probability(value: float) -> str:
     return "<0.001" if value < 0.0005 else fixed(value)
 
 
+def p_is(value: float) -> str:
+    """A p-value within a sentence."""
+    return "p < 0.001" if value < 0.0005 else f"p = {value:.3f}"
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.4g}%"
 

@@ -18,7 +18,7 @@ Array = NDArray[Any]
 BLUE, RED, GREY = "#1f5f9e", "#c0392b", "#777777"
 
 
-def _axes(ax: Axes | None, rows: int = 0) -> Any:
+def _axes(ax: Axes | None, rows: int = 0) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -37,14 +37,14 @@ def _text(name: Any, most: int = 36) -> str:
     return shorten(one_line(str(name)), most).replace("$", r"\$")
 
 
-def _name_rows(ax: Axes | None, labels: Sequence[str]) -> None:
+def _name_rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=6)
 
 
 def _mark_extremes(
-    ax: Axes | None, x: Array, y: Array, labels: Any, leftward: Array | None = None
+    ax: Axes, x: Array, y: Array, labels: Any, leftward: Array | None = None
 ) -> None:
     """Name the points farthest from zero, except where a name would cover another."""
     ax.margins(0.08 if leftward is None else 0.2, 0.08)
@@ -66,11 +66,11 @@ def _mark_extremes(
             placed.append(at)
 
 
-def _dots(ax: Axes | None, x: Array, y: Array) -> None:
+def _dots(ax: Axes, x: Array, y: Array) -> None:
     ax.scatter(x, y, s=16 if len(x) < 1000 else 4, color=BLUE, alpha=0.7, linewidths=0)
 
 
-def _legend(ax: Axes | None) -> None:
+def _legend(ax: Axes) -> None:
     """Above the plot, where it can cover nothing."""
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
 

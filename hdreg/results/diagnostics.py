@@ -10,7 +10,9 @@ import pandas as pd
 from hdreg.errors import require_count
 from hdreg.inference.balance import (
     LEVEL,
+    combined_pvalue,
     effective_size,
+    most_imbalanced,
     predictability_pvalue,
     standardized_imbalance,
 )
@@ -23,13 +25,25 @@ from hdreg.results.base import Result, number_table
 from hdreg.results.estimation import Estimation
 
 
+class Predictability:
+    """The summary's check for confounding: the controls `together`, and the `single` worst."""
+
+    def __init__(self, est: Estimation, at: int) -> None:
+        self.together, self.single, self.control = 1.0, 1.0, ""
+        if est.design.rank:
+            codes = est.clusters.codes if est.clusters else None
+            self.together = predictability_pvalue(est.fit, at, codes)
+            worst, self.single = most_imbalanced(est.design, at, codes)
+            self.control = est.sample.labels[est.sample.m + worst]
+        self.pvalue = combined_pvalue(self.together, self.single)
+
+
 class Diagnostics(Result):
     def __init__(self, est: Estimation, treatment: Any) -> None:
         at, design = est.treatment(treatment), est.design
         where = np.array([at])
         self._treatment, self._n = est.sample.labels[at], design.n
-        codes = est.clusters.codes if est.clusters else None
-        self._pvalue = predictability_pvalue(design, at, codes) if design.rank else 1.0
+        self._check = Predictability(est, at)
         self._weights = est.series(design.free.weigh(design.A(where)[0]), "weight")
         self._norm = float(imbalance_norms(design, where)[0])
         before, after = standardized_imbalance(design, at)
@@ -48,11 +62,17 @@ class Diagnostics(Result):
     @property
     def predictability_pvalue(self) -> float:
         """Of the permutation test that the penalized controls do not predict the treatment."""
-        return self._pvalue
+        return self._check.together
 
     @property
     def controls_predict_treatment(self) -> bool:
-        return self._pvalue <= LEVEL
+        """Whether that test rejects at 5%."""
+        return self._check.together <= LEVEL
+
+    @property
+    def confounding_pvalue(self) -> float:
+        """The summary's check: that test, joined with one of the most imbalanced control."""
+        return self._check.pvalue
 
     @property
     def weights(self) -> pd.Series:
@@ -85,9 +105,13 @@ class Diagnostics(Result):
 
     def summary(self, top: int = 5) -> Summary:
         require_count("top", top, 1)
-        verdict = "yes" if self.controls_predict_treatment else "not detected"
+        check, flagged = self._check, self._check.pvalue <= LEVEL
+        verdict = "yes" if flagged else "not detected"
         pairs = [
-            ("Controls predict it", f"{verdict} (p = {self._pvalue:.3f})"),
+            ("Controls predict it", f"{verdict} ({cells.p_is(check.pvalue)})"),
+            ("... all together", cells.p_is(check.together)),
+            *[(f"... {cells.shorten(check.control, 20)} alone", cells.p_is(check.single))]
+            * bool(check.control),
             ("Imbalance norm", cells.number(self._norm, 4)),
             ("Effective sample size", f"{self.effective_n:,.1f} of {self._n:,}"),
             ("REML noise variance", cells.number(self._reml, 4)),
@@ -99,8 +123,8 @@ class Diagnostics(Result):
         blocks.append(number_table(self._influence, "Most influential rows", top, "row"))
         if not self._norm:
             notes = ["The weights balance every control exactly, so the controls leave no bias."]
-        elif self.controls_predict_treatment:
-            notes = ["The controls predict the treatment and are not balanced: see debiased()."]
+        elif flagged:
+            notes = ["The controls predict the treatment and are not balanced: see effect()."]
         else:
             notes = ["A quiet test is no all-clear: it often misses confounding that matters."]
         if np.isnan(self._reml):

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.errors import counted, listing
-from hdreg.inference.balance import LEVEL, effective_size, predictability_pvalue
+from hdreg.inference.balance import LEVEL, effective_size
 from hdreg.inference.bias_bound import imbalance_norms
 from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.prepared_controls import is_constant
 from hdreg.linalg.storage import SPREAD
 from hdreg.report import cells
+from hdreg.results.diagnostics import Predictability
 from hdreg.results.estimation import Estimation
 
 LIMIT = (
@@ -71,15 +72,14 @@ def biased_terms(est: Estimation) -> list[int]:
 
 
 def _bias(est: Estimation, biased: list[int]) -> Iterator[str]:
-    design, tested = est.design, biased[:_MOST_TESTED]
-    codes = est.clusters.codes if est.clusters else None
-    wide = tested if design.rank < design.q else []
-    found = {at: p for at in wide if (p := predictability_pvalue(design, at, codes)) <= LEVEL}
+    design = est.design
+    tested = biased[:_MOST_TESTED] if design.rank < design.q else []
+    found = {at: p for at in tested if (p := Predictability(est, at).pvalue) <= LEVEL}
     if found:
-        names = ", ".join(f"{est.sample.labels[at]!r} (p = {p:.3f})" for at, p in found.items())
+        names = ", ".join(f"{est.sample.labels[at]!r} ({cells.p_is(p)})" for at, p in found.items())
         yield (
-            f"The controls predict {names}. For a treatment, do not report the interval above "
-            "alone: see debiased() and diagnostics()."
+            f"The controls predict {names}. For a treatment, report effect() in place of the "
+            "interval above. See also diagnostics() and debiased()."
         )
     if biased:
         yield LIMIT

@@ -32,7 +32,10 @@ def _by_size(table: pd.DataFrame, column: str) -> pd.DataFrame:
 
 
 class OmittedVariableBias(Result):
-    """The treatment's coefficient without (`short`) and with (`long`) some columns."""
+    """The treatment's coefficient without (`short`) and with (`long`) some columns.
+
+    Corollary 1: short - long = the sum over those columns of imbalance times impact.
+    """
 
     def __init__(
         self, est: Estimation, omitted: Any, treatment: Any, context: Mapping[str, Any]

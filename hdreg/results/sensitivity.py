@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.inference.covariance import t_quantile
@@ -101,7 +102,7 @@ class Sensitivity(Result):
         """The partial R2 that makes the estimate insignificant at the level alpha."""
         return self._model.robustness(self._alpha)
 
-    def bias(self, r2_d: Any, r2_y: Any) -> Any:
+    def bias(self, r2_d: ArrayLike, r2_y: ArrayLike) -> float | Array:
         """The absolute bias from a confounder with these partial R2 values."""
         rule = "lie between 0 and 1"
         return self._model.bias(

@@ -137,3 +137,9 @@ def test_other_arithmetic_that_a_formula_does_not_do():
     with pytest.raises(FormulaError, match="exclusive or"):
         hdols("y ~ I(a^2)", DATA)
     assert "Read - b as nothing" in str(hdols("y ~ a - b", DATA).summary())
+
+
+@pytest.mark.parametrize("terms", ["a + (b - 1)", "(0 + a) + b", "a:0", "a*0", "1*a - a"])
+def test_intercepts_that_r_and_formulaic_read_differently_are_refused(terms):
+    with pytest.raises(FormulaError, match="intercept|multiplied by 1"):
+        hdols(f"y ~ {terms}", DATA)

@@ -1,6 +1,7 @@
 """No result depends on the order of rows or columns, the index, or the container."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ N = 24
 FORMULAS = [
     "y ~ unpen(D) + x1:x30 + f + I(x1 - m) + center(x2):C(k)",
     "y ~ unpen(D + f) + x1:x3 + I(x4 - x4.groupby(k).transform('max') * m)",
+    "y ~ unpen(D) + x1:x30 + I(x1 * m) | f + k",
 ]
 CONTAINERS = {
     "pandas": lambda d: d,
@@ -88,41 +90,46 @@ def results(res, cluster, order, *new):
         res.get_prediction(*new).summary_frame(0.2).iloc[back],
         res.ovb("x1 + x3", "D").bias,
         res.sensitivity("D").robustness_value,
-        res.diagnostics("D").predictability_pvalue,
+        res.diagnostics("D").confounding_pvalue,
     ]
+
+
+def by_formula(formula, frame, contain, column, order):
+    m, data = column("own"), contain(frame)  # noqa: F841
+    res = hdols(formula, data, cluster=column("g"), weights=column("w"))
+    # The draws follow the order of the rows, so they are compared within this order.
+    by_name, by_value = (res.ritest("D", 5, s, False).distribution for s in ("k", column("k")))
+    assert_close(by_value, by_name)
+    return [*results(res, column("g"), order, data), res.ovb("extra", "D").bias]
+
+
+def by_arrays(q, frame, contain, column, order):
+    W = frame.loc[:, frame.columns.isin([f"x{j + 1}" for j in range(q)])]
+    T = frame.loc[:, frame.columns.isin(["D", "k"])].assign(one=1.0)
+    res = HDOLS(frame.y, contain(W), contain(T)).fit(cluster=column("g"), weights=column("w"))
+    return results(res, column("g"), order, contain(W.iloc[:, ::-1]), contain(T.iloc[:, ::-1]))
+
+
+@cache
+def as_made(run, model, seed):
+    data = study(seed)
+    return run(model, data, pd.DataFrame, data.get, np.arange(N))
+
+
+def assert_invariant(run, model, seed, hold):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "2 of 24 rows|Jackknife|.*depends on the other rows")
+        for got, want in zip(
+            run(model, *hold(study(seed))), as_made(run, model, seed), strict=True
+        ):
+            assert_close(got, want, 1e-8)
 
 
 @given(st.integers(0, 99), st.sampled_from(FORMULAS), forms(COLUMNS))
 def test_formulas(seed, formula, hold):
-    def run(frame, contain, column, order):
-        m, data = column("own"), contain(frame)  # noqa: F841
-        res = hdols(formula, data, cluster=column("g"), weights=column("w"))
-        # The draws follow the order of the rows, so they are compared within this order.
-        by_name, by_value = (res.ritest("D", 5, s, False).distribution for s in ("k", column("k")))
-        assert_close(by_value, by_name)
-        return [*results(res, column("g"), order, data), res.ovb("extra", "D").bias]
-
-    data = study(seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "2 of 24 rows|Jackknife|.*depends on the other rows")
-        for got, want in zip(
-            run(*hold(data)), run(data, pd.DataFrame, data.get, np.arange(N)), strict=True
-        ):
-            assert_close(got, want, 1e-8)
+    assert_invariant(by_formula, formula, seed, hold)
 
 
 @given(st.integers(0, 99), st.sampled_from([3, 30]), forms(COLUMNS))
 def test_arrays(seed, q, hold):
-    def run(frame, contain, column, order):
-        W = frame.loc[:, frame.columns.isin([f"x{j + 1}" for j in range(q)])]
-        T = frame.loc[:, frame.columns.isin(["D", "k"])].assign(one=1.0)
-        res = HDOLS(frame.y, contain(W), contain(T)).fit(cluster=column("g"), weights=column("w"))
-        return results(res, column("g"), order, contain(W.iloc[:, ::-1]), contain(T.iloc[:, ::-1]))
-
-    data = study(seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "2 of 24 rows|Jackknife")
-        for got, want in zip(
-            run(*hold(data)), run(data, pd.DataFrame, data.get, np.arange(N)), strict=True
-        ):
-            assert_close(got, want, 1e-8)
+    assert_invariant(by_arrays, q, seed, hold)
