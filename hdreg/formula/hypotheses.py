@@ -101,8 +101,11 @@ class _Parser:
             raise _NotLinear
         return equations if isinstance(equations, list) else [equations]
 
+    def _next_is(self, *operators: str) -> bool:
+        return bool(self._rest) and self._rest[-1] in operators
+
     def _take(self, *operators: str) -> Token | None:
-        return self._rest.pop() if self._rest and self._rest[-1] in operators else None
+        return self._rest.pop() if self._next_is(*operators) else None
 
     def _hypotheses(self) -> Array | list[Array]:
         parts = [self._chain()]
@@ -127,7 +130,13 @@ class _Parser:
     def _product(self) -> Array | list[Array]:
         total = self._signed()
         while operator := self._take("*", "/"):
+            signed = self._next_is("+", "-")
             left, right = _value(total), _value(self._signed())
+            if signed and operator == "/" and self._next_is("*", "/"):
+                raise FormulaError(
+                    "A signed divisor before * or / is ambiguous: statsmodels reads a/-2*3 as "
+                    "a/(-2*3). Add parentheses."
+                )
             if operator == "*" and right[:-1].any():
                 left, right = right, left
             if right[:-1].any() or (operator == "/" and right[-1] == 0):

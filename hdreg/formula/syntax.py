@@ -264,8 +264,11 @@ def _refuse_unclear_intercepts(tokens: list[str]) -> None:
                 )
         elif token == "0" and is_operand(at, at) and padded[at - 1] not in ("**", "^"):
             raise FormulaError("0 removes the intercept, and cannot be part of an interaction.")
-        elif groups and (token == "0" or (token == "1" and padded[at - 1].count("-") % 2)):
-            removals.add(groups[-1])
+        elif token == "0":
+            removals.update(groups[-1:])
+        elif token == "1":  # the minus may stand before any group around it
+            inner = zip(groups, [*groups[1:], at], strict=False)
+            removals.update(group for group, start in inner if padded[start - 1].count("-") % 2)
 
 
 def _cols_arguments(text: str, inside: str) -> tuple[str, ...]:

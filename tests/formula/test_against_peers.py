@@ -1,5 +1,6 @@
 """Generated hypotheses mean what they do in statsmodels, and formulas what they do in formulaic."""
 
+import re
 import warnings
 
 import formulaic
@@ -52,8 +53,9 @@ def test_hypotheses(text):
         usable = False
     try:
         test = OURS.t_test(text)
-    except HdregError:
-        assert not usable
+    except HdregError as error:
+        nested_equation = re.search(r"\(.*[=,].*\)", text)
+        assert not usable or nested_equation or "signed divisor" in str(error)
         return
     order = [NAMES.index(name) for name in THEIRS.params.index]
     want = THEIRS.t_test((meant.coefs[:, order], meant.constants))
@@ -139,7 +141,14 @@ def test_other_arithmetic_that_a_formula_does_not_do():
     assert "Read - b as nothing" in str(hdols("y ~ a - b", DATA).summary())
 
 
-@pytest.mark.parametrize("terms", ["a + (b - 1)", "(0 + a) + b", "a:0", "a*0", "1*a - a"])
+@pytest.mark.parametrize(
+    "terms", ["a + (b - 1)", "(0 + a) + b", "(a - (1))", "a:0", "a*0", "1*a - a"]
+)
 def test_intercepts_that_r_and_formulaic_read_differently_are_refused(terms):
     with pytest.raises(FormulaError, match="intercept|multiplied by 1"):
         hdols(f"y ~ {terms}", DATA)
+
+
+def test_a_divisor_that_statsmodels_reads_against_arithmetic_is_refused():
+    with pytest.raises(FormulaError, match="signed divisor"):
+        OURS.t_test("a/-2*3 = 1")

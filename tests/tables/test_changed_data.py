@@ -56,6 +56,20 @@ def test_a_large_array_with_a_missing_row(large):
         res.params  # noqa: B018
 
 
+def test_small_arrays_are_copies():
+    p = problem("wide")
+    want, res = p.solve(), p.fit()
+    p.W[:], p.y[:], p.T[:] = 1, 1, 1
+    assert_close(res.params, want)
+
+
+def test_a_model_that_waits_for_its_fit_keeps_y_and_T(large):
+    p = problem("wide")
+    want, model = p.solve(), HDOLS(p.y, p.W, p.T)
+    p.y[:], p.T[:] = 1, 1
+    assert_close(model.fit().params, want)
+
+
 def test_y_T_weights_and_a_sparse_W_are_copies(large):
     p = problem("wide", weighted=True)
     want, W = p.solve(), sp.csc_matrix(p.W)
@@ -99,7 +113,7 @@ def test_pandas_copies_a_shared_block_before_it_writes(large, array):
 
 @in_place
 @pytest.mark.parametrize(
-    "read", [lambda res: res.params, lambda res: res.ritest(reps=9, strata="x9")]
+    "read", [lambda res: res.params, lambda res: res.get_robustcov_results(cluster="x9")]
 )
 def test_the_array_under_a_shared_block(large, array, read):
     res = hdols(MODEL, frame_on(array))
@@ -122,7 +136,7 @@ def test_a_small_frame_and_its_index_are_copied(array):
     data.index = pd.Index(labels, copy=False)
     res = hdols(MODEL, data)
     array[:], labels[:] = 0.0, 0
-    assert res.ovb("x2").bias == want and res.resid.index.is_unique
+    assert res.ovb("x2").bias == want and res.resid.index.is_unique and res.model.endog.all()
 
 
 def test_the_array_under_an_arrow_column(wide):
