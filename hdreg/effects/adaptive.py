@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from hdreg.effects.clusters import Clusters, between, within
-from hdreg.effects.columns import SPANNED, Determined, summing
+from hdreg.effects.columns import SPANNED, TIED, Determined, summing
 from hdreg.effects.confounders import free_strongest
 from hdreg.effects.directions import Coordinates, set_free
 from hdreg.effects.laws import Law, MixtureLaw, StudentLaw
 from hdreg.effects.mixed import MixedModel
-from hdreg.effects.posterior import Posterior
+from hdreg.effects.posterior import Posterior, posterior
 from hdreg.effects.study import Study
 from hdreg.errors import IdentificationError
 from hdreg.linalg.blas import Array, column_squares, mul
@@ -21,7 +21,9 @@ from hdreg.linalg.blas import Array, column_squares, mul
 _FEWEST_DIRECTIONS = 5
 _LEAST_SLACK = 0.1  # no residual is inflated by more than this leverage would ask
 _EXACT = 1e-24  # a residual with less than this share of a variable's squares is rounding
-_NO_MASS = 1e-12
+_FACTOR, _MOST_FACTORS = 5.0, 0.1  # times the mean eigenvalue, and as a share of the directions
+_SEARCH_COST = 1.5  # a control chosen for its fit takes this many more degrees of freedom
+_NEARLY_ALL = 0.9  # the signal's share from which the controls nearly determine the treatment
 _WEAKEST = (0.1, 0.2, 0.5)  # the shares of the directions that the check sets against the rest
 
 
@@ -36,11 +38,31 @@ def orthonormal(left: Array) -> tuple[Array, Array]:
     return basis, basis.T @ left
 
 
+def stand_out(values: Array) -> Array:
+    """Which directions are common factors, whose coefficients say nothing about the others'."""
+    if len(values) == 0:
+        return np.zeros(0, dtype=bool)
+    last = np.sort(values)[-1 - int(_MOST_FACTORS * len(values))]
+    return values > max(_FACTOR * values.mean(), last) * (1 + TIED)
+
+
 @dataclass(frozen=True)
 class Adaptive:
     law: Law
     determined: float  # the posterior probability that the controls leave next to no noise in D
-    prior_share: float  # the posterior variance of D's signal share, over its prior variance
+    prior_share: float  # near 1 when the interval rests on a signal share that the data do not show
+
+
+def _determined(found: Posterior, data: Coordinates) -> float:
+    """The share is over all directions: those that no control reaches show the noise plainly."""
+    share = np.sin(np.pi / 2 * found.angle) ** 2 * len(data.positive) / data.count
+    return float(found.mass[share > _NEARLY_ALL].sum())
+
+
+def _prior_share(found: Posterior) -> float:
+    """How much of the angle's prior variance, 1/12, is left, times the grid's part in tau's."""
+    angle, between = (found.mass @ (x - found.mass @ x) ** 2 for x in (found.angle, found.mean))
+    return float(12 * angle * between / (between + found.mass @ found.variance))
 
 
 class AdaptiveModel:
@@ -68,16 +90,19 @@ class AdaptiveModel:
         if not column_squares(data.rows[:, 0]) > SPANNED / design.n:
             raise Determined
         freed = free_strongest(columns, directions, data)
-        self.selected = columns.repeating(freed.positions)
-        rank, whole = len(directions.values), column_squares(data.rows[:, 0])
-        self._directions, self._rotation, self._freed = directions, None, np.zeros((rank, 0))
-        if len(freed.positions):
-            values, self._rotation, self._freed = set_free(directions.values, freed.coordinates)
-            rows = np.vstack([mul(self._rotation.T, data.rows[:rank]), data.rows[rank:]])
-            values = np.append(values, data.values[rank:])
-            data = Coordinates(values, rows, data.count - len(freed.positions))
-        self._data = data
-        if self._is_determined(float(whole)):
+        self.selected, self._searched = columns.repeating(freed.positions), len(freed.positions)
+        rank, whole = len(directions.values), float(column_squares(data.rows[:, 0]))
+        values, rotation, own = set_free(directions.values, freed.coordinates)
+        factors = stand_out(values)
+        # Both in the coordinates of `directions`: what the mixed model keeps, and what is free.
+        self._kept, self._freed = rotation[:, ~factors], np.hstack([own, rotation[:, factors]])
+        self._study, self._directions = study, directions
+        self._data = Coordinates(
+            np.append(values[~factors], data.values[rank:]),
+            np.vstack([mul(self._kept.T, data.rows[:rank]), data.rows[rank:]]),
+            data.count - self._freed.shape[1],
+        )
+        if self._is_determined(whole):
             raise Determined(self.selected)
 
     def _require_enough(self, count: int) -> None:
@@ -129,16 +154,12 @@ class AdaptiveModel:
         if column_squares(z - d * (d @ z) / (d @ d)) <= 1e-20:
             slope = float((outcome[0] + size * (d @ z) / (d @ d)) / unit)
             return Adaptive(StudentLaw(slope, 0.0, data.count - 1.0), 0.0, 0.0)
-        posterior = Posterior(data)
-        grid = posterior.grid
-        widening, df = self._robustness(data, self._rest @ mixture, *posterior.typical())
-        held = grid.mass > _NO_MASS
-        means = (outcome[0] + size * grid.mean[held]) / unit
-        mass = grid.mass[held] / grid.mass[held].sum()
-        law = MixtureLaw(mass, means, size / unit * np.sqrt(grid.variance[held]), widening, df)
-        angles, margin = grid.angles[0], grid.mass.sum(axis=(1, 2))
-        spread = 12 * margin @ (angles - margin @ angles) ** 2
-        return Adaptive(law, float(margin[angles > 0.8].sum()), float(spread))
+        found = posterior(data)
+        widening, df = self._robustness(data, self._rest @ mixture, found.weight, found.slope)
+        widening *= np.sqrt(1 + _SEARCH_COST * self._searched / data.count)
+        means, deviations = outcome[0] + size * found.mean, size * np.sqrt(found.variance)
+        law = MixtureLaw(found.mass, means / unit, deviations / unit, float(widening), df)
+        return Adaptive(law, _determined(found, data), _prior_share(found))
 
     def _robustness(
         self, data: Coordinates, rest: Array, weight: Array, slope: Array
@@ -147,20 +168,20 @@ class AdaptiveModel:
         directions, reached = self._directions, data.values > 0
         d, z = data.rows.T
         along = (np.sqrt(weight)[:, None] * np.column_stack([d, z - slope * d]))[reached]
-        along = along if self._rotation is None else mul(self._rotation, along)
         rest = np.sqrt(weight[-1]) * np.column_stack([rest[:, 0], rest @ [-slope[-1], 1.0]])
-        both = mul(directions.vectors, along) + rest
+        both = mul(directions.vectors, mul(self._kept, along)) + rest
         (v, e), (white_v, white_e) = both.T, directions.precision(both).T
         freed = mul(directions.vectors, self._freed)
-        scores, sizes = white_v * e, white_v * v
+        scores, sizes, (crossed, most_df) = white_v * e, white_v * v, (0.0, np.inf)
         if directions.groups is None:
             slack = directions.slack - column_squares(freed.T) - sizes / sizes.sum()
         else:
             sums = summing(directions.groups)
+            crossed, most_df = self._study.crossing_variance(scores)
             scores, sizes = sums @ scores, np.maximum(sums @ sizes, 1e-300)
             taken = column_squares((sums @ (white_v[:, None] * freed)).T) / sizes
             slack = 1 - 1 / len(sizes) - taken - sizes / sizes.sum()
-        sandwich = np.sum(scores**2 / np.maximum(slack, _LEAST_SLACK))
+        sandwich = np.sum(scores**2 / np.maximum(slack, _LEAST_SLACK)) + crossed
         ratio = sandwich * (data.count - 1) / (sizes.sum() * (white_e @ e))
-        df = min(sizes.sum() ** 2 / (sizes @ sizes), len(sizes) - 1, data.count - 1)
+        df = min(sizes.sum() ** 2 / (sizes @ sizes), len(sizes) - 1, data.count - 1, most_df)
         return float(np.sqrt(max(ratio, 1.0))), float(df)

@@ -47,9 +47,9 @@ class Clusters:
 
     @cached_property
     def overlap(self) -> tuple[Array, Array]:
-        """The positive eigenvalues of Z'(I - Pi) Z, which has rank m at most, and their vectors."""
-        width = min(self.free.m + 4, self.count)
-        what = f"Relating {self.count:,} clusters to {self.free.m:,} free columns"
+        """The positive eigenvalues of Z'(I - Pi) Z, which has a low rank, and their vectors."""
+        width = min(self.free.rank + 4, self.count)
+        what = f"Relating {self.count:,} clusters to {self.free.rank:,} free columns"
         require_memory(48.0 * self.count * width, what, "Use fewer, larger clusters.")
         basis = np.eye(width)
         if width < self.count:

@@ -57,7 +57,9 @@ class Directions:
     def of(cls, design: Factorization) -> Directions:
         values, vectors = design.spectrum() if design.rank else ([], np.zeros((design.n, 0)))
         values, vectors = without_negligible(np.asarray(values), vectors)
-        return cls(values, vectors, vectors, design.n - design.m, design.beyond_free.diagonal)
+        return cls(
+            values, vectors, vectors, design.n - design.free.rank, design.beyond_free.diagonal
+        )
 
     def split(self, left: Array) -> tuple[Coordinates, Array]:
         """For what the free terms leave of some variables: their coordinates, and the rest."""
@@ -85,6 +87,8 @@ def set_free(values: Array, columns: Array) -> tuple[Array, Array, Array]:
 
     Returns the new eigenvalues, their vectors in the old coordinates, and a basis of the freed.
     """
+    if columns.shape[1] == 0:
+        return values, np.eye(len(values)), columns
     freed = thin_qr(columns)[0]
     image = values[:, None] * freed
     # The projected matrix, with the freed directions moved below zero, where they sort first.

@@ -6,6 +6,9 @@ Along a direction with the eigenvalue s, the treatment d and r = z - tau d are n
 
 Given (a, b, rho), z on d is a weighted regression with a control function, so tau is nearly normal
 under a flat prior. The three are averaged over a grid that closes in on their posterior.
+
+Coefficients that all pull one way, as on correlated controls, favour the strong directions. So with
+a small prior probability s^2 takes the place of s.
 """
 
 from __future__ import annotations
@@ -18,13 +21,16 @@ from numpy.polynomial import chebyshev
 from hdreg.effects.directions import Coordinates, Shares
 from hdreg.linalg.blas import Array, mul
 
-# The prior is uniform on three angles, scaled to (0, 1). That is an arcsine law on each equation's
-# signal share and on rho. Besides, rho is exactly -1 or 1 with this probability each.
-_ALIGNED = 2 / 11
-_COARSE, _FINE = (12, 12, 8), (20, 20, 12)
+# The grid is even in three angles, scaled to (0, 1): each equation's signal share is the squared
+# sine of one, and rho the cosine of the third. A uniform angle is an arcsine law, which is the prior
+# of rho and of the treatment's share. These constants were tuned by simulation.
+_ALIGNED = 0.3  # besides, rho is exactly -1 or 1 with this probability each
+_OUTCOME_SHARE = (0.85, 0.85)  # a beta law. An arcsine favours 0, and so no confounding, too much
+_POWERS = {1: 0.9, 2: 0.1}  # of s, with their probabilities
+_COARSE, _FINE = (10, 10, 6), (18, 18, 10)
 _NO_MASS = 1e-6  # the mass that may be cut from each end of an axis
 _MOST_ZOOMS = 14
-_PANEL, _NODES = 2.5, 10  # Chebyshev nodes per stretch of log s: the sums keep 7 digits
+_PANEL, _NODES = 2.5, 11  # Chebyshev nodes per stretch of log s: the sums keep 5 to 8 digits
 
 
 def interpolation(values: Array) -> tuple[Array, Array]:
@@ -50,53 +56,63 @@ def interpolation(values: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Arrays over (a, b, rho)."""
-
-    angles: tuple[Array, Array, Array]
-    mass: Array
-    mean: Array  # of tau
-    variance: Array
-    weights: Array  # and over the nodes: sy^2 over the variance of z given d
-    slopes: Array  # likewise: the control function is slope * d * control
-    control: Array
-    log_evidence: float
-
-
 class Posterior:
-    """`data` has two columns, the treatment and the outcome."""
+    """A mixture of normal laws for tau, with a component per point of the grid."""
 
-    def __init__(self, data: Coordinates) -> None:
-        self._count, self._shares = data.count, Shares(data.positive)
-        self._nodes, self._spread = interpolation(data.values)
-        d, z = data.rows.T
-        self._counts = self._spread.sum(axis=1)
-        self._counts[0] = data.count - len(data.positive)
-        self._moments = mul(self._spread, np.column_stack([d * d, d * z, z * z]))
-        self.grid = self._evaluate(self._locate(), _FINE)
+    mass: Array
+    mean: Array
+    variance: Array
+    angle: Array  # of the treatment's signal share
+    weight: Array  # for each row of the data: the mean of its weight in the regression of z on d
+    slope: Array  # and of z's slope on d there, which is tau plus the control function's part
 
-    def _locate(self) -> Array:
-        """The range of each angle that holds the posterior."""
+
+@dataclass(frozen=True)
+class _Grid:
+    """Arrays over (a, b, rho). The last two have a further axis, over the nodes."""
+
+    log_mass: Array
+    mean: Array
+    variance: Array
+    angle: Array
+    control: Array  # the control function is control * slopes * d
+    weights: Array  # sy^2 over the variance of z given d
+    slopes: Array
+
+
+class _Likelihood:
+    """For one power of s. `moments` has the sums of d d, d z, z z and 1 at each node."""
+
+    def __init__(self, nodes: Array, moments: Array, shares: Shares, count: int) -> None:
+        self._nodes, self._shares, self._count = nodes, shares, count
+        self._moments, self._counts = moments[:, :3], moments[:, 3]
+
+    def grid(self) -> _Grid:
+        """Shrink each angle's range to what holds the posterior, then cover that finely."""
         box = np.array([[0.0, 1.0]] * 3)
         for _ in range(_MOST_ZOOMS):
-            mass, before = self._evaluate(box, _COARSE).mass, box.copy()
-            inside = mass[:, :, 1:-1].sum(axis=(0, 1))
-            for axis, margin in enumerate([mass.sum(axis=(1, 2)), mass.sum(axis=(0, 2)), inside]):
+            log, before = self._evaluate(box, _COARSE).log_mass, box.copy()
+            mass, inside = np.exp(log - log.max()), np.exp(log[..., 1:-1] - log[..., 1:-1].max())
+            margins = mass.sum(axis=(1, 2)), mass.sum(axis=(0, 2)), inside.sum(axis=(0, 1))
+            for axis, margin in enumerate(margins):
                 below, above = np.cumsum(margin), np.cumsum(margin[::-1])[::-1]
                 held = np.flatnonzero(np.minimum(below, above) >= _NO_MASS * margin.sum())
                 edges = np.linspace(box[axis, 0], box[axis, 1], len(margin) + 1)
                 box[axis] = edges[[max(held[0] - 1, 0), min(held[-1] + 2, len(margin))]]
-            if (np.ptp(box, axis=1) > 0.7 * np.ptp(before, axis=1)).all():
+            if (np.ptp(box, axis=1) > 0.65 * np.ptp(before, axis=1)).all():
                 break
-        return box
+        return self._evaluate(box, _FINE)
 
-    def _evaluate(self, box: Array, sizes: tuple[int, int, int]) -> Grid:
+    def _evaluate(self, box: Array, sizes: tuple[int, int, int]) -> _Grid:
+        steps = np.ptp(box, axis=1) / sizes
         first, second, third = (
-            low + (high - low) * (np.arange(size) + 0.5) / size
-            for (low, high), size in zip(box, sizes, strict=True)
+            low + step * (np.arange(size) + 0.5)
+            for low, step, size in zip(box[:, 0], steps, sizes, strict=True)
         )
-        prior = np.full(len(third) + 2, (1 - 2 * _ALIGNED) * np.ptp(box[2]) / len(third))
+        prior = np.full(len(third) + 2, (1 - 2 * _ALIGNED) * steps[2])
         prior[[0, -1]], third = _ALIGNED, np.concatenate([[0.0], third, [1.0]])
+        sine, cosine = np.sin(np.pi / 2 * second), np.cos(np.pi / 2 * second)
+        density = sine ** (2 * _OUTCOME_SHARE[0] - 1) * cosine ** (2 * _OUTCOME_SHARE[1] - 1)
         a, b = (self._shares.at_logits(2 * np.log(np.tan(np.pi / 2 * x))) for x in (first, second))
         a_s = np.outer(a, self._nodes)[:, None, None, :]
         b_s = np.outer(b, self._nodes)[None, :, None, :]
@@ -104,7 +120,7 @@ class Posterior:
         k, treatment = self._count, 1 + a_s
         weights = 1 / (1 + b_s * ((1 + (1 - rho**2) * a_s) / treatment))
         slopes = np.sqrt(b_s) * (rho * (np.sqrt(a_s) / treatment))
-        scale = np.sqrt((1 / treatment) @ self._moments[:, 0] / k)  # sD
+        scale = np.sqrt(np.abs((1 / treatment) @ self._moments[:, 0]) / k)  # sD
 
         def total(terms: Array, moments: Array) -> Array:
             sums = mul(terms.reshape(-1, len(moments)), moments)
@@ -122,17 +138,33 @@ class Posterior:
         log = (k - 1) * np.log(theta) - (theta**2 * zz - 2 * theta * zx + xx) / 2
         log += (total(np.log(weights), self._counts) - np.log(dd * curvature)) / 2
         log -= np.log(treatment) @ self._counts / 2 + k * np.log(scale)
-        mass = np.exp(log - log.max()) * prior
+        log += np.log(steps[0] * steps[1] * np.outer(density, prior))
         variance = (1 / dd + (dx / dd) ** 2 * (1 / curvature + 0.5 / k)) / theta**2
-        mean, angles = (dz - dx / theta) / dd, (first, second, third)
-        cell = np.ptp(box[0]) * np.ptp(box[1]) / (sizes[0] * sizes[1])
-        evidence, control = float(log.max() + np.log(cell * mass.sum())), 1 / (theta * scale)
-        return Grid(angles, mass / mass.sum(), mean, variance, weights, slopes, control, evidence)
+        mean, angle = (dz - dx / theta) / dd, np.broadcast_to(first[:, None, None], log.shape)
+        return _Grid(log, mean, variance, angle, 1 / (theta * scale), weights, slopes)
 
-    def typical(self) -> tuple[Array, Array]:
-        """For each row of the data, the posterior means of its weight and of z's slope on d."""
-        grid, nodes = self.grid, len(self._nodes)
-        weights, mass = grid.weights.reshape(-1, nodes), grid.mass.ravel()
-        weight = mul(weights.T, mass / mul(weights, self._counts))
-        slope = mul(grid.slopes.reshape(-1, nodes).T, mass * grid.control.ravel())
-        return weight @ self._spread, slope @ self._spread + mass @ grid.mean.ravel()
+
+def posterior(data: Coordinates) -> Posterior:
+    """`data` has two columns, the treatment and the outcome."""
+    values = data.values / (data.values.max() or 1.0)
+    (nodes, spread), (d, z) = interpolation(values), data.rows.T
+    moments = mul(spread, np.column_stack([d * d, d * z, z * z, np.ones(len(d))]))
+    moments[0, 3] = data.count - len(data.positive)
+    grids = [
+        _Likelihood(nodes**power, moments, Shares(values[values > 0] ** power), data.count).grid()
+        for power in _POWERS
+    ]
+
+    def joined(name: str) -> Array:
+        return np.concatenate([getattr(grid, name).ravel() for grid in grids])
+
+    log, mean = joined("log_mass"), joined("mean")
+    mass = np.exp(log - log.max()) * np.repeat(list(_POWERS.values()), grids[0].mean.size)
+    mass /= mass.sum()
+    weights, slopes = (joined(name).reshape(len(mass), -1) for name in ("weights", "slopes"))
+    weight = mul(weights.T, mass / mul(weights, moments[:, 3])) @ spread
+    slope = mul(slopes.T, mass * joined("control")) @ spread + mass @ mean
+    held = mass > _NO_MASS**2
+    parts = (mass, mean, joined("variance"), joined("angle"))
+    mass, mean, variance, angle = (part[held] for part in parts)
+    return Posterior(mass / mass.sum(), mean, variance, angle, weight, slope)

@@ -100,9 +100,8 @@ def adjust(study: Study, treatment: Array, outcome: Array) -> Adjustment:
     fitted = np.full((len(signal), vectors.shape[1]), _FREE)
     fitted[:, : len(values)] = np.minimum(signal / (1 + signal), _FREE)
     selected, least = columns.repeating(freed.positions), loss(best.residual)
-    for of_treatment, of_outcome in left_out(design, vectors, fitted, both, clusters).swapaxes(
-        1, 2
-    ):
+    candidates = left_out(design, vectors, fitted, both, clusters).swapaxes(1, 2)
+    for of_treatment, of_outcome in candidates:
         kept = v @ of_treatment / (v @ v)
         if not _LEAST_KEPT < kept < 1 / _LEAST_KEPT:
             continue

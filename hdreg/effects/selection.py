@@ -32,7 +32,7 @@ def double_selection(study: Study, treatment: Array, outcome: Array) -> Selectio
     chosen = (plug_in_lasso(columns, x, clusters).selected for x in (treatment, outcome))
     selected = np.union1d(*chosen)
     basis = span(columns.dense(selected))
-    used = design.m + basis.shape[1]
+    used = design.free.rank + basis.shape[1]
     if used + 1 >= n:
         raise IdentificationError(
             "The free terms and the selected controls fit every row, which leaves double selection "
@@ -45,9 +45,10 @@ def double_selection(study: Study, treatment: Array, outcome: Array) -> Selectio
         raise Determined(selected)
     estimate = float(v @ rest / (v @ v))
     scores, factor, df = v * (rest - estimate * v), n / (n - used), np.inf
+    crossed, most_df = study.crossing_variance(scores)
     if clusters is not None:
         scores, df = np.bincount(clusters, scores), float(clusters.max())
         used -= df * Clusters(design.free, clusters).are_free
         factor = (df + 1) / df * (n - 1) / (n - used - 1)
-    error = float(np.sqrt(factor * (scores @ scores)) / (v @ v))
-    return Selection(StudentLaw(estimate, error, df), selected, unexplained)
+    error = float(np.sqrt(factor * (scores @ scores + crossed)) / (v @ v))
+    return Selection(StudentLaw(estimate, error, min(df, most_df)), selected, unexplained)

@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from hdreg.effects.columns import Columns
 from hdreg.effects.directions import Directions
-from hdreg.linalg.blas import Array
+from hdreg.inference.two_way import intersection
+from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.factorization import Factorization
 
 
@@ -15,6 +18,7 @@ from hdreg.linalg.factorization import Factorization
 class Study:
     design: Factorization  # standardized, with no ridge, and *without* the treatment
     clusters: Array | None  # 0, 1, ... for each row
+    crossing: Array | None = None  # a second way of clustering, which only widens intervals
 
     @cached_property
     def columns(self) -> Columns:
@@ -23,3 +27,12 @@ class Study:
     @cached_property
     def directions(self) -> Directions:
         return Directions.of(self.design)
+
+    def crossing_variance(self, scores: Array) -> tuple[float, float]:
+        """What the second way adds to the variance of a sum of row scores, and its clusters less 1."""
+        if self.clusters is None or self.crossing is None:
+            return 0.0, np.inf
+        cells, df = intersection(self.clusters, self.crossing), float(self.crossing.max())
+        own = column_squares(np.bincount(self.crossing, scores)) * (df + 1) / df
+        shared = column_squares(scores if cells is None else np.bincount(cells, scores))
+        return max(float(own - shared), 0.0), df

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from hdreg.design.sample import Sample
-from hdreg.effects.adaptive import AdaptiveModel
+from hdreg.effects.adaptive import Adaptive, AdaptiveModel
+from hdreg.effects.clusters import Clusters
 from hdreg.effects.columns import Determined
 from hdreg.effects.laws import Law, StudentLaw
 from hdreg.effects.randomized import adjust
@@ -17,14 +18,19 @@ from hdreg.effects.selection import double_selection
 from hdreg.effects.study import Study
 from hdreg.errors import IdentificationError, listing
 from hdreg.linalg.blas import Array
+from hdreg.linalg.effects import nested_levels
+from hdreg.report import cells
+from hdreg.results.diagnostics import Predictability
 from hdreg.results.estimation import Estimation
+from hdreg.tables.labels import Groups
 
 _CHECK_LEVEL = 0.01
 _FEW_CLUSTERS = 20
 _FEW_DEGREES = 5
-_LIKELY_DETERMINED = 0.5
+_MAYBE_DETERMINED = 1 / 6  # a posterior probability
 _PRIOR_DECIDES = 0.8
-_LITTLE_LEFT = 0.02
+_LITTLE_LEFT = 0.02  # of the treatment's variation
+_MANY_SELECTED = 0.2  # as a share of the rows
 
 
 @dataclass(frozen=True)
@@ -35,11 +41,49 @@ class Finding:
     remarks: tuple[str, ...] = ()  # what was done, where that is not obvious
 
 
-def study_without(sample: Sample, positions: list[int], clusters: Array | None) -> Study:
-    """The sample less some free columns. This is the only place that changes the free terms."""
+def study_without(sample: Sample, positions: list[int], ways: list[Groups], varied: Array) -> Study:
+    """The sample less some free columns, for the effect of the variable `varied`.
+
+    Of two ways of clustering, the estimators model one: the one that holds `varied` constant, or
+    else the finer. A way that is nested in the other adds nothing.
+    """
     free = sample.only(np.delete(np.arange(sample.m), positions))
     design = replace(free, W=sample.W).factorize(standardize=True)
-    return Study(design, clusters)
+    codes = [way.codes for way in sorted(ways, key=lambda way: way.count)]
+    if len(codes) == 2 and nested_levels(codes[1], codes[0]).all():
+        del codes[1]
+    if len(codes) == 2 and not Clusters(design.free, codes[0]).hold_constant(varied):
+        codes.reverse()
+    return Study(design, *codes or [None])
+
+
+def adaptive_cautions(model: AdaptiveModel, found: Adaptive, name: str) -> Iterator[str]:
+    if (p := model.weak_direction_pvalue) <= _CHECK_LEVEL:
+        yield (
+            f"{name!r} lies unusually far along the controls' weakest directions "
+            f"({cells.p_is(p)}). If the confounding does too, the interval misses the effect. Put "
+            "the confounders you know in unpen(), or use conf_int(bias_bound=...)."
+        )
+    if found.prior_share >= _PRIOR_DECIDES:
+        yield (
+            "The prior decides this interval more than the data do: they hardly show how much "
+            f"of {name!r} the controls explain. Use more rows, or fewer controls."
+        )
+    elif found.determined >= _MAYBE_DETERMINED:
+        yield (
+            f"The controls may nearly determine {name!r} (posterior probability "
+            f"{found.determined:.2f}). That leaves little variation to learn from, and the interval "
+            "can be too narrow. Remove controls that cannot affect the outcome, or use more rows."
+        )
+
+
+def cluster_cautions(ways: list[Groups]) -> list[str]:
+    fewest = min((way.count for way in ways), default=_FEW_CLUSTERS)
+    caution = (
+        f"There are only {fewest} clusters, so the interval leans on normal errors of equal "
+        "variance, and can be too narrow."
+    )
+    return [caution] * (fewest < _FEW_CLUSTERS)
 
 
 class Question:
@@ -52,8 +96,7 @@ class Question:
 
     @cached_property
     def _study(self) -> Study:
-        clusters = self.est.clusters
-        return study_without(self.est.sample, [self.at], clusters.codes if clusters else None)
+        return study_without(self.est.sample, [self.at], self.est.ways, self._treatment)
 
     def controls(self, positions: Array) -> list[str]:
         return self.est.label((positions + self.est.sample.m).tolist())
@@ -74,11 +117,8 @@ class Question:
         clusters = self.est.clusters
         if law.error == 0:
             return ["The outcome is fitted exactly, or is constant, so the interval means nothing."]
-        if clusters and clusters.count < _FEW_CLUSTERS:
-            return [
-                f"There are only {clusters.count} clusters, so the interval leans on normal errors "
-                "of equal variance, and can be too narrow. For an experiment, add ritest()."
-            ]
+        if few := cluster_cautions(self.est.ways):
+            return few
         if law.df < _FEW_DEGREES:
             return [
                 f"A few {'clusters' if clusters else 'rows'} hold most of the variation in "
@@ -89,38 +129,40 @@ class Question:
 
     def adaptive(self) -> Finding:
         model = AdaptiveModel(self._study, self._treatment, self._outcome)
-        found, cautions = model.effect(), []
-        if (p := model.weak_direction_pvalue) <= _CHECK_LEVEL:
-            cautions.append(
-                f"{self.name!r} lies unusually far along the controls' weakest directions "
-                f"(p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}). If the confounding does too, the "
-                "interval misses the effect. Put the confounders you know in unpen(), or use "
-                "conf_int(bias_bound=...)."
-            )
-        if found.determined >= _LIKELY_DETERMINED:
-            cautions.append(
-                f"The controls may nearly determine {self.name!r}, which leaves little variation "
-                "to learn its effect from, and the interval can be too narrow. Remove controls "
-                "that cannot affect the outcome, or use more rows."
-            )
-        if found.prior_share >= _PRIOR_DECIDES:
-            cautions.append(
-                "The prior decides this interval more than the data do: they hardly show how much "
-                f"of {self.name!r} the controls explain. Use more rows, or fewer controls."
-            )
+        found = model.effect()
+        cautions = adaptive_cautions(model, found, self.name)
         remark = "The treatment is constant within clusters, so each counts once, by its means."
         return Finding(found.law, model.selected, tuple(cautions), (remark,) * model.averaged)
 
     def selection(self) -> Finding:
         found = double_selection(self._study, self._treatment, self._outcome)
-        return Finding(found.law, found.selected)
+        cautions = []
+        if found.unexplained < _LITTLE_LEFT:
+            cautions.append(
+                f"The selected controls nearly determine {self.name!r}: they leave "
+                f"{found.unexplained:.2%} of its variation, so any control that was missed can bias "
+                "the estimate. Remove controls that cannot affect the outcome."
+            )
+        if len(found.selected) > _MANY_SELECTED * self.est.design.n:
+            cautions.append(
+                f"The lasso chose {len(found.selected):,} controls for {self.est.design.n:,} rows, "
+                "which is not the few that this method assumes. Use method='adaptive'."
+            )
+        return Finding(found.law, found.selected, tuple(cautions))
 
     def randomized(self) -> Finding:
         found = adjust(self._study, self._treatment, self._outcome)
         law = self.unadjusted(found.residual / self.est.design.free.root)
         remark = "The controls predict the outcome too poorly to help, so nothing is adjusted."
         remarks = () if found.adjusted else (remark,)
-        return Finding(replace(law, estimate=found.estimate), found.selected, (), remarks)
+        cautions: tuple[str, ...] = ()
+        if (p := Predictability(self.est, self.at).pvalue) <= _CHECK_LEVEL:
+            cautions += (
+                f"The controls predict {self.name!r} ({cells.p_is(p)}), which random assignment "
+                "seldom allows. If it was assigned within strata, put them in unpen(); if it was "
+                "not randomized, use method='adaptive'.",
+            )
+        return Finding(replace(law, estimate=found.estimate), found.selected, cautions, remarks)
 
     def unadjusted(self, response: Array) -> StudentLaw:
         """Least squares on the free terms alone, with HC2 or CR2."""
