@@ -8,14 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from hdreg.inference.covariance import t_quantile
+from hdreg.inference.covariance import Estimates, t_quantile
 from hdreg.linalg.blas import Array
 
 _SMALLEST_TAIL = 1e-300
-
-
-def _critical(df: float, alpha: float) -> float:
-    return float(t_quantile(df, alpha) if np.isfinite(df) else -special.ndtri(alpha / 2))
 
 
 @dataclass(frozen=True)
@@ -27,14 +23,13 @@ class StudentLaw:
     df: float
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        half = _critical(self.df, alpha) * self.error if self.error else 0.0
+        half = float(t_quantile(self.df, alpha)) * self.error if self.error else 0.0
         return self.estimate - half, self.estimate + half
 
     def pvalue(self, null: float = 0.0) -> float:
         if not self.error:
             return float(self.estimate == null)
-        t = -abs(self.estimate - null) / self.error
-        return float(2 * (special.ndtr(t) if np.isinf(self.df) else special.stdtr(self.df, t)))
+        return float(Estimates(*map(np.array, (self.estimate - null, self.error, self.df))).p)
 
 
 @dataclass(frozen=True)
@@ -71,7 +66,7 @@ class MixtureLaw:
     def error(self) -> float:
         """The standard error that gives the 95% interval its width."""
         lower, upper = self.interval(0.05)
-        return (upper - lower) / (2 * _critical(self.df, 0.05))
+        return (upper - lower) / (2 * float(t_quantile(self.df, 0.05)))
 
     def _stretched(self, point: float, tail: float) -> float:
         alpha = 2 * min(max(tail, _SMALLEST_TAIL), 0.5 - 1e-6)

@@ -22,7 +22,7 @@ from hdreg.effects.directions import Coordinates, Shares
 from hdreg.linalg.blas import Array, mul
 
 # The grid is even in three angles, scaled to (0, 1): each equation's signal share is the squared
-# sine of one, and rho the cosine of the third. A uniform angle is an arcsine law, which is the prior
+# sine of one, and rho the cosine of the third. A uniform angle is an arcsine law: the prior
 # of rho and of the treatment's share. These constants were tuned by simulation.
 _ALIGNED = 0.3  # besides, rho is exactly -1 or 1 with this probability each
 _OUTCOME_SHARE = (0.85, 0.85)  # a beta law. An arcsine favours 0, and so no confounding, too much

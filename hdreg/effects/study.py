@@ -29,7 +29,7 @@ class Study:
         return Directions.of(self.design)
 
     def crossing_variance(self, scores: Array) -> tuple[float, float]:
-        """What the second way adds to the variance of a sum of row scores, and its clusters less 1."""
+        """What the second way adds to the variance of a sum of scores, and its df."""
         if self.clusters is None or self.crossing is None:
             return 0.0, np.inf
         cells, df = intersection(self.clusters, self.crossing), float(self.crossing.max())

@@ -11,6 +11,8 @@ from scipy import special
 from hdreg.errors import IdentificationError
 from hdreg.linalg.blas import Array, mul, row_squares
 
+_AS_NORMAL = 1e15  # degrees of freedom that stand for infinitely many
+
 
 class Covariance(Protocol):
     """Each argument has one row of weights per estimate. NaN marks a variance that is undefined."""
@@ -60,7 +62,7 @@ class Estimates:
 
     @property
     def p(self) -> Array:
-        return 2 * special.stdtr(self.df, -np.abs(self.t))
+        return 2 * special.stdtr(np.minimum(self.df, _AS_NORMAL), -np.abs(self.t))
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
         half = t_quantile(self.df, alpha) * self.error
@@ -69,6 +71,7 @@ class Estimates:
 
 def t_quantile(df: Array | float, alpha: float) -> Array:
     """The two-sided critical value, polished by a Newton step: older SciPy gives only 9 digits."""
+    df = np.minimum(df, _AS_NORMAL)
     t = -special.stdtrit(df, alpha / 2)
     log_density = (
         -special.betaln(0.5, df / 2) - np.log(df) / 2 - (df + 1) / 2 * np.log1p(t * t / df)

@@ -81,6 +81,12 @@ class Effects:
             self._factorize(weights is not None)
         self.rank = int(self.solved.sum())
 
+    @property
+    def connected_sets(self) -> int:
+        """With two factors, how many sets of levels no row links. With more it is not counted."""
+        two = len(self.counts) == 2 and self._others
+        return sum(self.counts) - self.rank if two else 1
+
     def levels(self, factor: int) -> Array:
         return np.arange(self._starts[factor], self._starts[factor + 1])
 

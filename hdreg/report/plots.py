@@ -72,7 +72,7 @@ def _dots(ax: Axes, x: Array, y: Array) -> None:
 
 def _legend(ax: Axes) -> None:
     """Above the plot, where it can cover nothing."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
 
 
 def coefficients(
@@ -112,6 +112,38 @@ def forest(
         _legend(ax)
     _name_rows(ax, labels)
     ax.set_xlabel(f"Effect of {_text(treatment)}, with its {level} interval")
+    return ax
+
+
+def event_study(
+    times: Array,
+    values: Array,
+    intervals: Array,
+    bands: Array | None,
+    references: Sequence[float],
+    labels: Sequence[str] | None,
+    level: str,
+    response: str,
+    ax: Axes | None,
+) -> Axes:
+    """`labels` name the points where their times are only an order."""
+    ax, order = _axes(ax), np.argsort(times)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    if bands is not None:
+        name = f"{level} band for all at once"
+        ax.vlines(times[order], *bands[:, order], color=BLUE, alpha=0.25, linewidth=6, label=name)
+    ax.vlines(times[order], *intervals[:, order], color=BLUE, label=f"{level} interval")
+    ax.plot(times[order], values[order], "o", color=BLUE)
+    if references:
+        ax.plot(
+            references, np.zeros(len(references)), "o", color=GREY, mfc="white", label="reference"
+        )
+    if labels is None:
+        ax.locator_params(axis="x", integer=True)
+    else:
+        ax.set_xticks(times, [_text(label, 20) for label in labels], rotation=45, ha="right")
+    _legend(ax)
+    ax.set(xlabel="Event time" * (labels is None), ylabel=f"Effect on {_text(response)}")
     return ax
 
 
@@ -238,9 +270,8 @@ def path(
     ax.semilogx(ridges, values, color=BLUE)
     for (name, ridge), style in zip(marks.items(), ("--", ":"), strict=False):
         label_text = f"{name}: {number(ridge, 3)}"
-        ax.axvline(
-            ridge or ridges[0], color=RED, linestyle=style, label=label_text
-        )  # 0 is off scale
+        place = ridge or ridges[0]  # 0 is off the scale
+        ax.axvline(place, color=RED, linestyle=style, label=label_text)
     _legend(ax)
     ax.set(xlabel="Ridge", ylabel=_text(label, 44))
     return ax

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from hdreg.errors import OptionError
 from hdreg.inference.covariance import Estimates
 from hdreg.report import cells
 from hdreg.report.summary import Summary
 from hdreg.report.tables import Table
+
+if TYPE_CHECKING:
+    from hdreg.results.column import Column
 
 
 class Interval(NamedTuple):
@@ -35,6 +39,10 @@ class Result(Immutable):
 
     def summary(self) -> Summary:
         raise NotImplementedError
+
+    def _column(self) -> Column:
+        """This result in a table of models."""
+        raise OptionError(f"compare() takes fits and effects, not a {type(self).__name__}.")
 
     def __repr__(self) -> str:
         return str(self.summary())

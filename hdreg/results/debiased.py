@@ -15,6 +15,7 @@ from hdreg.report import cells
 from hdreg.report.summary import Summary
 from hdreg.report.tables import facts
 from hdreg.results.base import Interval, Result
+from hdreg.results.column import Column, Setting, covariance_rows
 from hdreg.results.estimation import Estimation
 
 
@@ -28,16 +29,27 @@ class DebiasedEffect(Result):
         if self._had_ridge:
             est = replace(est, fit=est.fit.under(0.0))
         self._is_ols = is_estimable(est.design, at)
+        self._setting = Setting.of(est)
         if self._is_ols:
+            self._setting = replace(self._setting, clusters=covariance_rows(est.cov_type, est.ways))
             own = est.estimates(np.array([at]))
             self._result = Debiased(own.value.item(), own.error.item(), own.df.item(), np.inf)
         elif est.clusters:
             raise IdentificationError(
                 "In a wide fit, debiased() assumes independent rows, and this fit has clusters. "
-                "Average the data to one row per cluster, or use conf_int(bias_bound=...)."
+                "Use effect(), or average the data to one row per cluster."
             )
         else:
             self._result = debias(est.fit, at)
+
+    def _column(self) -> Column:
+        numbers = self.estimate, self.std_error, self.pvalue
+        column = self._setting.column(self._treatment, "debiased", numbers)
+        if not self.identified:
+            column.cautions = ["This design cannot identify the debiased effect."]
+        elif self._result.widening > 1:
+            column.cautions = ["Identification is weak, so the stars ask for a larger t statistic."]
+        return column
 
     @property
     def identified(self) -> bool:

@@ -14,6 +14,7 @@ from hdreg.report import cells, plots
 from hdreg.report.summary import Summary
 from hdreg.report.tables import Table, facts
 from hdreg.results.base import Interval, Result
+from hdreg.results.column import Column, Setting, covariance_rows
 from hdreg.results.effect_methods import METHODS, Finding, Question, own_law
 from hdreg.results.estimation import Estimation
 
@@ -40,8 +41,15 @@ class Effect(Result):
         self._treatment, self._response = question.name, est.sample.response
         self._selected = tuple(question.controls(finding.selected))
         self._cautions, self._remarks = finding.cautions, finding.remarks
-        self._n, self._q = est.design.n, est.design.q
-        self._clusters = (est.clusters.name, est.clusters.count) if est.clusters else None
+        self._setting, self._own = Setting.of(est), finding.description
+        self._ways = [(way.name, way.count) for way in est.ways]
+
+    def _column(self) -> Column:
+        numbers = self.estimate, self.std_error, self.pvalue
+        column = self._setting.column(self._treatment, self._method, numbers)
+        column.statistics |= self._own
+        column.notes, column.cautions = [POSTERIOR] * (self._method == "adaptive"), self._cautions
+        return column
 
     @property
     def method(self) -> str:
@@ -108,11 +116,10 @@ class Effect(Result):
             ("Std err", cells.number(self.std_error)),
             (f"{cells.percent(1 - alpha)} interval", f"{lower} to {upper}"),
             ("p-value", cells.probability(self.pvalue)),
-            ("Observations", f"{self._n:,}"),
-            ("Controls", f"{self._q:,}"),
+            ("Observations", f"{self._setting.n:,}"),
+            ("Controls", f"{self._setting.q:,}"),
+            *((f"Clusters ({name})", f"{count:,}") for name, count in self._ways),
         ]
-        if self._clusters:
-            pairs.append((f"Clusters ({self._clusters[0]})", f"{self._clusters[1]:,}"))
         blocks: list[Table | str] = [facts(pairs)]
         if self._method in METHODS:
             verb = "Selected" if self._method == "selection" else "Freed"
@@ -161,8 +168,12 @@ class Effects(Result):
                 findings[method] = question.answer(method)
             except IdentificationError as refusal:  # the other methods may still have an answer
                 findings[method] = Finding(StudentLaw(*[np.nan] * 3), cautions=(str(refusal),))
-        findings["fit"] = Finding(own_law(est, question.at))
-        findings["no controls"] = Finding(question.unadjusted(est.sample.y))
+        findings["fit"] = Finding(
+            own_law(est, question.at), description=covariance_rows(est.cov_type, est.ways)
+        )
+        findings["no controls"] = Finding(
+            question.unadjusted(est.sample.y), description={"Penalized (q)": "0"}
+        )
         self._rows = {name: Effect(question, name, found) for name, found in findings.items()}
         self._alpha, self._treatment, self._response = alpha, question.name, est.sample.response
 

@@ -39,6 +39,7 @@ class Finding:
     selected: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # positions in W
     cautions: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()  # what was done, where that is not obvious
+    description: dict[str, str] = field(default_factory=dict)  # its own rows in a table of models
 
 
 def study_without(sample: Sample, positions: list[int], ways: list[Groups], varied: Array) -> Study:
@@ -54,7 +55,7 @@ def study_without(sample: Sample, positions: list[int], ways: list[Groups], vari
         del codes[1]
     if len(codes) == 2 and not Clusters(design.free, codes[0]).hold_constant(varied):
         codes.reverse()
-    return Study(design, *codes or [None])
+    return Study(design, codes[0] if codes else None, codes[1] if codes[1:] else None)
 
 
 def adaptive_cautions(model: AdaptiveModel, found: Adaptive, name: str) -> Iterator[str]:
@@ -72,8 +73,9 @@ def adaptive_cautions(model: AdaptiveModel, found: Adaptive, name: str) -> Itera
     elif found.determined >= _MAYBE_DETERMINED:
         yield (
             f"The controls may nearly determine {name!r} (posterior probability "
-            f"{found.determined:.2f}). That leaves little variation to learn from, and the interval "
-            "can be too narrow. Remove controls that cannot affect the outcome, or use more rows."
+            f"{found.determined:.2f}). That leaves little variation to learn from, and the "
+            "interval can be too narrow. Remove controls that cannot affect the outcome, or use "
+            "more rows."
         )
 
 
@@ -140,8 +142,8 @@ class Question:
         if found.unexplained < _LITTLE_LEFT:
             cautions.append(
                 f"The selected controls nearly determine {self.name!r}: they leave "
-                f"{found.unexplained:.2%} of its variation, so any control that was missed can bias "
-                "the estimate. Remove controls that cannot affect the outcome."
+                f"{found.unexplained:.2%} of its variation, so any control that was missed can "
+                "bias the estimate. Remove controls that cannot affect the outcome."
             )
         if len(found.selected) > _MANY_SELECTED * self.est.design.n:
             cautions.append(

@@ -28,6 +28,7 @@ from hdreg.results.options import Options
 from hdreg.tables.labels import Groups
 
 _MANY_LEVELS = 10
+_MANY_BESIDE_EFFECTS = 50  # where effects are absorbed, a factor in unpen() is there to be read
 _MANY_INDICATORS = 20
 
 
@@ -234,13 +235,14 @@ class Estimation:
         source, T, folded = self.sample.source, self.sample.T, {}
         if source is not None:
             for label, span in source.design.unpenalized_factors():
-                if len(span) > _MANY_LEVELS:
+                if len(span) > (_MANY_BESIDE_EFFECTS if self.sample.absorbed else _MANY_LEVELS):
                     folded[label] = list(span)
         taken = {at for span in folded.values() for at in span}
         rest = [at for at in self.candidates if at not in taken]
-        if len(rest) > _MANY_INDICATORS:  # dummies that the user made: keep the first in view
+        most = _MANY_BESIDE_EFFECTS if self.sample.absorbed else _MANY_INDICATORS
+        if len(rest) > most:  # dummies that the user made: keep the first in view
             indicators = [at for at in rest if np.isin(T[:, at], (0, 1)).all()]
-            if len(indicators) > _MANY_INDICATORS:
+            if len(indicators) > most:
                 folded["other indicators"] = indicators[5:]
         return folded
 

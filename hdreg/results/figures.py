@@ -26,7 +26,7 @@ def coefficients(est: Estimation, terms: Any, top: int, alpha: float, ax: Axes |
     else:
         positions = est.positions(terms)
     asked = len(est.sample.labels) if terms is None else len(positions)
-    if len(positions) > (most := max(top, 30)):
+    if len(positions) > (most := max(top, 60 if est.has_error(positions).all() else 30)):
         positions = positions[np.argsort(-np.abs(est.fit.params[positions]))[:most]]
     estimates = est.estimates(positions)
     caption = "Coefficient"

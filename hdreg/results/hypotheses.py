@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.errors import IdentificationError, OptionError, listing, require_level
+from hdreg.errors import IdentificationError, OptionError, SizeError, listing, require_level
 from hdreg.inference.covariance import Estimates, wald_test
 from hdreg.linalg.blas import Array, mul
+from hdreg.memory import require_memory
 from hdreg.report import cells
 from hdreg.report.summary import Summary
 from hdreg.report.tables import Table
-from hdreg.results.base import Result, inference_table
+from hdreg.results.base import Result, inference_table, number_table
 from hdreg.results.estimation import Estimation
 from hdreg.results.restrictions import Restrictions, read_restrictions
 
@@ -131,6 +132,57 @@ class FTest(Result):
         ]
         table = Table([row], ["F", "df_num", "df_denom", "p-value"], align="rrrr")
         return Summary(f"F test of {self._text}", [table])
+
+
+def _testable_terms(est: Estimation) -> dict[str, Any]:
+    labels, source = est.sample.labels, est.sample.source
+    known = est.has_error(np.arange(len(labels)))
+    if source is None:
+        return {labels[at]: [at] for at in np.flatnonzero(known).tolist()}
+    design = source.design
+    terms = (
+        term for piece in design.free_pieces + design.pieces for term, _ in piece.term_widths()
+    )
+    return {
+        design.atoms.label(term) if term else "Intercept": span
+        for term in terms
+        if len(span := design.spans[tuple(sorted(term))]) and known[span].all()
+    }
+
+
+class TermTests(Result):
+    """A joint test for each term. One that cannot be tested has NaN."""
+
+    def __init__(self, est: Estimation) -> None:
+        spans = _testable_terms(est)
+        self._refusals: dict[str, str] = {}
+        rows = [self._test(est, name, np.array(span)) for name, span in spans.items()]
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        self._table = pd.DataFrame(rows, list(spans), columns)
+
+    def _test(self, est: Estimation, name: str, span: Array) -> tuple[float, float, int, float]:
+        try:
+            what = f"Testing {len(span):,} coefficients at once"
+            require_memory(32.0 * est.design.n * len(span), what, "Absorb the term after |.")
+            weights = est.design.weights(span)
+            f, rank, df, p = wald_test(est.covariance, weights, est.fit.params[span])
+        except (IdentificationError, SizeError) as refusal:
+            self._refusals[name] = str(refusal)
+            return np.nan, np.nan, len(span), np.nan
+        return f, p, rank, df
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per term: the F `statistic`, `pvalue`, `df_constraint` and `df_denom`."""
+        return self._table.copy()
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The table under statsmodels' other set of names."""
+        return self.table.set_axis(["F", "P>F", "df constraint", "df denom"], axis=1)
+
+    def summary(self) -> Summary:
+        notes = [f"{name}: {reason}" for name, reason in self._refusals.items()]
+        return Summary("Wald tests of the terms", [number_table(self.summary_frame())], notes)
 
 
 def _joined(hypotheses: list[str], most: int = 8) -> str:

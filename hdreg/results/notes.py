@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from hdreg.errors import counted, listing
+from hdreg.design.sample import Sample
+from hdreg.errors import IdentificationError, SizeError, counted, listing
 from hdreg.inference.balance import LEVEL, effective_size
 from hdreg.inference.bias_bound import imbalance_norms
+from hdreg.inference.robust import CONVENTIONAL
+from hdreg.inference.working_model import WEIGHT_TYPES
 from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.prepared_controls import is_constant
 from hdreg.linalg.storage import SPREAD
@@ -39,12 +44,14 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
     yield from _meaningless(est)
     yield from _bias(est, biased)
     yield from _thin_evidence(est, inferred)
+    yield from working_model(est, _treatments(est))
     yield from _prediction(est)
     # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
     if biased or (not _treatments(est) and (design.ridge or design.q + design.m > design.n)):
         yield from _scales(est)
     yield from _variance(est)
     yield from _rows(est)
+    yield from dropped_terms(est.sample)
     if lacking_errors and design.ridge:
         yield "Penalized coefficients have no standard errors, as a ridge biases them."
     elif lacking_errors:
@@ -168,10 +175,53 @@ def _thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
             f"{est.cov_type} has no standard error for {listing(undefined, 3)}: leaving out a "
             f"single {unit} makes the coefficient undefined."
         )
+    two_way = inferred[(df > 0) & (len(est.ways) == 2)]
+    if negative := est.label(two_way[np.isnan(est.errors(two_way))]):
+        yield (
+            f"The two-way variance of {listing(negative, 3)} is negative, as it can be with few "
+            "clusters. cov_type='CR3' never is."
+        )
     if (df < _FEW_DEGREES).any():
         yield (
             f"Inference rests on as few as {cells.fixed(np.nanmin(df), 1)} degrees of freedom, so "
             "the intervals are wide and lean on normal errors."
+        )
+
+
+def working_model(est: Estimation, treatments: list[int]) -> Iterator[str]:
+    """What the weights are taken to mean, and the p-values under the other meaning."""
+    if not est.design.free.weighted or est.cov_type in CONVENTIONAL:
+        return
+    if not est.robust:
+        yield (
+            "The standard errors take the weights as precisions: noise of variance 1 / weight. For "
+            "sampling or population weights, choose a robust cov_type."
+        )
+        return
+    own = est.options.weight_type
+    other = next(name for name in WEIGHT_TYPES if name != own)
+    meaning = "1 / weight" if own == "precision" else "constant"
+    note = f"{est.cov_type} takes the noise variance as {meaning} (weight_type={own!r})."
+    tested = np.array(treatments[:_MOST_TESTED], dtype=np.intp)
+    with suppress(IdentificationError, SizeError):
+        rival = replace(est, options=replace(est.options, weight_type=other)).estimates(tested).p
+        low, high = np.sort([est.estimates(tested).p, rival], axis=0)
+        differ = (high > 2 * low) & (high > 0.001) & (low < 0.2) | (low < 0.05) & (high > 0.05)
+        if differ.any():
+            pairs = zip(est.label(tested[differ]), rival[differ], strict=True)
+            changed = ", ".join(f"{name!r} has {cells.p_is(p)}" for name, p in pairs)
+            note += (
+                f" Under weight_type={other!r}, {changed}. Use 'sampling' for survey and "
+                "population weights, and 'precision' if a row is a mean of that many."
+            )
+    yield note
+
+
+def dropped_terms(sample: Sample) -> Iterator[str]:
+    if sample.redundant:
+        yield (
+            f"Dropped {counted(len(sample.redundant), 'column')} of unpenalized factors that the "
+            f"other terms already span: {listing(sample.redundant, 3)}."
         )
 
 
@@ -183,6 +233,11 @@ def _rows(est: Estimation) -> Iterator[str]:
         yield (
             f"No LOO residual exists for {counted(lone, 'row')} that the unpenalized terms alone "
             "fit exactly, such as singleton fixed effects. LOO figures leave them out."
+        )
+    if (effects := est.sample.effects) and (sets := effects.connected_sets) > 1:
+        yield (
+            f"The absorbed effects fall into {sets:,} sets that share no row, so fixef() values "
+            "compare only within a set."
         )
     if est.fit.variance.rests_on_few_rows:
         dependent = int((design.N.diagonal > design.zero**2).sum())

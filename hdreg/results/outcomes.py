@@ -7,9 +7,8 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from hdreg.errors import listing, suggestion
-from hdreg.report.summary import Summary
 from hdreg.results.base import Immutable
-from hdreg.results.compare import compare
+from hdreg.results.compare import Comparison, compare
 from hdreg.results.results import HDOLSResults
 
 
@@ -41,7 +40,7 @@ class Outcomes(Immutable, Mapping[str, HDOLSResults]):
             f"There are several responses. Choose one, as in res[{next(iter(self))!r}].{name}."
         )
 
-    def summary(self) -> Summary:
+    def summary(self) -> Comparison:
         """The fits side by side, as `compare` shows them."""
         return compare(self._results)
 

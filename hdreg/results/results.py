@@ -20,14 +20,15 @@ from hdreg.inference.variance import ESTIMATES
 from hdreg.linalg.blas import Array
 from hdreg.memory import require_memory
 from hdreg.report.summary import Summary
-from hdreg.results import figures
+from hdreg.results import figures, panels
 from hdreg.results.base import Result
 from hdreg.results.bias_bound import bias_aware_intervals, largest_bound
+from hdreg.results.column import Column, fit_column
 from hdreg.results.debiased import DebiasedEffect
 from hdreg.results.diagnostics import Diagnostics
 from hdreg.results.effect import Effect, Effects, estimate_effect
 from hdreg.results.estimation import Estimation
-from hdreg.results.hypotheses import FTest, TTest
+from hdreg.results.hypotheses import FTest, TermTests, TTest
 from hdreg.results.model_view import ModelView
 from hdreg.results.options import Options
 from hdreg.results.ovb import ControlRanking, OmittedVariableBias
@@ -54,6 +55,9 @@ class HDOLSResults(Result):
 
     def _by_coefficient(self, values: Array) -> pd.Series:
         return pd.Series(values, self._est.names.copy(deep=True), copy=True)
+
+    def _column(self) -> Column:
+        return fit_column(self._est)
 
     @property
     def model(self) -> ModelView:
@@ -107,13 +111,22 @@ class HDOLSResults(Result):
             return covariance.df
         return self._by_coefficient(self._est.all_estimates.df)
 
-    def conf_int(self, alpha: float = 0.05, *, bias_bound: float | None = None) -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, *, bias_bound: float | None = None, joint: Any = None
+    ) -> pd.DataFrame:
         """Lower and upper bounds, in the columns 0 and 1.
 
         With `bias_bound`, they hold for any true penalized coefficients of at most that
-        Euclidean norm (per standard deviation if the fit is standardized).
+        Euclidean norm (per standard deviation if the fit is standardized). With `joint` terms,
+        the rows are just those, and their bounds hold all at once (sup-t bands, from a fixed seed).
         """
         require_level(alpha)
+        if joint is not None:
+            if bias_bound is not None:
+                raise OptionError("Simultaneous bands allow for no bias. Give joint or bias_bound.")
+            chosen = self._est.positions(joint)
+            bands = panels.joint_bands(self._est, chosen, alpha)
+            return pd.DataFrame(np.column_stack(bands), self._est.label(chosen))
         if bias_bound is None:
             bounds = self._est.all_estimates.interval(alpha)
         else:
@@ -154,6 +167,18 @@ class HDOLSResults(Result):
     def f_test(self, r_matrix: Any) -> FTest:
         """Test the hypotheses jointly."""
         return FTest(self._est, r_matrix)
+
+    def wald_test_terms(self) -> TermTests:
+        """For each term whose coefficients have standard errors, the test that they are all 0."""
+        return TermTests(self._est)
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """For each effect after the bar, its value at every level.
+
+        The factor with the most levels carries the intercept. A level that the data leave open,
+        such as the first of any other factor, is 0.
+        """
+        return panels.fixed_effects(self._est)
 
     def get_robustcov_results(
         self, cov_type: str | None = None, *, cluster: Any = None, groups: Any = None
@@ -362,6 +387,15 @@ class HDOLSResults(Result):
     ) -> Axes:
         """Some terms with their intervals; by default the unpenalized and the `top` largest."""
         return figures.coefficients(self._est, terms, top, alpha, ax)
+
+    def plot_event_study(
+        self, terms: Any = None, *, alpha: float = 0.05, joint: bool = True, ax: Axes | None = None
+    ) -> Axes:
+        """Coefficients in time order, with pointwise intervals and, if `joint`, a sup-t band.
+
+        `terms` is by default the one unpenalized factor whose levels are numbers.
+        """
+        return panels.event_study(self._est, terms, alpha, joint, ax)
 
     def plot_loo(self, *, ax: Axes | None = None) -> Axes:
         """LOO residuals against LOO predictions."""

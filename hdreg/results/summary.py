@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdreg.design.sample import Sample
 from hdreg.errors import counted
 from hdreg.inference.variance import ESTIMATES
 from hdreg.linalg.blas import Array
@@ -13,6 +14,7 @@ from hdreg.report import cells
 from hdreg.report.summary import Summary
 from hdreg.report.tables import Table, facts
 from hdreg.results.base import inference_table
+from hdreg.results.column import cluster_counts
 from hdreg.results.estimation import Estimation
 from hdreg.results.notes import notes
 
@@ -25,7 +27,7 @@ def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: boo
     source, sample = est.sample.source, est.sample
     model = " ".join(source.formula.split()) if source else f"{sample.response} on arrays"
     free = np.arange(sample.m) if fixed_effects else est.in_view
-    blocks: list[Table | str] = [_overview(est), *_readings(est)]
+    blocks: list[Table | str] = [_overview(est), *describe_terms(sample)]
     if len(free):
         title = "Unpenalized coefficients"
         blocks.append(
@@ -59,7 +61,7 @@ def _shows_inference(est: Estimation) -> bool:
 def _overview(est: Estimation) -> Table:
     design, fit, rows = est.design, est.fit, est.sample.rows
     zero_weight = len(rows.original) - design.n - rows.incomplete
-    covariance = est.cov_type + (f", {est.clusters.count:,} clusters" if est.clusters else "")
+    covariance = est.cov_type + (f", {cluster_counts(est.ways)} clusters" if est.ways else "")
     df = "per coefficient"
     if not est.robust:
         df = cells.degrees(float(est.covariance.degrees_of_freedom(np.zeros((1, 0)))[0]))
@@ -82,8 +84,12 @@ def _overview(est: Estimation) -> Table:
     return facts(pairs)
 
 
-def _readings(est: Estimation) -> Iterator[str]:
-    readings = list(est.sample.source.design.readings.items()) if est.sample.source else []
+def describe_terms(sample: Sample) -> Iterator[str]:
+    """What was absorbed, and how each range was read."""
+    if sample.absorbed:
+        effects = (f"{x.name} ({counted(len(x.levels), 'level')})" for x in sample.absorbed)
+        yield f"Absorbed: {', '.join(effects)}"
+    readings = list(sample.source.design.readings.items()) if sample.source else []
     readings.sort(key=lambda pair: ";" not in pair[1])  # those with a remark matter most
     for text, reading in readings[:_READINGS_SHOWN]:
         yield f"Read {text!r} as {reading}" if text == "." else f"Read {text} as {reading}"

@@ -1,3 +1,4 @@
+import re
 import warnings
 from dataclasses import replace
 
@@ -26,6 +27,10 @@ CLUSTERS = [None, "unit", "state", "trade", "unit + year", "state + trade"]
 def test_equals_pyfixest(effects, weights):
     pyfixest = pytest.importorskip("pyfixest")
     data, names = frame(), ["D", "x1", "x2"]
+    # pyfixest 0.60 matches a cluster's name to the effects in an order that depends on the hash
+    # seed, and then miscounts them. Under another name it looks at the data, and is right.
+    data = data.join(data[["unit", "year", "state", "trade"]].add_prefix("by_"))
+    renamed = [cluster and re.sub(r"\w+", r"by_\g<0>", cluster) for cluster in CLUSTERS]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # Its default stops demeaning at 1e-6, which a two-way difference can magnify.
@@ -34,7 +39,7 @@ def test_equals_pyfixest(effects, weights):
         )
         expected = [
             theirs.vcov({"CRV1": cluster} if cluster else "HC1").tidy().loc[names].to_numpy()
-            for cluster in CLUSTERS
+            for cluster in renamed
         ]
     res = hdols(f"y ~ unpen(D) + x1 + x2 {effects}", data, weights=weights)
     for cluster, table in zip(CLUSTERS, expected, strict=True):

@@ -1,0 +1,115 @@
+"""What a panel study reports: the absorbed effects, simultaneous bands, and an event study."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.errors import IdentificationError, OptionError, listing, require_level
+from hdreg.inference.bands import critical_values
+from hdreg.inference.covariance import Homoskedastic
+from hdreg.linalg.blas import Array
+from hdreg.memory import require_memory
+from hdreg.report import cells, plots
+from hdreg.results.estimation import Estimation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEVEL = re.compile(r"(.*)\[(?:T\.)?([-+]?\d+(?:\.\d+)?)\](.*)")
+_LEAD = re.compile(r"(?i)(lead|pre|before|f|m|minus)_?(\d+)$")
+_LAG = re.compile(r"(?i)(lag|post|after|l|p|plus)_?(\d+)$")
+_SHIFTED = re.compile(r"lag\([^,]*, (?:k=)?(-?\d+)")
+
+
+def fixed_effects(est: Estimation) -> dict[str, pd.Series]:
+    effects = est.sample.effects
+    if effects is None:
+        raise OptionError("The model has no effects after |. Those in unpen() are in params.")
+    return {
+        factor.name: pd.Series(
+            est.fit.effects[effects.levels(k)], factor.levels.copy(deep=True), name=factor.name
+        )
+        for k, factor in enumerate(est.sample.absorbed)
+    }
+
+
+def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array, Array]:
+    own = est.estimates(positions)
+    if len(lacking := positions[~(own.error > 0)]):
+        raise IdentificationError(
+            f"{listing(est.label(lacking))} has no standard error, so no band can cover it. Leave "
+            "it out, or put it in unpen()."
+        )
+    what = f"Bands over {len(positions):,} coefficients"
+    require_memory(32.0 * est.design.n * len(positions), what, "Ask for fewer terms.")
+    # In the order of the names, so that the draws do not follow the order of the columns.
+    order = np.argsort(est.label(positions))
+    matrix = est.covariance.matrix(est.design.weights(positions[order]))
+    shared, rng = isinstance(est.covariance, Homoskedastic), np.random.default_rng(0)
+    half = own.error * critical_values(matrix, own.df[order], shared, alpha, rng)[order.argsort()]
+    return own.value - half, own.value + half
+
+
+def _event_time(label: str) -> float | None:
+    if level := _LEVEL.fullmatch(label):
+        return float(level[2])
+    if shifted := _SHIFTED.match(label):
+        return float(shifted[1])
+    for pattern, sign in ((_LEAD, -1), (_LAG, 1)):
+        if named := pattern.fullmatch(label.rpartition("_")[2]) or pattern.fullmatch(label):
+            return sign * float(named[2])
+    return None
+
+
+def _event_terms(est: Estimation) -> Array:
+    source = est.sample.source
+    factors = dict(source.design.unpenalized_factors()) if source else {}
+    timed = [
+        name
+        for name, span in factors.items()
+        if len(span) > 1 and all(map(_LEVEL.fullmatch, est.label(span)))
+    ]
+    if len(timed) != 1:
+        choice = f"one of {listing(timed)}" if timed else "a factor of event times, or dummies"
+        raise OptionError(f"Name the event study's terms: {choice}.")
+    return np.array(factors[timed[0]])
+
+
+def _references(est: Estimation, label: str, times: Array) -> list[float]:
+    """The factor's levels that have no coefficient."""
+    level, source = _LEVEL.fullmatch(label), est.sample.source
+    for variable in source.design.variables.values() if level and source else ():
+        if level and variable.levels and level[1].endswith(variable.label):
+            every = pd.to_numeric(pd.Series(variable.levels), errors="coerce").dropna()
+            fitted = {_event_time(x) for x in est.sample.labels[: est.sample.m] if level[1] in x}
+            # One beyond the range is a code for the units that are never treated.
+            near = every[every.between(times.min() - 1, times.max() + 1)]
+            return [time for time in near.tolist() if time not in fitted]
+    return []
+
+
+def event_study(est: Estimation, terms: Any, alpha: float, joint: bool, ax: Axes | None) -> Axes:
+    require_level(alpha)
+    positions = _event_terms(est) if terms is None else est.positions(terms)
+    labels = est.label(positions)
+    found = [time for time in map(_event_time, labels) if time is not None]
+    timed = len(set(found)) == len(labels)
+    times = np.array(found) if timed else np.arange(len(labels))
+    references = _references(est, labels[0], times) if timed else []
+    own = est.estimates(positions)
+    bands = np.array(joint_bands(est, positions, alpha)) if joint else None
+    return plots.event_study(
+        times,
+        own.value,
+        np.array(own.interval(alpha)),
+        bands,
+        references,
+        None if timed else labels,
+        cells.percent(1 - alpha),
+        est.sample.response,
+        ax,
+    )
