@@ -11,8 +11,9 @@ from hdreg.errors import (
     SizeError,
 )
 from hdreg.memory import set_memory_limit
-from hdreg.model import HDOLS, hdols
+from hdreg.model import HDOLS, hdiv, hdols
 from hdreg.results.compare import compare
+from hdreg.results.iv import HDIVResults
 from hdreg.results.results import HDOLSResults
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "HDOLS",
     "DataError",
     "FormulaError",
+    "HDIVResults",
     "HDOLSResults",
     "HdregError",
     "HdregWarning",
@@ -28,6 +30,7 @@ __all__ = [
     "OptionError",
     "SizeError",
     "compare",
+    "hdiv",
     "hdols",
     "set_memory_limit",
     "simulate",

@@ -1,4 +1,4 @@
-"""The two ways in: a formula with a frame, and arrays."""
+"""The ways in: a formula with a frame, the same with instruments, and arrays."""
 
 from __future__ import annotations
 
@@ -6,12 +6,18 @@ from typing import Any, cast
 
 from hdreg.design.from_arrays import Arrays
 from hdreg.design.from_formula import read_frame
+from hdreg.design.instruments import read_instrumented
 from hdreg.design.sample import NonFiniteColumns
+from hdreg.errors import OptionError, require_choice
 from hdreg.formula.callers import callers_names
+from hdreg.instruments.selection import SELECT
 from hdreg.results.estimation import Estimation
+from hdreg.results.iv import HDIVResults
+from hdreg.results.iv_methods import METHODS, Problem
 from hdreg.results.options import Options
 from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
+from hdreg.tables.table import Table
 
 
 def hdols(
@@ -67,11 +73,22 @@ def hdols(
         P = Q (Q'W W'Q + ridge I)^+ Q',    beta = W'P y,    tau = T^+ (y - W beta).
 
     With more rows than columns and no collinearity, this is ordinary least squares.
+
+    Examples
+    --------
+    >>> from hdreg import hdols, simulate
+    >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+    >>> res = hdols("y ~ unpen(D) + x1:x200", data=df)
+    >>> print(res.regime, res.params["D"].round(2), res.bse["D"].round(2))
+    interpolating 2.08 0.23
+    >>> res.ovb("x1:x5").table.shape
+    (5, 3)
     """
     options = Options.checked(
         standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
     )
-    names, readings = read_frame(formula, data, callers_names(), missing, cluster, weights)
+    table = Table.read(data)
+    names, readings = read_frame(formula, table, callers_names(), missing, cluster, weights)
     results = {
         est.sample.response: HDOLSResults(est)
         for reading in readings
@@ -83,6 +100,64 @@ def hdols(
         return results[names[0]]
     # A type cannot follow the formula's text, and a union would fail every single fit's checks.
     return cast(HDOLSResults, Outcomes({name: results[name] for name in names}))
+
+
+def hdiv(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "2sls",
+    select: str | None = None,
+    standardize: bool = False,
+    missing: str = "drop",
+    sigma2: str | None = None,
+    cov_type: str = "nonrobust",
+    cluster: Any = None,
+    weights: Any = None,
+    ridge: float | str = 0.0,
+    weight_type: str = "precision",
+) -> HDIVResults:
+    """Instrumental variables with many controls, many instruments, or both.
+
+    Parameters
+    ----------
+    formula
+        Such as "y ~ [D ~ z1:z140] + unpen(age) + x1:x80 | region". fixest's "| D ~ z" means the
+        same as the brackets. Endogenous terms are always free.
+    data
+        A pandas or polars frame, or an Arrow table.
+    method
+        "2sls" for a few instruments; "jackknife" for many; "adaptive" for one that the controls
+        may drive; "selection" for lasso IV.
+    select
+        What the lasso of "selection" chooses among: "both" (the default), "controls" or
+        "instruments".
+    standardize, missing, sigma2, cov_type, cluster, weights, ridge, weight_type
+        As in `hdols`. The methods other than "2sls" always standardize, and take no `sigma2` or
+        `ridge`. They always allow for unequal variances, but for select="controls", which like
+        hdm does so only when asked, by any robust `cov_type`.
+
+    Examples
+    --------
+    >>> from hdreg import hdiv, simulate
+    >>> df = simulate.covariates(n=200, q=22, seed=0).rename(columns={"x21": "z", "x22": "u"})
+    >>> df["D"] = df["z"] + df["u"]
+    >>> df["y"] = 2 * df["D"] + df["u"]
+    >>> iv = hdiv("y ~ [D ~ z] + x1:x20", df, cov_type="HC2")
+    >>> print(iv.params["D"].round(), iv.first_stage.loc["D", "weak"])
+    2.0 False
+    """
+    require_choice("method", method, list(METHODS))
+    require_choice("select", select, (*SELECT, None))
+    options = Options.checked(
+        standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
+    )
+    if select and method != "selection":
+        raise OptionError(f"select is an option of method='selection', not of {method!r}.")
+    if method != "2sls" and (options.ridge or sigma2):
+        raise OptionError(f"ridge and sigma2 are options of method='2sls', not of {method!r}.")
+    read = read_instrumented(formula, data, callers_names(), missing, cluster, weights)
+    return HDIVResults(formula, Problem(*read, options, select or "both"), method)
 
 
 class HDOLS:
@@ -97,6 +172,15 @@ class HDOLS:
         Dask array or a frame. A NumPy array over 16 MiB is read in place, not copied.
     T
         The unpenalized columns, if any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hdreg import HDOLS
+    >>> rng = np.random.default_rng(0)
+    >>> y, W, D = rng.normal(size=50), rng.normal(size=(50, 300)), rng.integers(0, 2, 50)
+    >>> HDOLS(y, W, np.column_stack([np.ones(50), D])).fit().model.exog_names[:3]
+    ['Intercept', 't2', 'x1']
     """
 
     def __init__(self, y: Any, W: Any, T: Any = None) -> None:

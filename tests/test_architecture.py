@@ -18,6 +18,7 @@ MAY_IMPORT = {
     "linalg": set(),
     "inference": {"linalg"},
     "effects": {"linalg", "inference"},
+    "instruments": {"linalg", "inference", "effects"},
     "design": {"tables", "formula", "linalg", "pandas"},
     "report": set(),
     "results": {
@@ -26,6 +27,7 @@ MAY_IMPORT = {
         "linalg",
         "inference",
         "effects",
+        "instruments",
         "design",
         "report",
         "pandas",

@@ -212,6 +212,12 @@ class Design:
         return source.text, values[:, 0]
 
     @property
+    def columns_read(self) -> list[int]:
+        """The positions in the frame of the columns behind the terms."""
+        coded = (column for atom in self._code for column in self.atoms.columns(atom))
+        return [*self._columns.tolist(), *coded]
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The numbers of unpenalized and of penalized columns."""
         m, q = (sum(piece.width for piece in side) for side in (self.free_pieces, self.pieces))

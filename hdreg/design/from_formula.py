@@ -49,14 +49,23 @@ class Reading:
 
 
 def read_frame(
-    formula: str, data: Any, context: Mapping[str, Any], missing: str, cluster: Any, weights: Any
+    formula: str,
+    table: Table,
+    context: Mapping[str, Any],
+    missing: str,
+    cluster: Any,
+    weights: Any,
+    beside: Design | None = None,
 ) -> tuple[list[str], list[Reading]]:
-    """The names of the responses, and a reading for each set of rows that they have."""
-    table = Table.read(data)
+    """The names of the responses, and a reading for each set of rows that they have.
+
+    The terms `beside` the formula, such as instruments, must be present in those rows too.
+    """
     index, header, given = table.row_index, table.header, arguments.cluster_ways(cluster, table)
     ways = [arguments.read("cluster", way, index, table) for way in given]
     names = map(arguments.column_name, [*given, weights])
     reserved = [header.position(name) for name in names if name is not None and name in header]
+    reserved += beside.columns_read if beside else []
     weights = None if weights is None else arguments.read("weights", weights, index, table)
     parsed = parse_formula(formula)
     designs = Design.parse(parsed, table, context, reserved)
@@ -64,6 +73,8 @@ def read_frame(
     shared = Gaps(len(table))
     numbers = arguments.screen(weights, ways, shared)
     designs[0].find_gaps(table, shared, response=len(designs) == 1)
+    if beside:
+        beside.find_gaps(table, shared, response=False)
     alike: dict[bytes, tuple[Gaps, list[Design]]] = {}
     for design in designs:
         gaps = deepcopy(shared)

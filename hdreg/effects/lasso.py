@@ -82,7 +82,7 @@ def plug_in_lasso(columns: Columns, response: Array, clusters: Array | None = No
     if not columns.count or not left.any():
         return PostLasso(np.zeros(0, dtype=int), left)
     units = len(left) if clusters is None else clusters.max() + 1
-    level = -_SLACK * special.ndtri(_GAMMA / np.log(units) / (2 * columns.count))
+    level = -_SLACK * special.ndtri(_GAMMA / np.log(units) / (2 * columns.q))
     lengths = np.sqrt(np.where(columns.squares > 0, columns.squares, 1.0))
     first = leading(np.abs(columns.products(left)) / lengths, _FIRST)
     fit = _refit(columns, left, first)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,8 +15,16 @@ from hdreg.linalg.blas import Array
 _SMALLEST_TAIL = 1e-300
 
 
+class _Tested:
+    def score(self: Any) -> float:
+        """The normal score with the sign of the estimate, and the p-value of no effect."""
+        return float(
+            np.sign(self.estimate) * -special.ndtri(max(self.pvalue() / 2, _SMALLEST_TAIL))
+        )
+
+
 @dataclass(frozen=True)
-class StudentLaw:
+class StudentLaw(_Tested):
     """An estimate with a t reference, or a normal one if `df` is infinite."""
 
     estimate: float
@@ -33,7 +42,7 @@ class StudentLaw:
 
 
 @dataclass(frozen=True)
-class MixtureLaw:
+class MixtureLaw(_Tested):
     """A mixture of normals, stretched about its median.
 
     The stretch is `widening` times the ratio of the t quantile on `df` to the normal one, so a

@@ -79,7 +79,8 @@ class MixedModel:
         for at, share in enumerate(self.best):
             cross, left = self._cross[share].copy(), self._left[share].copy()
             for earlier in range(at):
-                row = cross[earlier] / np.sqrt(max(cross[earlier, earlier], 1e-300))
+                pivot = max(cross[earlier, earlier], 1e-15 * self._whole[share, earlier])
+                row = cross[earlier] / np.sqrt(pivot)
                 cross -= np.outer(row[: self._variables], row)
                 left -= row**2
             usable = left > 10 * SPANNED * self._whole[share]

@@ -9,7 +9,6 @@ that of Wu and Gagnon-Bartsch's LOOP estimator.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +18,9 @@ from hdreg.effects.columns import SPANNED
 from hdreg.effects.confounders import free_strongest
 from hdreg.effects.directions import Shares, set_free
 from hdreg.effects.study import Study
+from hdreg.inference.forms import groups_by_size
 from hdreg.linalg.blas import Array, column_squares, mul
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.storage import block_slices
 
 _LOGITS = np.array([-9.0, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7])  # of the share that the ridge fits
 _FREE = 1 - 1e-7  # how much of a freed control is fitted: short of all, so that any row can be left
@@ -34,14 +33,6 @@ class Adjustment:
     residual: Array  # weighted; a difference in means of this has the estimate's error
     selected: Array
     adjusted: bool  # False when no regression did better than none
-
-
-def _groups_by_size(clusters: Array, width: int) -> Iterator[Array]:
-    order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
-    starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes):
-        rows = order[starts[sizes == size, None] + np.arange(size)]
-        yield from (rows[some] for some in block_slices(size * width, len(rows)))
 
 
 def left_out(
@@ -61,7 +52,7 @@ def left_out(
             slack, own, out=np.zeros(own.shape), where=(slack > SPANNED) & (own > 0)
         )
         return found * factors[:, :, None]
-    for rows in _groups_by_size(clusters, design.m + design.rank):
+    for rows in groups_by_size(clusters, lambda size: design.m + design.rank + size):
         basis = design.N.local_basis(rows)  # outside it, neither regression fits anything
         slack, turn = np.linalg.eigh(design.beyond_free.blocks(rows, basis))
         turn = turn if basis is None else basis @ turn

@@ -10,6 +10,7 @@ from typing import Any
 
 from hdreg.errors import FormulaError
 from hdreg.formula import _formulaic
+from hdreg.formula.instruments import has_instruments
 
 _NUMBERED = re.compile(r"(.*?)([0-9]+)")
 _SPECIAL = re.compile(r"(unpen|pen|cols)\((.*)\)", re.DOTALL)
@@ -100,6 +101,11 @@ def numbered(name: str) -> tuple[str, int] | None:
 def parse_formula(text: str) -> Formula:
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
+    if has_instruments(text):
+        raise FormulaError(
+            "The formula has instruments, as [D ~ z] or | D ~ z, and hdols() takes none. Pass it "
+            "to hdiv()."
+        )
     parser = _Parser()
     tree = parser.tree(text)
     symbol, sides = _formulaic.branch(tree) if tree and not _formulaic.kind(tree) else ("", ())

@@ -7,18 +7,18 @@ Those that T alone fits, such as the group's own fixed effect, say nothing about
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from hdreg.errors import IdentificationError, SizeError
+from hdreg.inference.forms import groups_by_size
 from hdreg.inference.working_model import SamplingNoise
 from hdreg.linalg.blas import EPS, Array, mul, thin_svd
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
-from hdreg.linalg.storage import block_slices
 
 _WORST_CONDITION = 1e13
 _SMALL_LEVERAGE = 0.1  # below this, a power series is faster than a decomposition
@@ -147,7 +147,7 @@ class Adjustments:
                 self.nested, crossing = design.N.effects.split_by(codes)
                 self.N = BeyondNested(design.N, self.nested, crossing)
                 self._beyond_free = BeyondNested(design.beyond_free, self.nested, crossing)
-        groups = self._by_size(np.arange(design.n) if codes is None else codes)
+        groups = groups_by_size(np.arange(design.n) if codes is None else codes, self._width)
         self.batches = [self._batch(rows) for rows in groups]
 
     def _require_time(self, codes: Array) -> None:
@@ -158,15 +158,10 @@ class Adjustments:
                 "Use cov_type='CR1'."
             )
 
-    def _by_size(self, codes: Array) -> Iterator[Array]:
-        """Groups of one size, in batches small enough to hold their rows of the design."""
+    def _width(self, size: int) -> int:
+        """The columns of the design that a group of this size can touch."""
         design = self._design
-        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-        starts = np.cumsum(sizes) - sizes
-        for size in np.unique(sizes):
-            rows = order[starts[sizes == size, None] + np.arange(size)]
-            width = design.m + design.rank + min(size, design.free.rank - design.m)
-            yield from (rows[some] for some in block_slices(size * width, len(rows)))
+        return design.m + design.rank + min(size, design.free.rank - design.m)
 
     def _batch(self, rows: Array) -> Batch:
         design, basis = self._design, self.N.local_basis(rows)

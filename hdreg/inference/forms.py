@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -13,6 +14,7 @@ from hdreg.inference.working_model import SamplingNoise
 from hdreg.linalg.blas import Array, column_squares, scale_rows
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.squares import Square, add, inner
+from hdreg.linalg.storage import block_slices
 
 
 def group_sums(codes: Array | None) -> Any:
@@ -20,6 +22,15 @@ def group_sums(codes: Array | None) -> Any:
     if codes is None:
         return None
     return sp.csr_matrix((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+
+
+def groups_by_size(codes: Array, width: Callable[[int], int]) -> Iterator[Array]:
+    """Groups of one size, a row of positions each, in batches that hold `width(size)` columns."""
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes).tolist():
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        yield from (rows[some] for some in block_slices(size * width(size), len(rows)))
 
 
 @dataclass(frozen=True)

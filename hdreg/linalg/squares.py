@@ -24,11 +24,11 @@ def dense(a: Any) -> Array:
     return a.toarray() if sp.issparse(a) else a
 
 
-def _product(a: Any, b: Any) -> Any:
+def matmul(a: Any, b: Any) -> Any:
     return a @ b if sp.issparse(a) or sp.issparse(b) else mul(a, b)
 
 
-def _frobenius(a: Any, b: Any) -> float:
+def frobenius(a: Any, b: Any) -> float:
     if sp.issparse(a) or sp.issparse(b):
         return float((a.multiply(b) if sp.issparse(a) else b.multiply(a)).sum())
     return float(np.einsum("ij,ij->", a, b))
@@ -50,13 +50,13 @@ class Side:
         return self.matrix[index] if self.mix is None else self.matrix[index] @ self.mix
 
     def dot(self, v: Any) -> Any:
-        return _product(self.matrix, v if self.mix is None else self.mix @ v)
+        return matmul(self.matrix, v if self.mix is None else self.mix @ v)
 
     def cross(self, other: Side) -> Any:
         """The transpose of this times the other."""
         if self is other and not sp.issparse(self.matrix):
             return mirror(lower_gram(self.matrix.T))
-        product = _product(self.matrix.T, other.matrix)
+        product = matmul(self.matrix.T, other.matrix)
         product = product if self.mix is None else self.mix.T @ product
         return product if other.mix is None else product @ other.mix
 
@@ -110,7 +110,7 @@ class Product:
 
     def _left_rows(self, index: Array | slice) -> Any:
         rows = self.left.rows(index)
-        return rows if self.middle is None else _product(rows, self.middle)
+        return rows if self.middle is None else matmul(rows, self.middle)
 
     def rows(self, index: Array | slice) -> Array:
         return self.sign * dense(self.right.dot(self._left_rows(index).T)).T
@@ -143,17 +143,17 @@ class Product:
     def inner(self, other: Product) -> float:
         sign, first, second = self.sign * other.sign, self.middle, other.middle
         if self._has_crowded_rows and other._has_crowded_rows:
-            return sign * _frobenius(*(p.left.matrix @ p.right.matrix.T for p in (self, other)))
+            return sign * frobenius(*(p.left.matrix @ p.right.matrix.T for p in (self, other)))
         lefts = self.left.cross(other.left)
         same = self.right is self.left and other.right is other.left
         rights = lefts if same else self.right.cross(other.right)
         if first is not None and second is not None:
-            return sign * _frobenius(_product(lefts.T, first).T, _product(rights, second))
+            return sign * frobenius(matmul(lefts.T, first).T, matmul(rights, second))
         if first is not None:
-            return sign * _frobenius(first, _product(lefts, rights.T))
+            return sign * frobenius(first, matmul(lefts, rights.T))
         if second is not None:
-            return sign * _frobenius(second, _product(lefts.T, rights))
-        return sign * _frobenius(lefts, rights)
+            return sign * frobenius(second, matmul(lefts.T, rights))
+        return sign * frobenius(lefts, rights)
 
     @cached_property
     def _has_crowded_rows(self) -> bool:
@@ -237,7 +237,7 @@ def inner(a: Square, b: Square) -> float:
     """The sum of the elementwise product."""
     if not (isinstance(a, Factored) and isinstance(b, Factored)) or _small_and_sparse(a):
         first = _whole(a)
-        return _frobenius(first, first if b is a else _whole(b))
+        return frobenius(first, first if b is a else _whole(b))
     own, net = a.product_diagonal * b.product_diagonal, a.diagonal() * b.diagonal()
     # Where the two parts of the diagonal cancel, subtracting them from a total would leave only
     # rounding, so those rows and columns are formed explicitly.

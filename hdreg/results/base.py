@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import pandas as pd
+
 from hdreg.errors import OptionError
 from hdreg.inference.covariance import Estimates
 from hdreg.report import cells
@@ -71,6 +73,13 @@ def inference_table(
         f"{1 - alpha / 2:g}]": (cells.number(bound, 5) for bound in upper),
     }
     return Table(list(zip(labels, *columns.values(), strict=True)), ["", *columns], title)
+
+
+def tidy_table(estimates: Estimates, index: pd.Index, alpha: float) -> pd.DataFrame:
+    values = (estimates.value, estimates.error, estimates.t, estimates.df, estimates.p)
+    names = ("estimate", "std_error", "t", "df", "pvalue", "ci_lower", "ci_upper")
+    columns = dict(zip(names, (*values, *estimates.interval(alpha)), strict=True))
+    return pd.DataFrame(columns, index, copy=True)
 
 
 def number_table(frame: Any, title: str = "", most: int | None = None, corner: str = "") -> Table:

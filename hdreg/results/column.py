@@ -52,7 +52,8 @@ def covariance_rows(name: str, ways: Sequence[Groups]) -> dict[str, str]:
     return {"Covariance": name + by, "Clusters": cluster_counts(ways)}
 
 
-def fit_column(est: Estimation) -> Column:
+def fit_column(est: Estimation, of_response: bool = True) -> Column:
+    """A second stage is not a fit `of_response` itself, so its measures of fit mean nothing."""
     design, fit, names = est.design, est.fit, est.names
     at = design.free.constant
     if at is not None and names[at] in INTERCEPTS and "Intercept" not in names:
@@ -69,10 +70,13 @@ def fit_column(est: Estimation) -> Column:
         "Penalized (q)": f"{design.q:,}",
         "Ridge": cells.number(design.ridge, 4) if design.ridge else "",
         **covariance_rows(est.cov_type, est.ways),
-        "Noise variance": f"{cells.number(fit.sigma2(est.sigma2_name), 4)} ({est.sigma2_name})",
-        "R2": share(fit.explained(fit.resid)),
-        "LOO R2": share(fit.explained(fit.loo)),
     }
+    if of_response:
+        statistics |= {
+            "Noise variance": f"{cells.number(fit.sigma2(est.sigma2_name), 4)} ({est.sigma2_name})",
+            "R2": share(fit.explained(fit.resid)),
+            "LOO R2": share(fit.explained(fit.loo)),
+        }
     return Column(
         est.sample.response,
         names,

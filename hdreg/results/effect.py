@@ -32,6 +32,11 @@ POSTERIOR = "The adaptive interval is a posterior interval: its coverage is meas
 _MOST_NAMED = 8
 
 
+def name_some(names: tuple[str, ...]) -> str:
+    more = len(names) - _MOST_NAMED
+    return (", ".join(names[:_MOST_NAMED]) or "none") + (f" and {more:,} more" if more > 0 else "")
+
+
 class Effect(Result):
     """What `res.effect()` returns. It holds no data, so it is small to keep and to pickle."""
 
@@ -123,9 +128,7 @@ class Effect(Result):
         blocks: list[Table | str] = [facts(pairs)]
         if self._method in METHODS:
             verb = "Selected" if self._method == "selection" else "Freed"
-            names, more = self._selected[:_MOST_NAMED], len(self._selected) - _MOST_NAMED
-            tail = f" and {more:,} more" if more > 0 else ""
-            blocks.append(f"{verb} controls: {', '.join(names) or 'none'}{tail}")
+            blocks.append(f"{verb} controls: {name_some(self._selected)}")
         notes = [f"Caution: {caution}" for caution in self._cautions]
         notes += [*self._remarks, f"It assumes that {self._assumption}."]
         notes += [POSTERIOR] * (self._method == "adaptive")

@@ -182,6 +182,11 @@ class Estimation:
         df = self.degrees_of_freedom(np.arange(len(self.sample.labels)))
         return Estimates(self.fit.params, self.all_errors, df)
 
+    def covariance_table(self) -> pd.DataFrame:
+        known = np.flatnonzero(~np.isnan(self.all_errors))
+        matrix = self.covariance.matrix(self.design.weights(known))
+        return pd.DataFrame(matrix, self.names[known], self.names[known])
+
     def positions(self, terms: Any, context: Mapping[str, Any] | None = None) -> Array:
         """The columns of terms that must be in the model."""
         positions, outside = locate(self.sample, terms, context or self.context)

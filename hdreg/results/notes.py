@@ -43,7 +43,7 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
     design, biased = est.design, biased_terms(est)
     yield from _meaningless(est)
     yield from _bias(est, biased)
-    yield from _thin_evidence(est, inferred)
+    yield from thin_evidence(est, inferred)
     yield from working_model(est, _treatments(est))
     yield from _prediction(est)
     # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
@@ -158,7 +158,7 @@ def _variance(est: Estimation) -> Iterator[str]:
         yield "The variance estimate W is undefined without unpenalized columns."
 
 
-def _thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
+def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
     design, inferred = est.design, inferred[est.has_error(inferred)]
     tested = np.array(_treatments(est)[:_MOST_TESTED], dtype=np.intp)
     sizes = [effective_size(design.free.weigh(weights)) for weights in design.weights(tested)]

@@ -21,7 +21,7 @@ from hdreg.linalg.blas import Array
 from hdreg.memory import require_memory
 from hdreg.report.summary import Summary
 from hdreg.results import figures, panels
-from hdreg.results.base import Result
+from hdreg.results.base import Result, tidy_table
 from hdreg.results.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.results.column import Column, fit_column
 from hdreg.results.debiased import DebiasedEffect
@@ -141,24 +141,12 @@ class HDOLSResults(Result):
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficient table."""
         require_level(alpha)
-        all_of = self._est.all_estimates
-        values = (
-            all_of.value,
-            all_of.error,
-            all_of.t,
-            all_of.df,
-            all_of.p,
-            *all_of.interval(alpha),
-        )
-        names = ("estimate", "std_error", "t", "df", "pvalue", "ci_lower", "ci_upper")
-        table = pd.DataFrame(dict(zip(names, values, strict=True)), self.params.index, copy=True)
+        table = tidy_table(self._est.all_estimates, self.params.index, alpha)
         return table.assign(penalized=np.arange(len(table)) >= self._est.sample.m)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients that have standard errors."""
-        known = np.flatnonzero(~np.isnan(self._est.all_errors))
-        matrix = self._est.covariance.matrix(self._est.design.weights(known))
-        return pd.DataFrame(matrix, self._est.names[known], self._est.names[known])
+        return self._est.covariance_table()
 
     def t_test(self, r_matrix: Any) -> TTest:
         """Test each hypothesis on its own. Give text such as "D = 0", a matrix R, or (R, r)."""

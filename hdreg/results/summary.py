@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -84,12 +84,13 @@ def _overview(est: Estimation) -> Table:
     return facts(pairs)
 
 
-def describe_terms(sample: Sample) -> Iterator[str]:
+def describe_terms(sample: Sample, more: Mapping[str, str] | None = None) -> Iterator[str]:
     """What was absorbed, and how each range was read."""
     if sample.absorbed:
         effects = (f"{x.name} ({counted(len(x.levels), 'level')})" for x in sample.absorbed)
         yield f"Absorbed: {', '.join(effects)}"
     readings = list(sample.source.design.readings.items()) if sample.source else []
+    readings += (more or {}).items()
     readings.sort(key=lambda pair: ";" not in pair[1])  # those with a remark matter most
     for text, reading in readings[:_READINGS_SHOWN]:
         yield f"Read {text!r} as {reading}" if text == "." else f"Read {text} as {reading}"

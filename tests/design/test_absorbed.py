@@ -17,7 +17,8 @@ def statistics(res, data):
     """Everything that a result offers about the treatment."""
     ovb, added = res.ovb("x2 + x3", "D"), res.ovb("unpen(trade)", "D")
     sensitivity = res.sensitivity("D", benchmark="x2")
-    diagnostics, debiased, test = res.diagnostics("D"), res.debiased("D"), res.ritest("D", reps=39)
+    diagnostics, debiased = res.diagnostics("D"), res.debiased("D")
+    test = res.ritest("D", reps=39, cluster=False)
     return {
         "table": res.tidy().loc["D"][:7].astype(float),
         "loo": res.loo_params("D"),
@@ -32,6 +33,7 @@ def statistics(res, data):
         "prediction": res.get_prediction(data[:9].assign(x1=0.3, D=1.0)).summary_frame(0.2),
         "bias bound": res.conf_int(bias_bound=1.0).loc["D"],
         "refit": simulate.refit(res, data[["y", "w"]].to_numpy())[0]["D"],
+        "effects": res.effects("D").table.iloc[:, :6],
         "path": res.ridge_path(),
         "searched": [res.ridge, diagnostics.reml_sigma2, debiased.estimate, debiased.std_error],
     }

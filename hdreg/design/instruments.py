@@ -1,0 +1,109 @@
+"""A sample with endogenous columns, and its instruments on the same rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdreg.design.design import Design
+from hdreg.design.from_formula import locate, read_frame
+from hdreg.design.sample import Sample
+from hdreg.errors import FormulaError, listing
+from hdreg.formula.expansion import Expansion
+from hdreg.formula.instruments import split_instruments
+from hdreg.formula.syntax import Dot, parse_formula, parse_terms, summands
+from hdreg.formula.terms import Atoms, Terms
+from hdreg.linalg.blas import Array
+from hdreg.linalg.raw_controls import RawControls, store
+from hdreg.memory import require_memory
+from hdreg.tables.labels import Groups
+from hdreg.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """Factors keep every level, so the columns may be collinear."""
+
+    columns: RawControls
+    labels: list[str]
+    terms: dict[str, range]
+    readings: Mapping[str, str]
+
+
+def _design(text: str, table: Table, context: Mapping[str, Any]) -> Design:
+    side, atoms = parse_terms(text), Atoms(table.header)
+    if any(isinstance(node, Dot) for node in summands(side.root)):
+        raise FormulaError(
+            "Name the instruments, as in z1:z140 or cols('z*'). '.' is for controls."
+        )
+    expansion = Expansion(side, atoms, context)
+    chosen = expansion.run()
+    terms = chosen.unpenalized | chosen.penalized
+    if not terms:
+        raise FormulaError(f"{text!r} names no instrument. The intercept is a control.")
+    return Design(atoms, Terms(), terms, readings=expansion.readings)
+
+
+def _names(design: Design) -> dict[frozenset[str], str]:
+    """Each term by its factors, so that a:b is b:a and C(g) is g."""
+
+    def factor(atom: int) -> str:
+        label = design.atoms.label((atom,))
+        return label[2:-1] if label.startswith("C(") else label
+
+    response = [] if design.response is None else [(design.response,)]
+    terms = [*design.unpenalized, *design.penalized, *response]
+    return {frozenset(map(factor, term)): design.atoms.label(term) for term in terms if term}
+
+
+def read_instrumented(
+    formula: str, data: Any, context: Mapping[str, Any], missing: str, cluster: Any, weights: Any
+) -> tuple[Sample, Groups | None, str, Instruments]:
+    """The sample, its clusters, the text of its endogenous terms, and the instruments."""
+    parts, table = split_instruments(formula), Table.read(data)
+    written = set(summands(parse_formula(parts.exogenous).side.root))
+    for node in written.intersection(summands(parse_terms(parts.endogenous).root)):
+        raise FormulaError(
+            f"{getattr(node, 'text', parts.endogenous)!r} is both endogenous and a control. Write "
+            "it only before the instruments' ~."
+        )
+    design = _design(parts.instruments, table, context)
+    responses, readings = read_frame(
+        parts.structural, table, context, missing, cluster, weights, beside=design
+    )
+    if len(responses) > 1:
+        raise FormulaError(
+            f"hdiv() takes one response, not {listing(responses)}. Fit each in turn."
+        )
+    sample = readings[0].sample
+    assert sample.source is not None
+    taken, own = _names(sample.source.design), _names(design)
+    if twice := [name for key, name in own.items() if key in taken]:
+        raise FormulaError(
+            f"The instrument {listing(twice)} is also a control, an endogenous term or the "
+            "response. An instrument must be excluded from the outcome's equation; the controls "
+            "already serve as their own."
+        )
+    with (fitted := table.only(sample.rows.kept)).quoting_every_row():
+        values = design.learn(fitted)
+        require_memory(design.size(fitted), "Building the instruments", "Use fewer of them.")
+        blocks = design.build(fitted, values)[1]
+    # A view of a large frame is copied, as no snapshot watches it.
+    owned = (
+        np.array(b) if isinstance(b, np.ndarray) and not b.flags.writeable else b for b in blocks
+    )
+    columns = RawControls(len(fitted), list(map(store, owned)))
+    terms = {design.atoms.label(term): span for term, span in design.spans.items()}
+    instruments = Instruments(columns, design.labels, terms, design.readings)
+    return sample, readings[0].clusters, parts.endogenous, instruments
+
+
+def endogenous_positions(sample: Sample, text: str) -> Array:
+    assert sample.source is not None
+    positions = locate(sample, text, sample.source.design.context)[0]
+    if not len(positions) or "Intercept" in (sample.labels[at] for at in positions):
+        raise FormulaError(f"{text!r} must be endogenous terms of the model, without an intercept.")
+    return positions

@@ -1,0 +1,1 @@
+"""Instrumental-variable estimators on arrays. Each yields an `Answer`."""

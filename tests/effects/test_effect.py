@@ -1,0 +1,208 @@
+import pickle
+
+import dask.array as da
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import null_space
+from sklearn.linear_model import Lasso
+
+import hdreg
+from hdreg import HDOLS, HdregError, compare, hdols, simulate
+from hdreg.effects import confounders, posterior
+from hdreg.effects.directions import Coordinates, Shares
+from hdreg.effects.lasso import solve_lasso
+from hdreg.effects.laws import MixtureLaw
+from hdreg.effects.randomized import left_out
+from tests.oracles import Problem, assert_close, problem
+
+METHODS = ["adaptive", "selection", "randomized"]
+
+
+def observed(n=60, q=150, seed=0):
+    rng = np.random.default_rng(seed)
+    data = simulate.covariates(n, q, seed=rng)
+    D = 1.5 * data.x1 + rng.normal(size=n)
+    y = 2 * D + 2 * data.x1 + 2 * data.x2 + rng.normal(size=n)
+    groups = {name: rng.permutation(n) % count for name, count in (("g", 20), ("f", 3), ("t", 7))}
+    return data.assign(D=D, y=y, w=rng.uniform(0.5, 2, n), **groups)
+
+
+def numbers(effect):
+    return [effect.estimate, *effect.conf_int(), effect.std_error]
+
+
+@given(st.integers(0, 9999), st.sampled_from([(40, 10), (20, 50)]), st.floats(0.05, 0.9))
+def test_the_lasso_equals_scikit_learns(seed, shape, share):
+    rng = np.random.default_rng(seed)
+    X, y = rng.normal(size=shape) + rng.normal(size=(shape[0], 1)), rng.normal(size=shape[0])
+    penalties = share * np.abs(X.T @ y).max() * rng.uniform(0.5, 1, shape[1])
+    theirs = Lasso(1 / len(y), fit_intercept=False, tol=1e-13, max_iter=10**6).fit(X / penalties, y)
+    assert_close(solve_lasso(X.T @ X, X.T @ y, penalties), theirs.coef_ / penalties, 1e-7)
+
+
+@pytest.mark.parametrize("cluster", [None, "g"])
+def test_selection_is_least_squares_on_the_selected(cluster):
+    data = observed(n=200)
+    effect = hdols("y ~ unpen(D) + x1:x150", data, cluster=cluster).effect(method="selection")
+    assert {"x1", "x2"} <= set(effect.selected)
+    kind = (
+        {"cov_type": "cluster", "cov_kwds": {"groups": data.g}} if cluster else {"cov_type": "HC1"}
+    )
+    want = smf.ols("y ~ D + " + " + ".join(effect.selected), data).fit(**kind)
+    df = want.df_resid  # hdm does not count the treatment
+    assert effect.estimate == pytest.approx(want.params["D"], rel=1e-9)
+    assert effect.std_error**2 == pytest.approx(want.bse["D"] ** 2 * df / (df + (not cluster)))
+
+
+def test_the_posterior_equals_direct_integration(rng):
+    """Importance sampling of all five nuisance parameters, with tau integrated exactly."""
+    k, count = 60, 30_000
+    s = np.geomspace(0.02, 1, k)
+    shared = 2 * np.sqrt(s) * rng.normal(size=k)
+    d, z = shared + rng.normal(size=k), shared + rng.normal(size=k)
+    power = rng.choice(list(posterior._POWERS), count, p=list(posterior._POWERS.values()))
+    shares = rng.beta(0.5, 0.5, count), rng.beta(*posterior._OUTCOME_SHARE, count)
+    a, b = (
+        np.where(power == 1, Shares(s).at(x), Shares(s**2).at(x))[:, None] * s ** power[:, None]
+        for x in shares
+    )
+    rho = np.cos(np.pi * rng.random(count))
+    rho = np.where(rng.random(count) < 2 * posterior._ALIGNED, np.sign(rho), rho)[:, None]
+    sD = np.sqrt(np.sum(d**2 / (1 + a), axis=1) / rng.chisquare(k, count))[:, None]
+    x, w = rho * np.sqrt(a * b) / (1 + a) * d / sD, 1 / (1 + b - rho**2 * a * b / (1 + a))
+    dd = w @ d**2
+    guess = np.sqrt((w @ z**2 - (w @ (d * z)) ** 2 / dd) / k)
+    step = 0.25 * rng.normal(size=count)
+    sy = guess * np.exp(step)
+    r = z - sy[:, None] * x
+    mean = (w * r) @ d / dd
+    log = (np.log(w / (1 + a)).sum(axis=1) - np.log(dd)) / 2 - (k - 1) * np.log(sy)
+    log -= (np.sum(w * r**2, axis=1) - mean**2 * dd) / (2 * sy**2) - step**2 / (2 * 0.25**2)
+    log -= k / 2 * np.log(np.sum(d**2 / (1 + a), axis=1))
+    mass = np.exp(log - log.max())
+    want = MixtureLaw(mass / mass.sum(), mean, sy / np.sqrt(dd), 1.0, 1e9).interval(0.1)
+    found = posterior.posterior(Coordinates(s, np.column_stack([d, z]), k))
+    got = MixtureLaw(found.mass, found.mean, np.sqrt(found.variance), 1.0, 1e9).interval(0.1)
+    assert got == pytest.approx(want, abs=0.03 * (want[1] - want[0]))
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_the_randomized_adjustment_leaves_out_as_refits_do(size):
+    p, groups = problem("wide"), np.arange(24) // size
+    design = HDOLS(p.y, p.W).fit()._est.design
+    values, vectors = design.spectrum()
+    clusters = groups if size > 1 else None
+    found = left_out(design, vectors, (values / (values + 9))[None], p.y[:, None], clusters)
+    ridge = Problem(p.y, p.W, p.T[:, :0], ridge=9.0)
+    refits = [p.W[i] @ ridge.rows(groups != groups[i]).solve() for i in range(24)]
+    assert_close(found[0, :, 0], p.y - refits)
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 99), st.sampled_from([20, 150]), st.sampled_from([None, "g", "g + t"]))
+def test_units_order_and_absorbing_change_nothing(seed, q, cluster):
+    data, rng = observed(q=q, seed=seed), np.random.default_rng(seed)
+    other = data.sample(frac=1, random_state=seed).assign(
+        y=lambda d: 1e3 * d.y + 9, D=lambda d: d.D / 50
+    )
+    other.iloc[:, :q] *= 10 ** rng.uniform(-5, 5, q)
+    options = {"cluster": cluster, "weights": "w"}
+    first = hdols(f"y ~ unpen(D) + x1:x{q} | f", data, **options).effects()
+    second = hdols(
+        f"y ~ unpen(C(f) + D) + cols(x{q}, x1)", other.iloc[:, ::-1], ridge=2.0, **options
+    )
+    second = pickle.loads(pickle.dumps(second.effects("D")))
+    for method in METHODS:
+        assert_close(np.array(numbers(second[method])) / 5e4, numbers(first[method]), 1e-6)
+        assert set(second[method].selected) == set(first[method].selected)
+
+
+def test_storages_and_screening_change_nothing(monkeypatch):
+    data = observed(q=400)
+    W, T = data.iloc[:, :400].to_numpy(), np.column_stack([np.ones(60), data.D])
+    want = HDOLS(data.y, W, T).fit().effects().table
+    assert want.selected["adaptive"] >= 2
+    monkeypatch.setattr(confounders, "_ALL_AT_ONCE", 0)
+    for held in (W, sp.csr_matrix(W), da.from_array(W, chunks=(-1, 200))):
+        assert_close(
+            HDOLS(data.y, held, T).fit().effects().table.iloc[:, :6], want.iloc[:, :6], 1e-7
+        )
+
+
+def test_tall_data_is_near_least_squares_and_needs_no_square_matrix():
+    data = observed(n=20_000, q=10)
+    previous = hdreg.set_memory_limit("100MB")
+    try:
+        res = hdols("y ~ unpen(D) + x1:x10", data)
+        assert_close(res.effect().conf_int(), res.conf_int().loc["D"], 1e-3)
+    finally:
+        hdreg.set_memory_limit(previous)
+
+
+def test_intervals_cover_where_the_fits_own_does_not():
+    covered = np.zeros(3)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        W = rng.normal(size=(80, 240))
+        shared = W[:, : 240 if seed % 2 else 2].mean(axis=1)
+        D = shared / shared.std() + rng.normal(size=80)
+        res = HDOLS(
+            2 * D + shared / shared.std() + rng.normal(size=80), W, np.c_[np.ones(80), D]
+        ).fit()
+        intervals = res.effect().conf_int(), res.conf_int().iloc[1]
+        covered[:2] += [lower < 2 < upper for lower, upper in intervals]
+    assert covered[0] >= 25 and covered[1] <= 8  # 25 is the 0.3% quantile of a binomial(30, 0.95)
+
+
+def test_cautions(rng):
+    def cautions(W, D, method="adaptive", **options):
+        y = D + rng.normal(size=len(D))
+        res = HDOLS(y, W, np.column_stack([np.ones(len(D)), D])).fit(**options)
+        return " ".join(res.effect(method=method).cautions)
+
+    W, noise = rng.normal(size=(200, 400)), rng.normal(size=200)
+    W = (W - W.mean(axis=0)) / W.std(axis=0)
+    weakest = np.linalg.svd(W)[0][:, -30:-1].sum(axis=1)
+    assert cautions(W, noise) == cautions(W, noise, "randomized") == ""
+    assert "weakest directions" in cautions(W, 3 * weakest + noise)
+    assert "nearly determine" in cautions(W, W.sum(axis=1) + noise)
+    assert "nearly determine" in cautions(W, 30 * W[:, 0] + noise, "selection")
+    assert "controls predict" in cautions(W, W[:, 0] + noise, "randomized")
+    assert "only 8 clusters" in cautions(W, noise, cluster=np.arange(200) % 8)
+    even = null_space(np.ones((1, 40))) @ np.linalg.qr(rng.normal(size=(4000, 39)))[0].T
+    assert "prior decides" in cautions(even, noise[:40])
+
+
+@pytest.mark.parametrize(
+    ("formula", "arguments", "message"),
+    [
+        ("y ~ D + x1:x150", ("D",), "is penalized"),
+        ("y ~ unpen(D + x1) + x2:x150", (), "ambiguous"),
+        ("y ~ unpen(D) + x1:x150", ("D", "lasso"), "not known. Use one of 'adaptive'"),
+        ("y ~ unpen(D) + I(2 * D) + x1:x150", (), "determine 'D' exactly"),
+    ],
+)
+def test_refusals(formula, arguments, message):
+    with pytest.raises(HdregError, match=message):
+        hdols(formula, observed()).effect(*arguments)
+
+
+def test_side_by_side():
+    res = hdols("y ~ unpen(D) + x1:x150", observed())
+    effects, plain = res.effects(), hdols("y ~ unpen(D)", observed(), cov_type="HC2")
+    assert_close(effects["no controls"].conf_int(), plain.conf_int().loc["D"])
+    assert_close(effects["fit"].conf_int(), res.conf_int().loc["D"])
+    assert_close(numbers(effects["adaptive"]), numbers(res.effect()))
+    assert res.effect().conf_int(res.effect().pvalue).lower == pytest.approx(0, abs=1e-6)
+    table = compare([effects, res.debiased()]).to_frame()
+    assert list(table.loc["Method"]) == [*effects, "debiased"]
+    assert table.loc["D", "selection"].startswith(f"{effects['selection'].estimate:.3f}")
+    segments = effects.plot().collections[0].get_segments()
+    assert_close([s[:, 0] for s in segments], effects.table[["ci_lower", "ci_upper"]])
+    assert_close(res.effect().plot().lines[-1].get_xdata(), res.effect().conf_int())
+    plt.close("all")

@@ -1,0 +1,162 @@
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from linearmodels import PanelOLS
+from scipy import stats
+
+from hdreg import HdregError, HdregWarning, SizeError, compare, hdols
+from hdreg.design import design
+from hdreg.linalg import effects, indicator_matrix
+from tests.design.test_absorbed import assert_same_statistics
+from tests.oracles import assert_close
+from tests.panels import frame
+
+MODEL = "y ~ unpen(D) + x1:x3 | unit + year"
+
+
+def words(thing):
+    return " ".join(str(thing).split())
+
+
+@pytest.mark.parametrize("controls", [3, 200])
+def test_fixef_equals_the_dummies_coefficients(controls):
+    data = frame(controls=controls)
+    res = hdols(f"y ~ unpen(D) + x1:x{controls} | unit + year", data, weights="w")
+    dummies = hdols(f"y ~ 0 + unpen(unit + C(year) + D) + x1:x{controls}", data, weights="w").params
+    found = res.fixef()
+    assert_close(found["unit"], dummies.filter(like="unit["))
+    assert_close(found["year"], [0, *dummies.filter(like="year")])
+    assert list(found["year"].index) == sorted(set(data.year))
+    assert "Absorbed: unit (33 levels), year (8 levels)" in str(res.summary())
+
+
+@pytest.mark.parametrize("options", [{"weights": "w", "cov_type": "HC2"}, {"cluster": "state"}])
+def test_a_large_factor_in_unpen_keeps_its_coefficients(options, monkeypatch):
+    data = frame(units=210, years=4)
+    formula = "y ~ unpen(D + unit + C(year)) + x1:x3"
+    formed = hdols(formula, data, **options)
+    monkeypatch.setattr(indicator_matrix, "LARGE_WORK", 0)
+    listed = hdols(formula, data, **options)
+    assert isinstance(listed._est.sample.T, design.IndicatorMatrix)
+    assert_close(listed.params, formed.params)
+    assert_close(listed.bse, formed.bse)
+    assert_close(listed.sigma2, formed.sigma2)
+    assert_same_statistics(listed, formed, data)
+
+
+def test_nested_factors_lose_their_redundant_columns():
+    data = frame()
+    res = hdols("y ~ unpen(D + unit + C(state):C(year)) + x1:x3", data)
+    absorbed = hdols("y ~ unpen(D) + x1:x3 | unit + state:year", data)
+    assert_close(res.tidy().loc["D"][:7].astype(float), absorbed.tidy().loc["D"][:7].astype(float))
+    assert "already span" in words(res.summary())
+    assert_close(res.predict(data), res.fittedvalues)
+    with pytest.raises(HdregError, match="effects of 'unit' absorb 'state'"):
+        hdols("y ~ unpen(state) + x1 | year + unit", data)
+
+
+def test_missing_unseen_single_and_too_many_levels(monkeypatch):
+    data = frame()
+    with pytest.warns(HdregWarning, match="unit"):
+        assert hdols(MODEL, data.assign(unit=data.unit.mask(data.index == 0))).nobs == len(data) - 1
+    with pytest.warns(HdregWarning, match="did not see"):
+        new = hdols(MODEL, data).predict(data[:2].assign(year=[1900, 2001]))
+    assert list(new.isna()) == [True, False]
+    with pytest.warns(HdregWarning, match="one level"):
+        hdols(MODEL, data.assign(year=1))
+    assert "2 sets" in str(
+        hdols(MODEL, data.assign(year=data.year + 50 * (data.state > 2))).summary()
+    )
+    monkeypatch.setattr(effects, "MOST_LEVELS", 5)
+    with pytest.raises(SizeError, match="the limit is 5"):
+        hdols(MODEL, data)
+
+
+def test_several_outcomes_equal_separate_fits():
+    data = frame(controls=200).assign(u=lambda d: d.y**2, v=lambda d: d.w.mask(d.index < 4))
+    with pytest.warns(HdregWarning, match="'v'"):
+        fits = hdols("y + u + v ~ unpen(D) + x1:x200 | year", data, cluster="unit")
+    assert list(fits) == ["y", "u", "v"] and fits["y"]._est.design is fits["u"]._est.design
+    for name, res in fits.items():
+        alone = hdols(
+            f"{name} ~ unpen(D) + x1:x200 | year", data.dropna(subset=name), cluster="unit"
+        )
+        assert_close(res.tidy().iloc[:, :7], alone.tidy().iloc[:, :7])
+    assert list(compare(fits).to_frame().loc["Outcome"]) == ["y", "u", "v"]
+
+
+def test_wald_test_terms_equals_statsmodels():
+    data, terms = frame(), "D + C(trade) + x1 + x2:C(state)"
+    want = smf.ols(f"y ~ {terms}", data).fit().wald_test_terms(scalar=True).table
+    got = hdols(f"y ~ unpen({terms})", data).wald_test_terms().table
+    assert_close(got.loc[want.index, want.columns], want.astype(float))
+    few = hdols(f"y ~ unpen({terms})", data, cov_type="CR1", cluster="state").wald_test_terms()
+    assert np.isnan(few.table.pvalue["C(trade)"]) and "too few clusters" in words(few)
+
+
+def test_bands_have_the_multivariate_t_level():
+    res, terms = hdols(MODEL, frame()), ["D", "x1", "x2", "x3"]
+    bands = res.conf_int(0.1, joint=terms)
+    critical = ((bands[1] - res.params[terms]) / res.bse[terms]).to_numpy()
+    shape = res.cov_params().loc[terms, terms] / np.outer(res.bse[terms], res.bse[terms])
+    law = stats.multivariate_t(shape=np.array(shape, order="C"), df=res.df_resid, seed=0)
+    assert law.cdf(critical, lower_limit=-critical) == pytest.approx(0.9, abs=0.004)
+    assert_close(res.conf_int(joint="D"), res.conf_int().loc[["D"]])
+    with pytest.raises(HdregError, match="'x1' has no standard error"):
+        hdols("y ~ unpen(D) + x1:x200", frame(controls=200)).conf_int(joint="D + x1")
+
+
+def test_an_event_study_is_drawn_in_time_order():
+    data = frame(years=16)
+    start = 2002 + data.unit.str[1:].astype(int) % 12
+    data["rel"] = (data.year - start).clip(-11, 11).where(data.state > 1, -1).astype(str)
+    res = hdols("y ~ unpen(C(rel, contr.treatment('-1'))) + x1 | unit + year", data, cluster="unit")
+    assert "fixed_effects=True" not in str(res.summary())
+    _, points, reference = res.plot_event_study(joint=False).lines
+    times = sorted(set(data.rel.astype(int)) - {-1})
+    assert list(points.get_xdata()) == times and list(reference.get_xdata()) == [-1]
+    assert_close(points.get_ydata(), [res.params.filter(like=f"[T.{t}]").item() for t in times])
+    dummies = data.assign(lag1=data.rel == "1", lead2=data.rel == "-2", lag0=data.rel == "0")
+    ax = hdols("y ~ lag1 + lead2 + lag0 | unit", dummies).plot_event_study("lag1 + lead2 + lag0")
+    assert list(ax.lines[1].get_xdata()) == [-2, 0, 1] and len(ax.collections) == 2
+    plt.close("all")
+
+
+def test_the_summary_names_the_working_model_and_its_rival():
+    data = frame().assign(w=lambda d: np.where(d.state == 0, 40.0, 1.0), y=lambda d: d.y + d.D)
+    own, other = (
+        hdols(MODEL, data, weights="w", cluster="state", weight_type=kind)
+        for kind in ("precision", "sampling")
+    )
+    text = words(own.summary())
+    assert f"Under weight_type='sampling', 'D' has p = {other.pvalues['D']:.3f}" in text
+    assert "as constant (weight_type='sampling')" in words(other.summary())
+
+
+def test_a_table_beside_pyfixest_and_linearmodels():
+    pyfixest, data = pytest.importorskip("pyfixest"), frame()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        feols = pyfixest.feols("y ~ D + x1 | unit + state^year", data, vcov={"CRV1": "state"})
+    panel = data.rename(columns={"D": "d"}).set_index(["unit", "year"])
+    entity = PanelOLS.from_formula("y ~ d + x1 + EntityEffects", panel).fit()
+    ours = hdols("y ~ unpen(D) + x1 | year:state + unit", data, cov_type="CR1", cluster="state")
+    labels = {"D": "Aid", "d": "Aid", "unit": "Firm", "y": "Sales"}
+    table = compare([ours, feols, entity], rename=labels).to_frame()
+    assert table.iloc[1:3, 0].equals(table.iloc[1:3, 1]) and table.index[1] == "Aid"
+    assert table.iloc[2, 2] == f"({entity.std_errors['d']:.3f})"
+    assert table.loc["R2"].iloc[2] == f"{hdols('y ~ D + x1 | unit', data).rsquared:.3f}"
+    expected = {
+        "Outcome": ["Sales"] * 3,
+        "Firm fixed effects": ["yes"] * 3,
+        "year:state fixed effects": ["yes", "yes", "no"],
+        "Clusters": ["6", "6", ""],
+    }
+    assert table.loc[list(expected)].equals(pd.DataFrame(expected, table.columns).T)
+    for rename in ({"nope": "a"}, {"D": "x1"}):
+        with pytest.raises(HdregError):
+            compare([ours], rename=rename)
