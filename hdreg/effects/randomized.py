@@ -24,6 +24,7 @@ from hdreg.linalg.factorization import Factorization
 
 _LOGITS = np.array([-9.0, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7])  # of the share that the ridge fits
 _FREE = 1 - 1e-7  # how much of a freed control is fitted: short of all, so that any row can be left
+_SEARCH_COST = 5.0  # the degrees of freedom that choosing the ridge, or a control, is charged
 _LEAST_KEPT = 0.5  # of v'D in v'L D; it keeps about all unless the predictions are wild
 
 
@@ -91,13 +92,16 @@ def adjust(study: Study, treatment: Array, outcome: Array) -> Adjustment:
     fitted = np.full((len(signal), vectors.shape[1]), _FREE)
     fitted[:, : len(values)] = np.minimum(signal / (1 + signal), _FREE)
     selected, least = columns.repeating(freed.positions), loss(best.residual)
+    # Leaving rows out does not undo a choice that saw them all, so the variance pays for each.
+    units = design.n if clusters is None else clusters.max() + 1
+    widening = np.sqrt(1 + _SEARCH_COST * (1 / units + len(freed.positions) / design.n))
     candidates = left_out(design, vectors, fitted, both, clusters).swapaxes(1, 2)
     for of_treatment, of_outcome in candidates:
         kept = v @ of_treatment / (v @ v)
         if not _LEAST_KEPT < kept < 1 / _LEAST_KEPT:
             continue
         shift = v @ of_outcome / (v @ of_treatment)
-        residual = design.free.project(of_outcome - shift * of_treatment)
+        residual = widening * design.free.project(of_outcome - shift * of_treatment)
         if (now := loss(residual) / min(kept, 1.0) ** 2) < least:
             best, least = Adjustment(plain + float(shift), residual / kept, selected, True), now
     return best

@@ -34,6 +34,7 @@ def test_fixef_equals_the_dummies_coefficients(controls):
     assert "Absorbed: unit (33 levels), year (8 levels)" in str(res.summary())
 
 
+@pytest.mark.filterwarnings("ignore:Jackknife")
 @pytest.mark.parametrize("options", [{"weights": "w", "cov_type": "HC2"}, {"cluster": "state"}])
 def test_a_large_factor_in_unpen_keeps_its_coefficients(options, monkeypatch):
     data = frame(units=210, years=4)
