@@ -9,6 +9,7 @@ import pandas as pd
 
 from hdreg.errors import DataError, OptionError, require_choice, require_count
 from hdreg.inference.fit import coefficients
+from hdreg.inference.response import Response
 from hdreg.inference.variance import ESTIMATES
 from hdreg.linalg.blas import Array
 from hdreg.results.results import HDOLSResults
@@ -120,8 +121,9 @@ def _outcomes(results: HDOLSResults, values: Any, role: str, dimensions: tuple[i
 
 def exact_bias(results: HDOLSResults, mean: Any) -> pd.Series:
     """The bias of the four variance estimates on this design, when y has the given mean."""
-    mean, variance = _outcomes(results, mean, "mean", (1,)), results._est.fit.variance
-    return pd.Series({name: float(variance.estimate(name, mean)) for name in ESTIMATES})
+    est = results._est
+    response = Response(est.design, _outcomes(results, mean, "mean", (1,)))
+    return pd.Series({name: float(est.fit.variance.estimate(name, response)) for name in ESTIMATES})
 
 
 def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -130,6 +132,6 @@ def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFr
     They reuse the fit's factorization, with its scaling, weights and ridge.
     """
     est, outcomes = results._est, _outcomes(results, outcomes, "outcomes", (1, 2))
-    outcomes = outcomes.reshape(len(outcomes), -1)
-    params = pd.DataFrame(coefficients(est.design, outcomes).T, columns=est.names.copy(deep=True))
-    return params, pd.DataFrame({k: est.fit.variance.estimate(k, outcomes) for k in ESTIMATES})
+    response = Response(est.design, outcomes.reshape(len(outcomes), -1))
+    params = pd.DataFrame(coefficients(response).T, columns=est.names.copy(deep=True))
+    return params, pd.DataFrame({k: est.fit.variance.estimate(k, response) for k in ESTIMATES})

@@ -41,14 +41,17 @@ class BlockMap:
     matrices: Array
     outer: Array | None = None
     inner: Array | None = None
+    onto: Array | None = None  # projections on the matrices' range: their rounding is outside it
 
     def pull_back(self, weights: Array, beyond: float = 0.0) -> Array:
         """The transpose times weights. Outside the bases, the map is `beyond` times I."""
         local, matrices = weights[self.rows], _transpose(self.matrices)
-        if self.outer is None or self.inner is None:
-            return matrices * local if self.rows.shape[1] == 1 else matrices @ local
-        within = _transpose(self.outer) @ local
-        return beyond * local + self.inner @ (matrices @ within - beyond * within)
+        within = local if self.outer is None else _transpose(self.outer) @ local
+        seen = within if self.onto is None else self.onto @ within
+        image = matrices * seen if self.rows.shape[1] == 1 else matrices @ seen
+        return (
+            image if self.inner is None else beyond * local + self.inner @ (image - beyond * within)
+        )
 
 
 @dataclass(frozen=True)
@@ -147,6 +150,15 @@ class Adjustments:
                 self.nested, crossing = design.N.effects.split_by(codes)
                 self.N = BeyondNested(design.N, self.nested, crossing)
                 self._beyond_free = BeyondNested(design.beyond_free, self.nested, crossing)
+        self.by_row: Array | None = None  # the adjustments, if they are one number for each row
+        self.batches: list[Batch] = []
+        if (
+            codes is None
+            and not (design.ridge or self._noise)
+            and design.N.diagonal.min() > NEARLY_NULL
+        ):
+            self.by_row = design.N.diagonal ** (-1.0 if jackknife else -0.5)
+            return
         groups = groups_by_size(np.arange(design.n) if codes is None else codes, self._width)
         self.batches = [self._batch(rows) for rows in groups]
 
@@ -166,8 +178,8 @@ class Adjustments:
     def _batch(self, rows: Array) -> Batch:
         design, basis = self._design, self.N.local_basis(rows)
 
-        def mapped(matrices: Array) -> BlockMap | None:
-            return BlockMap(rows, matrices, basis, basis) if matrices.any() else None
+        def mapped(matrices: Array, onto: Array | None = None) -> BlockMap | None:
+            return BlockMap(rows, matrices, basis, basis, onto) if matrices.any() else None
 
         if rows.shape[1] > 1 and design.df_resid and not (design.ridge or self._noise):
             blocks = self.N.blocks(rows, basis)
@@ -188,7 +200,8 @@ class Adjustments:
             maps = _under_sampling(self._noise, rows, basis, ordinary, by_range, blind)
             return Batch(*maps, mapped(blind))
         on_null, on_range = self._equal(rows, basis, null_block, ordinary, exact, by_range, blind)
-        return Batch(BlockMap(rows, on_null, basis, basis), mapped(on_range), mapped(blind))
+        onto = None if design.ridge or self._jackknife else exact
+        return Batch(BlockMap(rows, on_null, basis, basis), mapped(on_range, onto), mapped(blind))
 
     def _by_range(self, rows: Array, basis: Array | None, ordinary: Array, exact: Array) -> Array:
         """Each group's rows of R are ordinary N + by_range P."""

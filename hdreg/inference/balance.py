@@ -79,9 +79,11 @@ def most_imbalanced(
     free, controls = design.free, design.controls
     direction = free.own_direction(position)
     unit = mul(free.basis, direction)
-    rough = np.abs(controls.rdot(unit)) * inverse_deviations(controls.moments, design.n)
+    rough = np.abs(controls.along_free(direction)) * inverse_deviations(controls.moments, design.n)
     rough /= controls.scale
     count = min(max(_EXAMINED_CELLS // design.n, 8), design.q)
+    if free.rank <= 2 and not free.weighted:  # then it is the plain score, and most are too small
+        count = int(np.clip(np.sum(rough > -special.ndtri(0.5 / design.q)), 1, count))
     examined = np.sort(np.argpartition(rough, -count)[-count:])
     block = controls.columns.select(examined).dense()
     left, coordinates = free.split(block)

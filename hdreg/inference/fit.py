@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hdreg.inference.response import Response
 from hdreg.inference.variance import NoiseVariance
 from hdreg.linalg.blas import EPS, Array, column_squares, mul, scale_rows
 from hdreg.linalg.compensated import least_squares_gradient
@@ -15,13 +16,14 @@ from hdreg.linalg.prepared_controls import is_constant
 from hdreg.linalg.storage import SQUARES
 
 
-def coefficients(design: Factorization, y: Array) -> Array:
+def coefficients(response: Response) -> Array:
     """All coefficients in the user's units, T's first, for a response or a column per response.
 
     beta = W'P y and tau = T^+ (y - W beta): the least-squares solution with the smallest |beta|.
     """
-    penalized = scale_rows(design.controls.scale, design.penalized(design.free.split(y)[0]))
-    return np.concatenate([design.unpenalized(y), penalized])
+    design = response.design
+    penalized = scale_rows(design.controls.scale, design.penalized(response.left))
+    return np.concatenate([response.unpenalized, penalized])
 
 
 def _polished(design: Factorization, y: Array, T: FreeMatrix, params: Array) -> Array:
@@ -35,14 +37,14 @@ def _polished(design: Factorization, y: Array, T: FreeMatrix, params: Array) -> 
     return params + mul(weights, mul(weights.T, gradient))
 
 
-class Fit:
+class Fit(Response):
     """Residuals here carry the square roots of the weights, as everything in the design does."""
 
     def __init__(
         self, design: Factorization, y: Array, T: FreeMatrix, variance: NoiseVariance | None = None
     ) -> None:
-        self.design, self.y, self.T = design, y, T
-        self.left = design.free.split(y)[0]  # what T leaves of y
+        super().__init__(design, y)
+        self.T = T
         # It belongs to the design alone, so several responses can share it.
         self.variance = variance or NoiseVariance(design)
         self._sigma2: dict[str, float] = {}
@@ -51,11 +53,11 @@ class Fit:
     def tau(self) -> Array:
         if self._worth_polishing:
             return self.params[: self.design.m]
-        return self.design.unpenalized(self.y)
+        return self.unpenalized
 
     @cached_property
     def params(self) -> Array:
-        params = coefficients(self.design, self.y)
+        params = coefficients(self)
         return _polished(self.design, self.y, self.T, params) if self._worth_polishing else params
 
     @property
@@ -70,12 +72,6 @@ class Fit:
         return Fit(self.design.under(ridge), self.y, self.T)
 
     @cached_property
-    def resid(self) -> Array:
-        design = self.design
-        resid = design.N.dot(self.left)
-        return resid + design.ridge * design.P.dot(self.left) if design.ridge else resid
-
-    @cached_property
     def effects(self) -> Array:
         """A value for each level of the absorbed effects; those that the data leave open are 0."""
         design, m = self.design, self.design.m
@@ -87,7 +83,7 @@ class Fit:
 
     @cached_property
     def loo(self) -> Array:
-        return np.where(self.design.singletons, np.nan, self.variance.loo(self.left))
+        return np.where(self.design.singletons, np.nan, self.variance.loo(self))
 
     def loo_shift(self, positions: Array) -> Array:
         """Rows x coefficients: how far each coefficient moves when the row is left out.
@@ -104,7 +100,7 @@ class Fit:
 
     def sigma2(self, name: str) -> float:
         if name not in self._sigma2:
-            self._sigma2[name] = float(self.variance.estimate(name, self.y))
+            self._sigma2[name] = float(self.variance.estimate(name, self))
         return self._sigma2[name]
 
     def is_rounding(self, sum_of_squares: float) -> bool:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hdreg.inference.response import Response
 from hdreg.inference.working_model import SamplingNoise
-from hdreg.linalg.blas import Array, column_squares, scale_rows
+from hdreg.linalg.blas import Array, mul, scale_rows
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.squares import Square, add, inner
 from hdreg.linalg.storage import block_slices
@@ -48,15 +49,16 @@ class Scores:
     groups: Any = None  # a sparse matrix that sums rows; None for one row a group
     noise: SamplingNoise | None = None  # None for equal variances
 
-    def __call__(self, y: Array) -> Array:
-        total = np.zeros(y.shape)
-        for weights, operator in ((self.on_null, self.N), (self.on_range, self.P)):
-            if weights.any():
-                total += scale_rows(weights, operator.dot(y))
+    def __call__(self, response: Response) -> Array:
+        total = np.zeros(response.y.shape)
+        if self.on_null.any():
+            total += scale_rows(self.on_null, response.null)
+        if self.on_range.any():
+            free, ranged = response.design.free, response.ranged
+            if self.P is not response.design.P:  # that of a model which penalizes T too
+                ranged = self.P.dot(free.beyond_absorbed(free.weigh(response.y)))
+            total += scale_rows(self.on_range, ranged)
         return total if self.groups is None else self.groups @ total
-
-    def sum_of_squares(self, y: Array) -> Array:
-        return column_squares(self(y))
 
     def row_variances(self) -> Array:
         """The variance of each row's own score under unit noise."""
@@ -83,3 +85,23 @@ class Scores:
     def degrees_of_freedom(self) -> float:
         covariance = self.covariance(self)
         return covariance.trace() ** 2 / inner(covariance, covariance)
+
+
+def row_degrees_of_freedom(N: Symmetric, P: Symmetric, on_null: Array, on_range: Array) -> Array:
+    """`Scores.degrees_of_freedom` for a column each, with rows as groups and equal variances.
+
+    With a and b those columns, tr B^2 sums (a_i a_j N_ij + b_i b_j (P^2)_ij)^2 over i and j.
+    """
+    n = len(on_null)
+    parts: list[tuple[Symmetric, Array]] = [(N, on_null)] if on_null.any() else []
+    parts += [(P.squared, on_range)] if on_range.any() else []
+    trace, total = np.zeros((2, on_null.shape[1]))
+    for matrix, weights in parts:
+        trace += mul(weights.T**2, matrix.diagonal)
+    pairs = [(i, j, parts[i][1] * parts[j][1]) for i in range(len(parts)) for j in range(i + 1)]
+    for some in block_slices(n, n):
+        rows = [matrix.rows(np.arange(some.start, some.stop)) for matrix, _ in parts]
+        for i, j, weights in pairs:
+            image = mul(rows[i] * rows[j], weights)
+            total += (1 + (i != j)) * np.einsum("ik,ik->k", weights[some], image)
+    return trace**2 / total

@@ -35,7 +35,7 @@ def reml_noise(fit: Fit) -> float:
     values, vectors = design.spectrum()
     if not design.df_resid and np.ptp(values) <= 1e-6 * values.max():
         return np.nan
-    rss = float(column_squares(design.N.dot(fit.left)))
+    rss = float(column_squares(fit.null))
     slope, noise = reml(values, mul(vectors.T, fit.left) ** 2, design.df_resid, rss)
     at_boundary = not design.df_resid and noise <= 1e-6 * slope * values.min()
     return 0.0 if at_boundary else noise

@@ -11,10 +11,11 @@ from hdreg.errors import OptionError
 from hdreg.inference.adjustments import Adjustments
 from hdreg.inference.conventional import Conventional
 from hdreg.inference.covariance import Covariance
-from hdreg.inference.forms import Scores, group_sums
+from hdreg.inference.forms import Scores, group_sums, row_degrees_of_freedom
+from hdreg.inference.response import Response
 from hdreg.inference.two_way import TwoWay, intersection
 from hdreg.inference.working_model import SamplingNoise
-from hdreg.linalg.blas import Array, column_squares, mul, row_squares
+from hdreg.linalg.blas import Array, column_squares, mul, row_squares, scale_rows
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.squares import inner
 
@@ -22,28 +23,27 @@ CONVENTIONAL = ("HC0", "HC1", "CR1")
 
 
 def robust_covariance(
-    design: Factorization,
-    left: Array,
+    response: Response,
     cov_type: str,
     clusters: Sequence[Array] = (),
     absorbed: Sequence[Array] = (),
     sampling: bool = False,
 ) -> Covariance:
-    """Any robust covariance, from the weighted response or anything with the same residuals.
+    """Any robust covariance of a design's estimates for a response.
 
     `clusters` and `absorbed` hold the codes of each way of clustering and each absorbed factor.
     """
+    design = response.design
     if cov_type in CONVENTIONAL:
         _require_residuals(design, cov_type)
-        residuals = design.N.dot(left) + (design.ridge * design.P.dot(left) if design.ridge else 0)
         return Conventional(
-            residuals, design.m + design.rank, absorbed, clusters, cov_type != "HC0"
+            response.resid, design.m + design.rank, absorbed, clusters, cov_type != "HC0"
         )
     noise = SamplingNoise(design) if sampling and design.free.weighted else None
     ways: list[Array | None] = [*clusters] or [None]
     if len(clusters) == 2:
         ways.append(intersection(*clusters))
-    parts = [Sandwich(design, left, cov_type[-1] == "3", codes, noise) for codes in ways]
+    parts = [Sandwich(response, cov_type[-1] == "3", codes, noise) for codes in ways]
     return TwoWay(*parts) if len(parts) == 3 else parts[0]
 
 
@@ -65,18 +65,20 @@ class Sandwich:
 
     def __init__(
         self,
-        design: Factorization,
-        left: Array,
+        response: Response,
         jackknife: bool,
         codes: Array | None,
         noise: SamplingNoise | None = None,
     ) -> None:
-        self._design, self._noise, self._groups = design, noise, group_sums(codes)
-        self._null_y, self._range_y = design.N.dot(left), design.P.dot(left)
-        self._adjustments = Adjustments(design, codes, jackknife, noise)
+        self._design, self._response = response.design, response
+        self._noise, self._groups = noise, group_sums(codes)
+        self._adjustments = Adjustments(response.design, codes, jackknife, noise)
 
     def _score_weights(self, weights: Array) -> tuple[Array, Array, Array]:
         """A column per estimate of its weights on N y and P y, and whether it has a variance."""
+        if (factors := self._adjustments.by_row) is not None:
+            on_null = scale_rows(factors, weights.T)
+            return on_null, np.zeros(on_null.shape, order="F"), np.ones(len(weights), dtype=bool)
         columns = np.ascontiguousarray(weights.T)
         on_null, on_range = np.zeros(columns.shape, order="F"), np.zeros(columns.shape, order="F")
         unseen = column_squares(self._adjustments.nested.T @ columns)
@@ -97,7 +99,9 @@ class Sandwich:
 
     def _scores(self, weights: Array) -> Array:
         on_null, on_range, defined = self._score_weights(weights)
-        scores = on_null * self._null_y[:, None] + on_range * self._range_y[:, None]
+        scores = scale_rows(self._response.null, on_null)
+        if on_range.any():
+            scores += scale_rows(self._response.ranged, on_range)
         scores = scores if self._groups is None else self._groups @ scores
         return np.where(defined, scores, np.nan)
 
@@ -118,6 +122,21 @@ class Sandwich:
 
     def degrees_of_freedom(self, weights: Array) -> Array:
         """Bell and McCaffrey's: Satterthwaite's rule under the working model of the noise."""
+        design, count = self._design, len(weights)
+        width = design.m + design.rank
+        # One by one, each costs n width^2. Together they share rows of N, at n^2 width.
+        if (
+            self._groups is None
+            and not self._noise
+            and count * width**2 > design.n * (width + count)
+        ):
+            on_null, on_range, defined = self._score_weights(weights)
+            found = row_degrees_of_freedom(
+                design.N, design.P, on_null[:, defined], on_range[:, defined]
+            )
+            degrees = np.full(count, np.nan)
+            degrees[defined] = found
+            return degrees
         forms = self._forms(weights)
         return np.array([form.degrees_of_freedom() if form else np.nan for form in forms])
 

@@ -12,6 +12,7 @@ import numpy as np
 from hdreg.errors import SizeError
 from hdreg.inference.forms import Scores
 from hdreg.inference.loo import fully_penalized_loo_scores, loo_scores
+from hdreg.inference.response import Response
 from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.factorization import Factorization
 
@@ -33,44 +34,39 @@ class NoiseVariance:
     def _loo_form(self, name: str) -> Scores:
         return self.loo if name == "partial" else self._full_loo
 
-    def estimate(self, name: str, y: Array) -> Array:
-        """For a response, or a column per response, without the weights applied."""
+    def estimate(self, name: str, y: Response) -> Array:
         if name == "W":
             return self.from_free_fit(y)
         return self.from_penalized_fit(y) if name == "Wc" else self.from_loo(name, y)
 
-    def from_loo(self, name: str, y: Array) -> Array:
+    def from_loo(self, name: str, y: Response) -> Array:
         """Theorem 2: |L y|^2 / tr L'L, where L y holds the leave-one-out residuals.
 
         "partial" takes them from the fit, and "full" from the model that penalizes T too.
         """
-        design, free = self.design, self.design.free
         try:
             form = self._loo_form(name)
         except SizeError:
-            if not design.forms_indicators:
+            if not self.design.forms_indicators:
                 raise
-            return np.full(y.shape[1:], np.nan)
-        unseen = free.split(y)[0] if form.P is design.P else free.beyond_absorbed(free.weigh(y))
-        return form.sum_of_squares(unseen) / form.row_variances().sum()
+            return np.full(y.y.shape[1:], np.nan)
+        return column_squares(form(y)) / form.row_variances().sum()
 
-    def from_free_fit(self, y: Array) -> Array:
+    def from_free_fit(self, y: Response) -> Array:
         """Theorem 3's "W": y'P_T y / rank T, where P_T projects on the unpenalized columns."""
         free = self.design.free
-        left, coordinates = free.split(y)
-        fitted = free.weigh(y) - left if free.effects else coordinates
+        fitted = free.weigh(y.y) - y.left if free.effects else y.coordinates
         return column_squares(fitted) / (free.rank or np.nan)
 
-    def from_penalized_fit(self, y: Array) -> Array:
+    def from_penalized_fit(self, y: Response) -> Array:
         """Theorem 3's "Wc": y'P y / tr P, which is |beta|^2 / tr P. The paper misprints the trace.
 
         Where the fit has residuals, N + ridge P takes the place of P: the usual RSS / df.
         """
         design, (on_null, on_range) = self.design, self._wc_weights
-        left = design.free.split(y)[0]
-        total = on_null * column_squares(design.N.dot(left)) if on_null else 0.0
+        total = on_null * column_squares(y.null) if on_null else 0.0
         if on_range:
-            total = total + on_range * design.P.quadratic(left)
+            total = total + on_range * design.P.quadratic(y.left)
         return np.maximum(total, 0.0) / self._wc_trace
 
     @property

@@ -16,6 +16,7 @@ from scipy.linalg import blas
 Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
+_LONG = 4096
 
 
 def _column_major(a: Array) -> tuple[Array, int]:
@@ -51,12 +52,14 @@ def subtract_product(target: Array, a: Array, b: Array) -> None:
 
 def lower_gram(a: Array, into: Array | None = None, times: float = 1.0) -> Array:
     """The lower triangle of a @ a.T, added in place to the column-major `into` when given."""
+    single = a.dtype == np.float32
     if into is None:
-        into = np.zeros((len(a), len(a)), order="F")
+        into = np.zeros((len(a), len(a)), np.float32 if single else np.float64, order="F")
     if a.size == 0:
         return into
     matrix, flip = _column_major(a)
-    return blas.dsyrk(times, matrix, 1.0, into, trans=flip, lower=1, overwrite_c=True)
+    product = blas.ssyrk if single else blas.dsyrk
+    return product(times, matrix, 1.0, into, trans=flip, lower=1, overwrite_c=True)
 
 
 def lower_mul(lower: Array, b: Array) -> Array:
@@ -89,12 +92,34 @@ def scale_rows(factors: Array, a: Array) -> Array:
     return (a.T * factors).T
 
 
-def thin_qr(a: Array) -> tuple[Array, Array]:
+def _cholesky_qr(a: Array, overwrite: bool) -> tuple[Array, Array] | None:
+    """A round leaves an error of eps times the squared condition, so a second one removes it."""
+    triangle = np.eye(a.shape[1])
+    for _ in range(2):
+        gram = lower_gram(a.T)
+        factor, failed = scipy.linalg.lapack.dpotrf(gram, lower=1)
+        if failed or not np.isfinite(factor).all():
+            return None
+        inverse = scipy.linalg.lapack.dtrtri(factor, lower=1)[0]
+        growth = float(np.max(column_squares(inverse) * gram.diagonal()))
+        if growth > 1e4:
+            return None
+        a = blas.dtrmm(1.0, inverse, a, side=1, lower=1, trans_a=1, overwrite_b=overwrite)
+        triangle, overwrite = factor.T @ triangle, True
+        if growth < 10:
+            break
+    return a, triangle
+
+
+def thin_qr(a: Array, overwrite: bool = False) -> tuple[Array, Array]:
     if a.size == 0:
         return np.zeros((len(a), 0)), np.zeros((0, a.shape[1]))
     k = a.shape[1]
     if len(a) < 2 * k:
         return scipy.linalg.qr(a, mode="economic", check_finite=False)
+    # Long, nearly orthogonal columns are bound by memory, and this reads them least often.
+    if len(a) >= max(_LONG, 20 * k) and (found := _cholesky_qr(a, overwrite)):
+        return found
     # The recursive Householder QR, with Q = [I; 0] - V S V[:k]' formed in one product. On tall
     # matrices this is twice as fast as the usual pair of routines.
     reflectors, scales, _ = scipy.linalg.lapack.dgeqrt(k, a)
@@ -127,6 +152,8 @@ def right_inverse(a: Array) -> tuple[Array, Array]:
     """
     if len(a) == 0:
         return np.zeros((0, 0)), np.zeros((a.shape[1], 0))
+    if scipy.linalg.bandwidth(a)[0] == 0 and not a[:, len(a) :].any():  # already a QR's triangle
+        return scipy.linalg.lapack.dtrtri(a[:, : len(a)])[0].T, np.eye(a.shape[1], len(a))
     sizes = np.abs(a).max(axis=0)
     order, pivots = np.argsort(-sizes, kind="stable"), np.arange(len(a))
     if sizes.max() <= 100 * sizes.min(where=sizes > 0, initial=np.inf):

@@ -20,11 +20,12 @@ from scipy.linalg import lapack
 
 from hdreg.errors import IdentificationError, SizeError
 from hdreg.linalg.blas import EPS, Array, column_squares, mirror, mul, probe, scale_rows, thin_qr
-from hdreg.linalg.squares import Product, Side, dense, product
+from hdreg.linalg.squares import Product, Side, dense, matmul, product
 from hdreg.linalg.storage import block_slices
 from hdreg.memory import require_memory
 
 MOST_LEVELS = 10_000  # of all factors but the largest: the time grows with the cube of this
+_LONG = 10_000  # rows
 _FEW_LEVELS = 32  # up to this many, the other factors' basis is faster as a dense matrix
 _DEPENDENT = 1e-9  # the share of an indicator's squared length that rounding can leave
 _CANCELLED = 1e-4  # a column that keeps less of its squared length is projected again
@@ -73,6 +74,7 @@ class Effects:
         self._rest = np.concatenate([self._own[:0], *map(self.levels, self._others)])
         self._require_room()
         self.indicators = indicators(self.factors, self.counts, self.root)
+        self._transposed = self.indicators.T
         self._totals = np.bincount(self._first, self.root**2)
         self._means, self._inverse = sp.csr_matrix((len(self._own), 0)), np.zeros((0, 0))
         self.solved = np.zeros(self._starts[-1], dtype=bool)  # the other levels are set to 0
@@ -164,30 +166,47 @@ class Effects:
         self._rest, self._means, self._inverse = self._rest[kept], self._means[:, kept], inverse.T
         self.solved[self._rest] = True
 
+    @cached_property
+    def _fast_means(self) -> Any:
+        crowded = self._means.nnz > 0.1 * np.prod(self._means.shape)
+        return self._means.toarray() if crowded else self._means
+
     def solve(self, sums: Array) -> Array:
         """A solution of the normal equations, with these sums by level on the right."""
-        solution, first = np.zeros(sums.shape), sums[self._own]
-        rest = mul(self._inverse, sums[self._rest] - self._means.T @ first)
+        own, means = slice(self._own[0], self._own[-1] + 1), self._fast_means
+        solution = np.zeros(sums.shape)
+        rest = mul(self._inverse, sums[self._rest] - matmul(means.T, sums[own]))
         solution[self._rest] = rest
-        solution[self._own] = scale_rows(1 / self._totals, first) - self._means @ rest
+        solution[own] = scale_rows(1 / self._totals, sums[own]) - matmul(means, rest)
         return solution
 
     def fitted(self, vectors: Array) -> Array:
         """The projection on the effects, in one pass."""
-        return self.indicators @ self.solve(self.indicators.T @ vectors)
+        return self.indicators @ self.solve(self._transposed @ vectors)
 
     def coefficients(self, vector: Array) -> Array:
         """A value per level, refined once, as the normal equations square the condition."""
         values = self.solve(self.indicators.T @ vector)
         return values + self.solve(self.indicators.T @ (vector - self.indicators @ values))
 
-    def remove(self, vectors: Array) -> Array:
+    def remove(self, vectors: Array, overwrite: bool = False) -> Array:
         """What the effects leave. A further pass removes the rounding of the one before."""
-        left = vectors - self.fitted(vectors)
-        cancelled = column_squares(left) < _CANCELLED * column_squares(vectors)
+        before, left = column_squares(vectors), vectors if overwrite else vectors.copy(order="K")
+        self._subtract_fitted(left)
+        cancelled = column_squares(left) < _CANCELLED * before
         for _ in range(int(cancelled.any() or self.noise > 1e-14) + int(self.noise > 1e-10)):
-            left -= self.fitted(left)
+            self._subtract_fitted(left)
         return left
+
+    def _subtract_fitted(self, vectors: Array) -> None:
+        if vectors.ndim == 1 or not vectors.flags.f_contiguous or self.n < _LONG:
+            vectors -= self.fitted(vectors)
+            return
+        # Sparse products read rows, and would copy a whole matrix that is stored by column.
+        sums = np.array([self._transposed @ column for column in vectors.T])
+        values = self.solve(sums.reshape(-1, len(self.solved)).T)
+        for column, own in zip(vectors.T, values.T, strict=True):
+            column -= self.indicators @ own
 
     def determines(self, combinations: Any) -> Array:
         """Which rows of a sparse matrix over the levels have one value in every solution."""

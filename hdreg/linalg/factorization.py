@@ -88,9 +88,9 @@ class Factorization(ABC):
         """The length below which the projection of a unit vector is rounding."""
         return float(np.clip(50 * self.noise, self.beyond_free.zero, 1e-5))
 
-    def unpenalized(self, y: Array) -> Array:
+    def unpenalized(self, y: Array, split: tuple[Array, Array] | None = None) -> Array:
         """A y for an unweighted y. The part that T explains is solved for apart, for accuracy."""
-        left, coordinates = self.free.split(y)
+        left, coordinates = split or self.free.split(y)
         return self.free.solve(coordinates - mul(self.transfer, left))
 
     def free_weights(self, combinations: Any) -> Array:

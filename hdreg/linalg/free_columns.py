@@ -140,13 +140,20 @@ class FreeColumns:
         """Remove what is in every model, whichever columns are dropped or penalized."""
         return self.absorbed.remove(weighted) if self.absorbed else weighted
 
-    def split(self, values: Array) -> tuple[Array, Array]:
-        """Weigh columns, and split them into what T leaves and their coordinates in the basis."""
+    def split(self, values: Array, out: Array | None = None) -> tuple[Array, Array]:
+        """Weigh columns, and split them into what T leaves and their coordinates in the basis.
+
+        What T leaves goes into `out`, which may be `values`.
+        """
         if values.ndim == 1:
             left, coordinates = self.split(values[:, None])
             return left[:, 0], coordinates[:, 0]
         mean = values.mean(axis=0) if self.has_constant else np.zeros(values.shape[1])
-        left = self.beyond_effects(self.weigh(values - mean))
+        left = np.subtract(values, mean, out=out)
+        if self.weighted:
+            left *= self.root[:, None]
+        if self.effects:
+            self.effects.remove(left, overwrite=True)
         coordinates = mul(self.basis.T, left)
         subtract_product(left, self.basis, coordinates)
         return left, coordinates + np.outer(self._ones, mean)

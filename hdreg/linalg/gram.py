@@ -25,7 +25,7 @@ from hdreg.linalg.blas import (
 )
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Dense, Outer
-from hdreg.linalg.prepared_controls import Gram, PreparedControls, frobenius_bound
+from hdreg.linalg.prepared_controls import Gram, PreparedControls
 
 # The largest accepted bound on the relative error, eps ||K||_F ||P||_F.
 ERROR_LIMIT = 1e-9
@@ -34,11 +34,17 @@ ERROR_LIMIT = 1e-9
 class GramFactorization(Factorization):
     """P = (Pi K Pi + ridge I + c F F')^-1 - F F' / (c + ridge), where F spans T and `null`.
 
-    Raises LinAlgError when that matrix is not positive definite.
+    Raises LinAlgError when that matrix is not positive definite, or plainly too close to singular
+    for an error below `limit`.
     """
 
     def __init__(
-        self, controls: PreparedControls, gram: Gram, null: Array, ridge: float = 0.0
+        self,
+        controls: PreparedControls,
+        gram: Gram,
+        null: Array,
+        ridge: float = 0.0,
+        limit: float = np.inf,
     ) -> None:
         super().__init__(controls, ridge)
         self._gram, self._null = gram, null
@@ -48,11 +54,11 @@ class GramFactorization(Factorization):
         matrix, level = _fill(gram, filled)
         matrix[np.diag_indices(self.n)] += ridge
         factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=True, clean=False)
-        if failed or self.rank == 0:
+        size = gram.cancelled + gram.size + ridge
+        if failed or self.rank == 0 or EPS * size > limit * factor.diagonal().min() ** 2:
             raise np.linalg.LinAlgError
         inverse = lapack.dpotri(factor, lower=1, overwrite_c=True)[0]
         self.P = Dense(mirror(lower_gram(filled, into=inverse, times=-1 / (level + ridge))))
-        size = gram.cancelled + frobenius_bound(gram.projected) + ridge
         self.noise = EPS * size * max(float(np.sqrt(self.P.squared_diagonal.sum())), 1 / size)
         self.tolerance = 10 * max(self.noise, rank_tolerance(self.n, self.q))
 
@@ -60,7 +66,7 @@ class GramFactorization(Factorization):
         return GramFactorization(self.controls, self._gram, self._null, ridge)
 
     def penalized(self, y: Array) -> Array:
-        coefficients = self.controls.rdot(self.free.project(self.P.dot(y)))
+        coefficients = self.controls.rdot_noting_free(self.free.project(self.P.dot(y)))
         coefficients[self._gram.absorbed] = 0.0
         return coefficients
 
@@ -86,7 +92,8 @@ class GramFactorization(Factorization):
         rounding = EPS * (gram.cancelled + gram.inner.diagonal())
         if (rounding + self.noise * np.abs(explained.diagonal()) > ERROR_LIMIT * sizes).any():
             squares = np.eye(self.m) + mul(self.transfer, self.transfer.T)
-            schur = self.controls.leak_gram(self.transfer) + self.ridge * squares
+            leak = self.controls.leak(self.transfer)
+            schur = mul(leak, leak.T) + self.ridge * squares
         sizes = np.sqrt(np.maximum(np.abs(schur.diagonal()), EPS * sizes))
         values, vectors = scipy.linalg.eigh(schur / np.outer(sizes, sizes))
         return scale_rows(sizes, vectors * np.sqrt(np.maximum(values, 0.0)))
@@ -116,7 +123,7 @@ def _fill(gram: Gram, directions: Array) -> tuple[Array, float]:
 
 def _accurate(controls: PreparedControls, gram: Gram, null: Array) -> Factorization | None:
     try:
-        factorization = GramFactorization(controls, gram, null)
+        factorization = GramFactorization(controls, gram, null, limit=ERROR_LIMIT)
     except np.linalg.LinAlgError:
         return None
     return factorization if factorization.noise <= ERROR_LIMIT else None
@@ -128,7 +135,7 @@ def _deflated(controls: PreparedControls, gram: Gram) -> Factorization | None:
     The Gram matrix only proposes the null space. It is confirmed on W, where a small singular
     value and a zero one can be told apart.
     """
-    floor = 100 * EPS * (gram.cancelled + frobenius_bound(gram.projected))
+    floor = 100 * EPS * (gram.cancelled + gram.size)
     matrix, _ = _fill(gram, controls.free.span)
     factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=floor, lower=1, overwrite_a=True)
     if rank in (0, controls.n):
@@ -138,15 +145,23 @@ def _deflated(controls: PreparedControls, gram: Gram) -> Factorization | None:
     null = np.empty((controls.n, controls.n - rank))
     null[pivots[:rank] - 1] = -scipy.linalg.solve_triangular(kept, rest.T, trans="T", lower=True)
     null[pivots[rank:] - 1] = np.eye(controls.n - rank)
-    mixtures = controls.free.project(mul(null, probe(null.shape[1], 4)))
-    images = column_squares(scale_rows(1 / controls.units, controls.rdot(mixtures)))
-    tolerance = rank_tolerance(controls.n, controls.q) ** 2 * column_squares(mixtures)
-    if (images > tolerance).any():
+    if not is_null(controls, null):
         return None
     return _accurate(controls, gram, thin_qr(controls.free.project(null))[0])
 
 
-def factorize_by_gram(controls: PreparedControls) -> Factorization | None:
+def is_null(controls: PreparedControls, directions: Array) -> bool:
+    """Whether every column of W, at length one, is orthogonal to these directions."""
+    if directions.shape[1] == 0:
+        return True
+    mixtures = controls.free.project(mul(directions, probe(directions.shape[1], 4)))
+    images = column_squares(scale_rows(1 / controls.units, controls.rdot(mixtures)))
+    return bool(
+        (images <= rank_tolerance(controls.n, controls.q) ** 2 * column_squares(mixtures)).all()
+    )
+
+
+def factorize_by_gram(controls: PreparedControls) -> tuple[Factorization | None, Gram]:
     """None when the Gram matrix, which squares the condition number, cannot deliver 1e-9."""
     for shortcuts in (True, False):
         gram = controls.gram(shortcuts)
@@ -154,6 +169,6 @@ def factorize_by_gram(controls: PreparedControls) -> Factorization | None:
             break
         found = _accurate(controls, gram, np.zeros((controls.n, 0))) or _deflated(controls, gram)
         # A second product helps only if removing T afterwards is what lost the digits.
-        if found or gram.cancelled < 10 * frobenius_bound(gram.projected):
-            return found
-    return None
+        if found or gram.cancelled < 10 * gram.size:
+            return found, gram
+    return None, gram

@@ -156,9 +156,10 @@ class ListedFactorization(Factorization):
         slot = None if without is None else int(_formed_slots(self._layout.slots, without))
         return self._inner.spectrum(slot)
 
-    def unpenalized(self, y: Array) -> Array:
-        layout, formed = self._layout, self._inner.unpenalized(y)
-        beta = scale_rows(self.controls.scale, self.penalized(self.free.split(y)[0]))
+    def unpenalized(self, y: Array, split: tuple[Array, Array] | None = None) -> Array:
+        split = split or self.free.split(y)
+        layout, formed = self._layout, self._inner.unpenalized(y, split)
+        beta = scale_rows(self.controls.scale, self.penalized(split[0]))
         rest = y - mul(layout.formed, formed) - self.controls.columns.dot(beta)
         coefficients = layout.contrasts @ layout.effects.coefficients(self.free.weigh(rest))
         coefficients[layout.formed_at] = formed

@@ -52,6 +52,9 @@ class Symmetric(ABC):
     def squared_diagonal_at(self, rows: Array) -> Array:
         return self.squared_diagonal[rows]
 
+    def rows(self, index: Array) -> Array:
+        return self.dot(1.0 * np.equal.outer(np.arange(len(self.diagonal)), index)).T
+
     def quadratic(self, vectors: Array) -> Array:
         """v' X v for a vector, or for each column of a matrix."""
         return np.einsum("i...,i...->...", vectors, self.dot(vectors))
@@ -75,6 +78,9 @@ class Dense(Symmetric):
 
     def dot(self, v: Array) -> Array:
         return mul(self.matrix, v)
+
+    def rows(self, index: Array) -> Array:
+        return self.matrix[:, index].T
 
     @cached_property
     def diagonal(self) -> Array:
@@ -111,6 +117,9 @@ class Outer(Symmetric):
 
     def dot(self, v: Array) -> Array:
         return self.factor.dot(self.factor.rdot(v))
+
+    def rows(self, index: Array) -> Array:
+        return self.factor.dot(self.factor.rows(index).T).T
 
     def quadratic(self, vectors: Array) -> Array:
         return column_squares(self.factor.rdot(vectors))
@@ -212,6 +221,12 @@ class Complement(Symmetric):
     def dot(self, v: Array) -> Array:
         # The second pass removes the rounding of the first, which scales with v, not the result.
         return self._once(self._once(v))
+
+    def rows(self, index: Array) -> Array:
+        rows = sum((part.rows(index) for part in self._absorbed), self._projection.rows(index))
+        rows *= -1.0
+        rows[np.arange(len(index)), index] = self.diagonal[index]
+        return rows
 
     @cached_property
     def diagonal(self) -> Array:

@@ -20,11 +20,14 @@ from hdreg.linalg.blas import (
     rank_tolerance,
     scale_rows,
     subtract_product,
+    thin_qr,
 )
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Dense, Symmetric
 from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.storage import MEAN, SPREAD, SQUARES, SparseStorage, block_moments, block_slices
+
+_FEW_FREE = 4
 
 
 class NonFiniteControls(Exception):
@@ -48,14 +51,16 @@ class Preparation:
     free: FreeColumns
     standardize: bool
 
-    def split(self, block: Array, moments: Array) -> tuple[Array, Array, Array]:
+    def split(
+        self, block: Array, moments: Array, out: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """The residual, the coordinates, and which columns T absorbs whole."""
         with np.errstate(invalid="ignore", over="ignore"):  # the caller checks the moments
-            left, coordinates = self.free.split(block)
+            whole = moments[:, SQUARES]
+            if self.free.weighted:
+                whole = np.einsum("i,ij,ij->j", self.free.root**2, block, block)
+            left, coordinates = self.free.split(block, out)
             kept = column_squares(left)
-            whole = kept + column_squares(coordinates)
-            if self.free.effects:
-                whole = column_squares(self.free.weigh(block))
             # What is left of a column in T's span is rounding, and must not be fitted.
             absorbed = kept <= rank_tolerance(self.free.n, 1) ** 2 * whole
             left[:, absorbed] = 0.0
@@ -89,6 +94,10 @@ class Gram:
     cancelled: float  # the size of what was formed before T was removed, which sets the rounding
     absorbed: Array
 
+    @cached_property
+    def size(self) -> float:
+        return frobenius_bound(self.projected)
+
 
 def frobenius_bound(lower: Array) -> float:
     """At least the Frobenius norm of a symmetric matrix, from its zero-padded lower triangle."""
@@ -104,6 +113,7 @@ class PreparedControls:
         self.columns, self.free, self.standardize = columns, free, standardize
         self.n, self.q = columns.n, columns.q
         self.prepare = Preparation(free, standardize)
+        self._along_free: Array | None = None
 
     @cached_property
     def moments(self) -> Array:
@@ -139,14 +149,31 @@ class PreparedControls:
         shift = self._shift if sum_to_zero else np.zeros(self.q)
         return scale_rows(self.scale, self.columns.rdot(self.free.weigh(vectors), shift))
 
-    def leak_gram(self, transfer: Array) -> Array:
-        """E E' for E = (U' - transfer) W, from the columns themselves."""
-        weights, total = self.free.weigh(self.free.basis - transfer.T), np.zeros((self.free.m,) * 2)
+    def rdot_noting_free(self, vectors: Array) -> Array:
+        """`rdot`, in a pass that also finds W' U if that is small, which spares another."""
+        if vectors.ndim > 1 or self._along_free is not None or self.free.m > _FEW_FREE:
+            return self.rdot(vectors)
+        products = self.rdot(np.column_stack([vectors, self.free.basis]))
+        self._along_free = products[:, 1:]
+        return products[:, 0].copy()
+
+    def along_free(self, direction: Array) -> Array:
+        """W' U @ direction, for a direction in T that is orthogonal to its constant."""
+        if self._along_free is None:
+            return self.rdot(mul(self.free.basis, direction))
+        return mul(self._along_free, direction)
+
+    def leak(self, transfer: Array) -> Array:
+        """A small factor of E E', for E = (U' - transfer) W, from the columns themselves."""
+        weights, triangle = (
+            self.free.weigh(self.free.basis - transfer.T),
+            np.zeros((0, self.free.m)),
+        )
         for some in block_slices(self.free.m, self.q):
             columns = self.columns.select(np.arange(some.start, some.stop))
             leak = scale_rows(self.scale[some], columns.rdot(weights, np.zeros(columns.q)))
-            total += mul(leak.T, leak)
-        return total
+            triangle = thin_qr(np.vstack([triangle, leak]))[1]
+        return triangle.T
 
     def leverages(self, P: Symmetric) -> Array:
         """w' P w for each column w."""

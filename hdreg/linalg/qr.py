@@ -55,6 +55,7 @@ class Reduction:
     tolerance: float
     direct: Array  # positions in W; -1 for a column that T absorbs
     tiers: list[Tier]
+    half: Array | None = None  # a factor of P, if one is at hand
 
 
 def _tier_masks(controls: PreparedControls) -> list[Array]:
@@ -69,13 +70,18 @@ def _tier_masks(controls: PreparedControls) -> list[Array]:
 
 
 def _gather(controls: PreparedControls) -> tuple[Array, Array, Array, Array, list[Tier]]:
-    """At most a few n columns that stand for W: residuals, coordinates, units, and their origin."""
-    n, size, prepare = controls.n, controls.n + controls.free.m, controls.prepare
-    masks = _tier_masks(controls)
+    """At most a few n columns that stand for W: residuals, coordinates, units, and their origin.
+
+    The residuals follow the basis of T in one matrix, which a tall design turns into its own basis.
+    """
+    n, m, prepare = controls.n, controls.free.m, controls.prepare
+    masks, size = _tier_masks(controls), n + m
     direct = np.flatnonzero((controls.moments[:, SQUARES] > 0) & ~np.any(masks, axis=0))
-    block = controls.columns.select(direct).dense()
-    left, coordinates, absorbed = prepare.split(block, controls.moments[direct])
-    lefts, couplings, units, tiers = [left], [coordinates], [controls.units[direct]], []
+    whole = np.empty((n, m + len(direct)), order="F")
+    whole[:, :m] = controls.free.basis
+    block = controls.columns.select(direct).dense(into=whole[:, m:])
+    _, coordinates, absorbed = prepare.split(block, controls.moments[direct], out=block)
+    lefts, couplings, units, tiers = [whole], [coordinates], [controls.units[direct]], []
     for mask in masks:
         columns, unit = controls.columns.select(np.flatnonzero(mask)), controls.units[mask].max()
         triangles = [part.triangle(prepare.stacked, size) for part in columns.parts]
@@ -90,16 +96,17 @@ def _gather(controls: PreparedControls) -> tuple[Array, Array, Array, Array, lis
         lefts.append(mul(u[:, real] * values[real], vt[real]))
         couplings.append(stand_ins[n:])
         units.append(np.full(stand_ins.shape[1], unit))
-    left = np.hstack(lefts) if tiers else left
-    return left, np.hstack(couplings), np.concatenate(units), np.where(absorbed, -1, direct), tiers
+    whole = np.hstack(lefts) if tiers else whole
+    return whole, np.hstack(couplings), np.concatenate(units), np.where(absorbed, -1, direct), tiers
 
 
 def reduce_by_qr(controls: PreparedControls) -> Reduction:
     free, n, m = controls.free, controls.n, controls.free.rank
-    left, coupling, units, direct, tiers = _gather(controls)
+    whole, coupling, units, direct, tiers = _gather(controls)
+    left = whole[:, free.m :]
     tall = left.shape[1] < n - m
     if tall:
-        frame, core = thin_qr(left)
+        frame, core = thin_qr(left, overwrite=True)
     else:
         frame = scipy.linalg.qr(free.span)[0][:, m:] if m else np.eye(n)
         core = mul(frame.T, left)
@@ -124,7 +131,11 @@ def reduce_by_qr(controls: PreparedControls) -> Reduction:
         if np.abs(overlap).max(initial=0.0) > 1e-8 or (free.effects and condition > 1e7):
             basis, correction = thin_qr(basis)
             core = mul(correction, core)
-    null = Complement(np.hstack([free.basis, basis]), free.effects) if tall else Outer(spare)
+        whole = whole[:, : free.m + rank]
+        if not np.may_share_memory(whole, basis):
+            whole[:, free.m :] = basis
+        basis = whole[:, free.m :]
+    null = Complement(whole, free.effects) if tall else Outer(spare)
     return Reduction(
         Explicit(basis), core, coupling, null, float(EPS * condition), tolerance, direct, tiers
     )
@@ -143,7 +154,8 @@ class QRFactorization(Factorization):
         self.tolerance = reduction.tolerance
         padding = np.sqrt(ridge) * np.eye(self.rank, self.rank if ridge else 0)
         half, self._right = right_inverse(np.hstack([reduction.core, padding]))
-        self._half = reduction.basis.times(half)
+        known = reduction.half if not ridge else None
+        self._half = reduction.basis.times(half) if known is None else Explicit(known)
         self.P = Outer(self._half, root=half)
 
     def _with_ridge(self, ridge: float) -> Factorization:

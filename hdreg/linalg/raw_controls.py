@@ -29,10 +29,6 @@ def store(matrix: Any, borrowed: bool = False) -> Storage:
     return DenseStorage(matrix, borrowed)
 
 
-def _copy_task(block: Array) -> tuple[None, Array]:
-    return None, block.T
-
-
 class RawControls:
     def __init__(self, n: int, parts: Sequence[Storage]) -> None:
         self.parts = [part for part in parts if part.shape[1]]
@@ -74,9 +70,12 @@ class RawControls:
                 parts.append(part.select(columns=columns[low:high] - span.start))
         return RawControls(self.n, parts)
 
-    def dense(self) -> Array:
+    def dense(self, into: Array | None = None) -> Array:
         """A float64 copy."""
-        return self.scan(_copy_task)[1].T if self.q else np.zeros((self.n, 0))
+        into = np.empty((self.n, self.q), order="F") if into is None else into
+        for part, span in self:
+            part.copy(into[:, span])
+        return into
 
     def dot(self, vectors: Any, shift: Array | None = None) -> Array:
         """(W - shift) @ vectors. Sparse vectors read only the columns that they use."""

@@ -10,6 +10,7 @@ from hdreg.linalg.gram import factorize_by_gram
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import QRFactorization, reduce_by_qr
 from hdreg.linalg.raw_controls import RawControls
+from hdreg.linalg.refined import reduce_by_refinement
 from hdreg.linalg.tall_sparse import reduce_sparse
 from hdreg.memory import require_memory
 
@@ -36,6 +37,11 @@ def _qr_cells(n: int, q: int, m: int, absorbed: int) -> int:
     return 20 * n * n + 6 * n * (m + absorbed) + 12 * q
 
 
+def _require_qr_room(n: int, q: int, m: int, absorbed: int) -> None:
+    what = f"Fitting {n:,} rows and {q + m:,} columns by QR, as their condition requires,"
+    require_memory(8.0 * _qr_cells(n, q, m, absorbed), what, "Try standardize=True, or fewer rows.")
+
+
 def factorize(
     W: RawControls,
     T: Array,
@@ -48,11 +54,14 @@ def factorize(
     require_workspace(n, W.q, m, W.sparse, absorbed=absorbed)
     controls = PreparedControls(W, FreeColumns(T, weights, effects), standardize)
     if W.q >= n - m - absorbed:
-        if factorization := factorize_by_gram(controls):
+        factorization, gram = factorize_by_gram(controls)
+        if factorization:
             return factorization
+        _require_qr_room(n, W.q, m, absorbed)
+        if gram.size and (reduction := reduce_by_refinement(controls, gram)):
+            return QRFactorization(controls, reduction)
+        del gram
     elif W.sparse and (reduction := reduce_sparse(controls)):
         return QRFactorization(controls, reduction)
-    what = f"Fitting {n:,} rows and {W.q + m:,} columns by QR, as their condition requires,"
-    cells = _qr_cells(n, W.q, m, absorbed)
-    require_memory(8.0 * cells, what, "Try standardize=True, or fewer rows.")
+    _require_qr_room(n, W.q, m, absorbed)
     return QRFactorization(controls, reduce_by_qr(controls))

@@ -18,6 +18,7 @@ from hdreg.linalg.blas import Array, column_squares, lower_gram, mul
 from hdreg.linalg.fingerprint import Guard
 
 BLOCK_CELLS = 2**20
+_EXACT_FLOAT32 = 2**24
 
 # A task maps a block, and the matching rows of some per-column arrays, to two results: one that
 # is summed over the blocks and one with a row per column. Either may be None. The first
@@ -45,6 +46,10 @@ def block_slices(rows: int, columns: int) -> Iterator[slice]:
     # BLAS needs a few hundred columns at a time to reach full speed on a Gram product.
     width = max(BLOCK_CELLS // max(rows, 1), min(512, 8 * BLOCK_CELLS // max(rows, 1)), 1)
     return (slice(start, min(start + width, columns)) for start in range(0, columns, width))
+
+
+def _copy_task(block: Array) -> tuple[None, Array]:
+    return None, block.T
 
 
 def _moments_task(block: Array) -> tuple[None, Array]:
@@ -119,6 +124,9 @@ class Storage(ABC):
     def moments(self) -> Array:
         return self.scan(_moments_task)[1]
 
+    def copy(self, into: Array) -> None:
+        into[:] = self.scan(_copy_task)[1].T
+
     def gaps(self) -> tuple[Array, Array]:
         """NaN counts per row, and per column the counts of NaN and of infinities."""
         return self.scan(_gaps_task)
@@ -141,6 +149,10 @@ class LocalStorage(Storage):
             task(self.block(columns), *(values[columns] for values in per_column))
             for columns in block_slices(*self.shape)
         )
+
+    def copy(self, into: Array) -> None:
+        for columns in block_slices(*self.shape):
+            into[:, columns] = self.block(columns)
 
     def triangle(self, transform: Callable[[Array], Array], size: int) -> Array:
         pending = [np.zeros((size, size))]
@@ -185,7 +197,7 @@ class DenseStorage(LocalStorage):
 
     def block(self, columns: slice) -> Array:
         index = columns if self._columns is None else self._columns[columns]
-        block = np.asarray(self.array[:, index], dtype=np.float64)
+        block = self.array[:, index].astype(np.float64, copy=False, subok=False)
         if not block.flags.forc:
             block = block.copy(order="K")
         self._verify(index, block)
@@ -219,11 +231,41 @@ class DenseStorage(LocalStorage):
         return super().rdot(vectors, shift)
 
     def raw_gram(self, scale: Array | None) -> Array | None:
-        if not self._direct or scale is not None:
-            return None
-        if self.moments[:, SQUARES].sum() > 30 * self.moments[:, SPREAD].sum():
+        squares, spreads = (
+            self.moments[:, k] * (1 if scale is None else scale**2) for k in (SQUARES, SPREAD)
+        )
+        if not squares.sum() <= 30 * spreads.sum():
             return None  # removing the means afterwards would cancel too many digits
-        return lower_gram(self.array)
+        if scale is None and self._direct:
+            return lower_gram(self.array)
+        if (
+            scale is None
+            and self.array.dtype.kind in "biu"
+            and (gram := self._exact_gram()) is not None
+        ):
+            return gram
+        gram = None
+        for columns in block_slices(*self.shape):
+            block = self.block(columns)
+            gram = lower_gram(block if scale is None else block * scale[columns], into=gram)
+        return gram
+
+    def _exact_gram(self) -> Array | None:
+        """Small integers multiply exactly in float32, at twice the speed, while sums stay small."""
+        n, largest = self.shape[0], max(-int(self.array.min()), int(self.array.max()), 1)
+        width = min(_EXACT_FLOAT32 // largest**2, max(8 * BLOCK_CELLS // n, 512))
+        if width < 512:
+            return None
+        gram, partial_sum, count = np.zeros((n, n), order="F"), None, 0
+        for start in range(0, self.shape[1], width):
+            columns = slice(start, start + width)
+            block = self.array[:, columns if self._columns is None else self._columns[columns]]
+            block = (block if self._rows is None else block[self._rows]).astype(np.float32)
+            partial_sum, count = lower_gram(block, into=partial_sum), count + width
+            if (count + width) * largest**2 > _EXACT_FLOAT32 or columns.stop >= self.shape[1]:
+                gram += partial_sum
+                partial_sum, count = None, 0
+        return gram
 
     def matrix(self) -> Array:
         self.require_unchanged()

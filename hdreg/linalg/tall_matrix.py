@@ -14,9 +14,9 @@ from hdreg.linalg.storage import block_slices
 from hdreg.memory import require_memory
 
 
-@dataclass(frozen=True)
 class Explicit:
-    matrix: Array
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -30,7 +30,7 @@ class Explicit:
         return mul(self.matrix.T, v)
 
     def times(self, small: Array) -> TallMatrix:
-        return Explicit(self.dot(small))
+        return Deferred(self.matrix, small)
 
     def rows(self, index: Array) -> Array:
         return self.matrix[index]
@@ -48,6 +48,27 @@ class Explicit:
     def _by_rows(self) -> Array:
         """The layout that sparse products read; they would copy any other on every call."""
         return np.ascontiguousarray(self.matrix)
+
+
+class Deferred(Explicit):
+    """left @ right, formed only for more than its products: most fits never need it."""
+
+    def __init__(self, left: Array, right: Array) -> None:
+        self._left, self._right = left, right
+
+    @cached_property
+    def matrix(self) -> Array:  # type: ignore[override]
+        return mul(self._left, self._right)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self._left), self._right.shape[1]
+
+    def dot(self, v: Array) -> Array:
+        return mul(self._left, mul(self._right, v))
+
+    def rdot(self, v: Array) -> Array:
+        return mul(self._right.T, mul(self._left.T, v))
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,12 @@ _MANY_BESIDE_EFFECTS = 50  # where effects are absorbed, a factor in unpen() is 
 _MANY_INDICATORS = 20
 
 
+def largest(sizes: Array, count: int) -> Array:
+    """The positions of the largest, in descending order."""
+    top = np.argpartition(-sizes, count)[:count] if count < len(sizes) else np.arange(len(sizes))
+    return top[np.argsort(-sizes[top], kind="stable")]
+
+
 @dataclass(frozen=True)
 class Estimation:
     """Coefficients are addressed by position, with the unpenalized ones first."""
@@ -132,9 +138,7 @@ class Estimation:
         if self.robust:
             clusters, absorbed = ([x.codes for x in xs] for xs in (self.ways, self.sample.absorbed))
             sampling = self.options.weight_type == "sampling"
-            return robust_covariance(
-                self.design, self.fit.left, self.cov_type, clusters, absorbed, sampling
-            )
+            return robust_covariance(self.fit, self.cov_type, clusters, absorbed, sampling)
         sigma2 = np.nan if self.sees_no_noise else self.fit.sigma2(self.sigma2_name)
         return Homoskedastic(sigma2, self.fit.variance.degrees_of_freedom(self.sigma2_name))
 
@@ -259,6 +263,5 @@ class Estimation:
 
     def largest_penalized(self, count: int) -> Array:
         """By size on the scale that the penalty applies to."""
-        size = -np.abs(self.fit.params[self.sample.m :] / self.design.controls.scale)
-        top = np.argpartition(size, count)[:count] if count < len(size) else np.arange(len(size))
-        return top[np.argsort(size[top], kind="stable")] + self.sample.m
+        sizes = np.abs(self.fit.params[self.sample.m :] / self.design.controls.scale)
+        return largest(sizes, count) + self.sample.m

@@ -15,7 +15,7 @@ from hdreg.report.summary import Summary
 from hdreg.report.tables import Table, facts
 from hdreg.results.base import inference_table
 from hdreg.results.column import cluster_counts
-from hdreg.results.estimation import Estimation
+from hdreg.results.estimation import Estimation, largest
 from hdreg.results.notes import notes
 
 _TOP, _ALL_UP_TO = 5, 15
@@ -136,6 +136,6 @@ def _residuals(est: Estimation) -> Iterator[Table | str]:
     yield Table(rows, ["", "min", "25%", "median", "75%", "max"])
     extremes = (
         f"{cells.shorten(str(index[defined[at]]), 24)} ({cells.number(loo[at], 4)})"
-        for at in np.argsort(-np.abs(loo))[:3]
+        for at in largest(np.abs(loo), 3)
     )
     yield f"Rows with the largest LOO residuals: {', '.join(extremes)}"

@@ -137,7 +137,12 @@ class Table:
         """
         try:
             if self.frame._mgr.nblocks > max(100, self.frame.shape[1] // 10):
-                return list(self.frame._iter_column_arrays())
+                arrays: list[Any] = [None] * self.frame.shape[1]
+                for block in self.frame._mgr.blocks:
+                    values = block.values
+                    for k, at in enumerate(block.mgr_locs):
+                        arrays[at] = values if values.ndim == 1 else values[k]
+                return arrays
         except AttributeError:
             pass
         return None
@@ -195,6 +200,13 @@ class Table:
         return types[0] if narrow and types[0].itemsize < 8 else np.dtype(np.float64)
 
     def dense(self, positions: Array, dtype: Any = np.float64) -> Array:
+        types = self._types(positions)
+        if (
+            self._pieces is not None
+            and self.rows is None
+            and all(isinstance(t, np.dtype) for t in types)
+        ):
+            return _joined(self._arrays(positions), len(self), dtype)
         block = np.empty((len(self), 0))
         for columns, values in self.chunks(positions):
             if columns.start == 0:  # follow the frame's layout: a transposing copy is slow
@@ -222,6 +234,21 @@ class Table:
         found = np.fromiter(map(self.header.position, names), np.intp, len(names))
         self.header.require_unique(found)
         return found
+
+
+def _joined(columns: list[Array], n: int, dtype: Any) -> Array:
+    """Columns side by side, copied once. Two threads share the work, as in `_copy`."""
+    flat, half = np.empty(n * len(columns), dtype), len(columns) // 2
+
+    def join(start: int, stop: int) -> None:
+        if stop > start:
+            np.concatenate(columns[start:stop], out=flat[n * start : n * stop], casting="unsafe")
+
+    with ThreadPoolExecutor(1) as helper:
+        other = helper.submit(join, half, len(columns))
+        join(0, half)
+        other.result()
+    return flat.reshape(len(columns), n).T
 
 
 def _copy(target: Array, values: Array) -> None:

@@ -85,7 +85,7 @@ def test_cr2_when_the_directions_that_clusters_own_are_ill_conditioned(tall, rng
     p = Problem(tall.y.to_numpy(), own * np.repeat([1e-3, 1e3], 10), T)
     X = np.hstack([T, own])
     V = literal_cr2(np.eye(90) - X @ np.linalg.pinv(X), np.linalg.pinv(X)[1], groups)
-    assert p.fit(cluster=groups).bse["t2"] == pytest.approx(np.linalg.norm(V @ p.y))
+    assert p.fit(cluster=groups).bse["t2"] == pytest.approx(np.linalg.norm(V @ p.y), rel=1e-9)
 
 
 def test_cluster_fixed_effects(tall):

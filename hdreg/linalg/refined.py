@@ -1,0 +1,104 @@
+"""A second Gram product, for wide designs whose first was not accurate enough: Cholesky QR, twice.
+
+The first Gram matrix still gives a factor L that nearly whitens the rows. So Y = L^-1 Pi W is well
+conditioned, its Gram matrix loses nothing, and with its factor F
+
+    Pi W = (L F) V',    V'V = I,
+
+as accurately as a QR of W would give it. The columns of L F then stand in for all of W's.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas, lapack
+
+from hdreg.linalg.blas import EPS, Array, lower_gram, mul, probe, rank_tolerance, thin_qr
+from hdreg.linalg.gram import ERROR_LIMIT, is_null
+from hdreg.linalg.operators import Outer
+from hdreg.linalg.prepared_controls import Gram, Preparation, PreparedControls
+from hdreg.linalg.qr import Reduction, Tier
+from hdreg.linalg.storage import SQUARES, block_moments
+from hdreg.linalg.tall_matrix import Explicit
+
+_NULL, _CLEAR = 1e-11, 1e-2  # every pivot of Y Y' must lie outside these, or the rank is in doubt
+_SIMILAR = 1e3  # among columns whose lengths differ by less, QR would be no more accurate
+
+
+def _whitened_task(prepare: Preparation, factor: Array, block: Array) -> tuple[Any, Array]:
+    left, coordinates, absorbed = prepare.split(block, block_moments(block))
+    if left.flags.f_contiguous:
+        white = blas.dtrsm(1.0, factor, left, lower=1, overwrite_b=True)
+    else:
+        white = blas.dtrsm(1.0, factor, left.T, side=1, lower=1, trans_a=1, overwrite_b=True).T
+    return partial(_add_products, white, coordinates), absorbed
+
+
+def _add_products(white: Array, coordinates: Array, into: Array | None) -> Array:
+    """Y Y', and then Y times the coordinates on T."""
+    n = len(white)
+    into = np.zeros((n, n + len(coordinates)), order="F") if into is None else into
+    lower_gram(white, into=into[:, :n])
+    into[:, n:] += mul(white, coordinates.T)
+    return into
+
+
+def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | None:
+    """None when the rank is in doubt, or a QR that sorts the columns would be more accurate."""
+    free, n = controls.free, controls.n
+    matrix, size = gram.projected.copy(order="F"), gram.size
+    matrix[np.diag_indices(n)] += 10 * EPS * (gram.cancelled + size)
+    first, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=True)
+    units = controls.units[controls.moments[:, SQUARES] > 0]
+    similar = units.max() <= _SIMILAR * units.min()
+    if failed or (not similar and units.max() > np.median(units) * ERROR_LIMIT / EPS):
+        return None
+    products, absorbed = controls.columns.scan(partial(_whitened_task, controls.prepare, first))
+    second, pivots, rank, _ = lapack.dpstrf(products[:, :n], tol=_NULL, lower=1, overwrite_a=True)
+    if not 0 < rank <= n - free.rank or second[rank - 1, rank - 1] ** 2 < _CLEAR:
+        return None
+    second = np.tril(second[:, :rank])
+    whitened = np.empty((n, rank), order="F")
+    whitened[pivots - 1] = second
+    basis, core = thin_qr(free.project(blas.dtrmm(1.0, first, whitened, lower=1, overwrite_b=True)))
+    # Weak directions magnify the rounding that removing T left along T.
+    basis = free.project(basis)
+    half = lapack.dtrtri(core)[0].T
+    condition = np.sqrt(size) * _norm(half)
+    if EPS * condition > ERROR_LIMIT and not similar:
+        return None
+    null = probe(n, n - free.rank - rank)
+    for _ in range(2):
+        null = thin_qr(free.project(null - mul(basis, mul(basis.T, null))))[0]
+    if not is_null(controls, null):
+        return None
+
+    sums = products[pivots[:rank] - 1, n:]
+    coupling = scipy.linalg.solve_triangular(second[:rank], sums, lower=True, check_finite=False).T
+    dual = blas.dtrmm(1.0, half, basis, side=1, lower=1)
+    leak = np.zeros((free.m, 0))  # the part of W's coordinates on T that its rows do not span
+    if free.m and rank < np.count_nonzero(controls.moments[:, SQUARES]):
+        leak = controls.leak(mul(coupling, dual.T))
+    return Reduction(
+        basis=Explicit(basis),
+        core=np.hstack([core, np.zeros((rank, leak.shape[1]))]),
+        coupling=np.hstack([coupling, leak]),
+        null=Outer(null),
+        noise=float(EPS * condition),
+        tolerance=rank_tolerance(n, controls.q),
+        direct=np.zeros(0, dtype=np.intp),
+        tiers=[Tier(~absorbed, slice(0, rank), dual)],
+        half=dual,
+    )
+
+
+def _norm(matrix: Array) -> float:
+    """About the largest singular value, by the power method."""
+    vector = probe(matrix.shape[1], 1)[:, 0]
+    for _ in range(4):
+        vector = mul(matrix.T, mul(matrix, vector / np.linalg.norm(vector)))
+    return float(np.sqrt(np.linalg.norm(vector)))
