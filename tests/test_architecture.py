@@ -11,7 +11,7 @@ from hdreg.report.summary import Summary
 from hdreg.results.base import Result
 from hdreg.results.model_view import ModelView
 
-SHARED = {"errors", "memory"}
+SHARED = {"errors", "memory", "progress"}
 MAY_IMPORT = {
     "tables": {"pandas"},
     "formula": {"tables", "pandas", "formulaic"},

@@ -13,7 +13,7 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.collinear import RedundantColumns, explain
 from hdreg.design.design import Design
 from hdreg.errors import DataError, IdentificationError, counted, listing
-from hdreg.linalg.blas import Array
+from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.effects import Effects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import CollinearColumns
@@ -108,7 +108,7 @@ class Sample:
 
     def require_finite_response(self) -> None:
         with np.errstate(over="ignore"):
-            if not np.isfinite(self.y @ self.y):
+            if not np.isfinite(column_squares(self.y)):
                 raise DataError(f"{self.response!r} is too large to square. Rescale it.")
 
     def _require_finite(self, totals: Array, offset: int) -> None:

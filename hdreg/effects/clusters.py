@@ -16,7 +16,16 @@ import scipy.linalg
 from hdreg.effects.columns import SPANNED, summing
 from hdreg.effects.directions import Coordinates, Directions, with_rest, without_negligible
 from hdreg.effects.mixed import MixedModel
-from hdreg.linalg.blas import Array, column_squares, mul, probe, row_squares, thin_qr, thin_svd
+from hdreg.linalg.blas import (
+    Array,
+    column_squares,
+    eigen,
+    mul,
+    probe,
+    row_squares,
+    thin_qr,
+    thin_svd,
+)
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.storage import block_slices
 from hdreg.memory import require_memory
@@ -118,7 +127,7 @@ def _rotation(plain: Directions, sums: Array, effect: _RandomEffect) -> tuple[Ar
     if len(plain.values) == 0:
         return plain.values, np.zeros((0, 0))
     root = scipy.linalg.cholesky(np.eye(len(plain.values)) - mul(sums.T, effect.solve(sums)))
-    spectrum = scipy.linalg.eigh(mul(root * plain.values, root.T), driver="evd")
+    spectrum = eigen(mul(root * plain.values, root.T), overwrite=True)
     values, vectors = without_negligible(*spectrum)
     return values, scipy.linalg.solve_triangular(root, vectors)
 

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 
 from hdreg.linalg.blas import Array, column_squares, mul, scale_rows, thin_svd
 from hdreg.linalg.prepared_controls import Preparation, PreparedControls
-from hdreg.linalg.storage import block_moments
+from hdreg.linalg.storage import SparseStorage, block_moments
 
 SPANNED = 1e-9  # a column that keeps less than this share of its squared length repeats others
+_FEW_FREE = 50  # beside more free columns, a sparse W is faster as dense blocks
 TIED = 1e-8  # scores this close, relatively, differ only by rounding
 
 
@@ -57,8 +58,28 @@ class Columns:
         self.controls, self.free, self.q = controls, controls.free, controls.q
 
     def _squares(self, rows: Any) -> Array:
-        task = partial(_squares_task, self.controls.prepare, rows)
-        return self.controls.columns.scan(task)[1] if self.q else np.zeros(0)
+        """|rows w|^2 for each column w, where `rows` is a sparse matrix, a diagonal or None."""
+        task, found = partial(_squares_task, self.controls.prepare, rows), [np.zeros(0)]
+        for part, span in self.controls.columns:
+            if not isinstance(part, SparseStorage) or self.free.effects or self.free.m > _FEW_FREE:
+                found.append(part.scan(task)[1])
+                continue
+            squares, whole = self._sparse_squares(part.array, rows)
+            cancelled = np.flatnonzero(squares < 1e-6 * whole)
+            found.append(squares * self.controls.scale[span] ** 2)
+            if len(cancelled):
+                found[-1][cancelled] = part.select(columns=cancelled).scan(task)[1]
+        return np.concatenate(found)
+
+    def _sparse_squares(self, W: Any, rows: Any) -> tuple[Array, Array]:
+        """The same by expanding |R (w - U c)|^2, and the size of the terms in that sum."""
+        free, R = self.free, sp.identity(self.free.n) if rows is None else rows
+        R, W = R if sp.issparse(R) else sp.diags(R), sp.diags(free.root) @ W
+        along, RW, RU = W.T @ free.basis, R @ W, R @ free.basis
+        whole = RW.multiply(RW).T @ np.ones(RW.shape[0]) + np.sum(
+            mul(along, mul(RU.T, RU)) * along, axis=1
+        )
+        return whole - 2 * np.sum((RW.T @ RU) * along, axis=1), whole
 
     @cached_property
     def squares(self) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
-from hdreg.linalg.blas import Array, mul, thin_qr
+from hdreg.linalg.blas import Array, eigen, mul, thin_qr
 from hdreg.linalg.factorization import Factorization
 
 NEGLIGIBLE = 1e-11  # eigenvalues below this share of the largest count as 0
@@ -95,7 +95,7 @@ def set_free(values: Array, columns: Array) -> tuple[Array, Array, Array]:
     image -= mul(freed, mul(freed.T, image) - values.max() * np.eye(freed.shape[1])) / 2
     matrix = scipy.linalg.blas.dsyr2k(-1.0, freed, image, lower=1)
     matrix[np.diag_indices(len(values))] += values
-    new, vectors = scipy.linalg.eigh(matrix, driver="evd", overwrite_a=True, check_finite=False)
+    new, vectors = eigen(matrix, overwrite=True)
     kept = slice(freed.shape[1], None)
     return np.maximum(new[kept], NEGLIGIBLE * values.max()), vectors[:, kept], freed
 

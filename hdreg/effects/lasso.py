@@ -17,6 +17,7 @@ from scipy import special
 
 from hdreg.effects.columns import TIED, Columns, leading, span
 from hdreg.linalg.blas import Array, column_squares, mul
+from hdreg.progress import tracked
 
 _SLACK, _GAMMA, _FIRST, _ROUNDS = 1.1, 0.1, 5, 15
 _ADDED = 50  # the candidates that one pass over W adds
@@ -89,7 +90,7 @@ def plug_in_lasso(columns: Columns, response: Array, clusters: Array | None = No
     seen: list[PostLasso] = []
     # A dummy for rows that are fitted exactly has a loading of 0, and rounding must not decide.
     least = 1e-6 * lengths * np.sqrt(column_squares(left) / len(left))
-    for round in range(_ROUNDS):
+    for round in tracked(range(_ROUNDS), "the lasso"):
         loadings = np.maximum(np.sqrt(columns.score_squares(fit.residual, clusters)), least)
         penalties = level * loadings / (1 if round else 2)
         fit = _refit(columns, left, lasso_support(columns, left, penalties, fit.selected))

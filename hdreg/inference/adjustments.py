@@ -19,6 +19,7 @@ from hdreg.inference.working_model import SamplingNoise
 from hdreg.linalg.blas import EPS, Array, mul, thin_svd
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
+from hdreg.progress import tracked
 
 _WORST_CONDITION = 1e13
 _SMALL_LEVERAGE = 0.1  # below this, a power series is faster than a decomposition
@@ -160,7 +161,7 @@ class Adjustments:
             self.by_row = design.N.diagonal ** (-1.0 if jackknife else -0.5)
             return
         groups = groups_by_size(np.arange(design.n) if codes is None else codes, self._width)
-        self.batches = [self._batch(rows) for rows in groups]
+        self.batches = [self._batch(rows) for rows in tracked(groups, "adjusting the residuals")]
 
     def _require_time(self, codes: Array) -> None:
         if block_work(self._design, codes, self._noise is None) > _MOST_WORK:

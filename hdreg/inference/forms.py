@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from hdreg.inference.response import Response
 from hdreg.inference.working_model import SamplingNoise
-from hdreg.linalg.blas import Array, mul, scale_rows
+from hdreg.linalg.blas import Array, scale_rows
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.squares import Square, add, inner
 from hdreg.linalg.storage import block_slices
@@ -85,23 +85,3 @@ class Scores:
     def degrees_of_freedom(self) -> float:
         covariance = self.covariance(self)
         return covariance.trace() ** 2 / inner(covariance, covariance)
-
-
-def row_degrees_of_freedom(N: Symmetric, P: Symmetric, on_null: Array, on_range: Array) -> Array:
-    """`Scores.degrees_of_freedom` for a column each, with rows as groups and equal variances.
-
-    With a and b those columns, tr B^2 sums (a_i a_j N_ij + b_i b_j (P^2)_ij)^2 over i and j.
-    """
-    n = len(on_null)
-    parts: list[tuple[Symmetric, Array]] = [(N, on_null)] if on_null.any() else []
-    parts += [(P.squared, on_range)] if on_range.any() else []
-    trace, total = np.zeros((2, on_null.shape[1]))
-    for matrix, weights in parts:
-        trace += mul(weights.T**2, matrix.diagonal)
-    pairs = [(i, j, parts[i][1] * parts[j][1]) for i in range(len(parts)) for j in range(i + 1)]
-    for some in block_slices(n, n):
-        rows = [matrix.rows(np.arange(some.start, some.stop)) for matrix, _ in parts]
-        for i, j, weights in pairs:
-            image = mul(rows[i] * rows[j], weights)
-            total += (1 + (i != j)) * np.einsum("ik,ik->k", weights[some], image)
-    return trace**2 / total

@@ -12,6 +12,7 @@ from hdreg.inference.fit import Fit
 from hdreg.inference.geometry import without
 from hdreg.linalg.blas import EPS, Array, column_squares, mul
 from hdreg.linalg.storage import block_slices
+from hdreg.progress import tracked
 
 _TIE = 1e-9  # statistics this close, in relative terms, are the same statistic
 
@@ -43,7 +44,7 @@ def shuffles(
             "there are no rows outside the other arms to swap with."
         )
     members = None if strata is None else np.argsort(strata, kind="stable")
-    for batch in block_slices(n, count):
+    for batch in tracked(block_slices(n, count), "re-drawing"):
         drawn = np.tile(values, (batch.stop - batch.start, 1))
         if strata is None or members is None:
             rng.permuted(drawn, axis=1, out=drawn)

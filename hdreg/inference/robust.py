@@ -8,18 +8,27 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from hdreg.errors import OptionError
+from hdreg.inference import degrees
 from hdreg.inference.adjustments import Adjustments
 from hdreg.inference.conventional import Conventional
 from hdreg.inference.covariance import Covariance
-from hdreg.inference.forms import Scores, group_sums, row_degrees_of_freedom
+from hdreg.inference.forms import (
+    Scores,
+    group_sums,
+)
 from hdreg.inference.response import Response
 from hdreg.inference.two_way import TwoWay, intersection
 from hdreg.inference.working_model import SamplingNoise
 from hdreg.linalg.blas import Array, column_squares, mul, row_squares, scale_rows
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.operators import Complement, Symmetric
 from hdreg.linalg.squares import inner
+from hdreg.linalg.tall_matrix import Explicit
+from hdreg.progress import tracked
 
 CONVENTIONAL = ("HC0", "HC1", "CR1")
+_CALL_WORK = 1e7  # operations that take as long as the Python around one pair of estimates
+_NARROW = 64  # columns; up to here, products are bound by memory and not by arithmetic
 
 
 def robust_covariance(
@@ -71,7 +80,7 @@ class Sandwich:
         noise: SamplingNoise | None = None,
     ) -> None:
         self._design, self._response = response.design, response
-        self._noise, self._groups = noise, group_sums(codes)
+        self._noise, self._codes, self._groups = noise, codes, group_sums(codes)
         self._adjustments = Adjustments(response.design, codes, jackknife, noise)
 
     def _score_weights(self, weights: Array) -> tuple[Array, Array, Array]:
@@ -120,38 +129,61 @@ class Sandwich:
     def variances(self, weights: Array) -> Array:
         return column_squares(self._scores(weights))
 
+    def _parts(self, weights: Array) -> tuple[degrees.Parts, Array]:
+        """For the estimates that have a variance; and which those are."""
+        on_null, on_range, defined = self._score_weights(weights)
+        parts: list[tuple[Symmetric, Array]] = []
+        if on_null.any() or not on_range.any():
+            parts.append((self._adjustments.N, on_null[:, defined]))
+        if on_range.any():
+            parts.append((self._design.P.squared, on_range[:, defined]))
+        return parts, defined
+
     def degrees_of_freedom(self, weights: Array) -> Array:
         """Bell and McCaffrey's: Satterthwaite's rule under the working model of the noise."""
-        design, count = self._design, len(weights)
-        width = design.m + design.rank
+        design, count, N = self._design, len(weights), self._design.N
+        width, by_row = design.m + design.rank, self._adjustments.by_row
         # One by one, each costs n width^2. Together they share rows of N, at n^2 width.
-        if (
-            self._groups is None
-            and not self._noise
-            and count * width**2 > design.n * (width + count)
-        ):
-            on_null, on_range, defined = self._score_weights(weights)
-            found = row_degrees_of_freedom(
-                design.N, design.P, on_null[:, defined], on_range[:, defined]
-            )
-            degrees = np.full(count, np.nan)
-            degrees[defined] = found
-            return degrees
-        forms = self._forms(weights)
+        shared = count * width**2 > design.n * (width + count)
+        if self._codes is None and not self._noise and shared:
+            (parts, defined), found = self._parts(weights), np.full(count, np.nan)
+            found[defined] = degrees.by_rows(parts)
+            return found
+        basis = N.basis if isinstance(N, Complement) and not N.effects else None
+        if by_row is not None and isinstance(basis, Explicit) and width <= _NARROW:
+            return degrees.by_narrow_basis(basis.matrix, N.diagonal, scale_rows(by_row, weights.T))
+        forms = tracked(self._forms(weights), "degrees of freedom")
         return np.array([form.degrees_of_freedom() if form else np.nan for form in forms])
 
     def joint_reference(self, weights: Array) -> tuple[float, float]:
         """Pustejovsky and Tipton's approximate Hotelling test: match a Wishart's total variance."""
-        rank = len(weights)
-        forms = [form for form in self._forms(weights) if form]
-        mean = np.array([[a.covariance(b).trace() for b in forms] for a in forms])
-        whitened = solve_triangular(cholesky(mean, lower=True), weights, lower=True)
-        forms = [form for form in self._forms(whitened) if form]
-        own = [form.covariance(form) for form in forms]
-        total = 0.0
-        for s in range(rank):
-            for t in range(s + 1):
-                cross = forms[s].covariance(forms[t])
-                total += (1 + (s != t)) * (inner(cross, cross.T) + inner(own[s], own[t]))
+        design, rank, codes = self._design, len(weights), self._codes
+        if rank == 1:
+            return float(self.degrees_of_freedom(weights)[0]), 1.0
+        width, groups = (
+            design.m + design.rank + rank,
+            design.n if codes is None else codes.max() + 1,
+        )
+        together = design.n * groups * width * (1 if codes is None else 8 * rank)
+        by_pairs = rank**2 * (groups * width**2 + 50 * design.n * width + _CALL_WORK)
+        if together < by_pairs and not self._noise:
+            mean = degrees.expected_covariance(self._parts(weights)[0], codes)
+            whitened = solve_triangular(cholesky(mean, lower=True), weights, lower=True)
+            total = degrees.total_variance(self._parts(whitened)[0], codes)
+        else:
+            total = self._total_variance_by_pairs(weights)
         eta = rank * (rank + 1) / total
         return eta - rank + 1, (eta - rank + 1) / eta
+
+    def _total_variance_by_pairs(self, weights: Array) -> float:
+        forms = [form for form in self._forms(weights) if form]
+        mean = np.zeros((len(forms), len(forms)))
+        for s, t in zip(*np.tril_indices(len(forms)), strict=True):
+            mean[s, t] = forms[s].covariance(forms[t]).trace()
+        whitened = solve_triangular(cholesky(mean, lower=True), weights, lower=True)
+        forms = [form for form in self._forms(whitened) if form]
+        own, total = [form.covariance(form) for form in forms], 0.0
+        for s, t in tracked(zip(*np.tril_indices(len(forms)), strict=True), "the joint test"):
+            cross = forms[s].covariance(forms[t])
+            total += (1 + (s != t)) * (inner(cross, cross.T) + inner(own[s], own[t]))
+        return total

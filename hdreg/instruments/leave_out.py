@@ -16,16 +16,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from hdreg.errors import IdentificationError
 from hdreg.inference.forms import group_sums, groups_by_size
-from hdreg.linalg.blas import Array, mul
+from hdreg.linalg.blas import Array, eigen, mul
 from hdreg.linalg.effects import Effects
 from hdreg.linalg.squares import dense, frobenius, matmul, summing
 from hdreg.linalg.storage import block_slices
 from hdreg.memory import require_memory
+from hdreg.progress import tracked
 
 _DENSE_ORDER = 2500  # up to this order, small matrices are kept dense
 _MOST_ROUNDS = 2000
@@ -85,7 +85,7 @@ def ridge_hat(controls: Controls, Z: Any, directions: int) -> tuple[Array, Array
     along = sp.vstack([sp.csr_matrix(matmul(part.T, Z)) for part in controls.parts], format="csr")
     what = f"The jackknife with {Z.shape[1]:,} instruments"
     require_memory(64.0 * Z.shape[1] * (Z.shape[1] + controls.width), what, "Use fewer of them.")
-    values, vectors = scipy.linalg.eigh(dense(Z.T @ Z) - dense(along.T @ along), driver="evd")
+    values, vectors = eigen(dense(Z.T @ Z) - dense(along.T @ along))
     real = values > 1e-9 * values[-1]
     values, vectors = values[real], vectors[:, real]
     shares = shrinkage(values, directions)
@@ -202,7 +202,7 @@ def _solve(controls: Controls, batches: list[Array], hats: list[Array]) -> Any:
     residual = np.concatenate([hat.ravel() for hat in hats])
     solution, direction, size = np.zeros(len(residual)), residual.copy(), residual @ residual
     enough = 1e-20 * size
-    for _ in range(_MOST_ROUNDS):
+    for _ in tracked(range(_MOST_ROUNDS), "leaving out"):
         if size <= enough:
             return matrix(solution)
         image = blocks(direction)

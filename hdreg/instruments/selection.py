@@ -38,6 +38,7 @@ from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.solve import factorize
 from hdreg.linalg.storage import block_slices
+from hdreg.progress import tracked
 
 SELECT = ("both", "controls", "instruments")
 
@@ -63,7 +64,10 @@ class LassoIV:
 
     def _less_controls(self, values: Array) -> Array:
         """What the controls that a lasso picks leave of each column, with the weights."""
-        fits = [plug_in_lasso(self._study.columns, x, self._study.clusters) for x in values.T]
+        fits = [
+            plug_in_lasso(self._study.columns, x, self._study.clusters)
+            for x in tracked(values.T, "the lasso")
+        ]
         self._chosen += [fit.selected for fit in fits]
         return np.column_stack([fit.residual for fit in fits])
 

@@ -13,6 +13,8 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.linalg import blas
 
+from hdreg.progress import announced
+
 Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
@@ -116,7 +118,13 @@ def thin_qr(a: Array, overwrite: bool = False) -> tuple[Array, Array]:
         return np.zeros((len(a), 0)), np.zeros((0, a.shape[1]))
     k = a.shape[1]
     if len(a) < 2 * k:
-        return scipy.linalg.qr(a, mode="economic", check_finite=False)
+        rank = min(a.shape)
+        reflectors, scales, _ = scipy.linalg.lapack.dgeqrt(min(rank, 128), a)
+        start = np.eye(len(a), rank, order="F")
+        basis = scipy.linalg.lapack.dgemqrt(reflectors[:, :rank], scales, start, overwrite_c=True)[
+            0
+        ]
+        return basis, np.tril(reflectors[:rank].T).T
     # Long, nearly orthogonal columns are bound by memory, and this reads them least often.
     if len(a) >= max(_LONG, 20 * k) and (found := _cholesky_qr(a, overwrite)):
         return found
@@ -137,11 +145,20 @@ def thin_svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:
         return np.zeros((len(a), 0)), np.zeros(0), np.zeros((0, a.shape[1]))
     driver = "gesvd" if graded else "gesdd"
     try:
-        return scipy.linalg.svd(a, full_matrices=False, check_finite=False, lapack_driver=driver)
+        with announced("finding singular vectors", 20.0 * a.size * min(a.shape)):
+            return scipy.linalg.svd(
+                a, full_matrices=False, check_finite=False, lapack_driver=driver
+            )
     except np.linalg.LinAlgError:
         if graded:
             raise
         return thin_svd(a, graded=True)  # gesdd fails to converge on rare matrices
+
+
+def eigen(lower: Array, overwrite: bool = False) -> tuple[Array, Array]:
+    """The ascending eigenvalues and the vectors of a symmetric matrix, from its lower triangle."""
+    with announced("finding eigenvectors", 9.0 * len(lower) ** 3):
+        return scipy.linalg.eigh(lower, driver="evd", overwrite_a=overwrite, check_finite=False)
 
 
 def right_inverse(a: Array) -> tuple[Array, Array]:

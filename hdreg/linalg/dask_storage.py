@@ -21,6 +21,7 @@ from dask.diagnostics import ProgressBar
 from hdreg.linalg.blas import Array
 from hdreg.linalg.fingerprint import NOT_FINITE, Guard, fingerprints, lengths, mixture
 from hdreg.linalg.storage import DenseStorage, SparseStorage, Storage, Task, compose
+from hdreg.progress import QUIET_SECONDS
 
 # Here and not on first use: the lock on this module then keeps threads from importing it at once.
 try:
@@ -28,7 +29,7 @@ try:
 except ImportError:
     distributed = None
 
-_QUIET_SECONDS = 3.0  # a pass shorter than this shows no progress bar
+_QUIET_SECONDS = QUIET_SECONDS
 _REDRAW_SECONDS = 1.0
 _CHUNK_CELLS = 2**24
 

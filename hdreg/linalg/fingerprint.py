@@ -51,6 +51,21 @@ class Guard:
         sizes[differ] = lengths(block[:, differ])  # a second pass, so only where it decides
         self.compare(columns, now, np.maximum(sizes, np.abs(now)))
 
+    def checked_product(self, block: Array, vectors: Array) -> Array:
+        """block' vectors for all the columns. A matrix product takes the check along for free."""
+        if vectors.ndim == 1:
+            self.check(slice(None), block)
+            return mul(block.T, vectors)
+        products = mul(block.T, np.column_stack([vectors, mixture(len(block))]))
+        now = products[:, -1]
+        with np.errstate(invalid="ignore"):
+            doubted = np.flatnonzero(~(np.abs(now - self._first) <= self._rounding * abs(now)))
+        if len(doubted) > len(now) // 100:
+            self.check(slice(None), block)
+        elif len(doubted):
+            self.check(doubted, block[:, doubted])
+        return products[:, :-1]
+
     def compare(self, columns: slice | Array, now: Array, sizes: Array) -> None:
         first = self._first[columns]
         with np.errstate(invalid="ignore"):

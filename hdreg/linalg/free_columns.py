@@ -130,11 +130,10 @@ class FreeColumns:
 
     def project(self, weighted: Array) -> Array:
         """Remove T and the effects from values that already carry the weights."""
-        weighted = self.beyond_effects(weighted)
-        return weighted - mul(self.basis, mul(self.basis.T, weighted))
-
-    def beyond_effects(self, weighted: Array) -> Array:
-        return self.effects.remove(weighted) if self.effects else weighted
+        left = self.effects.remove(weighted) if self.effects else weighted.copy(order="K")
+        columns = left[:, None] if left.ndim == 1 else left
+        subtract_product(columns, self.basis, mul(self.basis.T, columns))
+        return left
 
     def beyond_absorbed(self, weighted: Array) -> Array:
         """Remove what is in every model, whichever columns are dropped or penalized."""

@@ -14,6 +14,7 @@ from hdreg.linalg.blas import (
     EPS,
     Array,
     column_squares,
+    eigen,
     lower_gram,
     lower_mul,
     mirror,
@@ -26,6 +27,7 @@ from hdreg.linalg.blas import (
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Dense, Outer
 from hdreg.linalg.prepared_controls import Gram, PreparedControls
+from hdreg.progress import announced
 
 # The largest accepted bound on the relative error, eps ||K||_F ||P||_F.
 ERROR_LIMIT = 1e-9
@@ -53,11 +55,13 @@ class GramFactorization(Factorization):
         filled = np.hstack([self.free.span, null])
         matrix, level = _fill(gram, filled)
         matrix[np.diag_indices(self.n)] += ridge
-        factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=True, clean=False)
+        with announced("factorizing", self.n**3 / 3):
+            factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=True, clean=False)
         size = gram.cancelled + gram.size + ridge
         if failed or self.rank == 0 or EPS * size > limit * factor.diagonal().min() ** 2:
             raise np.linalg.LinAlgError
-        inverse = lapack.dpotri(factor, lower=1, overwrite_c=True)[0]
+        with announced("inverting", self.n**3 * 2 / 3):
+            inverse = lapack.dpotri(factor, lower=1, overwrite_c=True)[0]
         self.P = Dense(mirror(lower_gram(filled, into=inverse, times=-1 / (level + ridge))))
         self.noise = EPS * size * max(float(np.sqrt(self.P.squared_diagonal.sum())), 1 / size)
         self.tolerance = 10 * max(self.noise, rank_tolerance(self.n, self.q))
@@ -111,7 +115,7 @@ class GramFactorization(Factorization):
             own = direction @ self._gram.inner @ direction
             border = np.outer(mul(self._gram.coupling, direction) + own / 2 * unit, unit)
             matrix, count = matrix + border + border.T, count + 1
-        values, vectors = scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
+        values, vectors = eigen(matrix)
         return np.maximum(values[-count:], EPS * values[-1]), vectors[:, -count:]
 
 

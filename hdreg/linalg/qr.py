@@ -30,6 +30,7 @@ from hdreg.linalg.operators import Complement, Outer
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.storage import SQUARES, block_slices
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
+from hdreg.progress import announced
 
 _TIER_RATIO = 64.0
 
@@ -106,7 +107,8 @@ def reduce_by_qr(controls: PreparedControls) -> Reduction:
     left = whole[:, free.m :]
     tall = left.shape[1] < n - m
     if tall:
-        frame, core = thin_qr(left, overwrite=True)
+        with announced("factorizing", 4.0 * left.size * left.shape[1]):
+            frame, core = thin_qr(left, overwrite=True)
     else:
         frame = scipy.linalg.qr(free.span)[0][:, m:] if m else np.eye(n)
         core = mul(frame.T, left)

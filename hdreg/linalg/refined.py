@@ -61,9 +61,8 @@ def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | 
     second, pivots, rank, _ = lapack.dpstrf(products[:, :n], tol=_NULL, lower=1, overwrite_a=True)
     if not 0 < rank <= n - free.rank or second[rank - 1, rank - 1] ** 2 < _CLEAR:
         return None
-    second = np.tril(second[:, :rank])
-    whitened = np.empty((n, rank), order="F")
-    whitened[pivots - 1] = second
+    second = second[:, :rank]  # zero above the diagonal, as the product was
+    whitened = np.take(second.T, np.argsort(pivots), axis=1).T
     basis, core = thin_qr(free.project(blas.dtrmm(1.0, first, whitened, lower=1, overwrite_b=True)))
     # Weak directions magnify the rounding that removing T left along T.
     basis = free.project(basis)

@@ -16,9 +16,12 @@ from scipy.linalg import lapack
 
 from hdreg.linalg.blas import Array, column_squares, lower_gram, mul
 from hdreg.linalg.fingerprint import Guard
+from hdreg.progress import LONG_WORK, tracked
 
 BLOCK_CELLS = 2**20
+_CACHE_CELLS = 2**18
 _EXACT_FLOAT32 = 2**24
+_READING = "reading the controls"
 
 # A task maps a block, and the matching rows of some per-column arrays, to two results: one that
 # is summed over the blocks and one with a row per column. Either may be None. The first
@@ -43,8 +46,8 @@ def block_moments(block: Array) -> Array:
 
 
 def block_slices(rows: int, columns: int) -> Iterator[slice]:
-    # BLAS needs a few hundred columns at a time to reach full speed on a Gram product.
-    width = max(BLOCK_CELLS // max(rows, 1), min(512, 8 * BLOCK_CELLS // max(rows, 1)), 1)
+    # BLAS needs about a thousand columns at a time to reach full speed on a Gram product.
+    width = max(BLOCK_CELLS // max(rows, 1), min(1024, 8 * BLOCK_CELLS // max(rows, 1)), 1)
     return (slice(start, min(start + width, columns)) for start in range(0, columns, width))
 
 
@@ -100,6 +103,10 @@ class Storage(ABC):
     def scan(self, task: Task, *per_column: Any) -> tuple[Any, Any]:
         """Run a task on every block and combine the results."""
 
+    def light_scan(self, task: Task, *per_column: Any) -> tuple[Any, Any]:
+        """`scan` for a task of little arithmetic, which is fastest on blocks that fit the cache."""
+        return self.scan(task, *per_column)
+
     @abstractmethod
     def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
         """The given rows and columns, by ascending position."""
@@ -122,7 +129,7 @@ class Storage(ABC):
 
     @cached_property
     def moments(self) -> Array:
-        return self.scan(_moments_task)[1]
+        return self.light_scan(_moments_task)[1]
 
     def copy(self, into: Array) -> None:
         into[:] = self.scan(_copy_task)[1].T
@@ -137,7 +144,8 @@ class Storage(ABC):
 
     def rdot(self, vectors: Array, shift: Array) -> Array:
         """(W - shift).T @ vectors"""
-        return self.scan(partial(_rdot_task, vectors), *_unless_zero(shift))[1]
+        scan = self.light_scan if vectors.size <= 8 * len(vectors) else self.scan
+        return scan(partial(_rdot_task, vectors), *_unless_zero(shift))[1]
 
 
 class LocalStorage(Storage):
@@ -145,10 +153,17 @@ class LocalStorage(Storage):
     def block(self, columns: slice) -> Array: ...
 
     def scan(self, task: Task, *per_column: Any) -> tuple[Any, Any]:
-        return combine(
-            task(self.block(columns), *(values[columns] for values in per_column))
-            for columns in block_slices(*self.shape)
-        )
+        return self._scan(block_slices(*self.shape), task, per_column)
+
+    def light_scan(self, task: Task, *per_column: Any) -> tuple[Any, Any]:
+        n, q = self.shape
+        width = max(_CACHE_CELLS // max(n, 1), min(64, BLOCK_CELLS // max(n, 1)), 1)
+        runs = (slice(start, min(start + width, q)) for start in range(0, q, width))
+        return self._scan(runs, task, per_column)
+
+    def _scan(self, runs: Iterator[slice], task: Task, per_column: Any) -> tuple[Any, Any]:
+        runs = tracked(runs, _READING)
+        return combine(task(self.block(run), *(x[run] for x in per_column)) for run in runs)
 
     def copy(self, into: Array) -> None:
         for columns in block_slices(*self.shape):
@@ -156,7 +171,7 @@ class LocalStorage(Storage):
 
     def triangle(self, transform: Callable[[Array], Array], size: int) -> Array:
         pending = [np.zeros((size, size))]
-        for columns in block_slices(*self.shape):
+        for columns in tracked(block_slices(*self.shape), _READING):
             pending.append(transform(self.block(columns)))
             # Each QR repeats the triangle so far, so it waits for several times as many rows.
             if sum(map(len, pending)) >= 4 * size or columns.stop == self.shape[1]:
@@ -222,12 +237,14 @@ class DenseStorage(LocalStorage):
         if self._direct:
             self._verify(slice(None), self.array)
             return block_moments(self.array)
-        return self.scan(_moments_task)[1]
+        return self.light_scan(_moments_task)[1]
 
     def rdot(self, vectors: Array, shift: Array) -> Array:
         if self._direct and not shift.any():
-            self._verify(slice(None), self.array)
-            return mul(self.array.T, vectors)
+            guard = self._guard
+            return (
+                guard.checked_product(self.array, vectors) if guard else mul(self.array.T, vectors)
+            )
         return super().rdot(vectors, shift)
 
     def raw_gram(self, scale: Array | None) -> Array | None:
@@ -236,7 +253,8 @@ class DenseStorage(LocalStorage):
         )
         if not squares.sum() <= 30 * spreads.sum():
             return None  # removing the means afterwards would cancel too many digits
-        if scale is None and self._direct:
+        # A long product goes by blocks, so that it shows progress and can be interrupted.
+        if scale is None and self._direct and self.shape[0] * self.array.size < LONG_WORK:
             return lower_gram(self.array)
         if (
             scale is None
@@ -245,7 +263,7 @@ class DenseStorage(LocalStorage):
         ):
             return gram
         gram = None
-        for columns in block_slices(*self.shape):
+        for columns in tracked(block_slices(*self.shape), _READING):
             block = self.block(columns)
             gram = lower_gram(block if scale is None else block * scale[columns], into=gram)
         return gram
@@ -257,7 +275,7 @@ class DenseStorage(LocalStorage):
         if width < 512:
             return None
         gram, partial_sum, count = np.zeros((n, n), order="F"), None, 0
-        for start in range(0, self.shape[1], width):
+        for start in tracked(range(0, self.shape[1], width), _READING):
             columns = slice(start, start + width)
             block = self.array[:, columns if self._columns is None else self._columns[columns]]
             block = (block if self._rows is None else block[self._rows]).astype(np.float32)
@@ -316,7 +334,7 @@ class SparseStorage(LocalStorage):
         thin = array[:, ~crowded] if crowded.any() else array
         gram = np.triu((thin.tocsr() @ thin.T).toarray()).T
         thick = SparseStorage(array[:, crowded])
-        for columns in block_slices(*thick.shape):
+        for columns in tracked(block_slices(*thick.shape), _READING):
             gram = lower_gram(thick.block(columns), into=gram)
         return gram
 

@@ -8,10 +8,18 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
-from hdreg.linalg.blas import EPS, Array, column_squares, lower_gram, mul, probe, rank_tolerance
+from hdreg.linalg.blas import (
+    EPS,
+    Array,
+    column_squares,
+    eigen,
+    lower_gram,
+    mul,
+    probe,
+    rank_tolerance,
+)
 from hdreg.linalg.gram import ERROR_LIMIT
 from hdreg.linalg.operators import Complement
 from hdreg.linalg.prepared_controls import PreparedControls
@@ -67,9 +75,7 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
     lengths = np.sqrt(products.diagonal())
     products /= lengths
     products /= lengths[:, None]
-    values, vectors = scipy.linalg.eigh(
-        products, driver="evd", overwrite_a=True, check_finite=False
-    )
+    values, vectors = eigen(products, overwrite=True)
     del products
     rounding = (
         max(10 * EPS, effects.noise if effects else 0.0) * values[-1] * np.max(raw / lengths**2)

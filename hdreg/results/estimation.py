@@ -24,6 +24,7 @@ from hdreg.inference.variance import NoiseVariance
 from hdreg.linalg.blas import Array, column_squares
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.storage import block_slices
+from hdreg.progress import tracked
 from hdreg.results.options import Options
 from hdreg.tables.labels import Groups
 
@@ -151,7 +152,7 @@ class Estimation:
 
     def _per_coefficient(self, statistic: Any, positions: Array) -> Array:
         values, known = np.full(len(positions), np.nan), np.flatnonzero(self.has_error(positions))
-        for some in block_slices(self.design.n, len(known)):
+        for some in tracked(block_slices(self.design.n, len(known)), "standard errors"):
             values[known[some]] = statistic(self.design.weights(positions[known[some]]))
         return values
 

@@ -11,6 +11,7 @@ from hdreg.errors import IdentificationError, OptionError, SizeError, listing, r
 from hdreg.inference.covariance import Estimates, wald_test
 from hdreg.linalg.blas import Array, mul
 from hdreg.memory import require_memory
+from hdreg.progress import tracked
 from hdreg.report import cells
 from hdreg.report.summary import Summary
 from hdreg.report.tables import Table
@@ -156,7 +157,10 @@ class TermTests(Result):
     def __init__(self, est: Estimation) -> None:
         spans = _testable_terms(est)
         self._refusals: dict[str, str] = {}
-        rows = [self._test(est, name, np.array(span)) for name, span in spans.items()]
+        rows = [
+            self._test(est, name, np.array(span))
+            for name, span in tracked(spans.items(), "testing terms")
+        ]
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
         self._table = pd.DataFrame(rows, list(spans), columns)
 

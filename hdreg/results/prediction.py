@@ -11,6 +11,7 @@ from hdreg.design.new_rows import NewRows
 from hdreg.errors import require_level, warn
 from hdreg.inference.jackknife import jackknife_plus, order_statistic
 from hdreg.linalg.storage import block_slices
+from hdreg.progress import tracked
 from hdreg.report.summary import Summary
 from hdreg.results.base import Result, number_table
 from hdreg.results.estimation import Estimation
@@ -35,7 +36,9 @@ class Prediction(Result):
                 "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow."
             )
         bounds = np.empty((2, len(self._mean)))
-        for some in block_slices(max(design.n, design.q // 4), len(self._mean)):
+        for some in tracked(
+            block_slices(max(design.n, design.q // 4), len(self._mean)), "predicting"
+        ):
             W = rows.W.select_rows(np.arange(some.start, some.stop)).local()
             levels = None if rows.levels is None else rows.levels[some]
             bounds[:, some] = jackknife_plus(

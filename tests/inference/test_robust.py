@@ -155,3 +155,17 @@ def test_missing_cluster_labels(wide):
         assert hdols("y ~ unpen(D) + x1:x60", wide, cluster="site").nobs == 29
     with pytest.raises(HdregError, match="'site' is missing in 1 fitted row"):
         hdols("y ~ unpen(D) + x1:x60", wide).get_robustcov_results(cluster="site")
+
+
+@pytest.mark.parametrize("cov_type", ["HC2", "HC3", "CR2", "CR3"])
+@pytest.mark.parametrize("kind", ["tall", "wide", "repeated rows", "tall with dummies"])
+def test_shared_degrees_of_freedom_equal_those_found_one_by_one(kind, cov_type, rng):
+    p = problem(kind, weighted=True)
+    p = replace(p, T=np.column_stack([p.T, rng.normal(size=24)]))
+    est = p.fit(cov_type=cov_type, cluster=np.arange(24) // 2 if cov_type[0] == "C" else None)._est
+    sandwich, weights = est.covariance, est.design.weights(np.arange(3))
+    eta = 12 / sandwich._total_variance_by_pairs(weights)
+    assert sandwich.joint_reference(weights) == pytest.approx((eta - 2, (eta - 2) / eta), rel=1e-9)
+    singly = [form.degrees_of_freedom() for form in sandwich._forms(weights)]
+    assert_close(sandwich.degrees_of_freedom(np.tile(weights, (20, 1)))[:3], singly)
+    assert_close(sandwich.degrees_of_freedom(weights), singly)

@@ -1,0 +1,81 @@
+"""Clocks and memory gauges for benchmark.py."""
+
+import multiprocessing
+import statistics
+import threading
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import psutil
+
+Call = Callable[[], Any]
+
+
+def medians(calls: dict[str, Call], runs: int) -> dict[str, float]:
+    """Seconds per call. The calls take turns, so that a drift in the machine affects them alike."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(runs + 1):
+        for name, call in calls.items():
+            time.sleep(0.15)  # lets the previous call's BLAS threads go idle
+            start = time.perf_counter()
+            call()
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def race(title: str, ours: Call, peers: dict[str, Call], runs: int = 5) -> None:
+    seconds = medians({"hdreg": ours, **peers}, runs)
+    own = seconds.pop("hdreg")
+    print(f"{title}: hdreg {own:.4f} s")
+    for name, theirs in seconds.items():
+        ratios = f"{theirs / own:5.2f} x as fast, {own / theirs:5.2f} x the time"
+        print(f"    {name:<16}{theirs:8.4f} s    hdreg is {ratios}", flush=True)
+
+
+def allocated(call: Call) -> int:
+    """The peak of the bytes that a call allocates."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+@contextmanager
+def resident() -> Iterator[list[int]]:
+    """Samples of the resident bytes of this process and its children, taken in the background."""
+    samples, done, process = [], threading.Event(), psutil.Process()
+
+    def sample() -> None:
+        while not done.wait(0.01):
+            with suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                samples.append(sum(member.memory_info().rss for member in family))
+
+    thread = threading.Thread(target=sample)
+    thread.start()
+    try:
+        yield samples
+    finally:
+        done.set()
+        thread.join()
+
+
+def _measured(call: Call) -> tuple[float, int]:
+    start = time.perf_counter()
+    with resident() as samples:
+        call()
+    return time.perf_counter() - start, max(samples)
+
+
+def in_a_new_process(title: str, call: Call) -> None:
+    """The time and the peak memory of a whole process that makes its data and fits it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        seconds, peak = fresh.submit(_measured, call).result()
+    print(
+        f"{title}: {seconds:.1f} s, and the whole process peaks at {peak / 1e9:.2f} GB", flush=True
+    )
