@@ -1,7 +1,6 @@
 """Clocks and memory gauges for benchmark.py."""
 
 import multiprocessing
-import statistics
 import threading
 import time
 import tracemalloc
@@ -15,20 +14,20 @@ import psutil
 Call = Callable[[], Any]
 
 
-def medians(calls: dict[str, Call], runs: int) -> dict[str, float]:
-    """Seconds per call. The calls take turns, so that a drift in the machine affects them alike."""
+def fastest(calls: dict[str, Call], runs: int) -> dict[str, float]:
+    """The best seconds of each call. They take turns, so that a drift affects them alike."""
     times: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(runs + 1):
+    for _ in range(runs):
         for name, call in calls.items():
             time.sleep(0.15)  # lets the previous call's BLAS threads go idle
             start = time.perf_counter()
             call()
             times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+    return {name: min(seconds) for name, seconds in times.items()}
 
 
 def race(title: str, ours: Call, peers: dict[str, Call], runs: int = 5) -> None:
-    seconds = medians({"hdreg": ours, **peers}, runs)
+    seconds = fastest({"hdreg": ours, **peers}, runs)
     own = seconds.pop("hdreg")
     print(f"{title}: hdreg {own:.4f} s")
     for name, theirs in seconds.items():

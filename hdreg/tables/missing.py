@@ -48,6 +48,7 @@ class Gaps:
         kinds = table.kinds[columns]
 
         dense = columns[kinds == DENSE]
+        table.gather(dense)
         for span, values in table.chunks(dense):
             self.add_block(values, lambda k, some=dense[span]: names[some[k]])
         if len(sparse := columns[kinds == SPARSE]):

@@ -24,6 +24,7 @@ OTHER, DENSE, SPARSE = range(3)
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 _CHUNK_CELLS = 2**21
+_GATHER_CELLS = 2**26  # a larger copy waits until the fit has checked the memory
 _SHARE_CELLS = 2**23  # a smaller block is always copied
 # A larger block of float32 or small integers keeps its type, and is converted as it is used.
 _NARROW_CELLS = 2**21
@@ -43,6 +44,7 @@ class Table:
     ) -> None:
         self.frame, self.rows = frame, rows
         self.row_index = RowIndex(frame.index) if row_index is None else row_index  # of all rows
+        self._gathered: list[Array] = []  # some columns' positions, and one copy of them
 
     @classmethod
     def read(cls, data: Any) -> Table:
@@ -57,7 +59,7 @@ class Table:
         rows = None if rows is None or len(rows) == len(self.frame) else rows
         table = Table(self.frame, rows, self.row_index)
         table.header, table.kinds, table._levels = self.header, self.kinds, self._levels
-        table._dtypes, table._pieces = self._dtypes, self._pieces
+        table._dtypes, table._pieces, table._gathered = self._dtypes, self._pieces, self._gathered
         return table
 
     @cached_property
@@ -136,13 +138,11 @@ class Table:
         pandas' public indexing is then some twenty times slower. These names are private there.
         """
         try:
-            if self.frame._mgr.nblocks > max(100, self.frame.shape[1] // 10):
-                arrays: list[Any] = [None] * self.frame.shape[1]
-                for block in self.frame._mgr.blocks:
-                    values = block.values
-                    for k, at in enumerate(block.mgr_locs):
-                        arrays[at] = values if values.ndim == 1 else values[k]
-                return arrays
+            manager = self.frame._mgr
+            if manager.nblocks > max(100, self.frame.shape[1] // 10):
+                blocks = [block.values for block in manager.blocks]
+                places = zip(manager.blknos.tolist(), manager.blklocs.tolist(), strict=True)
+                return [blocks[b][k] if blocks[b].ndim == 2 else blocks[b] for b, k in places]
         except AttributeError:
             pass
         return None
@@ -158,7 +158,8 @@ class Table:
 
     def chunks(self, positions: Array) -> Iterator[tuple[slice, Array]]:
         """Numeric columns a few at a time. The arrays may be views of the frame."""
-        if (whole := self.shared(positions)) is not None:
+        whole = self._from_gathered(positions)
+        if whole is not None or (whole := self.shared(positions)) is not None:
             yield slice(0, len(positions)), whole
             return
         width = max(1, _CHUNK_CELLS // max(len(self.frame), 1))
@@ -176,6 +177,27 @@ class Table:
                 slice(start, start + len(some)),
                 values if self.rows is None else values[self.rows],
             )
+
+    def _kept_apart(self, positions: Array) -> bool:
+        plain = all(isinstance(dtype, np.dtype) for dtype in self._types(positions))
+        return self._pieces is not None and self.rows is None and plain
+
+    def gather(self, positions: Array) -> None:
+        """Copy these ascending columns now if they are kept apart, as reading those is slow."""
+        worth = 0 < len(positions) * len(self) <= _GATHER_CELLS and self._kept_apart(positions)
+        if worth and self.block_type(positions) == np.float64 and not self._gathered:
+            self._gathered += positions, _joined(self._arrays(positions), len(self), np.float64)
+
+    def _from_gathered(self, positions: Array) -> Array | None:
+        """A run of most of the gathered columns. A few would keep all the others alive."""
+        if not self._gathered or self.rows is not None:
+            return None
+        known, block = self._gathered
+        if 2 * len(positions) <= len(known):
+            return None
+        start = int(np.searchsorted(known, positions[0]))
+        run = slice(start, start + len(positions))
+        return block[:, run] if np.array_equal(known[run], positions) else None
 
     def shared(self, positions: Array) -> Array | None:
         """A large block as a view, where pandas will copy it before the frame is next changed.
@@ -200,12 +222,9 @@ class Table:
         return types[0] if narrow and types[0].itemsize < 8 else np.dtype(np.float64)
 
     def dense(self, positions: Array, dtype: Any = np.float64) -> Array:
-        types = self._types(positions)
-        if (
-            self._pieces is not None
-            and self.rows is None
-            and all(isinstance(t, np.dtype) for t in types)
-        ):
+        if (gathered := self._from_gathered(positions)) is not None:
+            return gathered.astype(dtype, copy=False)
+        if self._kept_apart(positions):
             return _joined(self._arrays(positions), len(self), dtype)
         block = np.empty((len(self), 0))
         for columns, values in self.chunks(positions):
