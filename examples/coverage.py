@@ -161,7 +161,7 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "large": (observational, ["sparse, 1,000 x 3,000", "dense, 1,000 x 3,000"], 0.3),
     "experiments": (experimental, EXPERIMENTS, 1),
     "covariances": (covariances, FIRST_ELEVEN, 1),
-    "peers": (peers, FIRST_ELEVEN, 0.1),
+    "peers": (peers, FIRST_ELEVEN, 1),
     "panels": (panels, ["two-way, wide", "event study", "event study, wide"], 1),
     "instruments": (instruments, list(INSTRUMENTED), 1),
 }
@@ -179,6 +179,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
     parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--peer-draws", type=int, default=100)
     options = parser.parse_args()
     if unknown := set(options.tables) - set(TABLES):
         parser.error(f"unknown table {unknown.pop()!r}")
@@ -186,7 +187,9 @@ def main() -> None:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in options.tables or TABLES:
             (methods, designs, share), rows = TABLES[name], {}
-            seeds = range(max(1, round(share * options.draws)))
+            seeds = range(round(share * (options.peer_draws if name == "peers" else options.draws)))
+            if not seeds:
+                continue
             for design in tqdm(designs, name, unit=" designs", disable=None):
                 done = pd.DataFrame(pool.map(partial(methods, design), seeds, chunksize=5))
                 rows[design] = {method: cell(done[method]) for method in done}

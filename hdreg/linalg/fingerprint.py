@@ -59,7 +59,9 @@ class Guard:
         products = mul(block.T, np.column_stack([vectors, mixture(len(block))]))
         now = products[:, -1]
         with np.errstate(invalid="ignore"):
-            doubted = np.flatnonzero(~(np.abs(now - self._first) <= self._rounding * abs(now)))
+            doubted = np.flatnonzero(
+                ~(np.abs(now - self._first) <= self._rounding * abs(self._first))
+            )
         if len(doubted) > len(now) // 100:
             self.check(slice(None), block)
         elif len(doubted):

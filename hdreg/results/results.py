@@ -376,10 +376,10 @@ class HDOLSResults(Result):
         """Some terms with their intervals; by default the unpenalized and the `top` largest."""
         return figures.coefficients(self._est, terms, top, alpha, ax)
 
-    def plot_event_study(
+    def iplot(
         self, terms: Any = None, *, alpha: float = 0.05, joint: bool = True, ax: Axes | None = None
     ) -> Axes:
-        """Coefficients in time order, with pointwise intervals and, if `joint`, a sup-t band.
+        """An event study, by fixest's name: coefficients in time order, and a `joint` band.
 
         `terms` is by default the one unpenalized factor whose levels are numbers.
         """

@@ -117,12 +117,12 @@ def test_an_event_study_is_drawn_in_time_order():
     data["rel"] = (data.year - start).clip(-11, 11).where(data.state > 1, -1).astype(str)
     res = hdols("y ~ unpen(C(rel, contr.treatment('-1'))) + x1 | unit + year", data, cluster="unit")
     assert "fixed_effects=True" not in str(res.summary())
-    _, points, reference = res.plot_event_study(joint=False).lines
+    _, points, reference = res.iplot(joint=False).lines
     times = sorted(set(data.rel.astype(int)) - {-1})
     assert list(points.get_xdata()) == times and list(reference.get_xdata()) == [-1]
     assert_close(points.get_ydata(), [res.params.filter(like=f"[T.{t}]").item() for t in times])
     dummies = data.assign(lag1=data.rel == "1", lead2=data.rel == "-2", lag0=data.rel == "0")
-    ax = hdols("y ~ lag1 + lead2 + lag0 | unit", dummies).plot_event_study("lag1 + lead2 + lag0")
+    ax = hdols("y ~ lag1 + lead2 + lag0 | unit", dummies).iplot("lag1 + lead2 + lag0")
     assert list(ax.lines[1].get_xdata()) == [-2, 0, 1] and len(ax.collections) == 2
     plt.close("all")
 
