@@ -16,7 +16,7 @@ from hdreg.results.compare import compare
 from hdreg.results.iv import HDIVResults
 from hdreg.results.results import HDOLSResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "HDOLS",

@@ -24,6 +24,13 @@ def set_memory_limit(limit: float | str | None) -> float | None:
 
     `limit` is a number of bytes, text such as "40GB", or `math.inf` for no check. None restores
     the default: the HDREG_MEMORY_LIMIT environment variable, or else the memory available.
+
+    Examples
+    --------
+    >>> from hdreg import set_memory_limit
+    >>> previous = set_memory_limit("8GB")
+    >>> set_memory_limit(previous)
+    8000000000.0
     """
     global _chosen
     previous, _chosen = _chosen, None if limit is None else _parse(limit)

@@ -202,7 +202,16 @@ class HDOLS:
         ridge: float | str = 0.0,
         weight_type: str = "precision",
     ) -> HDOLSResults:
-        """Fit the model. The arguments are those of `hdols`, with arrays for names."""
+        """Fit the model. The arguments are those of `hdols`, with arrays for names.
+
+        Examples
+        --------
+        >>> from hdreg import HDOLS, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> model = HDOLS(df["y"], df.loc[:, "x1":], df[["D"]].assign(Intercept=1.0))
+        >>> print(model.fit(cov_type="HC2").params["D"].round(2))
+        2.08
+        """
         options = Options.checked(
             standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
         )

@@ -62,6 +62,12 @@ def covariates(n: int, q: int, model: str = "normal", *, seed: Any = None) -> pd
     "normal" has independent standard normal entries. The other two multiply random orthonormal
     rows by the square root of a covariance: for "spiked", the identity plus five spikes of size
     10 to 20; for "geometric", one with the eigenvalues 0.95^j.
+
+    Examples
+    --------
+    >>> from hdreg import simulate
+    >>> simulate.covariates(10, 30, "spiked", seed=0).shape
+    (10, 30)
     """
     return _frame(_draw(np.random.default_rng(seed), n, q, model))
 
@@ -78,6 +84,12 @@ def regression(
     """Columns y and x1 to xq, with y = intercept + sum(x) / sqrt(q + 1) + noise.
 
     The same seed with sigma=0 gives the same covariates, and the mean of y in its place.
+
+    Examples
+    --------
+    >>> from hdreg import simulate
+    >>> list(simulate.regression(n=10, q=2, seed=0))
+    ['y', 'x1', 'x2']
     """
     rng = np.random.default_rng(seed)
     W = _draw(rng, n, q, model)
@@ -97,6 +109,12 @@ def treatment(
     """Columns y, D and x1 to xq: a coin flip D, and y as in `regression` plus effect * D.
 
     The coefficients of x are 1 / sqrt(q + 2), as D counts among the paper's p columns.
+
+    Examples
+    --------
+    >>> from hdreg import simulate
+    >>> list(simulate.treatment(n=2, q=2, seed=0))
+    ['y', 'D', 'x1', 'x2']
     """
     rng = np.random.default_rng(seed)
     W = _draw(rng, n, q, model)
@@ -120,7 +138,15 @@ def _outcomes(results: HDOLSResults, values: Any, role: str, dimensions: tuple[i
 
 
 def exact_bias(results: HDOLSResults, mean: Any) -> pd.Series:
-    """The bias of the four variance estimates on this design, when y has the given mean."""
+    """The bias of the four variance estimates on this design, when y has the given mean.
+
+    Examples
+    --------
+    >>> from hdreg import hdols, simulate
+    >>> mean = simulate.regression(sigma=0, seed=0)
+    >>> print(simulate.exact_bias(hdols("y ~ x1:x99", mean), mean["y"])["Wc"].round(2))
+    0.24
+    """
     est = results._est
     response = Response(est.design, _outcomes(results, mean, "mean", (1,)))
     return pd.Series({name: float(est.fit.variance.estimate(name, response)) for name in ESTIMATES})
@@ -130,6 +156,15 @@ def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFr
     """Coefficients and variance estimates for each column of `outcomes`, a row each.
 
     They reuse the fit's factorization, with its scaling, weights and ridge.
+
+    Examples
+    --------
+    >>> from hdreg import hdols, simulate
+    >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+    >>> res = hdols("y ~ unpen(D) + x1:x200", df)
+    >>> params, variances = simulate.refit(res, df[["y", "D"]])
+    >>> params["D"].round(2).tolist()
+    [2.08, 1.0]
     """
     est, outcomes = results._est, _outcomes(results, outcomes, "outcomes", (1, 2))
     response = Response(est.design, outcomes.reshape(len(outcomes), -1))

@@ -68,6 +68,7 @@ def test_every_public_method_has_a_precise_return_type():
         pending += public[-1].__subclasses__()
     members = [getattr(hdreg, name) for name in hdreg.__all__]
     members += [getattr(hdreg.simulate, name) for name in hdreg.simulate.__all__]
+    public += [c for c in hdreg.HDOLSResults.__mro__[:-1] if c not in public]
     members += [m for owner in public for name, m in vars(owner).items() if name[0] != "_"]
     functions = [f for m in members if inspect.isfunction(f := getattr(m, "fget", m))]
     assert len(functions) > 100

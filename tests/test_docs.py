@@ -4,6 +4,8 @@ import inspect
 import re
 from pathlib import Path
 
+import docx
+import openpyxl
 import pytest
 
 import hdreg
@@ -34,6 +36,19 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
         assert lines(capsys.readouterr().out) == lines(shown), code
 
 
+def test_the_word_and_excel_files_hold_the_table(tmp_path, monkeypatch, wide):
+    monkeypatch.chdir(tmp_path)
+    res = hdols("y ~ unpen(D) + x1:x60", wide)
+    table = hdreg.compare({"A & B": res}, rename={"D": "=1+1"})
+    page = (ROOT / "docs" / "results.md").read_text("utf-8")
+    exec(next(code for code, _ in EXAMPLE.findall(page) if "table.docx" in code), {"table": table})
+    wanted = ["=1+1", table.to_frame().loc["=1+1"].item()]
+    rows = docx.Document("table.docx").tables[0].rows
+    assert wanted in [[cell.text for cell in row.cells] for row in rows]
+    cells = openpyxl.load_workbook("table.xlsx")["table"][3]
+    assert [cell.value for cell in cells] == wanted and cells[0].data_type == "s"
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
@@ -48,6 +63,8 @@ def test_links_lead_somewhere():
 def test_the_readme_lists_every_page_and_ci_runs_its_command():
     readme = PAGES[0].read_text("utf-8")
     assert all(f"(docs/{page.name})" in readme for page in PAGES[1:])
+    contents = (ROOT / "docs" / "index.rst").read_text("utf-8").split()
+    assert all(page.stem in contents for page in PAGES[1:])
     command = re.search(r"^(pip .*pytest)", readme, re.M)[1]
     assert command in (ROOT / ".ci" / "run").read_text("utf-8")
 
@@ -81,6 +98,10 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "ovb": res.ovb("x1"),
         "ovb without terms": res.ovb(),
         "get_prediction": res.get_prediction(wide),
+        "HDIVResults": hdreg.hdiv("y ~ [D ~ z]", wide),
+        "Tables": hdreg.compare([res]),
+        "Several outcomes": hdols("y + z ~ x1", wide),
+        "wald_test_terms": res.wald_test_terms(),
         "t_test": res.t_test("D = 0"),
         "f_test": res.f_test("D = 0"),
     }
@@ -95,4 +116,13 @@ def test_the_reference_has_every_public_name_and_argument(wide):
     ):
         results[name] = getattr(res, name)()
     for title, result in results.items():
-        assert not unlisted(type(result), dir(result), sections[title]), title
+        own = [name for name in dir(result) if name not in dir(dict)]
+        assert not unlisted(type(result), own, sections[title]), title
+
+
+def test_every_public_function_has_an_example():
+    owners = [(hdreg, hdreg.__all__), (simulate, simulate.__all__)]
+    owners += [(owner, dir(owner)) for owner in (HDOLS, hdreg.HDOLSResults)]
+    members = [getattr(owner, name) for owner, names in owners for name in names if name[0] != "_"]
+    functions = [HDOLS, *filter(inspect.isfunction, members)]
+    assert len(functions) > 35 and not [f for f in functions if ">>>" not in f.__doc__]

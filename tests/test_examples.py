@@ -34,18 +34,35 @@ def test_the_papers_simulations_agree_with_the_exact_bias(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 5
 
 
-def test_the_coverage_study_has_the_designs_of_its_page():
-    printed = run("coverage.py", "--draws", 2, "--peer-draws", 0)
-    page = (EXAMPLES.parent / "docs" / "intervals.md").read_text("utf-8")
-    designs = set(re.findall(r"^\| ([^|]+?) +\| \d", printed, re.M))
-    assert len(designs) == 11 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", page, re.M))
+def test_the_coverage_study_has_the_designs_of_its_pages():
+    tables = ["observational", "experiments", "panels", "instruments", "covariances"]
+    printed = run("coverage.py", *tables, "--draws", 1)
+    pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
+    designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
+    assert len(designs) == 38 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
 
-@pytest.mark.parametrize("name", ["growth", "experiment"])
-def test_a_notebook_runs_and_shows_tables_and_plots(name, tmp_path):
-    notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", as_version=4)
-    client = NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}})
+def shown(cell):
+    """The kinds of a cell's outputs, and the numbers that it prints."""
+    data = [one.get("data") or {one.name: one.text} for one in cell.outputs]
+    text = " ".join(one.get("text/plain", one.get("stdout", "")) for one in data)
+    return {kind for one in data for kind in one}, re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", text)
+
+
+def test_the_notebooks_give_their_stored_numbers(tmp_path):
+    notebooks = [nbformat.read(path, as_version=4) for path in sorted(EXAMPLES.glob("*.ipynb"))]
+    assert len(notebooks) == 6
+    # One kernel runs them all, as starting it takes longer than most of them do.
+    clear, new_cell = "%reset -f", nbformat.v4.new_code_cell
+    stored = [c for nb in notebooks for c in (new_cell(clear), *nb.cells) if c.cell_type == "code"]
+    fresh = nbformat.v4.new_notebook(cells=[new_cell(cell.source) for cell in stored])
+    client = NotebookClient(fresh, timeout=120, resources={"metadata": {"path": tmp_path}})
     client.execute(env={k: v for k, v in os.environ.items() if k != "MPLBACKEND"})
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert {"text/html", "image/png"} <= {kind for one in outputs for kind in one.get("data", {})}
-    assert not [one for one in outputs if "HdregWarning" in one.get("text", "")]
+    for before, now in zip(stored, fresh.cells, strict=True):
+        (kinds, numbers), (new_kinds, new_numbers) = shown(before), shown(now)
+        assert not [one for one in now.outputs if "HdregWarning" in one.get("text", "")]
+        assert kinds == new_kinds - {"stderr"}, now.source
+        if "image/png" not in kinds:  # a figure prints its size in pixels
+            wanted = pytest.approx(list(map(float, numbers)), rel=1e-4, abs=1e-9)
+            assert list(map(float, new_numbers)) == wanted, now.source
+    assert {"text/html", "image/png"} <= set().union(*(shown(cell)[0] for cell in stored))

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,35 +11,27 @@ import pandas as pd
 from hdreg.design.arguments import clusters_after_fit
 from hdreg.design.new_rows import read_new_rows
 from hdreg.errors import OptionError, require_count, require_level
-from hdreg.formula.callers import callers_names
 from hdreg.inference.covariance import Homoskedastic
 from hdreg.inference.ridge import RidgePath
 from hdreg.inference.variance import ESTIMATES
 from hdreg.linalg.blas import Array
 from hdreg.memory import require_memory
 from hdreg.report.summary import Summary
-from hdreg.results import figures, panels
+from hdreg.results import panels
 from hdreg.results.base import Result, tidy_table
 from hdreg.results.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.results.column import Column, fit_column
-from hdreg.results.debiased import DebiasedEffect
-from hdreg.results.diagnostics import Diagnostics
-from hdreg.results.effect import Effect, Effects, estimate_effect
 from hdreg.results.estimation import Estimation
 from hdreg.results.hypotheses import FTest, TermTests, TTest
 from hdreg.results.model_view import ModelView
 from hdreg.results.options import Options
-from hdreg.results.ovb import ControlRanking, OmittedVariableBias
+from hdreg.results.plot_methods import PlotMethods
 from hdreg.results.prediction import Prediction
-from hdreg.results.ritest import RandomizationTest
-from hdreg.results.sensitivity import Sensitivity
 from hdreg.results.summary import summarize
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from hdreg.results.treatment_methods import TreatmentMethods
 
 
-class HDOLSResults(Result):
+class HDOLSResults(TreatmentMethods, PlotMethods, Result):
     """What `hdols` and `HDOLS.fit` return. Immutable; costly things are computed on first use.
 
     `treatment` may be left out wherever there is one unpenalized column besides the intercept.
@@ -119,6 +109,13 @@ class HDOLSResults(Result):
         With `bias_bound`, they hold for any true penalized coefficients of at most that
         Euclidean norm (per standard deviation if the fit is standardized). With `joint` terms,
         the rows are just those, and their bounds hold all at once (sup-t bands, from a fixed seed).
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.conf_int().loc["D"].round(2).tolist()
+        [1.63, 2.53]
         """
         require_level(alpha)
         if joint is not None:
@@ -134,30 +131,78 @@ class HDOLSResults(Result):
         return pd.DataFrame(np.column_stack(bounds), self._est.names.copy(deep=True))
 
     def max_bias_bound(self, treatment: str | None = None, alpha: float = 0.05) -> float:
-        """The largest `bias_bound` at which the effect stays significant; 0 if it is not."""
+        """The largest `bias_bound` at which the effect stays significant; 0 if it is not.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> round(res.max_bias_bound(), 1)
+        8.1
+        """
         require_level(alpha)
         return largest_bound(self._est, treatment, alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficient table."""
+        """The coefficient table.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.tidy().loc["D", ["estimate", "std_error"]].astype(float).round(2).tolist()
+        [2.08, 0.23]
+        """
         require_level(alpha)
         table = tidy_table(self._est.all_estimates, self.params.index, alpha)
         return table.assign(penalized=np.arange(len(table)) >= self._est.sample.m)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the coefficients that have standard errors."""
+        """The covariance of the coefficients that have standard errors.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.cov_params().shape
+        (2, 2)
+        """
         return self._est.covariance_table()
 
     def t_test(self, r_matrix: Any) -> TTest:
-        """Test each hypothesis on its own. Give text such as "D = 0", a matrix R, or (R, r)."""
+        """Test each hypothesis on its own. Give text such as "D = 0", a matrix R, or (R, r).
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> print(res.t_test("D = 2").pvalue.round(2))
+        0.72
+        """
         return TTest(self._est, r_matrix)
 
     def f_test(self, r_matrix: Any) -> FTest:
-        """Test the hypotheses jointly."""
+        """Test the hypotheses jointly.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.f_test("D = 2, Intercept = 1").df_num
+        2
+        """
         return FTest(self._est, r_matrix)
 
     def wald_test_terms(self) -> TermTests:
-        """For each term whose coefficients have standard errors, the test that they are all 0."""
+        """For each term whose coefficients have standard errors, the test that they are all 0.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> list(res.wald_test_terms().table.index)
+        ['Intercept', 'D']
+        """
         return TermTests(self._est)
 
     def fixef(self) -> dict[str, pd.Series]:
@@ -165,6 +210,14 @@ class HDOLSResults(Result):
 
         The factor with the most levels carries the intercept. A level that the data leave open,
         such as the first of any other factor, is 0.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> res = hdols("y ~ unpen(D) + x1:x200 | site", df.assign(site=df.index % 2))
+        >>> res.fixef()["site"].round(1).to_dict()
+        {0: 0.9, 1: 1.0}
         """
         return panels.fixed_effects(self._est)
 
@@ -174,6 +227,13 @@ class HDOLSResults(Result):
         """The same fit under another covariance: by default HC2, or CR2 or CR3 with clusters.
 
         `groups` is statsmodels' name for `cluster`.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.get_robustcov_results(cluster=res.resid.index // 4).cov_type
+        'CR3'
         """
         est, labels = self._est, groups if cluster is None else cluster
         if cluster is not None and groups is not None:
@@ -227,7 +287,15 @@ class HDOLSResults(Result):
         return self._est.fit.explained(self._est.fit.loo)
 
     def loo_params(self, terms: Any = None) -> pd.DataFrame:
-        """Rows x coefficients, each row from the fit without it. By default the unpenalized."""
+        """Rows x coefficients, each row from the fit without it. By default the unpenalized.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.loo_params("D").shape
+        (100, 1)
+        """
         est = self._est
         chosen = np.arange(est.sample.m) if terms is None else est.positions(terms)
         what = f"A table of {est.design.n:,} x {len(chosen):,} LOO coefficients"
@@ -236,167 +304,61 @@ class HDOLSResults(Result):
         return pd.DataFrame(values, est.sample.rows.index.copy(deep=True), est.label(chosen))
 
     def ridge_path(self) -> pd.DataFrame:
-        """`loo_rmse` at 50 values of the ridge, which are the index."""
+        """`loo_rmse` at 50 values of the ridge, which are the index.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.ridge_path().shape
+        (50, 1)
+        """
         path = RidgePath(self._est.design, self._est.sample.y)
         return pd.DataFrame(
             {"loo_rmse": path.loo_rmse(path.grid)}, pd.Index(path.grid, name="ridge")
         )
 
     def predict(self, newdata: Any = None, T: Any = None) -> pd.Series:
-        """A value per row, NaN where an input is missing. After `HDOLS`, call predict(W, T)."""
+        """A value per row, NaN where an input is missing. After `HDOLS`, call predict(W, T).
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> hdols("y ~ unpen(D) + x1:x200", df[:98]).predict(df[98:]).round(1).to_dict()
+        {98: 0.7, 99: 0.7}
+        """
         if newdata is None and T is None:
             return self.fittedvalues
         rows = read_new_rows(self._est.sample, newdata, T)
         return pd.Series(rows.spread(self._est.predict(rows)), rows.index.copy())
 
     def get_prediction(self, newdata: Any, T: Any = None) -> Prediction:
-        """Predictions whose `summary_frame()` has jackknife+ intervals."""
+        """Predictions whose `summary_frame()` has jackknife+ intervals.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> res = hdols("y ~ unpen(D) + x1:x200", df[:98])
+        >>> list(res.get_prediction(df[98:]).summary_frame())
+        ['mean', 'obs_ci_lower', 'obs_ci_upper']
+        """
         return Prediction(self._est, read_new_rows(self._est.sample, newdata, T))
 
     def summary(
         self, alpha: float = 0.05, *, top: int | None = None, fixed_effects: bool = False
     ) -> Summary:
-        """One screen. `top` sets how many penalized coefficients it lists."""
+        """One screen. `top` sets how many penalized coefficients it lists.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.summary().as_text().splitlines()[0]
+        'hdols: y ~ unpen(D) + x1:x200'
+        """
         require_level(alpha)
         if top is not None:
             require_count("top", top, 0)
         return summarize(self._est, alpha, top, fixed_effects)
-
-    @overload
-    def ovb(self, omitted: None = None, treatment: str | None = None) -> ControlRanking: ...
-    @overload
-    def ovb(
-        self, omitted: str | Iterable[str], treatment: str | None = None
-    ) -> OmittedVariableBias: ...
-    def ovb(
-        self, omitted: str | Iterable[str] | None = None, treatment: str | None = None
-    ) -> ControlRanking | OmittedVariableBias:
-        """The bias from omitting some terms, or without `omitted`, from each control alone.
-
-        `omitted` is formula terms or a list of columns. Terms in the model are dropped to make
-        the short model; terms only in the data are added to make the long one.
-        """
-        if omitted is None:
-            return ControlRanking(self._est, treatment)
-        context = ChainMap(dict(callers_names()), dict(self._est.context))
-        return OmittedVariableBias(self._est, omitted, treatment, context)
-
-    def ritest(
-        self,
-        treatment: str | None = None,
-        reps: int = 1999,
-        strata: Any = None,
-        cluster: Any = None,
-        seed: Any = 0,
-    ) -> RandomizationTest:
-        """Re-draw the treatment `reps` times: within `strata`, and by whole clusters.
-
-        `cluster` defaults to the fit's clusters; False re-draws row by row.
-        """
-        return RandomizationTest(self._est, treatment, reps, strata, cluster, seed)
-
-    def sensitivity(
-        self,
-        treatment: str | None = None,
-        benchmark: Any = None,
-        kd: Any = 1,
-        ky: Any = None,
-        alpha: float = 0.05,
-    ) -> Sensitivity:
-        """How strong an unobserved confounder must be to change the conclusion.
-
-        `benchmark` is formula terms taken together, or a list of such. The bounds are for a
-        confounder `kd` times as related to the treatment and `ky` (default `kd`) to the outcome.
-        """
-        return Sensitivity(self._est, treatment, benchmark, kd, ky, alpha)
-
-    def effect(self, treatment: str | None = None, method: str = "adaptive") -> Effect:
-        """The treatment's effect, as one estimate and interval to report.
-
-        Every method standardizes the controls, ignores the fit's ridge, allows for unequal
-        variances, and keeps the fit's rows, weights, clusters and free terms.
-
-        Parameters
-        ----------
-        treatment : str, optional
-            An unpenalized column.
-        method : {"adaptive", "selection", "randomized"}
-            For an observational study, for post-double-selection, and for an experiment.
-
-        Returns
-        -------
-        Effect
-            Read its `cautions` before you report it.
-
-        Examples
-        --------
-        >>> from hdreg import hdols, simulate
-        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
-        >>> effect = hdols("y ~ unpen(D) + x1:x200", df).effect("D", method="randomized")
-        >>> round(effect.estimate), effect.cautions
-        (2, ())
-        """
-        return estimate_effect(self._est, treatment, method)
-
-    def effects(self, treatment: str | None = None, alpha: float = 0.05) -> Effects:
-        """Every method of `effect`, beside the fit's own estimate and one without the controls.
-
-        Parameters
-        ----------
-        treatment : str, optional
-            An unpenalized column.
-        alpha : float
-            The intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        Effects
-            With a `table`, a `summary()` and a forest `plot()`.
-
-        Examples
-        --------
-        >>> from hdreg import hdols, simulate
-        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
-        >>> list(hdols("y ~ unpen(D) + x1:x200", df).effects().table.index)
-        ['adaptive', 'selection', 'randomized', 'fit', 'no controls']
-        """
-        return Effects(self._est, treatment, alpha)
-
-    def debiased(self, treatment: str | None = None) -> DebiasedEffect:
-        """An estimate for a treatment that the penalized controls may drive."""
-        return DebiasedEffect(self._est, treatment)
-
-    def diagnostics(self, treatment: str | None = None) -> Diagnostics:
-        """Predictability of the treatment, imbalance, influential rows and the REML noise."""
-        return Diagnostics(self._est, treatment)
-
-    def plot_coefficients(
-        self, terms: Any = None, *, top: int = 10, alpha: float = 0.05, ax: Axes | None = None
-    ) -> Axes:
-        """Some terms with their intervals; by default the unpenalized and the `top` largest."""
-        return figures.coefficients(self._est, terms, top, alpha, ax)
-
-    def iplot(
-        self, terms: Any = None, *, alpha: float = 0.05, joint: bool = True, ax: Axes | None = None
-    ) -> Axes:
-        """An event study, by fixest's name: coefficients in time order, and a `joint` band.
-
-        `terms` is by default the one unpenalized factor whose levels are numbers.
-        """
-        return panels.event_study(self._est, terms, alpha, joint, ax)
-
-    def plot_loo(self, *, ax: Axes | None = None) -> Axes:
-        """LOO residuals against LOO predictions."""
-        return figures.loo(self._est, ax)
-
-    def plot_qq(self, *, ax: Axes | None = None) -> Axes:
-        """Standardized LOO residuals against normal quantiles."""
-        return figures.qq(self._est, ax)
-
-    def plot_influence(self, treatment: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """The change in the treatment's coefficient when each row is left out."""
-        return figures.influence(self._est, treatment, ax)
-
-    def plot_ridge_path(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """The LOO error against the ridge, or else an unpenalized term's coefficient."""
-        return figures.ridge_path(self._est, term, ax)

@@ -100,7 +100,7 @@ class RandomizationTest(Result):
     @property
     def pvalue(self) -> float:
         """The share of assignments at least as extreme, counting the observed one."""
-        return self._test.pvalue(0.0)
+        return float(self._test.pvalue(0.0))
 
     @property
     def distribution(self) -> Array:

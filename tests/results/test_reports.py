@@ -171,7 +171,7 @@ def test_imports_stay_light_and_plots_say_how_to_install():
 import sys, hdreg
 res = hdreg.hdols("y ~ unpen(D) + .", hdreg.simulate.treatment(seed=0))
 res.summary()
-print({"matplotlib", "statsmodels", "dask", "sklearn"} & set(sys.modules))
+print({"matplotlib", "statsmodels", "dask", "sklearn", "stargazer"} & set(sys.modules))
 sys.modules["matplotlib"] = None
 res.plot_loo()
 """

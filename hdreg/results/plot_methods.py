@@ -1,0 +1,90 @@
+"""The methods of a fit that draw."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from hdreg.results import figures, panels
+from hdreg.results.estimation import Estimation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class PlotMethods:
+    """Each draws on `ax`, or on a new figure, and returns the Axes."""
+
+    _est: Estimation
+
+    def plot_coefficients(
+        self, terms: Any = None, *, top: int = 10, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Axes:
+        """Some terms with their intervals; by default the unpenalized and the `top` largest.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> ax = res.plot_coefficients(top=3)
+        """
+        return figures.coefficients(self._est, terms, top, alpha, ax)
+
+    def iplot(
+        self, terms: Any = None, *, alpha: float = 0.05, joint: bool = True, ax: Axes | None = None
+    ) -> Axes:
+        """An event study, by fixest's name: coefficients in time order, and a `joint` band.
+
+        `terms` is by default the one unpenalized factor whose levels are numbers.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> res = hdols("y ~ unpen(C(time))", df.assign(time=df.index % 5 - 1))
+        >>> ax = res.iplot()
+        """
+        return panels.event_study(self._est, terms, alpha, joint, ax)
+
+    def plot_loo(self, *, ax: Axes | None = None) -> Axes:
+        """LOO residuals against LOO predictions.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> ax = res.plot_loo()
+        """
+        return figures.loo(self._est, ax)
+
+    def plot_qq(self, *, ax: Axes | None = None) -> Axes:
+        """Standardized LOO residuals against normal quantiles.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> ax = res.plot_qq()
+        """
+        return figures.qq(self._est, ax)
+
+    def plot_influence(self, treatment: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """The change in the treatment's coefficient when each row is left out.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> ax = res.plot_influence()
+        """
+        return figures.influence(self._est, treatment, ax)
+
+    def plot_ridge_path(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """The LOO error against the ridge, or else an unpenalized term's coefficient.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> ax = res.plot_ridge_path("D")
+        """
+        return figures.ridge_path(self._est, term, ax)

@@ -1,0 +1,143 @@
+"""The interpolator as a scikit-learn regressor. It needs the extra `sklearn`."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "hdreg.sklearn needs scikit-learn 1.6 or later, which is hdreg's 'sklearn' extra. Run "
+        '`pip install ".[sklearn]"` in a clone of hdreg.'
+    ) from error
+
+from hdreg.design.pieces import densify
+from hdreg.errors import DataError, OptionError, suggestion
+from hdreg.linalg.blas import Array
+from hdreg.model import HDOLS
+
+__all__ = ["HDOLSRegressor"]
+
+_SPARSE = ("csr", "csc")
+
+
+class HDOLSRegressor(RegressorMixin, BaseEstimator):
+    """Least squares with the smallest norm on all but the `unpenalized` features.
+
+    Parameters
+    ----------
+    unpenalized
+        Names or positions of the features to leave free. Names need a frame.
+    fit_intercept
+        Whether to add a free intercept.
+    standardize, ridge
+        As in `hdols`. `ridge` is `Ridge`'s alpha, or "loo".
+
+    Attributes
+    ----------
+    coef_, intercept_
+        In the units and the order of the features.
+    results_
+        The `HDOLSResults`, for standard errors, LOO residuals and `effect()`.
+
+    Examples
+    --------
+    >>> from hdreg import simulate
+    >>> from hdreg.sklearn import HDOLSRegressor
+    >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+    >>> model = HDOLSRegressor(unpenalized=["D"]).fit(df.drop(columns="y"), df["y"])
+    >>> print(model.coef_[0].round(2), model.results_.bse["D"].round(2))
+    2.08 0.23
+    """
+
+    def __init__(
+        self,
+        unpenalized: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        ridge: float | str = 0.0,
+    ) -> None:
+        self.unpenalized = unpenalized
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.ridge = ridge
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> HDOLSRegressor:
+        """Fit to dense or sparse features. Rows meet by position, as everywhere in scikit-learn."""
+        X, y = validate_data(
+            self, X, y, accept_sparse=_SPARSE, y_numeric=True, ensure_min_samples=2
+        )
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise OptionError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
+        n, width = X.shape
+        names = list(getattr(self, "feature_names_in_", (f"x{j}" for j in range(width))))
+        free = self._free_positions(names)
+        order = np.append(free, np.delete(np.arange(width), free))
+        T = np.hstack([np.ones((n, int(self.fit_intercept))), densify(X[:, free])])
+        model = HDOLS(y, X[:, order[len(free) :]] if len(free) else X, T)
+        intercept = ["const" if "Intercept" in names else "Intercept"] * int(self.fit_intercept)
+        model._arrays.labels = [*intercept, *(names[at] for at in order.tolist())]
+        self.results_ = model.fit(
+            standardize=self.standardize,
+            missing="raise",
+            weights=_weights(sample_weight, n),
+            ridge=self.ridge,
+        )
+        params = self.results_.params.to_numpy()
+        self.coef_ = params[len(intercept) :][np.argsort(order)]
+        self.intercept_ = float(params[0]) if intercept else 0.0
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """X @ coef_ + intercept_"""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
+        return X @ self.coef_ + self.intercept_
+
+    def _free_positions(self, names: list[str]) -> Array:
+        given, found = self.unpenalized, set()
+        for item in (
+            [] if given is None else [given] if isinstance(given, str | Integral) else given
+        ):
+            if isinstance(item, str):
+                if not hasattr(self, "feature_names_in_"):
+                    raise OptionError(
+                        f"unpenalized has the name {item!r}, but X has no column names. Give "
+                        "positions; or in a Pipeline, call set_output(transform='pandas')."
+                    )
+                if item not in names:
+                    raise OptionError(f"X has no column {item!r}.{suggestion(item, names)}")
+                found.add(names.index(item))
+            elif (
+                isinstance(item, Integral)
+                and not isinstance(item, bool)
+                and -len(names) <= int(item) < len(names)
+            ):
+                found.add(int(item) % len(names))
+            else:
+                raise OptionError(
+                    f"unpenalized takes names, or positions below {len(names):,}; got {item!r}."
+                )
+        return np.array(sorted(found), dtype=np.intp)
+
+
+def _weights(given: Any, n: int) -> Array | None:
+    if given is None:
+        return None
+    weights = np.asarray(given, dtype=float)
+    weights = np.full(n, weights) if weights.ndim == 0 else weights
+    if weights.shape != (n,):
+        raise DataError(f"sample_weight must have the shape {(n,)}, not {weights.shape}.")
+    if not weights.any():
+        raise DataError("Every sample weight is zero, so there is nothing to fit.")
+    return weights

@@ -1,0 +1,46 @@
+"""Importing this module lets the stargazer package take the results of `hdols` and `hdiv`.
+
+Examples
+--------
+>>> import hdreg.stargazer
+>>> from hdreg import hdols, simulate
+>>> from stargazer.stargazer import Stargazer
+>>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+>>> "(0.226)" in Stargazer([res]).render_latex(escape=True)
+True
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from stargazer.translators import register_class
+
+from hdreg.results.iv import HDIVResults
+from hdreg.results.results import HDOLSResults
+
+__all__: list[str] = []
+
+_UNDEFINED = ("r2_adj", "pseudo_r2", "f_statistic", "f_p_value", "resid_std_err")
+
+
+def _translate(results: HDOLSResults | HDIVResults) -> dict[str, Any]:
+    """The coefficients that `compare` would show, less those without a standard error."""
+    column = results._column()
+    table = results.tidy().set_axis(column.names).loc[column.wanted].dropna(subset="std_error")
+    return {
+        **dict.fromkeys((*_UNDEFINED, "degree_freedom", "degree_freedom_resid")),
+        "dependent_variable": column.response,
+        "nobs": int(results.nobs),
+        "r2": getattr(results, "rsquared", None),
+        "cov_names": table.index.to_numpy(),
+        "cov_values": table["estimate"],
+        "cov_std_err": table["std_error"],
+        "p_values": table["pvalue"],
+        "conf_int_low_values": table["ci_lower"],
+        "conf_int_high_values": table["ci_upper"],
+    }
+
+
+for _results in (HDOLSResults, HDIVResults):
+    register_class(_results, _translate)

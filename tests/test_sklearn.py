@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from hdreg import OptionError, hdols, simulate
+from hdreg.sklearn import HDOLSRegressor
+from tests.oracles import assert_close
+
+DATA = simulate.treatment(n=60, q=90, model="normal", seed=0)
+X, y = DATA.drop(columns="y").iloc[:, ::-1], DATA["y"]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_check_estimator():
+    checks = check_estimator(HDOLSRegressor(), on_fail=None)
+    assert len(checks) > 50
+    assert not [(c["check_name"], c["exception"]) for c in checks if c["status"] == "failed"]
+
+
+@pytest.mark.parametrize(("held", "free"), [(X, ["D", "x7"]), (sp.csr_matrix(X), [-1, 83])])
+def test_it_is_hdols(held, free, rng):
+    weights = rng.uniform(0.5, 2, 60)
+    want = hdols("y ~ unpen(D + x7) + x1:x90", DATA, weights=weights, standardize=True)
+    model = HDOLSRegressor(free, standardize=True).fit(held, y, weights)
+    assert_close(model.coef_, want.params[X.columns])
+    assert_close(model.predict(held * 2), want.predict(2 * DATA))
+    assert_close(model.results_.loo_resid, want.loo_resid)
+
+
+def test_a_search_over_a_pipeline_scores_as_ridge_does():
+    def scores(model, name):
+        pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), model)
+        grid = {f"{pipeline.steps[-1][0]}__{name}": [1.0, 100.0]}
+        return GridSearchCV(pipeline, grid, cv=KFold(3)).fit(X, y).cv_results_["mean_test_score"]
+
+    assert_close(scores(HDOLSRegressor(), "ridge"), scores(Ridge(), "alpha"))
+    assert (scores(HDOLSRegressor("D"), "ridge") > scores(Ridge(), "alpha")).all()
+
+
+def test_as_a_doubleml_learner():
+    doubleml = pytest.importorskip("doubleml")
+    folds, found = [list(KFold(3).split(X))], []
+    for learner in (HDOLSRegressor(ridge=50.0), Ridge(50.0)):
+        model = doubleml.DoubleMLPLR(doubleml.DoubleMLData(DATA, "y", "D"), learner, learner)
+        model.set_sample_splitting(folds)
+        found.append(np.append(model.fit().coef, model.se))
+    assert_close(*found)
+
+
+@pytest.mark.parametrize(
+    ("held", "free", "message"),
+    [
+        (X, ["d"], "Did you mean 'D'"),
+        (X.to_numpy(), ["D"], "no column names"),
+        (X, [91], "below 91"),
+    ],
+)
+def test_bad_unpenalized(held, free, message):
+    with pytest.raises(OptionError, match=message):
+        HDOLSRegressor(free).fit(held, y)
