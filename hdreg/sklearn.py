@@ -99,7 +99,7 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """X @ coef_ + intercept_"""
+        """The features times the coefficients, plus the intercept."""
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
         return X @ self.coef_ + self.intercept_
