@@ -113,6 +113,11 @@ class AdaptiveModel:
                 f"free terms, and has {count} more. Use more {units} or fewer free terms."
             )
 
+    def holds_noise(self, combination: list[float]) -> bool:
+        """Whether the freed controls leave anything of this combination of the outcomes."""
+        outcome = self._loadings[:, 1:] @ np.asarray(combination)
+        return bool(column_squares(self._data.rows @ outcome) > 1e-14 * (outcome @ outcome))
+
     def _is_determined(self, whole: float) -> bool:
         """Whether no noise is left in the treatment, in several directions where it would show."""
         data, d = self._data, self._data.rows[:, 0]
@@ -147,8 +152,9 @@ class AdaptiveModel:
         outcome = outcomes[:, 0] if combination is None else outcomes @ np.asarray(combination)
         # Work in units where the treatment, and what it leaves of the outcome, have length one.
         unit, size = self._loadings[0, 0], float(np.linalg.norm(outcome[1:]))
+        size *= size**2 > _EXACT * outcome[0] ** 2
         mixture = np.zeros((len(outcome), 2))
-        mixture[0, 0], mixture[1:, 1] = 1.0, outcome[1:] / (size or 1.0)
+        mixture[0, 0], mixture[1:, 1] = 1.0, outcome[1:] / (size or np.inf)
         data = Coordinates(self._data.values, self._data.rows @ mixture, self._data.count)
         d, z = data.rows.T
         if column_squares(z - d * (d @ z) / (d @ d)) <= 1e-20:

@@ -10,7 +10,7 @@ from scipy import special
 from hdreg.effects.adaptive import AdaptiveModel
 from hdreg.effects.study import Study
 from hdreg.inference.covariance import t_quantile
-from hdreg.instruments.answer import Answer, Pieces, Scale, Strength, accepted_between
+from hdreg.instruments.answer import Answer, Pieces, Scale, Strength, Unidentified, accepted_between
 from hdreg.instruments.two_stage import WEAK_BELOW
 from hdreg.linalg.blas import Array
 
@@ -24,6 +24,8 @@ class InvertedEffect:
         self._scale = Scale.of(*study.design.free.split(np.column_stack([y, D]))[0].T)
         pair = np.column_stack(self._scale.pair(y, D))
         self.model = AdaptiveModel(study, instrument, pair)
+        if not self.model.holds_noise([0.0, 1.0]):
+            raise Unidentified
         first = self.model.effect([0.0, 1.0]).law
         self._df, self._scores = first.df, {-np.pi / 2: first.score(), np.pi / 2: -first.score()}
         for angle in np.linspace(-np.pi / 2, np.pi / 2, _ANGLES + 1)[1:-1].tolist():
@@ -66,7 +68,8 @@ class InvertedEffect:
     def answer(self) -> Answer:
         """The standard error is the one that gives the 95% set its width."""
         pieces = self.accepted(0.05)
-        error = (pieces[-1][1] - pieces[0][0]) / (2 * t_quantile(self._df, 0.05))
+        width = pieces[-1][1] - pieces[0][0] if pieces else 0.0  # none, if there is no noise
+        error = width / (2 * t_quantile(self._df, 0.05))
         estimate = self._scale.centre + self._scale.unit * np.tan(self._root)
         statistic = np.array([self._scores[np.pi / 2] ** 2])
         strength = Strength("squared adaptive score", statistic, WEAK_BELOW)

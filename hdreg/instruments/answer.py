@@ -9,13 +9,19 @@ from typing import Protocol
 
 import numpy as np
 
-from hdreg.linalg.blas import Array
+from hdreg.linalg.blas import Array, column_squares
 
 Pieces = list[tuple[float, float]]
 
 
 class Unidentified(Exception):
     """The instruments say nothing about the endogenous columns."""
+
+
+def require_variation(left: Array, before: Array, share: float = 1e-20) -> None:
+    """`left` is what the controls leave of the endogenous columns `before`."""
+    if (column_squares(left) <= share * column_squares(before)).any():
+        raise Unidentified
 
 
 class RobustTest(Protocol):

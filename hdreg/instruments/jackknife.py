@@ -20,9 +20,9 @@ from hdreg.instruments.answer import (
     Pieces,
     Scale,
     Strength,
-    Unidentified,
     accepted_between,
     partial_combinations,
+    require_variation,
 )
 from hdreg.instruments.leave_out import Controls, LeaveOut, ridge_hat, shrinkage
 from hdreg.linalg.blas import Array, column_squares, mul, scale_rows
@@ -80,9 +80,8 @@ class Jackknife:
 
     def answer(self, y: Array, D: Array) -> Answer:
         A, left, v = self._A, self.residuals(y), self.residuals(D)
-        image = A.dot(v)
-        if (column_squares(image) <= 1e-16 * column_squares(v)).any():
-            raise Unidentified
+        require_variation(v, self._design.free.split(D)[0])
+        require_variation(image := A.dot(v), v, 1e-16)
         products = mul(image.T, v)
         estimates = np.linalg.solve(products, mul(image.T, left))
         e = self._inflation * (left - mul(v, estimates))

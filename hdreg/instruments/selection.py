@@ -28,6 +28,7 @@ from hdreg.instruments.answer import (
     Unidentified,
     accepted_between,
     partial_combinations,
+    require_variation,
 )
 from hdreg.instruments.two_stage import WEAK_BELOW, FirstStage, independent
 from hdreg.instruments.two_stage import AndersonRubin as TwoStageTest
@@ -101,6 +102,7 @@ class LassoIV:
         """Every instrument is kept, and the rest is 2SLS on the residuals."""
         n, raw = self._free.n, self._Z.dense()
         left, v, Z = self._less_controls(y[:, None])[:, 0], *map(self._less_controls, (D, raw))
+        require_variation(v, self._free.split(D)[0])
         Z = Z[:, independent(Z, np.sqrt(column_squares(self._free.weigh(raw))))]
         if Z.shape[1] >= n - self._free.rank - 1:
             raise IdentificationError(
@@ -131,6 +133,7 @@ class LassoIV:
             v = instruments + noise
             kept = np.unique(np.concatenate([*self._chosen, picked[picked >= k] - k]))
             remove = Complement(span(self._study.columns.dense(kept))).dot
+        require_variation(remove(plain[:, 1:]), plain[:, 1:])
         count = D.shape[1]
         estimated = np.full(count, np.nan), np.full((count, count), np.nan), np.inf
         if all((fit.selected < k).any() for fit in fits) and (picked < k).sum() >= count:

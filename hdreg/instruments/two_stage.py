@@ -97,8 +97,8 @@ class FirstStage:
         spare = self.count / (self.count - D.shape[1] + 1)
         for mixture in partial_combinations(pi.T @ self.metric @ pi).T:
             noise = self.covariance(mul(D, mixture)).variances(whitened).sum()
-            with np.errstate(divide="ignore"):  # everyone may comply
-                statistics.append(spare * (pi @ mixture) @ self.metric @ (pi @ mixture) / noise)
+            signal = spare * (pi @ mixture) @ self.metric @ (pi @ mixture)
+            statistics.append(np.inf if noise <= 1e-22 * signal else signal / noise)  # all comply
         measure = "effective F" if D.shape[1] == 1 else "conditional effective F"
         return Strength(measure, np.array(statistics), WEAK_BELOW)
 
@@ -115,7 +115,10 @@ class AndersonRubin:
     def _parts(self) -> tuple[Scale, Array, Array, tuple[float, float]]:
         """The coefficients are linear in t, and their covariance is quadratic."""
         first, free = self.first, self.first.design.free
-        scale = Scale.of(*free.split(np.column_stack([self.y, self.D]))[0].T)
+        pair, lengths = np.column_stack([self.y, self.D]), column_squares(first.weights.T) ** -0.5
+        # With the instruments' part, which is all of D if everyone complies.
+        parts = free.split(pair)[0], lengths[:, None] * first.coefficients(pair)
+        scale = Scale.of(*np.vstack(parts).T)
         e, v = scale.pair(self.y, self.D)
         whiten = scipy.linalg.cholesky(first.metric)
         weights = mul(whiten, first.weights)

@@ -75,16 +75,30 @@ class Problem:
         self.D, self.y = np.asarray(self.sample.T[:, self.positions]), sample.y
         self._exogenous = np.delete(np.arange(self.sample.m), self.positions)
         self._narrow, self.folded = narrow.design, narrow.fixed_effects
+        self._require_noise(self._narrow.free.split(self.y)[0])
+
+    def _require_noise(self, noise: Array) -> None:
+        """Else every test would divide one rounding error by another."""
+        if column_squares(noise) <= 1e-26 * column_squares(self._narrow.free.weigh(self.y)):
+            raise IdentificationError(
+                f"The outcome {self.sample.response!r} is constant, or the regressors fit it "
+                "exactly, so there is nothing to instrument for. Remove what is made from it."
+            )
 
     def solve(self, method: str) -> Outcome:
         try:
-            return METHODS[method](self)
+            outcome = METHODS[method](self)
         except Unidentified:
             raise IdentificationError(
                 f"Given the controls, the instruments do not move {listing(self.names)}"
                 + (" separately" if len(self.names) > 1 else "")
-                + ", so there is no estimate. Check the first stage, and the clusters."
+                + ", so there is no estimate. Check the first stage, the clusters, and whether the "
+                "controls determine it."
             ) from None
+        # Errors of the size of rounding show that the controls took the rest.
+        spread = np.sqrt(column_squares(self._without_endogenous(self.D)))
+        self._require_noise(np.sqrt(np.abs(outcome.answer.covariance.diagonal())) * spread)
+        return outcome
 
     def _without_endogenous(self, values: Array) -> Array:
         """What the exogenous free terms leave of some columns."""

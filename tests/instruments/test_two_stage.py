@@ -181,3 +181,26 @@ def test_ill_conditioned_instruments_beside_a_copy_of_a_control_all_count():
     with pytest.warns(HdregWarning, match="'z31'"):
         iv = hdiv("y ~ [D ~ z1:z31] + x1:x6 + one", data.assign(z31=data.x2, one=1.0))
     assert_close(iv.params["D"], hdiv("y ~ [D ~ z1:z30] + x1:x6", study(n=200, k=30)).params["D"])
+
+
+METHODS = ["2sls", "jackknife", "adaptive", "selection"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_data_without_noise_is_refused(method):
+    data = study(n=300)
+    for y in (1.0, 2 * data.D + 1, 2 * data.D + data.x1, data.x1):
+        with pytest.raises(HdregError, match="'y' is constant, or the regressors fit it exactly"):
+            hdiv("y ~ [D ~ z1] + x1:x6", data.assign(y=y), method=method)
+    with pytest.raises(HdregError, match="controls determine it"):
+        hdiv("y ~ [I(x1 + x2) ~ z1] + x1:x6", data, method=method)
+
+
+@pytest.mark.parametrize("q", [6, 150])
+def test_if_everyone_complies_the_set_is_the_interval_of_the_reduced_form(q):
+    data, controls = study(q=q).assign(D=lambda d: d.z1), f"x1:x{q}"
+    iv, plain = hdiv(f"y ~ [D ~ z1] + {controls}", data), hdols(f"y ~ unpen(D) + {controls}", data)
+    assert iv.first_stage.statistic["D"] == np.inf
+    assert_close(iv.anderson_rubin(), plain.conf_int().loc[["D"]])
+    inverted = hdiv(f"y ~ [D ~ z1] + {controls}", data, method="adaptive").anderson_rubin()
+    assert_close(inverted, [plain.effect().conf_int()], 1e-5)
