@@ -22,7 +22,7 @@ class Redraw:
     """
 
     def __init__(self, source: Source, assigned: int) -> None:
-        design, self._assigned = source.design, assigned
+        design = source.design
         self._atoms = atoms = design.atoms
         code = range(len(atoms.header), len(atoms.header) + len(atoms.others))
         self._linked = {assigned, *(atom for atom in code if assigned in atoms.columns(atom))}

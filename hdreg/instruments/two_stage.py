@@ -34,6 +34,8 @@ WEAK_BELOW = 10.0  # Staiger and Stock's rule
 
 def independent(left: Array, lengths: Array, zero: float = 0.0) -> Array:
     """The positions of as many columns as are independent, judged against their `lengths`."""
+    if left.shape[1] == 0:  # older SciPy has no QR of nothing
+        return np.zeros(0, dtype=int)
     triangle = thin_qr(left / np.where(lengths > 0, lengths, 1.0))[1]
     _, pivoted, order = scipy.linalg.qr(triangle, mode="economic", pivoting=True)
     zero = max(zero, 10 * rank_tolerance(*left.shape))

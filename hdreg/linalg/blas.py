@@ -157,8 +157,9 @@ def thin_svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:
 
 def eigen(lower: Array, overwrite: bool = False) -> tuple[Array, Array]:
     """The ascending eigenvalues and the vectors of a symmetric matrix, from its lower triangle."""
+    driver = "evd" if len(lower) > 1 else "ev"  # SciPy 1.11 gives the first too little workspace
     with announced("finding eigenvectors", 9.0 * len(lower) ** 3):
-        return scipy.linalg.eigh(lower, driver="evd", overwrite_a=overwrite, check_finite=False)
+        return scipy.linalg.eigh(lower, driver=driver, overwrite_a=overwrite, check_finite=False)
 
 
 def right_inverse(a: Array) -> tuple[Array, Array]:
