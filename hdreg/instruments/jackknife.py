@@ -20,6 +20,7 @@ from hdreg.instruments.answer import (
     Pieces,
     Scale,
     Strength,
+    Unidentified,
     accepted_between,
     partial_combinations,
     require_variation,
@@ -66,6 +67,8 @@ class Jackknife:
             mix = sp.diags(np.sqrt(shares), shape=(len(shares) + controls.width, len(shares)))
             mix = mix.tocsr()
         self.rank = len(shares)
+        if not np.any(shares):
+            raise Unidentified
         self._skewness_df = float(np.sum(shares**2) ** 3 / np.sum(shares**3) ** 2)
         self.by_row = clusters is not None and (
             column_squares(1.0 * np.bincount(clusters)) > _MOST_PAIRS

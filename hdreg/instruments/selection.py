@@ -171,6 +171,8 @@ class _SupScore:
             stacked = np.array(scores if self._sums is None else [self._sums @ x for x in scores])
             sums.append(stacked.sum(axis=1).T)
             products.append(np.einsum("aij,bij->jab", stacked, stacked))
+        if not any(map(len, sums)):  # the selected controls span every instrument
+            raise Unidentified
         return np.concatenate(sums), np.concatenate(products)
 
     def strength(self, mixtures: Array) -> Strength:

@@ -144,7 +144,10 @@ class AndersonRubin:
         scale, (a, b), quadratic, (df, factor) = self._parts
         k = len(a)
         outer = np.array([np.outer(a, a), -np.outer(a, b) - np.outer(b, a), np.outer(b, b)])
-        low, middle, high = k * special.fdtri(k, df, 1 - alpha) / factor * quadratic - outer
+        quantile = special.fdtri(k, df, 1 - alpha)
+        if not quantile < 1e30:  # next to no degrees of freedom
+            return [(-np.inf, np.inf)]
+        low, middle, high = k * quantile / factor * quadratic - outer
         eye, zero = np.eye(k), np.zeros((k, k))
         pencil = np.block([[zero, eye], [-low, -middle]]), np.block([[eye, zero], [zero, high]])
 

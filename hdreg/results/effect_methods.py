@@ -116,14 +116,22 @@ class Question:
         return replace(finding, cautions=(*finding.cautions, *self._sample_cautions(finding.law)))
 
     def _sample_cautions(self, law: Law) -> list[str]:
-        clusters = self.est.clusters
-        if law.error == 0:
-            return ["The outcome is fitted exactly, or is constant, so the interval means nothing."]
+        units = "clusters" if self.est.clusters else "rows"
+        if law.error <= 1e-11 * abs(law.estimate):
+            return [
+                "The outcome is fitted exactly, or is constant, or one row or cluster holds all "
+                f"the variation in {self.name!r}, so the interval means nothing."
+            ]
+        if not (np.isfinite(law.error) and law.df > 0):
+            return [
+                f"The variation in {self.name!r} lies in too few {units} for a robust interval, "
+                "as when a single one is treated. Use ritest()."
+            ]
         if few := cluster_cautions(self.est.ways):
             return few
         if law.df < _FEW_DEGREES:
             return [
-                f"A few {'clusters' if clusters else 'rows'} hold most of the variation in "
+                f"A few {units} hold most of the variation in "
                 f"{self.name!r} ({law.df:.1f} degrees of freedom), so the interval leans on normal "
                 "errors of equal variance. See diagnostics()."
             ]

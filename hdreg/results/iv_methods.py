@@ -82,7 +82,8 @@ class Problem:
         if column_squares(noise) <= 1e-26 * column_squares(self._narrow.free.weigh(self.y)):
             raise IdentificationError(
                 f"The outcome {self.sample.response!r} is constant, or the regressors fit it "
-                "exactly, so there is nothing to instrument for. Remove what is made from it."
+                "exactly, or one cluster holds all that the instruments move. No noise is left to "
+                "judge an estimate by. Remove what is made from the outcome, or check the clusters."
             )
 
     def solve(self, method: str) -> Outcome:

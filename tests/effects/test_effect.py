@@ -206,3 +206,11 @@ def test_side_by_side():
     assert_close([s[:, 0] for s in segments], effects.table[["ci_lower", "ci_upper"]])
     assert_close(res.effect().plot().lines[-1].get_xdata(), res.effect().conf_int())
     plt.close("all")
+
+
+def test_a_single_treated_row_or_cluster_gets_a_caution():
+    data = observed().assign(D=1.0 * (np.arange(60) == 0))
+    effect = hdols("y ~ unpen(D) + x1:x150", data).effect(method="randomized")
+    assert np.isnan(effect.conf_int()).all() and "a single one is treated" in effect.cautions[-1]
+    effect = hdols("y ~ unpen(D) | g", data, cluster="g").effect(method="selection")
+    assert "means nothing" in effect.cautions[-1]

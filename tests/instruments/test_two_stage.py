@@ -204,3 +204,12 @@ def test_if_everyone_complies_the_set_is_the_interval_of_the_reduced_form(q):
     assert_close(iv.anderson_rubin(), plain.conf_int().loc[["D"]])
     inverted = hdiv(f"y ~ [D ~ z1] + {controls}", data, method="adaptive").anderson_rubin()
     assert_close(inverted, [plain.effect().conf_int()], 1e-5)
+
+
+def test_instruments_that_nothing_is_left_of_are_refused():
+    data = study(n=40, q=80).assign(z1=lambda d: d.x1, y=lambda d: d.y + 9 * d.x1)
+    with pytest.raises(HdregError, match="do not move 'D'"):
+        hdiv("y ~ [D ~ z1] + x1:x80", data, method="selection")
+    repeated = pd.concat([data, data[:4]])  # the copies leave residuals, but none of an instrument
+    with pytest.raises(HdregError, match="do not move 'D'"):
+        hdiv("y ~ [D ~ z2] + x1:x80", repeated, method="jackknife")
