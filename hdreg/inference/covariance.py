@@ -88,7 +88,7 @@ def wald_test(
     """
     rank = len(weights)
     matrix = covariance.matrix(weights)
-    scale = np.sqrt(matrix.diagonal())
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 0.0))  # two-way variances can be negative
     usable = (scale > 0).all() and np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-13
     df, factor = covariance.joint_reference(weights) if usable else (0.0, 0.0)
     if df <= 0:
