@@ -46,7 +46,6 @@ def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> fl
     design, free = fit.design, fit.design.free
     direction = free.own_direction(position)
     unit = mul(free.basis, direction)
-    observed = design.kernel_form(unit[:, None])[0]
     values, members = unit / free.root, np.arange(design.n)
     if clusters is not None:
         means = np.bincount(clusters, values) / np.bincount(clusters)
@@ -54,11 +53,21 @@ def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> fl
             members, values = clusters, means
     order = _canonical_order(fit, position, unit, members)
     rank = np.argsort(order)[members]
-    within = unit / free.root - values[members]
+    known, key = fit.outcomes.checks if fit.outcomes else {}, (position, rank.tobytes())
+    if key not in known:
+        within = unit / free.root - values[members]
+        known[key] = _permuted(design, direction, values[order], rank, within)
+    return known[key]
 
+
+def _permuted(
+    design: Factorization, direction: Array, values: Array, rank: Array, within: Array
+) -> float:
+    free, unit = design.free, mul(design.free.basis, direction)
+    observed = design.kernel_form(unit[:, None])[0]
     rng, extreme = np.random.default_rng(0), np.zeros(0, dtype=bool)
     for count in _BATCHES:
-        drawn = rng.permuted(np.tile(values[order], (count, 1)), axis=1)[:, rank] + within
+        drawn = rng.permuted(np.tile(values, (count, 1)), axis=1)[:, rank] + within
         left, coordinates = free.split(drawn.T)
         left += np.outer(unit, direction @ coordinates)
         statistics = design.kernel_form(left)

@@ -37,6 +37,19 @@ def _polished(design: Factorization, y: Array, T: FreeMatrix, params: Array) -> 
     return params + mul(weights, mul(weights.T, gradient))
 
 
+class Outcomes:
+    """Several responses of one design, which share a pass over W and the check for confounding."""
+
+    def __init__(self, design: Factorization) -> None:
+        self._design = design
+        self.responses: list[Array] = []
+        self.checks: dict[tuple[int, bytes], float] = {}
+
+    @cached_property
+    def params(self) -> Array:
+        return coefficients(Response(self._design, np.column_stack(self.responses)))
+
+
 class Fit(Response):
     """Residuals here carry the square roots of the weights, as everything in the design does."""
 
@@ -48,6 +61,11 @@ class Fit(Response):
         # It belongs to the design alone, so several responses can share it.
         self.variance = variance or NoiseVariance(design)
         self._sigma2: dict[str, float] = {}
+        self.outcomes: Outcomes | None = None
+
+    def join(self, outcomes: Outcomes) -> None:
+        self.outcomes, self._column = outcomes, len(outcomes.responses)
+        outcomes.responses.append(self.y)
 
     @cached_property
     def tau(self) -> Array:
@@ -57,7 +75,7 @@ class Fit(Response):
 
     @cached_property
     def params(self) -> Array:
-        params = coefficients(self)
+        params = self.outcomes.params[:, self._column] if self.outcomes else coefficients(self)
         return _polished(self.design, self.y, self.T, params) if self._worth_polishing else params
 
     @property

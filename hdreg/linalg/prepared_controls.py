@@ -151,11 +151,11 @@ class PreparedControls:
 
     def rdot_noting_free(self, vectors: Array) -> Array:
         """`rdot`, in a pass that also finds W' U if that is small, which spares another."""
-        if vectors.ndim > 1 or self._along_free is not None or self.free.m > _FEW_FREE:
+        if self._along_free is not None or self.free.m > _FEW_FREE:
             return self.rdot(vectors)
         products = self.rdot(np.column_stack([vectors, self.free.basis]))
-        self._along_free = products[:, 1:]
-        return products[:, 0].copy()
+        own, self._along_free = np.hsplit(products, [products.shape[1] - self.free.m])
+        return own.reshape(-1, *vectors.shape[1:]).copy()
 
     def along_free(self, direction: Array) -> Array:
         """W' U @ direction, for a direction in T that is orthogonal to its constant."""

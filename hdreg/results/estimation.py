@@ -17,7 +17,7 @@ from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
 from hdreg.inference.conventional import Conventional
 from hdreg.inference.covariance import Covariance, Estimates, Homoskedastic
-from hdreg.inference.fit import Fit
+from hdreg.inference.fit import Fit, Outcomes
 from hdreg.inference.ridge import RidgePath
 from hdreg.inference.robust import CONVENTIONAL, robust_covariance
 from hdreg.inference.variance import NoiseVariance
@@ -31,6 +31,7 @@ from hdreg.tables.labels import Groups
 _MANY_LEVELS = 10
 _MANY_BESIDE_EFFECTS = 50  # where effects are absorbed, a factor in unpen() is there to be read
 _MANY_INDICATORS = 20
+_TOGETHER = 32  # outcomes whose coefficients come from one pass over W
 
 
 def largest(sizes: Array, count: int) -> Array:
@@ -80,6 +81,10 @@ class Estimation:
                 shared[ridge] = NoiseVariance(design.under(ridge))
             fit = Fit(shared[ridge].design, one.y, one.T, shared[ridge])
             estimations.append(cls(one, fit, clusters, options))
+        for start in range(0, len(estimations) - 1, _TOGETHER) if len(shared) == 1 else ():
+            outcomes = Outcomes(fit.design)
+            for est in estimations[start : start + _TOGETHER]:
+                est.fit.join(outcomes)
         return estimations
 
     def refit(self, sample: Sample) -> Fit:

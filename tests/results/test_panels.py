@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from linearmodels import PanelOLS
 from scipy import stats
 
-from hdreg import HdregError, HdregWarning, SizeError, compare, hdols
+from hdreg import HdregError, HdregWarning, SizeError, compare, hdols, simulate
 from hdreg.design import design
 from hdreg.linalg import effects, indicator_matrix
 from tests.design.test_absorbed import assert_same_statistics
@@ -161,3 +161,16 @@ def test_a_table_beside_pyfixest_and_linearmodels():
     for rename in ({"nope": "a"}, {"D": "x1"}):
         with pytest.raises(HdregError):
             compare([ours], rename=rename)
+
+
+@pytest.mark.parametrize("q", [5, 90])
+@pytest.mark.parametrize("options", [{}, {"standardize": True, "ridge": 2.0}, {"ridge": "loo"}])
+def test_outcomes_that_share_their_work_equal_separate_fits(q, options):
+    data = simulate.treatment(50, q, "normal", seed=0)
+    data = data.join(simulate.covariates(50, 34, seed=1).add_prefix("y"))
+    fits = hdols(f"yx1:yx34 ~ unpen(D) + x1:x{q}", data, **options)
+    for name in ("yx2", "yx1", "yx32", "yx34"):
+        alone = hdols(f"{name} ~ unpen(D) + x1:x{q}", data, **options)
+        assert_close(fits[name].params, alone.params)
+        checks = [res.diagnostics().confounding_pvalue for res in (fits[name], alone)]
+        assert_close(*checks)
