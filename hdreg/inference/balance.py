@@ -53,7 +53,7 @@ def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> fl
             members, values = clusters, means
     order = _canonical_order(fit, position, unit, members)
     rank = np.argsort(order)[members]
-    known, key = fit.outcomes.checks if fit.outcomes else {}, (position, rank.tobytes())
+    known, key = fit.shared.checks if fit.shared else {}, (position, rank.tobytes())
     if key not in known:
         within = unit / free.root - values[members]
         known[key] = _permuted(design, direction, values[order], rank, within)

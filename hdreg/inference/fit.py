@@ -37,7 +37,7 @@ def _polished(design: Factorization, y: Array, T: FreeMatrix, params: Array) -> 
     return params + mul(weights, mul(weights.T, gradient))
 
 
-class Outcomes:
+class SharedWork:
     """Several responses of one design, which share a pass over W and the check for confounding."""
 
     def __init__(self, design: Factorization) -> None:
@@ -61,11 +61,11 @@ class Fit(Response):
         # It belongs to the design alone, so several responses can share it.
         self.variance = variance or NoiseVariance(design)
         self._sigma2: dict[str, float] = {}
-        self.outcomes: Outcomes | None = None
+        self.shared: SharedWork | None = None
 
-    def join(self, outcomes: Outcomes) -> None:
-        self.outcomes, self._column = outcomes, len(outcomes.responses)
-        outcomes.responses.append(self.y)
+    def join(self, shared: SharedWork) -> None:
+        self.shared, self._column = shared, len(shared.responses)
+        shared.responses.append(self.y)
 
     @cached_property
     def tau(self) -> Array:
@@ -75,7 +75,7 @@ class Fit(Response):
 
     @cached_property
     def params(self) -> Array:
-        params = self.outcomes.params[:, self._column] if self.outcomes else coefficients(self)
+        params = self.shared.params[:, self._column] if self.shared else coefficients(self)
         return _polished(self.design, self.y, self.T, params) if self._worth_polishing else params
 
     @property

@@ -17,7 +17,7 @@ from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
 from hdreg.inference.conventional import Conventional
 from hdreg.inference.covariance import Covariance, Estimates, Homoskedastic
-from hdreg.inference.fit import Fit, Outcomes
+from hdreg.inference.fit import Fit, SharedWork
 from hdreg.inference.ridge import RidgePath
 from hdreg.inference.robust import CONVENTIONAL, robust_covariance
 from hdreg.inference.variance import NoiseVariance
@@ -82,9 +82,9 @@ class Estimation:
             fit = Fit(shared[ridge].design, one.y, one.T, shared[ridge])
             estimations.append(cls(one, fit, clusters, options))
         for start in range(0, len(estimations) - 1, _TOGETHER) if len(shared) == 1 else ():
-            outcomes = Outcomes(fit.design)
+            work = SharedWork(fit.design)
             for est in estimations[start : start + _TOGETHER]:
-                est.fit.join(outcomes)
+                est.fit.join(work)
         return estimations
 
     def refit(self, sample: Sample) -> Fit:
