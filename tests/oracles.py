@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import mpmath
 import numpy as np
 from numpy.linalg import inv, pinv
+from scipy import stats
 from scipy.linalg import null_space
 
 from hdreg import HDOLS
@@ -16,6 +17,14 @@ def assert_close(actual, expected, tolerance=1e-9):
     scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0) or 1.0
     assert np.shape(actual) == expected.shape
     np.testing.assert_allclose(np.asarray(actual, float), expected, rtol=0, atol=tolerance * scale)
+
+
+def assert_standard_normal(statistics):
+    """The mean and the mean square, each tested at 0.1%. 120 draws notice errors 30% too small."""
+    count = len(statistics)
+    assert abs(np.mean(statistics)) < stats.norm.isf(0.0005) / np.sqrt(count)
+    lower, upper = stats.chi2.interval(0.999, count)
+    assert lower < np.sum(np.square(statistics)) < upper
 
 
 @dataclass

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.linalg import null_space
 from sklearn.linear_model import Lasso
 
@@ -144,19 +145,20 @@ def test_tall_data_is_near_least_squares_and_needs_no_square_matrix():
         hdreg.set_memory_limit(previous)
 
 
-def test_intervals_cover_where_the_fits_own_does_not():
-    covered = np.zeros(3)
-    for seed in range(30):
+def test_the_adaptive_effect_is_calibrated_where_the_fits_own_interval_fails():
+    """Under dense confounding, the p-value of the true effect as a normal score."""
+    scores, own_covers = [], []
+    for seed in range(120):
         rng = np.random.default_rng(seed)
-        W = rng.normal(size=(80, 240))
-        shared = W[:, : 240 if seed % 2 else 2].mean(axis=1)
-        D = shared / shared.std() + rng.normal(size=80)
-        res = HDOLS(
-            2 * D + shared / shared.std() + rng.normal(size=80), W, np.c_[np.ones(80), D]
-        ).fit()
-        intervals = res.effect().conf_int(), res.conf_int().iloc[1]
-        covered[:2] += [lower < 2 < upper for lower, upper in intervals]
-    assert covered[0] >= 25 and covered[1] <= 8  # 25 is the 0.3% quantile of a binomial(30, 0.95)
+        W = rng.normal(size=(60, 180))
+        shared = W.sum(axis=1) / np.sqrt(180)
+        D = shared + rng.normal(size=60)
+        res = HDOLS(shared + rng.normal(size=60), W, np.c_[np.ones(60), D]).fit()
+        scores.append(stats.norm.isf(res.effect().pvalue / 2))
+        own_covers.append(res.pvalues.iloc[1] > 0.05)
+    lower, upper = stats.chi2.interval(0.999, len(scores))
+    assert lower < np.sum(np.square(scores)) < upper
+    assert np.mean(own_covers) < 0.5
 
 
 def test_cautions(rng):
