@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hdreg.effects.clusters import Clusters, between, within
-from hdreg.effects.columns import SPANNED, TIED, Determined, summing
+from hdreg.effects.columns import SPANNED, TIED, Determined, span, summing
 from hdreg.effects.confounders import free_strongest
 from hdreg.effects.directions import Coordinates, set_free
 from hdreg.effects.laws import Law, MixtureLaw, StudentLaw
@@ -104,6 +104,10 @@ class AdaptiveModel:
         )
         if self._is_determined(whole):
             raise Determined(self.selected)
+        if self.averaged and study.crossing is not None:
+            regressors = span(np.column_stack([left[:, 0], columns.dense(freed.positions)]))
+            self._grouping = grouping
+            self._row_residuals = left - mul(regressors, mul(regressors.T, left))
 
     def _require_enough(self, count: int) -> None:
         if count < _FEWEST_DIRECTIONS:
@@ -161,18 +165,18 @@ class AdaptiveModel:
             slope = float((outcome[0] + size * (d @ z) / (d @ d)) / unit)
             return Adaptive(StudentLaw(slope, 0.0, data.count - 1.0), 0.0, 0.0)
         found = posterior(data)
-        widening, df = self._robustness(data, self._rest @ mixture, found.weight, found.slope)
+        widening, df = self._robustness(data, mixture, found.weight, found.slope)
         widening *= np.sqrt(1 + _SEARCH_COST * self._searched / data.count)
         means, deviations = outcome[0] + size * found.mean, size * np.sqrt(found.variance)
         law = MixtureLaw(found.mass, means / unit, deviations / unit, float(widening), df)
         return Adaptive(law, _determined(found, data), _prior_share(found))
 
     def _robustness(
-        self, data: Coordinates, rest: Array, weight: Array, slope: Array
+        self, data: Coordinates, mixture: Array, weight: Array, slope: Array
     ) -> tuple[float, float]:
         """The sandwich's standard error over the model's (at least 1), and its Satterthwaite df."""
         directions, reached = self._directions, data.values > 0
-        d, z = data.rows.T
+        (d, z), rest = data.rows.T, self._rest @ mixture
         along = (np.sqrt(weight)[:, None] * np.column_stack([d, z - slope * d]))[reached]
         rest = np.sqrt(weight[-1]) * np.column_stack([rest[:, 0], rest @ [-slope[-1], 1.0]])
         both = mul(directions.vectors, mul(self._kept, along)) + rest
@@ -181,6 +185,12 @@ class AdaptiveModel:
         scores, sizes, (crossed, most_df) = white_v * e, white_v * v, (0.0, np.inf)
         if directions.groups is None:
             slack = directions.slack - column_squares(freed.T) - sizes / sizes.sum()
+            if self._study.crossing is not None:
+                influence = mul(directions.vectors, mul(self._kept, (weight * d)[reached]))
+                influence += np.sqrt(weight[-1]) * rest[:, 0]
+                residuals = self._row_residuals @ mixture[:, 1]
+                by_row = self._grouping.row_scores(scores, influence, residuals)
+                crossed, most_df = self._study.crossing_variance(by_row)
         else:
             sums = summing(directions.groups)
             crossed, most_df = self._study.crossing_variance(scores)

@@ -66,6 +66,17 @@ class Clusters:
         values, vectors = scipy.linalg.eigh(mul(basis.T, self._explained(basis)))
         return values[values > SPANNED], mul(basis, vectors[:, values > SPANNED])
 
+    def row_scores(self, scores: Array, influence: Array, residuals: Array) -> Array:
+        """Share out the scores of the clusters' means among their rows.
+
+        A mean hides the shocks that its rows share with other clusters. So each row also gets its
+        residual's deviation from the mean, times the weight that the estimate puts on the row.
+        """
+        deviations = residuals - self.sums.T @ (self.sums @ residuals)
+        row_weights = self.sums.T @ (influence / np.sqrt(np.bincount(self.codes)))
+        shares = self.free.root**2 / self.totals[self.codes]
+        return shares * scores[self.codes] + row_weights * deviations
+
     def hold_constant(self, variable: Array) -> bool:
         """Whether a variable, in the user's units, is the same throughout each cluster."""
         one_each = np.empty(self.count)

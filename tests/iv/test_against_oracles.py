@@ -167,9 +167,10 @@ def test_selection(study, cov_type, select, endogenous):
         assert_same_set(iv, wanted)
 
 
-@pytest.mark.parametrize("study", [STUDIES[k] for k in (1, 2, 5, 7, 11)], ids=str)
+@pytest.mark.parametrize("study", [STUDIES[k] for k in (1, 2, 5, 7, 11, 12)], ids=str)
 def test_the_adaptive_set(study):
-    study = replace(study, relevance=0.3)  # two grids need not agree on a p-value of 1e-12
+    # A bounded set, but no p-values of 1e-12, on which two grids need not agree.
+    study = replace(study, relevance=0.6 if study.cluster == "unit + year" else 0.3)
     data, iv = study.arrays, fit(study, ["X"], method="adaptive")
     y, D = data["u"], data["X"]
     model = AdaptiveModel(data, "z1", np.column_stack([residual(y, D, data.T), D]))

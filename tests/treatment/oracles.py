@@ -276,16 +276,25 @@ class AdaptiveModel:
         self._leverage = np.sum(orth(np.hstack([T, self._F]), 1e-10) ** 2, axis=1)
         self.d = self._coordinates @ self._treatment
 
+    def _row_scores(self, outcome, scores, row_weights):
+        data, members = self._data, indicators(self._first)
+        r = residual(outcome, self._treatment, data.T, data.W[:, self.selected])
+        deviations = residual(r, members * np.sqrt(data.weights)[:, None])
+        shares = data.weights / (members @ (data.weights @ members))
+        return shares * (members @ scores) + row_weights * deviations
+
     def effect(self, outcome, cells=(18, 18, 10)):
         d, z, k, S = self.d, self._coordinates @ outcome, len(self.s), self._precision
         found = posterior(d, z, self.s, cells)
         v, e = (self._vectors @ (np.sqrt(found.weight) * x) for x in (d, z - found.slope * d))
         sums = summing(self._groups, len(v))
         scores, information = (S @ v * e) @ sums, (S @ v * v) @ sums
-        h, (C, second_df) = self._leverage, (0.0, np.inf)
+        h, by_row = self._leverage, S @ v * e
         if self._groups is not None:
             h = 1 / len(scores) + np.sum(((self._F.T * (S @ v)) @ sums) ** 2, axis=0) / information
-            C, second_df = second_way_variance(S @ v * e, self._first, self._second)
+        if self.averaged:
+            by_row = self._row_scores(outcome, scores, self._coordinates.T @ (found.weight * d))
+        C, second_df = second_way_variance(by_row, self._first, self._second)
         sandwich = C + np.sum(scores**2 / np.maximum(1 - h - information / (v @ S @ v), 0.1))
         ratio = (k - 1) / (v @ S @ v) / (e @ S @ e) * sandwich
         df = min(information.sum() ** 2 / np.sum(information**2), len(scores) - 1, k - 1, second_df)

@@ -134,4 +134,6 @@ STUDIES = [
     Study(q=30, cluster="unit + state"),
     Study(cluster="unit", by_unit=True, units=40),
     Study(q=12, cluster="unit", by_unit=True, units=40, weighted=True, absorbed="year", free="age"),
+    Study(q=12, cluster="unit + year", by_unit=True, units=40, weighted=True, absorbed="year"),
+    Study(q=60, cluster="unit + year", by_unit=True, units=40),
 ]

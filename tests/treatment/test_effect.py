@@ -216,3 +216,14 @@ def test_a_single_treated_row_or_cluster_gets_a_caution():
     assert np.isnan(effect.conf_int()).all() and "a single one is treated" in effect.cautions[-1]
     effect = hdols("y ~ unpen(D) | g", data, cluster="g").effect(method="selection")
     assert "means nothing" in effect.cautions[-1]
+
+
+def test_a_treatment_by_cluster_allows_for_shocks_in_the_second_way(rng):
+    """The effect varies by year, so the mean of ten years' effects is all that the data show."""
+    unit, year = np.divmod(np.arange(600), 10)
+    D, by_year = 1.0 * (unit % 2), rng.normal(size=10)
+    data = simulate.covariates(600, 5, seed=rng).assign(D=D, unit=unit, year=year)
+    data["y"] = D * by_year[year] + 0.05 * rng.normal(size=600)
+    effect = hdols("y ~ unpen(D) + x1:x5 | year", data, cluster="unit + year").effect()
+    wanted = stats.ttest_1samp(by_year, 0).confidence_interval()
+    assert effect.conf_int() == pytest.approx(wanted, abs=0.1 * np.ptp(wanted))
