@@ -10,10 +10,10 @@ from hdreg.errors import (
     OptionError,
     SizeError,
 )
+from hdreg.iv.results import HDIVResults
 from hdreg.memory import set_memory_limit
 from hdreg.model import HDOLS, hdiv, hdols
-from hdreg.results.compare import compare
-from hdreg.results.iv import HDIVResults
+from hdreg.report.compare import compare
 from hdreg.results.results import HDOLSResults
 
 __version__ = "0.2.0"

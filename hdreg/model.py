@@ -9,12 +9,12 @@ from hdreg.design.from_formula import read_frame
 from hdreg.design.instruments import read_instrumented
 from hdreg.design.sample import NonFiniteColumns
 from hdreg.errors import OptionError, require_choice
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.options import Options
 from hdreg.formula.callers import callers_names
-from hdreg.instruments.selection import SELECT
-from hdreg.results.estimation import Estimation
-from hdreg.results.iv import HDIVResults
-from hdreg.results.iv_methods import METHODS, Problem
-from hdreg.results.options import Options
+from hdreg.iv.methods import METHODS, Problem
+from hdreg.iv.results import HDIVResults
+from hdreg.iv.selection import SELECT
 from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
 from hdreg.tables.table import Table

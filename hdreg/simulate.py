@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, OptionError, require_choice, require_count
-from hdreg.inference.fit import coefficients
-from hdreg.inference.response import Response
-from hdreg.inference.variance import ESTIMATES
-from hdreg.linalg.blas import Array
+from hdreg.numerics.blas import Array
+from hdreg.ols.fit import coefficients
+from hdreg.ols.response import Response
+from hdreg.ols.variance import ESTIMATES
 from hdreg.results.results import HDOLSResults
 
 __all__ = ["covariates", "exact_bias", "refit", "regression", "treatment"]

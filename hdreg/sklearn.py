@@ -18,8 +18,8 @@ except ImportError as error:
 
 from hdreg.design.pieces import densify
 from hdreg.errors import DataError, OptionError, suggestion
-from hdreg.linalg.blas import Array
 from hdreg.model import HDOLS
+from hdreg.numerics.blas import Array
 
 __all__ = ["HDOLSRegressor"]
 

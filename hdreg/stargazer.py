@@ -16,7 +16,7 @@ from typing import Any
 
 from stargazer.translators import register_class
 
-from hdreg.results.iv import HDIVResults
+from hdreg.iv.results import HDIVResults
 from hdreg.results.results import HDOLSResults
 
 __all__: list[str] = []

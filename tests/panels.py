@@ -8,8 +8,8 @@ import scipy.linalg
 
 from hdreg import HDOLS
 from hdreg.design.absorbed import Absorbed
-from hdreg.results.estimation import Estimation
-from hdreg.results.options import Options
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.options import Options
 from hdreg.results.results import HDOLSResults
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import hdreg
+from hdreg.report.result import Result
 from hdreg.report.summary import Summary
-from hdreg.results.base import Result
 from hdreg.results.model_view import ModelView
 
 SHARED = {"errors", "memory", "progress"}

@@ -10,7 +10,7 @@ import pytest
 
 import hdreg
 from hdreg import HDOLS, hdols, simulate
-from hdreg.linalg import dask_storage
+from hdreg.storage import dask_storage
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from hdreg.errors import IdentificationError, listing
-from hdreg.linalg.blas import Array
-from hdreg.linalg.effects import Effects
+from hdreg.linalg.absorbed import Effects
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
+from hdreg.numerics.blas import Array
 
 if TYPE_CHECKING:
     from hdreg.design.sample import Sample

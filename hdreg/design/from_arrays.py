@@ -15,8 +15,8 @@ from hdreg.design import arguments
 from hdreg.design.pieces import densify, read_numbers
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, listing
-from hdreg.linalg.blas import Array
-from hdreg.linalg.raw_controls import RawControls, is_dask, store
+from hdreg.numerics.blas import Array
+from hdreg.storage.raw_controls import RawControls, is_dask, store
 from hdreg.tables.containers import as_column, is_table
 from hdreg.tables.labels import Groups
 from hdreg.tables.missing import Gaps

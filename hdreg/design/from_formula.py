@@ -12,17 +12,17 @@ import numpy as np
 
 from hdreg.design import arguments
 from hdreg.design.absorbed import Absorbed
-from hdreg.design.design import Design
 from hdreg.design.lookup import find_columns
 from hdreg.design.pieces import Values
 from hdreg.design.sample import Sample, Source
+from hdreg.design.spec import Design
 from hdreg.errors import listing
 from hdreg.formula.syntax import parse_formula
-from hdreg.linalg.blas import Array
-from hdreg.linalg.fingerprint import Guard
-from hdreg.linalg.indicator_matrix import IndicatorMatrix
-from hdreg.linalg.raw_controls import RawControls, store
 from hdreg.linalg.solve import require_workspace
+from hdreg.numerics.blas import Array
+from hdreg.storage.fingerprint import Guard
+from hdreg.storage.indicator_matrix import IndicatorMatrix
+from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.labels import Groups
 from hdreg.tables.missing import Gaps
 from hdreg.tables.rows import Rows

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.design.design import Design
 from hdreg.design.from_formula import locate, read_frame
 from hdreg.design.sample import Sample
+from hdreg.design.spec import Design
 from hdreg.errors import FormulaError, listing
 from hdreg.formula.expansion import Expansion
 from hdreg.formula.instruments import split_instruments
 from hdreg.formula.syntax import Dot, parse_formula, parse_terms, summands
 from hdreg.formula.terms import Atoms, Terms
-from hdreg.linalg.blas import Array
-from hdreg.linalg.raw_controls import RawControls, store
 from hdreg.memory import require_memory
+from hdreg.numerics.blas import Array
+from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.labels import Groups
 from hdreg.tables.table import Table
 

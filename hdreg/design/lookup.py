@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from hdreg.design.design import Design
+from hdreg.design.spec import Design
 from hdreg.errors import FormulaError, OptionError, listing, suggestion
 from hdreg.formula.expansion import REMOVED, Expansion
 from hdreg.formula.expressions import Expression

@@ -12,10 +12,10 @@ import pandas as pd
 from hdreg.design.from_arrays import Matrix, read_columns, read_matrix
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, OptionError, counted, listing, warn
-from hdreg.linalg.blas import Array
-from hdreg.linalg.effects import indicators
-from hdreg.linalg.indicator_matrix import FreeMatrix, times
-from hdreg.linalg.raw_controls import RawControls, store
+from hdreg.linalg.absorbed import indicators
+from hdreg.numerics.blas import Array
+from hdreg.storage.indicator_matrix import FreeMatrix, times
+from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.containers import row_as_frame
 from hdreg.tables.missing import Gaps
 from hdreg.tables.names import find_named

@@ -11,17 +11,17 @@ import numpy as np
 
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.collinear import RedundantColumns, explain
-from hdreg.design.design import Design
+from hdreg.design.spec import Design
 from hdreg.errors import DataError, IdentificationError, counted, listing
-from hdreg.linalg.blas import Array, column_squares
-from hdreg.linalg.effects import Effects
+from hdreg.linalg.absorbed import Effects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import CollinearColumns
-from hdreg.linalg.indicator_matrix import FreeMatrix, IndicatorMatrix, free_squares
 from hdreg.linalg.listed import RedundantIndicators, factorize_listed
 from hdreg.linalg.prepared_controls import NonFiniteControls
-from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.solve import factorize
+from hdreg.numerics.blas import Array, column_squares
+from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, free_squares
+from hdreg.storage.raw_controls import RawControls
 from hdreg.tables.rows import Rows
 from hdreg.tables.snapshot import Snapshot
 

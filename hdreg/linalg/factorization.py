@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.linalg.blas import Array, mul, probe, right_inverse, scale_rows
 from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.squares import dense
+from hdreg.numerics.blas import Array, mul, probe, right_inverse, scale_rows
 
 
 class Factorization(ABC):

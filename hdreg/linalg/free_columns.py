@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from hdreg.linalg.blas import (
+from hdreg.linalg.absorbed import Effects
+from hdreg.numerics.blas import (
     Array,
     column_squares,
     mul,
@@ -17,7 +18,6 @@ from hdreg.linalg.blas import (
     thin_qr,
     thin_svd,
 )
-from hdreg.linalg.effects import Effects
 
 
 class CollinearColumns(Exception):

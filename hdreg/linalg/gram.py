@@ -10,7 +10,10 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from hdreg.linalg.blas import (
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.operators import Dense, Outer
+from hdreg.linalg.prepared_controls import Gram, PreparedControls
+from hdreg.numerics.blas import (
     EPS,
     Array,
     column_squares,
@@ -24,9 +27,6 @@ from hdreg.linalg.blas import (
     scale_rows,
     thin_qr,
 )
-from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.operators import Dense, Outer
-from hdreg.linalg.prepared_controls import Gram, PreparedControls
 from hdreg.progress import announced
 
 # The largest accepted bound on the relative error, eps ||K||_F ||P||_F.

@@ -13,16 +13,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.errors import IdentificationError
-from hdreg.linalg.blas import Array, column_squares, mul, probe, scale_rows, thin_svd
-from hdreg.linalg.effects import Effects
+from hdreg.linalg.absorbed import Effects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
-from hdreg.linalg.indicator_matrix import IndicatorMatrix
 from hdreg.linalg.operators import Symmetric
-from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.solve import factorize
 from hdreg.linalg.squares import Square
-from hdreg.linalg.storage import block_slices
+from hdreg.numerics.blas import Array, column_squares, mul, probe, scale_rows, thin_svd
+from hdreg.numerics.blocks import block_slices
+from hdreg.storage.indicator_matrix import IndicatorMatrix
+from hdreg.storage.raw_controls import RawControls
 
 
 class RedundantIndicators(Exception):

@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.linalg.blas import (
+from hdreg.linalg.absorbed import Effects
+from hdreg.linalg.squares import Factored, Product, Square, add, product
+from hdreg.linalg.tall_matrix import Explicit, TallMatrix
+from hdreg.numerics.blas import (
     Array,
     column_squares,
     lower_gram,
@@ -20,10 +23,7 @@ from hdreg.linalg.blas import (
     row_squares,
     thin_qr,
 )
-from hdreg.linalg.effects import Effects
-from hdreg.linalg.squares import Factored, Product, Square, add, product
-from hdreg.linalg.storage import block_slices
-from hdreg.linalg.tall_matrix import Explicit, TallMatrix
+from hdreg.numerics.blocks import block_slices
 
 # Below this, 1 - leverage has lost too many digits and is computed again from its definition.
 NEARLY_NULL = 1e-4

@@ -10,7 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dsyr2k
 
-from hdreg.linalg.blas import (
+from hdreg.linalg.free_columns import FreeColumns
+from hdreg.linalg.operators import Dense, Symmetric
+from hdreg.numerics.blas import (
     EPS,
     Array,
     column_squares,
@@ -22,10 +24,10 @@ from hdreg.linalg.blas import (
     subtract_product,
     thin_qr,
 )
-from hdreg.linalg.free_columns import FreeColumns
-from hdreg.linalg.operators import Dense, Symmetric
-from hdreg.linalg.raw_controls import RawControls
-from hdreg.linalg.storage import MEAN, SPREAD, SQUARES, SparseStorage, block_moments, block_slices
+from hdreg.numerics.blocks import block_slices
+from hdreg.storage.interface import MEAN, SPREAD, SQUARES, block_moments
+from hdreg.storage.local import SparseStorage
+from hdreg.storage.raw_controls import RawControls
 
 _FEW_FREE = 4
 

@@ -14,7 +14,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from hdreg.linalg.blas import (
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.operators import Complement, Outer
+from hdreg.linalg.prepared_controls import PreparedControls
+from hdreg.linalg.tall_matrix import Explicit, TallMatrix
+from hdreg.numerics.blas import (
     EPS,
     Array,
     column_squares,
@@ -25,12 +29,9 @@ from hdreg.linalg.blas import (
     thin_qr,
     thin_svd,
 )
-from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.operators import Complement, Outer
-from hdreg.linalg.prepared_controls import PreparedControls
-from hdreg.linalg.storage import SQUARES, block_slices
-from hdreg.linalg.tall_matrix import Explicit, TallMatrix
+from hdreg.numerics.blocks import block_slices
 from hdreg.progress import announced
+from hdreg.storage.interface import SQUARES
 
 _TIER_RATIO = 64.0
 

@@ -17,13 +17,13 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from hdreg.linalg.blas import EPS, Array, lower_gram, mul, probe, rank_tolerance, thin_qr
 from hdreg.linalg.gram import ERROR_LIMIT, is_null
 from hdreg.linalg.operators import Outer
 from hdreg.linalg.prepared_controls import Gram, Preparation, PreparedControls
 from hdreg.linalg.qr import Reduction, Tier
-from hdreg.linalg.storage import SQUARES, block_moments
 from hdreg.linalg.tall_matrix import Explicit
+from hdreg.numerics.blas import EPS, Array, lower_gram, mul, probe, rank_tolerance, thin_qr
+from hdreg.storage.interface import SQUARES, block_moments
 
 _NULL, _CLEAR = 1e-11, 1e-2  # every pivot of Y Y' must lie outside these, or the rank is in doubt
 _SIMILAR = 1e3  # among columns whose lengths differ by less, QR would be no more accurate

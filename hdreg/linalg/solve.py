@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from hdreg.linalg.blas import Array
-from hdreg.linalg.effects import Effects
+from hdreg.linalg.absorbed import Effects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.gram import factorize_by_gram
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import QRFactorization, reduce_by_qr
-from hdreg.linalg.raw_controls import RawControls
 from hdreg.linalg.refined import reduce_by_refinement
 from hdreg.linalg.tall_sparse import reduce_sparse
 from hdreg.memory import require_memory
+from hdreg.numerics.blas import Array
+from hdreg.storage.raw_controls import RawControls
 
 _ADVICE = (
     "If W is what fills the memory, pass it to HDOLS as a sparse matrix or a Dask array, which "

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.linalg.blas import Array, lower_gram, mirror, mul, scale_rows
-from hdreg.linalg.storage import block_slices
+from hdreg.numerics.blas import Array, lower_gram, mirror, mul, scale_rows
+from hdreg.numerics.blocks import block_slices
 
 _SMALL_ORDER = 400  # up to this order, forming a matrix beats crossing its sparse factors
 _CROWDED = 0.2  # a sparse matrix this full is faster as a dense one

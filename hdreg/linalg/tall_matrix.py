@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.linalg.blas import Array, mul, row_squares
 from hdreg.linalg.squares import summing
-from hdreg.linalg.storage import block_slices
 from hdreg.memory import require_memory
+from hdreg.numerics.blas import Array, mul, row_squares
+from hdreg.numerics.blocks import block_slices
 
 
 class Explicit:

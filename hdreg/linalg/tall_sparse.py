@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.linalg.blas import (
+from hdreg.linalg.gram import ERROR_LIMIT
+from hdreg.linalg.operators import Complement
+from hdreg.linalg.prepared_controls import PreparedControls
+from hdreg.linalg.qr import Reduction
+from hdreg.linalg.tall_matrix import Implicit
+from hdreg.memory import require_memory
+from hdreg.numerics.blas import (
     EPS,
     Array,
     column_squares,
@@ -20,13 +26,7 @@ from hdreg.linalg.blas import (
     probe,
     rank_tolerance,
 )
-from hdreg.linalg.gram import ERROR_LIMIT
-from hdreg.linalg.operators import Complement
-from hdreg.linalg.prepared_controls import PreparedControls
-from hdreg.linalg.qr import Reduction
-from hdreg.linalg.storage import block_slices
-from hdreg.linalg.tall_matrix import Implicit
-from hdreg.memory import require_memory
+from hdreg.numerics.blocks import block_slices
 
 
 def _prepared(controls: PreparedControls) -> tuple[Any, Array, Array]:

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from hdreg.report.cells import one_line
-from hdreg.report.tables import Table
+from hdreg.report.text_table import Table
 
 _ESCAPES = {
     **{char: "\\" + char for char in "&%$#_{}"},

@@ -11,7 +11,7 @@ from tabulate import tabulate
 
 from hdreg.report import latex
 from hdreg.report.cells import one_line, shorten
-from hdreg.report.tables import Table
+from hdreg.report.text_table import Table
 
 _WIDTH = 88
 _LONGEST_CELL = 60

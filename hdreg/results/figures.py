@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from hdreg.errors import require_count, require_level
-from hdreg.inference.ridge import RidgePath
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.ridge import RidgePath
 from hdreg.report import cells, plots
-from hdreg.results.estimation import Estimation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdreg.design.sample import Sample
-from hdreg.linalg.blas import Array
-from hdreg.results.base import Immutable
+from hdreg.numerics.blas import Array
+from hdreg.report.result import Immutable
 
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray

@@ -9,18 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdreg.analysis.balance import LEVEL, Predictability, effective_size
+from hdreg.analysis.bias_bound import biased_terms
+from hdreg.covariance.robust import CONVENTIONAL
+from hdreg.covariance.working_model import WEIGHT_TYPES
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError, SizeError, counted, listing
-from hdreg.inference.balance import LEVEL, effective_size
-from hdreg.inference.bias_bound import imbalance_norms
-from hdreg.inference.robust import CONVENTIONAL
-from hdreg.inference.working_model import WEIGHT_TYPES
-from hdreg.linalg.blas import Array, column_squares
+from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.prepared_controls import is_constant
-from hdreg.linalg.storage import SPREAD
+from hdreg.numerics.blas import Array, column_squares
 from hdreg.report import cells
-from hdreg.results.diagnostics import Predictability
-from hdreg.results.estimation import Estimation
+from hdreg.storage.interface import SPREAD
 
 LIMIT = (
     "The intervals ignore the bias left by the penalized controls: it is harmless if the "
@@ -44,10 +43,10 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
     yield from _meaningless(est)
     yield from _bias(est, biased)
     yield from thin_evidence(est, inferred)
-    yield from working_model(est, _treatments(est))
+    yield from working_model(est, est.treatments)
     yield from _prediction(est)
     # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
-    if biased or (not _treatments(est) and (design.ridge or design.q + design.m > design.n)):
+    if biased or (not est.treatments and (design.ridge or design.q + design.m > design.n)):
         yield from _scales(est)
     yield from _variance(est)
     yield from _rows(est)
@@ -59,23 +58,6 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
             "A penalized coefficient has no standard error where the data do not determine it. "
             "To test one, put it in unpen()."
         )
-
-
-def _treatments(est: Estimation) -> list[int]:
-    return [at for at in est.in_view.tolist() if at != est.design.free.constant]
-
-
-def biased_terms(est: Estimation) -> list[int]:
-    """The unpenalized columns in view, but for the intercept, that depend on the penalty."""
-    design, positions = est.design, np.array(_treatments(est), dtype=np.intp)
-    if not len(positions) or not design.q or (design.rank == design.q and not design.ridge):
-        return []
-    # The imbalance a'K a is usually plain to see, which saves a pass over W.
-    weights = design.weights(positions).T
-    rounding = 1e-8 * column_squares(design.controls.units) * column_squares(weights)
-    biased = design.kernel_form(weights) > rounding
-    biased[~biased] = imbalance_norms(design, positions[~biased]) > 0
-    return positions[biased].tolist()
 
 
 def _bias(est: Estimation, biased: list[int]) -> Iterator[str]:
@@ -140,7 +122,7 @@ def _prediction(est: Estimation) -> Iterator[str]:
         yield (
             f"The fit predicts worse than the mean of y: its LOO error is "
             f"{math.sqrt(1 - score):.3g} times as large. {way_out}"
-            + ("; for an effect, use effect()." if _treatments(est) and design.q else ".")
+            + ("; for an effect, use effect()." if est.treatments and design.q else ".")
         )
 
 
@@ -160,7 +142,7 @@ def _variance(est: Estimation) -> Iterator[str]:
 
 def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
     design, inferred = est.design, inferred[est.has_error(inferred)]
-    tested = np.array(_treatments(est)[:_MOST_TESTED], dtype=np.intp)
+    tested = np.array(est.treatments[:_MOST_TESTED], dtype=np.intp)
     sizes = [effective_size(design.free.weigh(weights)) for weights in design.weights(tested)]
     if sizes and min(sizes) < min(_HANDFUL, design.n / 4):
         yield (

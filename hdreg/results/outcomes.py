@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from hdreg.errors import listing, suggestion
-from hdreg.results.base import Immutable
-from hdreg.results.compare import Comparison, compare
+from hdreg.report.compare import Comparison, compare
+from hdreg.report.result import Immutable
 from hdreg.results.results import HDOLSResults
 
 

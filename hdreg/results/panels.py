@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdreg.errors import IdentificationError, OptionError, listing, require_level
-from hdreg.inference.bands import critical_values
-from hdreg.inference.covariance import Homoskedastic
-from hdreg.linalg.blas import Array
-from hdreg.memory import require_memory
+from hdreg.analysis.bands import joint_bands
+from hdreg.errors import OptionError, listing, require_level
+from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.blas import Array
 from hdreg.report import cells, plots
-from hdreg.results.estimation import Estimation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,23 +33,6 @@ def fixed_effects(est: Estimation) -> dict[str, pd.Series]:
         )
         for k, factor in enumerate(est.sample.absorbed)
     }
-
-
-def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array, Array]:
-    own = est.estimates(positions)
-    if len(lacking := positions[~(own.error > 0)]):
-        raise IdentificationError(
-            f"{listing(est.label(lacking))} has no standard error, so no band can cover it. Leave "
-            "it out, or put it in unpen()."
-        )
-    what = f"Bands over {len(positions):,} coefficients"
-    require_memory(32.0 * est.design.n * len(positions), what, "Ask for fewer terms.")
-    # In the order of the names, so that the draws do not follow the order of the columns.
-    order = np.argsort(est.label(positions))
-    matrix = est.covariance.matrix(est.design.weights(positions[order]))
-    shared, rng = isinstance(est.covariance, Homoskedastic), np.random.default_rng(0)
-    half = own.error * critical_values(matrix, own.df[order], shared, alpha, rng)[order.argsort()]
-    return own.value - half, own.value + half
 
 
 def _event_time(label: str) -> float | None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from hdreg.estimation.estimation import Estimation
 from hdreg.results import figures, panels
-from hdreg.results.estimation import Estimation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

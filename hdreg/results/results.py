@@ -8,25 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.bands import joint_bands
+from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
+from hdreg.analysis.hypotheses import FTest, TermTests, TTest
+from hdreg.analysis.prediction import Prediction
+from hdreg.covariance.interface import Homoskedastic
 from hdreg.design.arguments import clusters_after_fit
 from hdreg.design.new_rows import read_new_rows
 from hdreg.errors import OptionError, require_count, require_level
-from hdreg.inference.covariance import Homoskedastic
-from hdreg.inference.ridge import RidgePath
-from hdreg.inference.variance import ESTIMATES
-from hdreg.linalg.blas import Array
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.options import Options
+from hdreg.estimation.ridge import RidgePath
 from hdreg.memory import require_memory
+from hdreg.numerics.blas import Array
+from hdreg.ols.variance import ESTIMATES
+from hdreg.report.column import Column
+from hdreg.report.frames import tidy_table
+from hdreg.report.result import Result
 from hdreg.report.summary import Summary
 from hdreg.results import panels
-from hdreg.results.base import Result, tidy_table
-from hdreg.results.bias_bound import bias_aware_intervals, largest_bound
-from hdreg.results.column import Column, fit_column
-from hdreg.results.estimation import Estimation
-from hdreg.results.hypotheses import FTest, TermTests, TTest
+from hdreg.results.column import fit_column
 from hdreg.results.model_view import ModelView
-from hdreg.results.options import Options
 from hdreg.results.plot_methods import PlotMethods
-from hdreg.results.prediction import Prediction
 from hdreg.results.summary import summarize
 from hdreg.results.treatment_methods import TreatmentMethods
 
@@ -122,7 +125,7 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
             if bias_bound is not None:
                 raise OptionError("Simultaneous bands allow for no bias. Give joint or bias_bound.")
             chosen = self._est.positions(joint)
-            bands = panels.joint_bands(self._est, chosen, alpha)
+            bands = joint_bands(self._est, chosen, alpha)
             return pd.DataFrame(np.column_stack(bands), self._est.label(chosen))
         if bias_bound is None:
             bounds = self._est.all_estimates.interval(alpha)

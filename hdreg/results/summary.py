@@ -8,14 +8,14 @@ import numpy as np
 
 from hdreg.design.sample import Sample
 from hdreg.errors import counted
-from hdreg.inference.variance import ESTIMATES
-from hdreg.linalg.blas import Array
+from hdreg.estimation.estimation import Estimation, largest
+from hdreg.numerics.blas import Array
+from hdreg.ols.variance import ESTIMATES
 from hdreg.report import cells
+from hdreg.report.column import cluster_counts
+from hdreg.report.frames import inference_table
 from hdreg.report.summary import Summary
-from hdreg.report.tables import Table, facts
-from hdreg.results.base import inference_table
-from hdreg.results.column import cluster_counts
-from hdreg.results.estimation import Estimation, largest
+from hdreg.report.text_table import Table, facts
 from hdreg.results.notes import notes
 
 _TOP, _ALL_UP_TO = 5, 15

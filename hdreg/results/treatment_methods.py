@@ -6,14 +6,14 @@ from collections import ChainMap
 from collections.abc import Iterable
 from typing import Any, overload
 
+from hdreg.analysis.diagnostics import Diagnostics
+from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
+from hdreg.analysis.randomization.results import RandomizationTest
+from hdreg.analysis.sensitivity import Sensitivity
+from hdreg.estimation.estimation import Estimation
 from hdreg.formula.callers import callers_names
-from hdreg.results.debiased import DebiasedEffect
-from hdreg.results.diagnostics import Diagnostics
-from hdreg.results.effect import Effect, Effects, estimate_effect
-from hdreg.results.estimation import Estimation
-from hdreg.results.ovb import ControlRanking, OmittedVariableBias
-from hdreg.results.ritest import RandomizationTest
-from hdreg.results.sensitivity import Sensitivity
+from hdreg.treatment.debiased_results import DebiasedEffect
+from hdreg.treatment.results import Effect, Effects, estimate_effect
 
 
 class TreatmentMethods:

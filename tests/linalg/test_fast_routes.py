@@ -9,7 +9,9 @@ import pytest
 
 from hdreg import HDOLS, hdols, progress
 from hdreg.design import from_arrays
-from hdreg.linalg import blas, solve, storage
+from hdreg.linalg import solve
+from hdreg.numerics import blas
+from hdreg.storage import local as storage
 from tests.oracles import Problem, assert_close, exact, hard_design, problem
 
 

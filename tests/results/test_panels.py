@@ -9,8 +9,9 @@ from linearmodels import PanelOLS
 from scipy import stats
 
 from hdreg import HdregError, HdregWarning, SizeError, compare, hdols, simulate
-from hdreg.design import design
-from hdreg.linalg import effects, indicator_matrix
+from hdreg.design import spec as design
+from hdreg.linalg import absorbed as effects
+from hdreg.storage import indicator_matrix
 from tests.design.test_absorbed import assert_same_statistics
 from tests.oracles import assert_close
 from tests.panels import frame

@@ -14,11 +14,11 @@ from sklearn.linear_model import Lasso
 
 import hdreg
 from hdreg import HDOLS, HdregError, compare, hdols, simulate
-from hdreg.effects import confounders, posterior
-from hdreg.effects.directions import Coordinates, Shares
-from hdreg.effects.lasso import solve_lasso
-from hdreg.effects.laws import MixtureLaw
-from hdreg.effects.randomized import left_out
+from hdreg.treatment import confounders, posterior
+from hdreg.treatment.directions import Coordinates, Shares
+from hdreg.treatment.distributions import MixtureLaw
+from hdreg.treatment.lasso import solve_lasso
+from hdreg.treatment.randomized import left_out
 from tests.oracles import Problem, assert_close, problem
 
 METHODS = ["adaptive", "selection", "randomized"]

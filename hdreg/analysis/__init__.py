@@ -1,0 +1,1 @@
+"""What else follows from a fit. Each statistic has its mathematics and its result here."""

@@ -1,0 +1,58 @@
+"""Simultaneous (sup-t) bands: critical values that cover several estimates at once."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from hdreg.covariance.estimates import t_quantile
+from hdreg.covariance.interface import Homoskedastic
+from hdreg.errors import IdentificationError, listing
+from hdreg.estimation.estimation import Estimation
+from hdreg.memory import require_memory
+from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.blocks import block_slices
+
+_DRAWS = 100_000
+
+
+def critical_values(
+    covariance: Array, df: Array, shared_scale: bool, alpha: float, rng: np.random.Generator
+) -> Array:
+    """A multiple of its standard error for each estimate, by simulation.
+
+    With a `shared_scale`, one estimate of the noise divides them all, and the largest |t| of the
+    multivariate t distribution is exact. Otherwise each has a denominator of its own: the largest
+    |z| gives a pointwise level, and each estimate takes its own t quantile at that level.
+    """
+    errors = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    largest = np.empty(_DRAWS)
+    for some in block_slices(len(df), _DRAWS):
+        draws = rng.standard_normal((some.stop - some.start, len(df)))
+        largest[some] = np.abs(mul(draws, root.T)).max(axis=1)
+    if shared_scale:
+        largest /= np.sqrt(rng.chisquare(df[0], _DRAWS) / df[0])
+    quantile = np.quantile(largest, 1 - alpha)
+    level = 2 * (special.stdtr(df[0], -quantile) if shared_scale else special.ndtr(-quantile))
+    # The level lies between Bonferroni's and a single test's, whatever the draws say.
+    return t_quantile(df, float(np.clip(level, alpha / len(df), alpha)))
+
+
+def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array, Array]:
+    own = est.estimates(positions)
+    if len(lacking := positions[~(own.error > 0)]):
+        raise IdentificationError(
+            f"{listing(est.label(lacking))} has no standard error, so no band can cover it. Leave "
+            "it out, or put it in unpen()."
+        )
+    what = f"Bands over {len(positions):,} coefficients"
+    require_memory(32.0 * est.design.n * len(positions), what, "Ask for fewer terms.")
+    # In the order of the names, so that the draws do not follow the order of the columns.
+    order = np.argsort(est.label(positions))
+    matrix = est.covariance.matrix(est.design.weights(positions[order]))
+    shared, rng = isinstance(est.covariance, Homoskedastic), np.random.default_rng(0)
+    half = own.error * critical_values(matrix, own.df[order], shared, alpha, rng)[order.argsort()]
+    return own.value - half, own.value + half

@@ -1,0 +1,209 @@
+"""t and F tests of linear hypotheses, with statsmodels' names."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.analysis.restrictions import Restrictions, read_restrictions
+from hdreg.covariance.estimates import Estimates
+from hdreg.covariance.wald import wald_test
+from hdreg.errors import IdentificationError, OptionError, SizeError, listing, require_level
+from hdreg.estimation.estimation import Estimation
+from hdreg.memory import require_memory
+from hdreg.numerics.blas import Array, mul
+from hdreg.progress import tracked
+from hdreg.report import cells
+from hdreg.report.frames import inference_table, number_table
+from hdreg.report.result import Result
+from hdreg.report.summary import Summary
+from hdreg.report.text_table import Table
+
+
+def _contrasts(est: Estimation, hypotheses: Any) -> tuple[Restrictions, Array, Array]:
+    """The hypotheses, the estimates R b, and their row weights."""
+    read = read_restrictions(
+        hypotheses, est.sample.labels, lambda: np.flatnonzero(~np.isnan(est.all_errors))
+    )
+    positions, matrix = read.positions, read.matrix
+    if len(lacking := positions[~est.has_error(positions)]):
+        raise IdentificationError(
+            f"{listing(est.label(lacking))} is penalized and has no standard error, so it cannot "
+            "be tested. Put it in unpen() to test it."
+        )
+    weights = mul(matrix, est.design.weights(positions))
+    if np.isnan(est.covariance.variances(weights)).any():
+        raise IdentificationError(
+            f"This hypothesis has no standard error under {est.cov_type}. The summary says why."
+        )
+    return read, matrix @ est.fit.params[positions], weights
+
+
+class TTest(Result):
+    """One t test per hypothesis. As in statsmodels, values are arrays with an entry each."""
+
+    def __init__(self, est: Estimation, hypotheses: Any) -> None:
+        read, self._effect, weights = _contrasts(est, hypotheses)
+        self._null, self._written = read.values, read.written(est.sample.labels)
+        errors = np.sqrt(est.covariance.variances(weights))
+        self._test = Estimates(
+            self._effect - self._null, errors, est.covariance.degrees_of_freedom(weights)
+        )
+
+    @property
+    def effect(self) -> Array:
+        return self._effect.copy()
+
+    @property
+    def sd(self) -> Array:
+        return self._test.error.copy()
+
+    @property
+    def tvalue(self) -> Array:
+        return self._test.t
+
+    @property
+    def statistic(self) -> Array:
+        return self._test.t
+
+    @property
+    def pvalue(self) -> Array:
+        """For a single hypothesis it has no dimension, as in statsmodels, so float() works."""
+        return np.squeeze(self._test.p)
+
+    @property
+    def df_denom(self) -> float | Array:
+        df = self._test.df
+        return float(df[0]) if (df == df[0]).all() else df.copy()
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        require_level(alpha)
+        return np.column_stack(self._test.interval(alpha)) + self._null[:, None]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Its rows are named c0, c1, ... as in statsmodels."""
+        rows = [f"c{at}" for at in range(len(self._effect))]
+        columns = [self._effect, self.sd, self.tvalue, self._test.p, *self.conf_int(alpha).T]
+        names = ["coef", "std err", "t", "P>|t|", "Conf. Int. Low", "Conf. Int. Upp."]
+        return pd.DataFrame(dict(zip(names, columns, strict=True)), rows)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        require_level(alpha)
+        table = inference_table(self._written, self._test, alpha, show_df=True, null=self._null)
+        return Summary(f"t test of {_joined(self._written)}", [table])
+
+
+class FTest(Result):
+    """The joint test of all the hypotheses."""
+
+    def __init__(self, est: Estimation, hypotheses: Any) -> None:
+        read, effect, weights = _contrasts(est, hypotheses)
+        kept = _independent(read.matrix, read.values)
+        self._f, self._rank, self._df, self._p = wald_test(
+            est.covariance, weights[kept], (effect - read.values)[kept]
+        )
+        self._text = _joined(read.written(est.sample.labels))
+
+    @property
+    def fvalue(self) -> float:
+        return self._f
+
+    @property
+    def statistic(self) -> float:
+        return self._f
+
+    @property
+    def pvalue(self) -> float:
+        return self._p
+
+    @property
+    def df_num(self) -> int:
+        return self._rank
+
+    @property
+    def df_denom(self) -> float:
+        return self._df
+
+    def summary(self) -> Summary:
+        row = [
+            cells.number(self._f),
+            str(self._rank),
+            cells.degrees(self._df),
+            cells.number(self._p, 4),
+        ]
+        table = Table([row], ["F", "df_num", "df_denom", "p-value"], align="rrrr")
+        return Summary(f"F test of {self._text}", [table])
+
+
+def _testable_terms(est: Estimation) -> dict[str, Any]:
+    labels, source = est.sample.labels, est.sample.source
+    known = est.has_error(np.arange(len(labels)))
+    if source is None:
+        return {labels[at]: [at] for at in np.flatnonzero(known).tolist()}
+    design = source.design
+    terms = (
+        term for piece in design.free_pieces + design.pieces for term, _ in piece.term_widths()
+    )
+    return {
+        design.atoms.label(term) if term else "Intercept": span
+        for term in terms
+        if len(span := design.spans[tuple(sorted(term))]) and known[span].all()
+    }
+
+
+class TermTests(Result):
+    """A joint test for each term. One that cannot be tested has NaN."""
+
+    def __init__(self, est: Estimation) -> None:
+        spans = _testable_terms(est)
+        self._refusals: dict[str, str] = {}
+        rows = [
+            self._test(est, name, np.array(span))
+            for name, span in tracked(spans.items(), "testing terms")
+        ]
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        self._table = pd.DataFrame(rows, list(spans), columns)
+
+    def _test(self, est: Estimation, name: str, span: Array) -> tuple[float, float, int, float]:
+        try:
+            what = f"Testing {len(span):,} coefficients at once"
+            require_memory(32.0 * est.design.n * len(span), what, "Absorb the term after |.")
+            weights = est.design.weights(span)
+            f, rank, df, p = wald_test(est.covariance, weights, est.fit.params[span])
+        except (IdentificationError, SizeError) as refusal:
+            self._refusals[name] = str(refusal)
+            return np.nan, np.nan, len(span), np.nan
+        return f, p, rank, df
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per term: the F `statistic`, `pvalue`, `df_constraint` and `df_denom`."""
+        return self._table.copy()
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The table under statsmodels' other set of names."""
+        return self.table.set_axis(["F", "P>F", "df constraint", "df denom"], axis=1)
+
+    def summary(self) -> Summary:
+        notes = [f"{name}: {reason}" for name, reason in self._refusals.items()]
+        return Summary("Wald tests of the terms", [number_table(self.summary_frame())], notes)
+
+
+def _joined(hypotheses: list[str], most: int = 8) -> str:
+    rest = len(hypotheses) - most
+    return ", ".join(hypotheses[:most]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def _independent(matrix: Array, null: Array) -> Array:
+    """The hypotheses that the others do not imply."""
+    from scipy.linalg import qr
+
+    lengths = np.linalg.norm(matrix, axis=1)
+    unit, values = matrix / lengths[:, None], null / lengths
+    kept = np.sort(qr(unit.T, pivoting=True)[2][: np.linalg.matrix_rank(unit)])
+    implied = unit @ np.linalg.lstsq(unit[kept], values[kept], rcond=None)[0]
+    if not np.allclose(implied, values, rtol=0, atol=1e-9 * np.abs(values).max()):
+        raise OptionError("The hypotheses contradict each other.")
+    return kept

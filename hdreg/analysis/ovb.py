@@ -1,0 +1,165 @@
+"""Omitted-variable bias by Cochran's formula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.design.from_formula import extend, locate
+from hdreg.errors import OptionError, counted, require_count
+from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.blas import Array
+from hdreg.ols.cochran import imbalances, single_imbalances
+from hdreg.report import cells, plots
+from hdreg.report.frames import number_table
+from hdreg.report.result import Result
+from hdreg.report.summary import Summary
+from hdreg.report.text_table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TERMS = (
+    "impact is the column's coefficient in the long model; imbalance is the treatment's "
+    "coefficient when the short model is fitted to that column."
+)
+
+
+def _by_size(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    return table.iloc[np.argsort(-np.abs(table[column].to_numpy()), kind="stable")]
+
+
+class OmittedVariableBias(Result):
+    """The treatment's coefficient without (`short`) and with (`long`) some columns.
+
+    Corollary 1: short - long = the sum over those columns of imbalance times impact.
+    """
+
+    def __init__(
+        self, est: Estimation, omitted: Any, treatment: Any, context: Mapping[str, Any]
+    ) -> None:
+        positions, outside = locate(est.sample, omitted, context)
+        at = est.treatment(treatment, excluded=set(positions.tolist()), penalized=True)
+        self._treatment = est.sample.labels[at]
+        if at in positions:
+            raise OptionError(f"The treatment {self._treatment!r} cannot also be omitted.")
+        if outside is None:
+            long, long_fit = est.sample, est.fit
+            kept = np.delete(np.arange(len(long.labels)), positions)
+            short = long.only(kept)
+            short_fit = est.refit(short)
+        else:
+            short, long, positions = extend(est.sample, omitted, context)
+            kept = np.delete(np.arange(len(long.labels)), positions)
+            short_fit, long_fit = (
+                est.fit if short is est.sample else est.refit(short),
+                est.refit(long),
+            )
+        if self._treatment not in short.labels:
+            raise OptionError(f"No rows with {self._treatment!r} have the omitted terms.")
+        self._position, self._nobs = short.labels.index(self._treatment), len(short.y)
+        impact = long_fit.params[positions]
+        imbalance = imbalances(short_fit.design, self._position, long_fit)[positions]
+        self._table = pd.DataFrame(
+            {"impact": impact, "imbalance": imbalance, "contribution": impact * imbalance},
+            [long.labels[k] for k in positions.tolist()],
+        )
+        self._labels, self._short, self._long = (
+            short.labels,
+            short_fit.params,
+            long_fit.params[kept],
+        )
+
+    @property
+    def short(self) -> float:
+        return float(self._short[self._position])
+
+    @property
+    def long(self) -> float:
+        return float(self._long[self._position])
+
+    @property
+    def bias(self) -> float:
+        """short - long, which is also the sum of the contributions."""
+        return self.short - self.long
+
+    @property
+    def nobs(self) -> int:
+        return self._nobs
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per omitted column: impact, imbalance, and their product."""
+        return self._table.copy()
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """short, long and bias for every coefficient that both models have."""
+        columns = {"short": self._short, "long": self._long, "bias": self._short - self._long}
+        return pd.DataFrame(columns, list(self._labels), copy=True)
+
+    def summary(self, top: int = 10) -> Summary:
+        require_count("top", top, 1)
+        values = map(cells.number, (self.short, self.long, self.bias))
+        effect = Table([[self._treatment, *values]], ["", "short", "long", "bias (short - long)"])
+        table = number_table(_by_size(self._table, "contribution"), "Omitted columns", top)
+        omitted = counted(len(self._table), "column")
+        return Summary(
+            f"Bias from omitting {omitted}, on {self._nobs:,} rows", [effect, table], [_TERMS]
+        )
+
+    def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
+        """A waterfall from the long estimate to the short one."""
+        require_count("top", top, 1)
+        steps = _by_size(self._table, "contribution")["contribution"]
+        labels, values = list(steps.index[:top]), steps.to_numpy()[:top]
+        if rest := len(steps) - len(labels):
+            labels.append(counted(rest, "other column"))
+            values = np.append(values, steps.iloc[top:].sum())
+        return plots.waterfall(self.long, labels, values, self._treatment, ax)
+
+
+class ControlRanking(Result):
+    """How far the treatment's coefficient moves when each penalized column alone is omitted."""
+
+    def __init__(self, est: Estimation, treatment: Any) -> None:
+        at, m = est.treatment(treatment, penalized=True), est.sample.m
+        others: Array = np.flatnonzero(np.arange(est.design.q) + m != at)
+        if len(others) == 0:
+            raise OptionError(
+                "The model has no penalized controls to rank. Name the terms to omit."
+            )
+        self._treatment, self._long = est.sample.labels[at], float(est.fit.params[at])
+        impact, imbalance = est.fit.params[m:][others], single_imbalances(est.fit, at)[others]
+        columns = {"impact": impact, "imbalance": imbalance, "bias": impact * imbalance}
+        self._table = _by_size(pd.DataFrame(columns, est.names[others + m]), "bias")
+
+    @property
+    def long(self) -> float:
+        """The coefficient with every control."""
+        return self._long
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per penalized column, the largest absolute bias first."""
+        return self._table.copy()
+
+    def summary(self, top: int = 10) -> Summary:
+        require_count("top", top, 1)
+        lead = (
+            f"With every control, {self._treatment} has the coefficient {cells.number(self._long)}."
+        )
+        table = number_table(self._table, "The largest changes", top)
+        warning = "Each row omits one column alone, so the biases do not add up."
+        return Summary("Bias from omitting one control", [lead, table], [_TERMS, warning])
+
+    def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
+        require_count("top", top, 1)
+        bias, caption = (
+            self._table["bias"].iloc[:top],
+            "Bias from omitting it alone, in the effect of",
+        )
+        return plots.bars(list(bias.index), bias.to_numpy(), caption, self._treatment, ax)

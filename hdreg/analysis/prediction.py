@@ -1,0 +1,98 @@
+"""Predictions for new rows, with jackknife+ intervals."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from hdreg.design.new_rows import NewRows
+from hdreg.errors import require_level, warn
+from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.blas import Array
+from hdreg.numerics.blocks import block_slices
+from hdreg.ols.fit import Fit
+from hdreg.progress import tracked
+from hdreg.report.frames import number_table
+from hdreg.report.result import Result
+from hdreg.report.summary import Summary
+from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix
+
+
+class Prediction(Result):
+    def __init__(self, est: Estimation, rows: NewRows) -> None:
+        self._est, self._rows, self._mean = est, rows, est.predict(rows)
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        return pd.Series(self._rows.spread(self._mean), self._rows.index.copy())
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`mean`, and `obs_ci_lower` to `obs_ci_upper` for a new outcome."""
+        require_level(alpha)
+        design, rows = self._est.design, self._rows
+        if reason := self._why_unbounded(alpha):
+            warn(reason)
+        if self._est.clusters:
+            warn(
+                "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow."
+            )
+        bounds = np.empty((2, len(self._mean)))
+        for some in tracked(
+            block_slices(max(design.n, design.q // 4), len(self._mean)), "predicting"
+        ):
+            W = rows.W.select_rows(np.arange(some.start, some.stop)).local()
+            levels = None if rows.levels is None else rows.levels[some]
+            bounds[:, some] = jackknife_plus(
+                self._est.fit, rows.T[some], W, self._mean[some], alpha, levels
+            )
+        columns = {"mean": self._mean, "obs_ci_lower": bounds[0], "obs_ci_upper": bounds[1]}
+        return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())
+
+    def _why_unbounded(self, alpha: float) -> str:
+        count = int((~self._est.design.singletons).sum())
+        if order_statistic(count, alpha):
+            return ""
+        return (
+            f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded: a new "
+            f"row misses by more than all {count} LOO residuals one time in {count + 1}. Fit at "
+            f"least {math.ceil(1 / alpha - 1 - 1e-9):,} rows, or use an alpha of "
+            f"{math.ceil(1000 / (count + 1)) / 1000:g} or more."
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        table = number_table(self.summary_frame(alpha), "Rows", 10)
+        note = "Jackknife+ intervals are for new rows that are drawn like the fitted ones."
+        notes = list(filter(None, [self._why_unbounded(alpha), note]))
+        return Summary(f"Predictions with {100 * (1 - alpha):g}% intervals", [table], notes)
+
+
+def order_statistic(rows: int, alpha: float) -> int:
+    """Which LOO value bounds the interval. Zero means too few rows for a finite one."""
+    return math.floor(alpha * (rows + 1) + 1e-9)
+
+
+def jackknife_plus(
+    fit: Fit, T: FreeMatrix, W: Any, mean: Array, alpha: float, levels: Any = None
+) -> tuple[Array, Array]:
+    """Bounds for new rows. One predicted by c'y is predicted by c'y - c_i loo_i without row i.
+
+    `levels` holds the rows' sparse indicators of the absorbed effects.
+    """
+    design, rows = fit.design, ~fit.design.singletons
+    k = order_statistic(int(rows.sum()), alpha)
+    if k == 0:
+        return np.full(len(T), -np.inf), np.full(len(T), np.inf)
+    scaled = sp.diags(design.controls.scale) @ W.T if design.q else np.zeros((0, len(T)))
+    weights = design.free_weights(T.sparse if isinstance(T, IndicatorMatrix) else T)
+    weights += design.penalized_weights(scaled).T
+    if levels is not None:
+        weights += design.effect_weights(levels, np.asarray(fit.T))
+    predictions = mean[:, None] - weights[:, rows] * fit.loo[rows]
+    misses = np.abs(fit.loo / design.free.root)[rows]
+    lower = np.partition(predictions - misses, k - 1, axis=1)[:, k - 1]
+    upper = np.partition(predictions + misses, -k, axis=1)[:, -k]
+    return lower, upper

@@ -1,0 +1,1 @@
+"""`ritest()`: the randomization test of a constant effect."""

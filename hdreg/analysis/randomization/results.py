@@ -1,0 +1,172 @@
+"""The randomization test."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdreg.analysis.randomization.assignment import Assignment
+from hdreg.analysis.randomization.interactions import JointRedraw
+from hdreg.analysis.randomization.statistic import (
+    Randomization,
+    randomize,
+    shuffles,
+    summarize_draws,
+)
+from hdreg.design.arguments import groups_after_fit, require_several
+from hdreg.design.redraw import Redraw
+from hdreg.errors import (
+    OptionError,
+    counted,
+    listing,
+    require_count,
+    require_level,
+)
+from hdreg.estimation.estimation import Estimation
+from hdreg.linalg.submodel import is_estimable
+from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.blocks import BLOCK_CELLS
+from hdreg.report import cells, plots
+from hdreg.report.result import Interval, Result
+from hdreg.report.summary import Summary
+from hdreg.report.text_table import facts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _randomize_jointly(
+    est: Estimation, at: int, redraw: Redraw, batches: Iterator[Array]
+) -> Randomization:
+    sample, positions = est.sample, redraw.positions
+    base = est.refit(sample.only(np.delete(np.arange(len(sample.labels)), positions))).design
+    targets = np.column_stack([sample.y, sample.columns(np.array([at]))])
+    joint = JointRedraw(
+        base, targets, int((positions < sample.m).sum()), positions.tolist().index(at)
+    )
+    holder = np.unique(redraw.codes, return_index=True)[1]  # a row with each value
+    step = max(1, BLOCK_CELLS // (base.n * len(positions)))
+    statistics: list[Array] = []
+    for drawn in batches:
+        for start in range(0, drawn.shape[1], step):
+            statistics += joint.statistics(redraw.columns(holder[drawn.T[start : start + step]]))
+    return summarize_draws(est.fit, at, np.reshape(statistics, (-1, 2)))
+
+
+class RandomizationTest(Result):
+    """The two-sided test that the treatment has no effect on any row."""
+
+    def __init__(
+        self, est: Estimation, treatment: Any, reps: int, strata: Any, cluster: Any, seed: Any
+    ) -> None:
+        require_count("reps", reps, 1)
+        sample, at = est.sample, est.treatment(treatment)
+        self._treatment, self._asked = sample.labels[at], reps
+        self._tuned = est.options.ridge == "loo"
+        try:
+            rng = np.random.default_rng(seed)
+        except (TypeError, ValueError) as error:
+            raise OptionError(
+                f"seed must be a whole number of at least 0; got {seed!r}."
+            ) from error
+        self._strata = None if strata is None else groups_after_fit("strata", strata, sample)
+        if cluster is None and len(est.ways) == 2:
+            raise OptionError(
+                "The fit is clustered in two ways, so the unit of assignment is unclear. Name it "
+                "with cluster=, or pass cluster=False to re-draw row by row."
+            )
+        self._clusters = None if cluster is False else est.clusters
+        if cluster is not None and cluster is not False:
+            self._clusters = require_several(groups_after_fit("cluster", cluster, sample))
+        strata, cluster = (g.codes if g else None for g in (self._strata, self._clusters))
+        plan = Assignment(est, at, strata, cluster)
+        self._arms, self._held = est.label(plan.arms), int(plan.held.sum())
+        drawn = shuffles(plan.values, reps, rng, plan.strata, cluster)
+        self._rebuilt = 0 if plan.redraw is None else len(plan.redraw.positions) - 1
+        if plan.redraw is None:
+            self._test = randomize(est.fit, at, drawn)
+        else:
+            self._test = _randomize_jointly(est, at, plan.redraw, drawn)
+        design = est.design
+        no_noise = design.df_resid == 0 or est.fit.variance.rests_on_few_rows
+        self._uninformative = bool(
+            no_noise
+            and not design.ridge
+            and est.fit.is_rounding(float(column_squares(est.fit.resid)))
+            and is_estimable(design, at)
+        )
+
+    @property
+    def estimate(self) -> float:
+        return self._test.estimate
+
+    @property
+    def pvalue(self) -> float:
+        """The share of assignments at least as extreme, counting the observed one."""
+        return float(self._test.pvalue(0.0))
+
+    @property
+    def distribution(self) -> Array:
+        """The treatment's coefficient under each re-drawn assignment."""
+        return self._test.on_y.copy()
+
+    def conf_int(self, alpha: float = 0.05) -> Interval:
+        """The constant effects that the test does not reject."""
+        require_level(alpha)
+        return Interval(*((-np.inf, np.inf) if self._uninformative else self._test.interval(alpha)))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        (lower, upper), used = self.conf_int(alpha), len(self._test.on_y)
+        pairs = [
+            ("Estimate", cells.number(self.estimate)),
+            ("p-value", cells.number(self.pvalue, 3)),
+            (
+                f"{cells.percent(1 - alpha)} interval",
+                f"{cells.number(lower, 5)} to {cells.number(upper, 5)}",
+            ),
+            ("Assignments", f"{used:,}"),
+            ("Strata", f"{self._strata.count:,}" if self._strata else "none"),
+            ("Clusters", f"{self._clusters.count:,}" if self._clusters else "none"),
+        ]
+        notes = [
+            "The test is exact if the treatment was assigned at random in the way it is re-drawn "
+            "here. The interval also assumes the same effect for every row."
+        ]
+        if self._tuned:
+            notes.append(
+                "The ridge was tuned on the observed assignment, so the test is approximate."
+            )
+        if self._arms:
+            notes.append(
+                f"The {counted(self._held, 'row')} set apart by {listing(self._arms)} were "
+                "taken for other arms, and keep their assignment. The test compares the "
+                "remaining rows."
+            )
+        if self._rebuilt:
+            notes.append(
+                f"Each draw also rebuilds {counted(self._rebuilt, 'column')} made from the "
+                "treatment. The statistic is its own coefficient: the effect where the variables "
+                "that it interacts with are 0, so centre them."
+            )
+        if self._uninformative:
+            notes.insert(
+                0,
+                "The controls use up every row but the one that the estimate needs, so nothing "
+                "shows the noise: the interval is unbounded, and the p-value does not depend on y. "
+                "Fit with ridge='loo', or with fewer controls.",
+            )
+        elif upper - lower <= 10 * self._test.rounding:
+            notes.append("The interval is a single point: y has no noise, or very few values.")
+        elif np.isinf(upper - lower):
+            notes.append("The interval is unbounded: too few distinct assignments for this level.")
+        if used < self._asked:
+            notes.append(
+                f"Left out {self._asked - used:,} draws that the unpenalized terms absorb."
+            )
+        return Summary(f"Randomization test of {self._treatment}", [facts(pairs)], notes)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        pvalue = cells.number(self.pvalue, 3)
+        return plots.histogram(self._test.on_y, self.estimate, pvalue, self._treatment, ax)

@@ -1,0 +1,286 @@
+"""The matrices S_g that HC2, HC3, CR2 and CR3 apply to each group's residuals.
+
+Within a group, each direction is one of three kinds. Those with an ordinary residual use
+N + ridge P. Those that the design fits exactly use P, which is the limit of a vanishing ridge.
+Those that T alone fits, such as the group's own fixed effect, say nothing about the noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from hdreg.covariance.working_model import SamplingNoise
+from hdreg.errors import IdentificationError, SizeError
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
+from hdreg.numerics.blas import EPS, Array, mul, thin_svd
+from hdreg.numerics.groups import groups_by_size
+from hdreg.progress import tracked
+
+_WORST_CONDITION = 1e13
+_SMALL_LEVERAGE = 0.1  # below this, a power series is faster than a decomposition
+_MOST_WORK = 3e11  # the sum of the blocks' cubed orders: a few minutes
+
+
+def _transpose(stack: Array) -> Array:
+    return stack.swapaxes(1, 2)
+
+
+def _rebuild(vectors: Array, values: Array) -> Array:
+    return (vectors * values[:, None, :]) @ _transpose(vectors)
+
+
+@dataclass(frozen=True)
+class BlockMap:
+    """outer @ matrices @ inner' for groups of one size, stacked. Without bases, the matrices."""
+
+    rows: Array
+    matrices: Array
+    outer: Array | None = None
+    inner: Array | None = None
+    onto: Array | None = None  # projections on the matrices' range: their rounding is outside it
+
+    def pull_back(self, weights: Array, beyond: float = 0.0) -> Array:
+        """The transpose times weights. Outside the bases, the map is `beyond` times I."""
+        local, matrices = weights[self.rows], _transpose(self.matrices)
+        within = local if self.outer is None else _transpose(self.outer) @ local
+        seen = within if self.onto is None else self.onto @ within
+        image = matrices * seen if self.rows.shape[1] == 1 else matrices @ seen
+        return (
+            image if self.inner is None else beyond * local + self.inner @ (image - beyond * within)
+        )
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The adjusted residuals are on_null N y + on_range P y. None stands for zero."""
+
+    on_null: BlockMap
+    on_range: BlockMap | None = None
+    blind: BlockMap | None = None  # projects on the directions that T alone fits
+
+
+def _split(
+    maker: Complement | Outer, rows: Array, basis: Array | None, zero: float
+) -> tuple[Array, Array]:
+    """The blocks of a residual maker, and the projections on their null spaces."""
+    if rows.shape[1] == 1 and basis is None:
+        values, vectors = maker.diagonal[rows], np.ones((len(rows), 1, 1))
+    else:
+        values, vectors = np.linalg.eigh(maker.blocks(rows, basis))
+        group, which = np.nonzero((values < NEARLY_NULL) & (values != 0))
+        local = vectors[group, :, which]
+        local = local if basis is None else np.einsum("gsk,gk->gs", basis[group], local)
+        entries = (local.ravel(), rows[group].ravel(), np.arange(len(group) + 1) * rows.shape[1])
+        directions = sp.csc_matrix(entries, shape=(maker.order, len(group)))
+        values[group, which] = null_lengths(maker, directions, values[group, which], zero)
+    null = values <= zero**2
+    return _rebuild(vectors, np.where(null, 0.0, values)), _rebuild(vectors, 1.0 * null)
+
+
+def _series(leverage: Array, bound: float, power: float) -> Array:
+    """(I - H)^-power by the binomial series, for blocks H of norm at most `bound`."""
+    eye = np.eye(leverage.shape[1])
+    total = np.broadcast_to(eye, leverage.shape)
+    for k in range(int(np.log(EPS) / np.log(max(bound, EPS))), 0, -1):
+        total = leverage @ total
+        total *= (power + k - 1) / k
+        total += eye
+    return total
+
+
+def _adjustment(
+    system: Array, unused: Array, jackknife: bool, root: Callable[[int], Array] | None = None
+) -> Array:
+    """The inverse of each block for the jackknife, and its inverse square root otherwise.
+
+    A block is zero on the directions that `unused` projects on. `root(g)` is an F with F'F equal
+    to block g: it has only the square root of the block's condition number.
+    """
+    level = np.abs(system).max(axis=(1, 2), keepdims=True)
+    system = system + unused * np.where(level > 0, level, 1.0)
+    if system.shape[1] == 1:
+        return 1 / system if jackknife else system**-0.5
+    left, values, right = np.linalg.svd(system, hermitian=not jackknife)
+    doubtful = values[:, -1] * _WORST_CONDITION <= values[:, 0]
+    values = values if jackknife else np.sqrt(values)
+    if root is not None:
+        for g in np.flatnonzero(doubtful).tolist():
+            _, values[g], right[g] = thin_svd(np.vstack([root(g), values[g, 0] * unused[g]]))
+            left[g], doubtful[g] = right[g].T, values[g, -1] * _WORST_CONDITION <= values[g, 0]
+    if doubtful.any():
+        way_out = "a small ridge" if jackknife else "cov_type='CR3' or a small ridge"
+        raise IdentificationError(
+            "A cluster's rows are too close to dependent for an accurate cluster-robust "
+            f"variance. Look for rows that nearly repeat, or use {way_out}."
+        )
+    return (_transpose(right) / values[:, None, :]) @ _transpose(left)
+
+
+def block_work(design: Factorization, codes: Array, skips_nested: bool) -> float:
+    """About how many operations the clusters' blocks take, as their levels set their orders."""
+    sizes, width = 1.0 * np.bincount(codes), design.m + design.rank
+    if effects := design.free.effects:
+        columns = effects.split_by(codes)[1] if skips_nested else effects.first_basis
+        touched = sp.csr_matrix((np.ones(design.n), (codes, np.arange(design.n)))) @ columns
+        width = width + np.diff(touched.indptr) + effects.rank - effects.first_basis.shape[1]
+    return float(sizes @ np.minimum(sizes, width) ** 2)
+
+
+class Adjustments:
+    """`codes` numbers the clusters, and None means rows. `noise` is None for equal variances."""
+
+    def __init__(
+        self,
+        design: Factorization,
+        codes: Array | None,
+        jackknife: bool,
+        noise: SamplingNoise | None,
+    ) -> None:
+        self._design, self._jackknife = design, jackknife
+        self._noise = None if jackknife else noise  # a refit needs no working model
+        self.N, self._beyond_free = design.N, design.beyond_free
+        self.nested = sp.csr_matrix((design.n, 0))  # blind directions, left out of the blocks
+        if codes is not None and isinstance(design.N, Complement) and design.N.effects:
+            self._require_time(codes)
+            if self._noise is None:
+                self.nested, crossing = design.N.effects.split_by(codes)
+                self.N = BeyondNested(design.N, self.nested, crossing)
+                self._beyond_free = BeyondNested(design.beyond_free, self.nested, crossing)
+        self.by_row: Array | None = None  # the adjustments, if they are one number for each row
+        self.batches: list[Batch] = []
+        if (
+            codes is None
+            and not (design.ridge or self._noise)
+            and design.N.diagonal.min() > NEARLY_NULL
+        ):
+            self.by_row = design.N.diagonal ** (-1.0 if jackknife else -0.5)
+            return
+        groups = groups_by_size(np.arange(design.n) if codes is None else codes, self._width)
+        self.batches = [self._batch(rows) for rows in tracked(groups, "adjusting the residuals")]
+
+    def _require_time(self, codes: Array) -> None:
+        if block_work(self._design, codes, self._noise is None) > _MOST_WORK:
+            raise SizeError(
+                f"{'CR3' if self._jackknife else 'CR2'} would take too long here: clusters of up "
+                f"to {np.bincount(codes).max():,} rows each meet thousands of fixed effects. "
+                "Use cov_type='CR1'."
+            )
+
+    def _width(self, size: int) -> int:
+        """The columns of the design that a group of this size can touch."""
+        design = self._design
+        return design.m + design.rank + min(size, design.free.rank - design.m)
+
+    def _batch(self, rows: Array) -> Batch:
+        design, basis = self._design, self.N.local_basis(rows)
+
+        def mapped(matrices: Array, onto: Array | None = None) -> BlockMap | None:
+            return BlockMap(rows, matrices, basis, basis, onto) if matrices.any() else None
+
+        if rows.shape[1] > 1 and design.df_resid and not (design.ridge or self._noise):
+            blocks = self.N.blocks(rows, basis)
+            leverage = np.eye(blocks.shape[1]) - blocks
+            bound = float(np.sqrt(np.einsum("gij,gij->g", leverage, leverage).max()))
+            if bound < _SMALL_LEVERAGE:
+                adjust = _series(leverage, bound, 1.0 if self._jackknife else 0.5)
+                return Batch(BlockMap(rows, adjust, basis, basis))
+        null_block, exact = _split(self.N, rows, basis, design.zero)
+        ordinary, blind = np.eye(exact.shape[1]) - exact, np.zeros_like(exact)
+        if exact.any():
+            blind = _split(self._beyond_free, rows, basis, self._beyond_free.zero)[1]
+            exact = exact - blind
+            for projection in (ordinary, exact):  # of rank 0, it must not be left as rounding
+                projection[np.einsum("gii->g", projection) < 0.5] = 0.0
+        by_range = self._by_range(rows, basis, ordinary, exact)
+        if self._noise:
+            maps = _under_sampling(self._noise, rows, basis, ordinary, by_range, blind)
+            return Batch(*maps, mapped(blind))
+        on_null, on_range = self._equal(rows, basis, null_block, ordinary, exact, by_range, blind)
+        onto = None if design.ridge or self._jackknife else exact
+        return Batch(BlockMap(rows, on_null, basis, basis), mapped(on_range, onto), mapped(blind))
+
+    def _by_range(self, rows: Array, basis: Array | None, ordinary: Array, exact: Array) -> Array:
+        """Each group's rows of R are ordinary N + by_range P."""
+        ridge = self._design.ridge
+        if not exact.any():
+            return ridge * ordinary
+        size = np.einsum("gij,gij->g", exact, self._design.P.blocks(rows, basis))
+        balance = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+        # The same ridge for both kinds, unless it is so small that the limit is more accurate.
+        weight = np.maximum(ridge, 1e-4 * balance) if ridge else balance
+        return ridge * ordinary + weight[:, None, None] * exact
+
+    def _equal(
+        self,
+        rows: Array,
+        basis: Array | None,
+        null_block: Array,
+        ordinary: Array,
+        exact: Array,
+        by_range: Array,
+        blind: Array,
+    ) -> tuple[Array, Array]:
+        """(R_gg)^-1 for the jackknife, and else ((R R')_gg)^(-1/2), times the two parts of R."""
+        design, jackknife = self._design, self._jackknife
+        if not by_range.any():
+            return _adjustment(null_block, blind, jackknife) @ ordinary, by_range
+        if jackknife:
+            adjust = _adjustment(null_block + by_range @ design.P.blocks(rows, basis), blind, True)
+            return adjust @ ordinary, adjust @ by_range
+
+        def root(g: int) -> Array:
+            spread = np.zeros((design.n, exact.shape[1]))
+            spread[rows[g]] = np.eye(rows.shape[1]) if basis is None else basis[g]
+            ranged = design.P.dot(mul(spread, by_range[g]))
+            return ranged + self.N.dot(mul(spread, ordinary[g])) if design.ridge else ranged
+
+        squared = by_range @ design.P.squared.blocks(rows, basis) @ by_range
+        if design.ridge:
+            adjust = _adjustment(null_block + squared, blind, False, root)
+            return adjust @ ordinary, adjust @ by_range
+        # Without a ridge the two kinds do not interact; apart, neither costs the other digits.
+        on_null = _adjustment(null_block, blind + exact, False) @ ordinary
+        return on_null, exact @ _adjustment(squared, blind + ordinary, False, root) @ by_range
+
+
+def _under_sampling(
+    noise: SamplingNoise,
+    rows: Array,
+    basis: Array | None,
+    ordinary: Array,
+    by_range: Array,
+    blind: Array,
+) -> tuple[BlockMap, BlockMap | None]:
+    """The same inverse square root, of the residuals' covariance in the original units.
+
+    With D the weights' roots that is D^-1 R Phi R' D^-1. It differs from I only on the span of
+    D basis and D^-1 basis, so it is taken in an orthonormal `frame` of that span.
+    """
+    root, eye = noise.root[rows][:, :, None], np.eye(rows.shape[1])
+    frame = np.broadcast_to(eye, (len(rows), *eye.shape))
+    if basis is not None and 2 * basis.shape[2] < len(eye):
+        frame = np.linalg.qr(np.concatenate([basis * root, basis / root], axis=2))[0]
+    inner, outer = frame / root, frame * root
+    to_inner = _transpose(inner) if basis is None else _transpose(inner) @ basis
+    to_outer = outer if basis is None else _transpose(basis) @ outer
+    exact = np.eye(ordinary.shape[1]) - ordinary
+    on_null = np.eye(frame.shape[2]) - to_inner @ exact @ to_outer
+    on_range = to_inner @ by_range @ to_outer
+    system = on_null @ noise.null.blocks(rows, inner) @ _transpose(on_null)
+    if by_range.any():
+        mixed = on_null @ noise.mixed.blocks(rows, inner) @ _transpose(on_range)
+        system += mixed + _transpose(mixed)
+        system += on_range @ noise.ranged.blocks(rows, inner) @ _transpose(on_range)
+    unused = np.zeros_like(system)
+    if blind.any():
+        vectors = np.linalg.eigh(_transpose(to_outer) @ blind @ to_outer)[1]
+        count = np.einsum("gii->g", blind).round()[:, None]
+        unused = _rebuild(vectors, 1.0 * (np.arange(frame.shape[2])[::-1] < count))
+    adjust = (np.eye(frame.shape[2]) - unused) @ _adjustment(system, unused, False)
+    ranged = BlockMap(rows, adjust @ on_range, outer, inner) if by_range.any() else None
+    return BlockMap(rows, adjust @ on_null, outer, inner), ranged

@@ -1,0 +1,56 @@
+"""From the name of a robust covariance to the class that computes it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hdreg.covariance.conventional import Conventional
+from hdreg.covariance.interface import Covariance
+from hdreg.covariance.sandwich import Sandwich
+from hdreg.covariance.two_way import TwoWay
+from hdreg.covariance.working_model import SamplingNoise
+from hdreg.errors import OptionError
+from hdreg.linalg.factorization import Factorization
+from hdreg.numerics.blas import Array
+from hdreg.numerics.groups import intersection
+from hdreg.ols.response import Response
+
+CONVENTIONAL = ("HC0", "HC1", "CR1")
+
+
+def robust_covariance(
+    response: Response,
+    cov_type: str,
+    clusters: Sequence[Array] = (),
+    absorbed: Sequence[Array] = (),
+    sampling: bool = False,
+) -> Covariance:
+    """Any robust covariance of a design's estimates for a response.
+
+    `clusters` and `absorbed` hold the codes of each way of clustering and each absorbed factor.
+    """
+    design = response.design
+    if cov_type in CONVENTIONAL:
+        _require_residuals(design, cov_type)
+        return Conventional(
+            response.resid, design.m + design.rank, absorbed, clusters, cov_type != "HC0"
+        )
+    noise = SamplingNoise(design) if sampling and design.free.weighted else None
+    ways: list[Array | None] = [*clusters] or [None]
+    if len(clusters) == 2:
+        ways.append(intersection(*clusters))
+    parts = [Sandwich(response, cov_type[-1] == "3", codes, noise) for codes in ways]
+    return TwoWay(*parts) if len(parts) == 3 else parts[0]
+
+
+def _require_residuals(design: Factorization, cov_type: str) -> None:
+    """Refuse a design that fits most rows exactly, unless the unpenalized terms alone do so."""
+    if design.regime == "classical":
+        return
+    fitted = (design.N.diagonal <= design.zero**2)[~design.singletons]
+    if 2 * fitted.sum() > len(fitted):
+        raise OptionError(
+            f"{cov_type} is built on the in-sample residuals, which vanish when the fit "
+            "interpolates and are too small when it nearly does. "
+            f"Use '{cov_type[:2]}2' or '{cov_type[:2]}3'."
+        )

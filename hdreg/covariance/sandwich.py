@@ -1,0 +1,147 @@
+"""HC2, HC3, CR2 and CR3: sum over groups g of (a_g' S_g (R y)_g)^2, with rows as groups for HC."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from hdreg.covariance import degrees
+from hdreg.covariance.adjustments import Adjustments
+from hdreg.covariance.working_model import SamplingNoise, SamplingScores
+from hdreg.linalg.operators import Complement, Symmetric
+from hdreg.linalg.squares import inner
+from hdreg.linalg.tall_matrix import Explicit
+from hdreg.numerics.blas import Array, column_squares, mul, row_squares, scale_rows
+from hdreg.numerics.groups import group_sums
+from hdreg.ols.response import Response
+from hdreg.ols.scores import Scores
+from hdreg.progress import tracked
+
+_CALL_WORK = 1e7  # operations that take as long as the Python around one pair of estimates
+_NARROW = 64  # columns; up to here, products are bound by memory and not by arithmetic
+
+
+class Sandwich:
+    """`jackknife` selects HC3 and CR3; `codes` numbers the clusters, and None means rows."""
+
+    def __init__(
+        self,
+        response: Response,
+        jackknife: bool,
+        codes: Array | None,
+        noise: SamplingNoise | None = None,
+    ) -> None:
+        self._design, self._response = response.design, response
+        self._noise, self._codes, self._groups = noise, codes, group_sums(codes)
+        self._adjustments = Adjustments(response.design, codes, jackknife, noise)
+
+    def _score_weights(self, weights: Array) -> tuple[Array, Array, Array]:
+        """A column per estimate of its weights on N y and P y, and whether it has a variance."""
+        if (factors := self._adjustments.by_row) is not None:
+            on_null = scale_rows(factors, weights.T)
+            return on_null, np.zeros(on_null.shape, order="F"), np.ones(len(weights), dtype=bool)
+        columns = np.ascontiguousarray(weights.T)
+        on_null, on_range = np.zeros(columns.shape, order="F"), np.zeros(columns.shape, order="F")
+        unseen = column_squares(self._adjustments.nested.T @ columns)
+        for batch in self._adjustments.batches:
+            on_null[batch.on_null.rows] = batch.on_null.pull_back(columns, beyond=1.0)
+            if batch.on_range:
+                on_range[batch.on_range.rows] = batch.on_range.pull_back(columns)
+            if batch.blind:
+                unseen += (batch.blind.pull_back(columns) ** 2).sum(axis=(0, 1))
+        # Rounding must not bring P, which is costly to square, into an estimate that needs none.
+        if on_range.any():
+            on_range[:, self._is_negligible(on_range, on_null)] = 0.0
+        return on_null, on_range, unseen <= 1e-14 * row_squares(weights)
+
+    def _is_negligible(self, on_range: Array, on_null: Array) -> Array:
+        ranged = self._design.P.diagonal**2 @ on_range**2
+        return ranged <= 1e-26 * (self._design.N.diagonal @ on_null**2)
+
+    def _scores(self, weights: Array) -> Array:
+        on_null, on_range, defined = self._score_weights(weights)
+        scores = scale_rows(self._response.null, on_null)
+        if on_range.any():
+            scores += scale_rows(self._response.ranged, on_range)
+        scores = scores if self._groups is None else self._groups @ scores
+        return np.where(defined, scores, np.nan)
+
+    def _forms(self, weights: Array) -> list[Scores | None]:
+        on_null, on_range, defined = self._score_weights(weights)
+        N, P, groups = self._adjustments.N, self._design.P, self._groups
+        form: Callable[..., Scores] = Scores
+        if self._noise:
+            form = partial(SamplingScores, noise=self._noise)
+        return [
+            form(N, P, on_null[:, k], on_range[:, k], groups) if defined[k] else None
+            for k in range(len(weights))
+        ]
+
+    def matrix(self, weights: Array) -> Array:
+        scores = self._scores(weights)
+        return mul(scores.T, scores)
+
+    def variances(self, weights: Array) -> Array:
+        return column_squares(self._scores(weights))
+
+    def _parts(self, weights: Array) -> tuple[degrees.Parts, Array]:
+        """For the estimates that have a variance; and which those are."""
+        on_null, on_range, defined = self._score_weights(weights)
+        parts: list[tuple[Symmetric, Array]] = []
+        if on_null.any() or not on_range.any():
+            parts.append((self._adjustments.N, on_null[:, defined]))
+        if on_range.any():
+            parts.append((self._design.P.squared, on_range[:, defined]))
+        return parts, defined
+
+    def degrees_of_freedom(self, weights: Array) -> Array:
+        """Bell and McCaffrey's: Satterthwaite's rule under the working model of the noise."""
+        design, count, N = self._design, len(weights), self._design.N
+        width, by_row = design.m + design.rank, self._adjustments.by_row
+        # One by one, each costs n width^2. Together they share rows of N, at n^2 width.
+        shared = count * width**2 > design.n * (width + count)
+        if self._codes is None and not self._noise and shared:
+            (parts, defined), found = self._parts(weights), np.full(count, np.nan)
+            found[defined] = degrees.by_rows(parts)
+            return found
+        basis = N.basis if isinstance(N, Complement) and not N.effects else None
+        if by_row is not None and isinstance(basis, Explicit) and width <= _NARROW:
+            return degrees.by_narrow_basis(basis.matrix, N.diagonal, scale_rows(by_row, weights.T))
+        forms = tracked(self._forms(weights), "degrees of freedom")
+        return np.array([form.degrees_of_freedom() if form else np.nan for form in forms])
+
+    def joint_reference(self, weights: Array) -> tuple[float, float]:
+        """Pustejovsky and Tipton's approximate Hotelling test: match a Wishart's total variance."""
+        design, rank, codes = self._design, len(weights), self._codes
+        if rank == 1:
+            return float(self.degrees_of_freedom(weights)[0]), 1.0
+        width, groups = (
+            design.m + design.rank + rank,
+            design.n if codes is None else codes.max() + 1,
+        )
+        together = design.n * groups * width * (1 if codes is None else 8 * rank)
+        by_pairs = rank**2 * (groups * width**2 + 50 * design.n * width + _CALL_WORK)
+        if together < by_pairs and not self._noise:
+            mean = degrees.expected_covariance(self._parts(weights)[0], codes)
+            whitened = solve_triangular(cholesky(mean, lower=True), weights, lower=True)
+            total = degrees.total_variance(self._parts(whitened)[0], codes)
+        else:
+            total = self._total_variance_by_pairs(weights)
+        eta = rank * (rank + 1) / total
+        return eta - rank + 1, (eta - rank + 1) / eta
+
+    def _total_variance_by_pairs(self, weights: Array) -> float:
+        forms = [form for form in self._forms(weights) if form]
+        mean = np.zeros((len(forms), len(forms)))
+        for s, t in zip(*np.tril_indices(len(forms)), strict=True):
+            mean[s, t] = forms[s].covariance(forms[t]).trace()
+        whitened = solve_triangular(cholesky(mean, lower=True), weights, lower=True)
+        forms = [form for form in self._forms(whitened) if form]
+        own, total = [form.covariance(form) for form in forms], 0.0
+        for s, t in tracked(zip(*np.tril_indices(len(forms)), strict=True), "the joint test"):
+            cross = forms[s].covariance(forms[t])
+            total += (1 + (s != t)) * (inner(cross, cross.T) + inner(own[s], own[t]))
+        return total

@@ -1,0 +1,48 @@
+"""CR2 and CR3 with two ways of clustering."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdreg.covariance.interface import Covariance
+from hdreg.numerics.blas import Array
+
+
+@dataclass(frozen=True)
+class TwoWay:
+    """V_1 + V_2 - V_12, but no variance below either way's own.
+
+    The difference can be too small or even negative, and more so for the jackknife, whose V_12 is
+    inflated. The degrees of freedom are those of the way that has fewer.
+    """
+
+    first: Covariance
+    second: Covariance
+    shared: Covariance
+
+    def variances(self, weights: Array) -> Array:
+        first, second = self.first.variances(weights), self.second.variances(weights)
+        return np.max([first + second - self.shared.variances(weights), first, second], axis=0)
+
+    def matrix(self, weights: Array) -> Array:
+        """The difference with those variances, and any negative eigenvalue made positive."""
+        total = self.first.matrix(weights) + self.second.matrix(weights)
+        total -= self.shared.matrix(weights)
+        errors = np.sqrt(self.variances(weights))
+        known = np.ix_(*[np.flatnonzero(errors > 0)] * 2)
+        scale = np.outer(errors, errors)[known]
+        correlation = total[known] / scale
+        np.fill_diagonal(correlation, 1.0)
+        values, vectors = np.linalg.eigh(correlation)
+        correlation = (vectors * np.abs(values)) @ vectors.T
+        sizes = np.sqrt(correlation.diagonal())
+        total[known] = scale * correlation / np.outer(sizes, sizes)
+        return total
+
+    def degrees_of_freedom(self, weights: Array) -> Array:
+        return np.minimum(*(way.degrees_of_freedom(weights) for way in (self.first, self.second)))
+
+    def joint_reference(self, weights: Array) -> tuple[float, float]:
+        return min(way.joint_reference(weights) for way in (self.first, self.second))

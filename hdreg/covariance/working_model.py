@@ -1,0 +1,90 @@
+"""The covariance of the residuals when weights say who was sampled, not how noisy a row is.
+
+The noise then has one variance in the original units, and so Phi = diag(weights) once rows carry
+the weights' square roots. N y and P y have the covariances N Phi N, N Phi P and P Phi P.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+import scipy.sparse as sp
+
+from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.operators import Complement, Dense, Outer
+from hdreg.linalg.squares import Factored, Square, add, product
+from hdreg.linalg.tall_matrix import TallMatrix
+from hdreg.numerics.blas import Array, mul, scale_rows
+from hdreg.ols.scores import Scores
+
+WEIGHT_TYPES = ("precision", "sampling")
+
+
+def _whole(factor: TallMatrix) -> Array:
+    return factor.rows(np.arange(factor.shape[0]))
+
+
+class SamplingNoise:
+    def __init__(self, design: Factorization) -> None:
+        self._design = design
+        self.root = design.free.root / np.sqrt(np.mean(design.free.root**2))
+        self._phi = self.root**2
+
+    def _between(self, first: Complement | Dense | Outer, second: Outer) -> Factored:
+        factor = _whole(second.factor)
+        image = first.dot(scale_rows(self._phi, factor))
+        return Factored(np.zeros(len(factor)), (product(image, factor),))
+
+    @cached_property
+    def null(self) -> Factored:
+        """N Phi N. For N = I - F F' it is Phi - F Y' - Y F', with Y = Phi F - F (F'Phi F) / 2."""
+        N, phi = self._design.N, self._phi
+        if isinstance(N, Outer):
+            return self._between(N, N)
+        F, pairs = _whole(N.basis), []
+        if N.effects:
+            F = np.hstack([N.effects.other_basis(), F])
+        image = scale_rows(phi, F)
+        if N.effects:  # the largest factor comes first, as its F'Phi F is diagonal
+            first = N.effects.first_basis
+            means = first.multiply(first).T @ phi
+            entries = first.data * (phi - means[first.indices] / 2)
+            pairs.append((first, sp.csr_matrix((entries, first.indices, first.indptr))))
+            image -= first @ (first.T @ image)
+        pairs.append((F, image - mul(F, mul(F.T, image)) / 2))
+        parts = [product(left, right, -1.0) for left, right in pairs]
+        return Factored(phi, (*parts, *(part.T for part in parts)))
+
+    @cached_property
+    def mixed(self) -> Factored:
+        """N Phi P"""
+        N, P = self._design.N, self._design.P
+        if isinstance(P, Outer):
+            return self._between(N, P)
+        assert isinstance(N, Outer)
+        return self._between(P, N).T
+
+    @cached_property
+    def ranged(self) -> Dense | Factored:
+        """P Phi P"""
+        P = self._design.P
+        if isinstance(P, Outer):
+            return self._between(P, P)
+        return Dense(P.dot(scale_rows(self._phi, P.matrix)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamplingScores(Scores):
+    """Scores under that noise, which also correlates N y with P y."""
+
+    noise: SamplingNoise
+
+    def covariance(self, other: Scores) -> Square:
+        noise = self.noise
+        terms = self._covariance_terms(other, lambda: noise.null, lambda: noise.ranged)
+        if len(terms) == 2:
+            terms.append(noise.mixed.grouped(self.on_null, other.on_range, self.groups))
+            terms.append(noise.mixed.T.grouped(self.on_range, other.on_null, self.groups))
+        return reduce(add, terms)

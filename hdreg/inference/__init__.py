@@ -1,1 +1,0 @@
-"""Statistics as functions of a factorization. Arrays in, arrays out, no labels."""

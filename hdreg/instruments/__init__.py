@@ -1,1 +1,0 @@
-"""Instrumental-variable estimators on arrays. Each yields an `Answer`."""

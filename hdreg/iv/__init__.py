@@ -1,0 +1,1 @@
+"""`hdiv`: its four methods, their cautions, and its results."""

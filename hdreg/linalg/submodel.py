@@ -1,0 +1,80 @@
+"""The model without a few of its columns, as a low-rank update of the fit's P and N.
+
+For a treatment D and P0 of the model without it, tau = D'P0 y / D'P0 D: a simple regression in
+the inner product u'P0 v. Where that model leaves part of D unfitted, its N takes P0's place.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdreg.linalg.factorization import Factorization
+from hdreg.numerics.blas import (
+    Array,
+    column_squares,
+    mul,
+    right_inverse,
+    scale_rows,
+    thin_svd,
+)
+
+
+@dataclass(frozen=True)
+class Smaller:
+    design: Factorization
+    lost: Array  # an orthonormal basis of the directions that the model no longer fits
+    factor: Array  # P grows by factor @ factor.T; not computed once a direction is lost
+
+    @property
+    def loses_directions(self) -> bool:
+        return self.lost.shape[1] > 0
+
+    def null_dot(self, vectors: Array) -> Array:
+        return self.design.N.dot(vectors) + mul(self.lost, mul(self.lost.T, vectors))
+
+    def range_dot(self, vectors: Array) -> Array:
+        """With a ridge, this is the whole of Q (M M' + ridge I)^-1 Q', its null part included."""
+        design, lost = self.design, self.lost
+        kept = vectors - mul(lost, mul(lost.T, vectors))
+        image = design.P.dot(kept) + mul(self.factor, mul(self.factor.T, kept))
+        if design.ridge and design.df_resid:
+            image += design.N.dot(kept) / design.ridge
+        return image - mul(lost, mul(lost.T, image))
+
+
+def without(design: Factorization, positions: Array) -> Smaller:
+    """Drop the columns at these positions, counting T's first."""
+    nothing = np.zeros((design.n, 0))
+    if len(positions) == 0:
+        return Smaller(design, nothing, nothing)
+    weights = design.weights(positions).T
+    lengths = np.sqrt(column_squares(weights))
+    lengths[lengths == 0] = 1.0
+    weights = weights / lengths
+    basis, values, _ = thin_svd(weights)
+    basis = basis[:, values > 10 * design.zero]
+    if design.rank == design.q and not design.ridge:
+        return Smaller(design, basis, nothing)
+
+    images = design.images(positions, np.hstack([weights, basis]))
+    errors, reach = images[:, : len(positions)], images[:, len(positions) :]
+    slots = np.flatnonzero(positions >= design.m)
+    columns = positions[slots] - design.m
+    if not design.ridge:
+        reach[columns] = 0.0
+        padded = np.vstack([reach, np.zeros((basis.shape[1],) * 2)])
+        units = np.concatenate([design.controls.units, np.ones(basis.shape[1])])
+        _, values, directions = thin_svd(scale_rows(1 / units, padded))
+        if (values <= design.tolerance).any():
+            return Smaller(design, mul(basis, directions[values <= design.tolerance].T), nothing)
+    errors[columns, slots] -= design.controls.scale[columns] / lengths[slots]
+    if design.ridge:
+        errors = np.vstack([errors, np.sqrt(design.ridge) * weights])
+    return Smaller(design, nothing, mul(weights, right_inverse(errors.T)[0]))
+
+
+def is_estimable(design: Factorization, position: int) -> bool:
+    """Whether the coefficient is the same in every least-squares solution, and so unbiased."""
+    return without(design, np.array([position])).loses_directions

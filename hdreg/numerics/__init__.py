@@ -1,0 +1,1 @@
+"""Small numerical tools on plain arrays: products, rounding, rank and groups of rows."""

@@ -1,0 +1,52 @@
+"""Groups of rows, such as clusters and factors, given by their codes 0, 1, ..."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hdreg.numerics.blas import Array
+from hdreg.numerics.blocks import block_slices
+
+
+def group_sums(codes: Array | None) -> Any:
+    """The sparse matrix that sums the rows of each group; None for one row a group."""
+    if codes is None:
+        return None
+    return sp.csr_matrix((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+
+
+def groups_by_size(codes: Array, width: Callable[[int], int]) -> Iterator[Array]:
+    """Groups of one size, a row of positions each, in batches that hold `width(size)` columns."""
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes).tolist():
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        yield from (rows[some] for some in block_slices(size * width(size), len(rows)))
+
+
+def intersection(first: Array, second: Array) -> Array | None:
+    """Codes of the cells that two ways of clustering share; None if each row is its own."""
+    cells, codes = np.unique(first * (np.int64(second.max()) + 1) + second, return_inverse=True)
+    return None if len(cells) == len(first) else codes
+
+
+def nested_levels(codes: Array, outer: Array) -> Array:
+    """Which levels of one factor lie within a single level of another."""
+    example = np.zeros(codes.max() + 1, dtype=outer.dtype)
+    example[codes] = outer
+    return np.bincount(codes[example[codes] != outer], minlength=len(example)) == 0
+
+
+def singleton_rows(factors: Sequence[Array]) -> Array:
+    """Rows that are alone in a level, or become so once such rows are set aside."""
+    alone = np.zeros(len(factors[0]), dtype=bool)
+    while True:
+        before = alone.sum()
+        for codes in factors:
+            alone |= (np.bincount(codes, ~alone) == 1)[codes]
+        if alone.sum() == before:
+            return alone

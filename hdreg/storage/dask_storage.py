@@ -1,0 +1,226 @@
+"""Penalized columns in a Dask array. Imported only when one is passed."""
+
+from __future__ import annotations
+
+import operator
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+from dask.callbacks import Callback
+from dask.diagnostics import ProgressBar
+
+from hdreg.numerics.blas import Array
+from hdreg.progress import QUIET_SECONDS
+from hdreg.storage.fingerprint import NOT_FINITE, Guard, fingerprints, lengths, mixture
+from hdreg.storage.interface import Storage, Task, compose
+from hdreg.storage.local import DenseStorage, SparseStorage
+
+# Here and not on first use: the lock on this module then keeps threads from importing it at once.
+try:
+    import distributed
+except ImportError:
+    distributed = None
+
+_QUIET_SECONDS = QUIET_SECONDS
+_REDRAW_SECONDS = 1.0
+_CHUNK_CELLS = 2**24
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """The rows and columns of one chunk that are in use. None takes them all."""
+
+    rows: Array | None
+    columns: Array | None
+
+    def read(self, chunk: Any) -> tuple[Storage, Array]:
+        """The chosen part, and each chosen column's fingerprint and length over all its rows."""
+        if not sp.issparse(chunk) and hasattr(chunk, "to_scipy_sparse"):
+            chunk = chunk.to_scipy_sparse()
+        local: Storage
+        if sp.issparse(chunk):
+            matrix = sp.csc_matrix(chunk, dtype=np.float64, copy=True)
+            matrix.sum_duplicates()
+            local = SparseStorage(matrix).select(columns=self.columns)
+            return local.select(self.rows), _sparse_prints(local.matrix())
+        local = DenseStorage(_unmasked(chunk)).select(columns=self.columns)
+        return local.select(self.rows), local.scan(_prints_task)[1]
+
+    def matrix(self, chunk: Any) -> Any:
+        return self.read(chunk)[0].matrix()
+
+
+def _unmasked(array: Any) -> Any:
+    return np.ma.filled(array.astype(float), np.nan) if np.ma.isMA(array) else array
+
+
+def _prints_task(block: Array) -> tuple[None, Array]:
+    return None, np.column_stack([fingerprints(block), lengths(block)])
+
+
+def _sparse_prints(matrix: Any) -> Array:
+    matrix.data[~np.isfinite(matrix.data)] = NOT_FINITE
+    ones = np.ones(matrix.shape[0])
+    return np.column_stack([matrix.T @ mixture(len(ones)), abs(matrix).T @ ones])
+
+
+def _scan_chunk(
+    chunk: Any, choice: _Choice, task: Task, *per_column: Any
+) -> tuple[Any, Any, Array]:
+    local, prints = choice.read(chunk)
+    return *local.scan(task, *per_column), prints
+
+
+def _transform_chunk(
+    chunk: Any, choice: _Choice, transform: Callable[[Array], Array]
+) -> tuple[Any, Array, Array]:
+    return _scan_chunk(chunk, choice, lambda block: (None, transform(block)))
+
+
+def _items(results: list[Any], at: int) -> list[Any]:
+    return [dask.delayed(operator.getitem)(result, at) for result in results]
+
+
+def _total(*summands: Any) -> Any:
+    return None if summands[0] is None else sum(summands[1:], summands[0])
+
+
+def _opaque(value: Any) -> Any:
+    """One graph entry for a value, so that it is neither searched nor sent with every task."""
+    return dask.delayed(value, traverse=False, pure=False)
+
+
+class _Throttled:
+    """Standard error, less the redraws that would flood a log or a notebook."""
+
+    def __init__(self) -> None:
+        self._next = 0.0
+
+    def write(self, text: str) -> None:
+        if "100%" in text or text == "\n" or time.monotonic() >= self._next:
+            self._next = time.monotonic() + _REDRAW_SECONDS
+            sys.stderr.write(text)
+
+    def flush(self) -> None:
+        sys.stderr.flush()
+
+
+def compute(graph: Any) -> Any:
+    """Compute on the current scheduler, with a progress bar once it has taken a while."""
+    client = None
+    if distributed is not None:
+        with suppress(ValueError):
+            client = distributed.default_client()
+    if client is None:
+        # Every pass waits out the bar's last tick, so the ticks are short.
+        bar = ProgressBar(minimum=_QUIET_SECONDS, dt=0.02, out=_Throttled())
+        # Passed to this call alone: as a context, the bar would join other threads' computations.
+        return graph.compute(callbacks=[*Callback.active, bar._callback])
+    future = client.compute(graph)
+    try:
+        distributed.wait(future, timeout=_QUIET_SECONDS)
+    except distributed.TimeoutError:
+        distributed.progress(future, notebook=False, interval=_REDRAW_SECONDS)
+    return future.result()
+
+
+class DaskStorage(Storage):
+    """Each chunk holds every row, so that the Gram matrix is a plain sum over chunks.
+
+    Selections are applied chunk by chunk: fancy indexing would merge chunks and move them between
+    workers. Each pass computes the chunks anew, so a Guard checks that they come out the same.
+    """
+
+    lazy = True
+
+    def __init__(self, array: Any) -> None:
+        if len(array.chunks[0]) > 1:
+            width = max(1, min(max(array.chunks[1]), _CHUNK_CELLS // array.shape[0]))
+            array = array.rechunk((-1, width))
+        self.array = array.copy()  # assigning to the caller's array changes its graph in place
+        self.shape = array.shape
+        self._rows: Array | None = None
+        self._columns: Array | None = None
+        # A chunk may be the result of arithmetic in its own precision, in an order that varies.
+        rounding = 1e-4 if array.dtype.kind == "f" and array.dtype.itemsize < 8 else 1e-10
+        self._guard = Guard(array.shape[1], "The source of the Dask array W", rounding)
+
+    def _chunks(self) -> list[tuple[Any, Any, slice]]:
+        """Each chunk in use, its _Choice, and where its columns stand among the selected ones."""
+        ends, found = np.cumsum(self.array.chunks[1]).tolist(), []
+        rows = None if self._rows is None else _opaque(self._rows)
+        for chunk, start, end in zip(
+            self.array.to_delayed().ravel(), [0, *ends], ends, strict=False
+        ):
+            low, high, columns = start, end, None
+            if self._columns is not None:
+                low, high = np.searchsorted(self._columns, [start, end]).tolist()
+                columns = self._columns[low:high] - start if high - low < end - start else None
+            if high > low:
+                found.append((chunk, dask.delayed(_Choice)(rows, columns), slice(low, high)))
+        return found
+
+    def _checked(self, graph: Any, results: list[Any]) -> Any:
+        value, prints = compute(dask.delayed([graph, _items(results, 2)]))
+        columns = slice(None) if self._columns is None else self._columns
+        self._guard.compare(columns, *np.concatenate(prints).T)
+        return value
+
+    def scan(self, task: Task, *per_column: Any) -> tuple[Any, Any]:
+        shared = _opaque(task)
+        results = [
+            dask.delayed(_scan_chunk)(chunk, choice, shared, *(each[span] for each in per_column))
+            for chunk, choice, span in self._chunks()
+        ]
+        sums = _items(results, 0)
+        while len(sums) > 1:
+            sums = [dask.delayed(_total)(*sums[i : i + 4]) for i in range(0, len(sums), 4)]
+        total, rows = self._checked([sums[0], _items(results, 1)], results)
+        return total, None if rows[0] is None else np.concatenate(rows)
+
+    def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
+        chosen = copy(self)
+        chosen.__dict__.pop("moments", None)
+        chosen._rows, chosen._columns = compose(self._rows, rows), compose(self._columns, columns)
+        chosen.shape = (
+            self.shape[0] if rows is None else len(rows),
+            self.shape[1] if columns is None else len(columns),
+        )
+        return chosen
+
+    def triangle(self, transform: Callable[[Array], Array], size: int) -> Array:
+        shared, chunks = _opaque(transform), self._chunks()
+        results = [
+            dask.delayed(_transform_chunk)(chunk, choice, shared) for chunk, choice, _ in chunks
+        ]
+        stacked = da.concatenate(
+            [
+                da.from_delayed(piece, (span.stop - span.start, size), float)
+                for piece, (_, _, span) in zip(_items(results, 1), chunks, strict=True)
+            ]
+        )
+        if min(stacked.chunks[0]) < 2 * size:  # tsqr reduces as a tree only over tall chunks
+            stacked = stacked.rechunk((max(2 * size, *stacked.chunks[0]), -1))
+        # Without fusing tasks, which would make every chunk once more for its fingerprints.
+        blocks = da.linalg.tsqr(stacked)[1].to_delayed(optimize_graph=False)
+        return self._checked(blocks[0, 0], results)
+
+    def matrix(self) -> Any:
+        if self._rows is None and self._columns is None:
+            return self.array.copy()
+        pieces = [
+            da.from_delayed(
+                choice.matrix(chunk), (self.shape[0], span.stop - span.start), self.array.dtype
+            )
+            for chunk, choice, span in self._chunks()
+        ]
+        return da.concatenate(pieces, axis=1)

@@ -1,0 +1,1 @@
+"""`effect()`, `effects()` and `debiased()`: their mathematics, cautions and results."""

@@ -1,0 +1,36 @@
+"""What an estimate of one effect keeps of its fit, to describe itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from hdreg.estimation.estimation import Estimation
+from hdreg.report.column import Column, covariance_rows
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What an estimate of one effect keeps of its fit, to describe itself."""
+
+    response: str
+    n: int
+    q: int
+    clusters: dict[str, str]
+    effects: list[str]
+
+    @classmethod
+    def of(cls, est: Estimation) -> Setting:
+        effects = [*(factor.name for factor in est.sample.absorbed), *est.fixed_effects]
+        clusters = covariance_rows("clustered" if est.ways else "robust", est.ways)
+        return cls(est.sample.response, est.design.n, est.design.q, clusters, effects)
+
+    def column(self, treatment: str, method: str, numbers: Sequence[float]) -> Column:
+        counts = {"Observations (n)": f"{self.n:,}", "Penalized (q)": f"{self.q:,}"}
+        statistics = {"Method": method, **counts, **self.clusters}
+        names = [treatment]
+        return Column(
+            self.response, pd.Index(names), lambda at: numbers, names, statistics, self.effects
+        )
