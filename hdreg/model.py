@@ -12,7 +12,7 @@ from hdreg.errors import OptionError, require_choice
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
 from hdreg.formula.callers import callers_names
-from hdreg.iv.methods import METHODS, Problem
+from hdreg.iv.methods import METHODS, IVModel
 from hdreg.iv.results import HDIVResults
 from hdreg.iv.selection import SELECT
 from hdreg.results.outcomes import Outcomes
@@ -157,7 +157,7 @@ def hdiv(
     if method != "2sls" and (options.ridge or sigma2):
         raise OptionError(f"ridge and sigma2 are options of method='2sls', not of {method!r}.")
     read = read_instrumented(formula, data, callers_names(), missing, cluster, weights)
-    return HDIVResults(formula, Problem(*read, options, select or "both"), method)
+    return HDIVResults(formula, IVModel(*read, options, select or "both"), method)
 
 
 class HDOLS:

@@ -15,7 +15,7 @@ import numpy as np
 
 from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import IdentificationError
-from hdreg.linalg.submodel import Smaller, is_estimable, without
+from hdreg.linalg.submodel import Submodel, is_estimable, without
 from hdreg.numerics.blas import Array, column_squares, mul, rank_tolerance, thin_svd
 from hdreg.ols.fit import Fit
 
@@ -71,7 +71,7 @@ class Geometry:
             )
         self._treatment = design.free.beyond_absorbed(design.free.weigh(fit.T[:, position]))
 
-    def _metric(self, positions: Array) -> tuple[Smaller, Callable[[Array], Array]]:
+    def _metric(self, positions: Array) -> tuple[Submodel, Callable[[Array], Array]]:
         smaller = without(self.fit.design, positions)
         if smaller.loses_directions and not self.classical:
             raise IdentificationError(

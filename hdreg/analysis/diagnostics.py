@@ -21,7 +21,7 @@ from hdreg.report import cells
 from hdreg.report.frames import number_table
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import Table, facts
+from hdreg.report.text_table import TextTable, facts
 
 
 class Diagnostics(Result):
@@ -103,7 +103,7 @@ class Diagnostics(Result):
             ("REML noise variance", cells.number(self._reml, 4)),
             ("The fit's noise variance", cells.number(self._scale, 4)),
         ]
-        blocks: list[Table | str] = [facts(pairs)]
+        blocks: list[TextTable | str] = [facts(pairs)]
         if len(self._imbalance):
             blocks.append(number_table(self._imbalance, "Imbalance in standard deviations", top))
         blocks.append(number_table(self._influence, "Most influential rows", top, "row"))

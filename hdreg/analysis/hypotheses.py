@@ -19,7 +19,7 @@ from hdreg.report import cells
 from hdreg.report.frames import inference_table, number_table
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import Table
+from hdreg.report.text_table import TextTable
 
 
 def _contrasts(est: Estimation, hypotheses: Any) -> tuple[Restrictions, Array, Array]:
@@ -133,7 +133,7 @@ class FTest(Result):
             cells.degrees(self._df),
             cells.number(self._p, 4),
         ]
-        table = Table([row], ["F", "df_num", "df_denom", "p-value"], align="rrrr")
+        table = TextTable([row], ["F", "df_num", "df_denom", "p-value"], align="rrrr")
         return Summary(f"F test of {self._text}", [table])
 
 
@@ -142,14 +142,12 @@ def _testable_terms(est: Estimation) -> dict[str, Any]:
     known = est.has_error(np.arange(len(labels)))
     if source is None:
         return {labels[at]: [at] for at in np.flatnonzero(known).tolist()}
-    design = source.design
-    terms = (
-        term for piece in design.free_pieces + design.pieces for term, _ in piece.term_widths()
-    )
+    spec = source.spec
+    terms = (term for piece in spec.free_pieces + spec.pieces for term, _ in piece.term_widths())
     return {
-        design.atoms.label(term) if term else "Intercept": span
+        spec.atoms.label(term) if term else "Intercept": span
         for term in terms
-        if len(span := design.spans[tuple(sorted(term))]) and known[span].all()
+        if len(span := spec.spans[tuple(sorted(term))]) and known[span].all()
     }
 
 

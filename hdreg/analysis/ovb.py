@@ -17,7 +17,7 @@ from hdreg.report import cells, plots
 from hdreg.report.frames import number_table
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import Table
+from hdreg.report.text_table import TextTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,7 +104,9 @@ class OmittedVariableBias(Result):
     def summary(self, top: int = 10) -> Summary:
         require_count("top", top, 1)
         values = map(cells.number, (self.short, self.long, self.bias))
-        effect = Table([[self._treatment, *values]], ["", "short", "long", "bias (short - long)"])
+        effect = TextTable(
+            [[self._treatment, *values]], ["", "short", "long", "bias (short - long)"]
+        )
         table = number_table(_by_size(self._table, "contribution"), "Omitted columns", top)
         omitted = counted(len(self._table), "column")
         return Summary(

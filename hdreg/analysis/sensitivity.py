@@ -17,7 +17,7 @@ from hdreg.numerics.blas import Array
 from hdreg.report import cells, plots
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import Table, facts
+from hdreg.report.text_table import TextTable, facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,14 +131,14 @@ class Sensitivity(Result):
             ("Robustness value", cells.number(self.robustness_value, 4)),
             (f"... at alpha = {self._alpha:g}", cells.number(self.robustness_value_alpha, 4)),
         ]
-        blocks: list[Table | str] = [facts(pairs)]
+        blocks: list[TextTable | str] = [facts(pairs)]
         if self._points:
             rows = [
                 [label, *(cells.number(value, 4) for value in values[2:])]
                 for label, *values in self.bounds.itertuples()
             ]
             header = ["", "R2 with D", "R2 with y", "adjusted", "std err", "lower", "upper"]
-            blocks.append(Table(rows, header, "A confounder as strong as"))
+            blocks.append(TextTable(rows, header, "A confounder as strong as"))
         notes = [
             f"A confounder that explains less than {cells.percent(self.robustness_value)} of what "
             "is left of both the treatment and the outcome cannot bring the estimate to zero."

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from hdreg.errors import IdentificationError, listing
-from hdreg.linalg.absorbed import Effects
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.numerics.blas import Array
 
@@ -34,17 +34,17 @@ class RedundantColumns(IdentificationError):
 
 def explain(error: CollinearColumns, sample: Sample) -> IdentificationError:
     """A factor with one column may be a treatment, so it is never dropped."""
-    design = sample.source.design if sample.source else None
-    factors = {k: v for k, v in design.unpenalized_factors() if len(v) > 1} if design else {}
+    spec = sample.source.spec if sample.source else None
+    factors = {k: v for k, v in spec.unpenalized_factors() if len(v) > 1} if spec else {}
     in_factors = {at for span in factors.values() for at in span}
     others = [at for at in error.positions if at not in in_factors]
     named = [at for at in others if sample.labels[at] != "Intercept"]
-    if design and factors:
+    if spec and factors:
         spare = error.null
         if named:  # the dependences that involve none of these
             vectors, values, _ = scipy.linalg.svd(error.null[:, named])
             spare = vectors[:, np.sum(values > _INVOLVED) :].T @ error.null
-        references = design.reference_labels()
+        references = spec.reference_labels()
         # Coarser factors go first. Within one, its reference level, and else its last columns.
         order = [at for span in sorted(factors.values(), key=len) for at in reversed(span)]
         order.sort(key=lambda at: not any(name in sample.labels[at] for name in references))
@@ -76,7 +76,7 @@ def _absorbing(error: CollinearColumns, sample: Sample) -> list[str]:
     """The names of the fewest effects after `|` that make the columns collinear."""
     for size in range(len(sample.absorbed)):
         for some in itertools.combinations(sample.absorbed, size):
-            effects = Effects([factor.codes for factor in some]) if some else None
+            effects = AbsorbedEffects([factor.codes for factor in some]) if some else None
             try:
                 FreeColumns(np.asarray(sample.T[:, error.positions]), None, effects)
             except CollinearColumns:

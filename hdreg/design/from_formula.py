@@ -15,7 +15,7 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.lookup import find_columns
 from hdreg.design.pieces import Values
 from hdreg.design.sample import Sample, Source
-from hdreg.design.spec import Design
+from hdreg.design.spec import ModelSpec
 from hdreg.errors import listing
 from hdreg.formula.syntax import parse_formula
 from hdreg.linalg.solve import require_workspace
@@ -43,8 +43,8 @@ class Reading:
         """The other responses on the columns of `first`, which may have lost redundant ones."""
         assert first.source is not None
         for atom, formula, response, y in self.others:
-            design = first.source.design.for_response(atom)
-            source = replace(first.source, formula=formula, design=design)
+            spec = first.source.spec.for_response(atom)
+            source = replace(first.source, formula=formula, spec=spec)
             yield replace(first, y=y, response=response, source=source)
 
 
@@ -55,7 +55,7 @@ def read_frame(
     missing: str,
     cluster: Any,
     weights: Any,
-    beside: Design | None = None,
+    beside: ModelSpec | None = None,
 ) -> tuple[list[str], list[Reading]]:
     """The names of the responses, and a reading for each set of rows that they have.
 
@@ -68,27 +68,27 @@ def read_frame(
     reserved += beside.columns_read if beside else []
     weights = None if weights is None else arguments.read("weights", weights, index, table)
     parsed = parse_formula(formula)
-    designs = Design.parse(parsed, table, context, reserved)
+    specs = ModelSpec.parse(parsed, table, context, reserved)
 
     shared = Gaps(len(table))
     numbers = arguments.screen(weights, ways, shared)
-    designs[0].find_gaps(table, shared, response=len(designs) == 1)
+    specs[0].find_gaps(table, shared, response=len(specs) == 1)
     if beside:
         beside.find_gaps(table, shared, response=False)
-    alike: dict[bytes, tuple[Gaps, list[Design]]] = {}
-    for design in designs:
+    alike: dict[bytes, tuple[Gaps, list[ModelSpec]]] = {}
+    for spec in specs:
         gaps = deepcopy(shared)
-        if len(designs) > 1:
-            design.find_response_gaps(table, gaps)
-        alike.setdefault(gaps.incomplete.tobytes(), (gaps, []))[1].append(design)
+        if len(specs) > 1:
+            spec.find_response_gaps(table, gaps)
+        alike.setdefault(gaps.incomplete.tobytes(), (gaps, []))[1].append(spec)
 
-    def label(design: Design) -> str:
-        return design.atoms.label((design.response or 0,))
+    def label(spec: ModelSpec) -> str:
+        return spec.atoms.label((spec.response or 0,))
 
-    def own_formula(design: Design) -> str:
-        is_code = (design.response or 0) >= len(header)
-        name = label(design) if is_code else quoted(label(design))
-        return f"{name} {parsed.right}" if len(designs) > 1 else formula
+    def own_formula(spec: ModelSpec) -> str:
+        is_code = (spec.response or 0) >= len(header)
+        name = label(spec) if is_code else quoted(label(spec))
+        return f"{name} {parsed.right}" if len(specs) > 1 else formula
 
     readings = []
     for gaps, (first, *rest) in alike.values():
@@ -102,15 +102,15 @@ def read_frame(
             others = [(d.response, own_formula(d), *d.read_response(fitted)) for d in rest]
         gaps.announce()
         readings.append(Reading(sample, arguments.clusters(ways, rows), others))
-    return list(map(label, designs)), readings
+    return list(map(label, specs)), readings
 
 
-def _learn(design: Design, table: Table, beside: Design | None = None) -> Values:
-    values = design.learn(table, beside)
-    (m, q), unformed = design.shape, design.unformed
+def _learn(spec: ModelSpec, table: Table, beside: ModelSpec | None = None) -> Values:
+    values = spec.learn(table, beside)
+    (m, q), unformed = spec.shape, spec.unformed
     if m < len(table):  # otherwise the fit has a better message
-        sparse = any(piece.sparse for piece in design.pieces)
-        require_workspace(len(table), q, m - unformed, sparse, design.size(table), unformed)
+        sparse = any(piece.sparse for piece in spec.pieces)
+        require_workspace(len(table), q, m - unformed, sparse, spec.size(table), unformed)
     return values
 
 
@@ -118,22 +118,26 @@ def _is_view(block: Any) -> bool:
     return isinstance(block, np.ndarray) and not block.flags.writeable
 
 
-def _build(formula: str, design: Design, table: Table, rows: Rows, weights: Array | None) -> Sample:
+def _build(
+    formula: str, spec: ModelSpec, table: Table, rows: Rows, weights: Array | None
+) -> Sample:
     with table.quoting_every_row():
-        response, y = design.read_response(table)
-        absorbed = tuple(Absorbed.learn(term, design.atoms, table) for term in design.absorbed)
-        T, blocks, plain = design.build(table, _learn(design, table))
+        response, y = spec.read_response(table)
+        absorbed = tuple(Absorbed.learn(term, spec.atoms, table) for term in spec.absorbed)
+        T, blocks, plain = spec.build(table, _learn(spec, table))
     W = RawControls(len(y), [store(block, borrowed=_is_view(block)) for block in blocks])
     checks = [part.require_unchanged for part in W.parts]
     snapshot = Snapshot(table, plain, checks, partial(Guard, what="The array behind the frame"))
-    source = Source(formula, design, snapshot)
-    return Sample(y, T, W, response, design.labels, rows, weights, source, absorbed)
+    source = Source(formula, spec, snapshot)
+    return Sample(y, T, W, response, spec.labels, rows, weights, source, absorbed)
 
 
-def locate(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Array, Design | None]:
+def locate(
+    sample: Sample, wanted: Any, context: Mapping[str, Any]
+) -> tuple[Array, ModelSpec | None]:
     """The positions of terms in the model, or else the terms that are only in its data."""
-    design = sample.source.design if sample.source else None
-    positions, outside = find_columns(wanted, sample.labels, design, context)
+    spec = sample.source.spec if sample.source else None
+    positions, outside = find_columns(wanted, sample.labels, spec, context)
     return np.array(positions, dtype=np.intp), outside
 
 
@@ -153,12 +157,12 @@ def extend(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Sam
         within = np.searchsorted(sample.rows.kept, kept)
         weights = None if sample.weights is None else sample.weights[within]
         rows = replace(sample.rows, kept=kept)
-        fewer = _build(source.formula, source.design.unlearned(), table.only(kept), rows, weights)
+        fewer = _build(source.formula, source.spec.unlearned(), table.only(kept), rows, weights)
         fewer = fewer.identified(False)[0] if sample.redundant else fewer
         return extend(fewer, wanted, context)
 
     with table.quoting_every_row():
-        T, blocks, _ = added.build(table, _learn(added, table, source.design))
+        T, blocks, _ = added.build(table, _learn(added, table, source.spec))
     m, new = sample.m, T.shape[1]
     labels = [*sample.labels[:m], *added.labels[:new], *sample.labels[m:], *added.labels[new:]]
     W = RawControls(len(T), [*sample.W.parts, *map(store, blocks)])

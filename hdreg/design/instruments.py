@@ -10,7 +10,7 @@ import numpy as np
 
 from hdreg.design.from_formula import locate, read_frame
 from hdreg.design.sample import Sample
-from hdreg.design.spec import Design
+from hdreg.design.spec import ModelSpec
 from hdreg.errors import FormulaError, listing
 from hdreg.formula.expansion import Expansion
 from hdreg.formula.instruments import split_instruments
@@ -33,7 +33,7 @@ class Instruments:
     readings: Mapping[str, str]
 
 
-def _design(text: str, table: Table, context: Mapping[str, Any]) -> Design:
+def _spec(text: str, table: Table, context: Mapping[str, Any]) -> ModelSpec:
     side, atoms = parse_terms(text), Atoms(table.header)
     if any(isinstance(node, Dot) for node in summands(side.root)):
         raise FormulaError(
@@ -44,19 +44,19 @@ def _design(text: str, table: Table, context: Mapping[str, Any]) -> Design:
     terms = chosen.unpenalized | chosen.penalized
     if not terms:
         raise FormulaError(f"{text!r} names no instrument. The intercept is a control.")
-    return Design(atoms, Terms(), terms, readings=expansion.readings)
+    return ModelSpec(atoms, Terms(), terms, readings=expansion.readings)
 
 
-def _names(design: Design) -> dict[frozenset[str], str]:
+def _names(spec: ModelSpec) -> dict[frozenset[str], str]:
     """Each term by its factors, so that a:b is b:a and C(g) is g."""
 
     def factor(atom: int) -> str:
-        label = design.atoms.label((atom,))
+        label = spec.atoms.label((atom,))
         return label[2:-1] if label.startswith("C(") else label
 
-    response = [] if design.response is None else [(design.response,)]
-    terms = [*design.unpenalized, *design.penalized, *response]
-    return {frozenset(map(factor, term)): design.atoms.label(term) for term in terms if term}
+    response = [] if spec.response is None else [(spec.response,)]
+    terms = [*spec.unpenalized, *spec.penalized, *response]
+    return {frozenset(map(factor, term)): spec.atoms.label(term) for term in terms if term}
 
 
 def read_instrumented(
@@ -70,9 +70,9 @@ def read_instrumented(
             f"{getattr(node, 'text', parts.endogenous)!r} is both endogenous and a control. Write "
             "it only before the instruments' ~."
         )
-    design = _design(parts.instruments, table, context)
+    spec = _spec(parts.instruments, table, context)
     responses, readings = read_frame(
-        parts.structural, table, context, missing, cluster, weights, beside=design
+        parts.structural, table, context, missing, cluster, weights, beside=spec
     )
     if len(responses) > 1:
         raise FormulaError(
@@ -80,7 +80,7 @@ def read_instrumented(
         )
     sample = readings[0].sample
     assert sample.source is not None
-    taken, own = _names(sample.source.design), _names(design)
+    taken, own = _names(sample.source.spec), _names(spec)
     if twice := [name for key, name in own.items() if key in taken]:
         raise FormulaError(
             f"The instrument {listing(twice)} is also a control, an endogenous term or the "
@@ -88,22 +88,22 @@ def read_instrumented(
             "already serve as their own."
         )
     with (fitted := table.only(sample.rows.kept)).quoting_every_row():
-        values = design.learn(fitted)
-        require_memory(design.size(fitted), "Building the instruments", "Use fewer of them.")
-        blocks = design.build(fitted, values)[1]
+        values = spec.learn(fitted)
+        require_memory(spec.size(fitted), "Building the instruments", "Use fewer of them.")
+        blocks = spec.build(fitted, values)[1]
     # A view of a large frame is copied, as no snapshot watches it.
     owned = (
         np.array(b) if isinstance(b, np.ndarray) and not b.flags.writeable else b for b in blocks
     )
     columns = RawControls(len(fitted), list(map(store, owned)))
-    terms = {design.atoms.label(term): span for term, span in design.spans.items()}
-    instruments = Instruments(columns, design.labels, terms, design.readings)
+    terms = {spec.atoms.label(term): span for term, span in spec.spans.items()}
+    instruments = Instruments(columns, spec.labels, terms, spec.readings)
     return sample, readings[0].clusters, parts.endogenous, instruments
 
 
 def endogenous_positions(sample: Sample, text: str) -> Array:
     assert sample.source is not None
-    positions = locate(sample, text, sample.source.design.context)[0]
+    positions = locate(sample, text, sample.source.spec.context)[0]
     if not len(positions) or "Intercept" in (sample.labels[at] for at in positions):
         raise FormulaError(f"{text!r} must be endogenous terms of the model, without an intercept.")
     return positions

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from hdreg.design.spec import Design
+from hdreg.design.spec import ModelSpec
 from hdreg.errors import FormulaError, OptionError, listing, suggestion
 from hdreg.formula.expansion import REMOVED, Expansion
 from hdreg.formula.expressions import Expression
@@ -16,22 +16,22 @@ from hdreg.tables.header import Header
 
 
 def find_columns(
-    wanted: Any, labels: Sequence[str], design: Design | None, context: Mapping[str, Any]
-) -> tuple[list[int], Design | None]:
+    wanted: Any, labels: Sequence[str], spec: ModelSpec | None, context: Mapping[str, Any]
+) -> tuple[list[int], ModelSpec | None]:
     """Positions among the model's columns, or else the terms that are only in its data.
 
     Without a design, as for arrays, the labels are the only columns there are.
     """
     fitted = Header(list(labels))
-    atoms = Atoms(design.atoms.header, design.atoms.others) if design else Atoms(fitted)
+    atoms = Atoms(spec.atoms.header, spec.atoms.others) if spec else Atoms(fitted)
     spans: Mapping[Term, range] = (
-        design.spans if design else {(at,): range(at, at + 1) for at in range(len(fitted))}
+        spec.spans if spec else {(at,): range(at, at + 1) for at in range(len(fitted))}
     )
     if isinstance(wanted, str) and wanted.endswith("]"):  # one column of a term
         wanted = _as_fitted(wanted, atoms, fitted)
     if isinstance(wanted, str) and wanted not in fitted and wanted not in atoms.header:
         positions: list[int] = []
-        free, penalized = _expand(wanted, atoms, design, context)
+        free, penalized = _expand(wanted, atoms, spec, context)
     else:
         several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
         names = [str(name) for name in wanted] if several else [str(wanted)]
@@ -51,33 +51,33 @@ def find_columns(
             raise OptionError(f"{wanted!r} names no column.")
         return sorted(set(positions)), None
     new = listing(map(atoms.label, outside))
-    if design is None:
+    if spec is None:
         raise FormulaError(f"{new} is not a column of the model.")
     if positions:
         raise FormulaError(
             f"This is a mixture of terms in the model ({listing(labels[at] for at in positions)}) "
             f"and terms only in the data ({new}). Give one kind at a time."
         )
-    absorbed = {frozenset(c for a in term for c in atoms.columns(a)) for term in design.absorbed}
+    absorbed = {frozenset(c for a in term for c in atoms.columns(a)) for term in spec.absorbed}
     if any(frozenset(c for a in term for c in atoms.columns(a)) in absorbed for term in outside):
         raise FormulaError(
             f"{new} is absorbed after |, so it has no coefficients. See fixef() for its effects, "
             "or fit it as unpen(C(name))."
         )
-    if any(design.response in term for term in outside):
+    if any(spec.response in term for term in outside):
         raise FormulaError(f"{new} includes the response, which cannot be a control.")
-    return [], Design(atoms, Terms.of(free), Terms.of(penalized))
+    return [], ModelSpec(atoms, Terms.of(free), Terms.of(penalized))
 
 
 def _expand(
-    text: str, atoms: Atoms, design: Design | None, context: Mapping[str, Any]
+    text: str, atoms: Atoms, spec: ModelSpec | None, context: Mapping[str, Any]
 ) -> tuple[list[Term], list[Term]]:
     expansion = Expansion(
         parse_terms(text),
         atoms,
         context,
-        response=atoms.columns(design.response) if design and design.response is not None else (),
-        known={term for term in design.spans if len(term) > 1} if design else (),
+        response=atoms.columns(spec.response) if spec and spec.response is not None else (),
+        known={term for term in spec.spans if len(term) > 1} if spec else (),
     )
     chosen = expansion.run()
     intercept = [INTERCEPT] if chosen.intercept not in (None, REMOVED) else []

@@ -53,7 +53,7 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
         newdata = _series_as_frame(newdata, sample)
     table = Table.read(newdata)
     gaps = Gaps(len(table))
-    sample.source.design.find_gaps(table, gaps, response=False)
+    sample.source.spec.find_gaps(table, gaps, response=False)
     complete, levels = gaps.complete, None
     if sample.absorbed and len(complete):
         known, levels = _levels(sample, table.only(complete))
@@ -62,7 +62,7 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
         nothing = RawControls(0, [store(np.zeros((0, sample.W.q)))])
         return NewRows(table.index, complete, np.zeros((0, sample.m)), nothing)
     with (kept := table.only(complete)).quoting_every_row():
-        free, blocks, _ = sample.source.design.build(kept)
+        free, blocks, _ = sample.source.spec.build(kept)
     W = RawControls(len(complete), [*map(store, blocks)])
     return NewRows(table.index, complete, free, W, levels)
 
@@ -70,9 +70,9 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
 def _levels(sample: Sample, table: Table) -> tuple[Array, Any]:
     """Which rows have effects that the fit determines, and those rows' indicators."""
     assert sample.source is not None and sample.effects is not None
-    design, effects = sample.source.design, sample.effects
-    pairs = zip(sample.absorbed, design.absorbed, strict=True)
-    codes = np.array([factor.locate(term, design.atoms, table) for factor, term in pairs])
+    spec, effects = sample.source.spec, sample.effects
+    pairs = zip(sample.absorbed, spec.absorbed, strict=True)
+    codes = np.array([factor.locate(term, spec.atoms, table) for factor, term in pairs])
     seen = (codes >= 0).all(axis=0)
     if not seen.all():
         names = (
@@ -97,7 +97,7 @@ def _levels(sample: Sample, table: Table) -> tuple[Array, Any]:
 def _series_as_frame(values: pd.Series, sample: Sample) -> pd.DataFrame:
     """One row of the data, unless it is named and indexed like one of its columns."""
     assert sample.source is not None
-    header = sample.source.design.atoms.header
+    header = sample.source.spec.atoms.header
     if str(values.name) in header and not any(str(label) in header for label in values.index):
         return values.to_frame()
     return row_as_frame(values, sample.rows.original.names)

@@ -22,15 +22,15 @@ class Redraw:
     """
 
     def __init__(self, source: Source, assigned: int) -> None:
-        design = source.design
-        self._atoms = atoms = design.atoms
+        spec = source.spec
+        self._atoms = atoms = spec.atoms
         code = range(len(atoms.header), len(atoms.header) + len(atoms.others))
         self._linked = {assigned, *(atom for atom in code if assigned in atoms.columns(atom))}
-        terms = [term for term in design.spans if not self._linked.isdisjoint(term)]
-        self.positions = np.array([at for term in terms for at in design.spans[term]])
+        terms = [term for term in spec.spans if not self._linked.isdisjoint(term)]
+        self.positions = np.array([at for term in terms for at in spec.spans[term]])
         used = {atom for term in terms for atom in term}
-        self._variables = {atom: v for atom, v in design.variables.items() if atom in used}
-        self._pieces = [own for p in design.free_pieces + design.pieces if (own := self._part(p))]
+        self._variables = {atom: v for atom, v in spec.variables.items() if atom in used}
+        self._pieces = [own for p in spec.free_pieces + spec.pieces if (own := self._part(p))]
         whole = source.snapshot.table()
         read = sorted({column for atom in used for column in atoms.columns(atom)})
         columns = {atoms.header.names[at]: whole.only(None).column(at) for at in read}

@@ -11,9 +11,9 @@ import numpy as np
 
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.collinear import RedundantColumns, explain
-from hdreg.design.spec import Design
+from hdreg.design.spec import ModelSpec
 from hdreg.errors import DataError, IdentificationError, counted, listing
-from hdreg.linalg.absorbed import Effects
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import CollinearColumns
 from hdreg.linalg.listed import RedundantIndicators, factorize_listed
@@ -51,7 +51,7 @@ class Source:
     """What a formula fit remembers, to read new data and to add terms."""
 
     formula: str
-    design: Design
+    spec: ModelSpec
     snapshot: Snapshot
 
 
@@ -73,10 +73,10 @@ class Sample:
         return self.T.shape[1]
 
     @cached_property
-    def effects(self) -> Effects | None:
+    def effects(self) -> AbsorbedEffects | None:
         """The absorbed effects under this sample's weights: FreeColumns' third argument."""
         codes = [factor.codes for factor in self.absorbed]
-        return Effects(codes, self.weights) if codes else None
+        return AbsorbedEffects(codes, self.weights) if codes else None
 
     def factorize(self, standardize: bool) -> Factorization:
         n, m = self.T.shape
@@ -119,12 +119,12 @@ class Sample:
     def without_redundant(self, positions: Array) -> Sample:
         """The sample less these columns of its factors, which new rows then lack too."""
         assert self.source is not None
-        design = self.source.design.without_free(positions)
+        spec = self.source.spec.without_free(positions)
         return replace(
             self,
             T=self.T[:, np.delete(np.arange(self.m), positions)],
-            labels=design.labels,
-            source=replace(self.source, design=design),
+            labels=spec.labels,
+            source=replace(self.source, spec=spec),
             redundant=(*self.redundant, *(self.labels[at] for at in positions.tolist())),
         )
 

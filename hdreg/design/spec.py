@@ -28,7 +28,7 @@ from hdreg.tables.values import quoted, require_numbers
 _LARGE_BLOCK = 2**16  # cells; smaller dense neighbours are joined, and the snapshot copies them
 
 
-class Design:
+class ModelSpec:
     """Unpenalized and penalized terms. `learn` fixes their columns; `build` makes them."""
 
     def __init__(
@@ -58,8 +58,8 @@ class Design:
     @classmethod
     def parse(
         cls, formula: Formula, table: Table, context: Mapping[str, Any], reserved: Collection[int]
-    ) -> list[Design]:
-        """A design for each response. `.` leaves alone the `reserved` columns, like the cluster."""
+    ) -> list[ModelSpec]:
+        """A spec for each response. `.` leaves alone the `reserved` columns, like the cluster."""
         atoms = Atoms(table.header)
         first = Expansion(Side(formula.responses), atoms, context)
         responses = _responses(formula.responses, first)
@@ -92,16 +92,16 @@ class Design:
             raise FormulaError("The formula has no terms and no intercept: nothing is left to fit.")
         _warn_of_lags_across_units(atoms, table)
         readings, swept = expansion.readings, expansion.swept
-        design = cls(atoms, free, penalized, responses[0], readings, swept, absorbed)
-        return [design, *map(design.for_response, responses[1:])]
+        spec = cls(atoms, free, penalized, responses[0], readings, swept, absorbed)
+        return [spec, *map(spec.for_response, responses[1:])]
 
-    def for_response(self, response: int | None) -> Design:
+    def for_response(self, response: int | None) -> ModelSpec:
         """The same terms, with all that they have learned, for another response."""
         other = copy(self)
         other.response = response
         return other
 
-    def without_free(self, positions: Array) -> Design:
+    def without_free(self, positions: Array) -> ModelSpec:
         """The design less these columns of T, which belong to terms with a factor."""
         other, start = copy(self), 0
         other.free_pieces = []
@@ -151,11 +151,11 @@ class Design:
             for name, absent in expression.missing_beyond_columns(table):
                 gaps.add_mask(name, absent)
 
-    def unlearned(self) -> Design:
+    def unlearned(self) -> ModelSpec:
         """The same terms, ready to learn from other rows."""
         others = (o.unlearned() if isinstance(o, Expression) else o for o in self.atoms.others)
         atoms = Atoms(self.atoms.header, others)
-        return Design(
+        return ModelSpec(
             atoms,
             self.unpenalized,
             self.penalized,
@@ -165,7 +165,7 @@ class Design:
             self.absorbed,
         )
 
-    def learn(self, table: Table, beside: Design | None = None) -> Values:
+    def learn(self, table: Table, beside: ModelSpec | None = None) -> Values:
         """Fix levels, transforms and codings. `beside` is a model that these terms will join."""
         names, swept = self.atoms.header.names, np.zeros(0) if self._swept is None else self._swept
         sources: dict[int, str | Expression] = dict(self._code)

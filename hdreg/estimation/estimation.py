@@ -208,7 +208,7 @@ class Estimation:
 
     @property
     def context(self) -> Mapping[str, Any]:
-        return self.sample.source.design.context if self.sample.source else {}
+        return self.sample.source.spec.context if self.sample.source else {}
 
     @property
     def candidates(self) -> list[int]:
@@ -250,7 +250,7 @@ class Estimation:
         """The unpenalized columns that reports fold into a line, by the name of that line."""
         source, T, folded = self.sample.source, self.sample.T, {}
         if source is not None:
-            for label, span in source.design.unpenalized_factors():
+            for label, span in source.spec.unpenalized_factors():
                 if len(span) > (_MANY_BESIDE_EFFECTS if self.sample.absorbed else _MANY_LEVELS):
                     folded[label] = list(span)
         taken = {at for span in folded.values() for at in span}

@@ -29,7 +29,7 @@ def parse_hypotheses(text: str, labels: Sequence[str]) -> tuple[list[int], Array
     used = list(dict.fromkeys(token for token in tokens if isinstance(token, int)))
     try:
         with np.errstate(all="ignore"):  # the caller refuses what is not finite
-            rows = np.array(_Parser(tokens, used).run())
+            rows = np.array(_HypothesisParser(tokens, used).run())
     except (_NotLinear, RecursionError):
         raise FormulaError(
             f"{text!r} is not a linear hypothesis. Write it like 'D = 0' or 'a = 2*b, c = 1'."
@@ -86,7 +86,7 @@ class _NotLinear(Exception):
     pass
 
 
-class _Parser:
+class _HypothesisParser:
     """A value is an array of each used coefficient's multiplier, and then a constant.
 
     A list of them is a list of equations, each of which says that its value is zero.

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from hdreg.covariance.estimates import t_quantile
-from hdreg.iv.estimate import Answer, Pieces, Scale, Strength, Unidentified, accepted_between
+from hdreg.iv.estimate import IVEstimate, Pieces, Scale, Strength, Unidentified, accepted_between
 from hdreg.iv.two_stage import WEAK_BELOW
 from hdreg.numerics.blas import Array
 from hdreg.treatment.adaptive import AdaptiveModel
-from hdreg.treatment.control_model import Study
+from hdreg.treatment.control_model import ControlModel
 
 _ANGLES = 8
 
@@ -20,7 +20,7 @@ _ANGLES = 8
 class InvertedEffect:
     """The test is scanned over the angle of t = tan(angle), whose two ends are both D itself."""
 
-    def __init__(self, study: Study, instrument: Array, y: Array, D: Array) -> None:
+    def __init__(self, study: ControlModel, instrument: Array, y: Array, D: Array) -> None:
         self._scale = Scale.of(*study.design.free.split(np.column_stack([y, D]))[0].T)
         pair = np.column_stack(self._scale.pair(y, D))
         self.model = AdaptiveModel(study, instrument, pair)
@@ -65,7 +65,7 @@ class InvertedEffect:
         angle = np.arctan((null - self._scale.centre) / self._scale.unit)
         return float(2 * special.ndtr(-abs(self._score(float(angle)))))
 
-    def answer(self) -> Answer:
+    def answer(self) -> IVEstimate:
         """The standard error is the one that gives the 95% set its width."""
         pieces = self.accepted(0.05)
         width = pieces[-1][1] - pieces[0][0] if pieces else 0.0  # none, if there is no noise
@@ -73,4 +73,4 @@ class InvertedEffect:
         estimate = self._scale.centre + self._scale.unit * np.tan(self._root)
         statistic = np.array([self._scores[np.pi / 2] ** 2])
         strength = Strength("squared adaptive score", statistic, WEAK_BELOW)
-        return Answer(np.array([estimate]), np.array([[error**2]]), self._df, strength, self)
+        return IVEstimate(np.array([estimate]), np.array([[error**2]]), self._df, strength, self)

@@ -39,7 +39,7 @@ class Strength:
 
 
 @dataclass(frozen=True)
-class Answer:
+class IVEstimate:
     estimates: Array
     covariance: Array
     df: float

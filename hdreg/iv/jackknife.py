@@ -15,7 +15,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from hdreg.iv.estimate import (
-    Answer,
+    IVEstimate,
     Pieces,
     Scale,
     Strength,
@@ -27,7 +27,7 @@ from hdreg.iv.estimate import (
 from hdreg.iv.leave_out import Controls, LeaveOut, ridge_hat, shrinkage
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.linalg.partialled import Columns
+from hdreg.linalg.partialled import PartialledControls
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.solve import factorize
 from hdreg.numerics.blas import Array, column_squares, mul, scale_rows
@@ -58,7 +58,7 @@ class Jackknife:
         controls = Controls(free.effects, basis)
         if Z.sparse and design.df_resid > Z.q:
             prepared = PreparedControls(Z, FreeColumns(T, weights, free.effects), standardize=True)
-            scale = prepared.scale * (Columns(prepared).squares > 0)
+            scale = prepared.scale * (PartialledControls(prepared).squares > 0)
             columns = sp.csr_matrix(sp.diags(free.root) @ Z.matrix() @ sp.diags(scale))
             mix, shares = ridge_hat(controls, columns, design.df_resid)
         else:
@@ -81,7 +81,7 @@ class Jackknife:
     def residuals(self, values: Array) -> Array:
         return self._design.N.dot(self._design.free.split(values)[0])
 
-    def answer(self, y: Array, D: Array) -> Answer:
+    def answer(self, y: Array, D: Array) -> IVEstimate:
         A, left, v = self._A, self.residuals(y), self.residuals(D)
         require_variation(v, self._design.free.split(D)[0])
         require_variation(image := A.dot(v), v, 1e-16)
@@ -103,7 +103,7 @@ class Jackknife:
             statistics.append(form[0] / np.sqrt(variance[0]))
         strength = Strength("jackknife F", np.array(statistics), WEAK_BELOW)
         test = _AndersonRubin(self, left, v[:, 0]) if v.shape[1] == 1 else None
-        return Answer(estimates, covariance, df, strength, test)
+        return IVEstimate(estimates, covariance, df, strength, test)
 
     def polynomials(self, e: Array, v: Array) -> tuple[Array, Array]:
         """The coefficients in t of r'A r and of its variance, for r = e - t v; or for e alone."""

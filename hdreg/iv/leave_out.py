@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.errors import IdentificationError
-from hdreg.linalg.absorbed import Effects
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.squares import dense, frobenius, matmul, summing
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, eigen, mul
@@ -52,7 +52,7 @@ def _times(parts: Sequence[Any], mix: Any, rows: Array | slice = slice(None)) ->
 class Controls:
     """F: the largest absorbed factor's normalized indicators, then a dense orthonormal `basis`."""
 
-    def __init__(self, effects: Effects | None, basis: Array) -> None:
+    def __init__(self, effects: AbsorbedEffects | None, basis: Array) -> None:
         self.n = len(basis)
         self.first = effects.first_basis if effects else sp.csr_matrix((self.n, 1))
         self.rest = np.ascontiguousarray(

@@ -16,12 +16,12 @@ from hdreg.errors import IdentificationError, OptionError, counted, listing, war
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
 from hdreg.iv.adaptive import InvertedEffect
-from hdreg.iv.estimate import Answer, Unidentified
+from hdreg.iv.estimate import IVEstimate, Unidentified
 from hdreg.iv.jackknife import Jackknife
 from hdreg.iv.selection import LassoIV
 from hdreg.iv.two_stage import AndersonRubin, FirstStage, independent
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.partialled import Columns
+from hdreg.linalg.partialled import PartialledControls
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.submodel import without
 from hdreg.memory import require_memory
@@ -41,8 +41,8 @@ _MANY_INSTRUMENTS_BIAS = 0.25  # in standard errors
 
 
 @dataclass(frozen=True)
-class Outcome:
-    answer: Answer
+class IVFit:
+    answer: IVEstimate
     count: int  # of the instruments in use
     covariance: str
     cautions: Callable[[], Iterator[str]]
@@ -55,7 +55,7 @@ def _is_wide(controls: Factorization) -> bool:
     return controls.rank > 3 * controls.df_resid
 
 
-class Problem:
+class IVModel:
     def __init__(
         self,
         sample: Sample,
@@ -86,7 +86,7 @@ class Problem:
                 "judge an estimate by. Remove what is made from the outcome, or check the clusters."
             )
 
-    def solve(self, method: str) -> Outcome:
+    def solve(self, method: str) -> IVFit:
         try:
             outcome = METHODS[method](self)
         except Unidentified:
@@ -129,7 +129,7 @@ class Problem:
 
     def _live(self, design: Factorization) -> Array:
         """Which instruments the controls do not span. Wide ones span anything, and do not count."""
-        columns = Columns(PreparedControls(self.instruments.columns, design.free, True))
+        columns = PartialledControls(PreparedControls(self.instruments.columns, design.free, True))
         live = columns.squares > 0
         tall = design.rank and not _is_wide(design)
         for some in block_slices(design.n, columns.q) if tall else ():
@@ -184,7 +184,7 @@ class Problem:
             "controls that are many, method='selection' or a ridge."
         )
 
-    def two_stage(self) -> Outcome:
+    def two_stage(self) -> IVFit:
         (est, first), n = self._first_stage(), len(self.y)
         estimates = first.estimates(self.y, self.D)
         fitted = first.fitted(self.D, times(est.sample.T, est.design.unpenalized(self.D)))
@@ -200,9 +200,9 @@ class Problem:
         )
         covariance = second.covariance.matrix(second.design.weights(self.positions))
         test = AndersonRubin(first, self.y, self.D[:, 0]) if len(self.names) == 1 else None
-        answer = Answer(estimates, covariance, np.nan, first.strength(self.D), test)
+        answer = IVEstimate(estimates, covariance, np.nan, first.strength(self.D), test)
         cautions = _TwoStageCautions(self, est, first, second)
-        return Outcome(answer, first.count, second.cov_type, cautions, second=second)
+        return IVFit(answer, first.count, second.cov_type, cautions, second=second)
 
     def _controls_alone(self, method: str, design: Factorization) -> None:
         if design.df_resid < 3:
@@ -216,7 +216,7 @@ class Problem:
     def _robust_name(self) -> str:
         return "clustered" if self.ways else "robust"
 
-    def jackknife(self) -> Outcome:
+    def jackknife(self) -> IVFit:
         if len(self.ways) == 2:
             raise OptionError(
                 "The jackknife leaves out the clusters of one way. Cluster by the coarser one."
@@ -235,11 +235,11 @@ class Problem:
                 "rows share within a cluster, and no effect absorbs, then biases the estimate."
             )
         count = min(int(live.sum()), model.rank if model.rank < study.design.df_resid else Z.q)
-        return Outcome(
+        return IVFit(
             model.answer(self.y, self.D), count, self._robust_name, partial(iter, cautions)
         )
 
-    def adaptive(self) -> Outcome:
+    def adaptive(self) -> IVFit:
         given, free = self.instruments, self._narrow.free
         Z = given.columns.dense() if given.columns.q <= 2 else np.zeros((len(self.y), 0))
         kept = independent(self._without_endogenous(Z), np.sqrt(column_squares(free.weigh(Z))))
@@ -261,7 +261,7 @@ class Problem:
         cautions = [*adaptive_cautions(inverted.model, inverted.at_estimate, name)]
         cautions += cluster_cautions(self.ways)
         freed = self._control_names(inverted.model.selected)
-        return Outcome(
+        return IVFit(
             inverted.answer(),
             1,
             self._robust_name,
@@ -273,7 +273,7 @@ class Problem:
     def _control_names(self, positions: Array) -> tuple[str, ...]:
         return tuple(self.sample.labels[self.sample.m + at] for at in positions.tolist())
 
-    def selection(self) -> Outcome:
+    def selection(self) -> IVFit:
         study = study_without(self.sample, self.positions.tolist(), self.ways, self.D[:, 0])
         all_controls = self.select == "instruments"
         if all_controls:
@@ -296,7 +296,7 @@ class Problem:
             )
         name = self._robust_name if robust else "nonrobust"
         selected = picked + self._control_names(found.controls)
-        return Outcome(found.answer, Z.q, name, partial(iter, cautions), selected)
+        return IVFit(found.answer, Z.q, name, partial(iter, cautions), selected)
 
 
 _PLAIN = Options(False, None, "nonrobust", 0.0)
@@ -319,7 +319,7 @@ class _CovarianceOf:
 
 @dataclass(frozen=True)
 class _TwoStageCautions:
-    problem: Problem
+    problem: IVModel
     reduced: Estimation
     first: FirstStage
     second: Estimation
@@ -368,9 +368,9 @@ class _TwoStageCautions:
             )
 
 
-METHODS: dict[str, Callable[[Problem], Outcome]] = {
-    "2sls": Problem.two_stage,
-    "jackknife": Problem.jackknife,
-    "adaptive": Problem.adaptive,
-    "selection": Problem.selection,
+METHODS: dict[str, Callable[[IVModel], IVFit]] = {
+    "2sls": IVModel.two_stage,
+    "jackknife": IVModel.jackknife,
+    "adaptive": IVModel.adaptive,
+    "selection": IVModel.selection,
 }

@@ -10,14 +10,14 @@ import pandas as pd
 
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, counted, listing, require_level
-from hdreg.iv.methods import Problem
+from hdreg.iv.methods import IVModel
 from hdreg.numerics.blas import Array
 from hdreg.report import cells
 from hdreg.report.column import Column, cluster_counts, covariance_rows
 from hdreg.report.frames import inference_table, tidy_table
 from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import Table, facts
+from hdreg.report.text_table import TextTable, facts
 from hdreg.results import notes
 from hdreg.results.column import fit_column
 from hdreg.results.summary import describe_terms
@@ -38,7 +38,7 @@ _ASSUMES = {
 class HDIVResults(Result):
     """What `hdiv` returns. "2sls" has every coefficient, and the others the endogenous ones."""
 
-    def __init__(self, formula: str, problem: Problem, method: str) -> None:
+    def __init__(self, formula: str, problem: IVModel, method: str) -> None:
         self._formula, self._problem, self._method = formula, problem, method
         self._outcome = problem.solve(method)
         self._answer, self._second = self._outcome.answer, self._outcome.second
@@ -227,7 +227,7 @@ class HDIVResults(Result):
         shown = np.arange(len(self._names))
         if second:
             shown = np.append(problem.positions, np.setdiff1d(second.in_view, problem.positions))
-        blocks: list[Table | str] = [
+        blocks: list[TextTable | str] = [
             facts(pairs),
             *describe_terms(sample, problem.instruments.readings),
         ]
@@ -239,15 +239,15 @@ class HDIVResults(Result):
         rows = [
             [name, cells.number(x, 4), cells.number(strength.threshold, 3)] for name, x in values
         ]
-        blocks.append(Table(rows, ["First stage", strength.measure, "weak below"]))
+        blocks.append(TextTable(rows, ["First stage", strength.measure, "weak below"]))
         if self._answer.test:
             blocks.append(f"Anderson-Rubin {cells.percent(1 - alpha)} set: {self._set(alpha)}")
         if self._method in ("selection", "adaptive"):
             verb = "Selected" if self._method == "selection" else "Freed controls"
             blocks.append(f"{verb}: {name_some(self.selected)}")
-        remarks = [*(f"Caution: {caution}" for caution in self.cautions), *self._notes(shown)]
+        lines = [*(f"Caution: {caution}" for caution in self.cautions), *self._notes(shown)]
         return Summary(
-            f"hdiv: {cells.shorten(' '.join(self._formula.split()), 160)}", blocks, remarks
+            f"hdiv: {cells.shorten(' '.join(self._formula.split()), 160)}", blocks, lines
         )
 
     def _set(self, alpha: float) -> str:

@@ -17,7 +17,7 @@ from hdreg.covariance.conventional import Conventional
 from hdreg.covariance.interface import Covariance, Homoskedastic
 from hdreg.errors import IdentificationError
 from hdreg.iv.estimate import (
-    Answer,
+    IVEstimate,
     Pieces,
     Scale,
     Strength,
@@ -30,7 +30,7 @@ from hdreg.iv.two_stage import WEAK_BELOW, FirstStage, independent
 from hdreg.iv.two_stage import AndersonRubin as TwoStageTest
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Complement
-from hdreg.linalg.partialled import Columns, span
+from hdreg.linalg.partialled import PartialledControls, span
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.solve import factorize
 from hdreg.numerics.blas import Array, column_squares, mul, scale_rows
@@ -38,15 +38,15 @@ from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
 from hdreg.progress import tracked
 from hdreg.storage.raw_controls import RawControls
-from hdreg.treatment.control_model import Study
+from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.lasso import plug_in_lasso
 
 SELECT = ("both", "controls", "instruments")
 
 
 @dataclass(frozen=True)
-class Selection:
-    answer: Answer
+class LassoIVFit:
+    answer: IVEstimate
     controls: Array  # positions
     instruments: Array
 
@@ -54,14 +54,16 @@ class Selection:
 class LassoIV:
     """`robust` is False for errors that take the noise as homoskedastic."""
 
-    def __init__(self, study: Study, Z: RawControls, ways: list[Array], robust: bool) -> None:
+    def __init__(
+        self, study: ControlModel, Z: RawControls, ways: list[Array], robust: bool
+    ) -> None:
         self._study, self._free, self._Z = study, study.design.free, Z
         self._ways, self._robust = ways, robust
         self._chosen: list[Array] = [np.zeros(0, dtype=int)]
 
-    def _prepared(self, *sets: RawControls) -> Columns:
+    def _prepared(self, *sets: RawControls) -> PartialledControls:
         joined = RawControls(self._free.n, [part for one in sets for part in one.parts])
-        return Columns(PreparedControls(joined, self._free, standardize=True))
+        return PartialledControls(PreparedControls(joined, self._free, standardize=True))
 
     def _less_controls(self, values: Array) -> Array:
         """What the controls that a lasso picks leave of each column, with the weights."""
@@ -98,7 +100,7 @@ class LassoIV:
         df = covariance.degrees_of_freedom(weights)[0] if self._ways else np.inf
         return estimates, covariance.matrix(weights), float(df)
 
-    def on_controls(self, y: Array, D: Array) -> Selection:
+    def on_controls(self, y: Array, D: Array) -> LassoIVFit:
         """Every instrument is kept, and the rest is 2SLS on the residuals."""
         n, raw = self._free.n, self._Z.dense()
         left, v, Z = self._less_controls(y[:, None])[:, 0], *map(self._less_controls, (D, raw))
@@ -112,10 +114,10 @@ class LassoIV:
         design = factorize(RawControls(n, []), Z)
         first = FirstStage(design, Z, True, partial(self._first_stage_covariance, design))
         test = TwoStageTest(first, left, v[:, 0]) if D.shape[1] == 1 else None
-        answer = Answer(*estimated, first.strength(v), test)
-        return Selection(answer, np.unique(np.concatenate(self._chosen)), np.arange(0))
+        answer = IVEstimate(*estimated, first.strength(v), test)
+        return LassoIVFit(answer, np.unique(np.concatenate(self._chosen)), np.arange(0))
 
-    def on_instruments(self, y: Array, D: Array, all_controls: bool) -> Selection:
+    def on_instruments(self, y: Array, D: Array, all_controls: bool) -> LassoIVFit:
         """The instrument is D's fit on the instruments and controls that one lasso picks."""
         free, design, k = self._free, self._study.design, self._Z.q
         both = self._prepared(self._Z, design.controls.columns)
@@ -143,8 +145,8 @@ class LassoIV:
         if count > 1 and np.isfinite(estimated[0]).all():
             mixtures = partial_combinations(mul(instruments.T, instruments))
         test = scores if count == 1 else None
-        return Selection(
-            Answer(*estimated, scores.strength(mixtures), test), kept, picked[picked < k]
+        return LassoIVFit(
+            IVEstimate(*estimated, scores.strength(mixtures), test), kept, picked[picked < k]
         )
 
 
@@ -155,7 +157,11 @@ class _SupScore:
     """
 
     def __init__(
-        self, Z: Columns, remove: Callable[[Array], Array], plain: Array, clusters: Array | None
+        self,
+        Z: PartialledControls,
+        remove: Callable[[Array], Array],
+        plain: Array,
+        clusters: Array | None,
     ) -> None:
         self._Z, self._remove, self._sums = Z, remove, group_sums(clusters)
         self._left = remove(plain)

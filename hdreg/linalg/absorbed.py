@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from hdreg.errors import IdentificationError, SizeError
-from hdreg.linalg.squares import Product, Side, dense, matmul, product
+from hdreg.linalg.squares import Product, ThinFactor, dense, matmul, product
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import EPS, Array, column_squares, mirror, mul, probe, scale_rows, thin_qr
 from hdreg.numerics.blocks import block_slices
@@ -41,7 +41,7 @@ def indicators(codes: Sequence[Array], counts: Sequence[int], values: Array) -> 
     return sp.csr_matrix(entries, shape=(len(values), starts[-1]))
 
 
-class Effects:
+class AbsorbedEffects:
     """`factors` holds each factor's codes 0, 1, ..., every one of them in use.
 
     Vectors carry the square roots of the weights. Levels are numbered factor after factor.
@@ -203,10 +203,10 @@ class Effects:
         return indicators([self._first], [len(self._own)], values)
 
     @cached_property
-    def _demeaned(self) -> Side:
+    def _demeaned(self) -> ThinFactor:
         """Z~, as the indicators times a sparse matrix."""
         mix = sp.vstack([-self._means, sp.identity(len(self._rest))], format="csr")
-        return Side(self.indicators[:, np.append(self._own, self._rest)], mix)
+        return ThinFactor(self.indicators[:, np.append(self._own, self._rest)], mix)
 
     def other_basis(self) -> Array:
         """An orthonormal basis of Z~, as a dense matrix."""

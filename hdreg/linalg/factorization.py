@@ -59,8 +59,11 @@ class Factorization(ABC):
 
     @property
     @abstractmethod
-    def leak(self) -> Array:
-        """A factor E with E E' = B (K + ridge I) B', for B = U' - transfer."""
+    def imbalance_factor(self) -> Array:
+        """A small E with E E' = B (K + ridge I) B', for B = U' - transfer.
+
+        B holds the row weights of T's coordinates, so B W is the imbalance that they leave in W.
+        """
 
     @abstractmethod
     def kernel_form(self, vectors: Array) -> Array:
@@ -119,9 +122,9 @@ class Factorization(ABC):
 
     def fully_penalized(self) -> Symmetric:
         """P for the model that penalizes T as well: P + A'(I + A (K + ridge I) A')^-1 A."""
-        leak = self.leak[:, self.leak.any(axis=0)]
-        if leak.size:
-            half = right_inverse(np.hstack([self.free.factor, leak]))[0]
+        imbalance = self.imbalance_factor[:, self.imbalance_factor.any(axis=0)]
+        if imbalance.size:
+            half = right_inverse(np.hstack([self.free.factor, imbalance]))[0]
         else:
             half = self.free.solve(np.eye(self.m)).T
         return Updated(self.P, mul(self.free.basis - self.transfer.T, half))

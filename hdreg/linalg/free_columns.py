@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from hdreg.linalg.absorbed import Effects
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.numerics.blas import (
     Array,
     column_squares,
@@ -46,7 +46,7 @@ class FreeColumns:
     _triangle: Array
 
     def __init__(
-        self, T: Array, weights: Array | None = None, effects: Effects | None = None
+        self, T: Array, weights: Array | None = None, effects: AbsorbedEffects | None = None
     ) -> None:
         self.n, self.m = T.shape
         self.weighted, self.effects = weights is not None, effects
@@ -78,7 +78,7 @@ class FreeColumns:
         self._triangle = triangle + np.outer(self._ones, mean)
         return np.sqrt(column_squares(self._triangle))
 
-    def _beyond_effects(self, T: Array, effects: Effects) -> Array:
+    def _beyond_effects(self, T: Array, effects: AbsorbedEffects) -> Array:
         """The same for what the effects leave. Rounding is relative to the lengths before."""
         self._order, self._ones = np.arange(self.m), np.zeros(self.m)
         self.basis, self._triangle = thin_qr(effects.remove(self.weigh(T - T.mean(axis=0))))

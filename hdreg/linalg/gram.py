@@ -84,7 +84,7 @@ class GramFactorization(Factorization):
         return self.free.project(self.P.dot(self._gram.coupling)).T
 
     @cached_property
-    def leak(self) -> Array:
+    def imbalance_factor(self) -> Array:
         gram, factor = self._gram, self.free.factor
         if self.m == 0:
             return gram.inner
@@ -96,8 +96,8 @@ class GramFactorization(Factorization):
         rounding = EPS * (gram.cancelled + gram.inner.diagonal())
         if (rounding + self.noise * np.abs(explained.diagonal()) > ERROR_LIMIT * sizes).any():
             squares = np.eye(self.m) + mul(self.transfer, self.transfer.T)
-            leak = self.controls.leak(self.transfer)
-            schur = mul(leak, leak.T) + self.ridge * squares
+            imbalance = self.controls.imbalance_factor(self.transfer)
+            schur = mul(imbalance, imbalance.T) + self.ridge * squares
         sizes = np.sqrt(np.maximum(np.abs(schur.diagonal()), EPS * sizes))
         values, vectors = scipy.linalg.eigh(schur / np.outer(sizes, sizes))
         return scale_rows(sizes, vectors * np.sqrt(np.maximum(values, 0.0)))

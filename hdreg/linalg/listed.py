@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.errors import IdentificationError
-from hdreg.linalg.absorbed import Effects
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.linalg.operators import Symmetric
@@ -54,13 +54,13 @@ class Layout:
         return self.constant is not None or not self._has_base[widest]
 
     @cached_property
-    def effects(self) -> Effects:
+    def effects(self) -> AbsorbedEffects:
         """Level 0 of a factor is its base, if it has one. Raises if a column is redundant."""
         factors, has_base = self.T.factors, self._has_base
         empty = [np.delete(f.positions, f.codes[f.codes >= 0]) for f in factors]
         if sum(map(len, empty)):
             raise RedundantIndicators(np.concatenate(empty))
-        effects = Effects(
+        effects = AbsorbedEffects(
             [f.codes + base for f, base in zip(factors, has_base, strict=True)], self._weights
         )
         spare = [
@@ -146,8 +146,8 @@ class ListedFactorization(Factorization):
         return self._inner.transfer
 
     @property
-    def leak(self) -> Array:
-        return self._inner.leak
+    def imbalance_factor(self) -> Array:
+        return self._inner.imbalance_factor
 
     def kernel_form(self, vectors: Array) -> Array:
         return self._inner.kernel_form(vectors)
@@ -211,8 +211,8 @@ class _FullyPenalized(Symmetric):
         null = probe(design.q, design.q - design.rank)
         for _ in range(2 if null.size else 0):
             null = np.linalg.qr(null - design.penalized(controls.dot(null)))[0]
-        leak = design.unpenalized(controls.columns.dot(scale_rows(controls.scale, null)))
-        vectors, values, _ = thin_svd(leak)
+        imbalance = design.unpenalized(controls.columns.dot(scale_rows(controls.scale, null)))
+        vectors, values, _ = thin_svd(imbalance)
         self._shrink = vectors * values / np.sqrt(1 + values**2)
 
     def dot(self, v: Array) -> Array:

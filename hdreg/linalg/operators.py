@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.linalg.absorbed import Effects
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.squares import Factored, Product, Square, add, product
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
 from hdreg.numerics.blas import (
@@ -205,7 +205,7 @@ def null_lengths(maker: Symmetric, directions: Any, rough: Array, zero: float) -
 class Complement(Symmetric):
     """The residual maker of some absorbed effects, and of an orthonormal basis beyond them."""
 
-    def __init__(self, basis: TallMatrix | Array, effects: Effects | None = None) -> None:
+    def __init__(self, basis: TallMatrix | Array, effects: AbsorbedEffects | None = None) -> None:
         self._projection, self.effects = Outer(basis), effects
         self.basis, self.order = self._projection.factor, self._projection.order
         self.zero = max(1e-12, 1e3 * effects.noise) if effects else 1e-12

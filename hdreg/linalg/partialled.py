@@ -39,7 +39,7 @@ def _squares_task(prepare: Preparation, rows: Any, block: Array) -> tuple[None, 
     return None, mul(np.square(left, out=left).T, rows**2)
 
 
-class Columns:
+class PartialledControls:
     """Every method but `dense` is one pass over W, whatever its storage."""
 
     def __init__(self, controls: PreparedControls) -> None:

@@ -165,7 +165,7 @@ class PreparedControls:
             return self.rdot(mul(self.free.basis, direction))
         return mul(self._along_free, direction)
 
-    def leak(self, transfer: Array) -> Array:
+    def imbalance_factor(self, transfer: Array) -> Array:
         """A small factor of E E', for E = (U' - transfer) W, from the columns themselves."""
         weights, triangle = (
             self.free.weigh(self.free.basis - transfer.T),
@@ -173,8 +173,8 @@ class PreparedControls:
         )
         for some in block_slices(self.free.m, self.q):
             columns = self.columns.select(np.arange(some.start, some.stop))
-            leak = scale_rows(self.scale[some], columns.rdot(weights, np.zeros(columns.q)))
-            triangle = thin_qr(np.vstack([triangle, leak]))[1]
+            imbalance = scale_rows(self.scale[some], columns.rdot(weights, np.zeros(columns.q)))
+            triangle = thin_qr(np.vstack([triangle, imbalance]))[1]
         return triangle.T
 
     def leverages(self, P: Symmetric) -> Array:

@@ -216,12 +216,12 @@ class QRFactorization(Factorization):
         return self._half.dot(self._explained.T).T
 
     @cached_property
-    def leak(self) -> Array:
+    def imbalance_factor(self) -> Array:
         if len(self._right) == self.rank:  # nothing is left over, and rounding must not say so
             return np.sqrt(self.ridge) * np.eye(self.m)
-        leak = -mul(self._explained, self._right.T)
-        leak[:, : self._width] += self._reduction.coupling
-        return np.hstack([leak, np.sqrt(self.ridge) * np.eye(self.m)])
+        imbalance = -mul(self._explained, self._right.T)
+        imbalance[:, : self._width] += self._reduction.coupling
+        return np.hstack([imbalance, np.sqrt(self.ridge) * np.eye(self.m)])
 
     def kernel_form(self, vectors: Array) -> Array:
         reduction = self._reduction

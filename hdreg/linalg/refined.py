@@ -79,13 +79,13 @@ def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | 
     sums = products[pivots[:rank] - 1, n:]
     coupling = scipy.linalg.solve_triangular(second[:rank], sums, lower=True, check_finite=False).T
     dual = blas.dtrmm(1.0, half, basis, side=1, lower=1)
-    leak = np.zeros((free.m, 0))  # the part of W's coordinates on T that its rows do not span
+    imbalance = np.zeros((free.m, 0))  # the part of W's coordinates on T that its rows do not span
     if free.m and rank < np.count_nonzero(controls.moments[:, SQUARES]):
-        leak = controls.leak(mul(coupling, dual.T))
+        imbalance = controls.imbalance_factor(mul(coupling, dual.T))
     return Reduction(
         basis=Explicit(basis),
-        core=np.hstack([core, np.zeros((rank, leak.shape[1]))]),
-        coupling=np.hstack([coupling, leak]),
+        core=np.hstack([core, np.zeros((rank, imbalance.shape[1]))]),
+        coupling=np.hstack([coupling, imbalance]),
         null=Outer(null),
         noise=float(EPS * condition),
         tolerance=rank_tolerance(n, controls.q),

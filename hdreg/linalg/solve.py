@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hdreg.linalg.absorbed import Effects
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.gram import factorize_by_gram
@@ -47,7 +47,7 @@ def factorize(
     T: Array,
     weights: Array | None = None,
     standardize: bool = False,
-    effects: Effects | None = None,
+    effects: AbsorbedEffects | None = None,
 ) -> Factorization:
     """`effects`, if any, must have been made with the same weights."""
     (n, m), absorbed = T.shape, effects.rank if effects else 0

@@ -40,7 +40,7 @@ def summing(groups: Any, weights: Array) -> Any:
 
 
 @dataclass(frozen=True)
-class Side:
+class ThinFactor:
     """The thin factor matrix @ mix. The product is put off where it would be far less sparse."""
 
     matrix: Any  # dense, or with compressed rows
@@ -52,7 +52,7 @@ class Side:
     def dot(self, v: Any) -> Any:
         return matmul(self.matrix, v if self.mix is None else self.mix @ v)
 
-    def cross(self, other: Side) -> Any:
+    def cross(self, other: ThinFactor) -> Any:
         """The transpose of this times the other."""
         if self is other and not sp.issparse(self.matrix):
             return mirror(lower_gram(self.matrix.T))
@@ -60,15 +60,15 @@ class Side:
         product = product if self.mix is None else self.mix.T @ product
         return product if other.mix is None else product @ other.mix
 
-    def summed(self, groups: Any, weights: Array) -> Side:
+    def summed(self, groups: Any, weights: Array) -> ThinFactor:
         if groups is None:
             if sp.issparse(self.matrix):
-                return Side(sp.diags(weights, format="csr") @ self.matrix, self.mix)
-            return Side(scale_rows(weights, self.matrix))
+                return ThinFactor(sp.diags(weights, format="csr") @ self.matrix, self.mix)
+            return ThinFactor(scale_rows(weights, self.matrix))
         matrix = summing(groups, weights) @ self.matrix
         matrix = matrix if self.mix is None else matrix @ self.mix
         crowded = sp.issparse(matrix) and matrix.nnz > _CROWDED * np.prod(matrix.shape)
-        return Side(matrix.toarray() if crowded and self.mix is not None else matrix)
+        return ThinFactor(matrix.toarray() if crowded and self.mix is not None else matrix)
 
     def local(self, rows: Array) -> tuple[Array, Array | None]:
         """Each block of rows on just the columns that it touches, and those columns (None: all)."""
@@ -89,8 +89,8 @@ class Side:
 class Product:
     """sign * left @ middle @ right.T. Sparse sides have the same pattern; `middle` is symmetric."""
 
-    left: Side
-    right: Side
+    left: ThinFactor
+    right: ThinFactor
     sign: float = 1.0
     middle: Array | None = None
     known_diagonal: Array | None = None  # without the sign
@@ -167,8 +167,8 @@ class Product:
 
 def product(left: Any, right: Any = None, sign: float = 1.0) -> Product:
     """sign * left @ right.T, where `right` is `left` unless given."""
-    side = Side(left)
-    return Product(side, side if right is None or right is left else Side(right), sign)
+    side = ThinFactor(left)
+    return Product(side, side if right is None or right is left else ThinFactor(right), sign)
 
 
 @dataclass(frozen=True)

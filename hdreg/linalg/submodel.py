@@ -22,7 +22,7 @@ from hdreg.numerics.blas import (
 
 
 @dataclass(frozen=True)
-class Smaller:
+class Submodel:
     design: Factorization
     lost: Array  # an orthonormal basis of the directions that the model no longer fits
     factor: Array  # P grows by factor @ factor.T; not computed once a direction is lost
@@ -44,11 +44,11 @@ class Smaller:
         return image - mul(lost, mul(lost.T, image))
 
 
-def without(design: Factorization, positions: Array) -> Smaller:
+def without(design: Factorization, positions: Array) -> Submodel:
     """Drop the columns at these positions, counting T's first."""
     nothing = np.zeros((design.n, 0))
     if len(positions) == 0:
-        return Smaller(design, nothing, nothing)
+        return Submodel(design, nothing, nothing)
     weights = design.weights(positions).T
     lengths = np.sqrt(column_squares(weights))
     lengths[lengths == 0] = 1.0
@@ -56,7 +56,7 @@ def without(design: Factorization, positions: Array) -> Smaller:
     basis, values, _ = thin_svd(weights)
     basis = basis[:, values > 10 * design.zero]
     if design.rank == design.q and not design.ridge:
-        return Smaller(design, basis, nothing)
+        return Submodel(design, basis, nothing)
 
     images = design.images(positions, np.hstack([weights, basis]))
     errors, reach = images[:, : len(positions)], images[:, len(positions) :]
@@ -68,11 +68,11 @@ def without(design: Factorization, positions: Array) -> Smaller:
         units = np.concatenate([design.controls.units, np.ones(basis.shape[1])])
         _, values, directions = thin_svd(scale_rows(1 / units, padded))
         if (values <= design.tolerance).any():
-            return Smaller(design, mul(basis, directions[values <= design.tolerance].T), nothing)
+            return Submodel(design, mul(basis, directions[values <= design.tolerance].T), nothing)
     errors[columns, slots] -= design.controls.scale[columns] / lengths[slots]
     if design.ridge:
         errors = np.vstack([errors, np.sqrt(design.ridge) * weights])
-    return Smaller(design, nothing, mul(weights, right_inverse(errors.T)[0]))
+    return Submodel(design, nothing, mul(weights, right_inverse(errors.T)[0]))
 
 
 def is_estimable(design: Factorization, position: int) -> bool:

@@ -16,7 +16,7 @@ from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, STATISTICS, Column
 from hdreg.report.foreign import foreign_column
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import Table
+from hdreg.report.text_table import TextTable
 
 _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 
@@ -24,7 +24,7 @@ _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 class Comparison(Summary):
     """What `compare` returns: a summary that can also leave as a frame."""
 
-    def __init__(self, table: Table, notes: Sequence[str]) -> None:
+    def __init__(self, table: TextTable, notes: Sequence[str]) -> None:
         super().__init__("", [table], notes)
         self._table = table
 
@@ -91,7 +91,7 @@ def compare(
     notes += dict.fromkeys(note for model in models for note in model.notes)
     for title, model in zip(titles, models, strict=True):
         notes += [f"{title}: {caution}" for caution in model.cautions]
-    table = Table(rows, ["", *titles], align="l" + "c" * len(models), rules=rules)
+    table = TextTable(rows, ["", *titles], align="l" + "c" * len(models), rules=rules)
     return Comparison(table, notes)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hdreg.covariance.estimates import Estimates
 from hdreg.report import cells
-from hdreg.report.text_table import Table
+from hdreg.report.text_table import TextTable
 
 
 def inference_table(
@@ -18,7 +18,7 @@ def inference_table(
     title: str = "",
     show_df: bool = False,
     null: Any = 0.0,
-) -> Table:
+) -> TextTable:
     """`estimates` are measured from their `null` values."""
     lower, upper = (bound + null for bound in estimates.interval(alpha))
     columns = {
@@ -30,7 +30,7 @@ def inference_table(
         f"[{alpha / 2:g}": (cells.number(bound, 5) for bound in lower),
         f"{1 - alpha / 2:g}]": (cells.number(bound, 5) for bound in upper),
     }
-    return Table(list(zip(labels, *columns.values(), strict=True)), ["", *columns], title)
+    return TextTable(list(zip(labels, *columns.values(), strict=True)), ["", *columns], title)
 
 
 def tidy_table(estimates: Estimates, index: pd.Index, alpha: float) -> pd.DataFrame:
@@ -40,10 +40,12 @@ def tidy_table(estimates: Estimates, index: pd.Index, alpha: float) -> pd.DataFr
     return pd.DataFrame(columns, index, copy=True)
 
 
-def number_table(frame: Any, title: str = "", most: int | None = None, corner: str = "") -> Table:
+def number_table(
+    frame: Any, title: str = "", most: int | None = None, corner: str = ""
+) -> TextTable:
     """The first rows of a frame of numbers, with a count of the rest in the title."""
     shown = frame.iloc[:most]
     if len(shown) < len(frame):
         title += f" ({len(shown):,} of {len(frame):,})"
     rows = [[str(label), *map(cells.number, row)] for label, *row in shown.itertuples()]
-    return Table(rows, [corner, *frame.columns], title)
+    return TextTable(rows, [corner, *frame.columns], title)

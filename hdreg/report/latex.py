@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from hdreg.report.cells import one_line
-from hdreg.report.text_table import Table
+from hdreg.report.text_table import TextTable
 
 _ESCAPES = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -55,7 +55,7 @@ def _cell(text: str) -> str:
     return escape(text)
 
 
-def _tabular(table: Table) -> str:
+def _tabular(table: TextTable) -> str:
     columns, names = table.alignment, [row[0] for row in table.rows]
     if table.header and len(columns) > 3 and any(len(name) > 26 and " " in name for name in names):
         columns = r"p{0.27\linewidth}" + columns[1:]  # long names wrap, to stay on the page
@@ -70,7 +70,7 @@ def _tabular(table: Table) -> str:
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
 
-def render(title: str, blocks: Sequence[Table | str], notes: Sequence[str]) -> str:
+def render(title: str, blocks: Sequence[TextTable | str], notes: Sequence[str]) -> str:
     parts = [f"\\textbf{{{escape(title)}}}"] if title else []
     for block in blocks:
         if isinstance(block, str):

@@ -11,7 +11,7 @@ from tabulate import tabulate
 
 from hdreg.report import latex
 from hdreg.report.cells import one_line, shorten
-from hdreg.report.text_table import Table
+from hdreg.report.text_table import TextTable
 
 _WIDTH = 88
 _LONGEST_CELL = 60
@@ -19,7 +19,7 @@ _SIDES = {"l": "left", "c": "center", "r": "right"}
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]|$~#]")
 
 
-def _tabulate(table: Table, style: str) -> str:
+def _tabulate(table: TextTable, style: str) -> str:
     sides = [_SIDES[side] for side in table.alignment] if table.rows else None
     return tabulate(table.rows, table.header, style, colalign=sides, disable_numparse=True)
 
@@ -39,7 +39,7 @@ class Summary:
     """What `summary()` and `compare()` return. Print it, or let a notebook display it."""
 
     def __init__(
-        self, title: str, blocks: Sequence[Table | str], notes: Sequence[str] = ()
+        self, title: str, blocks: Sequence[TextTable | str], notes: Sequence[str] = ()
     ) -> None:
         """A block is a table or a line of text."""
         self._title = one_line(title)
@@ -77,7 +77,7 @@ class Summary:
             table = block.map(_markdown)
             header = table.header or [" "] * len(table.alignment)  # Markdown requires one
             parts += [_markdown(one_line(block.title))] * bool(block.title)
-            parts.append(_tabulate(Table(table.rows, header, align=table.align), "pipe"))
+            parts.append(_tabulate(TextTable(table.rows, header, align=table.align), "pipe"))
         parts += ["\n".join(f"- {_markdown(note)}" for note in self._notes)] * bool(self._notes)
         return "\n\n".join(parts) + "\n"
 
@@ -103,7 +103,7 @@ class Summary:
         return latex.render(self._title, self._blocks, self._notes)
 
 
-def _html_table(table: Table) -> Iterator[str]:
+def _html_table(table: TextTable) -> Iterator[str]:
     line = "1px solid #999"
 
     def row(cells: Sequence[str], tag: str, ruled: bool = False) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     rows: Sequence[Sequence[str]]
     header: Sequence[str] = ()
     title: str = ""
@@ -18,13 +18,13 @@ class Table:
     def alignment(self) -> str:
         return self.align or "l" + "r" * (len(self.header or self.rows[0]) - 1)
 
-    def map(self, change: Callable[[str], str]) -> Table:
+    def map(self, change: Callable[[str], str]) -> TextTable:
         rows = [[change(cell) for cell in row] for row in self.rows]
         return replace(self, rows=rows, header=[change(cell) for cell in self.header])
 
 
-def facts(pairs: Sequence[tuple[str, str]]) -> Table:
+def facts(pairs: Sequence[tuple[str, str]]) -> TextTable:
     """Labelled values in two columns, read downwards."""
     half = (len(pairs) + 1) // 2
     right = [*pairs[half:], ("", "")]
-    return Table([[*a, *b] for a, b in zip(pairs[:half], right, strict=False)], align="lrlr")
+    return TextTable([[*a, *b] for a, b in zip(pairs[:half], right, strict=False)], align="lrlr")

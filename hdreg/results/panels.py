@@ -48,7 +48,7 @@ def _event_time(label: str) -> float | None:
 
 def _event_terms(est: Estimation) -> Array:
     source = est.sample.source
-    factors = dict(source.design.unpenalized_factors()) if source else {}
+    factors = dict(source.spec.unpenalized_factors()) if source else {}
     timed = [
         name
         for name, span in factors.items()
@@ -63,7 +63,7 @@ def _event_terms(est: Estimation) -> Array:
 def _references(est: Estimation, label: str, times: Array) -> list[float]:
     """The factor's levels that have no coefficient."""
     level, source = _LEVEL.fullmatch(label), est.sample.source
-    for variable in source.design.variables.values() if level and source else ():
+    for variable in source.spec.variables.values() if level and source else ():
         if level and variable.levels and level[1].endswith(variable.label):
             every = pd.to_numeric(pd.Series(variable.levels), errors="coerce").dropna()
             fitted = {_event_time(x) for x in est.sample.labels[: est.sample.m] if level[1] in x}

@@ -15,7 +15,7 @@ from hdreg.report import cells
 from hdreg.report.column import cluster_counts
 from hdreg.report.frames import inference_table
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import Table, facts
+from hdreg.report.text_table import TextTable, facts
 from hdreg.results.notes import notes
 
 _TOP, _ALL_UP_TO = 5, 15
@@ -27,7 +27,7 @@ def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: boo
     source, sample = est.sample.source, est.sample
     model = " ".join(source.formula.split()) if source else f"{sample.response} on arrays"
     free = np.arange(sample.m) if fixed_effects else est.in_view
-    blocks: list[Table | str] = [_overview(est), *describe_terms(sample)]
+    blocks: list[TextTable | str] = [_overview(est), *describe_terms(sample)]
     if len(free):
         title = "Unpenalized coefficients"
         blocks.append(
@@ -40,8 +40,9 @@ def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: boo
     blocks += [*_penalized(est, penalized, alpha), *_variances(est), *_residuals(est)]
     inferred = np.concatenate([free, penalized]) if _shows_inference(est) else free
     lacking = len(penalized) > 0 and not (_shows_inference(est) and est.has_error(penalized).all())
-    remarks = list(notes(est, inferred, lacking))
-    return Summary(f"hdols: {cells.shorten(model, 160)}", blocks, remarks)
+    return Summary(
+        f"hdols: {cells.shorten(model, 160)}", blocks, list(notes(est, inferred, lacking))
+    )
 
 
 def shown_penalized(est: Estimation, top: int | None) -> Array:
@@ -58,7 +59,7 @@ def _shows_inference(est: Estimation) -> bool:
     return not design.ridge and (unique or (design.q < design.n and bool(design.estimable.any())))
 
 
-def _overview(est: Estimation) -> Table:
+def _overview(est: Estimation) -> TextTable:
     design, fit, rows = est.design, est.fit, est.sample.rows
     zero_weight = len(rows.original) - design.n - rows.incomplete
     covariance = est.cov_type + (f", {cluster_counts(est.ways)} clusters" if est.ways else "")
@@ -89,16 +90,16 @@ def describe_terms(sample: Sample, more: Mapping[str, str] | None = None) -> Ite
     if sample.absorbed:
         effects = (f"{x.name} ({counted(len(x.levels), 'level')})" for x in sample.absorbed)
         yield f"Absorbed: {', '.join(effects)}"
-    readings = list(sample.source.design.readings.items()) if sample.source else []
+    readings = list(sample.source.spec.readings.items()) if sample.source else []
     readings += (more or {}).items()
-    readings.sort(key=lambda pair: ";" not in pair[1])  # those with a remark matter most
+    readings.sort(key=lambda pair: ";" not in pair[1])  # those with a comment matter most
     for text, reading in readings[:_READINGS_SHOWN]:
         yield f"Read {text!r} as {reading}" if text == "." else f"Read {text} as {reading}"
     if rest := readings[_READINGS_SHOWN:]:
         yield f"and {counted(len(rest), 'more range')}"
 
 
-def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[Table]:
+def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[TextTable]:
     if len(shown) == 0:
         return
     title, standardized = "Penalized coefficients, in original units", est.options.standardize
@@ -111,19 +112,19 @@ def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[Table]:
         yield inference_table(est.label(shown), est.estimates(shown), alpha, title, est.robust)
     else:
         values = map(cells.number, est.fit.params[shown])
-        yield Table(list(zip(est.label(shown), values, strict=True)), ["", "coef"], title)
+        yield TextTable(list(zip(est.label(shown), values, strict=True)), ["", "coef"], title)
 
 
-def _variances(est: Estimation) -> Iterator[Table | str]:
+def _variances(est: Estimation) -> Iterator[TextTable | str]:
     used = None if est.robust else est.sigma2_name
     header = [name + (" (in use)" if name == used else "") for name in ESTIMATES]
     values = {name: est.fit.sigma2(name) for name in ESTIMATES}
-    yield Table([["Noise variance", *map(cells.number, values.values())]], ["", *header])
+    yield TextTable([["Noise variance", *map(cells.number, values.values())]], ["", *header])
     if used != "W" and values["W"] > _STANDS_OUT * min(values["partial"], values["Wc"]) > 0:
         yield "W is large because it counts the mean of y and the unpenalized effects as noise."
 
 
-def _residuals(est: Estimation) -> Iterator[Table | str]:
+def _residuals(est: Estimation) -> Iterator[TextTable | str]:
     design, index = est.design, est.sample.rows.index
     defined = np.flatnonzero(~design.singletons)
     loo = (est.fit.loo / design.free.root)[defined]
@@ -133,7 +134,7 @@ def _residuals(est: Estimation) -> Iterator[Table | str]:
     levels, rounding = np.linspace(0, 1, 5), 1e-12 * np.abs(loo).max()
     kinds = {kind: np.where(np.abs(x) < rounding, 0.0, x) for kind, x in kinds.items()}
     rows = [[k, *(cells.number(v, 4) for v in np.quantile(x, levels))] for k, x in kinds.items()]
-    yield Table(rows, ["", "min", "25%", "median", "75%", "max"])
+    yield TextTable(rows, ["", "min", "25%", "median", "75%", "max"])
     extremes = (
         f"{cells.shorten(str(index[defined[at]]), 24)} ({cells.number(loo[at], 4)})"
         for at in largest(np.abs(loo), 3)

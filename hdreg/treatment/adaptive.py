@@ -12,9 +12,9 @@ from hdreg.linalg.partialled import SPANNED, TIED, span, summing
 from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.treatment.clusters import Clusters, between, within
 from hdreg.treatment.confounders import free_strongest
-from hdreg.treatment.control_model import Determined, Study
+from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.directions import Coordinates, set_free
-from hdreg.treatment.distributions import Law, MixtureLaw, StudentLaw
+from hdreg.treatment.distributions import Distribution, NormalMixture, StudentT
 from hdreg.treatment.mixed import MixedModel
 from hdreg.treatment.posterior import Posterior, posterior
 
@@ -48,7 +48,7 @@ def stand_out(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Adaptive:
-    law: Law
+    law: Distribution
     determined: float  # the posterior probability that the controls leave next to no noise in D
     prior_share: float  # near 1 when the interval rests on a signal share that the data do not show
 
@@ -72,7 +72,7 @@ class AdaptiveModel:
     as the treatment with the outcomes [y, D], and call `effect([1, -t]).law.pvalue()`.
     """
 
-    def __init__(self, study: Study, treatment: Array, outcomes: Array) -> None:
+    def __init__(self, study: ControlModel, treatment: Array, outcomes: Array) -> None:
         design, clusters = study.design, study.clusters
         left = design.free.split(np.column_stack([treatment, outcomes]))[0]
         left, self._loadings = orthonormal(left)
@@ -163,12 +163,12 @@ class AdaptiveModel:
         d, z = data.rows.T
         if column_squares(z - d * (d @ z) / (d @ d)) <= 1e-20:
             slope = float((outcome[0] + size * (d @ z) / (d @ d)) / unit)
-            return Adaptive(StudentLaw(slope, 0.0, data.count - 1.0), 0.0, 0.0)
+            return Adaptive(StudentT(slope, 0.0, data.count - 1.0), 0.0, 0.0)
         found = posterior(data)
         widening, df = self._robustness(data, mixture, found.weight, found.slope)
         widening *= np.sqrt(1 + _SEARCH_COST * self._searched / data.count)
         means, deviations = outcome[0] + size * found.mean, size * np.sqrt(found.variance)
-        law = MixtureLaw(found.mass, means / unit, deviations / unit, float(widening), df)
+        law = NormalMixture(found.mass, means / unit, deviations / unit, float(widening), df)
         return Adaptive(law, _determined(found, data), _prior_share(found))
 
     def _robustness(

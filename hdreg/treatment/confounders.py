@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdreg.linalg.partialled import Columns, span
+from hdreg.linalg.partialled import PartialledControls, span
 from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.treatment.directions import Coordinates, Directions
 from hdreg.treatment.lasso import leading
@@ -31,7 +31,11 @@ class Freed:
 
 
 def _screen(
-    columns: Columns, directions: Directions, model: MixedModel, freed: Array, tested: slice
+    columns: PartialledControls,
+    directions: Directions,
+    model: MixedModel,
+    freed: Array,
+    tested: slice,
 ) -> Array:
     """The likeliest candidates. Their numerators are exact; the denominators cost too much."""
     values, rank = directions.values, len(directions.values)
@@ -54,7 +58,10 @@ def _screen(
 
 
 def free_strongest(
-    columns: Columns, directions: Directions, data: Coordinates, tested: slice = slice(None)
+    columns: PartialledControls,
+    directions: Directions,
+    data: Coordinates,
+    tested: slice = slice(None),
 ) -> Freed:
     """Free the control with the most evidence in the `tested` variables together, and repeat.
 

@@ -8,21 +8,21 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.partialled import Columns
+from hdreg.linalg.partialled import PartialledControls
 from hdreg.numerics.blas import Array, column_squares
 from hdreg.numerics.groups import intersection
 from hdreg.treatment.directions import Directions
 
 
 @dataclass(frozen=True)
-class Study:
+class ControlModel:
     design: Factorization  # standardized, with no ridge, and *without* the treatment
     clusters: Array | None  # 0, 1, ... for each row
     crossing: Array | None = None  # a second way of clustering, which only widens intervals
 
     @cached_property
-    def columns(self) -> Columns:
-        return Columns(self.design.controls)
+    def columns(self) -> PartialledControls:
+        return PartialledControls(self.design.controls)
 
     @cached_property
     def directions(self) -> Directions:

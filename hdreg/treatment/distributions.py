@@ -24,7 +24,7 @@ class _Tested:
 
 
 @dataclass(frozen=True)
-class StudentLaw(_Tested):
+class StudentT(_Tested):
     """An estimate with a t reference, or a normal one if `df` is infinite."""
 
     estimate: float
@@ -42,7 +42,7 @@ class StudentLaw(_Tested):
 
 
 @dataclass(frozen=True)
-class MixtureLaw(_Tested):
+class NormalMixture(_Tested):
     """A mixture of normals, stretched about its median.
 
     The stretch is `widening` times the ratio of the t quantile on `df` to the normal one, so a
@@ -101,4 +101,4 @@ class MixtureLaw(_Tested):
         return min(2 * self._tail(point, side), 1.0)
 
 
-Law = StudentLaw | MixtureLaw
+Distribution = StudentT | NormalMixture

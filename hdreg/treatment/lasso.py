@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdreg.linalg.partialled import TIED, Columns, span
+from hdreg.linalg.partialled import TIED, PartialledControls, span
 from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.progress import tracked
 
@@ -48,7 +48,9 @@ def solve_lasso(gram: Array, products: Array, penalties: Array) -> Array:
     return coefficients
 
 
-def lasso_support(columns: Columns, left: Array, penalties: Array, start: Array) -> Array:
+def lasso_support(
+    columns: PartialledControls, left: Array, penalties: Array, start: Array
+) -> Array:
     """The columns whose correlation with the lasso's residual reaches their penalty.
 
     That set is unique even where the coefficients are not, as among copies of a column. Only the
@@ -72,12 +74,14 @@ class PostLasso:
     residual: Array  # weighted, of least squares on them and the free terms
 
 
-def _refit(columns: Columns, left: Array, selected: Array) -> PostLasso:
+def _refit(columns: PartialledControls, left: Array, selected: Array) -> PostLasso:
     basis = span(columns.dense(selected))
     return PostLasso(selected, left - mul(basis, mul(basis.T, left)))
 
 
-def plug_in_lasso(columns: Columns, response: Array, clusters: Array | None = None) -> PostLasso:
+def plug_in_lasso(
+    columns: PartialledControls, response: Array, clusters: Array | None = None
+) -> PostLasso:
     """Select columns for a response in the user's units. The free terms are always kept."""
     left = columns.free.split(response)[0]
     if not columns.count or not left.any():

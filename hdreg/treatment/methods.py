@@ -18,8 +18,8 @@ from hdreg.report import cells
 from hdreg.tables.labels import Groups
 from hdreg.treatment.adaptive import Adaptive, AdaptiveModel
 from hdreg.treatment.clusters import Clusters
-from hdreg.treatment.control_model import Determined, Study
-from hdreg.treatment.distributions import Law, StudentLaw
+from hdreg.treatment.control_model import ControlModel, Determined
+from hdreg.treatment.distributions import Distribution, StudentT
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 
@@ -33,15 +33,17 @@ _MANY_SELECTED = 0.2  # as a share of the rows
 
 
 @dataclass(frozen=True)
-class Finding:
-    law: Law
+class EffectEstimate:
+    law: Distribution
     selected: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # positions in W
     cautions: tuple[str, ...] = ()
-    remarks: tuple[str, ...] = ()  # what was done, where that is not obvious
+    notes: tuple[str, ...] = ()  # what was done, where that is not obvious
     description: dict[str, str] = field(default_factory=dict)  # its own rows in a table of models
 
 
-def study_without(sample: Sample, positions: list[int], ways: list[Groups], varied: Array) -> Study:
+def study_without(
+    sample: Sample, positions: list[int], ways: list[Groups], varied: Array
+) -> ControlModel:
     """The sample less some free columns, for the effect of the variable `varied`.
 
     Of two ways of clustering, the estimators model one: the one that holds `varied` constant, or
@@ -54,7 +56,7 @@ def study_without(sample: Sample, positions: list[int], ways: list[Groups], vari
         del codes[1]
     if len(codes) == 2 and not Clusters(design.free, codes[0]).hold_constant(varied):
         codes.reverse()
-    return Study(design, codes[0] if codes else None, codes[1] if codes[1:] else None)
+    return ControlModel(design, codes[0] if codes else None, codes[1] if codes[1:] else None)
 
 
 def adaptive_cautions(model: AdaptiveModel, found: Adaptive, name: str) -> Iterator[str]:
@@ -87,7 +89,7 @@ def cluster_cautions(ways: list[Groups]) -> list[str]:
     return [caution] * (fewest < _FEW_CLUSTERS)
 
 
-class Question:
+class EffectMethods:
     """The effect of one treatment in one fit. The methods share the standardized design."""
 
     def __init__(self, est: Estimation, treatment: object) -> None:
@@ -96,13 +98,13 @@ class Question:
         self._treatment, self._outcome = est.sample.T[:, self.at], est.sample.y
 
     @cached_property
-    def _study(self) -> Study:
+    def _study(self) -> ControlModel:
         return study_without(self.est.sample, [self.at], self.est.ways, self._treatment)
 
     def controls(self, positions: Array) -> list[str]:
         return self.est.label((positions + self.est.sample.m).tolist())
 
-    def answer(self, method: str) -> Finding:
+    def answer(self, method: str) -> EffectEstimate:
         try:
             finding = METHODS[method](self)
         except Determined as error:
@@ -114,7 +116,7 @@ class Question:
             ) from None
         return replace(finding, cautions=(*finding.cautions, *self._sample_cautions(finding.law)))
 
-    def _sample_cautions(self, law: Law) -> list[str]:
+    def _sample_cautions(self, law: Distribution) -> list[str]:
         units = "clusters" if self.est.clusters else "rows"
         if law.error <= 1e-11 * abs(law.estimate):
             return [
@@ -136,14 +138,14 @@ class Question:
             ]
         return []
 
-    def adaptive(self) -> Finding:
+    def adaptive(self) -> EffectEstimate:
         model = AdaptiveModel(self._study, self._treatment, self._outcome)
         found = model.effect()
         cautions = adaptive_cautions(model, found, self.name)
-        remark = "The treatment is constant within clusters, so each counts once, by its means."
-        return Finding(found.law, model.selected, tuple(cautions), (remark,) * model.averaged)
+        note = "The treatment is constant within clusters, so each counts once, by its means."
+        return EffectEstimate(found.law, model.selected, tuple(cautions), (note,) * model.averaged)
 
-    def selection(self) -> Finding:
+    def selection(self) -> EffectEstimate:
         found = double_selection(self._study, self._treatment, self._outcome)
         cautions = []
         if found.unexplained < _LITTLE_LEFT:
@@ -157,13 +159,13 @@ class Question:
                 f"The lasso chose {len(found.selected):,} controls for {self.est.design.n:,} rows, "
                 "which is not the few that this method assumes. Use method='adaptive'."
             )
-        return Finding(found.law, found.selected, tuple(cautions))
+        return EffectEstimate(found.law, found.selected, tuple(cautions))
 
-    def randomized(self) -> Finding:
+    def randomized(self) -> EffectEstimate:
         found = adjust(self._study, self._treatment, self._outcome)
         law = self.unadjusted(found.residual / self.est.design.free.root)
-        remark = "The controls predict the outcome too poorly to help, so nothing is adjusted."
-        remarks = () if found.adjusted else (remark,)
+        note = "The controls predict the outcome too poorly to help, so nothing is adjusted."
+        notes = () if found.adjusted else (note,)
         cautions: tuple[str, ...] = ()
         if (p := Predictability(self.est, self.at).pvalue) <= _CHECK_LEVEL:
             cautions += (
@@ -171,9 +173,11 @@ class Question:
                 "seldom allows. If it was assigned within strata, put them in unpen(); if it was "
                 "not randomized, use method='adaptive'.",
             )
-        return Finding(replace(law, estimate=found.estimate), found.selected, cautions, remarks)
+        return EffectEstimate(
+            replace(law, estimate=found.estimate), found.selected, cautions, notes
+        )
 
-    def unadjusted(self, response: Array) -> StudentLaw:
+    def unadjusted(self, response: Array) -> StudentT:
         """Least squares on the free terms alone, with HC2 or CR2."""
         est = self.est
         sample = replace(est.sample.only(np.arange(est.sample.m)), y=response)
@@ -181,13 +185,13 @@ class Question:
         return own_law(Estimation.of(sample, est.clusters, options), self.at)
 
 
-def own_law(est: Estimation, at: int) -> StudentLaw:
+def own_law(est: Estimation, at: int) -> StudentT:
     own = est.estimates(np.array([at]))
-    return StudentLaw(own.value.item(), own.error.item(), own.df.item())
+    return StudentT(own.value.item(), own.error.item(), own.df.item())
 
 
-METHODS: dict[str, Callable[[Question], Finding]] = {
-    "adaptive": Question.adaptive,
-    "selection": Question.selection,
-    "randomized": Question.randomized,
+METHODS: dict[str, Callable[[EffectMethods], EffectEstimate]] = {
+    "adaptive": EffectMethods.adaptive,
+    "selection": EffectMethods.selection,
+    "randomized": EffectMethods.randomized,
 }

@@ -19,7 +19,7 @@ from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.numerics.groups import groups_by_size
 from hdreg.treatment.adaptive import orthonormal
 from hdreg.treatment.confounders import free_strongest
-from hdreg.treatment.control_model import Study
+from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Shares, set_free
 
 _LOGITS = np.array([-9.0, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7])  # of the share that the ridge fits
@@ -67,7 +67,7 @@ def left_out(
     return found
 
 
-def adjust(study: Study, treatment: Array, outcome: Array) -> Adjustment:
+def adjust(study: ControlModel, treatment: Array, outcome: Array) -> Adjustment:
     """Choose the ridge, or no adjustment, by the size of the scores v_g' L_g (y - tau D)."""
     design, clusters = study.design, study.clusters
     v, left = design.free.split(np.column_stack([treatment, outcome]))[0].T

@@ -14,9 +14,9 @@ from hdreg.report import cells, plots
 from hdreg.report.column import Column, covariance_rows
 from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import Table, facts
-from hdreg.treatment.distributions import StudentLaw
-from hdreg.treatment.methods import METHODS, Finding, Question, own_law
+from hdreg.report.text_table import TextTable, facts
+from hdreg.treatment.distributions import StudentT
+from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods, own_law
 from hdreg.treatment.setting import Setting
 
 if TYPE_CHECKING:
@@ -41,12 +41,12 @@ def name_some(names: tuple[str, ...]) -> str:
 class Effect(Result):
     """What `res.effect()` returns. It holds no data, so it is small to keep and to pickle."""
 
-    def __init__(self, question: Question, method: str, finding: Finding) -> None:
+    def __init__(self, question: EffectMethods, method: str, finding: EffectEstimate) -> None:
         est = question.est
         self._method, self._law = method, finding.law
         self._treatment, self._response = question.name, est.sample.response
         self._selected = tuple(question.controls(finding.selected))
-        self._cautions, self._remarks = finding.cautions, finding.remarks
+        self._cautions, self._notes = finding.cautions, finding.notes
         self._setting, self._own = Setting.of(est), finding.description
         self._ways = [(way.name, way.count) for way in est.ways]
 
@@ -126,12 +126,12 @@ class Effect(Result):
             ("Controls", f"{self._setting.q:,}"),
             *((f"Clusters ({name})", f"{count:,}") for name, count in self._ways),
         ]
-        blocks: list[Table | str] = [facts(pairs)]
+        blocks: list[TextTable | str] = [facts(pairs)]
         if self._method in METHODS:
             verb = "Selected" if self._method == "selection" else "Freed"
             blocks.append(f"{verb} controls: {name_some(self._selected)}")
         notes = [f"Caution: {caution}" for caution in self._cautions]
-        notes += [*self._remarks, f"It assumes that {self._assumption}."]
+        notes += [*self._notes, f"It assumes that {self._assumption}."]
         notes += [POSTERIOR] * (self._method == "adaptive")
         title = f"Effect of {self._treatment} on {self._response} ({self._method})"
         return Summary(title, blocks, notes)
@@ -156,7 +156,7 @@ class Effect(Result):
 
 def estimate_effect(est: Estimation, treatment: object, method: str) -> Effect:
     require_choice("method", method, list(METHODS))
-    question = Question(est, treatment)
+    question = EffectMethods(est, treatment)
     return Effect(question, method, question.answer(method))
 
 
@@ -165,17 +165,17 @@ class Effects(Result):
 
     def __init__(self, est: Estimation, treatment: object, alpha: float) -> None:
         require_level(alpha)
-        question = Question(est, treatment)
+        question = EffectMethods(est, treatment)
         findings = {}
         for method in METHODS:
             try:
                 findings[method] = question.answer(method)
             except IdentificationError as refusal:  # the other methods may still have an answer
-                findings[method] = Finding(StudentLaw(*[np.nan] * 3), cautions=(str(refusal),))
-        findings["fit"] = Finding(
+                findings[method] = EffectEstimate(StudentT(*[np.nan] * 3), cautions=(str(refusal),))
+        findings["fit"] = EffectEstimate(
             own_law(est, question.at), description=covariance_rows(est.cov_type, est.ways)
         )
-        findings["no controls"] = Finding(
+        findings["no controls"] = EffectEstimate(
             question.unadjusted(est.sample.y), description={"Penalized (q)": "0"}
         )
         self._rows = {name: Effect(question, name, found) for name, found in findings.items()}
@@ -214,7 +214,7 @@ class Effects(Result):
             count = f"{len(row.selected):,}" if name in METHODS else ""
             rows.append([name, *numbers, cells.probability(row.pvalue), *bounds, count])
         ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-        table = Table(rows, ["", "estimate", "std err", "p-value", *ends, "selected"])
+        table = TextTable(rows, ["", "estimate", "std err", "p-value", *ends, "selected"])
         raised: dict[str, list[str]] = {}
         for name, row in self._rows.items():
             for caution in row.cautions:

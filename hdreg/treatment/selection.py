@@ -10,19 +10,19 @@ from hdreg.errors import IdentificationError
 from hdreg.linalg.partialled import span
 from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.treatment.clusters import Clusters
-from hdreg.treatment.control_model import Determined, Study
-from hdreg.treatment.distributions import StudentLaw
+from hdreg.treatment.control_model import ControlModel, Determined
+from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.lasso import plug_in_lasso
 
 
 @dataclass(frozen=True)
-class Selection:
-    law: StudentLaw
+class DoubleSelection:
+    law: StudentT
     selected: Array
     unexplained: float  # the share of D's squares, beyond the free terms, that they leave
 
 
-def double_selection(study: Study, treatment: Array, outcome: Array) -> Selection:
+def double_selection(study: ControlModel, treatment: Array, outcome: Array) -> DoubleSelection:
     """The variance is sum((v e)^2) / (v'v)^2, for the residuals v of D and e of y.
 
     By rows it has hdm's factor n / (n - controls) and a normal reference. By clusters it has
@@ -51,4 +51,4 @@ def double_selection(study: Study, treatment: Array, outcome: Array) -> Selectio
         used -= df * Clusters(design.free, clusters).are_free
         factor = (df + 1) / df * (n - 1) / (n - used - 1)
     error = float(np.sqrt(factor * (scores @ scores + crossed)) / (v @ v))
-    return Selection(StudentLaw(estimate, error, min(df, most_df)), selected, unexplained)
+    return DoubleSelection(StudentT(estimate, error, min(df, most_df)), selected, unexplained)

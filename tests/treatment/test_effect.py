@@ -16,7 +16,7 @@ import hdreg
 from hdreg import HDOLS, HdregError, compare, hdols, simulate
 from hdreg.treatment import confounders, posterior
 from hdreg.treatment.directions import Coordinates, Shares
-from hdreg.treatment.distributions import MixtureLaw
+from hdreg.treatment.distributions import NormalMixture
 from hdreg.treatment.lasso import solve_lasso
 from hdreg.treatment.randomized import left_out
 from tests.oracles import Problem, assert_close, problem
@@ -86,9 +86,9 @@ def test_the_posterior_equals_direct_integration(rng):
     log -= (np.sum(w * r**2, axis=1) - mean**2 * dd) / (2 * sy**2) - step**2 / (2 * 0.25**2)
     log -= k / 2 * np.log(np.sum(d**2 / (1 + a), axis=1))
     mass = np.exp(log - log.max())
-    want = MixtureLaw(mass / mass.sum(), mean, sy / np.sqrt(dd), 1.0, 1e9).interval(0.1)
+    want = NormalMixture(mass / mass.sum(), mean, sy / np.sqrt(dd), 1.0, 1e9).interval(0.1)
     found = posterior.posterior(Coordinates(s, np.column_stack([d, z]), k))
-    got = MixtureLaw(found.mass, found.mean, np.sqrt(found.variance), 1.0, 1e9).interval(0.1)
+    got = NormalMixture(found.mass, found.mean, np.sqrt(found.variance), 1.0, 1e9).interval(0.1)
     assert got == pytest.approx(want, abs=0.03 * (want[1] - want[0]))
 
 

@@ -53,13 +53,13 @@ class Assignment:
     def _hold_own_levels(self) -> set[int]:
         """Deal with the columns that are built from the treatment's data, and return them."""
         est, source = self._est, self._est.sample.source
-        if source is None or not (tied := source.design.built_from_the_same_data(self._at)):
+        if source is None or not (tied := source.spec.built_from_the_same_data(self._at)):
             return set()
-        design = source.design
-        term_of = {at: term for term, span in design.spans.items() for at in span}
+        spec = source.spec
+        term_of = {at: term for term, span in spec.spans.items() for at in span}
 
         def behind(at: int) -> set[int]:
-            return {column for atom in term_of[at] for column in design.atoms.columns(atom)}
+            return {column for atom in term_of[at] for column in spec.atoms.columns(atom)}
 
         assigned, following = behind(self._at), []
         for at in tied:
@@ -95,7 +95,7 @@ class Assignment:
     def _candidates(self, excluded: set[int]) -> Iterator[tuple[int, float]]:
         """Columns that could be arms, each with the chance below which it is taken for one."""
         est, sample = self._est, self._est.sample
-        spans = sample.source.design.spans.values() if sample.source else ()
+        spans = sample.source.spec.spans.values() if sample.source else ()
         excluded = excluded | {at for span in spans if len(span) > 2 for at in span}
         free = [at for at in est.candidates if at not in excluded]
         level = _LIKELY_ARM if len(free) <= _FEW_COLUMNS else _UNLIKELY_ARM / len(free)
