@@ -168,5 +168,5 @@ def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFr
     """
     est, outcomes = results._est, _outcomes(results, outcomes, "outcomes", (1, 2))
     response = Response(est.design, outcomes.reshape(len(outcomes), -1))
-    params = pd.DataFrame(coefficients(response).T, columns=est.names.copy(deep=True))
+    params = pd.DataFrame(coefficients(response).T, columns=est.sample.names.copy(deep=True))
     return params, pd.DataFrame({k: est.fit.variance.estimate(k, response) for k in ESTIMATES})

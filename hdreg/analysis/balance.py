@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy import special
 
@@ -18,6 +20,9 @@ _MOST = 399
 _BATCHES = (48, 96, 255)
 _SINGLE_SHARE = 0.2  # of the level, for the single control; Bonferroni's bound leaves much unused
 _EXAMINED_CELLS = 2**16  # the likeliest controls are examined exactly, up to this much data
+
+# Several outcomes share a design, and with it this test.
+_PVALUES: WeakKeyDictionary[Factorization, dict[tuple[int, bytes], float]] = WeakKeyDictionary()
 
 
 def _canonical_order(fit: Fit, position: int, unit: Array, groups: Array) -> Array:
@@ -54,7 +59,7 @@ def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> fl
             members, values = clusters, means
     order = _canonical_order(fit, position, unit, members)
     rank = np.argsort(order)[members]
-    known, key = fit.shared.checks if fit.shared else {}, (position, rank.tobytes())
+    known, key = _PVALUES.setdefault(design, {}), (position, rank.tobytes())
     if key not in known:
         within = unit / free.root - values[members]
         known[key] = _permuted(design, direction, values[order], rank, within)

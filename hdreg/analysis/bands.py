@@ -42,16 +42,16 @@ def critical_values(
 
 
 def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array, Array]:
-    own = est.estimates(positions)
+    own = est.inference.estimates(positions)
     if len(lacking := positions[~(own.error > 0)]):
         raise IdentificationError(
-            f"{listing(est.label(lacking))} has no standard error, so no band can cover it. Leave "
-            "it out, or put it in unpen()."
+            f"{listing(est.sample.label(lacking))} has no standard error, so no band can cover it. "
+            "Leave it out, or put it in unpen()."
         )
     what = f"Bands over {len(positions):,} coefficients"
     require_memory(32.0 * est.design.n * len(positions), what, "Ask for fewer terms.")
     # In the order of the names, so that the draws do not follow the order of the columns.
-    order = np.argsort(est.label(positions))
+    order = np.argsort(est.sample.label(positions))
     matrix = est.covariance.matrix(est.design.weights(positions[order]))
     shared, rng = isinstance(est.covariance, Homoskedastic), np.random.default_rng(0)
     half = own.error * critical_values(matrix, own.df[order], shared, alpha, rng)[order.argsort()]

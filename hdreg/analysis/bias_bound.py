@@ -85,7 +85,7 @@ def largest_harmless_bias(estimate: float, error: float, df: float, alpha: float
 def bias_aware_intervals(est: Estimation, alpha: float, bound: Any) -> tuple[Array, Array]:
     if isinstance(bound, bool) or not isinstance(bound, Real) or not 0 <= float(bound) < math.inf:
         raise OptionError(f"bias_bound must be a finite number of at least 0; got {bound!r}.")
-    all_of = est.all_estimates
+    all_of = est.inference.all_estimates
     lower, upper = all_of.interval(alpha)  # right as it is for estimable penalized coefficients
     for at, norm in enumerate(imbalance_norms(est.design, np.arange(est.sample.m))):
         half = half_width(all_of.error[at], all_of.df[at], float(bound) * norm, alpha)
@@ -94,15 +94,15 @@ def bias_aware_intervals(est: Estimation, alpha: float, bound: Any) -> tuple[Arr
 
 
 def largest_bound(est: Estimation, treatment: Any, alpha: float) -> float:
-    where = np.array([est.treatment(treatment)])
-    own, norm = est.estimates(where), float(imbalance_norms(est.design, where)[0])
+    where = np.array([est.terms.treatment(treatment)])
+    own, norm = est.inference.estimates(where), float(imbalance_norms(est.design, where)[0])
     bias = largest_harmless_bias(own.value[0], own.error[0], own.df[0], alpha)
     return float(bias / norm if norm else math.inf if bias > 0 else bias)
 
 
 def biased_terms(est: Estimation) -> list[int]:
     """The unpenalized columns in view, but for the intercept, that depend on the penalty."""
-    design, positions = est.design, np.array(est.treatments, dtype=np.intp)
+    design, positions = est.design, np.array(est.display.treatments, dtype=np.intp)
     if not len(positions) or not design.q or (design.rank == design.q and not design.ridge):
         return []
     # The imbalance a'K a is usually plain to see, which saves a pass over W.

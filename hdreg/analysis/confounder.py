@@ -15,6 +15,7 @@ import numpy as np
 
 from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import IdentificationError
+from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import Submodel, is_estimable, without
 from hdreg.numerics.blas import Array, column_squares, mul, rank_tolerance, thin_svd
 from hdreg.ols.fit import Fit
@@ -88,7 +89,7 @@ class Geometry:
         update = (smaller.lost if self.classical else smaller.factor)[:, 0]
         weights = self.fit.design.A([self.position])[0]
         unit = np.sqrt(max(outcome, 0.0) * column_squares(weights) / column_squares(update))
-        if not unit > 0 or self.fit.is_rounding(float(column_squares(left))):
+        if not unit > 0 or shows_no_noise(self.fit, left):
             raise IdentificationError("The outcome has no variation left for a confounder.")
         left_df, growth = (df - 1, (df / (df - 1)) ** 0.5) if exact_ols else (df, 1.0)
         return Confounding(float(self.fit.tau[self.position]), error, left_df, growth, float(unit))

@@ -26,16 +26,16 @@ from hdreg.report.text_table import TextTable, facts
 
 class Diagnostics(Result):
     def __init__(self, est: Estimation, treatment: Any) -> None:
-        at, design = est.treatment(treatment), est.design
+        at, design = est.terms.treatment(treatment), est.design
         where = np.array([at])
         self._treatment, self._n = est.sample.labels[at], design.n
         self._check = Predictability(est, at)
-        self._weights = est.series(design.free.weigh(design.A(where)[0]), "weight")
+        self._weights = est.sample.series(design.free.weigh(design.A(where)[0]), "weight")
         self._norm = float(imbalance_norms(design, where)[0])
         before, after = standardized_imbalance(design, at)
         columns = {"before": before, "after": after if self._norm else np.zeros(design.q)}
         order = np.argsort(-np.abs(after if self._norm else before), kind="stable")
-        self._imbalance = pd.DataFrame(columns, est.names[design.m :]).iloc[order]
+        self._imbalance = pd.DataFrame(columns, est.sample.names[design.m :]).iloc[order]
         shift = est.fit.loo_shift(where)[:, 0]
         rows = {
             "change": shift,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.restrictions import Restrictions, read_restrictions
+from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.wald import wald_test
 from hdreg.errors import IdentificationError, OptionError, SizeError, listing, require_level
@@ -25,13 +26,13 @@ from hdreg.report.text_table import TextTable
 def _contrasts(est: Estimation, hypotheses: Any) -> tuple[Restrictions, Array, Array]:
     """The hypotheses, the estimates R b, and their row weights."""
     read = read_restrictions(
-        hypotheses, est.sample.labels, lambda: np.flatnonzero(~np.isnan(est.all_errors))
+        hypotheses, est.sample.labels, lambda: np.flatnonzero(~np.isnan(est.inference.all_errors))
     )
     positions, matrix = read.positions, read.matrix
-    if len(lacking := positions[~est.has_error(positions)]):
+    if len(lacking := positions[~has_error(est.design, positions)]):
         raise IdentificationError(
-            f"{listing(est.label(lacking))} is penalized and has no standard error, so it cannot "
-            "be tested. Put it in unpen() to test it."
+            f"{listing(est.sample.label(lacking))} is penalized and has no standard error, so it "
+            "cannot be tested. Put it in unpen() to test it."
         )
     weights = mul(matrix, est.design.weights(positions))
     if np.isnan(est.covariance.variances(weights)).any():
@@ -139,7 +140,7 @@ class FTest(Result):
 
 def _testable_terms(est: Estimation) -> dict[str, Any]:
     labels, source = est.sample.labels, est.sample.source
-    known = est.has_error(np.arange(len(labels)))
+    known = has_error(est.design, np.arange(len(labels)))
     if source is None:
         return {labels[at]: [at] for at in np.flatnonzero(known).tolist()}
     spec = source.spec

@@ -42,7 +42,7 @@ class OmittedVariableBias(Result):
         self, est: Estimation, omitted: Any, treatment: Any, context: Mapping[str, Any]
     ) -> None:
         positions, outside = locate(est.sample, omitted, context)
-        at = est.treatment(treatment, excluded=set(positions.tolist()), penalized=True)
+        at = est.terms.treatment(treatment, excluded=set(positions.tolist()), penalized=True)
         self._treatment = est.sample.labels[at]
         if at in positions:
             raise OptionError(f"The treatment {self._treatment!r} cannot also be omitted.")
@@ -128,7 +128,7 @@ class ControlRanking(Result):
     """How far the treatment's coefficient moves when each penalized column alone is omitted."""
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
-        at, m = est.treatment(treatment, penalized=True), est.sample.m
+        at, m = est.terms.treatment(treatment, penalized=True), est.sample.m
         others: Array = np.flatnonzero(np.arange(est.design.q) + m != at)
         if len(others) == 0:
             raise OptionError(
@@ -137,7 +137,7 @@ class ControlRanking(Result):
         self._treatment, self._long = est.sample.labels[at], float(est.fit.params[at])
         impact, imbalance = est.fit.params[m:][others], single_imbalances(est.fit, at)[others]
         columns = {"impact": impact, "imbalance": imbalance, "bias": impact * imbalance}
-        self._table = _by_size(pd.DataFrame(columns, est.names[others + m]), "bias")
+        self._table = _by_size(pd.DataFrame(columns, est.sample.names[others + m]), "bias")
 
     @property
     def long(self) -> float:

@@ -22,9 +22,13 @@ from hdreg.report.summary import Summary
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix
 
 
+def predicted_means(fit: Fit, rows: NewRows) -> Array:
+    return rows.predict(fit.params, None if rows.levels is None else fit.effects)
+
+
 class Prediction(Result):
     def __init__(self, est: Estimation, rows: NewRows) -> None:
-        self._est, self._rows, self._mean = est, rows, est.predict(rows)
+        self._est, self._rows, self._mean = est, rows, predicted_means(est.fit, rows)
 
     @property
     def predicted_mean(self) -> pd.Series:

@@ -51,9 +51,9 @@ class Sensitivity(Result):
     ) -> None:
         require_level(alpha)
         kd, ky = _multiples(kd, ky)
-        at = est.treatment(treatment)
+        at = est.terms.treatment(treatment)
         geometry = Geometry(est.fit, at)
-        own = est.estimates(np.array([at]))
+        own = est.inference.estimates(np.array([at]))
         self._classical = geometry.classical
         self._exact = geometry.classical and not est.robust and est.sigma2_name == "Wc"
         self._model = geometry.confounding(float(own.error[0]), float(own.df[0]), self._exact)
@@ -62,7 +62,7 @@ class Sensitivity(Result):
         several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
         self._points: list[tuple[str, float, float, float, float]] = []
         for name in benchmark if several else [] if benchmark is None else [benchmark]:
-            positions = est.positions(name)
+            positions = est.terms.positions(name)
             if at in positions or est.design.free.constant in positions.tolist():
                 raise OptionError(
                     f"The benchmark {name!r} includes the treatment or the intercept."

@@ -3,20 +3,31 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
+from hdreg.design.absorbed import Absorbed
+from hdreg.design.spec import ModelSpec
 from hdreg.errors import IdentificationError, listing
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.numerics.blas import Array
-
-if TYPE_CHECKING:
-    from hdreg.design.sample import Sample
+from hdreg.storage.indicator_matrix import FreeMatrix
 
 _INVOLVED = 1e-7  # a smaller share in a dependence among columns of length one is rounding
+
+
+@dataclass(frozen=True)
+class FreeTerms:
+    """A sample's unpenalized columns and absorbed effects, with their names."""
+
+    T: FreeMatrix
+    labels: Sequence[str]
+    absorbed: tuple[Absorbed, ...]
+    spec: ModelSpec | None
 
 
 class RedundantColumns(IdentificationError):
@@ -25,20 +36,20 @@ class RedundantColumns(IdentificationError):
     positions: Array
 
     @classmethod
-    def at(cls, positions: Array, sample: Sample) -> RedundantColumns:
-        names = listing((sample.labels[at] for at in positions.tolist()), 10)
+    def at(cls, positions: Array, free: FreeTerms) -> RedundantColumns:
+        names = listing((free.labels[at] for at in positions.tolist()), 10)
         error = cls(f"The unpenalized columns {names} are collinear with the others. Remove them.")
         error.positions = np.sort(positions)
         return error
 
 
-def explain(error: CollinearColumns, sample: Sample) -> IdentificationError:
+def explain(error: CollinearColumns, free: FreeTerms) -> IdentificationError:
     """A factor with one column may be a treatment, so it is never dropped."""
-    spec = sample.source.spec if sample.source else None
+    spec = free.spec
     factors = {k: v for k, v in spec.unpenalized_factors() if len(v) > 1} if spec else {}
     in_factors = {at for span in factors.values() for at in span}
     others = [at for at in error.positions if at not in in_factors]
-    named = [at for at in others if sample.labels[at] != "Intercept"]
+    named = [at for at in others if free.labels[at] != "Intercept"]
     if spec and factors:
         spare = error.null
         if named:  # the dependences that involve none of these
@@ -47,15 +58,15 @@ def explain(error: CollinearColumns, sample: Sample) -> IdentificationError:
         references = spec.reference_labels()
         # Coarser factors go first. Within one, its reference level, and else its last columns.
         order = [at for span in sorted(factors.values(), key=len) for at in reversed(span)]
-        order.sort(key=lambda at: not any(name in sample.labels[at] for name in references))
+        order.sort(key=lambda at: not any(name in free.labels[at] for name in references))
         dropped = _pivots(spare, order)
-        if 0 < len(dropped) < sample.m:
-            return RedundantColumns.at(dropped, sample)
+        if 0 < len(dropped) < free.T.shape[1]:
+            return RedundantColumns.at(dropped, free)
     absorbing = [name for name, span in factors.items() if named and {*span} & {*error.positions}]
-    absorbing += _absorbing(error, sample)
+    absorbing += _absorbing(error, free)
     if absorbing:
-        return _absorbed(absorbing, named or error.positions, len(error.null), sample)
-    return _collinear(error.positions, sample)
+        return _absorbed(absorbing, named or error.positions, len(error.null), free)
+    return _collinear(error.positions, free)
 
 
 def _pivots(null: Array, order: list[int]) -> Array:
@@ -72,22 +83,22 @@ def _pivots(null: Array, order: list[int]) -> Array:
     return np.array(chosen, dtype=np.intp)
 
 
-def _absorbing(error: CollinearColumns, sample: Sample) -> list[str]:
+def _absorbing(error: CollinearColumns, free: FreeTerms) -> list[str]:
     """The names of the fewest effects after `|` that make the columns collinear."""
-    for size in range(len(sample.absorbed)):
-        for some in itertools.combinations(sample.absorbed, size):
+    for size in range(len(free.absorbed)):
+        for some in itertools.combinations(free.absorbed, size):
             effects = AbsorbedEffects([factor.codes for factor in some]) if some else None
             try:
-                FreeColumns(np.asarray(sample.T[:, error.positions]), None, effects)
+                FreeColumns(np.asarray(free.T[:, error.positions]), None, effects)
             except CollinearColumns:
                 return [factor.name for factor in some]
-    return [factor.name for factor in sample.absorbed]
+    return [factor.name for factor in free.absorbed]
 
 
 def _absorbed(
-    effects: list[str], positions: list[int], count: int, sample: Sample
+    effects: list[str], positions: list[int], count: int, free: FreeTerms
 ) -> IdentificationError:
-    names = listing((sample.labels[at] for at in positions), 10)
+    names = listing((free.labels[at] for at in positions), 10)
     what = names if count >= len(positions) else f"a combination of {names}"
     return IdentificationError(
         f"The fixed effects of {listing(effects)} absorb {what}: it is collinear with them, so "
@@ -95,9 +106,9 @@ def _absorbed(
     )
 
 
-def _collinear(positions: list[int], sample: Sample) -> IdentificationError:
-    labels = sample.labels
-    constant = [at for at in positions if np.ptp(sample.T[:, at]) == 0]
+def _collinear(positions: list[int], free: FreeTerms) -> IdentificationError:
+    labels = free.labels
+    constant = [at for at in positions if np.ptp(free.T[:, at]) == 0]
     if named := [labels[at] for at in constant if labels[at] != "Intercept"]:
         return IdentificationError(
             f"The unpenalized column {listing(named)} is constant on the fitted rows, so it "

@@ -20,7 +20,7 @@ def find_columns(
 ) -> tuple[list[int], ModelSpec | None]:
     """Positions among the model's columns, or else the terms that are only in its data.
 
-    Without a design, as for arrays, the labels are the only columns there are.
+    Without a spec, as for arrays, the labels are the only columns there are.
     """
     fitted = Header(list(labels))
     atoms = Atoms(spec.atoms.header, spec.atoms.others) if spec else Atoms(fitted)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
+import pandas as pd
 
 from hdreg.design.absorbed import Absorbed
-from hdreg.design.collinear import RedundantColumns, explain
+from hdreg.design.collinear import FreeTerms, RedundantColumns, explain
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import DataError, IdentificationError, counted, listing
 from hdreg.linalg.absorbed import AbsorbedEffects
@@ -73,6 +74,17 @@ class Sample:
         return self.T.shape[1]
 
     @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index(list(self.labels))
+
+    def label(self, positions: Iterable[int]) -> list[str]:
+        return [self.labels[at] for at in positions]
+
+    def series(self, values: Array, name: str | None = None) -> pd.Series:
+        """One value per row. Index and values are the caller's to change."""
+        return pd.Series(values, self.rows.index.copy(deep=True), name=name, copy=True)
+
+    @cached_property
     def effects(self) -> AbsorbedEffects | None:
         """The absorbed effects under this sample's weights: FreeColumns' third argument."""
         codes = [factor.codes for factor in self.absorbed]
@@ -99,12 +111,17 @@ class Sample:
                 return factorize_listed(self.W, self.T, self.weights, standardize)
             return factorize(self.W, self.T, self.weights, standardize, self.effects)
         except CollinearColumns as error:
-            raise explain(error, self) from None
+            raise explain(error, self._free_terms) from None
         except RedundantIndicators as error:
-            raise RedundantColumns.at(error.positions, self) from None
+            raise RedundantColumns.at(error.positions, self._free_terms) from None
         except NonFiniteControls:
             self._require_finite(self.W.moments.sum(axis=1), m)
             raise
+
+    @property
+    def _free_terms(self) -> FreeTerms:
+        spec = self.source.spec if self.source else None
+        return FreeTerms(self.T, self.labels, self.absorbed, spec)
 
     def require_finite_response(self) -> None:
         with np.errstate(over="ignore"):

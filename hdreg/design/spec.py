@@ -102,7 +102,7 @@ class ModelSpec:
         return other
 
     def without_free(self, positions: Array) -> ModelSpec:
-        """The design less these columns of T, which belong to terms with a factor."""
+        """The spec less these columns of T, which belong to terms with a factor."""
         other, start = copy(self), 0
         other.free_pieces = []
         for piece in self.free_pieces:

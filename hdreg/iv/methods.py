@@ -74,7 +74,7 @@ class IVModel:
         self.names = [self.sample.labels[at] for at in self.positions.tolist()]
         self.D, self.y = np.asarray(self.sample.T[:, self.positions]), sample.y
         self._exogenous = np.delete(np.arange(self.sample.m), self.positions)
-        self._narrow, self.folded = narrow.design, narrow.fixed_effects
+        self._narrow, self.folded = narrow.design, narrow.display.folded
         self._require_noise(self._narrow.free.split(self.y)[0])
 
     def _require_noise(self, noise: Array) -> None:
@@ -360,7 +360,7 @@ class _TwoStageCautions:
             shared = spread * mul(design.P.dot(v).T, structural) / design.P.diagonal.sum()
         pi, spare = first.coefficients(problem.D), first.count - len(problem.names) - 1
         bias = spare * np.linalg.solve(pi.T @ first.metric @ pi, shared)
-        ratio = np.max(np.abs(bias) / self.second.errors(problem.positions))
+        ratio = np.max(np.abs(bias) / self.second.inference.errors(problem.positions))
         if ratio > _MANY_INSTRUMENTS_BIAS or first.count > design.n / 10:
             yield (
                 f"With {first.count:,} instruments, 2SLS is biased towards OLS, here by about "

@@ -20,6 +20,7 @@ from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
 from hdreg.results import notes
 from hdreg.results.column import fit_column
+from hdreg.results.results import covariance_table
 from hdreg.results.summary import describe_terms
 from hdreg.treatment.results import POSTERIOR, name_some
 
@@ -65,12 +66,12 @@ class HDIVResults(Result):
 
     @cached_property
     def _names(self) -> pd.Index:
-        return self._second.names if self._second else pd.Index(self._problem.names)
+        return self._second.sample.names if self._second else pd.Index(self._problem.names)
 
     def _estimates(self, positions: Array | None = None) -> Estimates:
         positions = np.arange(len(self._names)) if positions is None else positions
         if second := self._second:
-            return second.estimates(positions)
+            return second.inference.estimates(positions)
         answer, df = self._answer, np.full(len(positions), self._answer.df)
         variances = answer.covariance.diagonal()
         errors = np.sqrt(np.where(variances < 0, np.nan, variances))
@@ -91,7 +92,7 @@ class HDIVResults(Result):
     @property
     def bse(self) -> pd.Series:
         """For "adaptive", the error that gives the 95% interval its width; perhaps infinite."""
-        return self._series(self._second.all_errors if self._second else self._all.error)
+        return self._series(self._second.inference.all_errors if self._second else self._all.error)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -115,7 +116,7 @@ class HDIVResults(Result):
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients that have standard errors."""
         if self._second:
-            return self._second.covariance_table()
+            return covariance_table(self._second)
         return pd.DataFrame(
             self._answer.covariance, self.params.index, self.params.index, copy=True
         )
@@ -226,7 +227,9 @@ class HDIVResults(Result):
         ]
         shown = np.arange(len(self._names))
         if second:
-            shown = np.append(problem.positions, np.setdiff1d(second.in_view, problem.positions))
+            shown = np.append(
+                problem.positions, np.setdiff1d(second.display.in_view, problem.positions)
+            )
         blocks: list[TextTable | str] = [
             facts(pairs),
             *describe_terms(sample, problem.instruments.readings),

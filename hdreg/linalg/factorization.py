@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
-from hdreg.linalg.prepared_controls import PreparedControls
+from hdreg.linalg.prepared_controls import PreparedControls, is_constant
 from hdreg.linalg.squares import dense
-from hdreg.numerics.blas import Array, mul, probe, right_inverse, scale_rows
+from hdreg.numerics.blas import Array, column_squares, mul, probe, right_inverse, scale_rows
+from hdreg.storage.interface import SQUARES
 
 
 class Factorization(ABC):
@@ -114,6 +115,16 @@ class Factorization(ABC):
     def singletons(self) -> Array:
         """The rows that T alone fits exactly. Leaving one out leaves a coefficient undefined."""
         return self.beyond_free.diagonal <= self.beyond_free.zero**2
+
+    @cached_property
+    def spans_constant(self) -> bool:
+        """Whether the model holds a constant, if only as a sum of dummies, as statsmodels asks."""
+        moments = self.controls.moments
+        if self.free.has_constant or (is_constant(moments) & (moments[:, SQUARES] > 0)).any():
+            return True
+        ones = self.free.root
+        maker = self.N if self.df_resid else self.beyond_free
+        return bool(column_squares(maker.dot(ones)) <= self.zero**2 * column_squares(ones))
 
     @property
     def forms_indicators(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hdreg.analysis.bias_bound import biased_terms
 from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.goodness import r_squared
 from hdreg.report import cells
 from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, Column, covariance_rows, share
 from hdreg.results.notes import LIMIT
@@ -15,7 +16,7 @@ _NO_ERROR = "A coefficient without one is penalized or has no defined variance."
 
 def fit_column(est: Estimation, of_response: bool = True) -> Column:
     """A second stage is not a fit `of_response` itself, so its measures of fit mean nothing."""
-    design, fit, names = est.design, est.fit, est.names
+    design, fit, names = est.design, est.fit, est.sample.names
     at = design.free.constant
     if at is not None and names[at] in INTERCEPTS and "Intercept" not in names:
         names = names.delete(at).insert(at, "Intercept")
@@ -23,7 +24,7 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
     few = unique and design.q <= FEW_COEFFICIENTS
 
     def read(at: int) -> tuple[float, float, float]:
-        own = est.estimates(np.array([at]))
+        own = est.inference.estimates(np.array([at]))
         return own.value[0], own.error[0], own.p[0]
 
     statistics = {
@@ -35,16 +36,16 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
     if of_response:
         statistics |= {
             "Noise variance": f"{cells.number(fit.sigma2(est.sigma2_name), 4)} ({est.sigma2_name})",
-            "R2": share(fit.explained(fit.resid)),
-            "LOO R2": share(fit.explained(fit.loo)),
+            "R2": share(r_squared(fit, fit.resid)),
+            "LOO R2": share(r_squared(fit, fit.loo)),
         }
     return Column(
         est.sample.response,
         names,
         read,
-        list(names[est.in_view]) + (list(names[design.m :]) if few else []),
+        list(names[est.display.in_view]) + (list(names[design.m :]) if few else []),
         statistics,
         [factor.name for factor in est.sample.absorbed],
-        {name: est.label(span) for name, span in est.fixed_effects.items()},
+        {name: est.sample.label(span) for name, span in est.display.folded.items()},
         [_NO_ERROR] * (not unique) + [LIMIT] * bool(biased_terms(est)),
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from hdreg.covariance.coefficients import has_error
 from hdreg.errors import require_count, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.ridge import RidgePath
@@ -20,22 +21,24 @@ def coefficients(est: Estimation, terms: Any, top: int, alpha: float, ax: Axes |
     require_level(alpha)
     require_count("top", top, 0)
     if terms is None:
-        free = est.in_view[est.in_view != est.design.free.constant]
-        positions = np.concatenate([free[:20], est.largest_penalized(top)])
-        positions = positions if len(positions) else est.in_view
+        free = est.display.in_view[est.display.in_view != est.design.free.constant]
+        positions = np.concatenate([free[:20], est.display.largest_penalized(top)])
+        positions = positions if len(positions) else est.display.in_view
     else:
-        positions = est.positions(terms)
+        positions = est.terms.positions(terms)
     asked = len(est.sample.labels) if terms is None else len(positions)
-    if len(positions) > (most := max(top, 60 if est.has_error(positions).all() else 30)):
+    if len(positions) > (most := max(top, 60 if has_error(est.design, positions).all() else 30)):
         positions = positions[np.argsort(-np.abs(est.fit.params[positions]))[:most]]
-    estimates = est.estimates(positions)
+    estimates = est.inference.estimates(positions)
     caption = "Coefficient"
     if not np.isnan(estimates.error).all():
         caption += f", with its {cells.percent(1 - alpha)} interval"
     if asked > len(positions) + 1:
         caption += f" ({len(positions):,} of {asked:,})"
     lower, upper = estimates.interval(alpha)
-    return plots.coefficients(est.label(positions), estimates.value, lower, upper, caption, ax)
+    return plots.coefficients(
+        est.sample.label(positions), estimates.value, lower, upper, caption, ax
+    )
 
 
 def loo(est: Estimation, ax: Axes | None) -> Axes:
@@ -56,7 +59,7 @@ def qq(est: Estimation, ax: Axes | None) -> Axes:
 
 
 def influence(est: Estimation, treatment: Any, ax: Axes | None) -> Axes:
-    at = est.treatment(treatment, penalized=True)
+    at = est.terms.treatment(treatment, penalized=True)
     shifts = np.nan_to_num(est.fit.loo_shift(np.array([at]))[:, 0])
     return plots.influence(shifts, est.sample.rows.index, est.sample.labels[at], ax)
 
@@ -66,7 +69,7 @@ def ridge_path(est: Estimation, term: Any, ax: Axes | None) -> Axes:
     if term is None:
         values, label = path.loo_rmse(path.grid), "LOO RMSE"
     else:
-        at = est.treatment(term)
+        at = est.terms.treatment(term)
         values, label = path.unpenalized(path.grid)[at], f"Coefficient of {est.sample.labels[at]}"
     marks = {"least LOO error": path.best()}
     if est.options.ridge not in ("loo", 0):

@@ -11,13 +11,15 @@ import numpy as np
 
 from hdreg.analysis.balance import LEVEL, Predictability, effective_size
 from hdreg.analysis.bias_bound import biased_terms
+from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.robust import CONVENTIONAL
 from hdreg.covariance.working_model import WEIGHT_TYPES
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError, SizeError, counted, listing
 from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.goodness import r_squared, shows_no_noise
 from hdreg.linalg.prepared_controls import is_constant
-from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.blas import Array
 from hdreg.report import cells
 from hdreg.storage.interface import SPREAD
 
@@ -43,10 +45,10 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
     yield from _meaningless(est)
     yield from _bias(est, biased)
     yield from thin_evidence(est, inferred)
-    yield from working_model(est, est.treatments)
+    yield from working_model(est, est.display.treatments)
     yield from _prediction(est)
     # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
-    if biased or (not est.treatments and (design.ridge or design.q + design.m > design.n)):
+    if biased or (not est.display.treatments and (design.ridge or design.q + design.m > design.n)):
         yield from _scales(est)
     yield from _variance(est)
     yield from _rows(est)
@@ -95,12 +97,12 @@ def _meaningless(est: Estimation) -> Iterator[str]:
             f"There are no standard errors: the variance estimate {est.sigma2_name} is 0, as it is "
             "when whole rows repeat or y has no noise. Drop repeated rows, or pass cluster=."
         )
-    elif fit.is_rounding(float(column_squares(fit.left))):
+    elif shows_no_noise(fit, fit.left):
         yield (
             "The unpenalized terms fit the response exactly, or it is constant, so the standard "
             "errors, tests and R2 mean nothing."
         )
-    elif design.regime == "classical" and fit.is_rounding(float(column_squares(fit.resid))):
+    elif design.regime == "classical" and shows_no_noise(fit, fit.resid):
         yield "The fit is exact up to rounding, so the standard errors and tests mean nothing."
     if design.noise > 1e-6:
         yield (
@@ -113,7 +115,7 @@ def _meaningless(est: Estimation) -> Iterator[str]:
 def _prediction(est: Estimation) -> Iterator[str]:
     design, fit = est.design, est.fit
     score, plain = (
-        fit.explained(fit.loo),
+        r_squared(fit, fit.loo),
         design.rank == design.q and design.q + design.m < design.n / 2,
     )
     if score < (_CLEARLY_NEGATIVE if plain else 0):
@@ -122,7 +124,7 @@ def _prediction(est: Estimation) -> Iterator[str]:
         yield (
             f"The fit predicts worse than the mean of y: its LOO error is "
             f"{math.sqrt(1 - score):.3g} times as large. {way_out}"
-            + ("; for an effect, use effect()." if est.treatments and design.q else ".")
+            + ("; for an effect, use effect()." if est.display.treatments and design.q else ".")
         )
 
 
@@ -141,8 +143,8 @@ def _variance(est: Estimation) -> Iterator[str]:
 
 
 def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
-    design, inferred = est.design, inferred[est.has_error(inferred)]
-    tested = np.array(est.treatments[:_MOST_TESTED], dtype=np.intp)
+    design, inferred = est.design, inferred[has_error(est.design, inferred)]
+    tested = np.array(est.display.treatments[:_MOST_TESTED], dtype=np.intp)
     sizes = [effective_size(design.free.weigh(weights)) for weights in design.weights(tested)]
     if sizes and min(sizes) < min(_HANDFUL, design.n / 4):
         yield (
@@ -150,15 +152,15 @@ def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
             f"of rows: its effective sample size is {min(sizes):.1f} of {design.n:,}. "
             "diagnostics() names them; fewer or coarser controls spread the weight."
         )
-    df = est.degrees_of_freedom(inferred)
-    if undefined := est.label(inferred[np.isnan(df)]):
+    df = est.inference.degrees_of_freedom(inferred)
+    if undefined := est.sample.label(inferred[np.isnan(df)]):
         unit = "cluster" if est.clusters else "row"
         yield (
             f"{est.cov_type} has no standard error for {listing(undefined, 3)}: leaving out a "
             f"single {unit} makes the coefficient undefined."
         )
     two_way = inferred[(df > 0) & (len(est.ways) == 2)]
-    if negative := est.label(two_way[np.isnan(est.errors(two_way))]):
+    if negative := est.sample.label(two_way[np.isnan(est.inference.errors(two_way))]):
         yield (
             f"The two-way variance of {listing(negative, 3)} is negative, as it can be with few "
             "clusters. cov_type='CR3' never is."
@@ -186,11 +188,15 @@ def working_model(est: Estimation, treatments: list[int]) -> Iterator[str]:
     note = f"{est.cov_type} takes the noise variance as {meaning} (weight_type={own!r})."
     tested = np.array(treatments[:_MOST_TESTED], dtype=np.intp)
     with suppress(IdentificationError, SizeError):
-        rival = replace(est, options=replace(est.options, weight_type=other)).estimates(tested).p
-        low, high = np.sort([est.estimates(tested).p, rival], axis=0)
+        rival = (
+            replace(est, options=replace(est.options, weight_type=other))
+            .inference.estimates(tested)
+            .p
+        )
+        low, high = np.sort([est.inference.estimates(tested).p, rival], axis=0)
         differ = (high > 2 * low) & (high > 0.001) & (low < 0.2) | (low < 0.05) & (high > 0.05)
         if differ.any():
-            pairs = zip(est.label(tested[differ]), rival[differ], strict=True)
+            pairs = zip(est.sample.label(tested[differ]), rival[differ], strict=True)
             changed = ", ".join(f"{name!r} has {cells.p_is(p)}" for name, p in pairs)
             note += (
                 f" Under weight_type={other!r}, {changed}. Use 'sampling' for survey and "

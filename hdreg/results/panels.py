@@ -52,7 +52,7 @@ def _event_terms(est: Estimation) -> Array:
     timed = [
         name
         for name, span in factors.items()
-        if len(span) > 1 and all(map(_LEVEL.fullmatch, est.label(span)))
+        if len(span) > 1 and all(map(_LEVEL.fullmatch, est.sample.label(span)))
     ]
     if len(timed) != 1:
         choice = f"one of {listing(timed)}" if timed else "a factor of event times, or dummies"
@@ -75,13 +75,13 @@ def _references(est: Estimation, label: str, times: Array) -> list[float]:
 
 def event_study(est: Estimation, terms: Any, alpha: float, joint: bool, ax: Axes | None) -> Axes:
     require_level(alpha)
-    positions = _event_terms(est) if terms is None else est.positions(terms)
-    labels = est.label(positions)
+    positions = _event_terms(est) if terms is None else est.terms.positions(terms)
+    labels = est.sample.label(positions)
     found = [time for time in map(_event_time, labels) if time is not None]
     timed = len(set(found)) == len(labels)
     times = np.array(found) if timed else np.arange(len(labels))
     references = _references(est, labels[0], times) if timed else []
-    own = est.estimates(positions)
+    own = est.inference.estimates(positions)
     bands = np.array(joint_bands(est, positions, alpha)) if joint else None
     return plots.event_study(
         times,

@@ -11,12 +11,13 @@ import pandas as pd
 from hdreg.analysis.bands import joint_bands
 from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
-from hdreg.analysis.prediction import Prediction
+from hdreg.analysis.prediction import Prediction, predicted_means
 from hdreg.covariance.interface import Homoskedastic
 from hdreg.design.arguments import clusters_after_fit
 from hdreg.design.new_rows import read_new_rows
 from hdreg.errors import OptionError, require_count, require_level
 from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.goodness import loo_rmse, r_squared
 from hdreg.estimation.options import Options
 from hdreg.estimation.ridge import RidgePath
 from hdreg.memory import require_memory
@@ -47,7 +48,7 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         return f"<HDOLSResults {repr(self.model)[7:-1]}, {self.regime}; see .summary()>"
 
     def _by_coefficient(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._est.names.copy(deep=True), copy=True)
+        return pd.Series(values, self._est.sample.names.copy(deep=True), copy=True)
 
     def _column(self) -> Column:
         return fit_column(self._est)
@@ -87,7 +88,7 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
     @property
     def bse(self) -> pd.Series:
         """Standard errors. NaN for a penalized coefficient, unless it is estimable."""
-        return self._by_coefficient(self._est.all_errors)
+        return self._by_coefficient(self._est.inference.all_errors)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -95,14 +96,14 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._by_coefficient(self._est.all_estimates.p)
+        return self._by_coefficient(self._est.inference.all_estimates.p)
 
     @property
     def df_inference(self) -> float | pd.Series:
         """The degrees of freedom of the t reference; per coefficient under a robust covariance."""
         if isinstance(covariance := self._est.covariance, Homoskedastic):
             return covariance.df
-        return self._by_coefficient(self._est.all_estimates.df)
+        return self._by_coefficient(self._est.inference.all_estimates.df)
 
     def conf_int(
         self, alpha: float = 0.05, *, bias_bound: float | None = None, joint: Any = None
@@ -124,14 +125,14 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         if joint is not None:
             if bias_bound is not None:
                 raise OptionError("Simultaneous bands allow for no bias. Give joint or bias_bound.")
-            chosen = self._est.positions(joint)
+            chosen = self._est.terms.positions(joint)
             bands = joint_bands(self._est, chosen, alpha)
-            return pd.DataFrame(np.column_stack(bands), self._est.label(chosen))
+            return pd.DataFrame(np.column_stack(bands), self._est.sample.label(chosen))
         if bias_bound is None:
-            bounds = self._est.all_estimates.interval(alpha)
+            bounds = self._est.inference.all_estimates.interval(alpha)
         else:
             bounds = bias_aware_intervals(self._est, alpha, bias_bound)
-        return pd.DataFrame(np.column_stack(bounds), self._est.names.copy(deep=True))
+        return pd.DataFrame(np.column_stack(bounds), self._est.sample.names.copy(deep=True))
 
     def max_bias_bound(self, treatment: str | None = None, alpha: float = 0.05) -> float:
         """The largest `bias_bound` at which the effect stays significant; 0 if it is not.
@@ -157,7 +158,7 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         [2.08, 0.23]
         """
         require_level(alpha)
-        table = tidy_table(self._est.all_estimates, self.params.index, alpha)
+        table = tidy_table(self._est.inference.all_estimates, self.params.index, alpha)
         return table.assign(penalized=np.arange(len(table)) >= self._est.sample.m)
 
     def cov_params(self) -> pd.DataFrame:
@@ -170,7 +171,7 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         >>> res.cov_params().shape
         (2, 2)
         """
-        return self._est.covariance_table()
+        return covariance_table(self._est)
 
     def t_test(self, r_matrix: Any) -> TTest:
         """Test each hypothesis on its own. Give text such as "D = 0", a matrix R, or (R, r).
@@ -266,7 +267,7 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     @property
     def resid(self) -> pd.Series:
-        return self._est.series(self._est.fit.resid / self._est.design.free.root)
+        return self._est.sample.series(self._est.fit.resid / self._est.design.free.root)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -274,20 +275,20 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     @property
     def rsquared(self) -> float:
-        return self._est.fit.explained(self._est.fit.resid)
+        return r_squared(self._est.fit, self._est.fit.resid)
 
     @property
     def loo_resid(self) -> pd.Series:
         """Each y less its prediction from the other rows. NaN for a singleton fixed effect."""
-        return self._est.series(self._est.fit.loo / self._est.design.free.root)
+        return self._est.sample.series(self._est.fit.loo / self._est.design.free.root)
 
     @property
     def loo_rmse(self) -> float:
-        return self._est.fit.loo_rmse
+        return loo_rmse(self._est.fit)
 
     @property
     def loo_rsquared(self) -> float:
-        return self._est.fit.explained(self._est.fit.loo)
+        return r_squared(self._est.fit, self._est.fit.loo)
 
     def loo_params(self, terms: Any = None) -> pd.DataFrame:
         """Rows x coefficients, each row from the fit without it. By default the unpenalized.
@@ -300,11 +301,11 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         (100, 1)
         """
         est = self._est
-        chosen = np.arange(est.sample.m) if terms is None else est.positions(terms)
+        chosen = np.arange(est.sample.m) if terms is None else est.terms.positions(terms)
         what = f"A table of {est.design.n:,} x {len(chosen):,} LOO coefficients"
         require_memory(32.0 * est.design.n * len(chosen), what, "Ask for fewer terms.")
         values = est.fit.params[chosen] + est.fit.loo_shift(chosen)
-        return pd.DataFrame(values, est.sample.rows.index.copy(deep=True), est.label(chosen))
+        return pd.DataFrame(values, est.sample.rows.index.copy(deep=True), est.sample.label(chosen))
 
     def ridge_path(self) -> pd.DataFrame:
         """`loo_rmse` at 50 values of the ridge, which are the index.
@@ -334,7 +335,7 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         if newdata is None and T is None:
             return self.fittedvalues
         rows = read_new_rows(self._est.sample, newdata, T)
-        return pd.Series(rows.spread(self._est.predict(rows)), rows.index.copy())
+        return pd.Series(rows.spread(predicted_means(self._est.fit, rows)), rows.index.copy())
 
     def get_prediction(self, newdata: Any, T: Any = None) -> Prediction:
         """Predictions whose `summary_frame()` has jackknife+ intervals.
@@ -365,3 +366,10 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         if top is not None:
             require_count("top", top, 0)
         return summarize(self._est, alpha, top, fixed_effects)
+
+
+def covariance_table(est: Estimation) -> pd.DataFrame:
+    """Over the coefficients that have standard errors."""
+    known = np.flatnonzero(~np.isnan(est.inference.all_errors))
+    names = est.sample.names[known]
+    return pd.DataFrame(est.inference.matrix(known), names, names)

@@ -6,9 +6,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from hdreg.covariance.coefficients import has_error
 from hdreg.design.sample import Sample
 from hdreg.errors import counted
-from hdreg.estimation.estimation import Estimation, largest
+from hdreg.estimation.display import largest
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.goodness import loo_rmse, r_squared
 from hdreg.numerics.blas import Array
 from hdreg.ols.variance import ESTIMATES
 from hdreg.report import cells
@@ -26,20 +29,24 @@ _STANDS_OUT = 5  # times its neighbours
 def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: bool) -> Summary:
     source, sample = est.sample.source, est.sample
     model = " ".join(source.formula.split()) if source else f"{sample.response} on arrays"
-    free = np.arange(sample.m) if fixed_effects else est.in_view
+    free = np.arange(sample.m) if fixed_effects else est.display.in_view
     blocks: list[TextTable | str] = [_overview(est), *describe_terms(sample)]
     if len(free):
         title = "Unpenalized coefficients"
         blocks.append(
-            inference_table(est.label(free), est.estimates(free), alpha, title, est.robust)
+            inference_table(
+                est.sample.label(free), est.inference.estimates(free), alpha, title, est.robust
+            )
         )
     if not fixed_effects:
-        for name, span in est.fixed_effects.items():
+        for name, span in est.display.folded.items():
             blocks.append(f"{name}: {len(span):,} fixed effects, shown by fixed_effects=True")
     penalized = shown_penalized(est, top)
     blocks += [*_penalized(est, penalized, alpha), *_variances(est), *_residuals(est)]
     inferred = np.concatenate([free, penalized]) if _shows_inference(est) else free
-    lacking = len(penalized) > 0 and not (_shows_inference(est) and est.has_error(penalized).all())
+    lacking = len(penalized) > 0 and not (
+        _shows_inference(est) and has_error(est.design, penalized).all()
+    )
     return Summary(
         f"hdols: {cells.shorten(model, 160)}", blocks, list(notes(est, inferred, lacking))
     )
@@ -49,7 +56,7 @@ def shown_penalized(est: Estimation, top: int | None) -> Array:
     m, q = est.sample.m, est.design.q
     if q <= (_ALL_UP_TO if top is None else top):
         return np.arange(m, m + q)
-    return est.largest_penalized(_TOP if top is None else top)
+    return est.display.largest_penalized(_TOP if top is None else top)
 
 
 def _shows_inference(est: Estimation) -> bool:
@@ -78,9 +85,9 @@ def _overview(est: Estimation) -> TextTable:
         *([("Ridge", cells.number(design.ridge))] if est.options.ridge else []),
         ("Covariance", covariance),
         ("Inference df", df),
-        ("R2", cells.fixed(fit.explained(fit.resid), 4)),
-        ("LOO R2", cells.fixed(fit.explained(fit.loo), 4)),
-        ("LOO RMSE", cells.number(fit.loo_rmse)),
+        ("R2", cells.fixed(r_squared(fit, fit.resid), 4)),
+        ("LOO R2", cells.fixed(r_squared(fit, fit.loo), 4)),
+        ("LOO RMSE", cells.number(loo_rmse(fit))),
     ]
     return facts(pairs)
 
@@ -109,10 +116,14 @@ def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[TextTabl
         else:
             title += f" (the {len(shown):,} largest; {rest:,} more in params)"
     if _shows_inference(est):
-        yield inference_table(est.label(shown), est.estimates(shown), alpha, title, est.robust)
+        yield inference_table(
+            est.sample.label(shown), est.inference.estimates(shown), alpha, title, est.robust
+        )
     else:
         values = map(cells.number, est.fit.params[shown])
-        yield TextTable(list(zip(est.label(shown), values, strict=True)), ["", "coef"], title)
+        yield TextTable(
+            list(zip(est.sample.label(shown), values, strict=True)), ["", "coef"], title
+        )
 
 
 def _variances(est: Estimation) -> Iterator[TextTable | str]:

@@ -42,7 +42,7 @@ class TreatmentMethods:
         """
         if omitted is None:
             return ControlRanking(self._est, treatment)
-        context = ChainMap(dict(callers_names()), dict(self._est.context))
+        context = ChainMap(dict(callers_names()), dict(self._est.terms.context))
         return OmittedVariableBias(self._est, omitted, treatment, context)
 
     def ritest(

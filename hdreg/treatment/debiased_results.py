@@ -24,7 +24,7 @@ class DebiasedEffect(Result):
     """An estimate that allows the penalized controls to drive the treatment."""
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
-        at = est.treatment(treatment)
+        at = est.terms.treatment(treatment)
         self._treatment, self._plain = est.sample.labels[at], float(est.fit.tau[at])
         self._had_ridge = bool(est.design.ridge)
         if self._had_ridge:
@@ -33,7 +33,7 @@ class DebiasedEffect(Result):
         self._setting = Setting.of(est)
         if self._is_ols:
             self._setting = replace(self._setting, clusters=covariance_rows(est.cov_type, est.ways))
-            own = est.estimates(np.array([at]))
+            own = est.inference.estimates(np.array([at]))
             self._result = Debiased(own.value.item(), own.error.item(), own.df.item(), np.inf)
         elif est.clusters:
             raise IdentificationError(

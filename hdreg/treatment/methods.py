@@ -93,7 +93,7 @@ class EffectMethods:
     """The effect of one treatment in one fit. The methods share the standardized design."""
 
     def __init__(self, est: Estimation, treatment: object) -> None:
-        self.est, self.at = est, est.treatment(treatment)
+        self.est, self.at = est, est.terms.treatment(treatment)
         self.name = est.sample.labels[self.at]
         self._treatment, self._outcome = est.sample.T[:, self.at], est.sample.y
 
@@ -102,7 +102,7 @@ class EffectMethods:
         return study_without(self.est.sample, [self.at], self.est.ways, self._treatment)
 
     def controls(self, positions: Array) -> list[str]:
-        return self.est.label((positions + self.est.sample.m).tolist())
+        return self.est.sample.label((positions + self.est.sample.m).tolist())
 
     def answer(self, method: str) -> EffectEstimate:
         try:
@@ -186,7 +186,7 @@ class EffectMethods:
 
 
 def own_law(est: Estimation, at: int) -> StudentT:
-    own = est.estimates(np.array([at]))
+    own = est.inference.estimates(np.array([at]))
     return StudentT(own.value.item(), own.error.item(), own.df.item())
 
 

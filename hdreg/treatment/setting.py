@@ -23,7 +23,7 @@ class Setting:
 
     @classmethod
     def of(cls, est: Estimation) -> Setting:
-        effects = [*(factor.name for factor in est.sample.absorbed), *est.fixed_effects]
+        effects = [*(factor.name for factor in est.sample.absorbed), *est.display.folded]
         clusters = covariance_rows("clustered" if est.ways else "robust", est.ways)
         return cls(est.sample.response, est.design.n, est.design.q, clusters, effects)
 

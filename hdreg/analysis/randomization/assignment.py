@@ -73,8 +73,8 @@ class Assignment:
         if coded or (following and len(assigned) > 1):
             raise IdentificationError(
                 f"Re-drawing {est.sample.labels[self._at]!r} would also change "
-                f"{listing(est.label(following))}. Test the assigned variable's own column or, for "
-                "a factor, one level against the reference in the default coding."
+                f"{listing(est.sample.label(following))}. Test the assigned variable's own column "
+                "or, for a factor, one level against the reference in the default coding."
             )
         if following:
             self.redraw = Redraw(source, assigned.pop())
@@ -97,7 +97,7 @@ class Assignment:
         est, sample = self._est, self._est.sample
         spans = sample.source.spec.spans.values() if sample.source else ()
         excluded = excluded | {at for span in spans if len(span) > 2 for at in span}
-        free = [at for at in est.candidates if at not in excluded]
+        free = [at for at in est.terms.candidates if at not in excluded]
         level = _LIKELY_ARM if len(free) <= _FEW_COLUMNS else _UNLIKELY_ARM / len(free)
         yield from ((at, level) for at in free)
         moments = sample.W.moments

@@ -25,8 +25,9 @@ from hdreg.errors import (
     require_level,
 )
 from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import is_estimable
-from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import BLOCK_CELLS
 from hdreg.report import cells, plots
 from hdreg.report.result import Interval, Result
@@ -62,7 +63,7 @@ class RandomizationTest(Result):
         self, est: Estimation, treatment: Any, reps: int, strata: Any, cluster: Any, seed: Any
     ) -> None:
         require_count("reps", reps, 1)
-        sample, at = est.sample, est.treatment(treatment)
+        sample, at = est.sample, est.terms.treatment(treatment)
         self._treatment, self._asked = sample.labels[at], reps
         self._tuned = est.options.ridge == "loo"
         try:
@@ -82,7 +83,7 @@ class RandomizationTest(Result):
             self._clusters = require_several(groups_after_fit("cluster", cluster, sample))
         strata, cluster = (g.codes if g else None for g in (self._strata, self._clusters))
         plan = Assignment(est, at, strata, cluster)
-        self._arms, self._held = est.label(plan.arms), int(plan.held.sum())
+        self._arms, self._held = est.sample.label(plan.arms), int(plan.held.sum())
         drawn = shuffles(plan.values, reps, rng, plan.strata, cluster)
         self._rebuilt = 0 if plan.redraw is None else len(plan.redraw.positions) - 1
         if plan.redraw is None:
@@ -94,7 +95,7 @@ class RandomizationTest(Result):
         self._uninformative = bool(
             no_noise
             and not design.ridge
-            and est.fit.is_rounding(float(column_squares(est.fit.resid)))
+            and shows_no_noise(est.fit, est.fit.resid)
             and is_estimable(design, at)
         )
 

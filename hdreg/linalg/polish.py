@@ -1,0 +1,29 @@
+"""Iterative refinement in doubled precision, for small designs with a unique solution."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdreg.linalg.factorization import Factorization
+from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.compensated import least_squares_gradient
+from hdreg.storage.indicator_matrix import FreeMatrix
+
+_MOST_CELLS = 10**5  # doubled precision has no BLAS
+
+
+def is_worth_polishing(design: Factorization) -> bool:
+    if design.regime != "classical" or design.ridge or design.free.effects:
+        return False
+    return design.n * (design.q + design.m) <= _MOST_CELLS
+
+
+def polished(design: Factorization, y: Array, T: FreeMatrix, params: Array) -> Array:
+    """One Newton step: params + (X'X)^-1 X'(y - X params), with the weights.
+
+    QR alone leaves an error that grows with the residual times the squared condition number.
+    """
+    X = np.hstack([np.asarray(T), design.controls.columns.dense()])
+    gradient = least_squares_gradient(X, y, design.free.root**2, params)
+    weights = design.weights(np.arange(len(params)))
+    return params + mul(weights, mul(weights.T, gradient))
