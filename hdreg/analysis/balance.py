@@ -7,17 +7,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import special
 
+from hdreg.analysis.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.prepared_controls import inverse_deviations
-from hdreg.numerics.blas import Array, column_squares, mul, rank_tolerance
+from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
 from hdreg.numerics.groups import group_sums
+from hdreg.numerics.rounding import ACCURACY, is_rounding, rank_tolerance
 from hdreg.ols.fit import Fit
 
 LEVEL = 0.05
 _ENOUGH = 20  # Besag and Clifford's rule: stop once this many permutations are as extreme
-_MOST = 399
-_BATCHES = (48, 96, 255)
+_BATCHES = (48, 96, 255)  # 399 permutations at most
 _SINGLE_SHARE = 0.2  # of the level, for the single control; Bonferroni's bound leaves much unused
 _EXAMINED_CELLS = 2**16  # the likeliest controls are examined exactly, up to this much data
 
@@ -25,7 +26,7 @@ _EXAMINED_CELLS = 2**16  # the likeliest controls are examined exactly, up to th
 _PVALUES: WeakKeyDictionary[Factorization, dict[tuple[int, bytes], float]] = WeakKeyDictionary()
 
 
-def _canonical_order(fit: Fit, position: int, unit: Array, groups: Array) -> Array:
+def _canonical_order(fit: Fit, position: int, residual: Array, groups: Array) -> Array:
     """An order of the groups that sorting the data does not change: by the implied weights.
 
     Rows with a dummy of their own all have the weight 0, so further keys settle ties.
@@ -35,52 +36,61 @@ def _canonical_order(fit: Fit, position: int, unit: Array, groups: Array) -> Arr
     def tiers(key: Array) -> Array:
         key = np.bincount(groups, key)
         order = np.argsort(key, kind="stable")
-        steps = np.diff(key[order], prepend=-np.inf) > 1e-9 * np.abs(key).max()
+        gaps = np.diff(key[order], prepend=-np.inf)
+        steps = ~is_rounding(gaps, beside=np.abs(key).max(), rule=ACCURACY)
         return np.cumsum(steps)[np.argsort(order)]
 
     keys = [tiers(design.A([position])[0])]
     if keys[0].max() < len(keys[0]):
-        keys += map(tiers, (unit, design.controls.dot(design.controls.rdot(unit)), fit.y))
+        keys += map(tiers, (residual, design.controls.dot(design.controls.rdot(residual)), fit.y))
     return np.lexsort(keys[::-1])
 
 
 def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> float:
-    """Permutes the treatment's residual on the other unpenalized terms in D'K D, from a fixed seed.
+    """The permutation test of v'K v / v'v, for the treatment's residual v on the other free terms.
 
     Whole clusters are permuted if that residual is mostly a difference between clusters.
     """
-    design, free = fit.design, fit.design.free
-    direction = free.own_direction(position)
-    unit = mul(free.basis, direction)
-    values, members = unit / free.root, np.arange(design.n)
+    design = fit.design
+    residual = _treatment_residual(design, position)
+    unweighted = residual / design.free.root
+    values, groups = unweighted, np.arange(design.n)
     if clusters is not None:
         means = np.bincount(clusters, values) / np.bincount(clusters)
         if column_squares(values - means[clusters]) < 0.5 * column_squares(values):
-            members, values = clusters, means
-    order = _canonical_order(fit, position, unit, members)
-    rank = np.argsort(order)[members]
-    known, key = _PVALUES.setdefault(design, {}), (position, rank.tobytes())
+            values, groups = means, clusters
+    within = unweighted - values[groups]
+    order = _canonical_order(fit, position, residual, groups)
+    places = np.argsort(order)[groups]
+
+    known = _PVALUES.setdefault(design, {})
+    key = (position, places.tobytes())
     if key not in known:
-        within = unit / free.root - values[members]
-        known[key] = _permuted(design, direction, values[order], rank, within)
+        known[key] = _sequential_pvalue(design, position, values[order], places, within)
     return known[key]
 
 
-def _permuted(
-    design: Factorization, direction: Array, values: Array, rank: Array, within: Array
+def _treatment_residual(design: Factorization, position: int) -> Array:
+    """What the other free terms leave of the treatment, weighted and at length one."""
+    return mul(design.free.basis, design.free.own_direction(position))
+
+
+def _sequential_pvalue(
+    design: Factorization, position: int, values: Array, places: Array, within: Array
 ) -> float:
-    free, unit = design.free, mul(design.free.basis, direction)
-    observed = design.kernel_form(unit[:, None])[0]
-    rng, extreme = np.random.default_rng(0), np.zeros(0, dtype=bool)
+    """Row i of a draw is the shuffled values[places[i]], plus within[i]. The seed is fixed."""
+    observed = design.kernel_form(_treatment_residual(design, position)[:, None])[0]
+    rng = np.random.default_rng(0)
+    extreme = np.zeros(0, dtype=bool)
     for count in _BATCHES:
-        drawn = rng.permuted(np.tile(values, (count, 1)), axis=1)[:, rank] + within
-        left, coordinates = free.split(drawn.T)
-        left += np.outer(unit, direction @ coordinates)
-        statistics = design.kernel_form(left)
-        extreme = np.append(extreme, statistics >= (1 - 1e-9) * observed * column_squares(left))
+        drawn = permutations(values, count, rng)[:, places] + within
+        residuals = design.free.beyond_others(drawn.T, [position])
+        bar = observed * column_squares(residuals)
+        extreme = np.append(extreme, is_as_extreme(design.kernel_form(residuals), bar, size=bar))
         if extreme.sum() >= _ENOUGH:
-            return _ENOUGH / (int(np.flatnonzero(extreme)[_ENOUGH - 1]) + 1)
-    return (1 + int(extreme.sum())) / (1 + _MOST)
+            draws_needed = int(np.flatnonzero(extreme)[_ENOUGH - 1]) + 1
+            return _ENOUGH / draws_needed
+    return permutation_pvalue(extreme)
 
 
 def most_imbalanced(
@@ -88,28 +98,37 @@ def most_imbalanced(
 ) -> tuple[int, float]:
     """The control that is most related to the treatment, and its p-value times their number.
 
-    Its score is the smaller of the plain and the self-normalized one, as rare dummies and clusters
-    give the plain one heavy tails.
+    For residuals v of the treatment, at length one, and u of a control, the score is |u'v| over the
+    larger of two standard deviations: the plain one, and the root of the sum of (u_g'v_g)^2 over
+    rows or clusters. Rare dummies and clusters would give the plain score heavy tails.
     """
+    free = design.free
+    examined = _likeliest(design, position)
+    block = design.controls.columns.select(examined).dense()
+    left = free.beyond_others(block, [position])
+    scores = left * _treatment_residual(design, position)[:, None]
+    if clusters is not None:
+        scores = group_sums(clusters) @ scores
+
+    plain = column_squares(left) / (design.n - free.rank + 1)
+    variances = np.maximum(plain, column_squares(scores))
+    rule = rank_tolerance(design.n, 1)
+    varies = ~is_rounding(column_lengths(left), column_lengths(free.weigh(block)), rule)
+    z = np.zeros(len(examined))
+    np.divide(np.abs(scores.sum(axis=0)), np.sqrt(variances), out=z, where=varies)
+    pvalue = 2 * float(special.ndtr(-z.max()))
+    return int(examined[z.argmax()]), min(1.0, design.q * pvalue)
+
+
+def _likeliest(design: Factorization, position: int) -> Array:
+    """The controls with the largest products with the treatment, per standard deviation."""
     free, controls = design.free, design.controls
-    direction = free.own_direction(position)
-    unit = mul(free.basis, direction)
-    rough = np.abs(controls.along_free(direction)) * inverse_deviations(controls.moments, design.n)
-    rough /= controls.scale
+    products = controls.along_free(free.own_direction(position))
+    rough = np.abs(products) * inverse_deviations(controls.moments, design.n) / controls.scale
     count = min(max(_EXAMINED_CELLS // design.n, 8), design.q)
     if free.rank <= 2 and not free.weighted:  # then it is the plain score, and most are too small
         count = int(np.clip(np.sum(rough > -special.ndtri(0.5 / design.q)), 1, count))
-    examined = np.sort(np.argpartition(rough, -count)[-count:])
-    block = controls.columns.select(examined).dense()
-    left, coordinates = free.split(block)
-    products = direction @ coordinates
-    left += np.outer(unit, products)
-    squares, scores = column_squares(left), left * unit[:, None]
-    scores = scores if clusters is None else group_sums(clusters) @ scores
-    variances = np.maximum(squares / (design.n - free.rank + 1), column_squares(scores))
-    real = squares > rank_tolerance(design.n, 1) ** 2 * column_squares(free.weigh(block))
-    z = np.sqrt(np.divide(products**2, variances, out=np.zeros(count), where=real))
-    return int(examined[z.argmax()]), min(1.0, 2 * design.q * float(special.ndtr(-z.max())))
+    return np.sort(np.argpartition(rough, -count)[-count:])
 
 
 def combined_pvalue(together: float, single: float) -> float:

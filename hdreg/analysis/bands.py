@@ -12,6 +12,7 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, mul
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rank import correlation
 
 _DRAWS = 100_000
 
@@ -25,8 +26,7 @@ def critical_values(
     multivariate t distribution is exact. Otherwise each has a denominator of its own: the largest
     |z| gives a pointwise level, and each estimate takes its own t quantile at that level.
     """
-    errors = np.sqrt(covariance.diagonal())
-    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    values, vectors = np.linalg.eigh(correlation(covariance))
     root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     largest = np.empty(_DRAWS)

@@ -15,6 +15,7 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, column_squares
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import INPUT, SPANNED, is_rounding
 
 
 def imbalance_norms(design: Factorization, positions: Array) -> Array:
@@ -65,7 +66,7 @@ def half_width(error: float, df: float, bias: float, alpha: float) -> float:
         return plain * error
     while excess(high) < 0:
         high *= 2
-    return error * brentq(excess, plain, high, xtol=1e-13)
+    return error * brentq(excess, plain, high, xtol=INPUT)
 
 
 def largest_harmless_bias(estimate: float, error: float, df: float, alpha: float) -> float:
@@ -79,7 +80,7 @@ def largest_harmless_bias(estimate: float, error: float, df: float, alpha: float
     def excess(shift: float) -> float:
         return _coverage(t, shift, df) - (1 - alpha)
 
-    return 0.0 if excess(0.0) <= 0 else error * brentq(excess, 0.0, 10 * t + 10, xtol=1e-13)
+    return 0.0 if excess(0.0) <= 0 else error * brentq(excess, 0.0, 10 * t + 10, xtol=INPUT)
 
 
 def bias_aware_intervals(est: Estimation, alpha: float, bound: Any) -> tuple[Array, Array]:
@@ -107,7 +108,7 @@ def biased_terms(est: Estimation) -> list[int]:
         return []
     # The imbalance a'K a is usually plain to see, which saves a pass over W.
     weights = design.weights(positions).T
-    rounding = 1e-8 * column_squares(design.controls.units) * column_squares(weights)
-    biased = design.kernel_form(weights) > rounding
+    largest_possible = column_squares(design.controls.units) * column_squares(weights)
+    biased = ~is_rounding(design.kernel_form(weights), largest_possible, 10 * SPANNED)
     biased[~biased] = imbalance_norms(design, positions[~biased]) > 0
     return positions[biased].tolist()

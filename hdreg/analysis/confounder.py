@@ -17,8 +17,12 @@ from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import IdentificationError
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import Submodel, is_estimable, without
-from hdreg.numerics.blas import Array, column_squares, mul, rank_tolerance, thin_svd
+from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.rank import span
+from hdreg.numerics.rounding import PROJECTED, SINGULAR, is_rounding, rank_tolerance
 from hdreg.ols.fit import Fit
+
+_FAR_SMALLER = 1e-6
 
 
 @dataclass(frozen=True)
@@ -112,13 +116,13 @@ class Geometry:
     def _share(self, dropped: Array, columns: Array, target: Array) -> float:
         """How much of the target the columns explain, in the model that lacks `dropped`."""
         _, metric = self._metric(dropped)
-        lengths = np.sqrt(column_squares(columns))
-        basis, values, _ = thin_svd(columns / np.where(lengths > 0, lengths, 1.0))
-        basis = basis[:, values > 1e-10]
+        basis = span(columns, PROJECTED)
         image = metric(basis)
         sizes, vectors = np.linalg.eigh(mul(basis.T, image))
-        reference = 1.0 if self.classical else float(self.fit.design.P.diagonal.mean())
-        real = sizes > 1e-13 * min(reference, max(sizes.max(initial=0.0), 1e-6 * reference))
+        # Sizes are judged beside the metric's typical one, or the largest if all are far smaller.
+        typical = 1.0 if self.classical else float(self.fit.design.P.diagonal.mean())
+        reference = np.clip(sizes.max(initial=0.0), _FAR_SMALLER * typical, typical)
+        real = ~is_rounding(sizes, beside=reference, rule=SINGULAR)
         if not real.any():
             raise IdentificationError(
                 "The other terms of the model already span this benchmark, so it has no strength "

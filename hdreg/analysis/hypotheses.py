@@ -15,6 +15,8 @@ from hdreg.errors import IdentificationError, OptionError, SizeError, listing, r
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.rank import independent_columns
+from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.progress import tracked
 from hdreg.report import cells
 from hdreg.report.frames import inference_table, number_table
@@ -197,12 +199,10 @@ def _joined(hypotheses: list[str], most: int = 8) -> str:
 
 def _independent(matrix: Array, null: Array) -> Array:
     """The hypotheses that the others do not imply."""
-    from scipy.linalg import qr
-
     lengths = np.linalg.norm(matrix, axis=1)
+    kept = independent_columns(matrix.T, lengths)
     unit, values = matrix / lengths[:, None], null / lengths
-    kept = np.sort(qr(unit.T, pivoting=True)[2][: np.linalg.matrix_rank(unit)])
     implied = unit @ np.linalg.lstsq(unit[kept], values[kept], rcond=None)[0]
-    if not np.allclose(implied, values, rtol=0, atol=1e-9 * np.abs(values).max()):
+    if not is_rounding(np.abs(implied - values).max(), np.abs(values).max(), ACCURACY):
         raise OptionError("The hypotheses contradict each other.")
     return kept

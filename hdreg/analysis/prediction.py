@@ -14,6 +14,7 @@ from hdreg.errors import require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import whole_part
 from hdreg.ols.fit import Fit
 from hdreg.progress import tracked
 from hdreg.report.frames import number_table
@@ -63,7 +64,7 @@ class Prediction(Result):
         return (
             f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded: a new "
             f"row misses by more than all {count} LOO residuals one time in {count + 1}. Fit at "
-            f"least {math.ceil(1 / alpha - 1 - 1e-9):,} rows, or use an alpha of "
+            f"least {-whole_part(1 - 1 / alpha):,} rows, or use an alpha of "
             f"{math.ceil(1000 / (count + 1)) / 1000:g} or more."
         )
 
@@ -76,7 +77,7 @@ class Prediction(Result):
 
 def order_statistic(rows: int, alpha: float) -> int:
     """Which LOO value bounds the interval. Zero means too few rows for a finite one."""
-    return math.floor(alpha * (rows + 1) + 1e-9)
+    return whole_part(alpha * (rows + 1))
 
 
 def jackknife_plus(

@@ -14,6 +14,7 @@ from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
+from hdreg.numerics.rounding import INPUT
 from hdreg.report import cells, plots
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
@@ -106,7 +107,7 @@ class Sensitivity(Result):
         """The absolute bias from a confounder with these partial R2 values."""
         rule = "lie between 0 and 1"
         return self._model.bias(
-            _numbers("r2_d", r2_d, 1, rule), _numbers("r2_y", r2_y, 1 + 1e-12, rule)
+            _numbers("r2_d", r2_d, 1, rule), _numbers("r2_y", r2_y, 1 + INPUT, rule)
         )
 
     @property

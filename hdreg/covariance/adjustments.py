@@ -17,11 +17,12 @@ from hdreg.covariance.working_model import SamplingNoise
 from hdreg.errors import IdentificationError, SizeError
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
-from hdreg.numerics.blas import EPS, Array, mul, thin_svd
+from hdreg.numerics.blas import Array, mul, thin_svd
 from hdreg.numerics.groups import groups_by_size
+from hdreg.numerics.rounding import EPS, SINGULAR, is_rounding
 from hdreg.progress import tracked
 
-_WORST_CONDITION = 1e13
+_SMALL_RIDGE = 1e-4  # beside a block of P; below it, the limit of no ridge is the more accurate
 _SMALL_LEVERAGE = 0.1  # below this, a power series is faster than a decomposition
 _MOST_WORK = 3e11  # the sum of the blocks' cubed orders: a few minutes
 
@@ -106,12 +107,13 @@ def _adjustment(
     if system.shape[1] == 1:
         return 1 / system if jackknife else system**-0.5
     left, values, right = np.linalg.svd(system, hermitian=not jackknife)
-    doubtful = values[:, -1] * _WORST_CONDITION <= values[:, 0]
+    doubtful = is_rounding(values[:, -1], beside=values[:, 0], rule=SINGULAR)
     values = values if jackknife else np.sqrt(values)
     if root is not None:
         for g in np.flatnonzero(doubtful).tolist():
             _, values[g], right[g] = thin_svd(np.vstack([root(g), values[g, 0] * unused[g]]))
-            left[g], doubtful[g] = right[g].T, values[g, -1] * _WORST_CONDITION <= values[g, 0]
+            left[g] = right[g].T
+            doubtful[g] = is_rounding(values[g, -1], beside=values[g, 0], rule=SINGULAR)
     if doubtful.any():
         way_out = "a small ridge" if jackknife else "cov_type='CR3' or a small ridge"
         raise IdentificationError(
@@ -212,7 +214,7 @@ class Adjustments:
         size = np.einsum("gij,gij->g", exact, self._design.P.blocks(rows, basis))
         balance = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
         # The same ridge for both kinds, unless it is so small that the limit is more accurate.
-        weight = np.maximum(ridge, 1e-4 * balance) if ridge else balance
+        weight = np.maximum(ridge, _SMALL_RIDGE * balance) if ridge else balance
         return ridge * ordinary + weight[:, None, None] * exact
 
     def _equal(

@@ -16,6 +16,7 @@ from hdreg.linalg.squares import inner
 from hdreg.linalg.tall_matrix import Explicit
 from hdreg.numerics.blas import Array, column_squares, mul, row_squares, scale_rows
 from hdreg.numerics.groups import group_sums
+from hdreg.numerics.rounding import INPUT, SOLVED, is_rounding
 from hdreg.ols.response import Response
 from hdreg.ols.scores import Scores
 from hdreg.progress import tracked
@@ -55,11 +56,11 @@ class Sandwich:
         # Rounding must not bring P, which is costly to square, into an estimate that needs none.
         if on_range.any():
             on_range[:, self._is_negligible(on_range, on_null)] = 0.0
-        return on_null, on_range, unseen <= 1e-14 * row_squares(weights)
+        return on_null, on_range, is_rounding(unseen, row_squares(weights), SOLVED**2)
 
     def _is_negligible(self, on_range: Array, on_null: Array) -> Array:
         ranged = self._design.P.diagonal**2 @ on_range**2
-        return ranged <= 1e-26 * (self._design.N.diagonal @ on_null**2)
+        return is_rounding(ranged, self._design.N.diagonal @ on_null**2, INPUT**2)
 
     def _scores(self, weights: Array) -> Array:
         on_null, on_range, defined = self._score_weights(weights)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.spec import ModelSpec
@@ -15,9 +14,9 @@ from hdreg.errors import IdentificationError, listing
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.numerics.blas import Array
+from hdreg.numerics.rank import first_independent, orthogonal_complement
+from hdreg.numerics.rounding import SOLVED
 from hdreg.storage.indicator_matrix import FreeMatrix
-
-_INVOLVED = 1e-7  # a smaller share in a dependence among columns of length one is rounding
 
 
 @dataclass(frozen=True)
@@ -53,8 +52,7 @@ def explain(error: CollinearColumns, free: FreeTerms) -> IdentificationError:
     if spec and factors:
         spare = error.null
         if named:  # the dependences that involve none of these
-            vectors, values, _ = scipy.linalg.svd(error.null[:, named])
-            spare = vectors[:, np.sum(values > _INVOLVED) :].T @ error.null
+            spare = orthogonal_complement(error.null[:, named], SOLVED).T @ error.null
         references = spec.reference_labels()
         # Coarser factors go first. Within one, its reference level, and else its last columns.
         order = [at for span in sorted(factors.values(), key=len) for at in reversed(span)]
@@ -71,16 +69,8 @@ def explain(error: CollinearColumns, free: FreeTerms) -> IdentificationError:
 
 def _pivots(null: Array, order: list[int]) -> Array:
     """The first columns in this order whose removal breaks every dependence."""
-    basis = np.zeros((len(null), 0))
-    chosen: list[int] = []
-    for at in order:
-        if len(chosen) == len(null):
-            break
-        left = null[:, at] - basis @ (basis.T @ null[:, at])
-        if (length := np.linalg.norm(left)) > _INVOLVED:
-            basis = np.column_stack([basis, left / length])
-            chosen.append(at)
-    return np.array(chosen, dtype=np.intp)
+    kept = first_independent(null[:, order], np.ones(len(order)), SOLVED)[1]
+    return np.array(order, dtype=np.intp)[kept]
 
 
 def _absorbing(error: CollinearColumns, free: FreeTerms) -> list[str]:

@@ -11,9 +11,12 @@ import pandas as pd
 from hdreg.errors import DataError
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.expressions import Computed, Expression, Inputs
+from hdreg.numerics.rounding import ACCURACY
 from hdreg.tables import Array
 from hdreg.tables.labels import number_labels
 from hdreg.tables.values import as_numbers
+
+_SINGLE_PRECISION = 1e-6  # a term may be computed in float32, in another order
 
 
 class Witness:
@@ -121,4 +124,6 @@ def _equal(a: pd.Series, b: pd.Series) -> Array:
     if x is None or y is None:
         return np.asarray(a.to_numpy(object, na_value=None) == b.to_numpy(object, na_value=None))
     size = np.abs(y[np.isfinite(y)]).to_numpy().max(initial=0.0)
-    return np.isclose(x.to_numpy(), y.to_numpy(), rtol=1e-6, atol=1e-9 * size, equal_nan=True)
+    return np.isclose(
+        x.to_numpy(), y.to_numpy(), _SINGLE_PRECISION, ACCURACY * size, equal_nan=True
+    )

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.numerics.blas import EPS, Array, column_squares
+from hdreg.numerics.blas import Array, column_lengths, column_squares
+from hdreg.numerics.rounding import EPS, is_rounding
 from hdreg.ols.fit import Fit
+
+_MARGIN = 10.0  # times the rounding error to expect
 
 
 def r_squared(fit: Fit, residuals: Array) -> float:
@@ -28,6 +31,7 @@ def loo_rmse(fit: Fit) -> float:
 
 def shows_no_noise(fit: Fit, residuals: Array) -> bool:
     """Whether these residuals of the fit are too small to be told from zero."""
-    whole = column_squares(fit.design.free.weigh(fit.y))
-    noise = fit.design.noise**2 * column_squares(fit.left)
-    return bool(column_squares(residuals) <= 100 * (EPS**2 * whole + noise))
+    of_the_data = EPS * column_lengths(fit.design.free.weigh(fit.y))
+    of_the_solver = fit.design.noise * column_lengths(fit.left)
+    expected = np.hypot(of_the_data, of_the_solver)
+    return bool(is_rounding(column_lengths(residuals), beside=expected, rule=_MARGIN))

@@ -11,6 +11,7 @@ from hdreg.numerics.blas import Array, column_squares, mul, scale_rows
 from hdreg.numerics.search import minimize
 
 GRID_SIZE = 50
+_GRID_MARGIN = 1e4
 
 
 class RidgePath:
@@ -39,7 +40,7 @@ class RidgePath:
     def grid(self) -> Array:
         """From a ridge that shrinks next to nothing to one that shrinks nearly everything."""
         values = self._values if len(self._values) else np.ones(1)
-        return np.geomspace(1e-4 * values.min(), 1e4 * values.max(), GRID_SIZE)
+        return np.geomspace(1 / _GRID_MARGIN * values.min(), _GRID_MARGIN * values.max(), GRID_SIZE)
 
     def loo_squares(self, ridges: Array) -> Array:
         inverse = 1 / np.add.outer(self._values, ridges)

@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from hdreg.errors import IdentificationError
 from hdreg.linalg.absorbed import AbsorbedEffects
-from hdreg.linalg.squares import dense, frobenius, matmul, summing
+from hdreg.linalg.squares import dense, frobenius, matmul, weighted_sums
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, eigen, mul
 from hdreg.numerics.blocks import block_slices
@@ -139,7 +139,7 @@ class LeaveOut:
 
     def side(self, vector: Array) -> list[Any]:
         """The parts, times a vector and summed by cluster; and then that vector."""
-        sums = sp.diags(vector) if self._groups is None else summing(self._groups, vector)
+        sums = sp.diags(vector) if self._groups is None else weighted_sums(self._groups, vector)
         return [*(sums @ part for part in self._parts), vector]
 
     def _own(self, a: list[Any], b: list[Any]) -> Array:

@@ -19,7 +19,7 @@ from hdreg.iv.adaptive import InvertedEffect
 from hdreg.iv.estimate import IVEstimate, Unidentified
 from hdreg.iv.jackknife import Jackknife
 from hdreg.iv.selection import LassoIV
-from hdreg.iv.two_stage import AndersonRubin, FirstStage, independent
+from hdreg.iv.two_stage import AndersonRubin, FirstStage
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.partialled import PartialledControls
 from hdreg.linalg.prepared_controls import PreparedControls
@@ -27,6 +27,7 @@ from hdreg.linalg.submodel import without
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rank import independent_columns
 from hdreg.ols.fit import Fit
 from hdreg.report import cells
 from hdreg.storage.indicator_matrix import IndicatorMatrix, times
@@ -154,7 +155,7 @@ class IVModel:
         Z = given.dense()
         lengths = np.sqrt(column_squares(self._narrow.free.weigh(Z)))
         left = self._without_endogenous(Z)
-        live, kept = column_squares(left) > 1e-22 * lengths**2, independent(left, lengths)
+        live, kept = column_squares(left) > 1e-22 * lengths**2, independent_columns(left, lengths)
         if len(kept) < len(self.names):
             self._require_instruments(live, len(kept))
         est = self._reduced_form(Z, kept)
@@ -166,7 +167,7 @@ class IVModel:
         elif design.regime == "mixed" and not design.ridge:
             # An instrument that the controls span is a control, unless they span nearly anything.
             controls = study_without(self.sample, self.positions.tolist(), [], self.y).design
-            beyond = independent(controls.N.dot(left), lengths, controls.zero)
+            beyond = independent_columns(controls.N.dot(left), lengths, controls.zero)
             estimable = len(beyond) >= len(self.names) or not _is_wide(controls)
             if estimable:
                 live &= column_squares(controls.N.dot(left)) > (controls.zero * lengths) ** 2
@@ -242,7 +243,9 @@ class IVModel:
     def adaptive(self) -> IVFit:
         given, free = self.instruments, self._narrow.free
         Z = given.columns.dense() if given.columns.q <= 2 else np.zeros((len(self.y), 0))
-        kept = independent(self._without_endogenous(Z), np.sqrt(column_squares(free.weigh(Z))))
+        kept = independent_columns(
+            self._without_endogenous(Z), np.sqrt(column_squares(free.weigh(Z)))
+        )
         if len(self.names) > 1 or given.columns.q > 2 or len(kept) > 1:
             raise OptionError(
                 "method='adaptive' takes one instrument and one endogenous column, and there are "

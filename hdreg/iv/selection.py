@@ -26,16 +26,17 @@ from hdreg.iv.estimate import (
     partial_combinations,
     require_variation,
 )
-from hdreg.iv.two_stage import WEAK_BELOW, FirstStage, independent
+from hdreg.iv.two_stage import WEAK_BELOW, FirstStage
 from hdreg.iv.two_stage import AndersonRubin as TwoStageTest
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Complement
-from hdreg.linalg.partialled import PartialledControls, span
+from hdreg.linalg.partialled import PartialledControls
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.solve import factorize
 from hdreg.numerics.blas import Array, column_squares, mul, scale_rows
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
+from hdreg.numerics.rank import independent_columns, span
 from hdreg.progress import tracked
 from hdreg.storage.raw_controls import RawControls
 from hdreg.treatment.control_model import ControlModel
@@ -105,7 +106,7 @@ class LassoIV:
         n, raw = self._free.n, self._Z.dense()
         left, v, Z = self._less_controls(y[:, None])[:, 0], *map(self._less_controls, (D, raw))
         require_variation(v, self._free.split(D)[0])
-        Z = Z[:, independent(Z, np.sqrt(column_squares(self._free.weigh(raw))))]
+        Z = Z[:, independent_columns(Z, np.sqrt(column_squares(self._free.weigh(raw))))]
         if Z.shape[1] >= n - self._free.rank - 1:
             raise IdentificationError(
                 f"{Z.shape[1]:,} instruments fit the {n:,} rows exactly. Use select='both'."

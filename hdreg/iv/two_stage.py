@@ -27,19 +27,9 @@ from hdreg.iv.estimate import (
 )
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.submodel import without
-from hdreg.numerics.blas import Array, column_squares, mul, rank_tolerance, scale_rows, thin_qr
+from hdreg.numerics.blas import Array, column_squares, mul, scale_rows, thin_qr
 
 WEAK_BELOW = 10.0  # Staiger and Stock's rule
-
-
-def independent(left: Array, lengths: Array, zero: float = 0.0) -> Array:
-    """The positions of as many columns as are independent, judged against their `lengths`."""
-    if left.shape[1] == 0:  # older SciPy has no QR of nothing
-        return np.zeros(0, dtype=int)
-    triangle = thin_qr(left / np.where(lengths > 0, lengths, 1.0))[1]
-    _, pivoted, order = scipy.linalg.qr(triangle, mode="economic", pivoting=True)
-    zero = max(zero, 10 * rank_tolerance(*left.shape))
-    return np.sort(order[: np.sum(np.abs(pivoted.diagonal()) > zero)])
 
 
 class FirstStage:

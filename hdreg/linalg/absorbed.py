@@ -21,15 +21,16 @@ from scipy.linalg import lapack
 from hdreg.errors import IdentificationError, SizeError
 from hdreg.linalg.squares import Product, ThinFactor, dense, matmul, product
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import EPS, Array, column_squares, mirror, mul, probe, scale_rows, thin_qr
+from hdreg.numerics.blas import Array, column_squares, mirror, mul, probe, scale_rows, thin_qr
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import nested_levels
+from hdreg.numerics.rounding import EPS, SOLVED, SPANNED, is_rounding
 
 MOST_LEVELS = 10_000  # of all factors but the largest: the time grows with the cube of this
 _LONG = 10_000  # rows
 _FEW_LEVELS = 32  # up to this many, the other factors' basis is faster as a dense matrix
-_DEPENDENT = 1e-9  # the share of an indicator's squared length that rounding can leave
-_CANCELLED = 1e-4  # a column that keeps less of its squared length is projected again
+_MOSTLY_REMOVED = 1e-4  # a column that keeps less of its squared length is projected again
+_SECOND_PASS, _THIRD_PASS = 1e-14, 1e-10  # each pass multiplies the error by `noise`
 
 
 def indicators(codes: Sequence[Array], counts: Sequence[int], values: Array) -> Any:
@@ -135,13 +136,13 @@ class AbsorbedEffects:
             sizes = np.concatenate([np.bincount(self.factors[k]) for k in self._others])[kept]
             plain /= np.sqrt(sizes)
             plain /= np.sqrt(sizes)[:, None]
-            _, pivots, rank, _ = lapack.dpstrf(plain.T, tol=_DEPENDENT, overwrite_a=True)
+            _, pivots, rank, _ = lapack.dpstrf(plain.T, tol=SPANNED, overwrite_a=True)
             kept = np.sort(kept[pivots[:rank] - 1])
         own, schur = schur.diagonal()[kept], schur[np.ix_(kept, kept)]
         factor, failed = lapack.dpotrf(schur.T, lower=1, overwrite_a=True)
         inverse = factor if failed else mirror(lapack.dpotri(factor, lower=1, overwrite_c=True)[0])
         self.noise = EPS * float(np.max(own * inverse.diagonal()))
-        if failed or self.noise > 1e-7:
+        if failed or self.noise > SOLVED:
             raise IdentificationError(
                 "The fixed effects are connected only by rows of next to no weight, so they "
                 "cannot be told apart accurately. Drop those rows, or trim the weights."
@@ -176,8 +177,10 @@ class AbsorbedEffects:
         """What the effects leave. A further pass removes the rounding of the one before."""
         before, left = column_squares(vectors), vectors if overwrite else vectors.copy(order="K")
         self._subtract_fitted(left)
-        cancelled = column_squares(left) < _CANCELLED * before
-        for _ in range(int(cancelled.any() or self.noise > 1e-14) + int(self.noise > 1e-10)):
+        cancelled = column_squares(left) < _MOSTLY_REMOVED * before
+        if cancelled.any() or self.noise > _SECOND_PASS:
+            self._subtract_fitted(left)
+        if self.noise > _THIRD_PASS:
             self._subtract_fitted(left)
         return left
 
@@ -195,7 +198,7 @@ class AbsorbedEffects:
         """Which rows of a sparse matrix over the levels have one value in every solution."""
         values = probe(len(self.solved), 1)[:, 0]
         null = values - self.coefficients(self.indicators @ values)
-        return np.abs(combinations @ null) < 1e-7
+        return is_rounding(np.abs(combinations @ null), beside=1.0, rule=SOLVED)
 
     @cached_property
     def first_basis(self) -> Any:

@@ -13,7 +13,10 @@ from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
 from hdreg.linalg.prepared_controls import PreparedControls, is_constant
 from hdreg.linalg.squares import dense
 from hdreg.numerics.blas import Array, column_squares, mul, probe, right_inverse, scale_rows
+from hdreg.numerics.rounding import TIED
 from hdreg.storage.interface import SQUARES
+
+_LARGEST_ZERO = 1e-5  # however ill-conditioned the design, a longer projection is taken as real
 
 
 class Factorization(ABC):
@@ -90,7 +93,7 @@ class Factorization(ABC):
     @property
     def zero(self) -> float:
         """The length below which the projection of a unit vector is rounding."""
-        return float(np.clip(50 * self.noise, self.beyond_free.zero, 1e-5))
+        return float(np.clip(50 * self.noise, self.beyond_free.zero, _LARGEST_ZERO))
 
     def unpenalized(self, y: Array, split: tuple[Array, Array] | None = None) -> Array:
         """A y for an unweighted y. The part that T explains is solved for apart, for accuracy."""
@@ -182,4 +185,4 @@ class Factorization(ABC):
         # Otherwise fit a known model without noise: just the estimable coefficients come back.
         truth = scale_rows(1 / units, probe(self.q, 3))
         error = scale_rows(units, self.penalized(self.controls.dot(truth)) - truth)
-        return np.abs(error).max(axis=1) < max(10 * self.zero, 1e-8)
+        return np.abs(error).max(axis=1) < max(10 * self.zero, TIED)

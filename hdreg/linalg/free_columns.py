@@ -12,12 +12,12 @@ from hdreg.numerics.blas import (
     Array,
     column_squares,
     mul,
-    rank_tolerance,
     scale_rows,
     subtract_product,
     thin_qr,
     thin_svd,
 )
+from hdreg.numerics.rounding import SOLVED, is_rounding, rank_tolerance
 
 
 class CollinearColumns(Exception):
@@ -28,7 +28,8 @@ class CollinearColumns(Exception):
 
     def __init__(self, null: Array, lengths: Array) -> None:
         self.null, self.lengths = null, lengths
-        self.positions: list[int] = np.flatnonzero(np.abs(null).max(axis=0) > 1e-7).tolist()
+        involved = ~is_rounding(np.abs(null).max(axis=0), beside=1.0, rule=SOLVED)
+        self.positions: list[int] = np.flatnonzero(involved).tolist()
 
 
 class FreeColumns:
@@ -124,6 +125,12 @@ class FreeColumns:
         """Coordinates of the unit vector along the part of one column that the others miss."""
         direction = self.solving_rows(np.array([position]))[0]
         return direction / np.linalg.norm(direction)
+
+    def beyond_others(self, values: Array, positions: Array | list[int]) -> Array:
+        """Weigh columns, and remove all that is free but T's columns at these positions."""
+        left, coordinates = self.split(values)
+        own = np.linalg.qr(self.solving_rows(np.asarray(positions)).T)[0]
+        return left + mul(mul(self.basis, own), own.T @ coordinates)
 
     def weigh(self, values: Array) -> Array:
         return scale_rows(self.root, values) if self.weighted else values

@@ -14,7 +14,6 @@ from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Dense, Outer
 from hdreg.linalg.prepared_controls import Gram, PreparedControls
 from hdreg.numerics.blas import (
-    EPS,
     Array,
     column_squares,
     eigen,
@@ -23,14 +22,11 @@ from hdreg.numerics.blas import (
     mirror,
     mul,
     probe,
-    rank_tolerance,
     scale_rows,
     thin_qr,
 )
+from hdreg.numerics.rounding import ACCURACY, EPS, rank_tolerance
 from hdreg.progress import announced
-
-# The largest accepted bound on the relative error, eps ||K||_F ||P||_F.
-ERROR_LIMIT = 1e-9
 
 
 class GramFactorization(Factorization):
@@ -94,7 +90,7 @@ class GramFactorization(Factorization):
         total = schur + mul(factor, factor.T)
         sizes = np.abs(total.diagonal())
         rounding = EPS * (gram.cancelled + gram.inner.diagonal())
-        if (rounding + self.noise * np.abs(explained.diagonal()) > ERROR_LIMIT * sizes).any():
+        if (rounding + self.noise * np.abs(explained.diagonal()) > ACCURACY * sizes).any():
             squares = np.eye(self.m) + mul(self.transfer, self.transfer.T)
             imbalance = self.controls.imbalance_factor(self.transfer)
             schur = mul(imbalance, imbalance.T) + self.ridge * squares
@@ -126,11 +122,12 @@ def _fill(gram: Gram, directions: Array) -> tuple[Array, float]:
 
 
 def _accurate(controls: PreparedControls, gram: Gram, null: Array) -> Factorization | None:
+    """None if the bound on the relative error, eps ||K||_F ||P||_F, is too large."""
     try:
-        factorization = GramFactorization(controls, gram, null, limit=ERROR_LIMIT)
+        factorization = GramFactorization(controls, gram, null, limit=ACCURACY)
     except np.linalg.LinAlgError:
         return None
-    return factorization if factorization.noise <= ERROR_LIMIT else None
+    return factorization if factorization.noise <= ACCURACY else None
 
 
 def _deflated(controls: PreparedControls, gram: Gram) -> Factorization | None:

@@ -21,6 +21,7 @@ from hdreg.linalg.solve import factorize
 from hdreg.linalg.squares import Square
 from hdreg.numerics.blas import Array, column_squares, mul, probe, scale_rows, thin_svd
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import TINY
 from hdreg.storage.indicator_matrix import IndicatorMatrix
 from hdreg.storage.raw_controls import RawControls
 
@@ -97,7 +98,7 @@ class Layout:
         null = -(self.contrasts @ effects.coefficients(left))
         null[self.formed_at] = mixtures
         null = null.T * lengths
-        null /= np.abs(null).max(axis=1, keepdims=True).clip(min=1e-300)
+        null /= np.abs(null).max(axis=1, keepdims=True).clip(min=TINY)
         null[:, self.formed_at] += error.null * (lengths[self.formed_at] == 0)
         return CollinearColumns(null, np.where(lengths > 0, lengths, 1.0))
 

@@ -24,10 +24,11 @@ from hdreg.numerics.blas import (
     thin_qr,
 )
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import SPANNED
 
 # Below this, 1 - leverage has lost too many digits and is computed again from its definition.
 NEARLY_NULL = 1e-4
-_PROBABLY_NULL = 1e-9  # below this, it is most likely 0
+_LEAST_ZERO = 1e-12  # what projecting twice on an orthonormal basis may leave of a unit vector
 
 
 class Symmetric(ABC):
@@ -186,8 +187,8 @@ def null_lengths(maker: Symmetric, directions: Any, rough: Array, zero: float) -
     Thousands of singletons would each cost a pass over the rows. A mixture of directions is null
     only if all of them are, so those that seem null are tested together, and halved on failure.
     """
-    lengths, single = np.zeros(len(rough)), np.flatnonzero(rough >= _PROBABLY_NULL).tolist()
-    pending = [np.flatnonzero(rough < _PROBABLY_NULL)]
+    lengths, single = np.zeros(len(rough)), np.flatnonzero(rough >= SPANNED).tolist()
+    pending = [np.flatnonzero(rough < SPANNED)]
     while pending:
         chosen = pending.pop()
         if len(chosen) <= 4:
@@ -208,7 +209,7 @@ class Complement(Symmetric):
     def __init__(self, basis: TallMatrix | Array, effects: AbsorbedEffects | None = None) -> None:
         self._projection, self.effects = Outer(basis), effects
         self.basis, self.order = self._projection.factor, self._projection.order
-        self.zero = max(1e-12, 1e3 * effects.noise) if effects else 1e-12
+        self.zero = max(_LEAST_ZERO, 1e3 * effects.noise) if effects else _LEAST_ZERO
 
     @cached_property
     def _absorbed(self) -> tuple[Product, ...]:

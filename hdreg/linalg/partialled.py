@@ -1,4 +1,4 @@
-"""The standardized controls, less the free terms, as the estimators read them: a few at a time."""
+"""The standardized controls less the free terms, for estimators that read a few at a time."""
 
 from __future__ import annotations
 
@@ -9,25 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.linalg.prepared_controls import Preparation, PreparedControls
-from hdreg.numerics.blas import Array, column_squares, mul, scale_rows, thin_svd
+from hdreg.numerics.blas import Array, column_squares, mul, row_squares, scale_rows
+from hdreg.numerics.groups import group_sums
+from hdreg.numerics.rank import span
+from hdreg.numerics.rounding import SPANNED, is_rounding
 from hdreg.storage.interface import block_moments
 from hdreg.storage.local import SparseStorage
 
-SPANNED = 1e-9  # a column that keeps less than this share of its squared length repeats others
 _FEW_FREE = 50  # beside more free columns, a sparse W is faster as dense blocks
-TIED = 1e-8  # scores this close, relatively, differ only by rounding
-
-
-def summing(clusters: Array, values: Array | None = None) -> Any:
-    """The sparse matrix that sums `values` times a column within each cluster."""
-    values = np.ones(len(clusters)) if values is None else values
-    return sp.csr_matrix((values, (clusters, np.arange(len(clusters)))))
-
-
-def span(columns: Array) -> Array:
-    """An orthonormal basis of columns that may repeat each other."""
-    basis, values, _ = thin_svd(columns / np.sqrt(column_squares(columns)))
-    return basis[:, values**2 > SPANNED]
+_FEW_DIGITS = 1e-6  # a difference this much smaller than its terms is computed again directly
 
 
 def _squares_task(prepare: Preparation, rows: Any, block: Array) -> tuple[None, Array]:
@@ -40,34 +30,12 @@ def _squares_task(prepare: Preparation, rows: Any, block: Array) -> tuple[None, 
 
 
 class PartialledControls:
-    """Every method but `dense` is one pass over W, whatever its storage."""
+    """The columns of Pi W. Every method but `dense` is one pass over W, whatever its storage."""
 
     def __init__(self, controls: PreparedControls) -> None:
-        self.controls, self.free, self.q = controls, controls.free, controls.q
-
-    def _squares(self, rows: Any) -> Array:
-        """|rows w|^2 for each column w, where `rows` is a sparse matrix, a diagonal or None."""
-        task, found = partial(_squares_task, self.controls.prepare, rows), [np.zeros(0)]
-        for part, span in self.controls.columns:
-            if not isinstance(part, SparseStorage) or self.free.effects or self.free.m > _FEW_FREE:
-                found.append(part.scan(task)[1])
-                continue
-            squares, whole = self._sparse_squares(part.array, rows)
-            cancelled = np.flatnonzero(squares < 1e-6 * whole)
-            found.append(squares * self.controls.scale[span] ** 2)
-            if len(cancelled):
-                found[-1][cancelled] = part.select(columns=cancelled).scan(task)[1]
-        return np.concatenate(found)
-
-    def _sparse_squares(self, W: Any, rows: Any) -> tuple[Array, Array]:
-        """The same by expanding |R (w - U c)|^2, and the size of the terms in that sum."""
-        free, R = self.free, sp.identity(self.free.n) if rows is None else rows
-        R, W = R if sp.issparse(R) else sp.diags(R), sp.diags(free.root) @ W
-        along, RW, RU = W.T @ free.basis, R @ W, R @ free.basis
-        whole = RW.multiply(RW).T @ np.ones(RW.shape[0]) + np.sum(
-            mul(along, mul(RU.T, RU)) * along, axis=1
-        )
-        return whole - 2 * np.sum((RW.T @ RU) * along, axis=1), whole
+        self._controls = controls
+        self.free = controls.free
+        self.q = controls.q
 
     @cached_property
     def squares(self) -> Array:
@@ -81,20 +49,53 @@ class PartialledControls:
 
     def score_squares(self, residual: Array, clusters: Array | None) -> Array:
         """For each column w, the sum over rows or clusters g of (w_g' residual_g)^2."""
-        return self._squares(residual if clusters is None else summing(clusters, residual))
+        return self._squares(residual if clusters is None else group_sums(clusters, residual))
 
     def products(self, vectors: Array) -> Array:
         """W' vectors, for weighted vectors that are orthogonal to the free terms."""
-        return scale_rows(1.0 * (self.squares > 0), self.controls.rdot(vectors))
+        return scale_rows(1.0 * (self.squares > 0), self._controls.rdot(vectors))
 
     def dense(self, positions: Array) -> Array:
         """The columns at these ascending positions."""
-        block = self.controls.columns.select(positions).dense()
-        return self.controls.prepare.split(block, self.controls.moments[positions])[0]
+        controls = self._controls
+        block = controls.columns.select(positions).dense()
+        return controls.prepare.split(block, controls.moments[positions])[0]
 
-    def repeating(self, positions: Array) -> Array:
-        """These columns and all that they determine, so that no copy is preferred to another."""
+    def with_copies(self, positions: Array) -> Array:
+        """These columns and all that they span, so that no copy is preferred to another."""
         if len(positions) == 0:
             return positions
-        explained = column_squares(self.products(span(self.dense(positions))).T)
-        return np.union1d(positions, np.flatnonzero(explained > (1 - SPANNED) * self.squares))
+        explained = row_squares(self.products(span(self.dense(positions))))
+        spanned = is_rounding(self.squares - explained, beside=self.squares, rule=SPANNED)
+        return np.union1d(positions, np.flatnonzero(spanned & (self.squares > 0)))
+
+    def _squares(self, rows: Any) -> Array:
+        """|R w|^2 for each column w, where `rows` is a sparse R, its diagonal, or None for I."""
+        task = partial(_squares_task, self._controls.prepare, rows)
+        may_stay_sparse = not self.free.effects and self.free.m <= _FEW_FREE
+        found = [np.zeros(0)]
+        for part, columns in self._controls.columns:
+            if not (may_stay_sparse and isinstance(part, SparseStorage)):
+                found.append(part.scan(task)[1])
+                continue
+            squares, terms = self._sparse_squares(part.array, rows)
+            cancelled = np.flatnonzero(squares < _FEW_DIGITS * terms)
+            squares *= self._controls.scale[columns] ** 2
+            if len(cancelled):
+                squares[cancelled] = part.select(columns=cancelled).scan(task)[1]
+            found.append(squares)
+        return np.concatenate(found)
+
+    def _sparse_squares(self, W: Any, rows: Any) -> tuple[Array, Array]:
+        """|R (w - U c)|^2 = |R w|^2 + |R U c|^2 - 2 (R w)'R U c, and its first two terms."""
+        if rows is None:
+            rows = np.ones(self.free.n)
+        R = rows if sp.issparse(rows) else sp.diags(rows)
+        W = sp.diags(self.free.root) @ W
+        coordinates = W.T @ self.free.basis
+        RW = R @ W
+        RU = R @ self.free.basis
+        own = RW.multiply(RW).T @ np.ones(RW.shape[0])
+        of_the_fit = np.sum(mul(coordinates, mul(RU.T, RU)) * coordinates, axis=1)
+        crossed = np.sum((RW.T @ RU) * coordinates, axis=1)
+        return own + of_the_fit - 2 * crossed, own + of_the_fit

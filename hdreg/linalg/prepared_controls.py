@@ -13,18 +13,17 @@ from scipy.linalg.blas import dsyr2k
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Dense, Symmetric
 from hdreg.numerics.blas import (
-    EPS,
     Array,
     column_squares,
     lower_gram,
     lower_mul,
     mul,
-    rank_tolerance,
     scale_rows,
     subtract_product,
     thin_qr,
 )
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import EPS, rank_tolerance
 from hdreg.storage.interface import MEAN, SPREAD, SQUARES, block_moments
 from hdreg.storage.local import SparseStorage
 from hdreg.storage.raw_controls import RawControls

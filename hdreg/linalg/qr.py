@@ -19,21 +19,21 @@ from hdreg.linalg.operators import Complement, Outer
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
 from hdreg.numerics.blas import (
-    EPS,
     Array,
     column_squares,
     mul,
-    rank_tolerance,
     right_inverse,
     subtract_product,
     thin_qr,
     thin_svd,
 )
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import EPS, TINY, rank_tolerance
 from hdreg.progress import announced
 from hdreg.storage.interface import SQUARES
 
 _TIER_RATIO = 64.0
+_CORRECTED_FROM = (1e-13, 1e-9)  # the errors that need a first correction, and a second
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _tier_masks(controls: PreparedControls) -> list[Array]:
     if controls.q <= 2 * controls.n:
         return []
     present = controls.moments[:, SQUARES] > 0
-    depth = np.log(controls.units.max(where=present, initial=1e-300) / controls.units)
+    depth = np.log(controls.units.max(where=present, initial=TINY) / controls.units)
     levels = np.where(present, depth // np.log(_TIER_RATIO), -1).astype(int)
     counts = np.bincount(levels[present])
     return [levels == level for level in np.flatnonzero(counts > 2 * controls.n)]
@@ -131,7 +131,7 @@ def reduce_by_qr(controls: PreparedControls) -> Reduction:
             basis = free.effects.remove(basis)
         overlap = mul(free.basis.T, basis)
         subtract_product(basis, free.basis, overlap)
-        if np.abs(overlap).max(initial=0.0) > 1e-8 or (free.effects and condition > 1e7):
+        if np.abs(overlap).max(initial=0.0) > EPS**0.5 or (free.effects and condition > 1e7):
             basis, correction = thin_qr(basis)
             core = mul(correction, core)
         whole = whole[:, : free.m + rank]
@@ -167,7 +167,9 @@ class QRFactorization(Factorization):
     @property
     def _corrections(self) -> int:
         """A tier's Q is not kept. Going through W' instead squares the error, until corrected."""
-        return int(self.noise > 1e-13) + int(self.noise > 1e-9) if self._reduction.tiers else 0
+        if not self._reduction.tiers:
+            return 0
+        return sum(self.noise > limit for limit in _CORRECTED_FROM)
 
     def penalized(self, y: Array) -> Array:
         reduced = mul(self._right, self._half.rdot(y))

@@ -17,12 +17,13 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from hdreg.linalg.gram import ERROR_LIMIT, is_null
+from hdreg.linalg.gram import is_null
 from hdreg.linalg.operators import Outer
 from hdreg.linalg.prepared_controls import Gram, Preparation, PreparedControls
 from hdreg.linalg.qr import Reduction, Tier
 from hdreg.linalg.tall_matrix import Explicit
-from hdreg.numerics.blas import EPS, Array, lower_gram, mul, probe, rank_tolerance, thin_qr
+from hdreg.numerics.blas import Array, lower_gram, mul, probe, thin_qr
+from hdreg.numerics.rounding import ACCURACY, EPS, rank_tolerance
 from hdreg.storage.interface import SQUARES, block_moments
 
 _NULL, _CLEAR = 1e-11, 1e-2  # every pivot of Y Y' must lie outside these, or the rank is in doubt
@@ -55,7 +56,7 @@ def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | 
     first, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=True)
     units = controls.units[controls.moments[:, SQUARES] > 0]
     similar = units.max() <= _SIMILAR * units.min()
-    if failed or (not similar and units.max() > np.median(units) * ERROR_LIMIT / EPS):
+    if failed or (not similar and units.max() > np.median(units) * ACCURACY / EPS):
         return None
     products, absorbed = controls.columns.scan(partial(_whitened_task, controls.prepare, first))
     second, pivots, rank, _ = lapack.dpstrf(products[:, :n], tol=_NULL, lower=1, overwrite_a=True)
@@ -68,7 +69,7 @@ def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | 
     basis = free.project(basis)
     half = lapack.dtrtri(core)[0].T
     condition = np.sqrt(size) * _norm(half)
-    if EPS * condition > ERROR_LIMIT and not similar:
+    if EPS * condition > ACCURACY and not similar:
         return None
     null = probe(n, n - free.rank - rank)
     for _ in range(2):

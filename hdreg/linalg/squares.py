@@ -34,7 +34,7 @@ def frobenius(a: Any, b: Any) -> float:
     return float(np.einsum("ij,ij->", a, b))
 
 
-def summing(groups: Any, weights: Array) -> Any:
+def weighted_sums(groups: Any, weights: Array) -> Any:
     """groups @ diag(weights), for a matrix with compressed rows that sums rows."""
     return sp.csr_matrix((weights[groups.indices], groups.indices, groups.indptr), groups.shape)
 
@@ -65,7 +65,7 @@ class ThinFactor:
             if sp.issparse(self.matrix):
                 return ThinFactor(sp.diags(weights, format="csr") @ self.matrix, self.mix)
             return ThinFactor(scale_rows(weights, self.matrix))
-        matrix = summing(groups, weights) @ self.matrix
+        matrix = weighted_sums(groups, weights) @ self.matrix
         matrix = matrix if self.mix is None else matrix @ self.mix
         crowded = sp.issparse(matrix) and matrix.nnz > _CROWDED * np.prod(matrix.shape)
         return ThinFactor(matrix.toarray() if crowded and self.mix is not None else matrix)

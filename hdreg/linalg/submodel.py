@@ -19,6 +19,7 @@ from hdreg.numerics.blas import (
     scale_rows,
     thin_svd,
 )
+from hdreg.numerics.rank import orthonormal_basis
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,7 @@ def without(design: Factorization, positions: Array) -> Submodel:
     lengths = np.sqrt(column_squares(weights))
     lengths[lengths == 0] = 1.0
     weights = weights / lengths
-    basis, values, _ = thin_svd(weights)
-    basis = basis[:, values > 10 * design.zero]
+    basis = orthonormal_basis(weights, 10 * design.zero)
     if design.rank == design.q and not design.ridge:
         return Submodel(design, basis, nothing)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.linalg.squares import summing
+from hdreg.linalg.squares import weighted_sums
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, mul, row_squares
 from hdreg.numerics.blocks import block_slices
@@ -42,7 +42,7 @@ class Explicit:
         """groups @ diag(weights) @ this, for a sparse `groups` that sums rows (None: I)."""
         if groups is None:
             return self.matrix * weights[:, None]
-        return summing(groups, weights) @ self._by_rows
+        return weighted_sums(groups, weights) @ self._by_rows
 
     @cached_property
     def _by_rows(self) -> Array:
@@ -117,7 +117,7 @@ class Implicit:
         if groups is None:
             return self.rows(np.arange(len(weights))) * weights[:, None]
         self._require_room(groups.shape[0], self.shape[1])
-        sums = summing(groups, weights)
+        sums = weighted_sums(groups, weights)
         return (sums @ self.sparse) @ self.top + mul(sums @ self.dense, self.bottom)
 
 

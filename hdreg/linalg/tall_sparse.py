@@ -10,23 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.linalg.gram import ERROR_LIMIT
 from hdreg.linalg.operators import Complement
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import Reduction
 from hdreg.linalg.tall_matrix import Implicit
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import (
-    EPS,
-    Array,
-    column_squares,
-    eigen,
-    lower_gram,
-    mul,
-    probe,
-    rank_tolerance,
-)
+from hdreg.numerics.blas import Array, column_squares, eigen, lower_gram, mul, probe
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import ACCURACY, EPS, rank_tolerance
 
 
 def _prepared(controls: PreparedControls) -> tuple[Any, Array, Array]:
@@ -81,7 +72,7 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
         max(10 * EPS, effects.noise if effects else 0.0) * values[-1] * np.max(raw / lengths**2)
     )
     nulls = int(np.sum(values <= 100 * rounding * np.sqrt(len(values))))
-    if rounding > ERROR_LIMIT * values[nulls]:
+    if rounding > ACCURACY * values[nulls]:
         return None
 
     # The null space is confirmed on M, where a small singular value and a zero one differ.

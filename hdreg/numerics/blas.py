@@ -17,7 +17,6 @@ from hdreg.progress import announced
 
 Array = NDArray[Any]
 
-EPS = float(np.finfo(np.float64).eps)
 _LONG = 4096
 
 
@@ -87,6 +86,16 @@ def row_squares(a: Array) -> Array:
 def column_squares(a: Array) -> Array:
     """Sums of squares down the first axis, of a vector or a matrix."""
     return np.einsum("i...,i...->...", a, a)
+
+
+def column_lengths(a: Array) -> Array:
+    """The Euclidean length of a vector, or of each column of a matrix."""
+    return np.sqrt(column_squares(a))
+
+
+def less_projection(a: Array, basis: Array) -> Array:
+    """What an orthonormal basis leaves of a vector, or of each column of a matrix."""
+    return a - mul(basis, mul(basis.T, a))
 
 
 def scale_rows(factors: Array, a: Array) -> Array:
@@ -184,14 +193,6 @@ def right_inverse(a: Array) -> tuple[Array, Array]:
     half[pivots] = scipy.linalg.lapack.dtrtri(r)[0]
     right[order] = q
     return half, right
-
-
-def rank_tolerance(rows: int, columns: int) -> float:
-    """The singular value below which a matrix with columns of length one holds only rounding.
-
-    The floor also covers data that passed through text with 15 significant digits.
-    """
-    return EPS * columns**0.5 * max(100.0, 4 * rows**0.5)
 
 
 def probe(rows: int, count: int) -> Array:

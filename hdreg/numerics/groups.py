@@ -10,13 +10,26 @@ import scipy.sparse as sp
 
 from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import is_rounding
 
 
-def group_sums(codes: Array | None) -> Any:
-    """The sparse matrix that sums the rows of each group; None for one row a group."""
+def group_sums(codes: Array | None, weights: Array | None = None) -> Any:
+    """The sparse matrix that sums each group's rows, times weights; None for one row a group."""
     if codes is None:
         return None
-    return sp.csr_matrix((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    weights = np.ones(len(codes)) if weights is None else weights
+    return sp.csr_matrix((weights, (codes, np.arange(len(codes)))))
+
+
+def sum_by(codes: Array | None, values: Array) -> Array:
+    """A vector's sums within groups. Without codes, each row is a group."""
+    return values if codes is None else np.bincount(codes, values)
+
+
+def is_constant_within(values: Array, codes: Array) -> bool:
+    one_each = np.empty(codes.max() + 1)
+    one_each[codes] = values
+    return bool(is_rounding(np.abs(values - one_each[codes]).max(), beside=np.ptp(values)))
 
 
 def groups_by_size(codes: Array, width: Callable[[int], int]) -> Iterator[Array]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.polish import is_worth_polishing, polished
-from hdreg.numerics.blas import Array, column_squares, scale_rows
+from hdreg.numerics.blas import Array, column_lengths, scale_rows
+from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.ols.response import Response
 from hdreg.ols.variance import NoiseVariance
 from hdreg.storage.indicator_matrix import FreeMatrix, times
@@ -79,7 +80,7 @@ class Fit(Response):
         shift = -scale_rows(self.loo, weights)
         # Leaving out a singleton leaves alone the coefficients that put no weight on it.
         lone = np.flatnonzero(self.design.singletons)
-        untouched = np.abs(weights[lone]) <= 1e-9 * np.sqrt(column_squares(weights))
+        untouched = is_rounding(np.abs(weights[lone]), column_lengths(weights), ACCURACY)
         shift[lone] = np.where(untouched, 0.0, np.nan)
         return shift
 

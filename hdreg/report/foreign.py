@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import OptionError
+from hdreg.numerics.rounding import TIED
 from hdreg.report import cells
 from hdreg.report.column import INTERCEPTS, Column, share
 
@@ -59,11 +60,11 @@ def _statsmodels(results: Any) -> Column:
 
 def _press_rsquared(results: Any) -> float:
     model = results.model
-    slack = 1 - np.einsum("ij,ji->i", model.wexog, np.linalg.pinv(model.wexog))
-    if slack.min() < 1e-8:
+    leverages = np.einsum("ij,ji->i", model.wexog, np.linalg.pinv(model.wexog))
+    if leverages.max() > 1 - TIED:
         return np.nan
     total = results.centered_tss if model.k_constant else results.uncentered_tss
-    return float(1 - np.sum((np.asarray(results.wresid) / slack) ** 2) / total)
+    return float(1 - np.sum((np.asarray(results.wresid) / (1 - leverages)) ** 2) / total)
 
 
 def _count(clusters: Any) -> str:

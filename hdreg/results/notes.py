@@ -29,6 +29,7 @@ LIMIT = (
     "almost every time."
 )
 
+_SIX_DIGITS = 1e-6  # as many as a summary prints
 _SCALE_RATIO = 25
 _FEW_DEGREES = 5
 _MOST_TESTED = 5
@@ -104,7 +105,7 @@ def _meaningless(est: Estimation) -> Iterator[str]:
         )
     elif design.regime == "classical" and shows_no_noise(fit, fit.resid):
         yield "The fit is exact up to rounding, so the standard errors and tests mean nothing."
-    if design.noise > 1e-6:
+    if design.noise > _SIX_DIGITS:
         yield (
             "The design is so close to singular that only about "
             f"{counted(max(int(-math.log10(design.noise)), 1), 'digit')} of each result can be "

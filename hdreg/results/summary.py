@@ -13,6 +13,7 @@ from hdreg.estimation.display import largest
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import loo_rmse, r_squared
 from hdreg.numerics.blas import Array
+from hdreg.numerics.rounding import INPUT, is_rounding
 from hdreg.ols.variance import ESTIMATES
 from hdreg.report import cells
 from hdreg.report.column import cluster_counts
@@ -142,9 +143,12 @@ def _residuals(est: Estimation) -> Iterator[TextTable | str]:
     kinds = {"LOO residuals": loo}
     if design.df_resid or design.ridge:
         kinds["Residuals"] = est.fit.resid / design.free.root
-    levels, rounding = np.linspace(0, 1, 5), 1e-12 * np.abs(loo).max()
-    kinds = {kind: np.where(np.abs(x) < rounding, 0.0, x) for kind, x in kinds.items()}
-    rows = [[k, *(cells.number(v, 4) for v in np.quantile(x, levels))] for k, x in kinds.items()]
+    rows = []
+    for kind, values in kinds.items():
+        # The residual of a row that is fitted exactly prints as 0.
+        values = np.where(is_rounding(np.abs(values), np.abs(loo).max(), 10 * INPUT), 0.0, values)
+        quartiles = np.quantile(values, np.linspace(0, 1, 5))
+        rows.append([kind, *(cells.number(value, 4) for value in quartiles)])
     yield TextTable(rows, ["", "min", "25%", "median", "75%", "max"])
     extremes = (
         f"{cells.shorten(str(index[defined[at]]), 24)} ({cells.number(loo[at], 4)})"

@@ -20,7 +20,7 @@ from dask.diagnostics import ProgressBar
 
 from hdreg.numerics.blas import Array
 from hdreg.progress import QUIET_SECONDS
-from hdreg.storage.fingerprint import NOT_FINITE, Guard, fingerprints, lengths, mixture
+from hdreg.storage.fingerprint import NOT_FINITE, SUMMED, Guard, fingerprints, lengths, mixture
 from hdreg.storage.interface import Storage, Task, compose
 from hdreg.storage.local import DenseStorage, SparseStorage
 
@@ -33,6 +33,7 @@ except ImportError:
 _QUIET_SECONDS = QUIET_SECONDS
 _REDRAW_SECONDS = 1.0
 _CHUNK_CELLS = 2**24
+_SINGLE_ROUNDING = 1e-4  # of a column's length, in float32
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,8 @@ class DaskStorage(Storage):
         self._rows: Array | None = None
         self._columns: Array | None = None
         # A chunk may be the result of arithmetic in its own precision, in an order that varies.
-        rounding = 1e-4 if array.dtype.kind == "f" and array.dtype.itemsize < 8 else 1e-10
+        single = array.dtype.kind == "f" and array.dtype.itemsize < 8
+        rounding = _SINGLE_ROUNDING if single else SUMMED
         self._guard = Guard(array.shape[1], "The source of the Dask array W", rounding)
 
     def _chunks(self) -> list[tuple[Any, Any, slice]]:

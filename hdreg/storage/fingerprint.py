@@ -10,7 +10,7 @@ from hdreg.errors import DataError
 from hdreg.numerics.blas import Array, column_squares, mul, probe
 
 NOT_FINITE = 0.7390851  # stands in for NaN and infinity: any number that data will not hold
-_ROUNDING = 1e-10  # of a column's length; BLAS may sum in another order each time
+SUMMED = 1e-10  # of a column's length; BLAS may sum in another order each time
 
 
 @lru_cache(maxsize=2)
@@ -41,7 +41,7 @@ def lengths(block: Array) -> Array:
 class Guard:
     """Keeps each column's first fingerprint, and raises DataError when a later one differs."""
 
-    def __init__(self, columns: int, what: str, rounding: float = _ROUNDING) -> None:
+    def __init__(self, columns: int, what: str, rounding: float = SUMMED) -> None:
         self._first, self._what, self._rounding = np.full(columns, np.nan), what, rounding
 
     def check(self, columns: slice | Array, block: Array) -> None:

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from hdreg.analysis.reml import Coordinates, MixedModel
 from hdreg.errors import IdentificationError
-from hdreg.linalg.partialled import SPANNED, TIED, span, summing
 from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.groups import group_sums
+from hdreg.numerics.rank import span
+from hdreg.numerics.rounding import SPANNED, TIED
 from hdreg.treatment.clusters import Clusters, between, within
 from hdreg.treatment.confounders import free_strongest
 from hdreg.treatment.control_model import ControlModel, Determined
-from hdreg.treatment.directions import Coordinates, set_free
+from hdreg.treatment.directions import set_free
 from hdreg.treatment.distributions import Distribution, NormalMixture, StudentT
-from hdreg.treatment.mixed import MixedModel
 from hdreg.treatment.posterior import Posterior, posterior
 
 _FEWEST_DIRECTIONS = 5
@@ -90,7 +92,7 @@ class AdaptiveModel:
         if not column_squares(data.rows[:, 0]) > SPANNED / design.n:
             raise Determined
         freed = free_strongest(columns, directions, data)
-        self.selected, self._searched = columns.repeating(freed.positions), len(freed.positions)
+        self.selected, self._searched = columns.with_copies(freed.positions), len(freed.positions)
         rank, whole = len(directions.values), float(column_squares(data.rows[:, 0]))
         values, rotation, own = set_free(directions.values, freed.coordinates)
         factors = stand_out(values)
@@ -192,7 +194,7 @@ class AdaptiveModel:
                 by_row = self._grouping.row_scores(scores, influence, residuals)
                 crossed, most_df = self._study.crossing_variance(by_row)
         else:
-            sums = summing(directions.groups)
+            sums = group_sums(directions.groups)
             crossed, most_df = self._study.crossing_variance(scores)
             scores, sizes = sums @ scores, np.maximum(sums @ sizes, 1e-300)
             taken = column_squares((sums @ (white_v[:, None] * freed)).T) / sizes

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from hdreg.analysis.reml import Coordinates, MixedModel
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.linalg.partialled import SPANNED, summing
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import (
     Array,
@@ -27,8 +27,10 @@ from hdreg.numerics.blas import (
     thin_svd,
 )
 from hdreg.numerics.blocks import block_slices
-from hdreg.treatment.directions import Coordinates, Directions, with_rest, without_negligible
-from hdreg.treatment.mixed import MixedModel
+from hdreg.numerics.groups import group_sums
+from hdreg.numerics.rank import nonzero_eigenpairs
+from hdreg.numerics.rounding import SPANNED
+from hdreg.treatment.directions import Directions
 
 _KAPPAS = (0.25, 1.0, 4.0, 16.0, 64.0)
 
@@ -40,7 +42,7 @@ class Clusters:
         self.free, self.codes = free, codes
         self.totals = np.bincount(codes, free.root**2)
         self.count = len(self.totals)
-        self.sums = summing(codes, free.root / np.sqrt(self.totals)[codes])  # Z'
+        self.sums = group_sums(codes, free.root / np.sqrt(self.totals)[codes])  # Z'
 
     def _explained(self, vectors: Array) -> Array:
         """Z'(I - Pi) Z @ vectors"""
@@ -105,7 +107,7 @@ def between(plain: Directions, clusters: Clusters) -> Directions:
     means = _Means(clusters, scale, thin_qr(scale[:, None] * clusters.overlap[1])[0])
     vectors, lengths, _ = thin_svd(means(plain.vectors) * np.sqrt(plain.values))
     real = lengths**2 > 1e-20 * plain.values.max(initial=0.0)
-    values, vectors = without_negligible(lengths[real] ** 2, vectors[:, real])
+    values, vectors = nonzero_eigenpairs(lengths[real] ** 2, vectors[:, real])
     duals = clusters.sums.T @ (scale[:, None] * vectors)
     count, slack = clusters.count - means.basis.shape[1], 1 - row_squares(means.basis)
     return Directions(values, vectors, duals, count, slack, None, means)
@@ -139,7 +141,7 @@ def _rotation(plain: Directions, sums: Array, effect: _RandomEffect) -> tuple[Ar
         return plain.values, np.zeros((0, 0))
     root = scipy.linalg.cholesky(np.eye(len(plain.values)) - mul(sums.T, effect.solve(sums)))
     spectrum = eigen(mul(root * plain.values, root.T), overwrite=True)
-    values, vectors = without_negligible(*spectrum)
+    values, vectors = nonzero_eigenpairs(*spectrum)
     return values, scipy.linalg.solve_triangular(root, vectors)
 
 
@@ -159,7 +161,7 @@ def within(plain: Directions, clusters: Clusters, left: Array) -> Directions:
         (values, rotation), white = _rotation(plain, sums, effect), effect(left)
         along = mul(rotation.T, mul(plain.vectors.T, white))
         rest = (mul(left.T, white) - mul(along.T, along)) * (plain.count > len(values))
-        deviance = _deviance(with_rest(values, along, rest, plain.count), effect)
+        deviance = _deviance(Coordinates.of(values, along, rest, plain.count), effect)
         if deviance >= least:
             break
         best, least = (effect, values, rotation), deviance

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdreg.linalg.partialled import PartialledControls, span
+from hdreg.analysis.reml import Coordinates, MixedModel
+from hdreg.linalg.partialled import PartialledControls
 from hdreg.numerics.blas import Array, column_squares, mul
-from hdreg.treatment.directions import Coordinates, Directions
+from hdreg.numerics.rank import span
+from hdreg.treatment.directions import Directions
 from hdreg.treatment.lasso import leading
-from hdreg.treatment.mixed import MixedModel
 
 FALSE_ALARMS = 0.2  # how many controls are freed, on average, when none stands out
 _MOST_FREED = 0.25  # as a share of the directions

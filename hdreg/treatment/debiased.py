@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.analysis.reml import reml
+from hdreg.analysis.reml import Coordinates, variance_components
 from hdreg.numerics.blas import Array, mul
 from hdreg.ols.fit import Fit
 
@@ -45,7 +45,7 @@ def spread(values: Array) -> float:
 
 
 def _variances(values: Array, coordinates: Array) -> Array:
-    slope, noise = reml(values, coordinates**2)
+    slope, noise = variance_components(Coordinates(values, coordinates[:, None], len(values)))
     return slope * values + noise if noise > 0 else np.ones(len(values))
 
 

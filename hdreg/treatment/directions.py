@@ -11,33 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from scipy import special
 
+from hdreg.analysis.reml import Coordinates
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, eigen, mul, thin_qr
-
-NEGLIGIBLE = 1e-11  # eigenvalues below this share of the largest count as 0
+from hdreg.numerics.rank import nonzero_eigenpairs
+from hdreg.numerics.rounding import NEGLIGIBLE
 
 
 def _unchanged(vectors: Array) -> Array:
     return vectors
-
-
-@dataclass(frozen=True)
-class Coordinates:
-    """Some variables, a column each, along the directions.
-
-    The directions that no control reaches all have the eigenvalue 0, so only the variables' cross
-    products matter there. They take a last row per variable, which keeps tall data small.
-    """
-
-    values: Array  # the eigenvalue of each row
-    rows: Array
-    count: int  # of directions in all
-
-    @property
-    def positive(self) -> Array:
-        return self.values[self.values > 0]
 
 
 @dataclass(frozen=True)
@@ -56,7 +39,7 @@ class Directions:
     @classmethod
     def of(cls, design: Factorization) -> Directions:
         values, vectors = design.spectrum() if design.rank else ([], np.zeros((design.n, 0)))
-        values, vectors = without_negligible(np.asarray(values), vectors)
+        values, vectors = nonzero_eigenpairs(np.asarray(values), vectors)
         return cls(
             values, vectors, vectors, design.n - design.free.rank, design.beyond_free.diagonal
         )
@@ -67,19 +50,9 @@ class Directions:
         rest = self.to_units(left) - mul(self.vectors, along)
         if self.count == len(self.values):
             rest[:] = 0.0
-        return with_rest(self.values, along, mul(rest.T, self.precision(rest)), self.count), rest
-
-
-def without_negligible(values: Array, vectors: Array) -> tuple[Array, Array]:
-    kept = values > NEGLIGIBLE * values.max(initial=0.0)
-    return (values, vectors) if kept.all() else (values[kept], vectors[:, kept])
-
-
-def with_rest(values: Array, along: Array, products: Array, count: int) -> Coordinates:
-    """Coordinates, from those along the controls and the cross products of what is left."""
-    squares, mixtures = np.linalg.eigh(products)
-    rest = (mixtures * np.sqrt(np.maximum(squares, 0.0))).T
-    return Coordinates(np.append(values, np.zeros(len(rest))), np.vstack([along, rest]), count)
+        return Coordinates.of(
+            self.values, along, mul(rest.T, self.precision(rest)), self.count
+        ), rest
 
 
 def set_free(values: Array, columns: Array) -> tuple[Array, Array, Array]:
@@ -98,20 +71,3 @@ def set_free(values: Array, columns: Array) -> tuple[Array, Array, Array]:
     new, vectors = eigen(matrix, overwrite=True)
     kept = slice(freed.shape[1], None)
     return np.maximum(new[kept], NEGLIGIBLE * values.max()), vectors[:, kept], freed
-
-
-class Shares:
-    """The signal's share, the mean of g s / (1 + g s) over positive s, as a scale for g."""
-
-    def __init__(self, values: Array) -> None:
-        values = values if len(values) else np.ones(1)
-        self._logs = np.linspace(-np.log(values.max()) - 25, 35 - np.log(values.min()), 160)
-        signal = np.outer(np.exp(self._logs), values)
-        noise = 1 / (1 + signal)
-        self._logits = np.log((signal * noise).sum(axis=1) / noise.sum(axis=1))
-
-    def at_logits(self, logits: Array) -> Array:
-        return np.exp(np.interp(logits, self._logits, self._logs))
-
-    def at(self, shares: Array) -> Array:
-        return self.at_logits(special.logit(shares))

@@ -15,8 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdreg.linalg.partialled import TIED, PartialledControls, span
+from hdreg.linalg.partialled import PartialledControls
 from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.rank import span
+from hdreg.numerics.rounding import TIED
 from hdreg.progress import tracked
 
 _SLACK, _GAMMA, _FIRST, _ROUNDS = 1.1, 0.1, 5, 15

@@ -18,8 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from hdreg.analysis.reml import Coordinates
+from hdreg.analysis.signal_share import Shares
 from hdreg.numerics.blas import Array, mul
-from hdreg.treatment.directions import Coordinates, Shares
 
 # The grid is even in three angles, scaled to (0, 1): each equation's signal share is the squared
 # sine of one, and rho the cosine of the third. A uniform angle is an arcsine law: the prior

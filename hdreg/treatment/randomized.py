@@ -13,14 +13,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdreg.analysis.signal_share import Shares
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.partialled import SPANNED
 from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.numerics.groups import groups_by_size
+from hdreg.numerics.rounding import SPANNED
 from hdreg.treatment.adaptive import orthonormal
 from hdreg.treatment.confounders import free_strongest
 from hdreg.treatment.control_model import ControlModel
-from hdreg.treatment.directions import Shares, set_free
+from hdreg.treatment.directions import set_free
 
 _LOGITS = np.array([-9.0, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7])  # of the share that the ridge fits
 _FREE = 1 - 1e-7  # how much of a freed control is fitted: short of all, so that any row can be left
@@ -91,7 +92,7 @@ def adjust(study: ControlModel, treatment: Array, outcome: Array) -> Adjustment:
     signal = np.outer(Shares(values).at_logits(_LOGITS), values)
     fitted = np.full((len(signal), vectors.shape[1]), _FREE)
     fitted[:, : len(values)] = np.minimum(signal / (1 + signal), _FREE)
-    selected, least = columns.repeating(freed.positions), loss(best.residual)
+    selected, least = columns.with_copies(freed.positions), loss(best.residual)
     # Leaving rows out does not undo a choice that saw them all, so the variance pays for each.
     units = design.n if clusters is None else clusters.max() + 1
     widening = np.sqrt(1 + _SEARCH_COST * (1 / units + len(freed.positions) / design.n))

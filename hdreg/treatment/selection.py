@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.errors import IdentificationError
-from hdreg.linalg.partialled import span
 from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.rank import span
 from hdreg.treatment.clusters import Clusters
 from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.distributions import StudentT

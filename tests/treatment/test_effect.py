@@ -14,8 +14,9 @@ from sklearn.linear_model import Lasso
 
 import hdreg
 from hdreg import HDOLS, HdregError, compare, hdols, simulate
+from hdreg.analysis.reml import Coordinates
+from hdreg.analysis.signal_share import Shares
 from hdreg.treatment import confounders, posterior
-from hdreg.treatment.directions import Coordinates, Shares
 from hdreg.treatment.distributions import NormalMixture
 from hdreg.treatment.lasso import solve_lasso
 from hdreg.treatment.randomized import left_out

@@ -11,6 +11,7 @@ from hdreg.design.redraw import Redraw
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
+from hdreg.numerics.rounding import PROJECTED
 from hdreg.storage.interface import MEAN, SQUARES
 
 # A column is taken for an arm if a random assignment would so seldom avoid its rows. The free
@@ -101,7 +102,7 @@ class Assignment:
         level = _LIKELY_ARM if len(free) <= _FEW_COLUMNS else _UNLIKELY_ARM / len(free)
         yield from ((at, level) for at in free)
         moments = sample.W.moments
-        dummies = np.isclose(moments[:, SQUARES], est.design.n * moments[:, MEAN], rtol=1e-12)
+        dummies = np.isclose(moments[:, SQUARES], est.design.n * moments[:, MEAN], rtol=PROJECTED)
         if dummies.any():
             treated = 1.0 * (self._treatment != self._treatment.min())
             apart = np.flatnonzero(dummies & (sample.W.rdot(treated, np.zeros(sample.W.q)) == 0))

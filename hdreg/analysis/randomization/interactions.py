@@ -12,7 +12,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_squares, mul, rank_tolerance, thin_qr, thin_svd
+from hdreg.numerics.blas import (
+    Array,
+    column_lengths,
+    less_projection,
+    mul,
+    thin_qr,
+)
+from hdreg.numerics.rank import general_solution, orthonormal_basis
+from hdreg.numerics.rounding import TINY, is_rounding, rank_tolerance
 from hdreg.storage.interface import block_moments
 
 
@@ -31,54 +39,52 @@ class JointRedraw:
 
     def statistics(self, draws: Array) -> Iterator[Array]:
         """Per draw of Z in which it is determined, the treatment's coefficient for each target."""
-        prepare, zero = self._base.controls.prepare, rank_tolerance(self._base.n, 1)
+        base = self._base
+        rule = 10 * rank_tolerance(base.n, 1)
         for Z in draws:
-            free = self._base.free.split(Z[:, : self._free])[0]
-            free /= np.maximum(_lengths(self._base.free.weigh(Z[:, : self._free])), 1e-300)
-            basis, values, _ = thin_svd(np.delete(free, self._own, axis=1))
-            basis = basis[:, values > 10 * zero]
-            treatment = free[:, self._own] - mul(basis, mul(basis.T, free[:, self._own]))
-            if (size := float(_lengths(treatment))) <= 10 * zero:
+            free, penalized = Z[:, : self._free], Z[:, self._free :]
+            lengths = np.maximum(column_lengths(base.free.weigh(free)), TINY)
+            left = base.free.split(free)[0] / lengths
+            others = orthonormal_basis(np.delete(left, self._own, axis=1), rule)
+            treatment = less_projection(left[:, self._own], others)
+            share_left = float(column_lengths(treatment))
+            if is_rounding(share_left, beside=1.0, rule=rule):
                 continue
-            penalized = prepare.split(Z[:, self._free :], block_moments(Z[:, self._free :]))[0]
+            penalized = base.controls.prepare.split(penalized, block_moments(penalized))[0]
             if penalized.shape[1] > len(Z):  # only their Gram matrix matters
                 penalized = thin_qr(penalized.T)[1].T
-            columns = np.column_stack([treatment / size, basis, penalized])
-            length = size * _lengths(self._base.free.weigh(Z[:, self._own]))
-            yield self._solve(columns, 1 + basis.shape[1])[0] / length
+            columns = np.column_stack([treatment / share_left, others, penalized])
+            coefficients = self._solve(columns, free=1 + others.shape[1])
+            yield coefficients[0] / (share_left * lengths[self._own])
 
     def _solve(self, columns: Array, free: int) -> Array:
+        """The coefficients c of these columns, whose first few are `free`, for each target."""
         base, k = self._base, columns.shape[1]
-        (null, ranged), (null_y, range_y) = self._images(columns), self._targets
-        system = np.vstack([ranged, np.eye(k)[free:]])
-        wanted = np.vstack([range_y, np.zeros((k - free, range_y.shape[1]))])
+        null, ranged = self._images(columns)
+        null_y, ranged_y = self._targets
+        # The penalty, as a least-squares problem: r'P0 r, and the squares of c's penalized part.
+        penalty = np.vstack([ranged, np.eye(k)[free:]])
+        penalty_y = np.vstack([ranged_y, np.zeros((k - free, ranged_y.shape[1]))])
         if base.ridge:
             root = np.sqrt(base.ridge)
             return _least_squares(
-                np.vstack([null / root, system]), np.vstack([null_y / root, wanted])
+                np.vstack([null / root, penalty]), np.vstack([null_y / root, penalty_y])
             )
         if not base.df_resid:
-            return _least_squares(system, wanted)
-        lengths = _lengths(columns)
+            return _least_squares(penalty, penalty_y)
+
+        lengths = column_lengths(columns)
         lengths[lengths == 0] = 1.0
-        left, values, right = thin_svd(null / lengths)
-        rank = int(np.sum(values > 10 * base.zero))
-        first = (
-            mul(right[:rank].T / values[:rank], mul(left[:, :rank].T, null_y)) / lengths[:, None]
-        )
-        if rank == k:
-            return first
-        open_directions = right[rank:].T / lengths[:, None]
-        rest = _least_squares(mul(system, open_directions), wanted - mul(system, first))
-        return first + mul(open_directions, rest)
-
-
-def _lengths(columns: Array) -> Array:
-    return np.sqrt(column_squares(columns))
+        solution, undetermined = general_solution(null / lengths, null_y, 10 * base.zero)
+        solution, undetermined = solution / lengths[:, None], undetermined / lengths[:, None]
+        if undetermined.shape[1] == 0:
+            return solution
+        steps = _least_squares(mul(penalty, undetermined), penalty_y - mul(penalty, solution))
+        return solution + mul(undetermined, steps)
 
 
 def _least_squares(system: Array, wanted: Array) -> Array:
     from scipy.linalg import lstsq
 
-    lengths = _lengths(system)
+    lengths = column_lengths(system)
     return lstsq(system / lengths, wanted, lapack_driver="gelsy")[0] / lengths[:, None]

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdreg.analysis.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.errors import DataError, IdentificationError
 from hdreg.linalg.submodel import without
-from hdreg.numerics.blas import EPS, Array, column_squares, mul
+from hdreg.numerics.blas import Array, column_lengths, mul
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import ACCURACY, EPS, INPUT, is_rounding, whole_part
 from hdreg.ols.fit import Fit
 from hdreg.progress import tracked
-
-_TIE = 1e-9  # statistics this close, in relative terms, are the same statistic
 
 
 def shuffles(
@@ -43,13 +43,8 @@ def shuffles(
             "Re-drawing the treatment changes nothing: it is constant within every stratum, or "
             "there are no rows outside the other arms to swap with."
         )
-    members = None if strata is None else np.argsort(strata, kind="stable")
     for batch in tracked(block_slices(n, count), "re-drawing"):
-        drawn = np.tile(values, (batch.stop - batch.start, 1))
-        if strata is None or members is None:
-            rng.permuted(drawn, axis=1, out=drawn)
-        else:  # sorting random keys that start with the stratum shuffles every stratum at once
-            drawn[:, members] = values[np.argsort(strata + rng.random(drawn.shape), axis=1)]
+        drawn = permutations(values, batch.stop - batch.start, rng, strata)
         yield (drawn if clusters is None else drawn[:, clusters]).T
 
 
@@ -64,9 +59,9 @@ class Randomization:
 
     def pvalue(self, effect: float) -> float:
         drawn = np.abs(self.on_y - effect * self.on_treatment)
-        margin = _TIE * (abs(self.estimate) + abs(effect)) + self.rounding
-        extreme = np.count_nonzero(drawn >= abs(self.estimate - effect) - margin)
-        return (1 + extreme) / (1 + len(drawn))
+        observed = abs(self.estimate - effect)
+        size = abs(self.estimate) + abs(effect)
+        return permutation_pvalue(is_as_extreme(drawn, observed, size, self.rounding))
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """The smallest interval that holds every effect with a p-value above alpha.
@@ -77,9 +72,11 @@ class Randomization:
         b = self.on_treatment
         a = self.on_y - self.estimate * b
         a[np.abs(a) <= self.rounding] = 0.0
-        same = (np.abs(np.abs(b) - 1) <= _TIE) & (np.abs(a) <= _TIE * np.abs(self.on_y).max())
-        a, b = a[~same], b[~same]
-        needed = int(np.floor(alpha * (1 + len(same)) + 1e-9)) - int(same.sum())
+        # A draw that repeats the assignment, or reverses it, is tied at every effect.
+        always_tied = is_rounding(np.abs(np.abs(b) - 1), 1.0, ACCURACY)
+        always_tied &= is_rounding(np.abs(a), np.abs(self.on_y).max(), ACCURACY)
+        needed = whole_part(alpha * (1 + len(a))) - int(always_tied.sum())
+        a, b = a[~always_tied], b[~always_tied]
         return self.estimate - _reach(-a, b, needed), self.estimate + _reach(a, b, needed)
 
 
@@ -87,44 +84,42 @@ def _reach(a: Array, b: Array, needed: int) -> float:
     """The largest u >= 0 at which |a - b u| >= u holds for at least `needed` draws."""
     sign = np.where(a < 0, -1.0, 1.0)
     a, b = a * sign, b * sign
-    leaves, returns = a[b > -1] / (b[b > -1] + 1), a[b > 1] / (b[b > 1] - 1)
-    far = len(a) - len(leaves) + len(returns)
-    if far >= needed:
+    # As u grows from 0, a draw stops being as extreme if b > -1, and becomes so again if b > 1.
+    stops = a[b > -1] / (b[b > -1] + 1)
+    resumes = a[b > 1] / (b[b > 1] - 1)
+    at_infinity = len(a) - len(stops) + len(resumes)
+    if at_infinity >= needed:
         return np.inf
-    points = np.concatenate([leaves, returns])
-    order = np.argsort(-points, kind="stable")
-    counts = far + np.cumsum(np.repeat([1, -1], [len(leaves), len(returns)])[order])
-    return float(points[order][np.argmax(counts >= needed)])
+    points = np.concatenate([stops, resumes])
+    changes = np.repeat([1, -1], [len(stops), len(resumes)])
+    downwards = np.argsort(-points, kind="stable")
+    counts = at_infinity + np.cumsum(changes[downwards])
+    return float(points[downwards][np.argmax(counts >= needed)])
 
 
 def randomize(fit: Fit, position: int, batches: Iterator[Array]) -> Randomization:
-    """The treatment's coefficient under each assignment, exactly as a refit would give it."""
-    design, free, treatment = fit.design, fit.design.free, fit.T[:, position]
-    smaller = without(design, np.array([position]))
-    direction = free.own_direction(position)
-    unit = mul(free.basis, direction)
-
-    def beyond_others(values: Array) -> Array:
-        left, coordinates = free.split(values)
-        return left + np.outer(unit, direction @ coordinates)
-
-    targets = beyond_others(np.column_stack([fit.y, treatment]))
-    has_null = not design.ridge and (design.df_resid > 0 or smaller.loses_directions)
-    results = []
+    """The coefficient D'P0 y / D'P0 D under each assignment D, exactly as a refit would give it."""
+    design, free = fit.design, fit.design.free
+    others = without(design, np.array([position]))
+    targets = free.beyond_others(np.column_stack([fit.y, fit.T[:, position]]), [position])
+    leaves_residuals = not design.ridge and (design.df_resid > 0 or others.loses_directions)
+    statistics = []
     for drawn in batches:
-        centred = beyond_others(drawn)
-        sizes = column_squares(centred)
+        left = free.beyond_others(drawn, [position])
         # An assignment that the other unpenalized terms absorb has no coefficient.
-        usable = sizes > 1e-24 * column_squares(free.weigh(drawn))
-        centred, sizes = (centred, sizes) if usable.all() else (centred[:, usable], sizes[usable])
-        if has_null:
-            image = smaller.null_dot(centred)
-            fitted = column_squares(image) <= design.zero**2 * sizes
-            image[:, fitted] = smaller.range_dot(centred[:, fitted])
+        before = column_lengths(free.weigh(drawn))
+        absorbed = is_rounding(column_lengths(left), before, design.beyond_free.zero)
+        if absorbed.any():
+            left = left[:, ~absorbed]
+        if leaves_residuals:  # then N0 takes the place of P0, unless it leaves nothing of D
+            image = others.null_dot(left)
+            fitted = is_rounding(column_lengths(image), column_lengths(left), design.zero)
+            image[:, fitted] = others.range_dot(left[:, fitted])
         else:
-            image = smaller.range_dot(centred)
-        results.append(mul(image.T, targets) / np.einsum("ij,ij->j", image, centred)[:, None])
-    return summarize_draws(fit, position, np.concatenate(results))
+            image = others.range_dot(left)
+        denominators = np.einsum("ij,ij->j", image, left)
+        statistics.append(mul(image.T, targets) / denominators[:, None])
+    return summarize_draws(fit, position, np.concatenate(statistics))
 
 
 def summarize_draws(fit: Fit, position: int, statistics: Array) -> Randomization:
@@ -132,7 +127,7 @@ def summarize_draws(fit: Fit, position: int, statistics: Array) -> Randomization
     if len(statistics) == 0:
         raise IdentificationError("The unpenalized terms absorb every re-drawn assignment.")
     design = fit.design
-    sizes = np.sqrt([column_squares(v) for v in (fit.left, design.free.weigh(fit.y))])
-    in_y = max(design.noise, 1e-12) * sizes[0] + 100 * EPS * sizes[1]
-    rounding = float(in_y * np.linalg.norm(design.A([position])))
+    of_the_solver = max(design.noise, 10 * INPUT) * column_lengths(fit.left)
+    of_the_data = 100 * EPS * column_lengths(design.free.weigh(fit.y))
+    rounding = float((of_the_solver + of_the_data) * np.linalg.norm(design.A([position])))
     return Randomization(float(fit.tau[position]), statistics[:, 0], statistics[:, 1], rounding)
