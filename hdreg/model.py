@@ -12,7 +12,8 @@ from hdreg.errors import OptionError, require_choice
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
 from hdreg.formula.callers import callers_names
-from hdreg.iv.methods import METHODS, IVModel
+from hdreg.iv.methods import IV_METHODS
+from hdreg.iv.model import IVModel
 from hdreg.iv.results import HDIVResults
 from hdreg.iv.selection import SELECT
 from hdreg.results.outcomes import Outcomes
@@ -147,7 +148,7 @@ def hdiv(
     >>> print(iv.params["D"].round(), iv.first_stage.loc["D", "weak"])
     2.0 False
     """
-    require_choice("method", method, list(METHODS))
+    require_choice("method", method, list(IV_METHODS))
     require_choice("select", select, (*SELECT, None))
     options = Options.checked(
         standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type

@@ -149,7 +149,7 @@ def standardized_imbalance(design: Factorization, position: int) -> tuple[Array,
 
 
 def effective_size(weights: Array) -> float:
-    """Kish's effective sample size of a set of signed weights."""
+    """Kish's effective sample size of a set of signed weights: (sum |a|)^2 / sum a^2."""
     return float(np.abs(weights).sum() ** 2 / column_squares(weights))
 
 

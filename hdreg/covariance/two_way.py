@@ -1,4 +1,4 @@
-"""CR2 and CR3 with two ways of clustering."""
+"""Two ways of clustering."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.covariance.interface import Covariance
-from hdreg.numerics.blas import Array
+from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.groups import intersection, sum_by
 
 
 @dataclass(frozen=True)
 class TwoWay:
-    """V_1 + V_2 - V_12, but no variance below either way's own.
+    """CR2 or CR3: V_1 + V_2 - V_12, but no variance below either way's own.
 
     The difference can be too small or even negative, and more so for the jackknife, whose V_12 is
     inflated. The degrees of freedom are those of the way that has fewer.
@@ -46,3 +47,14 @@ class TwoWay:
 
     def joint_reference(self, weights: Array) -> tuple[float, float]:
         return min(way.joint_reference(weights) for way in (self.first, self.second))
+
+
+def added_by_second_way(scores: Array, first: Array, second: Array) -> tuple[float, float]:
+    """What a second way adds to the variance of a sum of row scores, and its degrees of freedom.
+
+    For H clusters that is max(0, H / (H - 1) V_2 - V_12), on H - 1.
+    """
+    count = int(second.max()) + 1
+    own = column_squares(sum_by(second, scores)) * count / (count - 1)
+    shared = column_squares(sum_by(intersection(first, second), scores))
+    return max(float(own - shared), 0.0), count - 1.0

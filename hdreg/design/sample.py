@@ -80,6 +80,10 @@ class Sample:
     def label(self, positions: Iterable[int]) -> list[str]:
         return [self.labels[at] for at in positions]
 
+    def control_labels(self, positions: Array) -> tuple[str, ...]:
+        """The names of the columns at these positions in W."""
+        return tuple(self.label((positions + self.m).tolist()))
+
     def series(self, values: Array, name: str | None = None) -> pd.Series:
         """One value per row. Index and values are the caller's to change."""
         return pd.Series(values, self.rows.index.copy(deep=True), name=name, copy=True)

@@ -1,38 +1,30 @@
-"""What every estimator reports, and the inversion of a test into a set."""
+"""What every method of `hdiv` reports."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Protocol
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, column_squares
-
-Pieces = list[tuple[float, float]]
+from hdreg.iv.sets import RobustTest
+from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.rounding import PROJECTED, is_rounding
 
 
 class Unidentified(Exception):
     """The instruments say nothing about the endogenous columns."""
 
 
-def require_variation(left: Array, before: Array, share: float = 1e-20) -> None:
+def require_variation(left: Array, before: Array, rule: float = PROJECTED) -> None:
     """`left` is what the controls leave of the endogenous columns `before`."""
-    if (column_squares(left) <= share * column_squares(before)).any():
+    if is_rounding(column_lengths(left), column_lengths(before), rule).any():
         raise Unidentified
-
-
-class RobustTest(Protocol):
-    """A test of one endogenous column's coefficient that keeps its size with weak instruments."""
-
-    def accepted(self, alpha: float) -> Pieces:
-        """The values that it does not reject."""
 
 
 @dataclass(frozen=True)
 class Strength:
+    """Of the first stage."""
+
     measure: str
     statistics: Array  # one for each endogenous column
     threshold: float  # the instruments count as weak below it
@@ -40,56 +32,20 @@ class Strength:
 
 @dataclass(frozen=True)
 class IVEstimate:
-    estimates: Array
+    """Of the endogenous columns' coefficients."""
+
+    values: Array
     covariance: Array
     df: float
     strength: Strength
     test: RobustTest | None  # None with several endogenous columns
 
 
-def accepted_between(edges: Iterable[complex], accepts: Callable[[float], bool]) -> Pieces:
-    """The intervals on which a test accepts, if its verdict changes only at some of the `edges`.
+def given_the_others(products: Array) -> Array:
+    """A column for each endogenous one: the combination that is it less its IV fit on the others.
 
-    Rounding can make a real root complex, so every root's real part is taken for an edge.
-    """
-    points = np.unique(np.real(np.array(list(edges), dtype=complex)))
-    points = points[np.abs(points) < 1e12]
-    reach = 1 + np.abs(points).max(initial=0.0)
-    pieces: Pieces = []
-    for lower, upper in pairwise([-np.inf, *points.tolist(), np.inf]):
-        if accepts((max(lower, -2 * reach) + min(upper, 2 * reach)) / 2):
-            joined = pieces and pieces[-1][1] == lower
-            pieces.append((pieces.pop()[0] if joined else lower, upper))
-    return pieces
-
-
-@dataclass(frozen=True)
-class Scale:
-    """Tests work with t = (tau - centre) / unit, for which y - tau D = e - t (unit D).
-
-    With e and unit D of like size, the polynomials in t lose no digits to the data's units.
-    """
-
-    centre: float
-    unit: float
-
-    @classmethod
-    def of(cls, y: Array, D: Array) -> Scale:
-        """From what the controls leave of the two."""
-        centre = float(D @ y / (D @ D))
-        return cls(centre, float(np.linalg.norm(y - centre * D) / np.linalg.norm(D)) or 1.0)
-
-    def pair(self, y: Array, D: Array) -> tuple[Array, Array]:
-        return y - self.centre * D, self.unit * D
-
-    def restored(self, pieces: Pieces) -> Pieces:
-        return [(self.centre + self.unit * a, self.centre + self.unit * b) for a, b in pieces]
-
-
-def partial_combinations(products: Array) -> Array:
-    """A column for each endogenous one: that column less its IV fit on the others.
-
-    Sanderson and Windmeijer (2016) measure each one's strength by this combination's.
+    `products` is D'A D for the method's matrix A. Sanderson and Windmeijer (2016) measure each
+    column's strength by this combination's.
     """
     inverse = np.linalg.inv(products)
     return inverse / inverse.diagonal()

@@ -1,379 +1,158 @@
-"""Run each estimator of hdreg.instruments on a sample, and say when its answer deserves doubt."""
+"""Run each method of `hdiv` on a sample, and gather its cautions."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.analysis.balance import LEVEL, Predictability
-from hdreg.covariance.interface import Covariance
-from hdreg.design.instruments import Instruments, endogenous_positions
-from hdreg.design.sample import Sample
-from hdreg.errors import IdentificationError, OptionError, counted, listing, warn
-from hdreg.estimation.estimation import Estimation
-from hdreg.estimation.options import Options
+from hdreg.errors import IdentificationError, OptionError, listing
 from hdreg.iv.adaptive import InvertedEffect
 from hdreg.iv.estimate import IVEstimate, Unidentified
 from hdreg.iv.jackknife import Jackknife
+from hdreg.iv.model import IVModel
 from hdreg.iv.selection import LassoIV
-from hdreg.iv.two_stage import AndersonRubin, FirstStage
+from hdreg.iv.two_stage_fit import TwoStageFit
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.partialled import PartialledControls
-from hdreg.linalg.prepared_controls import PreparedControls
-from hdreg.linalg.submodel import without
-from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_squares, mul
-from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.blas import Array, column_lengths
 from hdreg.numerics.rank import independent_columns
-from hdreg.ols.fit import Fit
-from hdreg.report import cells
-from hdreg.storage.indicator_matrix import IndicatorMatrix, times
-from hdreg.tables.labels import Groups
+from hdreg.treatment.adaptive.checks import adaptive_cautions
+from hdreg.treatment.cautions import cluster_cautions
 from hdreg.treatment.control_model import Determined
-from hdreg.treatment.methods import adaptive_cautions, cluster_cautions, study_without
 
-_FEW_TERMS = 10  # among more instruments than this, one that is absorbed is dropped with a warning
-_MOST_TESTED = 5
-_USE_JACKKNIFE = "Use method='jackknife'."
-_MANY_INSTRUMENTS_BIAS = 0.25  # in standard errors
+_FEWEST_RESIDUAL_DF = 3
 
 
 @dataclass(frozen=True)
 class IVFit:
-    answer: IVEstimate
+    estimate: IVEstimate
     count: int  # of the instruments in use
-    covariance: str
-    cautions: Callable[[], Iterator[str]]
+    cov_type: str
+    cautions: tuple[str, ...] = ()
     selected: tuple[str, ...] = ()
-    second: Estimation | None = None  # 2SLS has the other coefficients too
-    inverted: InvertedEffect | None = None
+    two_stage: TwoStageFit | None = None  # it has the other coefficients too, and costly cautions
 
 
-def _is_wide(controls: Factorization) -> bool:
-    return controls.rank > 3 * controls.df_resid
+def fit_by(method: str, model: IVModel) -> IVFit:
+    try:
+        fit = IV_METHODS[method](model)
+    except Unidentified:
+        raise IdentificationError(
+            f"Given the controls, the instruments do not move {listing(model.names)}"
+            + (" separately" if len(model.names) > 1 else "")
+            + ", so there is no estimate. Check the first stage, the clusters, and whether the "
+            "controls determine it."
+        ) from None
+    # A standard error times D's length is about the noise's. The controls may have taken it all.
+    errors = np.sqrt(np.abs(fit.estimate.covariance.diagonal()))
+    model.require_noise(errors * column_lengths(model.beyond_exogenous(model.D)))
+    return fit
 
 
-class IVModel:
-    def __init__(
-        self,
-        sample: Sample,
-        clusters: Groups | None,
-        endogenous: str,
-        instruments: Instruments,
-        options: Options,
-        select: str,
-    ) -> None:
-        self.clusters, self.instruments = clusters, instruments
-        self.options, self.select = options, select
-        # The free terms alone show which of them are redundant, or collinear with D.
-        narrow = Estimation.of(replace(sample, W=sample.W.select(np.arange(0))), clusters, _PLAIN)
-        self.sample, self.ways = replace(narrow.sample, W=sample.W), narrow.ways
-        self.positions = endogenous_positions(self.sample, endogenous)
-        self.names = [self.sample.labels[at] for at in self.positions.tolist()]
-        self.D, self.y = np.asarray(self.sample.T[:, self.positions]), sample.y
-        self._exogenous = np.delete(np.arange(self.sample.m), self.positions)
-        self._narrow, self.folded = narrow.design, narrow.display.folded
-        self._require_noise(self._narrow.free.split(self.y)[0])
+def _two_stage(model: IVModel) -> IVFit:
+    fit = TwoStageFit(model)
+    return IVFit(fit.estimate, fit.first.count, fit.second.cov_type, two_stage=fit)
 
-    def _require_noise(self, noise: Array) -> None:
-        """Else every test would divide one rounding error by another."""
-        if column_squares(noise) <= 1e-26 * column_squares(self._narrow.free.weigh(self.y)):
-            raise IdentificationError(
-                f"The outcome {self.sample.response!r} is constant, or the regressors fit it "
-                "exactly, or one cluster holds all that the instruments move. No noise is left to "
-                "judge an estimate by. Remove what is made from the outcome, or check the clusters."
-            )
 
-    def solve(self, method: str) -> IVFit:
-        try:
-            outcome = METHODS[method](self)
-        except Unidentified:
-            raise IdentificationError(
-                f"Given the controls, the instruments do not move {listing(self.names)}"
-                + (" separately" if len(self.names) > 1 else "")
-                + ", so there is no estimate. Check the first stage, the clusters, and whether the "
-                "controls determine it."
-            ) from None
-        # Errors of the size of rounding show that the controls took the rest.
-        spread = np.sqrt(column_squares(self._without_endogenous(self.D)))
-        self._require_noise(np.sqrt(np.abs(outcome.answer.covariance.diagonal())) * spread)
-        return outcome
+def _jackknife(model: IVModel) -> IVFit:
+    if len(model.ways) == 2:
+        raise OptionError(
+            "The jackknife leaves out the clusters of one way. Cluster by the coarser one."
+        )
+    controls = model.control_model(model.D[:, 0])
+    _require_residuals("The jackknife", controls.design)
+    given = model.instruments.columns
+    Z = given.select(model.usable_instruments(controls.design))
+    jackknife = Jackknife(controls.design, Z, controls.clusters)
+    model.require_instruments(np.ones(given.q, dtype=bool), jackknife.rank)
 
-    def _without_endogenous(self, values: Array) -> Array:
-        """What the exogenous free terms leave of some columns."""
-        left, coordinates = self._narrow.free.split(values)
-        own = np.linalg.qr(self._narrow.free.solving_rows(self.positions).T)[0]
-        return left + mul(mul(self._narrow.free.basis, own), own.T @ coordinates)
+    cautions = list(cluster_cautions(model.ways))
+    if jackknife.by_row:
+        cautions.append(
+            f"The clusters of {model.ways[0].name!r} are very large, or hold the instruments "
+            "whole, so single rows are left out and only the errors are clustered. Noise that "
+            "rows share within a cluster, and no effect absorbs, then biases the estimate."
+        )
+    # Instruments that repeat others count once, unless the rows are too few to tell.
+    count = jackknife.rank if jackknife.rank < controls.design.df_resid else Z.q
+    estimate = jackknife.estimate(model.y, model.D)
+    return IVFit(estimate, count, _robust_name(model), tuple(cautions))
 
-    def _require_instruments(self, live: Array, rank: int) -> None:
-        """`live` marks the columns that the other terms do not span."""
-        terms = self.instruments.terms
-        if dead := [name for name, span in terms.items() if not live[span].any()]:
-            effects = listing(factor.name for factor in self.sample.absorbed)
-            by = f"the fixed effects of {effects}, or the controls" if effects else "the controls"
-            cause = (
-                f"The instrument {listing(dead)} is constant, or absorbed by {by}: nothing of it "
-                f"is left to move {listing(self.names)}."
-            )
-            if len(terms) <= _FEW_TERMS or rank < len(self.names):
-                raise IdentificationError(f"{cause} Remove it, or what absorbs it.")
-            warn(f"{cause} It is left out.")
-        if rank < len(self.names):
-            raise IdentificationError(
-                f"There are too few instruments: {counted(len(self.names), 'endogenous column')} "
-                f"({listing(self.names)}), and {counted(rank, 'independent instrument')}. Each "
-                "needs one of its own."
-            )
 
-    def _live(self, design: Factorization) -> Array:
-        """Which instruments the controls do not span. Wide ones span anything, and do not count."""
-        columns = PartialledControls(PreparedControls(self.instruments.columns, design.free, True))
-        live = columns.squares > 0
-        tall = design.rank and not _is_wide(design)
-        for some in block_slices(design.n, columns.q) if tall else ():
-            left = design.N.dot(columns.dense(np.arange(some.start, some.stop)))
-            live[some] &= column_squares(left) > 1e-14 * columns.squares[some]
-        self._require_instruments(live, int(live.sum()))
-        return live
+def _adaptive(model: IVModel) -> IVFit:
+    z, name = _only_instrument(model)
+    try:
+        inverted = InvertedEffect(model.control_model(z), z, model.y, model.D[:, 0])
+    except Determined:
+        raise IdentificationError(
+            f"The controls determine the instrument {name!r} exactly, so nothing of it is "
+            "left. Remove the controls that are made from it."
+        ) from None
+    own_cautions = adaptive_cautions(inverted.model, inverted.at_estimate, name)
+    cautions = (*own_cautions, *cluster_cautions(model.ways))
+    freed = model.sample.control_labels(inverted.model.selected)
+    return IVFit(inverted.estimate(), 1, _robust_name(model), cautions, freed)
 
-    def _reduced_form(self, Z: Array, kept: Array) -> Estimation:
-        """The fit of y with these instruments free, in place of the endogenous columns."""
-        free, sample, n = self.sample.only(self._exogenous), self.sample, len(Z)
-        if free.m + len(kept) + (sample.effects.rank if sample.effects else 0) >= n:
-            raise self._exact_first_stage(len(kept))
-        names = (self.instruments.labels[at] for at in kept.tolist())
-        T, labels = IndicatorMatrix.join([free.T, Z[:, kept]], n), sample.labels[sample.m :]
-        reduced = replace(free, T=T, W=sample.W, labels=[*free.labels, *names, *labels])
-        return Estimation.of(reduced, self.clusters, replace(self.options, cov_type="nonrobust"))
 
-    def _first_stage(self) -> tuple[Estimation, FirstStage]:
-        given, n = self.instruments.columns, len(self.y)
-        require_memory(64.0 * n * given.q, f"2SLS with {given.q:,} instruments", _USE_JACKKNIFE)
+def _only_instrument(model: IVModel) -> tuple[Array, str]:
+    """The column and its name. A factor with two levels has two columns, of which one counts."""
+    given = model.instruments.columns
+    if len(model.names) == 1 and given.q <= 2:
         Z = given.dense()
-        lengths = np.sqrt(column_squares(self._narrow.free.weigh(Z)))
-        left = self._without_endogenous(Z)
-        live, kept = column_squares(left) > 1e-22 * lengths**2, independent_columns(left, lengths)
-        if len(kept) < len(self.names):
-            self._require_instruments(live, len(kept))
-        est = self._reduced_form(Z, kept)
-        design = est.design
-        estimable = design.regime == "classical" and not design.ridge
-        if design.regime == "interpolating" and not design.ridge:
-            if without(design, np.arange(design.m - len(kept), design.m)).loses_directions:
-                raise self._exact_first_stage(len(kept))
-        elif design.regime == "mixed" and not design.ridge:
-            # An instrument that the controls span is a control, unless they span nearly anything.
-            controls = study_without(self.sample, self.positions.tolist(), [], self.y).design
-            beyond = independent_columns(controls.N.dot(left), lengths, controls.zero)
-            estimable = len(beyond) >= len(self.names) or not _is_wide(controls)
-            if estimable:
-                live &= column_squares(controls.N.dot(left)) > (controls.zero * lengths) ** 2
-                if len(self.names) <= len(beyond) < len(kept):
-                    est = self._reduced_form(Z, beyond)
-                kept = kept if len(beyond) == len(kept) else beyond
-        self._require_instruments(live, len(kept))
-        first = FirstStage(est.design, Z[:, kept], estimable, _CovarianceOf(est, self.options))
-        return replace(est, options=self.options), first
+        kept = independent_columns(model.beyond_exogenous(Z), column_lengths(model.free.weigh(Z)))
+        if len(kept) <= 1:
+            model.require_instruments(np.full(given.q, len(kept) == 1), len(kept))
+            return Z[:, kept[0]], model.instruments.labels[kept[0]]
+    raise OptionError(
+        "method='adaptive' takes one instrument and one endogenous column, and there are "
+        f"{given.q:,} and {len(model.names)}. Use method='selection'."
+    )
 
-    def _exact_first_stage(self, count: int) -> IdentificationError:
-        return IdentificationError(
-            f"The first stage fits exactly: {counted(count, 'instrument')} and the controls use up "
-            f"all {len(self.y):,} rows, so 2SLS would be OLS. Use method='jackknife'; if it is the "
-            "controls that are many, method='selection' or a ridge."
+
+def _selection(model: IVModel) -> IVFit:
+    controls = model.control_model(model.D[:, 0])
+    all_controls = model.select == "instruments"
+    if all_controls:
+        _require_residuals("select='instruments'", controls.design)
+    usable = model.usable_instruments(controls.design)
+    robust = model.select != "controls" or model.options.cov_type != "nonrobust"  # as in hdm
+    Z = model.instruments.columns.select(usable)
+    lasso = LassoIV(controls, Z, [way.codes for way in model.ways], robust)
+    if model.select == "controls":
+        found = lasso.on_controls(model.y, model.D)
+    else:
+        found = lasso.on_instruments(model.y, model.D, all_controls)
+
+    cautions = []
+    if np.isnan(found.estimate.values).any():
+        cautions.append(
+            "The lasso selected too few instruments, so there is no estimate. The "
+            "Anderson-Rubin set needs none; for many weak ones, use method='jackknife'."
+        )
+    cautions += cluster_cautions(model.ways)
+    instruments = [model.instruments.labels[at] for at in usable[found.instruments].tolist()]
+    selected = (*instruments, *model.sample.control_labels(found.controls))
+    cov_type = _robust_name(model) if robust else "nonrobust"
+    return IVFit(found.estimate, Z.q, cov_type, tuple(cautions), selected)
+
+
+def _require_residuals(method: str, controls: Factorization) -> None:
+    if controls.df_resid < _FEWEST_RESIDUAL_DF:
+        raise IdentificationError(
+            f"{method} needs controls that leave residuals, and these {controls.q + controls.m:,} "
+            f"fit the {controls.n:,} rows exactly or nearly so. Use method='selection' with "
+            "select='both'; with few instruments, '2sls' or 'adaptive'."
         )
 
-    def two_stage(self) -> IVFit:
-        (est, first), n = self._first_stage(), len(self.y)
-        estimates = first.estimates(self.y, self.D)
-        fitted = first.fitted(self.D, times(est.sample.T, est.design.unpenalized(self.D)))
-        T = IndicatorMatrix.join([self.sample.T[:, self._exogenous], fitted], n)
-        second = Estimation.of(
-            replace(
-                self.sample,
-                T=T[:, np.argsort(np.append(self._exogenous, self.positions))],
-                y=self.y - mul(self.D - fitted, estimates),
-            ),
-            self.clusters,
-            replace(self.options, ridge=est.design.ridge, cov_type=est.cov_type),
-        )
-        covariance = second.covariance.matrix(second.design.weights(self.positions))
-        test = AndersonRubin(first, self.y, self.D[:, 0]) if len(self.names) == 1 else None
-        answer = IVEstimate(estimates, covariance, np.nan, first.strength(self.D), test)
-        cautions = _TwoStageCautions(self, est, first, second)
-        return IVFit(answer, first.count, second.cov_type, cautions, second=second)
 
-    def _controls_alone(self, method: str, design: Factorization) -> None:
-        if design.df_resid < 3:
-            raise IdentificationError(
-                f"{method} needs controls that leave residuals, and these {design.q + design.m:,} "
-                f"fit the {design.n:,} rows exactly or nearly so. Use method='selection' with "
-                "select='both'; with few instruments, '2sls' or 'adaptive'."
-            )
-
-    @property
-    def _robust_name(self) -> str:
-        return "clustered" if self.ways else "robust"
-
-    def jackknife(self) -> IVFit:
-        if len(self.ways) == 2:
-            raise OptionError(
-                "The jackknife leaves out the clusters of one way. Cluster by the coarser one."
-            )
-        study = study_without(self.sample, self.positions.tolist(), self.ways, self.D[:, 0])
-        self._controls_alone("The jackknife", study.design)
-        live = self._live(study.design)
-        Z = self.instruments.columns.select(np.flatnonzero(live))
-        model = Jackknife(study.design, Z, study.clusters)
-        self._require_instruments(np.ones(len(live), dtype=bool), model.rank)
-        cautions = cluster_cautions(self.ways)
-        if model.by_row:
-            cautions.append(
-                f"The clusters of {self.ways[0].name!r} are very large, or hold the instruments "
-                "whole, so single rows are left out and only the errors are clustered. Noise that "
-                "rows share within a cluster, and no effect absorbs, then biases the estimate."
-            )
-        count = min(int(live.sum()), model.rank if model.rank < study.design.df_resid else Z.q)
-        return IVFit(
-            model.answer(self.y, self.D), count, self._robust_name, partial(iter, cautions)
-        )
-
-    def adaptive(self) -> IVFit:
-        given, free = self.instruments, self._narrow.free
-        Z = given.columns.dense() if given.columns.q <= 2 else np.zeros((len(self.y), 0))
-        kept = independent_columns(
-            self._without_endogenous(Z), np.sqrt(column_squares(free.weigh(Z)))
-        )
-        if len(self.names) > 1 or given.columns.q > 2 or len(kept) > 1:
-            raise OptionError(
-                "method='adaptive' takes one instrument and one endogenous column, and there are "
-                f"{given.columns.q:,} and {len(self.names)}. Use method='selection'."
-            )
-        self._require_instruments(np.full(Z.shape[1], len(kept) > 0), len(kept))
-        z, name = Z[:, kept[0]], given.labels[kept[0]]
-        study = study_without(self.sample, self.positions.tolist(), self.ways, z)
-        try:
-            inverted = InvertedEffect(study, z, self.y, self.D[:, 0])
-        except Determined:
-            raise IdentificationError(
-                f"The controls determine the instrument {name!r} exactly, so nothing of it is "
-                "left. Remove the controls that are made from it."
-            ) from None
-        cautions = [*adaptive_cautions(inverted.model, inverted.at_estimate, name)]
-        cautions += cluster_cautions(self.ways)
-        freed = self._control_names(inverted.model.selected)
-        return IVFit(
-            inverted.answer(),
-            1,
-            self._robust_name,
-            partial(iter, cautions),
-            freed,
-            inverted=inverted,
-        )
-
-    def _control_names(self, positions: Array) -> tuple[str, ...]:
-        return tuple(self.sample.labels[self.sample.m + at] for at in positions.tolist())
-
-    def selection(self) -> IVFit:
-        study = study_without(self.sample, self.positions.tolist(), self.ways, self.D[:, 0])
-        all_controls = self.select == "instruments"
-        if all_controls:
-            self._controls_alone("select='instruments'", study.design)
-        live = np.flatnonzero(self._live(study.design))
-        robust = self.select != "controls" or self.options.cov_type != "nonrobust"  # as in hdm
-        Z = self.instruments.columns.select(live)
-        model = LassoIV(study, Z, [way.codes for way in self.ways], robust)
-        if self.select == "controls":
-            found = model.on_controls(self.y, self.D)
-        else:
-            found = model.on_instruments(self.y, self.D, all_controls)
-        picked = tuple(self.instruments.labels[at] for at in live[found.instruments].tolist())
-        cautions = cluster_cautions(self.ways)
-        if np.isnan(found.answer.estimates).any():
-            cautions.insert(
-                0,
-                "The lasso selected too few instruments, so there is no estimate. The "
-                "Anderson-Rubin set needs none; for many weak ones, use method='jackknife'.",
-            )
-        name = self._robust_name if robust else "nonrobust"
-        selected = picked + self._control_names(found.controls)
-        return IVFit(found.answer, Z.q, name, partial(iter, cautions), selected)
+def _robust_name(model: IVModel) -> str:
+    return "clustered" if model.ways else "robust"
 
 
-_PLAIN = Options(False, None, "nonrobust", 0.0)
-
-
-@dataclass(frozen=True)
-class _CovarianceOf:
-    """The covariance of a design's estimates for another response."""
-
-    est: Estimation
-    options: Options
-
-    def __call__(self, response: Array) -> Covariance:
-        est = self.est
-        fit = Fit(est.design, response, est.sample.T, est.fit.variance)
-        return Estimation(
-            replace(est.sample, y=response), fit, est.clusters, self.options
-        ).covariance
-
-
-@dataclass(frozen=True)
-class _TwoStageCautions:
-    problem: IVModel
-    reduced: Estimation
-    first: FirstStage
-    second: Estimation
-
-    def __call__(self) -> Iterator[str]:
-        yield from self._found
-
-    @cached_property
-    def _found(self) -> list[str]:
-        return [*self._confounded(), *self._many()]
-
-    def _confounded(self) -> Iterator[str]:
-        est = self.reduced
-        if self.first.estimable:
-            return
-        tested = range(est.sample.m - self.first.count, est.sample.m)[:_MOST_TESTED]
-        p, at = min((Predictability(est, at).pvalue * len(tested), at) for at in tested)
-        if p <= LEVEL:
-            yield (
-                f"The controls predict the instrument {est.sample.labels[at]!r} "
-                f"({cells.p_is(p)}), and this fit cannot balance them all. Then the estimate and "
-                "the Anderson-Rubin set can both miss every time. Use method='adaptive'."
-            )
-
-    def _many(self) -> Iterator[str]:
-        """Nagar's bias: (k - 2) cov(e, v) / pi'G pi, against the standard error."""
-        first, design, problem = self.first, self.reduced.design, self.problem
-        if first.count < 3 + len(problem.names):
-            return
-        second, v = self.second, design.free.split(problem.D)[0]
-        structural = design.free.split(
-            problem.y - mul(problem.D, second.fit.tau[problem.positions])
-        )[0]
-        if first.estimable:
-            shared = mul(design.N.dot(v).T, structural) / design.df_resid
-        else:  # noise enters the coefficients through their weights, not through G^-1
-            spread = np.sum(first.metric * mul(first.weights, first.weights.T)) / first.count
-            shared = spread * mul(design.P.dot(v).T, structural) / design.P.diagonal.sum()
-        pi, spare = first.coefficients(problem.D), first.count - len(problem.names) - 1
-        bias = spare * np.linalg.solve(pi.T @ first.metric @ pi, shared)
-        ratio = np.max(np.abs(bias) / self.second.inference.errors(problem.positions))
-        if ratio > _MANY_INSTRUMENTS_BIAS or first.count > design.n / 10:
-            yield (
-                f"With {first.count:,} instruments, 2SLS is biased towards OLS, here by about "
-                f"{ratio:.2g} standard errors or more. Use method='jackknife'."
-            )
-
-
-METHODS: dict[str, Callable[[IVModel], IVFit]] = {
-    "2sls": IVModel.two_stage,
-    "jackknife": IVModel.jackknife,
-    "adaptive": IVModel.adaptive,
-    "selection": IVModel.selection,
+IV_METHODS: dict[str, Callable[[IVModel], IVFit]] = {
+    "2sls": _two_stage,
+    "jackknife": _jackknife,
+    "adaptive": _adaptive,
+    "selection": _selection,
 }

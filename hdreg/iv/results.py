@@ -8,9 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.bias_bound import biased_terms
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, counted, listing, require_level
-from hdreg.iv.methods import IVModel
+from hdreg.iv.adaptive import InvertedEffect, InvertedEstimates
+from hdreg.iv.methods import fit_by
+from hdreg.iv.model import IVModel
 from hdreg.numerics.blas import Array
 from hdreg.report import cells
 from hdreg.report.column import Column, cluster_counts, covariance_rows
@@ -39,10 +42,13 @@ _ASSUMES = {
 class HDIVResults(Result):
     """What `hdiv` returns. "2sls" has every coefficient, and the others the endogenous ones."""
 
-    def __init__(self, formula: str, problem: IVModel, method: str) -> None:
-        self._formula, self._problem, self._method = formula, problem, method
-        self._outcome = problem.solve(method)
-        self._answer, self._second = self._outcome.answer, self._outcome.second
+    def __init__(self, formula: str, model: IVModel, method: str) -> None:
+        self._formula = formula
+        self._model = model
+        self._method = method
+        self._fit = fit_by(method, model)
+        self._estimate = self._fit.estimate
+        self._second = self._fit.two_stage.second if self._fit.two_stage else None
 
     def __repr__(self) -> str:
         return f"<HDIVResults {self._formula[:80]!r}: {self._method}; see .summary()>"
@@ -53,30 +59,32 @@ class HDIVResults(Result):
 
     @property
     def nobs(self) -> float:
-        return float(len(self._problem.y))
+        return float(len(self._model.y))
 
     @property
     def cov_type(self) -> str:
-        return self._outcome.covariance
+        return self._fit.cov_type
 
     @property
     def endog_names(self) -> str:
         """The response, by statsmodels' name for it."""
-        return self._problem.sample.response
+        return self._model.sample.response
 
     @cached_property
     def _names(self) -> pd.Index:
-        return self._second.sample.names if self._second else pd.Index(self._problem.names)
+        return self._second.sample.names if self._second else pd.Index(self._model.names)
 
     def _estimates(self, positions: Array | None = None) -> Estimates:
         positions = np.arange(len(self._names)) if positions is None else positions
         if second := self._second:
             return second.inference.estimates(positions)
-        answer, df = self._answer, np.full(len(positions), self._answer.df)
-        variances = answer.covariance.diagonal()
+        estimate = self._estimate
+        variances = estimate.covariance.diagonal()[positions]
         errors = np.sqrt(np.where(variances < 0, np.nan, variances))
-        own = answer.estimates[positions], errors[positions], df
-        return _Inverted(*own, self) if self._outcome.inverted else Estimates(*own)
+        df = np.full(len(positions), estimate.df)
+        if isinstance(estimate.test, InvertedEffect):
+            return InvertedEstimates(estimate.values[positions], errors, df, estimate.test)
+        return Estimates(estimate.values[positions], errors, df)
 
     @cached_property
     def _all(self) -> Estimates:
@@ -87,7 +95,7 @@ class HDIVResults(Result):
 
     @property
     def params(self) -> pd.Series:
-        return self._series(self._second.fit.params if self._second else self._answer.estimates)
+        return self._series(self._second.fit.params if self._second else self._estimate.values)
 
     @property
     def bse(self) -> pd.Series:
@@ -111,27 +119,27 @@ class HDIVResults(Result):
         """The coefficient table."""
         require_level(alpha)
         table = tidy_table(self._all, self.params.index, alpha)
-        return table.assign(endogenous=table.index.isin(self._problem.names))
+        return table.assign(endogenous=table.index.isin(self._model.names))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients that have standard errors."""
         if self._second:
             return covariance_table(self._second)
         return pd.DataFrame(
-            self._answer.covariance, self.params.index, self.params.index, copy=True
+            self._estimate.covariance, self.params.index, self.params.index, copy=True
         )
 
     @property
     def first_stage(self) -> pd.DataFrame:
         """A row per endogenous column: the `statistic`, its `threshold`, `weak`, and `measure`."""
-        strength = self._answer.strength
+        strength = self._estimate.strength
         columns = {
             "statistic": strength.statistics,
             "threshold": strength.threshold,
             "weak": ~(strength.statistics >= strength.threshold),
             "measure": strength.measure,
         }
-        return pd.DataFrame(columns, self._problem.names, copy=True)
+        return pd.DataFrame(columns, self._model.names, copy=True)
 
     def anderson_rubin(self, alpha: float = 0.05) -> list[Interval]:
         """The effects that a test which allows for weak instruments does not reject.
@@ -152,35 +160,38 @@ class HDIVResults(Result):
         True
         """
         require_level(alpha)
-        if self._answer.test is None:
+        if self._estimate.test is None:
             raise IdentificationError(
-                f"With several endogenous columns ({listing(self._problem.names)}) the "
+                f"With several endogenous columns ({listing(self._model.names)}) the "
                 "Anderson-Rubin set is a joint region, not intervals. See first_stage."
             )
-        return [Interval(*map(float, ends)) for ends in self._answer.test.accepted(float(alpha))]
+        return [Interval(*map(float, ends)) for ends in self._estimate.test.accepted(float(alpha))]
 
     @property
     def selected(self) -> tuple[str, ...]:
         """The instruments and controls that "selection" chose, or that "adaptive" freed."""
-        return self._outcome.selected
+        return self._fit.selected
 
     @property
     def cautions(self) -> tuple[str, ...]:
         """A sentence for each check that fired."""
-        return (*self._outcome.cautions(), *self._weakness())
+        own = self._fit.two_stage.cautions if self._fit.two_stage else self._fit.cautions
+        return (*own, *self._weakness())
 
     def _weakness(self) -> Iterator[str]:
         weak = self.first_stage.query("weak")
         for name, (statistic, threshold, _, measure) in weak.iterrows():
-            way_out = "Report anderson_rubin()." if self._answer.test else "Instrument fewer terms."
-            wald = "" if self._outcome.inverted else " The usual interval can mislead."
+            way_out = (
+                "Report anderson_rubin()." if self._estimate.test else "Instrument fewer terms."
+            )
+            wald = "" if self._method == "adaptive" else " The usual interval can mislead."
             yield (
                 f"The instruments are weak for {name!r}: the {measure} is {statistic:.3g}, below "
                 f"{threshold:.3g}.{wald} {way_out}"
             )
 
     def _column(self) -> Column:
-        problem, sample, strength = self._problem, self._problem.sample, self._answer.strength
+        model, sample, strength = self._model, self._model.sample, self._estimate.strength
         if self._second:
             column = fit_column(self._second, of_response=False)
             column.notes = [_WIDE if note == notes.LIMIT else note for note in column.notes]
@@ -192,14 +203,14 @@ class HDIVResults(Result):
                 self._names,
                 lambda at: numbers[at],
                 list(self._names),
-                counts | covariance_rows(self.cov_type, problem.ways),
-                [*(factor.name for factor in sample.absorbed), *problem.folded],
-                notes=[POSTERIOR] * (self._method == "adaptive"),
+                counts | covariance_rows(self.cov_type, model.ways),
+                [*(factor.name for factor in sample.absorbed), *model.folded],
+                notes=[POSTERIOR] if self._method == "adaptive" else [],
             )
         values = ", ".join(cells.number(value, 3) for value in strength.statistics)
         column.statistics |= {
             "Method": f"IV, {self._method}",
-            "Instruments": f"{self._outcome.count:,}",
+            "Instruments": f"{self._fit.count:,}",
             "First stage": f"{values} ({strength.measure})",
         }
         column.cautions = self.cautions
@@ -208,87 +219,75 @@ class HDIVResults(Result):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The coefficients, the first stage and the Anderson-Rubin set, with the cautions first."""
         require_level(alpha)
-        problem, sample, second = self._problem, self._problem.sample, self._second
-        clusters = f", {cluster_counts(problem.ways)} clusters" if problem.ways else ""
-        pairs = [
-            ("Observations (n)", f"{len(sample.y):,}"),
-            ("Instruments", f"{self._outcome.count:,}"),
-            ("Penalized (q)", f"{sample.W.q:,}"),
-            ("Rows dropped", f"{len(sample.rows.original) - len(sample.y):,}"),
-            ("Method", self._method + f" ({problem.select})" * (self._method == "selection")),
-            ("Covariance", self.cov_type + clusters),
-            *([("Regime", second.design.regime)] if second else []),
-            *(
-                [("Ridge", cells.number(second.design.ridge))]
-                if second and second.design.ridge
-                else []
-            ),
-            *[("Weighted", "yes")] * (sample.weights is not None),
-        ]
+        model, second = self._model, self._second
         shown = np.arange(len(self._names))
-        if second:
-            shown = np.append(
-                problem.positions, np.setdiff1d(second.display.in_view, problem.positions)
-            )
+        if second:  # the endogenous columns first
+            others = np.setdiff1d(second.display.in_view, model.positions)
+            shown = np.append(model.positions, others)
+        show_df = bool(second and second.robust)
         blocks: list[TextTable | str] = [
-            facts(pairs),
-            *describe_terms(sample, problem.instruments.readings),
+            self._overview(),
+            *describe_terms(model.sample, model.instruments.readings),
+            inference_table(list(self._names[shown]), self._estimates(shown), alpha, "", show_df),
+            *(f"{name}: {len(span):,} fixed effects" for name, span in model.folded.items()),
+            self._first_stage_table(),
         ]
-        labels, show_df = list(self._names[shown]), bool(second and second.robust)
-        blocks.append(inference_table(labels, self._estimates(shown), alpha, "", show_df))
-        blocks += [f"{name}: {len(span):,} fixed effects" for name, span in problem.folded.items()]
-        strength = self._answer.strength
-        values = zip(problem.names, strength.statistics, strict=True)
-        rows = [
-            [name, cells.number(x, 4), cells.number(strength.threshold, 3)] for name, x in values
-        ]
-        blocks.append(TextTable(rows, ["First stage", strength.measure, "weak below"]))
-        if self._answer.test:
+        if self._estimate.test:
             blocks.append(f"Anderson-Rubin {cells.percent(1 - alpha)} set: {self._set(alpha)}")
         if self._method in ("selection", "adaptive"):
             verb = "Selected" if self._method == "selection" else "Freed controls"
             blocks.append(f"{verb}: {name_some(self.selected)}")
-        lines = [*(f"Caution: {caution}" for caution in self.cautions), *self._notes(shown)]
-        return Summary(
-            f"hdiv: {cells.shorten(' '.join(self._formula.split()), 160)}", blocks, lines
-        )
+        title = f"hdiv: {cells.shorten(' '.join(self._formula.split()), 160)}"
+        cautions = [f"Caution: {caution}" for caution in self.cautions]
+        return Summary(title, blocks, [*cautions, *self._notes(shown)])
+
+    def _overview(self) -> TextTable:
+        model, sample = self._model, self._model.sample
+        select = f" ({model.select})" if self._method == "selection" else ""
+        clusters = f", {cluster_counts(model.ways)} clusters" if model.ways else ""
+        pairs = [
+            ("Observations (n)", f"{len(sample.y):,}"),
+            ("Instruments", f"{self._fit.count:,}"),
+            ("Penalized (q)", f"{sample.W.q:,}"),
+            ("Rows dropped", f"{len(sample.rows.original) - len(sample.y):,}"),
+            ("Method", self._method + select),
+            ("Covariance", self.cov_type + clusters),
+        ]
+        if self._second:
+            design = self._second.design
+            pairs.append(("Regime", design.regime))
+            if design.ridge:
+                pairs.append(("Ridge", cells.number(design.ridge)))
+        if sample.weights is not None:
+            pairs.append(("Weighted", "yes"))
+        return facts(pairs)
+
+    def _first_stage_table(self) -> TextTable:
+        strength = self._estimate.strength
+        rows = [
+            [name, cells.number(statistic, 4), cells.number(strength.threshold, 3)]
+            for name, statistic in zip(self._model.names, strength.statistics, strict=True)
+        ]
+        return TextTable(rows, ["First stage", strength.measure, "weak below"])
 
     def _set(self, alpha: float) -> str:
-        if self._second and self._outcome.count > _MOST_IN_SUMMARY:
-            return (
-                f"see anderson_rubin(), as there are {counted(self._outcome.count, 'instrument')}"
-            )
+        if self._second and self._fit.count > _MOST_IN_SUMMARY:
+            return f"see anderson_rubin(), as there are {counted(self._fit.count, 'instrument')}"
         try:
-            pieces = self.anderson_rubin(alpha)
+            intervals = self.anderson_rubin(alpha)
         except IdentificationError:
             return "undefined with so few clusters or rows"
-        texts = (" to ".join(cells.number(end, 5) for end in piece) for piece in pieces)
+        texts = (" to ".join(cells.number(end, 5) for end in interval) for interval in intervals)
         return ", and ".join(texts) or "empty, as the instruments contradict each other"
 
     def _notes(self, shown: Array) -> Iterator[str]:
         if second := self._second:
-            yield from [_WIDE] * bool(notes.biased_terms(second))
+            if biased_terms(second):
+                yield _WIDE
             yield from notes.thin_evidence(second, shown)
-            yield from notes.working_model(second, self._problem.positions.tolist())
+            yield from notes.working_model(second, self._model.positions.tolist())
         else:
             yield _ASSUMES[self._method]
         if self._method == "selection" and self.cov_type == "nonrobust":
             yield "The errors take the noise as homoskedastic, as hdm's do. See cov_type='HC1'."
-        yield from notes.dropped_terms(self._problem.sample)
-
-
-class _Inverted(Estimates):
-    """An estimate whose interval and p-value come from its test, not from its error."""
-
-    def __init__(self, value: Array, error: Array, df: Array, results: HDIVResults) -> None:
-        super().__init__(value, error, df)
-        assert results._outcome.inverted is not None
-        self._test = results._outcome.inverted
-
-    @property
-    def p(self) -> Array:
-        return np.array([self._test.pvalue(0.0)])
-
-    def interval(self, alpha: float) -> tuple[Array, Array]:
-        pieces = self._test.accepted(alpha)
-        return np.array([pieces[0][0]]), np.array([pieces[-1][1]])
+        yield from notes.dropped_terms(self._model.sample)

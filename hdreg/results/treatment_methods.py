@@ -13,7 +13,8 @@ from hdreg.analysis.sensitivity import Sensitivity
 from hdreg.estimation.estimation import Estimation
 from hdreg.formula.callers import callers_names
 from hdreg.treatment.debiased_results import DebiasedEffect
-from hdreg.treatment.results import Effect, Effects, estimate_effect
+from hdreg.treatment.results import Effect, estimate_effect
+from hdreg.treatment.side_by_side import Effects
 
 
 class TreatmentMethods:

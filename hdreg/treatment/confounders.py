@@ -13,16 +13,19 @@ from scipy import special
 
 from hdreg.analysis.reml import Coordinates, MixedModel
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.blas import Array, column_lengths, mul
 from hdreg.numerics.rank import span
+from hdreg.numerics.rounding import TINY, is_rounding
+from hdreg.numerics.search import leading
 from hdreg.treatment.directions import Directions
-from hdreg.treatment.lasso import leading
 
-FALSE_ALARMS = 0.2  # how many controls are freed, on average, when none stands out
+_FALSE_ALARMS = 0.2  # how many controls are freed, on average, when none stands out
 _MOST_FREED = 0.25  # as a share of the directions
 _ALL_AT_ONCE = 1200  # up to this many controls, none is screened out
 _SCREENED = 200  # the candidates that one pass over a larger W adds
 _STRONGEST = 24  # the directions whose weights the screening takes exactly
+_LEAST_WEAK_SHARE = 0.01  # of a control's squares, taken to lie in the other directions
+_LEAST_NEW_SHARE = 1e-6  # of its squares, taken to lie beyond the freed controls
 
 
 @dataclass(frozen=True)
@@ -31,69 +34,93 @@ class Freed:
     coordinates: Array  # a column each
 
 
-def _screen(
-    columns: PartialledControls,
-    directions: Directions,
-    model: MixedModel,
-    freed: Array,
-    tested: slice,
-) -> Array:
-    """The likeliest candidates. Their numerators are exact; the denominators cost too much."""
-    values, rank = directions.values, len(directions.values)
-    residuals, roots = (part[:rank, tested] for part in model.residuals())
-    strong = np.argsort(-values)[:_STRONGEST]
-    weak = np.delete(np.arange(rank), strong)
-    vectors = [mul(directions.duals, roots * residuals), directions.duals[:, strong]]
-    if len(freed):
-        vectors.append(span(columns.dense(freed)))
-    squares = columns.products(np.hstack(vectors)) ** 2
-    tops, along, taken = np.split(squares, np.cumsum([roots.shape[1], len(strong)]), axis=1)
-    typical = values[weak] @ roots[weak] ** 2 / max(values[weak].sum(), 1e-300)
-    # Under clusters the directions measure a column in other units than its length does.
-    lengths = columns.squares * values.sum() / columns.squares.sum()
-    rest = np.maximum(lengths - along.sum(axis=1), 0.01 * lengths)
-    bottoms = mul(along, roots[strong] ** 2) + np.outer(rest, typical)
-    kept = 1 - taken.sum(axis=1) / np.maximum(columns.squares, 1e-300)
-    scores = (tops / np.maximum(bottoms, 1e-300)).sum(axis=1) / np.maximum(kept, 1e-6)
-    return leading(scores, _SCREENED)
-
-
 def free_strongest(
-    columns: PartialledControls,
+    controls: PartialledControls,
     directions: Directions,
     data: Coordinates,
     tested: slice = slice(None),
 ) -> Freed:
     """Free the control with the most evidence in the `tested` variables together, and repeat.
 
-    The cut is Bonferroni's. A large W is screened again whenever its candidates run out.
+    The cut is Bonferroni's: the chi-square quantile at 0.2 / q. A large W is screened for
+    candidates, and again whenever those run out.
     """
     rank, variables = len(directions.values), data.rows.shape[1]
-    pool, coordinates = np.zeros(0, dtype=int), np.zeros((rank, 0))
-    chosen: list[int] = []
+    pool = np.zeros(0, dtype=int)  # the candidates' positions in W
+    coordinates = np.zeros((rank, 0))
+    chosen: list[int] = []  # positions in the pool
     most = min(int(_MOST_FREED * (data.count - variables - 2)), rank)
     if most <= 0:
         return Freed(pool, coordinates)
-    cut = special.chdtri(len(range(variables)[tested]), FALSE_ALARMS / columns.count)
-    model, complete = MixedModel(data), columns.q <= _ALL_AT_ONCE
+    cut = special.chdtri(len(range(variables)[tested]), _FALSE_ALARMS / controls.count)
+    screens = controls.q > _ALL_AT_ONCE
+
+    model = MixedModel(data)
     while True:
-        if complete:
-            pool, coordinates = np.arange(columns.q), columns.products(directions.duals).T
-        else:
-            new = _screen(columns, directions, model, np.sort(pool[chosen]), tested)
-            new = np.setdiff1d(new, pool)
+        if screens:
+            scores = _screening_scores(controls, directions, model, np.sort(pool[chosen]), tested)
+            new = np.setdiff1d(leading(scores, _SCREENED), pool)
             pool = np.append(pool, new)
-            coordinates = np.hstack([coordinates, mul(directions.duals.T, columns.dense(new))])
+            coordinates = np.hstack([coordinates, mul(directions.duals.T, controls.dense(new))])
+        else:
+            pool = np.arange(controls.q)
+            coordinates = controls.products(directions.duals).T
         # Averaging over clusters leaves only rounding of a control that varies within them.
-        coordinates[:, column_squares(coordinates) <= 1e-20 * columns.squares[pool]] = 0.0
-        model, before = MixedModel(data, coordinates), len(chosen)
+        vanished = is_rounding(column_lengths(coordinates), np.sqrt(controls.squares[pool]))
+        coordinates[:, vanished] = 0.0
+
+        model = MixedModel(data, coordinates)
         for candidate in chosen:
             model.free(candidate)
-        while len(chosen) < most and (evidence := model.evidence()[tested].sum(axis=0)).size:
-            if evidence.max() <= cut:
-                break
-            chosen.append(int(evidence.argmax()))
-            model.free(chosen[-1])
-        if complete or len(chosen) in (before, most):
+        added = _forward_steps(model, tested, cut, most - len(chosen))
+        chosen += added
+        if not screens or not added or len(chosen) == most:
             chosen.sort(key=lambda candidate: pool[candidate])
             return Freed(pool[chosen], coordinates[:, chosen])
+
+
+def _forward_steps(model: MixedModel, tested: slice, cut: float, most: int) -> list[int]:
+    """Free up to `most` of the model's candidates, while the best one's evidence passes the cut."""
+    added: list[int] = []
+    while len(added) < most:
+        evidence = model.evidence()[tested].sum(axis=0)
+        if evidence.max(initial=0.0) <= cut:
+            break
+        added.append(int(evidence.argmax()))
+        model.free(added[-1])
+    return added
+
+
+def _screening_scores(
+    controls: PartialledControls,
+    directions: Directions,
+    model: MixedModel,
+    freed: Array,
+    tested: slice,
+) -> Array:
+    """About each control's squared score (w'V^-1 e)^2 / w'V^-1 w, in one pass over W.
+
+    The numerator is exact. The denominator would cost two Gram products, so it is exact only along
+    the strongest directions, and gives the rest of w their mean precision.
+    """
+    values, rank = directions.values, len(directions.values)
+    residuals, whiteners = (part[:rank, tested] for part in model.residuals())
+    precisions = whiteners**2
+    strong = np.argsort(-values)[:_STRONGEST]
+    weak = np.delete(np.arange(rank), strong)
+
+    vectors = [mul(directions.duals, whiteners * residuals), directions.duals[:, strong]]
+    if len(freed):
+        vectors.append(span(controls.dense(freed)))
+    squares = controls.products(np.hstack(vectors)) ** 2
+    ends = np.cumsum([residuals.shape[1], len(strong)])
+    numerators, along_strong, along_freed = np.split(squares, ends, axis=1)
+
+    # Under clusters, the directions measure a column in other units than its length does.
+    totals = controls.squares * values.sum() / controls.squares.sum()
+    along_weak = np.maximum(totals - along_strong.sum(axis=1), _LEAST_WEAK_SHARE * totals)
+    weak_precision = values[weak] @ precisions[weak] / max(values[weak].sum(), TINY)
+    denominators = mul(along_strong, precisions[strong]) + np.outer(along_weak, weak_precision)
+    scores = (numerators / np.maximum(denominators, TINY)).sum(axis=1)
+    new_share = 1 - along_freed.sum(axis=1) / np.maximum(controls.squares, TINY)
+    return scores / np.maximum(new_share, _LEAST_NEW_SHARE)

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdreg.analysis.balance import effective_size
 from hdreg.analysis.reml import Coordinates, variance_components
 from hdreg.numerics.blas import Array, mul
 from hdreg.ols.fit import Fit
 
 _ROUNDS = 2
-STRONG = 1.96  # the strength below which Fieller's 95% interval is unbounded
-_NO_SPREAD, _LITTLE_SPREAD = 1.0, 4.0
+_STRONG = 1.96  # the strength below which Fieller's 95% interval is unbounded
+_NO_SPREAD, _LITTLE_SPREAD = 1.0, 4.0  # in directions; the second suffices only for a strong ratio
 
 
 @dataclass(frozen=True)
@@ -32,44 +33,50 @@ class Debiased:
     @property
     def widening(self) -> float:
         """A ratio with a weak denominator has heavier tails than its standard error admits."""
-        return max(1.0, STRONG / self.strength) if self.identified else 1.0
+        return max(1.0, _STRONG / self.strength) if self.identified else 1.0
 
 
-def spread(values: Array) -> float:
+def _spread(values: Array) -> float:
     """About how many directions tell the noise in D from the part that the controls explain.
 
-    It is 0 for equal eigenvalues. A few very large or very small ones count only as a few.
+    That is their number less Kish's effective number, of the eigenvalues or of their inverses. It
+    is 0 for equal eigenvalues, and a few very large or very small ones count only as a few.
     """
-    scaled = (values / values.max(), values.min() / values)
-    return float(min(len(values) - x.sum() ** 2 / (x @ x) for x in scaled))
+    effective = max(effective_size(values / values.max()), effective_size(values.min() / values))
+    return len(values) - effective
 
 
-def _variances(values: Array, coordinates: Array) -> Array:
-    slope, noise = variance_components(Coordinates(values, coordinates[:, None], len(values)))
-    return slope * values + noise if noise > 0 else np.ones(len(values))
+def _reml_variances(values: Array, coordinates: Array) -> Array:
+    signal, noise = variance_components(Coordinates(values, coordinates[:, None], len(values)))
+    return signal * values + noise if noise > 0 else np.ones(len(values))
 
 
 def debias(fit: Fit, position: int) -> Debiased:
+    """With u = 1 / (var d var r) by REML, and w = u (1 - s sum(u s) / sum(u s^2)),
+
+    tau = sum(w d z) / sum(w d^2),    error = |w d (z - tau d)| / |sum(w d^2)|.
+    """
     free = fit.design.free
     s, vectors = fit.design.spectrum(without=position)
     s = s / np.median(s)
     columns = np.column_stack([fit.T[:, position], fit.y])
     centred = columns - columns.mean(axis=0) if free.has_constant else columns
     d, z = mul(vectors.T, free.weigh(centred)).T
-    information = spread(s)
-    if information < _NO_SPREAD:
+    spread = _spread(s)
+    if spread < _NO_SPREAD:
         return Debiased(np.nan, np.inf, len(s) - 1.0, 0.0, identified=False)
 
-    estimate, treatment_variance = float(fit.tau[position]), _variances(s, d)
+    estimate = float(fit.tau[position])
+    treatment_variance = _reml_variances(s, d)
     for _ in range(_ROUNDS):
-        outcome_variance = _variances(s, z - estimate * d)
+        outcome_variance = _reml_variances(s, z - estimate * d)
         u = 1 / (treatment_variance * outcome_variance)
         instrument = u * (1 - s * (u @ s) / (u @ s**2)) * d
         estimate = float(instrument @ z / (instrument @ d))
     denominator = abs(instrument @ d)
     strength = float(denominator / np.linalg.norm(instrument * d))
-    if strength < STRONG and information < _LITTLE_SPREAD:
+    if strength < _STRONG and spread < _LITTLE_SPREAD:
         return Debiased(np.nan, np.inf, len(s) - 1.0, strength, identified=False)
     error = float(np.linalg.norm(instrument * (z - estimate * d)) / denominator)
-    shares = instrument**2 * outcome_variance
-    return Debiased(estimate, error, float(shares.sum() ** 2 / (shares @ shares)), strength)
+    df = effective_size(instrument**2 * outcome_variance)  # Satterthwaite's
+    return Debiased(estimate, error, df, strength)

@@ -74,9 +74,8 @@ class DebiasedEffect(Result):
     @property
     def _test(self) -> Estimates:
         result = self._result
-        return Estimates(
-            *map(np.array, (result.estimate, result.error * result.widening, result.df))
-        )
+        widened = result.error * result.widening
+        return Estimates(np.array(result.estimate), np.array(widened), np.array(result.df))
 
     @property
     def pvalue(self) -> float:
@@ -112,7 +111,7 @@ class DebiasedEffect(Result):
         return Summary(title, [facts(pairs)], self._notes())
 
     def _notes(self) -> list[str]:
-        notes = ["The fit's ridge is not used here."] * self._had_ridge
+        notes = ["The fit's ridge is not used here."] if self._had_ridge else []
         if self._is_ols:
             return ["The controls are balanced exactly, so this is plain OLS.", *notes]
         if self._result.widening > 1:

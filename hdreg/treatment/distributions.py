@@ -4,27 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from hdreg.covariance.estimates import Estimates, t_quantile
 from hdreg.numerics.blas import Array
+from hdreg.numerics.rounding import ACCURACY, TINY, is_rounding
 
-_SMALLEST_TAIL = 1e-300
-
-
-class _Tested:
-    def score(self: Any) -> float:
-        """The normal score with the sign of the estimate, and the p-value of no effect."""
-        return float(
-            np.sign(self.estimate) * -special.ndtri(max(self.pvalue() / 2, _SMALLEST_TAIL))
-        )
+_ROOT_ACCURACY = 1e-12  # in standard deviations of the narrowest component
+_NEAR_MEDIAN = 0.5 - 1e-6  # at the median itself, the ratio of two quantiles is 0 / 0
+_BELOW, _ABOVE = -1, 1
 
 
 @dataclass(frozen=True)
-class StudentT(_Tested):
+class StudentT:
     """An estimate with a t reference, or a normal one if `df` is infinite."""
 
     estimate: float
@@ -35,18 +29,19 @@ class StudentT(_Tested):
         half = float(t_quantile(self.df, alpha)) * self.error if self.error else 0.0
         return self.estimate - half, self.estimate + half
 
-    def pvalue(self, null: float = 0.0) -> float:
+    def pvalue(self) -> float:
+        """Of no effect."""
         if not self.error:
-            return float(self.estimate == null)
-        return float(Estimates(*map(np.array, (self.estimate - null, self.error, self.df))).p)
+            return float(self.estimate == 0)
+        return float(Estimates(np.array(self.estimate), np.array(self.error), np.array(self.df)).p)
 
 
 @dataclass(frozen=True)
-class NormalMixture(_Tested):
+class NormalMixture:
     """A mixture of normals, stretched about its median.
 
     The stretch is `widening` times the ratio of the t quantile on `df` to the normal one, so a
-    single normal becomes a t law.
+    single normal becomes a t distribution.
     """
 
     mass: Array
@@ -55,21 +50,9 @@ class NormalMixture(_Tested):
     widening: float
     df: float
 
-    def _tail(self, point: float, side: int) -> float:
-        """The mixture's mass below (side -1) or above (side 1) a point."""
-        return float(self.mass @ special.ndtr(side * (self.means - point) / self.deviations))
-
-    def _quantile(self, tail: float, side: int) -> float:
-        from scipy.optimize import brentq
-
-        # It lies between the components' own quantiles.
-        own, unit = self.means - side * special.ndtri(tail) * self.deviations, self.deviations.min()
-        ends = own.min() - unit, own.max() + unit
-        return float(brentq(lambda x: self._tail(x, side) - tail, *ends, xtol=1e-12 * unit))
-
     @cached_property
     def estimate(self) -> float:
-        return self._quantile(0.5, 1)
+        return self._quantile(0.5, _ABOVE)
 
     @cached_property
     def error(self) -> float:
@@ -77,28 +60,53 @@ class NormalMixture(_Tested):
         lower, upper = self.interval(0.05)
         return (upper - lower) / (2 * float(t_quantile(self.df, 0.05)))
 
-    def _stretched(self, point: float, tail: float) -> float:
-        alpha = 2 * min(max(tail, _SMALLEST_TAIL), 0.5 - 1e-6)
-        ratio = special.stdtrit(self.df, alpha / 2) / special.ndtri(alpha / 2)
-        return self.estimate + self.widening * float(abs(ratio)) * (point - self.estimate)
-
     def interval(self, alpha: float) -> tuple[float, float]:
-        lower, upper = (self._stretched(self._quantile(alpha / 2, s), alpha / 2) for s in (-1, 1))
+        tail = alpha / 2
+        lower = self._stretched(self._quantile(tail, _BELOW), tail)
+        upper = self._stretched(self._quantile(tail, _ABOVE), tail)
         return lower, upper
 
-    def pvalue(self, null: float = 0.0) -> float:
-        """The level at which `null` is an end of the interval."""
+    def pvalue(self) -> float:
+        """The level at which an end of the interval is zero."""
         from scipy.optimize import brentq
 
-        side, unit = 1 if null > self.estimate else -1, self.deviations.min()
-        if abs(null - self.estimate) <= 1e-9 * unit:
+        side = _ABOVE if self.estimate < 0 else _BELOW
+        unit = self.deviations.min()
+        if is_rounding(abs(self.estimate), beside=unit, rule=ACCURACY):
             return 1.0
 
-        def beyond(point: float) -> float:
-            return np.arcsinh((self._stretched(point, self._tail(point, side)) - null) / unit)
+        def end(point: float) -> float:
+            """Of the interval that reaches this point before the stretch; tamed, as t is wild."""
+            return np.arcsinh(self._stretched(point, self._tail(point, side)) / unit)
 
-        point = brentq(beyond, self.estimate, null + side * unit, xtol=1e-12 * unit, maxiter=500)
+        point = brentq(end, self.estimate, side * unit, xtol=_ROOT_ACCURACY * unit, maxiter=500)
         return min(2 * self._tail(point, side), 1.0)
+
+    def _tail(self, point: float, side: int) -> float:
+        """The mass on one side of a point, before the stretch."""
+        return float(self.mass @ special.ndtr(side * (self.means - point) / self.deviations))
+
+    def _quantile(self, tail: float, side: int) -> float:
+        """The point with this mass on one side. It lies among the components' own quantiles."""
+        from scipy.optimize import brentq
+
+        def excess(point: float) -> float:
+            return self._tail(point, side) - tail
+
+        own = self.means - side * special.ndtri(tail) * self.deviations
+        unit = self.deviations.min()
+        return float(brentq(excess, own.min() - unit, own.max() + unit, xtol=_ROOT_ACCURACY * unit))
+
+    def _stretched(self, point: float, tail: float) -> float:
+        tail = min(max(tail, TINY), _NEAR_MEDIAN)
+        ratio = float(abs(special.stdtrit(self.df, tail) / special.ndtri(tail)))
+        return self.estimate + self.widening * ratio * (point - self.estimate)
 
 
 Distribution = StudentT | NormalMixture
+
+
+def normal_score(distribution: Distribution) -> float:
+    """The z statistic with the sign of the estimate, and the same p-value."""
+    size = -special.ndtri(max(distribution.pvalue() / 2, TINY))
+    return float(np.sign(distribution.estimate) * size)

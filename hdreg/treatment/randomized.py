@@ -16,15 +16,16 @@ import numpy as np
 from hdreg.analysis.signal_share import Shares
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, column_squares, mul
-from hdreg.numerics.groups import groups_by_size
-from hdreg.numerics.rounding import SPANNED
-from hdreg.treatment.adaptive import orthonormal
-from hdreg.treatment.confounders import free_strongest
+from hdreg.numerics.groups import groups_by_size, sum_by
+from hdreg.numerics.rounding import SPANNED, is_rounding
+from hdreg.treatment.confounders import Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel
-from hdreg.treatment.directions import set_free
+from hdreg.treatment.directions import Directions, orthonormal_variables, set_free
 
 _LOGITS = np.array([-9.0, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7])  # of the share that the ridge fits
-_FREE = 1 - 1e-7  # how much of a freed control is fitted: short of all, so that any row can be left
+_NEARLY_ALL = (
+    1 - 1e-7
+)  # of a freed control is fitted: short of all, so that any row can be left out
 _SEARCH_COST = 5.0  # the degrees of freedom that choosing the ridge, or a control, is charged
 _LEAST_KEPT = 0.5  # of v'D in v'L D; it keeps about all unless the predictions are wild
 
@@ -37,6 +38,57 @@ class Adjustment:
     adjusted: bool  # False when no regression did better than none
 
 
+def adjust(model: ControlModel, treatment: Array, outcome: Array) -> Adjustment:
+    """Choose the ridge, or no adjustment, by the size of the scores v_g' L_g (y - tau D)."""
+    design = model.design
+    left = design.free.split(np.column_stack([treatment, outcome]))[0]
+    v, y = left.T
+    plain = float(v @ y / (v @ v))
+    plain_residual = y - plain * v
+    best = Adjustment(plain, plain_residual, np.zeros(0, dtype=int), adjusted=False)
+    variables = orthonormal_variables(left)[0]
+    if not design.rank or variables.shape[1] < 2:  # no controls, or no noise
+        return best
+
+    def score_squares(residual: Array) -> float:
+        return float(column_squares(sum_by(model.clusters, v * residual)))
+
+    data = model.directions.split(variables)[0]
+    freed = free_strongest(model.controls, model.directions, data, tested=slice(1, None))
+    selected = model.controls.with_copies(freed.positions)
+    # Leaving rows out does not undo a choice that saw them all, so the variance pays for each.
+    choices = 1 / model.independent_units + len(freed.positions) / design.n
+    charge = np.sqrt(1 + _SEARCH_COST * choices)
+
+    vectors, fitted = _ridge_fits(model.directions, freed)
+    pair = np.column_stack([v, plain_residual])
+    least = score_squares(plain_residual)
+    for errors in left_out(design, vectors, fitted, pair, model.clusters):
+        of_treatment, of_residual = errors.T
+        kept = v @ of_treatment / (v @ v)
+        if not _LEAST_KEPT < kept < 1 / _LEAST_KEPT:
+            continue
+        shift = float(v @ of_residual / (v @ of_treatment))
+        residual = charge * design.free.project(of_residual - shift * of_treatment)
+        loss = score_squares(residual) / min(kept, 1.0) ** 2
+        if loss < least:
+            least = loss
+            best = Adjustment(plain + shift, residual / kept, selected, adjusted=True)
+    return best
+
+
+def _ridge_fits(directions: Directions, freed: Freed) -> tuple[Array, Array]:
+    """Orthonormal vectors, and for each ridge the share g s / (1 + g s) that it fits of them."""
+    values, vectors = directions.values, directions.vectors
+    if len(freed.positions):
+        values, rotation, of_controls = set_free(values, freed.coordinates)
+        vectors = mul(vectors, np.hstack([rotation, of_controls]))
+    signal_to_noise = np.outer(Shares(values).at_logits(_LOGITS), values)
+    fitted = np.ones((len(_LOGITS), vectors.shape[1]))
+    fitted[:, : len(values)] = signal_to_noise / (1 + signal_to_noise)
+    return vectors, np.minimum(fitted, _NEARLY_ALL)
+
+
 def left_out(
     design: Factorization, vectors: Array, fitted: Array, left: Array, clusters: Array | None
 ) -> Array:
@@ -46,63 +98,37 @@ def left_out(
     group's rows of L are Pi_gg R_gg^+ R_g. So L is Pi when nothing is fitted.
     """
     along = mul(vectors.T, left)
-    found = np.stack([left - mul(vectors, shares[:, None] * along) for shares in fitted])
-    if clusters is None:
-        slack = design.beyond_free.diagonal
-        own = slack - mul(vectors**2, fitted.T).T
-        factors = np.divide(
-            slack, own, out=np.zeros(own.shape), where=(slack > SPANNED) & (own > 0)
-        )
-        return found * factors[:, :, None]
-    for rows in groups_by_size(clusters, lambda size: design.m + design.rank + size):
-        basis = design.N.local_basis(rows)  # outside it, neither regression fits anything
-        slack, turn = np.linalg.eigh(design.beyond_free.blocks(rows, basis))
-        turn = turn if basis is None else basis @ turn
-        root = np.sqrt(np.maximum(slack, SPANNED))[:, None, :]
-        inward = (turn * ((slack > SPANNED)[:, None, :] / root)).swapaxes(1, 2)
-        local = inward @ vectors[rows]
-        for shares, residuals in zip(fitted, found, strict=True):
-            leverage, own = (local * shares) @ local.swapaxes(1, 2), inward @ residuals[rows]
-            grown = np.linalg.solve(np.eye(slack.shape[1]) - leverage, own)
-            residuals[rows] += (turn * root) @ (grown - own)
-    return found
+    residuals = np.stack([left - mul(vectors, shares[:, None] * along) for shares in fitted])
+    if clusters is not None:
+        for rows in groups_by_size(clusters, lambda size: design.m + design.rank + size):
+            _leave_out_clusters(design, vectors, fitted, rows, residuals)
+        return residuals
+    Pi_diagonal = design.beyond_free.diagonal
+    R_diagonals = Pi_diagonal - mul(vectors**2, fitted.T).T
+    defined = ~is_rounding(Pi_diagonal, beside=1.0, rule=SPANNED) & (R_diagonals > 0)
+    factors = np.divide(Pi_diagonal, R_diagonals, out=np.zeros(R_diagonals.shape), where=defined)
+    return residuals * factors[:, :, None]
 
 
-def adjust(study: ControlModel, treatment: Array, outcome: Array) -> Adjustment:
-    """Choose the ridge, or no adjustment, by the size of the scores v_g' L_g (y - tau D)."""
-    design, clusters = study.design, study.clusters
-    v, left = design.free.split(np.column_stack([treatment, outcome]))[0].T
-    plain = float(v @ left / (v @ v))
-    both, nothing = np.column_stack([v, left - plain * v]), np.zeros(0, dtype=int)
-    best = Adjustment(plain, both[:, 1], nothing, False)
-    basis = orthonormal(np.column_stack([v, left]))[0]
-    if not design.rank or basis.shape[1] < 2:
-        return best
+def _leave_out_clusters(
+    design: Factorization, vectors: Array, fitted: Array, rows: Array, residuals: Array
+) -> None:
+    """Multiply the residuals in place by Pi_gg R_gg^+, for clusters of one size at these `rows`.
 
-    def loss(residual: Array) -> float:
-        scores = v * residual
-        return float(column_squares(scores if clusters is None else np.bincount(clusters, scores)))
-
-    columns, directions = study.columns, study.directions
-    freed = free_strongest(columns, directions, directions.split(basis)[0], slice(1, None))
-    values, vectors = directions.values, directions.vectors
-    if len(freed.positions):
-        values, rotation, own = set_free(values, freed.coordinates)
-        vectors = mul(vectors, np.hstack([rotation, own]))
-    signal = np.outer(Shares(values).at_logits(_LOGITS), values)
-    fitted = np.full((len(signal), vectors.shape[1]), _FREE)
-    fitted[:, : len(values)] = np.minimum(signal / (1 + signal), _FREE)
-    selected, least = columns.with_copies(freed.positions), loss(best.residual)
-    # Leaving rows out does not undo a choice that saw them all, so the variance pays for each.
-    units = design.n if clusters is None else clusters.max() + 1
-    widening = np.sqrt(1 + _SEARCH_COST * (1 / units + len(freed.positions) / design.n))
-    candidates = left_out(design, vectors, fitted, both, clusters).swapaxes(1, 2)
-    for of_treatment, of_outcome in candidates:
-        kept = v @ of_treatment / (v @ v)
-        if not _LEAST_KEPT < kept < 1 / _LEAST_KEPT:
-            continue
-        shift = v @ of_outcome / (v @ of_treatment)
-        residual = widening * design.free.project(of_outcome - shift * of_treatment)
-        if (now := loss(residual) / min(kept, 1.0) ** 2) < least:
-            best, least = Adjustment(plain + float(shift), residual / kept, selected, True), now
-    return best
+    With Pi_gg = B B' and the leverage H = B^+ (Pi - R)_gg B^+', that is B (I - H)^-1 B^+.
+    """
+    basis = design.N.local_basis(rows)  # outside it, neither regression fits anything
+    values, eigenvectors = np.linalg.eigh(design.beyond_free.blocks(rows, basis))
+    if basis is not None:
+        eigenvectors = basis @ eigenvectors
+    positive = ~is_rounding(values, beside=1.0, rule=SPANNED)[:, None, :]
+    roots = np.sqrt(np.maximum(values, SPANNED))[:, None, :]
+    root = eigenvectors * roots
+    inverse_root = (eigenvectors * (positive / roots)).swapaxes(1, 2)
+    local_vectors = inverse_root @ vectors[rows]
+    identity = np.eye(values.shape[1])
+    for shares, of_one_ridge in zip(fitted, residuals, strict=True):
+        leverage = (local_vectors * shares) @ local_vectors.swapaxes(1, 2)
+        in_sample = inverse_root @ of_one_ridge[rows]
+        out_of_sample = np.linalg.solve(identity - leverage, in_sample)
+        of_one_ridge[rows] += root @ (out_of_sample - in_sample)

@@ -1,22 +1,19 @@
-"""The effect of a treatment, by one method or by all of them side by side."""
+"""The effect of a treatment by one method, as `effect()` returns it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from hdreg.errors import IdentificationError, require_choice, require_level
+from hdreg.errors import require_choice, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.report import cells, plots
-from hdreg.report.column import Column, covariance_rows
+from hdreg.report.column import Column
 from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
-from hdreg.treatment.distributions import StudentT
-from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods, own_law
+from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
 from hdreg.treatment.setting import Setting
 
 if TYPE_CHECKING:
@@ -41,20 +38,26 @@ def name_some(names: tuple[str, ...]) -> str:
 class Effect(Result):
     """What `res.effect()` returns. It holds no data, so it is small to keep and to pickle."""
 
-    def __init__(self, question: EffectMethods, method: str, finding: EffectEstimate) -> None:
-        est = question.est
-        self._method, self._law = method, finding.law
-        self._treatment, self._response = question.name, est.sample.response
-        self._selected = tuple(question.controls(finding.selected))
-        self._cautions, self._notes = finding.cautions, finding.notes
-        self._setting, self._own = Setting.of(est), finding.description
+    def __init__(self, methods: EffectMethods, method: str, found: EffectEstimate) -> None:
+        est = methods.est
+        self._method = method
+        self._treatment = methods.name
+        self._response = est.sample.response
+        self._distribution = found.distribution
+        self._selected = est.sample.control_labels(found.selected)
+        self._cautions = found.cautions
+        self._notes = found.notes
+        self._statistics = found.statistics
+        self._setting = Setting.of(est)
         self._ways = [(way.name, way.count) for way in est.ways]
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
         column = self._setting.column(self._treatment, self._method, numbers)
-        column.statistics |= self._own
-        column.notes, column.cautions = [POSTERIOR] * (self._method == "adaptive"), self._cautions
+        column.statistics |= self._statistics
+        column.cautions = self._cautions
+        if self._method == "adaptive":
+            column.notes = [POSTERIOR]
         return column
 
     @property
@@ -68,17 +71,17 @@ class Effect(Result):
     @property
     def estimate(self) -> float:
         """For "adaptive", the posterior median."""
-        return self._law.estimate
+        return self._distribution.estimate
 
     @property
     def std_error(self) -> float:
         """For "adaptive", the one that gives the 95% interval its width. Report the interval."""
-        return self._law.error
+        return self._distribution.error
 
     @property
     def pvalue(self) -> float:
         """The `alpha` at which `conf_int` just reaches zero."""
-        return self._law.pvalue()
+        return self._distribution.pvalue()
 
     @property
     def selected(self) -> tuple[str, ...]:
@@ -112,7 +115,7 @@ class Effect(Result):
         True
         """
         require_level(alpha)
-        return Interval(*self._law.interval(float(alpha)))
+        return Interval(*self._distribution.interval(float(alpha)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimate and its interval at the level 1 - `alpha`, with the cautions first."""
@@ -132,7 +135,8 @@ class Effect(Result):
             blocks.append(f"{verb} controls: {name_some(self._selected)}")
         notes = [f"Caution: {caution}" for caution in self._cautions]
         notes += [*self._notes, f"It assumes that {self._assumption}."]
-        notes += [POSTERIOR] * (self._method == "adaptive")
+        if self._method == "adaptive":
+            notes.append(POSTERIOR)
         title = f"Effect of {self._treatment} on {self._response} ({self._method})"
         return Summary(title, blocks, notes)
 
@@ -148,7 +152,7 @@ class Effect(Result):
         levels = np.union1d(
             np.geomspace(min(0.005, alpha / 2), 0.2, 20), np.linspace(0.2, 0.999, 20)
         )
-        lower, upper = np.array([self._law.interval(level) for level in levels]).T
+        lower, upper = np.array([self._distribution.interval(level) for level in levels]).T
         label = f"{cells.percent(1 - alpha)} interval ({self._method})"
         curve = np.append(lower, upper[::-1]), np.append(levels, levels[::-1])
         return plots.confidence_curve(*curve, interval, alpha, label, self._treatment, ax)
@@ -156,79 +160,5 @@ class Effect(Result):
 
 def estimate_effect(est: Estimation, treatment: object, method: str) -> Effect:
     require_choice("method", method, list(METHODS))
-    question = EffectMethods(est, treatment)
-    return Effect(question, method, question.answer(method))
-
-
-class Effects(Result):
-    """What `res.effects()` returns. `effects["adaptive"]` is that row's `Effect`."""
-
-    def __init__(self, est: Estimation, treatment: object, alpha: float) -> None:
-        require_level(alpha)
-        question = EffectMethods(est, treatment)
-        findings = {}
-        for method in METHODS:
-            try:
-                findings[method] = question.answer(method)
-            except IdentificationError as refusal:  # the other methods may still have an answer
-                findings[method] = EffectEstimate(StudentT(*[np.nan] * 3), cautions=(str(refusal),))
-        findings["fit"] = EffectEstimate(
-            own_law(est, question.at), description=covariance_rows(est.cov_type, est.ways)
-        )
-        findings["no controls"] = EffectEstimate(
-            question.unadjusted(est.sample.y), description={"Penalized (q)": "0"}
-        )
-        self._rows = {name: Effect(question, name, found) for name, found in findings.items()}
-        self._alpha, self._treatment, self._response = alpha, question.name, est.sample.response
-
-    def __getitem__(self, method: str) -> Effect:
-        require_choice("method", method, list(self._rows))
-        return self._rows[method]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._rows)
-
-    def _members(self) -> Mapping[str, Effect]:
-        return self._rows
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """A row per method. One that refuses has NaN, and its reason under `cautions`."""
-        numbers = ["estimate", "std_error", "pvalue", "ci_lower", "ci_upper"]
-        rows = [
-            (
-                *(row.estimate, row.std_error, row.pvalue, *row.conf_int(self._alpha)),
-                *(len(row.selected), ASSUMES[name], " ".join(row.cautions)),
-            )
-            for name, row in self._rows.items()
-        ]
-        index = pd.Index(list(self._rows), name="method")
-        return pd.DataFrame(rows, index, [*numbers, "selected", "assumes", "cautions"])
-
-    def summary(self) -> Summary:
-        """The table, with each method's cautions and what it assumes."""
-        alpha, rows = self._alpha, []
-        for name, row in self._rows.items():
-            bounds = (cells.number(bound, 4) for bound in row.conf_int(alpha))
-            numbers = (cells.number(value, 4) for value in (row.estimate, row.std_error))
-            count = f"{len(row.selected):,}" if name in METHODS else ""
-            rows.append([name, *numbers, cells.probability(row.pvalue), *bounds, count])
-        ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-        table = TextTable(rows, ["", "estimate", "std err", "p-value", *ends, "selected"])
-        raised: dict[str, list[str]] = {}
-        for name, row in self._rows.items():
-            for caution in row.cautions:
-                raised.setdefault(caution, []).append(name)
-        notes = [f"Caution ({', '.join(names)}): {caution}" for caution, names in raised.items()]
-        notes += [f'"{name}" assumes: {ASSUMES[name]}.' for name in self._rows]
-        notes.append(f"Choose by how the data arose, not by the result. {POSTERIOR}")
-        return Summary(f"Effect of {self._treatment} on {self._response}", [table], notes)
-
-    def plot(self, *, ax: Axes | None = None) -> Axes:
-        """A forest plot. A method with a caution is drawn hollow."""
-        table = self.table.dropna(subset="estimate")
-        values, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
-        level, doubted = cells.percent(1 - self._alpha), (table["cautions"] != "").to_numpy()
-        return plots.forest(
-            list(table.index), values, lower, upper, doubted, level, self._treatment, ax
-        )
+    methods = EffectMethods(est, treatment)
+    return Effect(methods, method, methods.estimate(method))

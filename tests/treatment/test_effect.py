@@ -16,7 +16,8 @@ import hdreg
 from hdreg import HDOLS, HdregError, compare, hdols, simulate
 from hdreg.analysis.reml import Coordinates
 from hdreg.analysis.signal_share import Shares
-from hdreg.treatment import confounders, posterior
+from hdreg.treatment import confounders
+from hdreg.treatment.adaptive import posterior
 from hdreg.treatment.distributions import NormalMixture
 from hdreg.treatment.lasso import solve_lasso
 from hdreg.treatment.randomized import left_out

@@ -1,0 +1,151 @@
+"""2SLS on a sample: which instruments count, the two fits, and the cautions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from hdreg.analysis.balance import LEVEL, Predictability
+from hdreg.covariance.interface import Covariance
+from hdreg.errors import IdentificationError, counted
+from hdreg.estimation.estimation import Estimation
+from hdreg.iv.estimate import IVEstimate
+from hdreg.iv.model import IVModel, is_wide
+from hdreg.iv.two_stage import AndersonRubin, FirstStage
+from hdreg.linalg.submodel import without
+from hdreg.memory import require_memory
+from hdreg.numerics.blas import Array, column_lengths, mul
+from hdreg.numerics.rank import independent_columns
+from hdreg.numerics.rounding import is_rounding
+from hdreg.ols.fit import Fit
+from hdreg.report import cells
+from hdreg.storage.indicator_matrix import IndicatorMatrix, times
+
+_MOST_TESTED = 5  # instruments, for confounding
+_LARGE_BIAS = 0.25  # in standard errors
+_MANY_INSTRUMENTS = 0.1  # as a share of the rows
+
+
+class TwoStageFit:
+    """`second` has every coefficient, with its standard error."""
+
+    def __init__(self, model: IVModel) -> None:
+        self._model = model
+        reduced, Z, estimable = _reduced_form_on_usable(model)
+        self._reduced = reduced = replace(reduced, options=model.options)
+        self.first = FirstStage(reduced.design, Z, estimable, partial(_covariance_for, reduced))
+
+        values = self.first.estimates(model.y, model.D)
+        self.second = self._second_stage(values)
+        covariance = self.second.inference.matrix(model.positions)
+        test = AndersonRubin(self.first, model.y, model.D[:, 0]) if len(values) == 1 else None
+        self.estimate = IVEstimate(values, covariance, np.nan, self.first.strength(model.D), test)
+
+    def _second_stage(self, values: Array) -> Estimation:
+        """The fit of y - (D - fitted) tau, with the fitted values in D's place."""
+        model, reduced = self._model, self._reduced
+        free_part = times(reduced.sample.T, reduced.design.unpenalized(model.D))
+        fitted = self.first.fitted(model.D, free_part)
+        T = IndicatorMatrix.join([model.sample.T[:, model.exogenous], fitted], len(fitted))
+        original_order = np.argsort(np.append(model.exogenous, model.positions))
+        y = model.y - mul(model.D - fitted, values)
+        sample = replace(model.sample, T=T[:, original_order], y=y)
+        options = replace(model.options, ridge=reduced.design.ridge, cov_type=reduced.cov_type)
+        return Estimation.of(sample, model.clusters, options)
+
+    @cached_property
+    def cautions(self) -> tuple[str, ...]:
+        return (*self._confounded(), *self._many_instruments())
+
+    def _confounded(self) -> Iterator[str]:
+        if self.first.estimable:
+            return
+        tested = self.first.positions[:_MOST_TESTED].tolist()
+        least, at = min((Predictability(self._reduced, at).pvalue, at) for at in tested)
+        p = least * len(tested)  # Bonferroni's
+        if p <= LEVEL:
+            yield (
+                f"The controls predict the instrument {self._reduced.sample.labels[at]!r} "
+                f"({cells.p_is(p)}), and this fit cannot balance them all. Then the estimate and "
+                "the Anderson-Rubin set can both miss every time. Use method='adaptive'."
+            )
+
+    def _many_instruments(self) -> Iterator[str]:
+        model, count = self._model, self.first.count
+        if count < 3 + len(model.names):
+            return
+        bias = self.first.nagar_bias(model.D, model.y - mul(model.D, self.estimate.values))
+        ratio = np.max(np.abs(bias) / self.second.inference.errors(model.positions))
+        if ratio > _LARGE_BIAS or count > _MANY_INSTRUMENTS * len(model.y):
+            yield (
+                f"With {count:,} instruments, 2SLS is biased towards OLS, here by about "
+                f"{ratio:.2g} standard errors or more. Use method='jackknife'."
+            )
+
+
+def _covariance_for(est: Estimation, response: Array) -> Covariance:
+    """Of the same design's estimates, for another response."""
+    fit = Fit(est.design, response, est.sample.T, est.fit.variance)
+    return replace(est, sample=replace(est.sample, y=response), fit=fit).covariance
+
+
+def _reduced_form_on_usable(model: IVModel) -> tuple[Estimation, Array, bool]:
+    """The reduced form, its instruments, and whether the controls leave residuals of them."""
+    given = model.instruments.columns
+    what = f"2SLS with {given.q:,} instruments"
+    require_memory(64.0 * given.n * given.q, what, "Use method='jackknife'.")
+    Z = given.dense()
+    lengths = column_lengths(model.free.weigh(Z))
+    left = model.beyond_exogenous(Z)
+    varies = ~is_rounding(column_lengths(left), beside=lengths)
+    kept = independent_columns(left, lengths)
+    if len(kept) < len(model.names):
+        model.require_instruments(varies, len(kept))  # raises
+
+    reduced = _reduced_form(model, Z, kept)
+    design = reduced.design
+    estimable = design.regime == "classical" and not design.ridge
+    if design.regime == "interpolating" and not design.ridge:
+        if without(design, np.arange(design.m - len(kept), design.m)).loses_directions:
+            raise _exact_first_stage(len(kept), design.n)
+    elif design.regime == "mixed" and not design.ridge:
+        # An instrument that the controls span is a control, unless they span nearly anything.
+        controls = model.control_model(model.y).design
+        residuals = controls.N.dot(left)
+        beyond = independent_columns(residuals, lengths, controls.zero)
+        estimable = len(beyond) >= len(model.names) or not is_wide(controls)
+        if estimable:
+            varies &= ~is_rounding(column_lengths(residuals), lengths, controls.zero)
+            if len(model.names) <= len(beyond) < len(kept):
+                reduced = _reduced_form(model, Z, beyond)
+            if len(beyond) != len(kept):
+                kept = beyond
+    model.require_instruments(varies, len(kept))
+    return reduced, Z[:, kept], estimable
+
+
+def _reduced_form(model: IVModel, Z: Array, kept: Array) -> Estimation:
+    """The fit of y with these instruments free, in place of the endogenous columns."""
+    sample, n = model.sample, len(Z)
+    exogenous = sample.only(model.exogenous)
+    if exogenous.m + len(kept) + (sample.effects.rank if sample.effects else 0) >= n:
+        raise _exact_first_stage(len(kept), n)
+    names = [model.instruments.labels[at] for at in kept.tolist()]
+    reduced = replace(
+        exogenous,
+        T=IndicatorMatrix.join([exogenous.T, Z[:, kept]], n),
+        W=sample.W,
+        labels=[*exogenous.labels, *names, *sample.labels[sample.m :]],
+    )
+    return Estimation.of(reduced, model.clusters, replace(model.options, cov_type="nonrobust"))
+
+
+def _exact_first_stage(count: int, n: int) -> IdentificationError:
+    return IdentificationError(
+        f"The first stage fits exactly: {counted(count, 'instrument')} and the controls use up "
+        f"all {n:,} rows, so 2SLS would be OLS. Use method='jackknife'; if it is the "
+        "controls that are many, method='selection' or a ridge."
+    )
