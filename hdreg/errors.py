@@ -43,9 +43,11 @@ class HdregWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an HdregWarning that points at the user's line, however deep the call is."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, HdregWarning, stacklevel=level)
 
 

@@ -33,7 +33,8 @@ def set_memory_limit(limit: float | str | None) -> float | None:
     8000000000.0
     """
     global _chosen
-    previous, _chosen = _chosen, None if limit is None else _parse(limit)
+    previous = _chosen
+    _chosen = None if limit is None else _parse(limit)
     return previous
 
 

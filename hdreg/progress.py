@@ -23,7 +23,8 @@ class _Line:
     def __init__(self) -> None:
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         in_main = threading.current_thread() is threading.main_thread()
-        self._owner, self._width = in_main and watched and not _Line.busy, 0
+        self._owner = in_main and watched and not _Line.busy
+        self._width = 0
 
     def __enter__(self) -> _Line:
         _Line.busy |= self._owner

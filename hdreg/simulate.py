@@ -166,7 +166,8 @@ def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFr
     >>> params["D"].round(2).tolist()
     [2.08, 1.0]
     """
-    est, outcomes = results._est, _outcomes(results, outcomes, "outcomes", (1, 2))
+    est = results._est
+    outcomes = _outcomes(results, outcomes, "outcomes", (1, 2))
     response = Response(est.design, outcomes.reshape(len(outcomes), -1))
     params = pd.DataFrame(coefficients(response).T, columns=est.sample.names.copy(deep=True))
     return params, pd.DataFrame({k: est.fit.variance.estimate(k, response) for k in ESTIMATES})

@@ -85,7 +85,8 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         order = np.append(free, np.delete(np.arange(width), free))
         T = np.hstack([np.ones((n, int(self.fit_intercept))), densify(X[:, free])])
         model = HDOLS(y, X[:, order[len(free) :]] if len(free) else X, T)
-        intercept = ["const" if "Intercept" in names else "Intercept"] * int(self.fit_intercept)
+        intercept_name = "const" if "Intercept" in names else "Intercept"
+        intercept = [intercept_name] if self.fit_intercept else []
         model._arrays.labels = [*intercept, *(names[at] for at in order.tolist())]
         self.results_ = model.fit(
             standardize=self.standardize,
@@ -105,10 +106,11 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         return X @ self.coef_ + self.intercept_
 
     def _free_positions(self, names: list[str]) -> Array:
-        given, found = self.unpenalized, set()
-        for item in (
-            [] if given is None else [given] if isinstance(given, str | Integral) else given
-        ):
+        given = self.unpenalized
+        found = set()
+        if isinstance(given, str | Integral):
+            given = [given]
+        for item in [] if given is None else given:
             if isinstance(item, str):
                 if not hasattr(self, "feature_names_in_"):
                     raise OptionError(

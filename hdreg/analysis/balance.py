@@ -54,7 +54,8 @@ def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> fl
     design = fit.design
     residual = _treatment_residual(design, position)
     unweighted = residual / design.free.root
-    values, groups = unweighted, np.arange(design.n)
+    values = unweighted
+    groups = np.arange(design.n)
     if clusters is not None:
         means = np.bincount(clusters, values) / np.bincount(clusters)
         if column_squares(values - means[clusters]) < 0.5 * column_squares(values):

@@ -53,6 +53,7 @@ def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array,
     # In the order of the names, so that the draws do not follow the order of the columns.
     order = np.argsort(est.sample.label(positions))
     matrix = est.covariance.matrix(est.design.weights(positions[order]))
-    shared, rng = isinstance(est.covariance, Homoskedastic), np.random.default_rng(0)
+    shared = isinstance(est.covariance, Homoskedastic)
+    rng = np.random.default_rng(0)
     half = own.error * critical_values(matrix, own.df[order], shared, alpha, rng)[order.argsort()]
     return own.value - half, own.value + half

@@ -35,7 +35,8 @@ def imbalance_norms(design: Factorization, positions: Array) -> Array:
 def _coverage(critical: float, shift: float, df: float) -> float:
     """P(|Z + shift| <= critical * S), for S^2 a chi-square over its degrees of freedom."""
     if shift < 30:  # the noncentral F's own series: older SciPy sums it to only four digits
-        mean, j = shift**2 / 2, np.arange(int(shift**2 / 2 + 8 * shift + 30))
+        mean = shift**2 / 2
+        j = np.arange(int(shift**2 / 2 + 8 * shift + 30))
         poisson = np.exp(special.xlogy(j, mean) - mean - special.gammaln(j + 1))
         return float(poisson @ special.betainc(j + 0.5, df / 2, critical**2 / (critical**2 + df)))
     # Beyond that the series is long, but Z + shift is positive and quadrature is exact.
@@ -57,7 +58,8 @@ def half_width(error: float, df: float, bias: float, alpha: float) -> float:
     plain = float(t_quantile(df, alpha))
     if not (bias > 0 and error > 0):
         return plain * error + bias
-    shift, high = bias / error, plain + bias / error
+    shift = bias / error
+    high = plain + bias / error
 
     def excess(critical: float) -> float:
         return _coverage(critical, shift, df) - (1 - alpha)
@@ -90,20 +92,23 @@ def bias_aware_intervals(est: Estimation, alpha: float, bound: Any) -> tuple[Arr
     lower, upper = all_of.interval(alpha)  # right as it is for estimable penalized coefficients
     for at, norm in enumerate(imbalance_norms(est.design, np.arange(est.sample.m))):
         half = half_width(all_of.error[at], all_of.df[at], float(bound) * norm, alpha)
-        lower[at], upper[at] = all_of.value[at] - half, all_of.value[at] + half
+        lower[at] = all_of.value[at] - half
+        upper[at] = all_of.value[at] + half
     return lower, upper
 
 
 def largest_bound(est: Estimation, treatment: Any, alpha: float) -> float:
     where = np.array([est.terms.treatment(treatment)])
-    own, norm = est.inference.estimates(where), float(imbalance_norms(est.design, where)[0])
+    own = est.inference.estimates(where)
+    norm = float(imbalance_norms(est.design, where)[0])
     bias = largest_harmless_bias(own.value[0], own.error[0], own.df[0], alpha)
     return float(bias / norm if norm else math.inf if bias > 0 else bias)
 
 
 def biased_terms(est: Estimation) -> list[int]:
     """The unpenalized columns in view, but for the intercept, that depend on the penalty."""
-    design, positions = est.design, np.array(est.display.treatments, dtype=np.intp)
+    design = est.design
+    positions = np.array(est.display.treatments, dtype=np.intp)
     if not len(positions) or not design.q or (design.rank == design.q and not design.ridge):
         return []
     # The imbalance a'K a is usually plain to see, which saves a pass over W.

@@ -1,6 +1,6 @@
 """How strong an omitted variable must be to change the estimate.
 
-This is Cinelli and Hazlett (2020) in the treatment's own inner product (see geometry.py):
+This is Cinelli and Hazlett (2020) in the treatment's own inner product (see linalg/submodel.py):
 
     |bias| = sqrt(R2_y R2_D / (1 - R2_D)) * sqrt(y'P y / D'P0 D)
 """
@@ -50,8 +50,12 @@ class Confounding:
         return self.error * self.error_growth * np.sqrt((1 - r2_y) / (1 - r2_d))
 
     def robustness(self, alpha: float | None = None) -> float:
-        """The least R2, with both, that brings the estimate or else its interval to zero."""
-        f, critical = abs(self.estimate) / self.unit, 0.0
+        """The least R2, with both, that brings the estimate or else its interval to zero.
+
+        With f the estimate over `unit`, less its critical value: 2 / (1 + sqrt(1 + 4 / f^2)).
+        """
+        f = abs(self.estimate) / self.unit
+        critical = 0.0
         if alpha is not None:
             critical = (
                 float(t_quantile(self.df, alpha)) * self.error * self.error_growth / self.unit
@@ -63,7 +67,7 @@ class Confounding:
         return 2 / (1 + (1 + 4 / (f - critical) ** 2) ** 0.5)
 
 
-class Geometry:
+class TreatmentGeometry:
     """The inner products in which the treatment's coefficient is a simple regression."""
 
     def __init__(self, fit: Fit, position: int) -> None:
@@ -101,7 +105,8 @@ class Geometry:
     def strength(self, positions: Array, columns: Array) -> tuple[float, float]:
         """The partial R2 of some controls with the treatment and with the outcome."""
         free = self.fit.design.free
-        columns, y = free.weigh(columns), free.weigh(self.fit.y)
+        columns = free.weigh(columns)
+        y = free.weigh(self.fit.y)
         both = np.append(positions, self.position)
         if free.absorbed:
             lengths, columns, y = column_squares(columns), *map(free.beyond_absorbed, (columns, y))
@@ -133,7 +138,10 @@ class Geometry:
 
 
 def benchmark_bounds(r2_d: float, r2_y: float, kd: Array, ky: Array) -> tuple[Array, Array]:
-    """The R2 values of a confounder unrelated to a benchmark, and kd and ky times as strong."""
+    """The R2 values of a confounder unrelated to a benchmark, and kd and ky times as strong.
+
+    Holding the treatment fixed relates the two, with the partial R2 `collider`.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):  # the caller refuses a first value over 1
         bound_d = kd * r2_d / (1 - r2_d)
         collider = kd * r2_d**2 / ((1 - kd * r2_d) * (1 - r2_d))

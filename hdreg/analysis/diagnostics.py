@@ -26,7 +26,8 @@ from hdreg.report.text_table import TextTable, facts
 
 class Diagnostics(Result):
     def __init__(self, est: Estimation, treatment: Any) -> None:
-        at, design = est.terms.treatment(treatment), est.design
+        at = est.terms.treatment(treatment)
+        design = est.design
         where = np.array([at])
         self._treatment, self._n = est.sample.labels[at], design.n
         self._check = Predictability(est, at)
@@ -43,7 +44,8 @@ class Diagnostics(Result):
             "loo_resid": est.fit.loo / design.free.root,
         }
         self._influence = pd.DataFrame(rows, self._weights.index).iloc[np.argsort(-np.abs(shift))]
-        self._reml, self._scale = reml_noise(est.fit), est.fit.sigma2(est.sigma2_name)
+        self._reml = reml_noise(est.fit)
+        self._scale = est.fit.sigma2(est.sigma2_name)
 
     @property
     def predictability_pvalue(self) -> float:
@@ -91,13 +93,18 @@ class Diagnostics(Result):
 
     def summary(self, top: int = 5) -> Summary:
         require_count("top", top, 1)
-        check, flagged = self._check, self._check.pvalue <= LEVEL
+        check = self._check
+        flagged = self._check.pvalue <= LEVEL
         verdict = "yes" if flagged else "not detected"
         pairs = [
             ("Controls predict it", f"{verdict} ({cells.p_is(check.pvalue)})"),
             ("... all together", cells.p_is(check.together)),
-            *[(f"... {cells.shorten(check.control, 20)} alone", cells.p_is(check.single))]
-            * bool(check.control),
+        ]
+        if check.control:
+            pairs.append(
+                (f"... {cells.shorten(check.control, 20)} alone", cells.p_is(check.single))
+            )
+        pairs += [
             ("Imbalance norm", cells.number(self._norm, 4)),
             ("Effective sample size", f"{self.effective_n:,.1f} of {self._n:,}"),
             ("REML noise variance", cells.number(self._reml, 4)),

@@ -49,7 +49,8 @@ class TTest(Result):
 
     def __init__(self, est: Estimation, hypotheses: Any) -> None:
         read, self._effect, weights = _contrasts(est, hypotheses)
-        self._null, self._written = read.values, read.written(est.sample.labels)
+        self._null = read.values
+        self._written = read.written(est.sample.labels)
         errors = np.sqrt(est.covariance.variances(weights))
         self._test = Estimates(
             self._effect - self._null, errors, est.covariance.degrees_of_freedom(weights)
@@ -201,7 +202,8 @@ def _independent(matrix: Array, null: Array) -> Array:
     """The hypotheses that the others do not imply."""
     lengths = np.linalg.norm(matrix, axis=1)
     kept = independent_columns(matrix.T, lengths)
-    unit, values = matrix / lengths[:, None], null / lengths
+    unit = matrix / lengths[:, None]
+    values = null / lengths
     implied = unit @ np.linalg.lstsq(unit[kept], values[kept], rcond=None)[0]
     if not is_rounding(np.abs(implied - values).max(), np.abs(values).max(), ACCURACY):
         raise OptionError("The hypotheses contradict each other.")

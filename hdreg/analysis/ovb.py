@@ -54,13 +54,12 @@ class OmittedVariableBias(Result):
         else:
             short, long, positions = extend(est.sample, omitted, context)
             kept = np.delete(np.arange(len(long.labels)), positions)
-            short_fit, long_fit = (
-                est.fit if short is est.sample else est.refit(short),
-                est.refit(long),
-            )
+            short_fit = est.fit if short is est.sample else est.refit(short)
+            long_fit = est.refit(long)
         if self._treatment not in short.labels:
             raise OptionError(f"No rows with {self._treatment!r} have the omitted terms.")
-        self._position, self._nobs = short.labels.index(self._treatment), len(short.y)
+        self._position = short.labels.index(self._treatment)
+        self._nobs = len(short.y)
         impact = long_fit.params[positions]
         imbalance = imbalances(short_fit.design, self._position, long_fit)[positions]
         self._table = pd.DataFrame(
@@ -117,7 +116,8 @@ class OmittedVariableBias(Result):
         """A waterfall from the long estimate to the short one."""
         require_count("top", top, 1)
         steps = _by_size(self._table, "contribution")["contribution"]
-        labels, values = list(steps.index[:top]), steps.to_numpy()[:top]
+        labels = list(steps.index[:top])
+        values = steps.to_numpy()[:top]
         if rest := len(steps) - len(labels):
             labels.append(counted(rest, "other column"))
             values = np.append(values, steps.iloc[top:].sum())
@@ -128,14 +128,17 @@ class ControlRanking(Result):
     """How far the treatment's coefficient moves when each penalized column alone is omitted."""
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
-        at, m = est.terms.treatment(treatment, penalized=True), est.sample.m
+        at = est.terms.treatment(treatment, penalized=True)
+        m = est.sample.m
         others: Array = np.flatnonzero(np.arange(est.design.q) + m != at)
         if len(others) == 0:
             raise OptionError(
                 "The model has no penalized controls to rank. Name the terms to omit."
             )
-        self._treatment, self._long = est.sample.labels[at], float(est.fit.params[at])
-        impact, imbalance = est.fit.params[m:][others], single_imbalances(est.fit, at)[others]
+        self._treatment = est.sample.labels[at]
+        self._long = float(est.fit.params[at])
+        impact = est.fit.params[m:][others]
+        imbalance = single_imbalances(est.fit, at)[others]
         columns = {"impact": impact, "imbalance": imbalance, "bias": impact * imbalance}
         self._table = _by_size(pd.DataFrame(columns, est.sample.names[others + m]), "bias")
 

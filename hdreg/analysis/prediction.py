@@ -20,7 +20,7 @@ from hdreg.progress import tracked
 from hdreg.report.frames import number_table
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
-from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix
+from hdreg.storage.indicator_matrix import FreeMatrix, compressed
 
 
 def predicted_means(fit: Fit, rows: NewRows) -> Array:
@@ -29,7 +29,9 @@ def predicted_means(fit: Fit, rows: NewRows) -> Array:
 
 class Prediction(Result):
     def __init__(self, est: Estimation, rows: NewRows) -> None:
-        self._est, self._rows, self._mean = est, rows, predicted_means(est.fit, rows)
+        self._est = est
+        self._rows = rows
+        self._mean = predicted_means(est.fit, rows)
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -92,7 +94,7 @@ def jackknife_plus(
     if k == 0:
         return np.full(len(T), -np.inf), np.full(len(T), np.inf)
     scaled = sp.diags(design.controls.scale) @ W.T if design.q else np.zeros((0, len(T)))
-    weights = design.free_weights(T.sparse if isinstance(T, IndicatorMatrix) else T)
+    weights = design.free_weights(compressed(T))
     weights += design.penalized_weights(scaled).T
     if levels is not None:
         weights += design.effect_weights(levels, np.asarray(fit.T))

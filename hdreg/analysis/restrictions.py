@@ -36,12 +36,16 @@ class Restrictions:
         ]
 
     def _row(self, row: Array, value: float, labels: Sequence[str]) -> str:
-        used, text = np.flatnonzero(row), ""
+        used = np.flatnonzero(row)
+        text = ""
         for at in used[:_TERMS_SHOWN]:
             size = "" if abs(row[at]) == 1 else f"{abs(row[at]):.6g}*"
-            sign = (" - " if row[at] < 0 else " + ") if text else "-" * bool(row[at] < 0)
+            minus, plus = (" - ", " + ") if text else ("-", "")
+            sign = minus if row[at] < 0 else plus
             text += f"{sign}{size}{labels[self.positions[at]]}"
-        return f"{text}{' + ...' * (len(used) > _TERMS_SHOWN)} = {value + 0.0:.6g}"
+        if len(used) > _TERMS_SHOWN:
+            text += " + ..."
+        return f"{text} = {value + 0.0:.6g}"  # adding 0.0 drops the sign of -0.0
 
 
 def read_restrictions(

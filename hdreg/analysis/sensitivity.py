@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hdreg.analysis.confounder import Geometry, benchmark_bounds
+from hdreg.analysis.confounder import TreatmentGeometry, benchmark_bounds
 from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
@@ -53,7 +53,7 @@ class Sensitivity(Result):
         require_level(alpha)
         kd, ky = _multiples(kd, ky)
         at = est.terms.treatment(treatment)
-        geometry = Geometry(est.fit, at)
+        geometry = TreatmentGeometry(est.fit, at)
         own = est.inference.estimates(np.array([at]))
         self._classical = geometry.classical
         self._exact = geometry.classical and not est.robust and est.sigma2_name == "Wc"
@@ -62,7 +62,9 @@ class Sensitivity(Result):
         self._mixed = not geometry.classical and est.design.df_resid > 0 and not est.design.ridge
         several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
         self._points: list[tuple[str, float, float, float, float]] = []
-        for name in benchmark if several else [] if benchmark is None else [benchmark]:
+        if not several:
+            benchmark = [] if benchmark is None else [benchmark]
+        for name in benchmark:
             positions = est.terms.positions(name)
             if at in positions or est.design.free.constant in positions.tolist():
                 raise OptionError(

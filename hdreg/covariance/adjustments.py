@@ -32,6 +32,7 @@ def _transpose(stack: Array) -> Array:
 
 
 def _rebuild(vectors: Array, values: Array) -> Array:
+    """V diag(values) V' for each block."""
     return (vectors * values[:, None, :]) @ _transpose(vectors)
 
 
@@ -47,13 +48,14 @@ class BlockMap:
 
     def pull_back(self, weights: Array, beyond: float = 0.0) -> Array:
         """The transpose times weights. Outside the bases, the map is `beyond` times I."""
-        local, matrices = weights[self.rows], _transpose(self.matrices)
+        local = weights[self.rows]
         within = local if self.outer is None else _transpose(self.outer) @ local
-        seen = within if self.onto is None else self.onto @ within
-        image = matrices * seen if self.rows.shape[1] == 1 else matrices @ seen
-        return (
-            image if self.inner is None else beyond * local + self.inner @ (image - beyond * within)
-        )
+        projected = within if self.onto is None else self.onto @ within
+        matrices = _transpose(self.matrices)
+        image = matrices * projected if self.rows.shape[1] == 1 else matrices @ projected
+        if self.inner is None:
+            return image
+        return beyond * local + self.inner @ (image - beyond * within)
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Batch:
 
     on_null: BlockMap
     on_range: BlockMap | None = None
-    blind: BlockMap | None = None  # projects on the directions that T alone fits
+    fitted_by_T: BlockMap | None = None  # projects on the directions that T alone fits
 
 
 def _split(
@@ -70,7 +72,8 @@ def _split(
 ) -> tuple[Array, Array]:
     """The blocks of a residual maker, and the projections on their null spaces."""
     if rows.shape[1] == 1 and basis is None:
-        values, vectors = maker.diagonal[rows], np.ones((len(rows), 1, 1))
+        values = maker.diagonal[rows]
+        vectors = np.ones((len(rows), 1, 1))
     else:
         values, vectors = np.linalg.eigh(maker.blocks(rows, basis))
         group, which = np.nonzero((values < NEARLY_NULL) & (values != 0))
@@ -125,7 +128,8 @@ def _adjustment(
 
 def block_work(design: Factorization, codes: Array, skips_nested: bool) -> float:
     """About how many operations the clusters' blocks take, as their levels set their orders."""
-    sizes, width = 1.0 * np.bincount(codes), design.m + design.rank
+    sizes = 1.0 * np.bincount(codes)
+    width = design.m + design.rank
     if effects := design.free.effects:
         columns = effects.split_by(codes)[1] if skips_nested else effects.first_basis
         touched = sp.csr_matrix((np.ones(design.n), (codes, np.arange(design.n)))) @ columns
@@ -146,7 +150,9 @@ class Adjustments:
         self._design, self._jackknife = design, jackknife
         self._noise = None if jackknife else noise  # a refit needs no working model
         self.N, self._beyond_free = design.N, design.beyond_free
-        self.nested = sp.csr_matrix((design.n, 0))  # blind directions, left out of the blocks
+        self.nested = sp.csr_matrix(
+            (design.n, 0)
+        )  # effects within a cluster, left out of its block
         if codes is not None and isinstance(design.N, Complement) and design.N.effects:
             self._require_time(codes)
             if self._noise is None:
@@ -179,7 +185,9 @@ class Adjustments:
         return design.m + design.rank + min(size, design.free.rank - design.m)
 
     def _batch(self, rows: Array) -> Batch:
-        design, basis = self._design, self.N.local_basis(rows)
+        """The adjustments of some groups of one size, in a small basis if that saves work."""
+        design = self._design
+        basis = self.N.local_basis(rows)
 
         def mapped(matrices: Array, onto: Array | None = None) -> BlockMap | None:
             return BlockMap(rows, matrices, basis, basis, onto) if matrices.any() else None
@@ -192,19 +200,24 @@ class Adjustments:
                 adjust = _series(leverage, bound, 1.0 if self._jackknife else 0.5)
                 return Batch(BlockMap(rows, adjust, basis, basis))
         null_block, exact = _split(self.N, rows, basis, design.zero)
-        ordinary, blind = np.eye(exact.shape[1]) - exact, np.zeros_like(exact)
+        ordinary = np.eye(exact.shape[1]) - exact
+        fitted_by_T = np.zeros_like(exact)
         if exact.any():
-            blind = _split(self._beyond_free, rows, basis, self._beyond_free.zero)[1]
-            exact = exact - blind
+            fitted_by_T = _split(self._beyond_free, rows, basis, self._beyond_free.zero)[1]
+            exact = exact - fitted_by_T
             for projection in (ordinary, exact):  # of rank 0, it must not be left as rounding
                 projection[np.einsum("gii->g", projection) < 0.5] = 0.0
         by_range = self._by_range(rows, basis, ordinary, exact)
         if self._noise:
-            maps = _under_sampling(self._noise, rows, basis, ordinary, by_range, blind)
-            return Batch(*maps, mapped(blind))
-        on_null, on_range = self._equal(rows, basis, null_block, ordinary, exact, by_range, blind)
+            maps = _under_sampling(self._noise, rows, basis, ordinary, by_range, fitted_by_T)
+            return Batch(*maps, mapped(fitted_by_T))
+        on_null, on_range = self._equal(
+            rows, basis, null_block, ordinary, exact, by_range, fitted_by_T
+        )
         onto = None if design.ridge or self._jackknife else exact
-        return Batch(BlockMap(rows, on_null, basis, basis), mapped(on_range, onto), mapped(blind))
+        return Batch(
+            BlockMap(rows, on_null, basis, basis), mapped(on_range, onto), mapped(fitted_by_T)
+        )
 
     def _by_range(self, rows: Array, basis: Array | None, ordinary: Array, exact: Array) -> Array:
         """Each group's rows of R are ordinary N + by_range P."""
@@ -225,14 +238,16 @@ class Adjustments:
         ordinary: Array,
         exact: Array,
         by_range: Array,
-        blind: Array,
+        fitted_by_T: Array,
     ) -> tuple[Array, Array]:
         """(R_gg)^-1 for the jackknife, and else ((R R')_gg)^(-1/2), times the two parts of R."""
         design, jackknife = self._design, self._jackknife
         if not by_range.any():
-            return _adjustment(null_block, blind, jackknife) @ ordinary, by_range
+            return _adjustment(null_block, fitted_by_T, jackknife) @ ordinary, by_range
         if jackknife:
-            adjust = _adjustment(null_block + by_range @ design.P.blocks(rows, basis), blind, True)
+            adjust = _adjustment(
+                null_block + by_range @ design.P.blocks(rows, basis), fitted_by_T, True
+            )
             return adjust @ ordinary, adjust @ by_range
 
         def root(g: int) -> Array:
@@ -243,11 +258,11 @@ class Adjustments:
 
         squared = by_range @ design.P.squared.blocks(rows, basis) @ by_range
         if design.ridge:
-            adjust = _adjustment(null_block + squared, blind, False, root)
+            adjust = _adjustment(null_block + squared, fitted_by_T, False, root)
             return adjust @ ordinary, adjust @ by_range
         # Without a ridge the two kinds do not interact; apart, neither costs the other digits.
-        on_null = _adjustment(null_block, blind + exact, False) @ ordinary
-        return on_null, exact @ _adjustment(squared, blind + ordinary, False, root) @ by_range
+        on_null = _adjustment(null_block, fitted_by_T + exact, False) @ ordinary
+        return on_null, exact @ _adjustment(squared, fitted_by_T + ordinary, False, root) @ by_range
 
 
 def _under_sampling(
@@ -256,18 +271,20 @@ def _under_sampling(
     basis: Array | None,
     ordinary: Array,
     by_range: Array,
-    blind: Array,
+    fitted_by_T: Array,
 ) -> tuple[BlockMap, BlockMap | None]:
     """The same inverse square root, of the residuals' covariance in the original units.
 
     With D the weights' roots that is D^-1 R Phi R' D^-1. It differs from I only on the span of
     D basis and D^-1 basis, so it is taken in an orthonormal `frame` of that span.
     """
-    root, eye = noise.root[rows][:, :, None], np.eye(rows.shape[1])
+    root = noise.root[rows][:, :, None]
+    eye = np.eye(rows.shape[1])
     frame = np.broadcast_to(eye, (len(rows), *eye.shape))
     if basis is not None and 2 * basis.shape[2] < len(eye):
         frame = np.linalg.qr(np.concatenate([basis * root, basis / root], axis=2))[0]
-    inner, outer = frame / root, frame * root
+    inner = frame / root
+    outer = frame * root
     to_inner = _transpose(inner) if basis is None else _transpose(inner) @ basis
     to_outer = outer if basis is None else _transpose(basis) @ outer
     exact = np.eye(ordinary.shape[1]) - ordinary
@@ -279,9 +296,9 @@ def _under_sampling(
         system += mixed + _transpose(mixed)
         system += on_range @ noise.ranged.blocks(rows, inner) @ _transpose(on_range)
     unused = np.zeros_like(system)
-    if blind.any():
-        vectors = np.linalg.eigh(_transpose(to_outer) @ blind @ to_outer)[1]
-        count = np.einsum("gii->g", blind).round()[:, None]
+    if fitted_by_T.any():
+        vectors = np.linalg.eigh(_transpose(to_outer) @ fitted_by_T @ to_outer)[1]
+        count = np.einsum("gii->g", fitted_by_T).round()[:, None]
         unused = _rebuild(vectors, 1.0 * (np.arange(frame.shape[2])[::-1] < count))
     adjust = (np.eye(frame.shape[2]) - unused) @ _adjustment(system, unused, False)
     ranged = BlockMap(rows, adjust @ on_range, outer, inner) if by_range.any() else None

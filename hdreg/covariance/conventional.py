@@ -28,10 +28,12 @@ def _correction(
     That is n / (n - k) on n - k for rows, and G / (G - 1) (n - 1) / (n - k) on G - 1 for the G
     clusters of the coarser way. An effect that is nested in the clusters adds nothing to k.
     """
-    if absorbed and (alone := singleton_rows(absorbed)).any() and not alone.all():
+    alone = singleton_rows(absorbed) if absorbed else np.zeros(0, dtype=bool)
+    if alone.any() and not alone.all():
         n -= int(alone.sum())
-        absorbed, clusters = ([codes[~alone] for codes in side] for side in (absorbed, clusters))
-    k = columns + bool(absorbed)
+        absorbed = [codes[~alone] for codes in absorbed]
+        clusters = [codes[~alone] for codes in clusters]
+    k = columns + 1 if absorbed else columns  # the effects hold an intercept
     for codes in absorbed:
         if not any(nested_levels(codes, way).all() for way in clusters):
             k += _count(codes) - 1
@@ -65,7 +67,8 @@ class Conventional:
     ) -> None:
         self._residuals = residuals
         factor, df = _correction(len(residuals), columns, absorbed, clusters)
-        self._factor, self.df = factor if corrected else 1.0, float(df)
+        self._factor = factor if corrected else 1.0
+        self.df = float(df)
         self._ways: list[tuple[float, Any]] = [(1.0, group_sums(way)) for way in clusters]
         self._ways = self._ways or [(1.0, None)]
         if len(clusters) == 2:

@@ -1,7 +1,7 @@
 """Degrees of freedom for many estimates at once, from work that they share.
 
 An estimate's score in group g sums x_i (M^(1/2) noise)_i over the group's rows i, for each `part`
-(M, x): N with its weights, and P^2 with its own. `forms.Scores` does the same for one estimate at a
+(M, x): N with its weights, and P^2 with its own. `Scores` does the same for one estimate at a
 time, which is faster for a few. All of this takes the noise variances as equal.
 """
 
@@ -34,13 +34,18 @@ def by_rows(parts: Parts) -> Array:
     total = np.zeros(parts[0][1].shape[1])
     for some, rows in _rows(parts):
         for i, j, x in pairs:
-            total += (1 + (i != j)) * np.einsum("ik,ik->k", x[some], mul(rows[i] * rows[j], x))
+            orders = 1 if i == j else 2
+            total += orders * np.einsum("ik,ik->k", x[some], mul(rows[i] * rows[j], x))
     return trace**2 / total
 
 
 def by_narrow_basis(basis: Array, diagonal: Array, x: Array) -> Array:
-    """The same for M = I - F F' with no leverage near 1, from |F' diag(x^2) F|^2."""
-    (n, width), squares = basis.shape, x**2
+    """The same for M = I - F F' with no leverage near 1, where
+
+    tr B^2 = the sum of x_i^4 (2 M_ii - 1), plus |F' diag(x^2) F|^2.
+    """
+    n, width = basis.shape
+    squares = x**2
     products = np.zeros((width, squares.shape[1] * width))
     step = max(256, 2**18 // max(products.shape[1], 1))  # rows that stay in the cache
     for start in range(0, n, step):
@@ -53,7 +58,8 @@ def by_narrow_basis(basis: Array, diagonal: Array, x: Array) -> Array:
 
 def _cluster_covariances(parts: Parts, codes: Array) -> Iterator[tuple[slice, Array]]:
     """E[h, t, g, s]: the covariance of the scores of t in cluster h and of s in cluster g."""
-    (n, k), count = parts[0][1].shape, int(codes.max()) + 1
+    n, k = parts[0][1].shape
+    count = int(codes.max()) + 1
     slots = (np.repeat(np.arange(n), k), (codes[:, None] * k + np.arange(k)).ravel())
     spread = [sp.csc_matrix((x.ravel(), slots), shape=(n, count * k)) for _, x in parts]
     for some in tracked(block_slices(k * max(n, count * k), count), "the joint test"):
@@ -72,7 +78,10 @@ def expected_covariance(parts: Parts, codes: Array | None) -> Array:
 
 
 def total_variance(parts: Parts, codes: Array | None) -> float:
-    """The sum of the variances of that covariance's entries."""
+    """The sum of the variances of that covariance's entries.
+
+    Entry (s, t) adds, for all g and h, E[h,t,g,s] E[h,s,g,t] + E[h,s,g,s] E[h,t,g,t].
+    """
     total = 0.0
     if codes is not None:
         for _, E in _cluster_covariances(parts, codes):
@@ -84,10 +93,6 @@ def total_variance(parts: Parts, codes: Array | None) -> float:
             for (u, (_, x)), (v, (_, z)) in product(enumerate(parts), repeat=2)
         }
         for u, v in inner:
-            weights = (
-                inner[u, v] * inner[v, u] + inner[u, u] * inner[v, v]
-                if u != v
-                else 2 * inner[u, u] ** 2
-            )
+            weights = inner[u, v] * inner[v, u] + inner[u, u] * inner[v, v]
             total += np.einsum("ij,ij,ij->", rows[u], rows[v], weights)
     return total

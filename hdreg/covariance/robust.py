@@ -32,15 +32,17 @@ def robust_covariance(
     design = response.design
     if cov_type in CONVENTIONAL:
         _require_residuals(design, cov_type)
-        return Conventional(
-            response.resid, design.m + design.rank, absorbed, clusters, cov_type != "HC0"
-        )
+        columns = design.m + design.rank
+        corrected = cov_type != "HC0"
+        return Conventional(response.resid, columns, absorbed, clusters, corrected)
     noise = SamplingNoise(design) if sampling and design.free.weighted else None
-    ways: list[Array | None] = [*clusters] or [None]
+
+    def by(codes: Array | None) -> Sandwich:
+        return Sandwich(response, cov_type in ("HC3", "CR3"), codes, noise)
+
     if len(clusters) == 2:
-        ways.append(intersection(*clusters))
-    parts = [Sandwich(response, cov_type[-1] == "3", codes, noise) for codes in ways]
-    return TwoWay(*parts) if len(parts) == 3 else parts[0]
+        return TwoWay(by(clusters[0]), by(clusters[1]), by(intersection(*clusters)))
+    return by(clusters[0] if clusters else None)
 
 
 def _require_residuals(design: Factorization, cov_type: str) -> None:

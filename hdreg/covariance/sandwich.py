@@ -11,9 +11,8 @@ from scipy.linalg import cholesky, solve_triangular
 from hdreg.covariance import degrees
 from hdreg.covariance.adjustments import Adjustments
 from hdreg.covariance.working_model import SamplingNoise, SamplingScores
-from hdreg.linalg.operators import Complement, Symmetric
+from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.squares import inner
-from hdreg.linalg.tall_matrix import Explicit
 from hdreg.numerics.blas import Array, column_squares, mul, row_squares, scale_rows
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rounding import INPUT, SOLVED, is_rounding
@@ -36,7 +35,9 @@ class Sandwich:
         noise: SamplingNoise | None = None,
     ) -> None:
         self._design, self._response = response.design, response
-        self._noise, self._codes, self._groups = noise, codes, group_sums(codes)
+        self._noise = noise
+        self._codes = codes
+        self._groups = group_sums(codes)
         self._adjustments = Adjustments(response.design, codes, jackknife, noise)
 
     def _score_weights(self, weights: Array) -> tuple[Array, Array, Array]:
@@ -45,18 +46,19 @@ class Sandwich:
             on_null = scale_rows(factors, weights.T)
             return on_null, np.zeros(on_null.shape, order="F"), np.ones(len(weights), dtype=bool)
         columns = np.ascontiguousarray(weights.T)
-        on_null, on_range = np.zeros(columns.shape, order="F"), np.zeros(columns.shape, order="F")
-        unseen = column_squares(self._adjustments.nested.T @ columns)
+        on_null = np.zeros(columns.shape, order="F")
+        on_range = np.zeros(columns.shape, order="F")
+        on_fitted_rows = column_squares(self._adjustments.nested.T @ columns)
         for batch in self._adjustments.batches:
             on_null[batch.on_null.rows] = batch.on_null.pull_back(columns, beyond=1.0)
             if batch.on_range:
                 on_range[batch.on_range.rows] = batch.on_range.pull_back(columns)
-            if batch.blind:
-                unseen += (batch.blind.pull_back(columns) ** 2).sum(axis=(0, 1))
+            if batch.fitted_by_T:
+                on_fitted_rows += (batch.fitted_by_T.pull_back(columns) ** 2).sum(axis=(0, 1))
         # Rounding must not bring P, which is costly to square, into an estimate that needs none.
         if on_range.any():
             on_range[:, self._is_negligible(on_range, on_null)] = 0.0
-        return on_null, on_range, is_rounding(unseen, row_squares(weights), SOLVED**2)
+        return on_null, on_range, is_rounding(on_fitted_rows, row_squares(weights), SOLVED**2)
 
     def _is_negligible(self, on_range: Array, on_null: Array) -> Array:
         ranged = self._design.P.diagonal**2 @ on_range**2
@@ -99,50 +101,72 @@ class Sandwich:
         return parts, defined
 
     def degrees_of_freedom(self, weights: Array) -> Array:
-        """Bell and McCaffrey's: Satterthwaite's rule under the working model of the noise."""
-        design, count, N = self._design, len(weights), self._design.N
-        width, by_row = design.m + design.rank, self._adjustments.by_row
-        # One by one, each costs n width^2. Together they share rows of N, at n^2 width.
-        shared = count * width**2 > design.n * (width + count)
-        if self._codes is None and not self._noise and shared:
-            (parts, defined), found = self._parts(weights), np.full(count, np.nan)
+        """Bell and McCaffrey's: (tr B)^2 / tr B^2 for the variance estimate y'B y.
+
+        The three routes give the same numbers, and the cheapest is taken.
+        """
+        design = self._design
+        count, width = len(weights), design.m + design.rank
+        one_by_one = count * design.n * width**2
+        together = design.n**2 * (width + count)  # they share the rows of N
+        if self._codes is None and not self._noise and together < one_by_one:
+            parts, defined = self._parts(weights)
+            found = np.full(count, np.nan)
             found[defined] = degrees.by_rows(parts)
             return found
-        basis = N.basis if isinstance(N, Complement) and not N.effects else None
-        if by_row is not None and isinstance(basis, Explicit) and width <= _NARROW:
-            return degrees.by_narrow_basis(basis.matrix, N.diagonal, scale_rows(by_row, weights.T))
+        by_row = self._adjustments.by_row
+        if by_row is not None and width <= _NARROW and (basis := design.N.dense_basis) is not None:
+            return degrees.by_narrow_basis(basis, design.N.diagonal, scale_rows(by_row, weights.T))
         forms = tracked(self._forms(weights), "degrees of freedom")
         return np.array([form.degrees_of_freedom() if form else np.nan for form in forms])
 
     def joint_reference(self, weights: Array) -> tuple[float, float]:
-        """Pustejovsky and Tipton's approximate Hotelling test: match a Wishart's total variance."""
-        design, rank, codes = self._design, len(weights), self._codes
-        if rank == 1:
+        """Pustejovsky and Tipton's approximate Hotelling test of k estimates.
+
+        Whitened so that its mean is I, their covariance is taken for a Wishart on eta degrees of
+        freedom, with the same total variance of its entries: eta = k (k + 1) / that total.
+        """
+        k = len(weights)
+        if k == 1:
             return float(self.degrees_of_freedom(weights)[0]), 1.0
-        width, groups = (
-            design.m + design.rank + rank,
-            design.n if codes is None else codes.max() + 1,
-        )
-        together = design.n * groups * width * (1 if codes is None else 8 * rank)
-        by_pairs = rank**2 * (groups * width**2 + 50 * design.n * width + _CALL_WORK)
-        if together < by_pairs and not self._noise:
-            mean = degrees.expected_covariance(self._parts(weights)[0], codes)
-            whitened = solve_triangular(cholesky(mean, lower=True), weights, lower=True)
-            total = degrees.total_variance(self._parts(whitened)[0], codes)
-        else:
+        if self._noise or self._is_cheaper_by_pairs(k):
             total = self._total_variance_by_pairs(weights)
-        eta = rank * (rank + 1) / total
-        return eta - rank + 1, (eta - rank + 1) / eta
+        else:
+            mean = degrees.expected_covariance(self._parts(weights)[0], self._codes)
+            total = degrees.total_variance(self._parts(_whitened(weights, mean))[0], self._codes)
+        eta = k * (k + 1) / total
+        return eta - k + 1, (eta - k + 1) / eta
+
+    def _is_cheaper_by_pairs(self, k: int) -> bool:
+        """By rough counts of operations, with constants from timings."""
+        n, codes = self._design.n, self._codes
+        width = self._design.m + self._design.rank + k
+        groups = n if codes is None else codes.max() + 1
+        together = n * groups * width * (1 if codes is None else 8 * k)
+        by_pairs = k**2 * (groups * width**2 + 50 * n * width + _CALL_WORK)
+        return by_pairs <= together
 
     def _total_variance_by_pairs(self, weights: Array) -> float:
+        """With C_st the covariance of two estimates' scores, entry (s, t) has the variance
+
+        <C_st, C_st'> + <C_ss, C_tt>.
+        """
         forms = [form for form in self._forms(weights) if form]
+        pairs = list(zip(*np.tril_indices(len(forms)), strict=True))
         mean = np.zeros((len(forms), len(forms)))
-        for s, t in zip(*np.tril_indices(len(forms)), strict=True):
+        for s, t in pairs:
             mean[s, t] = forms[s].covariance(forms[t]).trace()
-        whitened = solve_triangular(cholesky(mean, lower=True), weights, lower=True)
-        forms = [form for form in self._forms(whitened) if form]
-        own, total = [form.covariance(form) for form in forms], 0.0
-        for s, t in tracked(zip(*np.tril_indices(len(forms)), strict=True), "the joint test"):
+
+        forms = [form for form in self._forms(_whitened(weights, mean)) if form]
+        own = [form.covariance(form) for form in forms]
+        total = 0.0
+        for s, t in tracked(pairs, "the joint test"):
             cross = forms[s].covariance(forms[t])
-            total += (1 + (s != t)) * (inner(cross, cross.T) + inner(own[s], own[t]))
+            entries = 1 if s == t else 2
+            total += entries * (inner(cross, cross.T) + inner(own[s], own[t]))
         return total
+
+
+def _whitened(weights: Array, covariance: Array) -> Array:
+    """Only the lower triangle of the covariance is read."""
+    return solve_triangular(cholesky(covariance, lower=True), weights, lower=True)

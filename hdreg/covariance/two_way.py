@@ -9,6 +9,7 @@ import numpy as np
 from hdreg.covariance.interface import Covariance
 from hdreg.numerics.blas import Array, column_squares
 from hdreg.numerics.groups import intersection, sum_by
+from hdreg.numerics.rank import correlation
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class TwoWay:
     shared: Covariance
 
     def variances(self, weights: Array) -> Array:
-        first, second = self.first.variances(weights), self.second.variances(weights)
+        first = self.first.variances(weights)
+        second = self.second.variances(weights)
         return np.max([first + second - self.shared.variances(weights), first, second], axis=0)
 
     def matrix(self, weights: Array) -> Array:
@@ -32,14 +34,13 @@ class TwoWay:
         total = self.first.matrix(weights) + self.second.matrix(weights)
         total -= self.shared.matrix(weights)
         errors = np.sqrt(self.variances(weights))
-        known = np.ix_(*[np.flatnonzero(errors > 0)] * 2)
-        scale = np.outer(errors, errors)[known]
-        correlation = total[known] / scale
-        np.fill_diagonal(correlation, 1.0)
-        values, vectors = np.linalg.eigh(correlation)
-        correlation = (vectors * np.abs(values)) @ vectors.T
-        sizes = np.sqrt(correlation.diagonal())
-        total[known] = scale * correlation / np.outer(sizes, sizes)
+        positive = np.flatnonzero(errors > 0)
+        block = np.ix_(positive, positive)
+        scale = np.outer(errors, errors)[block]
+        correlations = total[block] / scale
+        np.fill_diagonal(correlations, 1.0)
+        values, vectors = np.linalg.eigh(correlations)
+        total[block] = scale * correlation((vectors * np.abs(values)) @ vectors.T)
         return total
 
     def degrees_of_freedom(self, weights: Array) -> Array:

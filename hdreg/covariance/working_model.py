@@ -15,15 +15,10 @@ import scipy.sparse as sp
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Complement, Dense, Outer
 from hdreg.linalg.squares import Factored, Square, add, product
-from hdreg.linalg.tall_matrix import TallMatrix
-from hdreg.numerics.blas import Array, mul, scale_rows
+from hdreg.numerics.blas import mul, scale_rows
 from hdreg.ols.scores import Scores
 
 WEIGHT_TYPES = ("precision", "sampling")
-
-
-def _whole(factor: TallMatrix) -> Array:
-    return factor.rows(np.arange(factor.shape[0]))
 
 
 class SamplingNoise:
@@ -33,7 +28,7 @@ class SamplingNoise:
         self._phi = self.root**2
 
     def _between(self, first: Complement | Dense | Outer, second: Outer) -> Factored:
-        factor = _whole(second.factor)
+        factor = second.factor.whole()
         image = first.dot(scale_rows(self._phi, factor))
         return Factored(np.zeros(len(factor)), (product(image, factor),))
 
@@ -43,7 +38,8 @@ class SamplingNoise:
         N, phi = self._design.N, self._phi
         if isinstance(N, Outer):
             return self._between(N, N)
-        F, pairs = _whole(N.basis), []
+        F = N.basis.whole()
+        pairs = []
         if N.effects:
             F = np.hstack([N.effects.other_basis(), F])
         image = scale_rows(phi, F)

@@ -27,7 +27,9 @@ class Absorbed:
 
     @classmethod
     def learn(cls, term: Term, atoms: Atoms, table: Table) -> Absorbed:
-        name, levels, codes = atoms.label(term), [], []
+        name = atoms.label(term)
+        levels = []
+        codes = []
         for label, column in _columns(term, atoms, table):
             known = _as_index(sorted_levels(label, column, "fixed effect"), label)
             levels.append(known)
@@ -75,7 +77,8 @@ def _positions(name: str, column: pd.Series, levels: pd.Index) -> Array:
 
 def _columns(term: Term, atoms: Atoms, table: Table) -> Iterator[tuple[str, pd.Series]]:
     for atom in term:
-        source, label = atoms[atom], atoms.label((atom,))
+        source = atoms[atom]
+        label = atoms.label((atom,))
         if not isinstance(source, Expression):
             yield label, table.column(table.positions([label])[0])
             continue

@@ -103,7 +103,9 @@ class Arrays:
         controls = empty if W is None else read_matrix("W", W)
         free = empty if T is None else read_matrix("T", T)
         self.index = shared_index({"y": response.rows, "W": controls.rows, "T": free.rows})
-        self.y, self.T, self.W = response.dense()[:, 0], free.dense(), controls.columns()
+        self.y = response.dense()[:, 0]
+        self.T = free.dense()
+        self.W = controls.columns()
         self.response = response.names[0] if response.names else "y"
         self.labels = _labels(self.T, free.names, self.W.q, controls.names)
 

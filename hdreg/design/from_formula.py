@@ -61,7 +61,9 @@ def read_frame(
 
     The terms `beside` the formula, such as instruments, must be present in those rows too.
     """
-    index, header, given = table.row_index, table.header, arguments.cluster_ways(cluster, table)
+    index = table.row_index
+    header = table.header
+    given = arguments.cluster_ways(cluster, table)
     ways = [arguments.read("cluster", way, index, table) for way in given]
     names = map(arguments.column_name, [*given, weights])
     reserved = [header.position(name) for name in names if name is not None and name in header]
@@ -96,7 +98,8 @@ def read_frame(
         if len(alike) > 1:
             gaps.hint += f" This concerns the fit of {listing(map(label, [first, *rest]))}."
             first = first.unlearned()  # transforms must see just this response's rows
-        kept, fitted = None if numbers is None else numbers[rows.kept], table.only(rows.kept)
+        kept = None if numbers is None else numbers[rows.kept]
+        fitted = table.only(rows.kept)
         sample = _build(own_formula(first), first, fitted, rows, kept)
         with fitted.quoting_every_row():
             others = [(d.response, own_formula(d), *d.read_response(fitted)) for d in rest]
@@ -143,7 +146,8 @@ def locate(
 
 def extend(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Sample, Sample, Array]:
     """The sample without and with some terms of its data, on the same rows, and their positions."""
-    source, added = sample.source, locate(sample, wanted, context)[1]
+    source = sample.source
+    added = locate(sample, wanted, context)[1]
     assert source is not None and added is not None
     table = source.snapshot.table()
     gaps = Gaps(len(table.frame))

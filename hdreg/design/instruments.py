@@ -34,7 +34,8 @@ class Instruments:
 
 
 def _spec(text: str, table: Table, context: Mapping[str, Any]) -> ModelSpec:
-    side, atoms = parse_terms(text), Atoms(table.header)
+    side = parse_terms(text)
+    atoms = Atoms(table.header)
     if any(isinstance(node, Dot) for node in summands(side.root)):
         raise FormulaError(
             "Name the instruments, as in z1:z140 or cols('z*'). '.' is for controls."
@@ -63,7 +64,8 @@ def read_instrumented(
     formula: str, data: Any, context: Mapping[str, Any], missing: str, cluster: Any, weights: Any
 ) -> tuple[Sample, Groups | None, str, Instruments]:
     """The sample, its clusters, the text of its endogenous terms, and the instruments."""
-    parts, table = split_instruments(formula), Table.read(data)
+    parts = split_instruments(formula)
+    table = Table.read(data)
     written = set(summands(parse_formula(parts.exogenous).side.root))
     for node in written.intersection(summands(parse_terms(parts.endogenous).root)):
         raise FormulaError(
@@ -80,7 +82,8 @@ def read_instrumented(
         )
     sample = readings[0].sample
     assert sample.source is not None
-    taken, own = _names(sample.source.spec), _names(spec)
+    taken = _names(sample.source.spec)
+    own = _names(spec)
     if twice := [name for key, name in own.items() if key in taken]:
         raise FormulaError(
             f"The instrument {listing(twice)} is also a control, an endogenous term or the "

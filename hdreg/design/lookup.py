@@ -104,7 +104,9 @@ def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:
 
 def _as_factor(term: Term, atoms: Atoms) -> Term:
     """The term C(g) for the term g, where the formula has one."""
-    for other in atoms.others if len(term) == 1 else ():
+    if len(term) != 1:
+        return term
+    for other in atoms.others:
         is_factor = isinstance(other, Expression) and other.code.startswith("C(_column_0_")
         if is_factor and atoms.columns(atoms.number(other)) == list(term):
             return (atoms.number(other),)

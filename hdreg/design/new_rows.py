@@ -119,8 +119,10 @@ def _from_arrays(sample: Sample, W: Any, T: Any) -> NewRows:
                 f"The new data has {both.values.shape[1]:,} columns. Pass W with {q:,} columns "
                 f"and T with {m:,}, as in predict(W, T)."
             )
-        columns, rows = both.columns(), both.rows
-        free, penalized = columns.select(np.arange(m)).dense(), columns.select(np.arange(m, m + q))
+        columns = both.columns()
+        rows = both.rows
+        free = columns.select(np.arange(m)).dense()
+        penalized = columns.select(np.arange(m, m + q))
     else:
         unpenalized = None if T is None else _by_name("T", T, labels[:m], T_made_up or not m)
         numbered = NumberedLabels([], q) if W_made_up else labels[m:]

@@ -31,7 +31,8 @@ def read_numbers(table: Table, positions: Array, narrow: bool = False) -> Any:
         return table.dense(positions, table.block_type(positions) if narrow else np.float64)
     if (kinds == SPARSE).all():
         return table.sparse(positions)
-    blocks, order = [], np.argsort(kinds, kind="stable")
+    blocks = []
+    order = np.argsort(kinds, kind="stable")
     for kind in np.unique(kinds):
         some = positions[kinds == kind]
         if kind in (DENSE, SPARSE):
@@ -129,7 +130,8 @@ class Products(Piece):
         return [":".join(text[a] for a in term if a in text) or "Intercept" for term in self.terms]
 
     def build(self, table: Table, values: Values) -> Any:
-        n, names = len(table), [self._atoms.header.names[atom] for atom in self._read]
+        n = len(table)
+        names = [self._atoms.header.names[atom] for atom in self._read]
         constants = np.tile([*(self._atoms[atom] for atom in self._constants), 1.0], (n, 1))
         read = read_numbers(table, table.positions(names))
         base = stack([read, *(values[atom] for atom in self._computed), constants], n)
@@ -205,7 +207,8 @@ class Thinned(Piece):
     """A term with a factor, less the columns that other terms make redundant."""
 
     def __init__(self, piece: Piece, dropped: Array) -> None:
-        self._piece, self._kept = piece, np.delete(np.arange(piece.width), dropped)
+        self._piece = piece
+        self._kept = np.delete(np.arange(piece.width), dropped)
         self.sparse, self.has_factor = piece.sparse, piece.has_factor
 
     @property

@@ -25,14 +25,16 @@ class Planner:
 
     def plan(self, terms: Terms, full_rank: bool) -> list[Piece]:
         """Lower orders first. With `full_rank`, factors leave out what earlier terms span."""
-        pieces = list(self._built([INTERCEPT] * (INTERCEPT in terms), full_rank))
+        intercept = [INTERCEPT] if INTERCEPT in terms else []
+        pieces = list(self._built(intercept, full_rank))
         changes = np.flatnonzero(np.diff(self._kinds[terms.singles])) + 1
-        for run in np.split(terms.singles, changes) if len(terms.singles) else ():
-            if (kind := self._kinds[run[0]]) == OTHER:
-                pieces += self._built(zip(run.tolist()), full_rank)
-            else:
-                pieces.append(Plain(run, self._atoms, bool(kind == SPARSE), not full_rank))
-                self._note_spanned(zip(run.tolist()) if full_rank else ())
+        if len(terms.singles):
+            for run in np.split(terms.singles, changes):
+                if (kind := self._kinds[run[0]]) == OTHER:
+                    pieces += self._built(zip(run.tolist()), full_rank)
+                else:
+                    pieces.append(Plain(run, self._atoms, bool(kind == SPARSE), not full_rank))
+                    self._note_spanned(zip(run.tolist()) if full_rank else ())
         products = sorted(filter(None, terms.others.values()), key=len)
         return [*pieces, *self._built(products, full_rank)]
 
@@ -55,7 +57,8 @@ class Planner:
         return [atom for atom in term if not isinstance(self._atoms[atom], float)]
 
     def _subterms(self, term: Term, full_rank: bool) -> list[dict[int, Coding | None]]:
-        atoms, variables = self._varying(term), self._variables
+        atoms = self._varying(term)
+        variables = self._variables
         factors = [a for a in atoms if a in variables and variables[a].spans_intercept]
         if full_rank:
             reductions = self._new_directions(frozenset(atoms) - set(factors), factors)

@@ -60,7 +60,8 @@ class Redraw:
     def columns(self, donors: Array) -> Array:
         """Rows x columns for each row of `donors`, with the columns in the order of `positions`."""
         count, n = donors.shape
-        own, table = np.tile(np.arange(n), count), self._table
+        own = np.tile(np.arange(n), count)
+        table = self._table
         # All the assignments are built at once, as one long table.
         stacked = {
             name: table.column(at).array.take(donors.ravel() if name == self._name else own)

@@ -32,7 +32,8 @@ class Witness:
 
     def vouches_for(self, inputs: Inputs, values: Computed) -> bool:
         """Whether new rows were treated as the fitted ones were."""
-        columns, (new, fitted) = _columns(values), self._rows_seen_before(inputs)
+        columns = _columns(values)
+        new, fitted = self._rows_seen_before(inputs)
         if not self._agree(_at(columns, new), _at(self._values, fitted)):
             return False
         if len(new) == len(inputs.index) == len(self._inputs.index):
@@ -41,7 +42,8 @@ class Witness:
 
     def _rows_seen_before(self, inputs: Inputs) -> tuple[Array, Array]:
         """The rows with the label and the columns of a fitted one, among the new and the fitted."""
-        known, nothing = self._inputs.index, np.zeros(0, dtype=np.intp)
+        known = self._inputs.index
+        nothing = np.zeros(0, dtype=np.intp)
         if known.equals(inputs.index):
             found = np.arange(len(known))
         elif known.is_unique and known.nlevels == inputs.index.nlevels:

@@ -43,7 +43,9 @@ class ModelSpec:
     ) -> None:
         self.absorbed = list(absorbed)
         self.atoms, self.unpenalized, self.penalized = atoms, unpenalized, penalized
-        self.response, self.readings, self._swept = response, dict(readings or {}), swept
+        self.response = response
+        self.readings = dict(readings or {})
+        self._swept = swept
         used = np.zeros(len(atoms.header) + len(atoms.others), dtype=bool)
         used[np.append(unpenalized.atoms, penalized.atoms)] = True
         self._columns = np.flatnonzero(used[: len(atoms.header)])
@@ -103,7 +105,8 @@ class ModelSpec:
 
     def without_free(self, positions: Array) -> ModelSpec:
         """The spec less these columns of T, which belong to terms with a factor."""
-        other, start = copy(self), 0
+        other = copy(self)
+        start = 0
         other.free_pieces = []
         for piece in self.free_pieces:
             own = positions[(positions >= start) & (positions < start + piece.width)] - start
@@ -118,7 +121,9 @@ class ModelSpec:
         header.require_unique(self._columns)
         if "Intercept" in header and header.position("Intercept") in self._columns:
             raise DataError("The column 'Intercept' clashes with the model's intercept. Rename it.")
-        for term in self.unpenalized | self.penalized if multipliers else ():
+        if not multipliers:
+            return
+        for term in self.unpenalized | self.penalized:
             if term and multipliers.issuperset(term):
                 number = f"{self.atoms[term[0]]:g}"
                 hint = f" For the column, write `{number}`." if number in header else ""
@@ -167,7 +172,8 @@ class ModelSpec:
 
     def learn(self, table: Table, beside: ModelSpec | None = None) -> Values:
         """Fix levels, transforms and codings. `beside` is a model that these terms will join."""
-        names, swept = self.atoms.header.names, np.zeros(0) if self._swept is None else self._swept
+        names = self.atoms.header.names
+        swept = np.zeros(0) if self._swept is None else self._swept
         sources: dict[int, str | Expression] = dict(self._code)
         sources |= {
             at: names[at] for at in self._columns[table.kinds[self._columns] == OTHER].tolist()
@@ -319,7 +325,9 @@ def _responses(left: Node, expansion: Expansion) -> list[int]:
 
 def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:
     index = table.row_index.labels
-    for code in atoms.others if index.nlevels > 1 else ():
+    if index.nlevels == 1:
+        return
+    for code in atoms.others:
         if isinstance(code, Expression) and code.traits.lags_by_row:
             names = index.names if None not in index.names else ("unit", "year")
             warn(

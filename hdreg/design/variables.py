@@ -61,7 +61,8 @@ class Variable:
                 Witness(inner, *_on_every_row(inner, table), ordered=True) for inner in code.nested
             ]
         if isinstance(raw, dict):
-            self.fields, self.spans_intercept = list(raw), self._spare is not None
+            self.fields = list(raw)
+            self.spans_intercept = self._spare is not None
         elif isinstance(raw, Categories):
             self._learn_levels(raw)
         elif as_numbers(raw) is None:

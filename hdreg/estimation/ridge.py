@@ -26,7 +26,8 @@ class RidgePath:
         self._read(y)
 
     def _read(self, y: Array) -> None:
-        self._y, left = y, self._design.free.split(y)[0]
+        self._y = y
+        left = self._design.free.split(y)[0]
         self._coordinates = mul(self._vectors.T, left)
         self._null_y = self._design.N.dot(left) * self._has_residual
 

@@ -161,7 +161,8 @@ class _Binder(ast.NodeTransformer):
             if isinstance(one, ast.Attribute) and self._column_named(ast.unparse(one)) is not None:
                 return set()
             if isinstance(one, ast.Name):
-                name, called = one.id, id(one) in functions
+                name = one.id
+                called = id(one) in functions
                 ours = name in self._bound or (not called and self._column_named(name) is not None)
                 given = name in self._outer and not (called and name in TRANSFORMS)
                 if ours or not (given or name == "np" or hasattr(builtins, name)):
@@ -204,7 +205,8 @@ class _Binder(ast.NodeTransformer):
             )
         role = _LOOKUP if isinstance(node.op, ast.MatMult) else _PAIRED
         self._elementwise &= role == _PAIRED
-        node.left, node.right = self._use(node.left, role), self._use(node.right, role)
+        node.left = self._use(node.left, role)
+        node.right = self._use(node.right, role)
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
@@ -253,7 +255,8 @@ class _Binder(ast.NodeTransformer):
         return _wrapped("_in_order_", self._use(node, _PAIRED))
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name, function = _called(node), node.func
+        name = _called(node)
+        function = node.func
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._input(str(node.args[0].value))
         windowed = isinstance(function, ast.Attribute) and _called(function.value) in _WINDOWS

@@ -120,7 +120,8 @@ class Expansion:
         return selection
 
     def _sum(self, node: Sum) -> Selection:
-        total, dotted = Selection(), False
+        total = Selection()
+        dotted = False
         parts = [(added, item, self._select(item)) for added, item in node.items]
         for added, group in itertools.groupby(parts, lambda part: part[0]):
             run = [(item, part) for _, item, part in group]
@@ -201,7 +202,8 @@ class Expansion:
     def _columns(self, node: Span | Cols) -> Array:
         if node not in self._selected:
             if isinstance(node, Cols):
-                positions, remark = np.array(cols(self._header, node)), ""
+                positions = np.array(cols(self._header, node))
+                remark = ""
             else:
                 positions, remark = numbered_range(self._header, node)
                 if len(positions) == 2:
@@ -217,7 +219,8 @@ class Expansion:
     @cached_property
     def _dot(self) -> Array:
         """Every column that is not reserved, a term of its own, or inside such a term's code."""
-        unused, inside_code = np.ones(len(self._header), dtype=bool), []
+        unused = np.ones(len(self._header), dtype=bool)
+        inside_code = []
         unused[[*self._response, *self._reserved]] = False
         unused[self._header.width :] = False  # the levels of the index
         for node in summands(self._side.root):
@@ -284,7 +287,8 @@ class Expansion:
     def _power(self, base: Terms, exponent: Node) -> Terms:
         if not (isinstance(exponent, Number) and exponent.value >= 1 and exponent.value % 1 == 0):
             raise FormulaError("The power after ** must be a positive whole number.")
-        terms, order = list(base), min(int(exponent.value), len(base))
+        terms = list(base)
+        order = min(int(exponent.value), len(base))
         self._require_room(sum(math.comb(len(terms), k) for k in range(1, min(order, 60) + 1)))
         if INTERCEPT in base and exponent.value > 1:
             self._times_one |= base - ONE

@@ -113,7 +113,8 @@ class Expression:
         return values
 
     def _convert(self, name: str, values: pd.Series) -> pd.Series:
-        numbers, traits = as_numbers(values), self.traits
+        numbers = as_numbers(values)
+        traits = self.traits
         if numbers is None:
             if traits.only_arithmetic:
                 refuse_numbers_as_text(name, values)

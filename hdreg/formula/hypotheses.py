@@ -52,7 +52,8 @@ def _ends_a_name(char: str) -> bool:
 def _tokens(text: str, labels: Sequence[str]) -> Iterator[Token]:
     """Labels such as C(g)[T.b] or D:age are matched as they stand, the longest first."""
     mentioned = {label: at for at, label in enumerate(labels) if label and label in text}
-    longest_first, at = sorted(mentioned, key=len, reverse=True), 0
+    longest_first = sorted(mentioned, key=len, reverse=True)
+    at = 0
     while at < len(text):
         standing = (label for label in longest_first if text.startswith(label, at))
         label = next((x for x in standing if _is_whole(text, at + len(x))), "")
@@ -93,7 +94,8 @@ class _HypothesisParser:
     """
 
     def __init__(self, tokens: list[Token], used: list[int]) -> None:
-        self._rest, self._slots = tokens[::-1], {at: slot for slot, at in enumerate(used)}
+        self._rest = tokens[::-1]
+        self._slots = {at: slot for slot, at in enumerate(used)}
 
     def run(self) -> list[Array]:
         equations = self._hypotheses()
@@ -131,7 +133,8 @@ class _HypothesisParser:
         total = self._signed()
         while operator := self._take("*", "/"):
             signed = self._next_is("+", "-")
-            left, right = _value(total), _value(self._signed())
+            left = _value(total)
+            right = _value(self._signed())
             if signed and operator == "/" and self._next_is("*", "/"):
                 raise FormulaError(
                     "A signed divisor before * or / is ambiguous: statsmodels reads a/-2*3 as "

@@ -54,7 +54,8 @@ def split_instruments(text: str) -> Instrumented:
             f"{text[slice(*match.span())].strip()} needs endogenous terms before its ~, and "
             "instruments after it."
         )
-    before, after = text[: match.start()], text[match.end() :]
+    before = text[: match.start()]
+    after = text[match.end() :]
     if match.re is _AFTER_BAR:
         before, after = before[:start], f" + {before[start:]} {after}"
     elif before.rstrip()[-1] not in "~+" or after.lstrip()[:1] not in ("", "+", "-", "|"):

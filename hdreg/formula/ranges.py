@@ -17,7 +17,8 @@ from hdreg.tables.header import Header
 def numbered_range(header: Header, span: Span) -> tuple[Array, str]:
     """The positions in numeric order, and a remark on the numbers that have no column."""
     start, end = header.position(span.first), header.position(span.last)
-    (stem, low), (_, high) = numbered(span.first) or ("", 0), numbered(span.last) or ("", 0)
+    stem, low = numbered(span.first) or ("", 0)
+    _, high = numbered(span.last) or ("", 0)
     skip = len(stem)
     width = len(span.first) - skip if span.first[skip] == "0" else 0
     in_order = end - start == high - low and _count_up(header, start, end, stem, low, width)

@@ -256,7 +256,8 @@ def _refuse_unclear_intercepts(tokens: list[str]) -> None:
     removals: set[int] = set()
 
     def is_operand(first: int, last: int) -> bool:
-        before, after = padded[first - 1], padded[last + 1]
+        before = padded[first - 1]
+        after = padded[last + 1]
         return any(side.startswith((*":*/^", "in")) for side in (before, after))
 
     for at, token in enumerate(padded):

@@ -24,7 +24,8 @@ class Atoms:
     """Numbers the things that terms are products of."""
 
     def __init__(self, header: Header, others: Iterable[Expression | float] = ()) -> None:
-        self.header, self.others = header, list(others)
+        self.header = header
+        self.others = list(others)
         self._numbers = {_key(other): len(header) + at for at, other in enumerate(self.others)}
 
     def number(self, other: Expression | float) -> int:

@@ -51,7 +51,8 @@ class ControlBasis:
             basis = np.hstack([effects.other_basis(), basis])
         else:  # one empty column, so that no part is missing
             self.first = sp.csr_matrix((self.n, 1))
-            self._levels, self._entries = np.zeros(self.n, dtype=np.intp), np.zeros(self.n)
+            self._levels = np.zeros(self.n, dtype=np.intp)
+            self._entries = np.zeros(self.n)
         self.rest = np.ascontiguousarray(basis)
         self.parts = [self.first, self.rest]
         self.width = self.first.shape[1] + self.rest.shape[1]

@@ -116,7 +116,8 @@ class Jackknife:
         The variance is twice the sum over g != h of (r_g' A_gh r_h)^2. Where a cluster's own pairs
         count too, the sum of its squared scores r_g'(A r)_g takes the place of one half.
         """
-        A, powers = self._A, range(terms.shape[1])
+        A = self._A
+        powers = range(terms.shape[1])
         images = A.dot(terms)
         scores = np.zeros((2 * len(powers) - 1, len(A.by_cluster(terms))))
         for i, j in product(powers, repeat=2):

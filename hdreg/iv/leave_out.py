@@ -175,7 +175,8 @@ def _conjugate_gradients(times: Callable[[Array], Array], wanted: Array) -> Arra
         step = squares / (direction @ image)
         solution += step * direction
         residual -= step * image
-        before, squares = squares, residual @ residual
+        before = squares
+        squares = residual @ residual
         direction = residual + squares / before * direction
     raise IdentificationError(
         "The controls leave too little of the rows for the jackknife to leave them out. Use fewer "

@@ -58,7 +58,9 @@ class LassoIV:
         n, p = D.shape
         given = self._Z.dense()
         residuals, selected = self._less_selected(np.column_stack([y, D, given]))
-        left, v, Z = residuals[:, 0], residuals[:, 1 : 1 + p], residuals[:, 1 + p :]
+        left = residuals[:, 0]
+        v = residuals[:, 1 : 1 + p]
+        Z = residuals[:, 1 + p :]
         require_variation(v, self._free.split(D)[0])
         Z = Z[:, independent_columns(Z, column_lengths(self._free.weigh(given)))]
         if Z.shape[1] >= n - self._free.rank - 1:
@@ -84,13 +86,15 @@ class LassoIV:
         noise = np.column_stack([fit.residual for fit in fits])
         fitted = D - scale_rows(1 / free.root, noise)
         picked = np.unique(np.concatenate([fit.selected for fit in fits]))
-        picked_instruments, picked_controls = picked[picked < K], picked[picked >= K] - K
+        picked_instruments = picked[picked < K]
+        picked_controls = picked[picked >= K] - K
 
         variables = free.split(np.column_stack([y, D]))[0]
         if all_controls:
             selected = _NONE
             remove = design.N.dot
-            left, v = remove(variables[:, 0]), remove(variables[:, 1:])
+            left = remove(variables[:, 0])
+            v = remove(variables[:, 1:])
             instruments = remove(free.split(fitted)[0])
         else:
             residuals, selected = self._less_selected(np.column_stack([y, fitted]))
@@ -100,7 +104,9 @@ class LassoIV:
             v = instruments + noise
         require_variation(remove(variables[:, 1:]), variables[:, 1:])
 
-        values, covariance, df = np.full(p, np.nan), np.full((p, p), np.nan), np.inf
+        values = np.full(p, np.nan)
+        covariance = np.full((p, p), np.nan)
+        df = np.inf
         combinations = np.eye(p)
         each_has_one = all((fit.selected < K).any() for fit in fits)
         if each_has_one and len(picked_instruments) >= p:

@@ -79,7 +79,9 @@ class SupScore:
         sums, products = self._scaled_moments
         critical = special.chdtri(1, alpha / len(sums))
         forms = critical * products - sums[:, :, None] * sums[:, None, :]
-        constant, linear, quadratic = forms[:, 0, 0], -2 * forms[:, 0, 1], forms[:, 1, 1]
+        constant = forms[:, 0, 0]
+        linear = -2 * forms[:, 0, 1]
+        quadratic = forms[:, 1, 1]
 
         def accepts(t: float) -> bool:
             return bool((constant + t * linear + t * t * quadratic >= 0).all())

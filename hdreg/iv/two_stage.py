@@ -190,7 +190,8 @@ class AndersonRubin:
         def accepts(t: float) -> bool:
             return bool(np.linalg.eigvalsh(constant + t * linear + t * t * quadratic)[0] >= 0)
 
-        eye, zero = np.eye(k), np.zeros((k, k))
+        eye = np.eye(k)
+        zero = np.zeros((k, k))
         edges = scipy.linalg.eigvals(
             np.block([[zero, eye], [-constant, -linear]]),
             np.block([[eye, zero], [zero, quadratic]]),

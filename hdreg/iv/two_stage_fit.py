@@ -129,7 +129,8 @@ def _reduced_form_on_usable(model: IVModel) -> tuple[Estimation, Array, bool]:
 
 def _reduced_form(model: IVModel, Z: Array, kept: Array) -> Estimation:
     """The fit of y with these instruments free, in place of the endogenous columns."""
-    sample, n = model.sample, len(Z)
+    sample = model.sample
+    n = len(Z)
     exogenous = sample.only(model.exogenous)
     if exogenous.m + len(kept) + (sample.effects.rank if sample.effects else 0) >= n:
         raise _exact_first_stage(len(kept), n)

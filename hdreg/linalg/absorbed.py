@@ -49,7 +49,8 @@ class AbsorbedEffects:
     """
 
     def __init__(self, factors: Sequence[Array], weights: Array | None = None) -> None:
-        self.factors, self.n = list(factors), len(factors[0])
+        self.factors = list(factors)
+        self.n = len(factors[0])
         self.counts = [int(codes.max()) + 1 for codes in factors]
         self.root = np.ones(self.n) if weights is None else np.sqrt(weights)
         self._starts = np.cumsum([0, *self.counts])
@@ -60,7 +61,8 @@ class AbsorbedEffects:
         self.indicators = indicators(self.factors, self.counts, self.root)
         self._transposed = self.indicators.T
         self._totals = np.bincount(self._first, self.root**2)
-        self._means, self._inverse = sp.csr_matrix((len(self._own), 0)), np.zeros((0, 0))
+        self._means = sp.csr_matrix((len(self._own), 0))
+        self._inverse = np.zeros((0, 0))
         self.solved = np.zeros(self._starts[-1], dtype=bool)  # the other levels are set to 0
         self.solved[self._own], self.noise = True, EPS
         if self._others:
@@ -120,7 +122,8 @@ class AbsorbedEffects:
 
         masks = []
         for k in self._others:
-            count, example = self.counts[k], np.zeros(len(self._own), dtype=np.intp)
+            count = self.counts[k]
+            example = np.zeros(len(self._own), dtype=np.intp)
             example[self._first] = self.factors[k]
             links = (np.ones(self.n), (example[self._first], self.factors[k]))
             sets = connected_components(sp.csr_matrix(links, (count, count)), directed=False)[1]
@@ -138,7 +141,8 @@ class AbsorbedEffects:
             plain /= np.sqrt(sizes)[:, None]
             _, pivots, rank, _ = lapack.dpstrf(plain.T, tol=SPANNED, overwrite_a=True)
             kept = np.sort(kept[pivots[:rank] - 1])
-        own, schur = schur.diagonal()[kept], schur[np.ix_(kept, kept)]
+        own = schur.diagonal()[kept]
+        schur = schur[np.ix_(kept, kept)]
         factor, failed = lapack.dpotrf(schur.T, lower=1, overwrite_a=True)
         inverse = factor if failed else mirror(lapack.dpotri(factor, lower=1, overwrite_c=True)[0])
         self.noise = EPS * float(np.max(own * inverse.diagonal()))
@@ -157,7 +161,8 @@ class AbsorbedEffects:
 
     def solve(self, sums: Array) -> Array:
         """A solution of the normal equations, with these sums by level on the right."""
-        own, means = slice(self._own[0], self._own[-1] + 1), self._fast_means
+        own = slice(self._own[0], self._own[-1] + 1)
+        means = self._fast_means
         solution = np.zeros(sums.shape)
         rest = mul(self._inverse, sums[self._rest] - matmul(means.T, sums[own]))
         solution[self._rest] = rest
@@ -175,7 +180,8 @@ class AbsorbedEffects:
 
     def remove(self, vectors: Array, overwrite: bool = False) -> Array:
         """What the effects leave. A further pass removes the rounding of the one before."""
-        before, left = column_squares(vectors), vectors if overwrite else vectors.copy(order="K")
+        before = column_squares(vectors)
+        left = vectors if overwrite else vectors.copy(order="K")
         self._subtract_fitted(left)
         cancelled = column_squares(left) < _MOSTLY_REMOVED * before
         if cancelled.any() or self.noise > _SECOND_PASS:
@@ -226,7 +232,8 @@ class AbsorbedEffects:
         Z, means = self.indicators[:, self._rest], self._means
         inverse = self._inverse
         row = np.repeat(np.arange(self.n), np.diff(Z.indptr))
-        cross, shared = np.zeros(Z.nnz), np.zeros(len(self._own))
+        cross = np.zeros(Z.nnz)
+        shared = np.zeros(len(self._own))
         order = np.argsort(self._first[row], kind="stable")
         levels = self._first[row[order]]
         for some in block_slices(len(inverse), len(self._own)):

@@ -50,7 +50,8 @@ class FreeColumns:
         self, T: Array, weights: Array | None = None, effects: AbsorbedEffects | None = None
     ) -> None:
         self.n, self.m = T.shape
-        self.weighted, self.effects = weights is not None, effects
+        self.weighted = weights is not None
+        self.effects = effects
         self.absorbed = effects  # the same, unless they stand for columns of T: see listed.py
         self.rank = self.m + (effects.rank if effects else 0)
         self.root = np.ones(self.n) if weights is None else np.sqrt(weights)
@@ -94,7 +95,8 @@ class FreeColumns:
         if not failed and np.abs(inverse).max() < 1e8:
             return
         _, values, right = thin_svd(unit)
-        null, back = right[values <= rank_tolerance(self.n, self.m)], np.argsort(self._order)
+        null = right[values <= rank_tolerance(self.n, self.m)]
+        back = np.argsort(self._order)
         if len(null):
             raise CollinearColumns(null[:, back], lengths[back])
 

@@ -99,7 +99,8 @@ class GramFactorization(Factorization):
         return scale_rows(sizes, vectors * np.sqrt(np.maximum(values, 0.0)))
 
     def kernel_form(self, vectors: Array) -> Array:
-        gram, along = self._gram, mul(self.free.basis.T, vectors)
+        gram = self._gram
+        along = mul(self.free.basis.T, vectors)
         across = lower_mul(gram.projected, vectors) + 2 * mul(gram.coupling, along)
         return np.einsum("ij,ij->j", vectors, across) + (along * mul(gram.inner, along)).sum(axis=0)
 
@@ -110,7 +111,8 @@ class GramFactorization(Factorization):
             unit = mul(self.free.basis, direction)
             own = direction @ self._gram.inner @ direction
             border = np.outer(mul(self._gram.coupling, direction) + own / 2 * unit, unit)
-            matrix, count = matrix + border + border.T, count + 1
+            matrix = matrix + border + border.T
+            count = count + 1
         values, vectors = eigen(matrix)
         return np.maximum(values[-count:], EPS * values[-1]), vectors[:, -count:]
 

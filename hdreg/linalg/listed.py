@@ -37,9 +37,11 @@ class Layout:
     """Where T's columns go: into the effects, or into the columns that are formed."""
 
     def __init__(self, T: IndicatorMatrix, weights: Array | None) -> None:
-        self.T, ones = T, np.flatnonzero((T.formed == 1).all(axis=0))[:1]
+        self.T = T
+        ones = np.flatnonzero((T.formed == 1).all(axis=0))[:1]
         self.constant = int(T.formed_at[ones[0]]) if len(ones) else None
-        self.formed, self.formed_at = np.delete(T.formed, ones, 1), np.delete(T.formed_at, ones)
+        self.formed = np.delete(T.formed, ones, 1)
+        self.formed_at = np.delete(T.formed_at, ones)
         self.slots = np.full(T.shape[1], -1)  # each position among the formed columns
         self.slots[self.formed_at] = np.arange(len(self.formed_at))
         self._weights = weights
@@ -79,7 +81,8 @@ class Layout:
         """T's columns x levels. Only the largest factor's base is not pinned at 0."""
         effects, rows, columns, values = self.effects, [], [], []
         for k, (factor, has_base) in enumerate(zip(self.T.factors, self._has_base, strict=True)):
-            levels, count = effects.levels(k), len(factor.positions)
+            levels = effects.levels(k)
+            count = len(factor.positions)
             rows += [factor.positions]
             columns += [levels[has_base:]]
             values += [np.ones(count)]
@@ -92,7 +95,8 @@ class Layout:
 
     def collinear(self, error: CollinearColumns) -> CollinearColumns:
         """The same dependence among all of T's columns."""
-        effects, lengths = self.effects, np.sqrt(self.T.sparse.power(2).T @ self.effects.root**2)
+        effects = self.effects
+        lengths = np.sqrt(self.T.sparse.power(2).T @ self.effects.root**2)
         mixtures = (error.null / error.lengths).T
         left = scale_rows(effects.root, mul(self.formed, mixtures))
         null = -(self.contrasts @ effects.coefficients(left))
@@ -129,7 +133,8 @@ class ListedFactorization(Factorization):
     def __init__(self, inner: Factorization, layout: Layout) -> None:
         super().__init__(inner.controls, inner.ridge)
         self._inner, self._layout = inner, layout
-        self.free, self.m = _ListedColumns(inner.free, layout), layout.T.shape[1]
+        self.free = _ListedColumns(inner.free, layout)
+        self.m = layout.T.shape[1]
         self.P, self.N, self.rank = inner.P, inner.N, inner.rank
         self.noise, self.tolerance = inner.noise, inner.tolerance
 
@@ -159,7 +164,8 @@ class ListedFactorization(Factorization):
 
     def unpenalized(self, y: Array, split: tuple[Array, Array] | None = None) -> Array:
         split = split or self.free.split(y)
-        layout, formed = self._layout, self._inner.unpenalized(y, split)
+        layout = self._layout
+        formed = self._inner.unpenalized(y, split)
         beta = scale_rows(self.controls.scale, self.penalized(split[0]))
         rest = y - mul(layout.formed, formed) - self.controls.columns.dot(beta)
         coefficients = layout.contrasts @ layout.effects.coefficients(self.free.weigh(rest))
@@ -173,7 +179,8 @@ class ListedFactorization(Factorization):
         return self.free_weights(sp.identity(self.m, format="csr")[positions])
 
     def free_weights(self, combinations: Any) -> Array:
-        layout, combinations = self._layout, sp.csr_matrix(combinations)
+        layout = self._layout
+        combinations = sp.csr_matrix(combinations)
         weights = self._inner.effect_weights(combinations @ layout.contrasts, layout.formed)
         if (formed := combinations[:, layout.formed_at]).nnz:
             weights += self._inner.free_weights(formed)
@@ -190,7 +197,8 @@ class ListedFactorization(Factorization):
     def fully_penalized(self) -> Symmetric:
         def formed() -> Symmetric:
             weights = self.free.root**2 if self.free.weighted else None
-            W, T = self.controls.columns, np.asarray(self._layout.T)
+            W = self.controls.columns
+            T = np.asarray(self._layout.T)
             design = factorize(W, T, weights, self.controls.standardize)
             return design.under(self.ridge).fully_penalized()
 
@@ -217,7 +225,8 @@ class _FullyPenalized(Symmetric):
         self._shrink = vectors * values / np.sqrt(1 + values**2)
 
     def dot(self, v: Array) -> Array:
-        design, columns = self._design, v.reshape(len(v), -1)
+        design = self._design
+        columns = v.reshape(len(v), -1)
         tau = design.unpenalized(scale_rows(1 / design.free.root, columns))
         tau -= mul(self._shrink, mul(self._shrink.T, tau))
         return design.P.dot(v) + design.free_weights(tau.T).T.reshape(v.shape)

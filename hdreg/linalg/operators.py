@@ -68,6 +68,11 @@ class Symmetric(ABC):
     def grouped(self, left: Array, right: Array, groups: Any) -> Square:
         """S diag(left) X diag(right) S', where the sparse S = `groups` sums rows (None: I)."""
 
+    @property
+    def dense_basis(self) -> Array | None:
+        """The F with X = I - F F', if it is held as a plain array."""
+        return None
+
     def local_basis(self, rows: Array) -> Array | None:
         """Per block, a small basis outside which X is the identity; None if nothing is saved."""
         return None
@@ -114,7 +119,7 @@ class Outer(Symmetric):
     def _root(self) -> Array:
         if self._given_root is not None:
             return self._given_root
-        return thin_qr(self.factor.rows(np.arange(self.factor.shape[0])))[1]
+        return thin_qr(self.factor.whole())[1]
 
     def dot(self, v: Array) -> Array:
         return self.factor.dot(self.factor.rdot(v))
@@ -153,7 +158,9 @@ class Updated(Symmetric):
     """base + F F' for a narrow F. The sum is formed only if its square is asked for whole."""
 
     def __init__(self, base: Dense | Outer, factor: Array) -> None:
-        self._base, self._factor, self._update = base, factor, Outer(factor)
+        self._base = base
+        self._factor = factor
+        self._update = Outer(factor)
 
     def dot(self, v: Array) -> Array:
         return self._base.dot(v) + self._update.dot(v)
@@ -171,7 +178,7 @@ class Updated(Symmetric):
     def squared(self) -> Symmetric:
         if isinstance(self._base, Dense):
             return Dense(self._base.matrix + mul(self._factor, self._factor.T)).squared
-        whole = self._base.factor.rows(np.arange(len(self._factor)))
+        whole = self._base.factor.whole()
         return Outer(np.hstack([whole, self._factor])).squared
 
     def blocks(self, rows: Array, basis: Array | None) -> Array:
@@ -187,7 +194,8 @@ def null_lengths(maker: Symmetric, directions: Any, rough: Array, zero: float) -
     Thousands of singletons would each cost a pass over the rows. A mixture of directions is null
     only if all of them are, so those that seem null are tested together, and halved on failure.
     """
-    lengths, single = np.zeros(len(rough)), np.flatnonzero(rough >= SPANNED).tolist()
+    lengths = np.zeros(len(rough))
+    single = np.flatnonzero(rough >= SPANNED).tolist()
     pending = [np.flatnonzero(rough < SPANNED)]
     while pending:
         chosen = pending.pop()
@@ -207,7 +215,8 @@ class Complement(Symmetric):
     """The residual maker of some absorbed effects, and of an orthonormal basis beyond them."""
 
     def __init__(self, basis: TallMatrix | Array, effects: AbsorbedEffects | None = None) -> None:
-        self._projection, self.effects = Outer(basis), effects
+        self._projection = Outer(basis)
+        self.effects = effects
         self.basis, self.order = self._projection.factor, self._projection.order
         self.zero = max(_LEAST_ZERO, 1e3 * effects.noise) if effects else _LEAST_ZERO
 
@@ -243,6 +252,10 @@ class Complement(Symmetric):
     def squared(self) -> Symmetric:
         return self
 
+    @property
+    def dense_basis(self) -> Array | None:
+        return self.basis.matrix if isinstance(self.basis, Explicit) and not self.effects else None
+
     def blocks(self, rows: Array, basis: Array | None) -> Array:
         blocks = self._projection.blocks(rows, basis)
         for part in self._absorbed:
@@ -275,7 +288,8 @@ class BeyondNested(Complement):
     def __init__(self, maker: Complement, nested: Any, crossing: Any) -> None:
         super().__init__(maker.basis, maker.effects)
         self._projection, self._maker, self._nested = maker._projection, maker, nested
-        self._absorbed = (product(crossing),) * bool(crossing.nnz) + maker._absorbed[1:]
+        of_largest = (product(crossing),) if crossing.nnz else ()
+        self._absorbed = of_largest + maker._absorbed[1:]
 
     def dot(self, v: Array) -> Array:
         return self._maker.dot(v) + self._nested @ (self._nested.T @ v)

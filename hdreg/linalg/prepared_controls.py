@@ -166,10 +166,8 @@ class PreparedControls:
 
     def imbalance_factor(self, transfer: Array) -> Array:
         """A small factor of E E', for E = (U' - transfer) W, from the columns themselves."""
-        weights, triangle = (
-            self.free.weigh(self.free.basis - transfer.T),
-            np.zeros((0, self.free.m)),
-        )
+        weights = self.free.weigh(self.free.basis - transfer.T)
+        triangle = np.zeros((0, self.free.m))
         for some in block_slices(self.free.m, self.q):
             columns = self.columns.select(np.arange(some.start, some.stop))
             imbalance = scale_rows(self.scale[some], columns.rdot(weights, np.zeros(columns.q)))
@@ -190,7 +188,9 @@ class PreparedControls:
     def gram(self, shortcuts: bool) -> Gram:
         """K in one pass. With `shortcuts`, T is removed after the product where that is faster."""
         n, m = self.n, self.free.m
-        raw, stacked, absorbed = None, None, np.zeros(self.q, dtype=bool)
+        raw = None
+        stacked = None
+        absorbed = np.zeros(self.q, dtype=bool)
         for part, span in self.columns:
             direct = None
             if shortcuts and not part.lazy:

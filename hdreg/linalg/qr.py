@@ -77,7 +77,8 @@ def _gather(controls: PreparedControls) -> tuple[Array, Array, Array, Array, lis
     The residuals follow the basis of T in one matrix, which a tall design turns into its own basis.
     """
     n, m, prepare = controls.n, controls.free.m, controls.prepare
-    masks, size = _tier_masks(controls), n + m
+    masks = _tier_masks(controls)
+    size = n + m
     direct = np.flatnonzero((controls.moments[:, SQUARES] > 0) & ~np.any(masks, axis=0))
     whole = np.empty((n, m + len(direct)), order="F")
     whole[:, :m] = controls.free.basis
@@ -85,7 +86,8 @@ def _gather(controls: PreparedControls) -> tuple[Array, Array, Array, Array, lis
     _, coordinates, absorbed = prepare.split(block, controls.moments[direct], out=block)
     lefts, couplings, units, tiers = [whole], [coordinates], [controls.units[direct]], []
     for mask in masks:
-        columns, unit = controls.columns.select(np.flatnonzero(mask)), controls.units[mask].max()
+        columns = controls.columns.select(np.flatnonzero(mask))
+        unit = controls.units[mask].max()
         triangles = [part.triangle(prepare.stacked, size) for part in columns.parts]
         stand_ins = (thin_qr(np.vstack(triangles))[1] if triangles[1:] else triangles[0]).T
         u, values, vt = thin_svd(stand_ins[:n])
@@ -119,10 +121,12 @@ def reduce_by_qr(controls: PreparedControls) -> Reduction:
     values = scipy.linalg.svdvals(square, check_finite=False) if square.size else np.zeros(0)
     tolerance = rank_tolerance(n, controls.q)
     rank = int(np.sum(values > tolerance))
-    basis, spare = frame, np.zeros((n, 0))
+    basis = frame
+    spare = np.zeros((n, 0))
     if rank < len(core):
         rotation = thin_svd(square)[0]
-        basis, core = mul(frame, rotation[:, :rank]), mul(rotation[:, :rank].T, core)
+        basis = mul(frame, rotation[:, :rank])
+        core = mul(rotation[:, :rank].T, core)
         spare = spare if tall else mul(frame, rotation[:, rank:])
     condition = max(values[0], 1.0) / values[rank - 1] if rank else 1.0
     if tall:
@@ -191,7 +195,8 @@ class QRFactorization(Factorization):
 
     def penalized_weights(self, combinations: Any) -> Array:
         direct = self._reduction.direct
-        chosen, rows = combinations[direct[direct >= 0]], self._right[: len(direct)][direct >= 0]
+        chosen = combinations[direct[direct >= 0]]
+        rows = self._right[: len(direct)][direct >= 0]
         reduced = (chosen.T @ rows).T if sp.issparse(chosen) else mul(rows.T, chosen)
         for tier in self._reduction.tiers:
             reduced = reduced + mul(self._right[tier.slots].T, self._compress(tier, combinations))

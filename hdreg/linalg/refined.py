@@ -51,7 +51,8 @@ def _add_products(white: Array, coordinates: Array, into: Array | None) -> Array
 def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | None:
     """None when the rank is in doubt, or a QR that sorts the columns would be more accurate."""
     free, n = controls.free, controls.n
-    matrix, size = gram.projected.copy(order="F"), gram.size
+    matrix = gram.projected.copy(order="F")
+    size = gram.size
     matrix[np.diag_indices(n)] += 10 * EPS * (gram.cancelled + size)
     first, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=True)
     units = controls.units[controls.moments[:, SQUARES] > 0]

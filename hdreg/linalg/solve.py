@@ -50,7 +50,8 @@ def factorize(
     effects: AbsorbedEffects | None = None,
 ) -> Factorization:
     """`effects`, if any, must have been made with the same weights."""
-    (n, m), absorbed = T.shape, effects.rank if effects else 0
+    n, m = T.shape
+    absorbed = effects.rank if effects else 0
     require_workspace(n, W.q, m, W.sparse, absorbed=absorbed)
     controls = PreparedControls(W, FreeColumns(T, weights, effects), standardize)
     if W.q >= n - m - absorbed:

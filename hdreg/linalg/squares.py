@@ -80,7 +80,8 @@ class ThinFactor:
         owner, column = np.divmod(keys, part.shape[1])
         place = np.arange(len(keys)) - np.searchsorted(owner, owner)
         width = int(place.max(initial=-1)) + 1
-        values, columns = np.zeros((*rows.shape, width)), np.zeros((len(rows), width), dtype=int)
+        values = np.zeros((*rows.shape, width))
+        columns = np.zeros((len(rows), width), dtype=int)
         values[block, row, place[slot]], columns[owner, place] = part.data, column
         return values, columns
 
@@ -100,8 +101,10 @@ class Product:
         if self.known_diagonal is not None:
             return self.sign * self.known_diagonal
         n, parts = self.left.matrix.shape[0], []
-        for some in [slice(n)] if self.middle is None else block_slices(len(self.middle), n):
-            left, right = self._left_rows(some), self.right.rows(some)
+        runs = [slice(n)] if self.middle is None else block_slices(len(self.middle), n)
+        for some in runs:
+            left = self._left_rows(some)
+            right = self.right.rows(some)
             if sp.issparse(right):
                 parts.append(np.asarray(right.multiply(left).sum(axis=1)).ravel())
             else:
@@ -130,7 +133,8 @@ class Product:
         left, columns = self.left.local(rows)
         right = left if self.right is self.left else self.right.local(rows)[0]
         if basis is not None:
-            left, right = basis.swapaxes(1, 2) @ left, basis.swapaxes(1, 2) @ right
+            left = basis.swapaxes(1, 2) @ left
+            right = basis.swapaxes(1, 2) @ right
         if self.middle is not None and columns is None:
             left = left @ self.middle
         elif self.middle is not None and columns is not None:
@@ -141,7 +145,9 @@ class Product:
         return self.sign * (left @ right.swapaxes(1, 2))
 
     def inner(self, other: Product) -> float:
-        sign, first, second = self.sign * other.sign, self.middle, other.middle
+        sign = self.sign * other.sign
+        first = self.middle
+        second = other.middle
         if self._has_crowded_rows and other._has_crowded_rows:
             return sign * frobenius(*(p.left.matrix @ p.right.matrix.T for p in (self, other)))
         lefts = self.left.cross(other.left)
@@ -161,7 +167,8 @@ class Product:
         matrix = self.left.matrix
         if self.middle is not None or not sp.issparse(matrix):
             return False
-        by_row, by_column = np.diff(matrix.indptr), np.bincount(matrix.indices)
+        by_row = np.diff(matrix.indptr)
+        by_column = np.bincount(matrix.indices)
         return bool(np.sum((1.0 * by_row) ** 2) > np.sum((1.0 * by_column) ** 2))
 
 
@@ -238,11 +245,13 @@ def inner(a: Square, b: Square) -> float:
     if not (isinstance(a, Factored) and isinstance(b, Factored)) or _small_and_sparse(a):
         first = _whole(a)
         return frobenius(first, first if b is a else _whole(b))
-    own, net = a.product_diagonal * b.product_diagonal, a.diagonal() * b.diagonal()
+    own = a.product_diagonal * b.product_diagonal
+    net = a.diagonal() * b.diagonal()
     # Where the two parts of the diagonal cancel, subtracting them from a total would leave only
     # rounding, so those rows and columns are formed explicitly.
     rest = (np.abs(own) <= 1e4 * np.abs(net)) | (np.abs(own) <= np.abs(net).mean())
-    cancels, total = np.flatnonzero(~rest), float(np.sum(net - rest * own))
+    cancels = np.flatnonzero(~rest)
+    total = float(np.sum(net - rest * own))
     for some in block_slices(len(rest), len(cancels)):
         chosen = cancels[some]
         rows = a.product_rows(chosen) * b.product_rows(chosen)

@@ -46,7 +46,12 @@ class Submodel:
 
 
 def without(design: Factorization, positions: Array) -> Submodel:
-    """Drop the columns at these positions, counting T's first."""
+    """Drop the columns at these positions, counting T's first.
+
+    Let C hold their coefficients' row weights. A combination of C that no other column reaches is a
+    direction that the model loses. If there is none, P grows by C (E'E)^-1 C', where E is those
+    coefficients' error per unit of beta: W'C less their own unit vectors, over sqrt(ridge) C.
+    """
     nothing = np.zeros((design.n, 0))
     if len(positions) == 0:
         return Submodel(design, nothing, nothing)
@@ -59,7 +64,8 @@ def without(design: Factorization, positions: Array) -> Submodel:
         return Submodel(design, basis, nothing)
 
     images = design.images(positions, np.hstack([weights, basis]))
-    errors, reach = images[:, : len(positions)], images[:, len(positions) :]
+    errors = images[:, : len(positions)]
+    reach = images[:, len(positions) :]
     slots = np.flatnonzero(positions >= design.m)
     columns = positions[slots] - design.m
     if not design.ridge:

@@ -35,6 +35,9 @@ class Explicit:
     def rows(self, index: Array) -> Array:
         return self.matrix[index]
 
+    def whole(self) -> Array:
+        return self.rows(np.arange(self.shape[0]))
+
     def row_squares(self) -> Array:
         return row_squares(self.matrix)
 
@@ -107,6 +110,9 @@ class Implicit:
         self._require_room(len(flat), self.shape[1])
         rows = self.sparse[flat] @ self.top + self.dense[flat] @ self.bottom
         return rows.reshape(*index.shape, self.shape[1])
+
+    def whole(self) -> Array:
+        return self.rows(np.arange(self.shape[0]))
 
     def row_squares(self) -> Array:
         n, k = self.shape

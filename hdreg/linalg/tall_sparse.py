@@ -35,7 +35,8 @@ def _prepared(controls: PreparedControls) -> tuple[Any, Array, Array]:
             sums = (effects.indicators.T @ W[:, some]).toarray()
             fitted[some] += np.einsum("ij,ij->j", sums, effects.solve(sums))
     explained = np.flatnonzero(fitted > 0.99 * squares)
-    removed, live = np.zeros((free.m, controls.q)), squares > 0
+    removed = np.zeros((free.m, controls.q))
+    live = squares > 0
     blocks = [W[:, np.delete(np.arange(controls.q), explained)]]
     for some in block_slices(controls.n, len(explained)):
         columns = explained[some]
@@ -81,7 +82,8 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
     if images > rank_tolerance(controls.n, controls.q) ** 2 * max(nulls, 1):
         return None
 
-    sizes, vectors = np.sqrt(values[nulls:]), vectors[:, nulls:]
+    sizes = np.sqrt(values[nulls:])
+    vectors = vectors[:, nulls:]
     # One array serves both: T's basis is the first m columns of the whole span.
     top = np.hstack([np.zeros((len(lengths), free.m)), vectors / sizes / lengths[:, None]])
     top = np.ascontiguousarray(top)
@@ -90,7 +92,8 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
         W = sp.hstack([W, effects.indicators], format="csr")
         top = np.vstack([top, -mul(by_level, top)])
     # The absorbed columns have no coefficient, but they count where T is penalized too.
-    core, coupling = np.zeros((len(sizes), controls.q)), removed
+    core = np.zeros((len(sizes), controls.q))
+    coupling = removed
     core[:, live] = vectors.T * sizes[:, None] * lengths
     coupling[:, live] += along
     return Reduction(

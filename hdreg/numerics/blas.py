@@ -43,7 +43,8 @@ def subtract_product(target: Array, a: Array, b: Array) -> None:
     if a.size == 0 or b.size == 0:
         return
     if target.flags.f_contiguous:
-        (left, flip_left), (right, flip_right) = _column_major(a), _column_major(b)
+        left, flip_left = _column_major(a)
+        right, flip_right = _column_major(b)
         blas.dgemm(-1.0, left, right, 1.0, target, flip_left, flip_right, overwrite_c=True)
     elif target.flags.c_contiguous:
         subtract_product(target.T, b.T, a.T)
@@ -72,7 +73,8 @@ def mirror(lower: Array) -> Array:
     """Copy the lower triangle onto the upper one in place, in tiles that stay in the cache."""
     tile = 128
     for start in range(0, len(lower), tile):
-        here, below = slice(start, start + tile), slice(start + tile, None)
+        here = slice(start, start + tile)
+        below = slice(start + tile, None)
         corner = lower[here, here]
         corner[:] = np.tril(corner) + np.tril(corner, -1).T
         lower[here, below] = lower[below, here].T
@@ -116,7 +118,8 @@ def _cholesky_qr(a: Array, overwrite: bool) -> tuple[Array, Array] | None:
         if growth > 1e4:
             return None
         a = blas.dtrmm(1.0, inverse, a, side=1, lower=1, trans_a=1, overwrite_b=overwrite)
-        triangle, overwrite = factor.T @ triangle, True
+        triangle = factor.T @ triangle
+        overwrite = True
         if growth < 10:
             break
     return a, triangle
@@ -182,7 +185,8 @@ def right_inverse(a: Array) -> tuple[Array, Array]:
     if scipy.linalg.bandwidth(a)[0] == 0 and not a[:, len(a) :].any():  # already a QR's triangle
         return scipy.linalg.lapack.dtrtri(a[:, : len(a)])[0].T, np.eye(a.shape[1], len(a))
     sizes = np.abs(a).max(axis=0)
-    order, pivots = np.argsort(-sizes, kind="stable"), np.arange(len(a))
+    order = np.argsort(-sizes, kind="stable")
+    pivots = np.arange(len(a))
     if sizes.max() <= 100 * sizes.min(where=sizes > 0, initial=np.inf):
         q, r = thin_qr(a.T[order])  # pivoting is several times slower, and gains nothing here
     else:

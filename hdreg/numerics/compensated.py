@@ -26,7 +26,9 @@ def _halves(a: Array) -> tuple[Array, Array]:
 
 
 def _product(a: Array, b: Array) -> tuple[Array, Array]:
-    (a_high, a_low), (b_high, b_low), product = _halves(a), _halves(b), a * b
+    a_high, a_low = _halves(a)
+    b_high, b_low = _halves(b)
+    product = a * b
     return product, a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
 
 
@@ -37,7 +39,8 @@ def _combine_rows(rows: Array, multipliers: Array) -> tuple[Array, Array]:
     while len(terms) > 1:
         half = len(terms) // 2
         paired, errors = _sum(terms[:half], terms[half : 2 * half])
-        terms, lost = np.concatenate([paired, terms[2 * half :]]), lost + errors.sum(axis=0)
+        terms = np.concatenate([paired, terms[2 * half :]])
+        lost = lost + errors.sum(axis=0)
     return terms[0], lost
 
 

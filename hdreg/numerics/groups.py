@@ -34,7 +34,8 @@ def is_constant_within(values: Array, codes: Array) -> bool:
 
 def groups_by_size(codes: Array, width: Callable[[int], int]) -> Iterator[Array]:
     """Groups of one size, a row of positions each, in batches that hold `width(size)` columns."""
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes)
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes).tolist():
         rows = order[starts[sizes == size, None] + np.arange(size)]

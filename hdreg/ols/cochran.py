@@ -9,7 +9,7 @@ from hdreg.linalg.operators import NEARLY_NULL
 from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.ols.fit import Fit
-from hdreg.storage.indicator_matrix import IndicatorMatrix
+from hdreg.storage.indicator_matrix import transposed_times
 
 
 def imbalances(short: Factorization, treatment: int, long: Fit) -> Array:
@@ -18,13 +18,11 @@ def imbalances(short: Factorization, treatment: int, long: Fit) -> Array:
     Theorem 1: with a the short model's row weights, short = long + sum over u of (a'u) impact_u.
     """
     weights = short.weights(np.array([treatment]))[0]
-    centred = short.free.has_constant and treatment != short.free.constant
-    controls, T = long.design.controls, long.T
-    penalized = controls.rdot(weights, sum_to_zero=centred) / controls.scale
-    if isinstance(T, IndicatorMatrix):
-        unpenalized = T.sparse.T @ short.free.weigh(weights)
-    else:
-        unpenalized = mul((T - T.mean(axis=0) if centred else T).T, short.free.weigh(weights))
+    # Weights that sum to zero allow the columns to be centred, so that offsets cost no digits.
+    sum_to_zero = short.free.has_constant and treatment != short.free.constant
+    controls = long.design.controls
+    penalized = controls.rdot(weights, sum_to_zero) / controls.scale
+    unpenalized = transposed_times(long.T, short.free.weigh(weights), sum_to_zero)
     return np.concatenate([unpenalized, penalized])
 
 
@@ -33,32 +31,45 @@ def single_imbalances(fit: Fit, treatment: int) -> Array:
 
     For a column u and the treatment's weights a in the fit, this is a'u / (1 - u'Pu).
     """
-    design, where = fit.design, np.array([treatment])
-    weights, scale = design.weights(where)[0], design.controls.scale
-    image = design.images(where, weights)
-    slack = 1.0 - design.controls.leverages(design.P)
-    delicate = np.flatnonzero(slack < NEARLY_NULL)
-    ratios = np.divide(image, slack, out=np.zeros(design.q), where=slack >= NEARLY_NULL)
+    design = fit.design
+    position = np.array([treatment])
+    weights = design.weights(position)[0]
+    scale = design.controls.scale
+    products = design.images(position, weights)
+    leverages = design.controls.leverages(design.P)
+    near_one = 1.0 - leverages < NEARLY_NULL
+    ratios = np.divide(products, 1.0 - leverages, out=np.zeros(design.q), where=~near_one)
+
+    bias = products  # W'a less the unit vector of the treatment itself, if that is penalized
     if treatment >= design.m:
-        image[treatment - design.m] -= scale[treatment - design.m]
-    for some in block_slices(max(design.n, design.q), len(delicate)):
-        ratios[delicate[some]] = _near_unit_leverage(design, weights, image, delicate[some])
+        bias[treatment - design.m] -= scale[treatment - design.m]
+    columns = np.flatnonzero(near_one)
+    for some in block_slices(max(design.n, design.q), len(columns)):
+        ratios[columns[some]] = _near_unit_leverage(design, weights, bias, columns[some])
     return ratios / scale
 
 
 def _near_unit_leverage(
-    design: Factorization, weights: Array, image: Array, columns: Array
+    design: Factorization, weights: Array, bias: Array, columns: Array
 ) -> Array:
-    """The ratio as a regression of one estimation error on another, where nothing cancels."""
-    own = design.weights(columns + design.m).T / design.controls.scale[columns]
-    shared, lengths = mul(own.T, weights), column_squares(own)
-    ratios = -shared / lengths  # exact for an estimable column: the design loses a direction
-    free = np.flatnonzero(~design.estimable[columns])
-    if len(free):
-        errors, each = design.controls.rdot(own[:, free]), np.arange(len(free))
-        errors[columns[free], each] = 0.0
-        elsewhere = column_squares(errors) + design.ridge * lengths[free]
-        slack = 2 * elsewhere / (1 + np.sqrt(1 - 4 * elsewhere))  # solves s = elsewhere + s^2
-        errors[columns[free], each] = -slack
-        ratios[free] = -(mul(errors.T, image) + design.ridge * shared[free]) / slack
+    """The same ratio where 1 - u'Pu has lost its digits, from sums in which nothing cancels.
+
+    A coefficient with the row weights c has the bias (W'c - e)'beta, for its unit vector e. The
+    ratio is minus the regression of the treatment's error on the column's own, if beta is white.
+    """
+    own_weights = design.weights(columns + design.m).T / design.controls.scale[columns]
+    covariances = mul(own_weights.T, weights)
+    variances = column_squares(own_weights)
+    ratios = -covariances / variances  # all there is for an estimable column, which has no bias
+    biased = np.flatnonzero(~design.estimable[columns])
+    if len(biased):
+        own_bias = design.controls.rdot(own_weights[:, biased])
+        own_entries = (columns[biased], np.arange(len(biased)))
+        own_bias[own_entries] = 0.0
+        # With x = 1 - u'Pu, the own entry is -x, and the error's mean square is x = rest + x^2.
+        rest = column_squares(own_bias) + design.ridge * variances[biased]
+        mean_squares = 2 * rest / (1 + np.sqrt(1 - 4 * rest))
+        own_bias[own_entries] = -mean_squares
+        products = mul(own_bias.T, bias) + design.ridge * covariances[biased]
+        ratios[biased] = -products / mean_squares
     return ratios

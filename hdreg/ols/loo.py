@@ -14,7 +14,8 @@ def _scores(design: Factorization, P: Symmetric, defined: Array) -> Scores:
     """loo_i = (R y)_i / R_ii, where row i of R is that of N + ridge P, or of P where N_ii = 0."""
     null_diagonal = design.N.diagonal
     has_residual = null_diagonal > design.zero**2
-    on_null, on_range = 1.0 * has_residual, np.where(has_residual, design.ridge, 1.0)
+    on_null = 1.0 * has_residual
+    on_range = np.where(has_residual, design.ridge, 1.0)
     own = on_null * null_diagonal
     if on_range.any():
         own += on_range * P.diagonal

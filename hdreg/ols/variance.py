@@ -63,21 +63,23 @@ class NoiseVariance:
 
         Where the fit has residuals, N + ridge P takes the place of P: the usual RSS / df.
         """
-        design, (on_null, on_range) = self.design, self._wc_weights
-        total = on_null * column_squares(y.null) if on_null else 0.0
-        if on_range:
-            total = total + on_range * design.P.quadratic(y.left)
+        design = self.design
+        total = column_squares(y.null) if design.df_resid else 0.0
+        if multiple := self._wc_multiple_of_P:
+            total = total + multiple * design.P.quadratic(y.left)
         return np.maximum(total, 0.0) / self._wc_trace
 
     @property
-    def _wc_weights(self) -> tuple[float, float]:
-        """Wc has B = N + ridge P, and B = P for an interpolating design."""
-        return (1.0, self.design.ridge) if self.design.df_resid else (0.0, 1.0)
+    def _wc_multiple_of_P(self) -> float:
+        """Wc has B = N + ridge P. An interpolating design has no N, and B = P."""
+        return self.design.ridge if self.design.df_resid else 1.0
 
     @property
     def _wc_trace(self) -> float:
-        on_range = self._wc_weights[1]
-        return self.design.df_resid + (on_range * self.design.P.diagonal.sum() if on_range else 0)
+        multiple = self._wc_multiple_of_P
+        if not multiple:  # P's diagonal would cost a pass over a tall design
+            return self.design.df_resid
+        return self.design.df_resid + multiple * self.design.P.diagonal.sum()
 
     def degrees_of_freedom(self, name: str) -> float:
         """Satterthwaite's (tr B)^2 / tr B^2."""
@@ -86,10 +88,10 @@ class NoiseVariance:
             return float(design.free.rank)
         if name != "Wc":
             return self._loo_form(name).degrees_of_freedom()
-        on_range = self._wc_weights[1]
-        if not on_range:
+        multiple = self._wc_multiple_of_P
+        if not multiple:
             return float(design.df_resid)
-        squares = design.df_resid + on_range**2 * design.P.squared_diagonal.sum()
+        squares = design.df_resid + multiple**2 * design.P.squared_diagonal.sum()
         return float(self._wc_trace**2 / squares)
 
     @property

@@ -87,7 +87,8 @@ def compare(
     rows += [[f"{labels.get(name, name)} fixed effects", *row] for name, row in effects]
     statistics = ([name, *(m.statistics.get(name, "") for m in models)] for name in STATISTICS)
     rows += [row for row in statistics if any(row[1:])]
-    notes = ["Standard errors in parentheses." + stars * " * p < 0.1, ** p < 0.05, *** p < 0.01."]
+    legend = " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
+    notes = [f"Standard errors in parentheses.{legend}"]
     notes += dict.fromkeys(note for model in models for note in model.notes)
     for title, model in zip(titles, models, strict=True):
         notes += [f"{title}: {caution}" for caution in model.cautions]
@@ -108,7 +109,8 @@ def _columns(results: Any, names: Sequence[str] | None) -> tuple[list[str], list
             "compare() takes a list of fitted models, as in compare([first, second])."
         )
     pairs: list[tuple[Any, Any]] = []
-    for title, one in results.items() if titled else ((None, one) for one in results):
+    given = results.items() if titled else ((None, one) for one in results)
+    for title, one in given:
         if members := _members(one):
             pairs += [(f"{title}: {name}" if titled else name, x) for name, x in members.items()]
         else:

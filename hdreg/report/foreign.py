@@ -31,7 +31,8 @@ def foreign_column(results: Any) -> Column:
 
 
 def _column(response: Any, names: Any, numbers: list[Any], n: Any, r2: Any, kind: Any) -> Column:
-    names, values = list(map(str, names)), np.column_stack(numbers)
+    names = list(map(str, names))
+    values = np.column_stack(numbers)
     renamed = () if "Intercept" in names else INTERCEPTS
     names = ["Intercept" if name in renamed else name for name in names]
     statistics = {"Observations (n)": f"{int(n):,}", "Covariance": str(kind), "R2": share(r2)}
@@ -73,7 +74,8 @@ def _count(clusters: Any) -> str:
 
 
 def _linearmodels(results: Any) -> Column:
-    model, panel = results.model, hasattr(results.model.dependent, "vars")
+    model = results.model
+    panel = hasattr(results.model.dependent, "vars")
     column = _column(
         (model.dependent.vars if panel else model.dependent.cols)[0],
         results.params.index,

@@ -56,7 +56,8 @@ def _cell(text: str) -> str:
 
 
 def _tabular(table: TextTable) -> str:
-    columns, names = table.alignment, [row[0] for row in table.rows]
+    columns = table.alignment
+    names = [row[0] for row in table.rows]
     if table.header and len(columns) > 3 and any(len(name) > 26 and " " in name for name in names):
         columns = r"p{0.27\linewidth}" + columns[1:]  # long names wrap, to stay on the page
     lines = [f"\\begin{{tabular}}{{{columns}}}", r"\toprule"]
@@ -66,7 +67,9 @@ def _tabular(table: TextTable) -> str:
             r"\midrule",
         ]
     for at, row in enumerate(table.rows):
-        lines += [r"\midrule"] * (at in table.rules) + [" & ".join(map(_cell, row)) + r" \\"]
+        if at in table.rules:
+            lines.append(r"\midrule")
+        lines.append(" & ".join(map(_cell, row)) + r" \\")
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
 

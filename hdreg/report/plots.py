@@ -79,7 +79,8 @@ def coefficients(
     labels: Sequence[str], values: Array, lower: Array, upper: Array, caption: str, ax: Axes | None
 ) -> Axes:
     ax = _axes(ax, len(labels))
-    rows, known = np.arange(len(labels)), ~np.isnan(lower)
+    rows = np.arange(len(labels))
+    known = ~np.isnan(lower)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows[known], lower[known], upper[known], color=BLUE)
     ax.plot(values[known], rows[known], "o", color=BLUE)
@@ -103,7 +104,8 @@ def forest(
     treatment: str,
     ax: Axes | None,
 ) -> Axes:
-    ax, rows = _axes(ax, len(labels) + 1), np.arange(len(labels))
+    ax = _axes(ax, len(labels) + 1)
+    rows = np.arange(len(labels))
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows, lower, upper, color=np.where(doubted, RED, BLUE))
     ax.plot(values[~doubted], rows[~doubted], "o", color=BLUE)
@@ -127,7 +129,8 @@ def event_study(
     ax: Axes | None,
 ) -> Axes:
     """`labels` name the points where their times are only an order."""
-    ax, order = _axes(ax), np.argsort(times)
+    ax = _axes(ax)
+    order = np.argsort(times)
     ax.axhline(0, color=GREY, linewidth=0.8)
     if bands is not None:
         name = f"{level} band for all at once"
@@ -143,7 +146,7 @@ def event_study(
     else:
         ax.set_xticks(times, [_text(label, 20) for label in labels], rotation=45, ha="right")
     _legend(ax)
-    ax.set(xlabel="Event time" * (labels is None), ylabel=f"Effect on {_text(response)}")
+    ax.set(xlabel="Event time" if labels is None else "", ylabel=f"Effect on {_text(response)}")
     return ax
 
 
@@ -187,7 +190,8 @@ def quantiles(expected: Array, values: Array, labels: Any, ax: Axes | None) -> A
 
 
 def influence(shifts: Array, labels: Any, treatment: str, ax: Axes | None) -> Axes:
-    ax, rows = _axes(ax), np.arange(len(shifts))
+    ax = _axes(ax)
+    rows = np.arange(len(shifts))
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.vlines(rows, 0, shifts, color=BLUE, linewidth=0.6)
     _dots(ax, rows, shifts)
@@ -211,7 +215,8 @@ def waterfall(
     start: float, labels: Sequence[str], steps: Array, treatment: str, ax: Axes | None
 ) -> Axes:
     """From the long model's estimate to the short model's, one omitted column at a time."""
-    ax, count = _axes(ax, len(labels) + 2), len(labels)
+    ax = _axes(ax, len(labels) + 2)
+    count = len(labels)
     levels = start + np.concatenate([[0.0], np.cumsum(steps)])
     colors = np.where(steps < 0, RED, BLUE)
     ax.barh(np.arange(1, count + 1), steps, left=levels[:-1], color=colors, height=0.6)
@@ -231,7 +236,8 @@ def contours(
     treatment: str,
     ax: Axes | None,
 ) -> Axes:
-    ax, grid = _axes(ax), np.linspace(0, limit, 200)
+    ax = _axes(ax)
+    grid = np.linspace(0, limit, 200)
     from matplotlib.ticker import MaxNLocator
 
     surface = adjusted(*np.meshgrid(grid, grid))

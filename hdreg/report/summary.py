@@ -60,13 +60,18 @@ class Summary:
             if isinstance(block, str):
                 lines.append(_wrap(block))
                 continue
-            lines += [""] * (at > 0) + [_wrap(one_line(block.title))] * bool(block.title)
+            if at > 0:
+                lines.append("")
+            if block.title:
+                lines.append(_wrap(one_line(block.title)))
             short = block.map(lambda cell: shorten(cell, _LONGEST_CELL))
             body = _tabulate(short, "simple" if block.header else "plain").splitlines()
             for row in sorted(block.rules, reverse=True):
                 body.insert(row + 2, body[1])
             lines += body
-        return "\n".join(lines + [""] * bool(self._notes) + [_wrap(n, "- ") for n in self._notes])
+        if self._notes:
+            lines += ["", *(_wrap(note, "- ") for note in self._notes)]
+        return "\n".join(lines)
 
     def as_markdown(self) -> str:
         parts = [f"**{_markdown(self._title)}**"] if self._title else []
@@ -76,9 +81,11 @@ class Summary:
                 continue
             table = block.map(_markdown)
             header = table.header or [" "] * len(table.alignment)  # Markdown requires one
-            parts += [_markdown(one_line(block.title))] * bool(block.title)
+            if block.title:
+                parts.append(_markdown(one_line(block.title)))
             parts.append(_tabulate(TextTable(table.rows, header, align=table.align), "pipe"))
-        parts += ["\n".join(f"- {_markdown(note)}" for note in self._notes)] * bool(self._notes)
+        if self._notes:
+            parts.append("\n".join(f"- {_markdown(note)}" for note in self._notes))
         return "\n\n".join(parts) + "\n"
 
     def as_html(self) -> str:

@@ -39,6 +39,9 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
             "R2": share(r_squared(fit, fit.resid)),
             "LOO R2": share(r_squared(fit, fit.loo)),
         }
+    notes = [] if unique else [_NO_ERROR]
+    if biased_terms(est):
+        notes.append(LIMIT)
     return Column(
         est.sample.response,
         names,
@@ -47,5 +50,5 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
         statistics,
         [factor.name for factor in est.sample.absorbed],
         {name: est.sample.label(span) for name, span in est.display.folded.items()},
-        [_NO_ERROR] * (not unique) + [LIMIT] * bool(biased_terms(est)),
+        notes,
     )

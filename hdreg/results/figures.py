@@ -43,7 +43,8 @@ def coefficients(est: Estimation, terms: Any, top: int, alpha: float, ax: Axes |
 
 def loo(est: Estimation, ax: Axes | None) -> Axes:
     rows = ~est.design.singletons
-    residuals, labels = (est.fit.loo / est.design.free.root)[rows], est.sample.rows.index[rows]
+    residuals = (est.fit.loo / est.design.free.root)[rows]
+    labels = est.sample.rows.index[rows]
     return plots.residuals(
         est.sample.y[rows] - residuals, residuals, labels, est.sample.response, ax
     )
@@ -67,10 +68,12 @@ def influence(est: Estimation, treatment: Any, ax: Axes | None) -> Axes:
 def ridge_path(est: Estimation, term: Any, ax: Axes | None) -> Axes:
     path = RidgePath(est.design, est.sample.y)
     if term is None:
-        values, label = path.loo_rmse(path.grid), "LOO RMSE"
+        values = path.loo_rmse(path.grid)
+        label = "LOO RMSE"
     else:
         at = est.terms.treatment(term)
-        values, label = path.unpenalized(path.grid)[at], f"Coefficient of {est.sample.labels[at]}"
+        values = path.unpenalized(path.grid)[at]
+        label = f"Coefficient of {est.sample.labels[at]}"
     marks = {"least LOO error": path.best()}
     if est.options.ridge not in ("loo", 0):
         marks["this fit"] = est.design.ridge

@@ -42,7 +42,8 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
 
     `lacking_errors` says whether it also shows some without one.
     """
-    design, biased = est.design, biased_terms(est)
+    design = est.design
+    biased = biased_terms(est)
     yield from _meaningless(est)
     yield from _bias(est, biased)
     yield from thin_evidence(est, inferred)
@@ -115,10 +116,8 @@ def _meaningless(est: Estimation) -> Iterator[str]:
 
 def _prediction(est: Estimation) -> Iterator[str]:
     design, fit = est.design, est.fit
-    score, plain = (
-        r_squared(fit, fit.loo),
-        design.rank == design.q and design.q + design.m < design.n / 2,
-    )
+    score = r_squared(fit, fit.loo)
+    plain = design.rank == design.q and design.q + design.m < design.n / 2
     if score < (_CLEARLY_NEGATIVE if plain else 0):
         tuned = est.options.ridge == "loo" or not design.q
         way_out = "Use fewer terms" if tuned else "To predict, use ridge='loo'"
@@ -144,7 +143,8 @@ def _variance(est: Estimation) -> Iterator[str]:
 
 
 def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
-    design, inferred = est.design, inferred[has_error(est.design, inferred)]
+    design = est.design
+    inferred = inferred[has_error(est.design, inferred)]
     tested = np.array(est.display.treatments[:_MOST_TESTED], dtype=np.intp)
     sizes = [effective_size(design.free.weigh(weights)) for weights in design.weights(tested)]
     if sizes and min(sizes) < min(_HANDFUL, design.n / 4):
@@ -195,7 +195,9 @@ def working_model(est: Estimation, treatments: list[int]) -> Iterator[str]:
             .p
         )
         low, high = np.sort([est.inference.estimates(tested).p, rival], axis=0)
-        differ = (high > 2 * low) & (high > 0.001) & (low < 0.2) | (low < 0.05) & (high > 0.05)
+        by_half = (high > 2 * low) & (high > 0.001) & (low < 0.2)  # in the range that readers heed
+        across_five_percent = (low < 0.05) & (high > 0.05)
+        differ = by_half | across_five_percent
         if differ.any():
             pairs = zip(est.sample.label(tested[differ]), rival[differ], strict=True)
             changed = ", ".join(f"{name!r} has {cells.p_is(p)}" for name, p in pairs)

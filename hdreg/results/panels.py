@@ -62,9 +62,12 @@ def _event_terms(est: Estimation) -> Array:
 
 def _references(est: Estimation, label: str, times: Array) -> list[float]:
     """The factor's levels that have no coefficient."""
-    level, source = _LEVEL.fullmatch(label), est.sample.source
-    for variable in source.spec.variables.values() if level and source else ():
-        if level and variable.levels and level[1].endswith(variable.label):
+    level = _LEVEL.fullmatch(label)
+    source = est.sample.source
+    if not (level and source):
+        return []
+    for variable in source.spec.variables.values():
+        if variable.levels and level[1].endswith(variable.label):
             every = pd.to_numeric(pd.Series(variable.levels), errors="coerce").dropna()
             fitted = {_event_time(x) for x in est.sample.labels[: est.sample.m] if level[1] in x}
             # One beyond the range is a code for the units that are never treated.

@@ -239,7 +239,8 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         >>> res.get_robustcov_results(cluster=res.resid.index // 4).cov_type
         'CR3'
         """
-        est, labels = self._est, groups if cluster is None else cluster
+        est = self._est
+        labels = groups if cluster is None else cluster
         if cluster is not None and groups is not None:
             raise OptionError("cluster and groups are the same argument. Give one of them.")
         clusters = clusters_after_fit(labels, est.sample)

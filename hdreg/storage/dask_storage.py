@@ -158,7 +158,8 @@ class DaskStorage(Storage):
 
     def _chunks(self) -> list[tuple[Any, Any, slice]]:
         """Each chunk in use, its _Choice, and where its columns stand among the selected ones."""
-        ends, found = np.cumsum(self.array.chunks[1]).tolist(), []
+        ends = np.cumsum(self.array.chunks[1]).tolist()
+        found = []
         rows = None if self._rows is None else _opaque(self._rows)
         for chunk, start, end in zip(
             self.array.to_delayed().ravel(), [0, *ends], ends, strict=False
@@ -192,7 +193,8 @@ class DaskStorage(Storage):
     def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
         chosen = copy(self)
         chosen.__dict__.pop("moments", None)
-        chosen._rows, chosen._columns = compose(self._rows, rows), compose(self._columns, columns)
+        chosen._rows = compose(self._rows, rows)
+        chosen._columns = compose(self._columns, columns)
         chosen.shape = (
             self.shape[0] if rows is None else len(rows),
             self.shape[1] if columns is None else len(columns),
@@ -200,7 +202,8 @@ class DaskStorage(Storage):
         return chosen
 
     def triangle(self, transform: Callable[[Array], Array], size: int) -> Array:
-        shared, chunks = _opaque(transform), self._chunks()
+        shared = _opaque(transform)
+        chunks = self._chunks()
         results = [
             dask.delayed(_transform_chunk)(chunk, choice, shared) for chunk, choice, _ in chunks
         ]

@@ -42,10 +42,13 @@ class Guard:
     """Keeps each column's first fingerprint, and raises DataError when a later one differs."""
 
     def __init__(self, columns: int, what: str, rounding: float = SUMMED) -> None:
-        self._first, self._what, self._rounding = np.full(columns, np.nan), what, rounding
+        self._first = np.full(columns, np.nan)
+        self._what = what
+        self._rounding = rounding
 
     def check(self, columns: slice | Array, block: Array) -> None:
-        now, sizes = fingerprints(block), np.zeros(block.shape[1])
+        now = fingerprints(block)
+        sizes = np.zeros(block.shape[1])
         with np.errstate(invalid="ignore"):
             differ = np.flatnonzero(np.abs(now - self._first[columns]) > self._rounding * abs(now))
         sizes[differ] = lengths(block[:, differ])  # a second pass, so only where it decides

@@ -44,7 +44,10 @@ class IndicatorMatrix:
     @classmethod
     def join(cls, blocks: Sequence[Any], n: int) -> IndicatorMatrix | Array:
         """Blocks side by side. Sparse blocks of indicators stay as codes."""
-        formed, formed_at, factors, start = [np.zeros((n, 0))], [np.zeros(0, np.intp)], [], 0
+        formed = [np.zeros((n, 0))]
+        formed_at = [np.zeros(0, np.intp)]
+        factors = []
+        start = 0
         for block in blocks:
             if isinstance(block, IndicatorMatrix):
                 formed.append(block.formed)
@@ -69,7 +72,8 @@ class IndicatorMatrix:
     @cached_property
     def sparse(self) -> Any:
         n, width = self.formed.shape
-        rows, columns = [np.repeat(np.arange(n), width)], [np.tile(self.formed_at, n)]
+        rows = [np.repeat(np.arange(n), width)]
+        columns = [np.tile(self.formed_at, n)]
         for factor in self.factors:
             rows.append(np.flatnonzero(factor.codes >= 0))
             columns.append(factor.positions[factor.codes[rows[-1]]])
@@ -91,7 +95,8 @@ class IndicatorMatrix:
             return _dense(self.sparse[:, wanted])
         place = np.full(self.shape[1], -1)
         place[wanted] = np.arange(len(wanted))
-        kept, factors = place[self.formed_at] >= 0, ()
+        kept = place[self.formed_at] >= 0
+        factors = ()
         for factor in self.factors:
             if (stays := place[factor.positions] >= 0).any():
                 codes = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)[factor.codes]
@@ -136,3 +141,15 @@ def free_squares(T: FreeMatrix) -> Array:
 
 def times(T: FreeMatrix, values: Array) -> Array:
     return T.sparse @ values if isinstance(T, IndicatorMatrix) else mul(T, values)
+
+
+def transposed_times(T: FreeMatrix, vector: Array, sums_to_zero: bool) -> Array:
+    """T' vector. If the vector sums to zero, dense columns are centred first, for accuracy."""
+    if isinstance(T, IndicatorMatrix):
+        return T.sparse.T @ vector
+    return mul((T - T.mean(axis=0) if sums_to_zero else T).T, vector)
+
+
+def compressed(T: FreeMatrix) -> Any:
+    """T as a matrix to multiply with: sparse if it holds a large factor."""
+    return T.sparse if isinstance(T, IndicatorMatrix) else T

@@ -76,7 +76,8 @@ class DenseStorage(LocalStorage):
 
     def select(self, rows: Array | None = None, columns: Array | None = None) -> Storage:
         chosen = DenseStorage(self.array)
-        chosen._rows, chosen._columns = compose(self._rows, rows), compose(self._columns, columns)
+        chosen._rows = compose(self._rows, rows)
+        chosen._columns = compose(self._columns, columns)
         chosen._guard = self._guard
         chosen.shape = (
             self.shape[0] if rows is None else len(rows),
@@ -97,13 +98,15 @@ class DenseStorage(LocalStorage):
             self._guard.check(index, block)
 
     def require_unchanged(self) -> None:
-        for columns in block_slices(*self.shape) if self._guard else ():
-            self.block(columns)
+        if self._guard:
+            for columns in block_slices(*self.shape):
+                self.block(columns)
 
     @property
     def _direct(self) -> bool:
         """Whether BLAS can take the array in one call; its 32-bit interface limits the size."""
-        array, whole = self.array, self._rows is None and self._columns is None
+        array = self.array
+        whole = self._rows is None and self._columns is None
         return whole and array.dtype == np.float64 and array.flags.forc and array.size < 2**31
 
     @cached_property
@@ -144,16 +147,20 @@ class DenseStorage(LocalStorage):
 
     def _exact_gram(self) -> Array | None:
         """Small integers multiply exactly in float32, at twice the speed, while sums stay small."""
-        n, largest = self.shape[0], max(-int(self.array.min()), int(self.array.max()), 1)
+        n = self.shape[0]
+        largest = max(-int(self.array.min()), int(self.array.max()), 1)
         width = min(_EXACT_FLOAT32 // largest**2, max(8 * BLOCK_CELLS // n, 512))
         if width < 512:
             return None
-        gram, partial_sum, count = np.zeros((n, n), order="F"), None, 0
+        gram = np.zeros((n, n), order="F")
+        partial_sum = None
+        count = 0
         for start in tracked(range(0, self.shape[1], width), _READING):
             columns = slice(start, start + width)
             block = self.array[:, columns if self._columns is None else self._columns[columns]]
             block = (block if self._rows is None else block[self._rows]).astype(np.float32)
-            partial_sum, count = lower_gram(block, into=partial_sum), count + width
+            partial_sum = lower_gram(block, into=partial_sum)
+            count = count + width
             if (count + width) * largest**2 > _EXACT_FLOAT32 or columns.stop >= self.shape[1]:
                 gram += partial_sum
                 partial_sum, count = None, 0
@@ -185,7 +192,9 @@ class SparseStorage(LocalStorage):
 
     @cached_property
     def moments(self) -> Array:
-        n, data, stored = self.shape[0], self.array.data, np.diff(self.array.indptr)
+        n = self.shape[0]
+        data = self.array.data
+        stored = np.diff(self.array.indptr)
         with np.errstate(invalid="ignore", over="ignore"):
             mean = self._per_column(data) / n
             spread = self._per_column((data - np.repeat(mean, stored)) ** 2)
@@ -197,7 +206,8 @@ class SparseStorage(LocalStorage):
         return moments
 
     def gaps(self) -> tuple[Array, Array]:
-        missing, infinite = np.isnan(self.array.data), np.isinf(self.array.data)
+        missing = np.isnan(self.array.data)
+        infinite = np.isinf(self.array.data)
         by_row = np.bincount(self.array.indices[missing], minlength=self.shape[0])
         return by_row, np.column_stack([self._per_column(1.0 * x) for x in (missing, infinite)])
 

@@ -33,7 +33,8 @@ def store(matrix: Any, borrowed: bool = False) -> Storage:
 class RawControls:
     def __init__(self, n: int, parts: Sequence[Storage]) -> None:
         self.parts = [part for part in parts if part.shape[1]]
-        self.n, self.q = n, sum(part.shape[1] for part in self.parts)
+        self.n = n
+        self.q = sum(part.shape[1] for part in self.parts)
 
     def __iter__(self) -> Iterator[tuple[Storage, slice]]:
         start = 0

@@ -142,7 +142,8 @@ def _from_polars(column: Any) -> Any:
     if kind.startswith(("Struct", "Array", "Int128", "UInt128")):
         return pd.Series(column.to_list(), dtype=object).to_numpy()
     if column.dtype.is_integer() and column.null_count():
-        filled, nulls = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        filled = column.fill_null(0).to_numpy()
+        nulls = column.is_null().to_numpy()
         return pd.arrays.IntegerArray(filled, nulls, copy=True)
     return column.to_numpy()
 
@@ -166,7 +167,9 @@ def _from_arrow_table(table: Any) -> pd.DataFrame:
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns, labelled, unlabelled = dict(data), [], False
+    columns = dict(data)
+    labelled = []
+    unlabelled = False
     for name, values in data.items():
         if isinstance(values, pd.Series):
             labelled.append(values.index)

@@ -15,7 +15,9 @@ _SEARCHES = 12  # this many linear searches cost about as much as building a dic
 class Header:
     def __init__(self, names: list[str], unique: bool | None = None, levels: int = 0) -> None:
         """The last `levels` names are those of the index, which count as columns by name."""
-        self.names, self._unique, self.width = names, unique, len(names) - levels
+        self.names = names
+        self._unique = unique
+        self.width = len(names) - levels
         self._searched: dict[str, int | None] = {}
 
     def __len__(self) -> int:

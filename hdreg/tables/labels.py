@@ -84,7 +84,8 @@ def sorted_levels(name: str, labels: pd.Series, role: str = "factor") -> list[An
 def level_codes(name: str, labels: pd.Series, levels: list[Any]) -> Array:
     """Each row's position among `levels`; -1 where the label is missing."""
     codes, present = number_labels(name, labels)
-    known, found = {level: code for code, level in enumerate(levels)}, present.tolist()
+    known = {level: code for code, level in enumerate(levels)}
+    found = present.tolist()
     if unseen := [level for level in found if level not in known]:
         numbers = not isinstance(unseen[0], str) and all(isinstance(k, str) for k in known)
         raise DataError(

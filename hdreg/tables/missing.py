@@ -88,7 +88,8 @@ class Gaps:
 
     def rows_to_fit(self, missing: str) -> NDArray[np.intp]:
         """The complete rows, or an error if the policy or the data leaves none."""
-        n, rows = len(self.incomplete), self.complete
+        n = len(self.incomplete)
+        rows = self.complete
         if n == 0 or self.unused.all():
             raise DataError("There are no rows to fit" + (": every weight is 0." if n else "."))
         usable = n - int(self.unused.sum())

@@ -92,5 +92,6 @@ class Snapshot:
             frames.append(pd.DataFrame(block, copy=False))
             positions.append(columns)
         frame = pd.concat(frames, axis=1).iloc[:, np.argsort(np.concatenate(positions))]
-        frame.index, frame.columns = self._row_index.labels, pd.Index(self._names, dtype=object)
+        frame.index = self._row_index.labels
+        frame.columns = pd.Index(self._names, dtype=object)
         return Table(frame, row_index=self._row_index).only(self._rows)

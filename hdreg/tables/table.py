@@ -257,7 +257,8 @@ class Table:
 
 def _joined(columns: list[Array], n: int, dtype: Any) -> Array:
     """Columns side by side, copied once. Two threads share the work, as in `_copy`."""
-    flat, half = np.empty(n * len(columns), dtype), len(columns) // 2
+    flat = np.empty(n * len(columns), dtype)
+    half = len(columns) // 2
 
     def join(start: int, stop: int) -> None:
         if stop > start:

@@ -91,7 +91,8 @@ def _warn_of_partly_labelled_numbers(name: str, values: pd.Series) -> None:
     if levels.dtype.kind != "O":
         return
     words = levels[pd.to_numeric(levels.astype(object), errors="coerce").isna()].tolist()
-    texts, numbers = all(isinstance(level, str) for level in levels), len(levels) - len(words)
+    texts = all(isinstance(level, str) for level in levels)
+    numbers = len(levels) - len(words)
     if words and numbers >= (max(_MANY_NUMBERS, len(words)) if texts else 1):
         warn(
             f"Column {name!r} is categorical, with {counted(numbers, 'number')} and the label "

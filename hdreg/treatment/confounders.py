@@ -45,7 +45,8 @@ def free_strongest(
     The cut is Bonferroni's: the chi-square quantile at 0.2 / q. A large W is screened for
     candidates, and again whenever those run out.
     """
-    rank, variables = len(directions.values), data.rows.shape[1]
+    rank = len(directions.values)
+    variables = data.rows.shape[1]
     pool = np.zeros(0, dtype=int)  # the candidates' positions in W
     coordinates = np.zeros((rank, 0))
     chosen: list[int] = []  # positions in the pool
@@ -103,7 +104,8 @@ def _screening_scores(
     The numerator is exact. The denominator would cost two Gram products, so it is exact only along
     the strongest directions, and gives the rest of w their mean precision.
     """
-    values, rank = directions.values, len(directions.values)
+    values = directions.values
+    rank = len(directions.values)
     residuals, whiteners = (part[:rank, tested] for part in model.residuals())
     precisions = whiteners**2
     strong = np.argsort(-values)[:_STRONGEST]

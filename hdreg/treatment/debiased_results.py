@@ -25,7 +25,8 @@ class DebiasedEffect(Result):
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
         at = est.terms.treatment(treatment)
-        self._treatment, self._plain = est.sample.labels[at], float(est.fit.tau[at])
+        self._treatment = est.sample.labels[at]
+        self._plain = float(est.fit.tau[at])
         self._had_ridge = bool(est.design.ridge)
         if self._had_ridge:
             est = replace(est, fit=est.fit.under(0.0))
@@ -88,7 +89,8 @@ class DebiasedEffect(Result):
         return Interval(*map(float, bounds))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        title, (lower, upper) = f"Debiased effect of {self._treatment}", self.conf_int(alpha)
+        title = f"Debiased effect of {self._treatment}"
+        lower, upper = self.conf_int(alpha)
         if not self.identified:
             statement = (
                 "This design cannot identify the debiased effect, so there is no estimate and the "

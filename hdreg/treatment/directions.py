@@ -42,7 +42,8 @@ class Directions:
     @classmethod
     def of(cls, design: Factorization) -> Directions:
         """For independent rows."""
-        values, vectors = np.zeros(0), np.zeros((design.n, 0))
+        values = np.zeros(0)
+        vectors = np.zeros((design.n, 0))
         if design.rank:
             values, vectors = nonzero_eigenpairs(*design.spectrum())
         count = design.n - design.free.rank

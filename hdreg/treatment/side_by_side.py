@@ -95,7 +95,8 @@ class Effects(Result):
         """A forest plot. A method with a caution is drawn hollow."""
         table = self.table.dropna(subset="estimate")
         values, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
-        level, doubted = cells.percent(1 - self._alpha), (table["cautions"] != "").to_numpy()
+        level = cells.percent(1 - self._alpha)
+        doubted = (table["cautions"] != "").to_numpy()
         return plots.forest(
             list(table.index), values, lower, upper, doubted, level, self._treatment, ax
         )

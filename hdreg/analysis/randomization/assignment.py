@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import gammaln
 
+from hdreg.analysis.randomization.arms import chance, constant_side
 from hdreg.design.redraw import Redraw
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
@@ -36,10 +36,11 @@ class Assignment:
         self._hold_other_arms(tied)
         self.strata = strata
         if self.arms:
+            # A held row can swap only with held rows of its own value, which changes nothing.
             kinds = np.unique(self.values, return_inverse=True)[1] + 1
-            self.strata = np.unique(
-                self._given * (kinds.max() + 1) + kinds * self.held, return_inverse=True
-            )[1]
+            held_as = np.where(self.held, kinds, 0)
+            combined = self._given * (kinds.max() + 1) + held_as
+            self.strata = np.unique(combined, return_inverse=True)[1]
 
     def _hold(self, at: int, side: Array) -> None:
         if self._clusters is not None:
@@ -62,7 +63,8 @@ class Assignment:
         def behind(at: int) -> set[int]:
             return {column for atom in term_of[at] for column in spec.atoms.columns(atom)}
 
-        assigned, following = behind(self._at), []
+        assigned = behind(self._at)
+        following = []
         for at in tied:
             alike = at < est.sample.m and behind(at) == assigned
             side = constant_side(self._treatment, self._column(at)) if alike else None
@@ -110,23 +112,3 @@ class Assignment:
             count = int(dummies.sum())
             level = 10 * _UNLIKELY_ARM if count <= _FEW_COLUMNS else _UNLIKELY_ARM / count
             yield from ((at, level) for at in (largest + sample.m).tolist() if at not in excluded)
-
-
-def constant_side(treatment: Array, column: Array) -> Array | None:
-    """The rows on the side of a two-valued column where the treatment is constant, if any."""
-    high = column == column.max()
-    if high.all() or (column[~high] != column.min()).any():
-        return None
-    return next((side for side in (high, ~high) if np.ptp(treatment[side]) == 0), None)
-
-
-def chance(treatment: Array, side: Array, strata: Array, clusters: Array | None) -> float:
-    """How likely a random assignment is to give all those rows the value that they have."""
-    same = treatment == treatment[side][0]
-    if clusters is not None:
-        first = np.unique(clusters, return_index=True)[1]
-        side, same, strata = np.bincount(clusters, side) > 0, same[first], strata[first]
-    size, holders, taken = (np.bincount(strata, x) for x in (None, same, side))
-    with np.errstate(invalid="ignore"):
-        ways = gammaln(holders + 1) - gammaln(holders - taken + 1)
-    return float(np.exp(np.sum(ways - gammaln(size + 1) + gammaln(size - taken + 1))))

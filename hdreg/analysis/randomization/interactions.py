@@ -76,7 +76,8 @@ class JointRedraw:
         lengths = column_lengths(columns)
         lengths[lengths == 0] = 1.0
         solution, undetermined = general_solution(null / lengths, null_y, 10 * base.zero)
-        solution, undetermined = solution / lengths[:, None], undetermined / lengths[:, None]
+        solution = solution / lengths[:, None]
+        undetermined = undetermined / lengths[:, None]
         if undetermined.shape[1] == 0:
             return solution
         steps = _least_squares(mul(penalty, undetermined), penalty_y - mul(penalty, solution))

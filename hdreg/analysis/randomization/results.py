@@ -63,7 +63,8 @@ class RandomizationTest(Result):
         self, est: Estimation, treatment: Any, reps: int, strata: Any, cluster: Any, seed: Any
     ) -> None:
         require_count("reps", reps, 1)
-        sample, at = est.sample, est.terms.treatment(treatment)
+        sample = est.sample
+        at = est.terms.treatment(treatment)
         self._treatment, self._asked = sample.labels[at], reps
         self._tuned = est.options.ridge == "loo"
         try:
@@ -83,7 +84,8 @@ class RandomizationTest(Result):
             self._clusters = require_several(groups_after_fit("cluster", cluster, sample))
         strata, cluster = (g.codes if g else None for g in (self._strata, self._clusters))
         plan = Assignment(est, at, strata, cluster)
-        self._arms, self._held = est.sample.label(plan.arms), int(plan.held.sum())
+        self._arms = est.sample.label(plan.arms)
+        self._held = int(plan.held.sum())
         drawn = shuffles(plan.values, reps, rng, plan.strata, cluster)
         self._rebuilt = 0 if plan.redraw is None else len(plan.redraw.positions) - 1
         if plan.redraw is None:
@@ -119,7 +121,8 @@ class RandomizationTest(Result):
         return Interval(*((-np.inf, np.inf) if self._uninformative else self._test.interval(alpha)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        (lower, upper), used = self.conf_int(alpha), len(self._test.on_y)
+        lower, upper = self.conf_int(alpha)
+        used = len(self._test.on_y)
         pairs = [
             ("Estimate", cells.number(self.estimate)),
             ("p-value", cells.number(self.pvalue, 3)),

@@ -36,7 +36,8 @@ def shuffles(
             )
         if strata is not None and (strata != strata[first][clusters]).any():
             raise DataError("A cluster spans several strata. Each must lie within one stratum.")
-        values, strata = values[first], None if strata is None else strata[first]
+        values = values[first]
+        strata = None if strata is None else strata[first]
     within = np.zeros(len(values)) if strata is None else strata
     if len(np.unique(np.column_stack([within, values]), axis=0)) == len(np.unique(within)):
         raise IdentificationError(
