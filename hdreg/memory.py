@@ -20,10 +20,18 @@ _chosen: float | None = None
 
 
 def set_memory_limit(limit: float | str | None) -> float | None:
-    """Set how much memory one step of a fit may ask for, and return the previous setting.
+    """Set how much memory one step of a fit may ask for.
 
-    `limit` is a number of bytes, text such as "40GB", or `math.inf` for no check. None restores
-    the default: the HDREG_MEMORY_LIMIT environment variable, or else the memory available.
+    Parameters
+    ----------
+    limit
+        A number of bytes, text such as "40GB", or `math.inf` for no check. None restores the
+        default: the HDREG_MEMORY_LIMIT environment variable, or else the memory available.
+
+    Returns
+    -------
+    float or None
+        The previous setting.
 
     Examples
     --------

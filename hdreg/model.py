@@ -67,6 +67,11 @@ def hdols(
         The working model behind HC2, CR2 and robust degrees of freedom. "precision" takes the
         noise variance as 1 / weight; "sampling" takes it as constant, as for population weights.
 
+    Returns
+    -------
+    HDOLSResults
+        For several responses, a mapping from each to its results.
+
     Notes
     -----
     With penalized columns W, unpenalized columns T, and Q a basis of the complement of T,
@@ -138,6 +143,11 @@ def hdiv(
         `ridge`. They always allow for unequal variances, but for select="controls", which like
         hdm does so only when asked, by any robust `cov_type`.
 
+    Returns
+    -------
+    HDIVResults
+        Read its `first_stage` and `cautions` before you report it.
+
     Examples
     --------
     >>> from hdreg import hdiv, simulate
@@ -203,7 +213,19 @@ class HDOLS:
         ridge: float | str = 0.0,
         weight_type: str = "precision",
     ) -> HDOLSResults:
-        """Fit the model. The arguments are those of `hdols`, with arrays for names.
+        """Fit the model.
+
+        Parameters
+        ----------
+        standardize, missing, sigma2, cov_type, ridge, weight_type
+            As in `hdols`.
+        cluster, weights
+            As in `hdols`, but a value per row and not a column's name.
+
+        Returns
+        -------
+        HDOLSResults
+            The same results as from a formula.
 
         Examples
         --------

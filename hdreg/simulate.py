@@ -63,6 +63,22 @@ def covariates(n: int, q: int, model: str = "normal", *, seed: Any = None) -> pd
     rows by the square root of a covariance: for "spiked", the identity plus five spikes of size
     10 to 20; for "geometric", one with the eigenvalues 0.95^j.
 
+    Parameters
+    ----------
+    n
+        The number of rows.
+    q
+        The number of covariates.
+    model
+        "normal", "spiked" or "geometric". The last two need q >= n.
+    seed
+        Anything that `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    DataFrame
+        The columns x1 to xq.
+
     Examples
     --------
     >>> from hdreg import simulate
@@ -84,6 +100,26 @@ def regression(
     """Columns y and x1 to xq, with y = intercept + sum(x) / sqrt(q + 1) + noise.
 
     The same seed with sigma=0 gives the same covariates, and the mean of y in its place.
+
+    Parameters
+    ----------
+    n
+        The number of rows.
+    q
+        The number of covariates.
+    model
+        "normal", "spiked" or "geometric", as in `covariates`.
+    intercept
+        The true intercept.
+    sigma
+        The standard deviation of the noise.
+    seed
+        Anything that `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    DataFrame
+        The columns y and x1 to xq.
 
     Examples
     --------
@@ -109,6 +145,28 @@ def treatment(
     """Columns y, D and x1 to xq: a coin flip D, and y as in `regression` plus effect * D.
 
     The coefficients of x are 1 / sqrt(q + 2), as D counts among the paper's p columns.
+
+    Parameters
+    ----------
+    n
+        The number of rows.
+    q
+        The number of covariates.
+    model
+        "normal", "spiked" or "geometric", as in `covariates`.
+    effect
+        The true coefficient of D.
+    intercept
+        The true intercept.
+    sigma
+        The standard deviation of the noise.
+    seed
+        Anything that `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    DataFrame
+        The columns y, D and x1 to xq.
 
     Examples
     --------
@@ -140,6 +198,18 @@ def _outcomes(results: HDOLSResults, values: Any, role: str, dimensions: tuple[i
 def exact_bias(results: HDOLSResults, mean: Any) -> pd.Series:
     """The bias of the four variance estimates on this design, when y has the given mean.
 
+    Parameters
+    ----------
+    results
+        A fit, whose design is reused.
+    mean
+        The mean of y in each fitted row.
+
+    Returns
+    -------
+    Series
+        The bias of `full`, `partial`, `W` and `Wc`.
+
     Examples
     --------
     >>> from hdreg import hdols, simulate
@@ -156,6 +226,18 @@ def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFr
     """Coefficients and variance estimates for each column of `outcomes`, a row each.
 
     They reuse the fit's factorization, with its scaling, weights and ridge.
+
+    Parameters
+    ----------
+    results
+        A fit, whose design is reused.
+    outcomes
+        An array with a row for each fitted row, and a column for each outcome.
+
+    Returns
+    -------
+    tuple of DataFrame
+        The coefficients, and the four variance estimates.
 
     Examples
     --------

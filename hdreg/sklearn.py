@@ -73,7 +73,22 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> HDOLSRegressor:
-        """Fit to dense or sparse features. Rows meet by position, as everywhere in scikit-learn."""
+        """Fit the model. Rows meet by position, as everywhere in scikit-learn.
+
+        Parameters
+        ----------
+        X
+            The features, dense or sparse.
+        y
+            The response.
+        sample_weight
+            A weight per row, as in weighted least squares.
+
+        Returns
+        -------
+        HDOLSRegressor
+            This estimator.
+        """
         X, y = validate_data(
             self, X, y, accept_sparse=_SPARSE, y_numeric=True, ensure_min_samples=2
         )
@@ -100,7 +115,18 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """The features times the coefficients, plus the intercept."""
+        """The features times the coefficients, plus the intercept.
+
+        Parameters
+        ----------
+        X
+            The features, in the order of the fit.
+
+        Returns
+        -------
+        ndarray
+            A value per row.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
         return X @ self.coef_ + self.intercept_

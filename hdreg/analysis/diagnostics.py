@@ -25,6 +25,8 @@ from hdreg.report.text_table import TextTable, facts
 
 
 class Diagnostics(Result):
+    """What `diagnostics()` returns."""
+
     def __init__(self, est: Estimation, treatment: Any) -> None:
         at = est.terms.treatment(treatment)
         design = est.design
@@ -69,6 +71,7 @@ class Diagnostics(Result):
 
     @property
     def effective_n(self) -> float:
+        """Kish's effective sample size of the weights."""
         return effective_size(self._weights.to_numpy())
 
     @property
@@ -92,6 +95,18 @@ class Diagnostics(Result):
         return self._reml
 
     def summary(self, top: int = 5) -> Summary:
+        """The checks, the least balanced controls and the most influential rows.
+
+        Parameters
+        ----------
+        top
+            How many controls and rows to list.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         require_count("top", top, 1)
         check = self._check
         flagged = self._check.pvalue <= LEVEL

@@ -58,18 +58,22 @@ class TTest(Result):
 
     @property
     def effect(self) -> Array:
+        """The estimate of each hypothesis's left side, R b."""
         return self._effect.copy()
 
     @property
     def sd(self) -> Array:
+        """Their standard errors."""
         return self._test.error.copy()
 
     @property
     def tvalue(self) -> Array:
+        """(R b - r) over its standard error."""
         return self._test.t
 
     @property
     def statistic(self) -> Array:
+        """Another name for `tvalue`."""
         return self._test.t
 
     @property
@@ -79,21 +83,57 @@ class TTest(Result):
 
     @property
     def df_denom(self) -> float | Array:
+        """The degrees of freedom: an array if they differ among the hypotheses."""
         df = self._test.df
         return float(df[0]) if (df == df[0]).all() else df.copy()
 
     def conf_int(self, alpha: float = 0.05) -> Array:
+        """The interval of each hypothesis's left side.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        ndarray
+            A row of (lower, upper) per hypothesis.
+        """
         require_level(alpha)
         return np.column_stack(self._test.interval(alpha)) + self._null[:, None]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Its rows are named c0, c1, ... as in statsmodels."""
+        """The tests as a table, with statsmodels' names.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            A row per hypothesis, named c0, c1, ...
+        """
         rows = [f"c{at}" for at in range(len(self._effect))]
         columns = [self._effect, self.sd, self.tvalue, self._test.p, *self.conf_int(alpha).T]
         names = ["coef", "std err", "t", "P>|t|", "Conf. Int. Low", "Conf. Int. Upp."]
         return pd.DataFrame(dict(zip(names, columns, strict=True)), rows)
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """The tests, each labelled with its hypothesis.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         require_level(alpha)
         table = inference_table(self._written, self._test, alpha, show_df=True, null=self._null)
         return Summary(f"t test of {_joined(self._written)}", [table])
@@ -112,25 +152,37 @@ class FTest(Result):
 
     @property
     def fvalue(self) -> float:
+        """Under HC2, HC3, CR2 and CR3 it includes Hotelling's factor."""
         return self._f
 
     @property
     def statistic(self) -> float:
+        """Another name for `fvalue`."""
         return self._f
 
     @property
     def pvalue(self) -> float:
+        """Of `fvalue` on `df_num` and `df_denom`."""
         return self._p
 
     @property
     def df_num(self) -> int:
+        """The number of independent hypotheses."""
         return self._rank
 
     @property
     def df_denom(self) -> float:
+        """The degrees of freedom of the covariance."""
         return self._df
 
     def summary(self) -> Summary:
+        """The statistic, its degrees of freedom and its p-value.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         row = [
             cells.number(self._f),
             str(self._rank),
@@ -185,10 +237,23 @@ class TermTests(Result):
         return self._table.copy()
 
     def summary_frame(self) -> pd.DataFrame:
-        """The table under statsmodels' other set of names."""
+        """The table under statsmodels' other set of names.
+
+        Returns
+        -------
+        DataFrame
+            `F`, `P>F`, `df constraint` and `df denom`, with a row per term.
+        """
         return self.table.set_axis(["F", "P>F", "df constraint", "df denom"], axis=1)
 
     def summary(self) -> Summary:
+        """The table, and why any term could not be tested.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         notes = [f"{name}: {reason}" for name, reason in self._refusals.items()]
         return Summary("Wald tests of the terms", [number_table(self.summary_frame())], notes)
 

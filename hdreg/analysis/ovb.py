@@ -74,10 +74,12 @@ class OmittedVariableBias(Result):
 
     @property
     def short(self) -> float:
+        """The treatment's coefficient without the columns."""
         return float(self._short[self._position])
 
     @property
     def long(self) -> float:
+        """The treatment's coefficient with them."""
         return float(self._long[self._position])
 
     @property
@@ -87,6 +89,7 @@ class OmittedVariableBias(Result):
 
     @property
     def nobs(self) -> int:
+        """The rows that both fits use."""
         return self._nobs
 
     @property
@@ -101,6 +104,18 @@ class OmittedVariableBias(Result):
         return pd.DataFrame(columns, list(self._labels), copy=True)
 
     def summary(self, top: int = 10) -> Summary:
+        """The two coefficients, and the largest contributions to their difference.
+
+        Parameters
+        ----------
+        top
+            How many columns to list.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         require_count("top", top, 1)
         values = map(cells.number, (self.short, self.long, self.bias))
         effect = TextTable(
@@ -113,7 +128,20 @@ class OmittedVariableBias(Result):
         )
 
     def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
-        """A waterfall from the long estimate to the short one."""
+        """A waterfall from the long estimate to the short one.
+
+        Parameters
+        ----------
+        top
+            How many columns get a step of their own.
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
         require_count("top", top, 1)
         steps = _by_size(self._table, "contribution")["contribution"]
         labels = list(steps.index[:top])
@@ -153,6 +181,18 @@ class ControlRanking(Result):
         return self._table.copy()
 
     def summary(self, top: int = 10) -> Summary:
+        """The controls whose omission would move the coefficient most.
+
+        Parameters
+        ----------
+        top
+            How many to list.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         require_count("top", top, 1)
         lead = (
             f"With every control, {self._treatment} has the coefficient {cells.number(self._long)}."
@@ -162,6 +202,20 @@ class ControlRanking(Result):
         return Summary("Bias from omitting one control", [lead, table], [_TERMS, warning])
 
     def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
+        """A bar for each of the largest biases.
+
+        Parameters
+        ----------
+        top
+            How many to draw.
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
         require_count("top", top, 1)
         bias, caption = (
             self._table["bias"].iloc[:top],

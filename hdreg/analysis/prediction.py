@@ -28,6 +28,8 @@ def predicted_means(fit: Fit, rows: NewRows) -> Array:
 
 
 class Prediction(Result):
+    """What `get_prediction()` returns."""
+
     def __init__(self, est: Estimation, rows: NewRows) -> None:
         self._est = est
         self._rows = rows
@@ -35,10 +37,22 @@ class Prediction(Result):
 
     @property
     def predicted_mean(self) -> pd.Series:
+        """As from `predict`."""
         return pd.Series(self._rows.spread(self._mean), self._rows.index.copy())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`mean`, and `obs_ci_lower` to `obs_ci_upper` for a new outcome."""
+        """The predictions, with jackknife+ intervals for a new outcome.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `obs_ci_lower` and `obs_ci_upper`, on the new rows' index.
+        """
         require_level(alpha)
         design, rows = self._est.design, self._rows
         if reason := self._why_unbounded(alpha):
@@ -71,6 +85,18 @@ class Prediction(Result):
         )
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """The first ten predictions, with their intervals.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         table = number_table(self.summary_frame(alpha), "Rows", 10)
         note = "Jackknife+ intervals are for new rows that are drawn like the fitted ones."
         notes = list(filter(None, [self._why_unbounded(alpha), note]))

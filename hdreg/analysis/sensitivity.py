@@ -88,6 +88,7 @@ class Sensitivity(Result):
 
     @property
     def estimate(self) -> float:
+        """The treatment's coefficient in the fit."""
         return self._model.estimate
 
     @property
@@ -106,7 +107,20 @@ class Sensitivity(Result):
         return self._model.robustness(self._alpha)
 
     def bias(self, r2_d: ArrayLike, r2_y: ArrayLike) -> float | Array:
-        """The absolute bias from a confounder with these partial R2 values."""
+        """The absolute bias from a confounder with these partial R2 values.
+
+        Parameters
+        ----------
+        r2_d
+            Its partial R2 with the treatment: at least 0, and below 1.
+        r2_y
+            Its partial R2 with the outcome, from 0 to 1.
+
+        Returns
+        -------
+        float or ndarray
+            In the shape of the two, broadcast together.
+        """
         rule = "lie between 0 and 1"
         return self._model.bias(
             _numbers("r2_d", r2_d, 1, rule), _numbers("r2_y", r2_y, 1 + INPUT, rule)
@@ -128,6 +142,13 @@ class Sensitivity(Result):
         )
 
     def summary(self) -> Summary:
+        """The robustness values, and the bounds from any benchmarks.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         pairs = [
             ("Estimate", cells.number(self.estimate)),
             ("Partial R2 with the outcome", cells.number(self.partial_r2, 4)),
@@ -159,7 +180,18 @@ class Sensitivity(Result):
         return Summary(f"Sensitivity of {self._treatment} to an omitted confounder", blocks, notes)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Contours of the adjusted estimate, with the benchmarks."""
+        """Contours of the adjusted estimate, with the benchmarks.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
         points = [(label, r2_d, r2_y) for label, _, _, r2_d, r2_y in self._points]
         largest = max([self.robustness_value, 0.01, *(max(point[1:]) for point in points)])
         limit = min(1.6 * largest, max(0.95, min(largest, 0.999)))

@@ -55,14 +55,17 @@ class HDIVResults(Result):
 
     @property
     def method(self) -> str:
+        """The name of the method."""
         return self._method
 
     @property
     def nobs(self) -> float:
+        """The number of fitted rows; a float, as in statsmodels."""
         return float(len(self._model.y))
 
     @property
     def cov_type(self) -> str:
+        """The covariance in use."""
         return self._fit.cov_type
 
     @property
@@ -95,6 +98,7 @@ class HDIVResults(Result):
 
     @property
     def params(self) -> pd.Series:
+        """Every coefficient for "2sls", and otherwise the endogenous ones."""
         return self._series(self._second.fit.params if self._second else self._estimate.values)
 
     @property
@@ -104,25 +108,55 @@ class HDIVResults(Result):
 
     @property
     def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided. For "adaptive", from the test that `anderson_rubin` inverts."""
         return self._series(self._all.p)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, in the columns 0 and 1. For "adaptive", the ends of `anderson_rubin`."""
+        """Wald intervals. For "adaptive", the ends of `anderson_rubin`.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            The bounds in the columns 0 and 1.
+        """
         require_level(alpha)
         return pd.DataFrame(np.column_stack(self._all.interval(alpha)), self.params.index)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficient table."""
+        """The coefficient table.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `t`, `df`, `pvalue`, `ci_lower`, `ci_upper` and `endogenous`.
+        """
         require_level(alpha)
         table = tidy_table(self._all, self.params.index, alpha)
         return table.assign(endogenous=table.index.isin(self._model.names))
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the coefficients that have standard errors."""
+        """The covariance of the coefficients that have standard errors.
+
+        Returns
+        -------
+        DataFrame
+            Square, and labelled by coefficient.
+        """
         if self._second:
             return covariance_table(self._second)
         return pd.DataFrame(
@@ -143,6 +177,11 @@ class HDIVResults(Result):
 
     def anderson_rubin(self, alpha: float = 0.05) -> list[Interval]:
         """The effects that a test which allows for weak instruments does not reject.
+
+        Parameters
+        ----------
+        alpha
+            The level of the test.
 
         Returns
         -------
@@ -217,7 +256,18 @@ class HDIVResults(Result):
         return column
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The coefficients, the first stage and the Anderson-Rubin set, with the cautions first."""
+        """The coefficients, the first stage and the Anderson-Rubin set, with the cautions first.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         require_level(alpha)
         model, second = self._model, self._second
         shown = np.arange(len(self._names))

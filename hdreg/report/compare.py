@@ -29,7 +29,13 @@ class Comparison(Summary):
         self._table = table
 
     def to_frame(self) -> pd.DataFrame:
-        """The cells as text, with a column per model. `attrs["notes"]` has the notes."""
+        """The table, for Excel or Word.
+
+        Returns
+        -------
+        DataFrame
+            The cells as text, with a column per model. `attrs["notes"]` has the notes.
+        """
         labels, values = zip(*((row[0], row[1:]) for row in self._table.rows), strict=True)
         frame = pd.DataFrame(list(values), list(labels), list(self._table.header[1:]))
         frame.attrs["notes"] = " ".join(self._notes)
@@ -62,6 +68,11 @@ def compare(
     rename
         What to print for a coefficient, an outcome or a fixed effect. Coefficients of different
         models that get one name share a row.
+
+    Returns
+    -------
+    Comparison
+        A summary, which also has `to_frame()`.
 
     Examples
     --------

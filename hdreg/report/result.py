@@ -35,6 +35,13 @@ class Result(Immutable):
     """Shows as its summary, in a console and in a notebook."""
 
     def summary(self) -> Summary:
+        """What the result shows as.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         raise NotImplementedError
 
     def _members(self) -> Mapping[str, Result]:

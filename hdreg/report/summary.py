@@ -55,6 +55,13 @@ class Summary:
         return self.as_html()
 
     def as_text(self) -> str:
+        """The summary as it prints.
+
+        Returns
+        -------
+        str
+            Plain text, for a font of fixed width.
+        """
         lines = [_wrap(self._title), "=" * _WIDTH] if self._title else []
         for at, block in enumerate(self._blocks):
             if isinstance(block, str):
@@ -74,6 +81,13 @@ class Summary:
         return "\n".join(lines)
 
     def as_markdown(self) -> str:
+        """The summary with pipe tables.
+
+        Returns
+        -------
+        str
+            Markdown, with the user's names escaped.
+        """
         parts = [f"**{_markdown(self._title)}**"] if self._title else []
         for block in self._blocks:
             if isinstance(block, str):
@@ -89,6 +103,13 @@ class Summary:
         return "\n\n".join(parts) + "\n"
 
     def as_html(self) -> str:
+        """The summary as a notebook shows it.
+
+        Returns
+        -------
+        str
+            One div with inline styles, and the user's names escaped.
+        """
         return "\n".join(self._html_lines())
 
     def _html_lines(self) -> Iterator[str]:
@@ -106,7 +127,13 @@ class Summary:
         yield "</div>"
 
     def as_latex(self) -> str:
-        """A fragment for a document that loads the booktabs package."""
+        """The summary for a document that loads the booktabs package.
+
+        Returns
+        -------
+        str
+            A LaTeX fragment, with the user's names escaped.
+        """
         return latex.render(self._title, self._blocks, self._notes)
 
 

@@ -35,6 +35,7 @@ class ModelView(Immutable):
 
     @property
     def endog(self) -> Array:
+        """The response."""
         return _read_only(self._sample.y)
 
     @property
@@ -44,20 +45,25 @@ class ModelView(Immutable):
 
     @property
     def T(self) -> Array:
+        """The unpenalized columns, without any absorbed effects."""
         return _read_only(np.asarray(self._sample.T))
 
     @property
     def weights(self) -> Array | None:
+        """None for a fit without them."""
         return _read_only(self._sample.weights)
 
     @property
     def endog_names(self) -> str:
+        """The response's name."""
         return self._sample.response
 
     @property
     def exog_names(self) -> list[str]:
+        """The names of T's columns, then W's."""
         return list(self._sample.labels)
 
     @property
     def formula(self) -> str | None:
+        """None for a fit on arrays."""
         return self._sample.source.formula if self._sample.source else None

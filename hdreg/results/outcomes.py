@@ -41,10 +41,27 @@ class Outcomes(Immutable, Mapping[str, HDOLSResults]):
         )
 
     def summary(self) -> Comparison:
-        """The fits side by side, as `compare` shows them."""
+        """The fits side by side, as `compare` shows them.
+
+        Returns
+        -------
+        Comparison
+            A summary with a column per response.
+        """
         return compare(self._results)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Every fit's coefficient table, indexed by response and term."""
+        """Every fit's coefficient table.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by response and term.
+        """
         tables = {response: results.tidy(alpha) for response, results in self.items()}
         return pd.concat(tables, names=["response", "term"])

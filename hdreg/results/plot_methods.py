@@ -19,7 +19,23 @@ class PlotMethods:
     def plot_coefficients(
         self, terms: Any = None, *, top: int = 10, alpha: float = 0.05, ax: Axes | None = None
     ) -> Axes:
-        """Some terms with their intervals; by default the unpenalized and the `top` largest.
+        """Coefficients with their intervals.
+
+        Parameters
+        ----------
+        terms
+            Formula text or a list of columns; by default the unpenalized ones and the `top`.
+        top
+            How many of the largest penalized coefficients to add.
+        alpha
+            Intervals have the level 1 - `alpha`.
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
 
         Examples
         --------
@@ -32,9 +48,24 @@ class PlotMethods:
     def iplot(
         self, terms: Any = None, *, alpha: float = 0.05, joint: bool = True, ax: Axes | None = None
     ) -> Axes:
-        """An event study, by fixest's name: coefficients in time order, and a `joint` band.
+        """An event study, by fixest's name: coefficients in time order.
 
-        `terms` is by default the one unpenalized factor whose levels are numbers.
+        Parameters
+        ----------
+        terms
+            Formula text or a list of columns; by default the one unpenalized factor whose levels
+            are numbers.
+        alpha
+            Intervals have the level 1 - `alpha`.
+        joint
+            Whether to draw the band that covers them all at once.
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
 
         Examples
         --------
@@ -48,6 +79,16 @@ class PlotMethods:
     def plot_loo(self, *, ax: Axes | None = None) -> Axes:
         """LOO residuals against LOO predictions.
 
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+
         Examples
         --------
         >>> from hdreg import hdols, simulate
@@ -58,6 +99,16 @@ class PlotMethods:
 
     def plot_qq(self, *, ax: Axes | None = None) -> Axes:
         """Standardized LOO residuals against normal quantiles.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
 
         Examples
         --------
@@ -70,6 +121,18 @@ class PlotMethods:
     def plot_influence(self, treatment: str | None = None, *, ax: Axes | None = None) -> Axes:
         """The change in the treatment's coefficient when each row is left out.
 
+        Parameters
+        ----------
+        treatment
+            Any column of the model. It may be left out if one is unpenalized besides the intercept.
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+
         Examples
         --------
         >>> from hdreg import hdols, simulate
@@ -79,7 +142,19 @@ class PlotMethods:
         return figures.influence(self._est, treatment, ax)
 
     def plot_ridge_path(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """The LOO error against the ridge, or else an unpenalized term's coefficient.
+        """The LOO error against the ridge.
+
+        Parameters
+        ----------
+        term
+            An unpenalized column whose coefficient to draw instead.
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
 
         Examples
         --------

@@ -55,6 +55,7 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     @property
     def model(self) -> ModelView:
+        """The data behind the fit."""
         return ModelView(self._est.sample)
 
     @property
@@ -74,10 +75,12 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     @property
     def ridge(self) -> float:
+        """The penalty in use; after ridge="loo", the one that was chosen."""
         return self._est.design.ridge
 
     @property
     def cov_type(self) -> str:
+        """The covariance in use."""
         return self._est.cov_type
 
     @property
@@ -92,10 +95,12 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     @property
     def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, from the t distribution on `df_inference`."""
         return self._by_coefficient(self._est.inference.all_estimates.p)
 
     @property
@@ -108,11 +113,22 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
     def conf_int(
         self, alpha: float = 0.05, *, bias_bound: float | None = None, joint: Any = None
     ) -> pd.DataFrame:
-        """Lower and upper bounds, in the columns 0 and 1.
+        """The coefficients' confidence intervals.
 
-        With `bias_bound`, they hold for any true penalized coefficients of at most that
-        Euclidean norm (per standard deviation if the fit is standardized). With `joint` terms,
-        the rows are just those, and their bounds hold all at once (sup-t bands, from a fixed seed).
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+        bias_bound
+            Make them hold for any true penalized coefficients of at most this Euclidean norm, per
+            standard deviation if the fit is standardized.
+        joint
+            Terms whose bounds must hold all at once: sup-t bands, from a fixed seed.
+
+        Returns
+        -------
+        DataFrame
+            The bounds in the columns 0 and 1. With `joint`, the rows are just those terms'.
 
         Examples
         --------
@@ -135,7 +151,19 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         return pd.DataFrame(np.column_stack(bounds), self._est.sample.names.copy(deep=True))
 
     def max_bias_bound(self, treatment: str | None = None, alpha: float = 0.05) -> float:
-        """The largest `bias_bound` at which the effect stays significant; 0 if it is not.
+        """The largest `bias_bound` at which the effect stays significant.
+
+        Parameters
+        ----------
+        treatment
+            An unpenalized column. It may be left out if there is one besides the intercept.
+        alpha
+            The level of significance.
+
+        Returns
+        -------
+        float
+            0 if the effect is not significant, and infinite if the controls are balanced exactly.
 
         Examples
         --------
@@ -149,6 +177,16 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficient table.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `t`, `df`, `pvalue`, `ci_lower`, `ci_upper` and `penalized`.
 
         Examples
         --------
@@ -164,6 +202,11 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients that have standard errors.
 
+        Returns
+        -------
+        DataFrame
+            Square, and labelled by coefficient.
+
         Examples
         --------
         >>> from hdreg import hdols, simulate
@@ -174,7 +217,18 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         return covariance_table(self._est)
 
     def t_test(self, r_matrix: Any) -> TTest:
-        """Test each hypothesis on its own. Give text such as "D = 0", a matrix R, or (R, r).
+        """Test each hypothesis on its own.
+
+        Parameters
+        ----------
+        r_matrix
+            Text such as "D = 0, a = b = 1", a dict from names to values, a matrix R, or (R, r) for
+            R b = r. A labelled R goes by name.
+
+        Returns
+        -------
+        TTest
+            With `effect`, `sd`, `tvalue`, `pvalue` and `conf_int()`, as in statsmodels.
 
         Examples
         --------
@@ -188,6 +242,16 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
     def f_test(self, r_matrix: Any) -> FTest:
         """Test the hypotheses jointly.
 
+        Parameters
+        ----------
+        r_matrix
+            As for `t_test`.
+
+        Returns
+        -------
+        FTest
+            With `fvalue`, `pvalue`, `df_num` and `df_denom`.
+
         Examples
         --------
         >>> from hdreg import hdols, simulate
@@ -199,6 +263,11 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     def wald_test_terms(self) -> TermTests:
         """For each term whose coefficients have standard errors, the test that they are all 0.
+
+        Returns
+        -------
+        TermTests
+            Its `table` has a row per term.
 
         Examples
         --------
@@ -215,6 +284,11 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         The factor with the most levels carries the intercept. A level that the data leave open,
         such as the first of any other factor, is 0.
 
+        Returns
+        -------
+        dict
+            From each factor's name to a Series over its levels.
+
         Examples
         --------
         >>> from hdreg import hdols, simulate
@@ -228,9 +302,21 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
     def get_robustcov_results(
         self, cov_type: str | None = None, *, cluster: Any = None, groups: Any = None
     ) -> HDOLSResults:
-        """The same fit under another covariance: by default HC2, or CR2 or CR3 with clusters.
+        """The same fit under another covariance, without refitting.
 
-        `groups` is statsmodels' name for `cluster`.
+        Parameters
+        ----------
+        cov_type
+            As in `hdols`. By default HC2, or with clusters the same as there.
+        cluster
+            As in `hdols`; by default the fit's own.
+        groups
+            statsmodels' name for `cluster`.
+
+        Returns
+        -------
+        HDOLSResults
+            New results. These are not changed.
 
         Examples
         --------
@@ -268,14 +354,17 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     @property
     def resid(self) -> pd.Series:
+        """y less the fitted values: 0 in an interpolating fit."""
         return self._est.sample.series(self._est.fit.resid / self._est.design.free.root)
 
     @property
     def fittedvalues(self) -> pd.Series:
+        """In sample, so y itself in an interpolating fit."""
         return self._est.sample.y - self.resid
 
     @property
     def rsquared(self) -> float:
+        """In sample, so 1 in an interpolating fit."""
         return r_squared(self._est.fit, self._est.fit.resid)
 
     @property
@@ -285,14 +374,26 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
 
     @property
     def loo_rmse(self) -> float:
+        """The root mean square of `loo_resid`, with the weights."""
         return loo_rmse(self._est.fit)
 
     @property
     def loo_rsquared(self) -> float:
+        """The R2 of the LOO predictions. It can be negative."""
         return r_squared(self._est.fit, self._est.fit.loo)
 
     def loo_params(self, terms: Any = None) -> pd.DataFrame:
-        """Rows x coefficients, each row from the fit without it. By default the unpenalized.
+        """The coefficients from the fit without each row.
+
+        Parameters
+        ----------
+        terms
+            Formula text or a list of columns; by default the unpenalized ones.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row left out, and a column per coefficient.
 
         Examples
         --------
@@ -309,7 +410,12 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         return pd.DataFrame(values, est.sample.rows.index.copy(deep=True), est.sample.label(chosen))
 
     def ridge_path(self) -> pd.DataFrame:
-        """`loo_rmse` at 50 values of the ridge, which are the index.
+        """The LOO error at 50 values of the ridge.
+
+        Returns
+        -------
+        DataFrame
+            `loo_rmse`, indexed by the ridge.
 
         Examples
         --------
@@ -324,7 +430,19 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         )
 
     def predict(self, newdata: Any = None, T: Any = None) -> pd.Series:
-        """A value per row, NaN where an input is missing. After `HDOLS`, call predict(W, T).
+        """Predict new rows; without any, give the fitted values.
+
+        Parameters
+        ----------
+        newdata
+            A frame with the formula's columns. After `HDOLS`, the new rows of W.
+        T
+            After `HDOLS`, the new rows of T.
+
+        Returns
+        -------
+        Series
+            On the new rows' index, with NaN where an input is missing.
 
         Examples
         --------
@@ -339,7 +457,19 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
         return pd.Series(rows.spread(predicted_means(self._est.fit, rows)), rows.index.copy())
 
     def get_prediction(self, newdata: Any, T: Any = None) -> Prediction:
-        """Predictions whose `summary_frame()` has jackknife+ intervals.
+        """Predict new rows, with jackknife+ intervals.
+
+        Parameters
+        ----------
+        newdata
+            A frame with the formula's columns. After `HDOLS`, the new rows of W.
+        T
+            After `HDOLS`, the new rows of T.
+
+        Returns
+        -------
+        Prediction
+            Its `summary_frame()` has the intervals.
 
         Examples
         --------
@@ -354,7 +484,21 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
     def summary(
         self, alpha: float = 0.05, *, top: int | None = None, fixed_effects: bool = False
     ) -> Summary:
-        """One screen. `top` sets how many penalized coefficients it lists.
+        """The fit on one screen.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+        top
+            How many penalized coefficients to list; by default 5, or all of up to 15.
+        fixed_effects
+            Whether to list the levels of large unpenalized factors.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
 
         Examples
         --------

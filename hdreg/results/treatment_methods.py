@@ -18,6 +18,8 @@ from hdreg.treatment.side_by_side import Effects
 
 
 class TreatmentMethods:
+    """Each takes the `treatment` by name, if the model leaves a choice."""
+
     _est: Estimation
 
     @overload
@@ -29,10 +31,20 @@ class TreatmentMethods:
     def ovb(
         self, omitted: str | Iterable[str] | None = None, treatment: str | None = None
     ) -> ControlRanking | OmittedVariableBias:
-        """The bias from omitting some terms, or without `omitted`, from each control alone.
+        """The bias from omitting some terms, or from omitting each control alone.
 
-        `omitted` is formula terms or a list of columns. Terms in the model are dropped to make
-        the short model; terms only in the data are added to make the long one.
+        Parameters
+        ----------
+        omitted
+            Formula text or a list of columns. Terms in the model are dropped to make the short
+            model; terms only in the data are added to make the long one.
+        treatment
+            Any column of the model. It may be left out if one is unpenalized besides the intercept.
+
+        Returns
+        -------
+        OmittedVariableBias
+            With `short`, `long`, `bias` and a `table`. Without `omitted`, a `ControlRanking`.
 
         Examples
         --------
@@ -54,9 +66,26 @@ class TreatmentMethods:
         cluster: Any = None,
         seed: Any = 0,
     ) -> RandomizationTest:
-        """Re-draw the treatment `reps` times: within `strata`, and by whole clusters.
+        """The randomization test that the treatment has no effect on any row.
 
-        `cluster` defaults to the fit's clusters; False re-draws row by row.
+        Parameters
+        ----------
+        treatment
+            An unpenalized column. It may be left out if there is one besides the intercept.
+        reps
+            How many times to re-draw the treatment.
+        strata
+            A column's name, or a label per row. The treatment is re-drawn within them.
+        cluster
+            The same, for groups that are re-drawn whole. By default the fit's clusters; False re-
+            draws row by row.
+        seed
+            Anything that `numpy.random.default_rng` takes.
+
+        Returns
+        -------
+        RandomizationTest
+            With a `pvalue`, and `conf_int()` for a constant effect.
 
         Examples
         --------
@@ -77,8 +106,24 @@ class TreatmentMethods:
     ) -> Sensitivity:
         """How strong an unobserved confounder must be to change the conclusion.
 
-        `benchmark` is formula terms taken together, or a list of such. The bounds are for a
-        confounder `kd` times as related to the treatment and `ky` (default `kd`) to the outcome.
+        Parameters
+        ----------
+        treatment
+            An unpenalized column. It may be left out if there is one besides the intercept.
+        benchmark
+            Formula text whose terms count together, or a list of such.
+        kd
+            How many times as related to the treatment the confounder is as the benchmark. A number
+            or a list.
+        ky
+            The same for the outcome; by default `kd`.
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Sensitivity
+            With a `robustness_value`, and `bounds` for the benchmarks.
 
         Examples
         --------
@@ -97,10 +142,11 @@ class TreatmentMethods:
 
         Parameters
         ----------
-        treatment : str, optional
+        treatment
             An unpenalized column.
-        method : {"adaptive", "selection", "randomized"}
-            For an observational study, for post-double-selection, and for an experiment.
+        method
+            "adaptive" for an observational study, "selection" for post-double-selection, or
+            "randomized" for an experiment.
 
         Returns
         -------
@@ -122,9 +168,9 @@ class TreatmentMethods:
 
         Parameters
         ----------
-        treatment : str, optional
+        treatment
             An unpenalized column.
-        alpha : float
+        alpha
             The intervals have the level 1 - `alpha`.
 
         Returns
@@ -144,6 +190,16 @@ class TreatmentMethods:
     def debiased(self, treatment: str | None = None) -> DebiasedEffect:
         """An estimate for a treatment that the penalized controls may drive.
 
+        Parameters
+        ----------
+        treatment
+            An unpenalized column. It may be left out if there is one besides the intercept.
+
+        Returns
+        -------
+        DebiasedEffect
+            Its estimate is NaN unless it is `identified`.
+
         Examples
         --------
         >>> from hdreg import hdols, simulate
@@ -155,6 +211,16 @@ class TreatmentMethods:
 
     def diagnostics(self, treatment: str | None = None) -> Diagnostics:
         """Predictability of the treatment, imbalance, influential rows and the REML noise.
+
+        Parameters
+        ----------
+        treatment
+            An unpenalized column. It may be left out if there is one besides the intercept.
+
+        Returns
+        -------
+        Diagnostics
+            Its `confounding_pvalue` is the summary's check.
 
         Examples
         --------

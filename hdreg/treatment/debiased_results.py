@@ -65,6 +65,7 @@ class DebiasedEffect(Result):
 
     @property
     def std_error(self) -> float:
+        """Before any widening for weak identification."""
         return self._result.error
 
     @property
@@ -80,15 +81,39 @@ class DebiasedEffect(Result):
 
     @property
     def pvalue(self) -> float:
+        """The `alpha` at which `conf_int` just reaches zero."""
         return float(self._test.p) if self.identified else 1.0
 
     def conf_int(self, alpha: float = 0.05) -> Interval:
-        """Widened when `strength` is below 1.96, and unbounded when not identified."""
+        """Widened when `strength` is below 1.96, and unbounded when not identified.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Interval
+            The named tuple (lower, upper).
+        """
         require_level(alpha)
         bounds = self._test.interval(alpha) if self.identified else (-np.inf, np.inf)
         return Interval(*map(float, bounds))
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimate and its interval, or why there is none.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         title = f"Debiased effect of {self._treatment}"
         lower, upper = self.conf_int(alpha)
         if not self.identified:

@@ -62,10 +62,12 @@ class Effect(Result):
 
     @property
     def method(self) -> str:
+        """The name of the method."""
         return self._method
 
     @property
     def treatment(self) -> str:
+        """The name of the treatment's column."""
         return self._treatment
 
     @property
@@ -98,7 +100,7 @@ class Effect(Result):
 
         Parameters
         ----------
-        alpha : float
+        alpha
             Between 0 and 1.
 
         Returns
@@ -118,7 +120,18 @@ class Effect(Result):
         return Interval(*self._distribution.interval(float(alpha)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimate and its interval at the level 1 - `alpha`, with the cautions first."""
+        """The estimate and its interval, with the cautions first.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         lower, upper = (cells.number(bound, 5) for bound in self.conf_int(alpha))
         pairs = [
             ("Estimate", cells.number(self.estimate)),
@@ -147,7 +160,20 @@ class Effect(Result):
         return ASSUMES[self._method]
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
-        """The p-value of every effect size, with the interval at the level 1 - `alpha` marked."""
+        """The p-value of every effect size, with the interval marked.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
         interval = self.conf_int(alpha)
         levels = np.union1d(
             np.geomspace(min(0.005, alpha / 2), 0.2, 20), np.linspace(0.2, 0.999, 20)

@@ -73,7 +73,13 @@ class Effects(Result):
         return pd.DataFrame(rows, pd.Index(list(self._rows), name="method"))
 
     def summary(self) -> Summary:
-        """The table, with each method's cautions and what it assumes."""
+        """The table, with each method's cautions and what it assumes.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         alpha, rows = self._alpha, []
         for name, row in self._rows.items():
             bounds = (cells.number(bound, 4) for bound in row.conf_int(alpha))
@@ -92,7 +98,18 @@ class Effects(Result):
         return Summary(f"Effect of {self._treatment} on {self._response}", [table], notes)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """A forest plot. A method with a caution is drawn hollow."""
+        """A forest plot. A method with a caution is drawn hollow.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
         table = self.table.dropna(subset="estimate")
         values, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
         level = cells.percent(1 - self._alpha)

@@ -103,6 +103,7 @@ class RandomizationTest(Result):
 
     @property
     def estimate(self) -> float:
+        """The treatment's coefficient in the fit."""
         return self._test.estimate
 
     @property
@@ -116,11 +117,34 @@ class RandomizationTest(Result):
         return self._test.on_y.copy()
 
     def conf_int(self, alpha: float = 0.05) -> Interval:
-        """The constant effects that the test does not reject."""
+        """The constant effects that the test does not reject.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Interval
+            The named tuple (lower, upper).
+        """
         require_level(alpha)
         return Interval(*((-np.inf, np.inf) if self._uninformative else self._test.interval(alpha)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """The test and its interval, and how the treatment was re-drawn.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
         lower, upper = self.conf_int(alpha)
         used = len(self._test.on_y)
         pairs = [
@@ -172,5 +196,17 @@ class RandomizationTest(Result):
         return Summary(f"Randomization test of {self._treatment}", [facts(pairs)], notes)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
+        """A histogram of the re-drawn coefficients, with the observed one marked.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
         pvalue = cells.number(self.pvalue, 3)
         return plots.histogram(self._test.on_y, self.estimate, pvalue, self._treatment, ax)
