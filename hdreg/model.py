@@ -16,6 +16,7 @@ from hdreg.iv.methods import IV_METHODS
 from hdreg.iv.model import IVModel
 from hdreg.iv.results import HDIVResults
 from hdreg.iv.selection import SELECT
+from hdreg.pickling import Versioned
 from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
 from hdreg.tables.table import Table
@@ -171,7 +172,7 @@ def hdiv(
     return HDIVResults(formula, IVModel(*read, options, select or "both"), method)
 
 
-class HDOLS:
+class HDOLS(Versioned):
     """The model of `hdols` on arrays. It adds no intercept: put a column of ones in T.
 
     Parameters

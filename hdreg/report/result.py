@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from hdreg.errors import OptionError
+from hdreg.pickling import Versioned
 from hdreg.report import cells
 from hdreg.report.column import Column
 from hdreg.report.summary import Summary
@@ -19,7 +20,7 @@ class Interval(NamedTuple):
         return f"Interval(lower={cells.number(self.lower)}, upper={cells.number(self.upper)})"
 
 
-class Immutable:
+class Immutable(Versioned):
     """Public attributes cannot be set. Private ones and cached properties can."""
 
     def __setattr__(self, name: str, value: Any) -> None:

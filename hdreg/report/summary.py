@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from tabulate import tabulate
 
+from hdreg.pickling import Versioned
 from hdreg.report import latex
 from hdreg.report.cells import one_line, shorten
 from hdreg.report.text_table import TextTable
@@ -35,7 +36,7 @@ def _markdown(text: str) -> str:
     return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", html.escape(text, quote=False))
 
 
-class Summary:
+class Summary(Versioned):
     """What `summary()` and `compare()` return. Print it, or let a notebook display it."""
 
     def __init__(

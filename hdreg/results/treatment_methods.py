@@ -77,8 +77,8 @@ class TreatmentMethods:
         strata
             A column's name, or a label per row. The treatment is re-drawn within them.
         cluster
-            The same, for groups that are re-drawn whole. By default the fit's clusters; False re-
-            draws row by row.
+            The same, for groups that are re-drawn whole. By default the fit's clusters; False
+            re-draws row by row.
         seed
             Anything that `numpy.random.default_rng` takes.
 

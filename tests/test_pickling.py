@@ -1,0 +1,63 @@
+import copy
+import pickle
+
+import pytest
+
+import hdreg
+from hdreg import HDOLS, HdregError, compare, hdiv, hdols
+from hdreg.sklearn import HDOLSRegressor
+
+MAKERS = {
+    "a fit": lambda res, data: res,
+    "its model": lambda res, data: res.model,
+    "a summary": lambda res, data: res.summary(),
+    "an effect": lambda res, data: res.effect(),
+    "effects": lambda res, data: res.effects(),
+    "a test": lambda res, data: res.t_test("D = 0"),
+    "a table": lambda res, data: compare([res]),
+    "several outcomes": lambda res, data: hdols("y + z ~ x1:x60", data),
+    "hdiv": lambda res, data: hdiv("y ~ [D ~ z]", data),
+    "arrays": lambda res, data: HDOLS(data.y, data[["x1", "x2"]]),
+    "scikit-learn": lambda res, data: HDOLSRegressor().fit(data[["x1", "x2"]], data.y),
+}
+
+
+@pytest.mark.parametrize("protocol", [0, pickle.HIGHEST_PROTOCOL])
+@pytest.mark.parametrize("kind", MAKERS)
+def test_only_the_version_that_made_a_pickle_loads_it(kind, protocol, wide, monkeypatch):
+    made = MAKERS[kind](hdols("y ~ unpen(D) + x1:x60", wide), wide)
+    pickled, version = pickle.dumps(made, protocol), hdreg.__version__
+    for twin in (pickle.loads(pickled), copy.copy(made), copy.deepcopy(made)):
+        assert type(twin) is type(made) and repr(twin) == repr(made)
+    monkeypatch.setattr(hdreg, "__version__", "9.9")
+    with pytest.raises(HdregError, match=f"made by hdreg {version}, and this is hdreg 9.9.*refit"):
+        pickle.loads(pickled)
+
+
+def test_the_version_is_checked_before_a_class_that_has_moved(wide, monkeypatch):
+    pickled = pickle.dumps(hdols("y ~ x1", wide), 0).replace(b"HDOLSResults", b"RenamedLater")
+    monkeypatch.setattr(hdreg, "__version__", "9.9")
+    with pytest.raises(HdregError, match="refit"):
+        pickle.loads(pickled)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "results.estimation Estimation",  # inside the results of hdols
+        "results.iv HDIVResults",
+        "results.effect Effect",
+        "linalg.raw_controls RawControls",  # inside HDOLS
+        "report.tables Table",  # inside a summary
+        "data.sample Sample",
+    ],
+)
+def test_releases_that_recorded_no_version_are_known_by_their_classes(name):
+    module, cls = name.split()
+    with pytest.raises(HdregError, match="earlier version of hdreg.*refit"):
+        pickle.loads(f"chdreg.{module}\n{cls}\n.".encode())
+
+
+def test_a_mistyped_import_is_still_an_import_error():
+    with pytest.raises(ImportError, match="cannot import name 'nothing'"):
+        from hdreg.results import nothing  # noqa: F401
