@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import mpmath
 import numpy as np
 from numpy.linalg import inv, pinv
-from scipy import stats
+from scipy import optimize, stats
 from scipy.linalg import null_space
 
 from hdreg import HDOLS
@@ -168,3 +168,15 @@ HARD = [
     *("condition 1e3", "condition 1e6", "condition 1e9", "offset"),
     *("one huge column", "every scale", "centred and large"),
 ]
+
+
+def literal_reml(K, y):
+    """Slope and noise. The likelihood can have several peaks, so the search starts from several."""
+
+    def deviance(logs):
+        covariance = np.exp(logs[0]) * K + np.exp(logs[1]) * np.eye(len(y))
+        return np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)
+
+    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-7, "fatol": 1e-12}}
+    found = [optimize.minimize(deviance, [start, 0.1], **options) for start in (-9, -5, -2, 2)]
+    return np.exp(min(found, key=lambda result: result.fun).x)

@@ -1,4 +1,7 @@
+"""docs/architecture.md is true."""
+
 import ast
+import graphlib
 import inspect
 import pkgutil
 import re
@@ -7,69 +10,129 @@ from pathlib import Path
 import pytest
 
 import hdreg
-from hdreg.report.result import Result
-from hdreg.report.summary import Summary
-from hdreg.results.model_view import ModelView
+from hdreg.pickling import Versioned
+from hdreg.sklearn import HDOLSRegressor
 
-SHARED = {"errors", "memory", "progress"}
-MAY_IMPORT = {
-    "tables": {"pandas"},
-    "formula": {"tables", "pandas", "formulaic"},
-    "linalg": set(),
-    "inference": {"linalg"},
-    "effects": {"linalg", "inference"},
-    "instruments": {"linalg", "inference", "effects"},
-    "design": {"tables", "formula", "linalg", "pandas"},
-    "report": set(),
-    "results": {
-        "tables",
-        "formula",
-        "linalg",
-        "inference",
-        "effects",
-        "instruments",
-        "design",
-        "report",
-        "pandas",
-    },
+PACKAGE = Path(hdreg.__file__).parent
+PAGE = (PACKAGE.parent / "docs" / "architecture.md").read_text("utf-8")
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+SHARED = {"errors", "memory", "pickling", "progress"}
+ARRAYS_ONLY = {"numerics", "storage", "linalg", "ols", "covariance"}
+STATISTICS = {"ols", "covariance", "estimation", "analysis", "treatment", "results", "iv"}
+SOLVERS_AND_STORAGES = {
+    *(
+        f"linalg.{name}"
+        for name in ("gram", "refined", "qr", "tall_sparse", "tall_matrix", "listed")
+    ),
+    *("storage.local", "storage.dask_storage"),
 }
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            for name in [node.module] if hasattr(node, "module") else [a.name for a in node.names]:
-                top, *rest = name.split(".")
-                if top in ("hdreg", "pandas", "formulaic"):
-                    yield rest[0] if top == "hdreg" and rest else top
+def layer(module):
+    return module.split(".")[0]
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_one_way(layer):
-    files = list((Path(hdreg.__file__).parent / layer).glob("*.py"))
-    assert files
-    for path in files:
-        assert set(imported(path)) <= MAY_IMPORT[layer] | SHARED | {layer}, path
-        assert "formulaic" not in set(imported(path)) or path.name == "_formulaic.py"
+def imported(module):
+    """Every import, also inside a function or for types alone. hdreg's own lose their prefix."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.removeprefix("hdreg.") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            for alias in node.names:
+                submodule = f"{node.module}.{alias.name}".removeprefix("hdreg.")
+                yield submodule if submodule in MODULES else node.module.removeprefix("hdreg.")
 
 
-def test_the_table_of_the_papers_results_leads_to_documented_functions():
-    page = (Path(__file__).parent.parent / "docs" / "architecture.md").read_text("utf-8")
-    names = re.findall(r"`((?:inference|linalg|results|simulate)\.[\w.]+)`", page)
-    assert len(names) >= 10
-    assert all(pkgutil.resolve_name(f"hdreg.{name}").__doc__ for name in names)
+def builds_on():
+    """From the page's table: each package, and all that it may import."""
+    allowed = {}
+    for name, below in re.findall(r"^\| `(\w+)/` \|.*\|(.*)\|$", PAGE, re.M):
+        direct = re.findall(r"`(\w+)`", below)
+        allowed[name] = {name, *(x for one in direct for x in allowed[one])}
+    return allowed
 
 
-def test_every_public_method_has_a_precise_return_type():
-    public = [hdreg.HDOLS, Summary, ModelView]
-    pending = [Result]
+def test_the_page_lists_every_package():
+    assert set(builds_on()) == {layer(module) for module in MODULES if "." in module}
+
+
+@pytest.mark.parametrize("package", builds_on())
+def test_imports_point_one_way(package):
+    own = {layer(module) for module in MODULES} | {"hdreg"}
+    for module in (module for module in MODULES if layer(module) == package):
+        used = set(map(layer, imported(module)))
+        assert used & own <= builds_on()[package] | SHARED, module
+        assert "pandas" not in used or package not in ARRAYS_ONLY, module
+        assert "formulaic" not in used or module == "formula._formulaic"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: set(imported(module)) & set(MODULES) for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_no_statistic_imports_a_solver_or_a_storage():
+    assert set(MODULES) >= SOLVERS_AND_STORAGES
+    for module in (module for module in MODULES if layer(module) in STATISTICS):
+        assert not SOLVERS_AND_STORAGES & set(imported(module)), module
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in MODULES.values() for node in ast.walk(tree))
+    names = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
+    assert not {name for name in names if names.count(name) > 1}
+
+
+def test_every_tolerance_has_a_name():
+    inline = [
+        f"{module}:{node.lineno}"
+        for module, tree in MODULES.items()
+        for function in ast.walk(tree)
+        if isinstance(function, ast.FunctionDef)
+        for node in ast.walk(function)
+        if isinstance(node, ast.Constant) and type(node.value) is float and 0 < node.value < 0.001
+    ]
+    assert not inline
+
+
+def test_the_names_and_files_on_the_page_exist():
+    names = re.findall(rf"`((?:{'|'.join(builds_on())}|simulate)\.(?!py`)[\w.]+)`", PAGE)
+    assert len(names) >= 20
+    assert [name for name in names if not pkgutil.resolve_name(f"hdreg.{name}").__doc__] == []
+    for file in re.findall(r"`([\w/]+\.py)`", PAGE):
+        assert any(PACKAGE.rglob(file)) or (PACKAGE.parent / file).exists(), file
+
+
+def public_members():
+    owners, pending = [HDOLSRegressor, *hdreg.HDOLSResults.__mro__[:-1]], [Versioned]
     while pending:
-        public.append(pending.pop())
-        pending += public[-1].__subclasses__()
-    members = [getattr(hdreg, name) for name in hdreg.__all__]
-    members += [getattr(hdreg.simulate, name) for name in hdreg.simulate.__all__]
-    public += [c for c in hdreg.HDOLSResults.__mro__[:-1] if c not in public]
-    members += [m for owner in public for name, m in vars(owner).items() if name[0] != "_"]
-    functions = [f for m in members if inspect.isfunction(f := getattr(m, "fget", m))]
-    assert len(functions) > 100
-    assert not [f for f in functions if "Any" in f.__annotations__["return"]]
+        owners.append(pending.pop())
+        pending += owners[-1].__subclasses__()
+    members = [getattr(m, name) for m in (hdreg, hdreg.simulate) for name in m.__all__]
+    members += [m for owner in set(owners) for name, m in vars(owner).items() if name[0] != "_"]
+    return [m for m in members if getattr(getattr(m, "fget", m), "__module__", "")[:5] == "hdreg"]
+
+
+def test_every_public_function_documents_its_parameters_and_a_precise_result():
+    functions = list(filter(inspect.isfunction, public_members()))
+    assert len(functions) > 70
+    for function in functions:
+        sections = dict(
+            re.findall(r"^(\w+)\n-+\n(.*?)(?=\n\n|\Z)", inspect.getdoc(function), re.M | re.S)
+        )
+        named = " ".join(re.findall(r"^\S.*", sections.get("Parameters", ""), re.M))
+        parameters = set(inspect.signature(function).parameters) - {"self"}
+        assert set(re.findall(r"\w+", named)) == parameters, function.__qualname__
+        assert "Returns" in sections, function.__qualname__
+        assert "Any" not in function.__annotations__["return"], function.__qualname__
+
+
+def test_every_public_property_is_documented_and_has_a_precise_type():
+    getters = [member.fget for member in public_members() if isinstance(member, property)]
+    assert len(getters) > 70
+    assert not [f for f in getters if not f.__doc__ or "Any" in f.__annotations__["return"]]

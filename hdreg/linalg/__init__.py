@@ -1,1 +1,1 @@
-"""From y, W and T to P, A and beta. Arrays only: nothing here knows a name or a frame."""
+"""From W and T to a `Factorization`. Arrays only: nothing here knows a name or a frame."""

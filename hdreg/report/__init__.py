@@ -1,1 +1,1 @@
-"""Text, HTML, LaTeX, Markdown and plots, from plain tables. Nothing here knows a model."""
+"""Results as text, HTML, LaTeX, Markdown and plots, and side by side in `compare()`."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import re
 
+_ROUNDS_TO_ZERO = 0.0005  # a p-value, at three decimals
+
 
 def number(value: float, digits: int = 6) -> str:
     """Significant digits, so that neither tiny nor huge units lose any. "-" for undefined."""
@@ -28,12 +30,12 @@ def degrees(value: float) -> str:
 
 
 def probability(value: float) -> str:
-    return "<0.001" if value < 0.0005 else fixed(value)
+    return "<0.001" if value < _ROUNDS_TO_ZERO else fixed(value)
 
 
 def p_is(value: float) -> str:
     """A p-value within a sentence."""
-    return "p < 0.001" if value < 0.0005 else f"p = {value:.3f}"
+    return "p < 0.001" if value < _ROUNDS_TO_ZERO else f"p = {value:.3f}"
 
 
 def percent(share: float) -> str:

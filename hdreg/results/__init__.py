@@ -1,1 +1,1 @@
-"""Labels, laziness and the public names, over the arrays of inference/."""
+"""`HDOLSResults`: labels, laziness and the summary. The statistics are computed elsewhere."""

@@ -1,4 +1,4 @@
-"""What a panel study reports: the absorbed effects, simultaneous bands, and an event study."""
+"""What a panel study reports: the absorbed effects, and an event study."""
 
 from __future__ import annotations
 

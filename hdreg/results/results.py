@@ -11,16 +11,11 @@ import pandas as pd
 from hdreg.analysis.bands import joint_bands
 from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
-from hdreg.analysis.prediction import Prediction, predicted_means
 from hdreg.covariance.interface import Homoskedastic
 from hdreg.design.arguments import clusters_after_fit
-from hdreg.design.new_rows import read_new_rows
 from hdreg.errors import OptionError, require_count, require_level
 from hdreg.estimation.estimation import Estimation
-from hdreg.estimation.goodness import loo_rmse, r_squared
 from hdreg.estimation.options import Options
-from hdreg.estimation.ridge import RidgePath
-from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array
 from hdreg.ols.variance import ESTIMATES
 from hdreg.report.column import Column
@@ -31,11 +26,12 @@ from hdreg.results import panels
 from hdreg.results.column import fit_column
 from hdreg.results.model_view import ModelView
 from hdreg.results.plot_methods import PlotMethods
+from hdreg.results.prediction_methods import PredictionMethods
 from hdreg.results.summary import summarize
 from hdreg.results.treatment_methods import TreatmentMethods
 
 
-class HDOLSResults(TreatmentMethods, PlotMethods, Result):
+class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
     """What `hdols` and `HDOLS.fit` return. Immutable; costly things are computed on first use.
 
     `treatment` may be left out wherever there is one unpenalized column besides the intercept.
@@ -351,135 +347,6 @@ class HDOLSResults(TreatmentMethods, PlotMethods, Result):
     def scale(self) -> float:
         """The noise variance behind the nonrobust standard errors."""
         return self._est.fit.sigma2(self._est.sigma2_name)
-
-    @property
-    def resid(self) -> pd.Series:
-        """y less the fitted values: 0 in an interpolating fit."""
-        return self._est.sample.series(self._est.fit.resid / self._est.design.free.root)
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """In sample, so y itself in an interpolating fit."""
-        return self._est.sample.y - self.resid
-
-    @property
-    def rsquared(self) -> float:
-        """In sample, so 1 in an interpolating fit."""
-        return r_squared(self._est.fit, self._est.fit.resid)
-
-    @property
-    def loo_resid(self) -> pd.Series:
-        """Each y less its prediction from the other rows. NaN for a singleton fixed effect."""
-        return self._est.sample.series(self._est.fit.loo / self._est.design.free.root)
-
-    @property
-    def loo_rmse(self) -> float:
-        """The root mean square of `loo_resid`, with the weights."""
-        return loo_rmse(self._est.fit)
-
-    @property
-    def loo_rsquared(self) -> float:
-        """The R2 of the LOO predictions. It can be negative."""
-        return r_squared(self._est.fit, self._est.fit.loo)
-
-    def loo_params(self, terms: Any = None) -> pd.DataFrame:
-        """The coefficients from the fit without each row.
-
-        Parameters
-        ----------
-        terms
-            Formula text or a list of columns; by default the unpenalized ones.
-
-        Returns
-        -------
-        DataFrame
-            A row for each row left out, and a column per coefficient.
-
-        Examples
-        --------
-        >>> from hdreg import hdols, simulate
-        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
-        >>> res.loo_params("D").shape
-        (100, 1)
-        """
-        est = self._est
-        chosen = np.arange(est.sample.m) if terms is None else est.terms.positions(terms)
-        what = f"A table of {est.design.n:,} x {len(chosen):,} LOO coefficients"
-        require_memory(32.0 * est.design.n * len(chosen), what, "Ask for fewer terms.")
-        values = est.fit.params[chosen] + est.fit.loo_shift(chosen)
-        return pd.DataFrame(values, est.sample.rows.index.copy(deep=True), est.sample.label(chosen))
-
-    def ridge_path(self) -> pd.DataFrame:
-        """The LOO error at 50 values of the ridge.
-
-        Returns
-        -------
-        DataFrame
-            `loo_rmse`, indexed by the ridge.
-
-        Examples
-        --------
-        >>> from hdreg import hdols, simulate
-        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
-        >>> res.ridge_path().shape
-        (50, 1)
-        """
-        path = RidgePath(self._est.design, self._est.sample.y)
-        return pd.DataFrame(
-            {"loo_rmse": path.loo_rmse(path.grid)}, pd.Index(path.grid, name="ridge")
-        )
-
-    def predict(self, newdata: Any = None, T: Any = None) -> pd.Series:
-        """Predict new rows; without any, give the fitted values.
-
-        Parameters
-        ----------
-        newdata
-            A frame with the formula's columns. After `HDOLS`, the new rows of W.
-        T
-            After `HDOLS`, the new rows of T.
-
-        Returns
-        -------
-        Series
-            On the new rows' index, with NaN where an input is missing.
-
-        Examples
-        --------
-        >>> from hdreg import hdols, simulate
-        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
-        >>> hdols("y ~ unpen(D) + x1:x200", df[:98]).predict(df[98:]).round(1).to_dict()
-        {98: 0.7, 99: 0.7}
-        """
-        if newdata is None and T is None:
-            return self.fittedvalues
-        rows = read_new_rows(self._est.sample, newdata, T)
-        return pd.Series(rows.spread(predicted_means(self._est.fit, rows)), rows.index.copy())
-
-    def get_prediction(self, newdata: Any, T: Any = None) -> Prediction:
-        """Predict new rows, with jackknife+ intervals.
-
-        Parameters
-        ----------
-        newdata
-            A frame with the formula's columns. After `HDOLS`, the new rows of W.
-        T
-            After `HDOLS`, the new rows of T.
-
-        Returns
-        -------
-        Prediction
-            Its `summary_frame()` has the intervals.
-
-        Examples
-        --------
-        >>> from hdreg import hdols, simulate
-        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
-        >>> res = hdols("y ~ unpen(D) + x1:x200", df[:98])
-        >>> list(res.get_prediction(df[98:]).summary_frame())
-        ['mean', 'obs_ci_lower', 'obs_ci_upper']
-        """
-        return Prediction(self._est, read_new_rows(self._est.sample, newdata, T))
 
     def summary(
         self, alpha: float = 0.05, *, top: int | None = None, fixed_effects: bool = False

@@ -1,15 +1,13 @@
-"""The debiased effect, the bias-aware interval, diagnostics and jackknife+."""
-
-from dataclasses import replace
+"""The bias-aware interval, diagnostics and jackknife+."""
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 from scipy.linalg import null_space
 
-from hdreg import HDOLS, HdregWarning, IdentificationError, hdols, simulate
+from hdreg import HDOLS, HdregWarning, hdols, simulate
 from hdreg.analysis.bias_bound import half_width
-from tests.oracles import KINDS, VARIANTS, assert_close, problem
+from tests.oracles import KINDS, VARIANTS, assert_close, literal_reml, problem
 
 
 def confounded(rng, n=100, q=400):
@@ -27,56 +25,6 @@ def test_debiased_and_bias_aware_intervals_cover_where_the_plain_one_fails(rng):
         hits.append([a < 2 < b for a, b in (*bounds, res.conf_int(bias_bound=1).loc["t2"])])
     plain, debiased, aware = np.mean(hits, axis=0)
     assert plain < 0.4 and debiased > 0.9 and aware > 0.9
-
-
-def literal_reml(K, y):
-    """Slope and noise. The likelihood can have several peaks, so the search starts from several."""
-
-    def deviance(logs):
-        covariance = np.exp(logs[0]) * K + np.exp(logs[1]) * np.eye(len(y))
-        return np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)
-
-    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-7, "fatol": 1e-12}}
-    found = [optimize.minimize(deviance, [start, 0.1], **options) for start in (-9, -5, -2, 2)]
-    return np.exp(min(found, key=lambda result: result.fun).x)
-
-
-@pytest.mark.parametrize("kind", ["wide", "ill conditioned"])
-def test_debiased_follows_its_formula(kind):
-    p = problem(kind)
-    Q = null_space(p.T[:, :1].T)
-    s, U = np.linalg.eigh(Q.T @ p.W @ p.W.T @ Q)
-    d, z, tau = U.T @ Q.T @ p.T[:, 1], U.T @ Q.T @ p.y, p.solve()[1]
-    for _ in range(2):
-        vD, vy = (literal_reml(np.diag(s), v) @ [s, np.ones(23)] for v in (d, z - tau * d))
-        u = 1 / (vD * vy)
-        w = u * (1 - s * (u @ s) / (u @ s**2))
-        tau = (w * d) @ z / (w @ d**2)
-    effect = p.fit().debiased()
-    assert effect.estimate == pytest.approx(tau, rel=1e-4)
-    assert effect.std_error == pytest.approx(
-        np.linalg.norm(w * d * (z - tau * d)) / abs(w @ d**2), rel=1e-4
-    )
-
-
-@pytest.mark.parametrize("kind", ["tall", "low rank"])
-def test_debiased_is_ols_when_the_treatment_is_estimable(kind):
-    res = problem(kind).fit(cov_type="HC2")
-    for effect in (res.debiased(), problem(kind, ridge=3.0).fit(cov_type="HC2").debiased()):
-        assert_close([effect.estimate, effect.std_error], [res.params["t2"], res.bse["t2"]])
-        assert_close(effect.conf_int(0.1), res.conf_int(0.1).loc["t2"])
-
-
-def test_equal_eigenvalues_get_a_statement_not_an_interval(rng):
-    p = problem("wide")
-    flat = replace(p, W=np.linalg.qr(rng.normal(size=(40, 24)))[0].T).fit()
-    for res in (flat, confounded(rng, 40, 8000).fit()):
-        effect = res.debiased()
-        assert not effect.identified and effect.conf_int() == (-np.inf, np.inf)
-        assert "cannot identify" in str(effect.summary())
-    assert np.isnan(flat.diagnostics().reml_sigma2)
-    with pytest.raises(IdentificationError, match="clusters"):
-        p.fit(cluster=np.arange(24) // 2).debiased()
 
 
 @pytest.mark.parametrize(("weighted", "ridge"), VARIANTS)

@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import dask.array as da
 import matplotlib.pyplot as plt
@@ -229,3 +230,52 @@ def test_a_treatment_by_cluster_allows_for_shocks_in_the_second_way(rng):
     effect = hdols("y ~ unpen(D) + x1:x5 | year", data, cluster="unit + year").effect()
     wanted = stats.ttest_1samp(by_year, 0).confidence_interval()
     assert effect.conf_int() == pytest.approx(wanted, abs=0.1 * np.ptp(wanted))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("control", [0, 3])
+def test_an_outcome_without_noise_gives_the_exact_effect_and_a_caution(method, control):
+    data = observed(q=20).assign(y=lambda d: 7 + 2.5 * d.D + control * d.x2)
+    effect = hdols("y ~ unpen(D) + x1:x20", data).effect(method=method)
+    if method == "randomized" and control:  # a freed control is not quite fitted there
+        assert effect.conf_int() == pytest.approx([2.5, 2.5], abs=1e-5)
+    else:
+        assert effect.conf_int() == pytest.approx([2.5, 2.5], abs=1e-9)
+        assert "means nothing" in effect.cautions[-1]
+
+
+def test_a_caution_has_the_share_of_the_treatment_that_the_selected_leave():
+    data = observed(n=200, q=20).assign(D=lambda d: 3 * d.x1 + 0.3 * d.x20 * d.x19)
+    effect = hdols("y ~ unpen(D) + x1:x20", data).effect(method="selection")
+    left = 1 - smf.ols("D ~ " + " + ".join(effect.selected), data).fit().rsquared
+    assert f"they leave {left:.2%} of" in effect.cautions[0]
+
+
+@pytest.mark.parametrize(("n", "cautioned"), [(49, True), (50, False)])
+def test_selecting_over_a_fifth_as_many_controls_as_rows_gets_a_caution(n, cautioned):
+    data = observed(n=n, q=2).assign(y=lambda d: d.y - 2 * d.x2)
+    copies = {f"x{j}": j * data.x1 for j in range(2, 11)}
+    effect = hdols("y ~ unpen(D) + x1:x10", data.assign(**copies)).effect(method="selection")
+    assert len(effect.selected) == 10
+    assert any("not the few" in caution for caution in effect.cautions) == cautioned
+
+
+def test_too_few_rows_or_clusters_are_refused():
+    data = observed(n=60, q=20).assign(c=np.arange(60) % 5, B=lambda d: 1.0 * (d.c < 2))
+    with pytest.raises(HdregError, match="needs 5 more clusters .* and has 4 more"):
+        hdols("y ~ unpen(B) + x1:x20", data, cluster="c").effect()
+    with pytest.raises(HdregError, match="fit every row"):
+        hdols("y ~ unpen(D + x2) + x1", data[:4].assign(y=lambda d: 99 * d.x1 + d.x3)).effect(
+            "D", "selection"
+        )
+
+
+def test_summaries_name_the_level_and_count_the_controls_that_they_leave_out():
+    data = observed(q=2)
+    copies = {f"x{j}": j * data.x1 for j in range(2, 12)}
+    effects = hdols("y ~ unpen(D) + x1:x11", data.assign(**copies)).effects(alpha=0.1)
+    text = str(effects["selection"].summary(0.2))
+    assert "80% interval" in text and "x8 and 3 more" in text
+    assert re.search(r"\[0\.05 +0\.95\]", str(effects))
+    assert "90%" in effects.plot().get_xlabel()
+    plt.close("all")

@@ -1,0 +1,150 @@
+"""The methods of a fit that concern residuals, leaving rows out, and new rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.analysis.prediction import Prediction, predicted_means
+from hdreg.design.new_rows import read_new_rows
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.goodness import loo_rmse, r_squared
+from hdreg.estimation.ridge import RidgePath
+from hdreg.memory import require_memory
+
+
+class PredictionMethods:
+    """Residuals are in the response's own units, without the weights."""
+
+    _est: Estimation
+
+    @property
+    def resid(self) -> pd.Series:
+        """y less the fitted values: 0 in an interpolating fit."""
+        return self._est.sample.series(self._est.fit.resid / self._est.design.free.root)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """In sample, so y itself in an interpolating fit."""
+        return self._est.sample.y - self.resid
+
+    @property
+    def rsquared(self) -> float:
+        """In sample, so 1 in an interpolating fit."""
+        return r_squared(self._est.fit, self._est.fit.resid)
+
+    @property
+    def loo_resid(self) -> pd.Series:
+        """Each y less its prediction from the other rows. NaN for a singleton fixed effect."""
+        return self._est.sample.series(self._est.fit.loo / self._est.design.free.root)
+
+    @property
+    def loo_rmse(self) -> float:
+        """The root mean square of `loo_resid`, with the weights."""
+        return loo_rmse(self._est.fit)
+
+    @property
+    def loo_rsquared(self) -> float:
+        """The R2 of the LOO predictions. It can be negative."""
+        return r_squared(self._est.fit, self._est.fit.loo)
+
+    def loo_params(self, terms: Any = None) -> pd.DataFrame:
+        """The coefficients from the fit without each row.
+
+        Parameters
+        ----------
+        terms
+            Formula text or a list of columns; by default the unpenalized ones.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row left out, and a column per coefficient.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.loo_params("D").shape
+        (100, 1)
+        """
+        est = self._est
+        chosen = np.arange(est.sample.m) if terms is None else est.terms.positions(terms)
+        what = f"A table of {est.design.n:,} x {len(chosen):,} LOO coefficients"
+        require_memory(32.0 * est.design.n * len(chosen), what, "Ask for fewer terms.")
+        values = est.fit.params[chosen] + est.fit.loo_shift(chosen)
+        return pd.DataFrame(values, est.sample.rows.index.copy(deep=True), est.sample.label(chosen))
+
+    def ridge_path(self) -> pd.DataFrame:
+        """The LOO error at 50 values of the ridge.
+
+        Returns
+        -------
+        DataFrame
+            `loo_rmse`, indexed by the ridge.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
+        >>> res.ridge_path().shape
+        (50, 1)
+        """
+        path = RidgePath(self._est.design, self._est.sample.y)
+        return pd.DataFrame(
+            {"loo_rmse": path.loo_rmse(path.grid)}, pd.Index(path.grid, name="ridge")
+        )
+
+    def predict(self, newdata: Any = None, T: Any = None) -> pd.Series:
+        """Predict new rows; without any, give the fitted values.
+
+        Parameters
+        ----------
+        newdata
+            A frame with the formula's columns. After `HDOLS`, the new rows of W.
+        T
+            After `HDOLS`, the new rows of T.
+
+        Returns
+        -------
+        Series
+            On the new rows' index, with NaN where an input is missing.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> hdols("y ~ unpen(D) + x1:x200", df[:98]).predict(df[98:]).round(1).to_dict()
+        {98: 0.7, 99: 0.7}
+        """
+        if newdata is None and T is None:
+            return self.fittedvalues
+        rows = read_new_rows(self._est.sample, newdata, T)
+        return pd.Series(rows.spread(predicted_means(self._est.fit, rows)), rows.index.copy())
+
+    def get_prediction(self, newdata: Any, T: Any = None) -> Prediction:
+        """Predict new rows, with jackknife+ intervals.
+
+        Parameters
+        ----------
+        newdata
+            A frame with the formula's columns. After `HDOLS`, the new rows of W.
+        T
+            After `HDOLS`, the new rows of T.
+
+        Returns
+        -------
+        Prediction
+            Its `summary_frame()` has the intervals.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> res = hdols("y ~ unpen(D) + x1:x200", df[:98])
+        >>> list(res.get_prediction(df[98:]).summary_frame())
+        ['mean', 'obs_ci_lower', 'obs_ci_upper']
+        """
+        return Prediction(self._est, read_new_rows(self._est.sample, newdata, T))

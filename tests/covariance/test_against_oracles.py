@@ -1,0 +1,104 @@
+"""The robust covariances against n x n sandwiches, on each route that computes them."""
+
+from dataclasses import replace
+
+import mpmath
+import numpy as np
+import pytest
+from scipy import special
+
+from hdreg import hdols
+from hdreg.covariance import estimates, sandwich
+from hdreg.covariance.two_way import added_by_second_way
+from tests.covariance import oracles
+from tests.iv.oracles import controls_metric, with_free
+from tests.oracles import assert_close, problem
+from tests.treatment.oracles import second_way_variance
+from tests.treatment.studies import Study
+
+TESTED = ["D", "X", "E"]
+
+
+def fit_and_oracle(study, cov_type):
+    res = hdols(
+        study.formula("y ~ unpen(D + X + E)"), study.frame, cov_type=cov_type, **study.options
+    )
+    data = study.arrays
+    A, R = with_free(controls_metric(data), data[TESTED])
+    return res, oracles.Adjusted(A, R, data["y"], data.ways, jackknife=cov_type[-1] == "3")
+
+
+@pytest.mark.parametrize("by_pairs", [False, True])
+@pytest.mark.parametrize("jackknife", ["2", "3"])
+@pytest.mark.parametrize(
+    "study",
+    [
+        Study(q=4, units=14, weighted=True),
+        Study(q=4, units=14, absorbed="unit + year"),
+        Study(units=14, weighted=True, absorbed="year"),
+        Study(q=4, cluster="unit", weighted=True, absorbed="unit + year"),
+        Study(q=3, cluster="state", absorbed="year"),
+        Study(cluster="unit", weighted=True),
+    ],
+    ids=str,
+)
+def test_errors_and_joint_tests(study, jackknife, by_pairs, monkeypatch):
+    monkeypatch.setattr(sandwich.Sandwich, "_is_cheaper_by_pairs", lambda self, k: by_pairs)
+    res, wanted = fit_and_oracle(study, ("CR" if study.cluster else "HC") + jackknife)
+    assert_close(res.cov_params().loc[TESTED, TESTED], wanted.matrix, 1e-8)
+    assert_close(res.t_test(TESTED).df_denom, wanted.df, 1e-8)
+    distance = res.params[TESTED].to_numpy() - [1, 0, 0.2]
+    test = res.f_test("D = 1, X = 0, E = 0.2")
+    assert test.pvalue == pytest.approx(wanted.pvalue(distance), rel=1e-7)
+
+
+@pytest.mark.parametrize("cov_type", ["CR2", "CR3"])
+def test_many_small_clusters_of_little_leverage(cov_type, rng):
+    """Here the adjustments come from a power series."""
+    p, clusters = problem("tall"), np.arange(600) // 4
+    p = replace(p, y=rng.normal(size=600), W=rng.uniform(size=(600, 1)), T=np.tile(p.T, (25, 1)))
+    A = np.linalg.pinv(p.X)
+    wanted = oracles.Adjusted(A[1:2], np.eye(600) - p.X @ A, p.y, [clusters], cov_type == "CR3")
+    res = p.fit(cov_type=cov_type, cluster=clusters)
+    assert res.bse["t2"] ** 2 == pytest.approx(wanted.variances[0], rel=1e-12)
+    assert res.df_inference["t2"] == pytest.approx(wanted.df[0], rel=1e-12)
+
+
+@pytest.mark.parametrize("cov_type", ["CR2", "CR3"])
+@pytest.mark.parametrize("seed", range(4))
+def test_two_ways(cov_type, seed):
+    study = Study(q=4, cluster="state + year", weighted=True, seed=seed)
+    res, wanted = fit_and_oracle(study, cov_type)
+    assert_close(res.bse[TESTED] ** 2, wanted.variances, 1e-8)
+    assert_close(res.df_inference[TESTED], wanted.df, 1e-8)
+
+    frame = study.frame
+    ways = (frame.state, frame.year, oracles.cells(frame.state, frame.year))
+    each = [res.get_robustcov_results(cov_type, cluster=way) for way in ways]
+    first, second, shared = (one.cov_params().to_numpy() for one in each)
+    scale = np.outer(res.bse, res.bse)
+    correlations = (first + second - shared) / scale
+    np.fill_diagonal(correlations, 1.0)
+    positive = oracles.matrix_power(correlations @ correlations, 0.5)
+    sizes = np.sqrt(positive.diagonal())
+    assert_close(res.cov_params(), scale * positive / np.outer(sizes, sizes), 1e-6)
+    assert res.f_test("D, X").df_denom == min(one.f_test("D, X").df_denom for one in each[:2])
+
+
+@pytest.mark.parametrize("shock", [0.0, 1.0])
+def test_what_a_second_way_adds_to_a_sum_of_scores(shock, rng):
+    first, second = rng.integers(0, 9, 200), rng.integers(0, 6, 200)
+    scores = rng.normal(size=200)
+    scores += shock * second - (np.bincount(second, scores) / np.bincount(second))[second]
+    wanted = second_way_variance(scores, first, second)
+    assert added_by_second_way(scores, first, second) == pytest.approx(wanted)
+    assert (wanted[0] > 0) == bool(shock)
+
+
+@pytest.mark.parametrize("df", [1.5, 7.0, 300.0])
+def test_a_t_quantile_is_exact_even_if_scipys_has_few_digits(df, monkeypatch):
+    exact = special.stdtrit
+    monkeypatch.setattr(estimates.special, "stdtrit", lambda *given: exact(*given) * (1 + 1e-7))
+    t = float(estimates.t_quantile(df, 0.02))
+    tails = mpmath.betainc(df / 2, 0.5, 0, df / (df + t * t), regularized=True)
+    assert float(tails) == pytest.approx(0.02, rel=1e-11)

@@ -1,0 +1,172 @@
+"""The adaptive effect's parts, more closely than its interval shows them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from hdreg import hdols
+from hdreg.analysis.reml import Coordinates, MixedModel
+from hdreg.analysis.signal_share import Shares
+from hdreg.treatment import confounders
+from hdreg.treatment.adaptive import checks
+from hdreg.treatment.adaptive.nodes import interpolation
+from hdreg.treatment.adaptive.posterior import posterior
+from hdreg.treatment.control_model import ControlModel
+from hdreg.treatment.distributions import NormalMixture, StudentT, normal_score
+from tests.oracles import assert_close
+from tests.treatment import oracles
+from tests.treatment.studies import Study
+
+
+def coordinates(reached, unreached=0, seed=0, signal=1.0):
+    """The treatment, the outcome and their eigenvalues; and the same as the package holds them."""
+    rng = np.random.default_rng(seed)
+    s = np.r_[np.geomspace(0.05, 4, reached), np.zeros(unreached)]
+    shared = signal * np.sqrt(s) * rng.normal(size=len(s))
+    d = shared + rng.normal(size=len(s))
+    z = 0.7 * d + shared + rng.normal(size=len(s))
+    pair = np.column_stack([d, z])
+    rest = pair[reached:]
+    return d, z, s, Coordinates.of(s[:reached], pair[:reached], rest.T @ rest, len(s))
+
+
+def mixture(found):
+    return NormalMixture(found.mass, found.mean, np.sqrt(found.variance), 1.0, 1e12)
+
+
+def test_a_wide_posterior_is_the_midpoint_rule_on_the_whole_range():
+    """So few directions leave nothing to close in on, and the two grids are the same."""
+    d, z, s, data = coordinates(10)
+    found, wanted = posterior(data), oracles.posterior(d, z, s)
+    assert_close(np.unique(found.angle), np.unique(wanted.angle))
+    levels = [0.025, 0.975]
+    assert_close(mixture(found).interval(0.05), [wanted.quantile(p) for p in levels], 1e-7)
+    assert_close(found.weight[:10], wanted.weight, 1e-7)
+    assert_close(found.slope[:10], wanted.slope, 1e-7)
+
+    def variance(values):
+        return np.cov(values, aweights=wanted.mass, bias=True)
+
+    between = variance(wanted.mean)
+    reliance = 12 * variance(wanted.angle) * between / (between + wanted.mass @ wanted.variance)
+    assert checks.reliance_on_prior(found) == pytest.approx(reliance, rel=1e-6)
+
+
+@pytest.mark.parametrize("unreached", [0, 2, 5])
+def test_the_chance_of_a_determined_treatment_counts_every_direction(unreached):
+    _, _, s, data = coordinates(40, unreached, signal=8)
+    found = posterior(data)
+    ratios = oracles.ratios_at(special.logit(stats.arcsine.ppf(found.angle)), s)
+    shares = np.mean(np.outer(ratios, s) / (1 + np.outer(ratios, s)), axis=1)
+    wanted = found.mass[shares > 0.9].sum()
+    assert checks.chance_of_determined(found, data) == pytest.approx(wanted, abs=1e-9)
+    assert (wanted > 0.1) == (unreached < 5)
+
+
+def test_the_grid_closes_in_on_a_narrow_posterior():
+    d, z, s, data = coordinates(150, 150)
+    found, wanted = posterior(data), oracles.posterior(d, z, s, cells=(50, 36, 14))
+    ends = [wanted.quantile(p) for p in (0.025, 0.975)]
+    assert mixture(found).interval(0.05) == pytest.approx(ends, abs=0.002 * np.ptp(ends))
+    assert np.ptp(np.unique(found.angle)) < 0.75
+
+
+@given(st.integers(0, 999), st.sampled_from([1.0, 1.001, 10.0, 1e6]))
+def test_a_few_nodes_stand_for_many_eigenvalues(seed, spread):
+    rng = np.random.default_rng(seed)
+    values = np.r_[0.0, 3 * spread ** rng.random(300)]
+    nodes, to_values = interpolation(values)
+    assert len(nodes) <= 1 + 11 * (1 + np.log(spread) // 2.5)
+    assert_close(1 / (1 + nodes / 5) @ to_values, 1 / (1 + values / 5), 1e-5)
+
+
+@given(st.integers(0, 999), st.floats(0.001, 0.999))
+def test_the_ratio_for_a_share_has_about_that_share(seed, share):
+    values = 10 ** np.random.default_rng(seed).uniform(-4, 4, 30)
+    signal = Shares(values).at(np.array([share])) * values
+    found = np.mean(signal / (1 + signal))
+    assert special.logit(found) == pytest.approx(special.logit(share), abs=0.005)
+
+
+@pytest.mark.parametrize(("reached", "unreached"), [(40, 0), (37, 3), (30, 10), (12, 0), (10, 30)])
+@pytest.mark.parametrize("band", [0.1, 0.2, 0.5])
+def test_the_check_of_the_weakest_directions_is_three_f_tests(reached, unreached, band):
+    d, z, s, _ = coordinates(reached, unreached)
+    k, order = len(s), np.argsort(s)
+    d[order[: int(band * k)]] *= 2.5
+    pair, rest = np.column_stack([d, z]), np.column_stack([d, z])[reached:]
+    data = Coordinates.of(s[:reached], pair[:reached], rest.T @ rest, k)
+    squares = (oracles.reml(d, np.zeros((k, 0)), s)[1] * d)[order] ** 2
+    sizes = [max(int(share * k), 2, unreached) for share in (0.1, 0.2, 0.5)]
+    tests = [stats.f.sf(squares[:m].mean() / squares[m:].mean(), m, k - m) for m in sizes]
+    assert checks.weak_direction_pvalue(data) == pytest.approx(min(3 * min(tests), 1), rel=1e-8)
+
+
+def test_equal_eigenvalues_stay_in_one_band(rng):
+    s = np.repeat([1.0, 2.0], [12, 28]) * (1 + 1e-9 * rng.random(40))
+    d = rng.normal(size=40) * np.repeat([3, 1], [12, 28])
+    squares = (oracles.reml(d, np.zeros((40, 0)), s)[1] * d) ** 2
+    wanted = 3 * stats.f.sf(squares[:12].mean() / squares[12:].mean(), 12, 28)
+    assert checks.weak_direction_pvalue(Coordinates(s, d[:, None], 40)) == pytest.approx(wanted)
+
+
+def test_the_evidence_for_a_control_is_its_likelihood_ratio(rng):
+    d, z, s, data = coordinates(30, 10)
+    W = np.vstack([rng.normal(size=(30, 8)), np.zeros((10, 8))])
+    model = MixedModel(data, W[:30])
+    model.free(2)
+    model.free(5)
+    wanted = [oracles.evidence(np.column_stack([d, z]), W, s, [2, 5], j) for j in (0, 1)]
+    assert_close(model.evidence(), wanted, 1e-8)
+
+
+@pytest.mark.parametrize("freed", [[], [0, 1]])
+def test_the_screening_score_is_exact_along_the_strongest_directions(freed):
+    study = Study(weighted=True)
+    data = study.arrays
+    sample = hdols(study.formula("y ~ unpen(D)"), study.frame, **study.options)._est.sample
+    model = ControlModel.without(sample, [1], [], study.frame.D.to_numpy())
+    left = model.design.free.split(study.frame[["D", "y"]].to_numpy())[0]
+    mixed, freed = MixedModel(model.directions.split(left)[0]), np.array(freed, dtype=int)
+    found = confounders._screening_scores(
+        model.controls, model.directions, mixed, freed, slice(None)
+    )
+
+    s, to_coordinates, _ = oracles.directions(data.W, data.T, np.eye(len(data.T)))
+    variables, W = to_coordinates @ data[["D", "y"]], to_coordinates @ data.W
+    wanted, weak = np.zeros(study.q), np.argsort(-s)[24:]
+    for j in (0, 1):
+        root = oracles.reml(variables[:, j], variables[:, :j], s)[1]
+        e = oracles.residual(root * variables[:, j], root[:, None] * variables[:, :j], 0 * root)
+        precisions = root**2
+        precisions[weak] = np.average(precisions[weak], weights=s[weak])
+        wanted += ((root * e) @ W) ** 2 / (e @ e) / (precisions @ W**2)
+    new_share = np.sum(oracles.residual(W, W[:, freed], 0 * s) ** 2, axis=0) / np.sum(W**2, axis=0)
+    others = np.delete(np.arange(study.q), freed)
+    assert_close(found[others], wanted[others] / new_share[others], 1e-7)
+
+
+@pytest.mark.parametrize("cluster", [None, "unit"])
+def test_screening_again_and_again_frees_the_same_controls(cluster, monkeypatch):
+    study = Study(cluster=cluster)
+    res = hdols(study.formula("y ~ unpen(D)"), study.frame, **study.options)
+    wanted = res.effect()
+    monkeypatch.setattr(confounders, "_ALL_AT_ONCE", 0)
+    monkeypatch.setattr(confounders, "_SCREENED", 2)
+    assert res.effect().selected == wanted.selected == ("x1", "x2")
+    assert_close(res.effect().conf_int(), wanted.conf_int())
+
+
+@given(st.floats(-30, 30), st.floats(0.1, 10), st.sampled_from([2.5, 40.0]), st.floats(1, 3))
+def test_one_stretched_normal_is_a_t_distribution(mean, deviation, df, widening):
+    found = NormalMixture(np.ones(1), np.array([mean]), np.array([deviation]), widening, df)
+    wanted = stats.t(df, mean, widening * deviation)
+    for distribution in (found, StudentT(mean, widening * deviation, df)):
+        assert distribution.interval(0.2) == pytest.approx(wanted.interval(0.8), abs=1e-7)
+        assert distribution.error == pytest.approx(widening * deviation)
+        tail = min(wanted.cdf(0), wanted.sf(0))
+        assert distribution.pvalue() == pytest.approx(2 * tail, rel=1e-5)
+        score = np.sign(mean) * stats.norm.isf(tail)
+        assert normal_score(distribution) == pytest.approx(score, abs=1e-5)

@@ -1,0 +1,54 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.linalg import null_space
+
+from hdreg import IdentificationError
+from tests.analysis.test_intervals import confounded
+from tests.oracles import assert_close, literal_reml, problem
+
+
+@pytest.mark.parametrize("kind", ["wide", "ill conditioned"])
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_debiased_follows_its_formula(kind, offset):
+    p = problem(kind)
+    Q = null_space(p.T[:, :1].T)
+    s, U = np.linalg.eigh(Q.T @ p.W @ p.W.T @ Q)
+    d, z, tau = U.T @ Q.T @ p.T[:, 1], U.T @ Q.T @ p.y, p.solve()[1]
+    for _ in range(2):
+        vD, vy = (literal_reml(np.diag(s), v) @ [s, np.ones(23)] for v in (d, z - tau * d))
+        u = 1 / (vD * vy)
+        w = u * (1 - s * (u @ s) / (u @ s**2))
+        tau = (w * d) @ z / (w @ d**2)
+    effect = replace(p, y=p.y + offset).fit().debiased()
+    assert effect.estimate == pytest.approx(tau, rel=1e-4)
+    error = np.linalg.norm(w * d * (z - tau * d)) / abs(w @ d**2)
+    strength = abs(w @ d**2) / np.linalg.norm(w * d**2)
+    assert [effect.std_error, effect.strength] == pytest.approx([error, strength], rel=1e-4)
+    shares = (w * d) ** 2 * vy
+    reference = stats.t(shares.sum() ** 2 / np.sum(shares**2), 0, error * max(1.96 / strength, 1))
+    assert_close(effect.conf_int(0.1), tau + np.array(reference.interval(0.9)), 1e-4)
+    assert effect.pvalue == pytest.approx(2 * reference.sf(abs(tau)), rel=1e-3)
+    assert "90% interval" in str(effect.summary(0.1))
+
+
+@pytest.mark.parametrize("kind", ["tall", "low rank"])
+def test_debiased_is_ols_when_the_treatment_is_estimable(kind):
+    res = problem(kind).fit(cov_type="HC2")
+    for effect in (res.debiased(), problem(kind, ridge=3.0).fit(cov_type="HC2").debiased()):
+        assert_close([effect.estimate, effect.std_error], [res.params["t2"], res.bse["t2"]])
+        assert_close(effect.conf_int(0.1), res.conf_int(0.1).loc["t2"])
+
+
+def test_equal_eigenvalues_get_a_statement_not_an_interval(rng):
+    p = problem("wide")
+    flat = replace(p, W=np.linalg.qr(rng.normal(size=(40, 24)))[0].T).fit()
+    for res in (flat, confounded(rng, 40, 8000).fit()):
+        effect = res.debiased()
+        assert not effect.identified and effect.conf_int() == (-np.inf, np.inf)
+        assert "cannot identify" in str(effect.summary())
+    assert np.isnan(flat.diagnostics().reml_sigma2)
+    with pytest.raises(IdentificationError, match="clusters"):
+        p.fit(cluster=np.arange(24) // 2).debiased()
