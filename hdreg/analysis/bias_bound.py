@@ -13,7 +13,7 @@ from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import OptionError
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.blas import Array, column_lengths, column_squares
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import INPUT, SPANNED, is_rounding
 
@@ -26,9 +26,9 @@ def imbalance_norms(design: Factorization, positions: Array) -> Array:
     for some in block_slices(design.q, len(positions)):
         weights = design.weights(positions[some]).T
         images = design.images(positions[some], weights)
-        relative = column_squares(images / design.controls.units[:, None])
-        real = relative > design.tolerance**2 * column_squares(weights)
-        norms[some] = np.sqrt(column_squares(images)) * real
+        in_unit_columns = column_lengths(images / design.controls.units[:, None])
+        balanced = is_rounding(in_unit_columns, column_lengths(weights), design.tolerance)
+        norms[some] = np.where(balanced, 0.0, column_lengths(images))
     return norms
 
 

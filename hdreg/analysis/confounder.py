@@ -17,7 +17,7 @@ from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import IdentificationError
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import Submodel, is_estimable, without
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import PROJECTED, SINGULAR, is_rounding, rank_tolerance
 from hdreg.ols.fit import Fit
@@ -109,8 +109,11 @@ class TreatmentGeometry:
         y = free.weigh(self.fit.y)
         both = np.append(positions, self.position)
         if free.absorbed:
-            lengths, columns, y = column_squares(columns), *map(free.beyond_absorbed, (columns, y))
-            columns = columns * (column_squares(columns) > rank_tolerance(free.n, 1) ** 2 * lengths)
+            before = column_lengths(columns)
+            columns = free.beyond_absorbed(columns)
+            y = free.beyond_absorbed(y)
+            absorbed = is_rounding(column_lengths(columns), before, rank_tolerance(free.n, 1))
+            columns[:, absorbed] = 0.0
         elif free.has_constant and free.constant not in both.tolist():
             columns, y = (
                 v - np.multiply.outer(free.root, free.root @ v) / (free.root @ free.root)

@@ -18,7 +18,7 @@ from hdreg.errors import IdentificationError, SizeError
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
 from hdreg.numerics.blas import Array, mul, thin_svd
-from hdreg.numerics.groups import groups_by_size
+from hdreg.numerics.groups import group_sums, groups_by_size
 from hdreg.numerics.rounding import EPS, SINGULAR, is_rounding
 from hdreg.progress import tracked
 
@@ -132,7 +132,7 @@ def block_work(design: Factorization, codes: Array, skips_nested: bool) -> float
     width = design.m + design.rank
     if effects := design.free.effects:
         columns = effects.split_by(codes)[1] if skips_nested else effects.first_basis
-        touched = sp.csr_matrix((np.ones(design.n), (codes, np.arange(design.n)))) @ columns
+        touched = group_sums(codes) @ columns
         width = width + np.diff(touched.indptr) + effects.rank - effects.first_basis.shape[1]
     return float(sizes @ np.minimum(sizes, width) ** 2)
 
@@ -150,9 +150,8 @@ class Adjustments:
         self._design, self._jackknife = design, jackknife
         self._noise = None if jackknife else noise  # a refit needs no working model
         self.N, self._beyond_free = design.N, design.beyond_free
-        self.nested = sp.csr_matrix(
-            (design.n, 0)
-        )  # effects within a cluster, left out of its block
+        # The effects that lie within one cluster, which are left out of its block.
+        self.nested = sp.csr_matrix((design.n, 0))
         if codes is not None and isinstance(design.N, Complement) and design.N.effects:
             self._require_time(codes)
             if self._noise is None:

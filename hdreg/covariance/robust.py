@@ -49,7 +49,7 @@ def _require_residuals(design: Factorization, cov_type: str) -> None:
     """Refuse a design that fits most rows exactly, unless the unpenalized terms alone do so."""
     if design.regime == "classical":
         return
-    fitted = (design.N.diagonal <= design.zero**2)[~design.singletons]
+    fitted = ~design.has_residual[~design.singletons]
     if 2 * fitted.sum() > len(fitted):
         raise OptionError(
             f"{cov_type} is built on the in-sample residuals, which vanish when the fit "

@@ -21,7 +21,7 @@ class RidgePath:
         self._design = design
         self._values, self._vectors = design.spectrum()
         self._defined = ~design.singletons
-        self._has_residual = design.N.diagonal > design.zero**2
+        self._has_residual = design.has_residual
         self._squares = self._vectors**2
         self._read(y)
 

@@ -12,8 +12,15 @@ import scipy.sparse as sp
 from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
 from hdreg.linalg.prepared_controls import PreparedControls, is_constant
 from hdreg.linalg.squares import dense
-from hdreg.numerics.blas import Array, column_squares, mul, probe, right_inverse, scale_rows
-from hdreg.numerics.rounding import TIED
+from hdreg.numerics.blas import (
+    Array,
+    column_lengths,
+    mul,
+    probe,
+    right_inverse,
+    scale_rows,
+)
+from hdreg.numerics.rounding import TIED, is_rounding
 from hdreg.storage.interface import SQUARES
 
 _LARGEST_ZERO = 1e-5  # however ill-conditioned the design, a longer projection is taken as real
@@ -115,9 +122,14 @@ class Factorization(ABC):
         return Complement(self.free.basis, self.free.effects)
 
     @cached_property
+    def has_residual(self) -> Array:
+        """The rows that the design does not fit exactly: N_ii > 0."""
+        return ~is_rounding(self.N.diagonal, beside=1.0, rule=self.zero**2)
+
+    @cached_property
     def singletons(self) -> Array:
         """The rows that T alone fits exactly. Leaving one out leaves a coefficient undefined."""
-        return self.beyond_free.diagonal <= self.beyond_free.zero**2
+        return self.beyond_free.fitted_rows
 
     @cached_property
     def spans_constant(self) -> bool:
@@ -127,7 +139,7 @@ class Factorization(ABC):
             return True
         ones = self.free.root
         maker = self.N if self.df_resid else self.beyond_free
-        return bool(column_squares(maker.dot(ones)) <= self.zero**2 * column_squares(ones))
+        return bool(is_rounding(column_lengths(maker.dot(ones)), column_lengths(ones), self.zero))
 
     @property
     def forms_indicators(self) -> bool:

@@ -10,6 +10,7 @@ from scipy.linalg import lapack, solve_triangular
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.numerics.blas import (
     Array,
+    column_lengths,
     column_squares,
     mul,
     scale_rows,
@@ -78,7 +79,7 @@ class FreeColumns:
         # The coordinates of the weighted column of ones.
         self._ones = triangle[:, 0] / T[0, constant[0]] if len(constant) else np.zeros(self.m)
         self._triangle = triangle + np.outer(self._ones, mean)
-        return np.sqrt(column_squares(self._triangle))
+        return column_lengths(self._triangle)
 
     def _beyond_effects(self, T: Array, effects: AbsorbedEffects) -> Array:
         """The same for what the effects leave. Rounding is relative to the lengths before."""

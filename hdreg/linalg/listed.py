@@ -214,7 +214,7 @@ class _FullyPenalized(Symmetric):
 
     def __init__(self, design: Factorization, formed: Callable[[], Symmetric]) -> None:
         self._design, self._form = design, formed
-        self._rows = np.flatnonzero(design.N.diagonal <= design.zero**2)
+        self._rows = np.flatnonzero(~design.has_residual)
         # L vanishes on the row space of Q'W, so a basis of its null space carries all of it.
         controls = design.controls
         null = probe(design.q, design.q - design.rank)

@@ -24,7 +24,7 @@ from hdreg.numerics.blas import (
     thin_qr,
 )
 from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.rounding import SPANNED
+from hdreg.numerics.rounding import SPANNED, is_rounding
 
 # Below this, 1 - leverage has lost too many digits and is computed again from its definition.
 NEARLY_NULL = 1e-4
@@ -247,6 +247,11 @@ class Complement(Symmetric):
             units = sp.csc_matrix(entries, shape=(len(diagonal), len(rows)))
             diagonal[rows] = null_lengths(self, units, diagonal[rows], self.zero)
         return diagonal
+
+    @property
+    def fitted_rows(self) -> Array:
+        """Those that the effects and the basis fit exactly."""
+        return is_rounding(self.diagonal, beside=1.0, rule=self.zero**2)
 
     @property
     def squared(self) -> Symmetric:

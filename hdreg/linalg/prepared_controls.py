@@ -23,7 +23,7 @@ from hdreg.numerics.blas import (
     thin_qr,
 )
 from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.rounding import EPS, rank_tolerance
+from hdreg.numerics.rounding import EPS, is_rounding, rank_tolerance
 from hdreg.storage.interface import MEAN, SPREAD, SQUARES, block_moments
 from hdreg.storage.local import SparseStorage
 from hdreg.storage.raw_controls import RawControls
@@ -63,7 +63,7 @@ class Preparation:
             left, coordinates = self.free.split(block, out)
             kept = column_squares(left)
             # What is left of a column in T's span is rounding, and must not be fitted.
-            absorbed = kept <= rank_tolerance(self.free.n, 1) ** 2 * whole
+            absorbed = is_rounding(kept, beside=whole, rule=rank_tolerance(self.free.n, 1) ** 2)
             left[:, absorbed] = 0.0
             if self.standardize:
                 scale = inverse_deviations(moments, self.free.n)

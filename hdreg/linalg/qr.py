@@ -20,6 +20,7 @@ from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
 from hdreg.numerics.blas import (
     Array,
+    column_lengths,
     column_squares,
     mul,
     right_inverse,
@@ -240,7 +241,7 @@ class QRFactorization(Factorization):
         if without is not None:
             direction = self.free.own_direction(without)
             core = np.vstack([core, direction @ self._reduction.coupling])
-        sizes = np.sqrt(column_squares(core))
+        sizes = column_lengths(core)
         order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
         graded = len(order) > 0 and sizes[order[0]] > 1e6 * sizes[order[len(core) - 1]]
         _, values, vectors = thin_svd(core.T[order], graded)

@@ -13,7 +13,7 @@ import numpy as np
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import (
     Array,
-    column_squares,
+    column_lengths,
     mul,
     right_inverse,
     scale_rows,
@@ -56,7 +56,7 @@ def without(design: Factorization, positions: Array) -> Submodel:
     if len(positions) == 0:
         return Submodel(design, nothing, nothing)
     weights = design.weights(positions).T
-    lengths = np.sqrt(column_squares(weights))
+    lengths = column_lengths(weights)
     lengths[lengths == 0] = 1.0
     weights = weights / lengths
     basis = orthonormal_basis(weights, 10 * design.zero)

@@ -60,11 +60,10 @@ class Fit(Response):
     @cached_property
     def effects(self) -> Array:
         """A value for each level of the absorbed effects; those that the data leave open are 0."""
-        design, m = self.design, self.design.m
+        design = self.design
         assert design.free.absorbed is not None
-        rest = (
-            self.y - times(self.T, self.params[:m]) - design.controls.columns.dot(self.params[m:])
-        )
+        tau, beta = np.split(self.params, [design.m])
+        rest = self.y - times(self.T, tau) - design.controls.columns.dot(beta)
         return design.free.absorbed.coefficients(design.free.weigh(rest))
 
     @cached_property

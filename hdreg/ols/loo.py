@@ -12,11 +12,9 @@ from hdreg.ols.scores import Scores
 
 def _scores(design: Factorization, P: Symmetric, defined: Array) -> Scores:
     """loo_i = (R y)_i / R_ii, where row i of R is that of N + ridge P, or of P where N_ii = 0."""
-    null_diagonal = design.N.diagonal
-    has_residual = null_diagonal > design.zero**2
-    on_null = 1.0 * has_residual
-    on_range = np.where(has_residual, design.ridge, 1.0)
-    own = on_null * null_diagonal
+    on_null = 1.0 * design.has_residual
+    on_range = np.where(design.has_residual, design.ridge, 1.0)
+    own = on_null * design.N.diagonal
     if on_range.any():
         own += on_range * P.diagonal
     inverse = np.divide(1.0, own, out=np.zeros(design.n), where=defined & (own > 0))
@@ -36,8 +34,8 @@ def fully_penalized_loo_scores(design: Factorization) -> Scores:
     defined = np.ones(design.n, dtype=bool)
     if design.free.absorbed and design.singletons.any():
         beyond_effects = Complement(np.zeros((design.n, 0)), design.free.absorbed)
-        defined = beyond_effects.diagonal > beyond_effects.zero**2
+        defined = ~beyond_effects.fitted_rows
     # Where every row has an ordinary residual, the penalty plays no part.
-    needs_P = design.ridge or (defined & (design.N.diagonal <= design.zero**2)).any()
+    needs_P = design.ridge or (defined & ~design.has_residual).any()
     P = design.fully_penalized() if needs_P and design.m else design.P
     return _scores(design, P, defined)

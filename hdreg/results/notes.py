@@ -231,7 +231,7 @@ def _rows(est: Estimation) -> Iterator[str]:
             "compare only within a set."
         )
     if est.fit.variance.rests_on_few_rows:
-        dependent = int((design.N.diagonal > design.zero**2).sum())
+        dependent = int(design.has_residual.sum())
         yield (
             f"The design is wide but does not interpolate: {counted(dependent, 'row')} repeat or "
             "combine others. If they are copies of one unit, LOO figures and intervals are "

@@ -64,7 +64,7 @@ def debias(fit: Fit, position: int) -> Debiased:
     d, z = mul(vectors.T, free.weigh(centred)).T
     spread = _spread(s)
     if spread < _NO_SPREAD:
-        return Debiased(np.nan, np.inf, len(s) - 1.0, 0.0, identified=False)
+        return Debiased(np.nan, np.inf, np.nan, 0.0, identified=False)
 
     estimate = float(fit.tau[position])
     treatment_variance = _reml_variances(s, d)
@@ -76,7 +76,7 @@ def debias(fit: Fit, position: int) -> Debiased:
     denominator = abs(instrument @ d)
     strength = float(denominator / np.linalg.norm(instrument * d))
     if strength < _STRONG and spread < _LITTLE_SPREAD:
-        return Debiased(np.nan, np.inf, len(s) - 1.0, strength, identified=False)
+        return Debiased(np.nan, np.inf, np.nan, strength, identified=False)
     error = float(np.linalg.norm(instrument * (z - estimate * d)) / denominator)
     df = effective_size(instrument**2 * outcome_variance)  # Satterthwaite's
     return Debiased(estimate, error, df, strength)

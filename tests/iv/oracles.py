@@ -101,16 +101,23 @@ def nagar_bias(y, D, Z, P0):
     return (K - D.shape[1] - 1) * solve(pi.T @ G @ pi, shared)
 
 
-def jackknife(y, D, Z, X, clusters=None, by_row=False):
-    """Z is standardized, and X holds all the controls."""
-    n = len(y)
-    N, sums = residual(np.eye(n), X), summing(clusters, n).T
-    M, c = N @ Z, n / np.trace(N)
+def jackknife_matrices(Z, X, left_out):
+    """H and A. Z is standardized, and X holds all the controls."""
+    n = len(Z)
+    N = residual(np.eye(n), X)
+    M = N @ Z
     H = M @ M.T @ inv(M @ M.T + np.sum(M**2) / np.trace(N) * np.eye(n))
-    i, j = np.nonzero(np.eye(n) if by_row else sums.T @ sums)
+    i, j = np.nonzero(np.equal.outer(left_out, left_out))
     theta = np.zeros((n, n))
     theta[i, j] = lstsq(N[np.ix_(i, i)] * N[np.ix_(j, j)], H[i, j], rcond=1e-10)[0]
-    A, v = H - N @ theta @ N, N @ D
+    return H, H - N @ theta @ N
+
+
+def jackknife(y, D, Z, X, clusters=None, by_row=False):
+    n = len(y)
+    H, A = jackknife_matrices(Z, X, np.arange(n) if by_row or clusters is None else clusters)
+    N, sums = residual(np.eye(n), X), summing(clusters, n).T
+    v, c = N @ D, n / np.trace(N)
     bread = inv(D.T @ A @ D)
     tau = bread @ D.T @ A @ y
     e = N @ (y - D @ tau)

@@ -31,6 +31,7 @@ def assert_same_numbers(iv, wanted):
     assert_close(table.estimate, wanted.estimates, 1e-7)
     assert list(table.std_error) == pytest.approx(errors, rel=1e-7)
     assert list(table.df) == pytest.approx(df, rel=1e-7)
+    assert_close(iv.tvalues[table.index], wanted.estimates / errors, 1e-7)
     assert_close(table.ci_upper, wanted.estimates + stats.t.isf(0.05, df) * errors, 1e-7)
     assert_close(table.pvalue, 2 * stats.t.sf(np.abs(wanted.estimates) / errors, df), 1e-5)
     if wanted.covariance.matrix is not None:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from linearmodels.iv import IV2SLS
 from scipy.linalg import null_space
 
-from hdreg import HdregError, HdregWarning, compare, hdiv, hdols
+from hdreg import HdregError, HdregWarning, SizeError, compare, hdiv, hdols, set_memory_limit
 from tests.oracles import assert_close
 
 CONTROLS = "black + smsa + south + married"
@@ -155,6 +155,7 @@ def test_cautions():
         ("y ~ [D ~ z1:z90] + x1", {}, "fits exactly.*'jackknife'"),
         ("y ~ [D ~ z1:z50] + x1:x50", {}, "fits exactly.*'jackknife'"),
         ("y ~ [D ~ z1:z50] + x1:x90", {"method": "jackknife"}, "leave residuals"),
+        ("y ~ [D ~ z1] + x1:x77", {"method": "jackknife"}, "these 78 fit the 80 rows"),
         ("y ~ [D ~ z1:z3]", {"method": "adaptive"}, "one instrument"),
         ("y ~ D + x1", {}, "use hdols"),
         ("y ~ x1:[D ~ z1]", {}, "term of its own"),
@@ -213,3 +214,55 @@ def test_instruments_that_nothing_is_left_of_are_refused():
     repeated = pd.concat([data, data[:4]])  # the copies leave residuals, but none of an instrument
     with pytest.raises(HdregError, match="do not move 'D'"):
         hdiv("y ~ [D ~ z2] + x1:x80", repeated, method="jackknife")
+
+
+def test_the_summary_counts_the_rows_and_names_its_level():
+    data = study()
+    data.loc[:2, "z1"] = np.nan
+    with pytest.warns(HdregWarning):
+        iv = hdiv("y ~ [D ~ z1] + x1:x6", data)
+    text, [(lower, upper)] = " ".join(str(iv.summary(0.2)).split()), iv.anderson_rubin(0.2)
+    assert "Observations (n) 77" in text and "Rows dropped 3" in text
+    assert f"Anderson-Rubin 80% set: {lower:.5g} to {upper:.5g}" in text
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ [D ~ z1:z75] + unpen(x1) | f", {}, "75 instruments and the controls use up all 80"),
+        ("y ~ [D ~ z1:z77] + unpen(x1)", {"method": "selection", "select": "controls"}, "77 instr"),
+    ],
+)
+def test_the_rows_are_used_up_from_an_exact_count(formula, options, message):
+    data = study(q=90, k=90)
+    with pytest.raises(HdregError, match=message):
+        hdiv(formula, data, **options)
+    one_fewer = formula.replace("75", "74").replace("77", "76")
+    assert np.isfinite(hdiv(one_fewer, data, **options).params["D"])
+
+
+def test_the_caution_about_a_confounded_instrument_allows_for_their_number():
+    data = study(q=150, k=2).assign(z1=lambda d: d.z1 + 0.85 * d.x1)
+    p = hdols("y ~ unpen(z1 + z2) + x1:x150", data).diagnostics("z1").confounding_pvalue
+    assert 0.001 < p < 0.025
+    assert f"'z1' (p = {2 * p:.3f})" in hdiv("y ~ [D ~ z1 + z2] + x1:x150", data).cautions[0]
+
+
+@pytest.mark.parametrize(("n", "k", "cautioned"), [(29, 3, False), (39, 4, True), (40, 4, False)])
+def test_strong_instruments_are_many_from_four_and_a_tenth_of_the_rows(n, k, cautioned):
+    cautions = hdiv(f"y ~ [D ~ z1:z{k}]", study(n=n, k=k, strength=9)).cautions
+    assert any("biased towards OLS" in caution for caution in cautions) == cautioned
+
+
+@pytest.mark.parametrize(
+    ("method", "limit", "message"),
+    [("2sls", "7MB", "2SLS with 210 instruments"), ("jackknife", "2MB", "jackknife with 210")],
+)
+def test_many_instruments_respect_the_memory_limit(method, limit, message):
+    data = study(n=630).assign(judge=np.arange(630) % 210)
+    previous = set_memory_limit(limit)
+    try:
+        with pytest.raises(SizeError, match=message):
+            hdiv("y ~ [D ~ C(judge)]", data, method=method)
+    finally:
+        set_memory_limit(previous)

@@ -6,14 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from hdreg import hdols
+from hdreg import HDOLS, hdols
 from hdreg.analysis.reml import Coordinates, MixedModel
 from hdreg.analysis.signal_share import Shares
 from hdreg.treatment import confounders
 from hdreg.treatment.adaptive import checks
+from hdreg.treatment.adaptive import posterior as posterior_module
 from hdreg.treatment.adaptive.nodes import interpolation
 from hdreg.treatment.adaptive.posterior import posterior
 from hdreg.treatment.control_model import ControlModel
+from hdreg.treatment.directions import set_free
 from hdreg.treatment.distributions import NormalMixture, StudentT, normal_score
 from tests.oracles import assert_close
 from tests.treatment import oracles
@@ -159,14 +161,64 @@ def test_screening_again_and_again_frees_the_same_controls(cluster, monkeypatch)
     assert_close(res.effect().conf_int(), wanted.conf_int())
 
 
-@given(st.floats(-30, 30), st.floats(0.1, 10), st.sampled_from([2.5, 40.0]), st.floats(1, 3))
-def test_one_stretched_normal_is_a_t_distribution(mean, deviation, df, widening):
-    found = NormalMixture(np.ones(1), np.array([mean]), np.array([deviation]), widening, df)
-    wanted = stats.t(df, mean, widening * deviation)
-    for distribution in (found, StudentT(mean, widening * deviation, df)):
-        assert distribution.interval(0.2) == pytest.approx(wanted.interval(0.8), abs=1e-7)
-        assert distribution.error == pytest.approx(widening * deviation)
-        tail = min(wanted.cdf(0), wanted.sf(0))
+@pytest.mark.parametrize("screens", [False, True])
+def test_at_most_a_quarter_of_the_directions_are_freed(screens, rng, monkeypatch):
+    if screens:
+        monkeypatch.setattr(confounders, "_ALL_AT_ONCE", 0)
+        monkeypatch.setattr(confounders, "_SCREENED", 3)
+    W, (D, noise) = rng.normal(size=(41, 30)), rng.normal(size=(2, 41))
+    y = W[:, :12] @ 2.5 ** np.arange(12) + 0.01 * noise
+    res = HDOLS(y, W, np.column_stack([np.ones(41), D])).fit()
+    assert len(res.effect().selected) == (40 - 2 - 2) // 4
+    assert len(res.effect(method="randomized").selected) == (40 - 2 - 2) // 4
+
+
+@given(st.integers(0, 999), st.sampled_from([1e-8, 1.0, 1e8]))
+def test_freeing_controls_projects_them_out_of_the_spectrum(seed, unit):
+    rng = np.random.default_rng(seed)
+    values, controls = unit * 10 ** rng.uniform(-3, 0, 9), rng.normal(size=(9, 2))
+    new, vectors, freed = set_free(values, controls)
+    Pi = oracles.residual(np.eye(9), controls)
+    assert_close(vectors * new @ vectors.T, Pi * values @ Pi)
+    assert_close(freed @ freed.T, np.eye(9) - Pi)
+
+
+@pytest.mark.parametrize(
+    ("margin", "ends"),
+    [([0, 0, 0, 5, 9, 0, 0, 0], [4, 8]), ([7, 1, 1e-6, 0, 0, 0, 0, 0], [2, 5]), ([1] * 8, [2, 10])],
+)
+def test_a_range_keeps_the_cells_with_mass_and_one_more_on_each_side(margin, ends):
+    assert list(posterior_module._narrowed(np.array([2.0, 10.0]), np.array(margin))) == ends
+
+
+@given(
+    st.floats(-12, 12),
+    st.sampled_from([1e-14, 1e-4, 1.0, 1e14]),
+    st.sampled_from([2.5, 40.0]),
+    st.floats(1, 3),
+)
+def test_one_stretched_normal_is_a_t_distribution(t, unit, df, widening):
+    error = widening * unit
+    mixed = NormalMixture(np.ones(1), np.array([t * error]), np.array([unit]), widening, df)
+    for distribution in (mixed, StudentT(t * error, error, df)):
+        assert_close(np.divide(distribution.interval(0.2), error), stats.t.interval(0.8, df, t))
+        assert distribution.error / error == pytest.approx(1)
+        tail = stats.t.sf(abs(t), df)
         assert distribution.pvalue() == pytest.approx(2 * tail, rel=1e-5)
-        score = np.sign(mean) * stats.norm.isf(tail)
+        score = np.sign(t) * stats.norm.isf(tail)
         assert normal_score(distribution) == pytest.approx(score, abs=1e-5)
+
+
+@given(st.integers(0, 999), st.sampled_from([1e-14, 1.0, 1e14]))
+def test_a_mixtures_interval_leaves_the_right_mass_on_each_side(seed, unit):
+    rng = np.random.default_rng(seed)
+    mass, means, deviations = rng.dirichlet(np.ones(4)), rng.normal(size=4), rng.uniform(0.1, 2, 4)
+    found = NormalMixture(mass, unit * means, unit * deviations, 1.0, 1e12)
+
+    def below(point):
+        return mass @ stats.norm.cdf(point / unit, means, deviations)
+
+    assert [*map(below, found.interval(0.1)), below(found.estimate)] == pytest.approx(
+        [0.05, 0.95, 0.5], abs=1e-9
+    )
+    assert found.pvalue() == pytest.approx(2 * min(below(0), 1 - below(0)), abs=1e-9)

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.linalg import null_space
 
 from hdreg import IdentificationError
+from hdreg.treatment import debiased
 from tests.analysis.test_intervals import confounded
 from tests.oracles import assert_close, literal_reml, problem
 
@@ -52,3 +53,11 @@ def test_equal_eigenvalues_get_a_statement_not_an_interval(rng):
     assert np.isnan(flat.diagnostics().reml_sigma2)
     with pytest.raises(IdentificationError, match="clusters"):
         p.fit(cluster=np.arange(24) // 2).debiased()
+
+
+@pytest.mark.parametrize(
+    ("values", "spread"),
+    [([3, 3, 3, 3], 0), ([9, 9, 9, 3], 4 - 25 / 7), ([6, 2, 2, 2], 4 - 25 / 7)],
+)
+def test_the_spread_counts_the_directions_that_differ_from_the_rest(values, spread):
+    assert debiased._spread(np.array(values, dtype=float)) == pytest.approx(spread)

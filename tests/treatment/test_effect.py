@@ -17,12 +17,14 @@ import hdreg
 from hdreg import HDOLS, HdregError, compare, hdols, simulate
 from hdreg.analysis.reml import Coordinates
 from hdreg.analysis.signal_share import Shares
+from hdreg.linalg.partialled import PartialledControls
 from hdreg.treatment import confounders
 from hdreg.treatment.adaptive import posterior
 from hdreg.treatment.distributions import NormalMixture
-from hdreg.treatment.lasso import solve_lasso
+from hdreg.treatment.lasso import plug_in_lasso, solve_lasso
 from hdreg.treatment.randomized import left_out
 from tests.oracles import Problem, assert_close, problem
+from tests.treatment import oracles
 
 METHODS = ["adaptive", "selection", "randomized"]
 
@@ -279,3 +281,22 @@ def test_summaries_name_the_level_and_count_the_controls_that_they_leave_out():
     assert re.search(r"\[0\.05 +0\.95\]", str(effects))
     assert "90%" in effects.plot().get_xlabel()
     plt.close("all")
+
+
+def test_the_plot_has_the_interval_of_every_level():
+    effect = hdols("y ~ unpen(D) + x1:x20", observed(q=20)).effect(method="selection")
+    ax = effect.plot(0.002)
+    ends, levels = ax.lines[1].get_xydata().T
+    assert_close(levels, 2 * stats.norm.sf(np.abs(ends - effect.estimate) / effect.std_error))
+    assert levels.min() == 0.001 and "99.8% interval" in str(ax.get_legend().get_texts())
+    plt.close("all")
+
+
+@pytest.mark.parametrize("seed", [16, 75, 77, 185, 550])
+def test_a_lasso_whose_rounds_cycle_gives_the_last_of_fifteen(seed):
+    """With these heavy tails, cycles of two or three rounds begin in each of the first four."""
+    rng = np.random.default_rng(seed)
+    W, T = rng.standard_t(3, (30, 20)), np.ones((30, 1))
+    y = W[:, :4].sum(axis=1) + rng.standard_t(2, 30)
+    controls = PartialledControls(HDOLS(y, W, T).fit(standardize=True)._est.design.controls)
+    assert list(plug_in_lasso(controls, y).selected) == list(oracles.plug_in_lasso(y, W, T, None))
