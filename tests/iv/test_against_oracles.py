@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from hdreg import hdiv
+from hdreg.iv import jackknife
 from tests.iv import oracles
 from tests.oracles import assert_close
 from tests.treatment.oracles import AdaptiveModel, residual
@@ -125,6 +126,30 @@ def test_the_jackknife(study, endogenous):
     assert_same_numbers(iv, wanted)
     if len(endogenous) == 1:
         assert_same_set(iv, wanted)
+
+
+def test_the_jackknife_leaves_out_rows_of_clusters_with_too_many_pairs(monkeypatch):
+    study = Study(q=6, instruments=20, cluster="unit")
+    data = study.arrays
+    Z, X = data.standardized(names("z", 20)), np.hstack([data.T, data.W])
+    pairs = np.sum(np.bincount(data.ways[0]) ** 2)
+    for most, by_row in ((pairs, False), (pairs - 1, True)):
+        monkeypatch.setattr(jackknife, "_MOST_PAIRS", most)
+        wanted = oracles.jackknife(data["u"], data[["X"]], Z, X, data.ways[0], by_row)
+        assert_same_numbers(fit(study, ["X"], method="jackknife"), wanted)
+
+
+def test_instruments_that_nearly_contradict_each_other_leave_a_short_jackknife_set():
+    study = Study(q=6, instruments=20)
+    data = study.arrays
+    data.frame["u"] += 8 * data.frame.z2
+    Z, X = data.standardized(names("z", 20)), np.hstack([data.T, data.W])
+    wanted = oracles.jackknife(data["u"], data[["X"]], Z, X)
+    iv = hdiv(study.formula("u ~ [X ~ z1:z20]"), data.frame, method="jackknife")
+    largest = max(map(wanted.anderson_rubin, wanted.estimates[0] + np.linspace(-9, 9, 181)))
+    assert largest < 0.3 and len(iv.anderson_rubin(0.9 * largest)) == 1
+    assert_same_set(iv, wanted, 0.9 * largest)
+    assert iv.anderson_rubin(1.1 * largest) == []
 
 
 @pytest.mark.parametrize("cluster", [None, "day", "judge"])

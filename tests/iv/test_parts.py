@@ -10,7 +10,7 @@ from numpy.polynomial import polynomial
 from hdreg import HDOLS
 from hdreg.iv.estimate import given_the_others
 from hdreg.iv.factors import ControlBasis
-from hdreg.iv.leave_out import LeaveOut
+from hdreg.iv.leave_out import LeaveOut, _conjugate_gradients
 from hdreg.iv.ridge_hat import RidgeHat
 from hdreg.iv.sets import EffectScale, accepted_between
 from hdreg.storage.raw_controls import RawControls, store
@@ -60,3 +60,10 @@ def test_a_set_is_where_its_test_accepts(roots, unit):
     found = accepted_between([*roots, *idle], lambda t: polynomial.polyval(t, coefficients) > 0)
     ends = [*roots, np.inf] if len(roots) % 2 else [-np.inf, *roots, np.inf]
     assert found == list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def test_conjugate_gradients_take_a_step_for_each_eigenvalue(rng):
+    values, wanted, calls = np.repeat([1.0, 30, 900], 5), rng.normal(size=15), []
+    found = _conjugate_gradients(lambda x: calls.append(x) or values * x, wanted)
+    assert_close(found, wanted / values)
+    assert len(calls) <= 4

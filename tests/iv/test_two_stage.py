@@ -266,3 +266,13 @@ def test_many_instruments_respect_the_memory_limit(method, limit, message):
             hdiv("y ~ [D ~ C(judge)]", data, method=method)
     finally:
         set_memory_limit(previous)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("y_unit", "D_unit"), [(1e-9, 1e-8), (1e9, 1e-3)])
+def test_the_units_of_the_outcome_and_the_endogenous_column_change_nothing(method, y_unit, D_unit):
+    data, formula = study(k=1), "y ~ [D ~ z1] + x1:x6"
+    iv = hdiv(formula, data, method=method)
+    other = hdiv(formula, data.assign(y=y_unit * data.y, D=D_unit * data.D), method=method)
+    assert_close(np.multiply(other.anderson_rubin(), D_unit / y_unit), iv.anderson_rubin(), 1e-6)
+    assert_close(other.bse["D"] * D_unit / y_unit, iv.bse["D"], 1e-6)

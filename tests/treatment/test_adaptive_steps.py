@@ -12,10 +12,12 @@ from hdreg.analysis.signal_share import Shares
 from hdreg.treatment import confounders
 from hdreg.treatment.adaptive import checks
 from hdreg.treatment.adaptive import posterior as posterior_module
+from hdreg.treatment.adaptive.model import _are_factors
 from hdreg.treatment.adaptive.nodes import interpolation
 from hdreg.treatment.adaptive.posterior import posterior
+from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
 from hdreg.treatment.control_model import ControlModel
-from hdreg.treatment.directions import set_free
+from hdreg.treatment.directions import Directions, set_free
 from hdreg.treatment.distributions import NormalMixture, StudentT, normal_score
 from tests.oracles import assert_close
 from tests.treatment import oracles
@@ -165,7 +167,7 @@ def test_screening_again_and_again_frees_the_same_controls(cluster, monkeypatch)
 def test_at_most_a_quarter_of_the_directions_are_freed(screens, rng, monkeypatch):
     if screens:
         monkeypatch.setattr(confounders, "_ALL_AT_ONCE", 0)
-        monkeypatch.setattr(confounders, "_SCREENED", 3)
+        monkeypatch.setattr(confounders, "_SCREENED", 4)
     W, (D, noise) = rng.normal(size=(41, 30)), rng.normal(size=(2, 41))
     y = W[:, :12] @ 2.5 ** np.arange(12) + 0.01 * noise
     res = HDOLS(y, W, np.column_stack([np.ones(41), D])).fit()
@@ -188,7 +190,9 @@ def test_freeing_controls_projects_them_out_of_the_spectrum(seed, unit):
     [([0, 0, 0, 5, 9, 0, 0, 0], [4, 8]), ([7, 1, 1e-6, 0, 0, 0, 0, 0], [2, 5]), ([1] * 8, [2, 10])],
 )
 def test_a_range_keeps_the_cells_with_mass_and_one_more_on_each_side(margin, ends):
-    assert list(posterior_module._narrowed(np.array([2.0, 10.0]), np.array(margin))) == ends
+    for factor in (1e-3, 1e3):
+        found = posterior_module._narrowed(np.array([2.0, 10.0]), factor * np.array(margin))
+        assert list(found) == ends
 
 
 @given(
@@ -222,3 +226,39 @@ def test_a_mixtures_interval_leaves_the_right_mass_on_each_side(seed, unit):
         [0.05, 0.95, 0.5], abs=1e-9
     )
     assert found.pvalue() == pytest.approx(2 * min(below(0), 1 - below(0)), abs=1e-9)
+
+
+def test_a_grids_prior_mass_is_that_of_its_box():
+    likelihood = posterior_module._Likelihood(
+        np.ones(1), np.array([[2.0, 1, 2, 9]]), Shares(np.ones(1)), 9
+    )
+
+    def prior_mass(box):
+        grid = posterior_module._Grid(likelihood, np.array(box), (3, 400, 4))
+        return np.exp(grid.log_mass - grid.conditional.log_likelihood).sum()
+
+    outcome = np.ptp(stats.beta.cdf(stats.arcsine.ppf([0.3, 0.5]), 0.85, 0.85))
+    part, whole = prior_mass([[0.1, 0.7], [0.3, 0.5], [0.5, 1]]), prior_mass([[0.0, 1]] * 3)
+    assert part / whole == pytest.approx(0.6 * outcome * (0.6 + 0.4 / 2), rel=1e-4)
+
+
+def test_the_grid_keeps_closing_in_until_it_resolves_the_posterior():
+    found = posterior(coordinates(20_000, 20_000)[3])
+    deviation = np.sqrt(np.cov(found.angle, aweights=found.mass, bias=True))
+    assert np.diff(np.unique(found.angle)).max() < 1.5 * deviation
+
+
+@pytest.mark.parametrize(
+    ("largest", "count"),
+    [([7.0], 1), ([5.0], 0), ([90, 80, 70, 60, 50], 4), ([90, 60, 60, 60, 60], 1)],
+)
+def test_factors_are_five_times_the_mean_and_at_most_a_tenth_of_the_directions(largest, count):
+    """Equal eigenvalues have no order, so the limit keeps all of them out."""
+    values = np.r_[largest, np.ones(40 - len(largest))]
+    assert list(np.flatnonzero(_are_factors(values))) == list(range(count))
+
+
+def test_equal_clusters_have_one_degree_of_freedom_fewer_than_their_number(rng):
+    none = np.zeros((24, 0))
+    directions = Directions(np.zeros(0), none, none, 23, np.zeros(24), np.arange(24) // 4)
+    assert AdaptiveSandwich(directions, np.tile([1.0, -1], 12), rng.normal(size=24), none).df == 5

@@ -61,3 +61,12 @@ def test_equal_eigenvalues_get_a_statement_not_an_interval(rng):
 )
 def test_the_spread_counts_the_directions_that_differ_from_the_rest(values, spread):
     assert debiased._spread(np.array(values, dtype=float)) == pytest.approx(spread)
+
+
+def test_a_weak_denominator_widens_the_interval(rng):
+    effects = (confounded(rng, 60, 400).fit().debiased() for _ in range(40))
+    weak = next(e for e in effects if e.identified and e.strength < 1.96)
+    df = weak._result.df
+    half = stats.t.isf(0.025, df) * weak.std_error * 1.96 / weak.strength
+    assert_close(weak.conf_int(), [weak.estimate - half, weak.estimate + half])
+    assert f"widened {1.96 / weak.strength:.2f} times" in " ".join(str(weak).split())

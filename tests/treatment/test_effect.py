@@ -244,6 +244,7 @@ def test_an_outcome_without_noise_gives_the_exact_effect_and_a_caution(method, c
     else:
         assert effect.conf_int() == pytest.approx([2.5, 2.5], abs=1e-9)
         assert "means nothing" in effect.cautions[-1]
+        assert effect.std_error == 0 or method != "adaptive"
 
 
 def test_a_caution_has_the_share_of_the_treatment_that_the_selected_leave():
@@ -288,7 +289,7 @@ def test_the_plot_has_the_interval_of_every_level():
     ax = effect.plot(0.002)
     ends, levels = ax.lines[1].get_xydata().T
     assert_close(levels, 2 * stats.norm.sf(np.abs(ends - effect.estimate) / effect.std_error))
-    assert levels.min() == 0.001 and "99.8% interval" in str(ax.get_legend().get_texts())
+    assert levels.min() == 0.001 and ax.lines[2].get_label().startswith("99.8% interval")
     plt.close("all")
 
 
@@ -300,3 +301,31 @@ def test_a_lasso_whose_rounds_cycle_gives_the_last_of_fifteen(seed):
     y = W[:, :4].sum(axis=1) + rng.standard_t(2, 30)
     controls = PartialledControls(HDOLS(y, W, T).fit(standardize=True)._est.design.controls)
     assert list(plug_in_lasso(controls, y).selected) == list(oracles.plug_in_lasso(y, W, T, None))
+
+
+def test_the_degrees_of_freedom_stay_below_the_directions_that_are_left(rng):
+    """Twelve cluster means, less six free terms, leave six directions."""
+    unit = np.arange(36) // 3
+    data = simulate.covariates(12, 8, seed=rng).iloc[unit].reset_index(drop=True)
+    data = data.assign(unit=unit, D=1.0 * (unit % 2), y=rng.normal(size=36))
+    effect = hdols("y ~ unpen(D + x1:x5) + x6:x8", data, cluster="unit").effect("D")
+    assert np.ptp(effect.conf_int()) / effect.std_error == pytest.approx(2 * stats.t.isf(0.025, 5))
+
+
+def test_a_treatment_that_many_weak_controls_determine_is_refused():
+    """None of them stands out to be freed, but the rows beyond their reach show no noise."""
+    data = simulate.covariates(130, 60, seed=0)
+    data = data.assign(D=data.sum(axis=1), y=np.sin(np.arange(130)))
+    with pytest.raises(HdregError, match="determine 'D' exactly"):
+        hdols("y ~ unpen(D) + x1:x60", data).effect()
+
+
+def test_many_clusters_beside_many_effects_respect_the_memory_limit(rng):
+    data = observed(n=1200, q=3).assign(pair=np.arange(1200) // 2, place=rng.permutation(1200) % 90)
+    res = hdols("y ~ unpen(D) + x1:x3 | place", data, cluster="pair")
+    previous = hdreg.set_memory_limit("2MB")
+    try:
+        with pytest.raises(hdreg.SizeError, match="Relating 600 clusters to 90 free columns"):
+            res.effect()
+    finally:
+        hdreg.set_memory_limit(previous)
