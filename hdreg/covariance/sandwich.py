@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from hdreg.covariance import degrees
+from hdreg.covariance import degrees, routes
 from hdreg.covariance.adjustments import Adjustments
 from hdreg.covariance.working_model import SamplingNoise, SamplingScores
 from hdreg.linalg.operators import Symmetric
@@ -20,7 +20,6 @@ from hdreg.ols.response import Response
 from hdreg.ols.scores import Scores
 from hdreg.progress import tracked
 
-_CALL_WORK = 1e7  # operations that take as long as the Python around one pair of estimates
 _NARROW = 64  # columns; up to here, products are bound by memory and not by arithmetic
 
 
@@ -107,9 +106,8 @@ class Sandwich:
         """
         design = self._design
         count, width = len(weights), design.m + design.rank
-        one_by_one = count * design.n * width**2
-        together = design.n**2 * (width + count)  # they share the rows of N
-        if self._codes is None and not self._noise and together < one_by_one:
+        independent = self._codes is None and not self._noise
+        if independent and routes.df_together_is_cheaper(design.n, width, count):
             parts, defined = self._parts(weights)
             found = np.full(count, np.nan)
             found[defined] = degrees.by_rows(parts)
@@ -138,13 +136,9 @@ class Sandwich:
         return eta - k + 1, (eta - k + 1) / eta
 
     def _is_cheaper_by_pairs(self, k: int) -> bool:
-        """By rough counts of operations, with constants from timings."""
-        n, codes = self._design.n, self._codes
-        width = self._design.m + self._design.rank + k
-        groups = n if codes is None else codes.max() + 1
-        together = n * groups * width * (1 if codes is None else 8 * k)
-        by_pairs = k**2 * (groups * width**2 + 50 * n * width + _CALL_WORK)
-        return by_pairs <= together
+        design = self._design
+        clusters = None if self._codes is None else int(self._codes.max()) + 1
+        return routes.joint_test_by_pairs_is_cheaper(design.n, clusters, design.m + design.rank, k)
 
     def _total_variance_by_pairs(self, weights: Array) -> float:
         """With C_st the covariance of two estimates' scores, entry (s, t) has the variance

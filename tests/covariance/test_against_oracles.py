@@ -9,6 +9,7 @@ from scipy import special
 
 from hdreg import hdols
 from hdreg.covariance import estimates, sandwich
+from hdreg.covariance.adjustments import block_work
 from hdreg.covariance.two_way import added_by_second_way
 from tests.covariance import oracles
 from tests.iv.oracles import controls_metric, with_free
@@ -102,3 +103,14 @@ def test_a_t_quantile_is_exact_even_if_scipys_has_few_digits(df, monkeypatch):
     t = float(estimates.t_quantile(df, 0.02))
     tails = mpmath.betainc(df / 2, 0.5, 0, df / (df + t * t), regularized=True)
     assert float(tails) == pytest.approx(0.02, rel=1e-11)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_the_work_of_cr2_follows_the_columns_that_each_cluster_touches(nested):
+    study = Study(q=3, absorbed="unit + year", units=60)
+    frame = study.frame.assign(half=lambda d: d.unit // 30)
+    design = hdols(study.formula("y ~ unpen(D)"), frame)._est.design
+    codes = frame.half if nested else frame.year % 2
+    crossing_units = np.sum(codes.groupby(frame.unit).nunique() == 2)
+    order = 4 + 4 + crossing_units  # D and the controls, the years, and those
+    assert block_work(design, codes.to_numpy(), True) == len(frame) * order**2

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 from hdreg import HDOLS, FormulaError, HdregWarning, OptionError, hdols
-from tests.oracles import VARIANTS, WITH_TREATMENT, assert_close, exact, hard_design, problem
+from tests.oracles import (
+    VARIANTS,
+    WITH_TREATMENT,
+    Problem,
+    assert_close,
+    exact,
+    hard_design,
+    problem,
+)
 
 MODEL = "y ~ unpen(D) + x1:x60"
 
@@ -108,3 +116,14 @@ def test_a_penalized_treatment_can_be_named(wide):
 def test_bad_requests(wide, omitted, error, message):
     with pytest.raises(error, match=message):
         hdols(MODEL, wide).ovb(omitted)
+
+
+@pytest.mark.parametrize("treatment", ["t2", "x1"])
+@pytest.mark.parametrize("kind", ["a large column", "standardized and tall"])
+def test_ranking_columns_of_leverage_near_one_equals_refits(kind, treatment):
+    p = problem("wide" if kind == "a large column" else "tall")
+    p.W[:, 2] *= 150
+    table = p.fit(standardize=kind != "a large column").ovb(treatment=treatment).table
+    at = 1 if treatment == "t2" else 2
+    short = Problem(p.y, np.delete(p.W, 2, axis=1), p.T).solve()[at]
+    assert table.bias["x3"] == pytest.approx(short - p.solve()[at], rel=1e-8)

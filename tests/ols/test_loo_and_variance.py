@@ -168,3 +168,23 @@ def test_a_zero_weight_is_a_dropped_row(wide):
     res, ref = (hdols("y ~ unpen(D) + x1:x60", d, **options) for d in (wide, wide[wide.w > 0]))
     assert res.nobs == 28
     assert_close(res.tidy().iloc[:, :-1], ref.tidy().iloc[:, :-1])
+
+
+@pytest.mark.parametrize("kind", ["wide", "tall", "repeated rows"])
+def test_a_ridges_residuals_are_y_less_the_fit(kind):
+    p = problem(kind, weighted=True, ridge=2.5)
+    assert_close(p.fit().resid, p.y - p.X @ p.solve())
+
+
+def test_absorbed_effects_are_the_means_of_what_the_coefficients_leave(wide):
+    res = hdols("y ~ unpen(D) + x1:x60 | g", wide)
+    left = wide.y - wide[res.params.index] @ res.params
+    assert_close(res.fixef()["g"], left.groupby(wide.g).mean())
+
+
+def test_the_free_columns_count_towards_a_wide_design():
+    """23 controls and 2 free columns for 24 rows, of which one repeats: Wc would see only that."""
+    p = problem("wide")
+    p.W[1], p.T[1] = p.W[0], p.T[0]
+    res = Problem(p.y, p.W[:, :23], p.T).fit()
+    assert (res.df_resid, res.sigma2_name) == (1, "partial")
