@@ -18,7 +18,7 @@ from hdreg import HDOLS, HdregError, compare, hdols, simulate
 from hdreg.analysis.reml import Coordinates
 from hdreg.analysis.signal_share import Shares
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.treatment import confounders
+from hdreg.treatment import confounders, lasso
 from hdreg.treatment.adaptive import posterior
 from hdreg.treatment.distributions import NormalMixture
 from hdreg.treatment.lasso import plug_in_lasso, solve_lasso
@@ -329,3 +329,17 @@ def test_many_clusters_beside_many_effects_respect_the_memory_limit(rng):
             res.effect()
     finally:
         hdreg.set_memory_limit(previous)
+
+
+@pytest.mark.parametrize("size", [1, 10])
+def test_the_lassos_first_penalty_is_half_the_plug_in_one(size, rng, monkeypatch):
+    """A selection seldom shows a small change in the penalty."""
+    W, y, T = rng.normal(size=(60, 5)), rng.normal(size=60), np.ones((60, 1))
+    clusters, given, solve = np.arange(60) // size, [], lasso.lasso_support
+    monkeypatch.setattr(lasso, "lasso_support", lambda *x: given.append(x[2]) or solve(*x))
+    controls = PartialledControls(HDOLS(y, W, T).fit(standardize=True)._est.design.controls)
+    plug_in_lasso(controls, y, clusters if size > 1 else None)
+    scores = stats.zscore(W, ddof=1).T * oracles.residual(y, T, W)
+    loadings = np.linalg.norm(scores @ oracles.summing(clusters, 60), axis=1)
+    level = 1.1 * stats.norm.isf(0.1 / np.log(60 // size) / 10)
+    assert_close(given[0], level * loadings / 2)
