@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,10 @@ def compare(
     ['2.1***', '2.1***']
     """
     require_count("digits", digits, 0)
+    if not isinstance(stars, Integral | np.bool_):
+        raise OptionError(
+            f"stars must be True or False, not {stars!r}. The levels are 10%, 5% and 1%."
+        )
     titles, models = _columns(results, names)
     _spell_alike(models)
     folded = {name: span for model in models for name, span in model.folded.items()}

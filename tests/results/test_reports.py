@@ -177,3 +177,9 @@ res.plot_loo()
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout.strip() == "set()" and "pip install" in run.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("stars", [[0.05, 0.01], {"*": 0.05}, 0.05])
+def test_star_levels_of_ones_own_are_refused(stars, wide):
+    with pytest.raises(OptionError, match="stars must be True or False"):
+        compare([hdols("y ~ unpen(D)", wide)], stars=stars)
