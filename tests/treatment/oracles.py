@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.linalg import lstsq, matrix_rank, pinv, slogdet
 from scipy import special, stats
-from scipy.linalg import null_space, orth
 from scipy.optimize import brentq
 from sklearn.linear_model import Lasso
 
@@ -18,8 +17,20 @@ REML_LOGITS = [-5, -4, -3, *np.arange(-2, 2.6, 0.5), *np.arange(3, 15.1, 1.5)]
 RIDGE_LOGITS = [-9, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7]
 
 
+def span_and_complement(columns):
+    """Orthonormal bases. Older SciPy's `orth` and `null_space` take no empty matrix."""
+    if columns.shape[1] == 0:
+        return columns, np.eye(len(columns))
+    vectors, values, _ = np.linalg.svd(columns)
+    return np.hsplit(vectors, [np.sum(values > 1e-10 * values.max())])
+
+
+def orth(columns):
+    return span_and_complement(columns)[0]
+
+
 def residual(x, *regressors):
-    basis = orth(np.column_stack(regressors), 1e-10)
+    basis = orth(np.column_stack(regressors))
     return x - basis @ (basis.T @ x)
 
 
@@ -31,7 +42,9 @@ class StudentEffect:
     selected: list
 
     def conf_int(self, alpha):
-        half = stats.t.isf(alpha / 2, self.df) * self.std_error
+        # Older SciPy's own t quantile has only nine digits.
+        t = brentq(lambda t: stats.t.sf(t, self.df) - alpha / 2, 0, 1e3, xtol=1e-14)
+        half = t * self.std_error
         return [self.estimate - half, self.estimate + half]
 
     @property
@@ -109,7 +122,7 @@ def ratios_at(logits, s):
 
 def directions(W, T, covariance):
     """s, the matrix that takes a column to its coordinates, and its right inverse."""
-    Q = null_space(T.T, 1e-10)
+    Q = span_and_complement(T)[1]
     whiten = matrix_power(Q.T @ covariance @ Q, -0.5) @ Q.T
     s, vectors = np.linalg.eigh(whiten @ W @ W.T @ whiten.T)
     s[s < 1e-11 * s.max()] = 0.0
@@ -149,7 +162,7 @@ def free_strong_controls(variables, W, s, tested):
 
 def random_effect(variables, W, T, Z):
     """The covariance of the noise at the chosen kappa."""
-    Q, best = null_space(T.T, 1e-10), (np.inf, None)
+    Q, best = span_and_complement(T)[1], (np.inf, None)
     for kappa in (0, 0.25, 1, 4, 16, 64):
         covariance = np.eye(len(T)) + kappa * Z @ Z.T
         s, coordinates, _ = directions(W, T, covariance)
@@ -273,7 +286,7 @@ class AdaptiveModel:
         self.s, self._coordinates = np.delete(s, self.factors), kept @ coordinates @ self._units
         self._vectors, self._precision = vectors @ kept.T, coordinates.T @ coordinates
         self._F = vectors @ np.hstack([freed, rotation[self.factors].T])
-        self._leverage = np.sum(orth(np.hstack([T, self._F]), 1e-10) ** 2, axis=1)
+        self._leverage = np.sum(orth(np.hstack([T, self._F])) ** 2, axis=1)
         self.d = self._coordinates @ self._treatment
 
     def _row_scores(self, outcome, scores, row_weights):

@@ -237,8 +237,9 @@ def test_a_treatment_by_cluster_allows_for_shocks_in_the_second_way(rng):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("control", [0, 3])
 def test_an_outcome_without_noise_gives_the_exact_effect_and_a_caution(method, control):
-    data = observed(q=20).assign(y=lambda d: 7 + 2.5 * d.D + control * d.x2)
-    effect = hdols("y ~ unpen(D) + x1:x20", data).effect(method=method)
+    """In a wide design. A tall one goes through cross products, and keeps only half the digits."""
+    data = observed().assign(y=lambda d: 7 + 2.5 * d.D + control * d.x2)
+    effect = hdols("y ~ unpen(D) + x1:x150", data).effect(method=method)
     if method == "randomized" and control:  # a freed control is not quite fitted there
         assert effect.conf_int() == pytest.approx([2.5, 2.5], abs=1e-5)
     else:
