@@ -52,7 +52,7 @@ def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array,
     require_memory(32.0 * est.design.n * len(positions), what, "Ask for fewer terms.")
     # In the order of the names, so that the draws do not follow the order of the columns.
     order = np.argsort(est.sample.label(positions))
-    matrix = est.covariance.matrix(est.design.weights(positions[order]))
+    matrix = est.inference.matrix(positions[order])
     shared = isinstance(est.covariance, Homoskedastic)
     rng = np.random.default_rng(0)
     half = own.error * critical_values(matrix, own.df[order], shared, alpha, rng)[order.argsort()]

@@ -14,7 +14,7 @@ from hdreg.errors import require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.rounding import whole_part
+from hdreg.numerics.rounding import ACCURACY, whole_part
 from hdreg.ols.fit import Fit
 from hdreg.progress import tracked
 from hdreg.report.frames import number_table
@@ -80,7 +80,7 @@ class Prediction(Result):
         return (
             f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded: a new "
             f"row misses by more than all {count} LOO residuals one time in {count + 1}. Fit at "
-            f"least {-whole_part(1 - 1 / alpha):,} rows, or use an alpha of "
+            f"least {math.ceil(1 / alpha - 1 - ACCURACY):,} rows, or use an alpha of "
             f"{math.ceil(1000 / (count + 1)) / 1000:g} or more."
         )
 

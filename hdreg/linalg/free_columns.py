@@ -11,7 +11,6 @@ from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.numerics.blas import (
     Array,
     column_lengths,
-    column_squares,
     mul,
     scale_rows,
     subtract_product,
@@ -85,7 +84,7 @@ class FreeColumns:
         """The same for what the effects leave. Rounding is relative to the lengths before."""
         self._order, self._ones = np.arange(self.m), np.zeros(self.m)
         self.basis, self._triangle = thin_qr(effects.remove(self.weigh(T - T.mean(axis=0))))
-        return np.sqrt(column_squares(self.weigh(T)))
+        return column_lengths(self.weigh(T))
 
     def _require_full_rank(self, lengths: Array) -> None:
         if self.m == 0:

@@ -22,7 +22,7 @@ from hdreg.linalg.operators import Outer
 from hdreg.linalg.prepared_controls import Gram, Preparation, PreparedControls
 from hdreg.linalg.qr import Reduction, Tier
 from hdreg.linalg.tall_matrix import Explicit
-from hdreg.numerics.blas import Array, lower_gram, mul, probe, thin_qr
+from hdreg.numerics.blas import Array, less_projection, lower_gram, mul, probe, thin_qr
 from hdreg.numerics.rounding import ACCURACY, EPS, rank_tolerance
 from hdreg.storage.interface import SQUARES, block_moments
 
@@ -74,7 +74,7 @@ def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | 
         return None
     null = probe(n, n - free.rank - rank)
     for _ in range(2):
-        null = thin_qr(free.project(null - mul(basis, mul(basis.T, null))))[0]
+        null = thin_qr(free.project(less_projection(null, basis)))[0]
     if not is_null(controls, null):
         return None
 

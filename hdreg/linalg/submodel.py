@@ -14,12 +14,14 @@ from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import (
     Array,
     column_lengths,
+    less_projection,
     mul,
     right_inverse,
     scale_rows,
     thin_svd,
 )
 from hdreg.numerics.rank import orthonormal_basis
+from hdreg.numerics.rounding import is_rounding
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,11 @@ class Submodel:
     def range_dot(self, vectors: Array) -> Array:
         """With a ridge, this is the whole of Q (M M' + ridge I)^-1 Q', its null part included."""
         design, lost = self.design, self.lost
-        kept = vectors - mul(lost, mul(lost.T, vectors))
+        kept = less_projection(vectors, lost)
         image = design.P.dot(kept) + mul(self.factor, mul(self.factor.T, kept))
         if design.ridge and design.df_resid:
             image += design.N.dot(kept) / design.ridge
-        return image - mul(lost, mul(lost.T, image))
+        return less_projection(image, lost)
 
 
 def without(design: Factorization, positions: Array) -> Submodel:
@@ -50,7 +52,7 @@ def without(design: Factorization, positions: Array) -> Submodel:
 
     Let C hold their coefficients' row weights. A combination of C that no other column reaches is a
     direction that the model loses. If there is none, P grows by C (E'E)^-1 C', where E is those
-    coefficients' error per unit of beta: W'C less their own unit vectors, over sqrt(ridge) C.
+    coefficients' error per unit of beta: W'C less their own unit vectors, stacked on sqrt(ridge) C.
     """
     nothing = np.zeros((design.n, 0))
     if len(positions) == 0:
@@ -73,8 +75,9 @@ def without(design: Factorization, positions: Array) -> Submodel:
         padded = np.vstack([reach, np.zeros((basis.shape[1],) * 2)])
         units = np.concatenate([design.controls.units, np.ones(basis.shape[1])])
         _, values, directions = thin_svd(scale_rows(1 / units, padded))
-        if (values <= design.tolerance).any():
-            return Submodel(design, mul(basis, directions[values <= design.tolerance].T), nothing)
+        unreached = is_rounding(values, beside=1.0, rule=design.tolerance)
+        if unreached.any():
+            return Submodel(design, mul(basis, directions[unreached].T), nothing)
     errors[columns, slots] -= design.controls.scale[columns] / lengths[slots]
     if design.ridge:
         errors = np.vstack([errors, np.sqrt(design.ridge) * weights])

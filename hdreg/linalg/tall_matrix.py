@@ -121,7 +121,7 @@ class Implicit:
 
     def summed(self, groups: Any, weights: Array) -> Array:
         if groups is None:
-            return self.rows(np.arange(len(weights))) * weights[:, None]
+            return self.whole() * weights[:, None]
         self._require_room(groups.shape[0], self.shape[1])
         sums = weighted_sums(groups, weights)
         return (sums @ self.sparse) @ self.top + mul(sums @ self.dense, self.bottom)

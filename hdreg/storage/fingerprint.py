@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from hdreg.errors import DataError
-from hdreg.numerics.blas import Array, column_squares, mul, probe
+from hdreg.numerics.blas import Array, column_lengths, mul, probe
 
 NOT_FINITE = 0.7390851  # stands in for NaN and infinity: any number that data will not hold
 SUMMED = 1e-10  # of a column's length; BLAS may sum in another order each time
@@ -32,9 +32,9 @@ def fingerprints(block: Array) -> Array:
 
 def lengths(block: Array) -> Array:
     with np.errstate(over="ignore"):
-        found = np.sqrt(column_squares(block))
+        found = column_lengths(block)
         gapped = np.flatnonzero(~np.isfinite(found))
-        found[gapped] = np.sqrt(column_squares(_finite(block[:, gapped])))
+        found[gapped] = column_lengths(_finite(block[:, gapped]))
     return found
 
 
