@@ -2,6 +2,7 @@
 
 Run `python examples/coverage.py [table ...]`. It needs the "examples" extra, and for the table
 "peers" the "benchmark" one. A cell is the coverage with the median width in brackets, or a rate.
+For hard clusterings it is the share that cover or are excused, with the share excused in brackets.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import coverage_clusters as hard
 import numpy as np
 import pandas as pd
 from coverage_designs import DESIGNS, EFFECT, INSTRUMENTED, Draw, draw, event_panel, two_way_panel
@@ -164,11 +166,16 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "peers": (peers, FIRST_ELEVEN, 1),
     "panels": (panels, ["two-way, wide", "event study", "event study, wide"], 1),
     "instruments": (instruments, list(INSTRUMENTED), 1),
+    "clusters": (hard.effects, list(hard.CLUSTERINGS), 0.5),
+    "clusters-iv": (hard.without_lasso, list(hard.CLUSTERINGS), 0.5),
+    "clusters-lasso": (hard.with_lasso, list(hard.CLUSTERINGS), 0.5),
 }
 
 
 def cell(values: pd.Series) -> str:
     numbers = np.array(values.dropna().tolist(), dtype=float)
+    if isinstance(values.iloc[0], hard.Verdict):
+        return f"{numbers.any(axis=1).mean():.3f} ({numbers[:, 1].mean():.2f})"
     if numbers.ndim == 1:
         return f"{numbers.mean():.3f}"
     widths = np.where(np.isnan(numbers[:, 1]), np.inf, numbers[:, 1])

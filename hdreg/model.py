@@ -60,6 +60,7 @@ def hdols(
     cluster
         A column's name, or a label per row. Alone it means "CR2" in the classical regime and
         "CR3" otherwise. Two ways are "firm + year" or a list; they mean "CR1" or "CR3".
+        "state^year" or "state:year" is one cluster for each combination.
     weights
         A column's name, or a weight per row, as in weighted least squares. Zero drops the row.
     ridge
@@ -100,7 +101,7 @@ def hdols(
         est.sample.response: HDOLSResults(est)
         for reading in readings
         for est in Estimation.of_each(
-            reading.sample, reading.clusters, options, reading.samples_like
+            reading.sample, reading.dependence, options, reading.samples_like
         )
     }
     if len(names) == 1:
@@ -240,10 +241,12 @@ class HDOLS(Versioned):
             standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
         )
         try:
-            sample, clusters, gaps = self._arrays.sample(missing, cluster, weights, search_W=False)
-            estimation = Estimation.of(sample, clusters, options)
+            sample, dependence, gaps = self._arrays.sample(
+                missing, cluster, weights, search_W=False
+            )
+            estimation = Estimation.of(sample, dependence, options)
         except NonFiniteColumns:
-            sample, clusters, gaps = self._arrays.sample(missing, cluster, weights, search_W=True)
-            estimation = Estimation.of(sample, clusters, options)
+            sample, dependence, gaps = self._arrays.sample(missing, cluster, weights, search_W=True)
+            estimation = Estimation.of(sample, dependence, options)
         gaps.announce()
         return HDOLSResults(estimation)

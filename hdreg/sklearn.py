@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -32,7 +33,7 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     unpenalized
-        Names or positions of the features to leave free. Names need a frame.
+        The features to leave free: names or positions, a slice, or a mask. Names need a frame.
     fit_intercept
         Whether to add a free intercept.
     standardize, ridge
@@ -136,6 +137,12 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         found = set()
         if isinstance(given, str | Integral):
             given = [given]
+        elif isinstance(given, slice):
+            given = _sliced(given, names if hasattr(self, "feature_names_in_") else [], len(names))
+        elif np.shape(given) == (len(names),) and np.asarray(given).dtype == bool:
+            given = np.flatnonzero(given).tolist()
+        elif given is not None and not isinstance(given, Iterable):
+            given = [given]  # refused below
         for item in [] if given is None else given:
             if isinstance(item, str):
                 if not hasattr(self, "feature_names_in_"):
@@ -157,6 +164,20 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
                     f"unpenalized takes names, or positions below {len(names):,}; got {item!r}."
                 )
         return np.array(sorted(found), dtype=np.intp)
+
+
+def _sliced(given: slice, names: list[str], width: int) -> range:
+    """As in ColumnTransformer, a slice of names includes its end."""
+    ends = (given.start, given.stop)
+    if all(end is None or end in names for end in ends):
+        start, stop = (None if end is None else names.index(end) for end in ends)
+        given = slice(start, None if stop is None else stop + 1, given.step)
+    try:
+        return range(width)[given]
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"unpenalized={given!r} must have two positions, or two of X's column names."
+        ) from None
 
 
 def _weights(given: Any, n: int) -> Array | None:

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.linalg
 
 from hdreg import HDOLS
+from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.design.absorbed import Absorbed
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
@@ -31,7 +32,9 @@ class Panel:
         sample = HDOLS(self.y, self.W, T).fit(weights=self.weights)._est.sample
         absorbed = [Absorbed(f"f{k}", c, pd.RangeIndex(c.max() + 1)) for k, c in enumerate(factors)]
         options = Options(standardize, None, "nonrobust", ridge, weight_type)
-        return HDOLSResults(Estimation.of(replace(sample, absorbed=tuple(absorbed)), None, options))
+        return HDOLSResults(
+            Estimation.of(replace(sample, absorbed=tuple(absorbed)), INDEPENDENT, options)
+        )
 
     def absorbed(self, **options):
         return self._fit(self.T, self.factors, **options)

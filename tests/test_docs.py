@@ -99,6 +99,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "ovb without terms": res.ovb(),
         "get_prediction": res.get_prediction(wide),
         "HDIVResults": hdreg.hdiv("y ~ [D ~ z]", wide),
+        "overidentification": hdreg.hdiv("y ~ [D ~ z + w]", wide).overidentification(),
         "Tables": hdreg.compare([res]),
         "Several outcomes": hdols("y + z ~ x1", wide),
         "wald_test_terms": res.wald_test_terms(),

@@ -37,9 +37,10 @@ def test_the_papers_simulations_agree_with_the_exact_bias(tmp_path):
 def test_the_coverage_study_has_the_designs_of_its_pages():
     tables = ["observational", "experiments", "panels", "instruments", "covariances"]
     printed = run("coverage.py", *tables, "--draws", 1)
+    printed += run("coverage.py", "clusters", "clusters-iv", "clusters-lasso", "--draws", 2)
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
-    assert len(designs) == 38 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
+    assert len(designs) == 47 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
 
 def shown(cell):

@@ -17,6 +17,8 @@ MAKERS = {
     "a table": lambda res, data: compare([res]),
     "several outcomes": lambda res, data: hdols("y + z ~ x1:x60", data),
     "hdiv": lambda res, data: hdiv("y ~ [D ~ z]", data),
+    "first stages": lambda res, data: hdiv("y ~ [D ~ z]", data).first_stages,
+    "Hansen's test": lambda res, data: hdiv("y ~ [D ~ z + w]", data).overidentification(),
     "arrays": lambda res, data: HDOLS(data.y, data[["x1", "x2"]]),
     "scikit-learn": lambda res, data: HDOLSRegressor().fit(data[["x1", "x2"]], data.y),
 }

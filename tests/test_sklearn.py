@@ -32,6 +32,11 @@ def test_it_is_hdols(held, free, rng):
     assert_close(model.results_.loo_resid, want.loo_resid)
 
 
+@pytest.mark.parametrize("free", [slice(0, 2), slice(None, X.columns[1]), np.arange(91) < 2])
+def test_features_are_chosen_as_in_a_column_transformer(free):
+    assert_close(HDOLSRegressor(free).fit(X, y).coef_, HDOLSRegressor([0, 1]).fit(X, y).coef_)
+
+
 def test_a_search_over_a_pipeline_scores_as_ridge_does():
     def scores(model, name):
         pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), model)
@@ -58,6 +63,8 @@ def test_as_a_doubleml_learner():
         (X, ["d"], "Did you mean 'D'"),
         (X.to_numpy(), ["D"], "no column names"),
         (X, [91], "below 91"),
+        (X, slice("x1", "nope"), "two of X's column names"),
+        (X, 0.5, "0.5"),
     ],
 )
 def test_bad_unpenalized(held, free, message):

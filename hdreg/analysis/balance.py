@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
 
 from hdreg.analysis.permutation import is_as_extreme, permutation_pvalue, permutations
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
-from hdreg.numerics.groups import group_sums
+from hdreg.numerics.rank import unit_columns
 from hdreg.numerics.rounding import ACCURACY, is_rounding, rank_tolerance
 from hdreg.ols.fit import Fit
 
@@ -23,15 +28,58 @@ _SINGLE_SHARE = 0.2  # of the level, for the single control; Bonferroni's bound 
 _EXAMINED_CELLS = 2**16  # the likeliest controls are examined exactly, up to this much data
 
 # Several outcomes share a design, and with it this test.
-_PVALUES: WeakKeyDictionary[Factorization, dict[tuple[int, bytes], float]] = WeakKeyDictionary()
+_PVALUES: WeakKeyDictionary[Factorization, dict[tuple[bytes, bytes], float]] = WeakKeyDictionary()
 
 
-def _canonical_order(fit: Fit, position: int, residual: Array, groups: Array) -> Array:
-    """An order of the groups that sorting the data does not change: by the implied weights.
+@dataclass(frozen=True)
+class Assigned:
+    """A treatment, as the tests see it beside the controls of a design."""
 
-    Rows with a dummy of their own all have the weight 0, so further keys settle ties.
-    """
-    design = fit.design
+    design: Factorization
+    residual: Array  # what the other free terms leave of it, weighted and at length one
+    remove_others: Callable[[Array], Array]  # the same for any columns
+    rank_of_others: int
+    products: Array  # of the residual with each control
+    keys: Callable[[], Iterator[Array]]  # a value per row, by which to put the rows in order
+
+    @classmethod
+    def within(cls, fit: Fit, position: int) -> Assigned:
+        """For one of a fit's free columns."""
+        design, free = fit.design, fit.design.free
+        direction = free.own_direction(position)
+        residual = mul(free.basis, direction)
+
+        def keys() -> Iterator[Array]:
+            """Rows with a dummy of their own all have the weight 0, so further keys settle ties."""
+            yield design.A([position])[0]
+            yield residual
+            yield design.controls.dot(design.controls.rdot(residual))
+            yield fit.y
+
+        remove = partial(free.beyond_others, positions=[position])
+        products = design.controls.along_free(direction)
+        return cls(design, residual, remove, free.rank - 1, products, keys)
+
+    @classmethod
+    def beside(cls, design: Factorization, treatment: Array) -> Assigned:
+        """For a design without it. Its sign then changes nothing, not even the permutations."""
+
+        def remove(values: Array) -> Array:
+            return design.free.split(values)[0]
+
+        residual = unit_columns(remove(treatment[:, None]))[:, 0]
+        products = design.controls.rdot(residual)
+
+        def keys() -> Iterator[Array]:
+            image = design.controls.dot(products)
+            yield residual * image
+            yield residual**2
+
+        return cls(design, residual, remove, design.free.rank, products, keys)
+
+
+def _canonical_order(treatment: Assigned, groups: Array) -> Array:
+    """An order of the groups that sorting the data does not change."""
 
     def tiers(key: Array) -> Array:
         key = np.bincount(groups, key)
@@ -40,20 +88,20 @@ def _canonical_order(fit: Fit, position: int, residual: Array, groups: Array) ->
         steps = ~is_rounding(gaps, beside=np.abs(key).max(), rule=ACCURACY)
         return np.cumsum(steps)[np.argsort(order)]
 
-    keys = [tiers(design.A([position])[0])]
+    given = treatment.keys()
+    keys = [tiers(next(given))]
     if keys[0].max() < len(keys[0]):
-        keys += map(tiers, (residual, design.controls.dot(design.controls.rdot(residual)), fit.y))
+        keys += map(tiers, given)
     return np.lexsort(keys[::-1])
 
 
-def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> float:
+def predictability_pvalue(treatment: Assigned, clusters: Array | None) -> float:
     """The permutation test of v'K v / v'v, for the treatment's residual v on the other free terms.
 
     Whole clusters are permuted if that residual is mostly a difference between clusters.
     """
-    design = fit.design
-    residual = _treatment_residual(design, position)
-    unweighted = residual / design.free.root
+    design = treatment.design
+    unweighted = treatment.residual / design.free.root
     values = unweighted
     groups = np.arange(design.n)
     if clusters is not None:
@@ -61,31 +109,25 @@ def predictability_pvalue(fit: Fit, position: int, clusters: Array | None) -> fl
         if column_squares(values - means[clusters]) < 0.5 * column_squares(values):
             values, groups = means, clusters
     within = unweighted - values[groups]
-    order = _canonical_order(fit, position, residual, groups)
+    order = _canonical_order(treatment, groups)
     places = np.argsort(order)[groups]
 
     known = _PVALUES.setdefault(design, {})
-    key = (position, places.tobytes())
+    key = (treatment.residual.tobytes(), places.tobytes())
     if key not in known:
-        known[key] = _sequential_pvalue(design, position, values[order], places, within)
+        known[key] = _sequential_pvalue(treatment, values[order], places, within)
     return known[key]
 
 
-def _treatment_residual(design: Factorization, position: int) -> Array:
-    """What the other free terms leave of the treatment, weighted and at length one."""
-    return mul(design.free.basis, design.free.own_direction(position))
-
-
-def _sequential_pvalue(
-    design: Factorization, position: int, values: Array, places: Array, within: Array
-) -> float:
+def _sequential_pvalue(treatment: Assigned, values: Array, places: Array, within: Array) -> float:
     """Row i of a draw is the shuffled values[places[i]], plus within[i]. The seed is fixed."""
-    observed = design.kernel_form(_treatment_residual(design, position)[:, None])[0]
+    design = treatment.design
+    observed = design.kernel_form(treatment.residual[:, None])[0]
     rng = np.random.default_rng(0)
     extreme = np.zeros(0, dtype=bool)
     for count in _BATCHES:
         drawn = permutations(values, count, rng)[:, places] + within
-        residuals = design.free.beyond_others(drawn.T, [position])
+        residuals = treatment.remove_others(drawn.T)
         bar = observed * column_squares(residuals)
         extreme = np.append(extreme, is_as_extreme(design.kernel_form(residuals), bar, size=bar))
         if extreme.sum() >= _ENOUGH:
@@ -94,40 +136,37 @@ def _sequential_pvalue(
     return permutation_pvalue(extreme)
 
 
-def most_imbalanced(
-    design: Factorization, position: int, clusters: Array | None
-) -> tuple[int, float]:
+def most_imbalanced(treatment: Assigned, clusters: Array | None) -> tuple[int, float]:
     """The control that is most related to the treatment, and its p-value times their number.
 
     For residuals v of the treatment, at length one, and u of a control, the score is |u'v| over the
     larger of two standard deviations: the plain one, and the root of the sum of (u_g'v_g)^2 over
     rows or clusters. Rare dummies and clusters would give the plain score heavy tails.
     """
+    design, v = treatment.design, treatment.residual
     free = design.free
-    examined = _likeliest(design, position)
+    examined = _likeliest(treatment)
     block = design.controls.columns.select(examined).dense()
-    left = free.beyond_others(block, [position])
-    scores = left * _treatment_residual(design, position)[:, None]
-    if clusters is not None:
-        scores = group_sums(clusters) @ scores
-
-    plain = column_squares(left) / (design.n - free.rank + 1)
-    variances = np.maximum(plain, column_squares(scores))
+    left = treatment.remove_others(block)
+    plain = column_squares(left) / (design.n - treatment.rank_of_others)
+    variances = np.maximum(plain, Unadjusted(v, clusters, may_vanish=True).variances(left.T))
     rule = rank_tolerance(design.n, 1)
     varies = ~is_rounding(column_lengths(left), column_lengths(free.weigh(block)), rule)
     z = np.zeros(len(examined))
-    np.divide(np.abs(scores.sum(axis=0)), np.sqrt(variances), out=z, where=varies)
+    np.divide(np.abs(v @ left), np.sqrt(variances), out=z, where=varies)
     pvalue = 2 * float(special.ndtr(-z.max()))
     return int(examined[z.argmax()]), min(1.0, design.q * pvalue)
 
 
-def _likeliest(design: Factorization, position: int) -> Array:
+def _likeliest(treatment: Assigned) -> Array:
     """The controls with the largest products with the treatment, per standard deviation."""
-    free, controls = design.free, design.controls
-    products = controls.along_free(free.own_direction(position))
-    rough = np.abs(products) * inverse_deviations(controls.moments, design.n) / controls.scale
+    design = treatment.design
+    controls = design.controls
+    per_deviation = inverse_deviations(controls.moments, design.n) / controls.scale
+    rough = np.abs(treatment.products) * per_deviation
     count = min(max(_EXAMINED_CELLS // design.n, 8), design.q)
-    if free.rank <= 2 and not free.weighted:  # then it is the plain score, and most are too small
+    # With an intercept alone that is the plain score, and most are too small to matter.
+    if treatment.rank_of_others <= 1 and not design.free.weighted:
         count = int(np.clip(np.sum(rough > -special.ndtri(0.5 / design.q)), 1, count))
     return np.sort(np.argpartition(rough, -count)[-count:])
 
@@ -155,13 +194,22 @@ def effective_size(weights: Array) -> float:
 
 
 class Predictability:
-    """The summary's check for confounding: the controls `together`, and the `single` worst."""
+    """The check for confounding: the controls `together`, and the `single` `worst` of them.
 
-    def __init__(self, est: Estimation, at: int) -> None:
-        self.together, self.single, self.control = 1.0, 1.0, ""
-        if est.design.rank:
-            codes = est.clusters.codes if est.clusters else None
-            self.together = predictability_pvalue(est.fit, at, codes)
-            worst, self.single = most_imbalanced(est.design, at, codes)
-            self.control = est.sample.labels[est.sample.m + worst]
+    Either of two ways may be the unit of assignment, so each test has the larger of their p-values.
+    """
+
+    def __init__(self, treatment: Assigned, dependence: Dependence) -> None:
+        self.together = 1.0
+        self.single = 1.0
+        self.worst: int | None = None  # its position in W
+        if treatment.design.rank:
+            ways = dependence.groupings
+            self.together = max(predictability_pvalue(treatment, codes) for codes in ways)
+            found = [most_imbalanced(treatment, codes) for codes in ways]
+            self.single, self.worst = max((pvalue, at) for at, pvalue in found)
         self.pvalue = combined_pvalue(self.together, self.single)
+
+    @classmethod
+    def of(cls, est: Estimation, at: int) -> Predictability:
+        return cls(Assigned.within(est.fit, at), est.dependence)

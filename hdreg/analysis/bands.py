@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.estimates import t_quantile
 from hdreg.covariance.interface import Homoskedastic
 from hdreg.errors import IdentificationError, listing
+from hdreg.estimation.cautions import coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, mul
@@ -15,6 +17,7 @@ from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rank import correlation
 
 _DRAWS = 100_000
+_LEAST_IN_TAIL = 100  # draws; with fewer, their quantile is too rough
 
 
 def critical_values(
@@ -26,6 +29,8 @@ def critical_values(
     multivariate t distribution is exact. Otherwise each has a denominator of its own: the largest
     |z| gives a pointwise level, and each estimate takes its own t quantile at that level.
     """
+    if alpha * _DRAWS < _LEAST_IN_TAIL:  # so far out, Bonferroni's level is nearly exact
+        return t_quantile(df, alpha / len(df))
     values, vectors = np.linalg.eigh(correlation(covariance))
     root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
     root /= np.linalg.norm(root, axis=1, keepdims=True)
@@ -44,9 +49,11 @@ def critical_values(
 def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array, Array]:
     own = est.inference.estimates(positions)
     if len(lacking := positions[~(own.error > 0)]):
+        penalized = not has_error(est.design, lacking).all()
+        reasons = ["Or put it in unpen()."] if penalized else coefficient_cautions(est, lacking)
         raise IdentificationError(
             f"{listing(est.sample.label(lacking))} has no standard error, so no band can cover it. "
-            "Leave it out, or put it in unpen()."
+            + " ".join(["Leave it out.", *reasons])
         )
     what = f"Bands over {len(positions):,} coefficients"
     require_memory(32.0 * est.design.n * len(positions), what, "Ask for fewer terms.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from hdreg.analysis.balance import (
 )
 from hdreg.analysis.bias_bound import imbalance_norms
 from hdreg.analysis.reml import reml_noise
-from hdreg.errors import require_count
+from hdreg.errors import OptionError, require_count
 from hdreg.estimation.estimation import Estimation
 from hdreg.report import cells
 from hdreg.report.frames import number_table
@@ -24,70 +26,100 @@ from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
 
 
-class Diagnostics(Result):
-    """What `diagnostics()` returns."""
+@dataclass(frozen=True)
+class _OfTreatment:
+    """The diagnostics that concern one treatment."""
 
-    def __init__(self, est: Estimation, treatment: Any) -> None:
-        at = est.terms.treatment(treatment)
-        design = est.design
-        where = np.array([at])
-        self._treatment, self._n = est.sample.labels[at], design.n
-        self._check = Predictability(est, at)
-        self._weights = est.sample.series(design.free.weigh(design.A(where)[0]), "weight")
-        self._norm = float(imbalance_norms(design, where)[0])
-        before, after = standardized_imbalance(design, at)
-        columns = {"before": before, "after": after if self._norm else np.zeros(design.q)}
-        order = np.argsort(-np.abs(after if self._norm else before), kind="stable")
-        self._imbalance = pd.DataFrame(columns, est.sample.names[design.m :]).iloc[order]
+    name: str
+    check: Predictability
+    worst_control: str
+    weights: pd.Series
+    imbalance_norm: float
+    imbalance: pd.DataFrame
+    influence: pd.DataFrame
+
+    @classmethod
+    def at(cls, est: Estimation, position: int) -> _OfTreatment:
+        design, sample = est.design, est.sample
+        where = np.array([position])
+        check = Predictability.of(est, position)
+        worst = "" if check.worst is None else sample.labels[sample.m + check.worst]
+        weights = sample.series(design.free.weigh(design.A(where)[0]), "weight")
+
+        norm = float(imbalance_norms(design, where)[0])
+        before, after = standardized_imbalance(design, position)
+        columns = {"before": before, "after": after if norm else np.zeros(design.q)}
+        order = np.argsort(-np.abs(after if norm else before), kind="stable")
+        imbalance = pd.DataFrame(columns, sample.names[design.m :]).iloc[order]
+
         shift = est.fit.loo_shift(where)[:, 0]
         rows = {
             "change": shift,
-            "weight": self._weights.to_numpy(),
+            "weight": weights.to_numpy(),
             "loo_resid": est.fit.loo / design.free.root,
         }
-        self._influence = pd.DataFrame(rows, self._weights.index).iloc[np.argsort(-np.abs(shift))]
+        influence = pd.DataFrame(rows, weights.index).iloc[np.argsort(-np.abs(shift))]
+        return cls(sample.labels[position], check, worst, weights, norm, imbalance, influence)
+
+
+class Diagnostics(Result):
+    """What `diagnostics()` returns. Of a model without a treatment, it has `reml_sigma2` alone."""
+
+    def __init__(self, est: Estimation, treatment: Any) -> None:
+        self._found = None
+        if treatment is not None or est.terms.candidates:
+            self._found = _OfTreatment.at(est, est.terms.treatment(treatment))
         self._reml = reml_noise(est.fit)
         self._scale = est.fit.sigma2(est.sigma2_name)
 
     @property
+    def _treatment(self) -> _OfTreatment:
+        if self._found is None:
+            raise OptionError(
+                "The model has no treatment, so its diagnostics hold only reml_sigma2. For the "
+                "others, put the treatment in unpen()."
+            )
+        return self._found
+
+    @property
     def predictability_pvalue(self) -> float:
         """Of the permutation test that the penalized controls do not predict the treatment."""
-        return self._check.together
+        return self._treatment.check.together
 
     @property
     def controls_predict_treatment(self) -> bool:
         """Whether that test rejects at 5%."""
-        return self._check.together <= LEVEL
+        return self._treatment.check.together <= LEVEL
 
     @property
     def confounding_pvalue(self) -> float:
         """The summary's check: that test, joined with one of the most imbalanced control."""
-        return self._check.pvalue
+        return self._treatment.check.pvalue
 
     @property
     def weights(self) -> pd.Series:
         """The estimate is the sum of these weights times y."""
-        return self._weights.copy()
+        return self._treatment.weights.copy()
 
     @property
     def effective_n(self) -> float:
         """Kish's effective sample size of the weights."""
-        return effective_size(self._weights.to_numpy())
+        return effective_size(self._treatment.weights.to_numpy())
 
     @property
     def imbalance(self) -> pd.DataFrame:
         """Per control, in its standard deviations: without the controls, and under the weights."""
-        return self._imbalance.copy()
+        return self._treatment.imbalance.copy()
 
     @property
     def imbalance_norm(self) -> float:
         """The largest bias per unit of the norm of the true penalized coefficients."""
-        return self._norm
+        return self._treatment.imbalance_norm
 
     @property
     def influence(self) -> pd.DataFrame:
         """Per row, the `change` in the estimate when it is left out; the largest first."""
-        return self._influence.copy()
+        return self._treatment.influence.copy()
 
     @property
     def reml_sigma2(self) -> float:
@@ -108,35 +140,40 @@ class Diagnostics(Result):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         require_count("top", top, 1)
-        check = self._check
-        flagged = self._check.pvalue <= LEVEL
-        verdict = "yes" if flagged else "not detected"
-        pairs = [
-            ("Controls predict it", f"{verdict} ({cells.p_is(check.pvalue)})"),
-            ("... all together", cells.p_is(check.together)),
-        ]
-        if check.control:
-            pairs.append(
-                (f"... {cells.shorten(check.control, 20)} alone", cells.p_is(check.single))
-            )
-        pairs += [
-            ("Imbalance norm", cells.number(self._norm, 4)),
-            ("Effective sample size", f"{self.effective_n:,.1f} of {self._n:,}"),
+        noise = [
             ("REML noise variance", cells.number(self._reml, 4)),
             ("The fit's noise variance", cells.number(self._scale, 4)),
         ]
-        blocks: list[TextTable | str] = [facts(pairs)]
-        if len(self._imbalance):
-            blocks.append(number_table(self._imbalance, "Imbalance in standard deviations", top))
-        blocks.append(number_table(self._influence, "Most influential rows", top, "row"))
-        if not self._norm:
-            notes = ["The weights balance every control exactly, so the controls leave no bias."]
-        elif flagged:
-            notes = ["The controls predict the treatment and are not balanced: see effect()."]
+        found = self._found
+        if found is None:
+            note = "For the checks on a treatment, put it in unpen()."
+            return Summary("Diagnostics", [facts(noise)], [*self._reml_notes(), note])
+
+        blocks: list[TextTable | str] = [facts([*self._checks(), *noise])]
+        if len(found.imbalance):
+            blocks.append(number_table(found.imbalance, "Imbalance in standard deviations", top))
+        blocks.append(number_table(found.influence, "Most influential rows", top, "row"))
+        if not found.imbalance_norm:
+            note = "The weights balance every control exactly, so the controls leave no bias."
+        elif found.check.pvalue <= LEVEL:
+            note = "The controls predict the treatment and are not balanced: see effect()."
         else:
-            notes = ["A quiet test is no all-clear: it often misses confounding that matters."]
+            note = "A quiet test is no all-clear: it often misses confounding that matters."
+        return Summary(f"Diagnostics for {found.name}", blocks, [note, *self._reml_notes()])
+
+    def _checks(self) -> Iterator[tuple[str, str]]:
+        found = self._treatment
+        check = found.check
+        verdict = "yes" if check.pvalue <= LEVEL else "not detected"
+        yield "Controls predict it", f"{verdict} ({cells.p_is(check.pvalue)})"
+        yield "... all together", cells.p_is(check.together)
+        if found.worst_control:
+            yield f"... {cells.shorten(found.worst_control, 20)} alone", cells.p_is(check.single)
+        yield "Imbalance norm", cells.number(found.imbalance_norm, 4)
+        yield "Effective sample size", f"{self.effective_n:,.1f} of {len(found.weights):,}"
+
+    def _reml_notes(self) -> Iterator[str]:
         if np.isnan(self._reml):
-            notes.append("REML cannot tell noise from signal: the eigenvalues are all equal.")
+            yield "REML cannot tell noise from signal: the eigenvalues are all equal."
         elif self._reml == 0:
-            notes.append("REML is at its boundary of 0: these rows say little about the noise.")
-        return Summary(f"Diagnostics for {self._treatment}", blocks, notes)
+            yield "REML is at its boundary of 0: these rows say little about the noise."

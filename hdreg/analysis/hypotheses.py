@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.restrictions import Restrictions, read_restrictions
+from hdreg.analysis.testable import FitCoefficients, Testable
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.estimates import Estimates
-from hdreg.covariance.wald import wald_test
-from hdreg.errors import IdentificationError, OptionError, SizeError, listing, require_level
+from hdreg.covariance.wald import WaldTest, wald_test
+from hdreg.errors import IdentificationError, OptionError, SizeError, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, mul
@@ -24,37 +25,52 @@ from hdreg.report.result import Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 
+_MOST_LISTED = 8  # hypotheses, in a title or in the cautions
 
-def _contrasts(est: Estimation, hypotheses: Any) -> tuple[Restrictions, Array, Array]:
-    """The hypotheses, the estimates R b, and their row weights."""
-    read = read_restrictions(
-        hypotheses, est.sample.labels, lambda: np.flatnonzero(~np.isnan(est.inference.all_errors))
-    )
-    positions, matrix = read.positions, read.matrix
-    if len(lacking := positions[~has_error(est.design, positions)]):
-        raise IdentificationError(
-            f"{listing(est.sample.label(lacking))} is penalized and has no standard error, so it "
-            "cannot be tested. Put it in unpen() to test it."
+
+def _contrasts(tested: Testable, hypotheses: Any) -> tuple[Restrictions, Array, Array]:
+    """The hypotheses, the estimates R b, and their weights."""
+    read = read_restrictions(hypotheses, tested.labels, tested.with_errors)
+    weights = mul(read.matrix, tested.weights(read.positions))
+    return read, read.matrix @ tested.params[read.positions], weights
+
+
+def _joint_test(tested: Testable, positions: Array, weights: Array, distance: Array) -> WaldTest:
+    if test := wald_test(tested.covariance, weights, distance):
+        return test
+    reasons = tested.cautions(positions, weights, "this hypothesis")
+    if len(weights) == 1:
+        cause = "This hypothesis cannot be tested."
+    else:
+        cause = (
+            f"These {len(weights)} constraints cannot be tested jointly: their estimated "
+            "covariance is singular, or rests on too few clusters or rows. Test fewer at a time."
         )
-    weights = mul(matrix, est.design.weights(positions))
-    if np.isnan(est.covariance.variances(weights)).any():
-        raise IdentificationError(
-            f"This hypothesis has no standard error under {est.cov_type}. The summary says why."
-        )
-    return read, matrix @ est.fit.params[positions], weights
+    raise IdentificationError(" ".join([cause, *reasons[:1]]))
 
 
 class TTest(Result):
     """One t test per hypothesis. As in statsmodels, values are arrays with an entry each."""
 
-    def __init__(self, est: Estimation, hypotheses: Any) -> None:
-        read, self._effect, weights = _contrasts(est, hypotheses)
+    def __init__(self, tested: Testable, hypotheses: Any) -> None:
+        read, self._effect, weights = _contrasts(tested, hypotheses)
         self._null = read.values
-        self._written = read.written(est.sample.labels)
-        errors = np.sqrt(est.covariance.variances(weights))
-        self._test = Estimates(
-            self._effect - self._null, errors, est.covariance.degrees_of_freedom(weights)
-        )
+        self._written = read.written(tested.labels)
+        errors = np.sqrt(tested.covariance.variances(weights))
+
+        def cautions(row: int) -> list[str]:
+            used = read.positions[read.matrix[row] != 0]
+            return tested.cautions(used, weights[[row]], repr(self._written[row]))
+
+        for row in np.flatnonzero(np.isnan(errors))[:1]:
+            raise IdentificationError(
+                " ".join(["This hypothesis cannot be tested.", *cautions(row)[:1]])
+            )
+        self._cautions = [
+            text for row in range(len(errors))[:_MOST_LISTED] for text in cautions(row)
+        ]
+        df = tested.covariance.degrees_of_freedom(weights)
+        self._test = Estimates(self._effect - self._null, errors, df)
 
     @property
     def effect(self) -> Array:
@@ -86,6 +102,11 @@ class TTest(Result):
         """The degrees of freedom: an array if they differ among the hypotheses."""
         df = self._test.df
         return float(df[0]) if (df == df[0]).all() else df.copy()
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """A sentence for each check that fired."""
+        return tuple(self._cautions)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The interval of each hypothesis's left side.
@@ -136,44 +157,49 @@ class TTest(Result):
         """
         require_level(alpha)
         table = inference_table(self._written, self._test, alpha, show_df=True, null=self._null)
-        return Summary(f"t test of {_joined(self._written)}", [table])
+        return Summary(f"t test of {_joined(self._written)}", [table], self._cautions)
 
 
 class FTest(Result):
     """The joint test of all the hypotheses."""
 
-    def __init__(self, est: Estimation, hypotheses: Any) -> None:
-        read, effect, weights = _contrasts(est, hypotheses)
+    def __init__(self, tested: Testable, hypotheses: Any) -> None:
+        read, effect, weights = _contrasts(tested, hypotheses)
         kept = _independent(read.matrix, read.values)
-        self._f, self._rank, self._df, self._p = wald_test(
-            est.covariance, weights[kept], (effect - read.values)[kept]
-        )
-        self._text = _joined(read.written(est.sample.labels))
+        distance = (effect - read.values)[kept]
+        self._test = _joint_test(tested, read.positions, weights[kept], distance)
+        self._cautions = tested.cautions(read.positions, weights[kept], "this test")
+        self._text = _joined(read.written(tested.labels))
 
     @property
     def fvalue(self) -> float:
         """Under HC2, HC3, CR2 and CR3 it includes Hotelling's factor."""
-        return self._f
+        return self._test.f
 
     @property
     def statistic(self) -> float:
         """Another name for `fvalue`."""
-        return self._f
+        return self._test.f
 
     @property
     def pvalue(self) -> float:
         """Of `fvalue` on `df_num` and `df_denom`."""
-        return self._p
+        return self._test.pvalue
 
     @property
     def df_num(self) -> int:
         """The number of independent hypotheses."""
-        return self._rank
+        return self._test.rank
 
     @property
     def df_denom(self) -> float:
         """The degrees of freedom of the covariance."""
-        return self._df
+        return self._test.df
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """A sentence for each check that fired."""
+        return tuple(self._cautions)
 
     def summary(self) -> Summary:
         """The statistic, its degrees of freedom and its p-value.
@@ -184,13 +210,13 @@ class FTest(Result):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         row = [
-            cells.number(self._f),
-            str(self._rank),
-            cells.degrees(self._df),
-            cells.number(self._p, 4),
+            cells.number(self._test.f),
+            str(self._test.rank),
+            cells.degrees(self._test.df),
+            cells.number(self._test.pvalue, 4),
         ]
         table = TextTable([row], ["F", "df_num", "df_denom", "p-value"], align="rrrr")
-        return Summary(f"F test of {self._text}", [table])
+        return Summary(f"F test of {self._text}", [table], self._cautions)
 
 
 def _testable_terms(est: Estimation) -> dict[str, Any]:
@@ -212,7 +238,7 @@ class TermTests(Result):
 
     def __init__(self, est: Estimation) -> None:
         spans = _testable_terms(est)
-        self._refusals: dict[str, str] = {}
+        self._notes: list[str] = []
         rows = [
             self._test(est, name, np.array(span))
             for name, span in tracked(spans.items(), "testing terms")
@@ -224,12 +250,15 @@ class TermTests(Result):
         try:
             what = f"Testing {len(span):,} coefficients at once"
             require_memory(32.0 * est.design.n * len(span), what, "Absorb the term after |.")
-            weights = est.design.weights(span)
-            f, rank, df, p = wald_test(est.covariance, weights, est.fit.params[span])
+            tested = FitCoefficients(est)
+            weights = tested.weights(span)
+            test = _joint_test(tested, span, weights, tested.params[span])
         except (IdentificationError, SizeError) as refusal:
-            self._refusals[name] = str(refusal)
+            self._notes.append(f"{name}: {refusal}")
             return np.nan, np.nan, len(span), np.nan
-        return f, p, rank, df
+        if len(span) > 1:  # the fit's summary has those of single coefficients
+            self._notes += tested.cautions(span, weights, f"the test of {name}")
+        return test.f, test.pvalue, test.rank, test.df
 
     @property
     def table(self) -> pd.DataFrame:
@@ -254,13 +283,13 @@ class TermTests(Result):
         Summary
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
-        notes = [f"{name}: {reason}" for name, reason in self._refusals.items()]
-        return Summary("Wald tests of the terms", [number_table(self.summary_frame())], notes)
+        table = number_table(self.summary_frame())
+        return Summary("Wald tests of the terms", [table], self._notes)
 
 
-def _joined(hypotheses: list[str], most: int = 8) -> str:
-    rest = len(hypotheses) - most
-    return ", ".join(hypotheses[:most]) + (f" and {rest:,} more" if rest > 0 else "")
+def _joined(hypotheses: list[str]) -> str:
+    rest = len(hypotheses) - _MOST_LISTED
+    return ", ".join(hypotheses[:_MOST_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def _independent(matrix: Array, null: Array) -> Array:

@@ -57,7 +57,7 @@ class Prediction(Result):
         design, rows = self._est.design, self._rows
         if reason := self._why_unbounded(alpha):
             warn(reason)
-        if self._est.clusters:
+        if self._est.dependence.clustered:
             warn(
                 "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow."
             )

@@ -106,6 +106,8 @@ def _adjustment(
     to block g: it has only the square root of the block's condition number.
     """
     level = np.abs(system).max(axis=(1, 2), keepdims=True)
+    all_unused = np.einsum("gii->g", unused) > system.shape[1] - 0.5
+    level[all_unused] = 0.0  # such a block holds only rounding, of either sign
     system = system + unused * np.where(level > 0, level, 1.0)
     if system.shape[1] == 1:
         return 1 / system if jackknife else system**-0.5

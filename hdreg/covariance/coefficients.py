@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hdreg.covariance.conventional import Conventional
 from hdreg.covariance.estimates import Estimates
-from hdreg.covariance.interface import Covariance, Homoskedastic
+from hdreg.covariance.interface import Covariance
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import block_slices
@@ -47,8 +46,8 @@ class CoefficientInference:
         return np.sqrt(self._for_each(self._covariance.variances, positions))
 
     def degrees_of_freedom(self, positions: Array) -> Array:
-        if isinstance(self._covariance, Homoskedastic | Conventional):
-            return np.where(has_error(self._design, positions), self._covariance.df, np.nan)
+        if (df := self._covariance.common_df) is not None:
+            return np.where(has_error(self._design, positions), df, np.nan)
         known = self._known_df
         new = np.array([at for at in positions.tolist() if at not in known], dtype=np.intp)
         found = self._for_each(self._covariance.degrees_of_freedom, new)

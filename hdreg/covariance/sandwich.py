@@ -10,6 +10,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from hdreg.covariance import degrees, routes
 from hdreg.covariance.adjustments import Adjustments
+from hdreg.covariance.interface import LEAST_VISIBLE, Covariance
 from hdreg.covariance.working_model import SamplingNoise, SamplingScores
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.squares import inner
@@ -23,7 +24,7 @@ from hdreg.progress import tracked
 _NARROW = 64  # columns; up to here, products are bound by memory and not by arithmetic
 
 
-class Sandwich:
+class Sandwich(Covariance):
     """`jackknife` selects HC3 and CR3; `codes` numbers the clusters, and None means rows."""
 
     def __init__(
@@ -34,6 +35,7 @@ class Sandwich:
         noise: SamplingNoise | None = None,
     ) -> None:
         self._design, self._response = response.design, response
+        self._jackknife = jackknife
         self._noise = noise
         self._codes = codes
         self._groups = group_sums(codes)
@@ -41,9 +43,14 @@ class Sandwich:
 
     def _score_weights(self, weights: Array) -> tuple[Array, Array, Array]:
         """A column per estimate of its weights on N y and P y, and whether it has a variance."""
+        on_null, on_range, hidden = self._adjusted(weights)
+        return on_null, on_range, is_rounding(hidden, row_squares(weights), SOLVED**2)
+
+    def _adjusted(self, weights: Array) -> tuple[Array, Array, Array]:
+        """The same, with the squares of the weights that lie where T fits a group exactly."""
         if (factors := self._adjustments.by_row) is not None:
             on_null = scale_rows(factors, weights.T)
-            return on_null, np.zeros(on_null.shape, order="F"), np.ones(len(weights), dtype=bool)
+            return on_null, np.zeros(on_null.shape, order="F"), np.zeros(len(weights))
         columns = np.ascontiguousarray(weights.T)
         on_null = np.zeros(columns.shape, order="F")
         on_range = np.zeros(columns.shape, order="F")
@@ -57,7 +64,7 @@ class Sandwich:
         # Rounding must not bring P, which is costly to square, into an estimate that needs none.
         if on_range.any():
             on_range[:, self._is_negligible(on_range, on_null)] = 0.0
-        return on_null, on_range, is_rounding(on_fitted_rows, row_squares(weights), SOLVED**2)
+        return on_null, on_range, on_fitted_rows
 
     def _is_negligible(self, on_range: Array, on_null: Array) -> Array:
         ranged = self._design.P.diagonal**2 @ on_range**2
@@ -65,11 +72,13 @@ class Sandwich:
 
     def _scores(self, weights: Array) -> Array:
         on_null, on_range, defined = self._score_weights(weights)
+        return np.where(defined, self._summed(on_null, on_range), np.nan)
+
+    def _summed(self, on_null: Array, on_range: Array) -> Array:
         scores = scale_rows(self._response.null, on_null)
         if on_range.any():
             scores += scale_rows(self._response.ranged, on_range)
-        scores = scores if self._groups is None else self._groups @ scores
-        return np.where(defined, scores, np.nan)
+        return scores if self._groups is None else self._groups @ scores
 
     def _forms(self, weights: Array) -> list[Scores | None]:
         on_null, on_range, defined = self._score_weights(weights)
@@ -88,6 +97,34 @@ class Sandwich:
 
     def variances(self, weights: Array) -> Array:
         return column_squares(self._scores(weights))
+
+    def total_variance(self, weights: Array) -> float:
+        """Directions that no residual shows get the others' mean variance, if they are few."""
+        on_null, on_range, hidden = self._adjusted(weights)
+        visible = 1 - hidden.sum() / np.sum(weights**2)
+        if visible <= LEAST_VISIBLE:
+            return np.nan
+        return float(np.sum(self._summed(on_null, on_range) ** 2) / visible)
+
+    def visible_share(self, weights: Array, shared: Array) -> float:
+        """CR2 makes up for the rows' own noise, but not for all of a cluster's shared shock.
+
+        CR3 errs on the safe side for both.
+        """
+        if self._jackknife or self._groups is None:
+            return 1.0
+        visible = truth = float(np.sum(weights**2))
+        for a in weights:
+            of_shocks = float(column_squares(self._groups @ (a * shared)))
+            if is_rounding(of_shocks, beside=a @ a):  # effects absorb the shocks
+                continue
+            on_null, on_range, _ = self._adjusted(a[None])
+            design = self._design
+            scores = Scores(design.N, design.P, on_null[:, 0], on_range[:, 0], self._groups)
+            loadings = scores.loadings(shared)
+            visible += inner(loadings, loadings)
+            truth += of_shocks
+        return visible / truth
 
     def _parts(self, weights: Array) -> tuple[degrees.Parts, Array]:
         """For the estimates that have a variance; and which those are."""
@@ -113,7 +150,8 @@ class Sandwich:
             found[defined] = degrees.by_rows(parts)
             return found
         by_row = self._adjustments.by_row
-        if by_row is not None and width <= _NARROW and (basis := design.N.dense_basis) is not None:
+        narrow = independent and width <= _NARROW
+        if narrow and by_row is not None and (basis := design.N.dense_basis) is not None:
             return degrees.by_narrow_basis(basis, design.N.diagonal, scale_rows(by_row, weights.T))
         forms = tracked(self._forms(weights), "degrees of freedom")
         return np.array([form.degrees_of_freedom() if form else np.nan for form in forms])

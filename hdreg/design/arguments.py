@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdreg.covariance.dependence import Dependence
 from hdreg.design.sample import Sample
-from hdreg.errors import DataError, IdentificationError, OptionError, counted
+from hdreg.errors import DataError, OptionError, counted
+from hdreg.numerics.groups import Groups
 from hdreg.tables import Array
 from hdreg.tables.containers import as_frame, has_own_index, is_array, is_table
-from hdreg.tables.labels import Groups, group
+from hdreg.tables.labels import check_labels, group, number_labels, number_together
 from hdreg.tables.missing import Gaps
 from hdreg.tables.rows import RowIndex, Rows
 from hdreg.tables.table import Table
@@ -41,7 +43,40 @@ def read(option: str, value: Any, rows: RowIndex, table: Table | None) -> pd.Ser
         raise OptionError(
             f"A model fitted on arrays has no column {value!r}. Pass {option} as values."
         )
-    return table.only(None).column(table.positions([str(value)])[0]).rename(str(value))
+    names = crossed_names(str(value), table) if option != "weights" else [str(value)]
+    columns = [table.only(None).column(at) for at in table.positions(names)]
+    return (columns[0] if len(names) == 1 else _combinations(option, names, columns)).rename(
+        str(value)
+    )
+
+
+def crossed_names(text: str, table: Table) -> list[str]:
+    """The columns in "state^year" or "state:year", unless a column has that very name."""
+    if text in table.header:
+        return [text]
+    names = [name.strip().strip("`") for name in re.split(r"[:^]", text)]
+    elsewhere = [name.strip() for name in re.split(r"[#*]+|\s+", text.lstrip("~ "))]
+    if (
+        len(names) == 1
+        and names[0] not in table.header
+        and all(x in table.header for x in elsewhere)
+    ):
+        raise OptionError(
+            f"{text!r} is not a column. Write one as 'state', two ways of clustering as "
+            "'state + year', and their combinations as 'state^year'."
+        )
+    return names
+
+
+def _combinations(option: str, names: list[str], columns: list[pd.Series]) -> pd.Series:
+    """A number for each combination of labels, which is missing where any of them is."""
+    codes = []
+    for name, column in zip(names, columns, strict=True):
+        own, present = number_labels(name, column)
+        check_labels(f"{option} variable {name!r}", present)
+        codes.append(own)
+    together = pd.Series(number_together(codes), columns[0].index)
+    return together.where(together >= 0)
 
 
 def cluster_ways(cluster: Any, table: Table | None) -> list[Any]:
@@ -49,7 +84,7 @@ def cluster_ways(cluster: Any, table: Table | None) -> list[Any]:
     ways = [] if cluster is None else [cluster]
     if isinstance(cluster, str):
         if table is not None and cluster not in table.header:
-            ways = [part.strip().strip("`") for part in cluster.split("+")]
+            ways = [re.sub(r"^`([^`]*)`$", r"\1", part.strip()) for part in cluster.split("+")]
     elif is_table(cluster) and (frame := as_frame(cluster)).shape[1] > 1:
         ways = [frame.iloc[:, at] for at in range(frame.shape[1])]
         ways = ways if has_own_index(cluster) else [way.array for way in ways]
@@ -88,19 +123,15 @@ def groups(option: str, labels: pd.Series, rows: Rows) -> Groups:
     return group(fitted, rows.index, f"{option} variable")
 
 
-def as_clusters(ways: Sequence[Groups]) -> Groups | None:
-    return replace(ways[0], second=ways[1]) if ways[1:] else ways[0] if ways else None
+def dependence(ways: Sequence[pd.Series], rows: Rows) -> Dependence:
+    return Dependence(tuple(groups("cluster", way, rows) for way in ways))
 
 
-def clusters(ways: Sequence[pd.Series], rows: Rows) -> Groups | None:
-    return as_clusters([groups("cluster", way, rows) for way in ways])
-
-
-def clusters_after_fit(cluster: Any, sample: Sample) -> Groups | None:
+def dependence_after_fit(cluster: Any, sample: Sample) -> Dependence:
     given = cluster[:3] if isinstance(cluster, list | tuple) else [cluster]
     table = sample.source.snapshot.table() if sample.source and any(map(is_name, given)) else None
     ways = cluster_ways(cluster, table)
-    return as_clusters([groups_after_fit("cluster", way, sample) for way in ways])
+    return Dependence(tuple(groups_after_fit("cluster", way, sample) for way in ways))
 
 
 def groups_after_fit(option: str, value: Any, sample: Sample) -> Groups:
@@ -110,13 +141,3 @@ def groups_after_fit(option: str, value: Any, sample: Sample) -> Groups:
         return groups(option, read(option, value, rows.given, table), rows)
     labels = rows.given.fitted_column(value, rows.kept, option)
     return groups(option, labels.rename(column_name(value) or option), rows)
-
-
-def require_several(clusters: Groups) -> Groups:
-    for way, other in ((clusters, clusters.second), (clusters.second, clusters)):
-        if way and way.count < 2:
-            raise IdentificationError(
-                f"{way.name!r} puts every row in one cluster, and clustering needs at least two."
-                + (f" Cluster by {other.name!r} alone." if other and other.count > 1 else "")
-            )
-    return clusters

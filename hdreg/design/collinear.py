@@ -15,7 +15,7 @@ from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.numerics.blas import Array
 from hdreg.numerics.rank import first_independent, orthogonal_complement
-from hdreg.numerics.rounding import SOLVED
+from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.storage.indicator_matrix import FreeMatrix
 
 
@@ -33,12 +33,14 @@ class RedundantColumns(IdentificationError):
     """Other factors span these columns of a factor, so the fit is the same without them."""
 
     positions: Array
+    involved: list[int]  # all the columns that they are collinear with
 
     @classmethod
-    def at(cls, positions: Array, free: FreeTerms) -> RedundantColumns:
+    def at(cls, positions: Array, involved: list[int], free: FreeTerms) -> RedundantColumns:
         names = listing((free.labels[at] for at in positions.tolist()), 10)
         error = cls(f"The unpenalized columns {names} are collinear with the others. Remove them.")
         error.positions = np.sort(positions)
+        error.involved = involved
         return error
 
 
@@ -56,15 +58,25 @@ def explain(error: CollinearColumns, free: FreeTerms) -> IdentificationError:
         references = spec.reference_labels()
         # Coarser factors go first. Within one, its reference level, and else its last columns.
         order = [at for span in sorted(factors.values(), key=len) for at in reversed(span)]
-        order.sort(key=lambda at: not any(name in free.labels[at] for name in references))
+        of_reference = {at for at in order if any(name in free.labels[at] for name in references)}
+        order.sort(key=lambda at: at not in of_reference)
         dropped = _pivots(spare, order)
         if 0 < len(dropped) < free.T.shape[1]:
-            return RedundantColumns.at(dropped, free)
+            expected = [at for at in dropped.tolist() if at in of_reference]
+            return RedundantColumns.at(dropped, _involved(spare, expected), free)
     absorbing = [name for name, span in factors.items() if named and {*span} & {*error.positions}]
     absorbing += _absorbing(error, free)
     if absorbing:
         return _absorbed(absorbing, named or error.positions, len(error.null), free)
     return _collinear(error.positions, free)
+
+
+def _involved(null: Array, references: list[int]) -> list[int]:
+    """The columns in the dependences that are left once these reference levels are dropped."""
+    if references:
+        null = orthogonal_complement(null[:, references], SOLVED).T @ null
+    sizes = np.abs(null).max(axis=0, initial=0.0)
+    return np.flatnonzero(~is_rounding(sizes, beside=1.0, rule=SOLVED)).tolist()
 
 
 def _pivots(null: Array, order: list[int]) -> Array:

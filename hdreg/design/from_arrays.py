@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from hdreg.covariance.dependence import Dependence
 from hdreg.design import arguments
 from hdreg.design.pieces import densify, read_numbers
 from hdreg.design.sample import NumberedLabels, Sample
@@ -18,7 +19,6 @@ from hdreg.errors import DataError, listing
 from hdreg.numerics.blas import Array
 from hdreg.storage.raw_controls import RawControls, is_dask, store
 from hdreg.tables.containers import as_column, is_table
-from hdreg.tables.labels import Groups
 from hdreg.tables.missing import Gaps
 from hdreg.tables.rows import RowIndex, Rows, shared_index
 from hdreg.tables.table import Table
@@ -111,7 +111,7 @@ class Arrays:
 
     def sample(
         self, missing: str, cluster: Any, weights: Any, search_W: bool
-    ) -> tuple[Sample, Groups | None, Gaps]:
+    ) -> tuple[Sample, Dependence, Gaps]:
         """Searching W for missing values costs a pass, so a fit first tries without."""
         given = arguments.cluster_ways(cluster, None)
         ways = [arguments.read("cluster", way, self.index, None) for way in given]
@@ -127,7 +127,7 @@ class Arrays:
         W = self.W if len(kept) == len(self.y) else self.W.select_rows(kept)
         numbers = None if numbers is None else numbers[kept]
         sample = Sample(self.y[kept], self.T[kept], W, self.response, self.labels, rows, numbers)
-        return sample, arguments.clusters(ways, rows), gaps
+        return sample, arguments.dependence(ways, rows), gaps
 
     def _search_W(self, gaps: Gaps) -> None:
         used = np.flatnonzero(~gaps.unused)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hdreg.covariance.dependence import Dependence
 from hdreg.design import arguments
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.lookup import find_columns
@@ -23,7 +24,6 @@ from hdreg.numerics.blas import Array
 from hdreg.storage.fingerprint import Guard
 from hdreg.storage.indicator_matrix import IndicatorMatrix
 from hdreg.storage.raw_controls import RawControls, store
-from hdreg.tables.labels import Groups
 from hdreg.tables.missing import Gaps
 from hdreg.tables.rows import Rows
 from hdreg.tables.snapshot import Snapshot
@@ -36,7 +36,7 @@ class Reading:
     """The responses that have the same rows: a sample for the first, and the others' values."""
 
     sample: Sample
-    clusters: Groups | None
+    dependence: Dependence
     others: list[tuple[int | None, str, str, Array]]  # each one's atom, formula, name and values
 
     def samples_like(self, first: Sample) -> Iterator[Sample]:
@@ -65,7 +65,10 @@ def read_frame(
     header = table.header
     given = arguments.cluster_ways(cluster, table)
     ways = [arguments.read("cluster", way, index, table) for way in given]
-    names = map(arguments.column_name, [*given, weights])
+    names = [*map(arguments.column_name, [*given, weights])]
+    names += [
+        x for way in given if isinstance(way, str) for x in arguments.crossed_names(way, table)
+    ]
     reserved = [header.position(name) for name in names if name is not None and name in header]
     reserved += beside.columns_read if beside else []
     weights = None if weights is None else arguments.read("weights", weights, index, table)
@@ -100,11 +103,11 @@ def read_frame(
             first = first.unlearned()  # transforms must see just this response's rows
         kept = None if numbers is None else numbers[rows.kept]
         fitted = table.only(rows.kept)
-        sample = _build(own_formula(first), first, fitted, rows, kept)
+        sample = build_sample(own_formula(first), first, fitted, rows, kept)
         with fitted.quoting_every_row():
             others = [(d.response, own_formula(d), *d.read_response(fitted)) for d in rest]
         gaps.announce()
-        readings.append(Reading(sample, arguments.clusters(ways, rows), others))
+        readings.append(Reading(sample, arguments.dependence(ways, rows), others))
     return list(map(label, specs)), readings
 
 
@@ -121,11 +124,17 @@ def _is_view(block: Any) -> bool:
     return isinstance(block, np.ndarray) and not block.flags.writeable
 
 
-def _build(
-    formula: str, spec: ModelSpec, table: Table, rows: Rows, weights: Array | None
+def build_sample(
+    formula: str,
+    spec: ModelSpec,
+    table: Table,
+    rows: Rows,
+    weights: Array | None,
+    given: tuple[str, Array] | None = None,
 ) -> Sample:
+    """A spec without a response is `given` its name and values."""
     with table.quoting_every_row():
-        response, y = spec.read_response(table)
+        response, y = given or spec.read_response(table)
         absorbed = tuple(Absorbed.learn(term, spec.atoms, table) for term in spec.absorbed)
         T, blocks, plain = spec.build(table, _learn(spec, table))
     W = RawControls(len(y), [store(block, borrowed=_is_view(block)) for block in blocks])
@@ -161,7 +170,9 @@ def extend(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Sam
         within = np.searchsorted(sample.rows.kept, kept)
         weights = None if sample.weights is None else sample.weights[within]
         rows = replace(sample.rows, kept=kept)
-        fewer = _build(source.formula, source.spec.unlearned(), table.only(kept), rows, weights)
+        given = (sample.response, sample.y[within]) if source.spec.response is None else None
+        spec = source.spec.unlearned()
+        fewer = build_sample(source.formula, spec, table.only(kept), rows, weights, given)
         fewer = fewer.identified(False)[0] if sample.redundant else fewer
         return extend(fewer, wanted, context)
 

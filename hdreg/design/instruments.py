@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hdreg.design.from_formula import locate, read_frame
+from hdreg.covariance.dependence import Dependence
+from hdreg.design.built_from import terms_built_from
+from hdreg.design.from_formula import build_sample, locate, read_frame
 from hdreg.design.sample import Sample
 from hdreg.design.spec import ModelSpec
-from hdreg.errors import FormulaError, listing
+from hdreg.errors import FormulaError, listing, warn
 from hdreg.formula.expansion import Expansion
+from hdreg.formula.expressions import Expression
 from hdreg.formula.instruments import split_instruments
 from hdreg.formula.syntax import Dot, parse_formula, parse_terms, summands
 from hdreg.formula.terms import Atoms, Terms
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array
 from hdreg.storage.raw_controls import RawControls, store
-from hdreg.tables.labels import Groups
 from hdreg.tables.table import Table
+
+_INSTRUMENT_IT = "Give it an instrument, as in [D + D:m ~ z + z:m] + m"
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,8 @@ class Instruments:
     columns: RawControls
     labels: list[str]
     terms: dict[str, range]
-    readings: Mapping[str, str]
+    spec: ModelSpec
+    first_stage: str  # what follows the ~ in its formula
 
 
 def _spec(text: str, table: Table, context: Mapping[str, Any]) -> ModelSpec:
@@ -62,8 +68,8 @@ def _names(spec: ModelSpec) -> dict[frozenset[str], str]:
 
 def read_instrumented(
     formula: str, data: Any, context: Mapping[str, Any], missing: str, cluster: Any, weights: Any
-) -> tuple[Sample, Groups | None, str, Instruments]:
-    """The sample, its clusters, the text of its endogenous terms, and the instruments."""
+) -> tuple[Sample, Dependence, str, Instruments]:
+    """The sample, its dependence, the text of its endogenous terms, and the instruments."""
     parts = split_instruments(formula)
     table = Table.read(data)
     written = set(summands(parse_formula(parts.exogenous).side.root))
@@ -90,6 +96,7 @@ def read_instrumented(
             "response. An instrument must be excluded from the outcome's equation; the controls "
             "already serve as their own."
         )
+    _refuse_functions_of_endogenous(sample, parts.endogenous, spec)
     with (fitted := table.only(sample.rows.kept)).quoting_every_row():
         values = spec.learn(fitted)
         require_memory(spec.size(fitted), "Building the instruments", "Use fewer of them.")
@@ -100,8 +107,60 @@ def read_instrumented(
     )
     columns = RawControls(len(fitted), list(map(store, owned)))
     terms = {spec.atoms.label(term): span for term, span in spec.spans.items()}
-    instruments = Instruments(columns, spec.labels, terms, spec.readings)
-    return sample, readings[0].clusters, parts.endogenous, instruments
+    instruments = Instruments(columns, spec.labels, terms, spec, parts.first_stage)
+    return sample, readings[0].dependence, parts.endogenous, instruments
+
+
+def _refuse_functions_of_endogenous(sample: Sample, text: str, instruments: ModelSpec) -> None:
+    """Code that may read other rows, as a leave-out mean does, gets only a warning."""
+    assert sample.source is not None
+    model = sample.source.spec
+    endogenous = Terms.of(map(model.term_at, endogenous_positions(sample, text).tolist()))
+    own = {tuple(sorted(term)) for term in endogenous}
+    for term, spec in itertools.product(endogenous, (model, instruments)):
+        for other in terms_built_from(term, model.atoms, spec):
+            if spec is model and tuple(sorted(other)) in own:
+                continue
+            name, source = spec.atoms.label(other), model.atoms.label(term)
+            role = "control" if spec is model else "instrument"
+            cause = f"The {role} {name!r} is made from the endogenous {source!r}"
+            code = [spec.atoms[atom] for atom in other]
+            if all(x.traits.elementwise for x in code if isinstance(x, Expression)):
+                way_out = _INSTRUMENT_IT if spec is model else "Remove it"
+                raise FormulaError(
+                    f"{cause}, and so is endogenous too. {way_out}. If you do take it for "
+                    "exogenous, make it a column of the data."
+                )
+            warn(f"{cause}, but is taken for exogenous. It is not, if it uses the row's own value.")
+
+
+def first_stage_sample(
+    sample: Sample, endogenous: Array, position: int, instruments: Instruments, used: Iterable[str]
+) -> Sample:
+    """The endogenous column at this position, on the controls and the `used` instruments' terms."""
+    source = sample.source
+    assert source is not None
+    spec = source.spec.unlearned()
+    atoms = spec.atoms
+    given = instruments.spec.unlearned()
+    by_label = {given.atoms.label(tuple(sorted(term))): term for term in given.penalized}
+
+    def renumber(atom: int) -> int:
+        found = given.atoms[atom]
+        return atom if isinstance(found, str) else atoms.number(found)
+
+    added = Terms.of(tuple(map(renumber, by_label[label])) for label in used)
+    exogenous = spec.unpenalized - Terms.of(map(source.spec.term_at, endogenous.tolist()))
+    readings = spec.readings | given.readings
+    first = ModelSpec(
+        atoms, added | exogenous, spec.penalized, readings=readings, absorbed=spec.absorbed
+    )
+    name = sample.labels[position]
+    formula = f"{name} ~ {instruments.first_stage}"
+    response = name, np.array(sample.T[:, position])
+    return build_sample(
+        formula, first, source.snapshot.table(), sample.rows, sample.weights, response
+    )
 
 
 def endogenous_positions(sample: Sample, text: str) -> Array:

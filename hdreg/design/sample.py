@@ -68,6 +68,7 @@ class Sample:
     source: Source | None = None
     absorbed: tuple[Absorbed, ...] = ()
     redundant: tuple[str, ...] = ()  # the columns of factors that were dropped from T
+    relative: tuple[str, ...] = ()  # those whose coefficients depend on which were dropped
 
     @property
     def m(self) -> int:
@@ -117,7 +118,7 @@ class Sample:
         except CollinearColumns as error:
             raise explain(error, self._free_terms) from None
         except RedundantIndicators as error:
-            raise RedundantColumns.at(error.positions, self._free_terms) from None
+            raise RedundantColumns.at(error.positions, [], self._free_terms) from None
         except NonFiniteControls:
             self._require_finite(self.W.moments.sum(axis=1), m)
             raise
@@ -137,7 +138,7 @@ class Sample:
             names = listing(self.labels[offset + at] for at in bad.tolist())
             raise NonFiniteColumns(f"{names} is infinite, or too large to square. Rescale it.")
 
-    def without_redundant(self, positions: Array) -> Sample:
+    def without_redundant(self, positions: Array, involved: list[int]) -> Sample:
         """The sample less these columns of its factors, which new rows then lack too."""
         assert self.source is not None
         spec = self.source.spec.without_free(positions)
@@ -147,6 +148,7 @@ class Sample:
             labels=spec.labels,
             source=replace(self.source, spec=spec),
             redundant=(*self.redundant, *(self.labels[at] for at in positions.tolist())),
+            relative=(*self.relative, *self.label(np.setdiff1d(involved, positions).tolist())),
         )
 
     def identified(self, standardize: bool) -> tuple[Sample, Factorization]:
@@ -156,13 +158,18 @@ class Sample:
         except RedundantColumns as error:
             if self.source is None:
                 raise
-            fewer = self.without_redundant(error.positions)
+            fewer = self.without_redundant(error.positions, error.involved)
         return fewer.identified(standardize)
 
     def columns(self, positions: Array) -> Array:
         """A dense copy of the columns at these ascending positions."""
         penalized = self.W.select(positions[positions >= self.m] - self.m).dense()
         return np.hstack([np.asarray(self.T[:, positions[positions < self.m]]), penalized])
+
+    def without_free(self, positions: Array | list[int]) -> Sample:
+        """The sample less these columns of T."""
+        free = self.only(np.delete(np.arange(self.m), positions))
+        return replace(free, W=self.W, labels=[*free.labels, *self.labels[self.m :]])
 
     def only(self, positions: Array) -> Sample:
         """The sample with just the columns at these ascending positions."""

@@ -15,6 +15,7 @@ from hdreg.design.pieces import Piece, Plain, Thinned, Values, densify, stack
 from hdreg.design.planner import Planner
 from hdreg.design.variables import Variable
 from hdreg.errors import DataError, FormulaError, listing, warn
+from hdreg.formula.elsewhere import refuse_varying_slopes
 from hdreg.formula.expansion import PENALIZED, REMOVED, Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.syntax import Code, Cols, Formula, Name, Node, Side, Span, Sum
@@ -65,6 +66,8 @@ class ModelSpec:
         atoms = Atoms(table.header)
         first = Expansion(Side(formula.responses), atoms, context)
         responses = _responses(formula.responses, first)
+        for factor in itertools.chain(*formula.absorbed):
+            refuse_varying_slopes(factor.text, table.header)
         effects = Terms.of(tuple(map(first.atom, effect)) for effect in formula.absorbed)
         written = (tuple(dict.fromkeys(map(first.atom, effect))) for effect in formula.absorbed)
         absorbed = list({tuple(sorted(term)): term for term in written}.values())
@@ -295,6 +298,11 @@ class ModelSpec:
                 names = variable.coding(reduced=False).labels
                 labels += [names[at] for at in np.flatnonzero(coded[: len(names)] == 0)]
         return labels
+
+    def term_at(self, position: int) -> Term:
+        """The term that an unpenalized column belongs to."""
+        widths = (pair for piece in self.free_pieces for pair in piece.term_widths())
+        return [term for term, width in widths for _ in range(width)][position]
 
     def built_from_the_same_data(self, position: int) -> Sequence[int]:
         """The other columns that would change if the data behind this one did."""

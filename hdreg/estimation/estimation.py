@@ -1,4 +1,4 @@
-"""A fit with its sample, clusters and options, and the covariance that they call for."""
+"""A fit with its sample, dependence and options, and the covariance that they call for."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.covariance.coefficients import CoefficientInference
+from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import Covariance, Homoskedastic
-from hdreg.covariance.robust import CONVENTIONAL, robust_covariance
-from hdreg.design.arguments import require_several
+from hdreg.covariance.table import COVARIANCES, CovarianceInputs, covariance_named, default_cov_type
+from hdreg.covariance.trust import TrustCheck
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError
 from hdreg.estimation.display import Display
@@ -21,7 +22,6 @@ from hdreg.estimation.options import Options
 from hdreg.estimation.terms import TermLookup
 from hdreg.linalg.factorization import Factorization
 from hdreg.ols.fit import Fit
-from hdreg.tables.labels import Groups
 
 
 @dataclass(frozen=True)
@@ -33,26 +33,25 @@ class Estimation:
 
     sample: Sample
     fit: Fit
-    clusters: Groups | None
+    dependence: Dependence
     options: Options
 
     def __post_init__(self) -> None:
-        if self.clusters:
-            require_several(self.clusters)
+        self.dependence.require_several()
         if self.options.sigma2 == "W" and not self.design.free.rank:
             raise OptionError("sigma2='W' needs an unpenalized column, and this model has none.")
-        if self.options.cov_type in CONVENTIONAL:
+        if self.options.cov_type and COVARIANCES[self.options.cov_type].unadjusted:
             self.covariance  # noqa: B018  (a fit without residuals is refused at once)
 
     @classmethod
-    def of(cls, sample: Sample, clusters: Groups | None, options: Options) -> Estimation:
-        return cls.of_each(sample, clusters, options, lambda first: ())[0]
+    def of(cls, sample: Sample, dependence: Dependence, options: Options) -> Estimation:
+        return cls.of_each(sample, dependence, options, lambda first: ())[0]
 
     @classmethod
     def of_each(
         cls,
         sample: Sample,
-        clusters: Groups | None,
+        dependence: Dependence,
         options: Options,
         others: Callable[[Sample], Iterable[Sample]],
     ) -> list[Estimation]:
@@ -60,7 +59,7 @@ class Estimation:
         sample, design = sample.identified(options.standardize)
         samples = [sample, *others(sample)]
         fits = fit_each(design, samples, options.ridge)
-        return [cls(one, fit, clusters, options) for one, fit in zip(samples, fits, strict=True)]
+        return [cls(one, fit, dependence, options) for one, fit in zip(samples, fits, strict=True)]
 
     def refit(self, sample: Sample) -> Fit:
         """Another set of columns under the same scaling and ridge."""
@@ -73,18 +72,7 @@ class Estimation:
 
     @property
     def cov_type(self) -> str:
-        if self.options.cov_type:
-            return self.options.cov_type
-        if self.design.regime != "classical" or self.design.ridge:
-            return "CR3"
-        return "CR1" if len(self.ways) == 2 else "CR2"
-
-    @property
-    def ways(self) -> list[Groups]:
-        """The ways of clustering: none, one or two."""
-        if not self.clusters:
-            return []
-        return [self.clusters, self.clusters.second] if self.clusters.second else [self.clusters]
+        return self.options.cov_type or default_cov_type(self.design, self.dependence)
 
     @property
     def robust(self) -> bool:
@@ -105,17 +93,27 @@ class Estimation:
 
     @cached_property
     def covariance(self) -> Covariance:
-        if self.robust:
-            clusters = [way.codes for way in self.ways]
-            absorbed = [factor.codes for factor in self.sample.absorbed]
-            sampling = self.options.weight_type == "sampling"
-            return robust_covariance(self.fit, self.cov_type, clusters, absorbed, sampling)
+        absorbed = [factor.codes for factor in self.sample.absorbed]
+        inputs = CovarianceInputs(
+            self.fit, self.dependence, absorbed, self._sampling, self._homoskedastic
+        )
+        return covariance_named(self.cov_type, inputs)
+
+    @property
+    def _sampling(self) -> bool:
+        return self.options.weight_type == "sampling"
+
+    def _homoskedastic(self) -> Homoskedastic:
         sigma2 = np.nan if self.sees_no_noise else self.fit.sigma2(self.sigma2_name)
         return Homoskedastic(sigma2, self.fit.variance.degrees_of_freedom(self.sigma2_name))
 
     @cached_property
     def inference(self) -> CoefficientInference:
         return CoefficientInference(self.fit, self.covariance)
+
+    @property
+    def trust(self) -> TrustCheck:
+        return TrustCheck(self.dependence, self.design.free.root, self._sampling)
 
     @property
     def terms(self) -> TermLookup:

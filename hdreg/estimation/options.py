@@ -7,11 +7,19 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from hdreg.covariance.table import COVARIANCES
 from hdreg.covariance.working_model import WEIGHT_TYPES
 from hdreg.errors import OptionError, require_choice
 from hdreg.ols.variance import ESTIMATES
 
-COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2", "CR3")
+# What fixest, pyfixest, linearmodels and Stata call them.
+_ELSEWHERE = {
+    **dict.fromkeys(("iid", "unadjusted", "standard"), "'nonrobust'"),
+    **dict.fromkeys(("hetero", "robust", "white"), "'HC1'"),
+    **dict.fromkeys(("crv1", "clustered"), "'CR1', with cluster='unit',"),
+    "crv3": "'CR3', with cluster='unit',",
+    "twoway": "'CR1', with cluster='unit + year',",
+}
 
 
 @dataclass(frozen=True)
@@ -52,13 +60,19 @@ class Options:
 
     @staticmethod
     def covariance(cov_type: Any, clustered: bool) -> str | None:
-        name = cov_type.upper() if isinstance(cov_type, str) else ""
-        if name not in ("CLUSTER", *COV_TYPES):
-            require_choice("cov_type", cov_type, COV_TYPES)
+        """The name in the table of covariances, or None for the default under clusters."""
+        spelled = cov_type.casefold() if isinstance(cov_type, str) else ""
+        if spelled in _ELSEWHERE:
+            raise OptionError(f"cov_type={cov_type!r} is written {_ELSEWHERE[spelled]} here.")
+        by_case = {name.casefold(): name for name in COVARIANCES if name != "nonrobust"}
+        name = by_case.get(spelled)
+        if name is None and spelled != "cluster":
+            require_choice("cov_type", cov_type, list(COVARIANCES))
             return None if clustered else "nonrobust"
-        if clustered and name.startswith("HC"):
-            instead = f"CR{max(name[2], '1')}"
-            raise OptionError(f"{name} ignores clusters. Use {instead!r}, or leave out cluster=.")
-        if not clustered and name.startswith("C"):
+        needs_clusters = name is None or COVARIANCES[name].clustered
+        if needs_clusters and not clustered:
             raise OptionError(f"cov_type={cov_type!r} needs cluster=, a column's name or an array.")
-        return None if name == "CLUSTER" else name
+        if clustered and not needs_clusters:
+            instead = f"CR{max(spelled[-1], '1')}"
+            raise OptionError(f"{name} ignores clusters. Use {instead!r}, or leave out cluster=.")
+        return name

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from hdreg.design.arguments import column_name
 from hdreg.design.from_formula import locate
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
 from hdreg.numerics.blas import Array
+from hdreg.tables.containers import is_table
 
 
 class TermLookup:
@@ -39,6 +43,8 @@ class TermLookup:
         """The treatment's position. Most statistics need it unpenalized."""
         if name is None:
             return self._only_candidate(excluded, penalized)
+        if is_table(name) or (hasattr(name, "dtype") and np.ndim(name)):
+            name = self._name_in(name)
         free = self._sample.labels[: self._sample.m]
         found = [free.index(name)] if name in free else self.positions(name).tolist()
         if len(found) != 1:
@@ -54,6 +60,16 @@ class TermLookup:
         if found[0] == self._constant and not penalized:
             raise OptionError(f"{name!r} is constant, and cannot be a treatment.")
         return found[0]
+
+    def _name_in(self, given: Any) -> str:
+        """An array may hold one name, as a slice of `params.index` does, but not the values."""
+        if not is_table(given) and np.shape(given) == (1,):
+            return str(next(iter(given)))
+        example = column_name(given) or "D"
+        raise OptionError(
+            f"treatment takes the name of a column of the model, as in treatment={example!r}, not "
+            f"its values ({type(given).__name__})."
+        )
 
     def _only_candidate(self, excluded: Any, penalized: bool) -> int:
         candidates = [at for at in self.candidates if at not in excluded]

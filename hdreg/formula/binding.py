@@ -13,7 +13,15 @@ import numpy as np
 
 from hdreg.errors import DataError, FormulaError, suggestion
 from hdreg.formula._formulaic import TRANSFORMS
-from hdreg.formula.callers import Outside, Packed, frozen, unpacked
+from hdreg.formula.callers import (
+    EASILY_HIDDEN,
+    Outside,
+    Packed,
+    frozen,
+    may_give_a_column,
+    unpacked,
+)
+from hdreg.formula.elsewhere import way_to_write
 from hdreg.formula.expressions import Expression, Traits
 from hdreg.formula.spelling import parse_code
 from hdreg.tables.containers import is_array
@@ -139,12 +147,16 @@ class _Binder(ast.NodeTransformer):
     def _capture(self, node: ast.Name, called: bool) -> ast.Name:
         name = node.id
         value = self._outer.get(name)
+        if called and name in EASILY_HIDDEN and not may_give_a_column(value):
+            return node
         if name in self._outer and (not called or callable(value) or isinstance(value, Packed)):
             self._context[name] = frozen(value)
         elif name not in TRANSFORMS and not hasattr(builtins, name):
             if not called:
                 raise self._header.unknown(name)
-            hint = suggestion(name, ["unpen", "pen", "cols", *TRANSFORMS])
+            hint = way_to_write(f"{name}(") or suggestion(
+                name, ["unpen", "pen", "cols", *TRANSFORMS]
+            )
             if name in ("unpen", "pen", "cols"):
                 hint = f" {name}() belongs to the formula, and cannot stand inside a function."
             raise FormulaError(f"In {self._label}, the function {name!r} is not defined.{hint}")
@@ -182,12 +194,13 @@ class _Binder(ast.NodeTransformer):
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
             raise DataError(f"The term {self._label} cannot be computed. {cause}") from error
-        if isinstance(node, ast.Name):
+        keeps_name = isinstance(node, ast.Name) and text not in EASILY_HIDDEN
+        if keeps_name:
             self._context[text] = value
         if is_array(value) and role != _LOOKUP:
             self._elementwise &= role == _PAIRED
             return self._input(Outside(text, value, role == _PAIRED))
-        alias = text if isinstance(node, ast.Name) else f"_fixed_{len(self._context)}_"
+        alias = text if keeps_name else f"_fixed_{len(self._context)}_"
         self._context[alias] = value
         return ast.Name(alias, ast.Load())
 

@@ -20,11 +20,21 @@ from hdreg.tables.containers import as_column, has_own_index, is_array, is_table
 from hdreg.tables.rows import RowIndex, RowMismatch
 from hdreg.tables.table import Table
 
+EASILY_HIDDEN = ("C", "I")  # the formula's own functions whose names callers use too
+_OTHER_FORMULAS = ("formulaic", "patsy", "sympy")
+
 
 def callers_names() -> Mapping[str, Any]:
     """The variables of whoever called the function that calls this."""
     frame = sys._getframe(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def may_give_a_column(function: Any) -> bool:
+    """Not patsy's C, nor a class such as the kernel that scikit-learn's users import as C."""
+    if isinstance(function, type):
+        return hasattr(function, "__array__")
+    return not str(getattr(function, "__module__", "")).startswith(_OTHER_FORMULAS)
 
 
 def frozen(value: Any) -> Any:

@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from hdreg.errors import DataError, HdregError, counted
+from hdreg.errors import DataError, FormulaError, HdregError, counted, warn
 from hdreg.formula import _formulaic
 from hdreg.formula._formulaic import Categories
-from hdreg.formula.callers import Outside, Packed, unpacked
+from hdreg.formula.callers import EASILY_HIDDEN, Outside, Packed, unpacked
 from hdreg.formula.lags import lag
 from hdreg.formula.placement import Placement, with_positions
 from hdreg.tables import Array
@@ -23,6 +24,8 @@ from hdreg.tables.table import Table
 from hdreg.tables.values import as_numbers, refuse_numbers_as_text
 
 Computed: TypeAlias = pd.Series | dict[Any, pd.Series] | Categories
+
+_HAS_RUN = "__has_run__"  # a key in the state, beside those of the transforms
 
 
 @dataclass(frozen=True)
@@ -140,6 +143,21 @@ class Expression:
 
     def compute(self, inputs: Inputs) -> tuple[Computed, Any]:
         """The values, row by row, and the key of the column that an intercept would replace."""
+        hiding = [name for name in EASILY_HIDDEN if callable(self.context.get(name))]
+        if not hiding or _HAS_RUN in self.state:
+            return self._on_the_index(inputs)
+        note = (
+            f"In {self.text}, {hiding[0]} is your own variable of that name, which hides the "
+            f"formula's {hiding[0]}(). Rename yours."
+        )
+        try:
+            computed = self._on_the_index(inputs)
+        except DataError as error:
+            raise FormulaError(f"{note} {error}") from error
+        warn(note)
+        return computed
+
+    def _on_the_index(self, inputs: Inputs) -> tuple[Computed, Any]:
         if self.traits.elementwise:  # labels could change nothing, and MultiIndex work is slow
             return self._compute(inputs, pd.RangeIndex(len(inputs.index)))
         try:
@@ -160,7 +178,10 @@ class Expression:
         return rows.column(value), None
 
     def _run(self, inputs: Inputs, rows: Placement) -> Any:
-        names = {"lag": lag} | unpacked(self.context) | rows.helpers | inputs.others
+        # The first run is on the whole data, and later ones may be on a few rows.
+        own_lag = partial(lag, _check=_HAS_RUN not in self.state)
+        self.state[_HAS_RUN] = True
+        names = {"lag": own_lag} | unpacked(self.context) | rows.helpers | inputs.others
         names |= {alias: rows.label(values) for alias, values in inputs.by_row.items()}
         try:
             with np.errstate(all="ignore"):  # the result is checked, with a better message

@@ -15,6 +15,7 @@ class Instrumented:
     exogenous: str  # the same without them
     endogenous: str
     instruments: str
+    first_stage: str  # what follows the ~, with the instruments in unpen()
 
 
 def _outline(text: str) -> str:
@@ -64,4 +65,5 @@ def split_instruments(text: str) -> Instrumented:
             "inside it, as in [D + D:age ~ z + z:age]."
         )
     structural, exogenous = (f"{before} {term} {after}" for term in (f"unpen({endogenous})", "1"))
-    return Instrumented(structural, exogenous, endogenous, instruments)
+    first_stage = f"{before[start:]} unpen({instruments}) {after}"
+    return Instrumented(structural, exogenous, endogenous, instruments, first_stage)

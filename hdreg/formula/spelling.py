@@ -11,6 +11,7 @@ from itertools import pairwise
 
 from hdreg.errors import FormulaError
 from hdreg.formula._formulaic import QUOTED
+from hdreg.formula.elsewhere import way_to_write
 
 _OPENING, _CLOSING = "([{", ")]}"
 
@@ -31,7 +32,7 @@ def parse_code(text: str) -> tuple[ast.expr, dict[str, str], str]:
     try:
         tree = ast.parse(QUOTED.sub(unquote, text).strip(), mode="eval").body
     except (SyntaxError, ValueError) as error:
-        raise FormulaError(f"{text} is not valid Python: {error}.") from None
+        raise FormulaError(f"{text} is not valid Python: {error}.{way_to_write(text)}") from None
     label = re.sub(r"_quoted_\d+_", lambda m: as_written(quoted.get(m[0], m[0])), ast.unparse(tree))
     return tree, quoted, label
 

@@ -87,7 +87,8 @@ class InvertedEffect:
         value = self._scale.effect(np.tan(self._root))
         statistic = self._scores[_QUARTER_TURN] ** 2
         strength = Strength("squared adaptive score", np.array([statistic]), WEAK_BELOW)
-        return IVEstimate(np.array([value]), np.array([[error**2]]), df, strength, self)
+        doubts = [self.model.doubt(self.at_estimate)]
+        return IVEstimate(np.array([value]), np.array([[error**2]]), df, strength, self, doubts)
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from hdreg.covariance.interface import Covariance
+from hdreg.covariance.trust import Doubt, Flaw, TrustCheck
 from hdreg.iv.sets import RobustTest
 from hdreg.numerics.blas import Array, column_lengths
 from hdreg.numerics.rounding import PROJECTED, is_rounding
@@ -39,6 +42,32 @@ class IVEstimate:
     df: float
     strength: Strength
     test: RobustTest | None  # None with several endogenous columns
+    doubts: Sequence[Doubt | None] = ()  # about each one's error, unless a fit's check finds them
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The covariance of some estimates, and what the check on it found."""
+
+    matrix: Array
+    df: float
+    doubts: list[Doubt | None]
+    widening: Array  # the factor on each variance that the check asked for
+
+    @classmethod
+    def checked(
+        cls, matrix: Array, df: float, weights: Array, covariance: Covariance, trust: TrustCheck
+    ) -> Errors:
+        """Under clusters these errors equal no other package's, so overconfidence is corrected."""
+        doubts = [trust.judge(row[None], covariance) for row in weights]
+        widening = np.ones(len(weights))
+        for at, row in enumerate(weights if trust.dependence.clustered else ()):
+            if reference := trust.calibration(row[None], covariance):
+                df = min(df, reference[0])
+                widening[at] = max(1 / reference[1], 1.0)
+                if (doubt := doubts[at]) and doubt.flaw == Flaw.OVERCONFIDENT:
+                    doubts[at] = None
+        return cls(matrix * np.sqrt(np.outer(widening, widening)), df, doubts, widening)
 
 
 def given_the_others(products: Array) -> Array:

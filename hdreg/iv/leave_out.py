@@ -27,7 +27,7 @@ from hdreg.linalg.squares import dense, frobenius, matmul, weighted_sums
 from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums, groups_by_size
-from hdreg.numerics.rounding import PROJECTED, is_rounding
+from hdreg.numerics.rounding import PROJECTED, SOLVED, is_rounding
 from hdreg.progress import tracked
 
 _MOST_ROUNDS = 2000
@@ -116,6 +116,29 @@ class LeaveOut:
         return totals
 
 
+def left_out_errors(
+    controls: ControlBasis, hat: RidgeHat, groups: Array, df: int, residual: Array
+) -> Array:
+    """Each group's errors when a first stage on the others predicts it: (M_gg)^+ (M v)_g.
+
+    `residual` is what the controls leave of v, with `df` degrees of freedom. M is N less the
+    projection on the instruments; or less H, if they would take over half of those.
+    """
+    if 2 * len(hat.eigenvalues) <= df:
+        hat = hat.unshrunk()
+    errors = residual - hat.dot(controls, residual)
+    width = hat.mix.shape[1] + controls.rest.shape[1]
+    for rows in groups_by_size(groups, lambda size: width + size):
+        U = hat.rows(controls, rows)
+        blocks = np.eye(rows.shape[1]) - controls.blocks(rows) - U @ U.swapaxes(1, 2)
+        values, vectors = np.linalg.eigh(blocks)
+        positive = ~is_rounding(values, beside=1.0, rule=SOLVED)
+        along = np.einsum("gij,gi->gj", vectors, errors[rows])
+        along = np.divide(along, values, out=np.zeros(along.shape), where=positive)
+        errors[rows] = np.einsum("gij,gj->gi", vectors, along)
+    return errors
+
+
 class _BlockDiagonal:
     """Block-diagonal matrices as flat vectors of their blocks' entries, a batch after another."""
 
@@ -145,8 +168,7 @@ def _solve_for_theta(controls: ControlBasis, hat: RidgeHat, groups: Array) -> An
     leverages = [controls.blocks(rows) for rows in batches]
 
     def hat_blocks(rows: Array) -> Array:
-        U = dense(combined([hat.columns, *controls.parts], hat.mix, rows.ravel()))
-        U = U.reshape(*rows.shape, -1)
+        U = hat.rows(controls, rows)
         return (U @ U.swapaxes(1, 2)).ravel()
 
     def sandwiched_blocks(entries: Array) -> Array:

@@ -17,8 +17,8 @@ from hdreg.iv.two_stage_fit import TwoStageFit
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, column_lengths
 from hdreg.numerics.rank import independent_columns
+from hdreg.report.column import robust_name
 from hdreg.treatment.adaptive.checks import adaptive_cautions
-from hdreg.treatment.cautions import cluster_cautions
 from hdreg.treatment.control_model import Determined
 
 _FEWEST_RESIDUAL_DF = 3
@@ -32,6 +32,7 @@ class IVFit:
     cautions: tuple[str, ...] = ()
     selected: tuple[str, ...] = ()
     two_stage: TwoStageFit | None = None  # it has the other coefficients too, and costly cautions
+    controls: Array | None = None  # otherwise those in W that it holds fixed by least squares
 
 
 def fit_by(method: str, model: IVModel) -> IVFit:
@@ -56,43 +57,45 @@ def _two_stage(model: IVModel) -> IVFit:
 
 
 def _jackknife(model: IVModel) -> IVFit:
-    if len(model.ways) == 2:
+    if model.dependence.two_way:
         raise OptionError(
             "The jackknife leaves out the clusters of one way. Cluster by the coarser one."
         )
     controls = model.control_model(model.D[:, 0])
     _require_residuals("The jackknife", controls.design)
-    given = model.instruments.columns
-    Z = given.select(model.usable_instruments(controls.design))
-    jackknife = Jackknife(controls.design, Z, controls.clusters)
+    given = model.instruments_on(controls.rows)
+    Z = given.select(model.usable_instruments(given, controls.design))
+    jackknife = Jackknife(controls, Z)
     model.require_instruments(np.ones(given.q, dtype=bool), jackknife.rank)
 
-    cautions = list(cluster_cautions(model.ways))
+    cautions = []
     if jackknife.by_row:
         cautions.append(
-            f"The clusters of {model.ways[0].name!r} are very large, or hold the instruments "
-            "whole, so single rows are left out and only the errors are clustered. Noise that "
-            "rows share within a cluster, and no effect absorbs, then biases the estimate."
+            f"The clusters of {model.dependence.ways[0].name!r} are very large, or hold the "
+            "instruments whole, so single rows are left out and only the errors are clustered. "
+            "Noise that rows share within a cluster, and no effect absorbs, then biases the "
+            "estimate."
         )
     # Instruments that repeat others count once, unless the rows are too few to tell.
     count = jackknife.rank if jackknife.rank < controls.design.df_resid else Z.q
-    estimate = jackknife.estimate(model.y, model.D)
-    return IVFit(estimate, count, _robust_name(model), tuple(cautions))
+    estimate = jackknife.estimate(controls.on_rows(model.y), controls.on_rows(model.D))
+    cov_type = robust_name(model.dependence)
+    return IVFit(estimate, count, cov_type, tuple(cautions), controls=np.arange(model.sample.W.q))
 
 
 def _adaptive(model: IVModel) -> IVFit:
     z, name = _only_instrument(model)
+    controls = model.control_model(z)
     try:
-        inverted = InvertedEffect(model.control_model(z), z, model.y, model.D[:, 0])
+        inverted = InvertedEffect(controls, *map(controls.on_rows, (z, model.y, model.D[:, 0])))
     except Determined:
         raise IdentificationError(
             f"The controls determine the instrument {name!r} exactly, so nothing of it is "
             "left. Remove the controls that are made from it."
         ) from None
-    own_cautions = adaptive_cautions(inverted.model, inverted.at_estimate, name)
-    cautions = (*own_cautions, *cluster_cautions(model.ways))
+    cautions = tuple(adaptive_cautions(inverted.model, inverted.at_estimate, name))
     freed = model.sample.control_labels(inverted.model.selected)
-    return IVFit(inverted.estimate(), 1, _robust_name(model), cautions, freed)
+    return IVFit(inverted.estimate(), 1, robust_name(model.dependence), cautions, freed)
 
 
 def _only_instrument(model: IVModel) -> tuple[Array, str]:
@@ -115,14 +118,16 @@ def _selection(model: IVModel) -> IVFit:
     all_controls = model.select == "instruments"
     if all_controls:
         _require_residuals("select='instruments'", controls.design)
-    usable = model.usable_instruments(controls.design)
+    given = model.instruments_on(controls.rows)
+    usable = model.usable_instruments(given, controls.design)
     robust = model.select != "controls" or model.options.cov_type != "nonrobust"  # as in hdm
-    Z = model.instruments.columns.select(usable)
-    lasso = LassoIV(controls, Z, [way.codes for way in model.ways], robust)
+    Z = given.select(usable)
+    lasso = LassoIV(controls, Z, model.dependence.only(controls.rows), robust)
+    y, D = controls.on_rows(model.y), controls.on_rows(model.D)
     if model.select == "controls":
-        found = lasso.on_controls(model.y, model.D)
+        found = lasso.on_controls(y, D)
     else:
-        found = lasso.on_instruments(model.y, model.D, all_controls)
+        found = lasso.on_instruments(y, D, all_controls)
 
     cautions = []
     if np.isnan(found.estimate.values).any():
@@ -130,11 +135,11 @@ def _selection(model: IVModel) -> IVFit:
             "The lasso selected too few instruments, so there is no estimate. The "
             "Anderson-Rubin set needs none; for many weak ones, use method='jackknife'."
         )
-    cautions += cluster_cautions(model.ways)
     instruments = [model.instruments.labels[at] for at in usable[found.instruments].tolist()]
     selected = (*instruments, *model.sample.control_labels(found.controls))
-    cov_type = _robust_name(model) if robust else "nonrobust"
-    return IVFit(found.estimate, Z.q, cov_type, tuple(cautions), selected)
+    cov_type = robust_name(model.dependence) if robust else "nonrobust"
+    held = np.arange(model.sample.W.q) if all_controls else found.controls
+    return IVFit(found.estimate, Z.q, cov_type, tuple(cautions), selected, controls=held)
 
 
 def _require_residuals(method: str, controls: Factorization) -> None:
@@ -144,10 +149,6 @@ def _require_residuals(method: str, controls: Factorization) -> None:
             f"fit the {controls.n:,} rows exactly or nearly so. Use method='selection' with "
             "select='both'; with few instruments, '2sls' or 'adaptive'."
         )
-
-
-def _robust_name(model: IVModel) -> str:
-    return "clustered" if model.ways else "robust"
 
 
 IV_METHODS: dict[str, Callable[[IVModel], IVFit]] = {

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdreg.covariance.dependence import Dependence
 from hdreg.design.instruments import Instruments, endogenous_positions
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError, counted, listing, warn
@@ -17,7 +18,7 @@ from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.numerics.blas import Array, column_lengths
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import INPUT, SOLVED, is_rounding
-from hdreg.tables.labels import Groups
+from hdreg.storage.raw_controls import RawControls
 from hdreg.treatment.control_model import ControlModel
 
 _FEW_TERMS = 10  # among more instruments than this, one that is absorbed is dropped with a warning
@@ -35,22 +36,22 @@ class IVModel:
     def __init__(
         self,
         sample: Sample,
-        clusters: Groups | None,
+        dependence: Dependence,
         endogenous: str,
         instruments: Instruments,
         options: Options,
         select: str,
     ) -> None:
-        self.clusters = clusters
+        self.dependence = dependence
         self.instruments = instruments
         self.options = options
         self.select = select
         # The free terms alone show which of them are redundant, or collinear with D.
         free_alone = replace(sample, W=sample.W.select(np.arange(0)))
-        narrow = Estimation.of(free_alone, clusters, _PLAIN)
+        narrow = Estimation.of(free_alone, dependence, _PLAIN)
         self.sample = replace(narrow.sample, W=sample.W)
         self.free = narrow.design.free
-        self.ways = narrow.ways
+        self._has_singletons = bool(narrow.design.singletons.any())
         self.folded = narrow.display.folded
 
         self.positions = endogenous_positions(self.sample, endogenous)
@@ -62,7 +63,9 @@ class IVModel:
 
     def control_model(self, treatment: Array) -> ControlModel:
         """The model without the endogenous columns, for the effect of this variable."""
-        return ControlModel.without(self.sample, self.positions, self.ways, treatment)
+        return ControlModel.without(
+            self.sample, self.positions, self.dependence, treatment, self._has_singletons
+        )
 
     def beyond_exogenous(self, values: Array) -> Array:
         """What the exogenous free terms leave of some columns, with the weights."""
@@ -97,9 +100,13 @@ class IVModel:
                 "needs one of its own."
             )
 
-    def usable_instruments(self, controls: Factorization) -> Array:
+    def instruments_on(self, rows: Array) -> RawControls:
+        given = self.instruments.columns
+        return given if len(rows) == given.n else given.select_rows(rows)
+
+    def usable_instruments(self, given: RawControls, controls: Factorization) -> Array:
         """The positions of those that the controls do not span. Wide controls do not count."""
-        Z = PartialledControls(PreparedControls(self.instruments.columns, controls.free, True))
+        Z = PartialledControls(PreparedControls(given, controls.free, True))
         varies = Z.squares > 0
         if controls.rank and not is_wide(controls):
             for some in block_slices(controls.n, Z.q):

@@ -12,6 +12,8 @@ from hdreg.analysis.bias_bound import biased_terms
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, counted, listing, require_level
 from hdreg.iv.adaptive import InvertedEffect, InvertedEstimates
+from hdreg.iv.cautions import iv_cautions
+from hdreg.iv.equation_methods import EquationMethods
 from hdreg.iv.methods import fit_by
 from hdreg.iv.model import IVModel
 from hdreg.numerics.blas import Array
@@ -39,7 +41,7 @@ _ASSUMES = {
 }
 
 
-class HDIVResults(Result):
+class HDIVResults(EquationMethods, Result):
     """What `hdiv` returns. "2sls" has every coefficient, and the others the endogenous ones."""
 
     def __init__(self, formula: str, model: IVModel, method: str) -> None:
@@ -211,23 +213,14 @@ class HDIVResults(Result):
         """The instruments and controls that "selection" chose, or that "adaptive" freed."""
         return self._fit.selected
 
+    @cached_property
+    def _cautions(self) -> tuple[str, ...]:
+        return tuple(iv_cautions(self._model, self._fit, self._method))
+
     @property
     def cautions(self) -> tuple[str, ...]:
         """A sentence for each check that fired."""
-        own = self._fit.two_stage.cautions if self._fit.two_stage else self._fit.cautions
-        return (*own, *self._weakness())
-
-    def _weakness(self) -> Iterator[str]:
-        weak = self.first_stage.query("weak")
-        for name, (statistic, threshold, _, measure) in weak.iterrows():
-            way_out = (
-                "Report anderson_rubin()." if self._estimate.test else "Instrument fewer terms."
-            )
-            wald = "" if self._method == "adaptive" else " The usual interval can mislead."
-            yield (
-                f"The instruments are weak for {name!r}: the {measure} is {statistic:.3g}, below "
-                f"{threshold:.3g}.{wald} {way_out}"
-            )
+        return self._cautions
 
     def _column(self) -> Column:
         model, sample, strength = self._model, self._model.sample, self._estimate.strength
@@ -242,7 +235,7 @@ class HDIVResults(Result):
                 self._names,
                 lambda at: numbers[at],
                 list(self._names),
-                counts | covariance_rows(self.cov_type, model.ways),
+                counts | covariance_rows(self.cov_type, model.dependence),
                 [*(factor.name for factor in sample.absorbed), *model.folded],
                 notes=[POSTERIOR] if self._method == "adaptive" else [],
             )
@@ -253,6 +246,7 @@ class HDIVResults(Result):
             "First stage": f"{values} ({strength.measure})",
         }
         column.cautions = self.cautions
+        column.check = None  # those hold what matters of it
         return column
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -277,7 +271,7 @@ class HDIVResults(Result):
         show_df = bool(second and second.robust)
         blocks: list[TextTable | str] = [
             self._overview(),
-            *describe_terms(model.sample, model.instruments.readings),
+            *describe_terms(model.sample, model.instruments.spec.readings),
             inference_table(list(self._names[shown]), self._estimates(shown), alpha, "", show_df),
             *(f"{name}: {len(span):,} fixed effects" for name, span in model.folded.items()),
             self._first_stage_table(),
@@ -294,7 +288,8 @@ class HDIVResults(Result):
     def _overview(self) -> TextTable:
         model, sample = self._model, self._model.sample
         select = f" ({model.select})" if self._method == "selection" else ""
-        clusters = f", {cluster_counts(model.ways)} clusters" if model.ways else ""
+        counts = cluster_counts(model.dependence)
+        clusters = f", {counts} clusters" if counts else ""
         pairs = [
             ("Observations (n)", f"{len(sample.y):,}"),
             ("Instruments", f"{self._fit.count:,}"),
@@ -334,7 +329,7 @@ class HDIVResults(Result):
         if second := self._second:
             if biased_terms(second):
                 yield _WIDE
-            yield from notes.thin_evidence(second, shown)
+            yield from notes.thin_evidence(second, np.setdiff1d(shown, self._model.positions))
             yield from notes.working_model(second, self._model.positions.tolist())
         else:
             yield _ASSUMES[self._method]

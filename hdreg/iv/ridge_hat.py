@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.iv.factors import ControlBasis
+from hdreg.iv.factors import ControlBasis, combined
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.partialled import PartialledControls
@@ -29,6 +29,22 @@ class RidgeHat:
     columns: Any
     mix: Any
     eigenvalues: Array  # of H; the positive ones
+
+    def unshrunk(self) -> RidgeHat:
+        """The projection on the same directions."""
+        scaling = sp.diags(self.eigenvalues**-0.5)
+        return RidgeHat(self.columns, self.mix @ scaling, np.ones(len(self.eigenvalues)))
+
+    def rows(self, controls: ControlBasis, rows: Array) -> Array:
+        """U's rows, stacked in the shape of `rows`."""
+        U = dense(combined([self.columns, *controls.parts], self.mix, rows.ravel()))
+        return U.reshape(*rows.shape, -1)
+
+    def dot(self, controls: ControlBasis, vector: Array) -> Array:
+        """H @ vector"""
+        parts = [self.columns, *controls.parts]
+        along = np.vstack([matmul(part.T, vector[:, None]) for part in parts])
+        return combined(parts, matmul(self.mix, matmul(self.mix.T, along)))[:, 0]
 
     @classmethod
     def of(

@@ -5,17 +5,29 @@ Each variant ends in a simple IV regression of what the controls leave of y on w
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
-from hdreg.covariance.conventional import Conventional
+from hdreg.covariance.corrections import usual_correction
+from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import Covariance, Homoskedastic
+from hdreg.covariance.trust import TrustCheck
+from hdreg.covariance.unadjusted import unadjusted
 from hdreg.errors import IdentificationError
-from hdreg.iv.estimate import IVEstimate, Unidentified, given_the_others, require_variation
+from hdreg.iv.anderson_rubin import AndersonRubin
+from hdreg.iv.estimate import (
+    Errors,
+    IVEstimate,
+    Strength,
+    Unidentified,
+    given_the_others,
+    require_variation,
+)
+from hdreg.iv.sets import RobustTest
 from hdreg.iv.sup_score import SupScore
-from hdreg.iv.two_stage import AndersonRubin, FirstStage
+from hdreg.iv.two_stage import FirstStage
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Complement
 from hdreg.linalg.partialled import PartialledControls
@@ -41,16 +53,34 @@ class LassoIVFit:
     instruments: Array
 
 
+@dataclass(frozen=True)
+class _Regression:
+    """The last step's part of an `IVEstimate`."""
+
+    values: Array
+    errors: Errors
+
+    @classmethod
+    def missing(cls, count: int) -> _Regression:
+        unknown = np.full((count, count), np.nan)
+        return cls(unknown[0], Errors(unknown, np.inf, [], np.ones(count)))
+
+    def completed(self, strength: Strength, test: RobustTest | None) -> IVEstimate:
+        errors = self.errors
+        return IVEstimate(self.values, errors.matrix, errors.df, strength, test, errors.doubts)
+
+
 class LassoIV:
     """`robust` is False for errors that take the noise as homoskedastic."""
 
     def __init__(
-        self, model: ControlModel, Z: RawControls, ways: list[Array], robust: bool
+        self, model: ControlModel, Z: RawControls, dependence: Dependence, robust: bool
     ) -> None:
         self._model = model
         self._free = model.design.free
         self._Z = Z
-        self._ways = ways
+        self._dependence = dependence
+        self._trust = TrustCheck(dependence, self._free.root)
         self._robust = robust
 
     def on_controls(self, y: Array, D: Array) -> LassoIVFit:
@@ -67,12 +97,14 @@ class LassoIV:
             raise IdentificationError(
                 f"{Z.shape[1]:,} instruments fit the {n:,} rows exactly. Use select='both'."
             )
-        values, covariance, df = self._regress(left, v, Z)
+        removed = self._model.controls.dense(selected)
+        found = self._regress(left, v, Z, removed)
         design = factorize(RawControls(n, []), Z)
-        first = FirstStage(design, Z, True, partial(self._first_stage_covariance, design))
-        test = AndersonRubin(first, left, v[:, 0]) if p == 1 else None
-        estimate = IVEstimate(values, covariance, df, first.strength(v), test)
-        return LassoIVFit(estimate, selected, _NONE)
+        covariance = partial(self._first_stage_covariance, design, Z, removed)
+        first = FirstStage(design, Z, True, covariance, self._trust)
+        calibrate = self._dependence.clustered or Z.shape[1] > 1  # or else it inverts hdm's t test
+        test = AndersonRubin(first, left, v[:, 0], calibrate) if p == 1 else None
+        return LassoIVFit(found.completed(first.strength(v), test), selected, _NONE)
 
     def on_instruments(self, y: Array, D: Array, all_controls: bool) -> LassoIVFit:
         """The instrument is D's fit on the instruments and controls that one lasso picks.
@@ -92,29 +124,36 @@ class LassoIV:
         variables = free.split(np.column_stack([y, D]))[0]
         if all_controls:
             selected = _NONE
+            removed = design.spectrum()[1] if design.rank else np.zeros((design.n, 0))
             remove = design.N.dot
             left = remove(variables[:, 0])
             v = remove(variables[:, 1:])
             instruments = remove(free.split(fitted)[0])
         else:
-            residuals, selected = self._less_selected(np.column_stack([y, fitted]))
-            selected = np.union1d(selected, picked_controls)
-            remove = Complement(span(self._model.controls.dense(selected))).dot
+            residuals, of_fitted = self._less_selected(fitted)
+            of_outcome = plug_in_lasso(self._model.controls, y, self._model.clusters)
+            residuals = np.column_stack([of_outcome.residual, residuals])
+            selected = reduce(np.union1d, [of_fitted, of_outcome.selected, picked_controls])
+            removed = span(self._model.controls.dense(selected))
+            remove = Complement(removed).dot
+            # A clustered penalty is often too large to find again the controls that D's fit
+            # holds. They would then act as instruments.
+            if self._dependence.clustered and not np.isin(picked_controls, of_fitted).all():
+                residuals = remove(free.split(np.column_stack([y, fitted]))[0])
+                noise = remove(noise)
             left, instruments = residuals[:, 0], residuals[:, 1:]
             v = instruments + noise
         require_variation(remove(variables[:, 1:]), variables[:, 1:])
 
-        values = np.full(p, np.nan)
-        covariance = np.full((p, p), np.nan)
-        df = np.inf
+        found = _Regression.missing(p)
         combinations = np.eye(p)
         each_has_one = all((fit.selected < K).any() for fit in fits)
         if each_has_one and len(picked_instruments) >= p:
-            values, covariance, df = self._regress(left, v, instruments)
+            found = self._regress(left, v, instruments, removed)
             combinations = given_the_others(mul(instruments.T, instruments))
-        scores = SupScore(self._partialled(self._Z), remove, variables, self._model.clusters)
+        scores = SupScore(self._partialled(self._Z), remove, variables, self._model.dependence)
         test = scores if p == 1 else None
-        estimate = IVEstimate(values, covariance, df, scores.strength(combinations), test)
+        estimate = found.completed(scores.strength(combinations), test)
         return LassoIVFit(estimate, selected, picked_instruments)
 
     def _partialled(self, *sets: RawControls) -> PartialledControls:
@@ -130,28 +169,37 @@ class LassoIV:
         selected = np.unique(np.concatenate([fit.selected for fit in fits]))
         return np.column_stack([fit.residual for fit in fits]), selected
 
-    def _regress(self, y: Array, D: Array, instruments: Array) -> tuple[Array, Array, float]:
-        """2SLS, as (B'D)^+ B'y for a basis B of the instruments: estimates, covariance and df."""
+    def _regress(self, y: Array, D: Array, instruments: Array, removed: Array) -> _Regression:
+        """2SLS, as (B'D)^+ B'y for a basis B of the instruments, without the `removed` controls."""
         basis = span(instruments)
         products = mul(basis.T, D)
         if orthonormal_basis(products / column_lengths(D), PROJECTED).shape[1] < D.shape[1]:
             raise Unidentified
         weights = np.linalg.pinv(products) @ basis.T
         values = weights @ y
-        covariance = self._covariance(y - mul(D, values), D.shape[1])
-        df = covariance.degrees_of_freedom(weights)[0] if self._ways else np.inf
-        return values, covariance.matrix(weights), float(df)
+        covariance = self._covariance(y - mul(D, values), weights.T, removed)
+        df = covariance.degrees_of_freedom(weights)[0] if self._dependence.clustered else np.inf
+        matrix = covariance.matrix(weights)
+        return _Regression(
+            values, Errors.checked(matrix, float(df), weights, covariance, self._trust)
+        )
 
-    def _covariance(self, residuals: Array, columns: int) -> Covariance:
+    def _covariance(self, residuals: Array, regressors: Array, removed: Array) -> Covariance:
         """hdm's, which count neither the controls nor the intercept. Other free terms count."""
         free, effects = self._free, self._free.effects
-        columns += free.m if free.constant is None else free.m - 1
-        if self._robust:
-            absorbed = effects.factors if effects else ()
-            corrected = bool(self._ways or effects or free.rank > 1)
-            return Conventional(residuals, columns, absorbed, self._ways, corrected)
-        df = len(residuals) - columns - (effects.rank - 1 if effects else 0)
-        return Homoskedastic(float(column_squares(residuals)) / df, df)
+        has_intercept = free.constant is not None and not effects
+        columns = regressors.shape[1] + free.m - has_intercept
+        if not self._robust:
+            df = len(residuals) - columns - (effects.rank - 1 if effects else 0)
+            return Homoskedastic(float(column_squares(residuals)) / df, df)
+        absorbed = effects.factors if effects else ()
+        correction = usual_correction(len(residuals), columns, absorbed, self._dependence)
+        if not (self._dependence.clustered or effects or free.rank > 1):
+            correction = replace(correction, factor=1.0)
+        maker = self._model.residual_maker(regressors, removed)
+        return unadjusted(residuals, self._dependence, correction, maker)
 
-    def _first_stage_covariance(self, design: Factorization, response: Array) -> Covariance:
-        return self._covariance(design.N.dot(response), design.m)
+    def _first_stage_covariance(
+        self, design: Factorization, Z: Array, removed: Array, response: Array
+    ) -> Covariance:
+        return self._covariance(design.N.dot(response), Z, removed)

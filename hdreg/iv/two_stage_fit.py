@@ -11,10 +11,12 @@ import numpy as np
 from hdreg.analysis.balance import LEVEL, Predictability
 from hdreg.covariance.interface import Covariance
 from hdreg.errors import IdentificationError, counted
+from hdreg.estimation.cautions import coefficient_cautions
 from hdreg.estimation.estimation import Estimation
+from hdreg.iv.anderson_rubin import AndersonRubin
 from hdreg.iv.estimate import IVEstimate
 from hdreg.iv.model import IVModel, is_wide
-from hdreg.iv.two_stage import AndersonRubin, FirstStage
+from hdreg.iv.two_stage import FirstStage
 from hdreg.linalg.submodel import without
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, column_lengths, mul
@@ -36,7 +38,8 @@ class TwoStageFit:
         self._model = model
         reduced, Z, estimable = _reduced_form_on_usable(model)
         self._reduced = reduced = replace(reduced, options=model.options)
-        self.first = FirstStage(reduced.design, Z, estimable, partial(_covariance_for, reduced))
+        covariance_for = partial(_covariance_for, reduced)
+        self.first = FirstStage(reduced.design, Z, estimable, covariance_for, reduced.trust)
 
         values = self.first.estimates(model.y, model.D)
         self.second = self._second_stage(values)
@@ -54,17 +57,18 @@ class TwoStageFit:
         y = model.y - mul(model.D - fitted, values)
         sample = replace(model.sample, T=T[:, original_order], y=y)
         options = replace(model.options, ridge=reduced.design.ridge, cov_type=reduced.cov_type)
-        return Estimation.of(sample, model.clusters, options)
+        return Estimation.of(sample, model.dependence, options)
 
     @cached_property
     def cautions(self) -> tuple[str, ...]:
-        return (*self._confounded(), *self._many_instruments())
+        on_errors = coefficient_cautions(self.second, self._model.positions)
+        return (*self._confounded(), *self._many_instruments(), *on_errors)
 
     def _confounded(self) -> Iterator[str]:
         if self.first.estimable:
             return
         tested = self.first.positions[:_MOST_TESTED].tolist()
-        least, at = min((Predictability(self._reduced, at).pvalue, at) for at in tested)
+        least, at = min((Predictability.of(self._reduced, at).pvalue, at) for at in tested)
         p = least * len(tested)  # Bonferroni's
         if p <= LEVEL:
             yield (
@@ -113,7 +117,7 @@ def _reduced_form_on_usable(model: IVModel) -> tuple[Estimation, Array, bool]:
             raise _exact_first_stage(len(kept), design.n)
     elif design.regime == "mixed" and not design.ridge:
         # An instrument that the controls span is a control, unless they span nearly anything.
-        controls = model.control_model(model.y).design
+        controls = model.sample.without_free(model.positions).factorize(standardize=True)
         residuals = controls.N.dot(left)
         beyond = independent_columns(residuals, lengths, controls.zero)
         estimable = len(beyond) >= len(model.names) or not is_wide(controls)
@@ -141,7 +145,7 @@ def _reduced_form(model: IVModel, Z: Array, kept: Array) -> Estimation:
         W=sample.W,
         labels=[*exogenous.labels, *names, *sample.labels[sample.m :]],
     )
-    return Estimation.of(reduced, model.clusters, replace(model.options, cov_type="nonrobust"))
+    return Estimation.of(reduced, model.dependence, replace(model.options, cov_type="nonrobust"))
 
 
 def _exact_first_stage(count: int, n: int) -> IdentificationError:

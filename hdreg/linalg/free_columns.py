@@ -17,7 +17,7 @@ from hdreg.numerics.blas import (
     thin_qr,
     thin_svd,
 )
-from hdreg.numerics.rounding import SOLVED, is_rounding, rank_tolerance
+from hdreg.numerics.rounding import SINGLE, SOLVED, is_rounding, rank_tolerance
 
 
 class CollinearColumns(Exception):
@@ -30,6 +30,17 @@ class CollinearColumns(Exception):
         self.null, self.lengths = null, lengths
         involved = ~is_rounding(np.abs(null).max(axis=0), beside=1.0, rule=SOLVED)
         self.positions: list[int] = np.flatnonzero(involved).tolist()
+
+
+def _null_as_stored(T: Array, values: Array, right: Array) -> Array:
+    """The singular vectors whose values are only the rounding of the float32 columns in them."""
+    weak = values <= SINGLE * len(values) ** 0.5
+    if not weak.any():
+        return right[weak]
+    with np.errstate(over="ignore"):
+        single = (T.astype(np.float32) == T).all(axis=0) & (np.round(T) != T).any(axis=0)
+    null = right[weak & is_rounding(values, np.linalg.norm(right[:, single], axis=1), SINGLE)]
+    return np.where(np.abs(null) > SINGLE**0.5, null, 0.0)  # the rounding touches every column
 
 
 class FreeColumns:
@@ -58,7 +69,7 @@ class FreeColumns:
         self.constant: int | None = None
         lengths = self._beyond_effects(T, effects) if effects else self._centred(T)
         self.has_constant = self.constant is not None or effects is not None
-        self._require_full_rank(np.where(lengths > 0, lengths, 1.0))
+        self._require_full_rank(T, np.where(lengths > 0, lengths, 1.0))
         if effects and self.m and np.abs(self.solve(np.eye(self.m)).T * lengths).max() > 100:
             # Weak directions magnify the rounding that removing the effects left along them.
             self.basis, correction = thin_qr(effects.remove(self.basis))
@@ -86,19 +97,21 @@ class FreeColumns:
         self.basis, self._triangle = thin_qr(effects.remove(self.weigh(T - T.mean(axis=0))))
         return column_lengths(self.weigh(T))
 
-    def _require_full_rank(self, lengths: Array) -> None:
+    def _require_full_rank(self, T: Array, lengths: Array) -> None:
         if self.m == 0:
             return
         unit = np.zeros((self.m, self.m))
         unit[: len(self._triangle)] = self._triangle / lengths
         inverse, failed = lapack.dtrtri(unit)
-        if not failed and np.abs(inverse).max() < 1e8:
+        if not failed and np.abs(inverse).max() * self.m * SINGLE < 1:
             return
         _, values, right = thin_svd(unit)
-        null = right[values <= rank_tolerance(self.n, self.m)]
         back = np.argsort(self._order)
+        null = right[values <= rank_tolerance(self.n, self.m)][:, back]
+        if len(null) == 0:
+            null = _null_as_stored(T, values, right[:, back])
         if len(null):
-            raise CollinearColumns(null[:, back], lengths[back])
+            raise CollinearColumns(null, lengths[back])
 
     @cached_property
     def span(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,23 @@ import scipy.sparse as sp
 from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A named way to group the fitted rows, such as clusters or strata."""
+
+    name: str
+    codes: Array  # 0, 1, ... for each row
+
+    @property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+
+def renumbered(codes: Array) -> Array:
+    """The codes 0, 1, ... in the same order, for rows that lack some of the groups."""
+    return np.unique(codes, return_inverse=True)[1]
 
 
 def group_sums(codes: Array | None, weights: Array | None = None) -> Any:

@@ -18,6 +18,7 @@ EPS = float(np.finfo(np.float64).eps)
 INPUT = 1e-13  # data that passed through text keeps 15 digits, and a few operations cost two more
 PROJECTED = 1e-10  # a projection on many columns, or a change of basis, costs up to three more
 SOLVED = 1e-7  # solving with cross products squares the condition, which leaves half the digits
+SINGLE = 2.4e-7  # values that were stored as float32, as Stata does, keep only this much
 
 # Rules for a sum of squares or an eigenvalue, beside the one that it was computed from.
 SPANNED = 1e-9  # a column's squares less the fitted ones. Below this, it repeats other columns

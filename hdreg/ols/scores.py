@@ -51,6 +51,11 @@ class Scores:
         """Between these scores and the other's, under unit noise. N P = 0 leaves two terms."""
         return reduce(add, self._covariance_terms(other, lambda: self.N, lambda: self.P.squared))
 
+    def loadings(self, shocks: Array) -> Square:
+        """Of each group's score on each group's shock, which reaches its rows by these amounts."""
+        parts = [(self.N, self.on_null), (self.P, self.on_range)]
+        return reduce(add, (R.grouped(on, shocks, self.groups) for R, on in parts if on.any()))
+
     def _covariance_terms(
         self, other: Scores, of_null: Callable[[], Any], of_range: Callable[[], Any]
     ) -> list[Square]:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from hdreg.covariance.dependence import Dependence
+from hdreg.numerics.blas import Array
 from hdreg.report import cells
-from hdreg.tables.labels import Groups
 
 FEW_COEFFICIENTS = 15
 INTERCEPTS = ("const", "intercept", "_cons", "(Intercept)")  # as other packages name it
@@ -30,7 +31,13 @@ class Column:
     folded: dict[str, list[str]] = field(default_factory=dict)  # factors that have coefficients
     notes: list[str] = field(default_factory=list)
     cautions: Sequence[str] = ()  # notes on this column alone
+    check: Callable[[Array], Iterable[str]] | None = None  # more, on coefficients by position
+    shrunk_from: int | None = None  # the position from which a penalty holds coefficients back
     foreign: bool = False
+
+    def cautions_on(self, names: Sequence[str]) -> list[str]:
+        positions = np.flatnonzero(self.names.isin(names))
+        return [*self.cautions, *(self.check(positions) if self.check else ())]
 
     def coefficient(self, name: str) -> Sequence[float]:
         return self.read(list(self.names).index(name)) if name in self.names else (np.nan,) * 3
@@ -40,10 +47,15 @@ def share(value: float) -> str:
     return "" if np.isnan(value) else cells.fixed(value)
 
 
-def cluster_counts(ways: Sequence[Groups]) -> str:
-    return " and ".join(f"{way.count:,}" for way in ways)
+def cluster_counts(dependence: Dependence) -> str:
+    return " and ".join(f"{way.count:,}" for way in dependence.ways)
 
 
-def covariance_rows(name: str, ways: Sequence[Groups]) -> dict[str, str]:
-    by = f" ({' + '.join(way.name for way in ways)})" if ways else ""
-    return {"Covariance": name + by, "Clusters": cluster_counts(ways)}
+def covariance_rows(name: str, dependence: Dependence) -> dict[str, str]:
+    by = " + ".join(way.name for way in dependence.ways)
+    return {"Covariance": f"{name} ({by})" if by else name, "Clusters": cluster_counts(dependence)}
+
+
+def robust_name(dependence: Dependence) -> str:
+    """What an estimator that takes no `cov_type` calls its covariance."""
+    return "clustered" if dependence.clustered else "robust"

@@ -14,7 +14,7 @@ from hdreg.errors import OptionError, require_count, suggestion
 from hdreg.formula.spelling import respelled
 from hdreg.report import cells
 from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, STATISTICS, Column
-from hdreg.report.foreign import foreign_column
+from hdreg.report.foreign import foreign_column, foreign_members
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
@@ -96,9 +96,11 @@ def compare(
     effects = list(_effect_rows(models, folded))
     labels = _labels(models, rename, [name for name, _ in effects])
     rows = [["Outcome", *(labels.get(model.response, model.response) for model in models)]]
+    shown: list[str] = []
     for label in dict.fromkeys(labels.get(term, term) for term in chosen):
         sharing = [old for old, new in ({label: label} | labels).items() if new == label]
         rows += _coefficient_rows(models, label, sharing, digits, stars)
+        shown += sharing
     rules = sorted({1, len(rows)})
     rows += [[f"{labels.get(name, name)} fixed effects", *row] for name, row in effects]
     statistics = ([name, *(m.statistics.get(name, "") for m in models)] for name in STATISTICS)
@@ -107,17 +109,20 @@ def compare(
     notes = [f"Standard errors in parentheses.{legend}"]
     notes += dict.fromkeys(note for model in models for note in model.notes)
     for title, model in zip(titles, models, strict=True):
-        notes += [f"{title}: {caution}" for caution in model.cautions]
+        notes += [f"{title}: {caution}" for caution in model.cautions_on(shown)]
     table = TextTable(rows, ["", *titles], align="l" + "c" * len(models), rules=rules)
     return Comparison(table, notes)
 
 
-def _members(results: Any) -> Mapping[str, Result]:
-    return results._members() if isinstance(results, Result) else {}
+def _members(results: Any) -> Mapping[str, Any]:
+    """The models within a result that holds several, such as those of several outcomes."""
+    if isinstance(results, Result):
+        return results._members()
+    return results if isinstance(results, Mapping) else foreign_members(results)
 
 
 def _columns(results: Any, names: Sequence[str] | None) -> tuple[list[str], list[Column]]:
-    if _members(results):
+    if not isinstance(results, Mapping) and _members(results):
         results = [results]
     titled = isinstance(results, Mapping)
     if not (titled or isinstance(results, list | tuple)) or not results:
@@ -205,15 +210,23 @@ def _effect_rows(
     first: dict[frozenset[str], str] = {}
     for name in (name for model in models for name in (*model.absorbed, *model.folded)):
         first.setdefault(_factors(name), name)
-    held = [
-        {_factors(name) for name in (*model.absorbed, *model.folded)}
-        | {_factors(re.sub(r"\[[^]]*\]", "", n)) for n in model.names if n.endswith("]")}
-        for model in (models if first else ())
-    ]
+    held = [_effects_held(model, folded) for model in models] if first else []
     for key, name in first.items():
-        listed = (model.names.isin(folded.get(name, ())).any() for model in models)
-        present = (key in own or has for own, has in zip(held, listed, strict=True))
-        yield name, ["yes" if has else "no" for has in present]
+        yield name, [own.get(key, "no") for own in held]
+
+
+def _effects_held(model: Column, folded: dict[str, list[str]]) -> dict[frozenset[str], str]:
+    """For each effect that the model has: "yes", or "penalized" if its levels are shrunk."""
+    held = {}
+    folded_in = {level: name for name, levels in folded.items() for level in levels}
+    for at, name in reversed(
+        list(enumerate(model.names))
+    ):  # so that a free level has the last word
+        effect = folded_in.get(name) or (name.endswith("]") and re.sub(r"\[[^]]*\]", "", name))
+        if effect:
+            shrunk = model.shrunk_from is not None and at >= model.shrunk_from
+            held[_factors(effect)] = "penalized" if shrunk else "yes"
+    return held | {_factors(name): "yes" for name in (*model.absorbed, *model.folded)}
 
 
 def _decimal(value: float, digits: int) -> str:

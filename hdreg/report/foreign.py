@@ -5,6 +5,8 @@ They are known by their attributes, so none of these packages is imported.
 
 from __future__ import annotations
 
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,19 +17,41 @@ from hdreg.numerics.rounding import TIED
 from hdreg.report import cells
 from hdreg.report.column import INTERCEPTS, Column, share
 
+_OTHER_EFFECT = re.compile(r"Other Effect \((.*)\)")  # linearmodels' name for it
+
 
 def foreign_column(results: Any) -> Column:
+    kind = type(results).__name__
     for attributes, read in (
         (("params", "bse", "pvalues", "nobs"), _statsmodels),
         (("params", "std_errors", "pvalues", "nobs"), _linearmodels),
         (("coef", "se", "pvalue", "_N"), _pyfixest),
     ):
-        if all(hasattr(results, name) for name in attributes):
+        if set(attributes) <= set(dir(results)):
+            _require_one_equation(results, kind)
             return read(results)
     raise OptionError(
-        "compare() takes the results of hdreg, statsmodels, pyfixest or linearmodels, not "
-        f"{type(results).__name__}."
+        "compare() takes results with standard errors from hdreg, statsmodels, pyfixest or "
+        f"linearmodels, not {kind}."
     )
+
+
+def _require_one_equation(results: Any, kind: str) -> None:
+    shape = np.shape(getattr(results, "params", ()))
+    rolling = np.ndim(getattr(results, "nobs", 0)) > 0
+    if np.prod(shape[1:]) > 1 or rolling or hasattr(results, "equations"):
+        raise OptionError(
+            f"This {kind} has several equations, and a column of compare() has one. Fit each on "
+            "its own."
+        )
+
+
+def _if_kept(read: Callable[[], Any]) -> Any:
+    """NaN for what statsmodels can no longer compute after remove_data()."""
+    try:
+        return read()
+    except (AttributeError, TypeError, ValueError):
+        return np.nan
 
 
 def _column(response: Any, names: Any, numbers: list[Any], n: Any, r2: Any, kind: Any) -> Column:
@@ -44,17 +68,22 @@ def _column(response: Any, names: Any, numbers: list[Any], n: Any, r2: Any, kind
 def _statsmodels(results: Any) -> Column:
     model = getattr(results, "model", None)
     names = getattr(results.params, "index", getattr(model, "exog_names", None))
+    errors = _if_kept(lambda: [results.bse, results.pvalues])
+    if errors is np.nan:
+        raise OptionError(
+            "This fit lost its standard errors to remove_data(). Call its summary() first."
+        )
     column = _column(
         getattr(model, "endog_names", ""),
         range(len(results.params)) if names is None else names,
-        [results.params, results.bse, results.pvalues],
+        [results.params, *errors],
         results.nobs,
-        getattr(results, "rsquared", np.nan),
+        _if_kept(lambda: results.rsquared),
         getattr(results, "cov_type", ""),
     )
     if type(model).__name__ in ("OLS", "WLS"):
-        column.statistics["Noise variance"] = cells.number(results.scale, 4)
-        column.statistics["LOO R2"] = share(_press_rsquared(results))
+        column.statistics["Noise variance"] = cells.number(_if_kept(lambda: results.scale), 4)
+        column.statistics["LOO R2"] = share(_if_kept(lambda: _press_rsquared(results)))
     column.statistics["Clusters"] = _count((getattr(results, "cov_kwds", None) or {}).get("groups"))
     return column
 
@@ -88,11 +117,10 @@ def _linearmodels(results: Any) -> Column:
     column.statistics["Clusters"] = _count(getattr(results, "cov_config", {}).get("clusters"))
     if panel:
         levels = dict(zip(("Entity", "Time"), model.dependent.index.names, strict=True))
-        column.absorbed = [
-            str(levels.get(x) or x) for x in getattr(results, "included_effects", [])
-        ]
-    else:
-        column.absorbed = list(map(str, getattr(getattr(model, "_absorb", None), "columns", [])))
+        names = (_OTHER_EFFECT.sub(r"\1", x) for x in getattr(results, "included_effects", []))
+        column.absorbed = [str(levels.get(name) or name) for name in names]
+    elif isinstance(absorbed := getattr(model, "_absorb", None), pd.DataFrame):
+        column.absorbed = list(map(str, absorbed.select_dtypes("category")))  # others are slopes
     return column
 
 
@@ -108,3 +136,8 @@ def _pyfixest(results: Any) -> Column:
     if len(ways) == 1:  # with two ways it keeps only the smaller count
         column.statistics["Clusters"] = f"{results._G[0]:,}"
     return column
+
+
+def foreign_members(results: Any) -> Mapping[str, Any]:
+    """The fits within pyfixest's result for several formulas."""
+    return results.all_fitted_models if "all_fitted_models" in dir(results) else {}

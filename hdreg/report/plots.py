@@ -137,6 +137,9 @@ def event_study(
         ax.vlines(times[order], *bands[:, order], color=BLUE, alpha=0.25, linewidth=6, label=name)
     ax.vlines(times[order], *intervals[:, order], color=BLUE, label=f"{level} interval")
     ax.plot(times[order], values[order], "o", color=BLUE)
+    if (lacking := np.isnan(intervals[0])).any():
+        name = "no standard error: see the summary"
+        ax.scatter(times[lacking], values[lacking], marker="x", color=RED, zorder=3, label=name)
     if references:
         ax.plot(
             references, np.zeros(len(references)), "o", color=GREY, mfc="white", label="reference"

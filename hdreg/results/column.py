@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from hdreg.analysis.bias_bound import biased_terms
+from hdreg.estimation.cautions import coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
 from hdreg.report import cells
@@ -31,7 +34,7 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
         "Observations (n)": f"{design.n:,}",
         "Penalized (q)": f"{design.q:,}",
         "Ridge": cells.number(design.ridge, 4) if design.ridge else "",
-        **covariance_rows(est.cov_type, est.ways),
+        **covariance_rows(est.cov_type, est.dependence),
     }
     if of_response:
         statistics |= {
@@ -40,8 +43,10 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
             "LOO R2": share(r_squared(fit, fit.loo)),
         }
     notes = [] if unique else [_NO_ERROR]
-    if biased_terms(est):
+    biased = bool(biased_terms(est))
+    if biased:
         notes.append(LIMIT)
+    shrinks = biased or design.ridge or design.regime == "interpolating"
     return Column(
         est.sample.response,
         names,
@@ -51,4 +56,6 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
         [factor.name for factor in est.sample.absorbed],
         {name: est.sample.label(span) for name, span in est.display.folded.items()},
         notes,
+        check=partial(coefficient_cautions, est),
+        shrunk_from=design.m if shrinks else None,
     )

@@ -11,11 +11,11 @@ import numpy as np
 
 from hdreg.analysis.balance import LEVEL, Predictability, effective_size
 from hdreg.analysis.bias_bound import biased_terms
-from hdreg.covariance.coefficients import has_error
-from hdreg.covariance.robust import CONVENTIONAL
+from hdreg.covariance.table import COVARIANCES
 from hdreg.covariance.working_model import WEIGHT_TYPES
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError, SizeError, counted, listing
+from hdreg.estimation.cautions import NO_NOISE, coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared, shows_no_noise
 from hdreg.linalg.prepared_controls import is_constant
@@ -31,22 +31,27 @@ LIMIT = (
 
 _SIX_DIGITS = 1e-6  # as many as a summary prints
 _SCALE_RATIO = 25
-_FEW_DEGREES = 5
 _MOST_TESTED = 5
 _HANDFUL = 10  # effective rows
 _CLEARLY_NEGATIVE = -0.1  # plain OLS with nothing to explain has a LOO R2 just below 0
 
 
-def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[str]:
-    """Worst first. `inferred` holds the coefficients that the summary shows with a standard error.
+def cautions(est: Estimation, inferred: Array) -> Iterator[str]:
+    """The checks that fired, worst first. `inferred` holds the coefficients shown with an error."""
+    yield from _meaningless(est)
+    yield from _confounding(est)
+    yield from thin_evidence(est, inferred)
 
-    `lacking_errors` says whether it also shows some without one.
-    """
+
+def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[str]:
+    """The cautions and then the rest. `lacking_errors` says whether some coefficients show none."""
     design = est.design
     biased = biased_terms(est)
-    yield from _meaningless(est)
-    yield from _bias(est, biased)
-    yield from thin_evidence(est, inferred)
+    yield from cautions(est, inferred)
+    if biased:
+        yield LIMIT
+    if biased and design.ridge:
+        yield "A ridge adds confounding bias, as it leaves the controls less well balanced."
     yield from working_model(est, est.display.treatments)
     yield from _prediction(est)
     # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
@@ -64,20 +69,16 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
         )
 
 
-def _bias(est: Estimation, biased: list[int]) -> Iterator[str]:
+def _confounding(est: Estimation) -> Iterator[str]:
     design = est.design
-    tested = biased[:_MOST_TESTED] if design.rank < design.q else []
-    found = {at: p for at in tested if (p := Predictability(est, at).pvalue) <= LEVEL}
+    tested = biased_terms(est)[:_MOST_TESTED] if design.rank < design.q else []
+    found = {at: p for at in tested if (p := Predictability.of(est, at).pvalue) <= LEVEL}
     if found:
         names = ", ".join(f"{est.sample.labels[at]!r} ({cells.p_is(p)})" for at, p in found.items())
         yield (
             f"The controls predict {names}. For a treatment, report effect() in place of the "
             "interval above. See also diagnostics() and debiased()."
         )
-    if biased:
-        yield LIMIT
-    if biased and design.ridge:
-        yield "A ridge adds confounding bias, as it leaves the controls less well balanced."
 
 
 def _scales(est: Estimation) -> Iterator[str]:
@@ -95,10 +96,7 @@ def _scales(est: Estimation) -> Iterator[str]:
 def _meaningless(est: Estimation) -> Iterator[str]:
     design, fit = est.design, est.fit
     if est.sees_no_noise:
-        yield (
-            f"There are no standard errors: the variance estimate {est.sigma2_name} is 0, as it is "
-            "when whole rows repeat or y has no noise. Drop repeated rows, or pass cluster=."
-        )
+        yield NO_NOISE
     elif shows_no_noise(fit, fit.left):
         yield (
             "The unpenalized terms fit the response exactly, or it is constant, so the standard "
@@ -144,7 +142,7 @@ def _variance(est: Estimation) -> Iterator[str]:
 
 def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
     design = est.design
-    inferred = inferred[has_error(est.design, inferred)]
+    yield from coefficient_cautions(est, inferred)
     tested = np.array(est.display.treatments[:_MOST_TESTED], dtype=np.intp)
     sizes = [effective_size(design.free.weigh(weights)) for weights in design.weights(tested)]
     if sizes and min(sizes) < min(_HANDFUL, design.n / 4):
@@ -153,29 +151,11 @@ def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
             f"of rows: its effective sample size is {min(sizes):.1f} of {design.n:,}. "
             "diagnostics() names them; fewer or coarser controls spread the weight."
         )
-    df = est.inference.degrees_of_freedom(inferred)
-    if undefined := est.sample.label(inferred[np.isnan(df)]):
-        unit = "cluster" if est.clusters else "row"
-        yield (
-            f"{est.cov_type} has no standard error for {listing(undefined, 3)}: leaving out a "
-            f"single {unit} makes the coefficient undefined."
-        )
-    two_way = inferred[(df > 0) & (len(est.ways) == 2)]
-    if negative := est.sample.label(two_way[np.isnan(est.inference.errors(two_way))]):
-        yield (
-            f"The two-way variance of {listing(negative, 3)} is negative, as it can be with few "
-            "clusters. cov_type='CR3' never is."
-        )
-    if (df < _FEW_DEGREES).any():
-        yield (
-            f"Inference rests on as few as {cells.fixed(np.nanmin(df), 1)} degrees of freedom, so "
-            "the intervals are wide and lean on normal errors."
-        )
 
 
 def working_model(est: Estimation, treatments: list[int]) -> Iterator[str]:
     """What the weights are taken to mean, and the p-values under the other meaning."""
-    if not est.design.free.weighted or est.cov_type in CONVENTIONAL:
+    if not est.design.free.weighted or COVARIANCES[est.cov_type].unadjusted:
         return
     if not est.robust:
         yield (
@@ -213,6 +193,7 @@ def dropped_terms(sample: Sample) -> Iterator[str]:
         yield (
             f"Dropped {counted(len(sample.redundant), 'column')} of unpenalized factors that the "
             f"other terms already span: {listing(sample.redundant, 3)}."
+            + (" They act as further reference levels." if sample.relative else "")
         )
 
 

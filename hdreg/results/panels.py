@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.bands import joint_bands
-from hdreg.errors import OptionError, listing, require_level
+from hdreg.covariance.coefficients import has_error
+from hdreg.errors import OptionError, listing, require_level, warn
+from hdreg.estimation.cautions import coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.report import cells, plots
@@ -76,6 +78,15 @@ def _references(est: Estimation, label: str, times: Array) -> list[float]:
     return []
 
 
+def _bands(est: Estimation, positions: Array, has_variance: Array, alpha: float) -> Array:
+    """Over those that have an error, as an end that a single unit reaches has none."""
+    drawn = has_variance | ~has_error(est.design, positions)  # a penalized one is refused
+    bands = np.full((2, len(positions)), np.nan)
+    if drawn.any():
+        bands[:, drawn] = joint_bands(est, positions[drawn], alpha)
+    return bands
+
+
 def event_study(est: Estimation, terms: Any, alpha: float, joint: bool, ax: Axes | None) -> Axes:
     require_level(alpha)
     positions = _event_terms(est) if terms is None else est.terms.positions(terms)
@@ -85,7 +96,9 @@ def event_study(est: Estimation, terms: Any, alpha: float, joint: bool, ax: Axes
     times = np.array(found) if timed else np.arange(len(labels))
     references = _references(est, labels[0], times) if timed else []
     own = est.inference.estimates(positions)
-    bands = np.array(joint_bands(est, positions, alpha)) if joint else None
+    bands = _bands(est, positions, own.error > 0, alpha) if joint else None
+    for caution in coefficient_cautions(est, positions, misleading=True):
+        warn(caution)  # a figure has no notes
     return plots.event_study(
         times,
         own.value,

@@ -11,8 +11,9 @@ import pandas as pd
 from hdreg.analysis.bands import joint_bands
 from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
+from hdreg.analysis.testable import FitCoefficients
 from hdreg.covariance.interface import Homoskedastic
-from hdreg.design.arguments import clusters_after_fit
+from hdreg.design.arguments import dependence_after_fit
 from hdreg.errors import OptionError, require_count, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
@@ -25,9 +26,10 @@ from hdreg.report.summary import Summary
 from hdreg.results import panels
 from hdreg.results.column import fit_column
 from hdreg.results.model_view import ModelView
+from hdreg.results.notes import cautions
 from hdreg.results.plot_methods import PlotMethods
 from hdreg.results.prediction_methods import PredictionMethods
-from hdreg.results.summary import summarize
+from hdreg.results.summary import shown_with_errors, summarize
 from hdreg.results.treatment_methods import TreatmentMethods
 
 
@@ -78,6 +80,11 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
     def cov_type(self) -> str:
         """The covariance in use."""
         return self._est.cov_type
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """A sentence for each check that fired, on the coefficients that `summary()` shows."""
+        return tuple(cautions(self._est, shown_with_errors(self._est, None, False)))
 
     @property
     def params(self) -> pd.Series:
@@ -233,7 +240,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
         >>> print(res.t_test("D = 2").pvalue.round(2))
         0.72
         """
-        return TTest(self._est, r_matrix)
+        return TTest(FitCoefficients(self._est), r_matrix)
 
     def f_test(self, r_matrix: Any) -> FTest:
         """Test the hypotheses jointly.
@@ -255,7 +262,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
         >>> res.f_test("D = 2, Intercept = 1").df_num
         2
         """
-        return FTest(self._est, r_matrix)
+        return FTest(FitCoefficients(self._est), r_matrix)
 
     def wald_test_terms(self) -> TermTests:
         """For each term whose coefficients have standard errors, the test that they are all 0.
@@ -325,13 +332,14 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
         labels = groups if cluster is None else cluster
         if cluster is not None and groups is not None:
             raise OptionError("cluster and groups are the same argument. Give one of them.")
-        clusters = clusters_after_fit(labels, est.sample)
-        if cov_type is None or str(cov_type).upper().startswith("C"):
-            clusters = clusters or est.clusters
+        dependence = dependence_after_fit(labels, est.sample)
+        keeps_clusters = cov_type is None or str(cov_type).upper().startswith("C")
+        if keeps_clusters and not dependence.clustered:
+            dependence = est.dependence
         if cov_type is None:
-            cov_type = "cluster" if clusters else "HC2"
-        options = replace(est.options, cov_type=Options.covariance(cov_type, clusters is not None))
-        return HDOLSResults(replace(est, clusters=clusters, options=options))
+            cov_type = "cluster" if dependence.clustered else "HC2"
+        options = replace(est.options, cov_type=Options.covariance(cov_type, dependence.clustered))
+        return HDOLSResults(replace(est, dependence=dependence, options=options))
 
     @property
     def sigma2(self) -> pd.Series:

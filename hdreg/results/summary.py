@@ -44,13 +44,18 @@ def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: boo
             blocks.append(f"{name}: {len(span):,} fixed effects, shown by fixed_effects=True")
     penalized = shown_penalized(est, top)
     blocks += [*_penalized(est, penalized, alpha), *_variances(est), *_residuals(est)]
-    inferred = np.concatenate([free, penalized]) if _shows_inference(est) else free
+    inferred = shown_with_errors(est, top, fixed_effects)
     lacking = len(penalized) > 0 and not (
         _shows_inference(est) and has_error(est.design, penalized).all()
     )
     return Summary(
         f"hdols: {cells.shorten(model, 160)}", blocks, list(notes(est, inferred, lacking))
     )
+
+
+def shown_with_errors(est: Estimation, top: int | None, fixed_effects: bool) -> Array:
+    free = np.arange(est.sample.m) if fixed_effects else est.display.in_view
+    return np.concatenate([free, shown_penalized(est, top)]) if _shows_inference(est) else free
 
 
 def shown_penalized(est: Estimation, top: int | None) -> Array:
@@ -70,10 +75,12 @@ def _shows_inference(est: Estimation) -> bool:
 def _overview(est: Estimation) -> TextTable:
     design, fit, rows = est.design, est.fit, est.sample.rows
     zero_weight = len(rows.original) - design.n - rows.incomplete
-    covariance = est.cov_type + (f", {cluster_counts(est.ways)} clusters" if est.ways else "")
+    covariance = est.cov_type
+    if est.dependence.clustered:
+        covariance += f", {cluster_counts(est.dependence)} clusters"
     df = "per coefficient"
     if not est.robust:
-        df = cells.degrees(float(est.covariance.degrees_of_freedom(np.zeros((1, 0)))[0]))
+        df = cells.degrees(est.fit.variance.degrees_of_freedom(est.sigma2_name))
     pairs = [
         ("Observations (n)", f"{design.n:,}"),
         ("Penalized (q)", f"{design.q:,}"),

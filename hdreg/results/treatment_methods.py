@@ -215,7 +215,8 @@ class TreatmentMethods:
         Parameters
         ----------
         treatment
-            An unpenalized column. It may be left out if there is one besides the intercept.
+            An unpenalized column. It may be left out if there is one besides the intercept. If
+            there is none, the result has only `reml_sigma2`.
 
         Returns
         -------

@@ -5,34 +5,32 @@ An identifier is never converted to a float.
 
 from __future__ import annotations
 
+import html
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, counted, listing, warn
+from hdreg.numerics.groups import Groups
 from hdreg.tables import Array
 from hdreg.tables.values import NO_VALUE
 
-_DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|&nbsp;|[\s\x00-\x1f\u200b\ufeff]")
+_DEBRIS = re.compile(
+    r"\x1b\[[\d;?]*[A-Za-z]"  # a terminal's colours and movements
+    r"|</?[A-Za-z][A-Za-z\d]*(\s[^<>]*)?/?>|<!--.*?-->"  # HTML
+    r"|\[/?[biu]\]"  # a forum's
+    r"|_x00[01][\dA-Fa-f]_"  # Excel's escape of a control character
+    r"|\\[nrt]$|\s"
+)
+_WRAPPED = re.compile(r"\\(?:text[a-z]*|emph)\{(.*)\}|\[(.*)\]\(.*\)")  # LaTeX, or a Markdown link
+_INVISIBLE = ("Cc", "Cf")  # Unicode's control and format characters
 _WHOLE_NUMBER = re.compile(r"(-?\d+)\.0+")
 _MISSING_MARKS = NO_VALUE - {"na", "-", "--"}  # these are also in use as real labels
-
-
-@dataclass(frozen=True)
-class Groups:
-    name: str
-    codes: Array  # 0, 1, ... for each fitted row, in order of first appearance
-    second: Groups | None = None  # the other way, for two-way clusters
-
-    @property
-    def count(self) -> int:
-        return int(self.codes.max()) + 1
 
 
 def group(labels: pd.Series, index: pd.Index, role: str) -> Groups:
@@ -129,9 +127,12 @@ def _bare(level: Any) -> str:
     text = str(level)
     if text.isascii() and text.isalnum():
         return text
-    text = _DEBRIS.sub("", unicodedata.normalize("NFKC", text))
+    text = _DEBRIS.sub("", unicodedata.normalize("NFKC", html.unescape(text)))
+    if not text.isprintable():
+        text = "".join(char for char in text if unicodedata.category(char) not in _INVISIBLE)
+    text = _WRAPPED.sub(r"\1\2", text)
     whole = _WHOLE_NUMBER.fullmatch(text)
-    return whole[1] if whole else text.strip("*_").removesuffix(".") or text
+    return whole[1] if whole else text.strip("*_`~").removesuffix(".") or text
 
 
 def _check_texts(subject: str, levels: list[Any]) -> None:

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hdreg.covariance.two_way import added_by_second_way
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.trust import TrustCheck
+from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.design.sample import Sample
+from hdreg.design.singletons import formed_columns, without_singletons
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.free_columns import FreeColumns
+from hdreg.linalg.operators import Complement
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.blas import Array, column_lengths, probe
-from hdreg.numerics.groups import is_constant_within, nested_levels, sum_by
+from hdreg.numerics.blas import Array, column_lengths, less_projection, probe
+from hdreg.numerics.groups import Groups, is_constant_within, nested_levels, sum_by
+from hdreg.numerics.rank import span, unit_columns
 from hdreg.numerics.rounding import SOLVED, is_rounding
-from hdreg.tables.labels import Groups
+from hdreg.storage.indicator_matrix import FreeMatrix
 from hdreg.treatment.directions import Directions
+
+_PART = 1e-5  # of a determined variable; a control with a smaller share has no part in it
 
 
 class Determined(Exception):
@@ -27,20 +36,47 @@ class Determined(Exception):
 
 @dataclass(frozen=True)
 class ControlModel:
-    """The standardized controls and the other free terms, factorized without a ridge."""
+    """The standardized controls and the other free terms, factorized without a ridge.
+
+    It leaves out the rows that those free terms fit exactly, so that they change no count and no
+    scale. `on_rows` takes a variable of the sample to the rows that are left.
+    """
 
     design: Factorization
-    clusters: Array | None = None  # the way that the estimators work with
-    second_way: Array | None = None  # it only widens intervals
+    T: FreeMatrix
+    rows: Array
+    dependence: Dependence  # the estimators model its first way; a second only widens intervals
 
     @classmethod
     def without(
-        cls, sample: Sample, positions: Array | list[int], ways: list[Groups], treatment: Array
+        cls,
+        sample: Sample,
+        positions: Array | list[int],
+        dependence: Dependence,
+        treatment: Array,
+        has_singletons: bool = True,
     ) -> ControlModel:
-        """The sample less the free columns at these positions, for the effect of `treatment`."""
-        others = sample.only(np.delete(np.arange(sample.m), positions))
-        design = replace(others, W=sample.W).factorize(standardize=True)
-        return cls(design, *_in_order(ways, treatment))
+        """The sample less the free columns at these positions, for the effect of `treatment`.
+
+        `has_singletons` is False if the model with those columns has none, which saves a search.
+        """
+        others = sample.without_free(positions)
+        rows = np.arange(len(sample.y))
+        if has_singletons:
+            others, rows = without_singletons(others)
+            dependence = dependence.only(rows)
+            dependence.require_several()
+        design = others.factorize(standardize=True)
+        ordered = _in_order(dependence, design.free, treatment[rows], others.y)
+        return cls(design, others.T, rows, ordered)
+
+    def on_rows(self, values: Array) -> Array:
+        return values if len(values) == len(self.rows) else values[self.rows]
+
+    @property
+    def clusters(self) -> Array | None:
+        """The codes of the way that the estimators model."""
+        return self.dependence.groupings[0]
 
     @cached_property
     def controls(self) -> PartialledControls:
@@ -55,6 +91,15 @@ class ControlModel:
         """The number of clusters, or else of rows."""
         return self.design.n if self.clusters is None else int(self.clusters.max()) + 1
 
+    @property
+    def trust(self) -> TrustCheck:
+        return TrustCheck(self.dependence, self.design.free.root)
+
+    def residual_maker(self, *regressors: Array) -> Complement:
+        """Of the free terms and of some weighted columns that are orthogonal to them."""
+        free = self.design.free
+        return Complement(np.hstack([free.basis, span(np.column_stack(regressors))]), free.effects)
+
     @cached_property
     def has_cluster_effects(self) -> bool:
         """Whether the free terms hold an effect for every cluster: tried on one random mixture."""
@@ -66,19 +111,52 @@ class ControlModel:
         left = free.project(weighted)
         return bool(is_rounding(column_lengths(left), column_lengths(weighted), SOLVED))
 
-    def second_way_variance(self, scores: Array) -> tuple[float, float]:
-        """What it adds to the variance of a sum of row scores, and its limit on the df."""
-        if self.clusters is None or self.second_way is None:
-            return 0.0, np.inf
-        return added_by_second_way(scores, self.clusters, self.second_way)
+    @cached_property
+    def nested_effects(self) -> int:
+        """The effects within clusters, less an intercept. They take nothing from the scores."""
+        if self.clusters is None or not self.has_cluster_effects:
+            return 0
+        free = self.design.free
+        factors = free.effects.factors if free.effects else []
+        nested = [codes for codes in factors if nested_levels(codes, self.clusters).all()]
+        count = AbsorbedEffects(nested).rank - 1 if nested else 0
+        for column in formed_columns(self.T, free)[0].T:
+            is_dummy = np.isin(column, (0, 1)).all()
+            count += bool(is_dummy and np.ptp(self.clusters[column == 1]) == 0)
+        return max(min(count, free.rank - 1), self.independent_units - 1)
+
+    def determining(self, selected: Array, left: Array) -> Determined:
+        """Blame just those of the selected controls that the variable `left` is made from."""
+        columns = unit_columns(self.controls.dense(selected))
+        coefficients = np.linalg.lstsq(columns, left, rcond=SOLVED)[0]
+        return Determined(selected[~is_rounding(np.abs(coefficients), column_lengths(left), _PART)])
 
 
-def _in_order(ways: list[Groups], treatment: Array) -> list[Array]:
+def _in_order(
+    dependence: Dependence, free: FreeColumns, treatment: Array, outcome: Array
+) -> Dependence:
     """First the coarser way if it holds the treatment constant, and else the finer."""
-    codes = [way.codes for way in sorted(ways, key=lambda way: way.count)]
-    if len(codes) < 2:
-        return codes
-    coarser, finer = codes
-    if nested_levels(finer, coarser).all():  # the finer adds nothing
-        return [coarser]
-    return [coarser, finer] if is_constant_within(treatment, coarser) else [finer, coarser]
+    if not dependence.two_way:
+        return dependence
+    coarser, finer = sorted(dependence.ways, key=lambda way: way.count)
+    if nested_levels(finer.codes, coarser.codes).all():  # the finer adds nothing
+        return Dependence((coarser,))
+    if coarser.count == finer.count:
+        return _equal_ways_in_order(dependence, free, treatment, outcome)
+    if is_constant_within(treatment, coarser.codes):
+        return Dependence((coarser, finer))
+    return Dependence((finer, coarser))
+
+
+def _equal_ways_in_order(
+    dependence: Dependence, free: FreeColumns, treatment: Array, outcome: Array
+) -> Dependence:
+    """First one that holds the treatment constant, and else that with the larger plain variance."""
+    v, y = free.split(np.column_stack([treatment, outcome]))[0].T
+    residual = less_projection(y, span(v[:, None]))
+
+    def claim(way: Groups) -> tuple[bool, float]:
+        plain = Unadjusted(residual, way.codes, may_vanish=True).total_variance(v[None])
+        return is_constant_within(treatment, way.codes), plain
+
+    return Dependence(tuple(sorted(dependence.ways, key=claim, reverse=True)))

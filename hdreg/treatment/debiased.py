@@ -14,6 +14,9 @@ import numpy as np
 
 from hdreg.analysis.balance import effective_size
 from hdreg.analysis.reml import Coordinates, variance_components
+from hdreg.covariance.dependence import INDEPENDENT
+from hdreg.covariance.trust import Doubt, TrustCheck
+from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.numerics.blas import Array, mul
 from hdreg.ols.fit import Fit
 
@@ -29,6 +32,7 @@ class Debiased:
     df: float
     strength: float  # the t statistic of the estimator's denominator
     identified: bool = True
+    doubt: Doubt | None = None
 
     @property
     def widening(self) -> float:
@@ -77,6 +81,9 @@ def debias(fit: Fit, position: int) -> Debiased:
     strength = float(denominator / np.linalg.norm(instrument * d))
     if strength < _STRONG and spread < _LITTLE_SPREAD:
         return Debiased(np.nan, np.inf, np.nan, strength, identified=False)
-    error = float(np.linalg.norm(instrument * (z - estimate * d)) / denominator)
+    # The directions are independent, and so take the place of rows.
+    weights = instrument[None] / denominator
+    error = float(np.sqrt(Unadjusted(z - estimate * d).total_variance(weights)))
     df = effective_size(instrument**2 * outcome_variance)  # Satterthwaite's
-    return Debiased(estimate, error, df, strength)
+    doubt = TrustCheck(INDEPENDENT, free.root).judge_reference(mul(weights, vectors.T), df)
+    return Debiased(estimate, error, df, strength, doubt=doubt)

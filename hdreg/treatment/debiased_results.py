@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from hdreg.covariance.cautions import doubt_cautions
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, require_level
+from hdreg.estimation.cautions import coefficient_doubt
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.submodel import is_estimable
 from hdreg.report import cells
@@ -33,16 +35,20 @@ class DebiasedEffect(Result):
         self._is_ols = is_estimable(est.design, at)
         self._setting = Setting.of(est)
         if self._is_ols:
-            self._setting = replace(self._setting, clusters=covariance_rows(est.cov_type, est.ways))
+            self._setting = replace(
+                self._setting, clusters=covariance_rows(est.cov_type, est.dependence)
+            )
             own = est.inference.estimates(np.array([at]))
-            self._result = Debiased(own.value.item(), own.error.item(), own.df.item(), np.inf)
-        elif est.clusters:
+            numbers = own.value.item(), own.error.item(), own.df.item()
+            self._result = Debiased(*numbers, np.inf, doubt=coefficient_doubt(est, at))
+        elif est.dependence.clustered:
             raise IdentificationError(
                 "In a wide fit, debiased() assumes independent rows, and this fit has clusters. "
                 "Use effect(), or average the data to one row per cluster."
             )
         else:
             self._result = debias(est.fit, at)
+        self._cautions = list(doubt_cautions({self._treatment: self._result.doubt}, est.dependence))
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
@@ -51,6 +57,7 @@ class DebiasedEffect(Result):
             column.cautions = ["This design cannot identify the debiased effect."]
         elif self._result.widening > 1:
             column.cautions = ["Identification is weak, so the stars ask for a larger t statistic."]
+        column.cautions = [*column.cautions, *self._cautions]
         return column
 
     @property
@@ -135,7 +142,7 @@ class DebiasedEffect(Result):
             ("Degrees of freedom", cells.degrees(self._result.df)),
             *([] if self._is_ols else [("Strength", cells.fixed(self.strength, 2))]),
         ]
-        return Summary(title, [facts(pairs)], self._notes())
+        return Summary(title, [facts(pairs)], [*self._cautions, *self._notes()])
 
     def _notes(self) -> list[str]:
         notes = ["The fit's ridge is not used here."] if self._had_ridge else []

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.analysis.signal_share import Shares
+from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_squares, mul
-from hdreg.numerics.groups import groups_by_size, sum_by
+from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.groups import groups_by_size
 from hdreg.numerics.rounding import SPANNED, is_rounding
 from hdreg.treatment.confounders import Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel
@@ -51,7 +52,7 @@ def adjust(model: ControlModel, treatment: Array, outcome: Array) -> Adjustment:
         return best
 
     def score_squares(residual: Array) -> float:
-        return float(column_squares(sum_by(model.clusters, v * residual)))
+        return Unadjusted(residual, model.clusters).total_variance(v[None])
 
     data = model.directions.split(variables)[0]
     freed = free_strongest(model.controls, model.directions, data, tested=slice(1, None))

@@ -49,7 +49,7 @@ class Effect(Result):
         self._notes = found.notes
         self._statistics = found.statistics
         self._setting = Setting.of(est)
-        self._ways = [(way.name, way.count) for way in est.ways]
+        self._ways = [(way.name, way.count) for way in est.dependence.ways]
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdreg.covariance.corrections import Correction, cluster_correction, row_correction
+from hdreg.covariance.trust import Doubt
+from hdreg.covariance.unadjusted import Unadjusted, widened
 from hdreg.errors import IdentificationError
-from hdreg.numerics.blas import Array, column_lengths, column_squares, less_projection
-from hdreg.numerics.groups import sum_by
+from hdreg.numerics.blas import Array, column_lengths, less_projection
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, is_rounding
-from hdreg.treatment.control_model import ControlModel, Determined
+from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.lasso import plug_in_lasso
 
@@ -21,6 +23,7 @@ class DoubleSelection:
     distribution: StudentT
     selected: Array
     unexplained: float  # the share of D's squares, beyond the free terms, that they leave
+    doubt: Doubt | None
 
 
 def double_selection(model: ControlModel, treatment: Array, outcome: Array) -> DoubleSelection:
@@ -39,26 +42,27 @@ def double_selection(model: ControlModel, treatment: Array, outcome: Array) -> D
     v, y = less_projection(left, basis).T
     before = column_lengths(left[:, 0])
     if is_rounding(column_lengths(v), beside=before, rule=SOLVED):
-        raise Determined(selected)
+        raise model.determining(selected, left[:, 0])
 
-    estimate = float(v @ y / (v @ v))
-    variance, df = _sandwich(model, v * (y - estimate * v), rank)
-    error = float(np.sqrt(variance) / (v @ v))
-    return DoubleSelection(StudentT(estimate, error, df), selected, float(v @ v / before**2))
+    weights = v[None] / (v @ v)
+    estimate = (weights @ y).item()
+    residual = y - estimate * v
+    maker = model.residual_maker(basis, v)
+    first = Unadjusted(residual, model.clusters, _correction(model, rank), maker)
+    covariance = widened(first, residual, model.dependence)
+    error = np.sqrt(covariance.variances(weights)).item()
+    distribution = StudentT(estimate, error, covariance.degrees_of_freedom(weights).item())
+    doubt = model.trust.judge(weights, covariance)
+    return DoubleSelection(distribution, selected, float(v @ v / before**2), doubt)
 
 
-def _sandwich(model: ControlModel, scores: Array, rank: int) -> tuple[float, float]:
-    """The variance of the sum of the scores, and its df. `rank` is that of all the controls.
+def _correction(model: ControlModel, rank: int) -> Correction:
+    """`rank` is that of all the controls.
 
-    By rows it has hdm's factor n / (n - rank) and a normal reference. By clusters it has Stata's
-    G / (G - 1) (n - 1) / (n - rank - 1), which does not count the clusters' own effects.
+    By rows it is hdm's, with a normal reference. By clusters it is Stata's, which does not count
+    the effects that are nested in them.
     """
-    n, G = model.design.n, model.independent_units
-    squares = float(column_squares(sum_by(model.clusters, scores)))
+    n = model.design.n
     if model.clusters is None:
-        return n / (n - rank) * squares, np.inf
-    if model.has_cluster_effects:
-        rank -= G - 1
-    added, second_df = model.second_way_variance(scores)
-    factor = G / (G - 1) * (n - 1) / (n - rank - 1)
-    return factor * (squares + added), min(G - 1.0, second_df)
+        return Correction(row_correction(n, rank).factor)
+    return cluster_correction(n, rank + 1 - model.nested_effects, model.independent_units)

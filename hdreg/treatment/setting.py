@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from hdreg.estimation.estimation import Estimation
-from hdreg.report.column import Column, covariance_rows
+from hdreg.report.column import Column, covariance_rows, robust_name
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Setting:
     @classmethod
     def of(cls, est: Estimation) -> Setting:
         effects = [*(factor.name for factor in est.sample.absorbed), *est.display.folded]
-        clusters = covariance_rows("clustered" if est.ways else "robust", est.ways)
+        clusters = covariance_rows(robust_name(est.dependence), est.dependence)
         return cls(est.sample.response, est.design.n, est.design.q, clusters, effects)
 
     def column(self, treatment: str, method: str, numbers: Sequence[float]) -> Column:

@@ -15,7 +15,7 @@ from hdreg.report.result import Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 from hdreg.treatment.distributions import StudentT
-from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
+from hdreg.treatment.methods import BENCHMARKS, METHODS, EffectEstimate, EffectMethods
 from hdreg.treatment.results import ASSUMES, POSTERIOR, Effect
 
 if TYPE_CHECKING:
@@ -29,14 +29,12 @@ class Effects(Result):
         require_level(alpha)
         methods = EffectMethods(est, treatment)
         found = {}
-        for method in METHODS:
+        for method in METHODS | BENCHMARKS:
             try:
                 found[method] = methods.estimate(method)
             except IdentificationError as refusal:  # the other methods may still have an answer
                 unknown = StudentT(np.nan, np.nan, np.nan)
                 found[method] = EffectEstimate(unknown, cautions=(str(refusal),))
-        found["fit"] = methods.of_the_fit()
-        found["no controls"] = methods.without_controls()
         self._rows = {name: Effect(methods, name, one) for name, one in found.items()}
         self._alpha = alpha
         self._treatment = methods.name

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 from scipy.linalg import null_space
 
-from hdreg import HDOLS, HdregWarning, hdols, simulate
+from hdreg import HDOLS, HdregWarning, OptionError, hdols, simulate
 from hdreg.analysis.bias_bound import half_width
 from tests.oracles import KINDS, VARIANTS, assert_close, literal_reml, problem
 
@@ -111,3 +111,20 @@ def test_too_few_rows_for_the_level(wide):
     prediction = hdols("y ~ x1:x60", wide).get_prediction(wide.head(2))
     with pytest.warns(HdregWarning, match="too few"):
         assert np.isinf(prediction.summary_frame(0.01).obs_ci_upper).all()
+
+
+def test_diagnostics_without_a_treatment_hold_the_noise_variance(wide):
+    found = hdols("y ~ x1:x60", wide).diagnostics()
+    with_constant = hdols("y ~ 0 + unpen(one) + x1:x60", wide.assign(one=1.0))
+    assert found.reml_sigma2 == pytest.approx(with_constant.diagnostics().reml_sigma2)
+    assert "REML noise variance" in str(found)
+    with pytest.raises(OptionError, match="no treatment"):
+        _ = found.imbalance
+
+
+@pytest.mark.parametrize("method", ["effect", "effects", "debiased", "ritest", "diagnostics"])
+def test_a_treatments_values_are_refused_with_its_name(wide, method):
+    res = hdols("y ~ unpen(D) + x1:x60", wide)
+    for given in (wide.D, wide[["D"]], wide.D.to_numpy()):
+        with pytest.raises(OptionError, match="treatment='D'"):
+            getattr(res, method)(given)

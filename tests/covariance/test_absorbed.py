@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from hdreg import hdols
 from tests.oracles import Problem, assert_close
 from tests.panels import panel
 
@@ -83,6 +84,29 @@ def test_sampling_weights_equal_the_literal_cr2(regime, ridge, size):
     assert res.bse["t1"] == pytest.approx(np.linalg.norm(V @ p.y), rel=1e-9)
     df = np.sum(V**2) ** 2 / np.sum((V @ V.T) ** 2)
     assert res.df_inference["t1"] == pytest.approx(df, rel=1e-9)
+
+
+def test_hc3_takes_its_degrees_of_freedom_from_the_working_model(tall):
+    X, w = np.column_stack([tall.D, tall.age, np.ones(90)]), tall.w.to_numpy()
+    C = np.linalg.solve(X.T * w @ X, X.T * w)
+    R = np.eye(90) - X @ C
+    V = (C[0] / R.diagonal())[:, None] * R
+    res = hdols("y ~ unpen(D + age)", tall, weights="w", weight_type="sampling", cov_type="HC3")
+    assert res.df_inference["D"] == pytest.approx(np.sum(V**2) ** 2 / np.sum((V @ V.T) ** 2))
+
+
+@pytest.mark.parametrize("weight_type", ["precision", "sampling"])
+@pytest.mark.parametrize("errors", [{"cov_type": "HC2"}, {"cluster": "site"}], ids=["HC2", "CR2"])
+def test_dummies_for_singletons_under_weights(tall, errors, weight_type):
+    """Their blocks hold only rounding, of either sign, so there are many of them."""
+    data = tall.assign(site=np.where(tall.index < 30, 100 + tall.index, tall.site))
+    formed, absorbed = (
+        hdols(f"y ~ unpen(D) {effects}", data, weights="w", weight_type=weight_type, **errors)
+        for effects in ("+ unpen(C(site))", "| site")
+    )
+    assert formed.bse["D"] == pytest.approx(absorbed.bse["D"]) and "nan" not in str(
+        formed.summary()
+    )
 
 
 def test_a_ridge_leaves_alone_a_cluster_that_its_effects_fit_exactly():

@@ -10,7 +10,9 @@ from scipy import special
 from hdreg import hdols
 from hdreg.covariance import estimates, sandwich
 from hdreg.covariance.adjustments import block_work
-from hdreg.covariance.two_way import added_by_second_way
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.unadjusted import Unadjusted, widened
+from hdreg.numerics.groups import Groups
 from tests.covariance import oracles
 from tests.iv.oracles import controls_metric, with_free
 from tests.oracles import assert_close, problem
@@ -92,7 +94,10 @@ def test_what_a_second_way_adds_to_a_sum_of_scores(shock, rng):
     scores = rng.normal(size=200)
     scores += shock * second - (np.bincount(second, scores) / np.bincount(second))[second]
     wanted = second_way_variance(scores, first, second)
-    assert added_by_second_way(scores, first, second) == pytest.approx(wanted)
+    alone, ones = Unadjusted(scores, first), np.ones((1, 200))
+    both = widened(alone, scores, Dependence((Groups("a", first), Groups("b", second))))
+    added = both.variances(ones) - alone.variances(ones)
+    assert (added.item(), both.common_df) == pytest.approx(wanted)
     assert (wanted[0] > 0) == bool(shock)
 
 

@@ -54,6 +54,9 @@ def test_a_lag_without_by_warns_on_a_panel():
         ("lag(x1, by=unit, time=date)", "to_period"),
         ("lag(x1, by=unit, time=x2)", "whole numbers"),
         ("lag(x1, 0.5, by=unit)", "whole number"),
+        ("lag(x1, by=unit, time=5 * year)", "steps by 5.*write 5 for 1"),
+        ("lag(x1, 3, by=unit, time=2 * year)", "steps by 2.*write 6 for 3"),
+        ("lag(C(trade), by=unit, time=year)", r"C\(lag\("),
         ("lag(x1, by='Unit')", "Did you mean 'unit'"),
     ],
 )
@@ -61,3 +64,28 @@ def test_bad_lags(term, message):
     data = frame().assign(date=lambda d: pd.to_datetime(d.year.astype(str)))
     with pytest.raises(HdregError, match=message):
         hdols(f"y ~ {term}", data)
+
+
+@pytest.mark.parametrize(
+    ("periods", "message", "way_out"),
+    [
+        ([201910, 201911, 201912, 202001, 202002], "new year", "t // 100 * 12 + t % 100"),
+        ([20192, 20193, 20194, 20201, 20202], "new year", "t // 10 * 4 + t % 10"),
+        ([1996, 1997, 1999, 2001, 2003], "mostly steps by 2", "t.rank(method='dense')"),
+    ],
+)
+def test_time_that_does_not_step_by_one(periods, message, way_out, rng):
+    data = pd.DataFrame({"unit": np.arange(40) // 5, "t": periods * 8, "x": rng.normal(size=40)})
+    data["y"] = rng.normal(size=40)
+    with pytest.warns(HdregWarning) as caught:
+        hdols("y ~ lag(x, by=unit, time=t)", data)
+    [text] = [str(one.message) for one in caught if message in str(one.message)]
+    assert way_out in text
+    assert_close(lagged(data, f"lag(x, by=unit, time={way_out})"), data.groupby("unit").x.shift())
+
+
+def test_a_few_periods_at_prediction_are_no_step():
+    data = frame()
+    with pytest.warns(HdregWarning, match="missing values"):
+        res = hdols("y ~ lag(x1, by=unit, time=year)", data)
+    assert res.predict(data[data.year % 2 == 0]).isna().all()

@@ -11,7 +11,7 @@ from numpy.linalg import inv, lstsq, matrix_rank, pinv, solve
 from scipy import stats
 from scipy.linalg import null_space
 
-from tests.covariance.oracles import Adjusted, Unadjusted, conventional
+from tests.covariance.oracles import Adjusted, Unadjusted, cells, conventional
 from tests.treatment.oracles import (
     first_and_second_way,
     is_constant_within,
@@ -78,7 +78,7 @@ def two_stage(y, D, Z, P0, covariance):
 
     def effective_f(column):
         root = np.linalg.cholesky(G).T
-        noise = covariance(root @ to_pi, first_R, column).variances.sum()
+        noise = covariance(root @ to_pi, first_R, column).total
         return K / (K - p + 1) * (to_pi @ column) @ G @ (to_pi @ column) / noise
 
     def anderson_rubin(effect):
@@ -113,7 +113,8 @@ def jackknife_matrices(Z, X, left_out):
     return H, H - N @ theta @ N
 
 
-def jackknife(y, D, Z, X, clusters=None, by_row=False):
+def jackknife(y, D, Z, X, clusters=None, by_row=False, share=1.0):
+    """`share` is that of the noise which the check finds in the residuals, for the set."""
     n = len(y)
     H, A = jackknife_matrices(Z, X, np.arange(n) if by_row or clusters is None else clusters)
     N, sums = residual(np.eye(n), X), summing(clusters, n).T
@@ -140,9 +141,19 @@ def jackknife(y, D, Z, X, clusters=None, by_row=False):
 
     def anderson_rubin(effect):
         df = np.trace(H @ H) ** 3 / np.trace(H @ H @ H) ** 2
-        return stats.chi2.sf(df + np.sqrt(2 * df) * statistic(N @ (y - effect * D[:, 0])), df)
+        score = share * statistic(N @ (y - effect * D[:, 0]))
+        return stats.chi2.sf(df + np.sqrt(2 * df) * score, df)
 
-    strength = list(map(statistic, given_the_others(v, D.T @ A @ D)))
+    def first_stage_f(x):
+        """The cross-fit variance takes each group's errors from a first stage without it."""
+        if by_row:
+            return statistic(x)
+        M = residual(N, N @ Z) if 2 * matrix_rank(N @ Z) <= round(np.trace(N)) else N - H
+        errors = pinv(M * (sums.T @ sums), 1e-7, hermitian=True) @ M @ x
+        variance = 2 * np.sum(across(x, x) * across(errors, errors))
+        return x @ A @ x / np.sqrt(variance) if variance > 0 else statistic(x)
+
+    strength = list(map(first_stage_f, given_the_others(v, D.T @ A @ D)))
     covariance = Unadjusted(factor * bread @ middle @ bread, df)
     return Wanted(tau, covariance, strength, anderson_rubin, threshold=4.14)
 
@@ -192,8 +203,15 @@ def selection(data, y, endogenous, instruments, select, robust):
     errors = covariance(A, np.eye(n), final_y - final_D @ A @ final_y)
 
     def largest_score(x):
-        scores = ((N @ Z).T * (N @ x)) @ summing(clusters, n)
-        return np.max(scores.sum(axis=1) ** 2 / np.sum(scores**2, axis=1))
+        scores = (N @ Z).T * (N @ x)
+
+        def squares(codes):
+            return np.sum((scores @ summing(codes, n)) ** 2, axis=1)
+
+        variances = list(map(squares, data.ways or [None]))
+        if len(data.ways) == 2:
+            variances.append(sum(variances) - squares(cells(*data.ways)))
+        return np.max(scores.sum(axis=1) ** 2 / np.max(variances, axis=0))
 
     wanted = Wanted(
         A @ final_y,

@@ -88,13 +88,14 @@ def test_2sls(study, cov_type, endogenous):
 
 
 @pytest.mark.parametrize("cov_type", ["CR2", "CR3"])
-@pytest.mark.parametrize("q", [8, 120])
-def test_2sls_with_two_ways_of_adjusted_errors(q, cov_type):
-    """Its Anderson-Rubin set is approximate, as the manual says, and so has no oracle."""
-    study = Study(q=q, cluster="unit + year", weighted=True)
+@pytest.mark.parametrize(("q", "instruments"), [(8, 1), (8, 2), (120, 2)])
+def test_2sls_with_two_ways_of_adjusted_errors(q, instruments, cov_type):
+    study = Study(q=q, cluster="unit + year", weighted=True, instruments=instruments)
     covariance = partial(oracles.fits_covariance, study.arrays, cov_type)
     wanted = oracles.two_stage(*two_stage_arrays(study, ["X"]), covariance)
-    assert_same_numbers(fit(study, ["X"], cov_type=cov_type), wanted)
+    iv = fit(study, ["X"], cov_type=cov_type)
+    assert_same_numbers(iv, wanted)
+    assert_same_set(iv, wanted)
 
 
 @pytest.mark.parametrize("endogenous", ENDOGENOUS, ids=len)

@@ -41,6 +41,27 @@ def test_doubtful_labels_warn_in_every_use(tall, use, labels, message):
         USES[use](tall.assign(u=pd.Series(labels).take(np.arange(90) % 3).array))
 
 
+@pytest.mark.parametrize("use", ["u", "u^h"])
+@pytest.mark.parametrize(
+    "twin",
+    [
+        *("Ohio\x7f", "O\u00adhio", "\u202aOhio", "\x1b[1mOhio\x1b[0m", "Ohio_x000D_", "Ohio\\n"),
+        *('<a href="#">Ohio</a>', "&#79;hio", "**Ohio**", "`Ohio`", "\\textbf{Ohio}", "[Ohio](x)"),
+    ],
+    ids=ascii,
+)
+def test_a_label_that_differs_only_by_control_characters_or_markup(tall, twin, use):
+    data = tall.assign(u=np.resize(["Ohio", twin, "Utah", "Iowa", "Maine"], 90))
+    for formula, cluster in ((f"y ~ x1 | {use}", None), ("y ~ x1", use)):
+        with pytest.warns(HdregWarning, match="stray marks"):
+            hdols(formula, data, cluster=cluster)
+
+
+def test_labels_whose_marks_mean_something_stay_apart(tall):
+    labels = ["<5", ">5", "5", "A+", "A-", "a<b", "[0, 5)", "(0, 5]", "C", "C#"]
+    assert len(hdols("y ~ 0 + C(u)", tall.assign(u=np.resize(labels, 90))).params) == 10
+
+
 @pytest.mark.parametrize("use", USES)
 def test_lists_are_no_labels(tall, use):
     with pytest.raises(DataError, match="lists or arrays"):

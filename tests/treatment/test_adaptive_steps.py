@@ -9,6 +9,7 @@ from scipy import special, stats
 from hdreg import HDOLS, hdols
 from hdreg.analysis.reml import Coordinates, MixedModel
 from hdreg.analysis.signal_share import Shares
+from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.treatment import confounders
 from hdreg.treatment.adaptive import checks
 from hdreg.treatment.adaptive import posterior as posterior_module
@@ -131,7 +132,7 @@ def test_the_screening_score_is_exact_along_the_strongest_directions(freed):
     study = Study(weighted=True)
     data = study.arrays
     sample = hdols(study.formula("y ~ unpen(D)"), study.frame, **study.options)._est.sample
-    model = ControlModel.without(sample, [1], [], study.frame.D.to_numpy())
+    model = ControlModel.without(sample, [1], INDEPENDENT, study.frame.D.to_numpy())
     left = model.design.free.split(study.frame[["D", "y"]].to_numpy())[0]
     mixed, freed = MixedModel(model.directions.split(left)[0]), np.array(freed, dtype=int)
     found = confounders._screening_scores(

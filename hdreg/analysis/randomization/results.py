@@ -15,7 +15,8 @@ from hdreg.analysis.randomization.statistic import (
     shuffles,
     summarize_draws,
 )
-from hdreg.design.arguments import groups_after_fit, require_several
+from hdreg.covariance.dependence import Dependence
+from hdreg.design.arguments import groups_after_fit
 from hdreg.design.redraw import Redraw
 from hdreg.errors import (
     OptionError,
@@ -74,14 +75,15 @@ class RandomizationTest(Result):
                 f"seed must be a whole number of at least 0; got {seed!r}."
             ) from error
         self._strata = None if strata is None else groups_after_fit("strata", strata, sample)
-        if cluster is None and len(est.ways) == 2:
+        if cluster is None and est.dependence.two_way:
             raise OptionError(
                 "The fit is clustered in two ways, so the unit of assignment is unclear. Name it "
                 "with cluster=, or pass cluster=False to re-draw row by row."
             )
-        self._clusters = None if cluster is False else est.clusters
+        self._clusters = None if cluster is False else next(iter(est.dependence.ways), None)
         if cluster is not None and cluster is not False:
-            self._clusters = require_several(groups_after_fit("cluster", cluster, sample))
+            self._clusters = groups_after_fit("cluster", cluster, sample)
+            Dependence((self._clusters,)).require_several()
         strata, cluster = (g.codes if g else None for g in (self._strata, self._clusters))
         plan = Assignment(est, at, strata, cluster)
         self._arms = est.sample.label(plan.arms)

@@ -100,7 +100,11 @@ class ClusterMeans:
             to_units=self,
         )
 
-    def row_scores(self, scores: Array, unit_weights: Array, residuals: Array) -> Array:
+    def row_weights(self, unit_weights: Array) -> Array:
+        """The weights on the rows of an estimate that has these on the units."""
+        return self._averaging.T @ unit_weights
+
+    def row_scores(self, scores: Array, row_weights: Array, residuals: Array) -> Array:
         """Share out the units' scores among their rows.
 
         A mean hides the shocks that its rows share with other clusters. So each row also gets its
@@ -109,7 +113,6 @@ class ClusterMeans:
         Z, codes = self._indicators, self._indicators.codes
         shares = Z.free.root**2 / Z.total_weights[codes]
         deviations = residuals - Z.transposed.T @ (Z.transposed @ residuals)
-        row_weights = self._averaging.T @ unit_weights
         return shares * scores[codes] + row_weights * deviations
 
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.analysis.reml import Coordinates
+from hdreg.covariance.trust import Doubt
 from hdreg.errors import IdentificationError
 from hdreg.numerics.blas import Array, column_lengths, column_squares, less_projection, mul
 from hdreg.numerics.groups import is_constant_within
@@ -32,6 +33,7 @@ _SEARCH_COST = 1.5  # a control that was chosen for its fit takes this many more
 class AdaptiveEffect:
     distribution: Distribution
     posterior: Posterior | None  # None if the outcome has no noise
+    row_weights: Array  # of its weighted regression, up to a factor
 
 
 def _are_factors(values: Array) -> Array:
@@ -66,7 +68,7 @@ class AdaptiveModel:
         self.selected = model.controls.with_copies(self._freed.positions)
         self.data = self._without_freed(data)
         if self._is_determined(np.sqrt(treatment_squares)):
-            raise Determined(self.selected)
+            raise model.determining(self.selected, self._variables[:, 0])
 
     @property
     def averaged(self) -> bool:
@@ -149,10 +151,11 @@ class AdaptiveModel:
         slope = d @ z / (d @ d)
         if is_rounding(column_lengths(z - slope * d), beside=1.0):
             exact = StudentT(float(plain_slope + unit * slope), 0.0, pair.count - 1.0)
-            return AdaptiveEffect(exact, None)
+            return AdaptiveEffect(exact, None, self._variables[:, 0])
 
         found = posterior(pair)
-        ratio, df = self._sandwich(pair, to_pair, found)
+        row_weights = self._row_weights(pair, to_pair, found)
+        ratio, df = self._sandwich(pair, to_pair, found, row_weights)
         search = 1 + _SEARCH_COST * len(self._freed.positions) / pair.count
         distribution = NormalMixture(
             found.mass,
@@ -161,9 +164,22 @@ class AdaptiveModel:
             widening=float(np.sqrt(max(ratio, 1.0) * search)),
             df=df,
         )
-        return AdaptiveEffect(distribution, found)
+        return AdaptiveEffect(distribution, found, row_weights)
 
-    def _sandwich(self, pair: Coordinates, to_pair: Array, found: Posterior) -> tuple[float, float]:
+    def doubt(self, effect: AdaptiveEffect) -> Doubt | None:
+        return self._model.trust.judge_reference(effect.row_weights[None], effect.distribution.df)
+
+    def _row_weights(self, pair: Coordinates, to_pair: Array, found: Posterior) -> Array:
+        """The a with a'y = the sum of weight * d * z over the directions."""
+        unreached = self._unreached @ to_pair[:, 0]
+        on_units = self._on_units(found.weight, pair.rows[:, 0], unreached)
+        if self._means:
+            return self._means.row_weights(on_units)
+        return self._directions.precision(on_units[:, None])[:, 0]
+
+    def _sandwich(
+        self, pair: Coordinates, to_pair: Array, found: Posterior, row_weights: Array
+    ) -> tuple[float, float]:
         """Step 4: the sandwich variance over the model's, and its degrees of freedom."""
         d, z = pair.rows.T
         unreached_d, unreached_z = (self._unreached @ to_pair).T
@@ -176,13 +192,11 @@ class AdaptiveModel:
         sandwich = AdaptiveSandwich(self._directions, regressor, residual, freed)
 
         row_scores = sandwich.unit_scores
-        if self._means and self._model.second_way is not None:
-            unit_weights = self._on_units(found.weight, d, unreached_d)
+        if self._means:
             residuals = self._row_residuals @ to_pair[:, 1]
-            row_scores = self._means.row_scores(row_scores, unit_weights, residuals)
-        added, second_df = self._model.second_way_variance(row_scores)
-        ratio = (sandwich.variance + added) / sandwich.model_variance(pair.count)
-        return ratio, float(min(sandwich.df, pair.count - 1, second_df))
+            row_scores = self._means.row_scores(row_scores, row_weights, residuals)
+        variance, df = sandwich.variance(row_scores, self._model.dependence)
+        return variance / sandwich.model_variance(pair.count), min(df, pair.count - 1.0)
 
     def _on_units(self, factors: Array, coordinates: Array, unreached: Array) -> Array:
         """The vector with these coordinates and this unreached part, each direction scaled."""

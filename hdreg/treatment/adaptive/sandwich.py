@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdreg.covariance.corrections import Correction
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.unadjusted import Unadjusted, widened
 from hdreg.numerics.blas import Array, row_squares
 from hdreg.numerics.groups import group_sums, sum_by
 from hdreg.numerics.rounding import TINY
@@ -24,20 +27,27 @@ class AdaptiveSandwich:
         weighted_v, weighted_e = directions.precision(np.column_stack([v, e])).T
         self.unit_scores = weighted_v * e
         self._residual_squares = float(weighted_e @ e)
-        self._scores = sum_by(clusters, self.unit_scores)
         self._information = np.maximum(sum_by(clusters, weighted_v * v), TINY)
         if clusters is None:
             of_others = directions.free_leverages + row_squares(freed)
         else:
             # A cluster's leverage along v; the intercept stands in for the free terms.
             products = group_sums(clusters, weighted_v) @ freed
-            of_others = 1 / len(self._scores) + row_squares(products) / self._information
+            of_others = 1 / len(self._information) + row_squares(products) / self._information
         self._leverages = of_others + self._information / self._information.sum()
 
-    @property
-    def variance(self) -> float:
-        """Of the sum of the scores, as in HC2: the sum of score^2 / (1 - leverage)."""
-        return float(np.sum(self._scores**2 / (1 - np.minimum(self._leverages, _MOST_LEVERAGE))))
+    def variance(self, row_scores: Array, dependence: Dependence) -> tuple[float, float]:
+        """Of the sum of the rows' scores, and its degrees of freedom.
+
+        As in HC2, each row's or cluster's score is divided by the root of 1 - its leverage.
+        """
+        clusters = dependence.groupings[0]
+        inflation = (1 - np.minimum(self._leverages, _MOST_LEVERAGE)) ** -0.5
+        inflated = row_scores * (inflation if clusters is None else inflation[clusters])
+        first = Unadjusted(inflated, clusters, Correction(df=self.df), may_vanish=True)
+        covariance = widened(first, row_scores, dependence)
+        ones = np.ones((1, len(row_scores)))
+        return covariance.variances(ones).item(), covariance.degrees_of_freedom(ones).item()
 
     def model_variance(self, directions: int) -> float:
         """The same under equal variances: v'S v times e'S e / (k - 1), for k directions."""

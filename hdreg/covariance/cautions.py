@@ -1,0 +1,84 @@
+"""What the check in `trust.py` found, as sentences that each name a way out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.trust import Doubt, Flaw
+from hdreg.errors import listing
+
+
+def doubt_cautions(doubts: Mapping[str, Doubt | None], dependence: Dependence) -> Iterator[str]:
+    """A sentence for each flaw among some named estimates, worst first."""
+    found = {name: doubt for name, doubt in doubts.items() if doubt}
+    for flaw in sorted({doubt.flaw for doubt in found.values()}):
+        names = [name for name, doubt in found.items() if doubt.flaw == flaw]
+        worst = min(found[name] for name in names)
+        yield caution(worst, listing(names, 3), dependence)
+
+
+def caution(doubt: Doubt, subject: str, dependence: Dependence) -> str:
+    """`subject` is what was estimated or tested, as it should stand in a sentence."""
+    unit = "cluster" if dependence.clustered else "row"
+    of_way = f" of {doubt.way!r}" if doubt.way else ""
+    units = f"{unit}s{of_way}"
+    others = [way.name for way in dependence.ways if way.name != doubt.way]
+    other_way = f"Cluster by {others[0]!r} alone." if others else ""
+    match doubt.flaw:
+        case Flaw.UNDEFINED:
+            unadjusted = "CR1" if dependence.clustered else "HC1"
+            way_out = other_way or (
+                f"Use ritest(), or merge each level that only one {unit} has with its neighbour. "
+                f"cov_type={unadjusted!r} gives an error, but leaves out that {unit}'s noise."
+            )
+            return (
+                f"There is no standard error for {subject}: leaving out a single {unit}{of_way} "
+                f"makes the estimate undefined, as when a single one is treated. {way_out}"
+            )
+        case Flaw.FORCED_TO_ZERO:
+            return (
+                f"There is no standard error for {subject}: the scores of all {units} are zero, "
+                "as when the fit has a coefficient for each, so an interval means nothing. Use "
+                f"more {unit}s, or ritest()."
+            )
+        case Flaw.NEGATIVE:
+            return (
+                f"The two-way variance of {subject} is negative, as it can be with few clusters. "
+                "Cluster by one way; or for a fit or 2SLS, use cov_type='CR3', which never is."
+            )
+        case Flaw.MOSTLY_HIDDEN:
+            way_out = other_way or f"Use more {unit}s, or ritest()."
+            return (
+                f"The error of {subject} is too small by construction: the fit takes "
+                f"{min(1 - doubt.figure, 1):.0%} of the noise out of the scores of the {units}, "
+                f"as when one is treated, or each has a coefficient of its own. {way_out}"
+            )
+        case Flaw.CROWDED:
+            return (
+                f"The {units} are too few for {subject}: in effect there are {doubt.figure:.1f}, "
+                "so it can mislead, or have no power. Test less at once."
+            )
+        case Flaw.CONCENTRATED:
+            return (
+                f"A few {units} hold most of the variation in {subject}: in effect there are "
+                f"{doubt.figure:.1f}. Inference leans on normal errors of equal variance, and "
+                "can mislead. Check it with ritest()."
+            )
+        case Flaw.OVERCONFIDENT:
+            adjusted = "CR3" if dependence.clustered else "HC3"
+            return (
+                f"The {units} are too few or too unequal for {subject} beside the other terms: a "
+                f"test at 5% may reject {1 - doubt.figure:.0%} of true hypotheses. Check it "
+                f"against a fit with cov_type={adjusted!r}."
+            )
+        case Flaw.FEW_CLUSTERS:
+            return (
+                f"There are only {doubt.figure:.0f} {units} behind {subject}, so the interval "
+                "leans on normal errors of equal variance, and can be too narrow. Check it with "
+                "ritest()."
+            )
+    return (
+        f"Inference on {subject} rests on as few as {doubt.figure:.1f} degrees of freedom, so the "
+        f"intervals are wide and lean on normal errors. Use more {unit}s, or fewer terms."
+    )

@@ -1,0 +1,98 @@
+"""The one table from a `cov_type` to the covariance of a fit's estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from hdreg.covariance.corrections import usual_correction
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.interface import Covariance, Homoskedastic
+from hdreg.covariance.sandwich import Sandwich
+from hdreg.covariance.two_way import FlooredTwoWay, for_each_way
+from hdreg.covariance.unadjusted import unadjusted
+from hdreg.covariance.working_model import SamplingNoise
+from hdreg.errors import OptionError, require_choice
+from hdreg.linalg.factorization import Factorization
+from hdreg.numerics.blas import Array
+from hdreg.ols.response import Response
+
+
+@dataclass(frozen=True)
+class CovarianceInputs:
+    """All that a covariance may ask of a fit."""
+
+    response: Response
+    dependence: Dependence
+    absorbed: Sequence[Array]  # each factor's codes
+    sampling: bool  # whether the weights say who was sampled, rather than how noisy a row is
+    homoskedastic: Callable[[], Homoskedastic]
+
+
+@dataclass(frozen=True)
+class CovarianceType:
+    build: Callable[[CovarianceInputs], Covariance]
+    clustered: bool = False  # whether it needs clusters; the others refuse them
+    unadjusted: bool = False  # whether it takes the residuals as they are, and so needs some
+
+
+def _homoskedastic(inputs: CovarianceInputs) -> Covariance:
+    return inputs.homoskedastic()
+
+
+def _conventional(inputs: CovarianceInputs, corrected: bool = True) -> Covariance:
+    design = inputs.response.design
+    columns = design.m + design.rank
+    correction = usual_correction(design.n, columns, inputs.absorbed, inputs.dependence)
+    if not corrected:
+        correction = replace(correction, factor=1.0)
+    # A ridge leaves more of the noise than N does, and hides only what the free terms fit.
+    residual_maker = design.beyond_free if design.ridge else design.N
+    return unadjusted(inputs.response.resid, inputs.dependence, correction, residual_maker)
+
+
+def _adjusted(inputs: CovarianceInputs, jackknife: bool = False) -> Covariance:
+    design = inputs.response.design
+    noise = SamplingNoise(design) if inputs.sampling and design.free.weighted else None
+    one_way = partial(Sandwich, inputs.response, jackknife, noise=noise)
+    return for_each_way(inputs.dependence, one_way, FlooredTwoWay)
+
+
+COVARIANCES = {
+    "nonrobust": CovarianceType(_homoskedastic),
+    "HC0": CovarianceType(partial(_conventional, corrected=False), unadjusted=True),
+    "HC1": CovarianceType(_conventional, unadjusted=True),
+    "HC2": CovarianceType(_adjusted),
+    "HC3": CovarianceType(partial(_adjusted, jackknife=True)),
+    "CR1": CovarianceType(_conventional, clustered=True, unadjusted=True),
+    "CR2": CovarianceType(_adjusted, clustered=True),
+    "CR3": CovarianceType(partial(_adjusted, jackknife=True), clustered=True),
+}
+
+
+def covariance_named(cov_type: str, inputs: CovarianceInputs) -> Covariance:
+    require_choice("cov_type", cov_type, list(COVARIANCES))
+    if COVARIANCES[cov_type].unadjusted:
+        _require_residuals(inputs.response.design, cov_type)
+    return COVARIANCES[cov_type].build(inputs)
+
+
+def default_cov_type(design: Factorization, dependence: Dependence) -> str:
+    """What `cluster=` alone means."""
+    if design.regime != "classical" or design.ridge:
+        return "CR3"
+    return "CR1" if dependence.two_way else "CR2"
+
+
+def _require_residuals(design: Factorization, cov_type: str) -> None:
+    """Refuse a design that fits most rows exactly, unless the unpenalized terms alone do so."""
+    if design.regime == "classical":
+        return
+    fitted = ~design.has_residual[~design.singletons]
+    if 2 * fitted.sum() > len(fitted):
+        raise OptionError(
+            f"{cov_type} is built on the in-sample residuals, which vanish when the fit "
+            "interpolates and are too small when it nearly does. "
+            f"Use '{cov_type[:2]}2' or '{cov_type[:2]}3'."
+        )

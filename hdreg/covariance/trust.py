@@ -1,0 +1,213 @@
+"""The one check on a standard error or a test: whether the rows or clusters can support it.
+
+It reads an estimate's row weights a, and so serves every estimator and covariance. From them come,
+for each way of clustering:
+
+- the clusters that have any weight;
+- Satterthwaite's effective number of them, (sum s_g)^2 / sum s_g^2 for the variances s_g of their
+  scores. It is near 1 if one cluster is treated, and near 2 if two hold most rows;
+- the share of the variance that the residuals can show, which is 0 if the fit forces the scores
+  to vanish;
+- and from the last two, how often a test at 5% would reject a true hypothesis.
+
+All of that takes the noise as normal, with a fifth of its variance shared within a cluster. It
+does not depend on the size of the residuals, so a caution selects no result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum, auto
+
+import numpy as np
+
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.interface import LEAST_VISIBLE, Covariance, Homoskedastic
+from hdreg.covariance.wald import f_pvalue, f_quantile
+from hdreg.numerics.blas import Array, row_squares, scale_rows
+from hdreg.numerics.groups import group_sums, groups_by_size, sum_by
+from hdreg.numerics.rank import span
+from hdreg.numerics.rounding import SOLVED, is_rounding
+
+_FEW_CLUSTERS = 20
+_FEW_DEGREES = 5
+_LEVEL = 0.05
+_TOLERATED_SIZE = 0.10  # of a test at that level, without a caution
+_CALIBRATED_SIZE = 0.08  # beyond this, a test that need not equal another package's is corrected
+_SHARED_NOISE = 0.25  # the variance of a shock that a cluster's rows share, over a row's own
+
+
+class Flaw(IntEnum):
+    """Worst first. The first three leave no standard error."""
+
+    UNDEFINED = auto()  # one row or cluster alone determines the estimate
+    FORCED_TO_ZERO = auto()
+    NEGATIVE = auto()
+    MOSTLY_HIDDEN = auto()
+    CROWDED = auto()  # a joint test has nearly as many estimates as there are groups
+    CONCENTRATED = auto()
+    OVERCONFIDENT = auto()
+    FEW_CLUSTERS = auto()
+    FEW_DEGREES = auto()
+
+
+@dataclass(frozen=True, order=True)
+class Doubt:
+    flaw: Flaw
+    figure: float = 0.0  # what the flaw is measured by, where less is worse
+    way: str | None = field(default=None, compare=False)  # None for rows
+
+    @property
+    def hides_noise(self) -> bool:
+        """Whether the error, if there is one, is too small by construction."""
+        return self.flaw in (Flaw.UNDEFINED, Flaw.FORCED_TO_ZERO, Flaw.MOSTLY_HIDDEN)
+
+
+@dataclass(frozen=True)
+class TrustCheck:
+    """Each method takes a row of weights for each of the estimates that are tested together."""
+
+    dependence: Dependence
+    root: Array  # the square roots of the rows' weights, which the estimates' weights carry
+    sampling: bool = False  # whether the noise has one variance before the rows are weighted
+
+    def judge(
+        self, weights: Array, covariance: Covariance, df: float | None = None
+    ) -> Doubt | None:
+        """The worst that is wrong with these estimates' errors under this covariance.
+
+        `df` saves finding the degrees of freedom of a single estimate again.
+        """
+        if isinstance(covariance, Homoskedastic):
+            return self.judge_reference(weights, covariance.df)
+        if missing := self._why_missing(weights, covariance):
+            return missing
+        if df is None and len(weights) == 1:
+            df = covariance.degrees_of_freedom(weights).item()
+        df = df or covariance.common_df
+        if df is None:  # Hotelling's reference is costly, and allows for the clusters itself
+            return self.judge_reference(weights, np.inf)
+        return self.judge_reference(weights, df, self.visible_shares(weights, covariance))
+
+    def visible_shares(
+        self, weights: Array, covariance: Covariance, shared_noise: float = _SHARED_NOISE
+    ) -> list[float]:
+        """For each way, the share of the estimates' variance that the covariance can show."""
+        orthonormal = span(weights.T).T
+        shared = np.sqrt(shared_noise) * self._relative_root(orthonormal.T)
+        return [way.visible_share(orthonormal, shared) for way in covariance.ways]
+
+    def calibration(self, weights: Array, covariance: Covariance) -> tuple[float, float] | None:
+        """The reference (df, c) that gives a test on unadjusted residuals its level.
+
+        None if its own is near enough, or if a caution is due in any case.
+        """
+        df, rank = covariance.common_df, len(weights)
+        if df is None or isinstance(covariance, Homoskedastic) or self.judge_reference(weights, df):
+            return None
+        references = []
+        shares = self.visible_shares(weights, covariance)
+        for codes, share in zip(self.dependence.groupings, shares, strict=True):
+            effective = self.count_groups(weights, codes)[1]
+            size = actual_size(rank, effective, share, df)
+            references.append((size, _hotelling(rank, effective, share)))
+        size, reference = max(references)
+        return reference if size > _CALIBRATED_SIZE and min(shares) >= LEAST_VISIBLE else None
+
+    def _relative_root(self, basis: Array) -> Array:
+        """For weights with a mean of 1 over the rows that these orthonormal estimates rest on."""
+        return self.root / np.sqrt(np.average(self.root**2, weights=row_squares(basis)))
+
+    def judge_reference(
+        self, weights: Array, df: float, shares: Sequence[float] | None = None
+    ) -> Doubt | None:
+        """For a t or F reference on `df`. Without the `shares`, it is taken to have its level."""
+        doubts = [Doubt(Flaw.FEW_DEGREES, df)] if df < _FEW_DEGREES else []
+        for at, (name, codes) in enumerate(self._ways):
+            share = shares[at] if shares else None
+            flaws = self._flaws(weights, codes, df, share)
+            doubts += [Doubt(flaw, figure, name) for flaw, figure in flaws]
+        return min(doubts, default=None)
+
+    def _flaws(
+        self, weights: Array, codes: Array | None, df: float, share: float | None
+    ) -> Iterator[tuple[Flaw, float]]:
+        """Under one way of clustering, each with its figure."""
+        rank = len(weights)
+        count, effective = self.count_groups(weights, codes)
+        few_clusters = codes is not None and count < _FEW_CLUSTERS
+        if few_clusters:
+            yield Flaw.FEW_CLUSTERS, count
+        if share is not None and share < LEAST_VISIBLE:
+            yield Flaw.MOSTLY_HIDDEN, share
+        if effective - rank + 1 >= _FEW_DEGREES:
+            if share is not None:
+                size = actual_size(rank, effective, share, df)
+                if size > _TOLERATED_SIZE:
+                    yield Flaw.OVERCONFIDENT, 1 - size
+        elif rank > 1:
+            yield Flaw.CROWDED, effective
+        elif not few_clusters or effective < count / 2:  # or else they are just few
+            yield Flaw.CONCENTRATED, effective
+
+    @property
+    def _ways(self) -> list[tuple[str | None, Array | None]]:
+        by_name = [(way.name, way.codes) for way in self.dependence.ways]
+        return [*by_name] or [(None, None)]
+
+    def _why_missing(self, weights: Array, covariance: Covariance) -> Doubt | None:
+        variances = covariance.by_way(lambda way: way.variances(weights))
+        own = variances.ways or (variances.combined,)
+        for (name, _), of_way in zip(self._ways, own, strict=True):
+            if np.isnan(of_way).any():
+                leaves_out = np.isnan(covariance.degrees_of_freedom(weights)).any()
+                return Doubt(Flaw.UNDEFINED if leaves_out else Flaw.FORCED_TO_ZERO, way=name)
+        if len(weights) == 1 and variances.combined[0] < 0 and not variances.floored:
+            return Doubt(Flaw.NEGATIVE)
+        return None
+
+    def count_groups(self, weights: Array, codes: Array | None) -> tuple[int, float]:
+        """How many groups have any weight, and their effective number.
+
+        For k estimates, let S_g be the covariance of group g's scores, whitened to sum to I. The
+        effective number is that of a Wishart matrix: k (k + 1) / sum of tr S_g^2 + (tr S_g)^2.
+        """
+        basis = span(weights.T)
+        unweighted = scale_rows(self._relative_root(basis), basis)
+        # A row for each independent shock: its effect on the estimates, and its group.
+        shocks = unweighted if self.sampling else basis
+        if codes is not None:
+            shared = np.sqrt(_SHARED_NOISE) * (group_sums(codes) @ unweighted)
+            shocks = np.vstack([shocks, shared])
+            codes = np.append(codes, np.arange(len(shared)))
+        shocks = span(shocks)
+        rank = shocks.shape[1]
+        traces = sum_by(codes, row_squares(shocks))
+        count = int(np.sum(~is_rounding(traces, beside=1.0, rule=SOLVED**2)))
+        squares = float(traces @ traces)
+        own = squares if codes is None or rank == 1 else _block_squares(shocks, codes)
+        return count, rank * (rank + 1) / (own + squares)
+
+
+def _block_squares(shocks: Array, codes: Array) -> float:
+    """The sum over groups of tr S_g^2, for S_g = X_g'X_g."""
+    total = 0.0
+    for rows in groups_by_size(codes, lambda size: shocks.shape[1]):
+        blocks = shocks[rows]
+        if rows.shape[1] > shocks.shape[1]:  # X X' has the same squares as X'X; take the smaller
+            blocks = blocks.swapaxes(1, 2)
+        total += float(np.sum((blocks @ blocks.swapaxes(1, 2)) ** 2))
+    return total
+
+
+def _hotelling(rank: int, effective: float, share: float) -> tuple[float, float]:
+    """The F reference (df, c) of a test whose covariance is `share` times a Wishart matrix."""
+    df = effective - rank + 1
+    return df, share * df / effective
+
+
+def actual_size(rank: int, effective: float, share: float, df: float) -> float:
+    """How often such a test rejects at 5%, if it is referred to F on `df` instead."""
+    actual_df, factor = _hotelling(rank, effective, share)
+    return f_pvalue(rank, actual_df, factor * f_quantile(rank, df, _LEVEL))

@@ -1,0 +1,117 @@
+"""The sum over rows or clusters g of (a_g' e_g)^2, for row weights a and residuals e as they are.
+
+That is HC0, HC1 and CR1 for a fit. Every other estimator is a'e to first order, and hands its own
+weights and residuals to the same sum. Both carry the square roots of the rows' weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hdreg.covariance.corrections import Correction
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.interface import Covariance
+from hdreg.covariance.two_way import TwoWay, WidenedTwoWay, for_each_way
+from hdreg.linalg.operators import Symmetric
+from hdreg.linalg.squares import inner
+from hdreg.numerics.blas import Array, column_lengths, column_squares, mul, probe
+from hdreg.numerics.groups import group_sums
+from hdreg.numerics.rounding import is_rounding
+
+_MOST_EXAMINED = 20  # estimates; this many mixtures stand for more
+
+
+@dataclass(frozen=True)
+class Unadjusted(Covariance):
+    """`codes` numbers the clusters, and None means rows."""
+
+    residuals: Array
+    codes: Array | None = None
+    correction: Correction = field(default_factory=Correction)
+    residual_maker: Symmetric | None = None  # takes the noise to the residuals, if that is known
+    may_vanish: bool = False  # or else a variance that cancels to rounding is NaN
+
+    @cached_property
+    def _sums(self) -> Any:
+        return group_sums(self.codes)
+
+    def _scores(self, weights: Array) -> Array:
+        scores = np.multiply(weights.T, self.residuals[:, None], order="C")
+        if self._sums is not None:
+            scores = self._sums @ scores
+        if self.may_vanish:
+            return scores
+        typical = column_lengths(weights.T) * np.sqrt(np.mean(self.residuals**2))
+        scores[:, is_rounding(column_lengths(scores), beside=typical) & (typical > 0)] = np.nan
+        return scores
+
+    def matrix(self, weights: Array) -> Array:
+        scores = self._scores(weights)
+        return self.correction.factor * mul(scores.T, scores)
+
+    def variances(self, weights: Array) -> Array:
+        return self.correction.factor * column_squares(self._scores(weights))
+
+    def total_variance(self, weights: Array) -> float:
+        return float(replace(self, may_vanish=True).variances(weights).sum())
+
+    @property
+    def common_df(self) -> float:
+        return self.correction.df
+
+    def visible_share(self, weights: Array, shared: Array) -> float:
+        """With the residual maker N, group g's score has the variance
+
+        a_g' N_gg a_g + the sum over h of (a_g' N_gh shared_h)^2. The truth has I in N's place.
+        """
+        if (N := self.residual_maker) is None:
+            return 1.0
+        if self.codes is None:
+            visible = float(N.diagonal @ column_squares(weights))
+            return self.correction.factor * visible / float(np.sum(weights**2))
+        if len(weights) > _MOST_EXAMINED:
+            weights = mul(probe(_MOST_EXAMINED, len(weights)), weights)
+        sums = self._sums
+        visible = truth = 0.0
+        for a in weights:
+            visible += N.grouped(a, a, sums).trace()
+            truth += a @ a
+            of_shocks = column_squares(sums @ (a * shared))
+            if not is_rounding(of_shocks, beside=a @ a):  # or else effects absorb the shocks
+                between = N.grouped(a, shared, sums)
+                visible += inner(between, between)
+                truth += of_shocks
+        return self.correction.factor * visible / truth
+
+
+def unadjusted(
+    residuals: Array,
+    dependence: Dependence,
+    correction: Correction,
+    residual_maker: Symmetric | None = None,
+    joined: type[TwoWay] = TwoWay,
+) -> Covariance:
+    """With one correction for both ways, if there are two."""
+
+    def one_way(codes: Array | None) -> Covariance:
+        return Unadjusted(residuals, codes, correction, residual_maker, dependence.two_way)
+
+    return for_each_way(dependence, one_way, joined)
+
+
+def widened(first: Unadjusted, residuals: Array, dependence: Dependence) -> Covariance:
+    """The covariance by the `first` way, plus what any second way adds with these residuals.
+
+    A second way of H clusters has the further factor H / (H - 1), and H - 1 degrees of freedom.
+    """
+    if not dependence.two_way:
+        return first
+    way = dependence.ways[1]
+    own = Correction(first.correction.factor * way.count / (way.count - 1), way.count - 1.0)
+    second = Unadjusted(residuals, way.codes, own, first.residual_maker, may_vanish=True)
+    shared = Unadjusted(residuals, dependence.cells, first.correction, may_vanish=True)
+    return WidenedTwoWay(replace(first, may_vanish=True), second, shared)

@@ -1,0 +1,59 @@
+"""Which terms are functions of another: D:age and I(D**2) are of D, and its lag is not."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdreg.design.sample import Sample
+from hdreg.design.spec import ModelSpec
+from hdreg.formula.expressions import Expression
+from hdreg.formula.terms import Atoms, Term, Terms
+from hdreg.numerics.blas import Array
+
+_SHIFT = re.compile(r"\b(lag|shift)\(")
+
+
+def _variables(atoms: Atoms, term: Term) -> frozenset[str]:
+    """The columns that a term reads. A lagged column counts as another variable."""
+    found: set[str] = set()
+    for atom in term:
+        source = atoms[atom]
+        if isinstance(source, str):
+            found.add(source)
+        elif isinstance(source, Expression):
+            found |= _read_by(source)
+    return frozenset(found)
+
+
+def _read_by(code: Expression) -> set[str]:
+    if _SHIFT.search(code.code):
+        return {f"{code.code} of {code.columns}"}
+    own = {source for source in code.inputs.values() if isinstance(source, str)}
+    return own.union(*map(_read_by, code.nested))
+
+
+def terms_built_from(term: Term, atoms: Atoms, spec: ModelSpec) -> Iterator[Term]:
+    """The terms of `spec` that read all that this term of `atoms` does, and so change with it."""
+    wanted = _variables(atoms, term)
+    header = spec.atoms.header
+    plain = [header.position(name) for name in wanted if name in header]
+    for terms in (spec.unpenalized, spec.penalized, Terms.of(spec.absorbed)):
+        # Among thousands of plain columns, only these can matter.
+        singles = terms.singles[(terms.singles >= len(header)) | np.isin(terms.singles, plain)]
+        for other in (*zip(singles.tolist()), *terms.others.values()):
+            if wanted and wanted <= _variables(spec.atoms, other):
+                yield other
+
+
+def controls_built_from(sample: Sample, position: int) -> Array:
+    """The positions in W of the columns that are functions of the column at this position."""
+    found: list[int] = []
+    if sample.source:
+        spec = sample.source.spec
+        for term in terms_built_from(spec.term_at(position), spec.atoms, spec):
+            columns = spec.spans.get(tuple(sorted(term)), ())
+            found += [at - sample.m for at in columns if at >= sample.m]
+    return np.array(sorted(found), dtype=np.intp)

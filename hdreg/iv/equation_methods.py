@@ -1,0 +1,157 @@
+"""The methods of `hdiv`'s results that concern its equations: residuals, predictions and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.analysis.hypotheses import FTest, TTest
+from hdreg.analysis.testable import FitCoefficients, Testable
+from hdreg.covariance.interface import Covariance, KnownMatrix
+from hdreg.errors import OptionError
+from hdreg.iv.cautions import iv_cautions
+from hdreg.iv.equations import OutcomeEquation, first_stage_fits
+from hdreg.iv.methods import IVFit
+from hdreg.iv.model import IVModel
+from hdreg.iv.overidentification import Overidentification
+from hdreg.numerics.blas import Array
+from hdreg.results.outcomes import Outcomes
+from hdreg.results.results import HDOLSResults
+
+
+@dataclass(frozen=True)
+class _EndogenousCoefficients:
+    """Those of a method that estimates no others, as the t and F tests take them."""
+
+    labels: Sequence[str]
+    params: Array
+    covariance: Covariance
+    found: Sequence[str]  # the estimate's cautions
+
+    def with_errors(self) -> Array:
+        return np.arange(len(self.labels))
+
+    def weights(self, positions: Array) -> Array:
+        return np.eye(len(self.labels))[positions]
+
+    def cautions(self, positions: Array, weights: Array, subject: str) -> list[str]:
+        return list(self.found)
+
+
+class EquationMethods:
+    """The "adaptive" method has none of these but `first_stages`."""
+
+    _model: IVModel
+    _fit: IVFit
+    _method: str
+
+    @cached_property
+    def _equation(self) -> OutcomeEquation:
+        return OutcomeEquation.of(self._model, self._fit)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The structural residuals: y less its fit with the actual endogenous columns."""
+        return self._equation.residuals
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """y less `resid`."""
+        return self._model.y - self.resid
+
+    def predict(self, newdata: Any = None) -> pd.Series:
+        """Predict new rows from their endogenous columns and controls; or give the fitted values.
+
+        Parameters
+        ----------
+        newdata
+            A frame with the formula's columns. It needs no instruments.
+
+        Returns
+        -------
+        Series
+            On the new rows' index, with NaN where an input is missing.
+        """
+        return self.fittedvalues if newdata is None else self._equation.predict(newdata)
+
+    @cached_property
+    def _first_stages(self) -> dict[str, HDOLSResults]:
+        return first_stage_fits(self._model, self._fit)
+
+    @property
+    def first_stages(self) -> Mapping[str, HDOLSResults]:
+        """For each endogenous column, its `hdols` fit on the controls and the free instruments."""
+        return Outcomes(self._first_stages)
+
+    @property
+    def _testable(self) -> Testable:
+        model, fit = self._model, self._fit
+        if fit.two_stage:
+            return FitCoefficients(fit.two_stage.second)
+        if self._method == "adaptive":
+            raise OptionError(
+                "method='adaptive' has no Wald tests. Its test of any effect is anderson_rubin(), "
+                "and that of no effect is in pvalues."
+            )
+        estimate = fit.estimate
+        covariance = KnownMatrix(estimate.covariance, estimate.df)
+        found = list(iv_cautions(model, fit, self._method))
+        return _EndogenousCoefficients(model.names, estimate.values, covariance, found)
+
+    def t_test(self, r_matrix: Any) -> TTest:
+        """Test each hypothesis on its own. With weak instruments, use `anderson_rubin`.
+
+        Parameters
+        ----------
+        r_matrix
+            As for `hdols`, about the coefficients in `params`.
+
+        Returns
+        -------
+        TTest
+            With `effect`, `sd`, `tvalue`, `pvalue` and `conf_int()`.
+        """
+        return TTest(self._testable, r_matrix)
+
+    def f_test(self, r_matrix: Any) -> FTest:
+        """Test the hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix
+            As for `t_test`.
+
+        Returns
+        -------
+        FTest
+            With `fvalue`, `pvalue`, `df_num` and `df_denom`.
+        """
+        return FTest(self._testable, r_matrix)
+
+    def overidentification(self) -> Overidentification:
+        """Sargan's test for "2sls", or Hansen's under a robust covariance.
+
+        Returns
+        -------
+        Overidentification
+            With a `statistic`, `pvalue` and `df`.
+
+        Examples
+        --------
+        >>> from hdreg import hdiv, simulate
+        >>> df = simulate.covariates(n=200, q=4, seed=0)
+        >>> df = df.assign(D=df.x1 + df.x2 + df.x3, y=df.x1 + df.x2 + 2 * df.x3 + df.x4)
+        >>> hdiv("y ~ [D ~ x1 + x2]", df).overidentification().df
+        1
+        """
+        if self._fit.two_stage is None:
+            raise OptionError(
+                f"The test of overidentification is for method='2sls', not {self._method!r}. See "
+                "anderson_rubin(), which is empty if the instruments contradict each other."
+            )
+        return Overidentification(self._model, self._fit.two_stage)

@@ -1,0 +1,185 @@
+"""The check on errors: its figures against dense formulas and simulation, and its verdicts."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from hdreg import HDOLS, IdentificationError, OptionError, hdols
+from hdreg.covariance.table import covariance_named
+from hdreg.covariance.trust import actual_size
+from tests.covariance.oracles import Adjusted, Reliability, indicators, score_maps
+from tests.iv.oracles import controls_metric, with_free
+from tests.treatment.oracles import residual
+from tests.treatment.studies import Study
+
+CLUSTERED = ["CR1", "CR2", "CR3"]
+
+
+def clustered(sizes, treated, seed=0, q=2):
+    """The first clusters are treated, and each shares a fifth of its noise."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(len(sizes)), sizes)
+    data = pd.DataFrame(rng.normal(size=(len(g), q))).add_prefix("x")
+    y = rng.normal(size=len(g)) + rng.normal(size=len(sizes))[g] / 2
+    return data.assign(g=g, D=1.0 * (g < treated), y=y)
+
+
+def cautions(data, cov_type, formula="y ~ unpen(D) + x0 + x1"):
+    return " ".join(hdols(formula, data, cluster="g", cov_type=cov_type).cautions)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize(
+    "study",
+    [
+        Study(q=8),
+        Study(q=8, weighted=True, absorbed="unit"),
+        Study(q=8, cluster="unit"),
+        Study(q=20, cluster="state", weighted=True, absorbed="year"),
+        Study(q=8, cluster="unit", weighted=True, by_unit=True),
+        Study(q=8, cluster="unit", absorbed="unit + year"),
+    ],
+    ids=str,
+)
+def test_the_figures_equal_their_dense_formulas(study, count):
+    data, cov_type = study.arrays, "CR1" if study.cluster else "HC1"
+    formula = study.formula("y ~ unpen(D + age)")
+    est = hdols(formula, study.frame, cov_type=cov_type, **study.options)._est
+    A, R = with_free(controls_metric(data), data[["D", "age"]])
+    codes, correction = next(iter(data.ways), None), est.covariance.correction
+    wanted = Reliability(A[:count], R, codes, correction.factor, correction.df, data.weights)
+
+    weights = est.design.weights(est.terms.positions(["D", "age"][:count]))
+    [share] = est.trust.visible_shares(weights, est.covariance)
+    effective = est.trust.count_groups(weights, est.dependence.groupings[0])[1]
+    assert (share, effective) == pytest.approx((wanted.share, wanted.effective))
+    assert actual_size(count, effective, share, correction.df) == pytest.approx(wanted.size)
+
+
+@pytest.mark.parametrize("q", [8, 120])
+@pytest.mark.parametrize("cluster", ["unit", "unit + year"])
+def test_cr2_misses_some_of_a_clusters_shared_shock(cluster, q):
+    study = Study(q=q, cluster=cluster, by_unit=True)
+    data, formula = study.arrays, study.formula("y ~ unpen(D)")
+    est = hdols(formula, study.frame, cov_type="CR2", cluster=cluster)._est
+    A, R = with_free(controls_metric(data), data[["D"]])
+    wanted = []
+    for codes in data.ways:
+        noise = np.eye(len(codes)) + np.equal.outer(codes, codes) / 4
+        maps = score_maps(A, R, codes, jackknife=False)[:, 0]
+        wanted.append(np.trace(maps @ noise @ maps.T) / (A @ noise @ A.T).item())
+    weights = est.design.weights(est.terms.positions("D"))
+    assert est.trust.visible_shares(weights, est.covariance) == pytest.approx(wanted)
+    assert wanted[0] < 1
+
+
+@pytest.mark.parametrize(("sizes", "treated"), [([6] * 60, 5), ([12, 8] * 3 + [10] * 54, 6)])
+def test_the_stated_size_is_near_that_of_a_simulation(sizes, treated):
+    data = clustered(sizes, treated)
+    stated = int(re.search(r"may reject (\d+)%", cautions(data, "CR1"))[1]) / 100
+
+    rng, X = np.random.default_rng(1), data.assign(one=1)[["D", "x0", "x1", "one"]].to_numpy()
+    (n, k), G, sums = X.shape, len(sizes), indicators(data.g.to_numpy())
+    noise = rng.normal(size=(n, 4000)) + sums @ rng.normal(size=(G, 4000)) / 2
+    a = np.linalg.pinv(X)[0]
+    scores = sums.T @ (a[:, None] * residual(noise, X))
+    errors = np.sqrt(G / (G - 1) * (n - 1) / (n - k) * np.sum(scores**2, axis=0))
+    rejected = np.mean(np.abs(a @ noise) > stats.t.isf(0.025, G - 1) * errors)
+    assert rejected > 0.1 and stated == pytest.approx(rejected, abs=0.03)
+
+
+@pytest.mark.parametrize("cov_type", CLUSTERED)
+@pytest.mark.parametrize(
+    ("sizes", "treated", "wanted"),
+    [
+        ([8] * 50, 25, "^$"),
+        ([8] * 50, 2, "A few clusters of 'g' hold most"),
+        ([200, *[5] * 14, 150, *[5] * 14], 15, "hold most|too small by construction"),
+        ([40] * 6, 3, "only 6 clusters of 'g'"),
+        ([8] * 50, 1, "leaving out a single cluster|too small by construction"),
+    ],
+)
+def test_the_verdict_on_a_clustering(sizes, treated, wanted, cov_type):
+    assert re.search(wanted, cautions(clustered(sizes, treated), cov_type, "y ~ unpen(D)"))
+
+
+def test_the_verdict_does_not_depend_on_the_outcome():
+    assert len({cautions(clustered([8] * 30, 2).assign(y=y), "CR1") for y in np.eye(240)[:4]}) == 1
+
+
+def test_clusters_that_hold_no_information_do_not_count():
+    """Units that are seen once, or whose treatment never changes, add nothing to six others."""
+    rng, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(400), 8)
+    data = pd.DataFrame({"g": unit, "D": (unit < 6) * rng.normal(size=400), "y": year % 3})
+    once = pd.DataFrame({"g": 100 + np.arange(50), "D": rng.normal(size=50), "y": 1})
+    assert "only 6 clusters" in cautions(pd.concat([data, once]), "CR1", "y ~ unpen(D) | g")
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "HC1", "HC2", "HC3"])
+def test_one_treated_row(cov_type):
+    data = clustered([1] * 60, 1)
+    res = hdols("y ~ unpen(D) + x0", data, cov_type=cov_type)
+    assert re.search("too small by construction|leaving out a single row", res.cautions[0])
+
+
+@pytest.mark.parametrize("effects", ["| g + t", "+ unpen(C(g) + C(t))"])
+@pytest.mark.parametrize("cov_type", CLUSTERED)
+def test_a_two_state_difference_in_differences_has_no_error(cov_type, effects):
+    data = clustered([40, 40], 1).assign(t=np.arange(80) % 4)
+    data["D"] *= data.t > 1
+    res = hdols(f"y ~ unpen(D) {effects}", data, cluster="g", cov_type=cov_type)
+    assert np.isnan([res.bse["D"], res.pvalues["D"]]).all()
+    assert re.search("no standard error for [^:]*'D'", " ".join(str(res.summary()).split()))
+    with pytest.raises(IdentificationError, match="ritest"):
+        res.t_test("D = 0")
+
+
+@pytest.mark.parametrize("cluster", ["t", "g + t"])
+@pytest.mark.parametrize("cov_type", CLUSTERED)
+def test_an_event_study_that_is_clustered_by_year(cov_type, cluster):
+    data = clustered([6] * 40, 20).assign(t=np.arange(240) % 6)
+    formula = "y ~ unpen(D:C(t, contr.treatment(2))) | g + t"
+    res = hdols(formula, data, cluster=cluster, cov_type=cov_type)
+    found = " ".join(res.cautions)
+    assert re.search("no standard error|too small by construction", found)
+    assert ("Cluster by 'g' alone" in found) == (cluster == "g + t")
+
+
+def test_a_joint_test_of_nearly_as_many_terms_as_clusters_is_doubted():
+    data = clustered([10] * 25, 12, q=22)
+    res = hdols("y ~ unpen(x0:x21)", data, cluster="g", cov_type="CR1")
+    assert "too few" in res.f_test([f"x{j} = 0" for j in range(22)]).cautions[0]
+    assert res.f_test("x0 = 0, x1 = 0").cautions == ()
+
+
+class TestTwoWays:
+    study = Study(q=4, cluster="unit + year", weighted=True)
+
+    def fit(self, cov_type):
+        formula = self.study.formula("y ~ unpen(D + age)")
+        return hdols(formula, self.study.frame, cov_type=cov_type, **self.study.options)
+
+    @pytest.mark.parametrize("cov_type", ["CR2", "CR3"])
+    def test_a_joint_test_takes_the_least_of_three_statistics(self, cov_type):
+        data = self.study.arrays
+        A, R = with_free(controls_metric(data), data[["D", "age"]])
+        wanted = Adjusted(A, R, data["y"], data.ways, jackknife=cov_type == "CR3")
+        found = self.fit(cov_type).f_test("D = 0, age = 1").pvalue
+        assert found == pytest.approx(wanted.pvalue(A @ data["y"] - [0, 1]))
+
+    @pytest.mark.parametrize("cov_type", CLUSTERED)
+    def test_a_joint_test_of_one_hypothesis_is_its_t_test(self, cov_type):
+        res = self.fit(cov_type)
+        assert res.f_test("D = age").pvalue == pytest.approx(res.t_test("D = age").pvalue)
+
+
+def test_an_unknown_covariance_is_an_error(tall):
+    with pytest.raises(OptionError, match="cov_type"):
+        covariance_named("HC9", None)
+    model = HDOLS(tall.y, tall[["x1"]])
+    for name, advice in [("HC4", "'HC3'"), ("CRV1", "'CR1', with cluster="), ("hetero", "'HC1'")]:
+        with pytest.raises(OptionError, match=advice):
+            model.fit(cov_type=name)

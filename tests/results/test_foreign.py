@@ -1,0 +1,56 @@
+"""Other packages' results in compare()."""
+
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from linearmodels import SUR, PanelOLS
+from statsmodels.regression.rolling import RollingOLS
+
+from hdreg import OptionError, compare, hdols
+from tests.panels import frame
+
+pytestmark = pytest.mark.filterwarnings("ignore")  # the other packages' own
+
+
+def test_a_fit_that_has_shed_its_data():
+    shed, summarized, whole = (smf.ols("y ~ D", frame()).fit() for _ in range(3))
+    summarized.summary()
+    summarized.remove_data()
+    table = compare([summarized, whole]).to_frame()
+    assert table.iloc[:5, 0].equals(table.iloc[:5, 1])
+    shed.remove_data()
+    with pytest.raises(OptionError, match="remove_data"):
+        compare([shed])
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda data: smf.mnlogit("state ~ D", data).fit(disp=0),
+        lambda data: RollingOLS.from_formula("y ~ D", data, window=50).fit(),
+        lambda data: SUR.from_formula({"a": "y ~ D", "b": "x1 ~ D"}, data).fit(),
+    ],
+    ids=["multinomial", "rolling", "system"],
+)
+def test_several_equations_are_refused(fit):
+    with pytest.raises(OptionError, match="several equations"):
+        compare([fit(frame())])
+
+
+def test_other_effects_of_linearmodels():
+    data = frame()
+    panel = data.set_index(["unit", "year"])
+    theirs = PanelOLS(panel.y, panel[["D"]], time_effects=True, other_effects=panel[["trade"]])
+    table = compare([theirs.fit(), hdols("y ~ unpen(D) | trade + year", data)]).to_frame()
+    assert table.iloc[1:3, 0].equals(table.iloc[1:3, 1])
+    assert (table.loc[["trade fixed effects", "year fixed effects"]] == "yes").all(axis=None)
+
+
+def test_results_that_hold_several_fits_give_a_column_each():
+    pyfixest, data = pytest.importorskip("pyfixest"), frame()
+    theirs = pyfixest.feols("y + x1 ~ D | state", data, vcov="iid")
+    table = compare([hdols("y + x1 ~ unpen(D) | state", data), theirs]).to_frame()
+    assert list(table.loc["Outcome"]) == ["y", "x1", "y", "x1"]
+    pd.testing.assert_frame_equal(
+        table.iloc[:3, :2], table.iloc[:3, 2:].set_axis(table.columns[:2], axis=1)
+    )
