@@ -116,7 +116,7 @@ class Sandwich(Covariance):
         visible = truth = float(np.sum(weights**2))
         for a in weights:
             of_shocks = float(column_squares(self._groups @ (a * shared)))
-            if is_rounding(of_shocks, beside=a @ a):  # effects absorb the shocks
+            if is_rounding(of_shocks, beside=column_squares(a)):  # effects absorb the shocks
                 continue
             on_null, on_range, _ = self._adjusted(a[None])
             design = self._design

@@ -25,7 +25,7 @@ import numpy as np
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import LEAST_VISIBLE, Covariance, Homoskedastic
 from hdreg.covariance.wald import f_pvalue, f_quantile
-from hdreg.numerics.blas import Array, row_squares, scale_rows
+from hdreg.numerics.blas import Array, column_squares, row_squares, scale_rows
 from hdreg.numerics.groups import group_sums, groups_by_size, sum_by
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, is_rounding
@@ -117,7 +117,8 @@ class TrustCheck:
 
     def _relative_root(self, basis: Array) -> Array:
         """For weights with a mean of 1 over the rows that these orthonormal estimates rest on."""
-        return self.root / np.sqrt(np.average(self.root**2, weights=row_squares(basis)))
+        mean_weight = column_squares(scale_rows(self.root, basis)).mean()
+        return self.root / np.sqrt(mean_weight)
 
     def judge_reference(
         self, weights: Array, df: float, shares: Sequence[float] | None = None
@@ -185,7 +186,7 @@ class TrustCheck:
         rank = shocks.shape[1]
         traces = sum_by(codes, row_squares(shocks))
         count = int(np.sum(~is_rounding(traces, beside=1.0, rule=SOLVED**2)))
-        squares = float(traces @ traces)
+        squares = float(column_squares(traces))
         own = squares if codes is None or rank == 1 else _block_squares(shocks, codes)
         return count, rank * (rank + 1) / (own + squares)
 

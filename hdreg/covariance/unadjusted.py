@@ -71,7 +71,7 @@ class Unadjusted(Covariance):
         if (N := self.residual_maker) is None:
             return 1.0
         if self.codes is None:
-            visible = float(N.diagonal @ column_squares(weights))
+            visible = float(np.sum(N.diagonal * column_squares(weights)))
             return self.correction.factor * visible / float(np.sum(weights**2))
         if len(weights) > _MOST_EXAMINED:
             weights = mul(probe(_MOST_EXAMINED, len(weights)), weights)
@@ -79,9 +79,10 @@ class Unadjusted(Covariance):
         visible = truth = 0.0
         for a in weights:
             visible += N.grouped(a, a, sums).trace()
-            truth += a @ a
-            of_shocks = column_squares(sums @ (a * shared))
-            if not is_rounding(of_shocks, beside=a @ a):  # or else effects absorb the shocks
+            of_rows = float(column_squares(a))
+            truth += of_rows
+            of_shocks = float(column_squares(sums @ (a * shared)))
+            if not is_rounding(of_shocks, beside=of_rows):  # or else effects absorb the shocks
                 between = N.grouped(a, shared, sums)
                 visible += inner(between, between)
                 truth += of_shocks

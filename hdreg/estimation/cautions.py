@@ -12,7 +12,9 @@ from hdreg.covariance.trust import Doubt, Flaw
 from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.linalg.factorization import Factorization
+from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
 from hdreg.progress import tracked
 
@@ -24,10 +26,12 @@ NO_NOISE = (
 _NEARLY_ABSORBED = 1e-6  # of a column's length: about the rounding of a value with seven digits
 
 
-def coefficient_doubt(est: Estimation, at: int) -> Doubt | None:
+def coefficient_doubt(est: Estimation, at: int, weights: Array | None = None) -> Doubt | None:
+    """`weights` saves finding the coefficient's row weights again."""
     position = np.array([at])
+    rows = est.design.weights(position) if weights is None else weights[None]
     df = est.inference.degrees_of_freedom(position).item()
-    return est.trust.judge(est.design.weights(position), est.covariance, df)
+    return est.trust.judge(rows, est.covariance, df)
 
 
 def coefficient_cautions(
@@ -37,12 +41,20 @@ def coefficient_cautions(
     sample = est.sample
     yield from unidentified_cautions(sample, positions.tolist())
     positions = positions[has_error(est.design, positions)]
-    yield from _nearly_absorbed(est, positions)
-    doubts = {}
-    for at in tracked(positions.tolist(), "checking the errors"):
+    doubts, nearly_absorbed = {}, []
+    for at, weights in _with_row_weights(est.design, positions):
+        if _is_nearly_absorbed(est, at, weights):
+            nearly_absorbed.append(sample.labels[at])
         # Nobody tests the intercept, so only its lack of an error needs a reason.
-        if at != est.design.free.constant or np.isnan(est.inference.errors(np.array([at]))[0]):
-            doubts[sample.labels[at]] = coefficient_doubt(est, at)
+        if at != est.design.free.constant or np.isnan(est.covariance.variances(weights[None])[0]):
+            doubts[sample.labels[at]] = coefficient_doubt(est, at, weights)
+    if nearly_absorbed:
+        yield (
+            "The fixed effects and the other terms leave under a millionth of "
+            f"{listing(nearly_absorbed, 3)}. If that is the rounding of stored values, they absorb "
+            "it, and its coefficient means nothing. Remove it; or if it has a large mean, centre "
+            "it."
+        )
     if misleading:
         doubts = {name: x for name, x in doubts.items() if x and x.flaw == Flaw.MOSTLY_HIDDEN}
     yield from doubt_cautions(doubts, est.dependence)
@@ -60,20 +72,15 @@ def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[
         )
 
 
-def _nearly_absorbed(est: Estimation, positions: Array) -> Iterator[str]:
+def _with_row_weights(design: Factorization, positions: Array) -> Iterator[tuple[int, Array]]:
+    for some in tracked(block_slices(design.n, len(positions)), "checking the errors"):
+        yield from zip(positions[some].tolist(), design.weights(positions[some]), strict=True)
+
+
+def _is_nearly_absorbed(est: Estimation, at: int, weights: Array) -> bool:
     """What the other terms leave of a column has the inverse length of its row weights."""
-    sample, design = est.sample, est.design
-    if not sample.absorbed:
-        return
-    names = []
-    for at in positions.tolist():
-        column = design.free.weigh(sample.columns(np.array([at]))[:, 0])
-        left = 1 / np.linalg.norm(design.weights(np.array([at])))
-        if is_rounding(left, beside=np.linalg.norm(column), rule=_NEARLY_ABSORBED):
-            names.append(sample.labels[at])
-    if names:
-        yield (
-            f"The fixed effects and the other terms leave under a millionth of {listing(names, 3)}."
-            " If that is the rounding of stored values, they absorb it, and its coefficient means "
-            "nothing. Remove it; or if it has a large mean, centre it."
-        )
+    if not est.sample.absorbed:
+        return False
+    column = est.design.free.weigh(est.sample.columns(np.array([at]))[:, 0])
+    left = 1 / column_lengths(weights)
+    return bool(is_rounding(left, beside=column_lengths(column), rule=_NEARLY_ABSORBED))

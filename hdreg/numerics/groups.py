@@ -36,7 +36,8 @@ def group_sums(codes: Array | None, weights: Array | None = None) -> Any:
     if codes is None:
         return None
     weights = np.ones(len(codes)) if weights is None else weights
-    return sp.csr_matrix((weights, (codes, np.arange(len(codes)))))
+    one_in_each_column = np.arange(len(codes) + 1)
+    return sp.csc_matrix((weights, codes, one_in_each_column)).tocsr()
 
 
 def sum_by(codes: Array | None, values: Array) -> Array:

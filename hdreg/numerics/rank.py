@@ -29,7 +29,10 @@ def orthogonal_complement(columns: Array, rule: float) -> Array:
 
 def span(columns: Array, rule: float = SPANNED**0.5) -> Array:
     """An orthonormal basis of columns, in any units, that may repeat each other."""
-    return orthonormal_basis(unit_columns(columns), rule)
+    units = unit_columns(columns)
+    if units.shape[1] == 1 and units.any():  # already one, and far cheaper than its SVD
+        return units
+    return orthonormal_basis(units, rule)
 
 
 def independent_columns(columns: Array, lengths: Array, rule: float = 0.0) -> Array:
