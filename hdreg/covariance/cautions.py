@@ -65,6 +65,12 @@ def caution(doubt: Doubt, subject: str, dependence: Dependence) -> str:
                 f"{doubt.figure:.1f}. Inference leans on normal errors of equal variance, and "
                 "can mislead. Check it with ritest()."
             )
+        case Flaw.PARTLY_CONCENTRATED:
+            return (
+                f"A few {units} hold most of the variation in a part of {subject}: in effect "
+                f"there are {doubt.figure:.1f}, and that part can mislead the whole. Leave out "
+                "the rarest treatment, level or instrument."
+            )
         case Flaw.OVERCONFIDENT:
             adjusted = "CR3" if dependence.clustered else "HC3"
             return (

@@ -5,7 +5,8 @@ for each way of clustering:
 
 - the clusters that have any weight;
 - Satterthwaite's effective number of them, (sum s_g)^2 / sum s_g^2 for the variances s_g of their
-  scores. It is near 1 if one cluster is treated, and near 2 if two hold most rows;
+  scores. It is near 1 if one cluster is treated, and near 2 if two hold most rows. A joint test
+  also has that of its most concentrated part;
 - the share of the variance that the residuals can show, which is 0 if the fit forces the scores
   to vanish;
 - and from the last two, how often a test at 5% would reject a true hypothesis.
@@ -24,14 +25,15 @@ import numpy as np
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import LEAST_VISIBLE, Covariance, Homoskedastic
+from hdreg.covariance.support import Support
 from hdreg.covariance.wald import f_pvalue, f_quantile
-from hdreg.numerics.blas import Array, column_squares, row_squares, scale_rows
-from hdreg.numerics.groups import group_sums, groups_by_size, sum_by
+from hdreg.numerics.blas import Array, column_squares, scale_rows
+from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span
-from hdreg.numerics.rounding import SOLVED, is_rounding
 
 _FEW_CLUSTERS = 20
 _FEW_DEGREES = 5
+_FEW_FOR_A_PART = 3  # groups; near 2 a squared t has no mean, and swamps the rest of a joint test
 _LEVEL = 0.05
 _TOLERATED_SIZE = 0.10  # of a test at that level, without a caution
 _CALIBRATED_SIZE = 0.08  # beyond this, a test that need not equal another package's is corrected
@@ -47,6 +49,7 @@ class Flaw(IntEnum):
     MOSTLY_HIDDEN = auto()
     CROWDED = auto()  # a joint test has nearly as many estimates as there are groups
     CONCENTRATED = auto()
+    PARTLY_CONCENTRATED = auto()  # one combination of a joint test's estimates is
     OVERCONFIDENT = auto()
     FEW_CLUSTERS = auto()
     FEW_DEGREES = auto()
@@ -109,7 +112,7 @@ class TrustCheck:
         references = []
         shares = self.visible_shares(weights, covariance)
         for codes, share in zip(self.dependence.groupings, shares, strict=True):
-            effective = self.count_groups(weights, codes)[1]
+            effective = self.support(weights, codes).effective
             size = actual_size(rank, effective, share, df)
             references.append((size, _hotelling(rank, effective, share)))
         size, reference = max(references)
@@ -136,12 +139,15 @@ class TrustCheck:
     ) -> Iterator[tuple[Flaw, float]]:
         """Under one way of clustering, each with its figure."""
         rank = len(weights)
-        count, effective = self.count_groups(weights, codes)
+        support = self.support(weights, codes)
+        count, effective = support.count, support.effective
         few_clusters = codes is not None and count < _FEW_CLUSTERS
         if few_clusters:
             yield Flaw.FEW_CLUSTERS, count
         if share is not None and share < LEAST_VISIBLE:
             yield Flaw.MOSTLY_HIDDEN, share
+        if rank > 1 and support.weakest < _FEW_FOR_A_PART:
+            yield Flaw.PARTLY_CONCENTRATED, support.weakest
         if effective - rank + 1 >= _FEW_DEGREES:
             if share is not None:
                 size = actual_size(rank, effective, share, df)
@@ -168,12 +174,7 @@ class TrustCheck:
             return Doubt(Flaw.NEGATIVE)
         return None
 
-    def count_groups(self, weights: Array, codes: Array | None) -> tuple[int, float]:
-        """How many groups have any weight, and their effective number.
-
-        For k estimates, let S_g be the covariance of group g's scores, whitened to sum to I. The
-        effective number is that of a Wishart matrix: k (k + 1) / sum of tr S_g^2 + (tr S_g)^2.
-        """
+    def support(self, weights: Array, codes: Array | None) -> Support:
         basis = span(weights.T)
         unweighted = scale_rows(self._relative_root(basis), basis)
         # A row for each independent shock: its effect on the estimates, and its group.
@@ -182,24 +183,7 @@ class TrustCheck:
             shared = np.sqrt(_SHARED_NOISE) * (group_sums(codes) @ unweighted)
             shocks = np.vstack([shocks, shared])
             codes = np.append(codes, np.arange(len(shared)))
-        shocks = span(shocks)
-        rank = shocks.shape[1]
-        traces = sum_by(codes, row_squares(shocks))
-        count = int(np.sum(~is_rounding(traces, beside=1.0, rule=SOLVED**2)))
-        squares = float(column_squares(traces))
-        own = squares if codes is None or rank == 1 else _block_squares(shocks, codes)
-        return count, rank * (rank + 1) / (own + squares)
-
-
-def _block_squares(shocks: Array, codes: Array) -> float:
-    """The sum over groups of tr S_g^2, for S_g = X_g'X_g."""
-    total = 0.0
-    for rows in groups_by_size(codes, lambda size: shocks.shape[1]):
-        blocks = shocks[rows]
-        if rows.shape[1] > shocks.shape[1]:  # X X' has the same squares as X'X; take the smaller
-            blocks = blocks.swapaxes(1, 2)
-        total += float(np.sum((blocks @ blocks.swapaxes(1, 2)) ** 2))
-    return total
+        return Support.of(span(shocks), codes)
 
 
 def _hotelling(rank: int, effective: float, share: float) -> tuple[float, float]:

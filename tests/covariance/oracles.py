@@ -119,6 +119,8 @@ class Reliability:
         white = matrix_power(total, -0.5) @ A
         parts = [(white * rows) @ noise @ (white * rows).T for rows in np.unique(same, axis=0)]
         self.effective = k * (k + 1) / sum(np.trace(S @ S) + np.trace(S) ** 2 for S in parts)
+        v = np.linalg.eigh(sum(S @ S for S in parts))[1][:, -1]
+        self.weakest = 1 / sum((v @ S @ v) ** 2 for S in parts)
         self.df = self.effective - k + 1
         self.factor = self.share * self.df / self.effective
         self.size = stats.f.sf(self.factor * stats.f.isf(0.05, k, df), k, self.df)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdreg import HDOLS, IdentificationError, OptionError, hdols
+from hdreg import HDOLS, IdentificationError, OptionError, hdiv, hdols
 from hdreg.covariance.table import covariance_named
 from hdreg.covariance.trust import actual_size
 from tests.covariance.oracles import Adjusted, Reliability, indicators, score_maps
@@ -54,9 +54,10 @@ def test_the_figures_equal_their_dense_formulas(study, count):
 
     weights = est.design.weights(est.terms.positions(["D", "age"][:count]))
     [share] = est.trust.visible_shares(weights, est.covariance)
-    effective = est.trust.count_groups(weights, est.dependence.groupings[0])[1]
-    assert (share, effective) == pytest.approx((wanted.share, wanted.effective))
-    assert actual_size(count, effective, share, correction.df) == pytest.approx(wanted.size)
+    support = est.trust.support(weights, est.dependence.groupings[0])
+    assert (share, support.effective) == pytest.approx((wanted.share, wanted.effective))
+    assert support.weakest == pytest.approx(wanted.weakest)
+    assert actual_size(count, support.effective, share, correction.df) == pytest.approx(wanted.size)
 
 
 @pytest.mark.parametrize("q", [8, 120])
@@ -153,6 +154,28 @@ def test_a_joint_test_of_nearly_as_many_terms_as_clusters_is_doubted():
     res = hdols("y ~ unpen(x0:x21)", data, cluster="g", cov_type="CR1")
     assert "too few" in res.f_test([f"x{j} = 0" for j in range(22)]).cautions[0]
     assert res.f_test("x0 = 0, x1 = 0").cautions == ()
+
+
+@pytest.mark.parametrize("cov_type", CLUSTERED)
+@pytest.mark.parametrize(("treated", "doubted"), [(2, True), (25, False)])
+def test_other_terms_in_a_joint_test_do_not_hide_a_rare_treatment(cov_type, treated, doubted):
+    data = clustered([8] * 50, treated, q=4)
+    res = hdols("y ~ unpen(D + x0:x3)", data, cluster="g", cov_type=cov_type)
+    plain = res.f_test("D = 0, x0 = 0, x1 = 0, x2 = 0, x3 = 0")
+    mixed = res.f_test("D = x0, D = x1, D = x2, D = x3, x0 = -x1")
+    assert ("a part of this test" in " ".join(plain.cautions)) == doubted
+    assert mixed.cautions == plain.cautions
+
+
+@pytest.mark.parametrize("treated", [1, 2])
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "CR1"}, {"method": "selection", "select": "controls"}], ids=str
+)
+def test_other_instruments_do_not_hide_a_rare_one(options, treated):
+    data = clustered([8] * 50, treated, q=7)
+    data["X"] = data.D + data.x0 + data.x1 + data.x6
+    iv = hdiv("y ~ [X ~ D + x0:x4] + x5", data, cluster="g", **options)
+    assert re.search("clusters of 'g' hold most of .* a part of", " ".join(iv.cautions))
 
 
 class TestTwoWays:
