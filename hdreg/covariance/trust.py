@@ -89,8 +89,6 @@ class TrustCheck:
         if df is None and len(weights) == 1:
             df = covariance.degrees_of_freedom(weights).item()
         df = df or covariance.common_df
-        if df is None:  # Hotelling's reference is costly, and allows for the clusters itself
-            return self.judge_reference(weights, np.inf)
         return self.judge_reference(weights, df, self.visible_shares(weights, covariance))
 
     def visible_shares(
@@ -124,10 +122,13 @@ class TrustCheck:
         return self.root / np.sqrt(mean_weight)
 
     def judge_reference(
-        self, weights: Array, df: float, shares: Sequence[float] | None = None
+        self, weights: Array, df: float | None, shares: Sequence[float] | None = None
     ) -> Doubt | None:
-        """For a t or F reference on `df`. Without the `shares`, it is taken to have its level."""
-        doubts = [Doubt(Flaw.FEW_DEGREES, df)] if df < _FEW_DEGREES else []
+        """For a t or F reference on `df`, or with None for Hotelling's.
+
+        Without the `shares`, it is taken to have its level.
+        """
+        doubts = [Doubt(Flaw.FEW_DEGREES, df)] if df is not None and df < _FEW_DEGREES else []
         for at, (name, codes) in enumerate(self._ways):
             share = shares[at] if shares else None
             flaws = self._flaws(weights, codes, df, share)
@@ -135,7 +136,7 @@ class TrustCheck:
         return min(doubts, default=None)
 
     def _flaws(
-        self, weights: Array, codes: Array | None, df: float, share: float | None
+        self, weights: Array, codes: Array | None, df: float | None, share: float | None
     ) -> Iterator[tuple[Flaw, float]]:
         """Under one way of clustering, each with its figure."""
         rank = len(weights)
@@ -192,7 +193,12 @@ def _hotelling(rank: int, effective: float, share: float) -> tuple[float, float]
     return df, share * df / effective
 
 
-def actual_size(rank: int, effective: float, share: float, df: float) -> float:
-    """How often such a test rejects at 5%, if it is referred to F on `df` instead."""
+def actual_size(rank: int, effective: float, share: float, df: float | None) -> float:
+    """How often such a test rejects at 5%, if it is referred to F on `df` instead.
+
+    None is Hotelling's reference, which allows for the effective number but not for the share.
+    """
     actual_df, factor = _hotelling(rank, effective, share)
+    if df is None:
+        return f_pvalue(rank, actual_df, share * f_quantile(rank, actual_df, _LEVEL))
     return f_pvalue(rank, actual_df, factor * f_quantile(rank, df, _LEVEL))

@@ -92,6 +92,29 @@ def test_the_stated_size_is_near_that_of_a_simulation(sizes, treated):
     assert rejected > 0.1 and stated == pytest.approx(rejected, abs=0.03)
 
 
+@pytest.mark.parametrize(("q", "doubted"), [(25, False), (60, True)])
+def test_a_joint_test_under_cr2_whose_controls_fit_the_shared_shocks(q, doubted):
+    rng, g, k = np.random.default_rng(0), np.repeat(np.arange(50), 10), 5
+    X = 3 * rng.normal(size=(50, q))[g] + rng.normal(size=(500, q))
+    noise = rng.normal(size=(500, 4000)) + rng.normal(size=(50, 4000))[g] / 2
+    data = pd.DataFrame(X).add_prefix("x").assign(g=g, y=noise[:, 0])
+    res = hdols(f"y ~ unpen(x0:x4) + x5:x{q - 1}", data, cluster="g", cov_type="CR2")
+    test = res.f_test([f"x{j} = 0" for j in range(k)])
+
+    X = np.column_stack([X, np.ones(500)])
+    A, R = np.linalg.pinv(X)[:k], residual(np.eye(500), X)
+    scores = score_maps(A, R, g, jackknife=False) @ noise
+    variances, estimates = np.einsum("gsd,gtd->dst", scores, scores), (A @ noise).T
+    wald = np.einsum("ds,dst,dt->d", estimates, np.linalg.inv(variances), estimates)
+    f = wald / k * test.df_denom / (test.df_denom + k - 1)
+    rejected = np.mean(stats.f.sf(f, k, test.df_denom) < 0.05)
+
+    assert bool(test.cautions) == (rejected > 0.1) == doubted
+    if doubted:
+        stated = int(re.search(r"may reject (\d+)%", test.cautions[0])[1]) / 100
+        assert stated == pytest.approx(rejected, abs=0.02)
+
+
 @pytest.mark.parametrize("cov_type", CLUSTERED)
 @pytest.mark.parametrize(
     ("sizes", "treated", "wanted"),
