@@ -45,9 +45,8 @@ def read(option: str, value: Any, rows: RowIndex, table: Table | None) -> pd.Ser
         )
     names = crossed_names(str(value), table) if option != "weights" else [str(value)]
     columns = [table.only(None).column(at) for at in table.positions(names)]
-    return (columns[0] if len(names) == 1 else _combinations(option, names, columns)).rename(
-        str(value)
-    )
+    column = columns[0] if len(names) == 1 else _combinations(option, names, columns)
+    return column.rename(str(value))
 
 
 def crossed_names(text: str, table: Table) -> list[str]:
@@ -56,11 +55,8 @@ def crossed_names(text: str, table: Table) -> list[str]:
         return [text]
     names = [name.strip().strip("`") for name in re.split(r"[:^]", text)]
     elsewhere = [name.strip() for name in re.split(r"[#*]+|\s+", text.lstrip("~ "))]
-    if (
-        len(names) == 1
-        and names[0] not in table.header
-        and all(x in table.header for x in elsewhere)
-    ):
+    unknown = len(names) == 1 and names[0] not in table.header
+    if unknown and all(name in table.header for name in elsewhere):
         raise OptionError(
             f"{text!r} is not a column. Write one as 'state', two ways of clustering as "
             "'state + year', and their combinations as 'state^year'."

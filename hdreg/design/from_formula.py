@@ -66,9 +66,9 @@ def read_frame(
     given = arguments.cluster_ways(cluster, table)
     ways = [arguments.read("cluster", way, index, table) for way in given]
     names = [*map(arguments.column_name, [*given, weights])]
-    names += [
-        x for way in given if isinstance(way, str) for x in arguments.crossed_names(way, table)
-    ]
+    for way in given:
+        if isinstance(way, str):
+            names += arguments.crossed_names(way, table)
     reserved = [header.position(name) for name in names if name is not None and name in header]
     reserved += beside.columns_read if beside else []
     weights = None if weights is None else arguments.read("weights", weights, index, table)

@@ -217,15 +217,13 @@ def _effect_rows(
 
 def _effects_held(model: Column, folded: dict[str, list[str]]) -> dict[frozenset[str], str]:
     """For each effect that the model has: "yes", or "penalized" if its levels are shrunk."""
-    held = {}
+    held: dict[frozenset[str], str] = {}
     folded_in = {level: name for name, levels in folded.items() for level in levels}
-    for at, name in reversed(
-        list(enumerate(model.names))
-    ):  # so that a free level has the last word
+    for at, name in enumerate(model.names):  # free levels come first, and one of them is enough
         effect = folded_in.get(name) or (name.endswith("]") and re.sub(r"\[[^]]*\]", "", name))
         if effect:
             shrunk = model.shrunk_from is not None and at >= model.shrunk_from
-            held[_factors(effect)] = "penalized" if shrunk else "yes"
+            held.setdefault(_factors(effect), "penalized" if shrunk else "yes")
     return held | {_factors(name): "yes" for name in (*model.absorbed, *model.folded)}
 
 
