@@ -95,6 +95,28 @@ def test_a_judge_with_one_case_leaves_the_first_stage_as_it_was():
     )
 
 
+@pytest.mark.parametrize("shift", [-1 / 30, 5.0])
+def test_the_jackknife_knows_judge_dummies_after_a_shift(shift):
+    data = judges(1.0)
+    dummies = pd.get_dummies(data.judge, dtype=float).add_prefix("z")
+    plain, shifted = (
+        hdiv("y ~ [D ~ z0:z29]", data.join(Z), method="jackknife", cluster="judge").tidy()
+        for Z in (dummies, dummies + shift)
+    )
+    pd.testing.assert_frame_equal(shifted, plain)
+
+
+@pytest.mark.parametrize(("years", "uncounted"), [(2, 29), (7, 0)])
+def test_the_jackknife_does_not_count_the_effects_of_a_short_panel(years, uncounted):
+    data = panel(15, units=30, years=years)
+    iv = hdiv("u ~ [X ~ D + x1] + x2 | unit", data, method="jackknife", cluster="unit")
+    controls = pd.get_dummies(data.unit, dtype=float).assign(x2=data.x2).to_numpy()
+    Z = (data[["D", "x1"]] / data[["D", "x1"]].std()).to_numpy()
+    y, X, unit = data.u.to_numpy(), data[["X"]].to_numpy(), data.unit.to_numpy()
+    wanted = oracles.jackknife(y, X, Z, controls, unit, uncounted=uncounted)
+    assert iv.bse["X"] ** 2 == pytest.approx(wanted.covariance.variances[0])
+
+
 def by_cluster(q, instruments, clusters=40, size=4):
     """The instruments and the controls differ between clusters only, so each cluster is one row."""
     rng, g = np.random.default_rng(0), np.arange(clusters * size) // size

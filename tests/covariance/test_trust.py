@@ -10,6 +10,7 @@ from scipy import stats
 from hdreg import HDOLS, IdentificationError, OptionError, hdiv, hdols
 from hdreg.covariance.table import covariance_named
 from hdreg.covariance.trust import actual_size
+from hdreg.covariance.wald import f_pvalue, f_quantile
 from tests.covariance.oracles import Adjusted, Reliability, indicators, score_maps
 from tests.iv.oracles import controls_metric, with_free
 from tests.treatment.oracles import residual
@@ -161,6 +162,17 @@ def test_a_two_state_difference_in_differences_has_no_error(cov_type, effects):
         res.t_test("D = 0")
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_whether_scores_vanish_does_not_depend_on_the_outcomes_unit(unit):
+    def error(states, unit):
+        data = clustered([40] * states, states // 2)
+        res = hdols("y ~ unpen(D)", data.assign(y=unit * data.y), cluster="g", cov_type="CR1")
+        return res.bse["D"] / unit
+
+    assert np.isnan(error(2, unit))
+    assert error(10, unit) == pytest.approx(error(10, 1.0))
+
+
 @pytest.mark.parametrize("cluster", ["t", "g + t"])
 @pytest.mark.parametrize("cov_type", CLUSTERED)
 def test_an_event_study_that_is_clustered_by_year(cov_type, cluster):
@@ -220,6 +232,14 @@ class TestTwoWays:
     def test_a_joint_test_of_one_hypothesis_is_its_t_test(self, cov_type):
         res = self.fit(cov_type)
         assert res.f_test("D = age").pvalue == pytest.approx(res.t_test("D = age").pvalue)
+
+
+@pytest.mark.parametrize(
+    ("df", "reference"), [(7.5, stats.f(3, 7.5)), (np.inf, stats.chi2(3, scale=1 / 3))]
+)
+def test_the_reference_of_a_joint_test(df, reference):
+    assert f_pvalue(3, df, 2.0) == pytest.approx(reference.sf(2.0))
+    assert f_quantile(3, df, 0.05) == pytest.approx(reference.isf(0.05))
 
 
 def test_an_unknown_covariance_is_an_error(tall):

@@ -113,12 +113,15 @@ def jackknife_matrices(Z, X, left_out):
     return H, H - N @ theta @ N
 
 
-def jackknife(y, D, Z, X, clusters=None, by_row=False, share=1.0):
-    """`share` is that of the noise which the check finds in the residuals, for the set."""
+def jackknife(y, D, Z, X, clusters=None, by_row=False, share=1.0, uncounted=0):
+    """`share` is that of the noise which the check finds in the residuals, for the set.
+
+    `uncounted` effects lie within the clusters, and do not inflate the residuals.
+    """
     n = len(y)
     H, A = jackknife_matrices(Z, X, np.arange(n) if by_row or clusters is None else clusters)
     N, sums = residual(np.eye(n), X), summing(clusters, n).T
-    v, c = N @ D, n / np.trace(N)
+    v, c = N @ D, (n - uncounted) / np.trace(N)
     bread = inv(D.T @ A @ D)
     tau = bread @ D.T @ A @ y
     e = N @ (y - D @ tau)
