@@ -13,15 +13,15 @@ from hdreg.numerics.rounding import SOLVED, is_rounding
 
 @dataclass(frozen=True)
 class Support:
-    """For k estimates, let S_g be the covariance of group g's scores, whitened to sum to I."""
+    """For k estimates, let C_g be the covariance of group g's scores, whitened to sum to I."""
 
     count: int  # the groups that have any weight
-    effective: float  # as for a Wishart matrix: k (k + 1) / the sum of tr S_g^2 + (tr S_g)^2
-    weakest: float  # the effective number of one combination: the sum of S_g^2 is largest along it
+    effective: float  # as for a Wishart matrix: k (k + 1) / the sum of tr C_g^2 + (tr C_g)^2
+    weakest: float  # that of their most concentrated combination, taken alone
 
     @classmethod
     def of(cls, shocks: Array, codes: Array | None) -> Support:
-        """`shocks` is orthonormal, and S_g is the cross product of its rows in group g."""
+        """`shocks` is orthonormal, and C_g is the cross product of its rows in group g."""
         rank = shocks.shape[1]
         traces = sum_by(codes, row_squares(shocks))
         count = int(np.sum(~is_rounding(traces, beside=1.0, rule=SOLVED**2)))
@@ -35,7 +35,7 @@ class Support:
 
 
 def _summed_squares(shocks: Array, codes: Array | None) -> Array:
-    """The sum over groups of S_g^2, which is X_g'(X_g X_g'X_g) for the group's rows X_g."""
+    """The sum over groups of C_g^2, which is X_g'(X_g X_g'X_g) for the group's rows X_g."""
     if codes is None:
         return mul(shocks.T, scale_rows(row_squares(shocks), shocks))
     cubed = np.empty(shocks.shape)
