@@ -231,6 +231,48 @@ def growth() -> None:
         print(f"{peaks[name] / 1e6:,.0f} MB with the data, {larger:.1f} x the memory")
 
 
+def plain_loop(W: Any, y: Any, window: int, ridge: float, standardize: bool) -> list[float]:
+    """Rolling forecasts without an intercept, as one would write them in NumPy."""
+    forecasts = []
+    for t in range(window, len(y)):
+        past, now = W[t - window : t], W[t]
+        if standardize:
+            deviations = past.std(axis=0, ddof=1)
+            past, now = past / deviations, now / deviations
+        duals = np.linalg.solve(past @ past.T + ridge * np.eye(window), y[t - window : t])
+        forecasts.append(now @ (past.T @ duals))
+    return forecasts
+
+
+def backtests() -> None:
+    data = frame(1000, 5000).assign(t=range(1000))
+    fit = partial(hdols, "y ~ unpen(D) + x1:x5000", data, time="t", ridge=100.0)
+    res, one_fit = fit(), {"one fit": lambda: fit().params}
+    race("expanding, 1,000 x 5,000", lambda: str(res.backtest().summary()), one_fit)
+
+    # The shape of Kelly, Malamud and Zhou's: random Fourier features of 15 predictors.
+    rng = np.random.default_rng(0)
+    angles = 2 * rng.normal(size=(1092, 15)) @ rng.normal(size=(15, 6000))
+    W, y = np.hstack([np.sin(angles), np.cos(angles)]), rng.normal(size=1092)
+    for standardize in (False, True):
+        res = HDOLS(y, W).fit(time=range(1092), ridge=12_000.0, standardize=standardize)
+        loop = {"a NumPy loop": partial(plain_loop, W, y, 12, 12_000.0, standardize)}
+        title = f"rolling 12 of 1,092 x 12,000, standardize={standardize}"
+        race(title, partial(res.backtest, 12), loop)
+
+    data = frame(100_000, 50).assign(t=range(100_000))
+    res = hdols("y ~ unpen(D) + x1:x50", data, time="t")
+    seconds = fastest({"backtest": res.backtest}, 1)["backtest"]
+    print(f"expanding, 100,000 x 50: {seconds:.1f} s, {allocated(res.backtest) / 1e6:.0f} MB")
+
+    data = frame(500, 2000).assign(t=range(500))
+    lagged = partial(hdols, "y ~ unpen(D) + lag(x1:x2000, 0:3)", data, time="t")
+    plain = {"as columns": partial(hdols, "y ~ unpen(D) + x1:x8000", frame(500, 8000))}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the first rows have no lags
+        race("four lags of 500 x 2,000", lagged, plain)
+
+
 def sparse_problem(q: int, n: int = 2000) -> tuple[np.ndarray, Any, np.ndarray]:
     rng, count = np.random.default_rng(0), n * q // 1000
     entries = (rng.normal(size=count), (rng.integers(0, n, count), rng.integers(0, q, count)))
@@ -281,6 +323,7 @@ SECTIONS = {
         effects,
         panels,
         instruments,
+        backtests,
         formulas,
         inference,
         growth,

@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any
 
 import coverage_clusters as hard
+import coverage_time as timed
 import numpy as np
 import pandas as pd
 from coverage_designs import DESIGNS, EFFECT, INSTRUMENTED, Draw, draw, event_panel, two_way_panel
@@ -157,6 +158,32 @@ def instruments(design: str, seed: int) -> dict:
     return row
 
 
+def in_time(design: str, seed: int) -> dict:
+    """HAC needs residuals, so a wide fit has none."""
+    study = timed.DESIGNS[design](np.random.default_rng([300, seed]))
+    plain, res = study.fit(timed=False), study.fit()
+    found = {"effect(), no time": (untimed := plain.effect("D")).conf_int()}
+    with suppress(HdregError):
+        found["HAC"] = res.get_robustcov_results("HAC").conf_int().loc["D"]
+    found["the fit"] = res.t_test("D = 0").conf_int()[0]
+    found["effect()"] = (effect := res.effect("D")).conf_int()
+    row: dict = {name: judged([bounds], study.effect) for name, bounds in found.items()}
+    row["cautioned"] = bool(effect.cautions)
+    row["no time: warned"] = any("serially" in caution for caution in untimed.cautions)
+    return row
+
+
+def sorted_rows(design: str, seed: int) -> dict:
+    """How often a cross-section is taken for a time series, in each order of its rows."""
+    formula, data = timed.CROSS_SECTIONS[design](np.random.default_rng([400, seed]))
+    orders = {
+        "as drawn": data,
+        **{f"by {name}": data.sort_values(name) for name in ("x1", "D", "y")},
+    }
+    fits = {name: hdols(formula, rows) for name, rows in orders.items()}
+    return {name: any("serially" in x for x in res.cautions) for name, res in fits.items()}
+
+
 # Each table's methods, its designs, and its share of the draws.
 TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "observational": (observational, OBSERVED, 1),
@@ -166,6 +193,8 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "peers": (peers, FIRST_ELEVEN, 1),
     "panels": (panels, ["two-way, wide", "event study", "event study, wide"], 1),
     "instruments": (instruments, list(INSTRUMENTED), 1),
+    "time": (in_time, list(timed.DESIGNS), 1),
+    "sorted": (sorted_rows, list(timed.CROSS_SECTIONS), 1),
     "clusters": (hard.effects, list(hard.CLUSTERINGS), 0.5),
     "clusters-iv": (hard.without_lasso, list(hard.CLUSTERINGS), 0.5),
     "clusters-lasso": (hard.with_lasso, list(hard.CLUSTERINGS), 0.5),

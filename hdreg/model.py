@@ -7,6 +7,7 @@ from typing import Any, cast
 from hdreg.design.from_arrays import Arrays
 from hdreg.design.from_formula import read_frame
 from hdreg.design.instruments import read_instrumented
+from hdreg.design.row_options import RowOptions
 from hdreg.design.sample import NonFiniteColumns
 from hdreg.errors import OptionError, require_choice
 from hdreg.estimation.estimation import Estimation
@@ -34,6 +35,9 @@ def hdols(
     weights: Any = None,
     ridge: float | str = 0.0,
     weight_type: str = "precision",
+    time: Any = None,
+    horizon: int = 1,
+    maxlags: int | None = None,
 ) -> HDOLSResults:
     """Fit the least-squares solution with the smallest norm on the penalized terms.
 
@@ -56,7 +60,7 @@ def hdols(
         default is "Wc", or "partial" where a wide design leaves "Wc" too few rows.
     cov_type
         "nonrobust", "HC2", "HC3", "CR2" or "CR3"; and where the fit has residuals, "HC0", "HC1"
-        and "CR1", as in Stata and pyfixest.
+        and "CR1", as in Stata and pyfixest, and "HAC", as in statsmodels.
     cluster
         A column's name, or a label per row. Alone it means "CR2" in the classical regime and
         "CR3" otherwise. Two ways are "firm + year" or a list; they mean "CR1" or "CR3".
@@ -64,10 +68,20 @@ def hdols(
     weights
         A column's name, or a weight per row, as in weighted least squares. Zero drops the row.
     ridge
-        The penalty on the squared norm, or "loo" for the one with the least LOO error.
+        The penalty on the squared norm, or "loo" for the one with the least LOO error. With
+        `time`, use "backtest" for the one with the least forecast error.
     weight_type
         The working model behind HC2, CR2 and robust degrees of freedom. "precision" takes the
         noise variance as 1 / weight; "sampling" takes it as constant, as for population weights.
+    time
+        A column, a level of the index, or a value per row: whole numbers, dates, periods, ISO
+        text, 2012.25 or 201203. Alone it means "CR3" over blocks of periods, and beside `cluster`
+        those are the second way. lag() and diff() follow it.
+    horizon
+        How many periods after its own a row's outcome is known. It sets the gap in a backtest,
+        and the least length of a block.
+    maxlags
+        The lags of "HAC". By default 4 (periods / 100)^(2/9), and at least `horizon` - 1.
 
     Returns
     -------
@@ -92,16 +106,18 @@ def hdols(
     >>> res.ovb("x1:x5").table.shape
     (5, 3)
     """
+    by_row = RowOptions(cluster, weights, time, horizon)
     options = Options.checked(
-        standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
+        standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
     table = Table.read(data)
-    names, readings = read_frame(formula, table, callers_names(), missing, cluster, weights)
+    given = by_row.read(table.row_index, table)
+    names, readings = read_frame(formula, table, callers_names(), missing, given)
     results = {
         est.sample.response: HDOLSResults(est)
         for reading in readings
         for est in Estimation.of_each(
-            reading.sample, reading.dependence, options, reading.samples_like
+            reading.sample, options.in_time(reading.dependence), options, reading.samples_like
         )
     }
     if len(names) == 1:
@@ -124,6 +140,9 @@ def hdiv(
     weights: Any = None,
     ridge: float | str = 0.0,
     weight_type: str = "precision",
+    time: Any = None,
+    horizon: int = 1,
+    maxlags: int | None = None,
 ) -> HDIVResults:
     """Instrumental variables with many controls, many instruments, or both.
 
@@ -144,6 +163,8 @@ def hdiv(
         As in `hdols`. The methods other than "2sls" always standardize, and take no `sigma2` or
         `ridge`. They always allow for unequal variances, but for select="controls", which like
         hdm does so only when asked, by any robust `cov_type`.
+    time, horizon, maxlags
+        As in `hdols`. Only "2sls" takes "HAC"; the others use the blocks of periods.
 
     Returns
     -------
@@ -162,15 +183,24 @@ def hdiv(
     """
     require_choice("method", method, list(IV_METHODS))
     require_choice("select", select, (*SELECT, None))
+    by_row = RowOptions(cluster, weights, time, horizon)
     options = Options.checked(
-        standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
+        standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
     if select and method != "selection":
         raise OptionError(f"select is an option of method='selection', not of {method!r}.")
     if method != "2sls" and (options.ridge or sigma2):
         raise OptionError(f"ridge and sigma2 are options of method='2sls', not of {method!r}.")
-    read = read_instrumented(formula, data, callers_names(), missing, cluster, weights)
-    return HDIVResults(formula, IVModel(*read, options, select or "both"), method)
+    if method != "2sls" and options.cov_type == "HAC":
+        raise OptionError(
+            f"HAC is for method='2sls'. With time= alone, {method!r} clusters by blocks of periods."
+        )
+    sample, dependence, endogenous, instruments = read_instrumented(
+        formula, data, callers_names(), missing, by_row
+    )
+    dependence = options.in_time(dependence) if method == "2sls" else dependence.in_blocks()
+    model = IVModel(sample, dependence, endogenous, instruments, options, select or "both")
+    return HDIVResults(formula, model, method)
 
 
 class HDOLS(Versioned):
@@ -214,14 +244,17 @@ class HDOLS(Versioned):
         weights: Any = None,
         ridge: float | str = 0.0,
         weight_type: str = "precision",
+        time: Any = None,
+        horizon: int = 1,
+        maxlags: int | None = None,
     ) -> HDOLSResults:
         """Fit the model.
 
         Parameters
         ----------
-        standardize, missing, sigma2, cov_type, ridge, weight_type
+        standardize, missing, sigma2, cov_type, ridge, weight_type, horizon, maxlags
             As in `hdols`.
-        cluster, weights
+        cluster, weights, time
             As in `hdols`, but a value per row and not a column's name.
 
         Returns
@@ -237,16 +270,16 @@ class HDOLS(Versioned):
         >>> print(model.fit(cov_type="HC2").params["D"].round(2))
         2.08
         """
+        by_row = RowOptions(cluster, weights, time, horizon)
         options = Options.checked(
-            standardize, missing, sigma2, cov_type, cluster is not None, ridge, weight_type
+            standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
         )
+        given = by_row.read(self._arrays.index, None)
         try:
-            sample, dependence, gaps = self._arrays.sample(
-                missing, cluster, weights, search_W=False
-            )
-            estimation = Estimation.of(sample, dependence, options)
+            sample, dependence, gaps = self._arrays.sample(missing, given, search_W=False)
+            estimation = Estimation.of(sample, options.in_time(dependence), options)
         except NonFiniteColumns:
-            sample, dependence, gaps = self._arrays.sample(missing, cluster, weights, search_W=True)
-            estimation = Estimation.of(sample, dependence, options)
+            sample, dependence, gaps = self._arrays.sample(missing, given, search_W=True)
+            estimation = Estimation.of(sample, options.in_time(dependence), options)
         gaps.announce()
         return HDOLSResults(estimation)

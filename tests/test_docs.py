@@ -98,6 +98,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "ovb": res.ovb("x1"),
         "ovb without terms": res.ovb(),
         "get_prediction": res.get_prediction(wide),
+        "backtest": hdols("y ~ x1", wide, time=range(30)).backtest(),
         "HDIVResults": hdreg.hdiv("y ~ [D ~ z]", wide),
         "overidentification": hdreg.hdiv("y ~ [D ~ z + w]", wide).overidentification(),
         "Tables": hdreg.compare([res]),

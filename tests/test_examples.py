@@ -35,12 +35,20 @@ def test_the_papers_simulations_agree_with_the_exact_bias(tmp_path):
 
 
 def test_the_coverage_study_has_the_designs_of_its_pages():
-    tables = ["observational", "experiments", "panels", "instruments", "covariances"]
+    tables = [
+        "observational",
+        "experiments",
+        "panels",
+        "instruments",
+        "covariances",
+        "time",
+        "sorted",
+    ]
     printed = run("coverage.py", *tables, "--draws", 1)
     printed += run("coverage.py", "clusters", "clusters-iv", "clusters-lasso", "--draws", 2)
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
-    assert len(designs) == 47 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
+    assert len(designs) == 62 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
 
 def shown(cell):
@@ -52,7 +60,7 @@ def shown(cell):
 
 def test_the_notebooks_give_their_stored_numbers(tmp_path):
     notebooks = [nbformat.read(path, as_version=4) for path in sorted(EXAMPLES.glob("*.ipynb"))]
-    assert len(notebooks) == 6
+    assert len(notebooks) == 7
     # One kernel runs them all, as starting it takes longer than most of them do.
     clear, new_cell = "%reset -f", nbformat.v4.new_code_cell
     stored = [c for nb in notebooks for c in (new_cell(clear), *nb.cells) if c.cell_type == "code"]

@@ -22,7 +22,8 @@ IVS += [f"iv selection {select}" for select in ("both", "controls", "instruments
 ESTIMATORS = FITS + EFFECTS + IVS
 # HC1 and CR1 count a singleton's dummy and its row, as Stata and statsmodels do.
 COUNT_DUMMIES = ["fit 1", "2sls 1", "debiased"]
-CLUSTERS = [(), ("unit",), ("unit", "year")]
+CLUSTERS = [(), ("unit",), ("unit", "year"), ("time",), ("unit", "time")]
+LABELS = ["unit", "year", "time", "g", "w"]
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def panel(rng, units, years, q, by_unit):
     rest = 3 * W[:, 0] + W[:, 1] + draw()
     columns = [f"x{j + 1}" for j in range(q)] + ["z1", "z2", "z3"]
     data = pd.DataFrame(np.hstack([W, Z]), columns=columns)
-    labels = {"unit": unit, "year": year, "g": rng.permutation(len(unit)) % 3}
+    labels = {"unit": unit, "year": year, "time": year, "g": rng.permutation(len(unit)) % 3}
     data = data.assign(D=D, E=draw(), X=X, w=rng.uniform(0.5, 2, len(unit)), **labels)
     return data.assign(y=D + rest, u=X + rest + shock)
 
@@ -64,6 +65,8 @@ def model(seed, ways):
     years = units if rng.random() < 0.2 else int(rng.integers(5, 9))  # equal ways have no order
     q = 3 * units * years // 2 if rng.random() < 0.25 else int(rng.integers(2, 9))
     effects = [(), ("year",), ("unit",), ("unit", "year")][rng.integers(4)]
+    if "time" in ways and "unit" not in effects:  # or else a singleton repeats its unit and period
+        effects = ("unit", *effects)
     data = panel(rng, units, years, q, by_unit="unit" not in effects and rng.random() < 0.5)
     controls = tuple(f"x{j + 1}" for j in range(q))
     weights = "w" if rng.random() < 0.4 else None
@@ -73,10 +76,11 @@ def model(seed, ways):
 def singletons(m, rng):
     """Rows with wild values, each alone in a level of the first effect, or else of g."""
     count, factor = int(rng.integers(1, 40)), (*m.effects, "g")[0]
+    factor = "unit" if "time" in m.ways else factor
     extra = m.data.sample(count, replace=True, random_state=rng)
-    numbers = extra.columns.difference(["unit", "year", "g", "w"])
+    numbers = extra.columns.difference(LABELS)
     extra[numbers] = 5 * rng.normal(size=(count, len(numbers)))
-    extra[factor] = 1000 + np.arange(count)
+    extra[factor] = 2000 + np.arange(count)  # beyond the labels of order_of_ways
     return replace(m, data=pd.concat([extra, m.data], ignore_index=True))
 
 
@@ -90,6 +94,7 @@ def order_of_terms(m, rng):
 
 def order_of_ways(m, rng):
     labels = {name: rng.permutation(2000)[m.data[name]] for name in ("unit", "year")}
+    labels["time"] = 5 * m.data["time"] + 1950
     return replace(m, data=m.data.assign(**labels), ways=m.ways[::-1])
 
 
@@ -99,7 +104,7 @@ def reference_level(m, rng):
 
 def shift(m, rng):
     """Each variable by a constant."""
-    numbers = m.data.columns.difference(["unit", "year", "g", "w"])
+    numbers = m.data.columns.difference(LABELS)
     data = m.data.copy()
     data[numbers] += 30 * rng.normal(size=len(numbers))
     return replace(m, data=data)
@@ -140,7 +145,9 @@ def controls(m):
 
 
 def options(m, estimator):
-    chosen = {"cluster": " + ".join(m.ways) or None, "weights": m.weights}
+    clusters = [way for way in m.ways if way != "time"]
+    chosen = {"cluster": " + ".join(clusters) or None, "weights": m.weights}
+    chosen["time"] = "time" if "time" in m.ways else None
     chosen["weight_type"] = m.weight_type
     if estimator[-1] in "123":
         chosen["cov_type"] = ("CR" if m.ways else "HC") + estimator[-1]
@@ -206,7 +213,7 @@ def assert_invariant(seed, estimator, ways, change):
     assert after[2] == cautions
 
 
-@pytest.mark.parametrize("ways", CLUSTERS, ids=len)
+@pytest.mark.parametrize("ways", CLUSTERS, ids="+".join)
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_each_estimator_under_each_dependence(estimator, ways):
     """All the changes at once, so that every combination is met in each run."""

@@ -12,11 +12,13 @@ from scipy import special
 
 from hdreg.analysis.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
+from hdreg.numerics.groups import intersection
 from hdreg.numerics.rank import unit_columns
 from hdreg.numerics.rounding import ACCURACY, is_rounding, rank_tolerance
 from hdreg.ols.fit import Fit
@@ -112,22 +114,52 @@ def predictability_pvalue(treatment: Assigned, clusters: Array | None) -> float:
     order = _canonical_order(treatment, groups)
     places = np.argsort(order)[groups]
 
+    def shuffles(count: int, rng: np.random.Generator) -> Array:
+        return permutations(values[order], count, rng)[:, places] + within
+
     known = _PVALUES.setdefault(design, {})
     key = (treatment.residual.tobytes(), places.tobytes())
     if key not in known:
-        known[key] = _sequential_pvalue(treatment, values[order], places, within)
+        known[key] = _sequential_pvalue(treatment, shuffles)
     return known[key]
 
 
-def _sequential_pvalue(treatment: Assigned, values: Array, places: Array, within: Array) -> float:
-    """Row i of a draw is the shuffled values[places[i]], plus within[i]. The seed is fixed."""
+def predictability_in_time(treatment: Assigned, timeline: Timeline) -> float:
+    """The same statistic, for draws that keep the treatment's persistence.
+
+    A series is rotated in time, as is each unit's where the units have absorbed effects. In other
+    panels, each block of periods gets a random sign.
+    """
+    free = treatment.design.free
+    values = treatment.residual / free.root
+    possible = [np.zeros(free.n, dtype=np.intp), *(free.effects.factors if free.effects else ())]
+    units = next((x for x in possible if intersection(x, timeline.codes) is None), None)
+
+    def rotations(count: int, rng: np.random.Generator) -> Array:
+        assert units is not None
+        order = np.lexsort([timeline.codes, units])
+        sizes = np.bincount(units)
+        firsts, lengths = (np.cumsum(sizes) - sizes)[units], sizes[units]
+        shifts = (rng.random((count, 1)) * lengths).astype(np.intp)
+        return values[order][firsts + (np.argsort(order) - firsts + shifts) % lengths]
+
+    def sign_changes(count: int, rng: np.random.Generator) -> Array:
+        blocks = timeline.blocks()
+        return rng.choice([-1.0, 1.0], (count, blocks.count))[:, blocks.codes] * values
+
+    return _sequential_pvalue(treatment, sign_changes if units is None else rotations)
+
+
+def _sequential_pvalue(
+    treatment: Assigned, draw: Callable[[int, np.random.Generator], Array]
+) -> float:
+    """`draw` gives a row for each of so many treatments. The seed is fixed."""
     design = treatment.design
     observed = design.kernel_form(treatment.residual[:, None])[0]
     rng = np.random.default_rng(0)
     extreme = np.zeros(0, dtype=bool)
     for count in _BATCHES:
-        drawn = permutations(values, count, rng)[:, places] + within
-        residuals = treatment.remove_others(drawn.T)
+        residuals = treatment.remove_others(draw(count, rng).T)
         bar = observed * column_squares(residuals)
         extreme = np.append(extreme, is_as_extreme(design.kernel_form(residuals), bar, size=bar))
         if extreme.sum() >= _ENOUGH:
@@ -204,9 +236,16 @@ class Predictability:
         self.single = 1.0
         self.worst: int | None = None  # its position in W
         if treatment.design.rank:
-            ways = dependence.groupings
-            self.together = max(predictability_pvalue(treatment, codes) for codes in ways)
-            found = [most_imbalanced(treatment, codes) for codes in ways]
+            timeline = dependence.timeline
+            if timeline and timeline.block_count >= FEWEST_BLOCKS:
+                dependence = dependence.in_blocks()
+                pvalues = [predictability_pvalue(treatment, x.codes) for x in dependence.clusters]
+                self.together = max([*pvalues, predictability_in_time(treatment, timeline)])
+            else:
+                self.together = max(
+                    predictability_pvalue(treatment, x) for x in dependence.groupings
+                )
+            found = [most_imbalanced(treatment, codes) for codes in dependence.groupings]
             self.single, self.worst = max((pvalue, at) for at, pvalue in found)
         self.pvalue = combined_pvalue(self.together, self.single)
 

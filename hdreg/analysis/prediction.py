@@ -1,16 +1,18 @@
-"""Predictions for new rows, with jackknife+ intervals."""
+"""Predictions for new rows, with intervals."""
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from hdreg.analysis.backtest import Backtest
 from hdreg.design.new_rows import NewRows
-from hdreg.errors import require_level, warn
+from hdreg.errors import IdentificationError, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import block_slices
@@ -41,7 +43,7 @@ class Prediction(Result):
         return pd.Series(self._rows.spread(self._mean), self._rows.index.copy())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The predictions, with jackknife+ intervals for a new outcome.
+        """The predictions, with intervals for a new outcome: jackknife+, or in time by a backtest.
 
         Parameters
         ----------
@@ -54,10 +56,36 @@ class Prediction(Result):
             `mean`, `obs_ci_lower` and `obs_ci_upper`, on the new rows' index.
         """
         require_level(alpha)
-        design, rows = self._est.design, self._rows
+        rows = self._rows
         if reason := self._why_unbounded(alpha):
             warn(reason)
-        if self._est.dependence.clustered:
+        if (errors := self._forecast_errors) is None:
+            lower, upper = self._jackknife_bounds(alpha)
+        else:
+            k = order_statistic(len(errors), alpha)
+            miss = np.sort(np.abs(errors))[-k] if k else np.inf
+            lower, upper = self._mean - miss, self._mean + miss
+        columns = {"mean": self._mean, "obs_ci_lower": lower, "obs_ci_upper": upper}
+        return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())
+
+    @cached_property
+    def _forecast_errors(self) -> Array | None:
+        """Those of the default backtest, if the fit has a time and its terms allow one."""
+        if self._est.dependence.timeline is None:
+            return None
+        try:
+            return Backtest(self._est, None, None).errors.to_numpy()
+        except IdentificationError:
+            return None
+
+    def _jackknife_bounds(self, alpha: float) -> Array:
+        design, rows, dependence = self._est.design, self._rows, self._est.dependence
+        if dependence.timeline:
+            warn(
+                "These intervals ignore time, as the model cannot be backtested. Jackknife+ leaves "
+                "out single rows, and for a new period it may be too narrow."
+            )
+        elif dependence.clustered:
             warn(
                 "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow."
             )
@@ -70,17 +98,20 @@ class Prediction(Result):
             bounds[:, some] = jackknife_plus(
                 self._est.fit, rows.T[some], W, self._mean[some], alpha, levels
             )
-        columns = {"mean": self._mean, "obs_ci_lower": bounds[0], "obs_ci_upper": bounds[1]}
-        return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())
+        return bounds
 
     def _why_unbounded(self, alpha: float) -> str:
-        count = int((~self._est.design.singletons).sum())
+        errors = self._forecast_errors
+        count = int((~self._est.design.singletons).sum()) if errors is None else len(errors)
         if order_statistic(count, alpha):
             return ""
+        needed = math.ceil(1 / alpha - 1 - ACCURACY)
+        kind = "LOO residuals" if errors is None else "errors of the backtest"
+        needed *= 1 if errors is None else 2  # a backtest forecasts half of the rows
         return (
             f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded: a new "
-            f"row misses by more than all {count} LOO residuals one time in {count + 1}. Fit at "
-            f"least {math.ceil(1 / alpha - 1 - ACCURACY):,} rows, or use an alpha of "
+            f"row misses by more than all {count} {kind} one time in {count + 1}. Fit at "
+            f"least {needed:,} rows, or use an alpha of "
             f"{math.ceil(1000 / (count + 1)) / 1000:g} or more."
         )
 
@@ -99,12 +130,17 @@ class Prediction(Result):
         """
         table = number_table(self.summary_frame(alpha), "Rows", 10)
         note = "Jackknife+ intervals are for new rows that are drawn like the fitted ones."
+        if (errors := self._forecast_errors) is not None:
+            note = (
+                f"The intervals are from the {len(errors):,} errors of backtest(). They are for "
+                "the periods just after the fitted ones, and assume that errors stay as large."
+            )
         notes = list(filter(None, [self._why_unbounded(alpha), note]))
         return Summary(f"Predictions with {100 * (1 - alpha):g}% intervals", [table], notes)
 
 
 def order_statistic(rows: int, alpha: float) -> int:
-    """Which LOO value bounds the interval. Zero means too few rows for a finite one."""
+    """Which LOO value or error bounds the interval. Zero means too few rows for a finite one."""
     return whole_part(alpha * (rows + 1))
 
 

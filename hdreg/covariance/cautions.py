@@ -20,10 +20,12 @@ def doubt_cautions(doubts: Mapping[str, Doubt | None], dependence: Dependence) -
 
 def caution(doubt: Doubt, subject: str, dependence: Dependence) -> str:
     """`subject` is what was estimated or tested, as it should stand in a sentence."""
+    if (blocks := dependence.blocks) and doubt.way in (None, blocks.name):
+        return _on_blocks(doubt, subject, dependence)
     unit = "cluster" if dependence.clustered else "row"
     of_way = f" of {doubt.way!r}" if doubt.way else ""
     units = f"{unit}s{of_way}"
-    others = [way.name for way in dependence.ways if way.name != doubt.way]
+    others = [way.name for way in dependence.clusters if way.name != doubt.way]
     other_way = f"Cluster by {others[0]!r} alone." if others else ""
     match doubt.flaw:
         case Flaw.UNDEFINED:
@@ -87,4 +89,52 @@ def caution(doubt: Doubt, subject: str, dependence: Dependence) -> str:
     return (
         f"Inference on {subject} rests on as few as {doubt.figure:.1f} degrees of freedom, so the "
         f"intervals are wide and lean on normal errors. Use more {unit}s, or fewer terms."
+    )
+
+
+def _on_blocks(doubt: Doubt, subject: str, dependence: Dependence) -> str:
+    """A longer series is the usual way out, as ritest() does not allow for time."""
+    match doubt.flaw:
+        case Flaw.UNDEFINED | Flaw.FORCED_TO_ZERO:
+            return (
+                f"There is no standard error for {subject}: one block of periods alone determines "
+                "it, as for a dummy of a single episode, or a policy that begins near an end of "
+                "the series. One episode cannot be told from a run of shocks."
+            )
+        case Flaw.NEGATIVE:
+            return f"The two-way variance of {subject} is negative. Use cov_type='CR3'."
+        case Flaw.MOSTLY_HIDDEN:
+            return (
+                f"The error of {subject} is too small by construction: the fit takes "
+                f"{min(1 - doubt.figure, 1):.0%} of the noise out of the scores of the periods. "
+                "Use time= without a cov_type, or fewer terms."
+            )
+        case Flaw.CROWDED:
+            return (
+                f"The blocks of periods are too few for {subject}: in effect there are "
+                f"{doubt.figure:.1f}, so it can mislead, or have no power. Test less at once."
+            )
+        case Flaw.OVERCONFIDENT:
+            return (
+                f"The periods are too few or too unequal for {subject} beside the other terms: a "
+                f"test at 5% may reject {1 - doubt.figure:.0%} of true hypotheses. Check it "
+                "against a fit with time= and no cov_type."
+            )
+        case Flaw.CONCENTRATED | Flaw.PARTLY_CONCENTRATED:
+            part = "" if doubt.flaw == Flaw.CONCENTRATED else "a part of "
+            return (
+                f"A few blocks of periods hold most of the variation in {part}{subject}: in effect "
+                f"there are {doubt.figure:.1f}. Inference leans on those episodes, and can "
+                "mislead. If the series has a trend, take its diff()."
+            )
+        case Flaw.FEW_CLUSTERS:
+            return (
+                f"The error of {subject} is from the residuals of {doubt.figure:.0f} blocks of "
+                "periods as they are, and is often too small for persistent series. Check it "
+                "against the default method and cov_type."
+            )
+    ways = "clusters or blocks of periods" if dependence.two_way else "blocks of periods"
+    return (
+        f"Inference on {subject} rests on as few as {doubt.figure:.1f} degrees of freedom, from "
+        f"the {ways}, so the intervals are wide and lean on normal errors. Use a longer series."
     )

@@ -34,6 +34,13 @@ def cluster_correction(n: int, coefficients: int, clusters: int) -> Correction:
     return Correction(factor, clusters - 1.0)
 
 
+def hac_correction(n: int, coefficients: int, periods: int) -> Correction:
+    """statsmodels' defaults: no factor for Newey-West, and that of clusters for Driscoll-Kraay."""
+    if periods < n:
+        return cluster_correction(n, coefficients, periods)
+    return Correction(df=float(n - coefficients))
+
+
 def usual_correction(
     n: int, columns: int, absorbed: Sequence[Array], dependence: Dependence
 ) -> Correction:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from hdreg.covariance.corrections import usual_correction
+from hdreg.covariance.corrections import Correction, hac_correction, usual_correction
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import Covariance, Homoskedastic
 from hdreg.covariance.sandwich import Sandwich
@@ -47,6 +47,18 @@ def _conventional(inputs: CovarianceInputs, corrected: bool = True) -> Covarianc
     correction = usual_correction(design.n, columns, inputs.absorbed, inputs.dependence)
     if not corrected:
         correction = replace(correction, factor=1.0)
+    return _from_residuals(inputs, correction)
+
+
+def _hac(inputs: CovarianceInputs) -> Covariance:
+    design, timeline = inputs.response.design, inputs.dependence.timeline
+    assert timeline is not None
+    correction = hac_correction(design.n, design.n - design.df_resid, len(timeline.distinct))
+    return _from_residuals(inputs, correction)
+
+
+def _from_residuals(inputs: CovarianceInputs, correction: Correction) -> Covariance:
+    design = inputs.response.design
     # A ridge leaves more of the noise than N does, and hides only what the free terms fit.
     residual_maker = design.beyond_free if design.ridge else design.N
     return unadjusted(inputs.response.resid, inputs.dependence, correction, residual_maker)
@@ -68,6 +80,7 @@ COVARIANCES = {
     "CR1": CovarianceType(_conventional, clustered=True, unadjusted=True),
     "CR2": CovarianceType(_adjusted, clustered=True),
     "CR3": CovarianceType(partial(_adjusted, jackknife=True), clustered=True),
+    "HAC": CovarianceType(_hac, unadjusted=True),
 }
 
 
@@ -79,8 +92,8 @@ def covariance_named(cov_type: str, inputs: CovarianceInputs) -> Covariance:
 
 
 def default_cov_type(design: Factorization, dependence: Dependence) -> str:
-    """What `cluster=` alone means."""
-    if design.regime != "classical" or design.ridge:
+    """What `cluster=` or `time=` alone means."""
+    if design.regime != "classical" or design.ridge or dependence.timeline:
         return "CR3"
     return "CR1" if dependence.two_way else "CR2"
 
@@ -91,8 +104,10 @@ def _require_residuals(design: Factorization, cov_type: str) -> None:
         return
     fitted = ~design.has_residual[~design.singletons]
     if 2 * fitted.sum() > len(fitted):
+        way_out = f"Use '{cov_type[:2]}2' or '{cov_type[:2]}3'."
+        if cov_type == "HAC":
+            way_out = "Leave out cov_type: time= alone gives the jackknife over blocks of periods."
         raise OptionError(
             f"{cov_type} is built on the in-sample residuals, which vanish when the fit "
-            "interpolates and are too small when it nearly does. "
-            f"Use '{cov_type[:2]}2' or '{cov_type[:2]}3'."
+            f"interpolates and are too small when it nearly does. {way_out}"
         )

@@ -89,7 +89,15 @@ class TrustCheck:
         if df is None and len(weights) == 1:
             df = covariance.degrees_of_freedom(weights).item()
         df = df or covariance.common_df
-        return self.judge_reference(weights, df, self.visible_shares(weights, covariance))
+        doubt = self.judge_reference(weights, df, self.visible_shares(weights, covariance))
+        return doubt or self._on_unadjusted_blocks(covariance)
+
+    def _on_unadjusted_blocks(self, covariance: Covariance) -> Doubt | None:
+        """Persistent series give blocks much leverage, which only CR2 and CR3 allow for."""
+        blocks = self.dependence.blocks
+        if blocks is None or self.dependence.maxlags is not None or covariance.common_df is None:
+            return None
+        return Doubt(Flaw.FEW_CLUSTERS, blocks.count, blocks.name)
 
     def visible_shares(
         self, weights: Array, covariance: Covariance, shared_noise: float = _SHARED_NOISE
@@ -142,21 +150,24 @@ class TrustCheck:
         rank = len(weights)
         support = self.support(weights, codes)
         count, effective = support.count, support.effective
+        blocks = self.dependence.blocks  # they are few by design
+        in_blocks = blocks is not None and codes is blocks.codes
         few_clusters = codes is not None and count < _FEW_CLUSTERS
-        if few_clusters:
+        if few_clusters and not in_blocks:
             yield Flaw.FEW_CLUSTERS, count
         if share is not None and share < LEAST_VISIBLE:
             yield Flaw.MOSTLY_HIDDEN, share
         if rank > 1 and support.weakest < _FEW_FOR_A_PART:
             yield Flaw.PARTLY_CONCENTRATED, support.weakest
-        if effective - rank + 1 >= _FEW_DEGREES:
+        just_few = rank == 1 and few_clusters and effective >= count / 2
+        if effective - rank + 1 >= _FEW_DEGREES or (just_few and in_blocks):
             if share is not None:
                 size = actual_size(rank, effective, share, df)
                 if size > _TOLERATED_SIZE:
                     yield Flaw.OVERCONFIDENT, 1 - size
         elif rank > 1:
             yield Flaw.CROWDED, effective
-        elif not few_clusters or effective < count / 2:  # or else they are just few
+        elif not just_few:
             yield Flaw.CONCENTRATED, effective
 
     @property

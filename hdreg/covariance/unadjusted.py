@@ -1,7 +1,7 @@
 """The sum over rows or clusters g of (a_g' e_g)^2, for row weights a and residuals e as they are.
 
-That is HC0, HC1 and CR1 for a fit. Every other estimator is a'e to first order, and hands its own
-weights and residuals to the same sum. Both carry the square roots of the rows' weights.
+That is HC0, HC1, CR1 and HAC for a fit. Every other estimator is a'e to first order, and hands its
+own weights and residuals to the same sum. Both carry the square roots of the rows' weights.
 """
 
 from __future__ import annotations
@@ -11,15 +11,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import Covariance
+from hdreg.covariance.timeline import Timeline
 from hdreg.covariance.two_way import TwoWay, WidenedTwoWay, for_each_way
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.squares import inner
 from hdreg.numerics.blas import Array, column_lengths, column_squares, mul, probe
-from hdreg.numerics.groups import group_sums
+from hdreg.numerics.groups import group_sums, renumbered
 from hdreg.numerics.rounding import is_rounding
 
 _MOST_EXAMINED = 20  # estimates; this many mixtures stand for more
@@ -39,10 +41,11 @@ class Unadjusted(Covariance):
     def _sums(self) -> Any:
         return group_sums(self.codes)
 
+    def _summed(self, scores: Array) -> Array:
+        return scores if self._sums is None else self._sums @ scores
+
     def _scores(self, weights: Array) -> Array:
-        scores = np.multiply(weights.T, self.residuals[:, None], order="C")
-        if self._sums is not None:
-            scores = self._sums @ scores
+        scores = self._summed(np.multiply(weights.T, self.residuals[:, None], order="C"))
         if self.may_vanish:
             return scores
         typical = column_lengths(weights.T) * np.sqrt(np.mean(self.residuals**2))
@@ -89,6 +92,29 @@ class Unadjusted(Covariance):
         return self.correction.factor * visible / truth
 
 
+@dataclass(frozen=True, kw_only=True)
+class NeweyWest(Unadjusted):
+    """The sum over pairs of periods of their scores' products, times 1 - lag / (maxlags + 1).
+
+    That is the sum of the squared scores of every run of maxlags + 1 periods, over that length.
+    With several rows in a period it is Driscoll and Kraay's. `codes` serves only `visible_share`.
+    """
+
+    timeline: Timeline
+    maxlags: int
+
+    @cached_property
+    def _runs(self) -> Any:
+        """Sums the periods of each run that has any."""
+        length = self.maxlags + 1
+        starts = renumbered(np.subtract.outer(self.timeline.distinct, np.arange(length)).ravel())
+        entries = np.full(len(starts), length**-0.5)
+        return sp.csc_matrix((entries, starts, np.arange(0, len(starts) + 1, length)))
+
+    def _summed(self, scores: Array) -> Array:
+        return self._runs @ (group_sums(self.timeline.codes) @ scores)
+
+
 def unadjusted(
     residuals: Array,
     dependence: Dependence,
@@ -97,6 +123,12 @@ def unadjusted(
     joined: type[TwoWay] = TwoWay,
 ) -> Covariance:
     """With one correction for both ways, if there are two."""
+    timeline, maxlags = dependence.timeline, dependence.maxlags
+    if timeline and maxlags is not None:
+        blocks = dependence.groupings[0]
+        return NeweyWest(
+            residuals, blocks, correction, residual_maker, timeline=timeline, maxlags=maxlags
+        )
 
     def one_way(codes: Array | None) -> Covariance:
         return Unadjusted(residuals, codes, correction, residual_maker, dependence.two_way)

@@ -119,10 +119,6 @@ def groups(option: str, labels: pd.Series, rows: Rows) -> Groups:
     return group(fitted, rows.index, f"{option} variable")
 
 
-def dependence(ways: Sequence[pd.Series], rows: Rows) -> Dependence:
-    return Dependence(tuple(groups("cluster", way, rows) for way in ways))
-
-
 def dependence_after_fit(cluster: Any, sample: Sample) -> Dependence:
     given = cluster[:3] if isinstance(cluster, list | tuple) else [cluster]
     table = sample.source.snapshot.table() if sample.source and any(map(is_name, given)) else None

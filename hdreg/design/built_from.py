@@ -10,6 +10,7 @@ import numpy as np
 from hdreg.design.sample import Sample
 from hdreg.design.spec import ModelSpec
 from hdreg.formula.expressions import Expression
+from hdreg.formula.shifted import shifted_in
 from hdreg.formula.terms import Atoms, Term, Terms
 from hdreg.numerics.blas import Array
 
@@ -29,6 +30,8 @@ def _variables(atoms: Atoms, term: Term) -> frozenset[str]:
 
 
 def _read_by(code: Expression) -> set[str]:
+    if shifted := shifted_in(code):
+        return {shifted.column if shifted.reads_own_row else shifted.text}
     if _SHIFT.search(code.code):
         return {f"{code.code} of {code.columns}"}
     own = {source for source in code.inputs.values() if isinstance(source, str)}

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from hdreg.covariance.dependence import Dependence
 from hdreg.design import arguments
 from hdreg.design.pieces import densify, read_numbers
+from hdreg.design.row_options import RowValues
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, listing
 from hdreg.numerics.blas import Array
@@ -110,14 +111,11 @@ class Arrays:
         self.labels = _labels(self.T, free.names, self.W.q, controls.names)
 
     def sample(
-        self, missing: str, cluster: Any, weights: Any, search_W: bool
+        self, missing: str, given: RowValues, search_W: bool
     ) -> tuple[Sample, Dependence, Gaps]:
         """Searching W for missing values costs a pass, so a fit first tries without."""
-        given = arguments.cluster_ways(cluster, None)
-        ways = [arguments.read("cluster", way, self.index, None) for way in given]
-        weights = None if weights is None else arguments.read("weights", weights, self.index, None)
         gaps = Gaps(len(self.y))
-        numbers = arguments.screen(weights, ways, gaps)
+        numbers = arguments.screen(given.weights, given.ways, gaps)
         gaps.add(self.response, self.y)
         gaps.add_block(self.T, lambda at: self.labels[at])
         if search_W and self.W.q:
@@ -127,7 +125,7 @@ class Arrays:
         W = self.W if len(kept) == len(self.y) else self.W.select_rows(kept)
         numbers = None if numbers is None else numbers[kept]
         sample = Sample(self.y[kept], self.T[kept], W, self.response, self.labels, rows, numbers)
-        return sample, arguments.dependence(ways, rows), gaps
+        return replace(sample, calendar=given.calendar), given.dependence(rows), gaps
 
     def _search_W(self, gaps: Gaps) -> None:
         used = np.flatnonzero(~gaps.unused)

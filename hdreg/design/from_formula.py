@@ -15,6 +15,7 @@ from hdreg.design import arguments
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.lookup import find_columns
 from hdreg.design.pieces import Values
+from hdreg.design.row_options import RowValues
 from hdreg.design.sample import Sample, Source
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import listing
@@ -53,8 +54,7 @@ def read_frame(
     table: Table,
     context: Mapping[str, Any],
     missing: str,
-    cluster: Any,
-    weights: Any,
+    given: RowValues,
     beside: ModelSpec | None = None,
 ) -> tuple[list[str], list[Reading]]:
     """The names of the responses, and a reading for each set of rows that they have.
@@ -63,20 +63,13 @@ def read_frame(
     """
     index = table.row_index
     header = table.header
-    given = arguments.cluster_ways(cluster, table)
-    ways = [arguments.read("cluster", way, index, table) for way in given]
-    names = [*map(arguments.column_name, [*given, weights])]
-    for way in given:
-        if isinstance(way, str):
-            names += arguments.crossed_names(way, table)
-    reserved = [header.position(name) for name in names if name is not None and name in header]
+    reserved = [header.position(name) for name in given.names if name in header]
     reserved += beside.columns_read if beside else []
-    weights = None if weights is None else arguments.read("weights", weights, index, table)
     parsed = parse_formula(formula)
-    specs = ModelSpec.parse(parsed, table, context, reserved)
+    specs = ModelSpec.parse(parsed, table, context, reserved, given.clock)
 
     shared = Gaps(len(table))
-    numbers = arguments.screen(weights, ways, shared)
+    numbers = arguments.screen(given.weights, given.ways, shared)
     specs[0].find_gaps(table, shared, response=len(specs) == 1)
     if beside:
         beside.find_gaps(table, shared, response=False)
@@ -104,10 +97,11 @@ def read_frame(
         kept = None if numbers is None else numbers[rows.kept]
         fitted = table.only(rows.kept)
         sample = build_sample(own_formula(first), first, fitted, rows, kept)
+        sample = replace(sample, calendar=given.calendar)
         with fitted.quoting_every_row():
             others = [(d.response, own_formula(d), *d.read_response(fitted)) for d in rest]
         gaps.announce()
-        readings.append(Reading(sample, arguments.dependence(ways, rows), others))
+        readings.append(Reading(sample, given.dependence(rows), others))
     return list(map(label, specs)), readings
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ import numpy as np
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.built_from import terms_built_from
 from hdreg.design.from_formula import build_sample, locate, read_frame
+from hdreg.design.row_options import RowOptions
 from hdreg.design.sample import Sample
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import FormulaError, listing, warn
+from hdreg.formula.clock import Clock
 from hdreg.formula.expansion import Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.instruments import split_instruments
@@ -23,7 +25,7 @@ from hdreg.formula.terms import Atoms, Terms
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array
 from hdreg.storage.raw_controls import RawControls, store
-from hdreg.tables.table import Table
+from hdreg.tables.table import DENSE, Table
 
 _INSTRUMENT_IT = "Give it an instrument, as in [D + D:m ~ z + z:m] + m"
 
@@ -39,14 +41,14 @@ class Instruments:
     first_stage: str  # what follows the ~ in its formula
 
 
-def _spec(text: str, table: Table, context: Mapping[str, Any]) -> ModelSpec:
+def _spec(text: str, table: Table, context: Mapping[str, Any], clock: Clock | None) -> ModelSpec:
     side = parse_terms(text)
-    atoms = Atoms(table.header)
+    atoms = Atoms(table.header, clock=clock)
     if any(isinstance(node, Dot) for node in summands(side.root)):
         raise FormulaError(
             "Name the instruments, as in z1:z140 or cols('z*'). '.' is for controls."
         )
-    expansion = Expansion(side, atoms, context)
+    expansion = Expansion(side, atoms, context, numeric=table.kinds == DENSE)
     chosen = expansion.run()
     terms = chosen.unpenalized | chosen.penalized
     if not terms:
@@ -67,7 +69,7 @@ def _names(spec: ModelSpec) -> dict[frozenset[str], str]:
 
 
 def read_instrumented(
-    formula: str, data: Any, context: Mapping[str, Any], missing: str, cluster: Any, weights: Any
+    formula: str, data: Any, context: Mapping[str, Any], missing: str, options: RowOptions
 ) -> tuple[Sample, Dependence, str, Instruments]:
     """The sample, its dependence, the text of its endogenous terms, and the instruments."""
     parts = split_instruments(formula)
@@ -78,10 +80,9 @@ def read_instrumented(
             f"{getattr(node, 'text', parts.endogenous)!r} is both endogenous and a control. Write "
             "it only before the instruments' ~."
         )
-    spec = _spec(parts.instruments, table, context)
-    responses, readings = read_frame(
-        parts.structural, table, context, missing, cluster, weights, beside=spec
-    )
+    given = options.read(table.row_index, table)
+    spec = _spec(parts.instruments, table, context, given.clock)
+    responses, readings = read_frame(parts.structural, table, context, missing, given, beside=spec)
     if len(responses) > 1:
         raise FormulaError(
             f"hdiv() takes one response, not {listing(responses)}. Fit each in turn."
@@ -158,9 +159,9 @@ def first_stage_sample(
     name = sample.labels[position]
     formula = f"{name} ~ {instruments.first_stage}"
     response = name, np.array(sample.T[:, position])
-    return build_sample(
-        formula, first, source.snapshot.table(), sample.rows, sample.weights, response
-    )
+    table = source.snapshot.table()
+    built = build_sample(formula, first, table, sample.rows, sample.weights, response)
+    return replace(built, calendar=sample.calendar)
 
 
 def endogenous_positions(sample: Sample, text: str) -> Array:

@@ -23,7 +23,9 @@ def find_columns(
     Without a spec, as for arrays, the labels are the only columns there are.
     """
     fitted = Header(list(labels))
-    atoms = Atoms(spec.atoms.header, spec.atoms.others) if spec else Atoms(fitted)
+    atoms = Atoms(fitted)
+    if spec:
+        atoms = Atoms(spec.atoms.header, spec.atoms.others, spec.atoms.clock)
     spans: Mapping[Term, range] = (
         spec.spans if spec else {(at,): range(at, at + 1) for at in range(len(fitted))}
     )

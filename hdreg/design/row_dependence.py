@@ -1,4 +1,4 @@
-"""Notice at prediction that a term's value on one row depends on the other rows."""
+"""Notice that a term's value on one row depends on the other rows."""
 
 from __future__ import annotations
 
@@ -102,6 +102,19 @@ class Witness:
             (_equal(a, b) | (self._ordered & (a.isna().to_numpy() | b.isna().to_numpy()))).all()
             for a, b in zip(trial, expected, strict=True)
         )
+
+
+def same_on_subset(code: Expression, inputs: Inputs, kept: Array, compared: Array) -> bool:
+    """Whether the `compared` rows keep their values when the code sees only the `kept` ones."""
+    whole = _at(_columns(code.compute(inputs)[0]), compared)
+    try:
+        part = _columns(code.compute(inputs.only(kept))[0])
+    except DataError:
+        return False
+    part = _at(part, np.searchsorted(kept, compared))
+    return len(part) == len(whole) and all(
+        _equal(a, b).all() for a, b in zip(part, whole, strict=True)
+    )
 
 
 def _columns(values: Computed) -> list[pd.Series]:

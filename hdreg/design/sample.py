@@ -23,6 +23,7 @@ from hdreg.linalg.solve import factorize
 from hdreg.numerics.blas import Array, column_squares
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, free_squares
 from hdreg.storage.raw_controls import RawControls
+from hdreg.tables.calendar import Calendar
 from hdreg.tables.rows import Rows
 from hdreg.tables.snapshot import Snapshot
 
@@ -69,6 +70,7 @@ class Sample:
     absorbed: tuple[Absorbed, ...] = ()
     redundant: tuple[str, ...] = ()  # the columns of factors that were dropped from T
     relative: tuple[str, ...] = ()  # those whose coefficients depend on which were dropped
+    calendar: Calendar | None = None  # what the periods of time= are called
 
     @property
     def m(self) -> int:

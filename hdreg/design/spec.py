@@ -11,19 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.design.pieces import Piece, Plain, Thinned, Values, densify, stack
+from hdreg.design.pieces import Piece, Plain, Thinned, Values, densify, read_numbers, stack
 from hdreg.design.planner import Planner
 from hdreg.design.variables import Variable
 from hdreg.errors import DataError, FormulaError, listing, warn
+from hdreg.formula.clock import Clock
 from hdreg.formula.elsewhere import refuse_varying_slopes
 from hdreg.formula.expansion import PENALIZED, REMOVED, Expansion
 from hdreg.formula.expressions import Expression
+from hdreg.formula.shifted import shifted_blocks, shifted_in
 from hdreg.formula.syntax import Code, Cols, Formula, Name, Node, Side, Span, Sum
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, is_large
 from hdreg.tables import Array
 from hdreg.tables.missing import Gaps
-from hdreg.tables.table import OTHER, SPARSE, Table
+from hdreg.tables.table import DENSE, OTHER, SPARSE, Table
 from hdreg.tables.values import quoted, require_numbers
 
 _LARGE_BLOCK = 2**16  # cells; smaller dense neighbours are joined, and the snapshot copies them
@@ -52,6 +54,7 @@ class ModelSpec:
         self._columns = np.flatnonzero(used[: len(atoms.header)])
         others = (np.flatnonzero(used[len(atoms.header) :]) + len(atoms.header)).tolist()
         self._code = {a: code for a in others if isinstance(code := atoms[a], Expression)}
+        self._shifted = {a: found for a, code in self._code.items() if (found := shifted_in(code))}
         self.variables: dict[int, Variable] = {}
         self.free_pieces: list[Piece] = []
         self.pieces: list[Piece] = []
@@ -60,10 +63,15 @@ class ModelSpec:
 
     @classmethod
     def parse(
-        cls, formula: Formula, table: Table, context: Mapping[str, Any], reserved: Collection[int]
+        cls,
+        formula: Formula,
+        table: Table,
+        context: Mapping[str, Any],
+        reserved: Collection[int],
+        clock: Clock | None,
     ) -> list[ModelSpec]:
         """A spec for each response. `.` leaves alone the `reserved` columns, like the cluster."""
-        atoms = Atoms(table.header)
+        atoms = Atoms(table.header, clock=clock)
         first = Expansion(Side(formula.responses), atoms, context)
         responses = _responses(formula.responses, first)
         for factor in itertools.chain(*formula.absorbed):
@@ -81,6 +89,8 @@ class ModelSpec:
             response=[columns[0] for columns in behind if len(columns) == 1],
             reserved=[*reserved, *itertools.chain(*behind), *in_effects],
             bytes_per_column=0 if (table.kinds == SPARSE).any() else 8 * len(table),
+            numeric=table.kinds == DENSE,
+            outcomes=[*responses, *_rescaled_columns(responses, atoms)],
         )
         chosen = expansion.run()
         for term in zip(responses):
@@ -140,10 +150,34 @@ class ModelSpec:
         columns = self._columns
         if table.header is not self.atoms.header:
             columns = table.positions([self.atoms.header.names[at] for at in columns])
-        atoms = [*self._code, *itertools.chain(*self.absorbed)]
-        self._find_gaps(table, gaps, atoms, columns)
+        atoms = [atom for atom in self._code if atom not in self._shifted]
+        self._find_gaps(table, gaps, [*atoms, *itertools.chain(*self.absorbed)], columns)
+        for members, block in self._shifted_blocks(table):
+            gaps.add_block(block, lambda k, members=members: self.atoms.label((members[k],)))
         if response:
             self.find_response_gaps(table, gaps)
+
+    def _shifted_blocks(self, table: Table) -> Iterator[tuple[list[int], Array]]:
+        """The atoms that are lags of plain columns, with their values on every row."""
+        atoms = list(self._shifted)
+        blocks = shifted_blocks([*self._shifted.values()], table, _read_dense)
+        return (([atoms[at] for at in members], block) for members, block in blocks)
+
+    def _shifted_values(self, table: Table) -> Values:
+        values: Values = {}
+        for atoms, block in self._shifted_blocks(table):
+            rows = block if table.rows is None else np.asfortranarray(block[table.rows])
+            values |= {atom: rows[:, k : k + 1] for k, atom in enumerate(atoms)}
+        return values
+
+    @property
+    def _one_by_one(self) -> list[tuple[int, Variable]]:
+        return [pair for pair in self.variables.items() if pair[0] not in self._shifted]
+
+    @property
+    def code(self) -> list[Expression]:
+        """The code in the terms on the right of the ~."""
+        return list(self._code.values())
 
     def find_response_gaps(self, table: Table, gaps: Gaps) -> None:
         atoms = [] if self.response is None else [self.response]
@@ -162,7 +196,7 @@ class ModelSpec:
     def unlearned(self) -> ModelSpec:
         """The same terms, ready to learn from other rows."""
         others = (o.unlearned() if isinstance(o, Expression) else o for o in self.atoms.others)
-        atoms = Atoms(self.atoms.header, others)
+        atoms = Atoms(self.atoms.header, others, self.atoms.clock)
         return ModelSpec(
             atoms,
             self.unpenalized,
@@ -182,7 +216,8 @@ class ModelSpec:
             at: names[at] for at in self._columns[table.kinds[self._columns] == OTHER].tolist()
         }
         self.variables = {atom: Variable(source) for atom, source in sources.items()}
-        values = {a: variable.learn(table, a in swept) for a, variable in self.variables.items()}
+        values = {a: variable.learn(table, a in swept) for a, variable in self._one_by_one}
+        values |= self._shifted_values(table)
         if len(swept):
             self._warn_of_row_numbers(self._columns[np.isin(self._columns, swept)])
         known = (beside.variables if beside else {}) | self.variables
@@ -255,7 +290,8 @@ class ModelSpec:
     ) -> tuple[FreeMatrix, list[Any], Any]:
         """T, the blocks of W, and where those that are plain columns stand in the frame."""
         if values is None:
-            values = {atom: variable.apply(table) for atom, variable in self.variables.items()}
+            values = {atom: variable.apply(table) for atom, variable in self._one_by_one}
+            values |= self._shifted_values(table)
         n = len(table)
         free = [piece.build(table, values) for piece in self.free_pieces]
         free = [x if large else densify(x) for x, large in zip(free, self._large, strict=True)]
@@ -331,6 +367,19 @@ def _responses(left: Node, expansion: Expansion) -> list[int]:
     return expansion.run().penalized.singles.tolist()
 
 
+def _rescaled_columns(responses: list[int], atoms: Atoms) -> Iterator[int]:
+    """The y of np.log(y), which gives the response away. That of a lead of y does not."""
+    for response in responses:
+        code = atoms[response]
+        if isinstance(code, Expression) and len(code.inputs) == 1:
+            (source,) = code.inputs.values()
+            yield from [atoms.header.position(source)] if isinstance(source, str) else []
+
+
+def _read_dense(table: Table, positions: Array) -> Array:
+    return densify(read_numbers(table, positions))
+
+
 def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:
     index = table.row_index.labels
     if index.nlevels == 1:
@@ -343,6 +392,7 @@ def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:
                 f"frame's index has {index.nlevels} levels. For a panel, say which is which, as "
                 f"in lag(x, by={names[0]}, time={names[-1]})."
             )
+            return
 
 
 def _storage_kind(block: Any) -> str:

@@ -58,7 +58,7 @@ class Estimation:
         """One factorization, for the sample and for the `others` that differ only in y."""
         sample, design = sample.identified(options.standardize)
         samples = [sample, *others(sample)]
-        fits = fit_each(design, samples, options.ridge)
+        fits = fit_each(design, samples, options.ridge, dependence.timeline)
         return [cls(one, fit, dependence, options) for one, fit in zip(samples, fits, strict=True)]
 
     def refit(self, sample: Sample) -> Fit:

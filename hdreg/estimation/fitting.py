@@ -7,8 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from hdreg.covariance.timeline import Timeline
 from hdreg.design.sample import Sample
 from hdreg.estimation.ridge import RidgePath
+from hdreg.forecasting.history import History
+from hdreg.forecasting.tuning import best_ridge
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array
 from hdreg.ols.fit import Fit, coefficients
@@ -40,11 +43,16 @@ class _BatchedFit(Fit):
         return self._batch.params[:, self._column]
 
 
-def fit_each(design: Factorization, samples: list[Sample], ridge: float | str) -> list[Fit]:
-    """A fit for each of some samples that differ only in y. With "loo", each has its own ridge."""
+def fit_each(
+    design: Factorization, samples: list[Sample], ridge: float | str, timeline: Timeline | None
+) -> list[Fit]:
+    """A fit for each of some samples that differ only in y. Each tunes its own ridge."""
     for sample in samples:
         sample.require_finite_response()
-    if isinstance(ridge, str):
+    if ridge == "backtest":
+        assert timeline is not None
+        ridges = [best_ridge(History.of(sample, design, timeline)) for sample in samples]
+    elif ridge == "loo":
         path = RidgePath(design, samples[0].y)
         ridges = [path.of(sample.y).best() for sample in samples]
     else:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.table import COVARIANCES
 from hdreg.covariance.working_model import WEIGHT_TYPES
-from hdreg.errors import OptionError, require_choice
+from hdreg.design.row_options import RowOptions
+from hdreg.errors import OptionError, require_choice, require_count, warn
 from hdreg.ols.variance import ESTIMATES
 
 # What fixest, pyfixest, linearmodels and Stata call them.
@@ -19,6 +21,10 @@ _ELSEWHERE = {
     **dict.fromkeys(("crv1", "clustered"), "'CR1', with cluster='unit',"),
     "crv3": "'CR3', with cluster='unit',",
     "twoway": "'CR1', with cluster='unit + year',",
+    **dict.fromkeys(
+        ("nw", "newey_west", "newey-west", "dk", "driscoll-kraay", "hac-groupsum", "kernel"),
+        "'HAC', with time='year',",
+    ),
 }
 
 
@@ -29,6 +35,7 @@ class Options:
     cov_type: str | None  # None leaves the choice among CR1, CR2 and CR3 to the fit
     ridge: float | str
     weight_type: str = "precision"
+    maxlags: int | None = None
 
     @classmethod
     def checked(
@@ -37,42 +44,87 @@ class Options:
         missing: Any,
         sigma2: Any,
         cov_type: Any,
-        clustered: bool,
         ridge: Any,
-        weight_type: Any = "precision",
+        weight_type: Any,
+        maxlags: Any,
+        by_row: RowOptions,
     ) -> Options:
         if isinstance(standardize, str) or standardize not in (True, False):
             raise OptionError(f"standardize must be True or False, not {standardize!r}.")
         require_choice("missing", missing, ("drop", "raise"))
         require_choice("sigma2", sigma2, (*ESTIMATES, None))
         require_choice("weight_type", weight_type, WEIGHT_TYPES)
-        if not (isinstance(ridge, str) and ridge == "loo"):
-            if (
-                isinstance(ridge, bool)
-                or not isinstance(ridge, Real)
-                or not 0 <= float(ridge) < math.inf
-            ):
-                raise OptionError(f"ridge must be a number of at least 0, or 'loo'; got {ridge!r}.")
-            ridge = float(ridge)
-        return cls(
-            bool(standardize), sigma2, cls.covariance(cov_type, clustered), ridge, weight_type
-        )
+        timed = by_row.time is not None
+        options = cls(bool(standardize), sigma2, None, _ridge(ridge, timed), weight_type)
+        return options.under(cov_type, maxlags, by_row.cluster is not None, timed)
 
-    @staticmethod
-    def covariance(cov_type: Any, clustered: bool) -> str | None:
-        """The name in the table of covariances, or None for the default under clusters."""
-        spelled = cov_type.casefold() if isinstance(cov_type, str) else ""
-        if spelled in _ELSEWHERE:
-            raise OptionError(f"cov_type={cov_type!r} is written {_ELSEWHERE[spelled]} here.")
-        by_case = {name.casefold(): name for name in COVARIANCES if name != "nonrobust"}
-        name = by_case.get(spelled)
-        if name is None and spelled != "cluster":
-            require_choice("cov_type", cov_type, list(COVARIANCES))
-            return None if clustered else "nonrobust"
-        needs_clusters = name is None or COVARIANCES[name].clustered
-        if needs_clusters and not clustered:
-            raise OptionError(f"cov_type={cov_type!r} needs cluster=, a column's name or an array.")
-        if clustered and not needs_clusters:
-            instead = f"CR{max(spelled[-1], '1')}"
-            raise OptionError(f"{name} ignores clusters. Use {instead!r}, or leave out cluster=.")
-        return name
+    def under(self, cov_type: Any, maxlags: Any, clustered: bool, timed: bool) -> Options:
+        """With another covariance."""
+        name = _covariance(cov_type, clustered, timed)
+        if maxlags is not None:
+            require_count("maxlags", maxlags, 0)
+            if name != "HAC":
+                raise OptionError("maxlags is an option of cov_type='HAC'.")
+            maxlags = int(maxlags)
+        return replace(self, cov_type=name, maxlags=maxlags)
+
+    def in_time(self, dependence: Dependence) -> Dependence:
+        """The dependence with what this covariance makes of the rows' times."""
+        if self.cov_type == "HAC":
+            return dependence.within_lags(self.maxlags)
+        if self.cov_type is None or COVARIANCES[self.cov_type].clustered:
+            return dependence.in_blocks()
+        return dependence
+
+
+def _ridge(ridge: Any, timed: bool) -> float | str:
+    if isinstance(ridge, str) and ridge == "backtest":
+        if not timed:
+            raise OptionError("ridge='backtest' needs time=, to put the rows in order.")
+        return ridge
+    if isinstance(ridge, str) and ridge == "loo":
+        if timed:
+            warn(
+                "ridge='loo' ignores time: it lets a row's neighbours predict it, and so can "
+                "choose far too small a ridge. Use ridge='backtest'."
+            )
+        return ridge
+    if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < math.inf:
+        raise OptionError(
+            f"ridge must be a number of at least 0, or 'loo' or 'backtest'; got {ridge!r}."
+        )
+    return float(ridge)
+
+
+def _covariance(cov_type: Any, clustered: bool, timed: bool) -> str | None:
+    """The name in the table of covariances, or None for the default under clusters or time."""
+    spelled = cov_type.casefold() if isinstance(cov_type, str) else ""
+    if spelled in _ELSEWHERE:
+        raise OptionError(f"cov_type={cov_type!r} is written {_ELSEWHERE[spelled]} here.")
+    by_case = {name.casefold(): name for name in COVARIANCES if name != "nonrobust"}
+    name = by_case.get(spelled)
+    if name is None and spelled != "cluster":
+        require_choice("cov_type", cov_type, list(COVARIANCES))
+        return None if clustered or timed else "nonrobust"
+    if name == "HAC":
+        _require_time_alone(clustered, timed)
+    needs_clusters = name is None or COVARIANCES[name].clustered
+    if needs_clusters and not (clustered or timed):
+        raise OptionError(f"cov_type={cov_type!r} needs cluster=, a column's name or an array.")
+    if clustered and not needs_clusters:
+        instead = f"CR{max(spelled[-1], '1')}"
+        raise OptionError(f"{name} ignores clusters. Use {instead!r}, or leave out cluster=.")
+    return name
+
+
+def _require_time_alone(clustered: bool, timed: bool) -> None:
+    if not timed:
+        raise OptionError(
+            "cov_type='HAC' needs a fit with time=. If the rows are in order, a period apart, pass "
+            "time=range(len(df))."
+        )
+    if clustered:
+        raise OptionError(
+            "HAC ignores clusters: it sums all the rows of a period. Leave out cluster=, or leave "
+            "out cov_type to cluster by both the unit and blocks of periods."
+        )

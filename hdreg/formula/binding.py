@@ -21,8 +21,9 @@ from hdreg.formula.callers import (
     may_give_a_column,
     unpacked,
 )
+from hdreg.formula.clock import Clock
 from hdreg.formula.elsewhere import way_to_write
-from hdreg.formula.expressions import Expression, Traits
+from hdreg.formula.expressions import Expression, Input, Traits
 from hdreg.formula.spelling import parse_code
 from hdreg.tables.containers import is_array
 from hdreg.tables.header import Header
@@ -33,6 +34,7 @@ _WHOLE_COLUMN = {
     *("fillna", "ffill", "bfill", "interpolate", "nan_to_num"),
     *("isna", "notna", "isnull", "notnull", "isnan"),
 }
+_FUNCTIONS = (*TRANSFORMS, "diff")
 _WINDOWS = {"rolling", "expanding", "ewm"}
 
 # What these take is a table to look values up in, whatever its length.
@@ -48,14 +50,18 @@ _PAIRED, _LOOKUP, _UNKNOWN = range(3)
 
 
 def compile_code(
-    text: str, header: Header, context: Mapping[str, Any], known: Iterable[Any] = ()
+    text: str,
+    header: Header,
+    context: Mapping[str, Any],
+    known: Iterable[Any] = (),
+    clock: Clock | None = None,
 ) -> Expression:
     """Code that is among the `known` expressions keeps what it captured then."""
     tree, quoted, label = parse_code(text)
     for other in known:
         if isinstance(other, Expression) and other.text == label:
             return other
-    return _Binder(label, header, context, quoted).bind(tree)
+    return _Binder(label, header, context, quoted, clock).bind(tree)
 
 
 def _called(node: ast.AST) -> str | None:
@@ -84,10 +90,16 @@ def _is_numpy_by_row(function: ast.AST) -> bool:
 
 class _Binder(ast.NodeTransformer):
     def __init__(
-        self, label: str, header: Header, context: Mapping[str, Any], quoted: dict[str, str]
+        self,
+        label: str,
+        header: Header,
+        context: Mapping[str, Any],
+        quoted: dict[str, str],
+        clock: Clock | None,
     ) -> None:
         self._label, self._header, self._outer, self._quoted = label, header, context, quoted
-        self._inputs: dict[str, str | Expression | Outside] = {}
+        self._clock = clock
+        self._inputs: dict[str, str | Input] = {}
         self._context: dict[str, Any] = {}
         self._bound: set[str] = set()
         self._hoist, self._has_method, self._elementwise = True, False, True
@@ -102,10 +114,10 @@ class _Binder(ast.NodeTransformer):
         lags = [
             {keyword.arg for keyword in node.keywords}
             for node in nodes
-            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "lag"
+            if isinstance(node, ast.Call) and self._is_shift(node.func)
         ]
         for_labels |= not hoist and any("by" in keywords for keywords in lags)
-        lags_by_row = any(not keywords & {"by", "time"} for keywords in lags)
+        lags_by_row = not self._clock and any(not keywords & {"by", "time"} for keywords in lags)
         logic = ast.Invert | ast.BitAnd | ast.BitOr | ast.BitXor
         for_logic = any(isinstance(node, logic) for node in nodes)
         compares = any(isinstance(node, ast.Compare | ast.Mod | ast.FloorDiv) for node in nodes)
@@ -114,7 +126,7 @@ class _Binder(ast.NodeTransformer):
         if hoist and not any(
             getattr(s, "columns", isinstance(s, str)) for s in self._inputs.values()
         ):
-            names = [n.id for n in nodes if isinstance(n, ast.Name) and n.id not in TRANSFORMS]
+            names = [n.id for n in nodes if isinstance(n, ast.Name) and n.id not in _FUNCTIONS]
             hint = suggestion(names[-1], self._header.names) if names else ""
             raise FormulaError(f"The term {self._label} uses no column of the data.{hint}")
         foreign = self._has_method or any(
@@ -126,7 +138,12 @@ class _Binder(ast.NodeTransformer):
         traits = Traits(for_labels, for_logic, arithmetic, compares, elementwise, lags_by_row)
         return Expression(self._label, code, self._inputs, self._context, traits)
 
-    def _input(self, source: str | Expression | Outside) -> ast.Name:
+    def _is_shift(self, function: ast.expr) -> bool:
+        """Whether this is the formula's lag() or diff(). A diff() of the caller's is not."""
+        name = getattr(function, "id", None)
+        return name == "lag" or (name == "diff" and not callable(self._outer.get(name)))
+
+    def _input(self, source: str | Input) -> ast.Name:
         if isinstance(source, str):
             self._header.position(source)
         alias = f"_column_{len(self._inputs)}_"
@@ -151,11 +168,11 @@ class _Binder(ast.NodeTransformer):
             return node
         if name in self._outer and (not called or callable(value) or isinstance(value, Packed)):
             self._context[name] = frozen(value)
-        elif name not in TRANSFORMS and not hasattr(builtins, name):
+        elif name not in _FUNCTIONS and not hasattr(builtins, name):
             if not called:
                 raise self._header.unknown(name)
             hint = way_to_write(f"{name}(") or suggestion(
-                name, ["unpen", "pen", "cols", *TRANSFORMS]
+                name, ["unpen", "pen", "cols", *_FUNCTIONS]
             )
             if name in ("unpen", "pen", "cols"):
                 hint = f" {name}() belongs to the formula, and cannot stand inside a function."
@@ -267,6 +284,16 @@ class _Binder(ast.NodeTransformer):
             return self._input(node.value)
         return _wrapped("_in_order_", self._use(node, _PAIRED))
 
+    def _follows_clock(self, call: ast.Call) -> bool:
+        """Whether a lag names no time of its own, or else the fit's."""
+        if self._clock is None:
+            return False
+        own = next((keyword.value for keyword in call.keywords if keyword.arg == "time"), None)
+        if own is None:
+            return True
+        name = own.value if isinstance(own, ast.Constant) else self._column_named(ast.unparse(own))
+        return name is not None and name == self._clock.column
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = _called(node)
         function = node.func
@@ -274,7 +301,7 @@ class _Binder(ast.NodeTransformer):
             return self._input(str(node.args[0].value))
         windowed = isinstance(function, ast.Attribute) and _called(function.value) in _WINDOWS
         if self._hoist and (name in _WHOLE_COLUMN or windowed):
-            inner = _Binder(self._label, self._header, self._outer, self._quoted)
+            inner = _Binder(self._label, self._header, self._outer, self._quoted, self._clock)
             return self._input(inner.bind(node, hoist=False))
         outside = isinstance(function, ast.Attribute) and bool(self._outside_names(function.value))
         if isinstance(function, ast.Name):
@@ -284,9 +311,10 @@ class _Binder(ast.NodeTransformer):
             self._attribute(function)
         else:
             node.func = self.visit(function)
-        transform = isinstance(function, ast.Name) and name in TRANSFORMS and not outside
+        transform = isinstance(function, ast.Name) and name in _FUNCTIONS and not outside
+        shift = transform and self._is_shift(function)
         by_row = _is_numpy_by_row(function) or (name == "abs" and not outside)
-        self._elementwise &= by_row or (transform and name != "lag") or _root(function) == "contr"
+        self._elementwise &= by_row or (transform and not shift) or _root(function) == "contr"
         for at, argument in enumerate(node.args):
             role = _PAIRED if by_row or (transform and at == 0) else _UNKNOWN
             lookup = (transform and at > 0) or name in _LOOKUP_CALLS
@@ -295,12 +323,17 @@ class _Binder(ast.NodeTransformer):
             argument = self._use(argument, _LOOKUP if lookup else role)
             # These functions drop the labels, so the rows must be in order before.
             node.args[at] = _wrapped("_in_order_", argument) if moved else argument
+        follows_clock = shift and self._follows_clock(node)
+        if follows_clock:
+            node.keywords = [keyword for keyword in node.keywords if keyword.arg != "time"]
         for keyword in node.keywords:
-            if transform and name == "lag" and keyword.arg in ("by", "time"):
+            if shift and keyword.arg in ("by", "time"):
                 keyword.value = self._columns_by_name(keyword.value)
                 continue
             lookup = keyword.arg in _LOOKUP_KEYWORDS or name in _LOOKUP_CALLS
             keyword.value = self._use(keyword.value, _LOOKUP if lookup else _UNKNOWN)
+        if follows_clock and self._clock:
+            node.keywords.append(ast.keyword("time", self._input(self._clock)))
         if (outside and _root(function) != "np") or name == "reset_index":
             node.func = _wrapped("_labelling_", node.func)
         return node

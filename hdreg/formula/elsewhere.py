@@ -18,7 +18,7 @@ FUNCTIONS = {
     "c": "Write several responses as y1 + y2 ~ ..., and a list of values as [1, 2].",
     "l": "Write fixest's l(x, 1) as lag(x, 1, by=unit, time=year).",
     "f": "Write fixest's f(x, 1) as lag(x, -1, by=unit, time=year).",
-    "d": "Write fixest's d(x) as I(x - lag(x, 1, by=unit, time=year)).",
+    "d": "Write fixest's d(x) as diff(x, by=unit, time=year).",
     "sunab": (
         "For Sun and Abraham's model, make one label for each pair of cohort and event time, with "
         "one reference label for the rest. Fit unpen(C(label)), and average with t_test()."
@@ -31,12 +31,18 @@ FUNCTIONS = {
 
 _SLOPES = re.compile(r"`?(.+?)`?\[+([^\[\]]+)\]+")
 _CALL = re.compile(r"([\w.]+)\(")
+_RANGE_IN_CALL = re.compile(r"[(,]\s*\w*\d:\w*\d\s*[,)]")
 
 
 def way_to_write(code: str) -> str:
     """A sentence, with its leading space, if the code calls one of those functions."""
     if ".[" in code:
         return " Write fixest's x.[1:3] as x1:x3."
+    if _RANGE_IN_CALL.search(code):
+        return (
+            " Only lag() and diff() take a range, and they stand outermost, as in "
+            "lag(diff(x1:x9), 0:3). Transform the columns beforehand."
+        )
     return next((f" {FUNCTIONS[name]}" for name in _CALL.findall(code) if name in FUNCTIONS), "")
 
 

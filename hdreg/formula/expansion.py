@@ -13,6 +13,7 @@ import numpy as np
 
 from hdreg.errors import FormulaError, counted, listing, warn
 from hdreg.formula.binding import compile_code
+from hdreg.formula.lag_ranges import LagRanges
 from hdreg.formula.ranges import cols, numbered_range
 from hdreg.formula.syntax import (
     Code,
@@ -63,13 +64,21 @@ class Expansion:
         reserved: Collection[int] = (),
         bytes_per_column: int = 0,
         known: Collection[Term] = (),
+        numeric: Array | None = None,
+        outcomes: Collection[int] = (),
     ) -> None:
+        """`numeric` marks the plain columns. Lags of several leave out the atoms in `outcomes`."""
         self._side, self._atoms, self._header, self._context = side, atoms, atoms.header, context
         self._response, self._reserved, self._known = response, reserved, known
         self._after_fit = bool(atoms.others)
         self._term_bytes = _BYTES_PER_TERM + bytes_per_column
         self._own = {node.text for node in summands(side.root) if isinstance(node, Name)}
         self._times_one = Terms()
+        self._outcomes = outcomes
+        self._lag_ranges = LagRanges(
+            atoms, context, self.atom, lambda at: numeric is not None and bool(numeric[at])
+        )
+        self._lags: dict[str, list[int]] = {}
         self._selected: dict[Span | Cols, Array] = {}
         self.readings: dict[str, str] = {}  # how each range, cols() and dot was understood
         self.swept = np.zeros(0, np.intp)  # the columns that `.` brought in
@@ -91,7 +100,20 @@ class Expansion:
         if isinstance(node, Name) or node.text in self._header:  # a column may look like code
             return self._header.position(node.text)
         known = self._atoms.others if self._after_fit else ()
-        return self._atoms.number(compile_code(node.text, self._header, self._context, known))
+        code = compile_code(node.text, self._header, self._context, known, self._atoms.clock)
+        return self._atoms.number(code)
+
+    def _atoms_of(self, node: Name | Code) -> list[int]:
+        """One, or many for lag(x1:x115, 0:3)."""
+        if node.text not in self._lags:
+            if isinstance(node, Name) or not self._lag_ranges.is_range(node.text):
+                return [self.atom(node)]
+            atoms = self._lag_ranges.atoms(node.text)
+            kept = [atom for atom in atoms if atom not in self._outcomes]
+            remark = "; without the response" if len(kept) < len(atoms) else ""
+            self.readings[node.text] = counted(len(kept), "column") + remark
+            self._lags[node.text] = kept
+        return self._lags[node.text]
 
     def _select(self, node: Node) -> Selection:
         if isinstance(node, Sum):
@@ -184,7 +206,7 @@ class Expansion:
 
     def _terms(self, node: Node) -> Terms:
         if isinstance(node, Name | Code):
-            return Terms([self.atom(node)])
+            return Terms(self._atoms_of(node))
         if isinstance(node, Number) and node.value not in (0, 1):
             return Terms([self._atoms.number(node.value)])
         if isinstance(node, Dot):
@@ -227,7 +249,8 @@ class Expansion:
             if isinstance(node, Name):
                 unused[self.atom(node)] = False
             elif isinstance(node, Code):
-                inside_code += self._atoms.columns(self.atom(node))
+                for atom in self._atoms_of(node):
+                    inside_code += self._atoms.columns(atom)
             elif isinstance(node, Span | Cols) and (isinstance(node, Cols) or self._is_range(node)):
                 unused[self._columns(node)] = False
         left_out = [self._header.names[at] for at in dict.fromkeys(inside_code) if unused[at]]

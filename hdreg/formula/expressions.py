@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from hdreg.errors import DataError, FormulaError, HdregError, counted, warn
 from hdreg.formula import _formulaic
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.callers import EASILY_HIDDEN, Outside, Packed, unpacked
-from hdreg.formula.lags import lag
+from hdreg.formula.lags import diff, lag
 from hdreg.formula.placement import Placement, with_positions
 from hdreg.tables import Array
 from hdreg.tables.containers import EXACT_INTEGERS
@@ -26,6 +26,15 @@ from hdreg.tables.values import as_numbers, refuse_numbers_as_text
 Computed: TypeAlias = pd.Series | dict[Any, pd.Series] | Categories
 
 _HAS_RUN = "__has_run__"  # a key in the state, beside those of the transforms
+
+
+class Input(Protocol):
+    """What code reads that is not a column: a lag, the fit's time, or the caller's array."""
+
+    @property
+    def text(self) -> str: ...
+
+    def on_every_row(self, table: Table) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,7 @@ class Traits:
 class Expression:
     text: str
     code: str  # with aliases for the columns, so that no column's name can act as code
-    inputs: dict[str, str | Expression | Outside]  # an Expression here runs on all the rows
+    inputs: dict[str, str | Input]  # an Expression here runs on all the rows
     context: dict[str, Any]
     traits: Traits
     state: dict[str, Any] = field(default_factory=dict)
@@ -80,6 +89,11 @@ class Expression:
         for source in self.inputs.values():
             found += [source] if isinstance(source, str) else getattr(source, "columns", [])
         return list(dict.fromkeys(found))
+
+    @property
+    def has_learned(self) -> bool:
+        """Whether a transform, such as scale(), has kept something of the rows that it saw."""
+        return any(kept for key, kept in self.state.items() if not key.startswith("__"))
 
     def __getstate__(self) -> dict[str, Any]:
         packed = {name: Packed.of(value) for name, value in self.context.items()}
@@ -179,9 +193,13 @@ class Expression:
 
     def _run(self, inputs: Inputs, rows: Placement) -> Any:
         # The first run is on the whole data, and later ones may be on a few rows.
-        own_lag = partial(lag, _check=_HAS_RUN not in self.state)
+        first = _HAS_RUN not in self.state
         self.state[_HAS_RUN] = True
-        names = {"lag": own_lag} | unpacked(self.context) | rows.helpers | inputs.others
+        names: dict[str, Any] = {
+            "lag": partial(lag, _check=first),
+            "diff": partial(diff, _check=first),
+        }
+        names |= unpacked(self.context) | rows.helpers | inputs.others
         names |= {alias: rows.label(values) for alias, values in inputs.by_row.items()}
         try:
             with np.errstate(all="ignore"):  # the result is checked, with a better message

@@ -1,4 +1,4 @@
-"""lag() within the units of a panel."""
+"""lag() and diff(), in time and within the units of a panel."""
 
 from __future__ import annotations
 
@@ -65,6 +65,11 @@ def lag(
     return lagged if isinstance(data, pd.Series) else lagged.to_numpy()
 
 
+def diff(data: Any, offset: int = 1, **how: Any) -> Any:
+    """The change since `offset` periods earlier. It takes the keywords of `lag`."""
+    return data - lag(data, offset, **how)
+
+
 def _column(option: str, values: Any, n: int) -> pd.Series:
     if np.shape(values) != (n,):
         raise FormulaError(f"In lag(), {option}= must be a column of the data.")
@@ -89,7 +94,8 @@ def _check_step(periods: Array, offset: int) -> None:
             warn(
                 "In lag(), time= looks like a year with its month or quarter, such as "
                 f"{periods[0]:.0f}, and jumps at each new year, where the lag is lost. Count the "
-                f"periods, as in time=t // {scale} * {per_year} + t % {scale}."
+                f"periods, as in time=t // {scale} * {per_year} + t % {scale}; or pass "
+                "time= to the fit instead."
             )
     elif offset % (step := int(np.gcd.reduce(steps))):
         raise DataError(
@@ -125,6 +131,6 @@ def _periods(time: pd.Series) -> Array:
         raise DataError(
             f"In lag(), time= must count periods in whole numbers, but it holds "
             f"{listing(time.dropna().astype(str).unique(), 3)}. For dates, say how long a period "
-            "is, as in time=date.dt.to_period('M')."
+            "is, as in time=date.dt.to_period('M'); or pass time= to the fit instead."
         )
     return numbers.to_numpy(dtype=float)

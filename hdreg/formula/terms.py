@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdreg.formula.clock import Clock
 from hdreg.formula.expressions import Expression
 from hdreg.tables import Array
 from hdreg.tables.header import Header
@@ -23,8 +24,11 @@ INTERCEPT: Term = ()
 class Atoms:
     """Numbers the things that terms are products of."""
 
-    def __init__(self, header: Header, others: Iterable[Expression | float] = ()) -> None:
+    def __init__(
+        self, header: Header, others: Iterable[Expression | float] = (), clock: Clock | None = None
+    ) -> None:
         self.header = header
+        self.clock = clock  # for the lags of terms that are named after the fit, too
         self.others = list(others)
         self._numbers = {_key(other): len(header) + at for at, other in enumerate(self.others)}
 

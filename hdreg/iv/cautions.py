@@ -6,19 +6,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdreg.analysis.serial import SerialCheck, serial_cautions
 from hdreg.covariance.cautions import caution, doubt_cautions
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Flaw
 from hdreg.iv.anderson_rubin import AndersonRubin
 from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
+from hdreg.iv.sup_score import SupScore
 
 
 def iv_cautions(model: IVModel, fit: IVFit, method: str) -> Iterator[str]:
+    yield from _on_the_rows(model, fit)
     for text in (*_on_the_estimate(model, fit), *_on_the_instruments(model, fit)):
         # These results have no ritest() of their own.
         yield text.replace("ritest()", "ritest() on the reduced form")
     yield from _weakness(model, fit, method)
+
+
+def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[str]:
+    if fit.two_stage:
+        yield from serial_cautions(fit.two_stage.second, model.positions.tolist())
+        return
+    root = model.free.root
+    left = model.beyond_exogenous(model.D).T / root
+    endogenous = zip(map(repr, model.names), left, strict=True)
+    check = SerialCheck(model.sample, model.dependence)
+    yield from check.cautions(model.free.split(model.y)[0] / root, endogenous)
 
 
 def _on_the_estimate(model: IVModel, fit: IVFit) -> Iterator[str]:
@@ -58,6 +72,9 @@ def _weakness(model: IVModel, fit: IVFit, method: str) -> Iterator[str]:
     strength = fit.estimate.strength
     way_out = "Report anderson_rubin()." if fit.estimate.test else "Instrument fewer terms."
     wald = "" if method == "adaptive" else " The usual interval can mislead."
+    blocks = model.dependence.blocks
+    if blocks and isinstance(fit.estimate.test, SupScore):
+        way_out = f"Over {blocks.count} blocks of periods it can be no more than that; see '2sls'."
     for name, statistic in zip(model.names, strength.statistics, strict=True):
         if statistic < strength.threshold:
             yield (

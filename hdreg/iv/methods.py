@@ -58,9 +58,9 @@ def _two_stage(model: IVModel) -> IVFit:
 
 def _jackknife(model: IVModel) -> IVFit:
     if model.dependence.two_way:
-        raise OptionError(
-            "The jackknife leaves out the clusters of one way. Cluster by the coarser one."
-        )
+        timed = model.dependence.blocks
+        way_out = "Give cluster= or time=, not both." if timed else "Cluster by the coarser one."
+        raise OptionError(f"The jackknife leaves out the clusters of one way. {way_out}")
     controls = model.control_model(model.D[:, 0])
     _require_residuals("The jackknife", controls.design)
     given = model.instruments_on(controls.rows)

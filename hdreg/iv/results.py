@@ -18,7 +18,7 @@ from hdreg.iv.methods import fit_by
 from hdreg.iv.model import IVModel
 from hdreg.numerics.blas import Array
 from hdreg.report import cells
-from hdreg.report.column import Column, cluster_counts, covariance_rows
+from hdreg.report.column import Column, covariance_in_words, covariance_rows
 from hdreg.report.frames import inference_table, tidy_table
 from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
@@ -26,7 +26,7 @@ from hdreg.report.text_table import TextTable, facts
 from hdreg.results import notes
 from hdreg.results.column import fit_column
 from hdreg.results.results import covariance_table
-from hdreg.results.summary import describe_terms
+from hdreg.results.summary import describe_terms, describe_time
 from hdreg.treatment.results import POSTERIOR, name_some
 
 _MOST_IN_SUMMARY = 10  # instruments for which the summary inverts the test of 2SLS unasked
@@ -271,6 +271,7 @@ class HDIVResults(EquationMethods, Result):
         show_df = bool(second and second.robust)
         blocks: list[TextTable | str] = [
             self._overview(),
+            *describe_time(model.sample, model.dependence),
             *describe_terms(model.sample, model.instruments.spec.readings),
             inference_table(list(self._names[shown]), self._estimates(shown), alpha, "", show_df),
             *(f"{name}: {len(span):,} fixed effects" for name, span in model.folded.items()),
@@ -288,15 +289,13 @@ class HDIVResults(EquationMethods, Result):
     def _overview(self) -> TextTable:
         model, sample = self._model, self._model.sample
         select = f" ({model.select})" if self._method == "selection" else ""
-        counts = cluster_counts(model.dependence)
-        clusters = f", {counts} clusters" if counts else ""
         pairs = [
             ("Observations (n)", f"{len(sample.y):,}"),
             ("Instruments", f"{self._fit.count:,}"),
             ("Penalized (q)", f"{sample.W.q:,}"),
             ("Rows dropped", f"{len(sample.rows.original) - len(sample.y):,}"),
             ("Method", self._method + select),
-            ("Covariance", self.cov_type + clusters),
+            ("Covariance", covariance_in_words(self.cov_type, model.dependence)),
         ]
         if self._second:
             design = self._second.design
@@ -331,6 +330,7 @@ class HDIVResults(EquationMethods, Result):
                 yield _WIDE
             yield from notes.thin_evidence(second, np.setdiff1d(shown, self._model.positions))
             yield from notes.working_model(second, self._model.positions.tolist())
+            yield from notes.time_in_errors(second)
         else:
             yield _ASSUMES[self._method]
         if self._method == "selection" and self.cov_type == "nonrobust":

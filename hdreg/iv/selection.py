@@ -114,7 +114,7 @@ class LassoIV:
         free, design = self._free, self._model.design
         K, p = self._Z.q, D.shape[1]
         candidates = self._partialled(self._Z, design.controls.columns)
-        fits = [plug_in_lasso(candidates, column, self._model.clusters) for column in D.T]
+        fits = [plug_in_lasso(candidates, column, self._model.lasso_clusters) for column in D.T]
         noise = np.column_stack([fit.residual for fit in fits])
         fitted = D - scale_rows(1 / free.root, noise)
         picked = np.unique(np.concatenate([fit.selected for fit in fits]))
@@ -131,7 +131,7 @@ class LassoIV:
             instruments = remove(free.split(fitted)[0])
         else:
             residuals, of_fitted = self._less_selected(fitted)
-            of_outcome = plug_in_lasso(self._model.controls, y, self._model.clusters)
+            of_outcome = plug_in_lasso(self._model.controls, y, self._model.lasso_clusters)
             residuals = np.column_stack([of_outcome.residual, residuals])
             selected = reduce(np.union1d, [of_fitted, of_outcome.selected, picked_controls])
             removed = span(self._model.controls.dense(selected))
@@ -163,7 +163,7 @@ class LassoIV:
     def _less_selected(self, columns: Array) -> tuple[Array, Array]:
         """Each column's weighted residual on the controls that a lasso picks; and all of those."""
         fits = [
-            plug_in_lasso(self._model.controls, column, self._model.clusters)
+            plug_in_lasso(self._model.controls, column, self._model.lasso_clusters)
             for column in tracked(columns.T, "the lasso")
         ]
         selected = np.unique(np.concatenate([fit.selected for fit in fits]))

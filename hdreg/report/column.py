@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.covariance.dependence import Dependence
+from hdreg.errors import counted
 from hdreg.numerics.blas import Array
 from hdreg.report import cells
 
@@ -51,7 +52,19 @@ def cluster_counts(dependence: Dependence) -> str:
     return " and ".join(f"{way.count:,}" for way in dependence.ways)
 
 
+def covariance_in_words(name: str, dependence: Dependence) -> str:
+    """Such as "CR3, 50 clusters, 10 blocks"."""
+    if dependence.maxlags is not None:
+        return f"{name}, {counted(dependence.maxlags, 'lag')}"
+    counts = " and ".join(f"{way.count:,}" for way in dependence.clusters)
+    clusters = [f"{counts} clusters"] if counts else []
+    blocks = [f"{dependence.blocks.count} blocks"] if dependence.blocks else []
+    return ", ".join([name, *clusters, *blocks])
+
+
 def covariance_rows(name: str, dependence: Dependence) -> dict[str, str]:
+    if dependence.maxlags is not None:
+        return {"Covariance": covariance_in_words(name, dependence), "Clusters": ""}
     by = " + ".join(way.name for way in dependence.ways)
     return {"Covariance": f"{name} ({by})" if by else name, "Clusters": cluster_counts(dependence)}
 

@@ -284,3 +284,21 @@ def path(
     _legend(ax)
     ax.set(xlabel="Ridge", ylabel=_text(label, 44))
     return ax
+
+
+def forecasts(
+    times: Array,
+    outcome: Array,
+    forecast: Array,
+    benchmark: Array,
+    names: tuple[str, str],
+    ax: Axes | None,
+) -> Axes:
+    """`names` are those of the time and of the outcome."""
+    ax = _axes(ax)
+    ax.plot(times, outcome, color="black", linewidth=1, label="outcome")
+    ax.plot(times, forecast, color=BLUE, linewidth=1.5, label="forecast")
+    ax.plot(times, benchmark, color=GREY, linewidth=1, linestyle="--", label="free terms alone")
+    ax.set(xlabel=_text(names[0]), ylabel=_text(names[1], 60))
+    _legend(ax)
+    return ax

@@ -40,7 +40,8 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
         statistics |= {
             "Noise variance": f"{cells.number(fit.sigma2(est.sigma2_name), 4)} ({est.sigma2_name})",
             "R2": share(r_squared(fit, fit.resid)),
-            "LOO R2": share(r_squared(fit, fit.loo)),
+            # In time order it flatters a fit, and a table has no room to say so.
+            "LOO R2": "" if est.dependence.timeline else share(r_squared(fit, fit.loo)),
         }
     notes = [] if unique else [_NO_ERROR]
     biased = bool(biased_terms(est))

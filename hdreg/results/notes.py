@@ -11,6 +11,7 @@ import numpy as np
 
 from hdreg.analysis.balance import LEVEL, Predictability, effective_size
 from hdreg.analysis.bias_bound import biased_terms
+from hdreg.analysis.serial import serial_cautions
 from hdreg.covariance.table import COVARIANCES
 from hdreg.covariance.working_model import WEIGHT_TYPES
 from hdreg.design.sample import Sample
@@ -39,6 +40,7 @@ _CLEARLY_NEGATIVE = -0.1  # plain OLS with nothing to explain has a LOO R2 just 
 def cautions(est: Estimation, inferred: Array) -> Iterator[str]:
     """The checks that fired, worst first. `inferred` holds the coefficients shown with an error."""
     yield from _meaningless(est)
+    yield from serial_cautions(est, est.display.treatments, controls=True)
     yield from _confounding(est)
     yield from thin_evidence(est, inferred)
 
@@ -53,6 +55,7 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
     if biased and design.ridge:
         yield "A ridge adds confounding bias, as it leaves the controls less well balanced."
     yield from working_model(est, est.display.treatments)
+    yield from time_in_errors(est)
     yield from _prediction(est)
     # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
     if biased or (not est.display.treatments and (design.ridge or design.q + design.m > design.n)):
@@ -112,7 +115,23 @@ def _meaningless(est: Estimation) -> Iterator[str]:
         )
 
 
+def time_in_errors(est: Estimation) -> Iterator[str]:
+    """What a covariance that the user chose makes of the time."""
+    dependence = est.dependence
+    way_out = "Leave out cov_type for the jackknife over blocks of periods."
+    if dependence.maxlags is not None:
+        yield f"HAC intervals are often too narrow for persistent series. {way_out}"
+    elif dependence.timeline and not dependence.blocks:
+        yield f"{est.cov_type} ignores time, and takes the rows as independent. {way_out}"
+
+
 def _prediction(est: Estimation) -> Iterator[str]:
+    if est.dependence.timeline:
+        yield (
+            "The LOO figures ignore time: a row's neighbours help to predict it, so they can be "
+            "far too good. backtest() has the error of real forecasts."
+        )
+        return
     design, fit = est.design, est.fit
     score = r_squared(fit, fit.loo)
     plain = design.rank == design.q and design.q + design.m < design.n / 2

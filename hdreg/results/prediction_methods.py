@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.backtest import Backtest
 from hdreg.analysis.prediction import Prediction, predicted_means
 from hdreg.design.new_rows import read_new_rows
 from hdreg.estimation.estimation import Estimation
@@ -97,6 +98,35 @@ class PredictionMethods:
             {"loo_rmse": path.loo_rmse(path.grid)}, pd.Index(path.grid, name="ridge")
         )
 
+    def backtest(self, window: int | None = None, start: Any = None) -> Backtest:
+        """Forecast each period from a fit to the rows whose outcomes were known by then.
+
+        The fit must have a `time`. Each window learns its own scaling, and its own ridge if that
+        is tuned.
+
+        Parameters
+        ----------
+        window
+            The periods in a rolling window, or None for an expanding one.
+        start
+            The first time to forecast. By default the middle period, or the first that has a
+            whole rolling window.
+
+        Returns
+        -------
+        Backtest
+            With `forecasts`, `errors`, `rmse`, and `rsquared` and `pvalue` against the free terms.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0).assign(year=range(1920, 2020))
+        >>> test = hdols("y ~ unpen(D) + x1:x200", df, time="year").backtest(start=2000)
+        >>> len(test.forecasts)
+        20
+        """
+        return Backtest(self._est, window, start)
+
     def predict(self, newdata: Any = None, T: Any = None) -> pd.Series:
         """Predict new rows; without any, give the fitted values.
 
@@ -125,7 +155,7 @@ class PredictionMethods:
         return pd.Series(rows.spread(predicted_means(self._est.fit, rows)), rows.index.copy())
 
     def get_prediction(self, newdata: Any, T: Any = None) -> Prediction:
-        """Predict new rows, with jackknife+ intervals.
+        """Predict new rows, with jackknife+ intervals; or with a `time`, those of a backtest.
 
         Parameters
         ----------

@@ -12,11 +12,11 @@ from hdreg.analysis.bands import joint_bands
 from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
 from hdreg.analysis.testable import FitCoefficients
+from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import Homoskedastic
 from hdreg.design.arguments import dependence_after_fit
 from hdreg.errors import OptionError, require_count, require_level
 from hdreg.estimation.estimation import Estimation
-from hdreg.estimation.options import Options
 from hdreg.numerics.blas import Array
 from hdreg.ols.variance import ESTIMATES
 from hdreg.report.column import Column
@@ -73,7 +73,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
 
     @property
     def ridge(self) -> float:
-        """The penalty in use; after ridge="loo", the one that was chosen."""
+        """The penalty in use; after ridge="loo" or "backtest", the one that was chosen."""
         return self._est.design.ridge
 
     @property
@@ -303,18 +303,25 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
         return panels.fixed_effects(self._est)
 
     def get_robustcov_results(
-        self, cov_type: str | None = None, *, cluster: Any = None, groups: Any = None
+        self,
+        cov_type: str | None = None,
+        *,
+        cluster: Any = None,
+        groups: Any = None,
+        maxlags: int | None = None,
     ) -> HDOLSResults:
         """The same fit under another covariance, without refitting.
 
         Parameters
         ----------
         cov_type
-            As in `hdols`. By default HC2, or with clusters the same as there.
+            As in `hdols`. By default HC2, or with clusters or a time the same as there.
         cluster
             As in `hdols`; by default the fit's own.
         groups
             statsmodels' name for `cluster`.
+        maxlags
+            For "HAC", as in `hdols`. The fit must have a `time`.
 
         Returns
         -------
@@ -332,13 +339,15 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
         labels = groups if cluster is None else cluster
         if cluster is not None and groups is not None:
             raise OptionError("cluster and groups are the same argument. Give one of them.")
-        dependence = dependence_after_fit(labels, est.sample)
+        clusters = dependence_after_fit(labels, est.sample).clusters
         keeps_clusters = cov_type is None or str(cov_type).upper().startswith("C")
-        if keeps_clusters and not dependence.clustered:
-            dependence = est.dependence
+        if keeps_clusters and not clusters:
+            clusters = est.dependence.clusters
+        timeline = est.dependence.timeline
         if cov_type is None:
-            cov_type = "cluster" if dependence.clustered else "HC2"
-        options = replace(est.options, cov_type=Options.covariance(cov_type, dependence.clustered))
+            cov_type = "cluster" if clusters or timeline else "HC2"
+        options = est.options.under(cov_type, maxlags, bool(clusters), timeline is not None)
+        dependence = options.in_time(Dependence(clusters, timeline))
         return HDOLSResults(replace(est, dependence=dependence, options=options))
 
     @property

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from hdreg.covariance.coefficients import has_error
+from hdreg.covariance.dependence import Dependence
 from hdreg.design.sample import Sample
 from hdreg.errors import counted
 from hdreg.estimation.display import largest
@@ -16,7 +17,7 @@ from hdreg.numerics.blas import Array
 from hdreg.numerics.rounding import INPUT, is_rounding
 from hdreg.ols.variance import ESTIMATES
 from hdreg.report import cells
-from hdreg.report.column import cluster_counts
+from hdreg.report.column import covariance_in_words
 from hdreg.report.frames import inference_table
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
@@ -31,7 +32,11 @@ def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: boo
     source, sample = est.sample.source, est.sample
     model = " ".join(source.formula.split()) if source else f"{sample.response} on arrays"
     free = np.arange(sample.m) if fixed_effects else est.display.in_view
-    blocks: list[TextTable | str] = [_overview(est), *describe_terms(sample)]
+    blocks: list[TextTable | str] = [
+        _overview(est),
+        *describe_time(sample, est.dependence),
+        *describe_terms(sample),
+    ]
     if len(free):
         title = "Unpenalized coefficients"
         blocks.append(
@@ -75,9 +80,7 @@ def _shows_inference(est: Estimation) -> bool:
 def _overview(est: Estimation) -> TextTable:
     design, fit, rows = est.design, est.fit, est.sample.rows
     zero_weight = len(rows.original) - design.n - rows.incomplete
-    covariance = est.cov_type
-    if est.dependence.clustered:
-        covariance += f", {cluster_counts(est.dependence)} clusters"
+    in_time = " (ignores time)" if est.dependence.timeline else ""
     df = "per coefficient"
     if not est.robust:
         df = cells.degrees(est.fit.variance.degrees_of_freedom(est.sigma2_name))
@@ -91,13 +94,27 @@ def _overview(est: Estimation) -> TextTable:
         *([("Weighted", "yes")] if design.free.weighted else []),
         ("Regime", design.regime + (", with a ridge" if design.ridge else "")),
         *([("Ridge", cells.number(design.ridge))] if est.options.ridge else []),
-        ("Covariance", covariance),
+        ("Covariance", covariance_in_words(est.cov_type, est.dependence)),
         ("Inference df", df),
         ("R2", cells.fixed(r_squared(fit, fit.resid), 4)),
-        ("LOO R2", cells.fixed(r_squared(fit, fit.loo), 4)),
+        (f"LOO R2{in_time}", cells.fixed(r_squared(fit, fit.loo), 4)),
         ("LOO RMSE", cells.number(loo_rmse(fit))),
     ]
     return facts(pairs)
+
+
+def describe_time(sample: Sample, dependence: Dependence) -> Iterator[str]:
+    """How the time was read, so that a wrong length of period shows."""
+    timeline, calendar = dependence.timeline, sample.calendar
+    if timeline and calendar:
+        first, last = timeline.distinct[[0, -1]]
+        absent = last - first + 1 - len(timeline.distinct)
+        yield (
+            f"Time: {timeline.name}, {calendar.label(first)} to {calendar.label(last)} in steps of "
+            f"{calendar.length}; {counted(len(timeline.distinct), 'period')}"
+            + (f" and {absent:,} absent" if absent else "")
+            + (f"; horizon {timeline.horizon}" if timeline.horizon > 1 else "")
+        )
 
 
 def describe_terms(sample: Sample, more: Mapping[str, str] | None = None) -> Iterator[str]:

@@ -138,7 +138,8 @@ class TreatmentMethods:
         """The treatment's effect, as one estimate and interval to report.
 
         Every method standardizes the controls, ignores the fit's ridge, allows for unequal
-        variances, and keeps the fit's rows, weights, clusters and free terms.
+        variances, and keeps the fit's rows, weights, clusters and free terms. With a `time`, it
+        clusters by blocks of periods, and holds the treatment's own lag fixed.
 
         Parameters
         ----------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import TrustCheck
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.design.sample import Sample
-from hdreg.design.singletons import formed_columns, without_singletons
+from hdreg.design.subsets import formed_columns, without_singletons
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
@@ -78,6 +78,11 @@ class ControlModel:
         """The codes of the way that the estimators model."""
         return self.dependence.groupings[0]
 
+    @property
+    def lasso_clusters(self) -> Array | None:
+        """Never blocks of periods: a score over ten of them cannot reach the lasso's penalty."""
+        return next((way.codes for way in self.dependence.clusters), None)
+
     @cached_property
     def controls(self) -> PartialledControls:
         return PartialledControls(self.design.controls)
@@ -135,9 +140,16 @@ class ControlModel:
 def _in_order(
     dependence: Dependence, free: FreeColumns, treatment: Array, outcome: Array
 ) -> Dependence:
-    """First the coarser way if it holds the treatment constant, and else the finer."""
+    """First the coarser way if it holds the treatment constant, and else the finer.
+
+    Blocks of periods are few, and so need the first way's allowance for their leverage.
+    """
     if not dependence.two_way:
         return dependence
+    if blocks := dependence.blocks:
+        (units,) = dependence.clusters
+        assigned_whole = is_constant_within(treatment, units.codes)
+        return replace(dependence, ways=(units, blocks) if assigned_whole else (blocks, units))
     coarser, finer = sorted(dependence.ways, key=lambda way: way.count)
     if nested_levels(finer.codes, coarser.codes).all():  # the finer adds nothing
         return Dependence((coarser,))

@@ -33,7 +33,7 @@ class DebiasedEffect(Result):
         if self._had_ridge:
             est = replace(est, fit=est.fit.under(0.0))
         self._is_ols = is_estimable(est.design, at)
-        self._setting = Setting.of(est)
+        self._setting = Setting.of(est, est.dependence)
         if self._is_ols:
             self._setting = replace(
                 self._setting, clusters=covariance_rows(est.cov_type, est.dependence)
@@ -41,6 +41,11 @@ class DebiasedEffect(Result):
             own = est.inference.estimates(np.array([at]))
             numbers = own.value.item(), own.error.item(), own.df.item()
             self._result = Debiased(*numbers, np.inf, doubt=coefficient_doubt(est, at))
+        elif est.dependence.timeline:
+            raise IdentificationError(
+                "In a wide fit, debiased() assumes independent rows, and these are in time order. "
+                "Use effect()."
+            )
         elif est.dependence.clustered:
             raise IdentificationError(
                 "In a wide fit, debiased() assumes independent rows, and this fit has clusters. "

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.analysis.balance import Assigned, Predictability
+from hdreg.analysis.serial import serial_cautions
 from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from
 from hdreg.design.sample import Sample
@@ -22,6 +23,7 @@ from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.cautions import error_cautions, randomized_cautions, selection_cautions
 from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.distributions import Distribution, StudentT
+from hdreg.treatment.own_lag import with_own_lag
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 
@@ -41,19 +43,23 @@ class EffectMethods:
 
     def __init__(self, est: Estimation, treatment: object) -> None:
         self.est = est
-        self._position = est.terms.treatment(treatment)
-        self.name = est.sample.labels[self._position]
-        self._treatment = est.sample.T[:, self._position]
-        self._outcome = est.sample.y
+        self._in_fit = est.terms.treatment(treatment)
+        self.name = est.sample.labels[self._in_fit]
+        self._treated = treated = with_own_lag(est, self._in_fit)
+        self._sample = treated.sample
+        self._position = treated.position
+        self.dependence = treated.dependence
+        self._treatment = treated.sample.T[:, treated.position]
+        self._outcome = treated.sample.y
 
     @cached_property
     def _model(self) -> ControlModel:
-        return self._model_of(self.est.sample)
+        return self._model_of(self._sample)
 
     def _model_of(self, sample: Sample) -> ControlModel:
-        singletons = bool(self.est.design.singletons.any())
+        singletons = self._sample is not self.est.sample or bool(self.est.design.singletons.any())
         return ControlModel.without(
-            sample, [self._position], self.est.dependence, self._treatment, singletons
+            sample, [self._position], self.dependence, self._treatment, singletons
         )
 
     def _variables(self, model: ControlModel) -> tuple[Array, Array]:
@@ -70,11 +76,20 @@ class EffectMethods:
                 f"determine {self.name!r} exactly, so its effect cannot be told from theirs. "
                 "Remove the controls that are made from the treatment."
             ) from None
-        further = [
-            *unidentified_cautions(self.est.sample, [self._position]),
-            *error_cautions(found.distribution, found.doubt, self.est.dependence, self.name),
-        ]
-        return replace(found, cautions=(*found.cautions, *further))
+        as_fitted = method == "fit"
+        dependence = self.est.dependence if as_fitted else self.dependence
+        cautions = (
+            *self._serial_cautions,
+            *found.cautions,
+            *unidentified_cautions(self.est.sample, [self._in_fit]),
+            *error_cautions(found.distribution, found.doubt, dependence, self.name),
+        )
+        notes = found.notes if as_fitted else (*self._treated.notes, *found.notes)
+        return replace(found, cautions=cautions, notes=notes)
+
+    @cached_property
+    def _serial_cautions(self) -> list[str]:
+        return list(serial_cautions(self.est, [self._in_fit]))
 
     def adaptive(self) -> EffectEstimate:
         model = AdaptiveModel(self._model, *self._variables(self._model))
@@ -91,10 +106,10 @@ class EffectMethods:
         return EffectEstimate(found.distribution, found.doubt, found.selected, cautions)
 
     def randomized(self) -> EffectEstimate:
-        sample = self.est.sample
+        sample = self._sample
         notes = []
         # The method needs predictions that do not depend on the assignment.
-        interactions = controls_built_from(sample, self._position)
+        interactions = controls_built_from(self.est.sample, self._in_fit)
         used = np.delete(np.arange(sample.W.q), interactions)
         if len(interactions):
             names = listing(sample.control_labels(interactions), 3)
@@ -124,24 +139,25 @@ class EffectMethods:
     def of_the_fit(self) -> EffectEstimate:
         """The fit's own coefficient, under its own covariance."""
         statistics = covariance_rows(self.est.cov_type, self.est.dependence)
-        return replace(self._coefficient(self.est), statistics=statistics)
+        return replace(_coefficient(self.est, self._in_fit), statistics=statistics)
 
     def without_controls(self) -> EffectEstimate:
         found = self._difference_in_means(self._outcome)
         return replace(found, statistics={"Penalized (q)": "0"})
 
     def _difference_in_means(self, response: Array) -> EffectEstimate:
-        """Least squares on the free terms alone, with HC2 or CR2."""
-        est = self.est
-        sample = replace(est.sample.only(np.arange(est.sample.m)), y=response)
-        cov_type = "CR2" if est.dependence.clustered else "HC2"
-        options = replace(est.options, cov_type=cov_type, ridge=0.0)
-        return self._coefficient(Estimation.of(sample, est.dependence, options))
+        """Least squares on the free terms alone, with HC2, CR2, or in time CR3."""
+        dependence = self.dependence
+        sample = replace(self._sample.only(np.arange(self._sample.m)), y=response)
+        cov_type = "CR3" if dependence.blocks else "CR2" if dependence.clustered else "HC2"
+        options = replace(self.est.options, cov_type=cov_type, ridge=0.0)
+        return _coefficient(Estimation.of(sample, dependence, options), self._position)
 
-    def _coefficient(self, est: Estimation) -> EffectEstimate:
-        own = est.inference.estimates(np.array([self._position]))
-        distribution = StudentT(own.value.item(), own.error.item(), own.df.item())
-        return EffectEstimate(distribution, coefficient_doubt(est, self._position))
+
+def _coefficient(est: Estimation, position: int) -> EffectEstimate:
+    own = est.inference.estimates(np.array([position]))
+    distribution = StudentT(own.value.item(), own.error.item(), own.df.item())
+    return EffectEstimate(distribution, coefficient_doubt(est, position))
 
 
 METHODS: dict[str, Callable[[EffectMethods], EffectEstimate]] = {

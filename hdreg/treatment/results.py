@@ -48,8 +48,11 @@ class Effect(Result):
         self._cautions = found.cautions
         self._notes = found.notes
         self._statistics = found.statistics
-        self._setting = Setting.of(est)
-        self._ways = [(way.name, way.count) for way in est.dependence.ways]
+        dependence = est.dependence if method == "fit" else methods.dependence
+        self._setting = Setting.of(est, dependence)
+        self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
+        if dependence.timeline and dependence.blocks and dependence.maxlags is None:
+            self._ways.append((f"Blocks ({dependence.timeline.name})", dependence.blocks.count))
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
@@ -140,7 +143,7 @@ class Effect(Result):
             ("p-value", cells.probability(self.pvalue)),
             ("Observations", f"{self._setting.n:,}"),
             ("Controls", f"{self._setting.q:,}"),
-            *((f"Clusters ({name})", f"{count:,}") for name, count in self._ways),
+            *((name, f"{count:,}") for name, count in self._ways),
         ]
         blocks: list[TextTable | str] = [facts(pairs)]
         if self._method in METHODS:

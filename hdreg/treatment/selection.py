@@ -28,8 +28,8 @@ class DoubleSelection:
 
 def double_selection(model: ControlModel, treatment: Array, outcome: Array) -> DoubleSelection:
     """The estimate is v'y / v'v, for what the free terms and the selected controls leave of D."""
-    for_treatment = plug_in_lasso(model.controls, treatment, model.clusters).selected
-    for_outcome = plug_in_lasso(model.controls, outcome, model.clusters).selected
+    for_treatment = plug_in_lasso(model.controls, treatment, model.lasso_clusters).selected
+    for_outcome = plug_in_lasso(model.controls, outcome, model.lasso_clusters).selected
     selected = np.union1d(for_treatment, for_outcome)
     basis = span(model.controls.dense(selected))
     rank = model.design.free.rank + basis.shape[1]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from hdreg.covariance.dependence import Dependence
 from hdreg.estimation.estimation import Estimation
 from hdreg.report.column import Column, covariance_rows, robust_name
 
@@ -22,9 +23,9 @@ class Setting:
     effects: list[str]
 
     @classmethod
-    def of(cls, est: Estimation) -> Setting:
+    def of(cls, est: Estimation, dependence: Dependence) -> Setting:
         effects = [*(factor.name for factor in est.sample.absorbed), *est.display.folded]
-        clusters = covariance_rows(robust_name(est.dependence), est.dependence)
+        clusters = covariance_rows(robust_name(dependence), dependence)
         return cls(est.sample.response, est.design.n, est.design.q, clusters, effects)
 
     def column(self, treatment: str, method: str, numbers: Sequence[float]) -> Column:

@@ -128,7 +128,7 @@ def test_new_covariances_reuse_the_fit(wide, tall):
     [
         ({"cov_type": "HC0"}, "in-sample residuals.*vanish.*'HC2'"),
         ({"cov_type": "HC1"}, "in-sample residuals.*vanish.*'HC2'"),
-        ({"cov_type": "HAC"}, "not known.*'CR3'"),
+        ({"cov_type": "HC4"}, "not known.*'CR3'"),
         ({"cov_type": "CR2"}, "needs cluster"),
         ({"cov_type": "HC2", "cluster": "site"}, "ignores clusters"),
         ({"cluster": np.ones(30)}, "one cluster"),

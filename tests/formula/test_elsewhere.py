@@ -18,7 +18,7 @@ from hdreg import FormulaError, HdregError, HdregWarning, hdols
         ("c(y, z) ~ D", "y1 + y2 ~"),
         ("y ~ l(x1, 1)", "lag(x, 1, by=unit, time=year)"),
         ("y ~ f(x1)", "lag(x, -1"),
-        ("y ~ d(x1)", "I(x - lag("),
+        ("y ~ d(x1)", "diff(x, by=unit"),
         ("y ~ csw(x1, x2)", "compare()"),
         ("y ~ D | sw(g, h)", "compare()"),
         ("y ~ sunab(site, age)", "Sun and Abraham"),

@@ -24,12 +24,14 @@ from hdreg.errors import (
     listing,
     require_count,
     require_level,
+    warn,
 )
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import is_estimable
 from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import BLOCK_CELLS
+from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.report import cells, plots
 from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
@@ -37,6 +39,12 @@ from hdreg.report.text_table import facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_IGNORES_TIME = (
+    "ritest() ignores time: it re-draws the treatment as if the order of the periods did not "
+    "matter. If the treatment persists and was not drawn in that way, the p-value is far too "
+    "small. Use effect(); or name what was randomized, with cluster=."
+)
 
 
 def _randomize_jointly(
@@ -57,6 +65,22 @@ def _randomize_jointly(
     return summarize_draws(est.fit, at, np.reshape(statistics, (-1, 2)))
 
 
+def _assigned_together(est: Estimation, at: int) -> Groups | None:
+    """The fit's clusters; or else its periods, if each has one treatment for all of its rows."""
+    clusters, timeline = est.dependence.clusters, est.dependence.timeline
+    if len(clusters) > 1:
+        raise OptionError(
+            "The fit is clustered in two ways, so the unit of assignment is unclear. Name it "
+            "with cluster=, or pass cluster=False to re-draw row by row."
+        )
+    if clusters or timeline is None:
+        return clusters[0] if clusters else None
+    warn(_IGNORES_TIME)
+    treatment = est.sample.columns(np.array([at]))[:, 0]
+    by_period = timeline.shares_periods and is_constant_within(treatment, timeline.codes)
+    return Groups(timeline.name, timeline.codes) if by_period else None
+
+
 class RandomizationTest(Result):
     """The two-sided test that the treatment has no effect on any row."""
 
@@ -67,7 +91,7 @@ class RandomizationTest(Result):
         sample = est.sample
         at = est.terms.treatment(treatment)
         self._treatment, self._asked = sample.labels[at], reps
-        self._tuned = est.options.ridge == "loo"
+        self._tuned = isinstance(est.options.ridge, str)
         try:
             rng = np.random.default_rng(seed)
         except (TypeError, ValueError) as error:
@@ -75,13 +99,11 @@ class RandomizationTest(Result):
                 f"seed must be a whole number of at least 0; got {seed!r}."
             ) from error
         self._strata = None if strata is None else groups_after_fit("strata", strata, sample)
-        if cluster is None and est.dependence.two_way:
-            raise OptionError(
-                "The fit is clustered in two ways, so the unit of assignment is unclear. Name it "
-                "with cluster=, or pass cluster=False to re-draw row by row."
-            )
-        self._clusters = None if cluster is False else next(iter(est.dependence.ways), None)
-        if cluster is not None and cluster is not False:
+        self._timed = est.dependence.timeline is not None
+        self._clusters = None
+        if cluster is None:
+            self._clusters = _assigned_together(est, at)
+        elif cluster is not False:
             self._clusters = groups_after_fit("cluster", cluster, sample)
             Dependence((self._clusters,)).require_several()
         strata, cluster = (g.codes if g else None for g in (self._strata, self._clusters))
@@ -164,6 +186,8 @@ class RandomizationTest(Result):
             "The test is exact if the treatment was assigned at random in the way it is re-drawn "
             "here. The interval also assumes the same effect for every row."
         ]
+        if self._timed:
+            notes.insert(0, _IGNORES_TIME)
         if self._tuned:
             notes.append(
                 "The ridge was tuned on the observed assignment, so the test is approximate."

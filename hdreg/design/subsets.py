@@ -1,4 +1,4 @@
-"""Rows that the free terms fit exactly, such as a unit that is seen once, hold no information."""
+"""A sample on some of its rows, less the free columns that those leave redundant."""
 
 from __future__ import annotations
 
@@ -18,18 +18,21 @@ from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix
 
 
 def without_singletons(sample: Sample) -> tuple[Sample, Array]:
-    """The sample on its other rows, less the free columns that served only those; and the rows."""
+    """Rows that the free terms fit exactly hold no information. The others, and their sample."""
     free_alone = sample.only(np.arange(sample.m)).factorize(standardize=False)
     rows = np.flatnonzero(~free_alone.singletons)
     if len(rows) == len(sample.y):
         return sample, rows
+    return on_rows(sample, free_alone.free, rows), rows
 
-    free = free_alone.free
+
+def on_rows(sample: Sample, free: FreeColumns, rows: Array) -> Sample:
+    """For ascending rows. `free` is the sample's own; a large factor in it becomes absorbed."""
     weights = None if sample.weights is None else sample.weights[rows]
     factors = [renumbered(codes[rows]) for codes in free.effects.factors] if free.effects else []
     columns, positions = formed_columns(sample.T, free)
-    kept = _needed_columns(columns[rows], factors, weights)
-    fewer = replace(
+    kept = needed_columns(columns[rows], factors, weights)
+    return replace(
         sample,
         y=sample.y[rows],
         T=columns[rows][:, kept],
@@ -38,9 +41,12 @@ def without_singletons(sample: Sample) -> tuple[Sample, Array]:
         rows=replace(sample.rows, kept=sample.rows.kept[rows]),
         weights=weights,
         source=None,
-        absorbed=tuple(Absorbed("effects", x, pd.RangeIndex(x.max() + 1)) for x in factors),
+        absorbed=as_absorbed(factors),
     )
-    return fewer, rows
+
+
+def as_absorbed(factors: list[Array]) -> tuple[Absorbed, ...]:
+    return tuple(Absorbed("effects", codes, pd.RangeIndex(codes.max() + 1)) for codes in factors)
 
 
 def formed_columns(T: FreeMatrix, free: FreeColumns) -> tuple[Array, Array]:
@@ -50,7 +56,7 @@ def formed_columns(T: FreeMatrix, free: FreeColumns) -> tuple[Array, Array]:
     return np.asarray(T), np.arange(T.shape[1])
 
 
-def _needed_columns(columns: Array, factors: list[Array], weights: Array | None) -> Array:
+def needed_columns(columns: Array, factors: list[Array], weights: Array | None) -> Array:
     """As many as are independent beyond the factors. An intercept stays, if they hold none."""
     root = np.ones(len(columns)) if weights is None else np.sqrt(weights)
     lengths = column_lengths(scale_rows(root, columns))

@@ -1,0 +1,249 @@
+"""How well a model would have forecast each period from the earlier ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.analysis.clark_west import clark_west_pvalue
+from hdreg.design.look_ahead import lead_of_response, terms_that_look_ahead
+from hdreg.design.times import warn_if_sparse
+from hdreg.errors import IdentificationError, OptionError, counted, listing, require_count, warn
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.windows import forecasts_under
+from hdreg.forecasting.forecasts import forecasts
+from hdreg.forecasting.history import History
+from hdreg.forecasting.tuning import NO_FORECAST
+from hdreg.numerics.blas import Array, column_squares
+from hdreg.report import cells, plots
+from hdreg.report.result import Result
+from hdreg.report.summary import Summary
+from hdreg.report.text_table import facts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEVEL = 0.05
+_NEAR_SQUARE = 0.2  # a window's rows within this share of its columns make the interpolator wild
+
+
+class Backtest(Result):
+    """What `res.backtest()` returns. Its Series are on the rows that were forecast."""
+
+    def __init__(self, est: Estimation, window: int | None, start: Any) -> None:
+        timeline, calendar = est.dependence.timeline, est.sample.calendar
+        if timeline is None or calendar is None:
+            raise OptionError(
+                "A backtest needs a fit with time=. If the rows are in order, a period apart, pass "
+                "time=range(len(df))."
+            )
+        if window is not None:
+            require_count("window", window, 1)
+            warn_if_sparse(calendar, "window")
+        self._est = est
+        self._calendar = calendar
+        self._length = None if window is None else int(window)
+        self._history = history = History.of(est.sample, est.design, timeline)
+        self._start = self._first_period(start)
+        self._windows = history.windows(self._start, self._length)
+        found, ridges = forecasts_under(history, self._windows, self._length, est.options.ridge)
+        self._rows = np.flatnonzero(~np.isnan(found))  # in time order
+        if len(self._rows) == 0:
+            raise IdentificationError(NO_FORECAST)
+        self._forecasts = found[self._rows]
+        self._ridges = ridges[self._rows]
+        self._y = history.y[self._rows]
+        self._root = history.root[self._rows]
+        self._leaks = list(self._look_ahead())
+        for caution in self._leaks:
+            warn(caution)
+
+    def _first_period(self, start: Any) -> int:
+        """By default the middle one, or the first that has a whole rolling window."""
+        timeline = self._history.timeline
+        first, last = timeline.distinct[[0, -1]]
+        if start is not None:
+            period = self._calendar.period_from("start", start)
+            if period > last:
+                raise OptionError(
+                    f"start={start!r} is after {self._calendar.label(last)}, the last period that "
+                    "has a complete row."
+                )
+            return period
+        if self._length is None:
+            return int(timeline.distinct[len(timeline.distinct) // 2])
+        period = int(first) + self._length + timeline.horizon - 1
+        if period > last:
+            raise OptionError(
+                f"There are too few periods for window={self._length:,}: the rows span "
+                f"{last - first + 1:,}, and the horizon is {timeline.horizon}. Use a shorter one."
+            )
+        return period
+
+    def _look_ahead(self) -> Iterator[str]:
+        sample, timeline = self._est.sample, self._history.timeline
+        if terms := terms_that_look_ahead(sample, self._history.in_sample_order(timeline.periods)):
+            yield (
+                f"Later rows enter the forecasts through {listing(terms, 3)}, as the formula is "
+                "computed once, from all rows. In place of scale(), use standardize=True, which "
+                "each window learns for itself."
+            )
+        if (lead := lead_of_response(sample)) > timeline.horizon:
+            yield (
+                f"The response is {lead} periods ahead, but the horizon is {timeline.horizon}, so "
+                f"the forecasts use outcomes that were not yet known. Fit with horizon={lead}."
+            )
+
+    def _series(self, values: Array) -> pd.Series:
+        """In the order of the data, as residuals are."""
+        positions = self._history.order[self._rows]
+        order = np.argsort(positions)
+        return pd.Series(values[order], self._est.sample.rows.index[positions[order]])
+
+    @cached_property
+    def _benchmark(self) -> Array:
+        alone = self._history.without_controls()
+        if not (alone.T.shape[1] or alone.factors):
+            return np.zeros(len(self._rows))
+        return forecasts(alone, self._windows, np.zeros(1))[self._rows, 0]
+
+    @property
+    def forecasts(self) -> pd.Series:
+        """Each from a fit to the rows whose outcomes were known at its time."""
+        return self._series(self._forecasts)
+
+    @property
+    def errors(self) -> pd.Series:
+        """The outcomes less the forecasts."""
+        return self._series(self._y - self._forecasts)
+
+    @property
+    def benchmark(self) -> pd.Series:
+        """The forecasts of the free terms alone: the past mean for an intercept, and 0 for none."""
+        return self._series(self._benchmark)
+
+    @property
+    def ridge(self) -> pd.Series:
+        """The ridge behind each forecast."""
+        return self._series(self._ridges)
+
+    def _rmse(self, forecasts: Array) -> float:
+        squares = column_squares(self._root * (self._y - forecasts))
+        return float(np.sqrt(squares / column_squares(self._root)))
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square of `errors`, with the weights."""
+        return self._rmse(self._forecasts)
+
+    @property
+    def rsquared(self) -> float:
+        """One less the squared errors over the `benchmark`'s. It is negative if that is better."""
+        of_benchmark = self._rmse(self._benchmark)
+        return 1 - (self.rmse / of_benchmark) ** 2 if of_benchmark else np.nan
+
+    @cached_property
+    def _pvalue(self) -> float:
+        timeline = self._history.timeline.only(self._rows)
+        return clark_west_pvalue(self._y, self._forecasts, self._benchmark, self._root, timeline)
+
+    @property
+    def pvalue(self) -> float:
+        """Clark and West's one-sided test that the penalized terms hold nothing of the outcome."""
+        return self._pvalue
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """A sentence for each check that fired."""
+        return (*self._leaks, *self._on_the_figures())
+
+    def _on_the_figures(self) -> Iterator[str]:
+        history = self._history
+        if history.q == 0:
+            yield (
+                "The model has no penalized terms, so it is its own benchmark, and there is no "
+                "test. To judge a term, take it out of unpen()."
+            )
+        elif np.isnan(self.pvalue):
+            yield (
+                "There is no p-value: the forecasts span too few periods for their horizon, or do "
+                "not differ from the benchmark's. Use an earlier start."
+            )
+        width = history.T.shape[1] + history.q
+        near_square = any(abs(w.size - width) <= _NEAR_SQUARE * width for w in self._windows)
+        if near_square and not self._ridges.any() and self.rsquared < 0:
+            yield (
+                f"Some windows have about as many rows as the {width:,} columns, where a fit "
+                "without a ridge forecasts worst. Use ridge='backtest'."
+            )
+
+    def _notes(self) -> Iterator[str]:
+        yield from (f"Caution: {caution}" for caution in self.cautions)
+        yield "The benchmark is the forecast of the free terms alone, from the same rows."
+        if self.pvalue <= _LEVEL and self.rsquared < 0:
+            yield (
+                "The test finds a signal in the penalized terms, but estimating them costs more "
+                "than it gains: the benchmark forecasts better."
+            )
+        timeline = self._history.timeline
+        if left_out := int(np.sum(timeline.periods >= self._start)) - len(self._rows):
+            yield (
+                f"Left out {counted(left_out, 'row')} whose free terms the window cannot estimate, "
+                "such as the first of a new unit, or the first in which a dummy is 1."
+            )
+        known = self._start - timeline.horizon - timeline.distinct[0] + 1
+        if self._length and known < self._length:
+            yield f"The first windows have fewer than {self._length:,} periods, as the data begins."
+
+    def summary(self) -> Summary:
+        """The errors beside the benchmark's, and the test.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
+        timeline, calendar = self._history.timeline, self._calendar
+        first, last = map(calendar.label, timeline.periods[self._rows[[0, -1]]])
+        ridge = self._est.options.ridge
+        pairs = [
+            ("Forecasts", f"{len(self._rows):,}"),
+            ("From", first),
+            ("To", last),
+            ("Window", counted(self._length, "period") if self._length else "expanding"),
+            ("Horizon", counted(timeline.horizon, "period")),
+            ("Ridge", f"by {ridge}" if isinstance(ridge, str) else cells.number(ridge)),
+            ("RMSE", cells.number(self.rmse)),
+            ("Benchmark RMSE", cells.number(self._rmse(self._benchmark))),
+            ("Out-of-sample R2", cells.fixed(self.rsquared, 4)),
+            ("Clark-West p", cells.probability(self.pvalue)),
+        ]
+        title = f"Backtest of {self._est.sample.response}"
+        return Summary(title, [facts(pairs)], list(self._notes()))
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """The outcome, the forecasts and the benchmark over time; in a panel, each period's mean.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
+        timeline = self._history.timeline.only(self._rows)
+        weights = self._root**2
+        outcome, forecast, benchmark = (
+            np.bincount(timeline.codes, weights * values) / np.bincount(timeline.codes, weights)
+            for values in (self._y, self._forecasts, self._benchmark)
+        )
+        times = self._calendar.axis(timeline.distinct)
+        names = timeline.name, self._est.sample.response
+        return plots.forecasts(times, outcome, forecast, benchmark, names, ax)

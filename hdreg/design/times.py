@@ -1,0 +1,63 @@
+"""The arguments time= and horizon=."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdreg.design.arguments import column_name, is_name
+from hdreg.errors import DataError, OptionError, counted, listing, warn
+from hdreg.formula.clock import Clock
+from hdreg.tables.calendar import Calendar
+from hdreg.tables.rows import RowIndex
+from hdreg.tables.table import Table
+
+
+def read_clock(time: Any, horizon: int, rows: RowIndex, table: Table | None) -> Clock | None:
+    """The period of every original row, or None without a time."""
+    if time is None or len(rows) == 0:
+        return None
+    name = column_name(time) or "time"
+    times = _values(time, rows, table)
+    if (absent := times.isna().to_numpy()).any():
+        raise DataError(
+            f"The time {name!r} is missing in {counted(int(absent.sum()), 'row')} "
+            f"({listing(rows.labels[absent], 3)}), which cannot be put in order. Fill it, or drop "
+            "those rows."
+        )
+    calendar = Calendar.learn(name, times)
+    if horizon > 1:
+        warn_if_sparse(calendar, "horizon")
+    column = name if table is not None and _is_column(times, name, table) else None
+    is_index = rows.labels.nlevels == 1 and _are_equal(times, pd.Series(rows.labels))
+    return Clock(calendar, rows, calendar.periods(times).astype(np.int64), column, is_index)
+
+
+def warn_if_sparse(calendar: Calendar, option: str) -> None:
+    if calendar.is_sparse:
+        warn(
+            f"{option} counts periods, and a period of {calendar.name!r} is {calendar.length}, "
+            "although most of those have no row. If a period is meant to be longer, give dates, "
+            "or number the periods with .rank(method='dense')."
+        )
+
+
+def _values(time: Any, rows: RowIndex, table: Table | None) -> pd.Series:
+    if not is_name(time):
+        return rows.column(time, "time")
+    if table is None:
+        raise OptionError(f"A model fitted on arrays has no column {time!r}. Pass time as values.")
+    if str(time) not in table.header and isinstance(rows.labels, pd.DatetimeIndex | pd.PeriodIndex):
+        raise OptionError(f"{table.header.unknown(str(time))} For its index, pass time=df.index.")
+    return table.column(table.positions([str(time)])[0])
+
+
+def _is_column(times: pd.Series, name: str, table: Table) -> bool:
+    """Values that were made from a column keep its name, as df.date.dt.year does."""
+    return name in table.header and _are_equal(times, table.column(table.header.position(name)))
+
+
+def _are_equal(first: pd.Series, second: pd.Series) -> bool:
+    return bool(first.array.equals(second.array))

@@ -1,0 +1,84 @@
+"""Forecasts by fitting a window anew: the slow route, which takes every design."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hdreg.design.subsets import as_absorbed, needed_columns
+from hdreg.errors import IdentificationError
+from hdreg.forecasting.history import History, Window
+from hdreg.linalg.absorbed import indicators
+from hdreg.linalg.factorization import Factorization
+from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.rounding import SOLVED, is_rounding
+from hdreg.ols.fit import Fit
+from hdreg.storage.raw_controls import RawControls, store
+
+
+class Refit:
+    """Raises IdentificationError if the window can forecast none of its targets."""
+
+    def __init__(self, history: History, window: Window) -> None:
+        self._history = history
+        self._rows = rows = slice(window.first, window.stop)
+        self._targets = window.targets
+        known = [np.unique(codes[rows]) for codes in history.factors]
+        self._seen = np.ones(len(history.y[window.targets]), dtype=bool)
+        for levels, codes in zip(known, history.factors, strict=True):
+            self._seen &= np.isin(codes[window.targets], levels)
+        if not (window.size and self._seen.any()):
+            raise IdentificationError("No earlier row has these effects.")
+
+        def renumbered(among: slice) -> list[Array]:
+            pairs = zip(known, history.factors, strict=True)
+            return [np.searchsorted(levels, codes[among]) for levels, codes in pairs]
+
+        self.y = history.y[rows]
+        self.design = self._factorize(renumbered(rows))
+        self._levels: Any = None
+        if effects := self.design.free.effects:
+            positions = [np.where(self._seen, own, 0) for own in renumbered(window.targets)]
+            self._levels = indicators(positions, effects.counts, np.ones(len(self._seen)))
+
+    def _factorize(self, factors: list[Array]) -> Factorization:
+        history, rows = self._history, self._rows
+        weights = None if history.sample.weights is None else history.root[rows] ** 2
+        self._kept = needed_columns(history.T[rows], factors, weights)
+        self._T = history.T[rows][:, self._kept]
+        W = RawControls(len(self.y), [store(history.W[history.order[rows]])])
+        window = replace(
+            history.sample,
+            y=self.y,
+            T=self._T,
+            W=W,
+            weights=weights,
+            source=None,
+            absorbed=as_absorbed(factors),
+        )
+        return window.factorize(history.standardize)
+
+    def forecasts(self, ridges: Array) -> Array:
+        """A column per ridge, with NaN for the targets that the window cannot forecast."""
+        columns = [self._predict(self.design.under(ridge), self.y) for ridge in ridges.tolist()]
+        return np.where(self._identified()[:, None], np.column_stack(columns), np.nan)
+
+    def _predict(self, design: Factorization, response: Array) -> Array:
+        history = self._history
+        fit = Fit(design, response, self._T)
+        tau, beta = np.split(fit.params, [design.m])
+        controls = history.W[history.order[self._targets]]
+        values = mul(history.T[self._targets][:, self._kept], tau) + controls @ beta
+        return values if self._levels is None else values + self._levels @ fit.effects
+
+    def _identified(self) -> Array:
+        """A free column that the others span in the window must follow them in a target too."""
+        identified = self._seen.copy()
+        if effects := self.design.free.effects:
+            identified &= effects.determines(self._levels)
+        for column in np.delete(self._history.T, self._kept, axis=1).T:
+            miss = column[self._targets] - self._predict(self.design, column[self._rows])
+            identified &= is_rounding(np.abs(miss), np.abs(column[self._rows]).max(), SOLVED)
+        return identified

@@ -1,0 +1,42 @@
+"""The fit's time, as lag() and diff() take it when they are given none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from hdreg.errors import DataError
+from hdreg.tables import Array
+from hdreg.tables.calendar import Calendar
+from hdreg.tables.rows import RowIndex
+from hdreg.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Clock:
+    """New data has its times in the same `column`, or else in its index."""
+
+    calendar: Calendar
+    rows: RowIndex  # of the fitted frame
+    periods: Array  # on those rows
+    column: str | None = None
+    is_index: bool = False
+
+    @property
+    def text(self) -> str:
+        return self.calendar.name
+
+    def on_every_row(self, table: Table) -> pd.Series:
+        if table.row_index is self.rows:
+            return pd.Series(self.periods)
+        if self.column is not None:
+            times = table.only(None).column(table.positions([self.column])[0])
+        elif self.is_index:
+            times = pd.Series(table.row_index.labels)
+        else:
+            raise DataError(
+                "The formula's lags need the time of each new row, but time= was given as values. "
+                "Make it a column of the data, and fit with its name."
+            )
+        return pd.Series(self.calendar.periods(times))

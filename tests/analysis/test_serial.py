@@ -1,0 +1,64 @@
+"""The caution on rows that look serially dependent, and were given no time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdreg import hdiv, hdols
+from tests.series import series
+
+
+def warns(found):
+    return any("serially dependent" in one and "time=" in one for one in found.cautions)
+
+
+@pytest.mark.parametrize("q", [4, 300])
+def test_the_fit_and_every_effect_warn_of_persistent_series(q):
+    data = series(200, q, rho=0.9)
+    res = hdols(f"y ~ unpen(D) + x1:x{q}", data)
+    assert warns(res) and "serially dependent" in str(res.summary())
+    assert warns(res.effect()) and warns(res.effect(method="selection"))
+    assert warns(hdols(f"y ~ x1:x{q}", data))
+    timed = hdols(f"y ~ unpen(D) + x1:x{q}", data, time="t", cov_type="HC2")
+    assert not warns(timed) and not warns(timed.effect())
+
+
+@pytest.mark.parametrize("method", ["2sls", "jackknife"])
+def test_instruments_warn_too(method):
+    formula = "y ~ [D ~ z] + x1:x4"
+    assert warns(hdiv(formula, series(200, rho=0.9), method=method))
+    assert not warns(hdiv(formula, series(200, rho=0.0), method=method))
+
+
+def test_a_date_index_gives_the_order():
+    data = series(200, rho=0.9).sample(frac=1, random_state=0)
+    assert not warns(hdols("y ~ unpen(D) + x1", data))
+    dated = data.set_axis(pd.Timestamp("2000-01-01") + pd.to_timedelta(data["t"], unit="D"))
+    assert warns(hdols("y ~ unpen(D) + x1", dated))
+
+
+def test_a_treatment_without_persistence_leaves_the_effect_alone(rng):
+    data = series(200, rho=0.9)
+    res = hdols("y ~ unpen(D) + x1:x4", data.assign(D=rng.normal(size=200)))
+    assert not warns(res.effect())
+    assert "alike in the residuals and in the controls" in " ".join(res.cautions)
+
+
+def test_clusters_that_hold_the_neighbours_allow_for_them():
+    data = series(30, units=25, rho=0.9).sort_values(["unit", "t"])
+    formula = "y ~ unpen(D) + x1 | unit"
+    assert warns(hdols(formula, data)) and warns(hdols(formula, data, cluster="t"))
+    assert not warns(hdols(formula, data, cluster="unit"))
+
+
+@pytest.mark.parametrize(("n", "q"), [(60, 3), (100, 150), (2000, 3)])
+@pytest.mark.parametrize("key", ["y", "D", "x1", "group"])
+def test_a_sorted_cross_section_is_no_time_series(n, q, key):
+    def sorted_fit(seed):
+        data = series(n, q, seed=seed, rho=0.0).assign(group=lambda d: d["t"] % 5)
+        data["x1"] = np.exp(data["x1"])
+        data["D"] += 2 * data["x1"] + data["group"]
+        data["y"] += 2 * data["D"] + data["group"]
+        return hdols(f"y ~ unpen(D + C(group)) + x1:x{q}", data.sort_values(key))
+
+    assert not any(warns(sorted_fit(seed)) for seed in range(5))
