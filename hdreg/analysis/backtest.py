@@ -197,7 +197,7 @@ class Backtest(Result):
             )
         known = self._start - timeline.horizon - timeline.distinct[0] + 1
         if self._length and known < self._length:
-            yield f"The first windows have fewer than {self._length:,} periods, as the data begins."
+            yield "The first windows are shorter than the rest, as they reach back before the data."
 
     def summary(self) -> Summary:
         """The errors beside the benchmark's, and the test.

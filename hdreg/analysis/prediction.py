@@ -59,11 +59,11 @@ class Prediction(Result):
         rows = self._rows
         if reason := self._why_unbounded(alpha):
             warn(reason)
-        if (errors := self._forecast_errors) is None:
+        errors, timeline = self._forecast_errors, self._est.dependence.timeline
+        if errors is None or timeline is None:
             lower, upper = self._jackknife_bounds(alpha)
         else:
-            k = order_statistic(len(errors), alpha)
-            miss = np.sort(np.abs(errors))[-k] if k else np.inf
+            miss = error_bound(errors, alpha, timeline.horizon)
             lower, upper = self._mean - miss, self._mean + miss
         columns = {"mean": self._mean, "obs_ci_lower": lower, "obs_ci_upper": upper}
         return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())
@@ -142,6 +142,14 @@ class Prediction(Result):
 def order_statistic(rows: int, alpha: float) -> int:
     """Which LOO value or error bounds the interval. Zero means too few rows for a finite one."""
     return whole_part(alpha * (rows + 1))
+
+
+def error_bound(errors: Array, alpha: float, horizon: int) -> float:
+    """Overlapping outcomes make large errors come in runs, so the bound goes half a run further."""
+    k = order_statistic(len(errors), alpha)
+    if k == 0:
+        return np.inf
+    return float(np.sort(np.abs(errors))[-max(k - (horizon - 1) // 2, 1)])
 
 
 def jackknife_plus(

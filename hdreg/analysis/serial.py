@@ -14,17 +14,17 @@ import pandas as pd
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.sample import Sample
+from hdreg.estimation.display import largest
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.prepared_controls import inverse_deviations
-from hdreg.numerics.blas import Array, probe
+from hdreg.numerics.blas import Array
 
 _CRITICAL = 2.75  # of a one-sided normal score
 _LEAST_RATIO = 1.1  # of the squared differences; a first autocorrelation of about 0.1
 _FEWEST_PAIRS, _MOST_ROWS = 30, 20_000
 _ROWS_PER_STEP, _FARTHEST = 40, 5  # k grows with the rows, as a trend then moves less in each
-_MIXTURES = 4
-_MOST_TREATMENTS = 5
+_MOST_TRIED = 5  # of the treatments, and of the controls
 
 _WAY_OUT = (
     "Pass time= with the column that dates the rows; for a panel, also cluster= with its unit."
@@ -57,7 +57,8 @@ class SerialCheck:
         ranks = pd.Series(values[self._order]).rank().to_numpy()
         near = (ranks[1 : 1 - k] - ranks[:-k])[self._counted]
         far = (ranks[k:] - ranks[:-k])[self._counted]
-        near, far = (near - near.mean()) ** 2, (far - far.mean()) ** 2
+        near = (near - near.mean()) ** 2
+        far = (far - far.mean()) ** 2
         excess = far - near
         significant = excess.mean() > _CRITICAL * excess.std() / np.sqrt(len(excess))
         return bool(significant and far.mean() > _LEAST_RATIO * near.mean())
@@ -68,9 +69,9 @@ class SerialCheck:
             for name, values in regressors:
                 if self.is_persistent(values):
                     yield (
-                        f"The rows look serially dependent: neighbours are alike in the residuals "
-                        f"and in {name}. Then intervals are too narrow, and LOO figures too good. "
-                        + _WAY_OUT
+                        "The rows look serially dependent: neighbours are alike in the residuals "
+                        f"and in {name!r}. Then intervals are too narrow, and LOO figures too "
+                        f"good. {_WAY_OUT}"
                     )
                     return
 
@@ -78,7 +79,7 @@ class SerialCheck:
 def serial_cautions(
     est: Estimation, treatments: list[int], controls: bool = False
 ) -> Iterator[str]:
-    """For the free columns at these positions, and perhaps for the penalized ones as a whole."""
+    """For the free columns at these positions, and perhaps for the penalized ones."""
     check = SerialCheck(est.sample, est.dependence)
     if not check.applies:
         return
@@ -90,12 +91,23 @@ def serial_cautions(
         return
 
     def regressors() -> Iterator[tuple[str, Array]]:
-        for at in treatments[:_MOST_TREATMENTS]:
+        for at in treatments[:_MOST_TRIED]:
             left = design.A([at])[0] if narrow else free.basis @ free.own_direction(at)
-            yield repr(est.sample.labels[at]), left / free.root
+            yield est.sample.labels[at], left / free.root
         if controls and design.rank:
-            scales = inverse_deviations(design.controls.moments, design.n) / design.controls.scale
-            mixtures = design.controls.dot(scales[:, None] * probe(design.q, _MIXTURES))
-            yield from (("the controls", mixture / free.root) for mixture in mixtures.T)
+            yield from _best_predictors(est)
 
     yield from check.cautions(residuals / free.root, regressors())
+
+
+def _best_predictors(est: Estimation) -> Iterator[tuple[str, Array]]:
+    """The controls that are most related to the outcome, as the free terms leave them."""
+    controls, free = est.design.controls, est.design.free
+    per_deviation = inverse_deviations(controls.moments, controls.n) / controls.scale
+    relations = np.abs(controls.rdot(est.fit.left)) * per_deviation
+    positions = np.sort(largest(relations, _MOST_TRIED))
+    left, _, absorbed = controls.prepare.split(
+        controls.columns.select(positions).dense(), controls.moments[positions]
+    )
+    names = est.sample.control_labels(positions[~absorbed])
+    yield from zip(names, left.T[~absorbed] / free.root, strict=True)

@@ -17,7 +17,7 @@ from hdreg.covariance.working_model import SamplingNoise
 from hdreg.errors import IdentificationError, SizeError
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
-from hdreg.numerics.blas import Array, mul, thin_svd
+from hdreg.numerics.blas import Array, mul, stacked_svd, thin_svd
 from hdreg.numerics.groups import group_sums, groups_by_size
 from hdreg.numerics.rounding import EPS, SINGULAR, is_rounding
 from hdreg.progress import tracked
@@ -111,7 +111,7 @@ def _adjustment(
     system = system + unused * np.where(level > 0, level, 1.0)
     if system.shape[1] == 1:
         return 1 / system if jackknife else system**-0.5
-    left, values, right = np.linalg.svd(system, hermitian=not jackknife)
+    left, values, right = stacked_svd(system, symmetric=not jackknife)
     doubtful = is_rounding(values[:, -1], beside=values[:, 0], rule=SINGULAR)
     values = values if jackknife else np.sqrt(values)
     if root is not None:

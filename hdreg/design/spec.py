@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.design.pieces import Piece, Plain, Thinned, Values, densify, read_numbers, stack
+from hdreg.design.pieces import Piece, Plain, Thinned, Values, densify, stack
 from hdreg.design.planner import Planner
+from hdreg.design.shifted_terms import ShiftedTerms
 from hdreg.design.variables import Variable
 from hdreg.errors import DataError, FormulaError, listing, warn
 from hdreg.formula.clock import Clock
 from hdreg.formula.elsewhere import refuse_varying_slopes
 from hdreg.formula.expansion import PENALIZED, REMOVED, Expansion
 from hdreg.formula.expressions import Expression
-from hdreg.formula.shifted import shifted_blocks, shifted_in
 from hdreg.formula.syntax import Code, Cols, Formula, Name, Node, Side, Span, Sum
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, is_large
@@ -54,7 +54,7 @@ class ModelSpec:
         self._columns = np.flatnonzero(used[: len(atoms.header)])
         others = (np.flatnonzero(used[len(atoms.header) :]) + len(atoms.header)).tolist()
         self._code = {a: code for a in others if isinstance(code := atoms[a], Expression)}
-        self._shifted = {a: found for a, code in self._code.items() if (found := shifted_in(code))}
+        self._shifted = ShiftedTerms(self._code)
         self.variables: dict[int, Variable] = {}
         self.free_pieces: list[Piece] = []
         self.pieces: list[Piece] = []
@@ -152,23 +152,9 @@ class ModelSpec:
             columns = table.positions([self.atoms.header.names[at] for at in columns])
         atoms = [atom for atom in self._code if atom not in self._shifted]
         self._find_gaps(table, gaps, [*atoms, *itertools.chain(*self.absorbed)], columns)
-        for members, block in self._shifted_blocks(table):
-            gaps.add_block(block, lambda k, members=members: self.atoms.label((members[k],)))
+        self._shifted.find_gaps(table, gaps)
         if response:
             self.find_response_gaps(table, gaps)
-
-    def _shifted_blocks(self, table: Table) -> Iterator[tuple[list[int], Array]]:
-        """The atoms that are lags of plain columns, with their values on every row."""
-        atoms = list(self._shifted)
-        blocks = shifted_blocks([*self._shifted.values()], table, _read_dense)
-        return (([atoms[at] for at in members], block) for members, block in blocks)
-
-    def _shifted_values(self, table: Table) -> Values:
-        values: Values = {}
-        for atoms, block in self._shifted_blocks(table):
-            rows = block if table.rows is None else np.asfortranarray(block[table.rows])
-            values |= {atom: rows[:, k : k + 1] for k, atom in enumerate(atoms)}
-        return values
 
     @property
     def _one_by_one(self) -> list[tuple[int, Variable]]:
@@ -217,7 +203,7 @@ class ModelSpec:
         }
         self.variables = {atom: Variable(source) for atom, source in sources.items()}
         values = {a: variable.learn(table, a in swept) for a, variable in self._one_by_one}
-        values |= self._shifted_values(table)
+        values |= self._shifted.values(table)
         if len(swept):
             self._warn_of_row_numbers(self._columns[np.isin(self._columns, swept)])
         known = (beside.variables if beside else {}) | self.variables
@@ -291,7 +277,7 @@ class ModelSpec:
         """T, the blocks of W, and where those that are plain columns stand in the frame."""
         if values is None:
             values = {atom: variable.apply(table) for atom, variable in self._one_by_one}
-            values |= self._shifted_values(table)
+            values |= self._shifted.values(table)
         n = len(table)
         free = [piece.build(table, values) for piece in self.free_pieces]
         free = [x if large else densify(x) for x, large in zip(free, self._large, strict=True)]
@@ -374,10 +360,6 @@ def _rescaled_columns(responses: list[int], atoms: Atoms) -> Iterator[int]:
         if isinstance(code, Expression) and len(code.inputs) == 1:
             (source,) = code.inputs.values()
             yield from [atoms.header.position(source)] if isinstance(source, str) else []
-
-
-def _read_dense(table: Table, positions: Array) -> Array:
-    return densify(read_numbers(table, positions))
 
 
 def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:

@@ -74,7 +74,7 @@ class Options:
             return dependence.within_lags(self.maxlags)
         if self.cov_type is None or COVARIANCES[self.cov_type].clustered:
             return dependence.in_blocks()
-        return dependence
+        return Dependence(dependence.clusters, dependence.timeline)
 
 
 def _ridge(ridge: Any, timed: bool) -> float | str:

@@ -76,7 +76,11 @@ class Expansion:
         self._times_one = Terms()
         self._outcomes = outcomes
         self._lag_ranges = LagRanges(
-            atoms, context, self.atom, lambda at: numeric is not None and bool(numeric[at])
+            atoms,
+            context,
+            self.atom,
+            lambda at: numeric is not None and bool(numeric[at]),
+            self._require_room,
         )
         self._lags: dict[str, list[int]] = {}
         self._selected: dict[Span | Cols, Array] = {}

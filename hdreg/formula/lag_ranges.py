@@ -75,17 +75,19 @@ class LagRanges:
         context: Mapping[str, Any],
         code: Callable[[Name | Code], int],
         is_numeric: Callable[[int], bool],
+        require_room: Callable[[int], None],
     ) -> None:
         self._atoms = atoms
         self._context = context
         self._code = code
         self._is_numeric = is_numeric
+        self._require_room = require_room
 
     def is_range(self, text: str) -> bool:
         call = None if text in self._atoms.header else _Call.of(text)
         if call is None or (callable(self._context.get(call.function)) and _is_python(text)):
             return False  # the caller's own function may take a list
-        return self._is_several(call.subject) or isinstance(self._offsets(call), list)
+        return self._is_several(call.subject) or isinstance(self._offsets(call), list | range)
 
     def atoms(self, text: str) -> list[int]:
         return list(dict.fromkeys(map(self._atom, self._expand(text))))
@@ -139,8 +141,10 @@ class LagRanges:
         subjects = self._expand(call.subject)
         column = next((one.column for one in subjects if one.column), None)
         offsets = self._offsets(call)
+        offsets = offsets if isinstance(offsets, list | range) else [offsets]
+        self._require_room(len(subjects) * len(offsets))
         shifted = []
-        for offset in offsets if isinstance(offsets, list) else [offsets]:
+        for offset in offsets:
             if offset == 0 and call.function == "lag":
                 shifted += subjects
                 continue
@@ -165,12 +169,12 @@ class LagRanges:
         return Step(of_rows, 1 if offset is None else offset, call.function == "diff")
 
     def _offsets(self, call: _Call) -> Any:
-        """A list for several, None for the default, and otherwise whatever was written."""
+        """A list or range for several, None for the default, and otherwise whatever was written."""
         if call.offsets is None:
             return None
         ends = [self._value(end) for end in _items(call.offsets, ":")]
         if len(ends) == 2 and all(isinstance(end, Integral) for end in ends):
-            return list(range(min(ends), max(ends) + 1))
+            return range(min(ends), max(ends) + 1)
         if len(ends) > 1:
             return [call.offsets]
         several = isinstance(ends[0], list | tuple | range) or getattr(ends[0], "ndim", 0) == 1

@@ -1,8 +1,7 @@
-"""Lags and differences of plain columns, which are computed for many columns at once."""
+"""Lags and differences of plain columns, in a form that serves many columns at once."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,35 +57,26 @@ class ShiftedColumn:
         return all(step.difference for step in self.steps)
 
     def on_every_row(self, table: Table) -> pd.Series:
-        _, block = next(shifted_blocks([self], table, _one_by_one))
+        whole = table.only(None)
+        values = whole.column(whole.positions([self.column])[0])
+        block = require_numbers(self.column, values)[:, None]
+        for step in self.steps:
+            block = step.apply(block, whole)
         return pd.Series(block[:, 0])
 
     def as_code(self) -> Expression:
         by_row = any(step.earlier_rows.traits.lags_by_row for step in self.steps)
-        traits = Traits(False, False, True, False, elementwise=True, lags_by_row=by_row)
+        traits = Traits(
+            for_labels=False,
+            for_logic=False,
+            only_arithmetic=True,
+            compares=False,
+            elementwise=True,
+            lags_by_row=by_row,
+        )
         return Expression(self.text, "_column_0_", {"_column_0_": self}, {}, traits)
 
 
 def shifted_in(code: Expression) -> ShiftedColumn | None:
     source = code.inputs.get("_column_0_")
     return source if isinstance(source, ShiftedColumn) else None
-
-
-def shifted_blocks(
-    wanted: Sequence[ShiftedColumn], table: Table, read: Callable[[Table, Array], Array]
-) -> Iterator[tuple[list[int], Array]]:
-    """For the columns with the same steps: their places in `wanted`, and values on every row."""
-    alike: dict[tuple[Step, ...], list[int]] = {}
-    for at, shifted in enumerate(wanted):
-        alike.setdefault(shifted.steps, []).append(at)
-    whole = table.only(None)
-    for steps, members in alike.items():
-        block = read(whole, whole.positions([wanted[at].column for at in members]))
-        for step in steps:
-            block = step.apply(block, whole)
-        yield members, block
-
-
-def _one_by_one(table: Table, positions: Array) -> Array:
-    names = table.header.names
-    return np.column_stack([require_numbers(names[at], table.column(at)) for at in positions])

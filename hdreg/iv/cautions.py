@@ -30,7 +30,7 @@ def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[str]:
         return
     root = model.free.root
     left = model.beyond_exogenous(model.D).T / root
-    endogenous = zip(map(repr, model.names), left, strict=True)
+    endogenous = zip(model.names, left, strict=True)
     check = SerialCheck(model.sample, model.dependence)
     yield from check.cautions(model.free.split(model.y)[0] / root, endogenous)
 

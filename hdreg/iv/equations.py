@@ -65,12 +65,13 @@ class OutcomeEquation:
 def first_stage_fits(model: IVModel, found: IVFit) -> dict[str, HDOLSResults]:
     """Each endogenous column on the controls, with the instruments free."""
     options = found.two_stage.second.options if found.two_stage else model.options
+    dependence = options.in_time(model.dependence)
     used = _independent_terms(model)
     fits = {}
     for name, at in zip(model.names, model.positions.tolist(), strict=True):
         sample = first_stage_sample(model.sample, model.positions, at, model.instruments, used)
         try:
-            fits[name] = HDOLSResults(Estimation.of(sample, model.dependence, options))
+            fits[name] = HDOLSResults(Estimation.of(sample, dependence, options))
         except IdentificationError as error:
             raise IdentificationError(
                 f"The first stage cannot be fitted with every instrument free. {error}"

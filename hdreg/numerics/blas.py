@@ -167,6 +167,15 @@ def thin_svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:
         return thin_svd(a, graded=True)  # gesdd fails to converge on rare matrices
 
 
+def stacked_svd(squares: Array, symmetric: bool) -> tuple[Array, Array, Array]:
+    """Of each matrix in a stack. The fast driver can fail where many singular values are equal."""
+    try:
+        return np.linalg.svd(squares, hermitian=symmetric)
+    except np.linalg.LinAlgError:
+        left, values, right = zip(*map(thin_svd, squares), strict=True)
+        return np.array(left), np.array(values), np.array(right)
+
+
 def eigen(lower: Array, overwrite: bool = False) -> tuple[Array, Array]:
     """The ascending eigenvalues and the vectors of a symmetric matrix, from its lower triangle."""
     driver = "evd" if len(lower) > 1 else "ev"  # SciPy 1.11 gives the first too little workspace

@@ -23,7 +23,7 @@ def orthonormal_basis(columns: Array, rule: float) -> Array:
 
 def orthogonal_complement(columns: Array, rule: float) -> Array:
     """An orthonormal basis of all that `orthonormal_basis` leaves out."""
-    basis, values, _ = scipy.linalg.svd(columns)
+    basis, values, _ = scipy.linalg.svd(columns, lapack_driver="gesvd")
     return basis[:, np.sum(~is_rounding(values, beside=1.0, rule=rule)) :]
 
 

@@ -28,6 +28,7 @@ def _starts(years: Array, parts: Array, per_year: int) -> pd.Series:
     """The first day of each month or quarter."""
     valid = (years >= _FIRST_YEAR) & (years <= _LAST_YEAR) & (parts >= 1) & (parts <= per_year)
     months = np.where(valid, 12 * (years - 1970) + (parts - 1) * (12 // per_year), 0)
+    months = months.astype(np.int64)
     return pd.Series(months.astype("datetime64[M]").astype("datetime64[s]")).where(valid)
 
 
@@ -35,8 +36,7 @@ def _year_and_part(numbers: pd.Series, base: int, per_year: int, decimal: bool) 
     """201203 and 20121; or with a `decimal` point, 2012.03 and 2012.1."""
     digits = numbers.to_numpy(dtype=float) * (base if decimal else 1)
     whole = np.where(np.abs(digits - digits.round()) < _FLOAT32_SLACK, digits.round(), 0)
-    years, parts = np.divmod(whole, base)
-    return _starts(years.astype(np.int64), parts.astype(np.int64), per_year)
+    return _starts(*np.divmod(whole, base), per_year)
 
 
 def _digits(numbers: pd.Series, count: int) -> pd.Series:

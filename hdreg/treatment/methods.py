@@ -45,7 +45,8 @@ class EffectMethods:
         self.est = est
         self._in_fit = est.terms.treatment(treatment)
         self.name = est.sample.labels[self._in_fit]
-        self._treated = treated = with_own_lag(est, self._in_fit)
+        treated = with_own_lag(est, self._in_fit)
+        self.notes_on_time = treated.notes
         self._sample = treated.sample
         self._position = treated.position
         self.dependence = treated.dependence
@@ -84,7 +85,7 @@ class EffectMethods:
             *unidentified_cautions(self.est.sample, [self._in_fit]),
             *error_cautions(found.distribution, found.doubt, dependence, self.name),
         )
-        notes = found.notes if as_fitted else (*self._treated.notes, *found.notes)
+        notes = found.notes if as_fitted else (*self.notes_on_time, *found.notes)
         return replace(found, cautions=cautions, notes=notes)
 
     @cached_property

@@ -36,6 +36,7 @@ class Effects(Result):
                 unknown = StudentT(np.nan, np.nan, np.nan)
                 found[method] = EffectEstimate(unknown, cautions=(str(refusal),))
         self._rows = {name: Effect(methods, name, one) for name, one in found.items()}
+        self._notes_on_time = methods.notes_on_time
         self._alpha = alpha
         self._treatment = methods.name
         self._response = est.sample.response
@@ -91,6 +92,7 @@ class Effects(Result):
             for caution in row.cautions:
                 raised.setdefault(caution, []).append(name)
         notes = [f"Caution ({', '.join(names)}): {caution}" for caution, names in raised.items()]
+        notes += [f'In every row but "fit": {note}' for note in self._notes_on_time]
         notes += [f'"{name}" assumes: {ASSUMES[name]}.' for name in self._rows]
         notes.append(f"Choose by how the data arose, not by the result. {POSTERIOR}")
         return Summary(f"Effect of {self._treatment} on {self._response}", [table], notes)

@@ -44,7 +44,7 @@ def test_a_rolling_backtest_starts_with_its_first_whole_window():
     test = res.backtest(window=20)
     assert test.forecasts.index[0] == 22 and "first windows" not in text(test)
     assert "From 1972" in text(test) and "To 2009" in text(test)
-    assert "first windows have fewer than 20" in text(res.backtest(20, start=1971))
+    assert "first windows are shorter" in text(res.backtest(20, start=1971))
 
 
 def test_the_plot_has_each_periods_means():
@@ -135,11 +135,12 @@ def test_a_long_backtest_shows_its_progress(q, window, monkeypatch, capsys):
     assert "hdreg: backtesting" in capsys.readouterr().err
 
 
-def test_prediction_intervals_are_from_the_backtests_errors():
+@pytest.mark.parametrize(("horizon", "largest"), [(1, 6), (2, 6), (5, 4), (16, 1)])
+def test_prediction_intervals_are_from_the_backtests_errors(horizon, largest):
     data = series(130)
-    prediction = hdols(TALL, data[:120], time="t", horizon=2).get_prediction(data[120:])
-    misses = np.abs(data["y"][:120] - refitted(*arrays(data[:120]), 60, horizon=2))[60:]
-    half = np.sort(misses)[int(np.ceil(0.9 * 61)) - 1]
+    prediction = hdols(TALL, data[:120], time="t", horizon=horizon).get_prediction(data[120:])
+    misses = np.abs(data["y"][:120] - refitted(*arrays(data[:120]), 60, horizon=horizon))[60:]
+    half = np.sort(misses)[-largest]
     mean, lower, upper = prediction.summary_frame(0.1).to_numpy().T
     assert_close([lower, upper], [mean - half, mean + half])
     assert "from the 60 errors of backtest()" in text(prediction.summary())

@@ -41,7 +41,13 @@ def test_a_treatment_without_persistence_leaves_the_effect_alone(rng):
     data = series(200, rho=0.9)
     res = hdols("y ~ unpen(D) + x1:x4", data.assign(D=rng.normal(size=200)))
     assert not warns(res.effect())
-    assert "alike in the residuals and in the controls" in " ".join(res.cautions)
+    assert "alike in the residuals and in 'x1'" in " ".join(res.cautions)
+
+
+def test_a_few_persistent_predictors_among_many_others_are_found():
+    data = series(300, 200, rho=0.0)
+    data[["y", "x7"]] = series(300, rho=0.9, seed=1).assign(y=lambda d: d.y + d.x1)[["y", "x1"]]
+    assert "and in 'x7'" in " ".join(hdols("y ~ x1:x200", data, ridge="loo").cautions)
 
 
 def test_clusters_that_hold_the_neighbours_allow_for_them():

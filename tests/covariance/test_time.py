@@ -138,6 +138,8 @@ def test_every_instrumental_method_clusters_by_the_blocks(method):
     iv = hdiv(formula, data, time="t", method=method)
     by_hand = hdiv(formula, data, cluster=data["t"] // 10, method=method, cov_type="CR3")
     assert_close(iv.conf_int(), by_hand.conf_int())
+    by_row = hdiv(formula, data, time="t", method=method, cov_type="HC2").first_stages["D"]
+    assert_close(by_row.bse, hdols("D ~ unpen(z) + x1:x4", data, cov_type="HC2").bse)
     assert "10 blocks" in text(iv.summary()) and "Time: t, 0 to 99" in text(iv.summary())
 
 
@@ -207,3 +209,18 @@ def test_what_cannot_allow_for_time_is_refused():
         hdiv("y ~ [D ~ z] + x1", data, time="t", cov_type="HAC", method="jackknife")
     with pytest.raises(HdregError, match="cluster= or time=, not both"):
         hdiv("y ~ [D ~ z]", series(units=3), time="t", cluster="unit", method="jackknife")
+
+
+@pytest.mark.parametrize("cov_type", ["CR2", "CR3"])
+def test_blocks_on_which_the_fast_svd_fails(cov_type, monkeypatch):
+    """It did in one of some thousand panels, and which one depends on the BLAS."""
+
+    def failing(*arguments, **options):
+        failures.append(1)
+        raise np.linalg.LinAlgError
+
+    data, failures = series(40, 60), []
+    expected = hdols("y ~ unpen(D) + x1:x60", data, time="t", cov_type=cov_type).bse
+    monkeypatch.setattr(np.linalg, "svd", failing)
+    assert_close(hdols("y ~ unpen(D) + x1:x60", data, time="t", cov_type=cov_type).bse, expected)
+    assert failures

@@ -24,6 +24,7 @@ ENDS = MONTHS.to_timestamp(how="end").normalize()
 TIMES = {
     "years": (np.arange(1950, 2010), "1"),
     "every fifth year": (np.arange(1700, 2000, 5), "5"),
+    "nanoseconds": (DAYS.as_unit("ns").asi8, "8.64e+13"),
     "negative": (np.arange(-30.0, 30.0), "1"),
     "years as text": ([str(year) for year in range(1950, 2010)], "1"),
     "periods": (MONTHS, "1 month"),

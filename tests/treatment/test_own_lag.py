@@ -31,6 +31,7 @@ def test_a_series_has_blocks_and_its_own_lag(q, weights):
     alone = by_hand("y ~ unpen(D + before)", data, before, weights=weights)
     assert_close(effects["no controls"].conf_int(), alone.conf_int().loc["D"])
     assert "The lag of 'D' is held fixed" in text(effects["adaptive"])
+    assert 'In every row but "fit": The lag' in text(effects) and "lag" not in text(effects["fit"])
     assert "leaves out 2 rows" in text(effects["adaptive"]) and "Blocks (t) 10" in text(
         res.effect()
     )
