@@ -6,6 +6,7 @@ For hard clusterings it is the share that cover or are excused, with the share e
 """
 
 import argparse
+import math
 import multiprocessing
 import os
 import warnings
@@ -223,7 +224,9 @@ def main() -> None:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in options.tables or TABLES:
             (methods, designs, share), rows = TABLES[name], {}
-            seeds = range(round(share * (options.peer_draws if name == "peers" else options.draws)))
+            seeds = range(
+                math.ceil(share * (options.peer_draws if name == "peers" else options.draws))
+            )
             if not seeds:
                 continue
             for design in tqdm(designs, name, unit=" designs", disable=None):

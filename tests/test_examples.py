@@ -44,8 +44,8 @@ def test_the_coverage_study_has_the_designs_of_its_pages():
         "time",
         "sorted",
     ]
+    tables += ["clusters", "clusters-iv", "clusters-lasso"]
     printed = run("coverage.py", *tables, "--draws", 1)
-    printed += run("coverage.py", "clusters", "clusters-iv", "clusters-lasso", "--draws", 2)
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
     assert len(designs) == 62 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))

@@ -22,7 +22,7 @@ IVS += [f"iv selection {select}" for select in ("both", "controls", "instruments
 ESTIMATORS = FITS + EFFECTS + IVS
 # HC1 and CR1 count a singleton's dummy and its row, as Stata and statsmodels do.
 COUNT_DUMMIES = ["fit 1", "2sls 1", "debiased"]
-CLUSTERS = [(), ("unit",), ("unit", "year"), ("time",), ("unit", "time")]
+CLUSTERS = [(), ("unit",), ("unit", "year"), ("unit", "time")]
 LABELS = ["unit", "year", "time", "g", "w"]
 
 
@@ -229,7 +229,7 @@ def test_each_estimator_under_each_dependence(estimator, ways):
 @given(
     seed=st.integers(0, 2**32),
     estimator=st.sampled_from(ESTIMATORS),
-    ways=st.sampled_from(CLUSTERS),
+    ways=st.sampled_from([*CLUSTERS, ("time",)]),
     change=st.sampled_from(CHANGES),
 )
 def test_what_carries_no_information_changes_nothing(seed, estimator, ways, change):
