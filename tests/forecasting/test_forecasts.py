@@ -229,3 +229,28 @@ def test_later_rows_never_change_an_earlier_forecast(
 
     assert_close(early(changed), early(data), 1e-9)
     assert_close(early(data[data["t"] <= now]), early(data), 1e-9)
+
+
+@pytest.mark.parametrize("kind", ["interpolating", "collinear columns"])
+@pytest.mark.parametrize("window", [None, 12])
+@pytest.mark.parametrize("ridge", [0.0, 2.0])
+def test_scaling_is_accurate_beside_large_means_and_steps(kind, window, ridge):
+    data, formula = design(kind)
+    data["x4"] = np.where(data["t"] < 22, 0.1, 1e5 + data["x4"])  # constant in the first windows
+    data[["x1", "x2", "x5"]] = 1e-6 * data[["x1", "x2", "x5"]] + [0.1, 0.2, 0.3]
+    data["x3"] += 1e7
+    options = {"standardize": True, "ridge": ridge}
+    found = hdols(formula, data, time="t", **options).backtest(window, 20).forecasts
+    for t in (20, 21, 30, 39):
+        expected = hdols(formula, data[t - (window or t) : t], **options).predict(data[t : t + 1])
+        assert_close(found[t], expected.item(), 1e-8)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_until_an_error_is_known_the_ridge_is_the_largest_candidate(standardize):
+    data = series(12, 5, units=4).assign(w=lambda d: 100 * d["w"], x1=lambda d: d["x1"] + 1000)
+    options = {"horizon": 3, "weights": "w", "standardize": standardize, "ridge": "backtest"}
+    ridge = hdols("y ~ x1:x5", data, time="t", **options).backtest(start=4).ridge.iloc[0]
+    W, weights = arrays(data)[1][:8], data["w"][:8]
+    squares = np.full(8, 5) if standardize else np.sum((W - W[:4].mean(axis=0)) ** 2, axis=1)
+    assert_close(ridge, 10 ** (np.floor(2 * np.log10(100 * weights @ squares)) / 2))
