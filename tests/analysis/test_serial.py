@@ -68,3 +68,10 @@ def test_a_sorted_cross_section_is_no_time_series(n, q, key):
         return hdols(f"y ~ unpen(D + C(group)) + x1:x{q}", data.sort_values(key))
 
     assert not any(warns(sorted_fit(seed)) for seed in range(5))
+
+
+def test_a_steep_trend_with_independent_noise_is_not_persistence():
+    for seed in range(5):
+        data = series(200, 200, seed=seed, rho=0.0)
+        data[["y", "x1"]] += 0.2 * data[["t"]].to_numpy()
+        assert not warns(hdols("y ~ x1:x200", data))

@@ -241,9 +241,10 @@ def test_scaling_is_accurate_beside_large_means_and_steps(kind, window, ridge):
     data["x3"] += 1e7
     options = {"standardize": True, "ridge": ridge}
     found = hdols(formula, data, time="t", **options).backtest(window, 20).forecasts
-    for t in (20, 21, 30, 39):
-        expected = hdols(formula, data[t - (window or t) : t], **options).predict(data[t : t + 1])
-        assert_close(found[t], expected.item(), 1e-8)
+    times = [20, 21, 30, 39]
+    refits = [hdols(formula, data[t - (window or t) : t], **options) for t in times]
+    expected = [res.predict(data.loc[[t]]).item() for res, t in zip(refits, times, strict=True)]
+    assert_close(found[times], expected, 1e-8)
 
 
 @pytest.mark.parametrize("standardize", [False, True])

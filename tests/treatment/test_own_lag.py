@@ -111,3 +111,10 @@ def test_a_dummy_for_the_first_period_changes_nothing():
     ]
     assert np.isfinite(effects[0].std_error)
     assert_close(effects[1].conf_int(), effects[0].conf_int(), 1e-6)
+
+
+def test_a_policy_that_comes_and_goes_has_its_lag():
+    data = series(80).assign(D=lambda d: 1.0 * (d["D"] > 0))
+    effect = hdols("y ~ unpen(D) + x1:x4", data, time="t").effect()
+    expected = by_hand("y ~ unpen(D + before) + x1:x4", data, data["D"].shift())
+    assert_close(effect.conf_int(), expected.effect("D").conf_int(), 1e-6)
