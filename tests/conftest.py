@@ -1,3 +1,4 @@
+import gc
 import os
 
 import numpy as np
@@ -52,3 +53,9 @@ def wide():
 def tall():
     """90 rows, with x1 to x8."""
     return _frame(90, 8)
+
+
+def pytest_collection_finish():
+    """What the imports made lives to the end, so the garbage collector need not walk it again."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
