@@ -173,7 +173,7 @@ class Backtest(Result):
                 "There is no p-value: the forecasts span too few periods for their horizon, or do "
                 "not differ from the benchmark's. Use an earlier start."
             )
-        width = history.T.shape[1] + history.q
+        width = history.width
         near_square = any(abs(w.size - width) <= _NEAR_SQUARE * width for w in self._windows)
         if near_square and not self._ridges.any() and self.rsquared < 0:
             yield (

@@ -16,7 +16,6 @@ from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
 from hdreg.numerics.groups import intersection
 from hdreg.numerics.rank import unit_columns
@@ -193,9 +192,7 @@ def most_imbalanced(treatment: Assigned, clusters: Array | None) -> tuple[int, f
 def _likeliest(treatment: Assigned) -> Array:
     """The controls with the largest products with the treatment, per standard deviation."""
     design = treatment.design
-    controls = design.controls
-    per_deviation = inverse_deviations(controls.moments, design.n) / controls.scale
-    rough = np.abs(treatment.products) * per_deviation
+    rough = np.abs(treatment.products) * design.controls.per_deviation
     count = min(max(_EXAMINED_CELLS // design.n, 8), design.q)
     # With an intercept alone that is the plain score, and most are too small to matter.
     if treatment.rank_of_others <= 1 and not design.free.weighted:
@@ -216,7 +213,7 @@ def standardized_imbalance(design: Factorization, position: int) -> tuple[Array,
     free, controls = design.free, design.controls
     alone = mul(free.basis, free.solving_rows(np.array([position]))[0])
     images = design.images(np.array([position]), np.column_stack([alone, design.A([position])[0]]))
-    before, after = images.T * inverse_deviations(controls.moments, design.n) / controls.scale
+    before, after = images.T * controls.per_deviation
     return before, after
 
 

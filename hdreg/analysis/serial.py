@@ -17,7 +17,6 @@ from hdreg.design.sample import Sample
 from hdreg.estimation.display import largest
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
-from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.numerics.blas import Array
 
 _CRITICAL = 2.75  # of a one-sided normal score
@@ -103,8 +102,7 @@ def serial_cautions(
 def _best_predictors(est: Estimation) -> Iterator[tuple[str, Array]]:
     """The controls that are most related to the outcome, as the free terms leave them."""
     controls, free = est.design.controls, est.design.free
-    per_deviation = inverse_deviations(controls.moments, controls.n) / controls.scale
-    relations = np.abs(controls.rdot(est.fit.left)) * per_deviation
+    relations = np.abs(controls.rdot(est.fit.left)) * controls.per_deviation
     positions = np.sort(largest(relations, _MOST_TRIED))
     left, _, absorbed = controls.prepare.split(
         controls.columns.select(positions).dense(), controls.moments[positions]

@@ -84,8 +84,6 @@ class Dependence:
         """Blocks are cut anew, so that the rows which were left out change nothing."""
         clusters = tuple(replace(x, codes=renumbered(x.codes[rows])) for x in self.clusters)
         fewer = Dependence(clusters, self.timeline.only(rows) if self.timeline else None)
-        if self.maxlags is not None:
-            return fewer.within_lags(self.maxlags)
         return fewer.in_blocks() if self.blocks else fewer
 
     def require_several(self) -> None:

@@ -13,7 +13,7 @@ from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.numerics.blas import Array, column_lengths, scale_rows
 from hdreg.numerics.groups import renumbered
-from hdreg.numerics.rank import independent_columns
+from hdreg.numerics.rank import constant_column, independent_columns
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix
 
 
@@ -60,7 +60,7 @@ def needed_columns(columns: Array, factors: list[Array], weights: Array | None) 
     """As many as are independent beyond the factors. An intercept stays, if they hold none."""
     root = np.ones(len(columns)) if weights is None else np.sqrt(weights)
     lengths = column_lengths(scale_rows(root, columns))
-    constant = np.flatnonzero((columns[0] == columns).all(axis=0) & (columns[0] != 0))[:1]
+    constant = constant_column(columns)
     if factors or len(constant):
         columns = columns - columns.mean(axis=0)
     left = scale_rows(root, columns)

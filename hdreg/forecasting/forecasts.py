@@ -52,8 +52,7 @@ def _fill(history: History, windows: list[Window], ridges: Array, found: Array) 
 
     if not history.factors:
         forecast_by_kernel(history, windows, ridges, found)
-        width = history.T.shape[1] + history.q
-        tall = [window for window in unfinished() if window.size > width]
+        tall = [window for window in unfinished() if window.size > history.width]
         forecast_by_triangles(history, tall, ridges, found)
     for window in tracked(unfinished(), "backtesting"):
         missing = np.isnan(found[window.targets.start])

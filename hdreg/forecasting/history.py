@@ -15,6 +15,7 @@ from hdreg.design.subsets import formed_columns
 from hdreg.linalg.factorization import Factorization
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array
+from hdreg.numerics.rank import constant_column
 from hdreg.storage.raw_controls import RawControls
 
 
@@ -64,10 +65,15 @@ class History:
     def q(self) -> int:
         return int(self.W.shape[1])
 
+    @property
+    def width(self) -> int:
+        """The columns of T and W together."""
+        return int(self.T.shape[1]) + self.q
+
     @cached_property
     def constant(self) -> int | None:
         """The intercept's position in T. Beside one, shifting a column changes no forecast."""
-        found = np.flatnonzero((self.T[0] == self.T).all(axis=0) & (self.T[0] != 0))
+        found = constant_column(self.T)
         return int(found[0]) if len(found) else None
 
     def without_controls(self) -> History:

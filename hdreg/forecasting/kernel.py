@@ -36,7 +36,7 @@ def forecast_by_kernel(
     """Fill the targets' rows of `found`, a column per ridge, where that can be done accurately."""
     together = not history.standardize and windows[-1].first == 0
     tallest = _TALLEST_TOGETHER if together else _TALLEST_ALONE
-    most = (history.T.shape[1] + history.q) * (tallest if ridges.any() else 1)
+    most = history.width * (tallest if ridges.any() else 1)
     windows = [window for window in windows if window.size <= most]
     if not windows or not history.q:
         return
@@ -155,9 +155,8 @@ def _forecast(
     targets = np.concatenate([np.arange(w.targets.start, w.targets.stop) for w in windows])
     known = np.array([w.size for w in windows for _ in range(w.targets.start, w.targets.stop)])
     own = targets - rows.start
-    width = history.T.shape[1] + history.q
     for at, ridge in enumerate(tracked(ridges, "backtesting")):
-        most = int(known[-1] if ridge else min(known[-1], width))
+        most = int(known[-1] if ridge else min(known[-1], history.width))
         found[targets, at] = contrasts.forecasts(own, known, most, ridge) / root[own]
 
 

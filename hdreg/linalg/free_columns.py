@@ -17,6 +17,7 @@ from hdreg.numerics.blas import (
     thin_qr,
     thin_svd,
 )
+from hdreg.numerics.rank import constant_column
 from hdreg.numerics.rounding import SINGLE, SOLVED, is_rounding, rank_tolerance
 
 
@@ -77,7 +78,7 @@ class FreeColumns:
 
     def _centred(self, T: Array) -> Array:
         """Factorize T, and return its columns' lengths in the order of the triangle."""
-        constant = np.flatnonzero((T[0] == T).all(axis=0) & (T[0] != 0))[:1]
+        constant = constant_column(T)
         self._order = np.concatenate([constant, np.delete(np.arange(self.m), constant)])
         ordered = T.T[self._order].T
         mean = np.zeros(self.m)

@@ -127,6 +127,11 @@ class PreparedControls:
         """What each column is multiplied by before the penalty applies."""
         return inverse_deviations(self.moments, self.n) if self.standardize else np.ones(self.q)
 
+    @property
+    def per_deviation(self) -> Array:
+        """What takes a product with the scaled columns to one per standard deviation."""
+        return inverse_deviations(self.moments, self.n) / self.scale
+
     @cached_property
     def units(self) -> Array:
         """Each column's length before T is removed: its rounding is relative to this."""

@@ -15,6 +15,11 @@ def unit_columns(columns: Array) -> Array:
     return columns / np.where(lengths > 0, lengths, 1.0)
 
 
+def constant_column(columns: Array) -> Array:
+    """The position of the first column that is an intercept, as an array; empty if none is."""
+    return np.flatnonzero((columns[0] == columns).all(axis=0) & (columns[0] != 0))[:1]
+
+
 def orthonormal_basis(columns: Array, rule: float) -> Array:
     """For columns that had length one: the singular vectors whose values are not rounding."""
     basis, values, _ = thin_svd(columns)
