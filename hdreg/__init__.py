@@ -12,9 +12,10 @@ from hdreg.errors import (
 )
 from hdreg.iv.results import HDIVResults
 from hdreg.memory import set_memory_limit
-from hdreg.model import HDOLS, hdiv, hdols
+from hdreg.model import HDOLS, hdiv, hdols, hdsynth
 from hdreg.report.compare import compare
 from hdreg.results.results import HDOLSResults
+from hdreg.synth.results import HDSynthResults
 
 __version__ = "0.2.0"
 
@@ -24,6 +25,7 @@ __all__ = [
     "FormulaError",
     "HDIVResults",
     "HDOLSResults",
+    "HDSynthResults",
     "HdregError",
     "HdregWarning",
     "IdentificationError",
@@ -32,6 +34,7 @@ __all__ = [
     "compare",
     "hdiv",
     "hdols",
+    "hdsynth",
     "set_memory_limit",
     "simulate",
 ]

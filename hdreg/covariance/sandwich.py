@@ -70,7 +70,8 @@ class Sandwich(Covariance):
         ranged = self._design.P.diagonal**2 @ on_range**2
         return is_rounding(ranged, self._design.N.diagonal @ on_null**2, INPUT**2)
 
-    def _scores(self, weights: Array) -> Array:
+    def scores(self, weights: Array) -> Array:
+        """Groups x estimates. The jackknife's are each estimate less its value without a group."""
         on_null, on_range, defined = self._score_weights(weights)
         return np.where(defined, self._summed(on_null, on_range), np.nan)
 
@@ -92,11 +93,11 @@ class Sandwich(Covariance):
         ]
 
     def matrix(self, weights: Array) -> Array:
-        scores = self._scores(weights)
+        scores = self.scores(weights)
         return mul(scores.T, scores)
 
     def variances(self, weights: Array) -> Array:
-        return column_squares(self._scores(weights))
+        return column_squares(self.scores(weights))
 
     def total_variance(self, weights: Array) -> float:
         """Directions that no residual shows get the others' mean variance, if they are few."""

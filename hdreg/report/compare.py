@@ -57,8 +57,8 @@ def compare(
     Parameters
     ----------
     results
-        A list, or a dict from titles to results: those of `hdols`, `hdiv`, `effect()`, `effects()`
-        and `debiased()`, and of statsmodels, pyfixest and linearmodels.
+        A list, or a dict from titles to results: those of `hdols`, `hdiv`, `hdsynth`, `effect()`,
+        `effects()` and `debiased()`, and of statsmodels, pyfixest and linearmodels.
     names
         The titles of the columns.
     terms

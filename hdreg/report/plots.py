@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 Array = NDArray[Any]
 
 BLUE, RED, GREY = "#1f5f9e", "#c0392b", "#777777"
+_MOST_LINES = 250
 
 
 def _axes(ax: Axes | None, rows: int = 0) -> Axes:
@@ -302,3 +303,61 @@ def forecasts(
     ax.set(xlabel=_text(names[0]), ylabel=_text(names[1], 60))
     _legend(ax)
     return ax
+
+
+class TimeAxis(NamedTuple):
+    name: str
+    times: Array  # numbers or dates
+    first_treated: int  # a position among them
+
+
+def _around_adoption(ax: Axes, axis: TimeAxis, caption: str) -> Axes:
+    from matplotlib.dates import ConciseDateFormatter
+
+    times, at = axis.times, axis.first_treated
+    if 0 < at < len(times):
+        ax.axvline(times[at - 1] + (times[at] - times[at - 1]) / 2, color=GREY, linestyle=":")
+    if times.dtype.kind in "MO":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    else:
+        ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=_text(axis.name), ylabel=caption)
+    _legend(ax)
+    return ax
+
+
+def counterfactual(
+    axis: TimeAxis, observed: Array, predicted: Array, response: str, ax: Axes | None
+) -> Axes:
+    ax = _axes(ax)
+    ax.plot(axis.times, observed, color="black", label="observed")
+    ax.plot(axis.times, predicted, color=BLUE, linestyle="--", label="counterfactual")
+    return _around_adoption(ax, axis, _text(response, 60))
+
+
+def effects_in_time(
+    axis: TimeAxis,
+    effects: Array,
+    band: tuple[Array, Array],
+    level: str,
+    response: str,
+    ax: Axes | None,
+) -> Axes:
+    ax = _axes(ax)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.plot(axis.times, effects, "o-", color=BLUE, markersize=3, label="effect")
+    name = f"{level} interval for each period"
+    ax.fill_between(axis.times, *band, color=BLUE, alpha=0.2, linewidth=0, label=name)
+    return _around_adoption(ax, axis, f"Effect on {_text(response)}")
+
+
+def placebos(
+    axis: TimeAxis, effects: Array, of_donors: Array, response: str, ax: Axes | None
+) -> Axes:
+    """`of_donors` has a column for each. Of very many, evenly spaced ones are drawn."""
+    ax = _axes(ax)
+    some = of_donors[:, :: 1 + of_donors.shape[1] // _MOST_LINES]
+    if some.size:
+        ax.plot(axis.times, some, color=GREY, alpha=0.35, linewidth=0.7)[0].set_label("donors")
+    ax.plot(axis.times, effects, color=RED, linewidth=2, label="treated")
+    return _around_adoption(ax, axis, f"Effect on {_text(response)}")

@@ -1,0 +1,119 @@
+"""What a reader must know about a counterfactual. Each caution names a way out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdreg.errors import listing
+from hdreg.report import cells
+from hdreg.synth.outliers import outside_the_donors
+from hdreg.synth.panel import Panel
+from hdreg.synth.study import Study, estimates
+
+_LEVEL = 0.05
+_FEW_DONORS = 20
+_FEW_OUTSIDE = 0.1  # of the treated cells: with less, the outlying units cannot carry the mean
+
+_ASSUMES = (
+    "It assumes that the treatment has no effect before adoption or on the donors, and that "
+    "without it the treated units would have {}."
+)
+_PARALLEL = "moved in parallel with the donors"
+_ALIKE = "moved like donors with the same past"
+
+
+def cautions(study: Study, method: str) -> Iterator[str]:
+    """Worst first."""
+    yield from _without_error(study)
+    yield from _before_adoption(study, method)
+    yield from _outside(study.panel, method)
+    yield from _controls(study)
+    yield from _few_donors(study)
+
+
+def notes(study: Study, method: str) -> Iterator[str]:
+    yield _ASSUMES.format(_PARALLEL if method == "did" else _ALIKE)
+    if study.rank:
+        yield (
+            "With so few treated units, the interval takes their noise from the donors' placebos. "
+            "It is too narrow for a unit that is far more volatile than they are."
+        )
+    if method == "interpolator":
+        yield "The interpolator fits the earlier noise too. method='ridge' predicts far better."
+    if study.backdated is None:
+        yield "There is no check before adoption, as no cohort has two earlier periods."
+    if (controls := study.predictor.controls) and controls.redundant:
+        yield (
+            f"Dropped {listing(controls.redundant, 3)} from the free controls, as the effects and "
+            "the others span that in the untreated cells."
+        )
+
+
+def _without_error(study: Study) -> Iterator[str]:
+    if study.is_exact:
+        yield (
+            "There is no standard error: the donors fit one another exactly, so there is no noise "
+            "to measure. Check that the outcome is not computed from the effects or the controls."
+        )
+    elif np.isnan(study.mean.variance.value):
+        yield (
+            "There is no standard error: it needs at least two donors that are seen in the treated "
+            "units' periods, to show how far units drift apart. Add donors, or use finer clusters."
+        )
+
+
+def _before_adoption(study: Study, method: str) -> Iterator[str]:
+    if study.backdated is None:
+        return
+    pvalue = estimates([study.backdated]).p[0]
+    if pvalue <= _LEVEL:
+        way_out = "Use method='ridge'" if method == "did" else "Choose closer donors"
+        yield (
+            "The check before adoption fails: with the adoption moved back, the effect in the "
+            f"untreated periods is {cells.number(study.backdated.effect, 3)} "
+            f"({cells.p_is(pvalue)}). The estimate may hold a trend or an anticipation. {way_out}, "
+            "or date the treatment from its announcement."
+        )
+
+
+def _outside(panel: Panel, method: str) -> Iterator[str]:
+    outside = outside_the_donors(panel, within_range=method == "sc")[panel.unit.codes]
+    cells_outside = outside & panel.treated
+    if panel.weights[cells_outside].sum() >= _FEW_OUTSIDE * panel.weights[panel.treated].sum():
+        other_method = ", or method='ridge'" if method == "sc" else ""
+        yield (
+            f"The earlier outcomes of {panel.name_units(cells_outside)} lie far outside the "
+            "donors', in their level or in how much they move. The counterfactual extrapolates, "
+            f"and the interval can be too narrow. Use logarithms or rates{other_method}."
+        )
+
+
+def _controls(study: Study) -> Iterator[str]:
+    controls = study.predictor.controls
+    if controls and not controls.are_determined:
+        yield (
+            "The untreated cells do not determine what the controls add to the treated ones, so "
+            "the smallest coefficients are used. If the controls shift with the treatment, the "
+            "estimate holds a part of their effect, which the interval ignores. Put those that do "
+            "in unpen(), and leave out any that are seen only under treatment."
+        )
+
+
+def donors_per_cell(panel: Panel) -> float:
+    """The harmonic mean over the treated cells, as the noise of a mean falls with its count."""
+    untreated = panel.clusters_by_period(~panel.treated)[panel.position[panel.treated]]
+    return 1 / float(np.average(1 / untreated, weights=panel.weights[panel.treated]))
+
+
+def _few_donors(study: Study) -> Iterator[str]:
+    panel = study.panel
+    count = round(donors_per_cell(panel))
+    if count < _FEW_DONORS and not np.isnan(study.mean.variance.value):
+        donors = "donors" if panel.cluster is panel.unit else "clusters of donors"
+        yield (
+            f"There are few {donors}: a treated cell typically has {count}. With under "
+            f"{_FEW_DONORS}, a 95% interval covers about 90% of the time. Add donors"
+            + (", and report the placebo rank too." if study.rank else ".")
+        )

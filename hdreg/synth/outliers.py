@@ -1,0 +1,47 @@
+"""Which treated units look like none of their donors before adoption."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdreg.numerics.blas import Array
+from hdreg.numerics.rounding import INPUT
+from hdreg.synth.panel import Panel
+
+_FAR_IN_LEVEL = 1.0  # times the donors' range, beyond either end of it
+_FAR_IN_MOVEMENT = 2.0  # times the largest donor's standard deviation
+_FEWEST_TO_JUDGE = 5  # donors; the range of fewer says little
+
+
+def outside_the_donors(panel: Panel, within_range: bool) -> Array:
+    """A mask of units. `within_range` is for a method that cannot leave the donors' levels."""
+    adoption = panel.by_unit(panel.adoption)
+    outside = np.zeros(len(adoption), dtype=bool)
+    rounding = INPUT * np.abs(panel.sample.y).max()
+    for date in panel.cohorts.tolist():
+        level, movement = _earlier_paths(panel, date)
+        donors = (adoption > date) & ~np.isnan(level)
+        if donors.sum() < _FEWEST_TO_JUDGE:
+            continue
+        lowest, highest = level[donors].min(), level[donors].max()
+        margin = rounding + (0.0 if within_range else _FAR_IN_LEVEL * (highest - lowest))
+        far = (level < lowest - margin) | (level > highest + margin)
+        far |= movement > rounding + _FAR_IN_MOVEMENT * movement[donors].max()
+        outside |= far & (adoption == date)
+    return outside
+
+
+def _earlier_paths(panel: Panel, date: int) -> tuple[Array, Array]:
+    """Each unit's mean and standard deviation before a date, about the periods' means.
+
+    Those are the means of the units that are untreated until then. The others have NaN.
+    """
+    rows = np.flatnonzero((panel.period < date) & (panel.adoption >= date))
+    is_donor = panel.adoption[rows] > date
+    units, periods, y = panel.unit.codes[rows], panel.position[rows], panel.sample.y[rows]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        apart = y - (np.bincount(periods, y * is_donor) / np.bincount(periods, is_donor))[periods]
+        counts = np.bincount(units, minlength=len(panel.unit.levels))
+        level = np.bincount(units, apart, len(counts)) / counts
+        squares = np.bincount(units, (apart - level[units]) ** 2, len(counts))
+        return level, np.sqrt(squares / counts)

@@ -1,0 +1,244 @@
+"""What `hdsynth` returns."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hdreg.errors import require_level
+from hdreg.numerics.blas import Array
+from hdreg.report import cells, plots
+from hdreg.report.column import Column
+from hdreg.report.result import Interval, Result
+from hdreg.report.summary import Summary
+from hdreg.synth.cautions import cautions
+from hdreg.synth.gaps import Average, Predictor
+from hdreg.synth.rank import PlaceboRank
+from hdreg.synth.study import Study, estimates
+from hdreg.synth.summary import summarize
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ALPHA = 0.05  # of the tables
+
+
+def _table(averages: list[Average], index: pd.Index) -> pd.DataFrame:
+    found = estimates(averages)
+    observed = np.array([average.observed for average in averages])
+    lower, upper = found.interval(_ALPHA)
+    columns = {
+        "observed": observed,
+        "counterfactual": observed - found.value,
+        "effect": found.value,
+        "std_error": found.error,
+        "ci_lower": lower,
+        "ci_upper": upper,
+    }
+    return pd.DataFrame(columns, index)
+
+
+class HDSynthResults(Result):
+    """The mean effect over the treated cells, and the same by event time and by cohort."""
+
+    def __init__(self, method: str, predictor: Predictor) -> None:
+        self._method = method
+        self._study = Study(predictor)
+        self._panel = predictor.panel
+        self._mean = estimates([self._study.mean])
+
+    @property
+    def method(self) -> str:
+        """The name of the method."""
+        return self._method
+
+    @property
+    def estimate(self) -> float:
+        """The mean over the treated cells of the outcome less its counterfactual."""
+        return float(self._mean.value[0])
+
+    @property
+    def std_error(self) -> float:
+        """NaN if the donors show no noise, and `cautions` then says why."""
+        return float(self._mean.error[0])
+
+    @property
+    def pvalue(self) -> float:
+        """The `alpha` at which `conf_int` just reaches zero."""
+        return float(self._mean.p[0])
+
+    def conf_int(self, alpha: float = 0.05) -> Interval:
+        """The interval for the mean effect, at the level 1 - `alpha`.
+
+        Parameters
+        ----------
+        alpha
+            Between 0 and 1.
+
+        Returns
+        -------
+        Interval
+            The named tuple (lower, upper).
+        """
+        require_level(alpha)
+        lower, upper = self._mean.interval(float(alpha))
+        return Interval(float(lower[0]), float(upper[0]))
+
+    @cached_property
+    def cautions(self) -> tuple[str, ...]:
+        """A sentence for each check that fired. None firing is no proof that all is well."""
+        return tuple(cautions(self._study, self._method))
+
+    @property
+    def by_time(self) -> pd.DataFrame:
+        """By event time, which is 0 at adoption, with 95% intervals.
+
+        An earlier period is predicted without its own outcome, so its effect is a real check.
+        """
+        averages = self._study.by_time
+        return _table(list(averages.values()), pd.Index(list(averages), name="event_time"))
+
+    @property
+    def by_cohort(self) -> pd.DataFrame:
+        """By the time of adoption, with 95% intervals and the number of `units`."""
+        panel = self._panel
+        index = pd.Index(panel.calendar.labels.loc[panel.cohorts], name=panel.calendar.name)
+        table = _table(list(self._study.by_cohort.values()), index)
+        return table.assign(units=panel.cohort_sizes)
+
+    @cached_property
+    def _weights(self) -> pd.Series:
+        weights = self._study.after.donor_weights()
+        in_order = weights.iloc[np.argsort(self._panel.unit.levels.get_indexer(weights.index))]
+        return in_order.iloc[np.argsort(-in_order.abs().to_numpy(), kind="stable")]
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each donor's weight in the counterfactual of the mean effect, the heaviest first."""
+        return self._weights.rename("weight").copy()
+
+    @cached_property
+    def _placebos(self) -> pd.DataFrame:
+        times = self._study.event_times()
+        rows = {time: gaps.placebos(chosen).whole for time, gaps, chosen in times}
+        table = pd.DataFrame(rows).T.rename_axis("event_time")
+        donors = self._panel.cluster.levels
+        complete = table.columns[table.loc[0:].notna().all()]
+        return table.reindex(columns=donors[donors.isin(complete)])
+
+    @property
+    def placebos(self) -> pd.DataFrame:
+        """By event time, the effects that each donor gets in the treated units' place."""
+        return self._placebos.copy()
+
+    @property
+    def placebo_rank(self) -> PlaceboRank | None:
+        """The estimate's `rank` in size among a `total` of placebos and itself, and that `pvalue`.
+
+        None with over ten treated units, or with fewer than two donors for each.
+        """
+        return self._study.rank
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimate, the heaviest donors and the cohorts, with the cautions first below them.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
+        """
+        require_level(alpha)
+        return summarize(self._study, self._method, self._weights, self.cautions, float(alpha))
+
+    def _column(self) -> Column:
+        panel = self._panel
+        numbers = self.estimate, self.std_error, self.pvalue
+        statistics = {
+            "Method": self._method,
+            "Observations (n)": f"{len(panel.period):,}",
+            "Penalized (q)": f"{panel.sample.W.q:,}",
+            "Covariance": f"{'clustered' if self._method == 'did' else 'placebo'} "
+            f"({panel.cluster.name})",
+            "Clusters": f"{len(panel.cluster.levels):,}",
+        }
+        return Column(
+            panel.sample.response,
+            pd.Index([panel.treatment]),
+            lambda at: numbers,
+            [panel.treatment],
+            statistics,
+            absorbed=[panel.unit.name, panel.calendar.name],
+            cautions=self.cautions,
+        )
+
+    def _time_axis(self) -> plots.TimeAxis:
+        """The calendar's, if there is one date of adoption."""
+        panel = self._panel
+        times = np.array(list(self._study.by_time))
+        first_treated = int(np.sum(times < 0))
+        if len(panel.cohorts) > 1:
+            return plots.TimeAxis("Event time", times, first_treated)
+        dates: Array = panel.calendar.axis(times + panel.cohorts[0])
+        return plots.TimeAxis(panel.calendar.name, dates, first_treated)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """The treated units' mean outcome against its counterfactual.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
+        observed, predicted = self.by_time[["observed", "counterfactual"]].to_numpy().T
+        response = self._panel.sample.response
+        return plots.counterfactual(self._time_axis(), observed, predicted, response, ax)
+
+    def plot_effects(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
+        """The effect in each period, with the band of their intervals.
+
+        Parameters
+        ----------
+        alpha
+            Each interval has the level 1 - `alpha`.
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
+        require_level(alpha)
+        found = estimates(list(self._study.by_time.values()))
+        band, level = found.interval(float(alpha)), cells.percent(1 - alpha)
+        response = self._panel.sample.response
+        return plots.effects_in_time(self._time_axis(), found.value, band, level, response, ax)
+
+    def plot_placebos(self, *, ax: Axes | None = None) -> Axes:
+        """The effect in each period, among those that the donors get.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
+        effects, placebos = self.by_time["effect"].to_numpy(), self._placebos.to_numpy()
+        return plots.placebos(self._time_axis(), effects, placebos, self._panel.sample.response, ax)

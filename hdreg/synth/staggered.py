@@ -1,0 +1,85 @@
+"""Synthetic controls for any number of cohorts.
+
+Between two adoptions the donors stay the same. Each cohort gets a synthetic control for each such
+stretch of periods, from the units that are still untreated at its end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hdreg.errors import IdentificationError, listing
+from hdreg.estimation.options import Options
+from hdreg.progress import tracked
+from hdreg.synth.controls import Controls
+from hdreg.synth.gaps import CellGaps, Predictor
+from hdreg.synth.grid import Grid
+from hdreg.synth.panel import Panel, Spans
+from hdreg.synth.synthesis import Synthesizer
+from hdreg.synth.synthetic_gaps import Block, SyntheticGaps
+from hdreg.synth.two_way import TwoWayFit
+
+_MOST_STRETCHES = 20  # beyond this, neighbours are joined, or the fits would be cohorts squared
+
+
+class Staggered(Predictor):
+    """Here a period is given by its position among the panel's."""
+
+    def __init__(self, panel: Panel, options: Options, method: type[Synthesizer]) -> None:
+        self.panel = panel
+        self.controls = _controls(panel, options)
+        self._grid = grid = Grid(panel, self.controls)
+        self._looks_ahead = method.looks_ahead
+        later_adoptions = np.searchsorted(panel.periods, panel.cohorts[1:])
+        stops = np.append(later_adoptions, len(panel.periods))
+        self._stops = stops[::-1][:: -(-len(stops) // _MOST_STRETCHES)][::-1]
+        self._methods = {
+            stop: method(grid.adjusted[: grid.donors_until(stop), :stop])
+            for stop in self._stops.tolist()
+        }
+        self.after = self._gaps(plan for date in panel.cohorts for plan in self._stretches(date))
+
+    def _stretches(self, cohort: int) -> Iterable[tuple[int, range, range]]:
+        start = adoption = int(np.searchsorted(self.panel.periods, cohort))
+        for stop in self._stops[self._stops > adoption].tolist():
+            yield cohort, range(adoption), range(start, stop)
+            start = stop
+
+    def before(self, spans: Spans) -> CellGaps:
+        plans = []
+        for cohort, span in spans.items():
+            bounds = [span.start, span.stop, cohort]
+            start, stop, adoption = np.searchsorted(self.panel.periods, bounds).tolist()
+            earlier = [*range(start)]
+            if self._looks_ahead or not earlier:
+                earlier += range(adoption - 1, stop - 1, -1)
+            if earlier and start < stop:
+                plans.append((cohort, earlier, range(start, stop)))
+        return self._gaps(plans)
+
+    def _gaps(self, plans: Iterable[tuple[int, Iterable[int], range]]) -> SyntheticGaps:
+        blocks = [self._block(*plan) for plan in tracked(plans, "synthetic controls")]
+        return SyntheticGaps(self._grid, blocks, self.controls)
+
+    def _block(self, cohort: int, earlier: Iterable[int], later: range) -> Block:
+        """Before its adoption, a cohort has the donors of its first stretch."""
+        last = max(later[-1], int(np.searchsorted(self.panel.periods, cohort)))
+        stop = self._stops[self._stops > last][0]
+        members = self._grid.members(cohort)
+        periods = np.array(earlier), np.array(later)
+        fit = self._methods[stop].fit(self._grid.adjusted[members, :stop], *periods)
+        return Block(cohort, members, *periods, fit)
+
+
+def _controls(panel: Panel, options: Options) -> Controls | None:
+    if not len(panel.sample.labels):
+        return None
+    controls = Controls(panel, TwoWayFit(panel, ~panel.treated), options)
+    if names := controls.of_one_cluster:
+        raise IdentificationError(
+            f"One unit alone determines the coefficient of {listing(names, 3)}, so its placebos "
+            "would be too good. Leave that out, or use method='did'."
+        )
+    return controls
