@@ -27,6 +27,8 @@ _LEAST_COVERED = 0.75  # of a treated unit's weights over time, for a donor to s
 
 
 class Imputation(Predictor):
+    """One fit predicts all the treated cells. Each check before adoption needs another."""
+
     def __init__(self, panel: Panel, options: Options) -> None:
         self.panel = panel
         self.after = gaps = ImputedGaps(panel, ~panel.treated, panel.treated, options)

@@ -30,6 +30,8 @@ def everything(gaps: CellGaps) -> Array:
 
 
 class Study:
+    """Averages of a predictor's gaps, and the checks on them."""
+
     def __init__(self, predictor: Predictor) -> None:
         self.predictor = predictor
         self.panel = predictor.panel
