@@ -1,4 +1,4 @@
-"""The panels of counterfactuals.py: real ones as they are, and simulations that are built on them."""
+"""The panels of counterfactuals.py: real ones, and simulations that are built on them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

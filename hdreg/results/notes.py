@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdreg.analysis.adoption import staggered_notes
 from hdreg.analysis.balance import LEVEL, Predictability, effective_size
 from hdreg.analysis.bias_bound import biased_terms
 from hdreg.analysis.serial import serial_cautions
@@ -50,6 +51,7 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
     design = est.design
     biased = biased_terms(est)
     yield from cautions(est, inferred)
+    yield from staggered_notes(est)
     if biased:
         yield LIMIT
     if biased and design.ridge:
