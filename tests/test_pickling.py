@@ -4,8 +4,9 @@ import pickle
 import pytest
 
 import hdreg
-from hdreg import HDOLS, HdregError, compare, hdiv, hdols
+from hdreg import HDOLS, HdregError, compare, hdiv, hdols, hdsynth
 from hdreg.sklearn import HDOLSRegressor
+from tests.synth.panels import study, with_controls
 
 MAKERS = {
     "a fit": lambda res, data: res,
@@ -19,6 +20,10 @@ MAKERS = {
     "hdiv": lambda res, data: hdiv("y ~ [D ~ z]", data),
     "first stages": lambda res, data: hdiv("y ~ [D ~ z]", data).first_stages,
     "Hansen's test": lambda res, data: hdiv("y ~ [D ~ z + w]", data).overidentification(),
+    "hdsynth": lambda res, data: hdsynth(
+        "y ~ unpen(D) + x1 | unit + year", with_controls(study(), 1)
+    ),
+    "imputation": lambda res, data: hdsynth("y ~ D | unit + year", study(), method="did"),
     "arrays": lambda res, data: HDOLS(data.y, data[["x1", "x2"]]),
     "scikit-learn": lambda res, data: HDOLSRegressor().fit(data[["x1", "x2"]], data.y),
 }

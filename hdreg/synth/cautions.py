@@ -114,6 +114,6 @@ def _few_donors(study: Study) -> Iterator[str]:
         donors = "donors" if panel.cluster is panel.unit else "clusters of donors"
         yield (
             f"There are few {donors}: a treated cell typically has {count}. With under "
-            f"{_FEW_DONORS}, a 95% interval covers about 90% of the time. Add donors"
+            f"{_FEW_DONORS}, a 95% interval may cover only 90% of the time. Add donors"
             + (", and report the placebo rank too." if study.rank else ".")
         )

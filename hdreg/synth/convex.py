@@ -36,6 +36,8 @@ class Convex(Synthesizer):
             placebos.append(gaps[0])
             noise.append(gaps[0] / np.sqrt(1 + weights @ weights))
         gaps, weights, of_periods = solve(self.donors, treated)
+        # The donors match the cohort's mean level, so its units' levels are no part of its noise.
+        gaps -= (1 - of_periods.sum()) * _centred(treated[:, earlier].mean(axis=1, keepdims=True))
         period_weights = np.tile(of_periods[:, None], len(later))
         return Synthesis(gaps, weights, period_weights, np.array(placebos), np.array(noise))
 

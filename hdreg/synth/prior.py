@@ -6,6 +6,8 @@ Its scale is a positive mix of six simple processes, and all are chosen by margi
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 from scipy import special
@@ -20,6 +22,8 @@ _LOG_SHARE_RANGE = (-12.0, 5.0)
 _LOG_SHARE_START = -2.0
 _PULL_TO_START = 0.01  # on each logarithm: it settles those that the likelihood leaves open
 _SEARCH = {"ftol": 0.0, "gtol": 1e-8, "maxiter": 200, "maxcor": 30}
+_NEWTON_PROBE = 1e-5
+_LONGEST_NEWTON_STEP = 0.01
 
 
 def processes(count: int) -> Array:
@@ -91,4 +95,15 @@ def prior_scale(rows: Array) -> Array:
 
     bounds = [_LOG_EXCESS_RANGE, *[_LOG_SHARE_RANGE] * shares]
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_SEARCH)
-    return likelihood.scale(best.x)
+    return likelihood.scale(_polished(best.x, lambda logs: loss(logs)[1], np.array(bounds)))
+
+
+def _polished(logs: Array, gradient: Callable[[Array], Array], bounds: Array) -> Array:
+    """A Newton step. A search by values stops at half the digits, where the units' order shows."""
+    free = (bounds[:, 0] < logs) & (logs < bounds[:, 1])
+    steps = _NEWTON_PROBE * np.eye(len(logs))[free]
+    slope = gradient(logs)[free]
+    hessian = np.array([gradient(logs + step)[free] - slope for step in steps]) / _NEWTON_PROBE
+    change = np.zeros(len(logs))
+    change[free] = np.linalg.lstsq(hessian.T, slope, rcond=None)[0] if free.any() else []
+    return logs - change if np.abs(change).max() < _LONGEST_NEWTON_STEP else logs

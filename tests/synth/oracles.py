@@ -59,7 +59,9 @@ def _refitted(predict, donors, treated, earlier, later, **more):
 def sc(donors, treated, earlier, later):
     def predict(donors, units):
         w = simplex(donors[:, earlier].T, units[:, earlier].mean(axis=0))
-        return (units - w @ donors)[:, later], w, np.zeros((len(earlier), len(later)))
+        levels = centred(units[:, earlier].mean(axis=1))
+        gaps = (units - w @ donors)[:, later] - levels[:, None]
+        return gaps, w, np.zeros((len(earlier), len(later)))
 
     return _refitted(predict, donors, treated, earlier, later)
 

@@ -1,7 +1,6 @@
 """The parts of the default method: its prior, and its regression under one strength."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats

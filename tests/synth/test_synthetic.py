@@ -1,4 +1,4 @@
-"""The four synthetic controls against their literal formulas, for one date of adoption or several."""
+"""The four synthetic controls against their literal formulas, for one cohort or several."""
 
 import numpy as np
 import pytest
@@ -141,3 +141,13 @@ def test_very_many_dates_of_adoption_share_their_fits():
         donors = Y[adoption > period + (period + 1) % 2]
         gaps.append(oracles.interpolator(donors, Y[[0]], [0, 1, 2], [period]).gaps.item())
     assert_close(sy.by_cohort.effect.iloc[0], np.mean(gaps))
+
+
+@pytest.mark.parametrize("method", SYNTHETIC)
+def test_how_a_cohorts_level_is_spread_over_its_units_changes_no_error(method):
+    Y = paths(14)
+    plain = hdsynth(FORMULA, long(Y, [6, 6, 6]), method=method)
+    Y[:3] += [[50], [-20], [-30]]
+    assert_close(
+        reported(hdsynth(FORMULA, long(Y, [6, 6, 6]), method=method)), reported(plain), SOLVED
+    )

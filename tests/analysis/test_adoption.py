@@ -1,0 +1,66 @@
+"""The summary of hdols names hdsynth when two-way effects meet a staggered treatment."""
+
+import pandas as pd
+import pytest
+
+from hdreg import hdols
+from tests.synth.panels import castle, study, with_controls
+
+DATA = with_controls(study(), 2)
+TWO_WAY = "y ~ unpen(D) + x1 | unit + year"
+
+
+def names_hdsynth(formula, data):
+    return "hdsynth()" in str(hdols(formula, data).summary())
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        TWO_WAY,
+        "y ~ unpen(x1 + D) | year + unit",
+        "y ~ D + x1 | unit + year",
+        "y ~ unpen(D + C(year)) | unit",
+        "y ~ unpen(D + unit + C(year)) + x1",
+        "y ~ unpen(I(D == 1)) | unit + year",
+    ],
+)
+def test_however_the_effects_are_written(formula):
+    assert names_hdsynth(formula, DATA)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        DATA.sample(frac=0.8, random_state=0),
+        pd.concat([DATA, DATA.assign(y=DATA.x2)], ignore_index=True),
+        DATA.assign(year=[f"2001m{year - 1996}" for year in DATA.year]),
+    ],
+    ids=["with gaps", "several rows to a cell", "text for a time"],
+)
+def test_however_the_panel_is_held(data):
+    assert names_hdsynth(TWO_WAY, data)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        with_controls(study("three units"), 1),
+        with_controls(study("three units"), 1).drop(6),
+        with_controls(study("three units"), 1).assign(D=lambda d: d.D | (d.unit == "u009")),
+        DATA.assign(D=DATA.D * (DATA.year < 2008)),
+        DATA.assign(D=DATA.D * DATA.x2),
+    ],
+    ids=["one date", "a missing first cell", "always treated", "switches off", "a dose"],
+)
+def test_other_treatments_get_no_note(data):
+    assert not names_hdsynth(TWO_WAY, data)
+
+
+def test_one_way_effects_get_none():
+    assert not names_hdsynth("y ~ unpen(D) + x1 | unit", DATA)
+
+
+def test_it_names_the_treatment_and_is_no_caution():
+    res = hdols("l_homicide ~ unpen(law) | sid + year", castle(), cluster="sid")
+    assert "Units adopt 'law' at different dates" in str(res.summary()) and not res.cautions
