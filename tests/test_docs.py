@@ -11,6 +11,7 @@ import pytest
 import hdreg
 from hdreg import HDOLS, hdols, simulate
 from hdreg.storage import dask_storage
+from tests.synth.panels import study
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -101,6 +102,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "backtest": hdols("y ~ x1", wide, time=range(30)).backtest(),
         "HDIVResults": hdreg.hdiv("y ~ [D ~ z]", wide),
         "overidentification": hdreg.hdiv("y ~ [D ~ z + w]", wide).overidentification(),
+        "HDSynthResults": hdreg.hdsynth("y ~ D | unit + year", study()),
         "Tables": hdreg.compare([res]),
         "Several outcomes": hdols("y + z ~ x1", wide),
         "wald_test_terms": res.wald_test_terms(),
