@@ -46,8 +46,7 @@ def judged(draw: Draw, methods: list[str]) -> Row:
 def summed_up(rows: Iterable[Row]) -> pd.Series:
     means = pd.DataFrame(rows).astype(float).mean()
     errors = means.index.isin(METHODS)
-    if "sdid" in means:
-        means[errors] = np.sqrt(means[errors] / means["sdid"])
+    means[errors] = np.sqrt(means[errors] / means.get("sdid", np.nan))
     return pd.concat([means[errors].drop("sdid", errors="ignore"), means[~errors]])
 
 
@@ -87,8 +86,7 @@ def few(sources: dict[str, Source], draws: int, mapped: Mapper) -> Iterator[tupl
 def simulated(source: Source, variant: str, seed: int) -> Row:
     model = designs.VARIANTS[variant](designs.factor_model(source))
     methods = ["ridge"] if model.resampled else ["ridge", "sdid"]  # SDID's placebos are slow there
-    row = judged(model.draw(np.random.default_rng([2, seed])), methods)
-    return row | {"ridge": np.nan} if model.resampled else row
+    return judged(model.draw(np.random.default_rng([2, seed])), methods)
 
 
 def simulation(sources: dict[str, Source], draws: int, mapped: Mapper) -> Iterator[tuple]:

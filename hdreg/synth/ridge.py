@@ -9,6 +9,7 @@ count less, and the strengths are averaged by the donors' leave-one-out errors.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -97,12 +98,19 @@ def _eigenpairs(products: Array, prior: Array) -> tuple[Array, Array]:
     return np.maximum(values, 0.0), vectors
 
 
-def mixture(fits: list[RidgeFit], precisions: Array) -> RidgeFit:
-    """Each by its LOO error, taken as a geometric mean over the later periods."""
-    errors = np.array([np.log(mul(fit.loo.T**2, precisions) + TINY).mean() for fit in fits])
+def shares_by_loo(fits: Iterable[RidgeFit], precisions: Array) -> Array:
+    """By the error of each on the donors' mean over the later periods."""
+    errors = np.log([precisions @ fit.loo.mean(axis=1) ** 2 + TINY for fit in fits])
     odds = np.exp(-_SHARPNESS * len(precisions) * (errors - errors.min()))
-    shares = odds / odds.sum()
+    return odds / odds.sum()
 
+
+def relative_noise(treated: int, donors: int) -> float:
+    """Of a cohort's mean gap, over one unit's. A cohort shares its bias, so it is shrunk less."""
+    return (1 / treated + 1 / donors) / (1 + 1 / donors)
+
+
+def mixture(fits: list[RidgeFit], shares: Array) -> RidgeFit:
     def mixed(name: str) -> Any:
         return sum(share * getattr(fit, name) for share, fit in zip(shares, fits, strict=True))
 
@@ -150,7 +158,9 @@ class Ridge(Synthesizer):
 
         regression = GeneralizedRidge(differences, changes, precisions, prior, prior_cross)
         mean = own.mean(axis=0)
-        fit = mixture([regression.under(strength, mean) for strength in STRENGTHS], precisions)
+        shares = shares_by_loo((regression.under(c, mean) for c in STRENGTHS), precisions)
+        strengths = STRENGTHS * relative_noise(len(treated), len(donors))
+        fit = mixture([regression.under(c, mean) for c in strengths], shares)
 
         padded = np.pad(fit.coefficients, ((1, 1), (0, 0)))
         period_weights = -np.diff(padded, axis=0)  # from differences to levels

@@ -10,9 +10,10 @@ import numpy as np
 
 from hdreg.covariance.estimates import Estimates
 from hdreg.numerics.blas import Array
-from hdreg.numerics.rounding import INPUT, is_rounding
+from hdreg.numerics.rounding import ACCURACY, INPUT, is_rounding
 from hdreg.progress import tracked
 from hdreg.synth.gaps import Average, CellGaps, Predictor
+from hdreg.synth.panel import Panel
 from hdreg.synth.rank import FEW_TREATED, PlaceboRank, placebo_rank
 from hdreg.synth.variance import Variance
 
@@ -29,6 +30,12 @@ def everything(gaps: CellGaps) -> Array:
     return np.ones(len(gaps.period), dtype=bool)
 
 
+def _movement(panel: Panel) -> float:
+    """The standard deviation of the outcome within units."""
+    units, y = panel.unit.codes, panel.sample.y
+    return float(np.std(y - (np.bincount(units, y) / np.bincount(units))[units]))
+
+
 class Study:
     """Averages of a predictor's gaps, and the checks on them."""
 
@@ -36,6 +43,8 @@ class Study:
         self.predictor = predictor
         self.panel = predictor.panel
         self.after = predictor.after
+        self._size = np.abs(self.panel.sample.y).max()
+        self._movement = _movement(self.panel)
         self._raw_mean = self.after.average(everything(self.after))
         self.mean = self._unless_exact(self._raw_mean)
 
@@ -45,13 +54,15 @@ class Study:
         return self._is_exact(self._raw_mean)
 
     def _is_exact(self, average: Average) -> bool:
-        size = np.abs(self.panel.sample.y).max()
-        return bool(is_rounding(np.sqrt(average.variance.value), size, INPUT))
+        return bool(is_rounding(np.sqrt(average.variance.value), self._size, INPUT))
 
     def _unless_exact(self, average: Average) -> Average:
         """An error of rounding alone would make any rounding in the effect look significant."""
         if self._is_exact(average):
             return replace(average, variance=Variance(np.nan, np.nan))
+        least = (ACCURACY * self._movement) ** 2  # as where factors explain a panel exactly
+        if average.variance.value < least:
+            return replace(average, variance=Variance(least, np.inf))
         return average
 
     def _average(self, gaps: CellGaps, chosen: Array) -> Average:

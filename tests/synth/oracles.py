@@ -136,8 +136,9 @@ def ridge(donors, treated, earlier, later):
     p = np.minimum(max(v[count:].mean(), 1) / v[:count], 1)
 
     X = np.column_stack([np.ones(len(x)), x])
-    own, fits = X[count:].mean(axis=0), []
-    for c in np.logspace(-1, 3, 13):
+    own = X[count:].mean(axis=0)
+
+    def under(c):
         b, inverse = ridge_regression(x[:count], z[:count], p, c * prior, c * cross)
         loo = np.zeros((count, len(later)))
         for j in range(count):
@@ -146,8 +147,11 @@ def ridge(donors, treated, earlier, later):
                 z[j] - X[j] @ ridge_regression(x[rest], z[rest], p[rest], c * prior, c * cross)[0]
             )
         leverages = p * np.diag(X[:count] @ inverse @ X[:count].T)
-        fits.append((b, loo, p * (X[:count] @ inverse @ own), leverages, own @ inverse @ own))
-    errors = np.array([stats.gmean(p @ fit[1] ** 2) for fit in fits])
+        return b, loo, p * (X[:count] @ inverse @ own), leverages, own @ inverse @ own
+
+    strengths = np.logspace(-1, 3, 13)
+    errors = np.array([p @ under(c)[1].mean(axis=1) ** 2 for c in strengths])
+    fits = [under(c * (count / len(treated) + 1) / (count + 1)) for c in strengths]
     odds = (errors / errors.min()) ** (-count / 4)
     b, loo, w, leverages, own_leverage = (
         np.average(part, axis=0, weights=odds) for part in zip(*fits, strict=True)

@@ -150,3 +150,10 @@ def test_several_cohorts_are_drawn_in_event_time():
 def test_a_level_lies_between_zero_and_one(name):
     with pytest.raises(OptionError, match="alpha"):
         getattr(hdsynth(FORMULA, study(), method="did"), name)(95)
+
+
+def test_factors_without_noise_leave_no_significant_rounding(rng):
+    Y = rng.normal(size=(40, 3)) @ rng.normal(size=(3, 30))
+    sy = hdsynth(FORMULA, long(Y, [22] * 8))
+    assert sy.std_error == pytest.approx(1e-9 * np.sqrt(Y.var(axis=1).mean()))
+    assert sy.pvalue > 0.5 and not sy.cautions
