@@ -44,7 +44,13 @@ def notes(study: Study, method: str) -> Iterator[str]:
         yield "The interpolator fits the earlier noise too. method='ridge' predicts far better."
     if study.backdated is None:
         yield "There is no check before adoption, as no cohort has two earlier periods."
-    if (controls := study.predictor.controls) and controls.redundant:
+    controls = study.predictor.controls
+    if controls and method != "did" and not controls.are_few:
+        yield (
+            "With so many controls, each unit's coefficients come from the other units. So a "
+            "control of one unit alone, such as its own trend, adds nothing; method='did' fits it."
+        )
+    if controls and controls.redundant:
         yield (
             f"Dropped {listing(controls.redundant, 3)} from the free controls, as the effects and "
             "the others span that in the untreated cells."
@@ -91,6 +97,12 @@ def _outside(panel: Panel, method: str) -> Iterator[str]:
 
 
 def _controls(study: Study) -> Iterator[str]:
+    if study.panel.from_outcome:
+        yield (
+            f"{listing(study.panel.from_outcome, 3)} is computed from the outcome. If it reads "
+            "treated periods, it takes a part of the effect out of the estimate. Leave it out: "
+            "every method uses the earlier outcomes already."
+        )
     controls = study.predictor.controls
     if controls and not controls.are_determined:
         yield (

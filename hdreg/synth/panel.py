@@ -31,6 +31,7 @@ class Panel:
     calendar: Calendar
     period: Array  # of each row
     adoption: Array  # for each row, the first treated period of its unit
+    from_outcome: tuple[str, ...]  # the terms that are computed from the outcome, as its lags are
 
     @property
     def treated(self) -> Array:

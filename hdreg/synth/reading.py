@@ -55,6 +55,7 @@ def read_panel(
         calendar,
         period,
         adoption=np.full(len(period), NEVER),
+        from_outcome=_from_outcome(sample),
     )
     _require_one_row_a_cell(panel)
     _require_zero_or_one(panel, values)
@@ -97,6 +98,18 @@ def _treatment_columns(sample: Sample) -> Array:
             f"{listing(sample.label(columns), 4)}. Write it as I(status == 'treated')."
         )
     return columns
+
+
+def _from_outcome(sample: Sample) -> tuple[str, ...]:
+    assert sample.source is not None
+    spec = sample.source.spec
+    atoms = spec.atoms
+    outcome = set() if spec.response is None else set(atoms.columns(spec.response))
+    return tuple(
+        atoms.label(term)
+        for term in spec.spans
+        if outcome and outcome <= {column for atom in term for column in atoms.columns(atom)}
+    )
 
 
 def _swap(unit: Absorbed, time: Absorbed) -> str:

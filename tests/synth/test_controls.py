@@ -105,3 +105,25 @@ def test_a_control_of_one_donor_is_refused_where_placebos_would_flatter():
     with pytest.raises(IdentificationError, match="One unit alone.*'strike'.*method='did'"):
         hdsynth("y ~ unpen(D + strike) | unit + year", data)
     assert hdsynth("y ~ unpen(D + strike) | unit + year", data, method="did").std_error > 0
+
+
+@pytest.mark.filterwarnings("ignore:.*missing values")
+@pytest.mark.parametrize(
+    ("terms", "fires"),
+    [
+        ("y ~ unpen(D) + lag(y, by=unit, time=year)", True),
+        ("log(y + 50) ~ unpen(D + lag(y, by=unit, time=year))", True),
+        ("I(y - x1) ~ unpen(D) + x1", False),
+    ],
+)
+def test_a_lagged_outcome_gets_a_caution(terms, fires):
+    sy = hdsynth(f"{terms} | unit + year", case(3)[0], method="did")
+    assert ("time=year)' is computed from the outcome" in " ".join(sy.cautions)) == fires
+    assert any("from the outcome" in caution for caution in sy.cautions) == fires
+
+
+def test_a_units_own_trend_adds_nothing_to_a_synthetic_control_and_the_summary_says_so():
+    data = case(3)[0]
+    sy = hdsynth("y ~ unpen(D) + C(unit):year | unit + year", data)
+    assert_close(sy.estimate, hdsynth("y ~ D | unit + year", data).estimate, 1e-6)
+    assert "such as its own trend, adds nothing" in " ".join(str(sy).split())
