@@ -149,7 +149,9 @@ def main() -> None:
         for name in options.tables or TABLES:
             rows = TABLES[name](sources, options.draws, partial(pool.map, chunksize=5))
             table = pd.DataFrame.from_dict(dict(tqdm(rows, name, disable=None)), orient="index")
-            print(tabulate(table, [name, *table], "github", floatfmt=".3f"), end="\n\n", flush=True)
+            cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.3f}")
+            print(tabulate(cells, [name, *table], "github", disable_numparse=True), flush=True)
+            print()
 
 
 if __name__ == "__main__":
