@@ -9,9 +9,7 @@ count less, and the strengths are averaged by the donors' leave-one-out errors.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -39,7 +37,7 @@ def relative_variances(squares: Array, of_donors: Array, periods: int) -> Array:
 
 @dataclass(frozen=True)
 class RidgeFit:
-    """Of the regression under one strength, or a mixture of several."""
+    """Of the regression, as a mean over several strengths."""
 
     coefficients: Array  # earlier differences x later periods
     donor_weights: Array  # behind the prediction for the treated units' mean
@@ -75,20 +73,43 @@ class GeneralizedRidge:
         self._cross = mul(self._rotated.T, scale_rows(precisions, self._changes))
         self._prior_cross = mul(self._vectors.T, prior_cross)
 
-    def under(self, strength: float, treated: Array) -> RidgeFit:
-        """`treated` holds the treated units' mean differences."""
-        inverse = 1 / (self._values + strength)
-        coefficients = scale_rows(inverse, self._cross + strength * self._prior_cross)
-        leverages = self._shares + self._precisions * mul(self._squares, inverse)
-        residuals = self._changes - mul(self._rotated, coefficients)
+    def _inverses(self, strengths: Array) -> tuple[Array, Array]:
+        """Of s + c, and the donors' leverages. Both have a column for each strength."""
+        inverses = 1 / np.add.outer(self._values, strengths)
+        of_slopes = scale_rows(self._precisions, mul(self._squares, inverses))
+        return inverses, self._shares[:, None] + of_slopes
+
+    def loo_errors(self, strengths: Array) -> Array:
+        """Under each, the weighted sum of squared LOO residuals of the donors' mean change."""
+        inverses, leverages = self._inverses(strengths)
+        pulls = np.outer(self._prior_cross.mean(axis=1), strengths)
+        slopes = inverses * (self._cross.mean(axis=1, keepdims=True) + pulls)
+        residuals = self._changes.mean(axis=1, keepdims=True) - mul(self._rotated, slopes)
+        return mul((residuals / _slack(leverages)).T ** 2, self._precisions)
+
+    def mixture(self, strengths: Array, shares: Array, treated: Array) -> RidgeFit:
+        """The mean of the fits under these strengths. `treated` holds the mean differences."""
+        inverses, leverages = self._inverses(strengths)
+        slopes = [
+            scale_rows(inverse, self._cross + strength * self._prior_cross)
+            for inverse, strength in zip(inverses.T, strengths, strict=True)
+        ]
+        fitted = np.hsplit(mul(self._rotated, np.hstack(slopes)), len(strengths))
+        factors = shares / _slack(leverages)
+        loo = sum(scale_rows(factors[:, at], self._changes - one) for at, one in enumerate(fitted))
         own = mul(self._vectors.T, treated - self._centre)
+        solved = mul(inverses, shares) * own
         return RidgeFit(
-            mul(self._vectors, coefficients),
-            self._shares + self._precisions * mul(self._rotated, inverse * own),
-            scale_rows(1 / np.maximum(1 - leverages, EPS), residuals),
-            leverages,
-            1 / self._precisions.sum() + float(inverse @ own**2),
+            mul(self._vectors, np.tensordot(shares, slopes, 1)),
+            self._shares + self._precisions * mul(self._rotated, solved),
+            np.asarray(loo),
+            mul(leverages, shares),
+            1 / self._precisions.sum() + float(solved @ own),
         )
+
+
+def _slack(leverages: Array) -> Array:
+    return np.maximum(1 - leverages, EPS)
 
 
 def _eigenpairs(products: Array, prior: Array) -> tuple[Array, Array]:
@@ -98,23 +119,15 @@ def _eigenpairs(products: Array, prior: Array) -> tuple[Array, Array]:
     return np.maximum(values, 0.0), vectors
 
 
-def shares_by_loo(fits: Iterable[RidgeFit], precisions: Array) -> Array:
-    """By the error of each on the donors' mean over the later periods."""
-    errors = np.log([precisions @ fit.loo.mean(axis=1) ** 2 + TINY for fit in fits])
-    odds = np.exp(-_SHARPNESS * len(precisions) * (errors - errors.min()))
+def shares_by_error(errors: Array, donors: int) -> Array:
+    logs = np.log(errors + TINY)
+    odds = np.exp(-_SHARPNESS * donors * (logs - logs.min()))
     return odds / odds.sum()
 
 
 def relative_noise(treated: int, donors: int) -> float:
     """Of a cohort's mean gap, over one unit's. A cohort shares its bias, so it is shrunk less."""
     return (1 / treated + 1 / donors) / (1 + 1 / donors)
-
-
-def mixture(fits: list[RidgeFit], shares: Array) -> RidgeFit:
-    def mixed(name: str) -> Any:
-        return sum(share * getattr(fit, name) for share, fit in zip(shares, fits, strict=True))
-
-    return RidgeFit(*(mixed(field.name) for field in fields(RidgeFit)))
 
 
 class Ridge(Synthesizer):
@@ -157,10 +170,9 @@ class Ridge(Synthesizer):
         precisions = np.minimum(max(treated_variances.mean(), 1.0) / variances, 1.0)
 
         regression = GeneralizedRidge(differences, changes, precisions, prior, prior_cross)
-        mean = own.mean(axis=0)
-        shares = shares_by_loo((regression.under(c, mean) for c in STRENGTHS), precisions)
+        shares = shares_by_error(regression.loo_errors(STRENGTHS), len(donors))
         strengths = STRENGTHS * relative_noise(len(treated), len(donors))
-        fit = mixture([regression.under(c, mean) for c in strengths], shares)
+        fit = regression.mixture(strengths, shares, own.mean(axis=0))
 
         padded = np.pad(fit.coefficients, ((1, 1), (0, 0)))
         period_weights = -np.diff(padded, axis=0)  # from differences to levels
@@ -168,7 +180,7 @@ class Ridge(Synthesizer):
         apart = treated - mul(donors.T, precisions) / precisions.sum()
         placebos = self._size * fit.loo
         later_variances = variances**_CARRIED_OVER
-        studentized = np.sqrt(np.maximum(1 - fit.leverages, EPS) / later_variances)
+        studentized = np.sqrt(_slack(fit.leverages) / later_variances)
         of_noise = np.sum(fit.donor_weights**2 / precisions)
         return Synthesis(
             gaps=apart[:, len(earlier) :] - mul(apart[:, : len(earlier)], period_weights),

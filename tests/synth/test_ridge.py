@@ -68,7 +68,8 @@ def test_the_loo_residuals_equal_refits(donors, earlier, strength, seed):
     precisions = rng.uniform(0.1, 1, donors)
     scale = np.tensordot(rng.uniform(0.1, 1, 6), literal_processes(earlier + 2), 1)
     prior, cross = scale[:earlier, :earlier], scale[:earlier, earlier:]
-    fit = GeneralizedRidge(x, z, precisions, prior, cross).under(strength, np.zeros(earlier))
+    regression = GeneralizedRidge(x, z, precisions, prior, cross)
+    fit = regression.mixture(np.array([strength]), np.ones(1), np.zeros(earlier))
     refits = []
     for donor in range(donors):
         rest = np.arange(donors) != donor
@@ -77,3 +78,5 @@ def test_the_loo_residuals_equal_refits(donors, earlier, strength, seed):
         )
         refits.append(z[donor] - b[0] - x[donor] @ b[1:])
     assert_close(fit.loo, refits)
+    error = precisions @ np.mean(refits, axis=1) ** 2
+    assert_close(regression.loo_errors(np.array([strength])), [error])
