@@ -75,3 +75,10 @@ def test_the_notebooks_give_their_stored_numbers(tmp_path):
             wanted = pytest.approx(list(map(float, numbers)), rel=1e-4, abs=1e-9)
             assert list(map(float, new_numbers)) == wanted, now.source
     assert {"text/html", "image/png"} <= set().union(*(shown(cell)[0] for cell in stored))
+
+
+def test_the_study_of_counterfactuals_has_the_designs_of_its_page():
+    printed = run("counterfactuals.py", "placebos", "staggered", "--draws", 1)
+    page = (EXAMPLES.parent / "docs" / "synthetic.md").read_text("utf-8").replace("×", "x")
+    designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M)) - {"all"}
+    assert len(designs) == 19 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", page, re.M))
