@@ -78,7 +78,10 @@ def test_the_notebooks_give_their_stored_numbers(tmp_path):
 
 
 def test_the_study_of_counterfactuals_has_the_designs_of_its_page():
-    printed = run("counterfactuals.py", "placebos", "staggered", "--draws", 1)
+    castle = ["--csv", "castle", "sid", "year", "l_homicide", "post"]
+    printed = run("counterfactuals.py", "--draws", 1, *castle)
     page = (EXAMPLES.parent / "docs" / "synthetic.md").read_text("utf-8").replace("×", "x")
-    designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M)) - {"all"}
-    assert len(designs) == 19 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", page, re.M))
+    designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
+    assert len(designs) == 28 and "castle l_homicide post, 50 x 11" in designs
+    staggered = re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed.split("staggered")[1], re.M)
+    assert len(staggered) == 10 and all(f"| {design} |" in page for design in staggered)
