@@ -151,3 +151,12 @@ def test_how_a_cohorts_level_is_spread_over_its_units_changes_no_error(method):
     assert_close(
         reported(hdsynth(FORMULA, long(Y, [6, 6, 6]), method=method)), reported(plain), SOLVED
     )
+
+
+def test_the_rank_of_a_cohort_averages_its_stand_ins():
+    Y = paths(12)
+    fit = oracles.blocks_after("ridge", Y, padded([6, 6], Y))[0].fit
+    gaps = fit.placebos.mean(axis=1)
+    pairs = np.add.outer(gaps, gaps)[~np.eye(10, dtype=bool)] / 2 * 9 / 8
+    Y[:2, 6:] += np.sort(np.abs(pairs))[39:41].mean() - fit.gaps.mean()  # 50 are then larger
+    assert hdsynth(FORMULA, long(Y, [6, 6])).placebo_rank == (51, 91)
