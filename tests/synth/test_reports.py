@@ -42,6 +42,13 @@ def test_a_unit_outside_the_donors(method):
     assert outside in fired(Y, [6], method)
 
 
+@pytest.mark.parametrize(("treated", "fires"), [(9, True), (11, False)])
+def test_a_wild_unit_counts_by_its_share_and_beyond_the_common_trend(treated, fires):
+    Y = paths(35) + 1000 * np.arange(9)
+    Y[0] += 30 * np.sin(np.arange(9))
+    assert ("far outside" in fired(Y, [6] * treated)) == fires
+
+
 @pytest.mark.parametrize("method", ["ridge", "did"])
 def test_anticipation_fails_the_check_before_adoption(method):
     Y = paths(30)
@@ -129,6 +136,7 @@ def test_the_plots_draw_the_tables():
     assert [1988.5, 1988.5] in [list(line.get_xdata()) for line in lines.values()]
 
     ax = sy.plot_effects()
+    assert ax.collections[0].get_label() == "95% interval for each period"
     assert_close(drawn(ax)["effect"].get_ydata(), table.effect)
     band = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1].agg(["min", "max"])
     assert_close(band, table[["ci_lower", "ci_upper"]])
