@@ -46,7 +46,7 @@ class Study:
         self._size = np.abs(self.panel.sample.y).max()
         self._movement = _movement(self.panel)
         self._raw_mean = self.after.average(everything(self.after))
-        self.mean = self._unless_exact(self._raw_mean)
+        self.mean = self._above_rounding(self._raw_mean)
 
     @property
     def is_exact(self) -> bool:
@@ -56,7 +56,7 @@ class Study:
     def _is_exact(self, average: Average) -> bool:
         return bool(is_rounding(np.sqrt(average.variance.value), self._size, INPUT))
 
-    def _unless_exact(self, average: Average) -> Average:
+    def _above_rounding(self, average: Average) -> Average:
         """An error of rounding alone would make any rounding in the effect look significant."""
         if self._is_exact(average):
             return replace(average, variance=Variance(np.nan, np.nan))
@@ -66,7 +66,7 @@ class Study:
         return average
 
     def _average(self, gaps: CellGaps, chosen: Array) -> Average:
-        return self._unless_exact(gaps.average(chosen))
+        return self._above_rounding(gaps.average(chosen))
 
     def event_times(self) -> Iterator[tuple[int, CellGaps, Array]]:
         """Each with its gaps and their mask. An earlier one needs fits of its own."""

@@ -6,7 +6,7 @@ from itertools import pairwise, product
 import numpy as np
 import pandas as pd
 from numpy.linalg import inv, pinv
-from scipy import stats
+from scipy import optimize, special, stats
 
 from hdreg.synth.prior import prior_scale  # test_ridge.py checks it against the density
 
@@ -319,7 +319,8 @@ def imputed_placebos(rows, fitted, cluster):
 
 def row(estimate, variance, df):
     """As in by_time: the effect, its error and its interval."""
-    half = stats.t.ppf(0.975, df) * np.sqrt(variance)
+    quantile = optimize.brentq(lambda t: special.stdtr(df, t) - 0.975, 1, 20)  # old ppf is rough
+    half = quantile * np.sqrt(variance)
     return [estimate, np.sqrt(variance), estimate - half, estimate + half]
 
 
