@@ -14,8 +14,11 @@ from hdreg.design.sample import Sample
 from hdreg.errors import DataError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
+from hdreg.numerics.groups import renumbered
 from hdreg.storage.indicator_matrix import times
 from hdreg.tables.calendar import Calendar
+
+NEVER = 2**62  # the adoption of a unit that is never treated: later than any period
 
 _MOST_TRIED = 5  # of the columns, and of the factors
 _MOST_DATES = 10_000  # text with more levels is not read as a time
@@ -28,12 +31,13 @@ def staggered_notes(est: Estimation) -> Iterator[str]:
     spans = [span for _, span in sample.source.spec.unpenalized_factors() if len(span) > 1]
     if len(sample.absorbed) + len(spans) < 2:
         return
-    for at in _candidates(est, spans):
-        values = sample.columns(np.array([at]))[:, 0]
-        if not np.isin(values, (0, 1)).all():
-            continue
-        pairs = permutations(_factors(sample, spans)[:_MOST_TRIED], 2)
-        if any(is_staggered(values == 1, units, periods) for units, periods in pairs):
+    columns = {at: sample.columns(np.array([at]))[:, 0] for at in _candidates(est, spans)}
+    binary = {at: values == 1 for at, values in columns.items() if np.isin(values, (0, 1)).all()}
+    if not binary:
+        return
+    pairs = list(permutations(_factors(sample, spans)[:_MOST_TRIED], 2))
+    for at, treated in binary.items():
+        if any(is_staggered(treated, units, periods) for units, periods in pairs):
             yield (
                 f"Units adopt {sample.labels[at]!r} at different dates, so two-way effects also "
                 "compare new adopters with earlier ones. That assumes one effect for all units and "
@@ -55,7 +59,7 @@ def _factors(sample: Sample, spans: list[range]) -> list[Array]:
     for span in spans:
         numbers = np.zeros(sample.m)
         numbers[span] = np.arange(1, len(span) + 1)
-        factors.append(pd.factorize(times(sample.T, numbers), sort=True)[0])
+        factors.append(renumbered(times(sample.T, numbers)))
     return factors
 
 
@@ -65,18 +69,23 @@ def _in_time_order(factor: Absorbed) -> Array:
     if len(levels) <= _MOST_DATES and levels.inferred_type == "string":
         with suppress(DataError):
             periods = Calendar.learn(factor.name, pd.Series(levels)).periods(pd.Series(levels))
-            return pd.factorize(periods, sort=True)[0][factor.codes]
+            return renumbered(periods)[factor.codes]
     return factor.codes
+
+
+def adoptions(treated: Array, units: Array, periods: Array) -> Array:
+    """Each unit's first treated period."""
+    first = np.full(units.max() + 1, NEVER)
+    np.minimum.at(first, units[treated], periods[treated])
+    return first
 
 
 def is_staggered(treated: Array, units: Array, periods: Array) -> bool:
     """No unit switches off, and one that adopts is still untreated when another is treated."""
-    never = periods.max() + 1
-    first_treated = np.full(units.max() + 1, never)
+    first_treated = adoptions(treated, units, periods)
     last_untreated = np.full(units.max() + 1, -1)
-    np.minimum.at(first_treated, units[treated], periods[treated])
     np.maximum.at(last_untreated, units[~treated], periods[~treated])
-    adopts = (first_treated < never) & (last_untreated >= 0)
+    adopts = (first_treated < NEVER) & (last_untreated >= 0)
     if not adopts.any() or (last_untreated >= first_treated).any():
         return False
     return bool(last_untreated[adopts].max() >= first_treated[adopts].min())

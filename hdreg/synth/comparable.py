@@ -12,11 +12,14 @@ from hdreg.synth.two_way import TwoWayFit
 FEWEST_DONORS = 2  # for a synthetic control, as its error comes from predicting one by the others
 
 
-def for_imputation(panel: Panel) -> Panel:
-    """Without the treated cells whose unit and period no untreated rows link."""
+def for_imputation(panel: Panel) -> tuple[Panel, TwoWayFit]:
+    """The cells that the untreated ones can predict, and the fit that does so."""
     panel = _without_always_treated(panel)
-    lacking = ~TwoWayFit(panel, ~panel.treated).determined
-    return _without(panel, lacking, "no donors", "")
+    two_way = TwoWayFit(panel, ~panel.treated)
+    if two_way.determined.all():
+        return panel, two_way
+    panel = _without(panel, ~two_way.determined, "no donors", "")
+    return panel, TwoWayFit(panel, ~panel.treated)
 
 
 def for_synthesis(panel: Panel, method: str) -> Panel:

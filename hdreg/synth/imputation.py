@@ -29,9 +29,9 @@ _LEAST_COVERED = 0.75  # of a treated unit's weights over time, for a donor to s
 class Imputation(Predictor):
     """One fit predicts all the treated cells. Each check before adoption needs another."""
 
-    def __init__(self, panel: Panel, options: Options) -> None:
+    def __init__(self, panel: Panel, two_way: TwoWayFit, options: Options) -> None:
         self.panel = panel
-        self.after = gaps = ImputedGaps(panel, ~panel.treated, panel.treated, options)
+        self.after = gaps = ImputedGaps(panel, two_way, panel.treated, options)
         self.controls = gaps.controls
         ridge = gaps.controls.design.ridge if gaps.controls else 0.0
         self._options = replace(options, ridge=ridge)
@@ -42,17 +42,20 @@ class Imputation(Predictor):
         later = panel.within({date: range(span.stop, date) for date, span in spans.items()})
         earlier = ~(panel.treated | held_out | later)
         has_no_earlier = np.bincount(panel.unit.codes, earlier)[panel.unit.codes] == 0
-        return ImputedGaps(panel, earlier | (later & has_no_earlier), held_out, self._options)
+        two_way = TwoWayFit(panel, earlier | (later & has_no_earlier))
+        return ImputedGaps(panel, two_way, held_out, self._options)
 
 
 class ImputedGaps(CellGaps):
-    """`fitted` and `predicted` are masks of rows."""
+    """`predicted` is a mask of rows."""
 
-    def __init__(self, panel: Panel, fitted: Array, predicted: Array, options: Options) -> None:
+    def __init__(
+        self, panel: Panel, two_way: TwoWayFit, predicted: Array, options: Options
+    ) -> None:
         self._panel = panel
-        self._fitted = fitted
-        self._donors_by_period = panel.clusters_by_period(fitted)
-        self._two_way = two_way = TwoWayFit(panel, fitted)
+        self._fitted = two_way.fitted
+        self._donors_by_period = panel.clusters_by_period(two_way.fitted)
+        self._two_way = two_way
         self.controls = controls = Controls.of(panel, two_way, options)
         y = panel.sample.y
         self._gaps = two_way.residuals(y - controls.explained if controls else y)

@@ -33,5 +33,5 @@ SYNTH_METHODS = {
 def predictor(panel: Panel, method: str, options: Options) -> Predictor:
     synthesizer = SYNTH_METHODS[method].synthesizer
     if synthesizer is None:
-        return Imputation(for_imputation(panel), options)
+        return Imputation(*for_imputation(panel), options)
     return Staggered(for_synthesis(panel, method), options, synthesizer)

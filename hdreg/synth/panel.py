@@ -15,8 +15,6 @@ from hdreg.errors import counted, listing
 from hdreg.numerics.blas import Array
 from hdreg.tables.calendar import Calendar
 
-NEVER = 2**62  # the adoption of a unit that is never treated: later than any period
-
 Spans = Mapping[int, range]  # for some cohorts, by their adoption, a run of periods
 
 

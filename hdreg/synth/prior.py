@@ -101,9 +101,11 @@ def prior_scale(rows: Array) -> Array:
 def _polished(logs: Array, gradient: Callable[[Array], Array], bounds: Array) -> Array:
     """A Newton step. A search by values stops at half the digits, where the units' order shows."""
     free = (bounds[:, 0] < logs) & (logs < bounds[:, 1])
+    if not free.any():
+        return logs
     steps = _NEWTON_PROBE * np.eye(len(logs))[free]
     slope = gradient(logs)[free]
     hessian = np.array([gradient(logs + step)[free] - slope for step in steps]) / _NEWTON_PROBE
     change = np.zeros(len(logs))
-    change[free] = np.linalg.lstsq(hessian.T, slope, rcond=None)[0] if free.any() else []
+    change[free] = np.linalg.lstsq(hessian.T, slope, rcond=None)[0]
     return logs - change if np.abs(change).max() < _LONGEST_NEWTON_STEP else logs

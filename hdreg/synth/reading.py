@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.adoption import NEVER, adoptions
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.from_formula import read_frame
 from hdreg.design.row_options import RowOptions, RowValues
@@ -18,7 +19,7 @@ from hdreg.design.times import warn_if_sparse
 from hdreg.errors import DataError, FormulaError, OptionError, counted, listing, warn
 from hdreg.numerics.blas import Array
 from hdreg.numerics.groups import nested_levels
-from hdreg.synth.panel import NEVER, Panel
+from hdreg.synth.panel import Panel
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.labels import number_labels
 from hdreg.tables.table import Table
@@ -59,7 +60,7 @@ def read_panel(
     )
     _require_one_row_a_cell(panel)
     _require_zero_or_one(panel, values)
-    panel = replace(panel, adoption=_first_treated(unit.codes, period, values == 1))
+    panel = replace(panel, adoption=adoptions(values == 1, unit.codes, period)[unit.codes])
     _require_lasting(panel, values == 1)
     if _looks_like_time(unit) and not _looks_like_time(time):
         warn(f"{unit.name!r} looks like the time, but is taken for the unit. {_swap(unit, time)}")
@@ -174,13 +175,6 @@ def _require_zero_or_one(panel: Panel, values: Array) -> None:
         )
     if not values.any():
         raise DataError(f"The treatment {panel.treatment!r} is 0 in every row: no unit is treated.")
-
-
-def _first_treated(units: Array, periods: Array, treated: Array) -> Array:
-    """For each row, that period of its unit."""
-    first = np.full(units.max() + 1, NEVER)
-    np.minimum.at(first, units[treated], periods[treated])
-    return first[units]
 
 
 def _require_lasting(panel: Panel, treated: Array) -> None:

@@ -145,8 +145,7 @@ class Ridge(Synthesizer):
     def _prior(self, order: Array, earlier: int) -> tuple[Array, Array]:
         """Psi for the earlier differences, and between them and the later changes."""
         with_levels = np.diff(self._of_levels[np.ix_(order[:earlier], order)], axis=0)
-        differences, changes = _differences_and_changes(with_levels, earlier)
-        return differences, changes
+        return _differences_and_changes(with_levels, earlier)
 
     def _variances(self, of_donors: Array, of_treated: Array, prior: Array) -> tuple[Array, Array]:
         """Each unit's, by the Mahalanobis length of its earlier differences under the prior."""

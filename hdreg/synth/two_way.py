@@ -13,6 +13,7 @@ class TwoWayFit:
     """`fitted` is a mask. Arguments and results have a value for every row of the panel."""
 
     def __init__(self, panel: Panel, fitted: Array) -> None:
+        self.fitted = fitted
         self.rows = np.flatnonzero(fitted)
         seen = np.ones(len(fitted), dtype=bool)
         factors = []
