@@ -167,6 +167,12 @@ class MixedModel:
         return np.column_stack(residuals), whiteners
 
 
+def likeliest_ratio(data: Coordinates) -> float:
+    """The best g on the grid, for the first variable."""
+    ratios = Shares(data.positive).at_logits(_LOGITS)
+    return float(ratios[MixedModel(data, ratios=ratios).deviances()[:, 0].argmin()])
+
+
 def variance_components(data: Coordinates) -> tuple[float, float]:
     """(signal, noise) for one variable with the variances signal * s + noise, at the best g."""
     positive = data.positive

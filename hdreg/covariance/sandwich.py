@@ -75,11 +75,23 @@ class Sandwich(Covariance):
         on_null, on_range, defined = self._score_weights(weights)
         return np.where(defined, self._summed(on_null, on_range), np.nan)
 
+    def row_scores(self, weights: Array) -> tuple[Array, float]:
+        """For one estimate: each row's part in its group's score, and the share that is hidden.
+
+        That is the share of the squared weights that lies where T fits a group exactly.
+        """
+        on_null, on_range, hidden = self._adjusted(weights[None])
+        return self._by_row(on_null, on_range)[:, 0], float(hidden[0] / (weights @ weights))
+
     def _summed(self, on_null: Array, on_range: Array) -> Array:
+        scores = self._by_row(on_null, on_range)
+        return scores if self._groups is None else self._groups @ scores
+
+    def _by_row(self, on_null: Array, on_range: Array) -> Array:
         scores = scale_rows(self._response.null, on_null)
         if on_range.any():
             scores += scale_rows(self._response.ranged, on_range)
-        return scores if self._groups is None else self._groups @ scores
+        return scores
 
     def _forms(self, weights: Array) -> list[Scores | None]:
         on_null, on_range, defined = self._score_weights(weights)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -60,3 +61,38 @@ def controls_built_from(sample: Sample, position: int) -> Array:
             columns = spec.spans.get(tuple(sorted(term)), ())
             found += [at - sample.m for at in columns if at >= sample.m]
     return np.array(sorted(found), dtype=np.intp)
+
+
+@dataclass(frozen=True)
+class Products:
+    """The terms that multiply a treatment by other variables."""
+
+    columns: list[int]  # positions in the model, ascending
+    partners: dict[str, int]  # each of those variables, and the first column that has it
+
+
+def interactions_with(sample: Sample, position: int) -> Products:
+    """For the free column at this position. A model without a formula shows none.
+
+    A term counts if it holds the column's own term, or if it reads a plain column beside another.
+    So for the treatment I(x > 0), x:z does not.
+    """
+    columns: list[int] = []
+    partners: dict[str, int] = {}
+    if sample.source is None:
+        return Products(columns, partners)
+    spec = sample.source.spec
+    atoms, own = spec.atoms, spec.term_at(position)
+    variables = _variables(atoms, own)
+    is_plain = all(isinstance(atoms[atom], str) for atom in own)
+    for term in terms_built_from(own, atoms, spec):
+        others = sorted(_variables(atoms, term) - variables)
+        if set(own) < set(term):
+            others = [atoms.label((atom,)) for atom in term if atom not in own] if others else []
+        elif not is_plain:
+            continue
+        span = spec.spans.get(tuple(sorted(term)), ())
+        if others and span:
+            columns += span
+            partners |= {name: span[0] for name in others if name not in partners}
+    return Products(sorted(columns), partners)

@@ -16,8 +16,8 @@ from hdreg.report import cells
 FEW_COEFFICIENTS = 15
 INTERCEPTS = ("const", "intercept", "_cons", "(Intercept)")  # as other packages name it
 STATISTICS = (
-    *("Method", "Observations (n)", "Penalized (q)", "Instruments", "Ridge", "Covariance"),
-    *("Clusters", "First stage", "Noise variance", "R2", "LOO R2"),
+    *("Method", "Estimand", "Observations (n)", "Penalized (q)", "Instruments", "Ridge"),
+    *("Covariance", "Clusters", "First stage", "Noise variance", "R2", "LOO R2"),
 )
 
 

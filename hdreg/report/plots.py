@@ -118,6 +118,20 @@ def forest(
     return ax
 
 
+def balance(labels: Sequence[str], before: Array, after: Array, ax: Axes | None) -> Axes:
+    ax = _axes(ax, len(labels) + 1)
+    rows = np.arange(len(labels))
+    ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.15, linewidth=0, label="within 0.1")
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows, before, after, color=GREY, linewidth=0.6)
+    ax.plot(before, rows, "o", color=RED, mfc="white", label="before")
+    ax.plot(after, rows, "o", color=BLUE, label="after")
+    _name_rows(ax, labels)
+    _legend(ax)
+    ax.set_xlabel("Treated less untreated, in standard deviations")
+    return ax
+
+
 def event_study(
     times: Array,
     values: Array,

@@ -12,6 +12,7 @@ import numpy as np
 from hdreg.analysis.adoption import staggered_notes
 from hdreg.analysis.balance import LEVEL, Predictability, effective_size
 from hdreg.analysis.bias_bound import biased_terms
+from hdreg.analysis.interacted import interaction_notes
 from hdreg.analysis.serial import serial_cautions
 from hdreg.covariance.table import COVARIANCES
 from hdreg.covariance.working_model import WEIGHT_TYPES
@@ -51,6 +52,7 @@ def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[st
     design = est.design
     biased = biased_terms(est)
     yield from cautions(est, inferred)
+    yield from interaction_notes(est)
     yield from staggered_notes(est)
     if biased:
         yield LIMIT

@@ -134,7 +134,9 @@ class TreatmentMethods:
         """
         return Sensitivity(self._est, treatment, benchmark, kd, ky, alpha)
 
-    def effect(self, treatment: str | None = None, method: str = "adaptive") -> Effect:
+    def effect(
+        self, treatment: str | None = None, method: str = "adaptive", *, estimand: str | None = None
+    ) -> Effect:
         """The treatment's effect, as one estimate and interval to report.
 
         Every method standardizes the controls, ignores the fit's ridge, allows for unequal
@@ -148,6 +150,9 @@ class TreatmentMethods:
         method
             "adaptive" for an observational study, "selection" for post-double-selection, or
             "randomized" for an experiment.
+        estimand
+            For a treatment of 0 and 1: "ate" for the average effect over all rows, or "att" for
+            that over the treated. By default the effect is taken to be constant.
 
         Returns
         -------
@@ -162,9 +167,11 @@ class TreatmentMethods:
         >>> round(effect.estimate), effect.cautions
         (2, ())
         """
-        return estimate_effect(self._est, treatment, method)
+        return estimate_effect(self._est, treatment, method, estimand)
 
-    def effects(self, treatment: str | None = None, alpha: float = 0.05) -> Effects:
+    def effects(
+        self, treatment: str | None = None, alpha: float = 0.05, *, estimand: str | None = None
+    ) -> Effects:
         """Every method of `effect`, beside the fit's own estimate and one without the controls.
 
         Parameters
@@ -173,6 +180,8 @@ class TreatmentMethods:
             An unpenalized column.
         alpha
             The intervals have the level 1 - `alpha`.
+        estimand
+            As for `effect`. The fit's own estimate stays a constant effect.
 
         Returns
         -------
@@ -186,7 +195,7 @@ class TreatmentMethods:
         >>> list(hdols("y ~ unpen(D) + x1:x200", df).effects().table.index)
         ['adaptive', 'selection', 'randomized', 'fit', 'no controls']
         """
-        return Effects(self._est, treatment, alpha)
+        return Effects(self._est, treatment, alpha, estimand)
 
     def debiased(self, treatment: str | None = None) -> DebiasedEffect:
         """An estimate for a treatment that the penalized controls may drive.

@@ -163,6 +163,7 @@ class HDSynthResults(Result):
         numbers = self.estimate, self.std_error, self.pvalue
         statistics = {
             "Method": self._method,
+            "Estimand": "ATT",
             "Observations (n)": f"{len(panel.period):,}",
             "Penalized (q)": f"{panel.sample.W.q:,}",
             "Covariance": f"{'clustered' if self._method == 'did' else 'placebo'} "

@@ -12,7 +12,7 @@ from hdreg.covariance.trust import Doubt
 from hdreg.estimation.cautions import NO_NOISE
 from hdreg.numerics.rounding import is_rounding
 from hdreg.report import cells
-from hdreg.treatment.distributions import Distribution
+from hdreg.treatment.distributions import Distribution, StudentT
 from hdreg.treatment.selection import DoubleSelection
 
 _LEVEL = 0.01
@@ -46,6 +46,15 @@ def selection_cautions(found: DoubleSelection, n: int, name: str) -> Iterator[st
         yield (
             f"The lasso chose {len(found.selected):,} controls for {n:,} rows, "
             "which is not the few that this method assumes. Use method='adaptive'."
+        )
+
+
+def varying_cautions(gain: StudentT | None) -> Iterator[str]:
+    if gain:
+        yield (
+            f"The effect {'rises' if gain.estimate > 0 else 'falls'} with the chance of treatment "
+            f"({cells.p_is(gain.pvalue())}), so this constant effect is neither the average over "
+            "all rows nor that over the treated. For those, use estimand='ate' or 'att'."
         )
 
 

@@ -21,7 +21,6 @@ from hdreg.numerics.blas import Array, column_lengths, less_projection, probe
 from hdreg.numerics.groups import Groups, is_constant_within, nested_levels, sum_by
 from hdreg.numerics.rank import span, unit_columns
 from hdreg.numerics.rounding import SOLVED, is_rounding
-from hdreg.storage.indicator_matrix import FreeMatrix
 from hdreg.treatment.directions import Directions
 
 _PART = 1e-5  # of a determined variable; a control with a smaller share has no part in it
@@ -43,7 +42,7 @@ class ControlModel:
     """
 
     design: Factorization
-    T: FreeMatrix
+    sample: Sample
     rows: Array
     dependence: Dependence  # the estimators model its first way; a second only widens intervals
 
@@ -68,7 +67,7 @@ class ControlModel:
             dependence.require_several()
         design = others.factorize(standardize=True)
         ordered = _in_order(dependence, design.free, treatment[rows], others.y)
-        return cls(design, others.T, rows, ordered)
+        return cls(design, others, rows, ordered)
 
     def on_rows(self, values: Array) -> Array:
         return values if len(values) == len(self.rows) else values[self.rows]
@@ -125,7 +124,7 @@ class ControlModel:
         factors = free.effects.factors if free.effects else []
         nested = [codes for codes in factors if nested_levels(codes, self.clusters).all()]
         count = AbsorbedEffects(nested).rank - 1 if nested else 0
-        for column in formed_columns(self.T, free)[0].T:
+        for column in formed_columns(self.sample.T, free)[0].T:
             is_dummy = np.isin(column, (0, 1)).all()
             count += bool(is_dummy and np.ptp(self.clusters[column == 1]) == 0)
         return max(min(count, free.rank - 1), self.independent_units - 1)
@@ -135,6 +134,11 @@ class ControlModel:
         columns = unit_columns(self.controls.dense(selected))
         coefficients = np.linalg.lstsq(columns, left, rcond=SOLVED)[0]
         return Determined(selected[~is_rounding(np.abs(coefficients), column_lengths(left), _PART)])
+
+
+def adjusted_cov_type(dependence: Dependence) -> str:
+    """For least squares on a few columns: HC2, CR2, or in time CR3."""
+    return "CR3" if dependence.blocks else "CR2" if dependence.clustered else "HC2"
 
 
 def _in_order(

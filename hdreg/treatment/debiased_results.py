@@ -19,7 +19,7 @@ from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import facts
 from hdreg.treatment.debiased import Debiased, debias
-from hdreg.treatment.setting import Setting
+from hdreg.treatment.setting import ESTIMANDS, Setting
 
 
 class DebiasedEffect(Result):
@@ -143,6 +143,7 @@ class DebiasedEffect(Result):
                 f"{cells.number(lower, 5)} to {cells.number(upper, 5)}",
             ),
             ("p-value", cells.probability(self.pvalue)),
+            ("Estimand", ESTIMANDS[None]),
             ("The fit's estimate", cells.number(self._plain)),
             ("Degrees of freedom", cells.degrees(self._result.df)),
             *([] if self._is_ols else [("Strength", cells.fixed(self.strength, 2))]),

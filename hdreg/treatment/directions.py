@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from hdreg.analysis.reml import Coordinates
+from hdreg.analysis.reml import Coordinates, likeliest_ratio
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, column_lengths, eigen, mul, thin_qr
 from hdreg.numerics.rank import first_independent, nonzero_eigenpairs
@@ -60,6 +60,10 @@ class Directions:
             rest[:] = 0.0
         rest_products = mul(rest.T, self.precision(rest))
         return Coordinates.of(self.values, along, rest_products, self.count), rest
+
+    def likeliest_ratio(self, left: Array) -> float:
+        """REML's g on its grid, for what the free terms leave of one variable."""
+        return likeliest_ratio(self.split(left[:, None])[0])
 
 
 def set_free(values: Array, controls: Array) -> tuple[Array, Array, Array]:

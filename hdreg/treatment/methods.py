@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from hdreg.analysis.balance import Assigned, Predictability
+from hdreg.analysis.interacted import is_binary, where_it_holds
 from hdreg.analysis.serial import serial_cautions
 from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from
@@ -20,12 +21,24 @@ from hdreg.numerics.blas import Array
 from hdreg.report.column import covariance_rows
 from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.adaptive.model import AdaptiveModel
-from hdreg.treatment.cautions import error_cautions, randomized_cautions, selection_cautions
-from hdreg.treatment.control_model import ControlModel, Determined
+from hdreg.treatment.cautions import (
+    error_cautions,
+    randomized_cautions,
+    selection_cautions,
+    varying_cautions,
+)
+from hdreg.treatment.chance import Predictors, gain_with_chance
+from hdreg.treatment.control_model import ControlModel, Determined, adjusted_cov_type
 from hdreg.treatment.distributions import Distribution, StudentT
+from hdreg.treatment.imbalance import imbalance_table
 from hdreg.treatment.own_lag import with_own_lag
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
+
+METHODS = ("adaptive", "selection", "randomized")
+BENCHMARKS = ("fit", "no controls")
+CLUSTER_MEANS = "The treatment is constant within clusters, so each counts once, by its means."
+NOTHING_ADJUSTED = "The controls predict the outcome too poorly to help, so nothing is adjusted."
 
 
 @dataclass(frozen=True)
@@ -36,10 +49,15 @@ class EffectEstimate:
     cautions: tuple[str, ...] = ()  # the checks that fired
     notes: tuple[str, ...] = ()  # what was done, where that is not obvious
     statistics: dict[str, str] = field(default_factory=dict)  # its own rows in a table of models
+    estimand: str | None = None  # None for a constant effect
+    posterior: bool = False  # whether the interval is a posterior one
+    balance: pd.DataFrame | None = None  # for a binary treatment
 
 
 class EffectMethods:
-    """For one treatment in one fit. The methods share the model without the treatment."""
+    """The constant effect of one treatment in one fit. The methods share the model without it."""
+
+    estimand: str | None = None
 
     def __init__(self, est: Estimation, treatment: object) -> None:
         self.est = est
@@ -52,6 +70,7 @@ class EffectMethods:
         self.dependence = treated.dependence
         self._treatment = treated.sample.T[:, treated.position]
         self._outcome = treated.sample.y
+        self.is_binary = is_binary(self._treatment)
 
     @cached_property
     def _model(self) -> ControlModel:
@@ -68,10 +87,17 @@ class EffectMethods:
 
     def estimate(self, method: str) -> EffectEstimate:
         """By one of the `METHODS`, or of the `BENCHMARKS`."""
+        estimators = {
+            "adaptive": self.adaptive,
+            "selection": self.selection,
+            "randomized": self.randomized,
+            "fit": self.of_the_fit,
+            "no controls": self.without_controls,
+        }
         try:
-            found = (METHODS | BENCHMARKS)[method](self)
+            found = estimators[method]()
         except Determined as error:
-            names = self.est.sample.control_labels(error.positions)
+            names = self._sample.control_labels(error.positions)
             raise IdentificationError(
                 f"The other free terms and the controls {listing(names) + ' ' if names else ''}"
                 f"determine {self.name!r} exactly, so its effect cannot be told from theirs. "
@@ -80,6 +106,7 @@ class EffectMethods:
         as_fitted = method == "fit"
         dependence = self.est.dependence if as_fitted else self.dependence
         cautions = (
+            *self._interaction_cautions(method),
             *self._serial_cautions,
             *found.cautions,
             *unidentified_cautions(self.est.sample, [self._in_fit]),
@@ -88,23 +115,58 @@ class EffectMethods:
         notes = found.notes if as_fitted else (*self.notes_on_time, *found.notes)
         return replace(found, cautions=cautions, notes=notes)
 
+    def _interaction_cautions(self, method: str) -> list[str]:
+        free_only = method in ("randomized", "no controls")
+        return list(where_it_holds(self.est.sample, self._in_fit, free_only))
+
     @cached_property
     def _serial_cautions(self) -> list[str]:
         return list(serial_cautions(self.est, [self._in_fit]))
 
+    def _balance(self, model: ControlModel, row_weights: Array) -> pd.DataFrame | None:
+        if not self.is_binary:
+            return None
+        treatment = model.on_rows(self._treatment)
+        scaled = row_weights / (row_weights @ model.design.free.weigh(treatment))
+        return imbalance_table(model, treatment == 1, scaled)
+
+    def _varying_cautions(self, predictors: Predictors, estimate: float) -> list[str]:
+        """None for a treatment in interactions, whose coefficient is no average at all."""
+        if not self.is_binary or self._interaction_cautions("fit"):
+            return []
+        treatment, outcome = self._variables(predictors.model)
+        gain = gain_with_chance(predictors, treatment, outcome - estimate * treatment)
+        return list(varying_cautions(gain))
+
     def adaptive(self) -> EffectEstimate:
         model = AdaptiveModel(self._model, *self._variables(self._model))
         effect = model.effect()
-        cautions = tuple(adaptive_cautions(model, effect, self.name))
-        note = "The treatment is constant within clusters, so each counts once, by its means."
-        notes = (note,) if model.averaged else ()
-        doubt = model.doubt(effect)
-        return EffectEstimate(effect.distribution, doubt, model.selected, cautions, notes)
+        predictors = Predictors(self._model, model.freed, "ridge")
+        cautions = (
+            *self._varying_cautions(predictors, effect.distribution.estimate),
+            *adaptive_cautions(model, effect, self.name),
+        )
+        return EffectEstimate(
+            effect.distribution,
+            model.doubt(effect),
+            model.selected,
+            cautions,
+            notes=(CLUSTER_MEANS,) if model.averaged else (),
+            posterior=True,
+            balance=self._balance(self._model, effect.row_weights),
+        )
 
     def selection(self) -> EffectEstimate:
-        found = double_selection(self._model, *self._variables(self._model))
-        cautions = tuple(selection_cautions(found, self._model.design.n, self.name))
-        return EffectEstimate(found.distribution, found.doubt, found.selected, cautions)
+        model = self._model
+        found = double_selection(model, *self._variables(model))
+        cautions = (
+            *self._varying_cautions(Predictors(model, found.selected), found.distribution.estimate),
+            *selection_cautions(found, model.design.n, self.name),
+        )
+        balance = self._balance(model, found.row_weights)
+        return EffectEstimate(
+            found.distribution, found.doubt, found.selected, cautions, balance=balance
+        )
 
     def randomized(self) -> EffectEstimate:
         sample = self._sample
@@ -122,20 +184,27 @@ class EffectMethods:
         treatment, outcome = self._variables(model)
         found = adjust(model, treatment, outcome)
         if not found.adjusted:
-            notes.append(
-                "The controls predict the outcome too poorly to help, so nothing is adjusted."
-            )
+            notes.append(NOTHING_ADJUSTED)
         residual = np.zeros(len(sample.y))
         residual[model.rows] = found.residual / model.design.free.root
         of_residual = self._difference_in_means(residual)
-        check = Predictability(Assigned.beside(model.design, treatment), model.dependence)
+        cautions = (
+            *self._varying_cautions(Predictors(model, np.zeros(0, dtype=int)), found.estimate),
+            *self._randomized_cautions(model),
+        )
         return EffectEstimate(
             StudentT(found.estimate, of_residual.distribution.error, of_residual.distribution.df),
             of_residual.doubt,
             used[found.selected],
-            tuple(randomized_cautions(check.pvalue, self.name)),
+            cautions,
             tuple(notes),
+            balance=self._balance(model, found.row_weights),
         )
+
+    def _randomized_cautions(self, model: ControlModel) -> tuple[str, ...]:
+        assigned = Assigned.beside(model.design, model.on_rows(self._treatment))
+        check = Predictability(assigned, model.dependence)
+        return tuple(randomized_cautions(check.pvalue, self.name))
 
     def of_the_fit(self) -> EffectEstimate:
         """The fit's own coefficient, under its own covariance."""
@@ -150,8 +219,7 @@ class EffectMethods:
         """Least squares on the free terms alone, with HC2, CR2, or in time CR3."""
         dependence = self.dependence
         sample = replace(self._sample.only(np.arange(self._sample.m)), y=response)
-        cov_type = "CR3" if dependence.blocks else "CR2" if dependence.clustered else "HC2"
-        options = replace(self.est.options, cov_type=cov_type, ridge=0.0)
+        options = replace(self.est.options, cov_type=adjusted_cov_type(dependence), ridge=0.0)
         return _coefficient(Estimation.of(sample, dependence, options), self._position)
 
 
@@ -159,14 +227,3 @@ def _coefficient(est: Estimation, position: int) -> EffectEstimate:
     own = est.inference.estimates(np.array([position]))
     distribution = StudentT(own.value.item(), own.error.item(), own.df.item())
     return EffectEstimate(distribution, coefficient_doubt(est, position))
-
-
-METHODS: dict[str, Callable[[EffectMethods], EffectEstimate]] = {
-    "adaptive": EffectMethods.adaptive,
-    "selection": EffectMethods.selection,
-    "randomized": EffectMethods.randomized,
-}
-BENCHMARKS: dict[str, Callable[[EffectMethods], EffectEstimate]] = {
-    "fit": EffectMethods.of_the_fit,
-    "no controls": EffectMethods.without_controls,
-}

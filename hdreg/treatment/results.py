@@ -5,16 +5,18 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from hdreg.errors import require_choice, require_level
+from hdreg.errors import OptionError, require_choice, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
 from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
+from hdreg.treatment.average.methods import REGRESSION_ADJUSTMENT, AverageMethods
 from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
-from hdreg.treatment.setting import Setting
+from hdreg.treatment.setting import ESTIMANDS, Setting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +29,12 @@ ASSUMES = {
     "no controls": "the penalized controls do not confound",
 }
 POSTERIOR = "The adaptive interval is a posterior interval: its coverage is measured, not proved."
+MEANINGS = {
+    None: "The estimand is a constant effect. If effects vary, it is an average of them that gives "
+    "most weight to the rows whose treatment is least predictable.",
+    "ate": "The ATE is the average effect in the population that the rows come from.",
+    "att": "The ATT is the average effect on the treated, in the population that they come from.",
+}
 _MOST_NAMED = 8
 
 
@@ -48,6 +56,9 @@ class Effect(Result):
         self._cautions = found.cautions
         self._notes = found.notes
         self._statistics = found.statistics
+        self._estimand = found.estimand
+        self._is_posterior = found.posterior
+        self._balance = found.balance
         dependence = est.dependence if method == "fit" else methods.dependence
         self._setting = Setting.of(est, dependence)
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
@@ -56,10 +67,10 @@ class Effect(Result):
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
-        column = self._setting.column(self._treatment, self._method, numbers)
+        column = self._setting.column(self._treatment, self._method, numbers, self._estimand)
         column.statistics |= self._statistics
         column.cautions = self._cautions
-        if self._method == "adaptive":
+        if self._is_posterior:
             column.notes = [POSTERIOR]
         return column
 
@@ -72,6 +83,11 @@ class Effect(Result):
     def treatment(self) -> str:
         """The name of the treatment's column."""
         return self._treatment
+
+    @property
+    def estimand(self) -> str | None:
+        """Either "ate" or "att", or None for a constant effect."""
+        return self._estimand
 
     @property
     def estimate(self) -> float:
@@ -97,6 +113,19 @@ class Effect(Result):
     def cautions(self) -> tuple[str, ...]:
         """A sentence for each check that fired. None firing is no proof that all is well."""
         return self._cautions
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """The treated mean less the untreated one, `before` and `after` the estimate's row weights.
+
+        It is in standard deviations, for the twenty covariates that differ most.
+        """
+        if self._balance is None:
+            raise OptionError(
+                "Only an estimate of effect() for a treatment of 0 and 1 has a balance of its "
+                "arms. For the fit's own, see diagnostics().imbalance."
+            )
+        return self._balance.copy()
 
     def conf_int(self, alpha: float = 0.05) -> Interval:
         """The interval at the level 1 - `alpha`. The adaptive one need not be symmetric.
@@ -141,26 +170,37 @@ class Effect(Result):
             ("Std err", cells.number(self.std_error)),
             (f"{cells.percent(1 - alpha)} interval", f"{lower} to {upper}"),
             ("p-value", cells.probability(self.pvalue)),
+            ("Estimand", ESTIMANDS[self._estimand]),
             ("Observations", f"{self._setting.n:,}"),
             ("Controls", f"{self._setting.q:,}"),
             *((name, f"{count:,}") for name, count in self._ways),
         ]
         blocks: list[TextTable | str] = [facts(pairs)]
-        if self._method in METHODS:
+        if self._method in METHODS and not self._uses_every_control:
             verb = "Selected" if self._method == "selection" else "Freed"
             blocks.append(f"{verb} controls: {name_some(self._selected)}")
         notes = [f"Caution: {caution}" for caution in self._cautions]
-        notes += [*self._notes, f"It assumes that {self._assumption}."]
-        if self._method == "adaptive":
+        notes += [*self._notes, MEANINGS[self._estimand], f"It assumes that {self._assumption}."]
+        if self._is_posterior:
             notes.append(POSTERIOR)
         title = f"Effect of {self._treatment} on {self._response} ({self._method})"
         return Summary(title, blocks, notes)
 
     @property
+    def _uses_every_control(self) -> bool:
+        return REGRESSION_ADJUSTMENT in self._notes
+
+    @property
+    def _assumes(self) -> str:
+        if self._method == "adaptive" and self._uses_every_control:
+            return "the outcome is linear in the controls within each arm"
+        return ASSUMES[self._method]
+
+    @property
     def _assumption(self) -> str:
         if self._method == "adaptive":
-            return f"the controls hold all confounders: {ASSUMES['adaptive']}"
-        return ASSUMES[self._method]
+            return f"the controls hold all confounders: {self._assumes}"
+        return self._assumes
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
         """The p-value of every effect size, with the interval marked.
@@ -186,8 +226,34 @@ class Effect(Result):
         curve = np.append(lower, upper[::-1]), np.append(levels, levels[::-1])
         return plots.confidence_curve(*curve, interval, alpha, label, self._treatment, ax)
 
+    def plot_balance(self, *, ax: Axes | None = None) -> Axes:
+        """A Love plot of `balance`: how far the arms differ, before and after.
 
-def estimate_effect(est: Estimation, treatment: object, method: str) -> Effect:
-    require_choice("method", method, list(METHODS))
-    methods = EffectMethods(est, treatment)
+        Parameters
+        ----------
+        ax
+            The Axes to draw on; by default a new figure's.
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+        """
+        table = self.balance
+        table = table.iloc[np.argsort(-table["before"].abs().to_numpy(), kind="stable")]
+        before, after = table.to_numpy().T
+        return plots.balance(list(table.index), before, after, ax)
+
+
+def methods_for(est: Estimation, treatment: object, estimand: object) -> EffectMethods:
+    name = estimand.casefold() if isinstance(estimand, str) else estimand
+    require_choice("estimand", name, list(ESTIMANDS))
+    if isinstance(name, str):
+        return AverageMethods(est, treatment, name)
+    return EffectMethods(est, treatment)
+
+
+def estimate_effect(est: Estimation, treatment: object, method: str, estimand: object) -> Effect:
+    require_choice("method", method, METHODS)
+    methods = methods_for(est, treatment, estimand)
     return Effect(methods, method, methods.estimate(method))

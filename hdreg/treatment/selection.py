@@ -24,6 +24,8 @@ class DoubleSelection:
     selected: Array
     unexplained: float  # the share of D's squares, beyond the free terms, that they leave
     doubt: Doubt | None
+    row_weights: Array
+    residual: Array
 
 
 def double_selection(model: ControlModel, treatment: Array, outcome: Array) -> DoubleSelection:
@@ -53,7 +55,8 @@ def double_selection(model: ControlModel, treatment: Array, outcome: Array) -> D
     error = np.sqrt(covariance.variances(weights)).item()
     distribution = StudentT(estimate, error, covariance.degrees_of_freedom(weights).item())
     doubt = model.trust.judge(weights, covariance)
-    return DoubleSelection(distribution, selected, float(v @ v / before**2), doubt)
+    unexplained = float(v @ v / before**2)
+    return DoubleSelection(distribution, selected, unexplained, doubt, weights[0], residual)
 
 
 def _correction(model: ControlModel, rank: int) -> Correction:

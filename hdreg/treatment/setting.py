@@ -11,6 +11,8 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.estimation.estimation import Estimation
 from hdreg.report.column import Column, covariance_rows, robust_name
 
+ESTIMANDS = {None: "constant", "ate": "ATE", "att": "ATT"}  # as reports name them
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -28,9 +30,11 @@ class Setting:
         clusters = covariance_rows(robust_name(dependence), dependence)
         return cls(est.sample.response, est.design.n, est.design.q, clusters, effects)
 
-    def column(self, treatment: str, method: str, numbers: Sequence[float]) -> Column:
+    def column(
+        self, treatment: str, method: str, numbers: Sequence[float], estimand: str | None = None
+    ) -> Column:
         counts = {"Observations (n)": f"{self.n:,}", "Penalized (q)": f"{self.q:,}"}
-        statistics = {"Method": method, **counts, **self.clusters}
+        statistics = {"Method": method, "Estimand": ESTIMANDS[estimand], **counts, **self.clusters}
         names = [treatment]
         return Column(
             self.response, pd.Index(names), lambda at: numbers, names, statistics, self.effects

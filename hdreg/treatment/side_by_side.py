@@ -15,8 +15,9 @@ from hdreg.report.result import Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 from hdreg.treatment.distributions import StudentT
-from hdreg.treatment.methods import BENCHMARKS, METHODS, EffectEstimate, EffectMethods
-from hdreg.treatment.results import ASSUMES, POSTERIOR, Effect
+from hdreg.treatment.methods import BENCHMARKS, METHODS, EffectEstimate
+from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect, methods_for
+from hdreg.treatment.setting import ESTIMANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,18 +26,21 @@ if TYPE_CHECKING:
 class Effects(Result):
     """What `res.effects()` returns. `effects["adaptive"]` is that row's `Effect`."""
 
-    def __init__(self, est: Estimation, treatment: object, alpha: float) -> None:
+    def __init__(self, est: Estimation, treatment: object, alpha: float, estimand: object) -> None:
         require_level(alpha)
-        methods = EffectMethods(est, treatment)
+        methods = methods_for(est, treatment, estimand)
         found = {}
-        for method in METHODS | BENCHMARKS:
+        for method in METHODS + BENCHMARKS:
             try:
                 found[method] = methods.estimate(method)
             except IdentificationError as refusal:  # the other methods may still have an answer
                 unknown = StudentT(np.nan, np.nan, np.nan)
-                found[method] = EffectEstimate(unknown, cautions=(str(refusal),))
+                found[method] = EffectEstimate(
+                    unknown, cautions=(str(refusal),), estimand=methods.estimand
+                )
         self._rows = {name: Effect(methods, name, one) for name, one in found.items()}
         self._notes_on_time = methods.notes_on_time
+        self._estimand = methods.estimand
         self._alpha = alpha
         self._treatment = methods.name
         self._response = est.sample.response
@@ -55,7 +59,7 @@ class Effects(Result):
     def table(self) -> pd.DataFrame:
         """A row per method. One that refuses has NaN, and its reason under `cautions`."""
         rows = []
-        for name, row in self._rows.items():
+        for row in self._rows.values():
             lower, upper = row.conf_int(self._alpha)
             rows.append(
                 {
@@ -65,8 +69,9 @@ class Effects(Result):
                     "ci_lower": lower,
                     "ci_upper": upper,
                     "selected": len(row.selected),
-                    "assumes": ASSUMES[name],
+                    "assumes": row._assumes,
                     "cautions": " ".join(row.cautions),
+                    "estimand": ESTIMANDS[row.estimand],
                 }
             )
         return pd.DataFrame(rows, pd.Index(list(self._rows), name="method"))
@@ -84,6 +89,7 @@ class Effects(Result):
             bounds = (cells.number(bound, 4) for bound in row.conf_int(alpha))
             numbers = (cells.number(value, 4) for value in (row.estimate, row.std_error))
             count = f"{len(row.selected):,}" if name in METHODS else ""
+            count = "all" if row._uses_every_control else count
             rows.append([name, *numbers, cells.probability(row.pvalue), *bounds, count])
         ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
         table = TextTable(rows, ["", "estimate", "std err", "p-value", *ends, "selected"])
@@ -93,9 +99,13 @@ class Effects(Result):
                 raised.setdefault(caution, []).append(name)
         notes = [f"Caution ({', '.join(names)}): {caution}" for caution, names in raised.items()]
         notes += [f'In every row but "fit": {note}' for note in self._notes_on_time]
-        notes += [f'"{name}" assumes: {ASSUMES[name]}.' for name in self._rows]
-        notes.append(f"Choose by how the data arose, not by the result. {POSTERIOR}")
-        return Summary(f"Effect of {self._treatment} on {self._response}", [table], notes)
+        notes += [f'"{name}" assumes: {row._assumes}.' for name, row in self._rows.items()]
+        but_one = ' The row "fit" is a constant effect.' if self._estimand else ""
+        notes.append(MEANINGS[self._estimand] + but_one)
+        posterior = f" {POSTERIOR}" if self._rows["adaptive"]._is_posterior else ""
+        notes.append(f"Choose by how the data arose, not by the result.{posterior}")
+        what = ESTIMANDS[self._estimand] if self._estimand else "Effect"
+        return Summary(f"{what} of {self._treatment} on {self._response}", [table], notes)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """A forest plot. A method with a caution is drawn hollow.

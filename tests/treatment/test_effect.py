@@ -22,7 +22,7 @@ from hdreg.treatment import confounders, lasso
 from hdreg.treatment.adaptive import posterior
 from hdreg.treatment.distributions import NormalMixture
 from hdreg.treatment.lasso import plug_in_lasso, solve_lasso
-from hdreg.treatment.randomized import left_out
+from hdreg.treatment.left_out import left_out
 from tests.oracles import Problem, assert_close, problem
 from tests.treatment import oracles
 

@@ -75,6 +75,11 @@ class AdaptiveModel:
         """Whether the clusters were replaced by their means."""
         return self._means is not None
 
+    @property
+    def freed(self) -> Array:
+        """The strong controls' positions in W, without the copies that `selected` has."""
+        return self._freed.positions
+
     def _allow_for_clusters(self, treatment: Array) -> Directions:
         model = self._model
         if model.clusters is None:

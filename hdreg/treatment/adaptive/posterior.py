@@ -29,7 +29,7 @@ from hdreg.treatment.adaptive.nodes import interpolation
 # and of the treatment's share. These constants were tuned by simulation.
 _ALIGNED = 0.3  # besides, rho is exactly -1 or 1 with this probability each
 _OUTCOME_SHARE = (0.85, 0.85)  # a beta prior. An arcsine favours 0, and so no confounding, too much
-_POWERS = {1: 0.9, 2: 0.1}  # of s, with their probabilities
+POWERS = {1: 0.9, 2: 0.1}  # of s, with their probabilities
 _COARSE, _FINE = (10, 10, 6), (18, 18, 10)  # the cells along each angle
 _NO_MASS = 1e-6  # the mass that may be cut from each end of an axis
 _MOST_ZOOMS = 14
@@ -44,6 +44,7 @@ class Posterior:
     mean: Array
     variance: Array
     angle: Array  # of the treatment's signal share
+    power: Array  # of the eigenvalues
     # The next two have an entry for each row of the data, and are posterior means.
     weight: Array  # its share of the weights in the regression of z on d
     slope: Array  # z's slope on d there: tau, plus the control function's part
@@ -179,14 +180,15 @@ def posterior(data: Coordinates) -> Posterior:
     moments[0, 3] = data.count - len(data.positive)  # few rows stand for all unreached directions
 
     grids = []
-    for power in _POWERS:
+    for power in POWERS:
         shares = Shares(values[values > 0] ** power)
         grids.append(_zoomed_grid(_Likelihood(nodes**power, moments, shares, data.count)))
     log_mass = np.array([grid.log_mass.ravel() for grid in grids])
-    mass = special.softmax(log_mass + np.log(list(_POWERS.values()))[:, None]).ravel()
+    mass = special.softmax(log_mass + np.log(list(POWERS.values()))[:, None]).ravel()
     mean = np.ravel([grid.conditional.mean for grid in grids])
     variance = np.ravel([grid.conditional.variance for grid in grids])
     angle = np.ravel([grid.angle for grid in grids])
+    powers = np.repeat(list(POWERS), log_mass.shape[1])
     weights = np.reshape([grid.conditional.weights for grid in grids], (len(mass), -1))
     slopes = np.reshape([grid.conditional.control_slopes for grid in grids], (len(mass), -1))
 
@@ -197,6 +199,7 @@ def posterior(data: Coordinates) -> Posterior:
         mean=mean[held],
         variance=variance[held],
         angle=angle[held],
+        power=powers[held],
         weight=mul(weights.T, mass / total_weights) @ to_rows,
         slope=mass @ mean + mul(slopes.T, mass) @ to_rows,
     )

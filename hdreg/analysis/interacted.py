@@ -1,0 +1,50 @@
+"""Where a coefficient holds, if its column also stands in interactions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdreg.design.built_from import interactions_with
+from hdreg.design.sample import Sample
+from hdreg.errors import listing
+from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.blas import Array
+
+_MOST_TRIED = 5
+
+
+def is_binary(values: Array) -> bool:
+    return bool(np.isin(values, (0, 1)).all())
+
+
+def where_it_holds(sample: Sample, position: int, free_only: bool = False) -> Iterator[str]:
+    """For a free column. `free_only` ignores the penalized interactions."""
+    partners = interactions_with(sample, position).partners
+    names = [name for name, at in partners.items() if at < sample.m or not free_only]
+    if not names:
+        return
+    way_out = "For the effect at other values, centre them there."
+    if is_binary(sample.columns(np.array([position]))):
+        way_out = "For an average, use effect(estimand='ate') or 'att'."
+    yield (
+        f"{sample.labels[position]!r} also stands in interactions, so its coefficient is the "
+        f"effect where {listing(names, 4)} {'is' if len(names) == 1 else 'are all'} 0, or for a "
+        f"factor at its reference level. {way_out}"
+    )
+
+
+def interaction_notes(est: Estimation) -> Iterator[str]:
+    """For the first free column that stands in any, where one of 0 and 1 goes before the others."""
+    sample = est.sample
+    if sample.source is None:
+        return
+
+    def is_other(position: int) -> bool:
+        return not is_binary(sample.columns(np.array([position])))
+
+    for position in sorted(est.display.treatments[:_MOST_TRIED], key=is_other):
+        if notes := list(where_it_holds(sample, position)):
+            yield from notes
+            return

@@ -1,0 +1,136 @@
+"""The adaptive average: take the fitted interactions out of y, and estimate a constant effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdreg.numerics.blas import Array, less_projection, mul, thin_qr
+from hdreg.numerics.rank import span, unit_columns
+from hdreg.numerics.rounding import TINY
+from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
+from hdreg.treatment.average.interactions import Interactions, free_interactions
+from hdreg.treatment.average.least_squares import Average
+from hdreg.treatment.average.shrinkage import Coefficients, Regression, Shrinkage
+from hdreg.treatment.average.target import Target
+from hdreg.treatment.directions import Directions
+from hdreg.treatment.distributions import Distribution, NormalMixture
+
+# Gains often follow the chance of treatment, and shrinking that direction like any other is a bias.
+# Its prior is this many times as wide as if it held all the variation. Tuned by simulation.
+_ALONG_CHANCE = 2.0
+_INDEX_RATIOS = (0.02, 3.0)  # the limits on the treatment's ratio g, which wide data hardly show
+
+
+@dataclass(frozen=True)
+class AdaptiveAverage:
+    average: Average
+    model: AdaptiveModel  # of the outcome less the interactions
+    constant: AdaptiveEffect  # its effect, before the doubt about them
+
+
+def adaptive_average(target: Target, outcome: Array) -> AdaptiveAverage:
+    treatment = 1.0 * target.treated
+    root = target.model.design.free.root
+    model = AdaptiveModel(target.model, treatment, outcome)
+    varying = None
+    if model.holds_noise([1.0]):
+        varying = _VaryingEffects(target, outcome, model.freed)
+        model = AdaptiveModel(target.model, treatment, outcome - varying.fitted / root)
+    constant = model.effect()
+    weights = constant.row_weights / (constant.row_weights @ (root * treatment))
+    distribution = constant.distribution
+    if varying:
+        variance, weights = varying.allow_for(distribution.error**2, weights)
+        distribution = _with_error(distribution, float(np.sqrt(variance)))
+    doubt = target.model.trust.judge_reference(weights[None], distribution.df)
+    return AdaptiveAverage(Average(distribution, weights, doubt), model, constant)
+
+
+def _with_error(distribution: Distribution, error: float) -> Distribution:
+    if isinstance(distribution, NormalMixture):
+        return replace(distribution, widening=distribution.widening * error / distribution.error)
+    return replace(distribution, error=error)
+
+
+class _VaryingEffects:
+    """The interactions of shrinkage.py, and their posterior. `freed` are the strong controls."""
+
+    def __init__(self, target: Target, outcome: Array, freed: Array) -> None:
+        self._target = target
+        model = target.model
+        free = model.design.free
+        values = model.directions.values
+        directions = replace(model.directions, values=values * free.n / values.sum())
+        d, y = free.split(np.column_stack([target.treated, outcome]))[0].T
+        strong = unit_columns(model.controls.dense(freed))
+        index = _index(directions, less_projection(d, span(strong)))
+        self._main = span(np.column_stack([d, strong, index]))
+
+        self._free = free_interactions(target, target.free_arms, self._main)
+        self._weak = Interactions.of(_weak_modifiers(target, directions, index), target, free)
+        scale = np.sqrt(free.n / max(len(freed), 1))
+        self._strong = Interactions.of(scale * strong / free.root[:, None], target, free)
+        unshrunk = np.hstack([self._main, self._free.columns])
+        regression = Regression(y, directions, unshrunk, self._weak.columns, self._strong.columns)
+        self._posterior = Shrinkage.likeliest(regression)
+        self._mean = self._posterior.mean()
+
+    @property
+    def _parts(self) -> list[tuple[Interactions, Array]]:
+        of_free = self._mean.unshrunk[self._main.shape[1] :]
+        mean = self._mean
+        return [(self._free, of_free), (self._weak, mean.weak), (self._strong, mean.strong)]
+
+    @property
+    def fitted(self) -> Array:
+        """The interactions' part of the weighted outcome."""
+        return np.sum([mul(part.columns, slopes) for part, slopes in self._parts], axis=0)
+
+    def allow_for(self, variance: float, weights: Array) -> tuple[float, Array]:
+        """From the variance and the row weights of the constant effect, those of the average."""
+        target = self._target
+        # The fitted interactions took some of the smaller arm's noise with them.
+        smaller = target.smaller_arm
+        taken = min((self._posterior.fitted_df + self._free.count) / smaller.sum(), 1.0)
+        variance /= 1 - taken * np.sum(weights[smaller] ** 2) / (weights @ weights)
+
+        of_free, of_weak, of_strong = (mul(part.columns.T, weights) for part, _ in self._parts)
+        imbalance = Coefficients(np.pad(of_free, (self._main.shape[1], 0)), of_weak, of_strong)
+        doubt, correction = self._posterior.combination(imbalance)
+        variance += doubt * self._robust_ratio(correction)
+
+        effects = np.sum([mul(part.modifiers, slopes) for part, slopes in self._parts], axis=0)
+        variance += target.variance(target.sampling_scores(effects))
+        return variance, weights - correction
+
+    def _robust_ratio(self, weights: Array) -> float:
+        """The sandwich variance over that under equal, independent noise, if that is above 1."""
+        residuals = self._posterior.residuals(self._mean)
+        plain = (weights @ weights) * np.mean(residuals**2)
+        return max(self._target.variance(weights * residuals) / max(plain, TINY), 1.0)
+
+
+def _index(directions: Directions, d: Array) -> Array:
+    """The ridge's fit to the treatment, over the spread that its coefficients have a priori."""
+    ratio = np.clip(directions.likeliest_ratio(d), *_INDEX_RATIOS)
+    signal = ratio * directions.values
+    fitted = mul(directions.vectors, signal / (1 + signal) * mul(directions.vectors.T, d))
+    noise = d @ (d - fitted) / directions.count
+    return fitted / np.sqrt(ratio * noise)
+
+
+def _weak_modifiers(target: Target, directions: Directions, index: Array) -> Array:
+    """Columns with the controls' Gram matrix, and the index. W itself is never read.
+
+    Only their span on the smaller arm is seen, so they are cut to as many as it has rows.
+    """
+    root = target.model.design.free.root
+    components = directions.vectors * np.sqrt(directions.values)
+    modifiers = np.column_stack([components, _ALONG_CHANCE * index]) / root[:, None]
+    smaller = target.smaller_arm
+    if smaller.sum() >= modifiers.shape[1]:
+        return modifiers
+    modifiers -= mul(modifiers.T, target.shares)
+    return mul(modifiers, thin_qr(modifiers[smaller].T)[0])

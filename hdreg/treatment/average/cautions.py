@@ -1,0 +1,81 @@
+"""When the arms cannot support an average effect, or support it poorly."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdreg.errors import IdentificationError, counted
+from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.rounding import SOLVED, is_rounding
+from hdreg.treatment.average.target import Target
+
+_FEWEST, _FEW = 3, 10  # rows or clusters in an arm: for an error, and for a caution
+_MUCH_BEYOND = 0.1  # of the target, by the chance of treatment
+_MUCH_UNMATCHED = 0.01  # of the target, by a control that is constant in the other arm
+
+
+def require_estimable(target: Target, name: str) -> None:
+    free = target.model.design.free
+    if not is_rounding(column_lengths(free.project(free.root)), column_lengths(free.root), SOLVED):
+        raise IdentificationError("estimand needs an intercept, and the model has none. Add one.")
+    count, text = min(_arm_sizes(target))
+    if count < _FEWEST:
+        raise IdentificationError(
+            f"{name!r} has {text}, and an average effect needs {_FEWEST} in each arm. For a few "
+            "treated units of a panel, use hdsynth()."
+        )
+    if not target.members.any():
+        raise IdentificationError(
+            f"The free terms separate the arms of {name!r}: no row has a counterpart in the other "
+            "arm. Remove the terms that are made from the treatment, or absorb coarser groups."
+        )
+
+
+def _arm_sizes(target: Target) -> Iterator[tuple[int, str]]:
+    """Each arm's rows, and its clusters in each way."""
+    for arm, rows in (("treated", target.treated), ("untreated", ~target.treated)):
+        yield int(rows.sum()), counted(int(rows.sum()), f"{arm} row")
+        for way in target.model.dependence.clusters:
+            count = len(np.unique(way.codes[rows]))
+            yield count, f"{arm} rows in {counted(count, 'cluster')} of {way.name!r}"
+
+
+def target_cautions(target: Target, treatment: Array) -> Iterator[str]:
+    """`treatment` is that of all rows, also those that are alone in a group."""
+    att = target.estimand == "att"
+    wanted = int(treatment.sum()) if att else len(treatment)
+    kept = int(target.members.sum())
+    if kept < wanted:
+        yield (
+            f"The {target.estimand.upper()} is that of {kept:,} of the {wanted:,} "
+            f"{'treated ' if att else ''}rows. The others have no counterpart, as their absorbed "
+            f"group or their level of a free term lacks {'untreated rows' if att else 'an arm'}. "
+            "Say so in your report, or use coarser groups."
+        )
+    count, text = min(_arm_sizes(target))
+    if count < _FEW:
+        yield (
+            f"One arm is small: there are {text}. The interval leans on normal errors, and can be "
+            "too narrow. Check it with ritest()."
+        )
+
+
+def overlap_cautions(target: Target, beyond: float, unmatched: float) -> Iterator[str]:
+    """For the target's shares that lie beyond the other arm, and that its slopes cannot reach."""
+    att = target.estimand == "att"
+    rows = "treated rows" if att else "rows"
+    way_out = "Drop such rows" + ("." if att else ", or try estimand='att'.")
+    if beyond >= _MUCH_BEYOND:
+        yield (
+            f"The arms overlap poorly: by their chance of treatment, {beyond:.0%} of the {rows} "
+            "have no counterpart in the other arm. Their effect is an extrapolation, which the "
+            f"interval takes on trust. {way_out}"
+        )
+    if unmatched >= _MUCH_UNMATCHED:
+        yield (
+            f"The arms overlap poorly: {unmatched:.0%} of the {rows} have no counterpart in a "
+            "control that does not vary in the other arm, such as a rare level. plot_balance() "
+            f"shows what is left. {way_out}"
+        )

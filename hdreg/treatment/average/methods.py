@@ -1,0 +1,170 @@
+"""Run each estimator of the ATE or the ATT on a fit, and gather its cautions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from hdreg.design.built_from import interactions_with
+from hdreg.errors import DataError, listing
+from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.blas import Array
+from hdreg.treatment.adaptive.checks import adaptive_cautions
+from hdreg.treatment.average import cautions
+from hdreg.treatment.average.adaptive import adaptive_average
+from hdreg.treatment.average.least_squares import Average, by_arm, least_squares
+from hdreg.treatment.average.target import Target
+from hdreg.treatment.cautions import selection_cautions
+from hdreg.treatment.chance import Predictors, share_beyond_overlap
+from hdreg.treatment.distributions import StudentT
+from hdreg.treatment.lasso import plug_in_lasso
+from hdreg.treatment.methods import (
+    CLUSTER_MEANS,
+    NOTHING_ADJUSTED,
+    EffectEstimate,
+    EffectMethods,
+)
+from hdreg.treatment.randomized import adjust
+from hdreg.treatment.selection import double_selection
+
+_ROWS_EACH = 4  # of an arm, for each control, from which least squares needs no shrinkage
+_NONE = np.zeros(0, dtype=int)
+REGRESSION_ADJUSTMENT = "The controls are few, so this is regression adjustment on all of them."
+
+
+class AverageMethods(EffectMethods):
+    """Every term interacts, so the formula's own interactions with the treatment are left out."""
+
+    estimand: str
+
+    def __init__(self, est: Estimation, treatment: object, estimand: str) -> None:
+        super().__init__(est, treatment)
+        self.estimand = estimand
+        if not self.is_binary:
+            raise DataError(
+                f"estimand={estimand!r} needs a treatment of 0 and 1, and {self.name!r} has the "
+                f"values {listing(np.unique(self._treatment), 4)}. Recode it, or leave out "
+                "estimand."
+            )
+        self._unused = est.sample.label(interactions_with(est.sample, self._in_fit).columns)
+        sample = self._sample
+        used = np.arange(len(sample.labels))
+        if self._unused:
+            used = np.flatnonzero(~sample.names.isin(self._unused))
+            self._sample = sample.only(used)
+            self._position = int(np.searchsorted(used, self._position))
+        self._used_controls = used[used >= sample.m] - sample.m
+
+    def estimate(self, method: str) -> EffectEstimate:
+        found = super().estimate(method)
+        if method == "fit":
+            return found
+        on_target = cautions.target_cautions(self._target, self._treatment)
+        unused = (
+            f"The estimand has interactions of its own, in place of {listing(self._unused, 3)}."
+        )
+        return replace(
+            found,
+            estimand=self.estimand,
+            selected=self._used_controls[found.selected],
+            cautions=(*on_target, *found.cautions),
+            notes=(*found.notes, unused) if self._unused else found.notes,
+        )
+
+    def _interaction_cautions(self, method: str) -> list[str]:
+        return super()._interaction_cautions(method) if method == "fit" else []
+
+    @cached_property
+    def _target(self) -> Target:
+        target = Target(self._model, self._model.on_rows(self._treatment) == 1, self.estimand)
+        cautions.require_estimable(target, self.name)
+        return target
+
+    @property
+    def _y(self) -> Array:
+        return self._model.on_rows(self._outcome)
+
+    @cached_property
+    def _on_every_control(self) -> tuple[Average | None, float]:
+        """Least squares if the arms can afford it, and the target's share that it cannot match."""
+        target = self._target
+        rank = self._model.design.rank
+        if not rank:
+            return least_squares(target, target.free_arms, self._y), 0.0
+        if target.free_arms.spare_rows + 1 < _ROWS_EACH * rank:
+            return None, 0.0
+        arms = target.arms(target.covariates, penalized=True)
+        return by_arm(target, arms, self._y), target.unmatched(arms)
+
+    def _estimate(self, average: Average, selected: Array = _NONE) -> EffectEstimate:
+        balance = self._balance(self._model, average.row_weights)
+        return EffectEstimate(average.distribution, average.doubt, selected, balance=balance)
+
+    def _overlap_cautions(self, predictors: Predictors, unmatched: float) -> list[str]:
+        target = self._target
+        chance = predictors.chance(1.0 * target.treated)
+        beyond = share_beyond_overlap(chance, target.treated, target.shares)
+        return list(cautions.overlap_cautions(target, beyond, unmatched))
+
+    def adaptive(self) -> EffectEstimate:
+        exact, unmatched = self._on_every_control
+        if exact:
+            predictors = Predictors(self._model, _NONE, "least squares")
+            found = tuple(self._overlap_cautions(predictors, unmatched))
+            return replace(self._estimate(exact), cautions=found, notes=(REGRESSION_ADJUSTMENT,))
+        shrunk = adaptive_average(self._target, self._y)
+        model = shrunk.model
+        return replace(
+            self._estimate(shrunk.average, model.selected),
+            cautions=(
+                *self._overlap_cautions(Predictors(self._model, model.freed, "ridge"), unmatched),
+                *adaptive_cautions(model, shrunk.constant, self.name),
+            ),
+            notes=(CLUSTER_MEANS,) if model.averaged else (),
+            posterior=True,
+        )
+
+    def selection(self) -> EffectEstimate:
+        """A control that matters in one arm alone shows in the product of y with the treatment."""
+        model, target = self._model, self._target
+        treatment = 1.0 * target.treated
+        constant = double_selection(model, treatment, self._y)
+        centred = treatment - np.average(treatment, weights=model.sample.weights)
+        gains = centred * constant.residual / model.design.free.root
+        modifiers = plug_in_lasso(model.controls, gains, model.lasso_clusters).selected
+        selected = np.union1d(constant.selected, modifiers)
+
+        arms = target.arms(target.covariates.beside(model.sample.W.select(selected).dense()))
+        average = least_squares(target, arms, self._y)
+        found = (
+            *self._overlap_cautions(Predictors(model, selected), target.unmatched(arms)),
+            *selection_cautions(replace(constant, selected=selected), model.design.n, self.name),
+        )
+        return replace(self._estimate(average, selected), cautions=found)
+
+    def randomized(self) -> EffectEstimate:
+        model, target = self._model, self._target
+        treatment = 1.0 * target.treated
+        found = self._randomized_cautions(model)
+        exact, unmatched = self._on_every_control
+        if exact:
+            found = (*cautions.overlap_cautions(target, 0.0, unmatched), *found)
+            return replace(self._estimate(exact), cautions=found, notes=(REGRESSION_ADJUSTMENT,))
+
+        adjustment = adjust(model, treatment, self._y, self._unadjusted.row_weights)
+        residual = adjustment.residual / model.design.free.root
+        of_residual = least_squares(target, target.free_arms, residual)
+        spread = of_residual.distribution
+        distribution = StudentT(adjustment.estimate, spread.error, spread.df)
+        average = Average(distribution, adjustment.row_weights, of_residual.doubt)
+        notes = () if adjustment.adjusted else (NOTHING_ADJUSTED,)
+        return replace(self._estimate(average, adjustment.selected), cautions=found, notes=notes)
+
+    @cached_property
+    def _unadjusted(self) -> Average:
+        return least_squares(self._target, self._target.free_arms, self._y)
+
+    def without_controls(self) -> EffectEstimate:
+        return replace(self._estimate(self._unadjusted), statistics={"Penalized (q)": "0"})
