@@ -64,14 +64,14 @@ def controls_built_from(sample: Sample, position: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Products:
+class InteractedTerms:
     """The terms that multiply a treatment by other variables."""
 
     columns: list[int]  # positions in the model, ascending
     partners: dict[str, int]  # each of those variables, and the first column that has it
 
 
-def interactions_with(sample: Sample, position: int) -> Products:
+def interactions_with(sample: Sample, position: int) -> InteractedTerms:
     """For the free column at this position. A model without a formula shows none.
 
     A term counts if it holds the column's own term, or if it reads a plain column beside another.
@@ -80,7 +80,7 @@ def interactions_with(sample: Sample, position: int) -> Products:
     columns: list[int] = []
     partners: dict[str, int] = {}
     if sample.source is None:
-        return Products(columns, partners)
+        return InteractedTerms(columns, partners)
     spec = sample.source.spec
     atoms, own = spec.atoms, spec.term_at(position)
     variables = _variables(atoms, own)
@@ -95,4 +95,4 @@ def interactions_with(sample: Sample, position: int) -> Products:
         if others and span:
             columns += span
             partners |= {name: span[0] for name in others if name not in partners}
-    return Products(sorted(columns), partners)
+    return InteractedTerms(sorted(columns), partners)

@@ -3,7 +3,7 @@
 Nothing here comes from the package. Every vector carries the roots of the weights.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.linalg import lstsq, matrix_rank, pinv, slogdet
@@ -296,6 +296,9 @@ class AdaptiveModel:
         shares = data.weights / (members @ (data.weights @ members))
         return shares * (members @ scores) + row_weights * deviations
 
+    def row_weights(self, found):
+        return self._coordinates.T @ (found.weight * self.d)
+
     def effect(self, outcome, cells=(18, 18, 10)):
         d, z, k, S = self.d, self._coordinates @ outcome, len(self.s), self._precision
         found = posterior(d, z, self.s, cells)
@@ -306,7 +309,7 @@ class AdaptiveModel:
         if self._groups is not None:
             h = 1 / len(scores) + np.sum(((self._F.T * (S @ v)) @ sums) ** 2, axis=0) / information
         if self.averaged:
-            by_row = self._row_scores(outcome, scores, self._coordinates.T @ (found.weight * d))
+            by_row = self._row_scores(outcome, scores, self.row_weights(found))
         C, second_df = second_way_variance(by_row, self._first, self._second)
         sandwich = C + np.sum(scores**2 / np.maximum(1 - h - information / (v @ S @ v), 0.1))
         ratio = (k - 1) / (v @ S @ v) / (e @ S @ e) * sandwich
@@ -332,24 +335,32 @@ def prediction_errors(Y, W, F, ridge, clusters):
     return errors
 
 
-def randomized(data):
+def adjustment(data, v):
+    """For the contrast v: the estimate, its residual, the freed controls and the row weights."""
     D, y, W, T, n = data["D"], data["y"], data.W, data.T, len(data.T)
     first = first_and_second_way(data.ways, data.frame.D.to_numpy())[0]
     sums, Pi = summing(first, n), residual(np.eye(n), T)
-    v, both = Pi @ D, np.column_stack([D, y])
     s, coordinates, _ = directions(W, T, np.eye(n))
-    freed = free_strong_controls(coordinates @ both, coordinates @ W, s, [1])
+    freed = free_strong_controls(coordinates @ np.column_stack([D, y]), coordinates @ W, s, [1])
     F = np.hstack([T, W[:, freed]])
     charge = np.sqrt(1 + 5 / sums.shape[1] + 5 * len(freed) / n)
 
-    best, e_best = StudentEffect(v @ y / (v @ v), np.nan, np.nan, []), residual(y, D, T)
-    least = np.sum(((v * e_best) @ sums) ** 2)
+    tau = v @ y / (v @ D)
+    best = tau, Pi @ (y - tau * D), [], v / (v @ D)
+    least = np.sum(((v * best[1]) @ sums) ** 2)
     for g in ratios_at(RIDGE_LOGITS, directions(W, F, np.eye(n))[0]):
-        L_D, L_y = ((Pi * (sums @ sums.T)) @ prediction_errors(both, W, F, 1 / g, first)).T
-        c, tau = v @ L_D / (v @ v), v @ L_y / (v @ L_D)
-        e = charge * Pi @ (L_y - tau * L_D)
+        L = (Pi * (sums @ sums.T)) @ prediction_errors(np.eye(n), W, F, 1 / g, first)
+        c, tau = v @ L @ D / (v @ D), v @ L @ y / (v @ L @ D)
+        e = charge * Pi @ L @ (y - tau * D)
         loss = np.sum(((v * e) @ sums) ** 2) / min(c, 1) ** 2
         if 0.5 < c < 2 and loss < least:
-            best, e_best, least = replace(best, estimate=tau, selected=freed), e / c, loss
-    errors = Adjusted(v[None] / (v @ v), residual(np.eye(n), D, T), e_best, data.ways, False)
-    return replace(best, std_error=np.sqrt(errors.variances[0]), df=errors.df[0])
+            best, least = (tau, e / c, freed, v @ L / (v @ L @ D)), loss
+    return best
+
+
+def randomized(data):
+    D, T = data["D"], data.T
+    v = residual(D, T)
+    estimate, e, selected, _ = adjustment(data, v)
+    errors = Adjusted(v[None] / (v @ v), residual(np.eye(len(T)), D, T), e, data.ways, False)
+    return StudentEffect(estimate, np.sqrt(errors.variances[0]), errors.df[0], selected)

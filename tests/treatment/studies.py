@@ -91,9 +91,8 @@ class Study:
         T = [np.ones((len(frame), 1)), *map(indicators, factors(self.absorbed))]
         T += [frame[[self.free]].to_numpy()] if self.free else []
         weights = frame.w.to_numpy() if self.weighted else np.ones(len(frame))
-        return Arrays(
-            frame, np.hstack(T), self.q, weights, factors(self.cluster), factors(self.absorbed)
-        )
+        ways, absorbed = factors(self.cluster), factors(self.absorbed)
+        return Arrays(frame, np.hstack(T), self.q, weights, ways, absorbed, bool(self.free))
 
 
 @dataclass
@@ -104,6 +103,7 @@ class Arrays:
     weights: np.ndarray
     ways: list
     absorbed: list
+    has_free: bool  # whether T's last column is a covariate
 
     def __getitem__(self, columns):
         """Columns of the frame, times the roots of the weights."""

@@ -71,7 +71,7 @@ def test_the_posterior_equals_direct_integration(rng):
     s = np.geomspace(0.02, 1, k)
     shared = 2 * np.sqrt(s) * rng.normal(size=k)
     d, z = shared + rng.normal(size=k), shared + rng.normal(size=k)
-    power = rng.choice(list(posterior._POWERS), count, p=list(posterior._POWERS.values()))
+    power = rng.choice(list(posterior.POWERS), count, p=list(posterior.POWERS.values()))
     shares = rng.beta(0.5, 0.5, count), rng.beta(*posterior._OUTCOME_SHARE, count)
     a, b = (
         np.where(power == 1, Shares(s).at(x), Shares(s**2).at(x))[:, None] * s ** power[:, None]

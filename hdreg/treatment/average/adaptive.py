@@ -6,26 +6,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, less_projection, mul, thin_qr
+from hdreg.numerics.blas import Array, less_projection, mul, scale_rows, thin_qr
+from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span, unit_columns
 from hdreg.numerics.rounding import TINY
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
 from hdreg.treatment.average.interactions import Interactions, free_interactions
-from hdreg.treatment.average.least_squares import Average
+from hdreg.treatment.average.least_squares import AverageEffect
 from hdreg.treatment.average.shrinkage import Coefficients, Regression, Shrinkage
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.directions import Directions
 from hdreg.treatment.distributions import Distribution, NormalMixture
 
-# Gains often follow the chance of treatment, and shrinking that direction like any other is a bias.
-# Its prior is this many times as wide as if it held all the variation. Tuned by simulation.
-_ALONG_CHANCE = 2.0
 _INDEX_RATIOS = (0.02, 3.0)  # the limits on the treatment's ratio g, which wide data hardly show
 
 
 @dataclass(frozen=True)
 class AdaptiveAverage:
-    average: Average
+    average: AverageEffect
     model: AdaptiveModel  # of the outcome less the interactions
     constant: AdaptiveEffect  # its effect, before the doubt about them
 
@@ -45,7 +43,7 @@ def adaptive_average(target: Target, outcome: Array) -> AdaptiveAverage:
         variance, weights = varying.allow_for(distribution.error**2, weights)
         distribution = _with_error(distribution, float(np.sqrt(variance)))
     doubt = target.model.trust.judge_reference(weights[None], distribution.df)
-    return AdaptiveAverage(Average(distribution, weights, doubt), model, constant)
+    return AdaptiveAverage(AverageEffect(distribution, weights, doubt), model, constant)
 
 
 def _with_error(distribution: Distribution, error: float) -> Distribution:
@@ -69,9 +67,14 @@ class _VaryingEffects:
         self._main = span(np.column_stack([d, strong, index]))
 
         self._free = free_interactions(target, target.free_arms, self._main)
-        self._weak = Interactions.of(_weak_modifiers(target, directions, index), target, free)
+        # These have the controls' Gram matrix, and stand in for them: W itself is not read.
+        components = directions.vectors * np.sqrt(directions.values) / free.root[:, None]
+        components -= mul(components.T, target.shares)
+        self._weak_squares = float(np.sum(self._by_cluster(components) ** 2))
+        self._weak = Interactions.of(_seen_in(target.smaller_arm, components), target, free)
         scale = np.sqrt(free.n / max(len(freed), 1))
-        self._strong = Interactions.of(scale * strong / free.root[:, None], target, free)
+        few = np.column_stack([scale * strong, index])
+        self._strong = Interactions.of(few / free.root[:, None], target, free)
         unshrunk = np.hstack([self._main, self._free.columns])
         regression = Regression(y, directions, unshrunk, self._weak.columns, self._strong.columns)
         self._posterior = Shrinkage.likeliest(regression)
@@ -102,8 +105,20 @@ class _VaryingEffects:
         variance += doubt * self._robust_ratio(correction)
 
         effects = np.sum([mul(part.modifiers, slopes) for part, slopes in self._parts], axis=0)
-        variance += target.variance(target.sampling_scores(effects))
-        return variance, weights - correction
+        return variance + self._sampling_variance(effects), weights - correction
+
+    def _sampling_variance(self, effects: Array) -> float:
+        """Of the target's mean effect. The true effects vary more than these shrunk ones."""
+        target = self._target
+        parts = self._by_cluster(self._weak.modifiers)
+        unseen = self._posterior.total_variance(parts, self._weak_squares)
+        return target.variance(target.sampling_scores(effects)) + unseen
+
+    def _by_cluster(self, modifiers: Array) -> Array:
+        """Each row's or cluster's part in their mean over the target."""
+        parts = scale_rows(self._target.shares, modifiers)
+        sums = group_sums(self._target.model.clusters)
+        return parts if sums is None else sums @ parts
 
     def _robust_ratio(self, weights: Array) -> float:
         """The sandwich variance over that under equal, independent noise, if that is above 1."""
@@ -121,16 +136,8 @@ def _index(directions: Directions, d: Array) -> Array:
     return fitted / np.sqrt(ratio * noise)
 
 
-def _weak_modifiers(target: Target, directions: Directions, index: Array) -> Array:
-    """Columns with the controls' Gram matrix, and the index. W itself is never read.
-
-    Only their span on the smaller arm is seen, so they are cut to as many as it has rows.
-    """
-    root = target.model.design.free.root
-    components = directions.vectors * np.sqrt(directions.values)
-    modifiers = np.column_stack([components, _ALONG_CHANCE * index]) / root[:, None]
-    smaller = target.smaller_arm
-    if smaller.sum() >= modifiers.shape[1]:
+def _seen_in(arm: Array, modifiers: Array) -> Array:
+    """Only their span on the rows of this arm meets the data, so they need no more columns."""
+    if arm.sum() >= modifiers.shape[1]:
         return modifiers
-    modifiers -= mul(modifiers.T, target.shares)
-    return mul(modifiers, thin_qr(modifiers[smaller].T)[0])
+    return mul(modifiers, thin_qr(modifiers[arm].T)[0])

@@ -27,18 +27,18 @@ _MOST_HIDDEN = 0.05  # of the squared row weights, on rows or clusters that leav
 
 
 @dataclass(frozen=True)
-class Average:
+class AverageEffect:
     distribution: Distribution
     row_weights: Array
     doubt: Doubt | None
 
 
-def least_squares(target: Target, arms: Arms, outcome: Array) -> Average:
+def least_squares(target: Target, arms: Arms, outcome: Array) -> AverageEffect:
     """On the covariates of these arms: arm by arm, or if they are too small for that, pooled."""
     return by_arm(target, arms, outcome) or pooled(target, arms, outcome)
 
 
-def by_arm(target: Target, arms: Arms, outcome: Array) -> Average | None:
+def by_arm(target: Target, arms: Arms, outcome: Array) -> AverageEffect | None:
     """None if they cannot predict each other, or leave too little noise in their residuals.
 
     A row's score is its share of the effects' deviation from their mean, plus its weight in its
@@ -68,7 +68,7 @@ def by_arm(target: Target, arms: Arms, outcome: Array) -> Average | None:
     error = float(np.sqrt(target.variance(scores, adjusted)))
     df = target.degrees_of_freedom(weights)
     doubt = model.trust.judge_reference(weights[None], df)
-    return Average(StudentT(float(target.shares @ effects), error, df), weights, doubt)
+    return AverageEffect(StudentT(float(target.shares @ effects), error, df), weights, doubt)
 
 
 def _clusters_hold_groups(model: ControlModel) -> bool:
@@ -80,7 +80,7 @@ def _clusters_hold_groups(model: ControlModel) -> bool:
     return model.has_cluster_effects or any(nested_levels(x, clusters).all() for x in factors)
 
 
-def pooled(target: Target, arms: Arms, outcome: Array) -> Average:
+def pooled(target: Target, arms: Arms, outcome: Array) -> AverageEffect:
     """One regression on both arms. What varies beyond its interactions stays in the residuals."""
     model = target.model
     d = arms.covariates.free.split(1.0 * target.treated)[0]
@@ -96,4 +96,4 @@ def pooled(target: Target, arms: Arms, outcome: Array) -> Average:
     effects = mul(interactions.modifiers, est.fit.tau[last - interactions.count : last])
     variance = own.error.item() ** 2 + target.variance(target.sampling_scores(effects))
     distribution = StudentT(own.value.item(), float(np.sqrt(variance)), own.df.item())
-    return Average(distribution, est.design.A([last])[0], coefficient_doubt(est, last))
+    return AverageEffect(distribution, est.design.A([last])[0], coefficient_doubt(est, last))

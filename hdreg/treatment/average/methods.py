@@ -14,7 +14,7 @@ from hdreg.numerics.blas import Array
 from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.average import cautions
 from hdreg.treatment.average.adaptive import adaptive_average
-from hdreg.treatment.average.least_squares import Average, by_arm, least_squares
+from hdreg.treatment.average.least_squares import AverageEffect, by_arm, least_squares
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.cautions import selection_cautions
 from hdreg.treatment.chance import Predictors, share_beyond_overlap
@@ -87,7 +87,7 @@ class AverageMethods(EffectMethods):
         return self._model.on_rows(self._outcome)
 
     @cached_property
-    def _on_every_control(self) -> tuple[Average | None, float]:
+    def _on_every_control(self) -> tuple[AverageEffect | None, float]:
         """Least squares if the arms can afford it, and the target's share that it cannot match."""
         target = self._target
         rank = self._model.design.rank
@@ -98,7 +98,7 @@ class AverageMethods(EffectMethods):
         arms = target.arms(target.covariates, penalized=True)
         return by_arm(target, arms, self._y), target.unmatched(arms)
 
-    def _estimate(self, average: Average, selected: Array = _NONE) -> EffectEstimate:
+    def _estimate(self, average: AverageEffect, selected: Array = _NONE) -> EffectEstimate:
         balance = self._balance(self._model, average.row_weights)
         return EffectEstimate(average.distribution, average.doubt, selected, balance=balance)
 
@@ -158,12 +158,12 @@ class AverageMethods(EffectMethods):
         of_residual = least_squares(target, target.free_arms, residual)
         spread = of_residual.distribution
         distribution = StudentT(adjustment.estimate, spread.error, spread.df)
-        average = Average(distribution, adjustment.row_weights, of_residual.doubt)
+        average = AverageEffect(distribution, adjustment.row_weights, of_residual.doubt)
         notes = () if adjustment.adjusted else (NOTHING_ADJUSTED,)
         return replace(self._estimate(average, adjustment.selected), cautions=found, notes=notes)
 
     @cached_property
-    def _unadjusted(self) -> Average:
+    def _unadjusted(self) -> AverageEffect:
         return least_squares(self._target, self._target.free_arms, self._y)
 
     def without_controls(self) -> EffectEstimate:

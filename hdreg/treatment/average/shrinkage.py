@@ -6,24 +6,40 @@ Beyond the free terms, and with the variances in units of the noise's,
 
 X holds the treatment and the strong confounders. F, Z and Q are the interactions with the free
 terms, with all the controls and with the strong ones; a and c have flat priors. g0 is set to a
-likely value, and g1 and g2 are averaged over a grid, in which half the prior lies on 0.
+likely value, and g1 and g2 are averaged over a grid, in which some of the prior lies on 0.
+
+Gains often follow the chance of treatment, and shrinking that direction like any other is a bias.
+So Q has a last column for it, whose variance is either 0 or a multiple of g1.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import special
 from scipy.linalg import solve_triangular
 
-from hdreg.numerics.blas import Array, eigen, less_projection, lower_gram, mul, scale_rows, thin_qr
+from hdreg.numerics.blas import (
+    Array,
+    column_squares,
+    eigen,
+    less_projection,
+    lower_gram,
+    mul,
+    scale_rows,
+    thin_qr,
+)
 from hdreg.numerics.rounding import CANCELLED
 from hdreg.treatment.directions import Directions
 
 _WEAK_RATIOS = 2.0 ** np.arange(-6, 13)
 _STRONG_RATIOS = 4.0 ** np.arange(-3, 7)
 _NO_VARIATION = 0.5  # the prior probability that a ratio is 0
+_ALONG_CHANCE = {0.0: 0.3, 9.0: 0.7}  # that multiple, with its probability. Tuned by simulation
 _STEP = 3.0  # the factor between the values of g0 that are tried, from 1
 _MOST_STEPS = {_STEP: 10, 1 / _STEP: 6}
 _LEAST_GAIN = 0.25  # in the log of the evidence, for a step to be taken
@@ -61,14 +77,15 @@ class _Products:
 
 
 class _GivenRatios:
-    """The ridge regression on Z and Q at one (g1, g2). It has `df` residual degrees of freedom."""
+    """The ridge regression on Z and Q for one variance of d and one for each entry of h."""
 
-    def __init__(self, products: _Products, weak: float, strong: float, df: int) -> None:
+    def __init__(self, products: _Products, weak: float, strong: Array, df: int) -> None:
+        self.weak = weak
         self._ZQ = ZQ = products.ZQ
-        self._of_weak = weak / (1 + weak * products.ZZ)
-        beyond_weak = products.QQ - ZQ.T @ scale_rows(self._of_weak, ZQ)
-        system = np.eye(len(beyond_weak)) + strong * beyond_weak
-        self._of_strong = strong * np.linalg.inv(system)
+        self.of_weak = weak / (1 + weak * products.ZZ)
+        beyond_weak = products.QQ - ZQ.T @ scale_rows(self.of_weak, ZQ)
+        system = np.eye(len(beyond_weak)) + scale_rows(strong, beyond_weak)
+        self._of_strong = np.linalg.solve(system, np.diag(strong))
 
         right = np.append(products.Zy, products.Qy)
         self.mean = self.solve(right)
@@ -76,13 +93,13 @@ class _GivenRatios:
         self.noise = squares / df
         log_determinant = np.log1p(weak * products.ZZ).sum() + np.linalg.slogdet(system)[1]
         self.log_likelihood = -(df * np.log(squares) + log_determinant) / 2
-        self.fitted_df = self._of_weak @ products.ZZ + np.sum(self._of_strong * beyond_weak)
+        self.fitted_df = self.of_weak @ products.ZZ + np.sum(self._of_strong * beyond_weak)
 
     def solve(self, right: Array) -> Array:
         """The coefficients' posterior covariance over the noise's variance, times a vector."""
-        for_weak, for_strong = np.split(right, [len(self._of_weak)])
-        strong = self._of_strong @ (for_strong - self._ZQ.T @ (self._of_weak * for_weak))
-        return np.append(self._of_weak * (for_weak - self._ZQ @ strong), strong)
+        for_weak, for_strong = np.split(right, [len(self.of_weak)])
+        strong = self._of_strong @ (for_strong - self._ZQ.T @ (self.of_weak * for_weak))
+        return np.append(self.of_weak * (for_weak - self._ZQ @ strong), strong)
 
 
 def _prior(ratios: Array) -> list[tuple[float, float]]:
@@ -90,6 +107,15 @@ def _prior(ratios: Array) -> list[tuple[float, float]]:
     density = np.sqrt(ratios) / (1 + ratios)
     masses = (1 - _NO_VARIATION) * density / density.sum()
     return [(0.0, _NO_VARIATION), *zip(ratios, masses, strict=True)]
+
+
+def _grid(strong_controls: int) -> Iterator[tuple[float, Array, float]]:
+    """Each point's variance of d, its variances of h, and its prior probability."""
+    of_strong = _prior(_STRONG_RATIOS) if strong_controls else [(0.0, 1.0)]
+    for point in product(_prior(_WEAK_RATIOS), of_strong, _ALONG_CHANCE.items()):
+        (weak, strong, multiple), probabilities = zip(*point, strict=True)
+        variances = np.append(np.full(strong_controls, strong), multiple * weak)
+        yield weak, variances, math.prod(probabilities)
 
 
 class Shrinkage:
@@ -108,14 +134,12 @@ class Shrinkage:
         self._rotation = products.rotation
 
         df = regression.directions.count - self._basis.shape[1]
-        of_strong = _prior(_STRONG_RATIOS) if self._strong.size else [(0.0, 1.0)]
         self._grid = []
         log_mass = []
-        for weak, weak_mass in _prior(_WEAK_RATIOS):
-            for strong, strong_mass in of_strong:
-                point = _GivenRatios(products, weak, strong, df)
-                self._grid.append(point)
-                log_mass.append(point.log_likelihood + np.log(weak_mass * strong_mass))
+        for weak, strong, probability in _grid(self._strong.shape[1] - 1):
+            point = _GivenRatios(products, weak, strong, df)
+            self._grid.append(point)
+            log_mass.append(point.log_likelihood + np.log(probability))
         self._mass = special.softmax(log_mass)
         log_determinant = np.log1p(signal).sum() + np.log(self._triangle.diagonal() ** 2).sum()
         self.log_evidence = float(special.logsumexp(log_mass) - log_determinant / 2)
@@ -160,6 +184,16 @@ class Shrinkage:
         """The posterior mean of the noise."""
         fitted = mul(self._weak, mean.weak) + mul(self._strong, mean.strong)
         return self._whitened(self._outcome - fitted)
+
+    def total_variance(self, multipliers: Array, squares: float) -> float:
+        """The sum of the variances of these rows times d, given h.
+
+        With the directions that Z lacks, where the prior stands, the rows have these `squares`.
+        """
+        seen = column_squares(mul(multipliers, self._rotation))
+        unseen = squares - seen.sum()
+        variances = [x.noise * (x.of_weak @ seen + x.weak * unseen) for x in self._grid]
+        return float(self._mass @ variances)
 
     def combination(self, multipliers: Coefficients) -> tuple[float, Array]:
         """Of the coefficients times these multipliers: the variance, and the mean's row weights."""
