@@ -138,6 +138,21 @@ def effects() -> None:
     print(f"100,000 x 300: {allocated(partial(effect_call, data)) / 1e9:.2f} GB; n x n would be 80")
 
 
+def averages() -> None:
+    """Half are treated, which makes the interactions as many as they can be."""
+    data = frame(2000, 20_000)
+    index = data["x1"] + data.loc[:, "x2":"x20000"].sum(axis=1) / 20_000**0.5
+    noise = np.random.default_rng(1).logistic(size=2000)
+    data["D"] = 1.0 * (index + noise > np.median(index + noise))
+    for title, gain in (("a constant effect", 0), ("a gain that varies", 1)):
+        outcome = data["y"] + index + gain * index * data["D"]
+        res = hdols("y ~ unpen(D) + x1:x20000", data.assign(y=outcome))
+        for method in ("adaptive", "selection", "randomized"):
+            plain = partial(res.effect, method=method)
+            ate = partial(plain, estimand="ate")
+            race(f"{method} ATE at 2,000 x 20,000, {title}", ate, {"no estimand": plain}, 2)
+
+
 def panel(rows: int) -> pd.DataFrame:
     return frame(rows, 20).assign(unit=np.arange(rows) // 10, year=np.arange(rows) % 10)
 
@@ -370,6 +385,7 @@ SECTIONS = {
         variants,
         cliffs,
         effects,
+        averages,
         panels,
         instruments,
         counterfactuals,

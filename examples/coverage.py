@@ -1,7 +1,7 @@
 """How often each 95% interval covers the true effect, and how wide it is.
 
-Run `python examples/coverage.py [table ...]`. It needs the "examples" extra, and for the table
-"peers" the "benchmark" one. A cell is the coverage with the median width in brackets, or a rate.
+Run `python examples/coverage.py [table ...]`. It needs the "examples" extra, and for the tables
+with DoubleML the "benchmark" one. A cell is the coverage (median width), or a mean.
 For hard clusterings it is the share that cover or are excused, with the share excused in brackets.
 """
 
@@ -9,6 +9,7 @@ import argparse
 import math
 import multiprocessing
 import os
+import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +17,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import coverage_averages as varying
 import coverage_clusters as hard
 import coverage_time as timed
 import numpy as np
@@ -30,7 +32,7 @@ OBSERVED = [
     *("randomized", "factor", "dense", "dense, 80 x 98", "sparse", "twenty", "strong"),
     *("noise grows with D", "confounded clusters", "growth data", "gene data"),
     *("401(k) subsamples", "Ames subsamples", "NHEFS subsamples"),
-    *("few and many", "rare dummies", "blocks", "wage subsamples"),
+    *("few and many", "rare dummies", "blocks", "other blocks", "wage subsamples"),
     *("nearly determined", "weak directions"),
 ]
 EXPERIMENTS = [
@@ -127,6 +129,63 @@ def peers(design: str, seed: int) -> dict:
     return intervals
 
 
+def averages(design: str, seed: int) -> dict:
+    """The constant effect is judged against the ATE."""
+    study = varying.draw(design, seed)
+    effect = partial(study.fit().effect, method="randomized" if study.randomized else "adaptive")
+    constant, ate, att = (effect(estimand=name) for name in (None, "ate", "att"))
+    return {
+        "constant": judged([constant.conf_int()], study.ate),
+        "says it varies": any("with the chance" in caution for caution in constant.cautions),
+        "ATE": judged([ate.conf_int()], study.ate),
+        "ATT": judged([att.conf_int()], study.att),
+        "ATE, caution": bool(ate.cautions),
+        "ATT, caution": bool(att.cautions),
+    }
+
+
+def beside_double_ml(study: varying.Study, seed: int) -> dict:
+    """For each package and estimand: the error, whether it covers, the width and the seconds."""
+
+    def ours(estimand: str) -> tuple[float, Sequence[float]]:
+        effect = study.fit().effect(estimand=estimand)
+        return effect.estimate, effect.conf_int()
+
+    found = {}
+    packages = {"hdreg": ours, "DoubleML": partial(varying.double_ml, study, seed=seed)}
+    for estimand, truth in (("ate", study.ate), ("att", study.att)):
+        for package, estimate in packages.items():
+            start = time.perf_counter()
+            value, bounds = estimate(estimand)
+            seconds = time.perf_counter() - start
+            found[package, estimand.upper()] = (value - truth, *judged([bounds], truth), seconds)
+    return found
+
+
+def average_peers(design: str, seed: int) -> dict:
+    found = beside_double_ml(varying.draw(design, seed), seed)
+    row: dict = {f"{estimand}, {package}": x[1:3] for (package, estimand), x in found.items()}
+    return row | {f"seconds, {x}": found[x, "ATT"][3] for x in ("hdreg", "DoubleML")}
+
+
+def on_ihdp(path: str, products: bool, replication: int) -> dict:
+    return beside_double_ml(varying.ihdp(path, replication, products), replication)
+
+
+def ihdp_table(path: str, pool: ProcessPoolExecutor) -> pd.DataFrame:
+    rows = {}
+    for products, controls in enumerate(("25 covariates", "with all products")):
+        done = pd.DataFrame(pool.map(partial(on_ihdp, path, bool(products)), range(1, 11)))
+        for package, estimand in done:
+            errors, covers, widths, seconds = np.array(done[package, estimand].tolist()).T
+            rows[f"{controls}: {estimand}, {package}"] = {
+                "RMSE": f"{np.sqrt(np.mean(errors**2)):.2f}",
+                "covers": f"{covers.sum():.0f} of 10 ({np.median(widths):.3g})",
+                "seconds": f"{np.median(seconds):.2f}",
+            }
+    return pd.DataFrame(rows.values(), list(rows))
+
+
 def panels(design: str, seed: int) -> dict:
     rng = np.random.default_rng([100, seed])
     if design == "two-way, wide":
@@ -192,6 +251,8 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "experiments": (experimental, EXPERIMENTS, 1),
     "covariances": (covariances, FIRST_ELEVEN, 1),
     "peers": (peers, FIRST_ELEVEN, 1),
+    "averages": (averages, list(varying.DESIGNS), 0.5),
+    "average-peers": (average_peers, list(varying.DESIGNS)[:5], 1),
     "panels": (panels, ["two-way, wide", "event study", "event study, wide"], 1),
     "instruments": (instruments, list(INSTRUMENTED), 1),
     "time": (in_time, list(timed.DESIGNS), 1),
@@ -212,32 +273,36 @@ def cell(values: pd.Series) -> str:
     return f"{numbers[:, 0].mean():.3f} ({np.median(widths):.3g})"
 
 
+def show(table: pd.DataFrame) -> None:
+    text = tabulate(table, ["design", *table], "github", disable_numparse=True)
+    print(text, end="\n\n", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--peer-draws", type=int, default=100)
+    parser.add_argument("--ihdp", help="only the table for this CSV of Hill's replications")
     options = parser.parse_args()
     if unknown := set(options.tables) - set(TABLES):
         parser.error(f"unknown table {unknown.pop()!r}")
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        if options.ihdp:
+            show(ihdp_table(options.ihdp, pool))
+            return
         for name in options.tables or TABLES:
             (methods, designs, share), rows = TABLES[name], {}
             seeds = range(
-                math.ceil(share * (options.peer_draws if name == "peers" else options.draws))
+                math.ceil(share * (options.peer_draws if "peers" in name else options.draws))
             )
             if not seeds:
                 continue
             for design in tqdm(designs, name, unit=" designs", disable=None):
                 done = pd.DataFrame(pool.map(partial(methods, design), seeds, chunksize=5))
                 rows[design] = {method: cell(done[method]) for method in done}
-            table = pd.DataFrame(rows.values(), list(rows)).fillna("")
-            print(
-                tabulate(table, ["design", *table], "github", disable_numparse=True),
-                end="\n\n",
-                flush=True,
-            )
+            show(pd.DataFrame(rows.values(), list(rows)).fillna(""))
 
 
 if __name__ == "__main__":

@@ -150,10 +150,10 @@ def rare_dummies(rng: Generator) -> Draw:
     return Draw(W, D, 0.6 * a + 0.8 * b, rng.normal(size=200))
 
 
-def blocks(rng: Generator) -> Draw:
-    """Twenty blocks of correlated controls, of which five confound."""
-    W = rng.normal(size=(N, 20)).repeat(15, axis=1) + rng.normal(size=(N, 300))
-    return confounded_by(rng, W, np.pad(rng.random(75), (0, 225)))
+def blocks(rng: Generator, n: int = N, count: int = 20, size: int = 15, few: int = 5) -> Draw:
+    """Blocks of correlated controls, of which a few confound."""
+    W = rng.normal(size=(n, count)).repeat(size, axis=1) + rng.normal(size=(n, count * size))
+    return confounded_by(rng, W, np.pad(rng.random(few * size), (0, (count - few) * size)))
 
 
 def polynomials(variables: pd.DataFrame, degree: int) -> np.ndarray:
@@ -242,6 +242,7 @@ DESIGNS: dict[str, Callable[[Generator], Draw]] = {
     "rare dummies": rare_dummies,
     "blocks": blocks,
     "wage subsamples": partial(subsample, "wages", 120),
+    "other blocks": partial(blocks, n=150, count=25, size=20, few=3),
 }
 
 

@@ -19,7 +19,8 @@ FITS = ["fit 1", "fit 2", "fit 3", "debiased"]  # HC1 or CR1, and so on
 EFFECTS = ["adaptive", "selection", "randomized"]
 IVS = ["2sls 1", "2sls 2", "2sls 3", "iv jackknife", "iv adaptive"]
 IVS += [f"iv selection {select}" for select in ("both", "controls", "instruments")]
-ESTIMATORS = FITS + EFFECTS + IVS
+AVERAGES = [f"{method} {estimand}" for method in EFFECTS for estimand in ("ate", "att")]
+ESTIMATORS = FITS + EFFECTS + IVS + AVERAGES
 # HC1 and CR1 count a singleton's dummy and its row, as Stata and statsmodels do.
 COUNT_DUMMIES = ["fit 1", "2sls 1", "debiased"]
 CLUSTERS = [(), ("unit",), ("unit", "year"), ("unit", "time")]
@@ -162,6 +163,12 @@ def of_hdols(m, estimator):
         joint = attempt(lambda: [res.f_test(m.hypothesis).pvalue])
         on_errors = attempt(lambda: res.t_test("D = 0").cautions)
         return [row.estimate, row.ci_lower, row.ci_upper], [row.pvalue, *joint], on_errors
+    if estimator in AVERAGES:
+        method, estimand = estimator.split()
+        found = res.effect("D", method, estimand=estimand)
+        # A singleton has no counterpart, and that caution counts it.
+        cautions = [caution for caution in found.cautions if "is that of" not in caution]
+        return [found.estimate, *found.conf_int()], [found.pvalue], cautions
     found = res.debiased("D") if estimator == "debiased" else res.effect("D", estimator)
     return [found.estimate, *found.conf_int()], [found.pvalue], getattr(found, "cautions", ())
 
@@ -196,15 +203,27 @@ def outcome(m, estimator):
     return np.sort(np.array(effects) / m.unit), tests, sorted(text[:20] for text in cautions)
 
 
+def recoded(m):
+    """With the treatment 0 and 1 again, after a change of its units."""
+    first, second = m.data["D"].value_counts().index[:2]  # the untreated are the most
+    treated = 1.0 * (m.data["D"] == second)
+    return replace(m, data=m.data.assign(D=treated), unit=m.unit * (second - first))
+
+
 def assert_invariant(seed, estimator, ways, change):
     first, rng = model(seed, ways), np.random.default_rng([1, seed])
     if estimator in COUNT_DUMMIES and not first.effects:
         first = replace(first, effects=("year",))
+    if estimator in AVERAGES:
+        treated = 1.0 * (first.data["D"].quantile(0.6) < first.data["D"])
+        first = replace(first, data=first.data.assign(D=treated))
     if change is units_and_signs:
-        standardizes = estimator in EFFECTS or estimator.startswith("iv")
+        standardizes = estimator in EFFECTS + AVERAGES or estimator.startswith("iv")
         second = change(first, rng, standardizes or len(first.controls) < len(first.data))
     else:
         second = change(first, rng)
+    if estimator in AVERAGES:
+        second = recoded(second)
     (effects, tests, cautions), after = outcome(first, estimator), outcome(second, estimator)
     # The adaptive set's ends are roots that are found to 1e-7 of an angle.
     tolerance = 1e-3 if estimator == "iv adaptive" else 1e-5

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -95,4 +96,4 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
         if others and span:
             columns += span
             partners |= {name: span[0] for name in others if name not in partners}
-    return InteractedTerms(sorted(columns), partners)
+    return InteractedTerms(sorted(columns), dict(sorted(partners.items(), key=itemgetter(1))))

@@ -7,6 +7,7 @@ divides by it.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Predictors:
     selected: Array  # the controls that are fitted by least squares
     others: str | None = None  # how the rest are fitted: by "ridge" or "least squares", if at all
 
-    @property
+    @cached_property
     def basis(self) -> Array:
         return span(self.model.controls.dense(self.selected))
 

@@ -80,7 +80,7 @@ class Setting:
         return residual((self.root * self.smaller)[:, None] * modifiers, T)
 
     def free_interactions(self, X, covariates):
-        """(modifiers, columns) for all the free terms X, of which some are not dummies of groups."""
+        """(modifiers, columns) for the free terms X: the groups' dummies, then `covariates`."""
         if 2 * (matrix_rank(X) - 1) <= self.smaller.sum():
             modifiers = self.centred(orth(X))
         else:

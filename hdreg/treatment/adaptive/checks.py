@@ -101,13 +101,6 @@ def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -
         )
     if effect.posterior is None:
         return
-    assert isinstance(effect.distribution, NormalMixture)
-    if (rival := estimate_if_blocks_confound(effect.posterior, effect.distribution)) is not None:
-        yield (
-            "The confounding may lie in a few blocks of correlated controls. The estimate would "
-            f"then be near {cells.number(rival, 3)}, and the interval can miss the effect. If you "
-            "know the blocks, put their means in unpen()."
-        )
     if reliance_on_prior(effect.posterior) >= _PRIOR_DECIDES:
         yield (
             "The prior decides this interval more than the data do: they hardly show how much "
@@ -119,4 +112,16 @@ def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -
             f"{chance:.2f}). That leaves little variation to learn from, and the "
             "interval can be too narrow. Remove controls that cannot affect the outcome, or use "
             "more rows."
+        )
+
+
+def block_cautions(effect: AdaptiveEffect) -> Iterator[str]:
+    """For the effect of a treatment, as it names another estimate."""
+    if effect.posterior is None or not isinstance(effect.distribution, NormalMixture):
+        return
+    if (rival := estimate_if_blocks_confound(effect.posterior, effect.distribution)) is not None:
+        yield (
+            "The confounding may lie in a few blocks of correlated controls. The estimate would "
+            f"then be near {cells.number(rival, 3)}, and the interval can miss the effect. If you "
+            "know the blocks, put their means in unpen()."
         )

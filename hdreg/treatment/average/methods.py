@@ -11,7 +11,7 @@ from hdreg.design.built_from import interactions_with
 from hdreg.errors import DataError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
-from hdreg.treatment.adaptive.checks import adaptive_cautions
+from hdreg.treatment.adaptive.checks import adaptive_cautions, block_cautions
 from hdreg.treatment.average import cautions
 from hdreg.treatment.average.adaptive import adaptive_average
 from hdreg.treatment.average.least_squares import AverageEffect, by_arm, least_squares
@@ -105,6 +105,10 @@ class AverageMethods(EffectMethods):
     def _overlap_cautions(self, predictors: Predictors, unmatched: float) -> list[str]:
         target = self._target
         chance = predictors.chance(1.0 * target.treated)
+        free = self._model.design.free
+        if free.effects and len(free.effects.factors) > 1:
+            # To carry crossed effects into treated cells is the design, as in a panel.
+            chance = free.effects.remove(free.weigh(chance)) / free.root
         beyond = share_beyond_overlap(chance, target.treated, target.shares)
         return list(cautions.overlap_cautions(target, beyond, unmatched))
 
@@ -121,6 +125,7 @@ class AverageMethods(EffectMethods):
             cautions=(
                 *self._overlap_cautions(Predictors(self._model, model.freed, "ridge"), unmatched),
                 *adaptive_cautions(model, shrunk.constant, self.name),
+                *block_cautions(shrunk.constant),
             ),
             notes=(CLUSTER_MEANS,) if model.averaged else (),
             posterior=True,
