@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.unadjusted import Unadjusted, widened
@@ -22,7 +23,7 @@ from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.left_out import left_out
 
 _LEVEL = 0.01
-_THIN = 0.2  # of an arm's usual frequency: where it has this much, it is rare but not absent
+_RARE, _ABSENT = 0.2, 0.05  # an arm's frequency in a tail, over that among all rows
 _FEWEST_SPARE = 10  # rows, beyond the terms of the test
 
 
@@ -103,15 +104,16 @@ def _error(
 
 
 def share_beyond_overlap(chance: Array, treated: Array, shares: Array) -> float:
-    """The target's share that is more surely in its own arm than any row of the other arm is.
+    """The target's share in the tails of the chance where the other arm is all but absent."""
+    tails = (own & _lone_tail(x, own) for own, x in ((treated, chance), (~treated, -chance)))
+    return sum(float(shares[tail].sum()) for tail in tails)
 
-    A thin tail lacks the other arm by luck, so one counts only if it would hold some of that arm
-    even at a fraction of its usual frequency.
-    """
-    beyond = 0.0
-    for own, sureness in ((treated, chance), (~treated, -chance)):
-        outside = own & (sureness > sureness[~own].max() + SOLVED)
-        luck = (1 - outside.mean()) ** (_THIN * np.sum(~own))
-        if luck <= _LEVEL:
-            beyond += float(shares[outside].sum())
-    return beyond
+
+def _lone_tail(sureness: Array, own: Array) -> Array:
+    """The longest upper tail that has far too few of the other arm, and more so than by luck."""
+    cuts = np.sort(sureness[~own])[::-1] + SOLVED  # the rounding of equal chances is no difference
+    others = np.arange(len(cuts))  # beyond each cut
+    in_tail = len(own) - np.searchsorted(np.sort(sureness), cuts, side="right")
+    expected = in_tail * np.mean(~own)
+    lone = (others <= _ABSENT * expected) & (special.pdtr(others, _RARE * expected) <= _LEVEL)
+    return sureness > cuts[lone].min(initial=np.inf)

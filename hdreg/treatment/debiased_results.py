@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdreg.analysis.interacted import where_it_holds
 from hdreg.covariance.cautions import doubt_cautions
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, require_level
@@ -19,7 +20,7 @@ from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import facts
 from hdreg.treatment.debiased import Debiased, debias
-from hdreg.treatment.setting import ESTIMANDS, Setting
+from hdreg.treatment.setting import AT_ZERO, CONSTANT, Setting
 
 
 class DebiasedEffect(Result):
@@ -53,11 +54,14 @@ class DebiasedEffect(Result):
             )
         else:
             self._result = debias(est.fit, at)
-        self._cautions = list(doubt_cautions({self._treatment: self._result.doubt}, est.dependence))
+        interacted = list(where_it_holds(est.sample, at))
+        self._estimand = AT_ZERO if interacted else CONSTANT
+        doubts = {self._treatment: self._result.doubt}
+        self._cautions = [*interacted, *doubt_cautions(doubts, est.dependence)]
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
-        column = self._setting.column(self._treatment, "debiased", numbers)
+        column = self._setting.column(self._treatment, "debiased", numbers, self._estimand)
         if not self.identified:
             column.cautions = ["This design cannot identify the debiased effect."]
         elif self._result.widening > 1:
@@ -143,7 +147,7 @@ class DebiasedEffect(Result):
                 f"{cells.number(lower, 5)} to {cells.number(upper, 5)}",
             ),
             ("p-value", cells.probability(self.pvalue)),
-            ("Estimand", ESTIMANDS[None]),
+            ("Estimand", self._estimand),
             ("The fit's estimate", cells.number(self._plain)),
             ("Degrees of freedom", cells.degrees(self._result.df)),
             *([] if self._is_ols else [("Strength", cells.fixed(self.strength, 2))]),

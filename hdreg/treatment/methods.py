@@ -34,6 +34,7 @@ from hdreg.treatment.imbalance import imbalance_table
 from hdreg.treatment.own_lag import with_own_lag
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
+from hdreg.treatment.setting import AT_ZERO, CONSTANT
 
 METHODS = ("adaptive", "selection", "randomized")
 BENCHMARKS = ("fit", "no controls")
@@ -49,7 +50,7 @@ class EffectEstimate:
     cautions: tuple[str, ...] = ()  # the checks that fired
     notes: tuple[str, ...] = ()  # what was done, where that is not obvious
     statistics: dict[str, str] = field(default_factory=dict)  # its own rows in a table of models
-    estimand: str | None = None  # None for a constant effect
+    estimand: str = CONSTANT
     posterior: bool = False  # whether the interval is a posterior one
     balance: pd.DataFrame | None = None  # for a binary treatment
 
@@ -57,7 +58,7 @@ class EffectEstimate:
 class EffectMethods:
     """The constant effect of one treatment in one fit. The methods share the model without it."""
 
-    estimand: str | None = None
+    estimand = CONSTANT
 
     def __init__(self, est: Estimation, treatment: object) -> None:
         self.est = est
@@ -105,15 +106,17 @@ class EffectMethods:
             ) from None
         as_fitted = method == "fit"
         dependence = self.est.dependence if as_fitted else self.dependence
+        interacted = self._interaction_cautions(method)
         cautions = (
-            *self._interaction_cautions(method),
+            *interacted,
             *self._serial_cautions,
             *found.cautions,
             *unidentified_cautions(self.est.sample, [self._in_fit]),
             *error_cautions(found.distribution, found.doubt, dependence, self.name),
         )
         notes = found.notes if as_fitted else (*self.notes_on_time, *found.notes)
-        return replace(found, cautions=cautions, notes=notes)
+        estimand = AT_ZERO if interacted else CONSTANT
+        return replace(found, estimand=estimand, cautions=cautions, notes=notes)
 
     def _interaction_cautions(self, method: str) -> list[str]:
         free_only = method in ("randomized", "no controls")

@@ -16,7 +16,7 @@ from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
 from hdreg.treatment.average.methods import REGRESSION_ADJUSTMENT, AverageMethods
 from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
-from hdreg.treatment.setting import ESTIMANDS, Setting
+from hdreg.treatment.setting import AT_ZERO, AVERAGES, CONSTANT, Setting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,10 +30,11 @@ ASSUMES = {
 }
 POSTERIOR = "The adaptive interval is a posterior interval: its coverage is measured, not proved."
 MEANINGS = {
-    None: "The estimand is a constant effect. If effects vary, it is an average of them that gives "
-    "most weight to the rows whose treatment is least predictable.",
-    "ate": "The ATE is the average effect in the population that the rows come from.",
-    "att": "The ATT is the average effect on the treated, in the population that they come from.",
+    CONSTANT: "The effect is taken as constant. If it varies, this average gives most weight to "
+    "the rows whose treatment is least predictable.",
+    AT_ZERO: "This is no average, but the effect where the interacting variables are 0.",
+    "ATE": "The ATE is the average effect in the population that the rows come from.",
+    "ATT": "The ATT is the average effect on the treated, in the population that they come from.",
 }
 _MOST_NAMED = 8
 
@@ -86,8 +87,8 @@ class Effect(Result):
 
     @property
     def estimand(self) -> str | None:
-        """Either "ate" or "att", or None for a constant effect."""
-        return self._estimand
+        """The argument that it was made with: "ate", "att" or None."""
+        return self._estimand.lower() if self._estimand in AVERAGES.values() else None
 
     @property
     def estimate(self) -> float:
@@ -170,7 +171,7 @@ class Effect(Result):
             ("Std err", cells.number(self.std_error)),
             (f"{cells.percent(1 - alpha)} interval", f"{lower} to {upper}"),
             ("p-value", cells.probability(self.pvalue)),
-            ("Estimand", ESTIMANDS[self._estimand]),
+            ("Estimand", self._estimand),
             ("Observations", f"{self._setting.n:,}"),
             ("Controls", f"{self._setting.q:,}"),
             *((name, f"{count:,}") for name, count in self._ways),
@@ -247,7 +248,7 @@ class Effect(Result):
 
 def methods_for(est: Estimation, treatment: object, estimand: object) -> EffectMethods:
     name = estimand.casefold() if isinstance(estimand, str) else estimand
-    require_choice("estimand", name, list(ESTIMANDS))
+    require_choice("estimand", name, [*AVERAGES, None])
     if isinstance(name, str):
         return AverageMethods(est, treatment, name)
     return EffectMethods(est, treatment)

@@ -11,7 +11,9 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.estimation.estimation import Estimation
 from hdreg.report.column import Column, covariance_rows, robust_name
 
-ESTIMANDS = {None: "constant", "ate": "ATE", "att": "ATT"}  # as reports name them
+# The estimands, as reports name them. "at 0" is the coefficient of a treatment in interactions.
+CONSTANT, AT_ZERO = "constant", "at 0"
+AVERAGES = {"ate": "ATE", "att": "ATT"}
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,10 @@ class Setting:
         return cls(est.sample.response, est.design.n, est.design.q, clusters, effects)
 
     def column(
-        self, treatment: str, method: str, numbers: Sequence[float], estimand: str | None = None
+        self, treatment: str, method: str, numbers: Sequence[float], estimand: str
     ) -> Column:
         counts = {"Observations (n)": f"{self.n:,}", "Penalized (q)": f"{self.q:,}"}
-        statistics = {"Method": method, "Estimand": ESTIMANDS[estimand], **counts, **self.clusters}
+        statistics = {"Method": method, "Estimand": estimand, **counts, **self.clusters}
         names = [treatment]
         return Column(
             self.response, pd.Index(names), lambda at: numbers, names, statistics, self.effects

@@ -17,7 +17,7 @@ from hdreg.report.text_table import TextTable
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.methods import BENCHMARKS, METHODS, EffectEstimate
 from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect, methods_for
-from hdreg.treatment.setting import ESTIMANDS
+from hdreg.treatment.setting import CONSTANT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ class Effects(Result):
                     "selected": len(row.selected),
                     "assumes": row._assumes,
                     "cautions": " ".join(row.cautions),
-                    "estimand": ESTIMANDS[row.estimand],
+                    "estimand": row._estimand,
                 }
             )
         return pd.DataFrame(rows, pd.Index(list(self._rows), name="method"))
@@ -100,12 +100,19 @@ class Effects(Result):
         notes = [f"Caution ({', '.join(names)}): {caution}" for caution, names in raised.items()]
         notes += [f'In every row but "fit": {note}' for note in self._notes_on_time]
         notes += [f'"{name}" assumes: {row._assumes}.' for name, row in self._rows.items()]
-        but_one = ' The row "fit" is a constant effect.' if self._estimand else ""
-        notes.append(MEANINGS[self._estimand] + but_one)
+        notes += self._notes_on_estimands()
         posterior = f" {POSTERIOR}" if self._rows["adaptive"]._is_posterior else ""
         notes.append(f"Choose by how the data arose, not by the result.{posterior}")
-        what = ESTIMANDS[self._estimand] if self._estimand else "Effect"
+        what = "Effect" if self._estimand == CONSTANT else self._estimand
         return Summary(f"{what} of {self._treatment} on {self._response}", [table], notes)
+
+    def _notes_on_estimands(self) -> Iterator[str]:
+        rows_of: dict[str, list[str]] = {}
+        for name, row in self._rows.items():
+            rows_of.setdefault(row._estimand, []).append(name)
+        for estimand, names in rows_of.items():
+            which = f"For {', '.join(names)}: " if len(rows_of) > 1 else ""
+            yield which + MEANINGS[estimand]
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """A forest plot. A method with a caution is drawn hollow.

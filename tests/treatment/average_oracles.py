@@ -248,9 +248,12 @@ def adaptive(setting):
 
     taken = min((found.mean(fitted_df) + F.shape[1]) / setting.smaller.sum(), 1)
     u, e = Q @ found.mean(lambda x: a @ columns @ x.slopes), Q @ found.mean(lambda x: x.P @ z)
+    robust = [setting.variance(x * e) / np.mean(e**2) for x in (a - u, a, u)]
+    tied = robust[0] - robust[1] - robust[2] + 2 * a @ u
     variance = (
         constant.std_error**2 / (1 - taken * a**2 @ setting.smaller / (a @ a))
-        + found.mean(doubt) * max(setting.variance(u * e) / (u @ u) / np.mean(e**2), 1)
+        + found.mean(doubt) * max(robust[2] / (u @ u), 1)
+        + found.mean(lambda x: x.noise) * max(tied, 0)
         + setting.sampling_variance(np.hstack([free, weak, few]) @ slopes)
         + found.mean(unseen)
     )

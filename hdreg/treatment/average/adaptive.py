@@ -102,7 +102,7 @@ class _VaryingEffects:
         of_free, of_weak, of_strong = (mul(part.columns.T, weights) for part, _ in self._parts)
         imbalance = Coefficients(np.pad(of_free, (self._main.shape[1], 0)), of_weak, of_strong)
         doubt, correction = self._posterior.combination(imbalance)
-        variance += doubt * self._robust_ratio(correction)
+        variance += self._robust(doubt, weights, correction)
 
         effects = np.sum([mul(part.modifiers, slopes) for part, slopes in self._parts], axis=0)
         return variance + self._sampling_variance(effects), weights - correction
@@ -120,11 +120,20 @@ class _VaryingEffects:
         sums = group_sums(self._target.model.clusters)
         return parts if sums is None else sums @ parts
 
-    def _robust_ratio(self, weights: Array) -> float:
-        """The sandwich variance over that under equal, independent noise, if that is above 1."""
+    def _robust(self, doubt: float, weights: Array, correction: Array) -> float:
+        """The doubt about the correction, where the noise is unequal or clustered.
+
+        Such noise also ties the correction to the constant effect, as when it favours noisy rows.
+        """
         residuals = self._posterior.residuals(self._mean)
-        plain = (weights @ weights) * np.mean(residuals**2)
-        return max(self._target.variance(weights * residuals) / max(plain, TINY), 1.0)
+        relative = residuals / max(np.sqrt(np.mean(residuals**2)), TINY)
+
+        def excess(row_weights: Array) -> float:
+            return self._target.variance(row_weights * relative) - row_weights @ row_weights
+
+        ratio = 1 + excess(correction) / max(float(correction @ correction), TINY)
+        tied = excess(weights - correction) - excess(weights) - excess(correction)
+        return doubt * max(ratio, 1.0) + self._posterior.noise * max(tied, 0.0)
 
 
 def _index(directions: Directions, d: Array) -> Array:

@@ -121,7 +121,7 @@ class Arms:
         def arm(rows: Array) -> Arm:
             return Arm(sample, covariates, used, np.flatnonzero(rows))
 
-        of_treated = arm(treated) if estimand == "ate" else None
+        of_treated = arm(treated) if estimand == "ATE" else None
         return cls(sample, covariates, used, arm(~treated), of_treated)
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hdreg.treatment.average.target import Target
 _FEWEST, _FEW = 3, 10  # rows or clusters in an arm: for an error, and for a caution
 _MUCH_BEYOND = 0.1  # of the target, by the chance of treatment
 _MUCH_UNMATCHED = 0.01  # of the target, by a control that is constant in the other arm
+_MUCH_INFLATED = 2.0
 
 
 def require_estimable(target: Target, name: str) -> None:
@@ -44,12 +46,12 @@ def _arm_sizes(target: Target) -> Iterator[tuple[int, str]]:
 
 def target_cautions(target: Target, treatment: Array) -> Iterator[str]:
     """`treatment` is that of all rows, also those that are alone in a group."""
-    att = target.estimand == "att"
+    att = target.estimand == "ATT"
     wanted = int(treatment.sum()) if att else len(treatment)
     kept = int(target.members.sum())
     if kept < wanted:
         yield (
-            f"The {target.estimand.upper()} is that of {kept:,} of the {wanted:,} "
+            f"The {target.estimand} is that of {kept:,} of the {wanted:,} "
             f"{'treated ' if att else ''}rows. The others have no counterpart, as their absorbed "
             f"group or their level of a free term lacks {'untreated rows' if att else 'an arm'}. "
             "Say so in your report, or use coarser groups."
@@ -62,20 +64,37 @@ def target_cautions(target: Target, treatment: Array) -> Iterator[str]:
         )
 
 
-def overlap_cautions(target: Target, beyond: float, unmatched: float) -> Iterator[str]:
-    """For the target's shares that lie beyond the other arm, and that its slopes cannot reach."""
-    att = target.estimand == "att"
-    rows = "treated rows" if att else "rows"
-    way_out = "Drop such rows" + ("." if att else ", or try estimand='att'.")
-    if beyond >= _MUCH_BEYOND:
-        yield (
-            f"The arms overlap poorly: by their chance of treatment, {beyond:.0%} of the {rows} "
-            "have no counterpart in the other arm. Their effect is an extrapolation, which the "
-            f"interval takes on trust. {way_out}"
-        )
-    if unmatched >= _MUCH_UNMATCHED:
-        yield (
-            f"The arms overlap poorly: {unmatched:.0%} of the {rows} have no counterpart in a "
-            "control that does not vary in the other arm, such as a rare level. plot_balance() "
-            f"shows what is left. {way_out}"
-        )
+@dataclass(frozen=True)
+class Overlap:
+    """Three signs that the target has rows without a counterpart in the other arm."""
+
+    beyond: float = 0.0  # its share in the tails of the chance of treatment
+    unmatched: float = 0.0  # its share that the other arm's regression cannot predict
+    inflation: float = 1.0  # of the error, over that of a constant effect
+
+    @property
+    def is_inflated(self) -> bool:
+        return self.inflation > _MUCH_INFLATED
+
+    def cautions(self, estimand: str) -> tuple[str, ...]:
+        rows = "treated rows" if estimand == "ATT" else "rows"
+        way_out = "Drop such rows" + ("." if estimand == "ATT" else ", or try estimand='att'.")
+        findings = []
+        if self.beyond >= _MUCH_BEYOND:
+            findings.append(
+                f"by their chance of treatment, {self.beyond:.0%} of the {rows} have no "
+                "counterpart in the other arm, or hardly any. Their effect is an extrapolation, "
+                "which the interval takes on trust."
+            )
+        elif self.is_inflated:
+            findings.append(
+                f"some {rows} lie so far from the other arm that the error is about "
+                f"{self.inflation:.1f} times that of a constant effect. Their effect is an "
+                "extrapolation, which the interval takes on trust."
+            )
+        if self.unmatched >= _MUCH_UNMATCHED:
+            findings.append(
+                f"{self.unmatched:.0%} of the {rows} have no counterpart in a control that does "
+                "not vary in the other arm, such as a rare level. See plot_balance()."
+            )
+        return tuple(f"The arms overlap poorly: {finding} {way_out}" for finding in findings)

@@ -11,7 +11,7 @@ from hdreg.covariance.trust import Doubt
 from hdreg.estimation.cautions import coefficient_doubt
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.blas import Array, column_lengths, mul
 from hdreg.numerics.groups import nested_levels, renumbered
 from hdreg.numerics.rank import span
 from hdreg.ols.response import Response
@@ -69,6 +69,14 @@ def by_arm(target: Target, arms: Arms, outcome: Array) -> AverageEffect | None:
     df = target.degrees_of_freedom(weights)
     doubt = model.trust.judge_reference(weights[None], df)
     return AverageEffect(StudentT(float(target.shares @ effects), error, df), weights, doubt)
+
+
+def inflation(target: Target, arms: Arms, average: AverageEffect) -> float:
+    """Its error over that of a constant effect on the same columns, if the noise is equal."""
+    left = arms.covariates.free.split(1.0 * target.treated)[0]
+    if arms.controls.q:
+        left = target.model.design.N.dot(left)
+    return float(column_lengths(average.row_weights) * column_lengths(left))
 
 
 def _clusters_hold_groups(model: ControlModel) -> bool:

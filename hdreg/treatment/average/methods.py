@@ -12,9 +12,10 @@ from hdreg.errors import DataError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.treatment.adaptive.checks import adaptive_cautions, block_cautions
-from hdreg.treatment.average import cautions
 from hdreg.treatment.average.adaptive import adaptive_average
-from hdreg.treatment.average.least_squares import AverageEffect, by_arm, least_squares
+from hdreg.treatment.average.arms import Arms
+from hdreg.treatment.average.cautions import Overlap, require_estimable, target_cautions
+from hdreg.treatment.average.least_squares import AverageEffect, by_arm, inflation, least_squares
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.cautions import selection_cautions
 from hdreg.treatment.chance import Predictors, share_beyond_overlap
@@ -28,8 +29,10 @@ from hdreg.treatment.methods import (
 )
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
+from hdreg.treatment.setting import AVERAGES
 
 _ROWS_EACH = 4  # of an arm, for each control, from which least squares needs no shrinkage
+_ALWAYS_FEW = 20  # controls: users expect regression adjustment, however wide its interval
 _NONE = np.zeros(0, dtype=int)
 REGRESSION_ADJUSTMENT = "The controls are few, so this is regression adjustment on all of them."
 
@@ -37,11 +40,9 @@ REGRESSION_ADJUSTMENT = "The controls are few, so this is regression adjustment 
 class AverageMethods(EffectMethods):
     """Every term interacts, so the formula's own interactions with the treatment are left out."""
 
-    estimand: str
-
     def __init__(self, est: Estimation, treatment: object, estimand: str) -> None:
         super().__init__(est, treatment)
-        self.estimand = estimand
+        self.estimand = AVERAGES[estimand]
         if not self.is_binary:
             raise DataError(
                 f"estimand={estimand!r} needs a treatment of 0 and 1, and {self.name!r} has the "
@@ -61,7 +62,7 @@ class AverageMethods(EffectMethods):
         found = super().estimate(method)
         if method == "fit":
             return found
-        on_target = cautions.target_cautions(self._target, self._treatment)
+        on_target = target_cautions(self._target, self._treatment)
         unused = (
             f"The estimand has interactions of its own, in place of {listing(self._unused, 3)}."
         )
@@ -78,8 +79,9 @@ class AverageMethods(EffectMethods):
 
     @cached_property
     def _target(self) -> Target:
-        target = Target(self._model, self._model.on_rows(self._treatment) == 1, self.estimand)
-        cautions.require_estimable(target, self.name)
+        treated = self._model.on_rows(self._treatment) == 1
+        target = Target(self._model, treated, self.estimand)
+        require_estimable(target, self.name)
         return target
 
     @property
@@ -87,22 +89,27 @@ class AverageMethods(EffectMethods):
         return self._model.on_rows(self._outcome)
 
     @cached_property
-    def _on_every_control(self) -> tuple[AverageEffect | None, float]:
-        """Least squares if the arms can afford it, and the target's share that it cannot match."""
+    def _on_every_control(self) -> tuple[AverageEffect | None, Overlap]:
+        """Least squares if the arms can afford it, and what that shows of their overlap."""
         target = self._target
         rank = self._model.design.rank
         if not rank:
-            return least_squares(target, target.free_arms, self._y), 0.0
+            return self._unadjusted, _overlap(target, target.free_arms, self._unadjusted)
         if target.free_arms.spare_rows + 1 < _ROWS_EACH * rank:
-            return None, 0.0
+            return None, Overlap()
         arms = target.arms(target.covariates, penalized=True)
-        return by_arm(target, arms, self._y), target.unmatched(arms)
+        if average := by_arm(target, arms, self._y):
+            overlap = _overlap(target, arms, average)
+            # A rich basis, such as a high polynomial, can run wild on a few rows beyond an arm.
+            if rank <= _ALWAYS_FEW or not overlap.is_inflated:
+                return average, overlap
+        return None, Overlap(unmatched=target.unmatched(arms))
 
     def _estimate(self, average: AverageEffect, selected: Array = _NONE) -> EffectEstimate:
         balance = self._balance(self._model, average.row_weights)
         return EffectEstimate(average.distribution, average.doubt, selected, balance=balance)
 
-    def _overlap_cautions(self, predictors: Predictors, unmatched: float) -> list[str]:
+    def _overlap_cautions(self, predictors: Predictors, overlap: Overlap) -> tuple[str, ...]:
         target = self._target
         chance = predictors.chance(1.0 * target.treated)
         free = self._model.design.free
@@ -110,20 +117,19 @@ class AverageMethods(EffectMethods):
             # To carry crossed effects into treated cells is the design, as in a panel.
             chance = free.effects.remove(free.weigh(chance)) / free.root
         beyond = share_beyond_overlap(chance, target.treated, target.shares)
-        return list(cautions.overlap_cautions(target, beyond, unmatched))
+        return replace(overlap, beyond=beyond).cautions(self.estimand)
 
     def adaptive(self) -> EffectEstimate:
-        exact, unmatched = self._on_every_control
+        exact, overlap = self._on_every_control
         if exact:
-            predictors = Predictors(self._model, _NONE, "least squares")
-            found = tuple(self._overlap_cautions(predictors, unmatched))
+            found = self._overlap_cautions(Predictors(self._model, _NONE, "least squares"), overlap)
             return replace(self._estimate(exact), cautions=found, notes=(REGRESSION_ADJUSTMENT,))
         shrunk = adaptive_average(self._target, self._y)
         model = shrunk.model
         return replace(
             self._estimate(shrunk.average, model.selected),
             cautions=(
-                *self._overlap_cautions(Predictors(self._model, model.freed, "ridge"), unmatched),
+                *self._overlap_cautions(Predictors(self._model, model.freed, "ridge"), overlap),
                 *adaptive_cautions(model, shrunk.constant, self.name),
                 *block_cautions(shrunk.constant),
             ),
@@ -144,7 +150,7 @@ class AverageMethods(EffectMethods):
         arms = target.arms(target.covariates.beside(model.sample.W.select(selected).dense()))
         average = least_squares(target, arms, self._y)
         found = (
-            *self._overlap_cautions(Predictors(model, selected), target.unmatched(arms)),
+            *self._overlap_cautions(Predictors(model, selected), _overlap(target, arms, average)),
             *selection_cautions(replace(constant, selected=selected), model.design.n, self.name),
         )
         return replace(self._estimate(average, selected), cautions=found)
@@ -153,9 +159,9 @@ class AverageMethods(EffectMethods):
         model, target = self._model, self._target
         treatment = 1.0 * target.treated
         found = self._randomized_cautions(model)
-        exact, unmatched = self._on_every_control
+        exact, overlap = self._on_every_control
         if exact:
-            found = (*cautions.overlap_cautions(target, 0.0, unmatched), *found)
+            found = (*overlap.cautions(self.estimand), *found)
             return replace(self._estimate(exact), cautions=found, notes=(REGRESSION_ADJUSTMENT,))
 
         adjustment = adjust(model, treatment, self._y, self._unadjusted.row_weights)
@@ -173,3 +179,7 @@ class AverageMethods(EffectMethods):
 
     def without_controls(self) -> EffectEstimate:
         return replace(self._estimate(self._unadjusted), statistics={"Penalized (q)": "0"})
+
+
+def _overlap(target: Target, arms: Arms, average: AverageEffect) -> Overlap:
+    return Overlap(unmatched=target.unmatched(arms), inflation=inflation(target, arms, average))

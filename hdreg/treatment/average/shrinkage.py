@@ -173,6 +173,10 @@ class Shrinkage:
         """The degrees of freedom that Z and Q take."""
         return float(self._mass @ [point.fitted_df for point in self._grid])
 
+    @property
+    def noise(self) -> float:
+        return float(self._mass @ [point.noise for point in self._grid])
+
     def mean(self) -> Coefficients:
         regression = self._regression
         weak, strong = self._unrotated(self._mass @ [point.mean for point in self._grid])

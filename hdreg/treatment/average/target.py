@@ -18,7 +18,7 @@ from hdreg.treatment.control_model import ControlModel
 
 @dataclass(frozen=True)
 class Target:
-    """Everyone for the "ate" and the treated for the "att", on the rows of the `model`."""
+    """Everyone for the "ATE" and the treated for the "ATT", on the rows of the `model`."""
 
     model: ControlModel
     treated: Array
@@ -45,7 +45,7 @@ class Target:
     def members(self) -> Array:
         """Those whose free terms have a counterpart in the other arm."""
         arms = self.free_arms if self.free_arms.have_room else self.group_arms
-        return arms.matched & (self.treated | (self.estimand == "ate"))
+        return arms.matched & (self.treated | (self.estimand == "ATE"))
 
     @cached_property
     def shares(self) -> Array:
