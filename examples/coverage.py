@@ -32,7 +32,7 @@ OBSERVED = [
     *("randomized", "factor", "dense", "dense, 80 x 98", "sparse", "twenty", "strong"),
     *("noise grows with D", "confounded clusters", "growth data", "gene data"),
     *("401(k) subsamples", "Ames subsamples", "NHEFS subsamples"),
-    *("few and many", "rare dummies", "blocks", "other blocks", "wage subsamples"),
+    *("few and many", "rare dummies", "blocks", "other blocks", "uneven blocks", "wage subsamples"),
     *("nearly determined", "weak directions"),
 ]
 EXPERIMENTS = [

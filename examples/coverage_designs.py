@@ -156,6 +156,15 @@ def blocks(rng: Generator, n: int = N, count: int = 20, size: int = 15, few: int
     return confounded_by(rng, W, np.pad(rng.random(few * size), (0, (count - few) * size)))
 
 
+def uneven_blocks(rng: Generator) -> Draw:
+    """Thirty blocks of 5 to 25 controls, with correlations of 0.3 to 0.7. Four confound."""
+    block = np.arange(30).repeat(rng.integers(5, 26, 30))
+    shared = rng.uniform(0.3, 0.7, 30)[block]
+    common, own = rng.normal(size=(120, 30))[:, block], rng.normal(size=(120, len(block)))
+    W = np.sqrt(shared) * common + np.sqrt(1 - shared) * own
+    return confounded_by(rng, W, (block < 4) * rng.random(len(block)))
+
+
 def polynomials(variables: pd.DataFrame, degree: int) -> np.ndarray:
     """Products of the standardized variables, in which a binary one appears at most once."""
     binary, values = variables.nunique() == 2, (variables - variables.mean()) / variables.std()
@@ -243,6 +252,7 @@ DESIGNS: dict[str, Callable[[Generator], Draw]] = {
     "blocks": blocks,
     "wage subsamples": partial(subsample, "wages", 120),
     "other blocks": partial(blocks, n=150, count=25, size=20, few=3),
+    "uneven blocks": uneven_blocks,
 }
 
 

@@ -34,6 +34,11 @@ class Freed:
     coordinates: Array  # a column each
 
 
+def evidence_cut(variables: int, controls: PartialledControls) -> float:
+    """Bonferroni's: the chi-square quantile at 0.2 / q."""
+    return float(special.chdtri(variables, _FALSE_ALARMS / controls.count))
+
+
 def free_strongest(
     controls: PartialledControls,
     directions: Directions,
@@ -42,8 +47,7 @@ def free_strongest(
 ) -> Freed:
     """Free the control with the most evidence in the `tested` variables together, and repeat.
 
-    The cut is Bonferroni's: the chi-square quantile at 0.2 / q. A large W is screened for
-    candidates, and again whenever those run out.
+    A large W is screened for candidates, and again whenever those run out.
     """
     rank = len(directions.values)
     variables = data.rows.shape[1]
@@ -53,7 +57,7 @@ def free_strongest(
     most = min(int(_MOST_FREED * (data.count - variables - 2)), rank)
     if most <= 0:
         return Freed(pool, coordinates)
-    cut = special.chdtri(len(range(variables)[tested]), _FALSE_ALARMS / controls.count)
+    cut = evidence_cut(len(range(variables)[tested]), controls)
     screens = controls.q > _ALL_AT_ONCE
 
     model = MixedModel(data)

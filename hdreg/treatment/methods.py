@@ -19,7 +19,8 @@ from hdreg.estimation.cautions import coefficient_doubt, unidentified_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.report.column import covariance_rows
-from hdreg.treatment.adaptive.checks import adaptive_cautions, block_cautions
+from hdreg.treatment.adaptive.blocks import block_cautions
+from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.cautions import (
     error_cautions,
@@ -148,7 +149,7 @@ class EffectMethods:
         cautions = (
             *self._varying_cautions(predictors, effect.distribution.estimate),
             *adaptive_cautions(model, effect, self.name),
-            *block_cautions(effect),
+            *block_cautions(model, effect),
         )
         return EffectEstimate(
             effect.distribution,

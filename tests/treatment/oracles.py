@@ -204,6 +204,7 @@ class Posterior:
     angle: np.ndarray  # of the treatment's share, from 0 to 1
     weight: np.ndarray  # of each direction
     slope: np.ndarray
+    squared: np.ndarray  # whether s^2 takes the place of s
 
     def quantile(self, level):
         sd = np.sqrt(self.variance)
@@ -229,7 +230,10 @@ def posterior(d, z, s, cells=(18, 18, 10)):
     mass = special.softmax(log).ravel()
     w, slope = w.reshape(len(mass), -1), slope.reshape(len(mass), -1)
     weight = (mass / w.sum(axis=1)) @ w
-    return Posterior(mass, mean.ravel(), variance.ravel(), angle.ravel(), weight, mass @ slope)
+    squared = np.arange(len(mass)) >= len(mass) / 2
+    return Posterior(
+        mass, mean.ravel(), variance.ravel(), angle.ravel(), weight, mass @ slope, squared
+    )
 
 
 @dataclass
@@ -295,6 +299,13 @@ class AdaptiveModel:
         deviations = residual(r, members * np.sqrt(data.weights)[:, None])
         shares = data.weights / (members @ (data.weights @ members))
         return shares * (members @ scores) + row_weights * deviations
+
+    def a_block_stands_out(self, outcome):
+        W = self._data.W
+        variables = np.column_stack([self.d, self._coordinates @ outcome])
+        blocks = self.s[:, None] * (self._coordinates @ W)
+        total = sum(evidence(variables, blocks, self.s, [], j) for j in range(2))
+        return total.max() > stats.chi2.isf(0.2 / W.shape[1], 2)
 
     def row_weights(self, found):
         return self._coordinates.T @ (found.weight * self.d)

@@ -1,7 +1,6 @@
 """The ATE and the ATT on real data and awkward designs, and what they say about them."""
 
 import pickle
-import re
 import tracemalloc
 from functools import cache
 from importlib.resources import files
@@ -318,19 +317,3 @@ def test_rows_beyond_the_other_arm_count_only_if_luck_cannot_explain_them():
     assert share_beyond_overlap(chance, treated, treated / 100) == 0
     assert share_beyond_overlap(chance + treated, treated, treated / 100) == pytest.approx(1)
     assert share_beyond_overlap(chance[::5], treated[::5], everyone[::5]) == 0
-
-
-def test_where_blocks_confound_the_cautions_estimate_is_the_better_one():
-    errors = []
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        W = rng.normal(size=(100, 20)).repeat(15, axis=1) + rng.normal(size=(100, 300))
-        shared = W[:, :75].sum(axis=1) / W[:, :75].sum(axis=1).std()
-        D = shared + rng.normal(size=100)
-        T = np.column_stack([D, np.ones(100)])
-        effect = HDOLS(shared + rng.normal(size=100), W, T).fit().effect()
-        if rival := re.search(r"few blocks .* near (\S+),", " ".join(effect.cautions)):
-            errors.append([effect.estimate, float(rival[1])])
-            assert abs(errors[-1][1] - effect.estimate) > 0.7 * effect.std_error
-    own, of_rival = np.abs(errors).mean(axis=0)
-    assert 5 <= len(errors) <= 20 and of_rival < own / 2

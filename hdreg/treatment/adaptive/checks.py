@@ -1,4 +1,4 @@
-"""Four checks on the adaptive effect's assumptions, and the cautions that they raise."""
+"""Three checks on the adaptive effect's assumptions, and the cautions that they raise."""
 
 from __future__ import annotations
 
@@ -13,8 +13,7 @@ from hdreg.numerics.blas import Array
 from hdreg.numerics.rounding import TINY
 from hdreg.report import cells
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
-from hdreg.treatment.adaptive.posterior import POWERS, Posterior
-from hdreg.treatment.distributions import NormalMixture
+from hdreg.treatment.adaptive.posterior import Posterior
 
 _LEVEL = 0.01
 _WEAKEST = (0.1, 0.2, 0.5)  # the shares of the directions that are set against the rest
@@ -22,8 +21,6 @@ _PRIOR_DECIDES = 0.8
 _NEARLY_ALL = 0.9  # the signal's share from which the controls nearly determine the treatment
 _MAYBE_DETERMINED = 1 / 6  # a posterior probability
 _UNIFORM_VARIANCE = 1 / 12
-_PLAUSIBLE = 1 / 3  # a Bayes factor
-_FAR = 0.9  # standard errors
 
 
 def weak_direction_pvalue(data: Coordinates) -> float:
@@ -78,19 +75,6 @@ def chance_of_determined(found: Posterior, data: Coordinates) -> float:
     return float(found.mass[shares > _NEARLY_ALL].sum())
 
 
-def estimate_if_blocks_confound(found: Posterior, effect: NormalMixture) -> float | None:
-    """The posterior mean if the coefficients favour the strong directions, as those of blocks do.
-
-    None unless the data leave that plausible, and it lies far from the mean of the whole posterior.
-    """
-    favoured = found.power == 2
-    mass = found.mass[favoured].sum()
-    if mass * POWERS[1] < _PLAUSIBLE * (1 - mass) * POWERS[2]:
-        return None
-    mean = float(found.mass[favoured] @ effect.means[favoured] / mass)
-    return mean if abs(mean - found.mass @ effect.means) > _FAR * effect.error else None
-
-
 def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -> Iterator[str]:
     """`name` is that of the treatment."""
     if (p := weak_direction_pvalue(model.data)) <= _LEVEL:
@@ -112,16 +96,4 @@ def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -
             f"{chance:.2f}). That leaves little variation to learn from, and the "
             "interval can be too narrow. Remove controls that cannot affect the outcome, or use "
             "more rows."
-        )
-
-
-def block_cautions(effect: AdaptiveEffect) -> Iterator[str]:
-    """For the effect of a treatment, as it names another estimate."""
-    if effect.posterior is None or not isinstance(effect.distribution, NormalMixture):
-        return
-    if (rival := estimate_if_blocks_confound(effect.posterior, effect.distribution)) is not None:
-        yield (
-            "The confounding may lie in a few blocks of correlated controls. The estimate would "
-            f"then be near {cells.number(rival, 3)}, and the interval can miss the effect. If you "
-            "know the blocks, put their means in unpen()."
         )

@@ -53,6 +53,7 @@ class AdaptiveModel:
 
     def __init__(self, model: ControlModel, treatment: Array, outcomes: Array) -> None:
         self._model = model
+        self.controls = model.controls
         left = model.design.free.split(np.column_stack([treatment, outcomes]))[0]
         # Orthonormal variables, the treatment first, stand in for those in the user's units.
         self._variables, self._loadings = orthonormal_variables(left)
@@ -79,6 +80,11 @@ class AdaptiveModel:
     def freed(self) -> Array:
         """The strong controls' positions in W, without the copies that `selected` has."""
         return self._freed.positions
+
+    @property
+    def duals(self) -> Array:
+        """A weighted column x has the coordinates duals' x, along the positive values of `data`."""
+        return mul(self._directions.duals, self._kept_basis)
 
     def _allow_for_clusters(self, treatment: Array) -> Directions:
         model = self._model

@@ -11,7 +11,8 @@ from hdreg.design.built_from import interactions_with
 from hdreg.errors import DataError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
-from hdreg.treatment.adaptive.checks import adaptive_cautions, block_cautions
+from hdreg.treatment.adaptive.blocks import block_cautions
+from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.average.adaptive import adaptive_average
 from hdreg.treatment.average.arms import Arms
 from hdreg.treatment.average.cautions import Overlap, require_estimable, target_cautions
@@ -131,7 +132,7 @@ class AverageMethods(EffectMethods):
             cautions=(
                 *self._overlap_cautions(Predictors(self._model, model.freed, "ridge"), overlap),
                 *adaptive_cautions(model, shrunk.constant, self.name),
-                *block_cautions(shrunk.constant),
+                *block_cautions(model, shrunk.constant),
             ),
             notes=(CLUSTER_MEANS,) if model.averaged else (),
             posterior=True,

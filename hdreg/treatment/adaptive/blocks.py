@@ -1,0 +1,60 @@
+"""The check for confounding by a few of many blocks of correlated controls.
+
+No single control then stands out, and the weak directions hold no confounding at all. The model
+spreads it over them all the same, and so corrects the estimate too far.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdreg.analysis.reml import MixedModel
+from hdreg.numerics.blas import mul, row_squares, scale_rows
+from hdreg.numerics.rounding import TINY
+from hdreg.numerics.search import leading
+from hdreg.report import cells
+from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
+from hdreg.treatment.adaptive.posterior import POWERS
+from hdreg.treatment.confounders import evidence_cut
+from hdreg.treatment.distributions import NormalMixture
+
+_FAR = 1.1  # standard errors. Tuned by simulation, as is the next
+_PLAUSIBLE = 1 / 3  # a Bayes factor
+_EXAMINED = 500  # controls
+
+
+def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[str]:
+    """If coefficients that favour the strong directions are plausible, and move the estimate."""
+    found, mixture = effect.posterior, effect.distribution
+    if found is None or not isinstance(mixture, NormalMixture):
+        return
+    favoured = found.power == 2
+    mass = found.mass[favoured].sum()
+    if not mass:
+        return
+    rival = float(found.mass[favoured] @ mixture.means[favoured] / mass)
+    if abs(rival - found.mass @ mixture.means) <= _FAR * mixture.error:
+        return
+    if mass / POWERS[2] >= _PLAUSIBLE * (1 - mass) / POWERS[1] or a_block_stands_out(model):
+        yield (
+            "The confounding may lie in a few blocks of correlated controls. The estimate would "
+            f"then be near {cells.number(rival, 3)}, and the interval can miss the effect. If you "
+            "know the blocks, put their means in unpen()."
+        )
+
+
+def a_block_stands_out(model: AdaptiveModel) -> bool:
+    """Whether some W W'w has the evidence for which a control would be freed.
+
+    That is the sum of all the controls, each times its product with w: about the mean of w's block.
+    """
+    controls, values, duals = model.controls, model.data.positive, model.duals
+    residuals, whiteners = MixedModel(model.data).residuals()
+    weighted = scale_rows(values, (whiteners * residuals)[: len(values)])
+    scores = row_squares(controls.products(mul(duals, weighted)))
+    likeliest = leading(scores / np.maximum(controls.squares, TINY), _EXAMINED)
+    blocks = scale_rows(values, mul(duals.T, controls.dense(likeliest)))
+    evidence = MixedModel(model.data, blocks).evidence()
+    return bool(evidence.sum(axis=0).max(initial=0.0) > evidence_cut(len(evidence), controls))

@@ -1,0 +1,42 @@
+"""The caution on blocks of correlated confounders, against its literal form."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdreg import hdols
+from tests.treatment import oracles
+from tests.treatment.studies import Arrays, names
+
+
+def blocks(seed, n=100, count=16, size=15):
+    """Two of the blocks confound, and the effect is 0."""
+    rng, q = np.random.default_rng(seed), count * size
+    W = rng.normal(size=(n, count)).repeat(size, axis=1) + rng.normal(size=(n, q))
+    shared = W[:, : 2 * size].sum(axis=1) / W[:, : 2 * size].sum(axis=1).std()
+    D, y = shared + rng.normal(size=(2, n))
+    frame = pd.DataFrame(W, columns=names("x", q)).assign(D=D, y=y)
+    return Arrays(frame, np.ones((n, 1)), q, np.ones(n), [], [], False)
+
+
+def test_it_fires_by_its_rule_and_names_a_better_estimate():
+    reasons, errors = set(), []
+    for data in map(blocks, range(25)):
+        effect = hdols(f"y ~ unpen(D) + x1:x{data.q}", data.frame).effect()
+        named = re.search(r"few blocks .* near (\S+),", " ".join(effect.cautions))
+        model = oracles.AdaptiveModel(data, "D", data["y"])
+        found = model.effect(data["y"], cells=(12, 12, 6)).posterior
+        mass = found.mass[found.squared].sum()
+        rival = np.average(found.mean[found.squared], weights=found.mass[found.squared])
+        far = abs(rival - found.mass @ found.mean) > 1.1 * effect.std_error
+        plausible, stands_out = 9 * mass / (1 - mass) >= 1 / 3, model.a_block_stands_out(data["y"])
+        assert bool(named) == (far and (plausible or stands_out))
+        reasons.add((far, plausible, stands_out))
+        if named:
+            assert float(named[1]) == pytest.approx(rival, abs=0.02)
+            errors.append([effect.estimate, rival])
+    assert {(True, False, True), (False, True, True)} <= reasons
+    own, of_rival = np.abs(errors).mean(axis=0)
+    assert of_rival < own / 2
