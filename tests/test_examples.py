@@ -44,11 +44,11 @@ def test_the_coverage_study_has_the_designs_of_its_pages():
         "time",
         "sorted",
     ]
-    tables += ["clusters", "clusters-iv", "clusters-lasso"]
+    tables += ["clusters", "clusters-iv", "clusters-lasso", "averages"]
     printed = run("coverage.py", *tables, "--draws", 1)
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
-    assert len(designs) == 62 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
+    assert len(designs) == 81 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
 
 def shown(cell):

@@ -45,11 +45,13 @@ def terms_built_from(term: Term, atoms: Atoms, spec: ModelSpec) -> Iterator[Term
     wanted = _variables(atoms, term)
     header = spec.atoms.header
     plain = [header.position(name) for name in wanted if name in header]
+    coded = range(len(header), len(header) + len(spec.atoms.others))
+    reading = {*plain, *(atom for atom in coded if wanted & _variables(spec.atoms, (atom,)))}
     for terms in (spec.unpenalized, spec.penalized, Terms.of(spec.absorbed)):
         # Among thousands of plain columns, only these can matter.
-        singles = terms.singles[(terms.singles >= len(header)) | np.isin(terms.singles, plain)]
+        singles = terms.singles[np.isin(terms.singles, list(reading))]
         for other in (*zip(singles.tolist()), *terms.others.values()):
-            if wanted and wanted <= _variables(spec.atoms, other):
+            if not reading.isdisjoint(other) and wanted <= _variables(spec.atoms, other):
                 yield other
 
 
@@ -97,3 +99,15 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
             columns += span
             partners |= {name: span[0] for name in others if name not in partners}
     return InteractedTerms(sorted(columns), dict(sorted(partners.items(), key=itemgetter(1))))
+
+
+def read_only_by(sample: Sample, columns: list[int]) -> list[str]:
+    """The variables that these columns read, and no other term does."""
+    if sample.source is None or not columns:
+        return []
+    spec, chosen = sample.source.spec, set(columns)
+    inside: set[str] = set()
+    outside = {name for term in spec.absorbed for name in _variables(spec.atoms, term)}
+    for term, span in spec.spans.items():
+        (outside if chosen.isdisjoint(span) else inside).update(_variables(spec.atoms, term))
+    return sorted(inside - outside)

@@ -98,16 +98,16 @@ class Setting:
         return modifiers, columns
 
 
-def by_arm(setting, controls, y):
+def by_arm(setting, controls, y, power=-0.5):
     X, t, sums = np.hstack([setting.T, controls]), setting.shares, setting.sums
     untreated, treated = setting.predictions(X)
     effects, a = (treated - untreated) @ y, setting.row_weights(X)
     scores = t * (effects - t @ effects)
-    adjusted = scores / np.sqrt(1 - sums @ (t @ sums))
+    adjusted = scores * (1 - sums @ (t @ sums)) ** power
     for arm in setting.arms:
         N = np.diag(1.0 * arm) - X * arm[:, None] @ pinv(X * arm[:, None], 1e-11)
         scores = scores + a * (N @ y)
-        adjusted = adjusted + matrix_power(N * (sums @ sums.T), -0.5) @ a * (N @ y)
+        adjusted = adjusted + matrix_power(N * (sums @ sums.T), power) @ a * (N @ y)
     return StudentEffect(
         t @ effects, np.sqrt(setting.variance(scores, adjusted)), setting.df(a), []
     )

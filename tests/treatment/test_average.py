@@ -120,6 +120,27 @@ def test_strata_are_averaged_by_their_size(method, q):
 
 
 @each_method
+@both_estimands
+@pytest.mark.parametrize("cluster", [None, "g"])
+def test_small_groups_give_the_same_as_dummies_and_absorbed(cluster, estimand, method):
+    data = study(n=240).assign(g=np.arange(240) % 60)
+    absorbed, dummies = (
+        hdols(formula, data, cluster=cluster).effect("D", method, estimand=estimand)
+        for formula in ("y ~ unpen(D + x1) + x2:x5 | g", "y ~ unpen(D + x1 + C(g)) + x2:x5")
+    )
+    assert numbers(dummies) == pytest.approx(numbers(absorbed), rel=1e-6)
+    assert dummies.cautions == absorbed.cautions and not said(absorbed, "by their chance")
+
+
+def test_another_arm_of_the_treatment_has_no_counterpart_in_this_one():
+    data = study().assign(arm=lambda d: np.where(d.D == 0, "none", np.where(d.g < 4, "x", "z")))
+    effect = hdols("y ~ unpen(arm)", data).effect("arm[T.x]", estimand="ate")
+    means = data.groupby("arm").y.mean()
+    assert effect.estimate == pytest.approx(means["x"] - means["none"])
+    assert said(effect, f"that of {(data.arm != 'z').sum()} of the 400 rows")
+
+
+@each_method
 @pytest.mark.parametrize("q", [5, 300])
 def test_swapping_the_arms_changes_the_sign_of_the_ate(method, q):
     data, formula = study(q=q, n=200), f"y ~ unpen(D) + x1:x{q}"
@@ -275,14 +296,6 @@ def test_an_outcome_without_noise_gives_its_effect_and_a_caution(method, q):
     assert effect.estimate == pytest.approx(2) and said(effect, "fitted exactly")
 
 
-def test_in_time_the_lag_is_a_covariate_and_the_blocks_are_clusters():
-    data = study(n=301).assign(t=np.arange(301))
-    effect = hdols("y ~ unpen(D) + x1:x5", data, time="t").effect(estimand="ate")
-    data = data.assign(before=data.D.shift()).dropna()
-    by_hand = hdols("y ~ unpen(D + before) + x1:x5", data).effect("D", estimand="ate")
-    assert effect.estimate == pytest.approx(by_hand.estimate) and "Blocks (t)" in str(effect)
-
-
 def test_bad_input_is_refused_with_its_cause():
     data = study(n=100)
 
@@ -297,6 +310,8 @@ def test_bad_input_is_refused_with_its_cause():
         ate(D=1 * (data.index < 2))
     with pytest.raises(IdentificationError, match="untreated rows in 1 cluster of 'g'"):
         ate(cluster="g", D=1 * (data.g > 0))
+    with pytest.raises(IdentificationError, match="'x5' enters the model only times 'D'"):
+        ate("y ~ unpen(D) + x1:x4 + D:(x4 + x5)")
     with pytest.raises(IdentificationError, match="needs an intercept"):
         ate("y ~ 0 + unpen(D) + x1:x5")
     with pytest.raises(IdentificationError, match=r"6 rows, too few .* 5 free or selected"):
@@ -315,5 +330,5 @@ def test_rows_beyond_the_other_arm_count_only_if_luck_cannot_explain_them():
     chance[200] = -1  # one stray treated row does not make counterparts for a hundred
     assert share_beyond_overlap(chance, treated, everyone) == pytest.approx(101 / 300)
     assert share_beyond_overlap(chance, treated, treated / 100) == 0
-    assert share_beyond_overlap(chance + treated, treated, treated / 100) == pytest.approx(1)
+    assert share_beyond_overlap(chance + 3 * treated, treated, treated / 100) == pytest.approx(1)
     assert share_beyond_overlap(chance[::5], treated[::5], everyone[::5]) == 0

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hdreg import hdols
 from hdreg.treatment import chance
 from hdreg.treatment.methods import EffectMethods
 from tests.treatment import average_oracles as oracles
 from tests.treatment.average_oracles import Binary, Setting
+from tests.treatment.studies import Arrays
 from tests.treatment.test_against_oracles import (
     EXACT,
     NEARLY_FREE,
@@ -64,6 +66,16 @@ def test_few_controls_get_regression_adjustment(study, estimand):
 def test_selection(study, estimand):
     effect = fit(study).effect("D", "selection", estimand=estimand)
     assert_same_effect(effect, oracles.selection(Setting(study.arrays, estimand)), EXACT)
+
+
+@both_estimands
+def test_in_time_the_lag_is_a_covariate_and_the_blocks_are_jackknifed(estimand):
+    frame = Binary(q=5, units=67).frame.assign(t=np.arange(301))
+    effect = hdols("y ~ unpen(D) + x1:x5", frame, time="t").effect(estimand=estimand)
+    T = np.column_stack([np.ones(300), frame.D[:-1]])
+    data = Arrays(frame[1:], T, 5, np.ones(300), [np.arange(300) // 30], [], has_free=True)
+    wanted = oracles.by_arm(Setting(data, estimand), data.W, data["y"], power=-1)
+    assert_same_effect(effect, wanted, EXACT)
 
 
 @both_estimands

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, less_projection, mul, scale_rows, thin_qr
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span, unit_columns
@@ -29,6 +30,7 @@ class AdaptiveAverage:
 
 
 def adaptive_average(target: Target, outcome: Array) -> AdaptiveAverage:
+    """The first model serves only to find the strong controls."""
     treatment = 1.0 * target.treated
     root = target.model.design.free.root
     model = AdaptiveModel(target.model, treatment, outcome)
@@ -60,6 +62,9 @@ class _VaryingEffects:
         model = target.model
         free = model.design.free
         values = model.directions.values
+        seen = min(int(target.smaller_arm.sum()), len(values))
+        what = f"Letting the effect vary with {len(values):,} controls on {free.n:,} rows"
+        require_memory(8.0 * free.n * (2 * len(values) + 8 * seen), what, "Use method='selection'.")
         directions = replace(model.directions, values=values * free.n / values.sum())
         d, y = free.split(np.column_stack([target.treated, outcome]))[0].T
         strong = unit_columns(model.controls.dense(freed))

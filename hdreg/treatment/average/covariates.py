@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from hdreg.analysis.interacted import is_binary
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import as_absorbed, formed_columns, needed_columns
 from hdreg.linalg.absorbed import AbsorbedEffects
@@ -15,6 +17,8 @@ from hdreg.numerics.blas import Array
 from hdreg.numerics.groups import renumbered
 from hdreg.storage.raw_controls import RawControls
 from hdreg.treatment.control_model import ControlModel
+
+_MANY_DUMMIES = 5
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,14 @@ class Covariates:
 
     @classmethod
     def of(cls, model: ControlModel) -> Covariates:
+        """Many dummies count as a factor, however they came. The model must span a constant."""
         free = model.design.free
         factors = free.effects.factors if free.effects else []
-        return cls(formed_columns(model.sample.T, free)[0], factors, model.sample.weights)
+        columns = formed_columns(model.sample.T, free)[0]
+        runs = [run for run in _exclusive_dummies(columns) if len(run) >= _MANY_DUMMIES]
+        listed = [columns[:, run] @ np.arange(1, len(run) + 1) for run in runs]
+        others = np.delete(columns, [at for run in runs for at in run], axis=1)
+        return cls(others, [*factors, *map(renumbered, listed)], model.sample.weights)
 
     def beside(self, columns: Array) -> Covariates:
         return replace(self, columns=np.column_stack([self.columns, columns]))
@@ -83,3 +92,19 @@ class Covariates:
             source=None,
             absorbed=as_absorbed(self.factors),
         )
+
+
+def _exclusive_dummies(columns: Array) -> Iterator[list[int]]:
+    """The runs of columns of 0 and 1 in which no row has more than one 1."""
+    run: list[int] = []
+    taken = np.zeros(len(columns), dtype=bool)
+    for at, column in enumerate(columns.T):
+        is_dummy = is_binary(column)
+        if not is_dummy or column[taken].any():
+            yield run
+            run = []
+            taken[:] = False
+        if is_dummy:
+            run.append(at)
+            taken |= column == 1
+    yield run

@@ -62,8 +62,8 @@ def free_interactions(target: Target, arms: Arms, main: Array) -> Interactions:
     elif not arms.have_room:
         raise IdentificationError(
             f"The smaller arm has {counted(rows, 'row')}, too few for the effect to vary with "
-            f"{counted(covariates.count, 'free or selected column')}. Absorb factors with |, "
-            "penalize covariates, or leave out estimand."
+            f"{counted(covariates.count, 'free or selected column')}. Penalize some of them, "
+            "or leave out estimand."
         )
     own = Interactions.of(columns / free.root[:, None], target, free).beyond(main)
     summary = _summary_column(target, arms if arms.have_room else target.group_arms, free)

@@ -19,7 +19,7 @@ from hdreg.storage.raw_controls import RawControls
 from hdreg.treatment.average.arms import Arms
 from hdreg.treatment.average.interactions import free_interactions
 from hdreg.treatment.average.target import Target
-from hdreg.treatment.control_model import ControlModel, adjusted_cov_type
+from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.distributions import Distribution, StudentT
 
 _MOST_UNMATCHED = 0.1  # of the target; beyond it, the arms have to borrow each other's slopes
@@ -62,7 +62,7 @@ def by_arm(target: Target, arms: Arms, outcome: Array) -> AverageEffect | None:
         scores[arm.rows] += own * response.null
         adjusted[arm.rows] += of_noise
         hidden += hidden_share * (own @ own)
-    if hidden > _MOST_HIDDEN * (weights @ weights) and not _clusters_hold_groups(model):
+    if hidden > _MOST_HIDDEN * (weights @ weights) and not _clusters_hold_groups(target):
         return None
 
     error = float(np.sqrt(target.variance(scores, adjusted)))
@@ -79,13 +79,12 @@ def inflation(target: Target, arms: Arms, average: AverageEffect) -> float:
     return float(column_lengths(average.row_weights) * column_lengths(left))
 
 
-def _clusters_hold_groups(model: ControlModel) -> bool:
+def _clusters_hold_groups(target: Target) -> bool:
     """The noise that a group's effect takes then shows in its cluster's mean of the effects."""
-    effects, clusters = model.design.free.effects, model.clusters
+    clusters = target.model.clusters
     if clusters is None:
         return False
-    factors = effects.factors if effects else []
-    return model.has_cluster_effects or any(nested_levels(x, clusters).all() for x in factors)
+    return any(nested_levels(codes, clusters).all() for codes in target.covariates.factors)
 
 
 def pooled(target: Target, arms: Arms, outcome: Array) -> AverageEffect:

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hdreg.design.built_from import interactions_with
-from hdreg.errors import DataError, listing
+from hdreg.design.built_from import interactions_with, read_only_by
+from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.treatment.adaptive.blocks import block_cautions
@@ -50,7 +50,13 @@ class AverageMethods(EffectMethods):
                 f"values {listing(np.unique(self._treatment), 4)}. Recode it, or leave out "
                 "estimand."
             )
-        self._unused = est.sample.label(interactions_with(est.sample, self._in_fit).columns)
+        products = interactions_with(est.sample, self._in_fit).columns
+        if lost := read_only_by(est.sample, products):
+            raise IdentificationError(
+                f"{listing(lost)} enters the model only times {self.name!r}. An estimand makes its "
+                "own interactions with every term, so add that as a term of its own."
+            )
+        self._unused = est.sample.label(products)
         sample = self._sample
         used = np.arange(len(sample.labels))
         if self._unused:
@@ -113,11 +119,12 @@ class AverageMethods(EffectMethods):
     def _overlap_cautions(self, predictors: Predictors, overlap: Overlap) -> tuple[str, ...]:
         target = self._target
         chance = predictors.chance(1.0 * target.treated)
-        free = self._model.design.free
+        free = target.covariates.free
         if free.effects and len(free.effects.factors) > 1:
             # To carry crossed effects into treated cells is the design, as in a panel.
             chance = free.effects.remove(free.weigh(chance)) / free.root
-        beyond = share_beyond_overlap(chance, target.treated, target.shares)
+        rows = target.matched
+        beyond = share_beyond_overlap(chance[rows], target.treated[rows], target.shares[rows])
         return replace(overlap, beyond=beyond).cautions(self.estimand)
 
     def adaptive(self) -> EffectEstimate:

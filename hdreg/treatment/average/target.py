@@ -41,11 +41,14 @@ class Target:
     def group_arms(self) -> Arms:
         return self.arms(self.covariates.groups_alone)
 
-    @cached_property
+    @property
+    def matched(self) -> Array:
+        """The rows whose free terms have a counterpart in each arm that is needed."""
+        return (self.free_arms if self.free_arms.have_room else self.group_arms).matched
+
+    @property
     def members(self) -> Array:
-        """Those whose free terms have a counterpart in the other arm."""
-        arms = self.free_arms if self.free_arms.have_room else self.group_arms
-        return arms.matched & (self.treated | (self.estimand == "ATE"))
+        return self.matched & (self.treated | (self.estimand == "ATE"))
 
     @cached_property
     def shares(self) -> Array:
