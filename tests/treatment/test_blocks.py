@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 from hdreg import hdols
+from hdreg.treatment.adaptive.blocks import neighbours
+from hdreg.treatment.adaptive.model import AdaptiveModel
+from hdreg.treatment.methods import EffectMethods
 from tests.treatment import oracles
 from tests.treatment.studies import Arrays, names
 
@@ -19,6 +22,15 @@ def blocks(seed, n=100, count=16, size=15):
     D, y = shared + rng.normal(size=(2, n))
     frame = pd.DataFrame(W, columns=names("x", q)).assign(D=D, y=y)
     return Arrays(frame, np.ones((n, 1)), q, np.ones(n), [], [], False)
+
+
+@pytest.mark.parametrize(("count", "size"), [(300, 1), (50, 1), (60, 5), (30, 10)])
+def test_it_counts_a_controls_correlated_neighbours(count, size):
+    """Each has size - 1 of them, at a correlation of 0.5."""
+    data = blocks(0, 200, count, size)
+    methods = EffectMethods(hdols(f"y ~ unpen(D) + x1:x{data.q}", data.frame)._est, "D")
+    model = AdaptiveModel(methods._model, data["D"], data["y"])
+    assert neighbours(model) == pytest.approx((size - 1) / 4, abs=0.25)
 
 
 def test_it_fires_by_its_rule_and_names_a_better_estimate():

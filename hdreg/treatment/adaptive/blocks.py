@@ -22,6 +22,7 @@ from hdreg.treatment.distributions import NormalMixture
 
 _FAR = 1.1  # standard errors. Tuned by simulation, as is the next
 _PLAUSIBLE = 1 / 3  # a Bayes factor
+_CORRELATED = 0.5  # neighbours, of which a control in a block of 15 at 0.5 has 3.5
 _EXAMINED = 500  # controls
 
 
@@ -32,7 +33,7 @@ def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[str
         return
     favoured = found.power == 2
     mass = found.mass[favoured].sum()
-    if not mass:
+    if not mass or neighbours(model) < _CORRELATED:
         return
     rival = float(found.mass[favoured] @ mixture.means[favoured] / mass)
     if abs(rival - found.mass @ mixture.means) <= _FAR * mixture.error:
@@ -43,6 +44,15 @@ def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[str
             f"then be near {cells.number(rival, 3)}, and the interval can miss the effect. If you "
             "know the blocks, put their means in unpen()."
         )
+
+
+def neighbours(model: AdaptiveModel) -> float:
+    """The sum of a typical control's squared correlations with the others, beyond chance."""
+    values, count = model.data.positive, model.data.count
+    if len(values) == 0:
+        return 0.0
+    concentration = values @ values / values.sum() ** 2
+    return float((concentration - 1 / count) * model.controls.count - 1)
 
 
 def a_block_stands_out(model: AdaptiveModel) -> bool:
