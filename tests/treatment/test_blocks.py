@@ -30,7 +30,11 @@ def test_it_counts_a_controls_correlated_neighbours(count, size):
     data = blocks(0, 200, count, size)
     methods = EffectMethods(hdols(f"y ~ unpen(D) + x1:x{data.q}", data.frame)._est, "D")
     model = AdaptiveModel(methods._model, data["D"], data["y"])
-    assert neighbours(model) == pytest.approx((size - 1) / 4, abs=0.25)
+    literal = oracles.AdaptiveModel(data, "D", data["y"])
+    s = literal.s
+    assert neighbours(model) == pytest.approx(data.q * (s @ s / s.sum() ** 2 - 1 / len(s)) - 1)
+    if len(literal.factors) == 0:  # blocks that were freed as factors no longer count
+        assert neighbours(model) == pytest.approx((size - 1) / 4, abs=0.25)
 
 
 def test_it_fires_by_its_rule_and_names_a_better_estimate():

@@ -22,7 +22,7 @@ from hdreg.treatment.distributions import NormalMixture
 
 _FAR = 1.1  # standard errors. Tuned by simulation, as is the next
 _PLAUSIBLE = 1 / 3  # a Bayes factor
-_CORRELATED = 0.5  # neighbours, of which a control in a block of 15 at 0.5 has 3.5
+_CORRELATED = 0.5  # in `neighbours`: as in blocks of three with correlations of 0.5
 _EXAMINED = 500  # controls
 
 
@@ -47,7 +47,7 @@ def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[str
 
 
 def neighbours(model: AdaptiveModel) -> float:
-    """The sum of a typical control's squared correlations with the others, beyond chance."""
+    """The sum of a typical control's squared correlations with the others, past all that is free."""
     values, count = model.data.positive, model.data.count
     if len(values) == 0:
         return 0.0
