@@ -312,6 +312,11 @@ def test_bad_input_is_refused_with_its_cause():
         ate(cluster="g", D=1 * (data.g > 0))
     with pytest.raises(IdentificationError, match="'x5' enters the model only times 'D'"):
         ate("y ~ unpen(D) + x1:x4 + D:(x4 + x5)")
+    with pytest.raises(IdentificationError, match="treated rows in 1 cluster of 'g' to compare"):
+        ate("y ~ unpen(D) | g", cluster="g", D=np.where(data.g == 0, data.D, data.g % 2))
+    with pytest.raises(IdentificationError, match="in 1 cluster of 't blocks'"):
+        episode = data.assign(t=data.index, D=1 * (data.index // 10 == 4))
+        hdols("y ~ unpen(D)", episode, time="t").effect(estimand="att")
     with pytest.raises(IdentificationError, match="needs an intercept"):
         ate("y ~ 0 + unpen(D) + x1:x5")
     with pytest.raises(IdentificationError, match=r"6 rows, too few .* 5 free or selected"):

@@ -47,7 +47,7 @@ def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[str
 
 
 def neighbours(model: AdaptiveModel) -> float:
-    """The sum of a typical control's squared correlations with the others, past all that is free."""
+    """The sum of a typical control's squared correlations with the others, beyond what is free."""
     values, count = model.data.positive, model.data.count
     if len(values) == 0:
         return 0.0

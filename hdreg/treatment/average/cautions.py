@@ -9,6 +9,7 @@ import numpy as np
 
 from hdreg.errors import IdentificationError, counted
 from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.groups import Groups
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.treatment.average.target import Target
 
@@ -22,24 +23,25 @@ def require_estimable(target: Target, name: str) -> None:
     free = target.model.design.free
     if not is_rounding(column_lengths(free.project(free.root)), column_lengths(free.root), SOLVED):
         raise IdentificationError("estimand needs an intercept, and the model has none. Add one.")
-    count, text = min(_arm_sizes(target))
-    if count < _FEWEST:
-        raise IdentificationError(
-            f"{name!r} has {text}, and an average effect needs {_FEWEST} in each arm. For a few "
-            "treated units of a panel, use hdsynth()."
-        )
     if not target.members.any():
         raise IdentificationError(
             f"The free terms separate the arms of {name!r}: no row has a counterpart in the other "
             "arm. Remove the terms that are made from the treatment, or absorb coarser groups."
         )
+    count, text = min(_arm_sizes(target, target.model.dependence.ways))
+    if count < _FEWEST:
+        raise IdentificationError(
+            f"{name!r} has {text} to compare, and an average effect needs {_FEWEST} in each arm. "
+            "For a few treated units of a panel, use hdsynth()."
+        )
 
 
-def _arm_sizes(target: Target) -> Iterator[tuple[int, str]]:
-    """Each arm's rows, and its clusters in each way."""
-    for arm, rows in (("treated", target.treated), ("untreated", ~target.treated)):
+def _arm_sizes(target: Target, ways: tuple[Groups, ...]) -> Iterator[tuple[int, str]]:
+    """Each arm's rows that have a counterpart, and their clusters in each way."""
+    for arm, own in (("treated", target.treated), ("untreated", ~target.treated)):
+        rows = own & target.matched
         yield int(rows.sum()), counted(int(rows.sum()), f"{arm} row")
-        for way in target.model.dependence.clusters:
+        for way in ways:
             count = len(np.unique(way.codes[rows]))
             yield count, f"{arm} rows in {counted(count, 'cluster')} of {way.name!r}"
 
@@ -56,7 +58,7 @@ def target_cautions(target: Target, treatment: Array) -> Iterator[str]:
             f"group or their level of a free term lacks {'untreated rows' if att else 'an arm'}. "
             "Say so in your report, or use coarser groups."
         )
-    count, text = min(_arm_sizes(target))
+    count, text = min(_arm_sizes(target, target.model.dependence.clusters))
     if count < _FEW:
         yield (
             f"One arm is small: there are {text}. The interval leans on normal errors, and can be "
