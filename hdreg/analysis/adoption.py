@@ -14,7 +14,7 @@ from hdreg.design.sample import Sample
 from hdreg.errors import DataError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
-from hdreg.numerics.groups import renumbered
+from hdreg.numerics.groups import is_binary, renumbered
 from hdreg.storage.indicator_matrix import times
 from hdreg.tables.calendar import Calendar
 
@@ -32,7 +32,7 @@ def staggered_notes(est: Estimation) -> Iterator[str]:
     if len(sample.absorbed) + len(spans) < 2:
         return
     columns = {at: sample.columns(np.array([at]))[:, 0] for at in _candidates(est, spans)}
-    binary = {at: values == 1 for at, values in columns.items() if np.isin(values, (0, 1)).all()}
+    binary = {at: values == 1 for at, values in columns.items() if is_binary(values)}
     if not binary:
         return
     pairs = list(permutations(_factors(sample, spans)[:_MOST_TRIED], 2))

@@ -10,13 +10,9 @@ from hdreg.design.built_from import interactions_with
 from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.groups import is_binary
 
 _MOST_TRIED = 5
-
-
-def is_binary(values: Array) -> bool:
-    return bool(np.isin(values, (0, 1)).all())
 
 
 def where_it_holds(sample: Sample, position: int, free_only: bool = False) -> Iterator[str]:
@@ -35,16 +31,12 @@ def where_it_holds(sample: Sample, position: int, free_only: bool = False) -> It
     )
 
 
-def interaction_notes(est: Estimation) -> Iterator[str]:
-    """For the first free column that stands in any, where one of 0 and 1 goes before the others."""
+def interaction_notes(est: Estimation) -> list[str]:
+    """For one free column that stands in interactions: the first of 0 and 1, or else the first."""
     sample = est.sample
-    if sample.source is None:
-        return
-
-    def is_other(position: int) -> bool:
-        return not is_binary(sample.columns(np.array([position])))
-
-    for position in sorted(est.display.treatments[:_MOST_TRIED], key=is_other):
-        if notes := list(where_it_holds(sample, position)):
-            yield from notes
-            return
+    tried = est.display.treatments[:_MOST_TRIED]
+    interacted = [at for at in tried if interactions_with(sample, at).partners]
+    if not interacted:
+        return []
+    binary = [at for at in interacted if is_binary(sample.columns(np.array([at])))]
+    return list(where_it_holds(sample, (binary or interacted)[0]))

@@ -90,18 +90,19 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
     is_plain = all(isinstance(atoms[atom], str) for atom in own)
     for term in terms_built_from(own, atoms, spec):
         others = sorted(_variables(atoms, term) - variables)
-        if set(own) < set(term):
-            others = [atoms.label((atom,)) for atom in term if atom not in own] if others else []
-        elif not is_plain:
-            continue
         span = spec.spans.get(tuple(sorted(term)), ())
-        if others and span:
-            columns += span
-            partners |= {name: span[0] for name in others if name not in partners}
+        holds_own = set(own) < set(term)
+        if not (others and span and (holds_own or is_plain)):
+            continue
+        if holds_own:  # named as written, so that center(age) is not called age
+            others = [atoms.label((atom,)) for atom in term if atom not in own]
+        columns += span
+        for name in others:
+            partners.setdefault(name, span[0])
     return InteractedTerms(sorted(columns), dict(sorted(partners.items(), key=itemgetter(1))))
 
 
-def read_only_by(sample: Sample, columns: list[int]) -> list[str]:
+def variables_only_in(sample: Sample, columns: list[int]) -> list[str]:
     """The variables that these columns read, and no other term does."""
     if sample.source is None or not columns:
         return []

@@ -8,6 +8,7 @@ import numpy as np
 
 from hdreg.design.sample import Sample
 from hdreg.numerics.blas import Array
+from hdreg.numerics.groups import is_binary
 from hdreg.ols.fit import Fit
 
 _INDICATORS_IN_VIEW = 5
@@ -40,7 +41,7 @@ class Display:
         rest = [at for at in range(sample.m) if at not in taken]
         most_indicators = _MANY_BESIDE_EFFECTS if sample.absorbed else _MANY_INDICATORS
         if len(rest) > most_indicators:  # perhaps dummies that the user made
-            indicators = [at for at in rest if np.isin(sample.T[:, at], (0, 1)).all()]
+            indicators = [at for at in rest if is_binary(sample.T[:, at])]
             if len(indicators) > most_indicators:
                 folded["other indicators"] = indicators[_INDICATORS_IN_VIEW:]
         return folded

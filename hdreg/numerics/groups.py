@@ -45,6 +45,10 @@ def sum_by(codes: Array | None, values: Array) -> Array:
     return values if codes is None else np.bincount(codes, values)
 
 
+def is_binary(values: Array) -> bool:
+    return bool(np.isin(values, (0, 1)).all())
+
+
 def is_constant_within(values: Array, codes: Array) -> bool:
     one_each = np.empty(codes.max() + 1)
     one_each[codes] = values

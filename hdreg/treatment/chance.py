@@ -96,7 +96,7 @@ def _error(
     kept = np.maximum(model.residual_maker(regressors).diagonal, SPANNED)
     adjusted = scale_rows(kept**-0.5, residual)
     dependence = model.dependence
-    count = min(model.trust.support(weights, codes).effective for codes in dependence.groupings)
+    count = model.effective_units(weights[0])
     df = max(count - 1, 1.0)
     factor = 1.0 if model.clusters is None else count / df
     first = Unadjusted(adjusted, model.clusters, Correction(factor), may_vanish=True)

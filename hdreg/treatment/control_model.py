@@ -18,7 +18,7 @@ from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Complement
 from hdreg.linalg.partialled import PartialledControls
 from hdreg.numerics.blas import Array, column_lengths, less_projection, probe
-from hdreg.numerics.groups import Groups, is_constant_within, nested_levels, sum_by
+from hdreg.numerics.groups import Groups, is_binary, is_constant_within, nested_levels, sum_by
 from hdreg.numerics.rank import span, unit_columns
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.treatment.directions import Directions
@@ -99,6 +99,11 @@ class ControlModel:
     def trust(self) -> TrustCheck:
         return TrustCheck(self.dependence, self.design.free.root)
 
+    def effective_units(self, row_weights: Array) -> float:
+        """The rows or clusters that an estimate rests on, in the way that has fewest."""
+        ways = self.dependence.groupings
+        return min(self.trust.support(row_weights[None], codes).effective for codes in ways)
+
     def residual_maker(self, *regressors: Array) -> Complement:
         """Of the free terms and of some weighted columns that are orthogonal to them."""
         free = self.design.free
@@ -125,8 +130,7 @@ class ControlModel:
         nested = [codes for codes in factors if nested_levels(codes, self.clusters).all()]
         count = AbsorbedEffects(nested).rank - 1 if nested else 0
         for column in formed_columns(self.sample.T, free)[0].T:
-            is_dummy = np.isin(column, (0, 1)).all()
-            count += bool(is_dummy and np.ptp(self.clusters[column == 1]) == 0)
+            count += bool(is_binary(column) and np.ptp(self.clusters[column == 1]) == 0)
         return max(min(count, free.rank - 1), self.independent_units - 1)
 
     def determining(self, selected: Array, left: Array) -> Determined:

@@ -11,7 +11,7 @@ from hdreg.numerics.blas import Array, mul, scale_rows
 from hdreg.storage.interface import MEAN, block_moments
 from hdreg.treatment.control_model import ControlModel
 
-MOST_KEPT = 20
+_MOST_KEPT = 20
 
 
 def imbalance_table(model: ControlModel, treated: Array, row_weights: Array) -> pd.DataFrame:
@@ -34,7 +34,7 @@ def imbalance_table(model: ControlModel, treated: Array, row_weights: Array) -> 
 
     varying = np.flatnonzero(~is_constant(moments))
     sizes = np.abs(differences[varying]).max(axis=1, initial=0.0)
-    worst = varying[np.argsort(-sizes, kind="stable")[:MOST_KEPT]]
+    worst = varying[np.argsort(-sizes, kind="stable")[:_MOST_KEPT]]
     positions = np.append(positions, sample.m + np.arange(sample.W.q))
     names = pd.Index(sample.label(positions[worst].tolist()))
     return pd.DataFrame(differences[worst], names, ["before", "after"])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.balance import Assigned, Predictability
-from hdreg.analysis.interacted import is_binary, where_it_holds
+from hdreg.analysis.interacted import where_it_holds
 from hdreg.analysis.serial import serial_cautions
 from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from
@@ -18,6 +18,7 @@ from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.cautions import coefficient_doubt, unidentified_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
+from hdreg.numerics.groups import is_binary
 from hdreg.report.column import covariance_rows
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions

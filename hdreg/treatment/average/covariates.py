@@ -8,13 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from hdreg.analysis.interacted import is_binary
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import as_absorbed, formed_columns, needed_columns
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.numerics.blas import Array
-from hdreg.numerics.groups import renumbered
+from hdreg.numerics.groups import is_binary, renumbered
 from hdreg.storage.raw_controls import RawControls
 from hdreg.treatment.control_model import ControlModel
 

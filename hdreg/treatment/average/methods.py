@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdreg.design.built_from import interactions_with, read_only_by
+from hdreg.design.built_from import interactions_with, variables_only_in
 from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
@@ -51,7 +51,7 @@ class AverageMethods(EffectMethods):
                 "estimand."
             )
         products = interactions_with(est.sample, self._in_fit).columns
-        if lost := read_only_by(est.sample, products):
+        if lost := variables_only_in(est.sample, products):
             raise IdentificationError(
                 f"{listing(lost)} enters the model only times {self.name!r}. An estimand makes its "
                 "own interactions with every term, so add that as a term of its own."

@@ -69,10 +69,7 @@ class Target:
         return self.shares * (effects - self.shares @ effects)
 
     def degrees_of_freedom(self, row_weights: Array) -> float:
-        """One less than the effective number of rows or clusters, in the way that has fewest."""
-        model = self.model
-        ways = (model.trust.support(row_weights[None], x) for x in model.dependence.groupings)
-        return max(min(way.effective for way in ways) - 1, 1.0)
+        return max(self.model.effective_units(row_weights) - 1, 1.0)
 
     def variance(self, scores: Array, adjusted: Array | None = None) -> float:
         """Of the sum of the rows' scores. The first way of clustering may take them `adjusted`."""
