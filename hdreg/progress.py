@@ -1,4 +1,4 @@
-"""A line on standard error while something takes long, on a terminal or in a notebook."""
+"""A line on standard error while something takes long, and a warning before minutes of work."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from hdreg.errors import warn
+
 Item = TypeVar("Item")
 
 QUIET_SECONDS, _REDRAW_SECONDS = 3.0, 0.5
 LONG_WORK = 2e11  # floating-point operations that take a few seconds
+_MINUTE_OF_WORK = 3e12  # on two cores
 
 
 class _Line:
@@ -43,6 +46,18 @@ class _Line:
             sys.stderr.flush()
 
 
+def foretell(what: str, operations: float, advice: str = "") -> None:
+    """Warn at once of work that takes minutes, also in a script that shows no progress."""
+    minutes = operations / _MINUTE_OF_WORK
+    if minutes >= 1.5:
+        warn(f"{what} will take about {minutes:,.0f} minutes on two cores. {advice}".strip())
+
+
+def _time_left(seconds: float, done: int, count: int) -> str:
+    minutes = seconds * (count - done) / max(done, 1) / 60
+    return f", about {minutes:,.0f} minutes left" if done and minutes >= 1.5 else ""
+
+
 def tracked(items: Iterable[Item], what: str, count: int | None = None) -> Iterator[Item]:
     """Yield the items, and show the share done. They are listed first, if `count` is not given."""
     if count is None:
@@ -51,10 +66,11 @@ def tracked(items: Iterable[Item], what: str, count: int | None = None) -> Itera
         yield from items
         return
     with _Line() as line:
-        due = time.monotonic() + QUIET_SECONDS
+        start = time.monotonic()
+        due = start + QUIET_SECONDS
         for done, item in enumerate(items):
             if (now := time.monotonic()) >= due:
-                line.show(f"{what}, {done / count:.0%}")
+                line.show(f"{what}, {done / count:.0%}{_time_left(now - start, done, count)}")
                 due = now + _REDRAW_SECONDS
             yield item
 

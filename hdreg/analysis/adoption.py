@@ -76,7 +76,8 @@ def _in_time_order(factor: Absorbed) -> Array:
 def adoptions(treated: Array, units: Array, periods: Array) -> Array:
     """Each unit's first treated period."""
     first = np.full(units.max() + 1, NEVER)
-    np.minimum.at(first, units[treated], periods[treated])
+    rows = np.flatnonzero(treated)
+    np.minimum.at(first, units[rows], periods[rows])
     return first
 
 
@@ -84,7 +85,7 @@ def is_staggered(treated: Array, units: Array, periods: Array) -> bool:
     """No unit switches off, and one that adopts is still untreated when another is treated."""
     first_treated = adoptions(treated, units, periods)
     last_untreated = np.full(units.max() + 1, -1)
-    np.maximum.at(last_untreated, units[~treated], periods[~treated])
+    np.maximum.at(last_untreated, units, (periods + 1) * ~treated - 1)
     adopts = (first_treated < NEVER) & (last_untreated >= 0)
     if not adopts.any() or (last_untreated >= first_treated).any():
         return False

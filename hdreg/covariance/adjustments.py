@@ -13,18 +13,22 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from hdreg.covariance.crossing import CrossingBlock, crossing_blocks
+from hdreg.covariance.routes import BlockWork
 from hdreg.covariance.working_model import SamplingNoise
 from hdreg.errors import IdentificationError, SizeError
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
+from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, mul, stacked_svd, thin_svd
-from hdreg.numerics.groups import group_sums, groups_by_size
+from hdreg.numerics.groups import groups_by_size, rows_of_groups
 from hdreg.numerics.rounding import EPS, SINGULAR, is_rounding
-from hdreg.progress import tracked
+from hdreg.progress import foretell, tracked
 
 _SMALL_RIDGE = 1e-4  # beside a block of P; below it, the limit of no ridge is the more accurate
 _SMALL_LEVERAGE = 0.1  # below this, a power series is faster than a decomposition
-_MOST_WORK = 3e11  # the sum of the blocks' cubed orders: a few minutes
+_MOST_WORK = 1e13  # operations: a few minutes
 
 
 def _transpose(stack: Array) -> Array:
@@ -48,7 +52,7 @@ class BlockMap:
 
     def pull_back(self, weights: Array, beyond: float = 0.0) -> Array:
         """The transpose times weights. Outside the bases, the map is `beyond` times I."""
-        local = weights[self.rows]
+        local = weights.take(self.rows, axis=0)
         within = local if self.outer is None else _transpose(self.outer) @ local
         projected = within if self.onto is None else self.onto @ within
         matrices = _transpose(self.matrices)
@@ -128,17 +132,6 @@ def _adjustment(
     return (_transpose(right) / values[:, None, :]) @ _transpose(left)
 
 
-def block_work(design: Factorization, codes: Array, skips_nested: bool) -> float:
-    """About how many operations the clusters' blocks take, as their levels set their orders."""
-    sizes = 1.0 * np.bincount(codes)
-    width = design.m + design.rank
-    if effects := design.free.effects:
-        columns = effects.split_by(codes)[1] if skips_nested else effects.first_basis
-        touched = group_sums(codes) @ columns
-        width = width + np.diff(touched.indptr) + effects.rank - effects.first_basis.shape[1]
-    return float(sizes @ np.minimum(sizes, width) ** 2)
-
-
 class Adjustments:
     """`codes` numbers the clusters, and None means rows. `noise` is None for equal variances."""
 
@@ -154,31 +147,50 @@ class Adjustments:
         self.N, self._beyond_free = design.N, design.beyond_free
         # The effects that lie within one cluster, which are left out of its block.
         self.nested = sp.csr_matrix((design.n, 0))
-        if codes is not None and isinstance(design.N, Complement) and design.N.effects:
-            self._require_time(codes)
-            if self._noise is None:
-                self.nested, crossing = design.N.effects.split_by(codes)
-                self.N = BeyondNested(design.N, self.nested, crossing)
-                self._beyond_free = BeyondNested(design.beyond_free, self.nested, crossing)
         self.by_row: Array | None = None  # the adjustments, if they are one number for each row
+        self.crossing: list[CrossingBlock] = []
         self.batches: list[Batch] = []
-        if (
-            codes is None
-            and not (design.ridge or self._noise)
-            and design.N.diagonal.min() > NEARLY_NULL
-        ):
-            self.by_row = design.N.diagonal ** (-1.0 if jackknife else -0.5)
-            return
-        groups = groups_by_size(np.arange(design.n) if codes is None else codes, self._width)
+        if codes is None:
+            if not (design.ridge or self._noise) and design.N.diagonal.min() > NEARLY_NULL:
+                self.by_row = design.N.diagonal ** (-1.0 if jackknife else -0.5)
+                return
+            codes = np.arange(design.n)
+        elif isinstance(design.N, Complement) and design.N.effects:
+            self._allow_for_effects(design.N, design.N.effects, codes)
+        done = [codes[block.rows[0]] for block in self.crossing]
+        groups = groups_by_size(codes, self._width, without=done)
         self.batches = [self._batch(rows) for rows in tracked(groups, "adjusting the residuals")]
 
-    def _require_time(self, codes: Array) -> None:
-        if block_work(self._design, codes, self._noise is None) > _MOST_WORK:
+    def _allow_for_effects(self, N: Complement, effects: AbsorbedEffects, codes: Array) -> None:
+        """Leave out the nested levels, and take apart the clusters that cross many others."""
+        design = self._design
+        if self._noise:
+            self._require_time(codes, BlockWork.of(design, codes, effects.first_basis).whole)
+            return
+        self.nested, crossing = effects.split_by(codes)
+        work = BlockWork.of(design, codes, crossing)
+        self._require_time(codes, np.minimum(work.whole, work.crossing))
+        self.N = beyond_nested = BeyondNested(N, self.nested, crossing)
+        self._beyond_free = BeyondNested(design.beyond_free, self.nested, crossing)
+        chosen = np.flatnonzero(work.crossing < work.whole)
+        if len(chosen):
+            what = f"Adjusting large clusters for {work.narrow:,} columns and effects"
+            require_memory(16.0 * design.n * work.narrow, what, "Use cov_type='CR1'.")
+            clusters = rows_of_groups(codes, chosen)
+            self.crossing = crossing_blocks(design, beyond_nested, clusters, self._jackknife)
+        if len(self.crossing) < len(chosen):
+            done = [codes[block.rows[0]] for block in self.crossing]
+            self._require_time(codes, np.delete(work.whole, done))
+
+    def _require_time(self, codes: Array, work: Array) -> None:
+        name = "CR3" if self._jackknife else "CR2"
+        if work.sum() > _MOST_WORK:
             raise SizeError(
-                f"{'CR3' if self._jackknife else 'CR2'} would take too long here: clusters of up "
-                f"to {np.bincount(codes).max():,} rows each meet thousands of fixed effects. "
+                f"{name} would take too long here: clusters of up to "
+                f"{np.bincount(codes).max():,} rows each meet thousands of fixed effects. "
                 "Use cov_type='CR1'."
             )
+        foretell(f"{name} for these clusters", work.sum(), "cov_type='CR1' is far faster.")
 
     def _width(self, size: int) -> int:
         """The columns of the design that a group of this size can touch."""

@@ -32,27 +32,32 @@ class CoefficientInference:
         self._fit = fit
         self._design = fit.design
         self._covariance = covariance
-        self._known_df: dict[int, float] = {}  # each costs a pass over the factorization
+        # Each of these costs a pass over the factorization.
+        self._known_variances: dict[int, float] = {}
+        self._known_df: dict[int, float] = {}
 
-    def _for_each(self, statistic: Callable[[Array], Array], positions: Array) -> Array:
+    def _for_each(
+        self, known: dict[int, float], statistic: Callable[[Array], Array], positions: Array
+    ) -> Array:
         """A statistic of each coefficient's row weights, which are formed a few at a time."""
         values = np.full(len(positions), np.nan)
-        known = np.flatnonzero(has_error(self._design, positions))
-        for some in tracked(block_slices(self._design.n, len(known)), "standard errors"):
-            values[known[some]] = statistic(self._design.weights(positions[known[some]]))
+        defined = has_error(self._design, positions)
+        wanted = positions[defined].tolist()
+        new = [at for at in wanted if at not in known]
+        for some in tracked(block_slices(self._design.n, len(new)), "standard errors"):
+            weights = self._design.weights(np.array(new[some]))
+            known.update(zip(new[some], statistic(weights), strict=True))
+        values[defined] = [known[at] for at in wanted]
         return values
 
     def errors(self, positions: Array) -> Array:
-        return np.sqrt(self._for_each(self._covariance.variances, positions))
+        variances = self._covariance.variances
+        return np.sqrt(self._for_each(self._known_variances, variances, positions))
 
     def degrees_of_freedom(self, positions: Array) -> Array:
         if (df := self._covariance.common_df) is not None:
             return np.where(has_error(self._design, positions), df, np.nan)
-        known = self._known_df
-        new = np.array([at for at in positions.tolist() if at not in known], dtype=np.intp)
-        found = self._for_each(self._covariance.degrees_of_freedom, new)
-        known.update(zip(new.tolist(), found, strict=True))
-        return np.array([known[at] for at in positions.tolist()], dtype=float)
+        return self._for_each(self._known_df, self._covariance.degrees_of_freedom, positions)
 
     def estimates(self, positions: Array) -> Estimates:
         all_free = (positions < self._design.m).all()

@@ -55,6 +55,12 @@ class Sandwich(Covariance):
         on_null = np.zeros(columns.shape, order="F")
         on_range = np.zeros(columns.shape, order="F")
         on_fitted_rows = column_squares(self._adjustments.nested.T @ columns)
+        for block in self._adjustments.crossing:
+            adjusted = block.adjusted(columns[block.rows])
+            on_null[block.rows] = adjusted
+            if self._design.ridge:
+                on_range[block.rows] = self._design.ridge * adjusted
+            on_fitted_rows += column_squares(mul(block.null.T, columns[block.rows]))
         for batch in self._adjustments.batches:
             on_null[batch.on_null.rows] = batch.on_null.pull_back(columns, beyond=1.0)
             if batch.on_range:

@@ -95,7 +95,8 @@ def default_cov_type(design: Factorization, dependence: Dependence) -> str:
     """What `cluster=` or `time=` alone means."""
     if design.regime != "classical" or design.ridge or dependence.timeline:
         return "CR3"
-    return "CR1" if dependence.two_way else "CR2"
+    effects = design.free.effects
+    return "CR1" if dependence.two_way or (effects and not effects.allows_leverages) else "CR2"
 
 
 def _require_residuals(design: Factorization, cov_type: str) -> None:

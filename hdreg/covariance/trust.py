@@ -76,15 +76,20 @@ class TrustCheck:
     sampling: bool = False  # whether the noise has one variance before the rows are weighted
 
     def judge(
-        self, weights: Array, covariance: Covariance, df: float | None = None
+        self,
+        weights: Array,
+        covariance: Covariance,
+        df: float | None = None,
+        error: float = np.nan,
     ) -> Doubt | None:
         """The worst that is wrong with these estimates' errors under this covariance.
 
-        `df` saves finding the degrees of freedom of a single estimate again.
+        `df` and `error` save finding those of a single estimate again.
         """
         if isinstance(covariance, Homoskedastic):
             return self.judge_reference(weights, covariance.df)
-        if missing := self._why_missing(weights, covariance):
+        may_be_missing = np.isnan(error) or self.dependence.two_way
+        if may_be_missing and (missing := self._why_missing(weights, covariance)):
             return missing
         if df is None and len(weights) == 1:
             df = covariance.degrees_of_freedom(weights).item()

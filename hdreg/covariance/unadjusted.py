@@ -18,13 +18,11 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import Covariance
 from hdreg.covariance.timeline import Timeline
 from hdreg.covariance.two_way import TwoWay, WidenedTwoWay, for_each_way
+from hdreg.covariance.visible import VisibleByClusters, visible_by_rows
 from hdreg.linalg.operators import Symmetric
-from hdreg.linalg.squares import inner
-from hdreg.numerics.blas import Array, column_lengths, column_squares, mul, probe
+from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
 from hdreg.numerics.groups import group_sums, renumbered
 from hdreg.numerics.rounding import is_rounding
-
-_MOST_EXAMINED = 20  # estimates; this many mixtures stand for more
 
 
 @dataclass(frozen=True)
@@ -67,29 +65,16 @@ class Unadjusted(Covariance):
         return self.correction.df
 
     def visible_share(self, weights: Array, shared: Array) -> float:
-        """With the residual maker N, group g's score has the variance
-
-        a_g' N_gg a_g + the sum over h of (a_g' N_gh shared_h)^2. The truth has I in N's place.
-        """
-        if (N := self.residual_maker) is None:
+        if self.residual_maker is None:
             return 1.0
         if self.codes is None:
-            visible = float(np.sum(N.diagonal * column_squares(weights)))
-            return self.correction.factor * visible / float(np.sum(weights**2))
-        if len(weights) > _MOST_EXAMINED:
-            weights = mul(probe(_MOST_EXAMINED, len(weights)), weights)
-        sums = self._sums
-        visible = truth = 0.0
-        for a in weights:
-            visible += N.grouped(a, a, sums).trace()
-            of_rows = float(column_squares(a))
-            truth += of_rows
-            of_shocks = float(column_squares(sums @ (a * shared)))
-            if not is_rounding(of_shocks, beside=of_rows):  # or else effects absorb the shocks
-                between = N.grouped(a, shared, sums)
-                visible += inner(between, between)
-                truth += of_shocks
-        return self.correction.factor * visible / truth
+            return self.correction.factor * visible_by_rows(self.residual_maker, weights)
+        return self.correction.factor * self._visible.share(weights, shared)
+
+    @cached_property
+    def _visible(self) -> VisibleByClusters:
+        assert self.residual_maker is not None and self.codes is not None
+        return VisibleByClusters(self.residual_maker, self.codes)
 
 
 @dataclass(frozen=True, kw_only=True)

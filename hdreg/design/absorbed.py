@@ -31,9 +31,9 @@ class Absorbed:
         levels = []
         codes = []
         for label, column in _columns(term, atoms, table):
-            known = _as_index(sorted_levels(label, column, "fixed effect"), label)
+            known, positions = _numbered(label, column)
             levels.append(known)
-            codes.append(_positions(label, column, known))
+            codes.append(positions)
             if (codes[-1] < 0).any():
                 raise DataError(f"The fixed effect {label} is undefined in some of the rows.")
         together, index = codes[0], levels[0]
@@ -60,6 +60,15 @@ class Absorbed:
         ]
         fitted = pd.MultiIndex.from_arrays(self.levels.codes)
         return fitted.get_indexer(pd.MultiIndex.from_arrays(codes))
+
+
+def _numbered(name: str, column: pd.Series) -> tuple[pd.Index, Array]:
+    """The sorted levels, and each row's position among them."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":  # nothing to check
+        codes, present = pd.factorize(column.to_numpy(), sort=True)
+        return pd.Index(present, dtype=np.int64, name=name), codes
+    levels = _as_index(sorted_levels(name, column, "fixed effect"), name)
+    return levels, _positions(name, column, levels)
 
 
 def _as_index(levels: list[object], name: str) -> pd.Index:

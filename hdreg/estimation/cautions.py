@@ -31,7 +31,7 @@ def coefficient_doubt(est: Estimation, at: int, weights: Array | None = None) ->
     position = np.array([at])
     rows = est.design.weights(position) if weights is None else weights[None]
     df = est.inference.degrees_of_freedom(position).item()
-    return est.trust.judge(rows, est.covariance, df)
+    return est.trust.judge(rows, est.covariance, df, est.inference.errors(position).item())
 
 
 def coefficient_cautions(
@@ -41,12 +41,13 @@ def coefficient_cautions(
     sample = est.sample
     yield from unidentified_cautions(sample, positions.tolist())
     positions = positions[has_error(est.design, positions)]
+    errors = dict(zip(positions.tolist(), est.inference.errors(positions), strict=True))
     doubts, nearly_absorbed = {}, []
     for at, weights in _with_row_weights(est.design, positions):
         if _is_nearly_absorbed(est, at, weights):
             nearly_absorbed.append(sample.labels[at])
         # Nobody tests the intercept, so only its lack of an error needs a reason.
-        if at != est.design.free.constant or np.isnan(est.covariance.variances(weights[None])[0]):
+        if at != est.design.free.constant or np.isnan(errors[at]):
             doubts[sample.labels[at]] = coefficient_doubt(est, at, weights)
     if nearly_absorbed:
         yield (

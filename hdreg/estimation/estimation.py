@@ -22,6 +22,7 @@ from hdreg.estimation.options import Options
 from hdreg.estimation.terms import TermLookup
 from hdreg.linalg.factorization import Factorization
 from hdreg.ols.fit import Fit
+from hdreg.ols.variance import LOO_ESTIMATES
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,15 @@ class Estimation:
     @property
     def sigma2_name(self) -> str:
         return self.options.sigma2 or self.fit.variance.default
+
+    @property
+    def shows_loo(self) -> bool:
+        """LOO figures need leverages. Costly ones are not found just to be printed."""
+        if not self.design.has_costly_leverages or self.options.ridge == "loo":
+            return True
+        if self.robust:
+            return not COVARIANCES[self.cov_type].unadjusted
+        return self.sigma2_name in LOO_ESTIMATES
 
     @cached_property
     def sees_no_noise(self) -> bool:

@@ -5,7 +5,7 @@ factors' indicators and Z~ = Z - F F'Z, the projection on all of them is
 
     F F' + Z~ S^- Z~',    S = Z~'Z~,
 
-and only S, whose order is the number of the other factors' levels, is ever factorized.
+and only S, whose order is the number of the other factors' levels, is ever solved with.
 """
 
 from __future__ import annotations
@@ -16,21 +16,24 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import cholesky
 
-from hdreg.errors import IdentificationError, SizeError
-from hdreg.linalg.squares import Product, ThinFactor, dense, matmul, product
+from hdreg.linalg.independent_levels import independent_levels
+from hdreg.linalg.schur import Schur
+from hdreg.linalg.squares import Product, ThinFactor, dense, matmul, product, row_products
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_squares, mirror, mul, probe, scale_rows, thin_qr
+from hdreg.numerics.blas import Array, column_lengths, column_squares, probe, scale_rows, thin_qr
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import nested_levels
-from hdreg.numerics.rounding import EPS, SOLVED, SPANNED, is_rounding
+from hdreg.numerics.rounding import EPS, INPUT, SOLVED, is_rounding
+from hdreg.progress import tracked
 
-MOST_LEVELS = 10_000  # of all factors but the largest: the time grows with the cube of this
 _LONG = 10_000  # rows
 _FEW_LEVELS = 32  # up to this many, the other factors' basis is faster as a dense matrix
 _MOSTLY_REMOVED = 1e-4  # a column that keeps less of its squared length is projected again
 _SECOND_PASS, _THIRD_PASS = 1e-14, 1e-10  # each pass multiplies the error by `noise`
+_SKETCHED = 2  # columns. They serve a trace over thousands of levels, which averages them
+_SKETCH_ERROR = 1e-5  # the share of their squares that iterating may leave in the residual
 
 
 def indicators(codes: Sequence[Array], counts: Sequence[int], values: Array) -> Any:
@@ -57,17 +60,33 @@ class AbsorbedEffects:
         self.largest, self._others = self._needed()
         self._first, self._own = self.factors[self.largest], self.levels(self.largest)
         self._rest = np.concatenate([self._own[:0], *map(self.levels, self._others)])
-        self._require_room()
         self.indicators = indicators(self.factors, self.counts, self.root)
         self._transposed = self.indicators.T
         self._totals = np.bincount(self._first, self.root**2)
-        self._means = sp.csr_matrix((len(self._own), 0))
-        self._inverse = np.zeros((0, 0))
+        self._schur: Schur | None = None
+        if others := [self.factors[k] for k in self._others]:
+            kept = independent_levels(self._first, others)
+            self._rest = self._rest[kept]
+            self._schur = Schur(self._first, others, self.root**2, kept)
+            if not self.is_large:
+                self._schur.inverse()  # which finds the noise, and refuses too much of it
         self.solved = np.zeros(self._starts[-1], dtype=bool)  # the other levels are set to 0
-        self.solved[self._own], self.noise = True, EPS
-        if self._others:
-            self._factorize(weights is not None)
+        self.solved[self._own] = self.solved[self._rest] = True
         self.rank = int(self.solved.sum())
+
+    @property
+    def noise(self) -> float:
+        """The relative error of one pass."""
+        return self._schur.noise if self._schur else EPS
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the other factors have so many levels that leverages cost many fits."""
+        return self._schur is not None and self._schur.is_large
+
+    @property
+    def allows_leverages(self) -> bool:
+        return self._schur is None or self._schur.is_invertible
 
     @property
     def connected_sets(self) -> int:
@@ -78,6 +97,9 @@ class AbsorbedEffects:
     def levels(self, factor: int) -> Array:
         return np.arange(self._starts[factor], self._starts[factor + 1])
 
+    def largest_alone(self) -> AbsorbedEffects:
+        return AbsorbedEffects([self._first], self.root**2)
+
     def _needed(self) -> tuple[int, list[int]]:
         """The largest factor, and the others but for those that a finer one already spans."""
         kept: list[int] = []
@@ -86,92 +108,24 @@ class AbsorbedEffects:
                 kept.append(at)
         return kept[0], kept[1:]
 
-    def _require_room(self) -> None:
-        count = len(self._rest)
-        if count > MOST_LEVELS:
-            raise SizeError(
-                f"The fixed effects other than the largest have {count:,} levels together, and "
-                f"the limit is {MOST_LEVELS:,}: exact leverages need a matrix of that order. "
-                "Use coarser levels, or absorb the factors' interaction, which is a single factor."
-            )
-        what = f"Absorbing {count:,} levels beside the largest factor"
-        require_memory(24.0 * count**2, what, "Use coarser levels.")
-
-    def _schur(self, weights: Array) -> tuple[Array, Any]:
-        """S, and the weighted means of Z within the levels of the largest factor."""
-        codes, counts = zip(*((self.factors[k], self.counts[k]) for k in self._others), strict=True)
-        Z = indicators(codes, counts, np.ones(self.n))
-        sums = indicators([self._first], [len(self._own)], weights).T.tocsr() @ Z
-        means = sp.diags(1 / np.bincount(self._first, weights), format="csr") @ sums
-        if means.nnz > 0.1 * np.prod(means.shape):
-            schur = -mul(sums.toarray().T, means.toarray())
-        else:
-            schur = -(sums.T @ means).toarray(order="F")
-        if len(codes) > 1:
-            schur += (Z.T @ indicators(codes, counts, weights)).toarray()
-        # A factor's indicators sum to a constant, which gives the diagonal without cancellation.
-        np.fill_diagonal(schur, 0.0)
-        for start, count in zip(np.cumsum([0, *counts]), counts, strict=False):
-            block = schur[start : start + count, start : start + count]
-            np.fill_diagonal(block, -block.sum(axis=0))
-        return schur, means
-
-    def _unpinned(self) -> Array:
-        """All levels but each factor's first in every set that the largest factor connects."""
-        from scipy.sparse.csgraph import connected_components
-
-        masks = []
-        for k in self._others:
-            count = self.counts[k]
-            example = np.zeros(len(self._own), dtype=np.intp)
-            example[self._first] = self.factors[k]
-            links = (np.ones(self.n), (example[self._first], self.factors[k]))
-            sets = connected_components(sp.csr_matrix(links, (count, count)), directed=False)[1]
-            masks.append(np.ones(count, dtype=bool))
-            masks[-1][np.unique(sets, return_index=True)[1]] = False
-        return np.flatnonzero(np.concatenate(masks))
-
-    def _factorize(self, weighted: bool) -> None:
-        schur, self._means = self._schur(self.root**2)
-        kept = self._unpinned()
-        if len(self._others) > 1:  # a graph no longer tells the rank; weights do not change it
-            plain = (self._schur(np.ones(self.n))[0] if weighted else schur)[np.ix_(kept, kept)]
-            sizes = np.concatenate([np.bincount(self.factors[k]) for k in self._others])[kept]
-            plain /= np.sqrt(sizes)
-            plain /= np.sqrt(sizes)[:, None]
-            _, pivots, rank, _ = lapack.dpstrf(plain.T, tol=SPANNED, overwrite_a=True)
-            kept = np.sort(kept[pivots[:rank] - 1])
-        own = schur.diagonal()[kept]
-        schur = schur[np.ix_(kept, kept)]
-        factor, failed = lapack.dpotrf(schur.T, lower=1, overwrite_a=True)
-        inverse = factor if failed else mirror(lapack.dpotri(factor, lower=1, overwrite_c=True)[0])
-        self.noise = EPS * float(np.max(own * inverse.diagonal()))
-        if failed or self.noise > SOLVED:
-            raise IdentificationError(
-                "The fixed effects are connected only by rows of next to no weight, so they "
-                "cannot be told apart accurately. Drop those rows, or trim the weights."
-            )
-        self._rest, self._means, self._inverse = self._rest[kept], self._means[:, kept], inverse.T
-        self.solved[self._rest] = True
-
-    @cached_property
-    def _fast_means(self) -> Any:
-        crowded = self._means.nnz > 0.1 * np.prod(self._means.shape)
-        return self._means.toarray() if crowded else self._means
-
-    def solve(self, sums: Array) -> Array:
+    def solve(self, sums: Array, tolerance: Array | None = None) -> Array:
         """A solution of the normal equations, with these sums by level on the right."""
         own = slice(self._own[0], self._own[-1] + 1)
-        means = self._fast_means
         solution = np.zeros(sums.shape)
-        rest = mul(self._inverse, sums[self._rest] - matmul(means.T, sums[own]))
-        solution[self._rest] = rest
-        solution[own] = scale_rows(1 / self._totals, sums[own]) - matmul(means, rest)
+        solution[own] = scale_rows(1 / self._totals, sums[own])
+        if schur := self._schur:
+            rest = schur.solve(sums[self._rest] - matmul(schur.means.T, sums[own]), tolerance)
+            solution[self._rest] = rest
+            solution[own] -= matmul(schur.means, rest)
         return solution
+
+    def _tolerance(self, vectors: Array) -> Array | None:
+        """Iterating stops at the rounding of the vectors, so at once if they hold no effects."""
+        return INPUT * column_lengths(vectors) if self.is_large else None
 
     def fitted(self, vectors: Array) -> Array:
         """The projection on the effects, in one pass."""
-        return self.indicators @ self.solve(self._transposed @ vectors)
+        return self.indicators @ self.solve(self._transposed @ vectors, self._tolerance(vectors))
 
     def coefficients(self, vector: Array) -> Array:
         """A value per level, refined once, as the normal equations square the condition."""
@@ -196,7 +150,7 @@ class AbsorbedEffects:
             return
         # Sparse products read rows, and would copy a whole matrix that is stored by column.
         sums = np.array([self._transposed @ column for column in vectors.T])
-        values = self.solve(sums.reshape(-1, len(self.solved)).T)
+        values = self.solve(sums.reshape(-1, len(self.solved)).T, self._tolerance(vectors))
         for column, own in zip(vectors.T, values.T, strict=True):
             column -= self.indicators @ own
 
@@ -208,57 +162,91 @@ class AbsorbedEffects:
 
     @cached_property
     def first_basis(self) -> Any:
-        values = self.root / np.sqrt(self._totals)[self._first]
-        return indicators([self._first], [len(self._own)], values)
+        return indicators([self._first], [len(self._own)], np.sqrt(self.first_leverages))
 
-    @cached_property
-    def _demeaned(self) -> ThinFactor:
-        """Z~, as the indicators times a sparse matrix."""
-        mix = sp.vstack([-self._means, sp.identity(len(self._rest))], format="csr")
-        return ThinFactor(self.indicators[:, np.append(self._own, self._rest)], mix)
+    def _by_level(self, values: Any) -> Any:
+        """The coefficients of all the indicators that give Z~ @ values. Sparse, if it can be."""
+        assert self._schur is not None
+        spread = sp.identity(len(self.solved), format="csc")
+        of_largest = -matmul(self._schur.means, values)
+        of_others = spread[:, self._rest] @ values
+        if sp.issparse(of_largest):
+            return (of_others + spread[:, self._own] @ of_largest).tocsr()
+        by_level = np.ascontiguousarray(dense(of_others))
+        by_level[self._own] = of_largest
+        return by_level
+
+    def _demeaned_times(self, values: Array) -> Array:
+        return self.indicators @ self._by_level(values)
 
     def other_basis(self) -> Array:
         """An orthonormal basis of Z~, as a dense matrix."""
-        what = f"A dense basis of {len(self._rest):,} fixed effects on {self.n:,} rows"
-        require_memory(32.0 * self.n * len(self._rest), what, "Use fewer rows or coarser levels.")
-        return thin_qr(self._demeaned.dot(np.eye(len(self._rest))))[0]
+        count = len(self._rest)
+        what = f"A dense basis of {count:,} fixed effects on {self.n:,} rows"
+        require_memory(32.0 * self.n * count, what, "Use fewer rows or coarser levels.")
+        if self._schur is None:
+            return np.zeros((self.n, 0))
+        if self.noise > _SECOND_PASS:
+            return thin_qr(self._demeaned_times(np.eye(count)))[0]
+        return self._demeaned_times(cholesky(self._schur.inverse(), lower=True))
 
     def basis(self) -> Array:
         """An orthonormal basis of everything, for designs that hold n x n matrices anyway."""
         return np.hstack([dense(self.first_basis), self.other_basis()])
 
-    def _other_leverages(self) -> Array:
+    @cached_property
+    def sketch(self) -> Array:
+        """A few columns Y whose Y Y' is, on average, the projection on Z~."""
+        noise = probe(self.n, _SKETCHED) / np.sqrt(_SKETCHED)
+        values = self.solve(self._transposed @ noise, np.sqrt(_SKETCH_ERROR * len(self._rest)))
+        return self._demeaned_times(values[self._rest])
+
+    @cached_property
+    def alone(self) -> Array:
+        """The rows that have a level of the largest factor to themselves."""
+        return (np.bincount(self._first) == 1)[self._first]
+
+    @cached_property
+    def first_leverages(self) -> Array:
+        return self.root**2 / self._totals[self._first]
+
+    @cached_property
+    def other_leverages(self) -> Array:
         """(z - mean)' S^- (z - mean) for each row, at a cost of levels times levels."""
-        Z, means = self.indicators[:, self._rest], self._means
-        inverse = self._inverse
-        row = np.repeat(np.arange(self.n), np.diff(Z.indptr))
-        cross = np.zeros(Z.nnz)
-        shared = np.zeros(len(self._own))
-        order = np.argsort(self._first[row], kind="stable")
-        levels = self._first[row[order]]
-        for some in block_slices(len(inverse), len(self._own)):
-            image = means[some] @ inverse
-            shared[some] = np.asarray(means[some].multiply(image).sum(axis=1)).ravel()
-            entries = order[slice(*np.searchsorted(levels, [some.start, some.stop]))]
-            cross[entries] = image[self._first[row[entries]] - some.start, Z.indices[entries]]
-        own = inverse[Z.indices, Z.indices]
-        for gap in range(1, len(self._others)):
-            pairs = np.flatnonzero(row[gap:] == row[:-gap])
-            own[pairs] += 2 * inverse[Z.indices[pairs], Z.indices[pairs + gap]]
-        return self.root**2 * (np.bincount(row, own - 2 * cross, self.n) + shared[self._first])
+        if self._schur is None:
+            return np.zeros(self.n)
+        means, inverse = self._schur.means, self._schur.inverse()
+        slots = np.full(len(self.solved), -1)
+        slots[self._rest] = np.arange(len(self._rest))
+        columns = [slots[self._starts[k] + self.factors[k]] for k in self._others]
+        total = sum(inverse[a, b] * (np.minimum(a, b) >= 0) for a in columns for b in columns)
+        runs = list(block_slices(len(inverse), len(self._own)))
+        run_of_row = (self._first // runs[0].stop).astype(np.min_scalar_type(len(runs)))
+        order = np.argsort(run_of_row, kind="stable")
+        rows_by_run = np.split(order, np.cumsum(np.bincount(run_of_row))[:-1])
+        for some, rows in tracked(zip(runs, rows_by_run, strict=True), "finding the leverages"):
+            image = matmul(means[some], inverse)
+            levels = self._first[rows] - some.start
+            total[rows] += row_products(means[some], image)[levels]
+            for slot in columns:
+                total[rows] -= 2 * image[levels, slot[rows]] * (slot[rows] >= 0)
+        return self.root**2 * total
 
     @cached_property
     def projection(self) -> tuple[Product, ...]:
         """The projection on the effects, as F F' and then the other factors' part, if any."""
         first = product(self.first_basis)
-        if len(self._rest) == 0:
+        if self._schur is None:
             return (first,)
         if len(self._rest) <= _FEW_LEVELS:
             return first, product(np.ascontiguousarray(self.other_basis()))
-        side = self._demeaned
-        return first, Product(side, side, 1.0, self._inverse, self._other_leverages())
+        inverse = self._schur.inverse()
+        side = ThinFactor(self.indicators, self._by_level(sp.identity(len(inverse), format="csr")))
+        return first, Product(side, side, 1.0, inverse, self.other_leverages)
 
     def split_by(self, clusters: Array) -> tuple[Any, Any]:
         """The columns of F that lie within one cluster, and those that cross clusters."""
         nested = nested_levels(self._first, clusters)
+        if nested.all():
+            return self.first_basis, sp.csr_matrix((self.n, 0))
         return self.first_basis[:, nested], self.first_basis[:, ~nested]

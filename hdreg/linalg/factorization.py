@@ -121,9 +121,15 @@ class Factorization(ABC):
         """The residual maker of T and the absorbed effects alone."""
         return Complement(self.free.basis, self.free.effects)
 
+    @property
+    def has_costly_leverages(self) -> bool:
+        return isinstance(self.N, Complement) and self.N.is_costly
+
     @cached_property
     def has_residual(self) -> Array:
         """The rows that the design does not fit exactly: N_ii > 0."""
+        if isinstance(self.N, Complement) and self.N.is_costly:
+            return ~self.N.fitted_rows
         return ~is_rounding(self.N.diagonal, beside=1.0, rule=self.zero**2)
 
     @cached_property

@@ -24,7 +24,7 @@ from hdreg.numerics.blas import (
     thin_qr,
 )
 from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.rounding import SPANNED, is_rounding
+from hdreg.numerics.rounding import SOLVED, SPANNED, is_rounding
 
 # Below this, 1 - leverage has lost too many digits and is computed again from its definition.
 NEARLY_NULL = 1e-4
@@ -218,11 +218,28 @@ class Complement(Symmetric):
         self._projection = Outer(basis)
         self.effects = effects
         self.basis, self.order = self._projection.factor, self._projection.order
-        self.zero = max(_LEAST_ZERO, 1e3 * effects.noise) if effects else _LEAST_ZERO
+
+    @property
+    def zero(self) -> float:
+        return max(_LEAST_ZERO, 1e3 * self.effects.noise) if self.effects else _LEAST_ZERO
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether its entries cost far more than its products, and may be refused."""
+        return self.effects is not None and self.effects.is_large
+
+    @cached_property
+    def sketched(self) -> tuple[Complement, Array]:
+        """This without the other factors, and a random Y whose Y Y' is their part on average."""
+        assert self.effects is not None
+        return Complement(self.basis, self.effects.largest_alone()), self.effects.sketch
 
     @cached_property
     def _absorbed(self) -> tuple[Product, ...]:
         return self.effects.projection if self.effects else ()
+
+    def _absorbed_leverages(self) -> Array | float:
+        return self.effects.first_leverages + self.effects.other_leverages if self.effects else 0.0
 
     def _once(self, v: Array) -> Array:
         v = v - self._projection.dot(v)
@@ -240,17 +257,23 @@ class Complement(Symmetric):
 
     @cached_property
     def diagonal(self) -> Array:
-        diagonal = 1.0 - self._projection.diagonal - sum(part.diagonal for part in self._absorbed)
+        diagonal = 1.0 - self._projection.diagonal - self._absorbed_leverages()
         rows = np.flatnonzero(diagonal < NEARLY_NULL)
+        if self.effects and len(rows):
+            diagonal[rows[self.effects.alone[rows]]] = 0.0
+            rows = rows[~self.effects.alone[rows]]
         if len(rows):
             entries = (np.ones(len(rows)), rows, np.arange(len(rows) + 1))
             units = sp.csc_matrix(entries, shape=(len(diagonal), len(rows)))
             diagonal[rows] = null_lengths(self, units, diagonal[rows], self.zero)
         return diagonal
 
-    @property
+    @cached_property
     def fitted_rows(self) -> Array:
-        """Those that the effects and the basis fit exactly."""
+        """Those that the effects and the basis fit exactly, and so leave no residual of noise."""
+        if self.is_costly:
+            residuals = self.dot(probe(self.order, 2))
+            return is_rounding(row_squares(residuals), beside=1.0, rule=SOLVED**2)
         return is_rounding(self.diagonal, beside=1.0, rule=self.zero**2)
 
     @property
@@ -294,7 +317,11 @@ class BeyondNested(Complement):
         super().__init__(maker.basis, maker.effects)
         self._projection, self._maker, self._nested = maker._projection, maker, nested
         of_largest = (product(crossing),) if crossing.nnz else ()
-        self._absorbed = of_largest + maker._absorbed[1:]
+        self.crossing, self.other_effects = crossing, maker._absorbed[1:]
+        self._absorbed = of_largest + self.other_effects
+
+    def _absorbed_leverages(self) -> Array | float:
+        return sum((part.diagonal for part in self._absorbed), 0.0)
 
     def dot(self, v: Array) -> Array:
         return self._maker.dot(v) + self._nested @ (self._nested.T @ v)

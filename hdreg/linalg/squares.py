@@ -34,9 +34,16 @@ def frobenius(a: Any, b: Any) -> float:
     return float(np.einsum("ij,ij->", a, b))
 
 
+def row_products(a: Any, b: Any) -> Array:
+    """The product of each row of one matrix with the same row of the other."""
+    if sp.issparse(a) or sp.issparse(b):
+        return np.asarray((a.multiply(b) if sp.issparse(a) else b.multiply(a)).sum(axis=1)).ravel()
+    return np.einsum("ij,ij->i", a, b)
+
+
 def weighted_sums(groups: Any, weights: Array) -> Any:
-    """groups @ diag(weights), for a matrix with compressed rows that sums rows."""
-    return sp.csr_matrix((weights[groups.indices], groups.indices, groups.indptr), groups.shape)
+    """groups @ diag(weights), for a matrix from `group_sums`."""
+    return sp.csc_matrix((weights, groups.indices, groups.indptr), groups.shape)
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,8 @@ class ThinFactor:
             if sp.issparse(self.matrix):
                 return ThinFactor(sp.diags(weights, format="csr") @ self.matrix, self.mix)
             return ThinFactor(scale_rows(weights, self.matrix))
-        matrix = weighted_sums(groups, weights) @ self.matrix
+        sums = weighted_sums(groups, weights)
+        matrix = (sums.tocsr() if sp.issparse(self.matrix) else sums) @ self.matrix
         matrix = matrix if self.mix is None else matrix @ self.mix
         crowded = sp.issparse(matrix) and matrix.nnz > _CROWDED * np.prod(matrix.shape)
         return ThinFactor(matrix.toarray() if crowded and self.mix is not None else matrix)
@@ -100,15 +108,9 @@ class Product:
     def diagonal(self) -> Array:
         if self.known_diagonal is not None:
             return self.sign * self.known_diagonal
-        n, parts = self.left.matrix.shape[0], []
+        n = self.left.matrix.shape[0]
         runs = [slice(n)] if self.middle is None else block_slices(len(self.middle), n)
-        for some in runs:
-            left = self._left_rows(some)
-            right = self.right.rows(some)
-            if sp.issparse(right):
-                parts.append(np.asarray(right.multiply(left).sum(axis=1)).ravel())
-            else:
-                parts.append(np.einsum("ij,ij->i", dense(left), right))
+        parts = [row_products(self.right.rows(some), self._left_rows(some)) for some in runs]
         return self.sign * np.concatenate(parts)
 
     def _left_rows(self, index: Array | slice) -> Any:

@@ -13,6 +13,8 @@ from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, mul, row_squares
 from hdreg.numerics.blocks import block_slices
 
+_FEW_ROWS = 10_000  # more are read faster from a copy that is stored by rows
+
 
 class Explicit:
     def __init__(self, matrix: Array) -> None:
@@ -33,10 +35,12 @@ class Explicit:
         return Deferred(self.matrix, small)
 
     def rows(self, index: Array) -> Array:
+        if index.size > _FEW_ROWS:
+            return self._by_rows.take(index, axis=0)
         return self.matrix[index]
 
     def whole(self) -> Array:
-        return self.rows(np.arange(self.shape[0]))
+        return self.matrix[np.arange(self.shape[0])]
 
     def row_squares(self) -> Array:
         return row_squares(self.matrix)

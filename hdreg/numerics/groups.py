@@ -13,6 +13,8 @@ from hdreg.numerics.blas import Array
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
 
+_CELLS_PER_ROW = 8  # up to this many, a dense table is the faster one
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -32,12 +34,26 @@ def renumbered(codes: Array) -> Array:
 
 
 def group_sums(codes: Array | None, weights: Array | None = None) -> Any:
-    """The sparse matrix that sums each group's rows, times weights; None for one row a group."""
+    """The sparse matrix that sums each group's rows, times weights; None for one row a group.
+
+    Its compressed columns read the rows in their order, which is fast however they are shuffled.
+    """
     if codes is None:
         return None
     weights = np.ones(len(codes)) if weights is None else weights
     one_in_each_column = np.arange(len(codes) + 1)
-    return sp.csc_matrix((weights, codes, one_in_each_column)).tocsr()
+    return sp.csc_matrix((weights, codes, one_in_each_column))
+
+
+def crosstab(
+    rows: Array, columns: Array, values: Array, shape: tuple[int, int] | None = None
+) -> Any:
+    """The sums of values in the cells of two factors: dense, unless most cells would be empty."""
+    height, width = shape or (int(rows.max()) + 1, int(columns.max()) + 1)
+    if height * width > _CELLS_PER_ROW * len(values):
+        return sp.csr_matrix((values, (rows, columns)), shape=(height, width))
+    cells = rows.astype(np.intp, copy=False) * width + columns
+    return np.bincount(cells, values, height * width).reshape(height, width)
 
 
 def sum_by(codes: Array | None, values: Array) -> Array:
@@ -55,12 +71,21 @@ def is_constant_within(values: Array, codes: Array) -> bool:
     return bool(is_rounding(np.abs(values - one_each[codes]).max(), beside=np.ptp(values)))
 
 
-def groups_by_size(codes: Array, width: Callable[[int], int]) -> Iterator[Array]:
+def rows_of_groups(codes: Array, chosen: Array) -> list[Array]:
+    order = np.argsort(codes, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(codes)))
+    return [order[starts[group] : starts[group + 1]] for group in chosen]
+
+
+def groups_by_size(
+    codes: Array, width: Callable[[int], int], without: Sequence[int] = ()
+) -> Iterator[Array]:
     """Groups of one size, a row of positions each, in batches that hold `width(size)` columns."""
     order = np.argsort(codes, kind="stable")
     sizes = np.bincount(codes)
     starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes).tolist():
+    sizes[list(without)] = 0
+    for size in np.unique(sizes[sizes > 0]).tolist():
         rows = order[starts[sizes == size, None] + np.arange(size)]
         yield from (rows[some] for some in block_slices(size * width(size), len(rows)))
 

@@ -13,7 +13,7 @@ from hdreg.ols.scores import Scores
 def _scores(design: Factorization, P: Symmetric, defined: Array) -> Scores:
     """loo_i = (R y)_i / R_ii, where row i of R is that of N + ridge P, or of P where N_ii = 0."""
     on_null = 1.0 * design.has_residual
-    on_range = np.where(design.has_residual, design.ridge, 1.0)
+    on_range = np.where(design.has_residual, design.ridge, 1.0) * defined
     own = on_null * design.N.diagonal
     if on_range.any():
         own += on_range * P.diagonal

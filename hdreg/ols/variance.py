@@ -16,7 +16,8 @@ from hdreg.ols.loo import fully_penalized_loo_scores, loo_scores
 from hdreg.ols.response import Response
 from hdreg.ols.scores import Scores
 
-ESTIMATES = ("full", "partial", "W", "Wc")
+LOO_ESTIMATES = ("full", "partial")
+ESTIMATES = (*LOO_ESTIMATES, "W", "Wc")
 
 
 class NoiseVariance:

@@ -37,11 +37,12 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
         **covariance_rows(est.cov_type, est.dependence),
     }
     if of_response:
+        # In time order LOO flatters a fit, and a table has no room to say so.
+        with_loo = est.shows_loo and not est.dependence.timeline
         statistics |= {
             "Noise variance": f"{cells.number(fit.sigma2(est.sigma2_name), 4)} ({est.sigma2_name})",
             "R2": share(r_squared(fit, fit.resid)),
-            # In time order it flatters a fit, and a table has no room to say so.
-            "LOO R2": "" if est.dependence.timeline else share(r_squared(fit, fit.loo)),
+            "LOO R2": share(r_squared(fit, fit.loo)) if with_loo else "",
         }
     notes = [] if unique else [_NO_ERROR]
     biased = bool(biased_terms(est))

@@ -130,6 +130,17 @@ def time_in_errors(est: Estimation) -> Iterator[str]:
 
 
 def _prediction(est: Estimation) -> Iterator[str]:
+    if not est.shows_loo:
+        effects = est.design.free.effects
+        yield (
+            "The leave-one-out (LOO) figures are left out: they need each row's leverage, which "
+            + (
+                "is slow to find with a second factor of thousands of levels. loo_resid has them."
+                if effects and effects.allows_leverages
+                else "cannot be found with a second factor this large."
+            )
+        )
+        return
     if est.dependence.timeline:
         yield (
             "The LOO figures ignore time: a row's neighbours help to predict it, so they can be "
@@ -224,7 +235,7 @@ def _rows(est: Estimation) -> Iterator[str]:
     design, rows = est.design, est.sample.rows
     if zero := len(rows.original) - design.n - rows.incomplete:
         yield f"Dropped {counted(zero, 'row')} for a weight of 0."
-    if lone := int(design.singletons.sum()):
+    if est.shows_loo and (lone := int(design.singletons.sum())):
         yield (
             f"No LOO residual exists for {counted(lone, 'row')} that the unpenalized terms alone "
             "fit exactly, such as singleton fixed effects. LOO figures leave them out."

@@ -15,7 +15,7 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import loo_rmse, r_squared
 from hdreg.numerics.blas import Array
 from hdreg.numerics.rounding import INPUT, is_rounding
-from hdreg.ols.variance import ESTIMATES
+from hdreg.ols.variance import ESTIMATES, LOO_ESTIMATES
 from hdreg.report import cells
 from hdreg.report.column import covariance_in_words
 from hdreg.report.frames import inference_table
@@ -97,9 +97,10 @@ def _overview(est: Estimation) -> TextTable:
         ("Covariance", covariance_in_words(est.cov_type, est.dependence)),
         ("Inference df", df),
         ("R2", cells.fixed(r_squared(fit, fit.resid), 4)),
-        (f"LOO R2{in_time}", cells.fixed(r_squared(fit, fit.loo), 4)),
-        ("LOO RMSE", cells.number(loo_rmse(fit))),
     ]
+    if est.shows_loo:
+        pairs.append((f"LOO R2{in_time}", cells.fixed(r_squared(fit, fit.loo), 4)))
+        pairs.append(("LOO RMSE", cells.number(loo_rmse(fit))))
     return facts(pairs)
 
 
@@ -153,29 +154,35 @@ def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[TextTabl
 
 def _variances(est: Estimation) -> Iterator[TextTable | str]:
     used = None if est.robust else est.sigma2_name
-    header = [name + (" (in use)" if name == used else "") for name in ESTIMATES]
-    values = {name: est.fit.sigma2(name) for name in ESTIMATES}
+    names = [name for name in ESTIMATES if est.shows_loo or name not in LOO_ESTIMATES]
+    header = [name + (" (in use)" if name == used else "") for name in names]
+    values = {name: est.fit.sigma2(name) for name in names}
     yield TextTable([["Noise variance", *map(cells.number, values.values())]], ["", *header])
-    if used != "W" and values["W"] > _STANDS_OUT * min(values["partial"], values["Wc"]) > 0:
+    usual = min(values["Wc"], values.get("partial", np.inf))
+    if used != "W" and values["W"] > _STANDS_OUT * usual > 0:
         yield "W is large because it counts the mean of y and the unpenalized effects as noise."
 
 
 def _residuals(est: Estimation) -> Iterator[TextTable | str]:
     design, index = est.design, est.sample.rows.index
-    defined = np.flatnonzero(~design.singletons)
-    loo = (est.fit.loo / design.free.root)[defined]
-    kinds = {"LOO residuals": loo}
+    kinds = {}
+    defined = np.arange(design.n)
+    if est.shows_loo:
+        defined = np.flatnonzero(~design.singletons)
+        kinds["LOO residuals"] = (est.fit.loo / design.free.root)[defined]
     if design.df_resid or design.ridge:
-        kinds["Residuals"] = est.fit.resid / design.free.root
+        kinds["residuals"] = est.fit.resid / design.free.root
+    leading, ranked = next(iter(kinds.items()))
+    size = np.abs(ranked).max()
     rows = []
     for kind, values in kinds.items():
         # The residual of a row that is fitted exactly prints as 0.
-        values = np.where(is_rounding(np.abs(values), np.abs(loo).max(), 10 * INPUT), 0.0, values)
+        values = np.where(is_rounding(np.abs(values), size, 10 * INPUT), 0.0, values)
         quartiles = np.quantile(values, np.linspace(0, 1, 5))
-        rows.append([kind, *(cells.number(value, 4) for value in quartiles)])
+        rows.append([kind[0].upper() + kind[1:], *(cells.number(x, 4) for x in quartiles)])
     yield TextTable(rows, ["", "min", "25%", "median", "75%", "max"])
     extremes = (
-        f"{cells.shorten(str(index[defined[at]]), 24)} ({cells.number(loo[at], 4)})"
-        for at in largest(np.abs(loo), 3)
+        f"{cells.shorten(str(index[defined[at]]), 24)} ({cells.number(ranked[at], 4)})"
+        for at in largest(np.abs(ranked), 3)
     )
-    yield f"Rows with the largest LOO residuals: {', '.join(extremes)}"
+    yield f"Rows with the largest {leading}: {', '.join(extremes)}"

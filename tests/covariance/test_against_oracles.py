@@ -8,8 +8,7 @@ import pytest
 from scipy import special
 
 from hdreg import hdols
-from hdreg.covariance import estimates, sandwich
-from hdreg.covariance.adjustments import block_work
+from hdreg.covariance import estimates, routes, sandwich
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.unadjusted import Unadjusted, widened
 from hdreg.numerics.groups import Groups
@@ -118,4 +117,6 @@ def test_the_work_of_cr2_follows_the_columns_that_each_cluster_touches(nested):
     codes = frame.half if nested else frame.year % 2
     crossing_units = np.sum(codes.groupby(frame.unit).nunique() == 2)
     order = 4 + 4 + crossing_units  # D and the controls, the years, and those
-    assert block_work(design, codes.to_numpy(), True) == len(frame) * order**2
+    crossing = design.free.effects.split_by(codes.to_numpy())[1]
+    work = routes.BlockWork.of(design, codes.to_numpy(), crossing)
+    assert work.whole.sum() == routes._WHOLE_PASSES * len(frame) * order**2

@@ -8,9 +8,8 @@ import statsmodels.formula.api as smf
 from linearmodels import PanelOLS
 from scipy import stats
 
-from hdreg import HdregError, HdregWarning, SizeError, compare, hdols, simulate
+from hdreg import HdregError, HdregWarning, compare, hdols, simulate
 from hdreg.design import spec as design
-from hdreg.linalg import absorbed as effects
 from hdreg.storage import indicator_matrix
 from tests.design.test_absorbed import assert_same_statistics
 from tests.oracles import assert_close
@@ -61,7 +60,7 @@ def test_nested_factors_lose_their_redundant_columns():
         hdols("y ~ unpen(state) + x1 | year + unit", data)
 
 
-def test_missing_unseen_single_and_too_many_levels(monkeypatch):
+def test_missing_unseen_and_single_levels():
     data = frame()
     with pytest.warns(HdregWarning, match="unit"):
         assert hdols(MODEL, data.assign(unit=data.unit.mask(data.index == 0))).nobs == len(data) - 1
@@ -73,9 +72,6 @@ def test_missing_unseen_single_and_too_many_levels(monkeypatch):
     assert "2 sets" in str(
         hdols(MODEL, data.assign(year=data.year + 50 * (data.state > 2))).summary()
     )
-    monkeypatch.setattr(effects, "MOST_LEVELS", 5)
-    with pytest.raises(SizeError, match="the limit is 5"):
-        hdols(MODEL, data)
 
 
 def test_several_outcomes_equal_separate_fits():

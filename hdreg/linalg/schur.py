@@ -1,0 +1,142 @@
+"""The normal equations of the other absorbed factors, once the largest one is removed.
+
+Their matrix is S = Z~'Z~, for the indicators Z~ less their means within the largest factor's
+levels. A small S is inverted. A large one is solved by conjugate gradients, until that has cost as
+much as inverting it, or until leverages need its inverse.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from hdreg.errors import IdentificationError, SizeError
+from hdreg.linalg.squares import dense, matmul
+from hdreg.memory import require_memory
+from hdreg.numerics.blas import Array, column_lengths, mirror, mul, scale_rows
+from hdreg.numerics.conjugate import ConjugateGradients
+from hdreg.numerics.groups import crosstab, nested_levels
+from hdreg.numerics.rounding import EPS, INPUT, SOLVED
+from hdreg.progress import announced
+
+LARGE_FROM = 2_000  # levels. Beyond this, leverages cost several times the rest of a fit
+MOST_LEVELS = 10_000  # that are ever inverted: the time grows with the cube of this
+_DENSE_SPEED = 40  # operations of LAPACK in the time of one of a sparse product
+_MOST_SWEEPS = 20  # steps for each level. Without rounding, one would do
+
+
+def require_invertible(count: int) -> None:
+    if count > MOST_LEVELS:
+        raise SizeError(
+            f"This needs the rows' leverages, and so a matrix with a row for each of the {count:,} "
+            f"fixed effects beside the largest factor; the limit is {MOST_LEVELS:,}. The "
+            "coefficients, and their errors under cov_type='CR1' or 'HC1', need no leverages."
+        )
+    what = f"Relating {count:,} levels beside the largest factor"
+    require_memory(24.0 * count**2, what, "Use cov_type='CR1' or 'HC1', or coarser levels.")
+
+
+def _side_by_side(tables: list[Any]) -> Any:
+    if any(map(sp.issparse, tables)):
+        return sp.hstack([sp.csr_matrix(table) for table in tables], format="csr")
+    return np.hstack(tables)
+
+
+class Schur:
+    """S on the `kept` levels of the `others`, which are numbered factor after factor."""
+
+    def __init__(self, first: Array, others: Sequence[Array], weights: Array, kept: Array) -> None:
+        self._first, self._others, self._weights, self._kept = first, others, weights, kept
+        self.count = len(kept)
+        self.is_large = self.count > LARGE_FROM
+        self.is_invertible = self.count <= MOST_LEVELS
+        self._sums = _side_by_side([crosstab(first, codes, weights) for codes in others])
+        self._per_level = sp.diags(1 / np.bincount(first, weights), format="csr")
+        self.means = self._per_level @ self._sums[:, kept]  # of Z, within the largest factor
+        self.noise = INPUT if self.is_large else EPS  # the relative error of a solution
+        self._inverse: Array | None = None
+
+    def _crossed(self, weights: Array) -> Any:
+        """Z'Z"""
+        if len(self._others) == 1:
+            return sp.diags(np.bincount(self._others[0], weights), format="csr")
+        tables = [[crosstab(a, b, weights) for b in self._others] for a in self._others]
+        return sp.bmat([list(map(sp.csr_matrix, row)) for row in tables], format="csr")
+
+    def matrix(self) -> Array:
+        require_invertible(self.count)
+        sums = self._sums
+        whole = -dense(matmul(sums.T, self._per_level @ sums))
+        crossed = self._crossed(self._weights).tocoo()
+        whole[crossed.row, crossed.col] += crossed.data
+        # A factor's indicators sum to a constant, which gives the diagonal without cancellation.
+        np.fill_diagonal(whole, 0.0)
+        ends = np.cumsum([0, *(codes.max() + 1 for codes in self._others)])
+        for start, stop in zip(ends, ends[1:], strict=False):
+            block = whole[start:stop, start:stop]
+            np.fill_diagonal(block, -block.sum(axis=0))
+        return whole[np.ix_(self._kept, self._kept)]
+
+    def inverse(self) -> Array:
+        if self._inverse is None:
+            require_invertible(self.count)
+            with announced(f"inverting {self.count:,} fixed effects", float(self.count) ** 3):
+                self._inverse = self._inverted(self.matrix())
+        return self._inverse
+
+    def _inverted(self, matrix: Array) -> Array:
+        own = matrix.diagonal().copy()
+        factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=True)
+        inverse = factor if failed else mirror(lapack.dpotri(factor, lower=1, overwrite_c=True)[0])
+        noise = EPS * float(np.max(own * inverse.diagonal()))
+        if failed or noise > SOLVED:
+            raise _barely_connected()
+        self.noise = max(self.noise, noise)
+        return inverse.T
+
+    @cached_property
+    def iteration(self) -> ConjugateGradients:
+        """Levels of the largest factor that never move add nothing to S, and are left out."""
+        stays = np.all([nested_levels(self._first, codes) for codes in self._others], axis=0)
+        crossed = self._crossed(self._weights * ~stays[self._first])[self._kept][:, self._kept]
+        half = sp.csr_matrix(self.means)[~stays]
+        half = sp.diags(self._per_level.diagonal()[~stays] ** -0.5, format="csr") @ half
+        own = crossed.diagonal()
+        diagonal = np.maximum(own - np.bincount(half.indices, half.data**2, len(own)), EPS * own)
+        step_work = 2 * half.nnz + crossed.nnz + 10 * self.count
+        most_steps = _MOST_SWEEPS * self.count
+        budget = self.count**3 / _DENSE_SPEED / step_work if self.is_invertible else np.inf
+        return ConjugateGradients(_Operator(crossed, half), diagonal, most_steps, budget)
+
+    def solve(self, sums: Array, tolerance: Array | None = None) -> Array:
+        """S^-1 sums. `tolerance` is the error that each column's fitted values may keep."""
+        if self.is_large and self._inverse is None:
+            if tolerance is None:
+                tolerance = INPUT * column_lengths(scale_rows(self.iteration.scale, sums))
+            if (solution := self.iteration.solve(sums, tolerance)) is not None:
+                return solution
+            if not self.is_invertible:
+                raise _barely_connected()
+        return mul(self.inverse(), sums)
+
+
+class _Operator:
+    """crossed - half' half, which is far sparser in these factors."""
+
+    def __init__(self, crossed: Any, half: Any) -> None:
+        self._crossed, self._half, self._transposed = crossed, half, half.T
+
+    def __call__(self, vectors: Array) -> Array:
+        return self._crossed @ vectors - self._transposed @ (self._half @ vectors)
+
+
+def _barely_connected() -> IdentificationError:
+    return IdentificationError(
+        "The fixed effects are connected only by rows of next to no weight, so they "
+        "cannot be told apart accurately. Drop those rows, or trim the weights."
+    )
