@@ -25,11 +25,15 @@ def imbalance_norms(design: Factorization, positions: Array) -> Array:
         return norms
     for some in block_slices(design.q, len(positions)):
         weights = design.weights(positions[some]).T
-        images = design.images(positions[some], weights)
-        in_unit_columns = column_lengths(images / design.controls.units[:, None])
-        balanced = is_rounding(in_unit_columns, column_lengths(weights), design.tolerance)
-        norms[some] = np.where(balanced, 0.0, column_lengths(images))
+        errors = design.coefficient_errors(positions[some], weights)
+        norms[some] = np.where(_is_balanced(design, weights, errors), 0.0, column_lengths(errors))
     return norms
+
+
+def _is_balanced(design: Factorization, weights: Array, images: Array) -> Array:
+    """Whether each column of row weights has only rounding as its product with W."""
+    in_unit_columns = column_lengths(images / design.controls.units[:, None])
+    return is_rounding(in_unit_columns, column_lengths(weights), design.tolerance)
 
 
 def _coverage(critical: float, shift: float, df: float) -> float:
@@ -115,5 +119,9 @@ def biased_terms(est: Estimation) -> list[int]:
     weights = design.weights(positions).T
     largest_possible = column_squares(design.controls.units) * column_squares(weights)
     biased = ~is_rounding(design.kernel_form(weights), largest_possible, 10 * SPANNED)
-    biased[~biased] = imbalance_norms(design, positions[~biased]) > 0
+    in_doubt = np.flatnonzero(~biased)
+    for some in block_slices(design.q, len(in_doubt)):
+        chosen = in_doubt[some]
+        images = design.images(positions[chosen], weights[:, chosen])
+        biased[chosen] = ~_is_balanced(design, weights[:, chosen], images)
     return positions[biased].tolist()

@@ -58,7 +58,7 @@ class VisibleByClusters:
         visible = truth = 0.0
         for a in weights:
             visible += self._beyond_nested.grouped(a, a, sums).trace()
-            visible -= column_squares(self._nested.T @ a)
+            visible -= float(column_squares(self._nested.T @ a))
             visible -= np.sum((sums @ scale_rows(a, self._sketch)) ** 2)
             of_rows = float(column_squares(a))
             truth += of_rows

@@ -10,6 +10,7 @@ and only S, whose order is the number of the other factors' levels, is ever solv
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -219,7 +220,9 @@ class AbsorbedEffects:
         slots = np.full(len(self.solved), -1)
         slots[self._rest] = np.arange(len(self._rest))
         columns = [slots[self._starts[k] + self.factors[k]] for k in self._others]
-        total = sum(inverse[a, b] * (np.minimum(a, b) >= 0) for a in columns for b in columns)
+        total = np.zeros(self.n)
+        for a, b in itertools.product(columns, repeat=2):
+            total += inverse[a, b] * (np.minimum(a, b) >= 0)
         runs = list(block_slices(len(inverse), len(self._own)))
         run_of_row = (self._first // runs[0].stop).astype(np.min_scalar_type(len(runs)))
         order = np.argsort(run_of_row, kind="stable")

@@ -24,6 +24,8 @@ from hdreg.numerics.rounding import TIED, is_rounding
 from hdreg.storage.interface import SQUARES
 
 _LARGEST_ZERO = 1e-5  # however ill-conditioned the design, a longer projection is taken as real
+_GRADED = 1e4  # the longest column over the median one, from which products lose digits
+_REFITS = 2  # the second removes the rounding of the first
 
 
 class Factorization(ABC):
@@ -187,9 +189,32 @@ class Factorization(ABC):
             weights -= self.penalized_weights(self.controls.rdot(alone, sum_to_zero=False)).T
         return weights
 
+    def column_leverages(self) -> Array:
+        """w'P w for each penalized column w."""
+        return self.controls.leverages(self.P)
+
     def images(self, positions: Array, weights: Array) -> Array:
         """W' @ weights, for combinations of the row weights of the coefficients at `positions`."""
         return self.controls.rdot(weights, sum_to_zero=self.free.constant not in positions.tolist())
+
+    def coefficient_errors(self, positions: Array, weights: Array) -> Array:
+        """W'c - e for coefficients' row weights c and unit vectors e: the bias per unit of beta.
+
+        The product with a far larger column is all rounding. Its true value is found by refitting,
+        from W (W'c - e) + ridge c = 0 beyond T.
+        """
+        controls = self.controls
+        errors = self.images(positions, weights)
+        slots = np.flatnonzero(positions >= self.m)
+        columns = positions[slots] - self.m
+        errors[columns, slots] -= controls.scale[columns]
+        if self.q and (large := controls.units > _GRADED * np.median(controls.units)).any():
+            sizes = np.outer(controls.units[large], column_lengths(weights))
+            errors[large] *= ~is_rounding(np.abs(errors[large]), beside=sizes)
+            of_ridge = self.ridge * self.free.project(weights)
+            for _ in range(_REFITS):
+                errors -= self.penalized(controls.dot(errors) + of_ridge)
+        return errors
 
     @cached_property
     def estimable(self) -> Array:

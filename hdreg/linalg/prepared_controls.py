@@ -116,6 +116,10 @@ class PreparedControls:
         self.prepare = Preparation(free, standardize)
         self._along_free: Array | None = None
 
+    def select(self, positions: Array) -> PreparedControls:
+        """The columns at these ascending positions."""
+        return PreparedControls(self.columns.select(positions), self.free, self.standardize)
+
     @cached_property
     def moments(self) -> Array:
         if not np.isfinite(self.columns.moments).all():

@@ -229,6 +229,8 @@ class QRFactorization(Factorization):
             return np.sqrt(self.ridge) * np.eye(self.m)
         imbalance = -mul(self._explained, self._right.T)
         imbalance[:, : self._width] += self._reduction.coupling
+        # In a far larger column that difference is all rounding, which a second pass removes.
+        imbalance -= mul(mul(imbalance, self._right), self._right.T)
         return np.hstack([imbalance, np.sqrt(self.ridge) * np.eye(self.m)])
 
     def kernel_form(self, vectors: Array) -> Array:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ class Schur:
         # A factor's indicators sum to a constant, which gives the diagonal without cancellation.
         np.fill_diagonal(whole, 0.0)
         ends = np.cumsum([0, *(codes.max() + 1 for codes in self._others)])
-        for start, stop in zip(ends, ends[1:], strict=False):
+        for start, stop in pairwise(ends):
             block = whole[start:stop, start:stop]
             np.fill_diagonal(block, -block.sum(axis=0))
         return whole[np.ix_(self._kept, self._kept)]

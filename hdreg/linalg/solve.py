@@ -6,12 +6,14 @@ from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.gram import factorize_by_gram
+from hdreg.linalg.large_columns import factorize_by_update
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import QRFactorization, reduce_by_qr
 from hdreg.linalg.refined import reduce_by_refinement
 from hdreg.linalg.tall_sparse import reduce_sparse
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array
+from hdreg.progress import foretell
 from hdreg.storage.raw_controls import RawControls
 
 _ADVICE = (
@@ -42,6 +44,11 @@ def _require_qr_room(n: int, q: int, m: int, absorbed: int) -> None:
     require_memory(8.0 * _qr_cells(n, q, m, absorbed), what, "Try standardize=True, or fewer rows.")
 
 
+def _wide_work(W: RawControls) -> float:
+    """The inverse, and the Gram product of dense columns. A cluster's speed is not known."""
+    return float(W.n) ** 2 * (W.n + (0 if W.sparse or W.lazy else W.q))
+
+
 def factorize(
     W: RawControls,
     T: Array,
@@ -55,8 +62,12 @@ def factorize(
     require_workspace(n, W.q, m, W.sparse, absorbed=absorbed)
     controls = PreparedControls(W, FreeColumns(T, weights, effects), standardize)
     if W.q >= n - m - absorbed:
+        foretell(f"Fitting {n:,} rows and {W.q:,} columns", _wide_work(W))
+        # Lazy columns show their sizes only in the pass that forms their Gram matrix.
+        if not W.lazy and (updated := factorize_by_update(controls)):
+            return updated
         factorization, gram = factorize_by_gram(controls)
-        if factorization:
+        if factorization or (W.lazy and (factorization := factorize_by_update(controls))):
             return factorization
         _require_qr_room(n, W.q, m, absorbed)
         if gram.size and (reduction := reduce_by_refinement(controls, gram)):

@@ -57,28 +57,24 @@ def without(design: Factorization, positions: Array) -> Submodel:
     nothing = np.zeros((design.n, 0))
     if len(positions) == 0:
         return Submodel(design, nothing, nothing)
-    weights = design.weights(positions).T
-    lengths = column_lengths(weights)
+    own_weights = design.weights(positions).T
+    lengths = column_lengths(own_weights)
     lengths[lengths == 0] = 1.0
-    weights = weights / lengths
+    weights = own_weights / lengths
     basis = orthonormal_basis(weights, 10 * design.zero)
     if design.rank == design.q and not design.ridge:
         return Submodel(design, basis, nothing)
 
-    images = design.images(positions, np.hstack([weights, basis]))
-    errors = images[:, : len(positions)]
-    reach = images[:, len(positions) :]
-    slots = np.flatnonzero(positions >= design.m)
-    columns = positions[slots] - design.m
     if not design.ridge:
-        reach[columns] = 0.0
+        reach = design.images(positions, basis)
+        reach[positions[positions >= design.m] - design.m] = 0.0
         padded = np.vstack([reach, np.zeros((basis.shape[1],) * 2)])
         units = np.concatenate([design.controls.units, np.ones(basis.shape[1])])
         _, values, directions = thin_svd(scale_rows(1 / units, padded))
         unreached = is_rounding(values, beside=1.0, rule=design.tolerance)
         if unreached.any():
             return Submodel(design, mul(basis, directions[unreached].T), nothing)
-    errors[columns, slots] -= design.controls.scale[columns] / lengths[slots]
+    errors = design.coefficient_errors(positions, own_weights) / lengths
     if design.ridge:
         errors = np.vstack([errors, np.sqrt(design.ridge) * weights])
     return Submodel(design, nothing, mul(weights, right_inverse(errors.T)[0]))

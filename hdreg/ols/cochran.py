@@ -35,14 +35,14 @@ def single_imbalances(fit: Fit, treatment: int) -> Array:
     position = np.array([treatment])
     weights = design.weights(position)[0]
     scale = design.controls.scale
-    products = design.images(position, weights)
-    leverages = design.controls.leverages(design.P)
+    bias = design.coefficient_errors(position, weights[:, None])[:, 0]
+    products = bias.copy()
+    if treatment >= design.m:  # then its own unit vector was subtracted
+        products[treatment - design.m] += scale[treatment - design.m]
+    leverages = design.column_leverages()
     near_one = 1.0 - leverages < NEARLY_NULL
     ratios = np.divide(products, 1.0 - leverages, out=np.zeros(design.q), where=~near_one)
 
-    bias = products  # W'a less the unit vector of the treatment itself, if that is penalized
-    if treatment >= design.m:
-        bias[treatment - design.m] -= scale[treatment - design.m]
     columns = np.flatnonzero(near_one)
     for some in block_slices(max(design.n, design.q), len(columns)):
         ratios[columns[some]] = _near_unit_leverage(design, weights, bias, columns[some])
@@ -63,7 +63,9 @@ def _near_unit_leverage(
     ratios = -covariances / variances  # all there is for an estimable column, which has no bias
     biased = np.flatnonzero(~design.estimable[columns])
     if len(biased):
-        own_bias = design.controls.rdot(own_weights[:, biased])
+        scale = design.controls.scale[columns[biased]]
+        positions = columns[biased] + design.m
+        own_bias = design.coefficient_errors(positions, own_weights[:, biased] * scale) / scale
         own_entries = (columns[biased], np.arange(len(biased)))
         own_bias[own_entries] = 0.0
         # With x = 1 - u'Pu, the own entry is -x, and the error's mean square is x = rest + x^2.

@@ -46,6 +46,10 @@ class RawControls:
     def sparse(self) -> bool:
         return any(isinstance(part, SparseStorage) for part in self.parts)
 
+    @property
+    def lazy(self) -> bool:
+        return any(part.lazy for part in self.parts)
+
     @cached_property
     def moments(self) -> Array:
         if len(self.parts) == 1:
