@@ -4,25 +4,21 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from hdreg.analysis.backtest import Backtest
+from hdreg.analysis.jackknife_plus import jackknife_plus, order_statistic
 from hdreg.design.new_rows import NewRows
 from hdreg.errors import IdentificationError, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
-from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.rounding import ACCURACY, whole_part
+from hdreg.numerics.rounding import ACCURACY
 from hdreg.ols.fit import Fit
-from hdreg.progress import tracked
 from hdreg.report.frames import number_table
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
-from hdreg.storage.indicator_matrix import FreeMatrix, compressed
 
 
 def predicted_means(fit: Fit, rows: NewRows) -> Array:
@@ -78,8 +74,8 @@ class Prediction(Result):
         except IdentificationError:
             return None
 
-    def _jackknife_bounds(self, alpha: float) -> Array:
-        design, rows, dependence = self._est.design, self._rows, self._est.dependence
+    def _jackknife_bounds(self, alpha: float) -> tuple[Array, Array]:
+        dependence = self._est.dependence
         if dependence.timeline:
             warn(
                 "These intervals ignore time, as the model cannot be backtested. Jackknife+ leaves "
@@ -89,16 +85,8 @@ class Prediction(Result):
             warn(
                 "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow."
             )
-        bounds = np.empty((2, len(self._mean)))
-        for some in tracked(
-            block_slices(max(design.n, design.q // 4), len(self._mean)), "predicting"
-        ):
-            W = rows.W.select_rows(np.arange(some.start, some.stop)).local()
-            levels = None if rows.levels is None else rows.levels[some]
-            bounds[:, some] = jackknife_plus(
-                self._est.fit, rows.T[some], W, self._mean[some], alpha, levels
-            )
-        return bounds
+        below, above = jackknife_plus(self._est.fit, self._rows, alpha)
+        return self._mean - below, self._mean + above
 
     def _why_unbounded(self, alpha: float) -> str:
         errors = self._forecast_errors
@@ -139,37 +127,9 @@ class Prediction(Result):
         return Summary(f"Predictions with {100 * (1 - alpha):g}% intervals", [table], notes)
 
 
-def order_statistic(rows: int, alpha: float) -> int:
-    """Which LOO value or error bounds the interval. Zero means too few rows for a finite one."""
-    return whole_part(alpha * (rows + 1))
-
-
 def error_bound(errors: Array, alpha: float, horizon: int) -> float:
     """Overlapping outcomes make large errors come in runs, so the bound goes half a run further."""
     k = order_statistic(len(errors), alpha)
     if k == 0:
         return np.inf
     return float(np.sort(np.abs(errors))[-max(k - (horizon - 1) // 2, 1)])
-
-
-def jackknife_plus(
-    fit: Fit, T: FreeMatrix, W: Any, mean: Array, alpha: float, levels: Any = None
-) -> tuple[Array, Array]:
-    """Bounds for new rows. One predicted by c'y is predicted by c'y - c_i loo_i without row i.
-
-    `levels` holds the rows' sparse indicators of the absorbed effects.
-    """
-    design, rows = fit.design, ~fit.design.singletons
-    k = order_statistic(int(rows.sum()), alpha)
-    if k == 0:
-        return np.full(len(T), -np.inf), np.full(len(T), np.inf)
-    scaled = sp.diags(design.controls.scale) @ W.T if design.q else np.zeros((0, len(T)))
-    weights = design.free_weights(compressed(T))
-    weights += design.penalized_weights(scaled).T
-    if levels is not None:
-        weights += design.effect_weights(levels, np.asarray(fit.T))
-    predictions = mean[:, None] - weights[:, rows] * fit.loo[rows]
-    misses = np.abs(fit.loo / design.free.root)[rows]
-    lower = np.partition(predictions - misses, k - 1, axis=1)[:, k - 1]
-    upper = np.partition(predictions + misses, -k, axis=1)[:, -k]
-    return lower, upper

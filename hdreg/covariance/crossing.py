@@ -59,8 +59,10 @@ class CrossingBlock:
         # Adding the null directions makes the block invertible, and changes no other direction.
         self._update = np.hstack([narrow, null])
         signs = np.append(-np.ones(narrow.shape[1]), np.ones(null.shape[1]))
-        just_the_inverse = (np.zeros(1), np.ones(1))
-        self._shifts, self._weights = just_the_inverse if jackknife else inverse_root_nodes(least)
+        self._shifts: Array = np.zeros(1)
+        self._weights: Array = np.ones(1)
+        if not jackknife:
+            self._shifts, self._weights = inverse_root_nodes(least)
         self._inverses = [self._small_inverse(signs, shift) for shift in self._shifts]
 
     def _small_inverse(self, signs: Array, shift: float) -> Array:
