@@ -44,16 +44,21 @@ def by_narrow_basis(basis: Array, diagonal: Array, x: Array) -> Array:
 
     tr B^2 = the sum of x_i^4 (2 M_ii - 1), plus |F' diag(x^2) F|^2.
     """
-    n, width = basis.shape
     squares = x**2
-    products = np.zeros((width, squares.shape[1] * width))
+    crossed = crossed_squares(basis, squares)
+    return mul(squares.T, diagonal) ** 2 / (mul(squares.T**2, 2 * diagonal - 1) + crossed)
+
+
+def crossed_squares(basis: Array, weights: Array) -> Array:
+    """|F' diag(w) F|^2 for each column w."""
+    n, width = basis.shape
+    products = np.zeros((width, weights.shape[1] * width))
     step = max(256, 2**18 // max(products.shape[1], 1))  # rows that stay in the cache
     for start in range(0, n, step):
         F = basis[start : start + step].T
-        scaled = squares[start : start + step].T[:, None, :] * F
+        scaled = weights[start : start + step].T[:, None, :] * F
         products += mul(F, scaled.reshape(-1, F.shape[1]).T)
-    crossed = (products**2).reshape(width, squares.shape[1], width).sum(axis=(0, 2))
-    return mul(squares.T, diagonal) ** 2 / (mul(squares.T**2, 2 * diagonal - 1) + crossed)
+    return (products**2).reshape(width, weights.shape[1], width).sum(axis=(0, 2))
 
 
 def _cluster_covariances(parts: Parts, codes: Array) -> Iterator[tuple[slice, Array]]:

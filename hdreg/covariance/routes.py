@@ -1,4 +1,4 @@
-"""Which of two routes to the same numbers is cheaper, by rough counts of operations.
+"""Which route to the same numbers is cheapest, by rough counts of operations.
 
 The design has n rows and `width` independent columns.
 """
@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from hdreg.covariance.joint import work_by_rows
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array
 from hdreg.numerics.groups import group_sums
 
 _CALL_WORK = 1e7  # operations that take as long as the Python around one pair of estimates
+_MOST_CELLS = 5e7  # of a dense matrix that only speeds up a test
 _CLUSTER_WORK = 3e8  # the same for the Python around one cluster that crosses many levels
 _WHOLE_PASSES = 30  # a block of order k takes about this many times rows * k^2
 _CROSSING_PASSES = 25  # and so does one with k narrow columns, for all the terms of its sum
@@ -46,10 +48,30 @@ def df_together_is_cheaper(n: int, width: int, count: int) -> bool:
     return n * (width + count) < count * width**2
 
 
-def joint_test_by_pairs_is_cheaper(n: int, clusters: int | None, width: int, k: int) -> bool:
-    """For k estimates: a pass over the rows for each pair, or one for each row or cluster."""
-    width += k
-    groups = n if clusters is None else clusters
-    by_pairs = k**2 * (groups * width**2 + 50 * n * width + _CALL_WORK)
-    together = n * groups * width * (1 if clusters is None else 8 * k)
-    return by_pairs <= together
+@dataclass(frozen=True)
+class JointWork:
+    """The operations behind the degrees of freedom of a joint test, by each route."""
+
+    by_pairs: float  # a pass over the rows for each pair of estimates
+    together: float  # a pass for each row or cluster
+    by_basis: float  # products of a dense basis of the design: joint.py
+
+    @classmethod
+    def of(cls, n: int, clusters: int | None, width: int, k: int, spanned: int | None) -> JointWork:
+        """For k estimates. `spanned` is the width of that basis, if the test has one."""
+        both = float(width + k)
+        groups = n if clusters is None else clusters
+        by_pairs = 3 * k**2 * (groups * both**2 + 50 * n * both + _CALL_WORK)
+        together = 3 * n * groups * both * (1 if clusters is None else 8 * k)
+        if spanned is None or max(n, k * (clusters or 0)) * spanned > max(
+            _MOST_CELLS, 2 * n * both
+        ):
+            return cls(by_pairs, together, np.inf)
+        if clusters is None:
+            return cls(by_pairs, together, min(work_by_rows(n, spanned, k)))
+        crossing = float(k) ** 2 * clusters * spanned * min(clusters, spanned)
+        return cls(by_pairs, together, crossing + 40.0 * n * k * (spanned + k))
+
+    @property
+    def cheapest(self) -> str:
+        return min(vars(self), key=lambda route: getattr(self, route))

@@ -8,18 +8,18 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from hdreg.covariance import degrees, routes
+from hdreg.covariance import degrees, joint, routes
 from hdreg.covariance.adjustments import Adjustments
 from hdreg.covariance.interface import LEAST_VISIBLE, Covariance
 from hdreg.covariance.working_model import SamplingNoise, SamplingScores
-from hdreg.linalg.operators import Symmetric
+from hdreg.linalg.operators import Complement, Symmetric
 from hdreg.linalg.squares import inner
 from hdreg.numerics.blas import Array, column_squares, mul, row_squares, scale_rows
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rounding import INPUT, SOLVED, is_rounding
 from hdreg.ols.response import Response
 from hdreg.ols.scores import Scores
-from hdreg.progress import tracked
+from hdreg.progress import foretell, tracked
 
 _NARROW = 64  # columns; up to here, products are bound by memory and not by arithmetic
 
@@ -184,18 +184,31 @@ class Sandwich(Covariance):
         k = len(weights)
         if k == 1:
             return float(self.degrees_of_freedom(weights)[0]), 1.0
-        if self._noise or self._is_cheaper_by_pairs(k):
-            total = self._total_variance_by_pairs(weights)
-        else:
-            mean = degrees.expected_covariance(self._parts(weights)[0], self._codes)
-            total = degrees.total_variance(self._parts(_whitened(weights, mean))[0], self._codes)
-        eta = k * (k + 1) / total
+        eta = k * (k + 1) / self._total_variance_of_entries(weights)
         return eta - k + 1, (eta - k + 1) / eta
 
-    def _is_cheaper_by_pairs(self, k: int) -> bool:
-        design = self._design
+    def _total_variance_of_entries(self, weights: Array) -> float:
+        """By the cheapest of three routes."""
+        design, N, k = self._design, self._adjustments.N, len(weights)
+        parts = self._parts(weights)[0]
+        only_N = [matrix for matrix, _ in parts] == [N]
+        spanned = N.width if only_N and isinstance(N, Complement) else None
         clusters = None if self._codes is None else int(self._codes.max()) + 1
-        return routes.joint_test_by_pairs_is_cheaper(design.n, clusters, design.m + design.rank, k)
+        work = routes.JointWork.of(design.n, clusters, design.m + design.rank, k, spanned)
+        route = "by_pairs" if self._noise else work.cheapest
+        advice = "HC1 and CR1 are far faster."
+        foretell(f"Testing {k:,} estimates together", getattr(work, route), advice)
+        if route == "by_basis":
+            assert isinstance(N, Complement)
+            B, x = N.spanning(), parts[0][1]
+            white = _whitened(x.T, joint.expected_covariance(B, x, self._codes)).T
+            if (total := joint.total_variance(B, white, self._codes)) is not None:
+                return total
+            route = "by_pairs" if work.by_pairs <= work.together else "together"
+        if route == "by_pairs":
+            return self._total_variance_by_pairs(weights)
+        mean = degrees.expected_covariance(parts, self._codes)
+        return degrees.total_variance(self._parts(_whitened(weights, mean))[0], self._codes)
 
     def _total_variance_by_pairs(self, weights: Array) -> float:
         """With C_st the covariance of two estimates' scores, entry (s, t) has the variance

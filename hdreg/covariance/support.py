@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, column_squares, mul, row_squares, scale_rows
+from hdreg.numerics.blas import Array, column_squares, eigen, mul, row_squares, scale_rows
 from hdreg.numerics.groups import groups_by_size, sum_by
 from hdreg.numerics.rounding import SOLVED, is_rounding
 
@@ -30,7 +30,7 @@ class Support:
             return cls(count, 1 / squared_traces, 1 / squared_traces)
         squares = _summed_squares(shocks, codes)
         effective = rank * (rank + 1) / (float(np.trace(squares)) + squared_traces)
-        most_concentrated = np.linalg.eigh(squares)[1][:, -1:]
+        most_concentrated = eigen(squares)[1][:, -1:]
         return cls(count, effective, cls.of(mul(shocks, most_concentrated), codes).effective)
 
 

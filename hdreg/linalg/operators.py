@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.linalg.absorbed import AbsorbedEffects
-from hdreg.linalg.squares import Factored, Product, Square, add, product
+from hdreg.linalg.squares import Factored, Product, Square, add, dense, product
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
 from hdreg.numerics.blas import (
     Array,
@@ -284,6 +284,23 @@ class Complement(Symmetric):
     def dense_basis(self) -> Array | None:
         return self.basis.matrix if isinstance(self.basis, Explicit) and not self.effects else None
 
+    @property
+    def width(self) -> int:
+        """The dimension of what it removes."""
+        return self.basis.shape[1] + (self.effects.rank if self.effects else 0)
+
+    def spanning(self) -> Array:
+        """The dense B with this equal to I - B B'."""
+        if self.effects is None:
+            return self.basis.whole()
+        of_largest = dense(self._of_largest)
+        return np.hstack([self.basis.whole(), of_largest, self.effects.other_basis()])
+
+    @property
+    def _of_largest(self) -> Any:
+        assert self.effects is not None
+        return self.effects.first_basis
+
     def blocks(self, rows: Array, basis: Array | None) -> Array:
         blocks = self._projection.blocks(rows, basis)
         for part in self._absorbed:
@@ -322,6 +339,14 @@ class BeyondNested(Complement):
 
     def _absorbed_leverages(self) -> Array | float:
         return sum((part.diagonal for part in self._absorbed), 0.0)
+
+    @property
+    def width(self) -> int:
+        return int(super().width - self._nested.shape[1])
+
+    @property
+    def _of_largest(self) -> Any:
+        return self.crossing
 
     def dot(self, v: Array) -> Array:
         return self._maker.dot(v) + self._nested @ (self._nested.T @ v)

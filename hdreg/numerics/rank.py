@@ -22,8 +22,9 @@ def constant_column(columns: Array) -> Array:
 
 def orthonormal_basis(columns: Array, rule: float) -> Array:
     """For columns that had length one: the singular vectors whose values are not rounding."""
-    basis, values, _ = thin_svd(columns)
-    return basis[:, ~is_rounding(values, beside=1.0, rule=rule)]
+    frame, triangle = thin_qr(columns)
+    basis, values, _ = thin_svd(triangle)
+    return mul(frame, basis[:, ~is_rounding(values, beside=1.0, rule=rule)])
 
 
 def orthogonal_complement(columns: Array, rule: float) -> Array:

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 from hdreg import hdols
-from hdreg.covariance import estimates, routes, sandwich
+from hdreg.covariance import estimates, joint, routes
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.unadjusted import Unadjusted, widened
 from hdreg.numerics.groups import Groups
@@ -30,7 +30,7 @@ def fit_and_oracle(study, cov_type):
     return res, oracles.Adjusted(A, R, data["y"], data.ways, jackknife=cov_type[-1] == "3")
 
 
-@pytest.mark.parametrize("by_pairs", [False, True])
+@pytest.mark.parametrize("route", ["by_pairs", "together", "by_basis"])
 @pytest.mark.parametrize("jackknife", ["2", "3"])
 @pytest.mark.parametrize(
     "study",
@@ -40,18 +40,29 @@ def fit_and_oracle(study, cov_type):
         Study(units=14, weighted=True, absorbed="year"),
         Study(q=4, cluster="unit", weighted=True, absorbed="unit + year"),
         Study(q=3, cluster="state", absorbed="year"),
+        Study(q=14, cluster="state", absorbed="unit + year"),
         Study(cluster="unit", weighted=True),
     ],
     ids=str,
 )
-def test_errors_and_joint_tests(study, jackknife, by_pairs, monkeypatch):
-    monkeypatch.setattr(sandwich.Sandwich, "_is_cheaper_by_pairs", lambda self, k: by_pairs)
+def test_errors_and_joint_tests(study, jackknife, route, monkeypatch):
+    chosen = property(lambda work: route if getattr(work, route) < np.inf else "together")
+    monkeypatch.setattr(routes.JointWork, "cheapest", chosen)
+    monkeypatch.setattr(joint, "_TILE", 16)
     res, wanted = fit_and_oracle(study, ("CR" if study.cluster else "HC") + jackknife)
     assert_close(res.cov_params().loc[TESTED, TESTED], wanted.matrix, 1e-8)
     assert_close(res.t_test(TESTED).df_denom, wanted.df, 1e-8)
     distance = res.params[TESTED].to_numpy() - [1, 0, 0.2]
     test = res.f_test("D = 1, X = 0, E = 0.2")
     assert test.pvalue == pytest.approx(wanted.pvalue(distance), rel=1e-7)
+
+
+@pytest.mark.parametrize("cov_type", ["HC2", "HC3"])
+def test_a_joint_test_of_a_tall_fit_sums_over_pairs_of_estimates(cov_type, monkeypatch):
+    monkeypatch.setattr(joint, "work_by_rows", lambda *shape: (0, 1))
+    res, wanted = fit_and_oracle(Study(q=4, weighted=True, absorbed="year"), cov_type)
+    pvalue = wanted.pvalue(res.params[TESTED].to_numpy() - [1, 0, 0.2])
+    assert res.f_test("D = 1, X = 0, E = 0.2").pvalue == pytest.approx(pvalue, rel=1e-9)
 
 
 @pytest.mark.parametrize("cov_type", ["CR2", "CR3"])

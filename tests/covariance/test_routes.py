@@ -1,4 +1,4 @@
-"""Both routes give the same numbers. These are the designs that each of them is there for."""
+"""The routes give the same numbers. These are the designs that each of them is there for."""
 
 import pytest
 
@@ -31,4 +31,19 @@ def test_degrees_of_freedom_share_the_rows_only_for_many_estimates(n, width, cou
     ],
 )
 def test_a_joint_test_goes_by_pairs_only_for_few_estimates(n, clusters, width, k, by_pairs):
-    assert routes.joint_test_by_pairs_is_cheaper(n, clusters, width, k) == by_pairs
+    work = routes.JointWork.of(n, clusters, width, k, spanned=None)
+    assert work.cheapest == ("by_pairs" if by_pairs else "together")
+
+
+@pytest.mark.parametrize(
+    ("n", "clusters", "spanned", "k", "by_basis"),
+    [
+        (5_000, 500, 300, 30, True),  # one of many factors
+        (5_000, None, 300, 30, True),
+        (200_000, None, 20, 3, True),
+        (200_000, 10, 20_000, 3, False),  # years that cross all the units
+    ],
+)
+def test_a_dense_basis_serves_where_it_is_small(n, clusters, spanned, k, by_basis):
+    work = routes.JointWork.of(n, clusters, min(spanned, 300), k, spanned)
+    assert (work.cheapest == "by_basis") == by_basis
