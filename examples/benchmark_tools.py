@@ -1,15 +1,20 @@
-"""Clocks and memory gauges for benchmark.py."""
+"""Clocks, memory gauges and the common calls of benchmark.py."""
 
 import multiprocessing
+import re
 import threading
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import pandas as pd
 import psutil
+
+from hdreg import hdols, simulate
 
 Call = Callable[[], Any]
 
@@ -78,3 +83,34 @@ def in_a_new_process(title: str, call: Call) -> None:
     print(
         f"{title}: {seconds:.1f} s, and the whole process peaks at {peak / 1e9:.2f} GB", flush=True
     )
+
+
+def frame(n: int, q: int) -> pd.DataFrame:
+    return simulate.treatment(n, q, "normal", seed=0)
+
+
+def whole_call(data: pd.DataFrame, **options: Any) -> str:
+    formula = f"y ~ unpen(D) + x1:x{data.shape[1] - 2}"
+    return str(hdols(formula, data, **options).summary())
+
+
+def as_read(data: pd.DataFrame) -> pd.DataFrame:
+    """A block per column, as pandas.read_csv leaves a frame."""
+    return pd.concat([data[name].copy() for name in data], axis=1)
+
+
+def summary_of(formula: str, data: pd.DataFrame, **options: Any) -> str:
+    return str(hdols(formula, data, **options).summary())
+
+
+def feols(formula: str, data: pd.DataFrame, vcov: Any) -> Any:
+    """pyfixest's fit of one of hdreg's formulas."""
+    import pyfixest
+
+    def written_out(match: re.Match[str]) -> str:
+        return " + ".join(f"x{j + 1}" for j in range(int(match[1])))
+
+    formula = re.sub(r"x1:x(\d+)", written_out, formula).replace("unpen(D)", "D")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it reports the singletons that it drops
+        return pyfixest.feols(formula, data, vcov)

@@ -28,7 +28,7 @@ def expected_covariance(B: Array, x: Array, codes: Array | None) -> Array:
 def total_variance(B: Array, x: Array, codes: Array | None) -> float | None:
     """The sum over g and h of tr E_gh^2 + (tr E_gh)^2. None if high leverages cancel its digits."""
     if codes is None:
-        by_estimates, by_rows = work_by_rows(*B.shape, x.shape[1])
+        by_estimates, by_rows = work_by_rows(len(B), B.shape[1], x.shape[1])
         return _by_pairs_of_estimates(B, x) if by_estimates < by_rows else _by_pairs_of_rows(B, x)
     Y = _images(B, x, codes)
     sums = group_sums(codes)
