@@ -42,6 +42,7 @@ class _OfTreatment:
     def at(cls, est: Estimation, position: int) -> _OfTreatment:
         design, sample = est.design, est.sample
         where = np.array([position])
+        shift = est.fit.loo_shift(where)[:, 0]  # first, as its leverages may be refused
         check = Predictability.of(est, position)
         worst = "" if check.worst is None else sample.labels[sample.m + check.worst]
         weights = sample.series(design.free.weigh(design.A(where)[0]), "weight")
@@ -52,7 +53,6 @@ class _OfTreatment:
         order = np.argsort(-np.abs(after if norm else before), kind="stable")
         imbalance = pd.DataFrame(columns, sample.names[design.m :]).iloc[order]
 
-        shift = est.fit.loo_shift(where)[:, 0]
         rows = {
             "change": shift,
             "weight": weights.to_numpy(),

@@ -18,7 +18,7 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import Covariance
 from hdreg.covariance.timeline import Timeline
 from hdreg.covariance.two_way import TwoWay, WidenedTwoWay, for_each_way
-from hdreg.covariance.visible import VisibleByClusters, visible_by_rows
+from hdreg.covariance.visible import Visibility
 from hdreg.linalg.operators import Symmetric
 from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
 from hdreg.numerics.groups import group_sums, renumbered
@@ -65,16 +65,14 @@ class Unadjusted(Covariance):
         return self.correction.df
 
     def visible_share(self, weights: Array, shared: Array) -> float:
-        if self.residual_maker is None:
+        if self._visibility is None:
             return 1.0
-        if self.codes is None:
-            return self.correction.factor * visible_by_rows(self.residual_maker, weights)
-        return self.correction.factor * self._visible.share(weights, shared)
+        return self.correction.factor * self._visibility.share(weights, shared)
 
     @cached_property
-    def _visible(self) -> VisibleByClusters:
-        assert self.residual_maker is not None and self.codes is not None
-        return VisibleByClusters(self.residual_maker, self.codes)
+    def _visibility(self) -> Visibility | None:
+        N = self.residual_maker
+        return None if N is None else Visibility(N, self.codes)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -33,8 +33,6 @@ _LONG = 10_000  # rows
 _FEW_LEVELS = 32  # up to this many, the other factors' basis is faster as a dense matrix
 _MOSTLY_REMOVED = 1e-4  # a column that keeps less of its squared length is projected again
 _SECOND_PASS, _THIRD_PASS = 1e-14, 1e-10  # each pass multiplies the error by `noise`
-_SKETCHED = 2  # columns. They serve a trace over thousands of levels, which averages them
-_SKETCH_ERROR = 1e-5  # the share of their squares that iterating may leave in the residual
 
 
 def indicators(codes: Sequence[Array], counts: Sequence[int], values: Array) -> Any:
@@ -97,9 +95,6 @@ class AbsorbedEffects:
 
     def levels(self, factor: int) -> Array:
         return np.arange(self._starts[factor], self._starts[factor + 1])
-
-    def largest_alone(self) -> AbsorbedEffects:
-        return AbsorbedEffects([self._first], self.root**2)
 
     def _needed(self) -> tuple[int, list[int]]:
         """The largest factor, and the others but for those that a finer one already spans."""
@@ -194,13 +189,6 @@ class AbsorbedEffects:
     def basis(self) -> Array:
         """An orthonormal basis of everything, for designs that hold n x n matrices anyway."""
         return np.hstack([dense(self.first_basis), self.other_basis()])
-
-    @cached_property
-    def sketch(self) -> Array:
-        """A few columns Y whose Y Y' is, on average, the projection on Z~."""
-        noise = probe(self.n, _SKETCHED) / np.sqrt(_SKETCHED)
-        values = self.solve(self._transposed @ noise, np.sqrt(_SKETCH_ERROR * len(self._rest)))
-        return self._demeaned_times(values[self._rest])
 
     @cached_property
     def alone(self) -> Array:

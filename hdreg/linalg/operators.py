@@ -229,12 +229,6 @@ class Complement(Symmetric):
         return self.effects is not None and self.effects.is_large
 
     @cached_property
-    def sketched(self) -> tuple[Complement, Array]:
-        """This without the other factors, and a random Y whose Y Y' is their part on average."""
-        assert self.effects is not None
-        return Complement(self.basis, self.effects.largest_alone()), self.effects.sketch
-
-    @cached_property
     def _absorbed(self) -> tuple[Product, ...]:
         return self.effects.projection if self.effects else ()
 

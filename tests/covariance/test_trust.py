@@ -8,11 +8,13 @@ import pytest
 from scipy import stats
 
 from hdreg import HDOLS, IdentificationError, OptionError, hdiv, hdols
+from hdreg.covariance import visible
 from hdreg.covariance.table import covariance_named
 from hdreg.covariance.trust import actual_size
 from hdreg.covariance.wald import f_pvalue, f_quantile
 from tests.covariance.oracles import Adjusted, Reliability, indicators, score_maps
 from tests.iv.oracles import controls_metric, with_free
+from tests.panels import frame
 from tests.treatment.oracles import residual
 from tests.treatment.studies import Study
 
@@ -249,3 +251,34 @@ def test_an_unknown_covariance_is_an_error(tall):
     for name, advice in [("HC4", "'HC3'"), ("CRV1", "'CR1', with cluster="), ("hetero", "'HC1'")]:
         with pytest.raises(OptionError, match=advice):
             model.fit(cov_type=name)
+
+
+def panel_with_errors(units, cluster, formula):
+    data = frame(units=units).assign(
+        group=lambda d: d.index % 25, few=lambda d: d.D * (d.index < 9)
+    )
+    return hdols(formula, data, cluster=cluster, cov_type="CR1", weights="w")._est
+
+
+def test_many_estimates_have_a_simulated_share_near_the_exact_one(monkeypatch):
+    est = panel_with_errors(120, "unit", "y ~ unpen(C(group)) + x1:x3 | year")
+    weights = est.design.weights(est.terms.positions("C(group)"))
+    [simulated] = est.trust.visible_shares(weights, est.covariance)
+    monkeypatch.setattr(visible, "_MOST_EXACT", 30)
+    [exact] = est.trust.visible_shares(weights, est.covariance)
+    assert simulated != exact and simulated == pytest.approx(exact, abs=0.02)
+
+
+@pytest.mark.parametrize("effects", ["year", "unit + year"])
+@pytest.mark.parametrize("term", ["D", "few"])
+def test_a_quick_bound_spares_only_estimates_that_hide_next_to_nothing(term, effects, monkeypatch):
+    est = panel_with_errors(2500, "unit", f"y ~ unpen(D + few) + x1:x3 | {effects}")
+    weights, factor = (
+        est.design.weights(est.terms.positions(term)),
+        est.covariance.correction.factor,
+    )
+    [quick] = est.trust.visible_shares(weights, est.covariance)
+    monkeypatch.setattr(visible, "_NEXT_TO_NOTHING", 0.0)
+    [exact] = est.trust.visible_shares(weights, est.covariance)
+    assert quick == (factor if term == "D" else exact)
+    assert (exact / factor > 0.99) == (term == "D")

@@ -153,7 +153,7 @@ def test_slow_iteration_gives_way_to_the_inverse(monkeypatch):
     assert res._est.sample.effects._schur._inverse is not None
 
 
-@pytest.mark.parametrize("cluster", ["worker", "firm", None])
+@pytest.mark.parametrize("cluster", ["worker", "firm", "trade", None])
 def test_the_simulated_share_of_the_variance_is_near_the_exact_one(cluster, monkeypatch):
     def share():
         est = hdols(MODEL, data, cluster=cluster, cov_type="CR1" if cluster else "HC1")._est
@@ -162,7 +162,8 @@ def test_the_simulated_share_of_the_variance_is_near_the_exact_one(cluster, monk
     data = movers(workers=1500, firms=1200, stay=0.2)
     exact = share()
     set_limits(monkeypatch, 0)
-    assert share() == pytest.approx(exact, abs=0.03)
+    # Three standard deviations: nine clusters get only 32 draws.
+    assert share() == pytest.approx(exact, abs=0.15 if cluster == "trade" else 0.06)
 
 
 def test_steps_that_run_out_and_too_many_redundancies_are_errors(never_inverted, monkeypatch):
