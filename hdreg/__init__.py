@@ -17,7 +17,7 @@ from hdreg.report.compare import compare
 from hdreg.results.results import HDOLSResults
 from hdreg.synth.results import HDSynthResults
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "HDOLS",

@@ -182,8 +182,7 @@ class Backtest(Result):
             )
 
     def _notes(self) -> Iterator[str]:
-        yield from (f"Caution: {caution}" for caution in self.cautions)
-        yield "The benchmark is the forecast of the free terms alone, from the same rows."
+        yield "The benchmark is the forecast of the unpenalized terms alone, from the same rows."
         if self.pvalue <= _LEVEL and self.rsquared < 0:
             yield (
                 "The test finds a signal in the penalized terms, but estimating them costs more "
@@ -192,8 +191,8 @@ class Backtest(Result):
         timeline = self._history.timeline
         if left_out := int(np.sum(timeline.periods >= self._start)) - len(self._rows):
             yield (
-                f"Left out {counted(left_out, 'row')} whose free terms the window cannot estimate, "
-                "such as the first of a new unit, or the first in which a dummy is 1."
+                f"Left out {counted(left_out, 'row')} whose unpenalized terms the window cannot "
+                "estimate, such as the first of a new unit, or the first in which a dummy is 1."
             )
         known = self._start - timeline.horizon - timeline.distinct[0] + 1
         if self._length and known < self._length:
@@ -223,7 +222,7 @@ class Backtest(Result):
             ("Clark-West p", cells.probability(self.pvalue)),
         ]
         title = f"Backtest of {self._est.sample.response}"
-        return Summary(title, [facts(pairs)], list(self._notes()))
+        return Summary(title, [facts(pairs)], list(self._notes()), self.cautions)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """The outcome, the forecasts and the benchmark over time; in a panel, each period's mean.

@@ -146,8 +146,7 @@ class Diagnostics(Result):
         ]
         found = self._found
         if found is None:
-            note = "For the checks on a treatment, put it in unpen()."
-            return Summary("Diagnostics", [facts(noise)], [*self._reml_notes(), note])
+            return Summary("Diagnostics", [facts(noise)], list(self._reml_notes()))
 
         blocks: list[TextTable | str] = [facts([*self._checks(), *noise])]
         if len(found.imbalance):
@@ -158,7 +157,7 @@ class Diagnostics(Result):
         elif found.check.pvalue <= LEVEL:
             note = "The controls predict the treatment and are not balanced: see effect()."
         else:
-            note = "A quiet test is no all-clear: it often misses confounding that matters."
+            note = "The test often misses confounding that matters, so passing it proves little."
         return Summary(f"Diagnostics for {found.name}", blocks, [note, *self._reml_notes()])
 
     def _checks(self) -> Iterator[tuple[str, str]]:
@@ -177,3 +176,5 @@ class Diagnostics(Result):
             yield "REML cannot tell noise from signal: the eigenvalues are all equal."
         elif self._reml == 0:
             yield "REML is at its boundary of 0: these rows say little about the noise."
+        else:
+            yield "REML estimates the noise alone. A wide fit's own estimate holds some signal too."

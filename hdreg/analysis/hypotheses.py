@@ -157,7 +157,7 @@ class TTest(Result):
         """
         require_level(alpha)
         table = inference_table(self._written, self._test, alpha, show_df=True, null=self._null)
-        return Summary(f"t test of {_joined(self._written)}", [table], self._cautions)
+        return Summary(f"t test of {_joined(self._written)}", [table], cautions=self._cautions)
 
 
 class FTest(Result):
@@ -216,7 +216,7 @@ class FTest(Result):
             cells.number(self._test.pvalue, 4),
         ]
         table = TextTable([row], ["F", "df_num", "df_denom", "p-value"], align="rrrr")
-        return Summary(f"F test of {self._text}", [table], self._cautions)
+        return Summary(f"F test of {self._text}", [table], cautions=self._cautions)
 
 
 def _testable_terms(est: Estimation) -> dict[str, Any]:
@@ -238,7 +238,7 @@ class TermTests(Result):
 
     def __init__(self, est: Estimation) -> None:
         spans = _testable_terms(est)
-        self._notes: list[str] = []
+        self._cautions: list[str] = []
         rows = [
             self._test(est, name, np.array(span))
             for name, span in tracked(spans.items(), "testing terms")
@@ -254,10 +254,10 @@ class TermTests(Result):
             weights = tested.weights(span)
             test = _joint_test(tested, span, weights, tested.params[span])
         except (IdentificationError, SizeError) as refusal:
-            self._notes.append(f"{name}: {refusal}")
+            self._cautions.append(f"{name}: {refusal}")
             return np.nan, np.nan, len(span), np.nan
         if len(span) > 1:  # the fit's summary has those of single coefficients
-            self._notes += tested.cautions(span, weights, f"the test of {name}")
+            self._cautions += tested.cautions(span, weights, f"the test of {name}")
         return test.f, test.pvalue, test.rank, test.df
 
     @property
@@ -284,7 +284,7 @@ class TermTests(Result):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         table = number_table(self.summary_frame())
-        return Summary("Wald tests of the terms", [table], self._notes)
+        return Summary("Wald tests of the terms", [table], cautions=self._cautions)
 
 
 def _joined(hypotheses: list[str]) -> str:

@@ -169,9 +169,9 @@ class Sensitivity(Result):
         ]
         if not self._classical:
             notes.append(
-                "R2 here is the share by which freeing the confounder shrinks the squared norm of "
-                "the penalized coefficients. The bias is exact for an unpenalized confounder and "
-                "an upper bound for a penalized one. It omits the bias from observed controls."
+                "R2 here is the share by which an unpenalized confounder shrinks the squared norm "
+                "of the penalized coefficients. The bias is exact for such a confounder, and an "
+                "upper bound for a penalized one. It omits the bias from observed controls."
             )
         if self._mixed:
             notes.append("This assumes that the confounder repeats wherever the design's rows do.")

@@ -74,5 +74,6 @@ class FitCoefficients:
         if est.sees_no_noise:
             return [NO_NOISE]
         doubt = est.trust.judge(weights, est.covariance)
-        on_the_error = [caution(doubt, subject, est.dependence)] if doubt else []
+        treated = bool(np.isin(positions, est.terms.candidates).any())
+        on_the_error = [caution(doubt, subject, est.dependence, treated)] if doubt else []
         return [*on_the_error, *unidentified_cautions(est.sample, positions.tolist())]

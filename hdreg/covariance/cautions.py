@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Doubt, Flaw
 from hdreg.errors import listing
 
 
-def doubt_cautions(doubts: Mapping[str, Doubt | None], dependence: Dependence) -> Iterator[str]:
+def doubt_cautions(
+    doubts: Mapping[str, Doubt | None], dependence: Dependence, treatments: Collection[str] = ()
+) -> Iterator[str]:
     """A sentence for each flaw among some named estimates, worst first."""
     found = {name: doubt for name, doubt in doubts.items() if doubt}
     for flaw in sorted({doubt.flaw for doubt in found.values()}):
         names = [name for name, doubt in found.items() if doubt.flaw == flaw]
         worst = min(found[name] for name in names)
-        yield caution(worst, listing(names, 3), dependence)
+        yield caution(
+            worst, listing(names, 3), dependence, any(name in treatments for name in names)
+        )
 
 
-def caution(doubt: Doubt, subject: str, dependence: Dependence) -> str:
-    """`subject` is what was estimated or tested, as it should stand in a sentence."""
+def caution(doubt: Doubt, subject: str, dependence: Dependence, treated: bool = False) -> str:
+    """`subject` is what was estimated or tested, as it should stand in a sentence.
+
+    `treated` says whether it could be a treatment's effect, which ritest() can test.
+    """
     if (blocks := dependence.blocks) and doubt.way in (None, blocks.name):
         return _on_blocks(doubt, subject, dependence)
     unit = "cluster" if dependence.clustered else "row"
@@ -27,22 +34,25 @@ def caution(doubt: Doubt, subject: str, dependence: Dependence) -> str:
     units = f"{unit}s{of_way}"
     others = [way.name for way in dependence.clusters if way.name != doubt.way]
     other_way = f"Cluster by {others[0]!r} alone." if others else ""
+    more = f"Use more {unit}s" + (", or ritest()." if treated else ".")
+    check = "Check it with ritest()." if treated else more
+    single = "is treated" if treated else "has a dummy"
     match doubt.flaw:
         case Flaw.UNDEFINED:
             unadjusted = "CR1" if dependence.clustered else "HC1"
             way_out = other_way or (
-                f"Use ritest(), or merge each level that only one {unit} has with its neighbour. "
+                f"{'Use ritest(), or merge' if treated else 'Merge'} each level that only one "
+                f"{unit} has with its neighbour. "
                 f"cov_type={unadjusted!r} gives an error, but leaves out that {unit}'s noise."
             )
             return (
                 f"There is no standard error for {subject}: leaving out a single {unit}{of_way} "
-                f"makes the estimate undefined, as when a single one is treated. {way_out}"
+                f"makes the estimate undefined, as when a single one {single}. {way_out}"
             )
         case Flaw.FORCED_TO_ZERO:
             return (
-                f"There is no standard error for {subject}: the scores of all {units} are zero, "
-                "as when the fit has a coefficient for each, so an interval means nothing. Use "
-                f"more {unit}s, or ritest()."
+                f"There is no standard error for {subject}: the residuals cancel in all {units}, "
+                f"as when the fit has a coefficient for each, so an interval means nothing. {more}"
             )
         case Flaw.NEGATIVE:
             return (
@@ -50,22 +60,22 @@ def caution(doubt: Doubt, subject: str, dependence: Dependence) -> str:
                 "Cluster by one way; or for a fit or 2SLS, use cov_type='CR3', which never is."
             )
         case Flaw.MOSTLY_HIDDEN:
-            way_out = other_way or f"Use more {unit}s, or ritest()."
+            way_out = other_way or more
             return (
-                f"The error of {subject} is too small by construction: the fit takes "
-                f"{min(1 - doubt.figure, 1):.0%} of the noise out of the scores of the {units}, "
-                f"as when one is treated, or each has a coefficient of its own. {way_out}"
+                f"The error of {subject} is too small by construction: the fit absorbs "
+                f"{min(1 - doubt.figure, 1):.0%} of the noise that the {units} should show, "
+                f"as when just one {single}, or each has a coefficient of its own. {way_out}"
             )
         case Flaw.CROWDED:
             return (
                 f"The {units} are too few for {subject}: in effect there are {doubt.figure:.1f}, "
-                "so it can mislead, or have no power. Test less at once."
+                "so it can mislead, or have no power. Test fewer hypotheses at once."
             )
         case Flaw.CONCENTRATED:
             return (
                 f"A few {units} hold most of the variation in {subject}: in effect there are "
                 f"{doubt.figure:.1f}. Inference leans on normal errors of equal variance, and "
-                "can mislead. Check it with ritest()."
+                f"can mislead. {check}"
             )
         case Flaw.PARTLY_CONCENTRATED:
             return (
@@ -83,8 +93,7 @@ def caution(doubt: Doubt, subject: str, dependence: Dependence) -> str:
         case Flaw.FEW_CLUSTERS:
             return (
                 f"There are only {doubt.figure:.0f} {units} behind {subject}, so the interval "
-                "leans on normal errors of equal variance, and can be too narrow. Check it with "
-                "ritest()."
+                f"leans on normal errors of equal variance, and can be too narrow. {check}"
             )
     return (
         f"Inference on {subject} rests on as few as {doubt.figure:.1f} degrees of freedom, so the "
@@ -105,14 +114,15 @@ def _on_blocks(doubt: Doubt, subject: str, dependence: Dependence) -> str:
             return f"The two-way variance of {subject} is negative. Use cov_type='CR3'."
         case Flaw.MOSTLY_HIDDEN:
             return (
-                f"The error of {subject} is too small by construction: the fit takes "
-                f"{min(1 - doubt.figure, 1):.0%} of the noise out of the scores of the periods. "
+                f"The error of {subject} is too small by construction: the fit absorbs "
+                f"{min(1 - doubt.figure, 1):.0%} of the noise that the periods should show. "
                 "Use time= without a cov_type, or fewer terms."
             )
         case Flaw.CROWDED:
             return (
                 f"The blocks of periods are too few for {subject}: in effect there are "
-                f"{doubt.figure:.1f}, so it can mislead, or have no power. Test less at once."
+                f"{doubt.figure:.1f}, so it can mislead, or have no power. Test fewer "
+                "hypotheses at once."
             )
         case Flaw.OVERCONFIDENT:
             return (

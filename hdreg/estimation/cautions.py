@@ -58,7 +58,7 @@ def coefficient_cautions(
         )
     if misleading:
         doubts = {name: x for name, x in doubts.items() if x and x.flaw == Flaw.MOSTLY_HIDDEN}
-    yield from doubt_cautions(doubts, est.dependence)
+    yield from doubt_cautions(doubts, est.dependence, set(sample.label(est.terms.candidates)))
 
 
 def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[str]:

@@ -20,8 +20,8 @@ _LEAST, _MOST = 1e-5, 1e2
 
 NO_FORECAST = (
     "No row can be forecast from earlier periods. Either the windows have too few rows for the "
-    "free terms, or a term is new in every period, as the periods' own effects are. Leave out such "
-    "effects, or use a longer window or a later start."
+    "unpenalized terms, or a term is new in every period, as the periods' own effects are. Leave "
+    "out such effects, or use a longer window or a later start."
 )
 
 

@@ -114,8 +114,8 @@ class Expansion:
                 return [self.atom(node)]
             atoms = self._lag_ranges.atoms(node.text)
             kept = [atom for atom in atoms if atom not in self._outcomes]
-            remark = "; without the response" if len(kept) < len(atoms) else ""
-            self.readings[node.text] = counted(len(kept), "column") + remark
+            aside = "; without the response" if len(kept) < len(atoms) else ""
+            self.readings[node.text] = counted(len(kept), "column") + aside
             self._lags[node.text] = kept
         return self._lags[node.text]
 
@@ -229,17 +229,17 @@ class Expansion:
         if node not in self._selected:
             if isinstance(node, Cols):
                 positions = np.array(cols(self._header, node))
-                remark = ""
+                aside = ""
             else:
-                positions, remark = numbered_range(self._header, node)
+                positions, aside = numbered_range(self._header, node)
                 if len(positions) == 2:
                     raise _ambiguous(node, "has no column between its ends")
             for position in self._response:
                 if position in positions:
                     positions = positions[positions != position]
-                    remark += f"; without the response {self._header.names[position]}"
+                    aside += f"; without the response {self._header.names[position]}"
             self._selected[node] = positions
-            self.readings[node.text] = counted(len(positions), "column") + remark
+            self.readings[node.text] = counted(len(positions), "column") + aside
         return self._selected[node]
 
     @cached_property
@@ -260,8 +260,8 @@ class Expansion:
         left_out = [self._header.names[at] for at in dict.fromkeys(inside_code) if unused[at]]
         unused[inside_code] = False
         self.swept = np.flatnonzero(unused)
-        remark = f"; without {listing(left_out)}, which a function uses" if left_out else ""
-        self.readings["."] = counted(len(self.swept), "column") + remark
+        aside = f"; without {listing(left_out)}, which a function uses" if left_out else ""
+        self.readings["."] = counted(len(self.swept), "column") + aside
         return self.swept
 
     def _operate(self, node: Operation) -> Terms:

@@ -15,7 +15,7 @@ from hdreg.tables.header import Header
 
 
 def numbered_range(header: Header, span: Span) -> tuple[Array, str]:
-    """The positions in numeric order, and a remark on the numbers that have no column."""
+    """The positions in numeric order, and an aside on the numbers that have no column."""
     start, end = header.position(span.first), header.position(span.last)
     stem, low = numbered(span.first) or ("", 0)
     _, high = numbered(span.last) or ("", 0)

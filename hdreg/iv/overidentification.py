@@ -52,9 +52,9 @@ class Overidentification(Result):
             )
         self._test = test
         self._name = "Hansen" if second.robust else "Sargan"
+        doubt = second.trust.judge_reference(moments, np.inf)
+        self._cautions = [caution(doubt, "this test", second.dependence)] if doubt else []
         self._notes = []
-        if doubt := second.trust.judge_reference(moments, np.inf):
-            self._notes.append(caution(doubt, "this test", second.dependence))
         if corrected:
             self._notes.append(
                 f"The controls take {1 - share:.0%} of the noise out of the residuals, so the "
@@ -91,7 +91,7 @@ class Overidentification(Result):
             "or the effect varies. A large one does not show that they are valid."
         )
         title = f"{self._name}'s test of overidentification"
-        return Summary(title, [table], [*self._notes, meaning])
+        return Summary(title, [table], [*self._notes, meaning], self._cautions)
 
 
 def _require_testable(model: IVModel, fit: TwoStageFit) -> None:

@@ -27,7 +27,7 @@ from hdreg.results import notes
 from hdreg.results.column import fit_column
 from hdreg.results.results import covariance_table
 from hdreg.results.summary import describe_terms, describe_time
-from hdreg.treatment.results import POSTERIOR, name_some
+from hdreg.treatment.results import POSTERIOR, STRONG_CONTROLS, name_some
 
 _MOST_IN_SUMMARY = 10  # instruments for which the summary inverts the test of 2SLS unasked
 _WIDE = (
@@ -280,11 +280,10 @@ class HDIVResults(EquationMethods, Result):
         if self._estimate.test:
             blocks.append(f"Anderson-Rubin {cells.percent(1 - alpha)} set: {self._set(alpha)}")
         if self._method in ("selection", "adaptive"):
-            verb = "Selected" if self._method == "selection" else "Freed controls"
+            verb = "Selected" if self._method == "selection" else STRONG_CONTROLS
             blocks.append(f"{verb}: {name_some(self.selected)}")
         title = f"hdiv: {cells.shorten(' '.join(self._formula.split()), 160)}"
-        cautions = [f"Caution: {caution}" for caution in self.cautions]
-        return Summary(title, blocks, [*cautions, *self._notes(shown)])
+        return Summary(title, blocks, list(self._notes(shown)), self.cautions)
 
     def _overview(self) -> TextTable:
         model, sample = self._model, self._model.sample
@@ -328,7 +327,8 @@ class HDIVResults(EquationMethods, Result):
         if second := self._second:
             if biased_terms(second):
                 yield _WIDE
-            yield from notes.thin_evidence(second, np.setdiff1d(shown, self._model.positions))
+            others = np.setdiff1d(shown, self._model.positions)
+            yield from (f"Caution: {text}" for text in notes.thin_evidence(second, others))
             yield from notes.working_model(second, self._model.positions.tolist())
             yield from notes.time_in_errors(second)
         else:

@@ -31,7 +31,7 @@ class Column:
     absorbed: list[str] = field(default_factory=list)
     folded: dict[str, list[str]] = field(default_factory=dict)  # factors that have coefficients
     notes: list[str] = field(default_factory=list)
-    cautions: Sequence[str] = ()  # notes on this column alone
+    cautions: Sequence[str] = ()  # on this column alone
     check: Callable[[Array], Iterable[str]] | None = None  # more, on coefficients by position
     shrunk_from: int | None = None  # the position from which a penalty holds coefficients back
     foreign: bool = False

@@ -109,7 +109,7 @@ def compare(
     notes = [f"Standard errors in parentheses.{legend}"]
     notes += dict.fromkeys(note for model in models for note in model.notes)
     for title, model in zip(titles, models, strict=True):
-        notes += [f"{title}: {caution}" for caution in model.cautions_on(shown)]
+        notes += [f"Caution on {title}: {caution}" for caution in model.cautions_on(shown)]
     table = TextTable(rows, ["", *titles], align="l" + "c" * len(models), rules=rules)
     return Comparison(table, notes)
 

@@ -313,7 +313,7 @@ def forecasts(
     ax = _axes(ax)
     ax.plot(times, outcome, color="black", linewidth=1, label="outcome")
     ax.plot(times, forecast, color=BLUE, linewidth=1.5, label="forecast")
-    ax.plot(times, benchmark, color=GREY, linewidth=1, linestyle="--", label="free terms alone")
+    ax.plot(times, benchmark, color=GREY, linewidth=1, linestyle="--", label="benchmark")
     ax.set(xlabel=_text(names[0]), ylabel=_text(names[1], 60))
     _legend(ax)
     return ax

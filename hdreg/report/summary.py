@@ -40,12 +40,17 @@ class Summary(Versioned):
     """What `summary()` and `compare()` return. Print it, or let a notebook display it."""
 
     def __init__(
-        self, title: str, blocks: Sequence[TextTable | str], notes: Sequence[str] = ()
+        self,
+        title: str,
+        blocks: Sequence[TextTable | str],
+        notes: Sequence[str] = (),
+        cautions: Sequence[str] = (),
     ) -> None:
-        """A block is a table or a line of text."""
+        """A block is a table or a line of text. The cautions head the lines under them."""
         self._title = one_line(title)
         self._blocks = [one_line(b) if isinstance(b, str) else b.map(one_line) for b in blocks]
-        self._notes = [one_line(note) for note in notes]
+        lines = [*(f"Caution: {caution}" for caution in cautions), *notes]
+        self._notes = [one_line(line) for line in lines]
 
     def __str__(self) -> str:
         return self.as_text()

@@ -14,7 +14,7 @@ from hdreg.report import cells
 from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, Column, covariance_rows, share
 from hdreg.results.notes import LIMIT
 
-_NO_ERROR = "A coefficient without one is penalized or has no defined variance."
+_NO_ERROR = "A coefficient without a standard error is penalized, or its variance is undefined."
 
 
 def fit_column(est: Estimation, of_response: bool = True) -> Column:

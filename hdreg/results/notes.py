@@ -1,4 +1,4 @@
-"""The notes under a summary: what a reader must know about this particular fit."""
+"""The lines under a summary: what a reader must know about this particular fit."""
 
 from __future__ import annotations
 
@@ -27,9 +27,8 @@ from hdreg.report import cells
 from hdreg.storage.interface import SPREAD
 
 LIMIT = (
-    "The intervals ignore the bias left by the penalized controls: it is harmless if the "
-    "treatment was randomized, but if the controls drive the treatment they can miss the effect "
-    "almost every time."
+    "The intervals ignore the bias left by the penalized controls. That is harmless for a term "
+    "that was randomized. If the controls drive a term, its interval can miss almost every time."
 )
 
 _SIX_DIGITS = 1e-6  # as many as a summary prints
@@ -47,11 +46,10 @@ def cautions(est: Estimation, inferred: Array) -> Iterator[str]:
     yield from thin_evidence(est, inferred)
 
 
-def notes(est: Estimation, inferred: Array, lacking_errors: bool) -> Iterator[str]:
-    """The cautions and then the rest. `lacking_errors` says whether some coefficients show none."""
+def notes(est: Estimation, lacking_errors: bool) -> Iterator[str]:
+    """What follows the cautions. `lacking_errors` says whether some coefficients show none."""
     design = est.design
     biased = biased_terms(est)
-    yield from cautions(est, inferred)
     yield from interaction_notes(est)
     yield from staggered_notes(est)
     if biased:
@@ -83,8 +81,8 @@ def _confounding(est: Estimation) -> Iterator[str]:
     if found:
         names = ", ".join(f"{est.sample.labels[at]!r} ({cells.p_is(p)})" for at, p in found.items())
         yield (
-            f"The controls predict {names}. For a treatment, report effect() in place of the "
-            "interval above. See also diagnostics() and debiased()."
+            f"The controls predict {names}, so the interval above can be far off. If that is a "
+            "treatment, report effect(). diagnostics() names the controls."
         )
 
 
@@ -169,9 +167,9 @@ def _variance(est: Estimation) -> Iterator[str]:
                 "more degrees of freedom in this design."
             )
         if est.sigma2_name == "W":
-            yield "The variance estimate W includes the mean of y, and is usually far too large."
+            yield 'The variance estimate "W" includes the mean of y, and is usually far too large.'
     if design.free.rank == 0:
-        yield "The variance estimate W is undefined without unpenalized columns."
+        yield 'The variance estimate "W" is undefined without unpenalized columns.'
 
 
 def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:

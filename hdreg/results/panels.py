@@ -98,7 +98,7 @@ def event_study(est: Estimation, terms: Any, alpha: float, joint: bool, ax: Axes
     own = est.inference.estimates(positions)
     bands = _bands(est, positions, own.error > 0, alpha) if joint else None
     for caution in coefficient_cautions(est, positions, misleading=True):
-        warn(caution)  # a figure has no notes
+        warn(caution)  # a figure has no place for it
     return plots.event_study(
         times,
         own.value,

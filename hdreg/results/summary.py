@@ -21,7 +21,7 @@ from hdreg.report.column import covariance_in_words
 from hdreg.report.frames import inference_table
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
-from hdreg.results.notes import notes
+from hdreg.results.notes import cautions, notes
 
 _TOP, _ALL_UP_TO = 5, 15
 _READINGS_SHOWN = 4
@@ -53,9 +53,8 @@ def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: boo
     lacking = len(penalized) > 0 and not (
         _shows_inference(est) and has_error(est.design, penalized).all()
     )
-    return Summary(
-        f"hdols: {cells.shorten(model, 160)}", blocks, list(notes(est, inferred, lacking))
-    )
+    title = f"hdols: {cells.shorten(model, 160)}"
+    return Summary(title, blocks, list(notes(est, lacking)), list(cautions(est, inferred)))
 
 
 def shown_with_errors(est: Estimation, top: int | None, fixed_effects: bool) -> Array:
@@ -160,7 +159,7 @@ def _variances(est: Estimation) -> Iterator[TextTable | str]:
     yield TextTable([["Noise variance", *map(cells.number, values.values())]], ["", *header])
     usual = min(values["Wc"], values.get("partial", np.inf))
     if used != "W" and values["W"] > _STANDS_OUT * usual > 0:
-        yield "W is large because it counts the mean of y and the unpenalized effects as noise."
+        yield 'The estimate named "W" takes all that the unpenalized terms explain for noise.'
 
 
 def _residuals(est: Estimation) -> Iterator[TextTable | str]:
@@ -185,4 +184,5 @@ def _residuals(est: Estimation) -> Iterator[TextTable | str]:
         f"{cells.shorten(str(index[defined[at]]), 24)} ({cells.number(ranked[at], 4)})"
         for at in largest(np.abs(ranked), 3)
     )
-    yield f"Rows with the largest {leading}: {', '.join(extremes)}"
+    leading = leading.replace("LOO", "leave-one-out (LOO)")
+    yield f"Largest {leading}, by row: {', '.join(extremes)}"

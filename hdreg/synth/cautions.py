@@ -43,7 +43,7 @@ def notes(study: Study, method: str) -> Iterator[str]:
     if method == "interpolator":
         yield "The interpolator fits the earlier noise too. method='ridge' predicts far better."
     if study.backdated is None:
-        yield "There is no check before adoption, as no cohort has two earlier periods."
+        yield "There is no pre-trend test, as no cohort has two earlier periods."
     controls = study.predictor.controls
     if controls and method != "did" and not controls.are_few:
         yield (
@@ -52,7 +52,7 @@ def notes(study: Study, method: str) -> Iterator[str]:
         )
     if controls and controls.redundant:
         yield (
-            f"Dropped {listing(controls.redundant, 3)} from the free controls, as the effects and "
+            f"Dropped {listing(controls.redundant, 3)} from unpen(), as the effects and "
             "the others span that in the untreated cells."
         )
 
@@ -77,7 +77,7 @@ def _before_adoption(study: Study, method: str) -> Iterator[str]:
     if pvalue <= _LEVEL:
         way_out = "Use method='ridge'" if method == "did" else "Choose closer donors"
         yield (
-            "The check before adoption fails: with the adoption moved back, the effect in the "
+            "The pre-trend test fails: with the adoption moved back, the effect in the "
             f"untreated periods is {cells.number(study.backdated.effect, 3)} "
             f"({cells.p_is(pvalue)}). The estimate may hold a trend or an anticipation. {way_out}, "
             "or date the treatment from its announcement."

@@ -27,7 +27,7 @@ _LEAST_COVERED = 0.75  # of a treated unit's weights over time, for a donor to s
 
 
 class Imputation(Predictor):
-    """One fit predicts all the treated cells. Each check before adoption needs another."""
+    """One fit predicts all the treated cells. Each pre-trend test needs another."""
 
     def __init__(self, panel: Panel, two_way: TwoWayFit, options: Options) -> None:
         self.panel = panel

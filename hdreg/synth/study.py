@@ -17,7 +17,7 @@ from hdreg.synth.panel import Panel
 from hdreg.synth.rank import FEW_TREATED, PlaceboRank, placebo_rank
 from hdreg.synth.variance import Variance
 
-_HELD_OUT = 1 / 3  # of a cohort's earlier periods, at most, in the check before adoption
+_HELD_OUT = 1 / 3  # of a cohort's earlier periods, at most, in the pre-trend test
 
 
 def estimates(averages: list[Average]) -> Estimates:

@@ -30,8 +30,7 @@ def summarize(
     title = (
         f"Effect of {panel.treatment} on {panel.sample.response} ({SYNTH_METHODS[method].title})"
     )
-    lines = [*(f"Caution: {caution}" for caution in cautions), *notes(study, method)]
-    return Summary(title, blocks, lines)
+    return Summary(title, blocks, list(notes(study, method)), cautions)
 
 
 def _effect(study: Study, alpha: float) -> list[tuple[str, str]]:
@@ -46,7 +45,7 @@ def _effect(study: Study, alpha: float) -> list[tuple[str, str]]:
     if study.rank:
         pairs.append(("Placebo rank", f"{study.rank.rank:,} of {study.rank.total:,}"))
     if study.backdated:
-        pairs.append(("Check before (p)", cells.probability(estimates([study.backdated]).p[0])))
+        pairs.append(("Pre-trend test (p)", cells.probability(estimates([study.backdated]).p[0])))
     return pairs
 
 

@@ -30,7 +30,7 @@ def error_cautions(
             f"the variation in {name!r}, so the interval means nothing."
         )
     elif doubt:
-        yield caution(doubt, repr(name), dependence)
+        yield caution(doubt, repr(name), dependence, treated=True)
     elif np.isnan(effect.error):
         yield NO_NOISE
 

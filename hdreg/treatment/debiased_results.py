@@ -57,7 +57,7 @@ class DebiasedEffect(Result):
         interacted = list(where_it_holds(est.sample, at))
         self._estimand = AT_ZERO if interacted else CONSTANT
         doubts = {self._treatment: self._result.doubt}
-        self._cautions = [*interacted, *doubt_cautions(doubts, est.dependence)]
+        self._cautions = [*interacted, *doubt_cautions(doubts, est.dependence, doubts)]
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
@@ -152,7 +152,7 @@ class DebiasedEffect(Result):
             ("Degrees of freedom", cells.degrees(self._result.df)),
             *([] if self._is_ols else [("Strength", cells.fixed(self.strength, 2))]),
         ]
-        return Summary(title, [facts(pairs)], [*self._cautions, *self._notes()])
+        return Summary(title, [facts(pairs)], list(self._notes()), self._cautions)
 
     def _notes(self) -> list[str]:
         notes = ["The fit's ridge is not used here."] if self._had_ridge else []

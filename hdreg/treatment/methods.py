@@ -102,7 +102,8 @@ class EffectMethods:
         except Determined as error:
             names = self._sample.control_labels(error.positions)
             raise IdentificationError(
-                f"The other free terms and the controls {listing(names) + ' ' if names else ''}"
+                "The other unpenalized terms and the controls "
+                f"{listing(names) + ' ' if names else ''}"
                 f"determine {self.name!r} exactly, so its effect cannot be told from theirs. "
                 "Remove the controls that are made from the treatment."
             ) from None

@@ -22,13 +22,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ASSUMES = {
-    "adaptive": "a few strong confounders, and weak ones in no special direction of the controls",
+    "adaptive": "a few strong confounders, and many weak ones with coefficients like random draws",
     "selection": "a few controls do all the confounding",
-    "randomized": "the treatment was assigned at random, given the free terms",
+    "randomized": "the treatment was assigned at random, given the unpenalized terms",
     "fit": "the controls do not drive the treatment, or the fit balances them exactly",
     "no controls": "the penalized controls do not confound",
 }
-POSTERIOR = "The adaptive interval is a posterior interval: its coverage is measured, not proved."
+POSTERIOR = "The adaptive interval is Bayesian. Its coverage is known from simulations, not proved."
+STRONG_CONTROLS = "Strong controls, left unpenalized"
 MEANINGS = {
     CONSTANT: "The effect is taken as constant. If it varies, this average gives most weight to "
     "the rows whose treatment is least predictable.",
@@ -178,14 +179,13 @@ class Effect(Result):
         ]
         blocks: list[TextTable | str] = [facts(pairs)]
         if self._method in METHODS and not self._uses_every_control:
-            verb = "Selected" if self._method == "selection" else "Freed"
-            blocks.append(f"{verb} controls: {name_some(self._selected)}")
-        notes = [f"Caution: {caution}" for caution in self._cautions]
-        notes += [*self._notes, MEANINGS[self._estimand], f"It assumes that {self._assumption}."]
+            kind = "Selected controls" if self._method == "selection" else STRONG_CONTROLS
+            blocks.append(f"{kind}: {name_some(self._selected)}")
+        notes = [*self._notes, MEANINGS[self._estimand], f"It assumes that {self._assumption}."]
         if self._is_posterior:
             notes.append(POSTERIOR)
         title = f"Effect of {self._treatment} on {self._response} ({self._method})"
-        return Summary(title, blocks, notes)
+        return Summary(title, blocks, notes, self._cautions)
 
     @property
     def _uses_every_control(self) -> bool:

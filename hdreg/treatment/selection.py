@@ -37,8 +37,8 @@ def double_selection(model: ControlModel, treatment: Array, outcome: Array) -> D
     rank = model.design.free.rank + basis.shape[1]
     if rank + 1 >= model.design.n:
         raise IdentificationError(
-            "The free terms and the selected controls fit every row, which leaves double selection "
-            "no standard error. Use more rows, or method='adaptive'."
+            "The unpenalized terms and the selected controls fit every row, which leaves double "
+            "selection no standard error. Use more rows, or method='adaptive'."
         )
     left = model.design.free.split(np.column_stack([treatment, outcome]))[0]
     v, y = less_projection(left, basis).T

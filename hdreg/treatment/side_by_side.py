@@ -97,7 +97,7 @@ class Effects(Result):
         for name, row in self._rows.items():
             for caution in row.cautions:
                 raised.setdefault(caution, []).append(name)
-        notes = [f"Caution ({', '.join(names)}): {caution}" for caution, names in raised.items()]
+        notes = [f"Caution on {', '.join(names)}: {caution}" for caution, names in raised.items()]
         notes += [f'In every row but "fit": {note}' for note in self._notes_on_time]
         notes += [f'"{name}" assumes: {row._assumes}.' for name, row in self._rows.items()]
         notes += self._notes_on_estimands()

@@ -108,7 +108,7 @@ def test_cautions_on_the_figures():
         ({"window": 0}, "window must be a whole number"),
         ({"window": 12.5}, "window must be a whole number"),
         ({"window": 60}, "too few periods for window=60"),
-        ({"window": 2}, "too few rows for the free terms"),
+        ({"window": 2}, "too few rows for the unpenalized terms"),
         ({"start": 60}, "from 0 to 59; got 60"),
         ({"start": -1}, "from 0 to 59"),
         ({"start": "2012-03"}, "must be a time of 't'"),

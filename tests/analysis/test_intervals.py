@@ -88,7 +88,8 @@ def test_the_summary_warns_of_a_predictable_treatment_whatever_the_row_order(wid
     res, shuffled = (
         hdols("y ~ unpen(D) + x1:x60", d) for d in (wide, wide.sample(frac=1, random_state=1))
     )
-    assert "controls predict 'D'" in str(res.summary()) and "debiased()" in str(res.summary())
+    assert "- Caution: The controls predict 'D'" in str(res.summary())
+    assert "effect()" in str(res.summary()) and "debiased" not in str(res.summary())
     assert res.diagnostics().predictability_pvalue == shuffled.diagnostics().predictability_pvalue
 
 

@@ -124,7 +124,7 @@ def test_beyond_the_limit_the_default_is_cr1_and_leverages_are_refused(never_inv
     res = hdols(MODEL, movers(), cluster="worker")
     text = " ".join(str(res.summary()).split())
     assert res.cov_type == "CR1" and "LOO R2" not in text and "partial" not in text
-    assert "leverage, which cannot be found" in text and "largest residuals" in text
+    assert "leverage, which cannot be found" in text and "Largest residuals" in text
     assert "LOO R2" not in compare([res]).to_frame().index
     for needs_them in (lambda: res.loo_resid, lambda: res.get_robustcov_results("CR2").bse):
         with pytest.raises(SizeError, match="cov_type='CR1' or 'HC1', need no leverages"):

@@ -1,5 +1,7 @@
 """The summary says what matters about this fit, and nothing that does not."""
 
+import re
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -29,8 +31,8 @@ def test_an_estimate_that_rests_on_a_handful_of_rows(tall):
 
 
 def test_a_large_W_is_explained(wide):
-    assert "W is large because" in said(hdols("y ~ unpen(D) + x1:x60", wide))
-    assert "W is large" not in said(hdols("center(x1) ~ x2:x60", wide))
+    assert 'The estimate named "W" takes' in said(hdols("y ~ unpen(D) + x1:x60", wide))
+    assert "estimate named" not in said(hdols("center(x1) ~ x2:x60", wide))
 
 
 def test_unbounded_prediction_intervals_are_explained(wide):
@@ -60,3 +62,23 @@ def test_compare_has_one_row_for_the_intercept(tall):
     for terms in (None, ["const"]):
         rows = [row for row in str(compare(fits, terms=terms)).splitlines() if "Intercept" in row]
         assert len(rows) == 1 and len(rows[0].split()) == 4
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "CR1", "CR2", "CR3"])
+@pytest.mark.parametrize("terms", ["x1:x8", "x1:x8 + I(site < 10)", "(x1:x8)**3 | h"])
+def test_a_fit_without_a_treatment_gets_no_advice_about_one(terms, cov_type, tall):
+    if cov_type == "CR1" and "**" in terms:
+        cov_type = "CR3"  # a wide fit has no residuals
+    cluster = None if cov_type == "nonrobust" else tall.site // 10
+    res = hdols(f"y ~ {terms}", tall, cov_type=cov_type, cluster=cluster)
+    text = f"{res.summary()} {res.diagnostics()} {compare([res])} {res.wald_test_terms()}"
+    assert not re.findall(r"treat|ritest|effect\(", text)
+    assert (
+        text.count("- Caution: ") >= len(res.cautions) >= (cluster is not None and "|" not in terms)
+    )
+
+
+def test_a_treatment_gets_that_advice(tall):
+    res = hdols("y ~ unpen(D) + x1:x8", tall, cluster=tall.site // 3)
+    assert "ritest()" in res.cautions[0] and "ritest()" in res.t_test("D = 0").cautions[0]
+    assert "ritest()" not in res.t_test("x1 = 0").cautions[0]

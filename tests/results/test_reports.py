@@ -45,11 +45,11 @@ def test_the_summary_fits_one_screen_and_has_everything():
     assert len(lines) <= 45 and max(map(len, lines)) <= 88
     expected = [
         *("(n) 40", "(q) 10,000", "(m) 2", "interpolating", "Rows dropped 0", "Wc (in use)"),
-        *("x1:x10000 as 10,000 columns", "9,995 more", "if the controls drive the treatment"),
+        *("x1:x10000 as 10,000 columns", "9,995 more", "If the controls drive a term"),
         f"D {res.params['D']:.6g} {res.bse['D']:.6g}",
         f"LOO RMSE {res.loo_rmse:.6g}",
         f"{res.params[2:].abs().idxmax()} ",
-        f"LOO residuals: {res.loo_resid.abs().idxmax()} (",
+        f"(LOO) residuals, by row: {res.loo_resid.abs().idxmax()} (",
         *(f"{value:.6g}" for value in res.sigma2),
     ]
     assert [part for part in expected if part not in text] == []

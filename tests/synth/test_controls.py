@@ -91,7 +91,7 @@ def test_collinear_controls_change_nothing(method):
     for sy in (penalized, free):
         assert_close(reported(sy), reported(plain), 1e-6)
         assert sy.cautions == plain.cautions
-    assert "Dropped 'total', 'region' from the free controls" in " ".join(str(free).split())
+    assert "Dropped 'total', 'region' from unpen()" in " ".join(str(free).split())
 
 
 def test_a_control_that_is_seen_only_under_treatment_gets_a_caution():

@@ -50,11 +50,11 @@ def test_a_wild_unit_counts_by_its_share_and_beyond_the_common_trend(treated, fi
 
 
 @pytest.mark.parametrize("method", ["ridge", "did"])
-def test_anticipation_fails_the_check_before_adoption(method):
+def test_anticipation_fails_the_pre_trend_test(method):
     Y = paths(30)
     assert not fired(Y, [6, 6, 6], method)
     Y[:3, 4:] += 4
-    assert fired(Y, [6, 6, 6], method).startswith("The check before adoption fails")
+    assert fired(Y, [6, 6, 6], method).startswith("The pre-trend test fails")
 
 
 def test_the_check_moves_each_adoption_back_by_a_third_or_by_its_later_periods():
@@ -63,14 +63,14 @@ def test_the_check_moves_each_adoption_back_by_a_third_or_by_its_later_periods()
     blocks = oracles.blocks_before("ridge", Y, padded([6, 11], Y), held_out.get)
     effect, variance, df = oracles.synthetic_mean(blocks)
     pvalue = 2 * stats.t.sf(abs(effect) / np.sqrt(variance), df)
-    assert f"Check before (p) {pvalue:.3f}" in words(hdsynth(FORMULA, long(Y, [6, 11])))
+    assert f"Pre-trend test (p) {pvalue:.3f}" in words(hdsynth(FORMULA, long(Y, [6, 11])))
 
 
 @pytest.mark.parametrize("method", ["ridge", "sdid", "did"])
 def test_one_earlier_period_has_no_check(method):
     Y = paths(9, 3)
     sy = hdsynth(FORMULA, long(Y, [1]), method=method)
-    assert "There is no check before adoption" in words(sy)
+    assert "There is no pre-trend test" in words(sy)
     changes = Y[:, 1:].mean(axis=1) - Y[:, 0]
     assert_close(sy.estimate, changes[0] - changes[1:].mean(), 1e-6)
 

@@ -326,7 +326,7 @@ def test_many_clusters_beside_many_effects_respect_the_memory_limit(rng):
     res = hdols("y ~ unpen(D) + x1:x3 | place", data, cluster="pair")
     previous = hdreg.set_memory_limit("2MB")
     try:
-        with pytest.raises(hdreg.SizeError, match="Relating 600 clusters to 90 free columns"):
+        with pytest.raises(hdreg.SizeError, match="Relating 600 clusters to 90 unpenalized"):
             res.effect()
     finally:
         hdreg.set_memory_limit(previous)

@@ -54,7 +54,7 @@ class ClusterIndicators:
         The vectors span the free terms' cluster means. There are few, so random probes find them.
         """
         width = min(self.free.rank + _SPARE_PROBES, self.count)
-        what = f"Relating {self.count:,} clusters to {self.free.rank:,} free columns"
+        what = f"Relating {self.count:,} clusters to {self.free.rank:,} unpenalized columns"
         require_memory(48.0 * self.count * width, what, "Use fewer, larger clusters.")
         basis = np.eye(width)
         if width < self.count:

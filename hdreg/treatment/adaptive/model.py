@@ -105,7 +105,7 @@ class AdaptiveModel:
             units = "clusters" if self.averaged else "rows"
             raise IdentificationError(
                 f"The adaptive effect needs {_FEWEST_DIRECTIONS} more {units} than there are other "
-                f"free terms, and has {count} more. Use more {units} or fewer free terms."
+                f"unpenalized terms, and has {count} more. Use more {units} or fewer such terms."
             )
 
     def _without_freed(self, data: Coordinates) -> Coordinates:

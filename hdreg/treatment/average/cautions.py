@@ -25,8 +25,9 @@ def require_estimable(target: Target, name: str) -> None:
         raise IdentificationError("estimand needs an intercept, and the model has none. Add one.")
     if not target.members.any():
         raise IdentificationError(
-            f"The free terms separate the arms of {name!r}: no row has a counterpart in the other "
-            "arm. Remove the terms that are made from the treatment, or absorb coarser groups."
+            f"The unpenalized terms separate the arms of {name!r}: no row has a counterpart in the "
+            "other arm. Remove the terms that are made from the treatment, or absorb coarser "
+            "groups."
         )
     count, text = min(_arm_sizes(target, target.model.dependence.ways))
     if count < _FEWEST:
@@ -55,7 +56,7 @@ def target_cautions(target: Target, treatment: Array) -> Iterator[str]:
         yield (
             f"The {target.estimand} is that of {kept:,} of the {wanted:,} "
             f"{'treated ' if att else ''}rows. The others have no counterpart, as their absorbed "
-            f"group or their level of a free term lacks {'untreated rows' if att else 'an arm'}. "
+            f"group or their level of a factor lacks {'untreated rows' if att else 'an arm'}. "
             "Say so in your report, or use coarser groups."
         )
     count, text = min(_arm_sizes(target, target.model.dependence.clusters))
