@@ -1,7 +1,7 @@
 """Time and memory of whole hdreg calls beside its peers, as ratios within one run.
 
 Run it on an idle machine: `python examples/benchmark.py [section ...]`. It needs the
-"benchmark" extra. Without a section it runs them all, which takes about 25 minutes.
+"benchmark" extra. Without a section it runs them all, which takes about half an hour.
 """
 
 import argparse

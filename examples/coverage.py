@@ -96,7 +96,7 @@ def covariances(design: str, seed: int) -> dict:
     if sample.randomized:
         found["ritest"] = res.ritest(reps=399, seed=seed).conf_int()
     row: dict = {name: judged([bounds], sample.effect) for name, bounds in found.items()}
-    row["summary warns"] = res.diagnostics().confounding_pvalue <= 0.05
+    row["caution"] = res.diagnostics().confounding_pvalue <= 0.05
     if sample.held_out:
         new = slice(rows.stop, None)
         T = np.column_stack([sample.D, np.ones(len(sample.D))])[new]
@@ -229,7 +229,7 @@ def in_time(design: str, seed: int) -> dict:
     found["effect()"] = (effect := res.effect("D")).conf_int()
     row: dict = {name: judged([bounds], study.effect) for name, bounds in found.items()}
     row["cautioned"] = bool(effect.cautions)
-    row["no time: warned"] = any("serially" in caution for caution in untimed.cautions)
+    row["no time: cautioned"] = any("serially" in caution for caution in untimed.cautions)
     return row
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy.linalg import null_space
 from tqdm import tqdm
 
 from hdreg import HDOLS, simulate
@@ -112,6 +113,19 @@ def against_reference(table: pd.DataFrame, designs: int) -> pd.DataFrame:
     return pd.DataFrame(rows, ["simulated", "se", "exact", "reference", "z"]).T
 
 
+def with_the_printed_denominator(designs: int, n: int = 99) -> float:
+    """The mean of Wc under unit noise at p = 100, if it is divided as Theorem 3 prints it."""
+    means = []
+    for seed in range(designs):
+        data = simulate.regression(n, 99, "normal", sigma=0, seed=seed).to_numpy()
+        mean, W = data[:, 0], data[:, 1:]
+        Q = null_space(np.ones((1, n)))
+        P = Q @ np.linalg.inv(Q.T @ W @ W.T @ Q) @ Q.T
+        printed = np.trace(Q.T @ np.linalg.inv(W @ W.T) @ Q)
+        means.append((np.trace(P) + mean @ P @ mean) / printed)
+    return float(np.mean(means))
+
+
 def band(ax: object, mean: pd.Series, error: pd.Series, name: str) -> None:
     ax.plot(mean.index, mean, "o-", color=STYLES[name], markersize=3, label=name)
     ax.fill_between(mean.index, mean - error, mean + error, color=STYLES[name], alpha=0.2, lw=0)
@@ -167,6 +181,8 @@ def main() -> None:
             print(table.loc[name][["bias", "exact", "sd"]].unstack().to_string())
         print("\nAgainst an independent calculation of the exact bias")
         print(against_reference(table, options.designs).to_string())
+    printed = with_the_printed_denominator(10 * options.designs)
+    print(f"\nWc with the printed denominator, at n = 99: {printed:.2f} of the noise variance")
     print(
         f"\nSimulated less exact bias, in standard errors, over {len(table)} points and estimates:"
     )

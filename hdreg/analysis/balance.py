@@ -217,11 +217,6 @@ def standardized_imbalance(design: Factorization, position: int) -> tuple[Array,
     return before, after
 
 
-def effective_size(weights: Array) -> float:
-    """Kish's effective sample size of a set of signed weights: (sum |a|)^2 / sum a^2."""
-    return float(np.abs(weights).sum() ** 2 / column_squares(weights))
-
-
 class Predictability:
     """The check for confounding: the controls `together`, and the `single` `worst` of them.
 

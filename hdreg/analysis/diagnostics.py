@@ -12,13 +12,13 @@ import pandas as pd
 from hdreg.analysis.balance import (
     LEVEL,
     Predictability,
-    effective_size,
     standardized_imbalance,
 )
 from hdreg.analysis.bias_bound import imbalance_norms
 from hdreg.analysis.reml import reml_noise
 from hdreg.errors import OptionError, require_count
 from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.groups import effective_size
 from hdreg.report import cells
 from hdreg.report.frames import number_table
 from hdreg.report.result import Result

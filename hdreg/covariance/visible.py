@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from hdreg.linalg.operators import BeyondNested, Complement, Symmetric
 from hdreg.linalg.squares import inner
 from hdreg.numerics.blas import Array, column_lengths, column_squares, scale_rows
-from hdreg.numerics.groups import group_sums
+from hdreg.numerics.groups import effective_size, group_sums
 from hdreg.numerics.rounding import is_rounding
 
 _MOST_EXACT = 20  # estimates that are tested together; for more, the noise is simulated
@@ -107,8 +107,7 @@ class Visibility:
 
     def _simulated(self, weights: Array, shared: Array) -> float:
         """The scores of some draws' residuals, over those of the same draws themselves."""
-        squares = self._summed(column_squares(weights))
-        effective = squares.sum() ** 2 / column_squares(squares)
+        effective = effective_size(self._summed(column_squares(weights)))
         count = min(math.ceil(_SIMULATED_SCORES / effective), _MOST_DRAWS)
         noise, residuals = self._drawn(count, np.ones(len(shared)), of_clusters=False)
         if any(self._meets_shocks(a, shared) for a in weights):

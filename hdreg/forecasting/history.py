@@ -102,7 +102,7 @@ class History:
 
 
 def _by_rows(W: RawControls) -> Any:
-    if any(part.lazy for part in W.parts):
+    if W.lazy:
         what = f"A backtest reads W by rows, and holding its {W.n:,} x {W.q:,} values"
         require_memory(8.0 * W.n * W.q, what, "Use fewer columns, or a sparse matrix.")
         return W.dense()

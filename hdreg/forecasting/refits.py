@@ -10,9 +10,10 @@ import numpy as np
 from hdreg.design.subsets import as_absorbed, needed_columns
 from hdreg.errors import IdentificationError
 from hdreg.forecasting.history import History, Window
-from hdreg.linalg.absorbed import indicators
+from hdreg.linalg.absorbed import indicators_among
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.groups import renumbered
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.ols.fit import Fit
 from hdreg.storage.raw_controls import RawControls, store
@@ -25,23 +26,16 @@ class Refit:
         self._history = history
         self._rows = rows = slice(window.first, window.stop)
         self._targets = window.targets
-        known = [np.unique(codes[rows]) for codes in history.factors]
+        fitted = [codes[rows] for codes in history.factors]
+        self._levels: Any = None
         self._seen = np.ones(len(history.y[window.targets]), dtype=bool)
-        for levels, codes in zip(known, history.factors, strict=True):
-            self._seen &= np.isin(codes[window.targets], levels)
+        if fitted and window.size:
+            targets = [codes[window.targets] for codes in history.factors]
+            self._levels, self._seen = indicators_among(fitted, targets)
         if not (window.size and self._seen.any()):
             raise IdentificationError("No earlier row has these effects.")
-
-        def renumbered(among: slice) -> list[Array]:
-            pairs = zip(known, history.factors, strict=True)
-            return [np.searchsorted(levels, codes[among]) for levels, codes in pairs]
-
         self.y = history.y[rows]
-        self.design = self._factorize(renumbered(rows))
-        self._levels: Any = None
-        if effects := self.design.free.effects:
-            positions = [np.where(self._seen, own, 0) for own in renumbered(window.targets)]
-            self._levels = indicators(positions, effects.counts, np.ones(len(self._seen)))
+        self.design = self._factorize(list(map(renumbered, fitted)))
 
     def _factorize(self, factors: list[Array]) -> Factorization:
         history, rows = self._history, self._rows

@@ -13,7 +13,6 @@ X L R'X', each given by its two small matrices (L, R).
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +23,11 @@ from hdreg.errors import IdentificationError
 from hdreg.iv.factors import ControlBasis, combined, compact, cross_product
 from hdreg.iv.ridge_hat import RidgeHat
 from hdreg.linalg.squares import dense, frobenius, matmul, weighted_sums
-from hdreg.numerics.blas import Array
+from hdreg.numerics.blas import Array, column_lengths
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.conjugate import ConjugateGradients
 from hdreg.numerics.groups import group_sums, groups_by_size
 from hdreg.numerics.rounding import PROJECTED, SOLVED, is_rounding
-from hdreg.progress import tracked
 
 _MOST_ROUNDS = 2000
 
@@ -181,26 +180,15 @@ def _solve_for_theta(controls: ControlBasis, hat: RidgeHat, groups: Array) -> An
         return np.concatenate(found)
 
     wanted = np.concatenate([hat_blocks(rows) for rows in batches])
-    return layout.matrix(_conjugate_gradients(sandwiched_blocks, wanted))
-
-
-def _conjugate_gradients(times: Callable[[Array], Array], wanted: Array) -> Array:
-    """SciPy has this too, but renamed its tolerance between the versions that hdreg supports."""
-    solution = np.zeros(len(wanted))
-    residual = wanted.copy()
-    direction = wanted.copy()
-    squares = at_first = wanted @ wanted
-    for _ in tracked(range(_MOST_ROUNDS), "leaving out"):
-        if is_rounding(squares, beside=at_first, rule=PROJECTED**2):
-            return solution
-        image = times(direction)
-        step = squares / (direction @ image)
-        solution += step * direction
-        residual -= step * image
-        before = squares
-        squares = residual @ residual
-        direction = residual + squares / before * direction
-    raise IdentificationError(
-        "The controls leave too little of the rows for the jackknife to leave them out. Use fewer "
-        "controls, or method='selection'."
+    iteration = ConjugateGradients(
+        lambda entries: sandwiched_blocks(entries[:, 0])[:, None],
+        np.ones(len(wanted)),
+        _MOST_ROUNDS,
     )
+    theta = iteration.solve(wanted, PROJECTED * column_lengths(wanted), "leaving out")
+    if theta is None:
+        raise IdentificationError(
+            "The controls leave too little of the rows for the jackknife to leave them out. Use "
+            "fewer controls, or method='selection'."
+        )
+    return layout.matrix(theta)

@@ -44,6 +44,21 @@ def indicators(codes: Sequence[Array], counts: Sequence[int], values: Array) -> 
     return sp.csr_matrix(entries, shape=(len(values), starts[-1]))
 
 
+def indicators_among(fitted: Sequence[Array], others: Sequence[Array]) -> tuple[Any, Array]:
+    """Other rows' indicators of the levels that the fitted rows have, and which rows have all.
+
+    Both hold each factor's codes. A level that the fitted rows lack gets no entry.
+    """
+    blocks = []
+    seen = np.ones(len(others[0]), dtype=bool)
+    for known, codes in zip(fitted, others, strict=True):
+        present = np.bincount(known, minlength=codes.max(initial=0) + 1) > 0
+        positions = np.maximum(np.cumsum(present) - 1, 0)[codes]
+        blocks.append(indicators([positions], [int(present.sum())], 1.0 * present[codes]))
+        seen &= present[codes]
+    return sp.hstack(blocks, format="csr"), seen
+
+
 class AbsorbedEffects:
     """`factors` holds each factor's codes 0, 1, ..., every one of them in use.
 
@@ -122,6 +137,10 @@ class AbsorbedEffects:
     def fitted(self, vectors: Array) -> Array:
         """The projection on the effects, in one pass."""
         return self.indicators @ self.solve(self._transposed @ vectors, self._tolerance(vectors))
+
+    def row_weights(self, combinations: Array) -> Array:
+        """Those behind each column's combination of the levels' values."""
+        return self.indicators @ self.solve(combinations)
 
     def coefficients(self, vector: Array) -> Array:
         """A value per level, refined once, as the normal equations square the condition."""

@@ -182,7 +182,7 @@ class Factorization(ABC):
         """
         effects = self.free.effects
         assert effects is not None
-        alone = effects.indicators @ effects.solve(combinations.T.toarray())
+        alone = effects.row_weights(combinations.T.toarray())
         along = mul(self.free.weigh(alone).T, T)
         weights = alone.T - self.free_weights(along)
         if self.q:

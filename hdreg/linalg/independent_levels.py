@@ -70,7 +70,7 @@ def _redundant_by_probes(schur: Schur, count: int) -> Array | None:
     probes = probe(schur.count, count)
     images = iteration.scaled(probes)
     right = scale_rows(1 / iteration.scale, images)
-    solution = iteration.solve(right, INPUT * column_lengths(images))
+    solution = iteration.solve(right, INPUT * column_lengths(images), "counting the fixed effects")
     if solution is None:
         return None
     candidates = thin_qr(probes - scale_rows(1 / iteration.scale, solution))[0]

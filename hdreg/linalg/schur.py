@@ -119,7 +119,8 @@ class Schur:
         if self.is_large and self._inverse is None:
             if tolerance is None:
                 tolerance = INPUT * column_lengths(scale_rows(self.iteration.scale, sums))
-            if (solution := self.iteration.solve(sums, tolerance)) is not None:
+            solution = self.iteration.solve(sums, tolerance, "removing the fixed effects")
+            if solution is not None:
                 return solution
             if not self.is_invertible:
                 raise _barely_connected()

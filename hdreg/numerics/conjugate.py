@@ -1,6 +1,7 @@
 """Conjugate gradients for several right sides at once, preconditioned by the diagonal.
 
-SciPy's takes one at a time, and a sparse product with twenty columns costs as much as five.
+SciPy's takes one at a time, and a sparse product with twenty columns costs only as much as five
+with one.
 """
 
 from __future__ import annotations
@@ -23,7 +24,11 @@ class ConjugateGradients:
     """
 
     def __init__(
-        self, product: Callable[[Array], Array], diagonal: Array, most_steps: int, budget: float
+        self,
+        product: Callable[[Array], Array],
+        diagonal: Array,
+        most_steps: int,
+        budget: float = np.inf,
     ) -> None:
         self._product, self._most_steps, self._budget = product, most_steps, budget
         self.scale = diagonal**-0.5
@@ -32,8 +37,11 @@ class ConjugateGradients:
         """The product with the matrix once it is scaled to a diagonal of ones."""
         return scale_rows(self.scale, self._product(scale_rows(self.scale, vectors)))
 
-    def solve(self, right: Array, tolerance: Array) -> Array | None:
-        """To a scaled residual of each column's `tolerance`. None if the steps run out."""
+    def solve(self, right: Array, tolerance: Array, what: str) -> Array | None:
+        """To a scaled residual of each column's `tolerance`. None if the steps run out.
+
+        `what` names the work in the line that shows its progress.
+        """
         residual = scale_rows(self.scale, right.reshape(len(right), -1))
         solution = np.zeros(residual.shape)
         direction = residual.copy()
@@ -41,7 +49,7 @@ class ConjugateGradients:
         goal = np.maximum(tolerance**2, TINY)
         distance = np.maximum(squares / goal, 1.0)
         steps = 0
-        for left in tracked(np.linspace(1, 0, _STAGES + 1)[1:], "removing the fixed effects"):
+        for left in tracked(np.linspace(1, 0, _STAGES + 1)[1:], what):
             while (squares > goal * distance**left).any():
                 steps += 1
                 self._budget -= len(squares)

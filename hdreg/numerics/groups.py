@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.blas import Array, column_squares
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
 
@@ -30,6 +30,8 @@ class Groups:
 
 def renumbered(codes: Array) -> Array:
     """The codes 0, 1, ... in the same order, for rows that lack some of the groups."""
+    if codes.dtype.kind == "i" and len(codes) and 0 <= codes.min() <= codes.max() < 4 * len(codes):
+        return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]  # no sorting
     return np.unique(codes, return_inverse=True)[1]
 
 
@@ -59,6 +61,11 @@ def crosstab(
 def sum_by(codes: Array | None, values: Array) -> Array:
     """A vector's sums within groups. Without codes, each row is a group."""
     return values if codes is None else np.bincount(codes, values)
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size of a set of signed weights: (sum |a|)^2 / sum a^2."""
+    return float(np.abs(weights).sum() ** 2 / column_squares(weights))
 
 
 def is_binary(values: Array) -> bool:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from hdreg.analysis.adoption import staggered_notes
-from hdreg.analysis.balance import LEVEL, Predictability, effective_size
+from hdreg.analysis.balance import LEVEL, Predictability
 from hdreg.analysis.bias_bound import biased_terms
 from hdreg.analysis.interacted import interaction_notes
 from hdreg.analysis.serial import serial_cautions
@@ -23,6 +23,7 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared, shows_no_noise
 from hdreg.linalg.prepared_controls import is_constant
 from hdreg.numerics.blas import Array
+from hdreg.numerics.groups import effective_size
 from hdreg.report import cells
 from hdreg.storage.interface import SPREAD
 

@@ -159,7 +159,7 @@ def _variances(est: Estimation) -> Iterator[TextTable | str]:
     yield TextTable([["Noise variance", *map(cells.number, values.values())]], ["", *header])
     usual = min(values["Wc"], values.get("partial", np.inf))
     if used != "W" and values["W"] > _STANDS_OUT * usual > 0:
-        yield 'The estimate named "W" takes all that the unpenalized terms explain for noise.'
+        yield 'Ignore the estimate named "W": it counts the mean and unpenalized effects as noise.'
 
 
 def _residuals(est: Estimation) -> Iterator[TextTable | str]:

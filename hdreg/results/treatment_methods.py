@@ -198,7 +198,9 @@ class TreatmentMethods:
         return Effects(self._est, treatment, alpha, estimand)
 
     def debiased(self, treatment: str | None = None) -> DebiasedEffect:
-        """An estimate for a treatment that the penalized controls may drive.
+        """An estimate for a treatment that the penalized controls may drive. Prefer `effect()`.
+
+        This one is usually wider, takes no clusters in a wide fit, and can fail without a caution.
 
         Parameters
         ----------

@@ -16,6 +16,7 @@ import pandas as pd
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.estimation.options import Options
 from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.groups import effective_size
 from hdreg.synth.controls import Controls
 from hdreg.synth.gaps import Average, CellGaps, Placebos, Predictor
 from hdreg.synth.panel import Panel, Spans, latest_first
@@ -108,7 +109,7 @@ class ImputedGaps(CellGaps):
         spread = _made_up(own, treated_shares)
         if _visible(treated_shares) >= _ENOUGH_VISIBLE:
             return [spread]
-        share = own_share(_effective(treated_shares) - 1)
+        share = own_share(effective_size(treated_shares**2) - 1)
         placebos = self._placebos(shares, weights)
         counts = placebos.count()
         if counts.min() < 2:
@@ -170,11 +171,6 @@ class ImputedGaps(CellGaps):
         return pd.Series(by_unit[donors], panel.unit.levels[donors])
 
 
-def _effective(shares: Array) -> float:
-    """Satterthwaite's number of clusters, if each adds noise in proportion to its share."""
-    return float(np.sum(shares**2) ** 2 / np.sum(shares**4))
-
-
 def _visible(shares: Array) -> float:
     """The part of their mean's variance that the clusters' deviations from that mean show."""
     shares = shares / shares.sum()
@@ -188,4 +184,4 @@ def _made_up(squares: float, shares: Array) -> Variance:
         return Variance(squares, 1.0)
     visible = _visible(shares)
     raised = squares if visible >= _ENOUGH_VISIBLE else squares / visible
-    return Variance(raised, max(_effective(shares) - 1, 1.0))
+    return Variance(raised, max(effective_size(shares**2) - 1, 1.0))

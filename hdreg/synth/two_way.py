@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.linalg.absorbed import AbsorbedEffects, indicators
+from hdreg.linalg.absorbed import AbsorbedEffects, indicators_among
 from hdreg.numerics.blas import Array
+from hdreg.numerics.groups import renumbered
 from hdreg.synth.panel import Panel
 
 
@@ -15,15 +16,11 @@ class TwoWayFit:
     def __init__(self, panel: Panel, fitted: Array) -> None:
         self.fitted = fitted
         self.rows = np.flatnonzero(fitted)
-        seen = np.ones(len(fitted), dtype=bool)
-        factors = []
-        for codes in (panel.unit.codes, panel.position):
-            present = np.bincount(codes, fitted) > 0
-            seen &= present[codes]
-            factors.append(np.maximum(np.cumsum(present) - 1, 0)[codes])
+        factors = [panel.unit.codes, panel.position]
+        of_fitted = [codes[self.rows] for codes in factors]
         weights = None if panel.sample.weights is None else panel.weights[self.rows]
-        self.effects = AbsorbedEffects([codes[self.rows] for codes in factors], weights)
-        self._levels = indicators(factors, self.effects.counts, np.ones(len(fitted)))
+        self.effects = AbsorbedEffects(list(map(renumbered, of_fitted)), weights)
+        self._levels, seen = indicators_among(of_fitted, factors)
         self.determined = seen & self.effects.determines(self._levels)
 
     def residuals(self, values: Array) -> Array:
@@ -35,7 +32,7 @@ class TwoWayFit:
     def row_weights(self, shares: Array) -> Array:
         """The a for which a'values = shares'residuals(values)."""
         effects = self.effects
-        of_prediction = effects.indicators @ effects.solve(self._levels.T @ shares)
+        of_prediction = effects.row_weights(self._levels.T @ shares)
         weights = shares.copy()
         weights[self.rows] -= effects.root * of_prediction
         return weights

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.analysis.balance import effective_size
 from hdreg.analysis.reml import Coordinates, variance_components
 from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.covariance.trust import Doubt, TrustCheck
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.groups import effective_size
 from hdreg.ols.fit import Fit
 
 _ROUNDS = 2

@@ -10,9 +10,10 @@ from numpy.polynomial import polynomial
 from hdreg import HDOLS
 from hdreg.iv.estimate import given_the_others
 from hdreg.iv.factors import ControlBasis
-from hdreg.iv.leave_out import LeaveOut, _conjugate_gradients
+from hdreg.iv.leave_out import LeaveOut
 from hdreg.iv.ridge_hat import RidgeHat
 from hdreg.iv.sets import EffectScale, accepted_between
+from hdreg.numerics.conjugate import ConjugateGradients
 from hdreg.storage.raw_controls import RawControls, store
 from tests.iv import oracles
 from tests.oracles import assert_close, problem
@@ -64,6 +65,7 @@ def test_a_set_is_where_its_test_accepts(roots, unit):
 
 def test_conjugate_gradients_take_a_step_for_each_eigenvalue(rng):
     values, wanted, calls = np.repeat([1.0, 30, 900], 5), rng.normal(size=15), []
-    found = _conjugate_gradients(lambda x: calls.append(x) or values * x, wanted)
+    iteration = ConjugateGradients(lambda x: calls.append(x) or values[:, None] * x, np.ones(15), 9)
+    found = iteration.solve(wanted, np.array(1e-10), "solving")
     assert_close(found, wanted / values)
     assert len(calls) <= 4

@@ -31,7 +31,7 @@ def test_an_estimate_that_rests_on_a_handful_of_rows(tall):
 
 
 def test_a_large_W_is_explained(wide):
-    assert 'The estimate named "W" takes' in said(hdols("y ~ unpen(D) + x1:x60", wide))
+    assert 'Ignore the estimate named "W"' in said(hdols("y ~ unpen(D) + x1:x60", wide))
     assert "estimate named" not in said(hdols("center(x1) ~ x2:x60", wide))
 
 

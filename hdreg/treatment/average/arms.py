@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from hdreg.design.sample import Sample
+from hdreg.linalg.absorbed import indicators_among
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.numerics.blas import Array, mul, probe
@@ -49,11 +49,8 @@ class Arm:
     @cached_property
     def _levels(self) -> Any:
         """Takes the arm's effects to all rows. A level that the arm lacks gets 0."""
-        blocks = []
-        for codes in self._everyone.factors:
-            indicators = sp.identity(codes.max() + 1, format="csr")[codes]
-            blocks.append(indicators[:, np.unique(codes[self.rows])])
-        return sp.hstack(blocks, format="csr")
+        factors = self._everyone.factors
+        return indicators_among([codes[self.rows] for codes in factors], factors)[0]
 
     def predict(self, outcome: Array) -> Array:
         """For all rows, from the outcome of the arm's."""
@@ -83,7 +80,7 @@ class Arm:
             return gap
 
         if effects := free.effects:
-            weights += effects.indicators @ effects.solve(self._levels.T @ shares)
+            weights += effects.row_weights(self._levels.T @ shares)
         open_means = mul(self._columns.T, still_open())
         weights += mul(free.basis, open_means @ free.solving_rows(np.arange(free.m)))
         if self._controls.q:
