@@ -176,7 +176,8 @@ def _solve_for_theta(controls: ControlBasis, hat: RidgeHat, groups: Array) -> An
         found = []
         for rows, leverage, theta in zip(batches, leverages, layout.blocks(entries), strict=True):
             block = theta - leverage @ theta - theta @ leverage + controls.blocks(rows, middle)
-            found.append(block.ravel())
+            # That holds for a symmetric Theta, and iterating would magnify any rounding beyond it.
+            found.append((block + block.swapaxes(1, 2)).ravel() / 2)
         return np.concatenate(found)
 
     wanted = np.concatenate([hat_blocks(rows) for rows in batches])

@@ -38,7 +38,7 @@ class ConjugateGradients:
         return scale_rows(self.scale, self._product(scale_rows(self.scale, vectors)))
 
     def solve(self, right: Array, tolerance: Array, what: str) -> Array | None:
-        """To a scaled residual of each column's `tolerance`. None if the steps run out.
+        """To a scaled residual of each column's `tolerance`. None if it cannot be reached.
 
         `what` names the work in the line that shows its progress.
         """
@@ -57,7 +57,9 @@ class ConjugateGradients:
                     return None
                 image = self.scaled(direction)
                 curvature = np.einsum("ij,ij->j", direction, image)
-                going = (squares > goal) & (curvature > 0)
+                going = squares > goal
+                if not (curvature[going] > 0).all():  # not definite, or not finite
+                    return None
                 step = np.divide(squares, curvature, out=np.zeros(len(squares)), where=going)
                 solution += step * direction
                 residual -= step * image
