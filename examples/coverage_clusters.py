@@ -96,7 +96,9 @@ def draw(name: str, seed: int) -> tuple[Clustering, pd.DataFrame]:
 
 def verdict(pieces: Iterable[Sequence[float]], cautions: Iterable[str]) -> Verdict:
     covers = any(lower <= EFFECT <= upper for lower, upper in pieces)
-    return Verdict(covers, any("cluster" in caution for caution in cautions))
+    # The caution on serial dependence mentions clusters only as a way out.
+    on_clusters = ("cluster" in caution and "serially" not in caution for caution in cautions)
+    return Verdict(covers, any(on_clusters))
 
 
 REFUSED = Verdict(False, True)
