@@ -35,6 +35,11 @@ def dense_oracle(data, controls, factors, cluster, cov_type, weighted=False, rid
 def assert_matches(res, wanted):
     assert_close(res.bse["D"] ** 2, wanted.variances[0])
     assert_close(res.df_inference["D"], wanted.df[0])
+    # The average effects add these scores to others, so their signs count too.
+    est = res._est
+    scores = est.covariance.scores(est.design.weights(np.array([0])))
+    y = est.design.free.weigh(est.sample.y)
+    assert_close(np.sort(scores[:, 0]), np.sort(wanted._maps[0][:, 0] @ y))
 
 
 def crossing_clusters(res):

@@ -154,6 +154,9 @@ def test_repeated_rows_keep_the_route_unless_a_large_column_tells_them_apart(mon
     monkeypatch.setattr(solve, "factorize_by_update", lambda controls: None)
     for name in ("params", "bse", "loo_resid", "sigma2"):
         assert_close(getattr(res, name), getattr(p.fit(), name))
+    (values, vectors), wanted = (x._est.design.spectrum() for x in (res, p.fit()))
+    np.testing.assert_allclose(values, np.sort(wanted[0]), rtol=1e-9)
+    assert_close(vectors @ vectors.T, wanted[1] @ wanted[1].T)
 
 
 def test_a_large_column_that_is_one_rows_dummy_is_left_to_qr():
