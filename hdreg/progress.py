@@ -78,6 +78,7 @@ def tracked(items: Iterable[Item], what: str, count: int | None = None) -> Itera
 @contextmanager
 def announced(what: str, operations: float) -> Iterator[None]:
     """For one call to LAPACK, which cannot report on itself. An interrupt waits for its end."""
+    foretell(what.capitalize(), operations)
     with _Line() as line:
         if operations >= LONG_WORK:
             line.show(f"{what}, in one long step")

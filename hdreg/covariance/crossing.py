@@ -3,7 +3,7 @@
 The cluster's block of the residuals' covariance is D - L L'. L is narrow: the columns and the other
 effects. D is I less, for each level, its share in the cluster times the projection on its rows. So
 D has a closed-form inverse, Woodbury's identity inverts the block, and its inverse square root is a
-short sum of such inverses (Hale, Higham and Trefethen 2008). The time is linear in the rows.
+short sum of such inverses. The time is linear in the rows.
 """
 
 from __future__ import annotations

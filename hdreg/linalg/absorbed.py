@@ -23,7 +23,15 @@ from hdreg.linalg.independent_levels import independent_levels
 from hdreg.linalg.schur import Schur
 from hdreg.linalg.squares import Product, ThinFactor, dense, matmul, product, row_products
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_lengths, column_squares, probe, scale_rows, thin_qr
+from hdreg.numerics.blas import (
+    Array,
+    column_lengths,
+    column_squares,
+    probe,
+    row_squares,
+    scale_rows,
+    thin_qr,
+)
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import nested_levels
 from hdreg.numerics.rounding import EPS, INPUT, SOLVED, is_rounding
@@ -223,6 +231,8 @@ class AbsorbedEffects:
         """(z - mean)' S^- (z - mean) for each row, at a cost of levels times levels."""
         if self._schur is None:
             return np.zeros(self.n)
+        if len(self._rest) <= _FEW_LEVELS and self.noise > _SECOND_PASS:
+            return row_squares(self.other_basis())  # which does not square the condition
         means, inverse = self._schur.means, self._schur.inverse()
         slots = np.full(len(self.solved), -1)
         slots[self._rest] = np.arange(len(self._rest))

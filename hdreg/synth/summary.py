@@ -23,8 +23,10 @@ def summarize(
     blocks: list[TextTable | str] = [facts([*_effect(study, alpha), *_design(study, weights)])]
     if method != "did":
         heaviest = weights.head(_HEAVIEST).items()
-        named = (f"{cells.shorten(str(name), 30)} {cells.fixed(value)}" for name, value in heaviest)
-        blocks.append(f"Heaviest donors: {', '.join(named)}")
+        named = (
+            f"{cells.shorten(str(name), 30)} ({cells.fixed(value)})" for name, value in heaviest
+        )
+        blocks.append(f"Donors with the largest weights: {', '.join(named)}")
     if 1 < len(panel.cohorts) <= _MOST_COHORTS:
         blocks.append(_cohorts(study, alpha))
     title = (

@@ -117,3 +117,11 @@ def test_a_ridge_leaves_alone_a_cluster_that_its_effects_fit_exactly():
     fewer = replace(p, y=p.y[kept], W=p.W[kept], T=p.T[kept], factors=factors).formed(ridge=2.0)
     expected = fewer.get_robustcov_results("CR2", cluster=unit[kept]).bse["t1"]
     assert res.bse["t1"] == pytest.approx(expected, rel=1e-9)
+
+
+def test_leverages_keep_their_digits_where_a_light_row_connects_two_panels():
+    p, unit, _ = panel("disconnected", "tall", weighted=True)
+    row, other = np.flatnonzero(unit == 0)[0], np.flatnonzero(unit == 1)[0]
+    p.factors[1][row], p.weights[row] = p.factors[1][other], 1e-7
+    rest = np.arange(len(unit)) != row
+    assert_close(p.absorbed().loo_resid[rest], p.formed().loo_resid[rest], 1e-11)

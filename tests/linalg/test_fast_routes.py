@@ -2,12 +2,13 @@
 
 import io
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from hdreg import HDOLS, hdols, progress
+from hdreg import HDOLS, HdregWarning, hdols, progress
 from hdreg.design import from_arrays
 from hdreg.linalg import solve
 from hdreg.numerics import blas
@@ -96,3 +97,20 @@ def test_an_interrupt_frees_the_line(monkeypatch):
         for _ in progress.tracked(range(5), "working"):
             raise KeyboardInterrupt
     assert not progress._Line.busy
+
+
+@pytest.mark.parametrize(
+    ("shape", "said"), [((50, 200), "Fitting 50 rows and 200 columns"), ((200, 30), "Factorizing")]
+)
+def test_minutes_of_work_are_foretold(shape, said, monkeypatch, rng):
+    monkeypatch.setattr(progress, "_MINUTE_OF_WORK", 2e5)
+    with pytest.warns(HdregWarning, match=rf"{said} will take about [34] minutes on two cores"):
+        HDOLS(rng.normal(size=shape[0]), rng.normal(size=shape)).fit()
+
+
+def test_a_long_loop_says_how_many_minutes_are_left(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    clock = iter([0.0, 0.0, 60.0])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock, 60.0)))
+    list(progress.tracked(range(5), "working"))
+    assert "working, 20%, about 4 minutes left" in sys.stderr.getvalue()

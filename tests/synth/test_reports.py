@@ -92,7 +92,7 @@ def test_the_summary_fits_a_screen(method):
     assert f"Estimate {sy.estimate:.6g}" in words(sy) and "Adoption 2006 to 2010" in words(sy)
     assert "Treated units 21" in words(sy) and f"{sy.conf_int(0.1).lower:.5g}" in "".join(lines)
     assert f"2007 13 {sy.by_cohort.effect[2007]:.4g}" in words(sy)
-    heaviest = f"Heaviest donors: {sy.weights.index[0]} {sy.weights.iloc[0]:.3f}"
+    heaviest = f"largest weights: {sy.weights.index[0]} ({sy.weights.iloc[0]:.3f})"
     assert (heaviest in words(sy)) == (method != "did") and sy.method == method
 
 
