@@ -73,7 +73,11 @@ class TestOnCardsData:
             np.testing.assert_allclose(ours.bse[order], theirs.std_errors, rtol=1e-7)
 
     def test_sargan(self, card, terms, weights):
-        iv, wanted = both(card, terms, weights)
+        iv, fitted = both(card, terms, weights)
+        # The Sargan test of linearmodels 6.1 ignores weights, so it gets rows that carry them.
+        model, root = fitted.model, np.sqrt(fitted.model.weights.ndarray)
+        parts = (model.dependent, model.exog, model.endog, model.instruments)
+        wanted = IV2SLS(*(root * part.ndarray for part in parts)).fit()
         test = iv.overidentification()
         assert test.df == wanted.sargan.df
         assert test.statistic == pytest.approx(wanted.sargan.stat, rel=1e-7)
