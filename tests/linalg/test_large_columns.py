@@ -107,6 +107,7 @@ def test_an_outcome_that_the_large_columns_nearly_explain():
 def either_route(request, monkeypatch):
     if request.param == "qr":
         monkeypatch.setattr(solve, "factorize_by_update", lambda controls: None)
+    return request.param
 
 
 @pytest.mark.parametrize("ridge", [0.0, 5.0])
@@ -137,11 +138,11 @@ def test_the_bias_of_omitting_a_column_equals_a_refit(store, either_route):
 
 
 @pytest.mark.parametrize("store", [sp.csr_matrix, lambda W: da.from_array(W, chunks=(-1, 20))])
-def test_any_storage(store):
-    p = dollars("powers")
+def test_any_storage(store, either_route):
+    p = dollars("powers", q=120)  # so many that the QR route reads them a block at a time
     res = replace(p, W=store(p.W)).fit()
     assert_exact(p, res)
-    assert is_updated(res)
+    assert is_updated(res) == (either_route == "update")
 
 
 def test_repeated_rows_keep_the_route_unless_a_large_column_tells_them_apart(monkeypatch):
