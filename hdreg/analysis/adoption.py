@@ -85,7 +85,7 @@ def is_staggered(treated: Array, units: Array, periods: Array) -> bool:
     """No unit switches off, and one that adopts is still untreated when another is treated."""
     first_treated = adoptions(treated, units, periods)
     last_untreated = np.full(units.max() + 1, -1)
-    np.maximum.at(last_untreated, units, (periods + 1) * ~treated - 1)
+    np.maximum.at(last_untreated, units, np.where(treated, -1, periods))
     adopts = (first_treated < NEVER) & (last_untreated >= 0)
     if not adopts.any() or (last_untreated >= first_treated).any():
         return False

@@ -157,8 +157,7 @@ class Adjustments:
             codes = np.arange(design.n)
         elif isinstance(design.N, Complement) and design.N.effects:
             self._allow_for_effects(design.N, design.N.effects, codes)
-        done = [codes[block.rows[0]] for block in self.crossing]
-        groups = groups_by_size(codes, self._width, without=done)
+        groups = groups_by_size(codes, self._width, without=self._crossing_clusters(codes))
         self.batches = [self._batch(rows) for rows in tracked(groups, "adjusting the residuals")]
 
     def _allow_for_effects(self, N: Complement, effects: AbsorbedEffects, codes: Array) -> None:
@@ -179,8 +178,10 @@ class Adjustments:
             clusters = rows_of_groups(codes, chosen)
             self.crossing = crossing_blocks(design, beyond_nested, clusters, self._jackknife)
         if len(self.crossing) < len(chosen):
-            done = [codes[block.rows[0]] for block in self.crossing]
-            self._require_time(codes, np.delete(work.whole, done))
+            self._require_time(codes, np.delete(work.whole, self._crossing_clusters(codes)))
+
+    def _crossing_clusters(self, codes: Array) -> list[int]:
+        return [codes[block.rows[0]] for block in self.crossing]
 
     def _require_time(self, codes: Array, work: Array) -> None:
         name = "CR3" if self._jackknife else "CR2"

@@ -16,10 +16,10 @@ from hdreg.numerics.blas import Array
 from hdreg.numerics.groups import group_sums
 
 _CALL_WORK = 1e7  # operations that take as long as the Python around one pair of estimates
-_MOST_CELLS = 5e7  # of a dense matrix that only speeds up a test
 _CLUSTER_WORK = 3e8  # the same for the Python around one cluster that crosses many levels
 _WHOLE_PASSES = 30  # a block of order k takes about this many times rows * k^2
 _CROSSING_PASSES = 25  # and so does one with k narrow columns, for all the terms of its sum
+_MOST_CELLS = 5e7  # of a dense matrix that only speeds up a test
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,9 @@ class JointWork:
         groups = n if clusters is None else clusters
         by_pairs = 3 * k**2 * (groups * both**2 + 50 * n * both + _CALL_WORK)
         together = 3 * n * groups * both * (1 if clusters is None else 8 * k)
-        if spanned is None or max(n, k * (clusters or 0)) * spanned > max(
-            _MOST_CELLS, 2 * n * both
-        ):
+        dense_rows = max(n, k * (clusters or 0))
+        room = max(_MOST_CELLS, 2 * n * both)
+        if spanned is None or dense_rows * spanned > room:
             return cls(by_pairs, together, np.inf)
         if clusters is None:
             return cls(by_pairs, together, min(work_by_rows(n, spanned, k)))

@@ -45,7 +45,7 @@ def _require_qr_room(n: int, q: int, m: int, absorbed: int) -> None:
 
 
 def _wide_work(W: RawControls) -> float:
-    """The inverse, and the Gram product of dense columns. A cluster's speed is not known."""
+    """The inverse, and the Gram product of dense columns. Dask's speed is not known."""
     return float(W.n) ** 2 * (W.n + (0 if W.sparse or W.lazy else W.q))
 
 

@@ -57,7 +57,8 @@ class DebiasedEffect(Result):
         interacted = list(where_it_holds(est.sample, at))
         self._estimand = AT_ZERO if interacted else CONSTANT
         doubts = {self._treatment: self._result.doubt}
-        self._cautions = [*interacted, *doubt_cautions(doubts, est.dependence, doubts)]
+        on_the_error = doubt_cautions(doubts, est.dependence, treatments=[self._treatment])
+        self._cautions = [*interacted, *on_the_error]
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
