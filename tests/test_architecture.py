@@ -22,7 +22,7 @@ MODULES = {
 }
 SHARED = {"errors", "memory", "pickling", "progress"}
 ARRAYS_ONLY = {"numerics", "storage", "linalg", "ols", "covariance"}
-STATISTICS = {"ols", "covariance", "estimation", "analysis", "treatment", "results", "iv"}
+STATISTICS = {"ols", "covariance", "estimation", "checks", "analysis", "treatment", "results", "iv"}
 SOLVERS_AND_STORAGES = {
     *(
         f"linalg.{name}"

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from hdreg.checks.coefficients import coefficient_cautions
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.estimates import t_quantile
 from hdreg.covariance.interface import Homoskedastic
 from hdreg.errors import IdentificationError, listing
-from hdreg.estimation.cautions import coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import Array, mul

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.backtest import Backtest
 from hdreg.analysis.jackknife_plus import jackknife_plus, order_statistic
 from hdreg.design.new_rows import NewRows
 from hdreg.errors import IdentificationError, require_level, warn
 from hdreg.estimation.estimation import Estimation
+from hdreg.forecasting.results import Backtest
 from hdreg.numerics.blas import Array
 from hdreg.numerics.rounding import ACCURACY
 from hdreg.ols.fit import Fit
@@ -67,12 +67,14 @@ class Prediction(Result):
     @cached_property
     def _forecast_errors(self) -> Array | None:
         """Those of the default backtest, if the fit has a time and its terms allow one."""
-        if self._est.dependence.timeline is None:
+        est, timeline = self._est, self._est.dependence.timeline
+        if timeline is None:
             return None
         try:
-            return Backtest(self._est, None, None).errors.to_numpy()
+            backtest = Backtest(est.sample, est.design, timeline, est.options.ridge)
         except IdentificationError:
             return None
+        return backtest.errors.to_numpy()
 
     def _jackknife_bounds(self, alpha: float) -> tuple[Array, Array]:
         dependence = self._est.dependence

@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
+from hdreg.checks.coefficients import NO_NOISE, unidentified_cautions
 from hdreg.covariance.cautions import caution
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.interface import Covariance
 from hdreg.errors import IdentificationError, listing
-from hdreg.estimation.cautions import NO_NOISE, unidentified_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 

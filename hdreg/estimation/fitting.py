@@ -9,10 +9,10 @@ import numpy as np
 
 from hdreg.covariance.timeline import Timeline
 from hdreg.design.sample import Sample
-from hdreg.estimation.ridge import RidgePath
 from hdreg.forecasting.history import History
 from hdreg.forecasting.tuning import best_ridge
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.ridge_path import RidgePath
 from hdreg.numerics.blas import Array
 from hdreg.ols.fit import Fit, coefficients
 from hdreg.ols.response import Response

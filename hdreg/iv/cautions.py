@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hdreg.analysis.serial import SerialCheck, serial_cautions
+from hdreg.checks.serial import SerialCheck, serial_cautions
 from hdreg.covariance.cautions import caution, doubt_cautions
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Flaw

@@ -8,10 +8,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdreg.analysis.balance import LEVEL, Predictability
+from hdreg.checks.coefficients import coefficient_cautions
+from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.covariance.interface import Covariance
 from hdreg.errors import IdentificationError, counted
-from hdreg.estimation.cautions import coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.iv.anderson_rubin import AndersonRubin
 from hdreg.iv.estimate import IVEstimate

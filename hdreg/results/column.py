@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from hdreg.analysis.bias_bound import biased_terms
-from hdreg.estimation.cautions import coefficient_cautions
+from hdreg.checks.coefficients import coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
 from hdreg.report import cells

@@ -10,7 +10,7 @@ from scipy import special
 from hdreg.covariance.coefficients import has_error
 from hdreg.errors import require_count, require_level
 from hdreg.estimation.estimation import Estimation
-from hdreg.estimation.ridge import RidgePath
+from hdreg.linalg.ridge_path import RidgePath
 from hdreg.report import cells, plots
 
 if TYPE_CHECKING:

@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdreg.analysis.adoption import staggered_notes
-from hdreg.analysis.balance import LEVEL, Predictability
 from hdreg.analysis.bias_bound import biased_terms
-from hdreg.analysis.interacted import interaction_notes
-from hdreg.analysis.serial import serial_cautions
+from hdreg.checks.adoption import staggered_notes
+from hdreg.checks.coefficients import NO_NOISE, coefficient_cautions
+from hdreg.checks.interacted import interaction_notes
+from hdreg.checks.predictability import LEVEL, Predictability
+from hdreg.checks.serial import serial_cautions
 from hdreg.covariance.table import COVARIANCES
 from hdreg.covariance.working_model import WEIGHT_TYPES
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError, SizeError, counted, listing
-from hdreg.estimation.cautions import NO_NOISE, coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared, shows_no_noise
 from hdreg.linalg.prepared_controls import is_constant

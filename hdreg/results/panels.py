@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.bands import joint_bands
+from hdreg.checks.coefficients import coefficient_cautions
 from hdreg.covariance.coefficients import has_error
 from hdreg.errors import OptionError, listing, require_level, warn
-from hdreg.estimation.cautions import coefficient_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.report import cells, plots

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.backtest import Backtest
 from hdreg.analysis.prediction import Prediction, predicted_means
 from hdreg.design.new_rows import read_new_rows
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import loo_rmse, r_squared
-from hdreg.estimation.ridge import RidgePath
+from hdreg.forecasting.results import Backtest
+from hdreg.linalg.ridge_path import RidgePath
 from hdreg.memory import require_memory
 
 
@@ -125,7 +125,8 @@ class PredictionMethods:
         >>> len(test.forecasts)
         20
         """
-        return Backtest(self._est, window, start)
+        est, timeline = self._est, self._est.dependence.timeline
+        return Backtest(est.sample, est.design, timeline, est.options.ridge, window, start)
 
     def predict(self, newdata: Any = None, T: Any = None) -> pd.Series:
         """Predict new rows; without any, give the fitted values.

@@ -6,14 +6,15 @@ from collections import ChainMap
 from collections.abc import Iterable
 from typing import Any, overload
 
-from hdreg.analysis.diagnostics import Diagnostics
 from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
 from hdreg.analysis.randomization.results import RandomizationTest
 from hdreg.analysis.sensitivity import Sensitivity
 from hdreg.estimation.estimation import Estimation
 from hdreg.formula.callers import callers_names
 from hdreg.treatment.debiased_results import DebiasedEffect
-from hdreg.treatment.results import Effect, estimate_effect
+from hdreg.treatment.diagnostics import Diagnostics
+from hdreg.treatment.effect import estimate_effect
+from hdreg.treatment.results import Effect
 from hdreg.treatment.side_by_side import Effects
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdreg.analysis.permutation import is_as_extreme, permutations
 from hdreg.numerics.blas import Array
+from hdreg.numerics.permutation import is_as_extreme, permutations
 from hdreg.synth.gaps import Placebos
 
 FEW_TREATED = 10

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.adoption import NEVER, adoptions
+from hdreg.checks.adoption import NEVER, adoptions
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.from_formula import read_frame
 from hdreg.design.row_options import RowOptions, RowValues

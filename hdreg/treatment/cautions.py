@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdreg.checks.coefficients import NO_NOISE
 from hdreg.covariance.cautions import caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Doubt
-from hdreg.estimation.cautions import NO_NOISE
 from hdreg.numerics.rounding import is_rounding
 from hdreg.report import cells
 from hdreg.treatment.distributions import Distribution, StudentT

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdreg.analysis.reml import Coordinates, MixedModel
 from hdreg.linalg.partialled import PartialledControls
 from hdreg.numerics.blas import Array, column_lengths, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import TINY, is_rounding
 from hdreg.numerics.search import leading
 from hdreg.treatment.directions import Directions
+from hdreg.treatment.reml import Coordinates, MixedModel
 
 _FALSE_ALARMS = 0.2  # how many controls are freed, on average, when none stands out
 _MOST_FREED = 0.25  # as a share of the directions

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.analysis.reml import Coordinates, variance_components
 from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.covariance.trust import Doubt, TrustCheck
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.numerics.blas import Array, mul
 from hdreg.numerics.groups import effective_size
 from hdreg.ols.fit import Fit
+from hdreg.treatment.reml import Coordinates, variance_components
 
 _ROUNDS = 2
 _STRONG = 1.96  # the strength below which Fieller's 95% interval is unbounded

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.analysis.interacted import where_it_holds
+from hdreg.checks.coefficients import coefficient_doubt
+from hdreg.checks.interacted import where_it_holds
 from hdreg.covariance.cautions import doubt_cautions
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, require_level
-from hdreg.estimation.cautions import coefficient_doubt
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.submodel import is_estimable
 from hdreg.report import cells

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from hdreg.analysis.reml import Coordinates, likeliest_ratio
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, column_lengths, eigen, mul, thin_qr
 from hdreg.numerics.rank import first_independent, nonzero_eigenpairs
 from hdreg.numerics.rounding import NEGLIGIBLE, PROJECTED
+from hdreg.treatment.reml import Coordinates, likeliest_ratio
 
 
 def _unchanged(vectors: Array) -> Array:

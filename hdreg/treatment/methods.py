@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.balance import Assigned, Predictability
-from hdreg.analysis.interacted import where_it_holds
-from hdreg.analysis.serial import serial_cautions
+from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
+from hdreg.checks.interacted import where_it_holds
+from hdreg.checks.predictability import Assigned, Predictability
+from hdreg.checks.serial import serial_cautions
 from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError, listing
-from hdreg.estimation.cautions import coefficient_doubt, unidentified_cautions
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.blas import Array
 from hdreg.numerics.groups import is_binary

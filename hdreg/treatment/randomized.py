@@ -13,13 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.analysis.signal_share import Shares
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.numerics.blas import Array, mul
 from hdreg.treatment.confounders import Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions, orthonormal_variables, set_free
 from hdreg.treatment.left_out import left_out, left_out_weights
+from hdreg.treatment.signal_share import Shares
 
 _LOGITS = np.array([-9.0, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7])  # of the share that the ridge fits
 _NEARLY_ALL = (

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hdreg.errors import OptionError, require_choice, require_level
-from hdreg.estimation.estimation import Estimation
+from hdreg.errors import OptionError, require_level
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
 from hdreg.report.result import Interval, Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
-from hdreg.treatment.average.methods import REGRESSION_ADJUSTMENT, AverageMethods
+from hdreg.treatment.average.methods import REGRESSION_ADJUSTMENT
 from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
 from hdreg.treatment.setting import AT_ZERO, AVERAGES, CONSTANT, Setting
 
@@ -244,17 +243,3 @@ class Effect(Result):
         table = table.iloc[np.argsort(-table["before"].abs().to_numpy(), kind="stable")]
         before, after = table.to_numpy().T
         return plots.balance(list(table.index), before, after, ax)
-
-
-def methods_for(est: Estimation, treatment: object, estimand: object) -> EffectMethods:
-    name = estimand.casefold() if isinstance(estimand, str) else estimand
-    require_choice("estimand", name, [*AVERAGES, None])
-    if isinstance(name, str):
-        return AverageMethods(est, treatment, name)
-    return EffectMethods(est, treatment)
-
-
-def estimate_effect(est: Estimation, treatment: object, method: str, estimand: object) -> Effect:
-    require_choice("method", method, METHODS)
-    methods = methods_for(est, treatment, estimand)
-    return Effect(methods, method, methods.estimate(method))

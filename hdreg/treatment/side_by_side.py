@@ -15,8 +15,9 @@ from hdreg.report.result import Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 from hdreg.treatment.distributions import StudentT
+from hdreg.treatment.effect import methods_for
 from hdreg.treatment.methods import BENCHMARKS, METHODS, EffectEstimate
-from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect, methods_for
+from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect
 from hdreg.treatment.setting import CONSTANT
 
 if TYPE_CHECKING:

@@ -7,8 +7,6 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from hdreg import HDOLS, hdols
-from hdreg.analysis.reml import Coordinates, MixedModel
-from hdreg.analysis.signal_share import Shares
 from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.treatment import confounders
 from hdreg.treatment.adaptive import checks
@@ -20,6 +18,8 @@ from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions, set_free
 from hdreg.treatment.distributions import NormalMixture, StudentT, normal_score
+from hdreg.treatment.reml import Coordinates, MixedModel
+from hdreg.treatment.signal_share import Shares
 from tests.oracles import assert_close
 from tests.treatment import oracles
 from tests.treatment.studies import Study

@@ -15,14 +15,14 @@ from sklearn.linear_model import Lasso
 
 import hdreg
 from hdreg import HDOLS, HdregError, compare, hdols, simulate
-from hdreg.analysis.reml import Coordinates
-from hdreg.analysis.signal_share import Shares
 from hdreg.linalg.partialled import PartialledControls
 from hdreg.treatment import confounders, lasso
 from hdreg.treatment.adaptive import posterior
 from hdreg.treatment.distributions import NormalMixture
 from hdreg.treatment.lasso import plug_in_lasso, solve_lasso
 from hdreg.treatment.left_out import left_out
+from hdreg.treatment.reml import Coordinates
+from hdreg.treatment.signal_share import Shares
 from tests.oracles import Problem, assert_close, problem
 from tests.treatment import oracles
 

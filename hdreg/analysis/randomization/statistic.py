@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.analysis.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.errors import DataError, IdentificationError
 from hdreg.linalg.submodel import without
 from hdreg.numerics.blas import Array, column_lengths, mul
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.numerics.rounding import ACCURACY, EPS, INPUT, is_rounding, whole_part
 from hdreg.ols.fit import Fit
 from hdreg.progress import tracked

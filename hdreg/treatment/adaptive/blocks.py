@@ -10,7 +10,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hdreg.analysis.reml import MixedModel
 from hdreg.numerics.blas import mul, row_squares, scale_rows
 from hdreg.numerics.rounding import TINY
 from hdreg.numerics.search import leading
@@ -19,6 +18,7 @@ from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
 from hdreg.treatment.adaptive.posterior import POWERS
 from hdreg.treatment.confounders import evidence_cut
 from hdreg.treatment.distributions import NormalMixture
+from hdreg.treatment.reml import MixedModel
 
 _FAR = 1.1  # standard errors. Tuned by simulation, as is the next
 _PLAUSIBLE = 1 / 3  # a Bayes factor

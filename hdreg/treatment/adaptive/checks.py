@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from hdreg.analysis.reml import EQUAL_EIGENVALUES, Coordinates, MixedModel
 from hdreg.numerics.blas import Array
 from hdreg.numerics.rounding import TINY
 from hdreg.report import cells
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
 from hdreg.treatment.adaptive.posterior import Posterior
+from hdreg.treatment.reml import EQUAL_EIGENVALUES, Coordinates, MixedModel
 
 _LEVEL = 0.01
 _WEAKEST = (0.1, 0.2, 0.5)  # the shares of the directions that are set against the rest

@@ -14,7 +14,6 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from hdreg.analysis.reml import Coordinates, MixedModel
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.memory import require_memory
 from hdreg.numerics.blas import (
@@ -32,6 +31,7 @@ from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import nonzero_eigenpairs
 from hdreg.numerics.rounding import SPANNED, is_rounding
 from hdreg.treatment.directions import Directions
+from hdreg.treatment.reml import Coordinates, MixedModel
 
 _KAPPAS = (0.25, 1.0, 4.0, 16.0, 64.0)
 _SPARE_PROBES = 4  # beyond a matrix's rank, so that random vectors are sure to find its range

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from hdreg.analysis.reml import Coordinates
 from hdreg.covariance.trust import Doubt
 from hdreg.errors import IdentificationError
 from hdreg.numerics.blas import Array, column_lengths, column_squares, less_projection, mul
@@ -22,6 +21,7 @@ from hdreg.treatment.confounders import free_strongest
 from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.directions import Directions, orthonormal_variables, set_free
 from hdreg.treatment.distributions import Distribution, NormalMixture, StudentT
+from hdreg.treatment.reml import Coordinates
 
 _FEWEST_DIRECTIONS = 5
 _FACTOR = 5.0  # a direction with this many times the mean eigenvalue is a common factor

@@ -18,11 +18,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdreg.analysis.reml import Coordinates
-from hdreg.analysis.signal_share import Shares
 from hdreg.numerics.blas import Array, mul
 from hdreg.numerics.rounding import CANCELLED
 from hdreg.treatment.adaptive.nodes import interpolation
+from hdreg.treatment.reml import Coordinates
+from hdreg.treatment.signal_share import Shares
 
 # The grid is even in three angles, scaled to (0, 1). Their squared sines are the two equations'
 # signal shares and (1 + rho) / 2. A uniform angle gives an arcsine distribution: the prior of rho

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdreg.checks.coefficients import coefficient_doubt
 from hdreg.covariance.sandwich import Sandwich
 from hdreg.covariance.trust import Doubt
-from hdreg.estimation.cautions import coefficient_doubt
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
 from hdreg.numerics.blas import Array, column_lengths, mul

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.analysis.signal_share import Shares
 from hdreg.numerics.blas import Array, column_squares, mul
 from hdreg.numerics.rounding import CANCELLED, SOLVED, SPANNED, is_rounding
 from hdreg.numerics.search import minimize
 from hdreg.ols.fit import Fit
+from hdreg.treatment.signal_share import Shares
 
 # The signal shares to try, as logits: close together where a wide design can tell them apart.
 _LOGITS = np.concatenate([np.arange(-5.0, -2.0), np.arange(-2, 3, 0.5), np.arange(3.0, 16, 1.5)])

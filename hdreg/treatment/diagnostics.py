@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.balance import (
+from hdreg.analysis.bias_bound import imbalance_norms
+from hdreg.checks.predictability import (
     LEVEL,
     Predictability,
     standardized_imbalance,
 )
-from hdreg.analysis.bias_bound import imbalance_norms
-from hdreg.analysis.reml import reml_noise
 from hdreg.errors import OptionError, require_count
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.groups import effective_size
@@ -24,6 +23,7 @@ from hdreg.report.frames import number_table
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
+from hdreg.treatment.reml import reml_noise
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.clark_west import clark_west_pvalue
-from hdreg.design.look_ahead import lead_of_response, terms_that_look_ahead
+from hdreg.covariance.timeline import Timeline
+from hdreg.design.sample import Sample
 from hdreg.design.times import warn_if_sparse
 from hdreg.errors import IdentificationError, OptionError, counted, listing, require_count, warn
-from hdreg.estimation.estimation import Estimation
-from hdreg.estimation.windows import forecasts_under
+from hdreg.forecasting.clark_west import clark_west_pvalue
 from hdreg.forecasting.forecasts import forecasts
 from hdreg.forecasting.history import History
+from hdreg.forecasting.look_ahead import lead_of_response, terms_that_look_ahead
 from hdreg.forecasting.tuning import NO_FORECAST
+from hdreg.forecasting.windows import forecasts_under
+from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, column_squares
 from hdreg.report import cells, plots
 from hdreg.report.result import Result
@@ -34,8 +36,16 @@ _NEAR_SQUARE = 0.2  # a window's rows within this share of its columns make the 
 class Backtest(Result):
     """What `res.backtest()` returns. Its Series are on the rows that were forecast."""
 
-    def __init__(self, est: Estimation, window: int | None, start: Any) -> None:
-        timeline, calendar = est.dependence.timeline, est.sample.calendar
+    def __init__(
+        self,
+        sample: Sample,
+        design: Factorization,
+        timeline: Timeline | None,
+        ridge: float | str,
+        window: int | None = None,
+        start: Any = None,
+    ) -> None:
+        calendar = sample.calendar
         if timeline is None or calendar is None:
             raise OptionError(
                 "A backtest needs a fit with time=. If the rows are in order, a period apart, pass "
@@ -44,13 +54,14 @@ class Backtest(Result):
         if window is not None:
             require_count("window", window, 1)
             warn_if_sparse(calendar, "window")
-        self._est = est
+        self._sample = sample
+        self._ridge_option = ridge
         self._calendar = calendar
         self._length = None if window is None else int(window)
-        self._history = history = History.of(est.sample, est.design, timeline)
+        self._history = history = History.of(sample, design, timeline)
         self._start = self._first_period(start)
         self._windows = history.windows(self._start, self._length)
-        found, ridges = forecasts_under(history, self._windows, self._length, est.options.ridge)
+        found, ridges = forecasts_under(history, self._windows, self._length, ridge)
         self._rows = np.flatnonzero(~np.isnan(found))  # in time order
         if len(self._rows) == 0:
             raise IdentificationError(NO_FORECAST)
@@ -85,7 +96,7 @@ class Backtest(Result):
         return period
 
     def _look_ahead(self) -> Iterator[str]:
-        sample, timeline = self._est.sample, self._history.timeline
+        sample, timeline = self._sample, self._history.timeline
         if terms := terms_that_look_ahead(sample, self._history.in_sample_order(timeline.periods)):
             yield (
                 f"Later rows enter the forecasts through {listing(terms, 3)}, as the formula is "
@@ -102,7 +113,7 @@ class Backtest(Result):
         """In the order of the data, as residuals are."""
         positions = self._history.order[self._rows]
         order = np.argsort(positions)
-        return pd.Series(values[order], self._est.sample.rows.index[positions[order]])
+        return pd.Series(values[order], self._sample.rows.index[positions[order]])
 
     @cached_property
     def _benchmark(self) -> Array:
@@ -208,7 +219,7 @@ class Backtest(Result):
         """
         timeline, calendar = self._history.timeline, self._calendar
         first, last = map(calendar.label, timeline.periods[self._rows[[0, -1]]])
-        ridge = self._est.options.ridge
+        ridge = self._ridge_option
         pairs = [
             ("Forecasts", f"{len(self._rows):,}"),
             ("From", first),
@@ -221,7 +232,7 @@ class Backtest(Result):
             ("Out-of-sample R2", cells.fixed(self.rsquared, 4)),
             ("Clark-West p", cells.probability(self.pvalue)),
         ]
-        title = f"Backtest of {self._est.sample.response}"
+        title = f"Backtest of {self._sample.response}"
         return Summary(title, [facts(pairs)], list(self._notes()), self.cautions)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
@@ -244,5 +255,5 @@ class Backtest(Result):
             for values in (self._y, self._forecasts, self._benchmark)
         )
         times = self._calendar.axis(timeline.distinct)
-        names = timeline.name, self._est.sample.response
+        names = timeline.name, self._sample.response
         return plots.forecasts(times, outcome, forecast, benchmark, names, ax)

@@ -7,11 +7,11 @@ from contextlib import suppress
 import numpy as np
 
 from hdreg.errors import IdentificationError
-from hdreg.estimation.ridge import RidgePath
 from hdreg.forecasting.forecasts import forecasts
 from hdreg.forecasting.history import History, Window
 from hdreg.forecasting.refits import Refit
 from hdreg.forecasting.tuning import tuned_forecasts
+from hdreg.linalg.ridge_path import RidgePath
 from hdreg.numerics.blas import Array
 from hdreg.progress import tracked
 

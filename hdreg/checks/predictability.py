@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import special
 
-from hdreg.analysis.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
 from hdreg.covariance.unadjusted import Unadjusted
@@ -18,6 +17,7 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
 from hdreg.numerics.groups import intersection
+from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.numerics.rank import unit_columns
 from hdreg.numerics.rounding import ACCURACY, is_rounding, rank_tolerance
 from hdreg.ols.fit import Fit
