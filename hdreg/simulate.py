@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, OptionError, require_choice, require_count
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.ols.fit import coefficients
 from hdreg.ols.response import Response
 from hdreg.ols.variance import ESTIMATES

@@ -20,7 +20,7 @@ except ImportError as error:
 from hdreg.design.pieces import densify
 from hdreg.errors import DataError, OptionError, suggestion
 from hdreg.model import HDOLS
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 __all__ = ["HDOLSRegressor"]
 

@@ -12,7 +12,8 @@ from hdreg.covariance.interface import Homoskedastic
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rank import correlation
 

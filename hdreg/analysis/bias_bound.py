@@ -13,7 +13,8 @@ from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import OptionError
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_lengths, column_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import INPUT, SPANNED, is_rounding
 
@@ -24,7 +25,7 @@ def imbalance_norms(design: Factorization, positions: Array) -> Array:
     if design.rank == design.q and not design.ridge:
         return norms
     for some in block_slices(design.q, len(positions)):
-        weights = design.weights(positions[some]).T
+        weights = design.row_weights(positions[some]).T
         errors = design.coefficient_errors(positions[some], weights)
         norms[some] = np.where(_is_balanced(design, weights, errors), 0.0, column_lengths(errors))
     return norms
@@ -116,7 +117,7 @@ def biased_terms(est: Estimation) -> list[int]:
     if not len(positions) or not design.q or (design.rank == design.q and not design.ridge):
         return []
     # The imbalance a'K a is usually plain to see, which saves a pass over W.
-    weights = design.weights(positions).T
+    weights = design.row_weights(positions).T
     largest_possible = column_squares(design.controls.units) * column_squares(weights)
     biased = ~is_rounding(design.kernel_form(weights), largest_possible, 10 * SPANNED)
     in_doubt = np.flatnonzero(~biased)

@@ -17,7 +17,8 @@ from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import IdentificationError
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import Submodel, is_estimable, without
-from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import PROJECTED, SINGULAR, is_rounding, rank_tolerance
 from hdreg.ols.fit import Fit
@@ -90,7 +91,7 @@ class TreatmentGeometry:
         return smaller, smaller.null_dot if self.classical else smaller.range_dot
 
     def confounding(self, error: float, df: float, exact_ols: bool) -> Confounding:
-        left = self.fit.left
+        left = self.fit.partialled
         outcome = float(left @ self._metric(np.zeros(0, dtype=int))[1](left))
         smaller, _ = self._metric(np.array([self.position]))
         # P D = 0, so the update alone gives D'P0 D; and the weights a have a'D = 1.

@@ -15,7 +15,8 @@ from hdreg.covariance.wald import WaldTest, wald_test
 from hdreg.errors import IdentificationError, OptionError, SizeError, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.numerics.rank import independent_columns
 from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.progress import tracked
@@ -31,7 +32,7 @@ _MOST_LISTED = 8  # hypotheses, in a title or in the cautions
 def _contrasts(tested: Testable, hypotheses: Any) -> tuple[Restrictions, Array, Array]:
     """The hypotheses, the estimates R b, and their weights."""
     read = read_restrictions(hypotheses, tested.labels, tested.with_errors)
-    weights = mul(read.matrix, tested.weights(read.positions))
+    weights = mul(read.matrix, tested.row_weights(read.positions))
     return read, read.matrix @ tested.params[read.positions], weights
 
 
@@ -251,7 +252,7 @@ class TermTests(Result):
             what = f"Testing {len(span):,} coefficients at once"
             require_memory(32.0 * est.design.n * len(span), what, "Absorb the term after |.")
             tested = FitCoefficients(est)
-            weights = tested.weights(span)
+            weights = tested.row_weights(span)
             test = _joint_test(tested, span, weights, tested.params[span])
         except (IdentificationError, SizeError) as refusal:
             self._cautions.append(f"{name}: {refusal}")

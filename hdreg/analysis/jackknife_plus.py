@@ -16,7 +16,8 @@ import scipy.sparse as sp
 from hdreg.design.new_rows import NewRows
 from hdreg.errors import SizeError
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, mul, row_squares, scale_rows, thin_qr
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, row_squares, scale_rows, thin_qr
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rounding import ACCURACY, whole_part

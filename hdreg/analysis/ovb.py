@@ -11,7 +11,7 @@ import pandas as pd
 from hdreg.design.from_formula import extend, locate
 from hdreg.errors import OptionError, counted, require_count
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.ols.cochran import imbalances, single_imbalances
 from hdreg.report import cells, plots
 from hdreg.report.frames import number_table

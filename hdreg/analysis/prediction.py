@@ -13,7 +13,7 @@ from hdreg.design.new_rows import NewRows
 from hdreg.errors import IdentificationError, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.forecasting.results import Backtest
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import ACCURACY
 from hdreg.ols.fit import Fit
 from hdreg.report.frames import number_table

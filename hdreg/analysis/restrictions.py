@@ -12,7 +12,7 @@ import pandas as pd
 from hdreg.design.pieces import densify, read_numbers
 from hdreg.errors import HdregError, OptionError
 from hdreg.formula.hypotheses import coefficient_position, parse_hypotheses
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.containers import is_array, is_table
 from hdreg.tables.names import named_table
 from hdreg.tables.rows import RowIndex, counts_positions

@@ -13,7 +13,7 @@ from hdreg.analysis.confounder import TreatmentGeometry, benchmark_bounds
 from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import INPUT
 from hdreg.report import cells, plots
 from hdreg.report.result import Result

@@ -14,7 +14,7 @@ from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.interface import Covariance
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 
 class Testable(Protocol):
@@ -32,7 +32,7 @@ class Testable(Protocol):
     def with_errors(self) -> Array:
         """The positions of the coefficients that have standard errors."""
 
-    def weights(self, positions: Array) -> Array:
+    def row_weights(self, positions: Array) -> Array:
         """A row for each coefficient. Raises if one cannot be tested."""
 
     def cautions(self, positions: Array, weights: Array, subject: str) -> list[str]:
@@ -60,14 +60,14 @@ class FitCoefficients:
     def with_errors(self) -> Array:
         return np.flatnonzero(~np.isnan(self.est.inference.all_errors))
 
-    def weights(self, positions: Array) -> Array:
+    def row_weights(self, positions: Array) -> Array:
         est = self.est
         if len(lacking := positions[~has_error(est.design, positions)]):
             raise IdentificationError(
                 f"{listing(est.sample.label(lacking))} is penalized and has no standard error, so "
                 "it cannot be tested. Put it in unpen() to test it."
             )
-        return est.design.weights(positions)
+        return est.design.row_weights(positions)
 
     def cautions(self, positions: Array, weights: Array, subject: str) -> list[str]:
         est = self.est

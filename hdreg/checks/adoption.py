@@ -13,7 +13,7 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import is_binary, renumbered
 from hdreg.storage.indicator_matrix import times
 from hdreg.tables.calendar import Calendar

@@ -13,7 +13,8 @@ from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
 from hdreg.progress import tracked
@@ -29,7 +30,7 @@ _NEARLY_ABSORBED = 1e-6  # of a column's length: about the rounding of a value w
 def coefficient_doubt(est: Estimation, at: int, weights: Array | None = None) -> Doubt | None:
     """`weights` saves finding the coefficient's row weights again."""
     position = np.array([at])
-    rows = est.design.weights(position) if weights is None else weights[None]
+    rows = est.design.row_weights(position) if weights is None else weights[None]
     df = est.inference.degrees_of_freedom(position).item()
     return est.trust.judge(rows, est.covariance, df, est.inference.errors(position).item())
 
@@ -75,7 +76,7 @@ def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[
 
 def _with_row_weights(design: Factorization, positions: Array) -> Iterator[tuple[int, Array]]:
     for some in tracked(block_slices(design.n, len(positions)), "checking the errors"):
-        yield from zip(positions[some].tolist(), design.weights(positions[some]), strict=True)
+        yield from zip(positions[some].tolist(), design.row_weights(positions[some]), strict=True)
 
 
 def _is_nearly_absorbed(est: Estimation, at: int, weights: Array) -> bool:

@@ -15,7 +15,8 @@ from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares, mul
 from hdreg.numerics.groups import intersection
 from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.numerics.rank import unit_columns

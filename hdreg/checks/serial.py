@@ -17,7 +17,7 @@ from hdreg.design.sample import Sample
 from hdreg.estimation.display import largest
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 _CRITICAL = 2.75  # of a one-sided normal score
 _LEAST_RATIO = 1.1  # of the squared differences; a first autocorrelation of about 0.1
@@ -85,7 +85,7 @@ def serial_cautions(
     design, fit, free = est.design, est.fit, est.design.free
     # A wide fit's residuals show little, so there the free terms alone are taken out.
     narrow = 2 * design.df_resid > design.n
-    residuals = fit.null if narrow else fit.left
+    residuals = fit.null if narrow else fit.partialled
     if shows_no_noise(fit, residuals):
         return
 
@@ -102,7 +102,7 @@ def serial_cautions(
 def _best_predictors(est: Estimation) -> Iterator[tuple[str, Array]]:
     """The controls that are most related to the outcome, as the free terms leave them."""
     controls, free = est.design.controls, est.design.free
-    relations = np.abs(controls.rdot(est.fit.left)) * controls.per_deviation
+    relations = np.abs(controls.rdot(est.fit.partialled)) * controls.per_deviation
     positions = np.sort(largest(relations, _MOST_TRIED))
     left, _, absorbed = controls.prepare.split(
         controls.columns.select(positions).dense(), controls.moments[positions]

@@ -21,7 +21,8 @@ from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, mul, stacked_svd, thin_svd
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, stacked_svd, thin_svd
 from hdreg.numerics.groups import groups_by_size, rows_of_groups
 from hdreg.numerics.rounding import EPS, SINGULAR, is_rounding
 from hdreg.progress import foretell, tracked

@@ -10,7 +10,7 @@ import numpy as np
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.interface import Covariance
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blocks import block_slices
 from hdreg.ols.fit import Fit
 from hdreg.progress import tracked
@@ -45,7 +45,7 @@ class CoefficientInference:
         wanted = positions[defined].tolist()
         new = [at for at in wanted if at not in known]
         for some in tracked(block_slices(self._design.n, len(new)), "standard errors"):
-            weights = self._design.weights(np.array(new[some]))
+            weights = self._design.row_weights(np.array(new[some]))
             known.update(zip(new[some], statistic(weights), strict=True))
         values[defined] = [known[at] for at in wanted]
         return values
@@ -81,4 +81,4 @@ class CoefficientInference:
 
     def matrix(self, positions: Array) -> Array:
         """The covariance of coefficients that have errors."""
-        return self._covariance.matrix(self._design.weights(positions))
+        return self._covariance.matrix(self._design.row_weights(positions))

@@ -13,7 +13,7 @@ import numpy as np
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.errors import IdentificationError
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import nested_levels, singleton_rows
 
 

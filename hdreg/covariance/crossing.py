@@ -18,7 +18,8 @@ from scipy import special
 
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Outer, null_lengths
-from hdreg.numerics.blas import Array, eigen, less_projection, mul, scale_rows, thin_qr
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import eigen, less_projection, mul, scale_rows, thin_qr
 from hdreg.numerics.rounding import EPS, INPUT, SPANNED
 from hdreg.progress import tracked
 

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.linalg.operators import Symmetric
-from hdreg.numerics.blas import Array, mul, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, scale_rows
 from hdreg.numerics.blocks import block_slices
 from hdreg.progress import tracked
 

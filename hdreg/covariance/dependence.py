@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from hdreg.covariance.timeline import Blocks, Timeline
 from hdreg.errors import IdentificationError, OptionError
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import Groups, intersection, renumbered
 
 _BARTLETT_DF = 1.5  # times the periods over maxlags + 1: the kernel's degrees of freedom

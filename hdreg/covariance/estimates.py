@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 _AS_NORMAL = 1e15  # degrees of freedom that stand for infinitely many
 

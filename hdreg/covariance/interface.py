@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, mul, row_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, row_squares
 
 LEAST_VISIBLE = 0.5  # of an estimate's variance; with less in the residuals, its error is a guess
 

@@ -10,7 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from hdreg.covariance.degrees import crossed_squares
-from hdreg.numerics.blas import Array, mul, row_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, row_squares, scale_rows
 from hdreg.numerics.groups import group_sums
 from hdreg.progress import tracked
 

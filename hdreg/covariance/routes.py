@@ -12,7 +12,7 @@ import numpy as np
 
 from hdreg.covariance.joint import work_by_rows
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import group_sums
 
 _CALL_WORK = 1e7  # operations that take as long as the Python around one pair of estimates

@@ -14,7 +14,8 @@ from hdreg.covariance.interface import LEAST_VISIBLE, Covariance
 from hdreg.covariance.working_model import SamplingNoise, SamplingScores
 from hdreg.linalg.operators import Complement, Symmetric
 from hdreg.linalg.squares import inner
-from hdreg.numerics.blas import Array, column_squares, mul, row_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul, row_squares, scale_rows
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rounding import INPUT, SOLVED, is_rounding
 from hdreg.ols.response import Response

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, column_squares, eigen, mul, row_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, eigen, mul, row_squares, scale_rows
 from hdreg.numerics.groups import groups_by_size, sum_by
 from hdreg.numerics.rounding import SOLVED, is_rounding
 

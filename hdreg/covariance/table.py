@@ -15,7 +15,7 @@ from hdreg.covariance.unadjusted import unadjusted
 from hdreg.covariance.working_model import SamplingNoise
 from hdreg.errors import OptionError, require_choice
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.ols.response import Response
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.errors import IdentificationError, counted
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import Groups
 
 FEWEST_BLOCKS = 4

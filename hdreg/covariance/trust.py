@@ -27,7 +27,8 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import LEAST_VISIBLE, Covariance, Homoskedastic
 from hdreg.covariance.support import Support
 from hdreg.covariance.wald import f_pvalue, f_quantile
-from hdreg.numerics.blas import Array, column_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, scale_rows
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import ByWay, Covariance
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rank import correlation
 
 

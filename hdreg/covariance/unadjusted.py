@@ -20,7 +20,8 @@ from hdreg.covariance.timeline import Timeline
 from hdreg.covariance.two_way import TwoWay, WidenedTwoWay, for_each_way
 from hdreg.covariance.visible import Visibility
 from hdreg.linalg.operators import Symmetric
-from hdreg.numerics.blas import Array, column_lengths, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares, mul
 from hdreg.numerics.groups import group_sums, renumbered
 from hdreg.numerics.rounding import is_rounding
 

@@ -19,7 +19,8 @@ import scipy.sparse as sp
 
 from hdreg.linalg.operators import BeyondNested, Complement, Symmetric
 from hdreg.linalg.squares import inner
-from hdreg.numerics.blas import Array, column_lengths, column_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares, scale_rows
 from hdreg.numerics.groups import effective_size, group_sums
 from hdreg.numerics.rounding import is_rounding
 

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import special
 
 from hdreg.covariance.interface import ByWay, Covariance
-from hdreg.numerics.blas import Array, thin_qr
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import thin_qr
 from hdreg.numerics.rank import is_singular
 
 

@@ -12,7 +12,7 @@ from hdreg.errors import DataError, warn
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.expressions import Expression
 from hdreg.formula.terms import Atoms, Term
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.labels import number_labels, number_together, sorted_levels
 from hdreg.tables.table import Table
 

@@ -12,8 +12,8 @@ import pandas as pd
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError, OptionError, counted
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import Groups
-from hdreg.tables import Array
 from hdreg.tables.containers import as_frame, has_own_index, is_array, is_table
 from hdreg.tables.labels import check_labels, group, number_labels, number_together
 from hdreg.tables.missing import Gaps

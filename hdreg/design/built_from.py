@@ -14,7 +14,7 @@ from hdreg.design.spec import ModelSpec
 from hdreg.formula.expressions import Expression
 from hdreg.formula.shifted import shifted_in
 from hdreg.formula.terms import Atoms, Term, Terms
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 _SHIFT = re.compile(r"\b(lag|shift)\(")
 

@@ -13,7 +13,7 @@ from hdreg.design.spec import ModelSpec
 from hdreg.errors import IdentificationError, listing
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rank import first_independent, orthogonal_complement
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.storage.indicator_matrix import FreeMatrix

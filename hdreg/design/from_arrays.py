@@ -17,7 +17,7 @@ from hdreg.design.pieces import densify, read_numbers
 from hdreg.design.row_options import RowValues
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, listing
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.storage.raw_controls import RawControls, is_dask, store
 from hdreg.tables.containers import as_column, is_table
 from hdreg.tables.missing import Gaps

@@ -21,7 +21,7 @@ from hdreg.design.spec import ModelSpec
 from hdreg.errors import listing
 from hdreg.formula.syntax import parse_formula
 from hdreg.linalg.solve import require_workspace
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.storage.fingerprint import Guard
 from hdreg.storage.indicator_matrix import IndicatorMatrix
 from hdreg.storage.raw_controls import RawControls, store

@@ -23,7 +23,7 @@ from hdreg.formula.instruments import split_instruments
 from hdreg.formula.syntax import Dot, parse_formula, parse_terms, summands
 from hdreg.formula.terms import Atoms, Terms
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.table import DENSE, Table
 

@@ -13,7 +13,7 @@ from hdreg.design.from_arrays import Matrix, read_columns, read_matrix
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, OptionError, counted, listing, warn
 from hdreg.linalg.absorbed import indicators
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.storage.indicator_matrix import FreeMatrix, times
 from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.containers import row_as_frame

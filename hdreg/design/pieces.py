@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from hdreg.design.variables import Coding, encode
 from hdreg.formula.terms import Atoms, Term
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.table import DENSE, SPARSE, Table, as_slice
 from hdreg.tables.values import require_numbers
 

@@ -10,7 +10,7 @@ import numpy as np
 from hdreg.design.pieces import Crossed, Piece, Plain, Products
 from hdreg.design.variables import Coding, Variable
 from hdreg.formula.terms import INTERCEPT, Atoms, Term, Terms
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.table import OTHER, SPARSE
 
 

@@ -10,7 +10,7 @@ from hdreg.design.sample import Source
 from hdreg.design.variables import Variable
 from hdreg.formula.expressions import Expression
 from hdreg.formula.terms import Term
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.labels import number_labels
 from hdreg.tables.table import Table
 

@@ -11,8 +11,8 @@ import pandas as pd
 from hdreg.errors import DataError
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.expressions import Computed, Expression, Inputs
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import ACCURACY
-from hdreg.tables import Array
 from hdreg.tables.labels import number_labels
 from hdreg.tables.values import as_numbers
 

@@ -20,7 +20,8 @@ from hdreg.linalg.free_columns import CollinearColumns
 from hdreg.linalg.listed import RedundantIndicators, factorize_listed
 from hdreg.linalg.prepared_controls import NonFiniteControls
 from hdreg.linalg.solve import factorize
-from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, free_squares
 from hdreg.storage.raw_controls import RawControls
 from hdreg.tables.calendar import Calendar

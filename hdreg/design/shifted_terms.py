@@ -9,7 +9,7 @@ import numpy as np
 from hdreg.design.pieces import Values, densify, read_numbers
 from hdreg.formula.expressions import Expression
 from hdreg.formula.shifted import Step, shifted_in
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.missing import Gaps
 from hdreg.tables.table import Table
 

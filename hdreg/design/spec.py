@@ -22,8 +22,8 @@ from hdreg.formula.expansion import PENALIZED, REMOVED, Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.syntax import Code, Cols, Formula, Name, Node, Side, Span, Sum
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
+from hdreg.numerics.arrays import Array
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, is_large
-from hdreg.tables import Array
 from hdreg.tables.missing import Gaps
 from hdreg.tables.table import DENSE, OTHER, SPARSE, Table
 from hdreg.tables.values import quoted, require_numbers

@@ -11,7 +11,8 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.numerics.blas import Array, column_lengths, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, scale_rows
 from hdreg.numerics.groups import renumbered
 from hdreg.numerics.rank import constant_column, independent_columns
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix

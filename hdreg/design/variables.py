@@ -13,7 +13,7 @@ from hdreg.errors import DataError, FormulaError, IdentificationError, counted, 
 from hdreg.formula import _formulaic
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.expressions import Computed, Expression, Inputs
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.labels import level_codes, number_labels, sorted_levels
 from hdreg.tables.table import Table
 from hdreg.tables.values import as_numbers, require_factor, require_numbers

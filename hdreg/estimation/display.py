@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.design.sample import Sample
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import is_binary
 from hdreg.ols.fit import Fit
 

@@ -13,7 +13,7 @@ from hdreg.forecasting.history import History
 from hdreg.forecasting.tuning import best_ridge
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.ridge_path import RidgePath
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.ols.fit import Fit, coefficients
 from hdreg.ols.response import Response
 from hdreg.ols.variance import NoiseVariance

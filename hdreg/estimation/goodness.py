@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, column_lengths, column_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares
 from hdreg.numerics.rounding import EPS, is_rounding
 from hdreg.ols.fit import Fit
 
@@ -32,6 +33,6 @@ def loo_rmse(fit: Fit) -> float:
 def shows_no_noise(fit: Fit, residuals: Array) -> bool:
     """Whether these residuals of the fit are too small to be told from zero."""
     of_the_data = EPS * column_lengths(fit.design.free.weigh(fit.y))
-    of_the_solver = fit.design.noise * column_lengths(fit.left)
+    of_the_solver = fit.design.rounding_error * column_lengths(fit.partialled)
     expected = np.hypot(of_the_data, of_the_solver)
     return bool(is_rounding(column_lengths(residuals), beside=expected, rule=_MARGIN))

@@ -11,7 +11,7 @@ from hdreg.design.arguments import column_name
 from hdreg.design.from_formula import locate
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.containers import is_table
 
 

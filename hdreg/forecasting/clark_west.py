@@ -8,7 +8,8 @@ from scipy import special
 from hdreg.covariance.corrections import cluster_correction
 from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
 from hdreg.covariance.unadjusted import Unadjusted
-from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.rounding import SOLVED, is_rounding
 
 

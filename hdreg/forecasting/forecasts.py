@@ -14,7 +14,7 @@ from hdreg.forecasting.history import History, Window
 from hdreg.forecasting.kernel import forecast_by_kernel
 from hdreg.forecasting.refits import Refit
 from hdreg.forecasting.triangle import forecast_by_triangles
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.progress import tracked
 
 

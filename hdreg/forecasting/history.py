@@ -14,7 +14,7 @@ from hdreg.design.sample import Sample
 from hdreg.design.subsets import formed_columns
 from hdreg.linalg.factorization import Factorization
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rank import constant_column
 from hdreg.storage.raw_controls import RawControls
 

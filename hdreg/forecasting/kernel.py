@@ -18,7 +18,8 @@ from scipy.linalg import blas, lapack
 from hdreg.forecasting.history import History, Window
 from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, lower_gram, mul, row_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import lower_gram, mul, row_squares, scale_rows
 from hdreg.numerics.blocks import BLOCK_CELLS, block_slices
 from hdreg.numerics.rank import unit_columns
 from hdreg.numerics.rounding import ACCURACY, EPS, SOLVED

@@ -11,7 +11,7 @@ from hdreg.design.row_dependence import same_on_subset
 from hdreg.design.sample import Sample
 from hdreg.formula.expressions import Expression
 from hdreg.formula.shifted import shifted_in
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.table import Table
 
 _FILLS_FROM_LATER = re.compile(r"\.(bfill|backfill|interpolate)\(")

@@ -12,7 +12,8 @@ from hdreg.errors import IdentificationError
 from hdreg.forecasting.history import History, Window
 from hdreg.linalg.absorbed import indicators_among
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import renumbered
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.ols.fit import Fit

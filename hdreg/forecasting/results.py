@@ -20,7 +20,8 @@ from hdreg.forecasting.look_ahead import lead_of_response, terms_that_look_ahead
 from hdreg.forecasting.tuning import NO_FORECAST
 from hdreg.forecasting.windows import forecasts_under
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares
 from hdreg.report import cells, plots
 from hdreg.report.result import Result
 from hdreg.report.summary import Summary

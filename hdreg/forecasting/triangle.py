@@ -11,7 +11,8 @@ from scipy.linalg import blas, lapack
 
 from hdreg.forecasting.history import History, Window
 from hdreg.linalg.prepared_controls import inverse_deviations
-from hdreg.numerics.blas import Array, column_squares, mul, right_inverse, scale_rows, thin_svd
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul, right_inverse, scale_rows, thin_svd
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import SINGLE, rank_tolerance
 from hdreg.progress import tracked

@@ -11,7 +11,8 @@ import numpy as np
 from hdreg.errors import IdentificationError
 from hdreg.forecasting.forecasts import forecasts
 from hdreg.forecasting.history import History, Window
-from hdreg.numerics.blas import Array, row_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import row_squares, scale_rows
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
 

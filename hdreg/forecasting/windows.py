@@ -12,7 +12,7 @@ from hdreg.forecasting.history import History, Window
 from hdreg.forecasting.refits import Refit
 from hdreg.forecasting.tuning import tuned_forecasts
 from hdreg.linalg.ridge_path import RidgePath
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.progress import tracked
 
 

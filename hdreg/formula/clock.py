@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from hdreg.errors import DataError
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.rows import RowIndex
 from hdreg.tables.table import Table

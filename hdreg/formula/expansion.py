@@ -31,7 +31,7 @@ from hdreg.formula.syntax import (
 )
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
 from hdreg.memory import require_memory
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 
 _BYTES_PER_TERM = 400  # its tuples, its place in a dict, and its name
 

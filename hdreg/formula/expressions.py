@@ -17,7 +17,7 @@ from hdreg.formula._formulaic import Categories
 from hdreg.formula.callers import EASILY_HIDDEN, Outside, Packed, unpacked
 from hdreg.formula.lags import diff, lag
 from hdreg.formula.placement import Placement, with_positions
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.containers import EXACT_INTEGERS
 from hdreg.tables.rows import RowMismatch
 from hdreg.tables.table import Table

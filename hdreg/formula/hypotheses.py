@@ -15,7 +15,7 @@ import numpy as np
 
 from hdreg.errors import FormulaError, suggestion
 from hdreg.formula.spelling import outside_brackets, respelled
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])")
 _OPERATORS = "+-*/=,()"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdreg.errors import DataError, FormulaError, listing, warn
 from hdreg.formula._formulaic import TRANSFORMS, Categories
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.labels import check_labels, number_labels, number_together
 from hdreg.tables.values import as_numbers
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdreg.errors import FormulaError, suggestion
 from hdreg.formula.syntax import Cols, Span, numbered
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.header import Header
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.formula.expressions import Expression, Traits
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.table import Table
 from hdreg.tables.values import require_numbers
 

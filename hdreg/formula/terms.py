@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from hdreg.formula.clock import Clock
 from hdreg.formula.expressions import Expression
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.header import Header
 
 Term = tuple[int, ...]

@@ -12,7 +12,7 @@ from hdreg.covariance.estimates import Estimates, t_quantile
 from hdreg.iv.estimate import IVEstimate, Strength, Unidentified
 from hdreg.iv.sets import EffectScale, Intervals, accepted_between
 from hdreg.iv.two_stage import WEAK_BELOW
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.distributions import normal_score

@@ -14,7 +14,8 @@ from hdreg.covariance.wald import f_quantile, usable_matrices
 from hdreg.errors import IdentificationError
 from hdreg.iv.sets import EffectScale, Intervals, accepted_between
 from hdreg.iv.two_stage import FirstStage
-from hdreg.numerics.blas import Array, column_lengths, mul, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul, scale_rows
 
 _NO_TEST = 1e30  # a critical value from next to no degrees of freedom
 

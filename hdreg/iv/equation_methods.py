@@ -19,7 +19,7 @@ from hdreg.iv.equations import OutcomeEquation, first_stage_fits
 from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
 from hdreg.iv.overidentification import Overidentification
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
 
@@ -36,7 +36,7 @@ class _EndogenousCoefficients:
     def with_errors(self) -> Array:
         return np.arange(len(self.labels))
 
-    def weights(self, positions: Array) -> Array:
+    def row_weights(self, positions: Array) -> Array:
         return np.eye(len(self.labels))[positions]
 
     def cautions(self, positions: Array, weights: Array, subject: str) -> list[str]:

@@ -15,7 +15,8 @@ from hdreg.errors import IdentificationError, OptionError
 from hdreg.estimation.estimation import Estimation
 from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
-from hdreg.numerics.blas import Array, column_lengths, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.rank import independent_columns
 from hdreg.ols.fit import Fit
 from hdreg.results.results import HDOLSResults

@@ -10,7 +10,8 @@ import numpy as np
 from hdreg.covariance.interface import Covariance
 from hdreg.covariance.trust import Doubt, Flaw, TrustCheck
 from hdreg.iv.sets import RobustTest
-from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.rounding import PROJECTED, is_rounding
 
 

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.squares import dense, matmul
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 
 _DENSE_ORDER = 2500  # up to this order, small matrices are kept dense
 

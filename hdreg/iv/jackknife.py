@@ -29,7 +29,8 @@ from hdreg.iv.leave_out import LeaveOut, left_out_errors
 from hdreg.iv.ridge_hat import RidgeHat
 from hdreg.iv.sets import EffectScale, Intervals, accepted_between
 from hdreg.linalg.operators import Complement
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.storage.raw_controls import RawControls

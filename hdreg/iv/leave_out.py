@@ -23,7 +23,8 @@ from hdreg.errors import IdentificationError
 from hdreg.iv.factors import ControlBasis, combined, compact, cross_product
 from hdreg.iv.ridge_hat import RidgeHat
 from hdreg.linalg.squares import dense, frobenius, matmul, weighted_sums
-from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.conjugate import ConjugateGradients
 from hdreg.numerics.groups import group_sums, groups_by_size

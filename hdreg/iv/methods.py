@@ -15,7 +15,8 @@ from hdreg.iv.model import IVModel
 from hdreg.iv.selection import LassoIV
 from hdreg.iv.two_stage_fit import TwoStageFit
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.rank import independent_columns
 from hdreg.report.column import robust_name
 from hdreg.treatment.adaptive.checks import adaptive_cautions

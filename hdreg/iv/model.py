@@ -15,7 +15,8 @@ from hdreg.estimation.options import Options
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.partialled import PartialledControls
 from hdreg.linalg.prepared_controls import PreparedControls
-from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import INPUT, SOLVED, is_rounding
 from hdreg.storage.raw_controls import RawControls

@@ -35,7 +35,7 @@ class Overidentification(Result):
     def __init__(self, model: IVModel, fit: TwoStageFit) -> None:
         second = fit.second
         _require_testable(model, fit)
-        own = span(second.design.weights(model.positions).T)
+        own = span(second.design.row_weights(model.positions).T)
         others = less_projection(span(fit.first.weights.T), own)
         moments = orthonormal_basis(others, rule=0.5).T  # its singular values are 1 or 0
 

@@ -16,7 +16,7 @@ from hdreg.iv.cautions import iv_cautions
 from hdreg.iv.equation_methods import EquationMethods
 from hdreg.iv.methods import fit_by
 from hdreg.iv.model import IVModel
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.report import cells
 from hdreg.report.column import Column, covariance_in_words, covariance_rows
 from hdreg.report.frames import inference_table, tidy_table

@@ -16,7 +16,8 @@ from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.solve import factorize
 from hdreg.linalg.squares import dense, matmul
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, eigen, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import eigen, scale_rows
 from hdreg.numerics.rank import nonzero_eigenpairs
 from hdreg.numerics.rounding import SPANNED
 from hdreg.storage.raw_controls import RawControls

@@ -33,7 +33,8 @@ from hdreg.linalg.operators import Complement
 from hdreg.linalg.partialled import PartialledControls
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.solve import factorize
-from hdreg.numerics.blas import Array, column_lengths, column_squares, mul, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares, mul, scale_rows
 from hdreg.numerics.rank import independent_columns, orthonormal_basis, span
 from hdreg.numerics.rounding import PROJECTED
 from hdreg.progress import tracked

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 Intervals = list[tuple[float, float]]  # ascending, and perhaps unbounded
 

@@ -25,7 +25,8 @@ from hdreg.iv.estimate import Strength, Unidentified
 from hdreg.iv.sets import EffectScale, Intervals, accepted_between
 from hdreg.iv.two_stage import WEAK_BELOW
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.blas import Array, column_lengths, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import SOLVED, TINY, is_rounding
 

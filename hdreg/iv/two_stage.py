@@ -18,7 +18,8 @@ from hdreg.covariance.trust import Doubt, TrustCheck
 from hdreg.iv.estimate import Strength, Unidentified, given_the_others
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.submodel import without
-from hdreg.numerics.blas import Array, column_lengths, column_squares, mul, scale_rows, thin_qr
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares, mul, scale_rows, thin_qr
 from hdreg.numerics.rank import correlation, is_singular
 from hdreg.numerics.rounding import PROJECTED, is_rounding
 

@@ -19,7 +19,8 @@ from hdreg.iv.model import IVModel, is_wide
 from hdreg.iv.two_stage import FirstStage
 from hdreg.linalg.submodel import without
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_lengths, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.rank import independent_columns
 from hdreg.numerics.rounding import is_rounding
 from hdreg.ols.fit import Fit

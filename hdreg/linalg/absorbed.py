@@ -23,8 +23,8 @@ from hdreg.linalg.independent_levels import independent_levels
 from hdreg.linalg.schur import Schur
 from hdreg.linalg.squares import Product, ThinFactor, dense, matmul, product, row_products
 from hdreg.memory import require_memory
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import (
-    Array,
     column_lengths,
     column_squares,
     probe,
@@ -40,7 +40,7 @@ from hdreg.progress import tracked
 _LONG = 10_000  # rows
 _FEW_LEVELS = 32  # up to this many, the other factors' basis is faster as a dense matrix
 _MOSTLY_REMOVED = 1e-4  # a column that keeps less of its squared length is projected again
-_SECOND_PASS, _THIRD_PASS = 1e-14, 1e-10  # each pass multiplies the error by `noise`
+_SECOND_PASS, _THIRD_PASS = 1e-14, 1e-10  # each pass multiplies the error by `rounding_error`
 
 
 def indicators(codes: Sequence[Array], counts: Sequence[int], values: Array) -> Any:
@@ -91,15 +91,15 @@ class AbsorbedEffects:
             self._rest = self._rest[kept]
             self._schur = Schur(self._first, others, self.root**2, kept)
             if not self.is_large:
-                self._schur.inverse()  # which finds the noise, and refuses too much of it
+                self._schur.inverse()  # which finds the rounding_error, and refuses too much of it
         self.solved = np.zeros(self._starts[-1], dtype=bool)  # the other levels are set to 0
         self.solved[self._own] = self.solved[self._rest] = True
         self.rank = int(self.solved.sum())
 
     @property
-    def noise(self) -> float:
+    def rounding_error(self) -> float:
         """The relative error of one pass."""
-        return self._schur.noise if self._schur else EPS
+        return self._schur.rounding_error if self._schur else EPS
 
     @property
     def is_large(self) -> bool:
@@ -161,9 +161,9 @@ class AbsorbedEffects:
         left = vectors if overwrite else vectors.copy(order="K")
         self._subtract_fitted(left)
         cancelled = column_squares(left) < _MOSTLY_REMOVED * before
-        if cancelled.any() or self.noise > _SECOND_PASS:
+        if cancelled.any() or self.rounding_error > _SECOND_PASS:
             self._subtract_fitted(left)
-        if self.noise > _THIRD_PASS:
+        if self.rounding_error > _THIRD_PASS:
             self._subtract_fitted(left)
         return left
 
@@ -209,7 +209,7 @@ class AbsorbedEffects:
         require_memory(32.0 * self.n * count, what, "Use fewer rows or coarser levels.")
         if self._schur is None:
             return np.zeros((self.n, 0))
-        if self.noise > _SECOND_PASS:
+        if self.rounding_error > _SECOND_PASS:
             return thin_qr(self._demeaned_times(np.eye(count)))[0]
         return self._demeaned_times(cholesky(self._schur.inverse(), lower=True))
 
@@ -231,7 +231,7 @@ class AbsorbedEffects:
         """(z - mean)' S^- (z - mean) for each row, at a cost of levels times levels."""
         if self._schur is None:
             return np.zeros(self.n)
-        if len(self._rest) <= _FEW_LEVELS and self.noise > _SECOND_PASS:
+        if len(self._rest) <= _FEW_LEVELS and self.rounding_error > _SECOND_PASS:
             return row_squares(self.other_basis())  # which does not square the condition
         means, inverse = self._schur.means, self._schur.inverse()
         slots = np.full(len(self.solved), -1)

@@ -12,14 +12,8 @@ import scipy.sparse as sp
 from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
 from hdreg.linalg.prepared_controls import PreparedControls, is_constant
 from hdreg.linalg.squares import dense
-from hdreg.numerics.blas import (
-    Array,
-    column_lengths,
-    mul,
-    probe,
-    right_inverse,
-    scale_rows,
-)
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul, probe, right_inverse, scale_rows
 from hdreg.numerics.rounding import TIED, is_rounding
 from hdreg.storage.interface import SQUARES
 
@@ -43,7 +37,7 @@ class Factorization(ABC):
     P: Dense | Outer
     N: Complement | Outer
     rank: int  # of M
-    noise: float  # the relative rounding error to expect in the results
+    rounding_error: float  # the relative rounding error to expect in the results
     tolerance: float  # below this, row weights count as orthogonal to W's columns of length one
 
     def __init__(self, controls: PreparedControls, ridge: float) -> None:
@@ -102,7 +96,7 @@ class Factorization(ABC):
     @property
     def zero(self) -> float:
         """The length below which the projection of a unit vector is rounding."""
-        return float(np.clip(50 * self.noise, self.beyond_free.zero, _LARGEST_ZERO))
+        return float(np.clip(50 * self.rounding_error, self.beyond_free.zero, _LARGEST_ZERO))
 
     def unpenalized(self, y: Array, split: tuple[Array, Array] | None = None) -> Array:
         """A y for an unweighted y. The part that T explains is solved for apart, for accuracy."""
@@ -163,7 +157,7 @@ class Factorization(ABC):
             half = self.free.solve(np.eye(self.m)).T
         return Updated(self.P, mul(self.free.basis - self.transfer.T, half))
 
-    def weights(self, positions: Array) -> Array:
+    def row_weights(self, positions: Array) -> Array:
         """Row weights of coefficients in the user's units, by position with T's columns first."""
         free = positions < self.m
         rows = np.empty((len(positions), self.n))

@@ -8,15 +8,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from hdreg.linalg.absorbed import AbsorbedEffects
-from hdreg.numerics.blas import (
-    Array,
-    column_lengths,
-    mul,
-    scale_rows,
-    subtract_product,
-    thin_qr,
-    thin_svd,
-)
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul, scale_rows, subtract_product, thin_qr, thin_svd
 from hdreg.numerics.rank import constant_column
 from hdreg.numerics.rounding import SINGLE, SOLVED, is_rounding, rank_tolerance
 

@@ -13,8 +13,8 @@ from scipy.linalg import lapack
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Dense, Outer
 from hdreg.linalg.prepared_controls import Gram, PreparedControls
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import (
-    Array,
     column_squares,
     eigen,
     lower_gram,
@@ -59,8 +59,10 @@ class GramFactorization(Factorization):
         with announced("inverting", self.n**3 * 2 / 3):
             inverse = lapack.dpotri(factor, lower=1, overwrite_c=True)[0]
         self.P = Dense(mirror(lower_gram(filled, into=inverse, times=-1 / (level + ridge))))
-        self.noise = EPS * size * max(float(np.sqrt(self.P.squared_diagonal.sum())), 1 / size)
-        self.tolerance = 10 * max(self.noise, rank_tolerance(self.n, self.q))
+        self.rounding_error = (
+            EPS * size * max(float(np.sqrt(self.P.squared_diagonal.sum())), 1 / size)
+        )
+        self.tolerance = 10 * max(self.rounding_error, rank_tolerance(self.n, self.q))
 
     def _with_ridge(self, ridge: float) -> Factorization:
         return GramFactorization(self.controls, self._gram, self._null, ridge)
@@ -90,7 +92,7 @@ class GramFactorization(Factorization):
         total = schur + mul(factor, factor.T)
         sizes = np.abs(total.diagonal())
         rounding = EPS * (gram.cancelled + gram.inner.diagonal())
-        if (rounding + self.noise * np.abs(explained.diagonal()) > ACCURACY * sizes).any():
+        if (rounding + self.rounding_error * np.abs(explained.diagonal()) > ACCURACY * sizes).any():
             squares = np.eye(self.m) + mul(self.transfer, self.transfer.T)
             imbalance = self.controls.imbalance_factor(self.transfer)
             schur = mul(imbalance, imbalance.T) + self.ridge * squares
@@ -129,7 +131,7 @@ def _accurate(controls: PreparedControls, gram: Gram, null: Array) -> Factorizat
         factorization = GramFactorization(controls, gram, null, limit=ACCURACY)
     except np.linalg.LinAlgError:
         return None
-    return factorization if factorization.noise <= ACCURACY else None
+    return factorization if factorization.rounding_error <= ACCURACY else None
 
 
 def _deflated(controls: PreparedControls, gram: Gram) -> Factorization | None:

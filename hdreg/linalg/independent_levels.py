@@ -13,7 +13,8 @@ from scipy.linalg import lapack
 
 from hdreg.errors import SizeError
 from hdreg.linalg.schur import MOST_LEVELS, Schur
-from hdreg.numerics.blas import Array, column_lengths, eigen, mul, probe, scale_rows, thin_qr
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, eigen, mul, probe, scale_rows, thin_qr
 from hdreg.numerics.groups import crosstab
 from hdreg.numerics.rounding import INPUT, SPANNED
 

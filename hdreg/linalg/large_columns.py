@@ -19,8 +19,8 @@ from hdreg.linalg.gram import factorize_by_gram, is_null
 from hdreg.linalg.operators import Dense, Outer
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.squares import dense
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import (
-    Array,
     column_squares,
     eigen,
     less_projection,
@@ -88,7 +88,7 @@ class UpdatedFactorization(Factorization):
         frame, triangle = thin_qr(large.left)
         image = base.P.dot(frame)
         values, vectors = eigen(mul(frame.T, image))
-        kept = values > base.noise * values[-1]
+        kept = values > base.rounding_error * values[-1]
         roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
         whitened = mul((vectors * roots).T, triangle)
         self._half, rotation = right_inverse(np.hstack([whitened.T, np.eye(len(large.positions))]))
@@ -99,8 +99,8 @@ class UpdatedFactorization(Factorization):
         # A large column that is nearly one row's dummy cancels that row's digits.
         used = ~base.singletons & ~base.has_residual
         shrinkage = self.P.diagonal[used] / base.P.diagonal[used]
-        self.noise = base.noise / max(shrinkage.min(initial=1.0), EPS)
-        self.tolerance = max(base.tolerance, 10 * self.noise)
+        self.rounding_error = base.rounding_error / max(shrinkage.min(initial=1.0), EPS)
+        self.tolerance = max(base.tolerance, 10 * self.rounding_error)
 
     def _with_ridge(self, ridge: float) -> Factorization:
         return UpdatedFactorization(self._base.under(ridge), self._large)
@@ -198,4 +198,4 @@ def factorize_by_update(controls: PreparedControls) -> Factorization | None:
     if not is_null(controls.select(positions), base.N.factor.whole()):
         return None
     updated = UpdatedFactorization(base, large)
-    return updated if updated.noise <= ACCURACY else None
+    return updated if updated.rounding_error <= ACCURACY else None

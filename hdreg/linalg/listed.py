@@ -19,7 +19,8 @@ from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.solve import factorize
 from hdreg.linalg.squares import Square
-from hdreg.numerics.blas import Array, column_squares, mul, probe, scale_rows, thin_svd
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul, probe, scale_rows, thin_svd
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import TINY
 from hdreg.storage.indicator_matrix import IndicatorMatrix
@@ -136,7 +137,7 @@ class ListedFactorization(Factorization):
         self.free = _ListedColumns(inner.free, layout)
         self.m = layout.T.shape[1]
         self.P, self.N, self.rank = inner.P, inner.N, inner.rank
-        self.noise, self.tolerance = inner.noise, inner.tolerance
+        self.rounding_error, self.tolerance = inner.rounding_error, inner.tolerance
 
     def _with_ridge(self, ridge: float) -> Factorization:
         return ListedFactorization(self._inner.under(ridge), self._layout)

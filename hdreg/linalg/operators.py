@@ -13,16 +13,8 @@ import scipy.sparse as sp
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.squares import Factored, Product, Square, add, dense, product
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
-from hdreg.numerics.blas import (
-    Array,
-    column_squares,
-    lower_gram,
-    mirror,
-    mul,
-    probe,
-    row_squares,
-    thin_qr,
-)
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, lower_gram, mirror, mul, probe, row_squares, thin_qr
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import SOLVED, SPANNED, is_rounding
 
@@ -221,7 +213,7 @@ class Complement(Symmetric):
 
     @property
     def zero(self) -> float:
-        return max(_LEAST_ZERO, 1e3 * self.effects.noise) if self.effects else _LEAST_ZERO
+        return max(_LEAST_ZERO, 1e3 * self.effects.rounding_error) if self.effects else _LEAST_ZERO
 
     @property
     def is_costly(self) -> bool:

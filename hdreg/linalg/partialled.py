@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.linalg.prepared_controls import Preparation, PreparedControls
-from hdreg.numerics.blas import Array, column_squares, mul, row_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul, row_squares, scale_rows
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SPANNED, is_rounding

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.numerics.compensated import least_squares_gradient
 from hdreg.storage.indicator_matrix import FreeMatrix
 
@@ -25,5 +26,5 @@ def polished(design: Factorization, y: Array, T: FreeMatrix, params: Array) -> A
     """
     X = np.hstack([np.asarray(T), design.controls.columns.dense()])
     gradient = least_squares_gradient(X, y, design.free.root**2, params)
-    weights = design.weights(np.arange(len(params)))
+    weights = design.row_weights(np.arange(len(params)))
     return params + mul(weights, mul(weights.T, gradient))

@@ -12,8 +12,8 @@ from scipy.linalg.blas import dsyr2k
 
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Dense, Symmetric
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import (
-    Array,
     column_squares,
     lower_gram,
     lower_mul,

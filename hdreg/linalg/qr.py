@@ -18,8 +18,8 @@ from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Complement, Outer
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import (
-    Array,
     column_lengths,
     column_squares,
     mul,
@@ -54,7 +54,7 @@ class Reduction:
     core: Array  # of full row rank
     coupling: Array  # the same columns' coordinates on T
     null: Complement | Outer
-    noise: float
+    rounding_error: float
     tolerance: float
     direct: Array  # positions in W; -1 for a column that T absorbs
     tiers: list[Tier]
@@ -158,7 +158,7 @@ class QRFactorization(Factorization):
         super().__init__(controls, ridge)
         self._reduction = reduction
         self.rank, self._width = reduction.core.shape
-        self.N, self.noise = reduction.null, reduction.noise
+        self.N, self.rounding_error = reduction.null, reduction.rounding_error
         self.tolerance = reduction.tolerance
         padding = np.sqrt(ridge) * np.eye(self.rank, self.rank if ridge else 0)
         half, self._right = right_inverse(np.hstack([reduction.core, padding]))
@@ -174,7 +174,7 @@ class QRFactorization(Factorization):
         """A tier's Q is not kept. Going through W' instead squares the error, until corrected."""
         if not self._reduction.tiers:
             return 0
-        return sum(self.noise > limit for limit in _CORRECTED_FROM)
+        return sum(self.rounding_error > limit for limit in _CORRECTED_FROM)
 
     def penalized(self, y: Array) -> Array:
         reduced = mul(self._right, self._half.rdot(y))

@@ -22,7 +22,8 @@ from hdreg.linalg.operators import Outer
 from hdreg.linalg.prepared_controls import Gram, Preparation, PreparedControls
 from hdreg.linalg.qr import Reduction, Tier
 from hdreg.linalg.tall_matrix import Explicit
-from hdreg.numerics.blas import Array, less_projection, lower_gram, mul, probe, thin_qr
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import less_projection, lower_gram, mul, probe, thin_qr
 from hdreg.numerics.rounding import ACCURACY, EPS, rank_tolerance
 from hdreg.storage.interface import SQUARES, block_moments
 
@@ -89,7 +90,7 @@ def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | 
         core=np.hstack([core, np.zeros((rank, imbalance.shape[1]))]),
         coupling=np.hstack([coupling, imbalance]),
         null=Outer(null),
-        noise=float(EPS * condition),
+        rounding_error=float(EPS * condition),
         tolerance=rank_tolerance(n, controls.q),
         direct=np.zeros(0, dtype=np.intp),
         tiers=[Tier(~absorbed, slice(0, rank), dual)],

@@ -7,7 +7,8 @@ from copy import copy
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_squares, mul, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul, scale_rows
 from hdreg.numerics.search import minimize
 
 GRID_SIZE = 50

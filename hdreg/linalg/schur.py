@@ -19,7 +19,8 @@ from scipy.linalg import lapack
 from hdreg.errors import IdentificationError, SizeError
 from hdreg.linalg.squares import dense, matmul
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_lengths, mirror, mul, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mirror, mul, scale_rows
 from hdreg.numerics.conjugate import ConjugateGradients
 from hdreg.numerics.groups import crosstab, nested_levels
 from hdreg.numerics.rounding import EPS, INPUT, SOLVED
@@ -59,7 +60,7 @@ class Schur:
         self._sums = _side_by_side([crosstab(first, codes, weights) for codes in others])
         self._per_level = sp.diags(1 / np.bincount(first, weights), format="csr")
         self.means = self._per_level @ self._sums[:, kept]  # of Z, within the largest factor
-        self.noise = INPUT if self.is_large else EPS  # the relative error of a solution
+        self.rounding_error = INPUT if self.is_large else EPS  # the relative error of a solution
         self._inverse: Array | None = None
 
     def _crossed(self, weights: Array) -> Any:
@@ -94,10 +95,10 @@ class Schur:
         own = matrix.diagonal().copy()
         factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=True)
         inverse = factor if failed else mirror(lapack.dpotri(factor, lower=1, overwrite_c=True)[0])
-        noise = EPS * float(np.max(own * inverse.diagonal()))
-        if failed or noise > SOLVED:
+        rounding_error = EPS * float(np.max(own * inverse.diagonal()))
+        if failed or rounding_error > SOLVED:
             raise _barely_connected()
-        self.noise = max(self.noise, noise)
+        self.rounding_error = max(self.rounding_error, rounding_error)
         return inverse.T
 
     @cached_property

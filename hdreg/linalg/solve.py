@@ -12,7 +12,7 @@ from hdreg.linalg.qr import QRFactorization, reduce_by_qr
 from hdreg.linalg.refined import reduce_by_refinement
 from hdreg.linalg.tall_sparse import reduce_sparse
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.progress import foretell
 from hdreg.storage.raw_controls import RawControls
 

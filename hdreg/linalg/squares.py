@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.numerics.blas import Array, lower_gram, mirror, mul, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import lower_gram, mirror, mul, scale_rows
 from hdreg.numerics.blocks import block_slices
 
 _SMALL_ORDER = 400  # up to this order, forming a matrix beats crossing its sparse factors

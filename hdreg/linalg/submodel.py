@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import (
-    Array,
     column_lengths,
     less_projection,
     mul,
@@ -57,7 +57,7 @@ def without(design: Factorization, positions: Array) -> Submodel:
     nothing = np.zeros((design.n, 0))
     if len(positions) == 0:
         return Submodel(design, nothing, nothing)
-    own_weights = design.weights(positions).T
+    own_weights = design.row_weights(positions).T
     lengths = column_lengths(own_weights)
     lengths[lengths == 0] = 1.0
     weights = own_weights / lengths

@@ -10,7 +10,8 @@ import numpy as np
 
 from hdreg.linalg.squares import weighted_sums
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, mul, row_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, row_squares
 from hdreg.numerics.blocks import block_slices
 
 _FEW_ROWS = 10_000  # more are read faster from a copy that is stored by rows

@@ -15,7 +15,8 @@ from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import Reduction
 from hdreg.linalg.tall_matrix import Implicit
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_squares, eigen, lower_gram, mul, probe
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, eigen, lower_gram, mul, probe
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import ACCURACY, EPS, rank_tolerance
 
@@ -70,7 +71,9 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
     values, vectors = eigen(products, overwrite=True)
     del products
     rounding = (
-        max(10 * EPS, effects.noise if effects else 0.0) * values[-1] * np.max(raw / lengths**2)
+        max(10 * EPS, effects.rounding_error if effects else 0.0)
+        * values[-1]
+        * np.max(raw / lengths**2)
     )
     nulls = int(np.sum(values <= 100 * rounding * np.sqrt(len(values))))
     if rounding > ACCURACY * values[nulls]:
@@ -101,7 +104,7 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
         core=core,
         coupling=coupling,
         null=Complement(Implicit(W, top, free.basis, bottom), effects),
-        noise=float(rounding / values[nulls]),
+        rounding_error=float(rounding / values[nulls]),
         tolerance=max(100 * rounding / values[nulls], rank_tolerance(controls.n, controls.q)),
         direct=np.where(live, np.arange(controls.q), -1),
         tiers=[],

@@ -6,16 +6,12 @@ them compete for the cores. The factorizations need SciPy's, so the large produc
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 from scipy.linalg import blas
 
+from hdreg.numerics.arrays import Array
 from hdreg.progress import announced
-
-Array = NDArray[Any]
 
 _LONG = 4096
 

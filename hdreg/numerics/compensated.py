@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 _SPLITTER = 2.0**27 + 1  # cuts a float into halves whose products are exact
 

@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, column_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, scale_rows
 from hdreg.numerics.rounding import TINY
 from hdreg.progress import tracked
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
 

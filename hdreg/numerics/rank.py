@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from hdreg.numerics.blas import Array, column_lengths, mul, thin_qr, thin_svd
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul, thin_qr, thin_svd
 from hdreg.numerics.rounding import NEGLIGIBLE, SINGULAR, SPANNED, is_rounding, rank_tolerance
 
 

@@ -2,7 +2,7 @@
 
 A quantity that is zero in exact arithmetic comes out as a small multiple of what it was computed
 from. How small depends on the computation, so each rule is named after one. A factorization also
-estimates its own error, as `noise` and `zero`, and those serve as rules too.
+estimates its own error, as `rounding_error` and `zero`, and those serve as rules too.
 """
 
 from __future__ import annotations

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import TIED
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import NEARLY_NULL
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.ols.fit import Fit
 from hdreg.storage.indicator_matrix import transposed_times
@@ -17,7 +18,7 @@ def imbalances(short: Factorization, treatment: int, long: Fit) -> Array:
 
     Theorem 1: with a the short model's row weights, short = long + sum over u of (a'u) impact_u.
     """
-    weights = short.weights(np.array([treatment]))[0]
+    weights = short.row_weights(np.array([treatment]))[0]
     # Weights that sum to zero allow the columns to be centred, so that offsets cost no digits.
     sum_to_zero = short.free.has_constant and treatment != short.free.constant
     controls = long.design.controls
@@ -33,7 +34,7 @@ def single_imbalances(fit: Fit, treatment: int) -> Array:
     """
     design = fit.design
     position = np.array([treatment])
-    weights = design.weights(position)[0]
+    weights = design.row_weights(position)[0]
     scale = design.controls.scale
     bias = design.coefficient_errors(position, weights[:, None])[:, 0]
     products = bias.copy()
@@ -57,7 +58,7 @@ def _near_unit_leverage(
     A coefficient with the row weights c has the bias (W'c - e)'beta, for its unit vector e. The
     ratio is minus the regression of the treatment's error on the column's own, if beta is white.
     """
-    own_weights = design.weights(columns + design.m).T / design.controls.scale[columns]
+    own_weights = design.row_weights(columns + design.m).T / design.controls.scale[columns]
     covariances = mul(own_weights.T, weights)
     variances = column_squares(own_weights)
     ratios = -covariances / variances  # all there is for an estimable column, which has no bias

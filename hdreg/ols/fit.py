@@ -8,7 +8,8 @@ import numpy as np
 
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.polish import is_worth_polishing, polished
-from hdreg.numerics.blas import Array, column_lengths, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, scale_rows
 from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.ols.response import Response
 from hdreg.ols.variance import NoiseVariance
@@ -21,7 +22,7 @@ def coefficients(response: Response) -> Array:
     beta = W'P y and tau = T^+ (y - W beta): the least-squares solution with the smallest |beta|.
     """
     design = response.design
-    penalized = scale_rows(design.controls.scale, design.penalized(response.left))
+    penalized = scale_rows(design.controls.scale, design.penalized(response.partialled))
     return np.concatenate([response.unpenalized, penalized])
 
 
@@ -75,7 +76,7 @@ class Fit(Response):
 
         Proposition 1: a coefficient a'y moves by -a_i loo_i without row i.
         """
-        weights = self.design.weights(positions).T
+        weights = self.design.row_weights(positions).T
         shift = -scale_rows(self.loo, weights)
         # Leaving out a singleton leaves alone the coefficients that put no weight on it.
         lone = np.flatnonzero(self.design.singletons)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Complement, Symmetric
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.ols.scores import Scores
 
 

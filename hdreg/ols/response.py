@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 
 class Response:
@@ -13,22 +13,22 @@ class Response:
 
     def __init__(self, design: Factorization, y: Array) -> None:
         self.design, self.y = design, y
-        self.left, self.coordinates = design.free.split(y)  # beyond T, and along it
+        self.partialled, self.coordinates = design.free.split(y)  # beyond T, and along it
 
     @cached_property
     def null(self) -> Array:
         """N y"""
-        return self.design.N.dot(self.left)
+        return self.design.N.dot(self.partialled)
 
     @cached_property
     def ranged(self) -> Array:
         """P y"""
-        return self.design.P.dot(self.left)
+        return self.design.P.dot(self.partialled)
 
     @cached_property
     def unpenalized(self) -> Array:
         """A y"""
-        return self.design.unpenalized(self.y, (self.left, self.coordinates))
+        return self.design.unpenalized(self.y, (self.partialled, self.coordinates))
 
     @cached_property
     def resid(self) -> Array:

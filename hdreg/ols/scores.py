@@ -11,7 +11,8 @@ import numpy as np
 
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.squares import Square, add, inner
-from hdreg.numerics.blas import Array, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import scale_rows
 from hdreg.ols.response import Response
 
 

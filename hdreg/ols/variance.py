@@ -11,7 +11,8 @@ import numpy as np
 
 from hdreg.errors import SizeError
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares
 from hdreg.ols.loo import fully_penalized_loo_scores, loo_scores
 from hdreg.ols.response import Response
 from hdreg.ols.scores import Scores
@@ -56,7 +57,7 @@ class NoiseVariance:
     def from_free_fit(self, y: Response) -> Array:
         """Theorem 3's "W": y'P_T y / rank T, where P_T projects on the unpenalized columns."""
         free = self.design.free
-        fitted = free.weigh(y.y) - y.left if free.effects else y.coordinates
+        fitted = free.weigh(y.y) - y.partialled if free.effects else y.coordinates
         return column_squares(fitted) / (free.rank or np.nan)
 
     def from_penalized_fit(self, y: Response) -> Array:
@@ -67,7 +68,7 @@ class NoiseVariance:
         design = self.design
         total = column_squares(y.null) if design.df_resid else 0.0
         if multiple := self._wc_multiple_of_P:
-            total = total + multiple * design.P.quadratic(y.left)
+            total = total + multiple * design.P.quadratic(y.partialled)
         return np.maximum(total, 0.0) / self._wc_trace
 
     @property

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.errors import counted
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.report import cells
 
 FEW_COEFFICIENTS = 15

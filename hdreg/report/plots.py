@@ -6,14 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from hdreg.numerics.arrays import Array
 from hdreg.report.cells import number, one_line, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Array = NDArray[Any]
 
 BLUE, RED, GREY = "#1f5f9e", "#c0392b", "#777777"
 _MOST_LINES = 250

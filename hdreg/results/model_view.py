@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdreg.design.sample import Sample
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.report.result import Immutable
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from hdreg.errors import IdentificationError, SizeError, counted, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared, shows_no_noise
 from hdreg.linalg.prepared_controls import is_constant
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import effective_size
 from hdreg.report import cells
 from hdreg.storage.interface import SPREAD
@@ -103,17 +103,18 @@ def _meaningless(est: Estimation) -> Iterator[str]:
     design, fit = est.design, est.fit
     if est.sees_no_noise:
         yield NO_NOISE
-    elif shows_no_noise(fit, fit.left):
+    elif shows_no_noise(fit, fit.partialled):
         yield (
             "The unpenalized terms fit the response exactly, or it is constant, so the standard "
             "errors, tests and R2 mean nothing."
         )
     elif design.regime == "classical" and shows_no_noise(fit, fit.resid):
         yield "The fit is exact up to rounding, so the standard errors and tests mean nothing."
-    if design.noise > _SIX_DIGITS:
+    if design.rounding_error > _SIX_DIGITS:
+        digits = max(int(-math.log10(design.rounding_error)), 1)
         yield (
             "The design is so close to singular that only about "
-            f"{counted(max(int(-math.log10(design.noise)), 1), 'digit')} of each result can be "
+            f"{counted(digits, 'digit')} of each result can be "
             "relied on. Look for columns or rows that nearly repeat."
         )
 
@@ -177,7 +178,7 @@ def thin_evidence(est: Estimation, inferred: Array) -> Iterator[str]:
     design = est.design
     yield from coefficient_cautions(est, inferred)
     tested = np.array(est.display.treatments[:_MOST_TESTED], dtype=np.intp)
-    sizes = [effective_size(design.free.weigh(weights)) for weights in design.weights(tested)]
+    sizes = [effective_size(design.free.weigh(weights)) for weights in design.row_weights(tested)]
     if sizes and min(sizes) < min(_HANDFUL, design.n / 4):
         yield (
             f"The estimate for {est.sample.labels[tested[np.argmin(sizes)]]!r} rests on a handful "

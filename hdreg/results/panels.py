@@ -13,7 +13,7 @@ from hdreg.checks.coefficients import coefficient_cautions
 from hdreg.covariance.coefficients import has_error
 from hdreg.errors import OptionError, listing, require_level, warn
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.report import cells, plots
 
 if TYPE_CHECKING:

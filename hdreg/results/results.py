@@ -17,7 +17,7 @@ from hdreg.covariance.interface import Homoskedastic
 from hdreg.design.arguments import dependence_after_fit
 from hdreg.errors import OptionError, require_count, require_level
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.ols.variance import ESTIMATES
 from hdreg.report.column import Column
 from hdreg.report.frames import tidy_table

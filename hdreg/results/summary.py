@@ -13,7 +13,7 @@ from hdreg.errors import counted
 from hdreg.estimation.display import largest
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import loo_rmse, r_squared
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import INPUT, is_rounding
 from hdreg.ols.variance import ESTIMATES, LOO_ESTIMATES
 from hdreg.report import cells

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from dask.callbacks import Callback
 from dask.diagnostics import ProgressBar
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.progress import QUIET_SECONDS
 from hdreg.storage.fingerprint import NOT_FINITE, SUMMED, Guard, fingerprints, lengths, mixture
 from hdreg.storage.interface import Storage, Task, compose

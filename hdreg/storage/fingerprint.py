@@ -7,7 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from hdreg.errors import DataError
-from hdreg.numerics.blas import Array, column_lengths, mul, probe
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul, probe
 
 NOT_FINITE = 0.7390851  # stands in for NaN and infinity: any number that data will not hold
 SUMMED = 1e-10  # of a column's length; BLAS may sum in another order each time

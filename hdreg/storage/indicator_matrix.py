@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul
 
 
 @dataclass(frozen=True)

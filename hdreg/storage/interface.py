@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul
 from hdreg.numerics.blocks import block_slices
 
 # A task maps a block, and the matching rows of some per-column arrays, to two results: one that

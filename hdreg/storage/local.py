@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from hdreg.numerics.blas import Array, lower_gram, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import lower_gram, mul
 from hdreg.numerics.blocks import BLOCK_CELLS, block_slices, cache_slices
 from hdreg.progress import LONG_WORK, tracked
 from hdreg.storage.fingerprint import Guard

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.storage.interface import Storage, Task, combine
 from hdreg.storage.local import DenseStorage, SparseStorage
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdreg.errors import DataError, IdentificationError, OptionError, counted, warn
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.synth.panel import Panel
 from hdreg.synth.two_way import TwoWayFit
 

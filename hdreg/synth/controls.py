@@ -13,7 +13,8 @@ from hdreg.design.subsets import as_absorbed, needed_columns
 from hdreg.estimation.fitting import fit_each
 from hdreg.estimation.options import Options
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_lengths, mul, probe
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul, probe
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.ols.fit import Fit
@@ -90,7 +91,7 @@ class Controls:
         sandwich = Sandwich(self._fit, jackknife=True, codes=codes)
         shifts = np.zeros((len(cluster.levels), count))
         for columns in self._column_blocks():
-            shifts[np.ix_(present, columns)] = sandwich.scores(self.design.weights(columns))
+            shifts[np.ix_(present, columns)] = sandwich.scores(self.design.row_weights(columns))
         return shifts
 
     @property

@@ -6,7 +6,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.progress import tracked
 from hdreg.synth.simplex import simplex_weights
 from hdreg.synth.synthesis import Synthesis, Synthesizer

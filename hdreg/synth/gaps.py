@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.synth.controls import Controls
 from hdreg.synth.panel import Panel, Spans
 from hdreg.synth.variance import Variance

@@ -15,7 +15,8 @@ import pandas as pd
 
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.estimation.options import Options
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import effective_size
 from hdreg.synth.controls import Controls
 from hdreg.synth.gaps import Average, CellGaps, Placebos, Predictor

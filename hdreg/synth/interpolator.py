@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import helmert
 
 from hdreg.linalg.solve import factorize
-from hdreg.numerics.blas import Array, mul, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, scale_rows
 from hdreg.ols.fit import coefficients
 from hdreg.ols.loo import loo_scores
 from hdreg.ols.response import Response

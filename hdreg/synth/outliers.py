@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import INPUT
 from hdreg.synth.panel import Panel
 

@@ -12,7 +12,7 @@ import pandas as pd
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.errors import counted, listing
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.calendar import Calendar
 
 Spans = Mapping[int, range]  # for some cohorts, by their adoption, a run of periods

@@ -13,7 +13,8 @@ import scipy.linalg
 from scipy import special
 
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, mirror, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mirror, mul
 
 _LEVEL_PERSISTENCE = (0.0, 0.5, 0.85)  # autoregressions of the levels; the first is white noise
 _GROWTH_PERSISTENCE = (0.0, 0.6, 0.95)  # and of the differences; the first is a random walk

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.permutation import is_as_extreme, permutations
 from hdreg.synth.gaps import Placebos
 

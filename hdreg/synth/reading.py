@@ -17,7 +17,7 @@ from hdreg.design.row_options import RowOptions, RowValues
 from hdreg.design.sample import Sample
 from hdreg.design.times import warn_if_sparse
 from hdreg.errors import DataError, FormulaError, OptionError, counted, listing, warn
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import nested_levels
 from hdreg.synth.panel import Panel
 from hdreg.tables.calendar import Calendar

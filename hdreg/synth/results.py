@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import require_level
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
 from hdreg.report.result import Interval, Result

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from hdreg.numerics.blas import Array, mul, row_squares, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, row_squares, scale_rows
 from hdreg.numerics.rounding import EPS, INPUT, TINY, is_rounding
 from hdreg.synth.prior import prior_scale
 from hdreg.synth.synthesis import Synthesis, Synthesizer

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from hdreg.errors import IdentificationError
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul
 
 _LEAST_PENALTY = 1e-9  # of a typical column's squares: among equal fits, the most even weights win
 _MOST_FOR_ACTIVE_SET = 150  # columns, as its time grows with their cube

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.covariance.estimates import Estimates
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import ACCURACY, INPUT, is_rounding
 from hdreg.progress import tracked
 from hdreg.synth.gaps import Average, CellGaps, Predictor

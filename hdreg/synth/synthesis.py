@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul
 from hdreg.numerics.rounding import TINY
 from hdreg.synth.controls import Controls
 from hdreg.synth.gaps import Average, CellGaps, Placebos

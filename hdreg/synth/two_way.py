@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdreg.linalg.absorbed import AbsorbedEffects, indicators_among
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import renumbered
 from hdreg.synth.panel import Panel
 

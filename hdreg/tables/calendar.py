@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, OptionError, counted, listing
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.dates import Notation, notation_of_numbers, notation_of_text
 from hdreg.tables.labels import number_labels
 from hdreg.tables.values import as_numbers

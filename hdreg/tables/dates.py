@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, listing
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 
 # Takes a column to dates, with NaT for what is not written in that way.
 Notation = Callable[[pd.Series], pd.Series]

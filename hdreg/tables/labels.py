@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, counted, listing, warn
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import Groups
-from hdreg.tables import Array
 from hdreg.tables.values import NO_VALUE
 
 _DEBRIS = re.compile(

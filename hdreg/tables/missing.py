@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hdreg.errors import DataError, counted, listing, warn
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.table import DENSE, OTHER, SPARSE, Table
 from hdreg.tables.values import as_numbers
 

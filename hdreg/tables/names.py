@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.containers import is_table, row_as_frame
 from hdreg.tables.rows import counts_positions
 from hdreg.tables.table import Table

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, OptionError, counted, listing, warn
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.containers import as_column, has_own_index
 
 

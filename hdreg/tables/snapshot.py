@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.table import COPY_ON_WRITE, DENSE, Table
 
 _COPY_CELLS = 2**22  # copy-on-write protects a larger remainder without doubling it

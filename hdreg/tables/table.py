@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 from hdreg.tables.containers import as_frame, plain, sparse_to_dense
 from hdreg.tables.header import Header
 from hdreg.tables.rows import RowIndex

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, counted, listing, warn
-from hdreg.tables import Array
+from hdreg.numerics.arrays import Array
 
 _NUMBER = re.compile(
     r"[-+−–(]?\s*(?:[$€£¥₹]|USD|EUR|GBP|CHF)?\s*[-+−–]?[.,]?\d[\d.,'’_\s]*(?:[eEdD][-+]?\d+)?"

@@ -14,7 +14,8 @@ from scipy import special
 
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.unadjusted import Unadjusted, widened
-from hdreg.numerics.blas import Array, column_lengths, less_projection, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, less_projection, scale_rows
 from hdreg.numerics.groups import is_constant_within
 from hdreg.numerics.rank import first_independent, span
 from hdreg.numerics.rounding import SOLVED, SPANNED, is_rounding

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.blas import Array, column_lengths, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import TINY, is_rounding
 from hdreg.numerics.search import leading

@@ -17,7 +17,8 @@ from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Complement
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.blas import Array, column_lengths, less_projection, probe
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, less_projection, probe
 from hdreg.numerics.groups import Groups, is_binary, is_constant_within, nested_levels, sum_by
 from hdreg.numerics.rank import span, unit_columns
 from hdreg.numerics.rounding import SOLVED, is_rounding

@@ -15,7 +15,8 @@ import numpy as np
 from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.covariance.trust import Doubt, TrustCheck
 from hdreg.covariance.unadjusted import Unadjusted
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import effective_size
 from hdreg.ols.fit import Fit
 from hdreg.treatment.reml import Coordinates, variance_components

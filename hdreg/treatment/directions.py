@@ -13,7 +13,8 @@ import numpy as np
 import scipy.linalg
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, column_lengths, eigen, mul, thin_qr
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, eigen, mul, thin_qr
 from hdreg.numerics.rank import first_independent, nonzero_eigenpairs
 from hdreg.numerics.rounding import NEGLIGIBLE, PROJECTED
 from hdreg.treatment.reml import Coordinates, likeliest_ratio

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from hdreg.covariance.estimates import Estimates, t_quantile
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import ACCURACY, TINY, is_rounding
 
 _ROOT_ACCURACY = 1e-12  # in standard deviations of the narrowest component

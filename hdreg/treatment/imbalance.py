@@ -7,7 +7,8 @@ import pandas as pd
 
 from hdreg.design.subsets import formed_columns
 from hdreg.linalg.prepared_controls import inverse_deviations, is_constant
-from hdreg.numerics.blas import Array, mul, scale_rows
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, scale_rows
 from hdreg.storage.interface import MEAN, block_moments
 from hdreg.treatment.control_model import ControlModel
 

@@ -16,7 +16,8 @@ import numpy as np
 from scipy import special
 
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.blas import Array, less_projection, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import less_projection, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import ACCURACY, TIED
 from hdreg.numerics.search import leading

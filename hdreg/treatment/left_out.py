@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import groups_by_size
 from hdreg.numerics.rounding import SPANNED, is_rounding
 

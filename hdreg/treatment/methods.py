@@ -17,7 +17,7 @@ from hdreg.design.built_from import controls_built_from
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import is_binary
 from hdreg.report.column import covariance_rows
 from hdreg.treatment.adaptive.blocks import block_cautions

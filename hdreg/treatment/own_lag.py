@@ -19,7 +19,8 @@ from hdreg.design.subsets import on_rows
 from hdreg.errors import IdentificationError, counted
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import is_constant_within
 from hdreg.numerics.rank import first_independent
 from hdreg.numerics.rounding import SINGLE

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.covariance.unadjusted import Unadjusted
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.treatment.confounders import Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions, orthonormal_variables, set_free

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.numerics.blas import Array, column_squares, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_squares, mul
 from hdreg.numerics.rounding import CANCELLED, SOLVED, SPANNED, is_rounding
 from hdreg.numerics.search import minimize
 from hdreg.ols.fit import Fit
@@ -196,7 +197,7 @@ def reml_noise(fit: Fit) -> float:
     values, vectors = design.spectrum()
     if not design.df_resid and np.ptp(values) <= EQUAL_EIGENVALUES * values.max():
         return np.nan
-    along = mul(vectors.T, fit.left)[:, None]
+    along = mul(vectors.T, fit.partialled)[:, None]
     rss = column_squares(fit.null).reshape(1, 1)
     data = Coordinates.of(values, along, rss, len(values) + design.df_resid)
     signal, noise = variance_components(data)

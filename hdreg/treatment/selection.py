@@ -10,7 +10,8 @@ from hdreg.covariance.corrections import Correction, cluster_correction, row_cor
 from hdreg.covariance.trust import Doubt
 from hdreg.covariance.unadjusted import Unadjusted, widened
 from hdreg.errors import IdentificationError
-from hdreg.numerics.blas import Array, column_lengths, less_projection
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, less_projection
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.treatment.control_model import ControlModel

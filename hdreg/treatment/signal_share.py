@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 # The table of log g runs from where no direction has signal to where none has noise.
 _BELOW, _ABOVE, _POINTS = 25, 35, 160

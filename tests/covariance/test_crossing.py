@@ -37,7 +37,7 @@ def assert_matches(res, wanted):
     assert_close(res.df_inference["D"], wanted.df[0])
     # The average effects add these scores to others, so their signs count too.
     est = res._est
-    scores = est.covariance.scores(est.design.weights(np.array([0])))
+    scores = est.covariance.scores(est.design.row_weights(np.array([0])))
     y = est.design.free.weigh(est.sample.y)
     assert_close(np.sort(scores[:, 0]), np.sort(wanted._maps[0][:, 0] @ y))
 

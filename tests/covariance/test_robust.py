@@ -163,7 +163,7 @@ def test_shared_degrees_of_freedom_equal_those_found_one_by_one(kind, cov_type, 
     p = problem(kind, weighted=True)
     p = replace(p, T=np.column_stack([p.T, rng.normal(size=24)]))
     est = p.fit(cov_type=cov_type, cluster=np.arange(24) // 2 if cov_type[0] == "C" else None)._est
-    sandwich, weights = est.covariance, est.design.weights(np.arange(3))
+    sandwich, weights = est.covariance, est.design.row_weights(np.arange(3))
     eta = 12 / sandwich._total_variance_by_pairs(weights)
     assert sandwich.joint_reference(weights) == pytest.approx((eta - 2, (eta - 2) / eta), rel=1e-9)
     singly = [form.degrees_of_freedom() for form in sandwich._forms(weights)]

@@ -55,7 +55,7 @@ def test_the_figures_equal_their_dense_formulas(study, count):
     codes, correction = next(iter(data.ways), None), est.covariance.correction
     wanted = Reliability(A[:count], R, codes, correction.factor, correction.df, data.weights)
 
-    weights = est.design.weights(est.terms.positions(["D", "age"][:count]))
+    weights = est.design.row_weights(est.terms.positions(["D", "age"][:count]))
     [share] = est.trust.visible_shares(weights, est.covariance)
     support = est.trust.support(weights, est.dependence.groupings[0])
     assert (share, support.effective) == pytest.approx((wanted.share, wanted.effective))
@@ -75,7 +75,7 @@ def test_cr2_misses_some_of_a_clusters_shared_shock(cluster, q):
         noise = np.eye(len(codes)) + np.equal.outer(codes, codes) / 4
         maps = score_maps(A, R, codes, jackknife=False)[:, 0]
         wanted.append(np.trace(maps @ noise @ maps.T) / (A @ noise @ A.T).item())
-    weights = est.design.weights(est.terms.positions("D"))
+    weights = est.design.row_weights(est.terms.positions("D"))
     assert est.trust.visible_shares(weights, est.covariance) == pytest.approx(wanted)
     assert wanted[0] < 1
 
@@ -262,7 +262,7 @@ def panel_with_errors(units, cluster, formula):
 
 def test_many_estimates_have_a_simulated_share_near_the_exact_one(monkeypatch):
     est = panel_with_errors(120, "unit", "y ~ unpen(C(group)) + x1:x3 | year")
-    weights = est.design.weights(est.terms.positions("C(group)"))
+    weights = est.design.row_weights(est.terms.positions("C(group)"))
     [simulated] = est.trust.visible_shares(weights, est.covariance)
     monkeypatch.setattr(visible, "_MOST_EXACT", 30)
     [exact] = est.trust.visible_shares(weights, est.covariance)
@@ -274,7 +274,7 @@ def test_many_estimates_have_a_simulated_share_near_the_exact_one(monkeypatch):
 def test_a_quick_bound_spares_only_estimates_that_hide_next_to_nothing(term, effects, monkeypatch):
     est = panel_with_errors(2500, "unit", f"y ~ unpen(D + few) + x1:x3 | {effects}")
     weights, factor = (
-        est.design.weights(est.terms.positions(term)),
+        est.design.row_weights(est.terms.positions(term)),
         est.covariance.correction.factor,
     )
     [quick] = est.trust.visible_shares(weights, est.covariance)

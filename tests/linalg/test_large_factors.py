@@ -157,7 +157,7 @@ def test_slow_iteration_gives_way_to_the_inverse(monkeypatch):
 def test_the_simulated_share_of_the_variance_is_near_the_exact_one(cluster, monkeypatch):
     def share():
         est = hdols(MODEL, data, cluster=cluster, cov_type="CR1" if cluster else "HC1")._est
-        return est.trust.visible_shares(est.design.weights(np.array([0])), est.covariance)[0]
+        return est.trust.visible_shares(est.design.row_weights(np.array([0])), est.covariance)[0]
 
     data = movers(workers=1500, firms=1200, stay=0.2)
     exact = share()

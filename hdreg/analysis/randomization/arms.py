@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import gammaln
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 
 def constant_side(treatment: Array, column: Array) -> Array | None:

@@ -10,7 +10,7 @@ from hdreg.analysis.randomization.arms import chance, constant_side
 from hdreg.design.redraw import Redraw
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import PROJECTED
 from hdreg.storage.interface import MEAN, SQUARES
 

@@ -12,13 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.blas import (
-    Array,
-    column_lengths,
-    less_projection,
-    mul,
-    thin_qr,
-)
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, less_projection, mul, thin_qr
 from hdreg.numerics.rank import general_solution, orthonormal_basis
 from hdreg.numerics.rounding import TINY, is_rounding, rank_tolerance
 from hdreg.storage.interface import block_moments

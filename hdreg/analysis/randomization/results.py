@@ -29,7 +29,7 @@ from hdreg.errors import (
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import is_estimable
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blocks import BLOCK_CELLS
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.report import cells, plots

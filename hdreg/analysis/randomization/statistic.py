@@ -9,7 +9,8 @@ import numpy as np
 
 from hdreg.errors import DataError, IdentificationError
 from hdreg.linalg.submodel import without
-from hdreg.numerics.blas import Array, column_lengths, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.numerics.rounding import ACCURACY, EPS, INPUT, is_rounding, whole_part
@@ -128,7 +129,7 @@ def summarize_draws(fit: Fit, position: int, statistics: Array) -> Randomization
     if len(statistics) == 0:
         raise IdentificationError("The unpenalized terms absorb every re-drawn assignment.")
     design = fit.design
-    of_the_solver = max(design.noise, 10 * INPUT) * column_lengths(fit.left)
+    of_the_solver = max(design.rounding_error, 10 * INPUT) * column_lengths(fit.partialled)
     of_the_data = 100 * EPS * column_lengths(design.free.weigh(fit.y))
     rounding = float((of_the_solver + of_the_data) * np.linalg.norm(design.A([position])))
     return Randomization(float(fit.tau[position]), statistics[:, 0], statistics[:, 1], rounding)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import TINY
 from hdreg.report import cells
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel

@@ -16,16 +16,8 @@ import scipy.sparse as sp
 
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import (
-    Array,
-    eigen,
-    less_projection,
-    mul,
-    probe,
-    row_squares,
-    thin_qr,
-    thin_svd,
-)
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import eigen, less_projection, mul, probe, row_squares, thin_qr, thin_svd
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import nonzero_eigenpairs

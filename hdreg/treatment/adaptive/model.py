@@ -10,7 +10,8 @@ import numpy as np
 
 from hdreg.covariance.trust import Doubt
 from hdreg.errors import IdentificationError
-from hdreg.numerics.blas import Array, column_lengths, column_squares, less_projection, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, column_squares, less_projection, mul
 from hdreg.numerics.groups import is_constant_within
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, SPANNED, TIED, is_rounding

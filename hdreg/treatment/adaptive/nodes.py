@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 
 _PANEL, _NODES = 2.5, 11  # Chebyshev nodes per stretch of log s: the sums keep 5 to 8 digits
 _LEAST_HALF_WIDTH = 0.001  # of a stretch, in log s, as its values may all be equal

@@ -18,7 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdreg.numerics.blas import Array, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul
 from hdreg.numerics.rounding import CANCELLED
 from hdreg.treatment.adaptive.nodes import interpolation
 from hdreg.treatment.reml import Coordinates

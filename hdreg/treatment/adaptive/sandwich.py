@@ -7,7 +7,8 @@ import numpy as np
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.unadjusted import Unadjusted, widened
-from hdreg.numerics.blas import Array, row_squares
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import row_squares
 from hdreg.numerics.groups import group_sums, sum_by
 from hdreg.numerics.rounding import TINY
 from hdreg.treatment.directions import Directions

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdreg.memory import require_memory
-from hdreg.numerics.blas import Array, less_projection, mul, scale_rows, thin_qr
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import less_projection, mul, scale_rows, thin_qr
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span, unit_columns
 from hdreg.numerics.rounding import TINY

@@ -12,7 +12,8 @@ from hdreg.design.sample import Sample
 from hdreg.linalg.absorbed import indicators_among
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.prepared_controls import inverse_deviations
-from hdreg.numerics.blas import Array, mul, probe
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import mul, probe
 from hdreg.numerics.rounding import is_rounding
 from hdreg.storage.interface import MEAN
 from hdreg.storage.raw_controls import RawControls

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.errors import IdentificationError, counted
-from hdreg.numerics.blas import Array, column_lengths
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.treatment.average.target import Target

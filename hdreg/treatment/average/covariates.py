@@ -12,7 +12,7 @@ from hdreg.design.sample import Sample
 from hdreg.design.subsets import as_absorbed, formed_columns, needed_columns
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import is_binary, renumbered
 from hdreg.storage.raw_controls import RawControls
 from hdreg.treatment.control_model import ControlModel

@@ -12,7 +12,8 @@ import numpy as np
 
 from hdreg.errors import IdentificationError, counted
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.numerics.blas import Array, column_lengths, less_projection, mul, thin_svd
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, less_projection, mul, thin_svd
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.treatment.average.arms import Arms

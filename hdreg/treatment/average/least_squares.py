@@ -11,7 +11,8 @@ from hdreg.covariance.sandwich import Sandwich
 from hdreg.covariance.trust import Doubt
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
-from hdreg.numerics.blas import Array, column_lengths, mul
+from hdreg.numerics.arrays import Array
+from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.groups import nested_levels, renumbered
 from hdreg.numerics.rank import span
 from hdreg.ols.response import Response

@@ -10,7 +10,7 @@ import numpy as np
 from hdreg.design.built_from import interactions_with, variables_only_in
 from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.average.adaptive import adaptive_average

@@ -23,8 +23,8 @@ import numpy as np
 from scipy import special
 from scipy.linalg import solve_triangular
 
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import (
-    Array,
     column_squares,
     eigen,
     less_projection,

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.unadjusted import Unadjusted, widened
-from hdreg.numerics.blas import Array
+from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import sum_by
 from hdreg.treatment.average.arms import Arms
 from hdreg.treatment.average.covariates import Covariates
