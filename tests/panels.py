@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from hdreg import HDOLS
+from hdreg import HDOLS, simulate
 from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.design.absorbed import Absorbed
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
 from hdreg.results.results import HDOLSResults
+from tests.oracles import assert_close
 
 
 @dataclass
@@ -96,3 +97,36 @@ def frame(seed=2, units=30, years=7, controls=3):
         trade=rng.integers(0, 9, n),
         w=rng.uniform(0.2, 5, n),
     )
+
+
+def statistics(res, data):
+    """Everything that a result offers about the treatment."""
+    ovb, added = res.ovb("x2 + x3", "D"), res.ovb("unpen(trade)", "D")
+    sensitivity = res.sensitivity("D", benchmark="x2")
+    diagnostics, debiased = res.diagnostics("D"), res.debiased("D")
+    test = res.ritest("D", reps=39, cluster=False)
+    return {
+        "table": res.tidy().loc["D"][:7].astype(float),
+        "loo": res.loo_params("D"),
+        "ovb": np.append(ovb.table, [ovb.short, added.long]),
+        "ranking": res.ovb(treatment="D").table.sort_index(),
+        "robustness": sensitivity.robustness_value,
+        "bounds": sensitivity.bounds.select_dtypes("number"),
+        "weights": diagnostics.weights,
+        "imbalance": diagnostics.imbalance.sort_index(),
+        "predictability": diagnostics.predictability_pvalue,
+        "ritest": np.append(test.distribution, test.conf_int(0.1)),
+        "prediction": res.get_prediction(data[:9].assign(x1=0.3, D=1.0)).summary_frame(0.2),
+        "bias bound": res.conf_int(bias_bound=1.0).loc["D"],
+        "refit": simulate.refit(res, data[["y", "w"]].to_numpy())[0]["D"],
+        "effects": res.effects("D").table.iloc[:, :6],
+        "path": res.ridge_path(),
+        "searched": [res.ridge, diagnostics.reml_sigma2, debiased.estimate, debiased.std_error],
+    }
+
+
+def assert_same_statistics(ours, theirs, data):
+    actual, expected = statistics(ours, data), statistics(theirs, data)
+    for name in expected:
+        # A numerical minimum is located only to the square root of the rounding.
+        assert_close(actual[name], expected[name], 1e-6 if name == "searched" else 1e-9)

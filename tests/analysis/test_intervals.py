@@ -8,13 +8,7 @@ from scipy.linalg import null_space
 from hdreg import HDOLS, HdregWarning, OptionError, hdols, simulate
 from hdreg.analysis.bias_bound import half_width
 from tests.oracles import KINDS, VARIANTS, assert_close, literal_reml, problem
-
-
-def confounded(rng, n=100, q=400):
-    W = rng.normal(size=(n, q))
-    signal = W.sum(axis=1) / q**0.5
-    D = 1.0 * (signal + rng.normal(size=n) > 0)
-    return HDOLS(2 * D + signal + rng.normal(size=n), W, np.c_[np.ones(n), D])
+from tests.treatment.studies import confounded
 
 
 def test_debiased_and_bias_aware_intervals_cover_where_the_plain_one_fails(rng):

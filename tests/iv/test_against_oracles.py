@@ -13,9 +13,9 @@ from hdreg import hdiv
 from hdreg.iv import jackknife
 from tests.iv import oracles
 from tests.oracles import assert_close
+from tests.treatment.comparisons import QUADRATURE
 from tests.treatment.oracles import AdaptiveModel, residual
 from tests.treatment.studies import STUDIES, Study, names
-from tests.treatment.test_against_oracles import QUADRATURE
 
 ENDOGENOUS = [["X"], ["X", "E"]]
 

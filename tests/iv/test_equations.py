@@ -9,7 +9,7 @@ from linearmodels.iv import IV2SLS, IVGMM
 from scipy import stats
 
 from hdreg import HdregError, HdregWarning, IdentificationError, OptionError, compare, hdiv, hdols
-from tests.iv.test_two_stage import study
+from tests.iv.studies import study
 from tests.oracles import assert_close
 
 CONTROLS = "black + smsa + south"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hdreg import hdiv, hdols
-from tests.iv.test_two_stage import study
+from tests.iv.studies import study
 from tests.oracles import assert_close, assert_standard_normal
 
 

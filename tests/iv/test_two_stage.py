@@ -10,7 +10,9 @@ from linearmodels.iv import IV2SLS
 from scipy.linalg import null_space
 
 from hdreg import HdregError, HdregWarning, SizeError, compare, hdiv, hdols, set_memory_limit
+from tests.iv.studies import study
 from tests.oracles import assert_close
+from tests.treatment.studies import names
 
 CONTROLS = "black + smsa + south + married"
 
@@ -19,25 +21,6 @@ CONTROLS = "black + smsa + south + married"
 def card():
     data = causaldata.close_college.load_pandas().data.dropna().astype(float)
     return data.assign(g=np.arange(len(data)) % 40, w=1 + np.arange(len(data)) % 3)
-
-
-def study(n=80, q=6, k=3, strength=1.0, seed=0):
-    rng = np.random.default_rng(seed)
-    X, Z, (u, e) = rng.normal(size=(n, q)), rng.normal(size=(n, k)), rng.normal(size=(2, n))
-    data = pd.DataFrame(np.hstack([X, Z]), columns=[*names("x", q), *names("z", k)])
-    D = strength * Z.sum(axis=1) / k**0.5 + X[:, 0] + u
-    return data.assign(
-        D=D,
-        E=Z[:, -1] - u + X[:, 1],
-        y=2 * D + X[:, 0] + u + e,
-        g=rng.permutation(n) % 20,
-        f=rng.permutation(n) % 4,
-        w=rng.uniform(0.5, 2, n),
-    )
-
-
-def names(stem, count):
-    return [f"{stem}{j + 1}" for j in range(count)]
 
 
 @pytest.mark.parametrize("weights", [None, "w"])

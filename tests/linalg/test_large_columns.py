@@ -14,9 +14,8 @@ from hdreg import hdols
 from hdreg.analysis.bias_bound import imbalance_norms
 from hdreg.linalg import solve
 from hdreg.linalg.large_columns import UpdatedFactorization
-from tests.design.test_absorbed import assert_same_statistics
 from tests.oracles import Problem, assert_close, exact
-from tests.panels import frame
+from tests.panels import assert_same_statistics, frame
 
 
 def dollars(kind, n=24, q=50, seed=0):

@@ -11,9 +11,8 @@ from scipy import stats
 from hdreg import HdregError, HdregWarning, compare, hdols, simulate
 from hdreg.design import spec as design
 from hdreg.storage import indicator_matrix
-from tests.design.test_absorbed import assert_same_statistics
 from tests.oracles import assert_close
-from tests.panels import frame
+from tests.panels import assert_same_statistics, frame
 
 MODEL = "y ~ unpen(D) + x1:x3 | unit + year"
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hdreg import HDOLS
 from tests.covariance.oracles import indicators
 
 
@@ -137,3 +138,10 @@ STUDIES = [
     Study(q=12, cluster="unit + year", by_unit=True, units=40, weighted=True, absorbed="year"),
     Study(q=60, cluster="unit + year", by_unit=True, units=40),
 ]
+
+
+def confounded(rng, n=100, q=400):
+    W = rng.normal(size=(n, q))
+    signal = W.sum(axis=1) / q**0.5
+    D = 1.0 * (signal + rng.normal(size=n) > 0)
+    return HDOLS(2 * D + signal + rng.normal(size=n), W, np.c_[np.ones(n), D])

@@ -10,14 +10,8 @@ from hdreg.treatment import chance
 from hdreg.treatment.methods import EffectMethods
 from tests.treatment import average_oracles as oracles
 from tests.treatment.average_oracles import Binary, Setting
+from tests.treatment.comparisons import EXACT, NEARLY_FREE, QUADRATURE, assert_same_effect, fit
 from tests.treatment.studies import Arrays
-from tests.treatment.test_against_oracles import (
-    EXACT,
-    NEARLY_FREE,
-    QUADRATURE,
-    assert_same_effect,
-    fit,
-)
 
 FEW = [
     Binary(q=5, units=40),

@@ -7,8 +7,8 @@ from scipy.linalg import null_space
 
 from hdreg import IdentificationError
 from hdreg.treatment import debiased
-from tests.analysis.test_intervals import confounded
 from tests.oracles import assert_close, literal_reml, problem
+from tests.treatment.studies import confounded
 
 
 @pytest.mark.parametrize("kind", ["wide", "ill conditioned"])
