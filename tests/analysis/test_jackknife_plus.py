@@ -1,4 +1,4 @@
-"""Intervals for many new rows of a tall fit, against refits and against one row at a time."""
+"""Jackknife+ intervals for new rows, against refits and against one row at a time."""
 
 import numpy as np
 import pandas as pd
@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hdreg import hdols
+from hdreg import HdregWarning, hdols
 from hdreg.analysis import jackknife_plus
-from tests.oracles import assert_close
+from tests.oracles import KINDS, VARIANTS, assert_close, problem
 from tests.panels import frame
 
 BOUNDS = ["obs_ci_lower", "obs_ci_upper"]
@@ -70,3 +70,24 @@ def test_a_tall_fit_reads_few_of_its_rows():
     data = frame(units=1000)
     res = hdols("y ~ unpen(D) + x1:x3 | unit + year", data)
     assert screened(res, data[:100], 0.05)[1] < len(data) / 20
+
+
+@pytest.mark.parametrize(("weighted", "ridge"), VARIANTS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_jackknife_plus_equals_refits(kind, weighted, ridge, rng):
+    p = problem(kind, weighted, ridge)
+    new, m = rng.normal(size=(3, p.X.shape[1])), p.T.shape[1]
+    refits = np.array([p.without_rows(i).solve() for i in range(24)])
+    misses, predictions = np.abs(p.y - (p.X * refits).sum(axis=1)), new @ refits.T
+    prediction = p.fit().get_prediction(new[:, m:], new[:, :m])
+    frame = prediction.summary_frame(0.1)
+    assert_close(prediction.predicted_mean, new @ p.solve())
+    assert_close(frame["mean"], new @ p.solve())
+    assert_close(frame.obs_ci_lower, np.sort(predictions - misses)[:, 1])  # floor(0.1 * 25) = 2
+    assert_close(frame.obs_ci_upper, np.sort(predictions + misses)[:, 22])  # ceil(0.9 * 25) = 23
+
+
+def test_too_few_rows_for_the_level(wide):
+    prediction = hdols("y ~ x1:x60", wide).get_prediction(wide.head(2))
+    with pytest.warns(HdregWarning, match="too few"):
+        assert np.isinf(prediction.summary_frame(0.01).obs_ci_upper).all()

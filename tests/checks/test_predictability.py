@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from hdreg import HDOLS, hdols, simulate
+from tests.series import autoregression, series
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -41,3 +43,55 @@ def test_the_check_keeps_its_size(kind, rng):
         res = HDOLS(rng.normal(size=60), W, np.column_stack([np.ones(60), D])).fit(cluster=clusters)
         alarms += "controls predict" in str(res.summary())
     assert alarms <= 11  # the 99.5% quantile of a binomial(100, 0.05)
+
+
+def test_the_predictability_test_has_its_size():
+    frames = (simulate.treatment(30, 60, "normal", seed=seed) for seed in range(400))
+    fits = (HDOLS(f.y, f.iloc[:, 2:].to_numpy(), np.c_[np.ones(30), f.D]).fit() for f in frames)
+    rejections = sum(res.diagnostics().controls_predict_treatment for res in fits)
+    assert stats.binomtest(rejections, 400, 0.05).pvalue > 0.001
+
+
+def test_the_summary_warns_of_a_predictable_treatment_whatever_the_row_order(wide, rng):
+    wide[[f"x{j}" for j in range(1, 61)]] += 0.4 * wide[["D"]].to_numpy()
+    res, shuffled = (
+        hdols("y ~ unpen(D) + x1:x60", d) for d in (wide, wide.sample(frac=1, random_state=1))
+    )
+    assert "- Caution: The controls predict 'D'" in str(res.summary())
+    assert "effect()" in str(res.summary()) and "debiased" not in str(res.summary())
+    assert res.diagnostics().predictability_pvalue == shuffled.diagnostics().predictability_pvalue
+
+
+@pytest.mark.parametrize("units", [1, 3])
+def test_the_check_for_confounding_keeps_its_size_and_has_power(units):
+    effects = " | unit" if units > 1 else ""
+
+    def pvalues(seed):
+        data = series(90, 30, units, seed, rho=0.9)
+        data["D"] = autoregression(np.random.default_rng([seed, 1]), 0.9, 90, units).ravel()
+        data["driven"] = data["D"] / 4 + data["x3"]
+        fits = [("D", {}), ("D", {"time": "t"}), ("driven", {"time": "t"})]
+        return [
+            hdols(f"y ~ unpen({name}) + x1:x30{effects}", data, **options)
+            .diagnostics()
+            .predictability_pvalue
+            for name, options in fits
+        ]
+
+    by_row, in_time, driven = (np.array([pvalues(seed) for seed in range(20)]) <= 0.05).sum(axis=0)
+    assert in_time <= stats.binom.isf(0.001, 20, 0.05) < min(by_row, driven)
+
+
+def test_without_units_the_check_allows_for_shocks_that_a_period_shares():
+    def pvalues(seed):
+        rng = np.random.default_rng(seed)
+        data = series(40, 30, 5, seed, rho=0.0)
+        shared = ["D", *(f"x{j + 1}" for j in range(30))]
+        data[shared] += 2 * np.repeat(rng.normal(size=(40, 31)), 5, axis=0)
+        data["driven"] = data["D"] / 4 + data["x3"]
+        fits = [("D", {}), ("D", {"time": "t"}), ("driven", {"time": "t"})]
+        found = (hdols(f"y ~ unpen({name}) + x1:x30", data, **how) for name, how in fits)
+        return [res.diagnostics().predictability_pvalue for res in found]
+
+    by_row, in_time, driven = (np.array([pvalues(seed) for seed in range(20)]) <= 0.05).sum(axis=0)
+    assert in_time <= stats.binom.isf(0.001, 20, 0.05) < min(by_row, driven)

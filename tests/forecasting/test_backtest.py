@@ -9,7 +9,7 @@ from scipy import stats
 from hdreg import HdregError, HdregWarning, compare, hdols, progress
 from tests.forecasting.oracles import arrays, refitted
 from tests.oracles import assert_close
-from tests.series import autoregression, fit_with_lags, series, tenths
+from tests.series import fit_with_lags, series, tenths
 
 TALL = "y ~ unpen(D) + x1:x4"
 
@@ -179,38 +179,3 @@ def test_the_randomization_test_says_that_it_ignores_time():
     assert_close(
         by_unit.distribution, hdols(formula, data, cluster="unit").ritest(reps=19).distribution
     )
-
-
-@pytest.mark.parametrize("units", [1, 3])
-def test_the_check_for_confounding_keeps_its_size_and_has_power(units):
-    effects = " | unit" if units > 1 else ""
-
-    def pvalues(seed):
-        data = series(90, 30, units, seed, rho=0.9)
-        data["D"] = autoregression(np.random.default_rng([seed, 1]), 0.9, 90, units).ravel()
-        data["driven"] = data["D"] / 4 + data["x3"]
-        fits = [("D", {}), ("D", {"time": "t"}), ("driven", {"time": "t"})]
-        return [
-            hdols(f"y ~ unpen({name}) + x1:x30{effects}", data, **options)
-            .diagnostics()
-            .predictability_pvalue
-            for name, options in fits
-        ]
-
-    by_row, in_time, driven = (np.array([pvalues(seed) for seed in range(20)]) <= 0.05).sum(axis=0)
-    assert in_time <= stats.binom.isf(0.001, 20, 0.05) < min(by_row, driven)
-
-
-def test_without_units_the_check_allows_for_shocks_that_a_period_shares():
-    def pvalues(seed):
-        rng = np.random.default_rng(seed)
-        data = series(40, 30, 5, seed, rho=0.0)
-        shared = ["D", *(f"x{j + 1}" for j in range(30))]
-        data[shared] += 2 * np.repeat(rng.normal(size=(40, 31)), 5, axis=0)
-        data["driven"] = data["D"] / 4 + data["x3"]
-        fits = [("D", {}), ("D", {"time": "t"}), ("driven", {"time": "t"})]
-        found = (hdols(f"y ~ unpen({name}) + x1:x30", data, **how) for name, how in fits)
-        return [res.diagnostics().predictability_pvalue for res in found]
-
-    by_row, in_time, driven = (np.array([pvalues(seed) for seed in range(20)]) <= 0.05).sum(axis=0)
-    assert in_time <= stats.binom.isf(0.001, 20, 0.05) < min(by_row, driven)

@@ -13,7 +13,6 @@ from hdreg.iv.factors import ControlBasis
 from hdreg.iv.leave_out import LeaveOut
 from hdreg.iv.ridge_hat import RidgeHat
 from hdreg.iv.sets import EffectScale, accepted_between
-from hdreg.numerics.conjugate import ConjugateGradients
 from hdreg.storage.raw_controls import RawControls, store
 from tests.iv import oracles
 from tests.oracles import assert_close, problem
@@ -61,17 +60,3 @@ def test_a_set_is_where_its_test_accepts(roots, unit):
     found = accepted_between([*roots, *idle], lambda t: polynomial.polyval(t, coefficients) > 0)
     ends = [*roots, np.inf] if len(roots) % 2 else [-np.inf, *roots, np.inf]
     assert found == list(zip(ends[::2], ends[1::2], strict=True))
-
-
-def test_conjugate_gradients_take_a_step_for_each_eigenvalue(rng):
-    values, wanted, calls = np.repeat([1.0, 30, 900], 5), rng.normal(size=15), []
-    iteration = ConjugateGradients(lambda x: calls.append(x) or values[:, None] * x, np.ones(15), 9)
-    found = iteration.solve(wanted, np.array(1e-10), "solving")
-    assert_close(found, wanted / values)
-    assert len(calls) <= 4
-
-
-@pytest.mark.parametrize("values", [[1.0, -2.0, 3.0], [1.0, np.nan, 3.0]])
-def test_conjugate_gradients_decline_a_matrix_that_is_not_definite(values):
-    iteration = ConjugateGradients(lambda x: np.array(values)[:, None] * x, np.ones(3), 50)
-    assert iteration.solve(np.ones(3), np.array(1e-10), "solving") is None

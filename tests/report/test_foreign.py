@@ -1,12 +1,14 @@
 """Other packages' results in compare()."""
 
+import warnings
+
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from linearmodels import SUR, PanelOLS
 from statsmodels.regression.rolling import RollingOLS
 
-from hdreg import OptionError, compare, hdols
+from hdreg import HdregError, OptionError, compare, hdols
 from tests.panels import frame
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the other packages' own
@@ -54,3 +56,28 @@ def test_results_that_hold_several_fits_give_a_column_each():
     pd.testing.assert_frame_equal(
         table.iloc[:3, :2], table.iloc[:3, 2:].set_axis(table.columns[:2], axis=1)
     )
+
+
+def test_a_table_beside_pyfixest_and_linearmodels():
+    pyfixest, data = pytest.importorskip("pyfixest"), frame()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        feols = pyfixest.feols("y ~ D + x1 | unit + state^year", data, vcov={"CRV1": "state"})
+    panel = data.rename(columns={"D": "d"}).set_index(["unit", "year"])
+    entity = PanelOLS.from_formula("y ~ d + x1 + EntityEffects", panel).fit()
+    ours = hdols("y ~ unpen(D) + x1 | year:state + unit", data, cov_type="CR1", cluster="state")
+    labels = {"D": "Aid", "d": "Aid", "unit": "Firm", "y": "Sales"}
+    table = compare([ours, feols, entity], rename=labels).to_frame()
+    assert table.iloc[1:3, 0].equals(table.iloc[1:3, 1]) and table.index[1] == "Aid"
+    assert table.iloc[2, 2] == f"({entity.std_errors['d']:.3f})"
+    assert table.loc["R2"].iloc[2] == f"{hdols('y ~ D + x1 | unit', data).rsquared:.3f}"
+    expected = {
+        "Outcome": ["Sales"] * 3,
+        "Firm fixed effects": ["yes"] * 3,
+        "year:state fixed effects": ["yes", "yes", "no"],
+        "Clusters": ["6", "6", ""],
+    }
+    assert table.loc[list(expected)].equals(pd.DataFrame(expected, table.columns).T)
+    for rename in ({"nope": "a"}, {"D": "x1"}):
+        with pytest.raises(HdregError):
+            compare([ours], rename=rename)

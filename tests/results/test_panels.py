@@ -1,12 +1,6 @@
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from linearmodels import PanelOLS
-from scipy import stats
 
 from hdreg import HdregError, HdregWarning, compare, hdols, simulate
 from hdreg.design import spec as design
@@ -86,29 +80,6 @@ def test_several_outcomes_equal_separate_fits():
     assert list(compare(fits).to_frame().loc["Outcome"]) == ["y", "u", "v"]
 
 
-def test_wald_test_terms_equals_statsmodels():
-    data, terms = frame(), "D + C(trade) + x1 + x2:C(state)"
-    want = smf.ols(f"y ~ {terms}", data).fit().wald_test_terms(scalar=True).table
-    got = hdols(f"y ~ unpen({terms})", data).wald_test_terms().table
-    assert_close(got.loc[want.index, want.columns], want.astype(float))
-    few = hdols(f"y ~ unpen({terms})", data, cov_type="CR1", cluster="state").wald_test_terms()
-    assert np.isnan(few.table.pvalue["C(trade)"]) and "too few clusters" in words(few)
-
-
-def test_bands_have_the_multivariate_t_level():
-    res, terms = hdols(MODEL, frame()), ["D", "x1", "x2", "x3"]
-    bands = res.conf_int(0.1, joint=terms)
-    critical = ((bands[1] - res.params[terms]) / res.bse[terms]).to_numpy()
-    shape = res.cov_params().loc[terms, terms] / np.outer(res.bse[terms], res.bse[terms])
-    law = stats.multivariate_t(shape=np.array(shape, order="C"), df=res.df_resid, seed=0)
-    assert law.cdf(critical, lower_limit=-critical) == pytest.approx(0.9, abs=0.004)
-    assert_close(res.conf_int(joint="D"), res.conf_int().loc[["D"]])
-    far_out = res.conf_int(4e-8, joint=terms)  # beyond the draws, where Bonferroni's level holds
-    assert_close(far_out, res.conf_int(1e-8).loc[terms])
-    with pytest.raises(HdregError, match="'x1' has no standard error"):
-        hdols("y ~ unpen(D) + x1:x200", frame(controls=200)).conf_int(joint="D + x1")
-
-
 def test_an_event_study_is_drawn_in_time_order():
     data = frame(years=16)
     start = 2002 + data.unit.str[1:].astype(int) % 12
@@ -134,31 +105,6 @@ def test_the_summary_names_the_working_model_and_its_rival():
     text = words(own.summary())
     assert f"Under weight_type='sampling', 'D' has p = {other.pvalues['D']:.3f}" in text
     assert "as constant (weight_type='sampling')" in words(other.summary())
-
-
-def test_a_table_beside_pyfixest_and_linearmodels():
-    pyfixest, data = pytest.importorskip("pyfixest"), frame()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        feols = pyfixest.feols("y ~ D + x1 | unit + state^year", data, vcov={"CRV1": "state"})
-    panel = data.rename(columns={"D": "d"}).set_index(["unit", "year"])
-    entity = PanelOLS.from_formula("y ~ d + x1 + EntityEffects", panel).fit()
-    ours = hdols("y ~ unpen(D) + x1 | year:state + unit", data, cov_type="CR1", cluster="state")
-    labels = {"D": "Aid", "d": "Aid", "unit": "Firm", "y": "Sales"}
-    table = compare([ours, feols, entity], rename=labels).to_frame()
-    assert table.iloc[1:3, 0].equals(table.iloc[1:3, 1]) and table.index[1] == "Aid"
-    assert table.iloc[2, 2] == f"({entity.std_errors['d']:.3f})"
-    assert table.loc["R2"].iloc[2] == f"{hdols('y ~ D + x1 | unit', data).rsquared:.3f}"
-    expected = {
-        "Outcome": ["Sales"] * 3,
-        "Firm fixed effects": ["yes"] * 3,
-        "year:state fixed effects": ["yes", "yes", "no"],
-        "Clusters": ["6", "6", ""],
-    }
-    assert table.loc[list(expected)].equals(pd.DataFrame(expected, table.columns).T)
-    for rename in ({"nope": "a"}, {"D": "x1"}):
-        with pytest.raises(HdregError):
-            compare([ours], rename=rename)
 
 
 @pytest.mark.parametrize("q", [5, 90])

@@ -70,3 +70,13 @@ def test_a_weak_denominator_widens_the_interval(rng):
     half = stats.t.isf(0.025, df) * weak.std_error * 1.96 / weak.strength
     assert_close(weak.conf_int(), [weak.estimate - half, weak.estimate + half])
     assert f"widened {1.96 / weak.strength:.2f} times" in " ".join(str(weak).split())
+
+
+def test_debiased_and_bias_aware_intervals_cover_where_the_plain_one_fails(rng):
+    hits = []
+    for _ in range(150):
+        res = confounded(rng).fit()
+        bounds = res.conf_int().loc["t2"], res.debiased().conf_int()
+        hits.append([a < 2 < b for a, b in (*bounds, res.conf_int(bias_bound=1).loc["t2"])])
+    plain, debiased, aware = np.mean(hits, axis=0)
+    assert plain < 0.4 and debiased > 0.9 and aware > 0.9
