@@ -28,7 +28,7 @@ def test_the_quickstart_gives_the_values_of_an_independent_svd():
 
 
 def test_the_papers_simulations_agree_with_the_exact_bias(tmp_path):
-    printed = run("paper.py", "--designs", 8, "--outcomes", 20, "--output", tmp_path)
+    printed = run("studies/paper.py", "--designs", 8, "--outcomes", 20, "--output", tmp_path)
     # Each gap is a t statistic on 7 degrees of freedom, whose root mean square is 1.18.
     assert 0.8 < float(re.search(r"root mean square ([\d.]+),", printed)[1]) < 1.6
     assert len(list(tmp_path.glob("*.png"))) == 5
@@ -45,7 +45,7 @@ def test_the_coverage_study_has_the_designs_of_its_pages():
         "sorted",
     ]
     tables += ["clusters", "clusters-iv", "clusters-lasso", "averages"]
-    printed = run("coverage.py", *tables, "--draws", 1)
+    printed = run("studies/coverage.py", *tables, "--draws", 1)
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
     assert len(designs) == 81 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
@@ -79,7 +79,7 @@ def test_the_notebooks_give_their_stored_numbers(tmp_path):
 
 def test_the_study_of_counterfactuals_has_the_designs_of_its_page():
     castle = ["--csv", "castle", "sid", "year", "l_homicide", "post"]
-    printed = run("counterfactuals.py", "--draws", 1, *castle)
+    printed = run("studies/counterfactuals.py", "--draws", 1, *castle)
     page = (EXAMPLES.parent / "docs" / "synthetic.md").read_text("utf-8").replace("×", "x")
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
     assert len(designs) == 28 and "castle l_homicide post, 50 x 11" in designs

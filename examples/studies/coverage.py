@@ -1,7 +1,7 @@
 """How often each 95% interval covers the true effect, and how wide it is.
 
-Run `python examples/coverage.py [table ...]`. It needs the "examples" extra, and for the tables
-with DoubleML the "benchmark" one. A cell is the coverage (median width), or a mean.
+Run `python examples/studies/coverage.py [table ...]`. It needs the "examples" extra, and for the
+tables with DoubleML the "benchmark" one. A cell is the coverage (median width), or a mean.
 For hard clusterings it is the share that cover or are excused, with the share excused in brackets.
 """
 

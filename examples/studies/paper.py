@@ -1,7 +1,7 @@
 """Figure 1 and Simulations I to IV of Yang and Shen, at the paper's size.
 
 Each point averages 100 outcomes on each of 100 designs, with one factorization per design.
-Run `python examples/paper.py`; it needs the "examples" extra.
+Run `python examples/studies/paper.py`; it needs the "examples" extra.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """hdreg beside the figures that R's hdm, synthdid and augsynth publish, on their own data.
 
 No PyPI package ships those data. Save them as CSV files in one folder, and run
-`python examples/published.py FOLDER`. A file that is not there is skipped.
+`python examples/studies/published.py FOLDER`. A file that is not there is skipped.
 
     growth.csv               hdm's GrowthData
     ajr.csv                  hdm's AJR

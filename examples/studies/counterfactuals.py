@@ -1,8 +1,8 @@
 """How accurate hdsynth is, and how often its 95% intervals cover.
 
-Run `python examples/counterfactuals.py [table ...]`. It needs the "examples" extra. An error is a
-root mean square, over that of synthetic difference in differences. `--csv` puts your own panel in
-the place of the packaged ones, in every table but "staggered".
+Run `python examples/studies/counterfactuals.py [table ...]`. It needs the "examples" extra.
+An error is a root mean square, over that of synthetic difference in differences. `--csv` puts your
+own panel in the place of the packaged ones, in every table but "staggered".
 """
 
 import argparse

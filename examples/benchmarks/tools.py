@@ -1,4 +1,4 @@
-"""Clocks, memory gauges and the common calls of benchmark.py."""
+"""Clocks, memory gauges and the common calls of run.py."""
 
 import multiprocessing
 import re
