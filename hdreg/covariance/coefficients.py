@@ -10,23 +10,30 @@ import numpy as np
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.interface import Covariance
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blocks import block_slices
 from hdreg.ols.fit import Fit
 from hdreg.progress import tracked
 
 
-def has_error(design: Factorization, positions: Array) -> Array:
-    """Unpenalized coefficients always have a standard error; penalized ones if estimable."""
-    known = np.ones(len(positions), dtype=bool)
+def has_error(design: Factorization, positions: Positions) -> Mask:
+    """Whether each coefficient at `positions`, counting T's first, has a standard error.
+
+    A free coefficient always has one. A penalized one has it only if it is estimable: the same in
+    every least-squares solution.
+    """
+    defined = np.ones(len(positions), dtype=bool)
     penalized = positions >= design.m
     if penalized.any():
-        known[penalized] = design.estimable[positions[penalized] - design.m]
-    return known
+        defined[penalized] = design.estimable[positions[penalized] - design.m]
+    return defined
 
 
 class CoefficientInference:
-    """Coefficients go by position, the unpenalized first. Those without an error have NaN."""
+    """The standard errors and degrees of freedom of a fit's coefficients, found on demand.
+
+    Coefficients go by position, the free ones first. Those without a standard error have NaN.
+    """
 
     def __init__(self, fit: Fit, covariance: Covariance) -> None:
         self._fit = fit
@@ -37,48 +44,57 @@ class CoefficientInference:
         self._known_df: dict[int, float] = {}
 
     def _for_each(
-        self, known: dict[int, float], statistic: Callable[[Array], Array], positions: Array
-    ) -> Array:
-        """A statistic of each coefficient's row weights, which are formed a few at a time."""
+        self, cache: dict[int, float], statistic: Callable[[Floats], Floats], positions: Positions
+    ) -> Floats:
+        """A statistic of each coefficient at `positions`, or NaN if it has no standard error.
+
+        `statistic` takes row weights (k, n) to k values. The row weights are formed a block at a
+        time to save memory, and the values are kept in `cache` by position.
+        """
         values = np.full(len(positions), np.nan)
         defined = has_error(self._design, positions)
         wanted = positions[defined].tolist()
-        new = [at for at in wanted if at not in known]
-        for some in tracked(block_slices(self._design.n, len(new)), "standard errors"):
-            weights = self._design.row_weights(np.array(new[some]))
-            known.update(zip(new[some], statistic(weights), strict=True))
-        values[defined] = [known[at] for at in wanted]
+        uncached = [position for position in wanted if position not in cache]
+        for block in tracked(block_slices(self._design.n, len(uncached)), "standard errors"):
+            row_weights = self._design.row_weights(np.array(uncached[block]))
+            cache.update(zip(uncached[block], statistic(row_weights), strict=True))
+        values[defined] = [cache[position] for position in wanted]
         return values
 
-    def errors(self, positions: Array) -> Array:
+    def errors(self, positions: Positions) -> Floats:
+        """The standard errors of the coefficients at `positions`."""
         variances = self._covariance.variances
         return np.sqrt(self._for_each(self._known_variances, variances, positions))
 
-    def degrees_of_freedom(self, positions: Array) -> Array:
+    def degrees_of_freedom(self, positions: Positions) -> Floats:
+        """The degrees of freedom of the t reference of each coefficient at `positions`."""
         if (df := self._covariance.common_df) is not None:
             return np.where(has_error(self._design, positions), df, np.nan)
         return self._for_each(self._known_df, self._covariance.degrees_of_freedom, positions)
 
-    def estimates(self, positions: Array) -> Estimates:
+    def estimates(self, positions: Positions) -> Estimates:
+        """The coefficients at `positions`, with their standard errors and degrees of freedom."""
         all_free = (positions < self._design.m).all()
-        values = self._fit.tau if all_free else self._fit.params
+        values = self._fit.tau if all_free else self._fit.params  # tau needs no pass over W
         return Estimates(
             values[positions], self.errors(positions), self.degrees_of_freedom(positions)
         )
 
     @property
-    def _all_positions(self) -> Array:
+    def _all_positions(self) -> Positions:
         return np.arange(self._design.m + self._design.q)
 
     @cached_property
-    def all_errors(self) -> Array:
+    def all_errors(self) -> Floats:
+        """The standard errors (m + q,) of all the coefficients."""
         return self.errors(self._all_positions)
 
     @cached_property
     def all_estimates(self) -> Estimates:
+        """All m + q coefficients, with their standard errors and degrees of freedom."""
         df = self.degrees_of_freedom(self._all_positions)
         return Estimates(self._fit.params, self.all_errors, df)
 
-    def matrix(self, positions: Array) -> Array:
-        """The covariance of coefficients that have errors."""
+    def matrix(self, positions: Positions) -> Floats:
+        """The covariance (k, k) of the coefficients at `positions`, which must have errors."""
         return self._covariance.matrix(self._design.row_weights(positions))

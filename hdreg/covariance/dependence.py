@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from hdreg.covariance.timeline import Blocks, Timeline
 from hdreg.errors import IdentificationError, OptionError
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Integers, Mask, Positions
 from hdreg.numerics.groups import Groups, intersection, renumbered
 
 _BARTLETT_DF = 1.5  # times the periods over maxlags + 1: the kernel's degrees of freedom
@@ -14,9 +14,10 @@ _BARTLETT_DF = 1.5  # times the periods over maxlags + 1: the kernel's degrees o
 
 @dataclass(frozen=True)
 class Dependence:
-    """Rows may be correlated if they share a cluster in any of the `ways`: none, one or two.
+    """Which rows may be correlated: those that share a cluster in any of the `ways`.
 
-    A `timeline` counts once `in_blocks` or `within_lags` has made a way of it.
+    There are no ways, one or two. A `timeline` counts only once `in_blocks` or `within_lags` has
+    made a way of it.
     """
 
     ways: tuple[Groups, ...] = ()
@@ -38,21 +39,25 @@ class Dependence:
 
     @property
     def blocks(self) -> Blocks | None:
+        """The way that is made of blocks of periods, or None if there is none."""
         return next((way for way in self.ways if isinstance(way, Blocks)), None)
 
     @property
-    def groupings(self) -> list[Array | None]:
+    def groupings(self) -> list[Integers | None]:
         """Each way's codes. Independent rows are one grouping, None, with a group for each row."""
         return [way.codes for way in self.ways] or [None]
 
     @property
-    def cells(self) -> Array | None:
+    def cells(self) -> Integers | None:
         """The codes of the cells that two ways share; None if each row is its own."""
         first, second = self.ways
         return intersection(first.codes, second.codes)
 
     def in_blocks(self) -> Dependence:
-        """With blocks of periods as the last way, if the rows have times."""
+        """This dependence with blocks of periods as its last way; unchanged if rows have no times.
+
+        See docs/methods.md, "Rows in time order".
+        """
         if self.timeline is None:
             return self
         if len(self.clusters) > 1:
@@ -63,9 +68,12 @@ class Dependence:
         return Dependence((*self.clusters, self.timeline.blocks()), self.timeline)
 
     def within_lags(self, maxlags: int | None) -> Dependence:
-        """For HAC. By default, Newey and West's (1994) rule, and at least the outcomes' overlap.
+        """The dependence for HAC, in which rows up to `maxlags` periods apart are correlated.
 
-        Its way serves only the check on an error: blocks with the same degrees of freedom.
+        With P periods, the default is Newey and West's (1994) floor(4 (P / 100)^(2/9)), but at
+        least horizon - 1, by which outcomes overlap. The result's only way serves the check on
+        errors: 1.5 P / (maxlags + 1) blocks, which have about the kernel's degrees of freedom.
+        See docs/methods.md, "Rows in time order".
         """
         timeline = self.timeline
         assert timeline is not None
@@ -77,22 +85,28 @@ class Dependence:
                 f"There are too few periods: {timeline.name!r} has {periods:,} in the fitted rows, "
                 f"and HAC with maxlags={maxlags} needs {maxlags + 2:,}. Use fewer lags."
             )
-        count = min(max(round(_BARTLETT_DF * periods / (maxlags + 1)), 2), periods)
+        kernel_df = round(_BARTLETT_DF * periods / (maxlags + 1))
+        count = min(max(kernel_df, 2), periods)
         return Dependence((timeline.cut_into(count),), timeline, maxlags)
 
-    def only(self, rows: Array) -> Dependence:
-        """Blocks are cut anew, so that the rows which were left out change nothing."""
-        clusters = tuple(replace(x, codes=renumbered(x.codes[rows])) for x in self.clusters)
+    def only(self, rows: Positions | Mask) -> Dependence:
+        """The dependence among just these rows, with the clusters numbered from 0 again.
+
+        Blocks of periods are cut anew, so that the rows which were left out change nothing.
+        """
+        clusters = tuple(replace(way, codes=renumbered(way.codes[rows])) for way in self.clusters)
         fewer = Dependence(clusters, self.timeline.only(rows) if self.timeline else None)
         return fewer.in_blocks() if self.blocks else fewer
 
     def require_several(self) -> None:
+        """Raise an IdentificationError unless every way has at least two clusters."""
         several = [way.name for way in self.clusters if way.count > 1]
         for way in self.ways:
             if way.count < 2:
+                way_out = f" Cluster by {several[0]!r} alone." if several else ""
                 raise IdentificationError(
                     f"{way.name!r} puts every row in one cluster, and clustering needs at least "
-                    "two." + (f" Cluster by {several[0]!r} alone." if several else "")
+                    f"two.{way_out}"
                 )
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import mul, row_squares
 
 LEAST_VISIBLE = 0.5  # of an estimate's variance; with less in the residuals, its error is a guess
@@ -16,75 +16,96 @@ LEAST_VISIBLE = 0.5  # of an estimate's variance; with less in the residuals, it
 
 @dataclass(frozen=True)
 class ByWay:
-    """A variance or a covariance matrix, and under two ways also that of each way alone."""
+    """Variances or a covariance matrix, and under two ways also those of each way alone.
 
-    combined: Array  # V_1 + V_2 - V_12 under two ways
-    ways: tuple[Array, ...] = ()
+    V_1 and V_2 cluster by one way each, and V_12 by the cells that the two share.
+    """
+
+    combined: Floats  # V_1 + V_2 - V_12 under two ways
+    ways: tuple[Floats, ...] = ()  # V_1 and V_2 under two ways, and otherwise empty
     floored: bool = False  # whether a way's own counts even where the combined one is valid
 
     @property
-    def parts(self) -> list[Array]:
+    def parts(self) -> list[Floats]:
+        """The combined value, and then that of each way."""
         return [self.combined, *self.ways]
 
-    def with_parts(self, parts: Sequence[Array]) -> ByWay:
+    def with_parts(self, parts: Sequence[Floats]) -> ByWay:
+        """A copy that holds other values, given in the order of the property `parts`."""
         return ByWay(parts[0], tuple(parts[1:]), self.floored)
 
 
 class Covariance(ABC):
-    """Each argument has one row of weights per estimate. NaN marks a variance that is undefined."""
+    """An estimator of the sampling covariance of estimates a'y, for one response y.
+
+    The methods take `row_weights` (k, n), with a row a for each of k estimates. NaN marks a
+    variance that is undefined.
+    """
 
     @abstractmethod
-    def matrix(self, weights: Array) -> Array: ...
+    def matrix(self, row_weights: Floats) -> Floats:
+        """The estimated covariance (k, k) of the estimates."""
 
     @abstractmethod
-    def variances(self, weights: Array) -> Array: ...
+    def variances(self, row_weights: Floats) -> Floats:
+        """The estimated variances (k,) of the estimates, without forming their whole matrix."""
 
     @property
     def common_df(self) -> float | None:
-        """The degrees of freedom, if they are the same for every estimate."""
+        """The degrees of freedom that all estimates share, or None if each has its own."""
         return None
 
-    def degrees_of_freedom(self, weights: Array) -> Array:
-        return np.full(len(weights), self.common_df, dtype=float)
+    def degrees_of_freedom(self, row_weights: Floats) -> Floats:
+        """The degrees of freedom (k,) of each estimate's t reference."""
+        return np.full(len(row_weights), self.common_df, dtype=float)
 
-    def joint_reference(self, weights: Array) -> tuple[float, float]:
-        """(df, c) such that c times the Wald statistic over its rank is about F on df."""
-        return float(self.degrees_of_freedom(weights[:1])[0]), 1.0
+    def joint_reference(self, row_weights: Floats) -> tuple[float, float]:
+        """The reference (df, c) of a joint test: c times the Wald statistic over k is F(k, df).
 
-    def total_variance(self, weights: Array) -> float:
-        """The sum of the variances, which does not change if the estimates are rotated."""
-        return float(self.variances(weights).sum())
+        By default c is 1, and df is that of the first estimate.
+        """
+        return float(self.degrees_of_freedom(row_weights[:1])[0]), 1.0
 
-    def by_way(self, statistic: Callable[[Covariance], Array]) -> ByWay:
-        """A statistic that is linear in the covariance, such as its matrix for some weights."""
+    def total_variance(self, row_weights: Floats) -> float:
+        """The sum of the estimates' variances, which does not change if they are rotated."""
+        return float(self.variances(row_weights).sum())
+
+    def by_way(self, statistic: Callable[[Covariance], Floats]) -> ByWay:
+        """The value of `statistic` for this covariance, and under two ways for each way as well.
+
+        The statistic must be linear in the covariance, as its matrix for some row weights is, since
+        the ways' values are combined as V_1 + V_2 - V_12.
+        """
         return ByWay(statistic(self))
 
     @property
     def ways(self) -> tuple[Covariance, ...]:
-        """The covariance by each way of clustering alone."""
+        """The covariance by each way of clustering alone; just this one, unless there are two."""
         return (self,)
 
-    def visible_share(self, weights: Array, shared: Array) -> float:
-        """Of one way: the mean of its variance estimate over the true variance.
+    def visible_share(self, row_weights: Floats, shared: Floats) -> float:
+        """The mean of the estimates' summed variance estimates, over their true summed variance.
 
-        Each row has noise of variance 1, and `shared` times a shock that is common to its group.
-        Residuals lack what the fit took of both, unless the covariance makes up for that.
+        Each row has noise of variance 1, plus its entry of `shared` (n,) times a unit shock that is
+        common to its cluster. Residuals lack what the fit took of both. The default of 1 is for a
+        covariance that makes up for that. Under two ways, ask each of the `ways`.
+        See docs/methods.md, "The check on errors".
         """
         return 1.0
 
 
 @dataclass(frozen=True)
 class Homoskedastic(Covariance):
-    """sigma2 A A', with the degrees of freedom of the estimate of sigma2."""
+    """The classical covariance sigma2 A A', for the row weights A and noise of equal variance."""
 
-    sigma2: float
-    df: float
+    sigma2: float  # the estimate of the noise variance
+    df: float  # its degrees of freedom
 
-    def matrix(self, weights: Array) -> Array:
-        return self.sigma2 * mul(weights, weights.T)
+    def matrix(self, row_weights: Floats) -> Floats:
+        return self.sigma2 * mul(row_weights, row_weights.T)
 
-    def variances(self, weights: Array) -> Array:
-        return self.sigma2 * row_squares(weights)
+    def variances(self, row_weights: Floats) -> Floats:
+        return self.sigma2 * row_squares(row_weights)
 
     @property
     def common_df(self) -> float:
@@ -93,16 +114,20 @@ class Homoskedastic(Covariance):
 
 @dataclass(frozen=True)
 class KnownMatrix(Covariance):
-    """For estimates whose covariance is already at hand. The weights combine those estimates."""
+    """The covariance R V R' of combinations of p estimates whose covariance V is at hand.
 
-    known: Array
+    Those estimates take the place of the rows, so `row_weights` is R (k, p).
+    """
+
+    known: Floats  # V (p, p)
     df: float
 
-    def matrix(self, weights: Array) -> Array:
-        return weights @ self.known @ weights.T
+    def matrix(self, row_weights: Floats) -> Floats:
+        return row_weights @ self.known @ row_weights.T
 
-    def variances(self, weights: Array) -> Array:
-        variances = self.matrix(weights).diagonal()
+    def variances(self, row_weights: Floats) -> Floats:
+        """The diagonal (k,) of R V R', with NaN where it is negative, as under a two-way V."""
+        variances = self.matrix(row_weights).diagonal()
         return np.where(variances < 0, np.nan, variances)
 
     @property

@@ -15,7 +15,7 @@ from hdreg.covariance.unadjusted import unadjusted
 from hdreg.covariance.working_model import SamplingNoise
 from hdreg.errors import OptionError, require_choice
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Integers
 from hdreg.ols.response import Response
 
 
@@ -25,13 +25,15 @@ class CovarianceInputs:
 
     response: Response
     dependence: Dependence
-    absorbed: Sequence[Array]  # each factor's codes
+    absorbed: Sequence[Integers]  # each factor's codes
     sampling: bool  # whether the weights say who was sampled, rather than how noisy a row is
-    homoskedastic: Callable[[], Homoskedastic]
+    homoskedastic: Callable[[], Homoskedastic]  # put off, as it has to estimate the noise variance
 
 
 @dataclass(frozen=True)
 class CovarianceType:
+    """One row of the table: how to build a `cov_type`, and what it needs of the fit."""
+
     build: Callable[[CovarianceInputs], Covariance]
     clustered: bool = False  # whether it needs clusters; the others refuse them
     unadjusted: bool = False  # whether it takes the residuals as they are, and so needs some
@@ -42,6 +44,10 @@ def _homoskedastic(inputs: CovarianceInputs) -> Covariance:
 
 
 def _conventional(inputs: CovarianceInputs, corrected: bool = True) -> Covariance:
+    """The covariance HC1, or CR1 if there are clusters; or HC0, if it is not `corrected`.
+
+    HC0 drops the small-sample factor, and keeps the degrees of freedom.
+    """
     design = inputs.response.design
     columns = design.m + design.rank
     correction = usual_correction(design.n, columns, inputs.absorbed, inputs.dependence)
@@ -51,6 +57,7 @@ def _conventional(inputs: CovarianceInputs, corrected: bool = True) -> Covarianc
 
 
 def _hac(inputs: CovarianceInputs) -> Covariance:
+    """The HAC covariance: Newey-West for a series, and Driscoll-Kraay if rows share periods."""
     design, timeline = inputs.response.design, inputs.dependence.timeline
     assert timeline is not None
     correction = hac_correction(design.n, design.n - design.df_resid, len(timeline.distinct))
@@ -58,6 +65,10 @@ def _hac(inputs: CovarianceInputs) -> Covariance:
 
 
 def _from_residuals(inputs: CovarianceInputs, correction: Correction) -> Covariance:
+    """The covariance from the fit's residuals as they are, with this small-sample correction.
+
+    It is given the residual maker too, so that the check on errors can find the hidden noise.
+    """
     design = inputs.response.design
     # A ridge leaves more of the noise than N does, and hides only what the free terms fit.
     residual_maker = design.beyond_free if design.ridge else design.N
@@ -65,6 +76,10 @@ def _from_residuals(inputs: CovarianceInputs, correction: Correction) -> Covaria
 
 
 def _adjusted(inputs: CovarianceInputs, jackknife: bool = False) -> Covariance:
+    """The covariance HC2 or CR2, or for the `jackknife` HC3 or CR3, by the fit's dependence.
+
+    Under two ways of clustering, no variance is below that of either way alone.
+    """
     design = inputs.response.design
     noise = SamplingNoise(design) if inputs.sampling and design.free.weighted else None
     one_way = partial(Sandwich, inputs.response, jackknife, noise=noise)
@@ -85,6 +100,10 @@ COVARIANCES = {
 
 
 def covariance_named(cov_type: str, inputs: CovarianceInputs) -> Covariance:
+    """The covariance of a fit's estimates under this `cov_type`.
+
+    An unknown name raises an OptionError, as does one that needs residuals which the fit lacks.
+    """
     require_choice("cov_type", cov_type, list(COVARIANCES))
     if COVARIANCES[cov_type].unadjusted:
         _require_residuals(inputs.response.design, cov_type)
@@ -92,15 +111,24 @@ def covariance_named(cov_type: str, inputs: CovarianceInputs) -> Covariance:
 
 
 def default_cov_type(design: Factorization, dependence: Dependence) -> str:
-    """What `cluster=` or `time=` alone means."""
+    """The `cov_type` that `cluster=` or `time=` stands for when none is named.
+
+    It is CR3 unless the fit is ordinary least squares without a time. For such a fit it is CR2; or
+    CR1 under two ways of clustering, or if the absorbed effects are too many for leverages.
+    """
     if design.regime != "classical" or design.ridge or dependence.timeline:
         return "CR3"
     effects = design.free.effects
-    return "CR1" if dependence.two_way or (effects and not effects.allows_leverages) else "CR2"
+    if dependence.two_way or (effects and not effects.allows_leverages):
+        return "CR1"
+    return "CR2"
 
 
 def _require_residuals(design: Factorization, cov_type: str) -> None:
-    """Refuse a design that fits most rows exactly, unless the unpenalized terms alone do so."""
+    """Raise an OptionError if the design fits most rows exactly, and so leaves no residuals.
+
+    Rows that the free terms alone fit do not count, and a classical design always passes.
+    """
     if design.regime == "classical":
         return
     fitted = ~design.has_residual[~design.singletons]

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.errors import IdentificationError, counted
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Integers, Mask, Positions
 from hdreg.numerics.groups import Groups
 
 FEWEST_BLOCKS = 4
@@ -22,40 +22,46 @@ class Blocks(Groups):
 
 @dataclass(frozen=True)
 class Timeline:
-    """A row's outcome is known `horizon` periods after its own."""
+    """The period of each row, and the horizon at which its outcome becomes known."""
 
-    name: str
-    periods: Array  # a whole number for each row; a period that no row has is a gap
-    horizon: int = 1
+    name: str  # of the time variable, for messages
+    periods: Integers  # a whole number for each row; a period that no row has is a gap
+    horizon: int = 1  # a row's outcome is known this many periods after its own
 
     @cached_property
-    def distinct(self) -> Array:
+    def distinct(self) -> Integers:
+        """The periods that have rows, in ascending order."""
         return np.unique(self.periods)
 
     @cached_property
-    def codes(self) -> Array:
+    def codes(self) -> Integers:
         """Each row's position in `distinct`."""
         return np.searchsorted(self.distinct, self.periods)
 
     @property
     def shares_periods(self) -> bool:
+        """Whether some period has several rows, as in a panel."""
         return len(self.distinct) < len(self.periods)
 
-    def only(self, rows: Array) -> Timeline:
+    def only(self, rows: Positions | Mask) -> Timeline:
+        """The timeline of just these rows."""
         return replace(self, periods=self.periods[rows])
 
     @property
     def block_count(self) -> int:
-        """Outcomes overlap across the ends of a block, so it is a horizon and a half or more.
+        """The number of blocks to cut the periods into, which is at most 10.
 
-        A short series makes do with one horizon.
+        Outcomes overlap across the ends of a block, so it should be a horizon and a half or more.
+        If that gives under 5 blocks, a short series makes do with up to 5 of at least one horizon.
+        See docs/methods.md, "Rows in time order".
         """
         periods = len(self.distinct)
-        long_ones = periods // (self.horizon + self.horizon // 2)
-        short_ones = min(periods // self.horizon, _BLOCKS_BEFORE_SHORTENING)
-        return min(max(long_ones, short_ones), _BLOCKS)
+        long_blocks = periods // (self.horizon + self.horizon // 2)
+        short_blocks = min(periods // self.horizon, _BLOCKS_BEFORE_SHORTENING)
+        return min(max(long_blocks, short_blocks), _BLOCKS)
 
     def blocks(self) -> Blocks:
+        """The rows in `block_count` blocks of periods, or an error if those are too few."""
         if self.block_count < FEWEST_BLOCKS:
             raise IdentificationError(
                 f"There are too few periods: {self.name!r} has {len(self.distinct):,} in the "
@@ -66,5 +72,5 @@ class Timeline:
         return self.cut_into(self.block_count)
 
     def cut_into(self, count: int) -> Blocks:
-        """With as equal numbers of periods as can be."""
+        """The rows in `count` blocks of consecutive periods, as equal in periods as can be."""
         return Blocks(f"{self.name} blocks", self.codes * count // len(self.distinct))

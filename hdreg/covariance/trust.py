@@ -3,7 +3,7 @@
 It reads an estimate's row weights a, and so serves every estimator and covariance. From them come,
 for each way of clustering:
 
-- the clusters that have any weight;
+- the clusters in which a is not zero;
 - Satterthwaite's effective number of them, (sum s_g)^2 / sum s_g^2 for the variances s_g of their
   scores. It is near 1 if one cluster is treated, and near 2 if two hold most rows. A joint test
   also has that of its most concentrated part;
@@ -13,6 +13,7 @@ for each way of clustering:
 
 All of that takes the noise as normal, with a fifth of its variance shared within a cluster. It
 does not depend on the size of the residuals, so a caution selects no result.
+See docs/methods.md, "The check on errors".
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import LEAST_VISIBLE, Covariance, Homoskedastic
 from hdreg.covariance.support import Support
 from hdreg.covariance.wald import f_pvalue, f_quantile
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import column_squares, scale_rows
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span
@@ -42,25 +43,30 @@ _SHARED_NOISE = 0.25  # the variance of a shock that a cluster's rows share, ove
 
 
 class Flaw(IntEnum):
-    """Worst first. The first three leave no standard error."""
+    """The kinds of fault that the check can find, worst first.
+
+    The first three leave no standard error.
+    """
 
     UNDEFINED = auto()  # one row or cluster alone determines the estimate
-    FORCED_TO_ZERO = auto()
-    NEGATIVE = auto()
-    MOSTLY_HIDDEN = auto()
+    FORCED_TO_ZERO = auto()  # the fit makes every score vanish
+    NEGATIVE = auto()  # the two-way variance V_1 + V_2 - V_12 is negative
+    MOSTLY_HIDDEN = auto()  # the residuals show less than half of the variance
     CROWDED = auto()  # a joint test has nearly as many estimates as there are groups
-    CONCENTRATED = auto()
-    PARTLY_CONCENTRATED = auto()  # one combination of a joint test's estimates is
-    OVERCONFIDENT = auto()
-    FEW_CLUSTERS = auto()
-    FEW_DEGREES = auto()
+    CONCENTRATED = auto()  # a few groups hold most of an estimate's variance
+    PARTLY_CONCENTRATED = auto()  # they do so for one combination of a joint test's estimates
+    OVERCONFIDENT = auto()  # a test at 5% would reject over 10% of true hypotheses
+    FEW_CLUSTERS = auto()  # the estimate rests on under 20 clusters
+    FEW_DEGREES = auto()  # its reference has under 5 degrees of freedom
 
 
 @dataclass(frozen=True, order=True)
 class Doubt:
+    """A finding of the check on errors. Doubts sort worst first, by flaw and then by figure."""
+
     flaw: Flaw
     figure: float = 0.0  # what the flaw is measured by, where less is worse
-    way: str | None = field(default=None, compare=False)  # None for rows
+    way: str | None = field(default=None, compare=False)  # the way of clustering at fault, if any
 
     @property
     def hides_noise(self) -> bool:
@@ -70,91 +76,127 @@ class Doubt:
 
 @dataclass(frozen=True)
 class TrustCheck:
-    """Each method takes a row of weights for each of the estimates that are tested together."""
+    """The check on errors for one sample's dependence and weights.
+
+    Its methods take `row_weights` (k, n), with a row for each of k estimates that are tested
+    together. One estimate has k = 1.
+    """
 
     dependence: Dependence
-    root: Array  # the square roots of the rows' weights, which the estimates' weights carry
+    root: Floats  # (n,): the square roots of the weights, which the rows of the design carry
     sampling: bool = False  # whether the noise has one variance before the rows are weighted
 
     def judge(
         self,
-        weights: Array,
+        row_weights: Floats,
         covariance: Covariance,
         df: float | None = None,
         error: float = np.nan,
     ) -> Doubt | None:
-        """The worst that is wrong with these estimates' errors under this covariance.
+        """The worst doubt about these estimates' errors under this covariance, or None.
 
-        `df` and `error` save finding those of a single estimate again.
+        It first asks why an error is missing, and then whether the groups support the reference. A
+        homoskedastic covariance is judged only by the latter. The `df` and the standard `error` of
+        a single estimate may be given, to save finding them again.
         """
         if isinstance(covariance, Homoskedastic):
-            return self.judge_reference(weights, covariance.df)
+            return self.judge_reference(row_weights, covariance.df)
         may_be_missing = np.isnan(error) or self.dependence.two_way
-        if may_be_missing and (missing := self._why_missing(weights, covariance)):
+        if may_be_missing and (missing := self._why_missing(row_weights, covariance)):
             return missing
-        if df is None and len(weights) == 1:
-            df = covariance.degrees_of_freedom(weights).item()
+        if df is None and len(row_weights) == 1:
+            df = covariance.degrees_of_freedom(row_weights).item()
         df = df or covariance.common_df
-        doubt = self.judge_reference(weights, df, self.visible_shares(weights, covariance))
+        doubt = self.judge_reference(row_weights, df, self.visible_shares(row_weights, covariance))
         return doubt or self._on_unadjusted_blocks(covariance)
 
     def _on_unadjusted_blocks(self, covariance: Covariance) -> Doubt | None:
-        """Persistent series give blocks much leverage, which only CR2 and CR3 allow for."""
+        """A doubt of few clusters if blocks of periods serve CR1 or its kin, and otherwise None.
+
+        Persistent series give blocks much leverage, which only CR2 and CR3 allow for. Those are the
+        covariances without common degrees of freedom. HAC is exempt: it does not sum by blocks.
+        """
         blocks = self.dependence.blocks
         if blocks is None or self.dependence.maxlags is not None or covariance.common_df is None:
             return None
         return Doubt(Flaw.FEW_CLUSTERS, blocks.count, blocks.name)
 
     def visible_shares(
-        self, weights: Array, covariance: Covariance, shared_noise: float = _SHARED_NOISE
+        self, row_weights: Floats, covariance: Covariance, shared_noise: float = _SHARED_NOISE
     ) -> list[float]:
-        """For each way, the share of the estimates' variance that the covariance can show."""
-        orthonormal = span(weights.T).T
+        """The share of the estimates' true variance that the covariance shows on average, by way.
+
+        `shared_noise` is the variance of the shock that a cluster's rows share, over a row's own.
+        The row weights are made orthonormal, so that it does not matter how estimates are written.
+        """
+        orthonormal = span(row_weights.T).T
         shared = np.sqrt(shared_noise) * self._relative_root(orthonormal.T)
         return [way.visible_share(orthonormal, shared) for way in covariance.ways]
 
-    def calibration(self, weights: Array, covariance: Covariance) -> tuple[float, float] | None:
-        """The reference (df, c) that gives a test on unadjusted residuals its level.
+    def calibration(
+        self, row_weights: Floats, covariance: Covariance
+    ) -> tuple[float, float] | None:
+        """The F reference (df, c) that gives a test on unadjusted residuals its level, or None.
 
-        None if its own is near enough, or if a caution is due in any case.
+        It is Hotelling's reference for the effective number of groups and the visible share, under
+        the way in which the test's actual size is largest. None means that the covariance's own
+        reference stands: it is homoskedastic or has no common df, the size is at most 8%, or a
+        caution is due in any case.
         """
-        df, rank = covariance.common_df, len(weights)
-        if df is None or isinstance(covariance, Homoskedastic) or self.judge_reference(weights, df):
+        df, rank = covariance.common_df, len(row_weights)
+        if (
+            df is None
+            or isinstance(covariance, Homoskedastic)
+            or self.judge_reference(row_weights, df)
+        ):
             return None
         references = []
-        shares = self.visible_shares(weights, covariance)
+        shares = self.visible_shares(row_weights, covariance)
         for codes, share in zip(self.dependence.groupings, shares, strict=True):
-            effective = self.support(weights, codes).effective
+            effective = self.support(row_weights, codes).effective
             size = actual_size(rank, effective, share, df)
             references.append((size, _hotelling(rank, effective, share)))
         size, reference = max(references)
-        return reference if size > _CALIBRATED_SIZE and min(shares) >= LEAST_VISIBLE else None
+        if size > _CALIBRATED_SIZE and min(shares) >= LEAST_VISIBLE:
+            return reference
+        return None
 
-    def _relative_root(self, basis: Array) -> Array:
-        """For weights with a mean of 1 over the rows that these orthonormal estimates rest on."""
+    def _relative_root(self, basis: Floats) -> Floats:
+        """The square roots (n,) of the weights, scaled to a mean weight of 1 on the rows in use.
+
+        `basis` (n, k) holds orthonormal row weights, and each row counts in the mean by its
+        squares.
+        """
         mean_weight = column_squares(scale_rows(self.root, basis)).mean()
         return self.root / np.sqrt(mean_weight)
 
     def judge_reference(
-        self, weights: Array, df: float | None, shares: Sequence[float] | None = None
+        self, row_weights: Floats, df: float | None, shares: Sequence[float] | None = None
     ) -> Doubt | None:
-        """For a t or F reference on `df`, or with None for Hotelling's.
+        """The worst doubt about a t or F reference on `df`, over all the ways, or None.
 
-        Without the `shares`, it is taken to have its level.
+        A `df` of None stands for Hotelling's reference. `shares` has each way's visible share.
+        Without them the test is taken to have its level, and only the groups and `df` are judged.
         """
-        doubts = [Doubt(Flaw.FEW_DEGREES, df)] if df is not None and df < _FEW_DEGREES else []
-        for at, (name, codes) in enumerate(self._ways):
-            share = shares[at] if shares else None
-            flaws = self._flaws(weights, codes, df, share)
+        doubts = []
+        if df is not None and df < _FEW_DEGREES:
+            doubts.append(Doubt(Flaw.FEW_DEGREES, df))
+        for index, (name, codes) in enumerate(self._ways):
+            share = shares[index] if shares else None
+            flaws = self._flaws(row_weights, codes, df, share)
             doubts += [Doubt(flaw, figure, name) for flaw, figure in flaws]
         return min(doubts, default=None)
 
     def _flaws(
-        self, weights: Array, codes: Array | None, df: float | None, share: float | None
+        self, row_weights: Floats, codes: Integers | None, df: float | None, share: float | None
     ) -> Iterator[tuple[Flaw, float]]:
-        """Under one way of clustering, each with its figure."""
-        rank = len(weights)
-        support = self.support(weights, codes)
+        """Each flaw of the estimates under one way of clustering, with the figure that measures it.
+
+        `codes` numbers that way's clusters, and None means rows. `df` is that of the reference, or
+        None for Hotelling's. `share` is the visible share, or None to skip the flaws that need it.
+        """
+        rank = len(row_weights)
+        support = self.support(row_weights, codes)
         count, effective = support.count, support.effective
         blocks = self.dependence.blocks  # they are few by design
         in_blocks = blocks is not None and codes is blocks.codes
@@ -165,35 +207,50 @@ class TrustCheck:
             yield Flaw.MOSTLY_HIDDEN, share
         if rank > 1 and support.weakest < _FEW_FOR_A_PART:
             yield Flaw.PARTLY_CONCENTRATED, support.weakest
-        just_few = rank == 1 and few_clusters and effective >= count / 2
-        if effective - rank + 1 >= _FEW_DEGREES or (just_few and in_blocks):
+        # Such clusters are not concentrated: their effective number is low because their count is.
+        few_but_even = rank == 1 and few_clusters and effective >= count / 2
+        if effective - rank + 1 >= _FEW_DEGREES or (few_but_even and in_blocks):
             if share is not None:
                 size = actual_size(rank, effective, share, df)
                 if size > _TOLERATED_SIZE:
                     yield Flaw.OVERCONFIDENT, 1 - size
         elif rank > 1:
             yield Flaw.CROWDED, effective
-        elif not just_few:
+        elif not few_but_even:
             yield Flaw.CONCENTRATED, effective
 
     @property
-    def _ways(self) -> list[tuple[str | None, Array | None]]:
-        by_name = [(way.name, way.codes) for way in self.dependence.ways]
-        return [*by_name] or [(None, None)]
+    def _ways(self) -> list[tuple[str | None, Integers | None]]:
+        """The name and the codes of each way. Independent rows are the one way (None, None)."""
+        if not self.dependence.clustered:
+            return [(None, None)]
+        return [(way.name, way.codes) for way in self.dependence.ways]
 
-    def _why_missing(self, weights: Array, covariance: Covariance) -> Doubt | None:
-        variances = covariance.by_way(lambda way: way.variances(weights))
-        own = variances.ways or (variances.combined,)
-        for (name, _), of_way in zip(self._ways, own, strict=True):
+    def _why_missing(self, row_weights: Floats, covariance: Covariance) -> Doubt | None:
+        """The doubt that explains a missing standard error, or None if none is missing.
+
+        A way's variance is NaN either because one group alone determines the estimate, and then
+        its degrees of freedom are NaN too, or because the fit forces the scores to zero. The error
+        of a single estimate is also missing if its two-way variance is negative and has no floor.
+        """
+        variances = covariance.by_way(lambda way: way.variances(row_weights))
+        of_each_way = variances.ways or (variances.combined,)
+        for (name, _), of_way in zip(self._ways, of_each_way, strict=True):
             if np.isnan(of_way).any():
-                leaves_out = np.isnan(covariance.degrees_of_freedom(weights)).any()
-                return Doubt(Flaw.UNDEFINED if leaves_out else Flaw.FORCED_TO_ZERO, way=name)
-        if len(weights) == 1 and variances.combined[0] < 0 and not variances.floored:
+                undefined = np.isnan(covariance.degrees_of_freedom(row_weights)).any()
+                return Doubt(Flaw.UNDEFINED if undefined else Flaw.FORCED_TO_ZERO, way=name)
+        if len(row_weights) == 1 and variances.combined[0] < 0 and not variances.floored:
             return Doubt(Flaw.NEGATIVE)
         return None
 
-    def support(self, weights: Array, codes: Array | None) -> Support:
-        basis = span(weights.T)
+    def support(self, row_weights: Floats, codes: Integers | None) -> Support:
+        """The count and the effective number of the groups `codes` that the estimates rest on.
+
+        The noise is an independent shock for each row, and unless `codes` is None one for each
+        cluster, with a quarter of that variance. A cluster's shock has one size in the original
+        units, as have the rows' own under sampling weights.
+        """
+        basis = span(row_weights.T)
         unweighted = scale_rows(self._relative_root(basis), basis)
         # A row for each independent shock: its effect on the estimates, and its group.
         shocks = unweighted if self.sampling else basis
@@ -205,15 +262,22 @@ class TrustCheck:
 
 
 def _hotelling(rank: int, effective: float, share: float) -> tuple[float, float]:
-    """The F reference (df, c) of a test whose covariance is `share` times a Wishart matrix."""
+    """The F reference (df, c) of a test whose covariance is `share` times a Wishart matrix.
+
+    For k = `rank` estimates and a Wishart on eta = `effective` degrees of freedom, c times the Wald
+    statistic over k is F(k, df), with df = eta - k + 1 and c = share * df / eta.
+    """
     df = effective - rank + 1
     return df, share * df / effective
 
 
 def actual_size(rank: int, effective: float, share: float, df: float | None) -> float:
-    """How often such a test rejects at 5%, if it is referred to F on `df` instead.
+    """The probability that a test at a nominal 5% rejects a true hypothesis on `rank` estimates.
 
-    None is Hotelling's reference, which allows for the effective number but not for the share.
+    Its covariance is taken for the visible `share` times a Wishart matrix on `effective` degrees of
+    freedom, which gives the statistic the distribution of `_hotelling`. But its critical value is
+    that of F(rank, df). A `df` of None stands for Hotelling's critical value, which allows for the
+    effective number but not for the share.
     """
     actual_df, factor = _hotelling(rank, effective, share)
     if df is None:

@@ -1,6 +1,7 @@
 """Two ways of clustering: a covariance for each way and for their cells, and how they are joined.
 
 V_1 and V_2 cluster by one way each, and V_12 by the cells that the two share.
+See docs/methods.md, "Robust errors".
 """
 
 from __future__ import annotations
@@ -12,40 +13,44 @@ import numpy as np
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import ByWay, Covariance
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.rank import correlation
 
 
 @dataclass(frozen=True)
 class TwoWay(Covariance):
-    """V_1 + V_2 - V_12 (Cameron, Gelbach and Miller 2011), as Stata and pyfixest print it.
+    """The two-way covariance V_1 + V_2 - V_12 (Cameron, Gelbach and Miller 2011).
 
-    The degrees of freedom are those of the way that has fewer.
+    That is what Stata and pyfixest print. The degrees of freedom are those of the way with fewer.
     """
 
-    first: Covariance
-    second: Covariance
-    shared: Covariance
+    first: Covariance  # V_1
+    second: Covariance  # V_2
+    by_cells: Covariance  # V_12
 
     @property
     def ways(self) -> tuple[Covariance, ...]:
         return self.first, self.second
 
-    def by_way(self, statistic: Callable[[Covariance], Array]) -> ByWay:
+    def by_way(self, statistic: Callable[[Covariance], Floats]) -> ByWay:
         first = statistic(self.first)
         second = statistic(self.second)
-        return ByWay(first + second - statistic(self.shared), (first, second))
+        return ByWay(first + second - statistic(self.by_cells), (first, second))
 
-    def matrix(self, weights: Array) -> Array:
-        return self.by_way(lambda way: way.matrix(weights)).combined
+    def matrix(self, row_weights: Floats) -> Floats:
+        return self.by_way(lambda way: way.matrix(row_weights)).combined
 
-    def variances(self, weights: Array) -> Array:
-        """NaN where the difference is negative."""
-        difference = self.by_way(lambda way: way.variances(weights)).combined
+    def variances(self, row_weights: Floats) -> Floats:
+        """The variances V_1 + V_2 - V_12 (k,), with NaN where that is negative."""
+        difference = self.by_way(lambda way: way.variances(row_weights)).combined
         return np.where(difference < 0, np.nan, difference)
 
-    def total_variance(self, weights: Array) -> float:
-        totals = self.by_way(lambda way: np.array(way.total_variance(weights)))
+    def total_variance(self, row_weights: Floats) -> float:
+        """The sum of the variances: that of V_1 + V_2 - V_12, if it is positive and has no floor.
+
+        Otherwise it is the largest of that sum and those of V_1 and V_2.
+        """
+        totals = self.by_way(lambda way: np.array(way.total_variance(row_weights)))
         if totals.combined > 0 and not totals.floored:
             return float(totals.combined)
         return float(np.max(totals.parts))
@@ -55,57 +60,69 @@ class TwoWay(Covariance):
         first, second = self.first.common_df, self.second.common_df
         return None if first is None or second is None else min(first, second)
 
-    def degrees_of_freedom(self, weights: Array) -> Array:
-        return np.minimum(*(way.degrees_of_freedom(weights) for way in self.ways))
+    def degrees_of_freedom(self, row_weights: Floats) -> Floats:
+        return np.minimum(*(way.degrees_of_freedom(row_weights) for way in self.ways))
 
-    def joint_reference(self, weights: Array) -> tuple[float, float]:
-        return min(way.joint_reference(weights) for way in self.ways)
+    def joint_reference(self, row_weights: Floats) -> tuple[float, float]:
+        """The reference (df, c) of whichever way gives the joint test fewer degrees of freedom."""
+        return min(way.joint_reference(row_weights) for way in self.ways)
 
 
 class FlooredTwoWay(TwoWay):
-    """The same, but no variance is below either way's own (MacKinnon, Nielsen and Webb 2024).
+    """The two-way covariance in which no variance is below that of either way alone.
 
-    The difference can be too small or even negative, and more so for the jackknife, whose V_12 is
-    inflated.
+    V_1 + V_2 - V_12 can be too small or even negative, and more so for the jackknife, whose V_12 is
+    inflated (MacKinnon, Nielsen and Webb 2024).
     """
 
-    def by_way(self, statistic: Callable[[Covariance], Array]) -> ByWay:
+    def by_way(self, statistic: Callable[[Covariance], Floats]) -> ByWay:
         return replace(super().by_way(statistic), floored=True)
 
-    def variances(self, weights: Array) -> Array:
-        return np.max(self.by_way(lambda way: way.variances(weights)).parts, axis=0)
+    def variances(self, row_weights: Floats) -> Floats:
+        """The largest of V_1, V_2 and V_1 + V_2 - V_12 for each estimate."""
+        return np.max(self.by_way(lambda way: way.variances(row_weights)).parts, axis=0)
 
-    def matrix(self, weights: Array) -> Array:
-        """The difference with those variances, and any negative eigenvalue made positive.
+    def matrix(self, row_weights: Floats) -> Floats:
+        """The matrix V_1 + V_2 - V_12 with the floored variances, made positive semidefinite.
 
-        Tests do not use it, as it depends on how the estimates are written. See `wald.py`.
+        Negative eigenvalues of its correlations change sign, and it is scaled back to those
+        variances. Tests do not use it, as it depends on how estimates are written. See `wald.py`.
         """
-        total = super().matrix(weights)
-        errors = np.sqrt(self.variances(weights))
+        total = super().matrix(row_weights)
+        errors = np.sqrt(self.variances(row_weights))
         positive = np.flatnonzero(errors > 0)
         block = np.ix_(positive, positive)
         scale = np.outer(errors, errors)[block]
         correlations = total[block] / scale
         np.fill_diagonal(correlations, 1.0)
         values, vectors = np.linalg.eigh(correlations)
-        total[block] = scale * correlation((vectors * np.abs(values)) @ vectors.T)
+        semidefinite = (vectors * np.abs(values)) @ vectors.T
+        total[block] = scale * correlation(semidefinite)
         return total
 
 
 class WidenedTwoWay(FlooredTwoWay):
-    """V_1 + max(0, V_2 - V_12), for an estimator that models the first way and not the second."""
+    """The covariance with the variances V_1 + max(0, V_2 - V_12).
 
-    def variances(self, weights: Array) -> Array:
-        variances = self.by_way(lambda way: way.variances(weights))
+    It is for an estimator that models the first way and not the second, which can then only add.
+    See docs/methods.md, "What the effects share".
+    """
+
+    def variances(self, row_weights: Floats) -> Floats:
+        variances = self.by_way(lambda way: way.variances(row_weights))
         return np.maximum(variances.combined, variances.ways[0])
 
 
 def for_each_way(
     dependence: Dependence,
-    one_way: Callable[[Array | None], Covariance],
+    one_way: Callable[[Integers | None], Covariance],
     joined: type[TwoWay],
 ) -> Covariance:
-    """The covariance under a dependence, from that for the codes of one grouping."""
+    """The covariance under a dependence, built from a covariance for each of its groupings.
+
+    `one_way` builds one from the clusters' codes, or from None for rows. Under two ways, the class
+    `joined` combines those of the two ways and of their cells.
+    """
     ways = [one_way(codes) for codes in dependence.groupings]
     if not dependence.two_way:
         return ways[0]

@@ -1,14 +1,14 @@
 """The sum over rows or clusters g of (a_g' e_g)^2, for row weights a and residuals e as they are.
 
 That is HC0, HC1, CR1 and HAC for a fit. Every other estimator is a'e to first order, and hands its
-own weights and residuals to the same sum. Both carry the square roots of the rows' weights.
+own row weights and residuals to the same sum. Both belong to the weighted rows, which carry the
+square roots of the weights. See docs/methods.md, "Robust errors".
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,7 @@ from hdreg.covariance.timeline import Timeline
 from hdreg.covariance.two_way import TwoWay, WidenedTwoWay, for_each_way
 from hdreg.covariance.visible import Visibility
 from hdreg.linalg.operators import Symmetric
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import column_lengths, column_squares, mul
 from hdreg.numerics.groups import group_sums, renumbered
 from hdreg.numerics.rounding import is_rounding
@@ -28,85 +28,112 @@ from hdreg.numerics.rounding import is_rounding
 
 @dataclass(frozen=True)
 class Unadjusted(Covariance):
-    """`codes` numbers the clusters, and None means rows."""
+    """The covariance c * the sum of s_g s_g', for the scores s_g = a_g' e_g of rows or clusters g.
 
-    residuals: Array
-    codes: Array | None = None
+    The residuals e are taken as they are, and c is the small-sample factor.
+    """
+
+    residuals: Floats  # (n,)
+    codes: Integers | None = None  # (n,): each row's cluster; None if each row is its own
     correction: Correction = field(default_factory=Correction)
     residual_maker: Symmetric | None = None  # takes the noise to the residuals, if that is known
     may_vanish: bool = False  # or else a variance that cancels to rounding is NaN
 
     @cached_property
-    def _sums(self) -> Any:
+    def _sums(self) -> sp.csc_matrix | None:
+        """The matrix (G, n) that sums each cluster's rows, or None without clusters."""
         return group_sums(self.codes)
 
-    def _summed(self, scores: Array) -> Array:
+    def _summed(self, scores: Floats) -> Floats:
+        """The groups' scores (G, k), from those of the rows (n, k)."""
         return scores if self._sums is None else self._sums @ scores
 
-    def _scores(self, weights: Array) -> Array:
-        scores = self._summed(np.multiply(weights.T, self.residuals[:, None], order="C"))
+    def _scores(self, row_weights: Floats) -> Floats:
+        """The scores a_g' e_g (G, k), with NaN for an estimate whose scores all cancel to rounding.
+
+        The fit then forces them to zero, and they say nothing of the noise. They are judged beside
+        |a| times the residuals' root mean square, and are kept as they are if they `may_vanish`.
+        """
+        scores = self._summed(np.multiply(row_weights.T, self.residuals[:, None], order="C"))
         if self.may_vanish:
             return scores
-        typical = column_lengths(weights.T) * np.sqrt(np.mean(self.residuals**2))
-        scores[:, is_rounding(column_lengths(scores), beside=typical) & (typical > 0)] = np.nan
+        typical = column_lengths(row_weights.T) * np.sqrt(np.mean(self.residuals**2))
+        cancelled = is_rounding(column_lengths(scores), beside=typical) & (typical > 0)
+        scores[:, cancelled] = np.nan
         return scores
 
-    def matrix(self, weights: Array) -> Array:
-        scores = self._scores(weights)
+    def matrix(self, row_weights: Floats) -> Floats:
+        scores = self._scores(row_weights)
         return self.correction.factor * mul(scores.T, scores)
 
-    def variances(self, weights: Array) -> Array:
-        return self.correction.factor * column_squares(self._scores(weights))
+    def variances(self, row_weights: Floats) -> Floats:
+        return self.correction.factor * column_squares(self._scores(row_weights))
 
-    def total_variance(self, weights: Array) -> float:
-        return float(replace(self, may_vanish=True).variances(weights).sum())
+    def total_variance(self, row_weights: Floats) -> float:
+        """The sum of the estimates' variances, where one that cancels counts as 0, not NaN."""
+        return float(replace(self, may_vanish=True).variances(row_weights).sum())
 
     @property
     def common_df(self) -> float:
         return self.correction.df
 
-    def visible_share(self, weights: Array, shared: Array) -> float:
+    def visible_share(self, row_weights: Floats, shared: Floats) -> float:
+        """The share of the true variance that the residuals show, times the small-sample factor.
+
+        Without a `residual_maker` it cannot be found, and counts as 1.
+        """
         if self._visibility is None:
             return 1.0
-        return self.correction.factor * self._visibility.share(weights, shared)
+        return self.correction.factor * self._visibility.share(row_weights, shared)
 
     @cached_property
     def _visibility(self) -> Visibility | None:
+        """What finds the visible share, kept for its caches; None without a `residual_maker`."""
         N = self.residual_maker
         return None if N is None else Visibility(N, self.codes)
 
 
 @dataclass(frozen=True, kw_only=True)
 class NeweyWest(Unadjusted):
-    """The sum over pairs of periods of their scores' products, times 1 - lag / (maxlags + 1).
+    """The HAC covariance with Bartlett's kernel: Newey-West, or in a panel Driscoll-Kraay.
 
-    That is the sum of the squared scores of every run of maxlags + 1 periods, over that length.
-    With several rows in a period it is Driscoll and Kraay's. `codes` serves only `visible_share`.
+    It sums the products of two periods' scores, times 1 - lag / (maxlags + 1) where that is
+    positive. That equals the sum of the squared scores of every run of maxlags + 1 periods, over
+    that length, so the runs serve as overlapping clusters. `codes` serves only `visible_share`.
+    See docs/methods.md, "Rows in time order".
     """
 
     timeline: Timeline
     maxlags: int
 
     @cached_property
-    def _runs(self) -> Any:
-        """Sums the periods of each run that has any."""
+    def _runs(self) -> sp.csc_matrix:
+        """The matrix (runs, periods) that sums each run's periods, over the root of its length.
+
+        A period lies in the maxlags + 1 runs that start at it or before. Empty runs are left out.
+        """
         length = self.maxlags + 1
         starts = renumbered(np.subtract.outer(self.timeline.distinct, np.arange(length)).ravel())
         entries = np.full(len(starts), length**-0.5)
         return sp.csc_matrix((entries, starts, np.arange(0, len(starts) + 1, length)))
 
-    def _summed(self, scores: Array) -> Array:
+    def _summed(self, scores: Floats) -> Floats:
+        """The runs' scores (runs, k), from those of the rows (n, k)."""
         return self._runs @ (group_sums(self.timeline.codes) @ scores)
 
 
 def unadjusted(
-    residuals: Array,
+    residuals: Floats,
     dependence: Dependence,
     correction: Correction,
     residual_maker: Symmetric | None = None,
     joined: type[TwoWay] = TwoWay,
 ) -> Covariance:
-    """With one correction for both ways, if there are two."""
+    """The covariance from `residuals` (n,) as they are: by rows, by clusters, or HAC.
+
+    The `dependence` says which. Two ways share the one `correction`, and the class `joined`
+    combines them. The `residual_maker`, if given, lets the check on errors find the visible share.
+    """
     timeline, maxlags = dependence.timeline, dependence.maxlags
     if timeline and maxlags is not None:
         blocks = dependence.groupings[0]
@@ -114,21 +141,23 @@ def unadjusted(
             residuals, blocks, correction, residual_maker, timeline=timeline, maxlags=maxlags
         )
 
-    def one_way(codes: Array | None) -> Covariance:
-        return Unadjusted(residuals, codes, correction, residual_maker, dependence.two_way)
+    def one_way(codes: Integers | None) -> Covariance:
+        may_vanish = dependence.two_way  # the scores of the other way may still show the noise
+        return Unadjusted(residuals, codes, correction, residual_maker, may_vanish)
 
     return for_each_way(dependence, one_way, joined)
 
 
-def widened(first: Unadjusted, residuals: Array, dependence: Dependence) -> Covariance:
-    """The covariance by the `first` way, plus what any second way adds with these residuals.
+def widened(first: Unadjusted, residuals: Floats, dependence: Dependence) -> Covariance:
+    """The covariance by the `first` way, plus what any second way adds with these `residuals`.
 
-    A second way of H clusters has the further factor H / (H - 1), and H - 1 degrees of freedom.
+    The variances are V_1 + max(0, V_2 - V_12). A second way of H clusters has the further factor
+    H / (H - 1), and H - 1 degrees of freedom. See docs/methods.md, "What the effects share".
     """
     if not dependence.two_way:
         return first
     way = dependence.ways[1]
-    own = Correction(first.correction.factor * way.count / (way.count - 1), way.count - 1.0)
-    second = Unadjusted(residuals, way.codes, own, first.residual_maker, may_vanish=True)
-    shared = Unadjusted(residuals, dependence.cells, first.correction, may_vanish=True)
-    return WidenedTwoWay(replace(first, may_vanish=True), second, shared)
+    correction = Correction(first.correction.factor * way.count / (way.count - 1), way.count - 1.0)
+    second = Unadjusted(residuals, way.codes, correction, first.residual_maker, may_vanish=True)
+    by_cells = Unadjusted(residuals, dependence.cells, first.correction, may_vanish=True)
+    return WidenedTwoWay(replace(first, may_vanish=True), second, by_cells)

@@ -3,6 +3,7 @@
 Two ways of clustering offer three covariances: each way's own, and V_1 + V_2 - V_12. CR2 and CR3
 take the least of the three Wald statistics (MacKinnon, Nielsen and Webb 2024). CR1 takes the last,
 as Stata does. That one counts only if it is positive definite, and else the other two decide.
+See docs/methods.md, "Robust errors".
 """
 
 from __future__ import annotations
@@ -14,18 +15,18 @@ import numpy as np
 from scipy import special
 
 from hdreg.covariance.interface import ByWay, Covariance
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import thin_qr
 from hdreg.numerics.rank import is_singular
 
 
 @dataclass(frozen=True)
 class WaldTest:
-    """F includes the reference's small-sample factor, so that the p-value follows from it."""
+    """The result of a joint test: a statistic `f` that is referred to F(rank, df)."""
 
-    f: float
-    rank: int
-    df: float
+    f: float  # the Wald statistic over the rank, times the reference's small-sample factor
+    rank: int  # the number of hypotheses
+    df: float  # of the denominator; infinite for a chi-square reference
 
     @property
     def pvalue(self) -> float:
@@ -33,24 +34,35 @@ class WaldTest:
 
 
 def f_pvalue(rank: int, df: float, f: float) -> float:
-    return float(special.chdtrc(rank, rank * f) if df == np.inf else special.fdtrc(rank, df, f))
+    """The probability that F(rank, df) exceeds f. With infinite df, F is chi-square over rank."""
+    if df == np.inf:
+        return float(special.chdtrc(rank, rank * f))
+    return float(special.fdtrc(rank, df, f))
 
 
 def f_quantile(rank: int, df: float, alpha: float) -> float:
-    """The critical value of a test at the level alpha."""
+    """The 1 - alpha quantile of F(rank, df): the critical value of a test at the level alpha."""
     if df == np.inf:
         return float(special.chdtri(rank, alpha)) / rank
     return float(special.fdtri(rank, df, 1 - alpha))
 
 
-def is_positive_definite(matrix: Array) -> bool:
-    """For the covariance of estimates that have orthonormal weights."""
+def is_positive_definite(matrix: Floats) -> bool:
+    """Whether a covariance is positive definite, beyond rounding.
+
+    Its least eigenvalue is judged beside its mean variance. So the estimates must be on one scale,
+    as those with orthonormal row weights are.
+    """
     mean_variance = np.trace(matrix) / len(matrix)
     return bool(mean_variance > 0) and not is_singular(matrix / mean_variance)
 
 
-def usable_matrices(matrices: ByWay) -> list[Array]:
-    """Those whose Wald statistics count. None, if the test is undefined."""
+def usable_matrices(matrices: ByWay) -> list[Floats]:
+    """The covariance matrices whose Wald statistics count; an empty list if the test is undefined.
+
+    The combined matrix counts alone if it is positive definite and not floored. Otherwise both
+    ways' own must be positive definite, and they count, with the combined one if it is so too.
+    """
     combined = [matrices.combined] if is_positive_definite(matrices.combined) else []
     if combined and not matrices.floored:
         return combined
@@ -59,20 +71,27 @@ def usable_matrices(matrices: ByWay) -> list[Array]:
     return []
 
 
-def least_wald(matrices: Sequence[Array], distance: Array) -> float:
+def least_wald(matrices: Sequence[Floats], distance: Floats) -> float:
+    """The smallest Wald statistic d'V^-1 d over the `matrices` V, for the `distance` d (k,)."""
     return min(float(distance @ np.linalg.solve(matrix, distance)) for matrix in matrices)
 
 
-def wald_test(covariance: Covariance, weights: Array, distance: Array) -> WaldTest | None:
-    """For estimates at this `distance` from the null. None if their covariance is singular."""
-    basis, triangle = thin_qr(weights.T)
-    weights = basis.T
+def wald_test(covariance: Covariance, row_weights: Floats, distance: Floats) -> WaldTest | None:
+    """The F test that k estimates have their null values, or None if it is undefined.
+
+    `row_weights` is (k, n), and `distance` (k,) holds the estimates less their null values. The
+    row weights are first made orthonormal, which leaves the statistic as it is and puts the
+    covariance on one scale. The test is undefined if that covariance is singular, or if the
+    reference has no degrees of freedom left.
+    """
+    basis, triangle = thin_qr(row_weights.T)
+    row_weights = basis.T
     distance = np.linalg.solve(triangle.T, distance)
-    matrices = usable_matrices(covariance.by_way(lambda way: way.matrix(weights)))
+    matrices = usable_matrices(covariance.by_way(lambda way: way.matrix(row_weights)))
     if not matrices:
         return None
-    df, factor = covariance.joint_reference(weights)
+    df, factor = covariance.joint_reference(row_weights)
     if not df > 0:
         return None
-    rank = len(weights)
+    rank = len(row_weights)
     return WaldTest(factor * least_wald(matrices, distance) / rank, rank, df)

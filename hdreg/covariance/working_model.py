@@ -2,6 +2,7 @@
 
 The noise then has one variance in the original units, and so Phi = diag(weights) once rows carry
 the weights' square roots. N y and P y have the covariances N Phi N, N Phi P and P Phi P.
+See docs/methods.md, "Robust errors".
 """
 
 from __future__ import annotations
@@ -22,19 +23,29 @@ WEIGHT_TYPES = ("precision", "sampling")
 
 
 class SamplingNoise:
+    """The covariances (n, n) of N y and P y under sampling weights, in factors where possible.
+
+    `root` (n,) holds the square roots of the weights, which are scaled to a mean of 1.
+    """
+
     def __init__(self, design: Factorization) -> None:
         self._design = design
         self.root = design.free.root / np.sqrt(np.mean(design.free.root**2))
         self._phi = self.root**2
 
     def _between(self, first: Complement | Dense | Outer, second: Outer) -> Factored:
+        """The product first Phi second. For second = F F', it is kept as (first Phi F) F'."""
         factor = second.factor.whole()
         image = first.dot(scale_rows(self._phi, factor))
         return Factored(np.zeros(len(factor)), (product(image, factor),))
 
     @cached_property
     def null(self) -> Factored:
-        """N Phi N. For N = I - F F' it is Phi - F Y' - Y F', with Y = Phi F - F (F'Phi F) / 2."""
+        """The covariance N Phi N of N y.
+
+        For N = I - F F' it is Phi - F Y' - Y F', with Y = Phi F - F (F'Phi F) / 2. The largest
+        absorbed factor gets a pair (F, Y) of its own, which stays sparse.
+        """
         N, phi = self._design.N, self._phi
         if isinstance(N, Outer):
             return self._between(N, N)
@@ -55,7 +66,7 @@ class SamplingNoise:
 
     @cached_property
     def mixed(self) -> Factored:
-        """N Phi P"""
+        """The covariance N Phi P of N y with P y."""
         N, P = self._design.N, self._design.P
         if isinstance(P, Outer):
             return self._between(N, P)
@@ -64,7 +75,7 @@ class SamplingNoise:
 
     @cached_property
     def ranged(self) -> Dense | Factored:
-        """P Phi P"""
+        """The covariance P Phi P of P y."""
         P = self._design.P
         if isinstance(P, Outer):
             return self._between(P, P)
@@ -73,11 +84,15 @@ class SamplingNoise:
 
 @dataclass(frozen=True, kw_only=True)
 class SamplingScores(Scores):
-    """Scores under that noise, which also correlates N y with P y."""
+    """An estimate's scores under sampling weights, which also correlate N y with P y."""
 
     noise: SamplingNoise
 
     def covariance(self, other: Scores) -> Square:
+        """The covariance (G, G) of these scores with the `other`'s, for noise of covariance Phi.
+
+        Where both N y and P y enter, it has two cross terms in N Phi P besides their own.
+        """
         noise = self.noise
         terms = self._covariance_terms(other, lambda: noise.null, lambda: noise.ranged)
         if len(terms) == 2:
