@@ -12,7 +12,7 @@ from hdreg.covariance.interface import Homoskedastic
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rank import correlation
@@ -22,13 +22,15 @@ _LEAST_IN_TAIL = 100  # draws; with fewer, their quantile is too rough
 
 
 def critical_values(
-    covariance: Array, df: Array, shared_scale: bool, alpha: float, rng: np.random.Generator
-) -> Array:
-    """A multiple of its standard error for each estimate, by simulation.
+    covariance: Floats, df: Floats, shared_scale: bool, alpha: float, rng: np.random.Generator
+) -> Floats:
+    """The critical value (k,) of each estimate's t, such that all k intervals cover at 1 - alpha.
 
-    With a `shared_scale`, one estimate of the noise divides them all, and the largest |t| of the
-    multivariate t distribution is exact. Otherwise each has a denominator of its own: the largest
-    |z| gives a pointwise level, and each estimate takes its own t quantile at that level.
+    `covariance` (k, k) gives the correlations of simulated normals z, and `df` (k,) each estimate's
+    degrees of freedom. With a `shared_scale`, one estimate of the noise divides them all, and the
+    largest |t| of the multivariate t distribution is exact. Otherwise each has a denominator of its
+    own: the largest |z| gives a pointwise level, and each estimate takes its own t quantile at that
+    level.
     """
     if alpha * _DRAWS < _LEAST_IN_TAIL:  # so far out, Bonferroni's level is nearly exact
         return t_quantile(df, alpha / len(df))
@@ -36,20 +38,27 @@ def critical_values(
     root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     largest = np.empty(_DRAWS)
-    for some in block_slices(len(df), _DRAWS):
-        draws = rng.standard_normal((some.stop - some.start, len(df)))
-        largest[some] = np.abs(mul(draws, root.T)).max(axis=1)
+    for block in block_slices(len(df), _DRAWS):
+        draws = rng.standard_normal((block.stop - block.start, len(df)))
+        largest[block] = np.abs(mul(draws, root.T)).max(axis=1)
     if shared_scale:
         largest /= np.sqrt(rng.chisquare(df[0], _DRAWS) / df[0])
-    quantile = np.quantile(largest, 1 - alpha)
-    level = 2 * (special.stdtr(df[0], -quantile) if shared_scale else special.ndtr(-quantile))
+        level = 2 * special.stdtr(df[0], -np.quantile(largest, 1 - alpha))
+    else:
+        level = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
     # The level lies between Bonferroni's and a single test's, whatever the draws say.
     return t_quantile(df, float(np.clip(level, alpha / len(df), alpha)))
 
 
-def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array, Array]:
-    own = est.inference.estimates(positions)
-    if len(lacking := positions[~(own.error > 0)]):
+def joint_bands(est: Estimation, positions: Positions, alpha: float) -> tuple[Floats, Floats]:
+    """The lower and upper ends of intervals that cover all the coefficients at `positions` at once.
+
+    They do so with probability 1 - alpha. The critical values are simulated from a fixed seed. A
+    coefficient without a positive standard error raises an IdentificationError.
+    """
+    estimates = est.inference.estimates(positions)
+    lacking = positions[~(estimates.error > 0)]
+    if len(lacking):
         penalized = not has_error(est.design, lacking).all()
         reasons = ["Or put it in unpen()."] if penalized else coefficient_cautions(est, lacking)
         raise IdentificationError(
@@ -61,7 +70,8 @@ def joint_bands(est: Estimation, positions: Array, alpha: float) -> tuple[Array,
     # In the order of the names, so that the draws do not follow the order of the columns.
     order = np.argsort(est.sample.label(positions))
     matrix = est.inference.matrix(positions[order])
-    shared = isinstance(est.covariance, Homoskedastic)
+    shared_scale = isinstance(est.covariance, Homoskedastic)
     rng = np.random.default_rng(0)
-    half = own.error * critical_values(matrix, own.df[order], shared, alpha, rng)[order.argsort()]
-    return own.value - half, own.value + half
+    critical = critical_values(matrix, estimates.df[order], shared_scale, alpha, rng)
+    half = estimates.error * critical[order.argsort()]
+    return estimates.value - half, estimates.value + half

@@ -1,4 +1,8 @@
-"""Intervals that allow for the bias a'W beta, given a bound on the norm of beta."""
+"""Intervals that allow for the bias a'W beta, given a bound on the norm of beta.
+
+A free coefficient with the row weights a has a bias of at most ||W'a|| ||beta||, by Cauchy and
+Schwarz's inequality. See docs/methods.md, "The treatment's geometry".
+"""
 
 from __future__ import annotations
 
@@ -13,32 +17,44 @@ from hdreg.covariance.estimates import t_quantile
 from hdreg.errors import OptionError
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_lengths, column_squares
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import INPUT, SPANNED, is_rounding
 
 
-def imbalance_norms(design: Factorization, positions: Array) -> Array:
-    """||W'a|| for unpenalized coefficients: the largest bias per unit of ||beta||."""
+def imbalance_norms(design: Factorization, positions: Positions) -> Floats:
+    """The norm ||W'a|| for each free coefficient at `positions`: its largest bias per ||beta||.
+
+    It is exactly 0 where only rounding is left of W'a, as in ordinary least squares.
+    """
     norms = np.zeros(len(positions))
     if design.rank == design.q and not design.ridge:
         return norms
-    for some in block_slices(design.q, len(positions)):
-        weights = design.row_weights(positions[some]).T
-        errors = design.coefficient_errors(positions[some], weights)
-        norms[some] = np.where(_is_balanced(design, weights, errors), 0.0, column_lengths(errors))
+    for block in block_slices(design.q, len(positions)):
+        row_weights = design.row_weights(positions[block]).T
+        imbalances = design.coefficient_errors(positions[block], row_weights)
+        balanced = _is_balanced(design, row_weights, imbalances)
+        norms[block] = np.where(balanced, 0.0, column_lengths(imbalances))
     return norms
 
 
-def _is_balanced(design: Factorization, weights: Array, images: Array) -> Array:
-    """Whether each column of row weights has only rounding as its product with W."""
+def _is_balanced(design: Factorization, row_weights: Floats, images: Floats) -> Mask:
+    """Whether W'a is only rounding, for each column a of `row_weights` (n, k).
+
+    `images` (q, k) holds W'a. It is judged with W's columns at length one, so units do not matter.
+    """
     in_unit_columns = column_lengths(images / design.controls.units[:, None])
-    return is_rounding(in_unit_columns, column_lengths(weights), design.tolerance)
+    return is_rounding(in_unit_columns, column_lengths(row_weights), design.tolerance)
 
 
 def _coverage(critical: float, shift: float, df: float) -> float:
-    """P(|Z + shift| <= critical * S), for S^2 a chi-square over its degrees of freedom."""
+    """The probability that estimate +- critical * error covers, at a bias of `shift` errors.
+
+    That is P(|Z + shift| <= critical * S), for a standard normal Z and S^2 a chi-square over its
+    `df`: the noncentral F(1, df, shift^2) distribution function at critical^2. A small shift takes
+    its Poisson mixture of beta probabilities, and a large one Gauss-Hermite quadrature.
+    """
     if shift < 30:  # the noncentral F's own series: older SciPy sums it to only four digits
         mean = shift**2 / 2
         j = np.arange(int(shift**2 / 2 + 8 * shift + 30))
@@ -47,6 +63,7 @@ def _coverage(critical: float, shift: float, df: float) -> float:
     # Beyond that the series is long, but Z + shift is positive and quadrature is exact.
     nodes, masses = np.polynomial.hermite_e.hermegauss(96)
     if critical**2 < 2 * df:  # integrate over whichever of Z and S moves the event less
+        # S at the nodes' normal quantiles, each from its nearer tail to keep the digits.
         levels = special.ndtr(-np.abs(nodes))
         tails = special.gammaincinv(df / 2, levels), special.gammainccinv(df / 2, levels)
         spread = np.sqrt(2 * np.where(nodes < 0, *tails) / df)
@@ -57,7 +74,12 @@ def _coverage(critical: float, shift: float, df: float) -> float:
 
 
 def half_width(error: float, df: float, bias: float, alpha: float) -> float:
-    """error * sqrt(the 1 - alpha quantile of the noncentral F(1, df, (bias / error)^2))"""
+    """The half-width of an interval that covers at 1 - alpha under any bias up to `bias`.
+
+    It is the standard `error` times the square root of the 1 - alpha quantile of the noncentral
+    F(1, df, (bias / error)^2). Without a bias that is the t interval, and without an error the
+    bias.
+    """
     from scipy.optimize import brentq
 
     plain = float(t_quantile(df, alpha))
@@ -67,6 +89,7 @@ def half_width(error: float, df: float, bias: float, alpha: float) -> float:
     high = plain + bias / error
 
     def excess(critical: float) -> float:
+        """The coverage at this critical value less the nominal one, which rises with it."""
         return _coverage(critical, shift, df) - (1 - alpha)
 
     if excess(plain) >= 0:
@@ -77,7 +100,12 @@ def half_width(error: float, df: float, bias: float, alpha: float) -> float:
 
 
 def largest_harmless_bias(estimate: float, error: float, df: float, alpha: float) -> float:
-    """The bias bound at which the interval reaches zero; 0 if it already holds zero."""
+    """The bound on the bias at which the bias-aware interval just reaches zero.
+
+    It is 0 if the plain interval already holds zero, and NaN without a standard `error`. The
+    interval reaches zero when its critical value is |t|, so this solves for the bias at which that
+    critical value covers with probability 1 - alpha.
+    """
     from scipy.optimize import brentq
 
     if not error > 0:
@@ -85,44 +113,64 @@ def largest_harmless_bias(estimate: float, error: float, df: float, alpha: float
     t = abs(estimate) / error
 
     def excess(shift: float) -> float:
+        """The coverage at a bias of `shift` standard errors, less the nominal one."""
         return _coverage(t, shift, df) - (1 - alpha)
 
-    return 0.0 if excess(0.0) <= 0 else error * brentq(excess, 0.0, 10 * t + 10, xtol=INPUT)
+    if excess(0.0) <= 0:
+        return 0.0
+    return error * brentq(excess, 0.0, 10 * t + 10, xtol=INPUT)
 
 
-def bias_aware_intervals(est: Estimation, alpha: float, bound: Any) -> tuple[Array, Array]:
+def bias_aware_intervals(est: Estimation, alpha: float, bound: Any) -> tuple[Floats, Floats]:
+    """The lower and upper ends (m + q,) of all coefficients' intervals, if ||beta|| <= `bound`.
+
+    Each free coefficient's interval is widened for a bias of up to bound * ||W'a||. A penalized
+    coefficient is unbiased if it has an error at all, and keeps its plain interval.
+    """
     if isinstance(bound, bool) or not isinstance(bound, Real) or not 0 <= float(bound) < math.inf:
         raise OptionError(f"bias_bound must be a finite number of at least 0; got {bound!r}.")
-    all_of = est.inference.all_estimates
-    lower, upper = all_of.interval(alpha)  # right as it is for estimable penalized coefficients
-    for at, norm in enumerate(imbalance_norms(est.design, np.arange(est.sample.m))):
-        half = half_width(all_of.error[at], all_of.df[at], float(bound) * norm, alpha)
-        lower[at] = all_of.value[at] - half
-        upper[at] = all_of.value[at] + half
+    estimates = est.inference.all_estimates
+    lower, upper = estimates.interval(alpha)  # right as it is for estimable penalized coefficients
+    for position, norm in enumerate(imbalance_norms(est.design, np.arange(est.sample.m))):
+        half = half_width(
+            estimates.error[position], estimates.df[position], float(bound) * norm, alpha
+        )
+        lower[position] = estimates.value[position] - half
+        upper[position] = estimates.value[position] + half
     return lower, upper
 
 
 def largest_bound(est: Estimation, treatment: Any, alpha: float) -> float:
-    where = np.array([est.terms.treatment(treatment)])
-    own = est.inference.estimates(where)
-    norm = float(imbalance_norms(est.design, where)[0])
-    bias = largest_harmless_bias(own.value[0], own.error[0], own.df[0], alpha)
-    return float(bias / norm if norm else math.inf if bias > 0 else bias)
+    """The bound on ||beta|| at which the treatment's bias-aware interval just reaches zero.
+
+    It is the largest harmless bias over ||W'a||. That is 0 if the plain interval holds zero, and
+    otherwise infinite for an estimate that has no bias. Without a standard error it is NaN.
+    """
+    positions = np.array([est.terms.treatment(treatment)])
+    estimate = est.inference.estimates(positions)
+    norm = float(imbalance_norms(est.design, positions)[0])
+    bias = largest_harmless_bias(estimate.value[0], estimate.error[0], estimate.df[0], alpha)
+    if norm:
+        return float(bias / norm)
+    return math.inf if bias > 0 else float(bias)
 
 
 def biased_terms(est: Estimation) -> list[int]:
-    """The unpenalized columns in view, but for the intercept, that depend on the penalty."""
+    """The positions of the displayed free coefficients, bar the intercept, that have W'a != 0.
+
+    Those depend on the penalty, and have the bias a'W beta. Ordinary least squares has none.
+    """
     design = est.design
     positions = np.array(est.display.treatments, dtype=np.intp)
     if not len(positions) or not design.q or (design.rank == design.q and not design.ridge):
         return []
     # The imbalance a'K a is usually plain to see, which saves a pass over W.
-    weights = design.row_weights(positions).T
-    largest_possible = column_squares(design.controls.units) * column_squares(weights)
-    biased = ~is_rounding(design.kernel_form(weights), largest_possible, 10 * SPANNED)
-    in_doubt = np.flatnonzero(~biased)
-    for some in block_slices(design.q, len(in_doubt)):
-        chosen = in_doubt[some]
-        images = design.images(positions[chosen], weights[:, chosen])
-        biased[chosen] = ~_is_balanced(design, weights[:, chosen], images)
+    row_weights = design.row_weights(positions).T
+    largest_possible = column_squares(design.controls.units) * column_squares(row_weights)
+    biased = ~is_rounding(design.kernel_form(row_weights), largest_possible, 10 * SPANNED)
+    undecided = np.flatnonzero(~biased)
+    for block in block_slices(design.q, len(undecided)):
+        chosen = undecided[block]
+        images = design.images(positions[chosen], row_weights[:, chosen])
+        biased[chosen] = ~_is_balanced(design, row_weights[:, chosen], images)
     return positions[biased].tolist()

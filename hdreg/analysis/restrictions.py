@@ -12,7 +12,7 @@ import pandas as pd
 from hdreg.design.pieces import densify, read_numbers
 from hdreg.errors import HdregError, OptionError
 from hdreg.formula.hypotheses import coefficient_position, parse_hypotheses
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.tables.containers import is_array, is_table
 from hdreg.tables.names import named_table
 from hdreg.tables.rows import RowIndex, counts_positions
@@ -22,47 +22,58 @@ _TERMS_SHOWN = 6
 
 @dataclass(frozen=True)
 class Restrictions:
-    """R has a column for each of the coefficients at `positions`, and none of them is zero."""
+    """Linear hypotheses R b = r on the coefficients b that they involve."""
 
-    positions: Array
-    matrix: Array
-    values: Array
+    positions: Positions  # (p,): of those coefficients, among all of the model's
+    matrix: Floats  # R (hypotheses, p), with no row or column of zeros
+    values: Floats  # r (hypotheses,)
 
     def written(self, labels: Sequence[str]) -> list[str]:
-        """Each hypothesis as text, the way it was understood."""
+        """Each hypothesis as text, the way it was understood. `labels` names all coefficients."""
         return [
             self._row(row, value, labels)
             for row, value in zip(self.matrix, self.values, strict=True)
         ]
 
-    def _row(self, row: Array, value: float, labels: Sequence[str]) -> str:
+    def _row(self, row: Floats, value: float, labels: Sequence[str]) -> str:
+        """One hypothesis row'b = value as text, such as "a - 2*b = 0", cut off after six terms."""
         used = np.flatnonzero(row)
         text = ""
-        for at in used[:_TERMS_SHOWN]:
-            size = "" if abs(row[at]) == 1 else f"{abs(row[at]):.6g}*"
+        for column in used[:_TERMS_SHOWN]:
+            size = "" if abs(row[column]) == 1 else f"{abs(row[column]):.6g}*"
             minus, plus = (" - ", " + ") if text else ("-", "")
-            sign = minus if row[at] < 0 else plus
-            text += f"{sign}{size}{labels[self.positions[at]]}"
+            sign = minus if row[column] < 0 else plus
+            text += f"{sign}{size}{labels[self.positions[column]]}"
         if len(used) > _TERMS_SHOWN:
             text += " + ..."
         return f"{text} = {value + 0.0:.6g}"  # adding 0.0 drops the sign of -0.0
 
 
 def read_restrictions(
-    given: Any, labels: Sequence[str], with_errors: Callable[[], Array]
+    hypotheses: Any, labels: Sequence[str], with_errors: Callable[[], Positions]
 ) -> Restrictions:
-    """`with_errors` finds the coefficients that have standard errors, which R may be limited to."""
-    if isinstance(given, list | tuple) and all(isinstance(part, str) for part in given):
-        given = ", ".join(given)
-    if isinstance(given, str):
-        used, matrix, values = parse_hypotheses(given, labels)
-        positions = np.array(used, dtype=np.intp)
+    """The user's hypotheses as R b = r, for the coefficients that `labels` names.
+
+    They may be text or a list of texts, a mapping from names to null values, a matrix R with r = 0,
+    or a pair (R, r). An unlabelled R may have columns for just the coefficients that have standard
+    errors, and only then is `with_errors` called for their positions.
+    """
+    if isinstance(hypotheses, list | tuple) and all(isinstance(part, str) for part in hypotheses):
+        hypotheses = ", ".join(hypotheses)
+    if isinstance(hypotheses, str):
+        used, matrix, values = parse_hypotheses(hypotheses, labels)
+        positions: Positions = np.array(used, dtype=np.intp)
     else:
-        if isinstance(given, Mapping):  # each name's value under the null, as in statsmodels
-            given = pd.DataFrame(np.eye(len(given)), columns=list(given)), list(given.values())
-        paired = isinstance(given, tuple) and len(given) == 2
-        paired = paired and (is_array(given[0]) or is_table(given[0]) or isinstance(given[0], dict))
-        R, r = given if paired else (given, 0.0)
+        if isinstance(hypotheses, Mapping):  # each name's value under the null, as in statsmodels
+            hypotheses = (
+                pd.DataFrame(np.eye(len(hypotheses)), columns=list(hypotheses)),
+                list(hypotheses.values()),
+            )
+        paired = isinstance(hypotheses, tuple) and len(hypotheses) == 2
+        paired = paired and (
+            is_array(hypotheses[0]) or is_table(hypotheses[0]) or isinstance(hypotheses[0], dict)
+        )
+        R, r = hypotheses if paired else (hypotheses, 0.0)
         try:
             positions, matrix, values = _from_arrays(R, r, labels, with_errors)
         except HdregError:
@@ -79,13 +90,19 @@ def read_restrictions(
 
 
 def _from_arrays(
-    R: Any, r: Any, labels: Sequence[str], with_errors: Callable[[], Array]
-) -> tuple[Array, Array, Array]:
+    R: Any, r: Any, labels: Sequence[str], with_errors: Callable[[], Positions]
+) -> tuple[Positions, Floats, Floats]:
+    """The positions of the coefficients that R's columns stand for, R as a matrix, and r.
+
+    A labelled R goes by its columns' names. An unlabelled one has a column for each coefficient, or
+    for each of those at `with_errors()`. A single r serves all the hypotheses.
+    """
     if isinstance(R, list) and all(isinstance(row, pd.Series | dict) for row in R):
         R = pd.DataFrame([dict(row) for row in R]).fillna(0.0)
     if isinstance(R, pd.DataFrame) and isinstance(r, pd.Series | pd.DataFrame):
         plain = counts_positions(R.index) != counts_positions(r.index)  # only one has real labels
         r = RowIndex(R.index, own=not plain).column(r, "r")
+    positions: Positions
     if (table := named_table(R)) is not None:
         names = table.header.names[: table.header.width]
         positions = np.array([coefficient_position(name, labels) for name in names], dtype=np.intp)

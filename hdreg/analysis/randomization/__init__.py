@@ -1,1 +1,6 @@
-"""`ritest()`: the randomization test of a constant effect."""
+"""`ritest()`: the randomization test of a constant effect.
+
+Start with `results.py`, which runs the test. `assignment.py` decides which rows may swap their
+treatment. `statistic.py` re-draws it, and turns the draws into a p-value and an interval.
+`interactions.py` finds the statistic where other columns are built from the treatment.
+"""

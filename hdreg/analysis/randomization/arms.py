@@ -10,26 +10,33 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import gammaln
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers, Mask
 
 
-def constant_side(treatment: Array, column: Array) -> Array | None:
-    """The rows on the side of a two-valued column where the treatment is constant, if any."""
+def constant_side(treatment: Floats, column: Floats) -> Mask | None:
+    """The rows at one value of a two-valued column in which the treatment is constant, or None.
+
+    The higher value is tried first. A column with any other number of values gives None.
+    """
     high = column == column.max()
     if high.all() or (column[~high] != column.min()).any():
         return None
     return next((side for side in (high, ~high) if np.ptp(treatment[side]) == 0), None)
 
 
-def chance(treatment: Array, side: Array, strata: Array, clusters: Array | None) -> float:
-    """How likely a random assignment is to give all those rows the value that they have."""
+def chance(treatment: Floats, side: Mask, strata: Integers, clusters: Integers | None) -> float:
+    """The probability that a random assignment gives all rows on a `side` the value they now share.
+
+    The treatment is shuffled within `strata`, by whole `clusters` if there are any. In a stratum of
+    N units, of which K have that value and s are on the side, the hypergeometric probability is
+    K! (N - s)! / ((K - s)! N!). The strata are independent, so those multiply.
+    """
     same = treatment == treatment[side][0]
     if clusters is not None:
         first = np.unique(clusters, return_index=True)[1]
         side = np.bincount(clusters, side) > 0
         same = same[first]
         strata = strata[first]
-    # The hypergeometric chance, in each stratum, that all rows on the side are among those alike.
     sizes = np.bincount(strata)
     alike = np.bincount(strata, same)
     on_side = np.bincount(strata, side)

@@ -10,7 +10,7 @@ from hdreg.analysis.randomization.arms import chance, constant_side
 from hdreg.design.redraw import Redraw
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers, Mask
 from hdreg.numerics.rounding import PROJECTED
 from hdreg.storage.interface import MEAN, SQUARES
 
@@ -21,14 +21,19 @@ _FEW_COLUMNS = 20
 
 
 class Assignment:
-    """`values` are shuffled within `strata`, which keep the rows of other `arms` as they are."""
+    """The plan for re-drawing the treatment at `position`: its `values`, shuffled within `strata`.
+
+    Those strata refine the given ones, so that the `held` rows (n,) of other arms keep their
+    assignment. `arms` lists the columns that showed such arms. If other columns are built from the
+    treatment, `redraw` rebuilds them, and `values` are the codes of the assigned variable.
+    """
 
     def __init__(
-        self, est: Estimation, at: int, strata: Array | None, clusters: Array | None
+        self, est: Estimation, position: int, strata: Integers | None, clusters: Integers | None
     ) -> None:
-        self._est, self._at, self._clusters = est, at, clusters
-        self.values = self._treatment = est.sample.columns(np.array([at]))[:, 0]
-        self._given = np.zeros(est.design.n, dtype=np.intp) if strata is None else strata
+        self._est, self._position, self._clusters = est, position, clusters
+        self.values = self._treatment = est.sample.columns(np.array([position]))[:, 0]
+        self._given_strata = np.zeros(est.design.n, dtype=np.intp) if strata is None else strata
         self.arms: list[int] = []
         self.held = np.zeros(est.design.n, dtype=bool)
         self.redraw: Redraw | None = None
@@ -39,43 +44,57 @@ class Assignment:
             # A held row can swap only with held rows of its own value, which changes nothing.
             kinds = np.unique(self.values, return_inverse=True)[1] + 1
             held_as = np.where(self.held, kinds, 0)
-            combined = self._given * (kinds.max() + 1) + held_as
+            combined = self._given_strata * (kinds.max() + 1) + held_as
             self.strata = np.unique(combined, return_inverse=True)[1]
 
-    def _hold(self, at: int, side: Array) -> None:
+    def _hold(self, position: int, side: Mask) -> None:
+        """Hold the rows on `side`, with their whole clusters, as the arm that a column shows.
+
+        The column's `position` is noted in `arms` only if it holds any new rows.
+        """
         if self._clusters is not None:
             side = (np.bincount(self._clusters, side) > 0)[self._clusters]
         if (side & ~self.held).any():
-            self.arms.append(at)
+            self.arms.append(position)
             self.held |= side
 
-    def _column(self, at: int) -> Array:
-        return self._est.sample.columns(np.array([at]))[:, 0]
+    def _column(self, position: int) -> Floats:
+        """The unweighted values (n,) of the model's column at `position`."""
+        return self._est.sample.columns(np.array([position]))[:, 0]
 
     def _hold_own_levels(self) -> set[int]:
-        """Deal with the columns that are built from the treatment's data, and return them."""
+        """Deal with the other columns built from the treatment's data, and return their positions.
+
+        A free dummy of the same variable marks another arm, whose rows are held. Any other such
+        column, as an interaction, must follow each draw, and sets up `redraw`. That is refused if
+        it is in the treatment's own term, or if the treatment is built from several variables.
+        """
         est, source = self._est, self._est.sample.source
-        if source is None or not (tied := source.spec.built_from_the_same_data(self._at)):
+        if source is None:
             return set()
         spec = source.spec
-        term_of = {at: term for term, span in spec.spans.items() for at in span}
+        tied = spec.built_from_the_same_data(self._position)
+        if not tied:
+            return set()
+        term_of = {position: term for term, span in spec.spans.items() for position in span}
 
-        def behind(at: int) -> set[int]:
-            return {column for atom in term_of[at] for column in spec.atoms.columns(atom)}
+        def behind(position: int) -> set[int]:
+            """The columns of the data that the model's column at `position` is built from."""
+            return {column for atom in term_of[position] for column in spec.atoms.columns(atom)}
 
-        assigned = behind(self._at)
+        assigned = behind(self._position)
         following = []
-        for at in tied:
-            alike = at < est.sample.m and behind(at) == assigned
-            side = constant_side(self._treatment, self._column(at)) if alike else None
+        for position in tied:
+            alike = position < est.sample.m and behind(position) == assigned
+            side = constant_side(self._treatment, self._column(position)) if alike else None
             if side is None:
-                following.append(at)
+                following.append(position)
             else:
-                self._hold(at, side)
-        coded = any(term_of[at] == term_of[self._at] for at in following)
+                self._hold(position, side)
+        coded = any(term_of[position] == term_of[self._position] for position in following)
         if coded or (following and len(assigned) > 1):
             raise IdentificationError(
-                f"Re-drawing {est.sample.labels[self._at]!r} would also change "
+                f"Re-drawing {est.sample.labels[self._position]!r} would also change "
                 f"{listing(est.sample.label(following))}. Test the assigned variable's own column "
                 "or, for a factor, one level against the reference in the default coding."
             )
@@ -85,30 +104,50 @@ class Assignment:
         return set(tied)
 
     def _hold_other_arms(self, tied: set[int]) -> None:
-        for at, level in self._candidates(tied | {self._at}):
-            column = self._column(at)
+        """Hold the rows of each arm that shows in a dummy outside the `tied` columns.
+
+        The treatment must be constant on one side of the dummy, by more than chance, and must still
+        vary among the remaining rows.
+        """
+        for position, threshold in self._candidates(tied | {self._position}):
+            column = self._column(position)
             if (side := constant_side(self._treatment, column)) is None:
                 continue
-            level = level if column[side][0] else min(level, 10 * _UNLIKELY_ARM)
-            left = self._treatment[~(side | self.held)]
-            swappable = len(left) > 0 and np.ptp(left) > 0
-            if swappable and chance(self._treatment, side, self._given, self._clusters) < level:
-                self._hold(at, side)
+            if not column[side][0]:  # a dummy's zeros are a less likely arm than its ones
+                threshold = min(threshold, 10 * _UNLIKELY_ARM)
+            remaining = self._treatment[~(side | self.held)]
+            swappable = len(remaining) > 0 and np.ptp(remaining) > 0
+            if (
+                swappable
+                and chance(self._treatment, side, self._given_strata, self._clusters) < threshold
+            ):
+                self._hold(position, side)
 
     def _candidates(self, excluded: set[int]) -> Iterator[tuple[int, float]]:
-        """Columns that could be arms, each with the chance below which it is taken for one."""
+        """The position of each column that could be an arm, with the chance below which it is one.
+
+        First come the free columns, and then the 20 most frequent penalized dummies that are never
+        1 in a treated row. The `excluded` are skipped, as are terms of more than two columns. Among
+        many columns the threshold is divided by their number, as some miss the treatment by chance.
+        """
         est, sample = self._est, self._est.sample
         spans = sample.source.spec.spans.values() if sample.source else ()
-        excluded = excluded | {at for span in spans if len(span) > 2 for at in span}
-        free = [at for at in est.terms.candidates if at not in excluded]
-        level = _LIKELY_ARM if len(free) <= _FEW_COLUMNS else _UNLIKELY_ARM / len(free)
-        yield from ((at, level) for at in free)
+        excluded = excluded | {position for span in spans if len(span) > 2 for position in span}
+        free = [position for position in est.terms.candidates if position not in excluded]
+        threshold = _LIKELY_ARM if len(free) <= _FEW_COLUMNS else _UNLIKELY_ARM / len(free)
+        yield from ((position, threshold) for position in free)
         moments = sample.W.moments
+        # The squares of a 0/1 column have the same sum as its values.
         dummies = np.isclose(moments[:, SQUARES], est.design.n * moments[:, MEAN], rtol=PROJECTED)
         if dummies.any():
             treated = 1.0 * (self._treatment != self._treatment.min())
-            apart = np.flatnonzero(dummies & (sample.W.rdot(treated, np.zeros(sample.W.q)) == 0))
+            overlaps = sample.W.rdot(treated, np.zeros(sample.W.q))
+            apart = np.flatnonzero(dummies & (overlaps == 0))
             largest = apart[np.argsort(-moments[apart, MEAN], kind="stable")[:_FEW_COLUMNS]]
             count = int(dummies.sum())
-            level = 10 * _UNLIKELY_ARM if count <= _FEW_COLUMNS else _UNLIKELY_ARM / count
-            yield from ((at, level) for at in (largest + sample.m).tolist() if at not in excluded)
+            threshold = 10 * _UNLIKELY_ARM if count <= _FEW_COLUMNS else _UNLIKELY_ARM / count
+            yield from (
+                (position, threshold)
+                for position in (largest + sample.m).tolist()
+                if position not in excluded
+            )

@@ -3,6 +3,7 @@
 Let N0 and P0 belong to the model without those columns Z, and r = y - Z c. The fit with them
 first minimizes r'N0 r, and among those minima r'P0 r plus the squares of the penalized part of c.
 With a ridge it minimizes the sum, with r'N0 r divided by the ridge. So a draw needs no refit.
+See docs/methods.md, "The treatment's geometry".
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths, less_projection, mul, thin_qr
 from hdreg.numerics.rank import general_solution, orthonormal_basis
 from hdreg.numerics.rounding import TINY, is_rounding, rank_tolerance
@@ -20,40 +21,59 @@ from hdreg.storage.interface import block_moments
 
 
 class JointRedraw:
-    """Z has `free` unpenalized columns first, and the treatment is the one at `own`."""
+    """The treatment's coefficient under re-drawn columns Z, without refitting the other columns.
 
-    def __init__(self, base: Factorization, targets: Array, free: int, own: int) -> None:
-        self._base, self._free, self._own = base, free, own
+    `base` is the design without Z, and `targets` (n, t) holds the unweighted responses. Z has
+    `free` unpenalized columns first, and the treatment is the one at `position`.
+    """
+
+    def __init__(self, base: Factorization, targets: Floats, free: int, position: int) -> None:
+        self._base, self._free, self._position = base, free, position
         values, vectors = base.spectrum()
-        self._half = vectors / np.sqrt(values + base.ridge)
+        self._half = vectors / np.sqrt(values + base.ridge)  # P0 = half @ half.T
         self._targets = self._images(base.free.split(targets)[0])
 
-    def _images(self, left: Array) -> tuple[Array, Array]:
-        """Vectors whose squared lengths are v'N0 v and v'P0 v."""
-        return self._base.N.dot(left) if self._base.df_resid else left[:0], mul(self._half.T, left)
+    def _images(self, partialled: Floats) -> tuple[Floats, Floats]:
+        """Two images of each partialled column v, whose squared lengths are v'N0 v and v'P0 v.
 
-    def statistics(self, draws: Array) -> Iterator[Array]:
-        """Per draw of Z in which it is determined, the treatment's coefficient for each target."""
+        The first has no rows if the base model interpolates, as N0 is then zero.
+        """
+        null = self._base.N.dot(partialled) if self._base.df_resid else partialled[:0]
+        ranged = mul(self._half.T, partialled)
+        return null, ranged
+
+    def statistics(self, draws: Floats) -> Iterator[Floats]:
+        """The treatment's coefficient (t,) for each target, for each Z in `draws` (draws, n, k).
+
+        A draw is skipped if the other free terms absorb the treatment. Z's free columns are made
+        orthonormal with the treatment partialled on the others, which only rescales its
+        coefficient.
+        """
         base = self._base
         rule = 10 * rank_tolerance(base.n, 1)
         for Z in draws:
             free, penalized = Z[:, : self._free], Z[:, self._free :]
             lengths = np.maximum(column_lengths(base.free.weigh(free)), TINY)
-            left = base.free.split(free)[0] / lengths
-            others = orthonormal_basis(np.delete(left, self._own, axis=1), rule)
-            treatment = less_projection(left[:, self._own], others)
-            share_left = float(column_lengths(treatment))
-            if is_rounding(share_left, beside=1.0, rule=rule):
+            partialled = base.free.split(free)[0] / lengths
+            others = orthonormal_basis(np.delete(partialled, self._position, axis=1), rule)
+            treatment = less_projection(partialled[:, self._position], others)
+            remaining_length = float(column_lengths(treatment))
+            if is_rounding(remaining_length, beside=1.0, rule=rule):
                 continue
             penalized = base.controls.prepare.split(penalized, block_moments(penalized))[0]
             if penalized.shape[1] > len(Z):  # only their Gram matrix matters
                 penalized = thin_qr(penalized.T)[1].T
-            columns = np.column_stack([treatment / share_left, others, penalized])
+            columns = np.column_stack([treatment / remaining_length, others, penalized])
             coefficients = self._solve(columns, free=1 + others.shape[1])
-            yield coefficients[0] / (share_left * lengths[self._own])
+            yield coefficients[0] / (remaining_length * lengths[self._position])
 
-    def _solve(self, columns: Array, free: int) -> Array:
-        """The coefficients c of these columns, whose first few are `free`, for each target."""
+    def _solve(self, columns: Floats, free: int) -> Floats:
+        """The coefficients c (k, t) of the partialled `columns` (n, k), for each target.
+
+        The first `free` columns are unpenalized. With a ridge, or if N0 is zero, the problem at the
+        top of this module is one of least squares. Otherwise r'N0 r is minimized first, and the
+        penalty then chooses along the directions that this leaves undetermined.
+        """
         base, k = self._base, columns.shape[1]
         null, ranged = self._images(columns)
         null_y, ranged_y = self._targets
@@ -79,7 +99,11 @@ class JointRedraw:
         return solution + mul(undetermined, steps)
 
 
-def _least_squares(system: Array, wanted: Array) -> Array:
+def _least_squares(system: Floats, wanted: Floats) -> Floats:
+    """The least-squares solution x of system @ x = wanted.
+
+    The columns are scaled to length one for the solver, so that their units do not decide its rank.
+    """
     from scipy.linalg import lstsq
 
     lengths = column_lengths(system)

@@ -1,4 +1,9 @@
-"""The randomization test of a constant effect. A re-drawn assignment costs one product with P0."""
+"""The randomization test of a constant effect: its draws, its p-value and its interval.
+
+The statistic is the treatment's coefficient D'P0 y / D'P0 D, where P0 belongs to the model without
+the treatment. So a re-drawn assignment D costs one product with P0.
+See docs/methods.md, "The treatment's geometry".
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,7 @@ import numpy as np
 
 from hdreg.errors import DataError, IdentificationError
 from hdreg.linalg.submodel import without
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permutations
@@ -19,13 +24,17 @@ from hdreg.progress import tracked
 
 
 def shuffles(
-    values: Array,
+    values: Floats | Integers,
     count: int,
     rng: np.random.Generator,
-    strata: Array | None,
-    clusters: Array | None,
-) -> Iterator[Array]:
-    """Batches of re-drawn assignments, a column each: whole clusters move, within strata."""
+    strata: Integers | None,
+    clusters: Integers | None,
+) -> Iterator[Floats]:
+    """Random permutations of the treatment's `values` (n,), `count` in all, in batches (n, draws).
+
+    Whole `clusters` move together, and only within their `strata`; either may be None. This raises
+    if the treatment could not have been assigned in that way, or if no shuffle would change it.
+    """
     n = len(values)
     if clusters is not None:
         first = np.unique(clusters, return_index=True)[1]
@@ -40,36 +49,49 @@ def shuffles(
         values = values[first]
         strata = None if strata is None else strata[first]
     within = np.zeros(len(values)) if strata is None else strata
-    if len(np.unique(np.column_stack([within, values]), axis=0)) == len(np.unique(within)):
+    distinct_pairs = len(np.unique(np.column_stack([within, values]), axis=0))
+    if distinct_pairs == len(np.unique(within)):  # each stratum has a single value
         raise IdentificationError(
             "Re-drawing the treatment changes nothing: it is constant within every stratum, or "
             "there are no rows outside the other arms to swap with."
         )
     for batch in tracked(block_slices(n, count), "re-drawing"):
         drawn = permutations(values, batch.stop - batch.start, rng, strata)
-        yield (drawn if clusters is None else drawn[:, clusters]).T
+        yield drawn.T if clusters is None else drawn[:, clusters].T
 
 
 @dataclass(frozen=True)
 class Randomization:
-    """Under a constant effect t, a re-drawn assignment's statistic is on_y - t * on_treatment."""
+    """The randomization distribution of the treatment's coefficient, under any constant effect.
 
-    estimate: float
-    on_y: Array
-    on_treatment: Array
+    Under the effect t, y - t D does not depend on the assignment, for the observed treatment D. The
+    coefficient is linear in the response, so a draw's statistic is on_y - t * on_treatment, and the
+    observed one is estimate - t.
+    """
+
+    estimate: float  # the coefficient under the observed assignment
+    on_y: Floats  # (draws,): each re-drawn treatment's coefficient, with y as the response
+    on_treatment: Floats  # (draws,): that coefficient with the observed treatment as the response
     rounding: float = 0.0  # statistics this close are tied, however near zero they are
 
     def pvalue(self, effect: float) -> float:
+        """The two-sided p-value of the hypothesis that every row has this `effect`.
+
+        It is the share of assignments whose statistic is as far from zero as the observed one,
+        counting that one and any ties.
+        """
         drawn = np.abs(self.on_y - effect * self.on_treatment)
         observed = abs(self.estimate - effect)
         size = abs(self.estimate) + abs(effect)
         return permutation_pvalue(is_as_extreme(drawn, observed, size, self.rounding))
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        """The smallest interval that holds every effect with a p-value above alpha.
+        """The ends of the smallest interval that holds every effect with a p-value above alpha.
 
-        With u = t - estimate, a draw is at least as extreme while |a - b u| >= |u|, which changes
-        only at u = a / (b + 1) and u = a / (b - 1).
+        For an effect t = estimate + u, a draw's statistic is a - b u, and the observed one is -u.
+        The draw is as extreme while |a - b u| >= |u|, which changes only at u = a / (b + 1) and
+        u = a / (b - 1). So the ends are exact. The p-value exceeds alpha while at least
+        floor(alpha (draws + 1)) draws are as extreme.
         """
         b = self.on_treatment
         a = self.on_y - self.estimate * b
@@ -82,8 +104,12 @@ class Randomization:
         return self.estimate - _reach(-a, b, needed), self.estimate + _reach(a, b, needed)
 
 
-def _reach(a: Array, b: Array, needed: int) -> float:
-    """The largest u >= 0 at which |a - b u| >= u holds for at least `needed` draws."""
+def _reach(a: Floats, b: Floats, needed: int) -> float:
+    """The largest u >= 0 at which |a - b u| >= u holds for at least `needed` draws.
+
+    a and b are (draws,). The result is infinite if that many hold however large u is. Otherwise the
+    draws are counted from infinity downwards, through the points at which one of them changes.
+    """
     sign = np.where(a < 0, -1.0, 1.0)
     a, b = a * sign, b * sign
     # As u grows from 0, a draw stops being as extreme if b > -1, and becomes so again if b > 1.
@@ -99,33 +125,42 @@ def _reach(a: Array, b: Array, needed: int) -> float:
     return float(points[downwards][np.argmax(counts >= needed)])
 
 
-def randomize(fit: Fit, position: int, batches: Iterator[Array]) -> Randomization:
-    """The coefficient D'P0 y / D'P0 D under each assignment D, exactly as a refit would give it."""
+def randomize(fit: Fit, position: int, batches: Iterator[Floats]) -> Randomization:
+    """The randomization distribution of the coefficient of the fit's free column at `position`.
+
+    `batches` yields re-drawn assignments (n, draws). Each D gives D'P0 y / D'P0 D, exactly as a
+    refit would, and the same with the observed treatment for y. Without a ridge, the residual maker
+    N0 stands for P0 where it leaves any of D. Draws that the other free terms absorb are left out.
+    """
     design, free = fit.design, fit.design.free
     others = without(design, np.array([position]))
     targets = free.beyond_others(np.column_stack([fit.y, fit.T[:, position]]), [position])
     leaves_residuals = not design.ridge and (design.df_resid > 0 or others.loses_directions)
     statistics = []
     for drawn in batches:
-        left = free.beyond_others(drawn, [position])
+        partialled = free.beyond_others(drawn, [position])
         # An assignment that the other unpenalized terms absorb has no coefficient.
         before = column_lengths(free.weigh(drawn))
-        absorbed = is_rounding(column_lengths(left), before, design.beyond_free.zero)
+        absorbed = is_rounding(column_lengths(partialled), before, design.beyond_free.zero)
         if absorbed.any():
-            left = left[:, ~absorbed]
+            partialled = partialled[:, ~absorbed]
         if leaves_residuals:  # then N0 takes the place of P0, unless it leaves nothing of D
-            image = others.null_dot(left)
-            fitted = is_rounding(column_lengths(image), column_lengths(left), design.zero)
-            image[:, fitted] = others.range_dot(left[:, fitted])
+            image = others.null_dot(partialled)
+            fitted = is_rounding(column_lengths(image), column_lengths(partialled), design.zero)
+            image[:, fitted] = others.range_dot(partialled[:, fitted])
         else:
-            image = others.range_dot(left)
-        denominators = np.einsum("ij,ij->j", image, left)
+            image = others.range_dot(partialled)
+        denominators = np.einsum("ij,ij->j", image, partialled)
         statistics.append(mul(image.T, targets) / denominators[:, None])
     return summarize_draws(fit, position, np.concatenate(statistics))
 
 
-def summarize_draws(fit: Fit, position: int, statistics: Array) -> Randomization:
-    """From a row per draw: the treatment's coefficient for y, and for the observed treatment."""
+def summarize_draws(fit: Fit, position: int, statistics: Floats) -> Randomization:
+    """The randomization distribution of these `statistics` (draws, 2), with its rule for ties.
+
+    Their columns are each draw's coefficient for y, and for the observed treatment. Statistics
+    count as tied within the rounding error of the solver and of y, as the row weights pass it on.
+    """
     if len(statistics) == 0:
         raise IdentificationError("The unpenalized terms absorb every re-drawn assignment.")
     design = fit.design
