@@ -1,12 +1,17 @@
-"""What a randomization test re-draws: which rows may swap, and which columns follow."""
+"""What a randomization test re-draws: which rows may swap, and which columns follow.
+
+To test arm A of a trial against the control, only rows in those two may swap: under the null
+hypothesis the other arms' outcomes are not known. An arm shows as a 0/1 column on one side of which
+the treatment never varies. See docs/methods.md, "The treatment's geometry".
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import gammaln
 
-from hdreg.analysis.randomization.arms import chance, constant_side
 from hdreg.design.redraw import Redraw
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
@@ -86,7 +91,7 @@ class Assignment:
         following = []
         for position in tied:
             alike = position < est.sample.m and behind(position) == assigned
-            side = constant_side(self._treatment, self._column(position)) if alike else None
+            side = _constant_side(self._treatment, self._column(position)) if alike else None
             if side is None:
                 following.append(position)
             else:
@@ -111,7 +116,7 @@ class Assignment:
         """
         for position, threshold in self._candidates(tied | {self._position}):
             column = self._column(position)
-            if (side := constant_side(self._treatment, column)) is None:
+            if (side := _constant_side(self._treatment, column)) is None:
                 continue
             if not column[side][0]:  # a dummy's zeros are a less likely arm than its ones
                 threshold = min(threshold, 10 * _UNLIKELY_ARM)
@@ -119,7 +124,7 @@ class Assignment:
             swappable = len(remaining) > 0 and np.ptp(remaining) > 0
             if (
                 swappable
-                and chance(self._treatment, side, self._given_strata, self._clusters) < threshold
+                and _chance(self._treatment, side, self._given_strata, self._clusters) < threshold
             ):
                 self._hold(position, side)
 
@@ -151,3 +156,36 @@ class Assignment:
                 for position in (largest + sample.m).tolist()
                 if position not in excluded
             )
+
+
+def _constant_side(treatment: Floats, column: Floats) -> Mask | None:
+    """The rows at one value of a two-valued column in which the treatment is constant, or None.
+
+    The higher value is tried first. A column with any other number of values gives None.
+    """
+    high = column == column.max()
+    if high.all() or (column[~high] != column.min()).any():
+        return None
+    return next((side for side in (high, ~high) if np.ptp(treatment[side]) == 0), None)
+
+
+def _chance(treatment: Floats, side: Mask, strata: Integers, clusters: Integers | None) -> float:
+    """The probability that a random assignment gives all rows on a `side` the value they now share.
+
+    The treatment is shuffled within `strata`, by whole `clusters` if there are any. In a stratum of
+    N units, of which K have that value and s are on the side, the hypergeometric probability is
+    K! (N - s)! / ((K - s)! N!). The strata are independent, so those multiply.
+    """
+    same = treatment == treatment[side][0]
+    if clusters is not None:
+        first = np.unique(clusters, return_index=True)[1]
+        side = np.bincount(clusters, side) > 0
+        same = same[first]
+        strata = strata[first]
+    sizes = np.bincount(strata)
+    alike = np.bincount(strata, same)
+    on_side = np.bincount(strata, side)
+    with np.errstate(invalid="ignore"):
+        favourable = gammaln(alike + 1) - gammaln(alike - on_side + 1)
+    possible = gammaln(sizes + 1) - gammaln(sizes - on_side + 1)
+    return float(np.exp(np.sum(favourable - possible)))
