@@ -1,4 +1,8 @@
-"""Tall matrices that are held as a few parts side by side, each sparse or dense."""
+"""The jackknife's tall matrices, held as a few parts side by side, each sparse or dense.
+
+A list of parts [X_1, X_2, ...], each with n rows, stands for the matrix X that joins their columns.
+X is never formed, so that sparse instruments and absorbed effects stay sparse.
+"""
 
 from __future__ import annotations
 
@@ -10,73 +14,96 @@ import scipy.sparse as sp
 
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.squares import dense, matmul
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import mul
 
 _DENSE_ORDER = 2500  # up to this order, small matrices are kept dense
 
 
 def compact(matrix: Any) -> Any:
-    """A matrix without a row for each observation, in the form that suits its order."""
-    return dense(matrix) if max(matrix.shape) <= _DENSE_ORDER else sp.csr_matrix(matrix)
+    """The matrix as a dense array if it is small, and else with compressed sparse rows.
+
+    It is meant for matrices between the columns of the parts, without a row for each observation.
+    """
+    if max(matrix.shape) <= _DENSE_ORDER:
+        return dense(matrix)
+    return sp.csr_matrix(matrix)
 
 
 def cross_product(left: Sequence[Any], right: Sequence[Any]) -> Any:
-    """L'R"""
-    return compact(sp.bmat([[sp.csr_matrix(matmul(a.T, b)) for b in right] for a in left]))
+    """The product L'R of two matrices that are given as lists of parts. It is dense if small."""
+    blocks = [[sp.csr_matrix(matmul(a.T, b)) for b in right] for a in left]
+    return compact(sp.bmat(blocks))
 
 
-def combined(parts: Sequence[Any], mix: Any, rows: Array | slice = slice(None)) -> Any:
-    """Some rows of the parts, times `mix`. The product is sparse if all its terms are."""
+def combined(parts: Sequence[Any], mix: Any, rows: Positions | slice = slice(None)) -> Any:
+    """The product X[rows] @ mix, for the matrix X that has these parts side by side.
+
+    `mix` has a row for each column of X. The product is sparse if all its terms are.
+    """
     terms = []
     start = 0
     for part in parts:
         if part.shape[1]:
             terms.append(matmul(part[rows], mix[start : start + part.shape[1]]))
         start += part.shape[1]
-    return sum(terms if all(map(sp.issparse, terms)) else map(dense, terms))
+    if all(map(sp.issparse, terms)):
+        return sum(terms)
+    return sum(map(dense, terms))
 
 
 class ControlBasis:
-    """An orthonormal basis F of all the controls, in two parts.
+    """An orthonormal basis F = [sparse_part, dense_part] of all the controls, so N = I - F F'.
 
-    The `first` holds the largest absorbed factor's normalized indicators, with one entry in each
-    row. The `rest` is dense: the other absorbed effects, and then `basis`.
+    `sparse_part` holds the largest absorbed factor's normalized indicators, with one entry in each
+    row. `dense_part` holds the other absorbed effects, and then `basis` (n, r): an orthonormal
+    basis of what the `effects` leave of the other controls.
     """
 
-    def __init__(self, effects: AbsorbedEffects | None, basis: Array) -> None:
+    def __init__(self, effects: AbsorbedEffects | None, basis: Floats) -> None:
         self.n = len(basis)
+        # Row i of the sparse part has the value `_entries[i]` in the column `_levels[i]`.
         if effects:
-            self.first = effects.first_basis
-            self._levels, self._entries = self.first.indices, self.first.data
+            self.sparse_part = effects.first_basis
+            self._levels, self._entries = self.sparse_part.indices, self.sparse_part.data
             basis = np.hstack([effects.other_basis(), basis])
         else:  # one empty column, so that no part is missing
-            self.first = sp.csr_matrix((self.n, 1))
+            self.sparse_part = sp.csr_matrix((self.n, 1))
             self._levels = np.zeros(self.n, dtype=np.intp)
             self._entries = np.zeros(self.n)
-        self.rest = np.ascontiguousarray(basis)
-        self.parts = [self.first, self.rest]
-        self.width = self.first.shape[1] + self.rest.shape[1]
+        self.dense_part = np.ascontiguousarray(basis)
+        self.parts = [self.sparse_part, self.dense_part]
+        self.width = self.sparse_part.shape[1] + self.dense_part.shape[1]
 
-    def inner(self, matrix: Any) -> tuple[Any, Array, Array]:
-        """F'M F for a sparse, symmetric M: its first-first, first-rest and rest-rest parts."""
-        image = matrix @ self.rest
-        first_first = compact(self.first.T @ (matrix @ self.first))
-        return first_first, self.first.T @ image, mul(self.rest.T, image)
+    def inner(self, matrix: Any) -> tuple[Any, Floats, Floats]:
+        """The three distinct blocks of F'M F, for a sparse and symmetric `matrix` M (n, n).
 
-    def blocks(self, rows: Array, middle: tuple[Any, Array, Array] | None = None) -> Array:
-        """The diagonal blocks of F B F' at these rows, for a B from `inner`; or of F F'."""
-        levels, entries, rest = self._levels[rows], self._entries[rows], self.rest[rows]
-        across, down = np.broadcast_arrays(levels[:, :, None], levels[:, None, :])
-        # The terms that involve `rest` are written as half @ rest' plus its transpose.
+        With S the sparse part and E the dense one, they are S'M S, S'M E and E'M E.
+        """
+        image = matrix @ self.dense_part
+        sparse_sparse = compact(self.sparse_part.T @ (matrix @ self.sparse_part))
+        return sparse_sparse, self.sparse_part.T @ image, mul(self.dense_part.T, image)
+
+    def blocks(self, rows: Positions, middle: tuple[Any, Floats, Floats] | None = None) -> Floats:
+        """The diagonal blocks (groups, size, size) of F B F', for equally large groups of rows.
+
+        `rows` is (groups, size). `middle` is the symmetric B as `inner` returns it. Without it B is
+        I, which gives the blocks of the controls' hat matrix. For the sparse and dense parts S, E:
+
+            F B F' = S B_SS S' + half E' + E half',   where half = S B_SE + E B_EE / 2.
+
+        S has one entry in each row, so a product with it is a look-up by the rows' levels.
+        """
+        levels, entries, E = self._levels[rows], self._entries[rows], self.dense_part[rows]
+        row_levels, column_levels = np.broadcast_arrays(levels[:, :, None], levels[:, None, :])
         if middle is None:
-            between_levels = across == down
-            half = rest / 2
+            between_levels = row_levels == column_levels
+            half = E / 2
         else:
-            first_first, first_rest, rest_rest = middle
-            between_levels = np.asarray(first_first[across.ravel(), down.ravel()])
-            between_levels = between_levels.reshape(across.shape)
-            half = entries[:, :, None] * first_rest[levels] + rest @ rest_rest / 2
-        of_first = entries[:, :, None] * between_levels * entries[:, None, :]
-        of_rest = half @ rest.swapaxes(1, 2)
-        return of_first + of_rest + of_rest.swapaxes(1, 2)
+            sparse_sparse, sparse_dense, dense_dense = middle
+            between_levels = np.asarray(sparse_sparse[row_levels.ravel(), column_levels.ravel()])
+            between_levels = between_levels.reshape(row_levels.shape)
+            half = entries[:, :, None] * sparse_dense[levels] + E @ dense_dense / 2
+        of_sparse = entries[:, :, None] * between_levels * entries[:, None, :]
+        of_dense = half @ E.swapaxes(1, 2)
+        return of_sparse + of_dense + of_dense.swapaxes(1, 2)

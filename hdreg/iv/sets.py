@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 
 Intervals = list[tuple[float, float]]  # ascending, and perhaps unbounded
 
@@ -17,16 +17,18 @@ _INFINITE = 1e12  # a root this far out comes from a leading coefficient that is
 
 
 class RobustTest(Protocol):
-    """A test that keeps its size with weak instruments."""
+    """A test of one endogenous column's coefficient that keeps its size with weak instruments."""
 
     def accepted(self, alpha: float) -> Intervals:
-        """The values that it does not reject."""
+        """The confidence set: the coefficients tau that the test accepts at the level alpha."""
 
 
 def accepted_between(edges: Iterable[complex], accepts: Callable[[float], bool]) -> Intervals:
     """The intervals on which a test accepts, if its verdict changes only at some of the `edges`.
 
-    Rounding can make a real root complex, so every root's real part is taken for an edge.
+    The edges cut the line into stretches, and one call of `accepts` decides each. Neighbours that
+    are both accepted are joined, so a needless edge does no harm. Rounding can make a real root
+    complex, so every root's real part is taken for an edge.
     """
     points = np.unique(np.real(np.array(list(edges), dtype=complex)))
     points = points[np.abs(points) < _INFINITE]
@@ -37,34 +39,41 @@ def accepted_between(edges: Iterable[complex], accepts: Callable[[float], bool])
         if not accepts(middle):
             continue
         if intervals and intervals[-1][1] == lower:
-            lower = intervals.pop()[0]
+            lower = intervals.pop()[0]  # join it to the one before
         intervals.append((lower, upper))
     return intervals
 
 
 @dataclass(frozen=True)
 class EffectScale:
-    """Tests work with t = (tau - centre) / unit, for which y - tau D = e - t (unit D).
+    """The change of variable t = (tau - centre) / unit, in which tests of a coefficient tau work.
 
-    With e and unit D of like size, the polynomials in t lose no digits to the data's units.
+    With e = y - centre D and v = unit D, the tested response y - tau D is e - t v. As e and v are
+    of like size, the polynomials in t lose no digits to the data's units.
     """
 
     centre: float
     unit: float
 
     @classmethod
-    def of(cls, y: Array, D: Array) -> EffectScale:
-        """From what the controls leave of the two: the OLS slope, and the residual's size."""
+    def of(cls, y: Floats, D: Floats) -> EffectScale:
+        """The scale that makes e and v orthogonal and equally long.
+
+        `y` and `D` (n,) are what the controls leave of the two. The centre is the OLS slope of y on
+        D. The unit is |y - centre D| / |D|, or 1 if that fit is exact.
+        """
         centre = float(D @ y / (D @ D))
         unit = float(np.linalg.norm(y - centre * D) / np.linalg.norm(D))
         return cls(centre, unit or 1.0)
 
-    def pair(self, y: Array, D: Array) -> tuple[Array, Array]:
-        """e and unit D."""
+    def pair(self, y: Floats, D: Floats) -> tuple[Floats, Floats]:
+        """The vectors e and v (n,) for which y - tau D = e - t v."""
         return y - self.centre * D, self.unit * D
 
     def effect(self, t: float) -> float:
+        """The coefficient tau, in the data's units, that t stands for."""
         return self.centre + self.unit * t
 
     def effects(self, intervals: Intervals) -> Intervals:
+        """The intervals of tau that these intervals of t stand for."""
         return [(self.effect(lower), self.effect(upper)) for lower, upper in intervals]

@@ -1,11 +1,12 @@
-"""The largest squared score of an instrument, against Bonferroni's cut.
+"""The sup-score test of lasso IV: the largest squared score of an instrument, by Bonferroni's cut.
 
 For what the controls leave of an instrument z and of e = y - tau D, that score is
 
     (z'e)^2 / the sum over rows or clusters g of (z_g' e_g)^2.
 
-Under two ways of clustering the denominator is the largest of each way's sum, and of the two less
-that by cells. The test selects no instrument, so it holds however weak they are.
+Under two ways of clustering there are three formulas for the denominator, and the largest counts:
+each way's sum, and the two less that by cells. The test selects no instrument, so it holds however
+weak they are. See docs/methods.md, "Selection".
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from hdreg.iv.estimate import Strength, Unidentified
 from hdreg.iv.sets import EffectScale, Intervals, accepted_between
 from hdreg.iv.two_stage import WEAK_BELOW
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import SOLVED, TINY, is_rounding
@@ -34,61 +35,84 @@ _LEVEL = 0.05  # behind the threshold for weak instruments
 
 
 class SupScore:
-    """`remove` takes out the controls. `variables` has y and then D, less the free terms."""
+    """The test that no instrument is correlated with y - tau D, given the controls.
+
+    `Z` holds the partialled instruments, and `variables` (n, 1 + p) the partialled y and then D.
+    `remove` takes the controls out of such columns. The confidence set needs p = 1.
+    """
 
     def __init__(
         self,
         Z: PartialledControls,
-        remove: Callable[[Array], Array],
-        variables: Array,
+        remove: Callable[[Floats], Floats],
+        variables: Floats,
         dependence: Dependence,
     ) -> None:
         self._Z = Z
         self._remove = remove
         self._dependence = dependence
-        self._left = remove(variables)
+        self._residuals = remove(variables)
 
-    def _moments(self, variables: Array) -> tuple[Array, Array]:
-        """For each variable and instrument: the scores' sum, and its variance by each formula.
+    def _moments(self, variables: Floats) -> tuple[Floats, Floats]:
+        """The sums z'x and their variances sum_g (z_g'x_g)^2, for each variable x and instrument z.
 
-        The shapes are variables x instruments, and variables x formulas x instruments.
+        `variables` is (n, k), with the controls removed. The sums are (k, K). The variances are
+        (k, formulas, K), with one formula, or three under two ways of clustering. The K instruments
+        are those that the controls do not span, and are read a block at a time.
         """
         covariances = [
             unadjusted(variable, self._dependence, Correction(), joined=FlooredTwoWay)
             for variable in variables.T
         ]
         sums, variances = [], []
-        for some in block_slices(variables.size, self._Z.q):
-            before = self._Z.dense(np.arange(some.start, some.stop))
+        for block in block_slices(variables.size, self._Z.q):
+            before = self._Z.dense(np.arange(block.start, block.stop))
             Z = self._remove(before)
-            Z = Z[:, ~is_rounding(column_lengths(Z), column_lengths(before), SOLVED)]
+            spanned = is_rounding(column_lengths(Z), column_lengths(before), SOLVED)
+            Z = Z[:, ~spanned]
             sums.append(mul(variables.T, Z))
             of_instruments = methodcaller("variances", Z.T)
-            variances.append([x.by_way(of_instruments).parts for x in covariances])
-        if not any(some.size for some in sums):  # the selected controls span every instrument
+            variances.append(
+                [covariance.by_way(of_instruments).parts for covariance in covariances]
+            )
+        if not any(part.size for part in sums):  # the selected controls span every instrument
             raise Unidentified
         return np.hstack(sums), np.concatenate(variances, axis=2)
 
-    def strength(self, combinations: Array) -> Strength:
-        """The largest score for each of these combinations of the endogenous columns."""
-        sums, variances = self._moments(mul(self._left[:, 1:], combinations))
-        scores = np.nan_to_num(sums**2 / np.maximum(variances.max(axis=1), TINY)).T
+    def strength(self, combinations: Floats) -> Strength:
+        """The first stage's strength: the largest squared score of an instrument, for each column.
+
+        The columns are D @ `combinations` (p, p), and stand in the place of y - tau D. The largest
+        of K scores is large by chance, so the threshold of 10 is raised by the gap between the
+        chi-square quantiles at 0.05 / K and at 0.05.
+        """
+        sums, variances = self._moments(mul(self._residuals[:, 1:], combinations))
+        denominators = np.maximum(variances.max(axis=1), TINY)
+        scores = np.nan_to_num(sums**2 / denominators).T  # (K, p)
         by_chance = special.chdtri(1, _LEVEL / len(scores)) - special.chdtri(1, _LEVEL)
         return Strength("largest squared score", scores.max(axis=0), float(WEAK_BELOW + by_chance))
 
     @cached_property
     def _scale(self) -> EffectScale:
-        return EffectScale.of(*self._left.T)
+        """The scale of t, from what the controls leave of y and of the one endogenous column."""
+        return EffectScale.of(*self._residuals.T)
 
     @cached_property
-    def _scaled_moments(self) -> tuple[Array, Array]:
-        e, v = self._scale.pair(*self._left.T)
+    def _scaled_moments(self) -> tuple[Floats, Floats]:
+        """The `_moments` of e, v and e + v, which determine those of e - t v for every t."""
+        e, v = self._scale.pair(*self._residuals.T)
         return self._moments(np.column_stack([e, v, e + v]))
 
     def accepted(self, alpha: float) -> Intervals:
-        """An instrument accepts t where critical * denominator - numerator >= 0 by any formula.
+        """The confidence set: the tau at which no instrument's score exceeds the critical value.
 
-        Both are quadratic in t for the variable e - t v, and follow from those of e, v and e + v.
+        That is the chi-square quantile at alpha / K. On the `EffectScale`, an instrument accepts t
+        where Q(e - t v) = critical * denominator - numerator is at least 0 by any formula. Q is a
+        quadratic form, so
+
+            Q(e - t v) = Q(e) + t (Q(e) + Q(v) - Q(e + v)) + t^2 Q(v),
+
+        and the verdict can change only at the roots of these quadratics.
         """
         sums, variances = self._scaled_moments
         critical = special.chdtri(1, alpha / sums.shape[1])
@@ -97,7 +121,9 @@ class SupScore:
         constant, linear, quadratic = of_e, of_e + of_v - of_sum, of_v
 
         def accepts(t: float) -> bool:
-            return bool((constant + t * linear + t * t * quadratic >= 0).any(axis=0).all())
+            """Whether every instrument accepts t, by at least one formula for its variance."""
+            margins = constant + t * linear + t * t * quadratic  # formulas x instruments
+            return bool((margins >= 0).any(axis=0).all())
 
         has_roots = (linear**2 > 4 * constant * quadratic) & (quadratic != 0)
         polynomials = np.stack([quadratic, linear, constant], axis=-1)[has_roots]
