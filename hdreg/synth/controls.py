@@ -1,4 +1,8 @@
-"""What the controls add to each cell, from a fit to the untreated ones beside two-way effects."""
+"""What the controls add to each cell, from a fit to the untreated ones beside two-way effects.
+
+X (n, k) holds the controls on every row of the panel, the free ones first, and b (k,) holds their
+coefficients. See docs/methods.md, "Controls".
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from hdreg.design.subsets import as_absorbed, needed_columns
 from hdreg.estimation.fitting import fit_each
 from hdreg.estimation.options import Options
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths, mul, probe
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import SOLVED, is_rounding
@@ -26,7 +30,11 @@ _CLUSTERS_PER_CONTROL = 4  # with fewer, even a classical fit hides much of pers
 
 
 class Controls:
-    """With X the controls on every row and b their coefficients, `explained` is X b."""
+    """The fit of the outcome to the controls and two-way effects, on the rows that `two_way` fits.
+
+    `explained` (n,) is X b on every row, but for a constant. `redundant` names the free controls
+    that were dropped, as the effects and the others span them in the fitted rows.
+    """
 
     def __init__(self, panel: Panel, two_way: TwoWayFit, options: Options) -> None:
         self._panel = panel
@@ -53,37 +61,53 @@ class Controls:
 
     @classmethod
     def of(cls, panel: Panel, two_way: TwoWayFit, options: Options) -> Controls | None:
-        return cls(panel, two_way, options) if len(panel.sample.labels) else None
+        """The controls' fit, or None if the panel has no controls."""
+        if not len(panel.sample.labels):
+            return None
+        return cls(panel, two_way, options)
 
-    def _times(self, coefficients: Array) -> Array:
-        """X @ coefficients, but for a constant."""
+    def _times(self, coefficients: Floats) -> Floats:
+        """The product X @ coefficients (n,), with X centred. The effects absorb any constant."""
         W = self._sample.W
         free, penalized = np.split(coefficients, [self._sample.m])
         return mul(self._free, free) + W.dot(penalized, W.moments[:, MEAN])
 
-    def imbalance(self, weights: Array) -> Array:
-        """X'weights, for weights that sum to zero."""
-        W = self._sample.W
-        return np.append(mul(self._free.T, weights), W.rdot(weights, W.moments[:, MEAN]))
+    def imbalance(self, contrast: Floats) -> Floats:
+        """The imbalance X'contrast (k,) that row weights (n,) leave in the controls.
 
-    def row_weights(self, weights: Array) -> Array:
-        """The weights on y of weights'(y - X b)."""
+        The `contrast` must sum to zero, as X is centred here.
+        """
+        W = self._sample.W
+        return np.append(mul(self._free.T, contrast), W.rdot(contrast, W.moments[:, MEAN]))
+
+    def row_weights(self, contrast: Floats) -> Floats:
+        """The row weights a (n,) with a'y = contrast'(y - X b), for a contrast that sums to zero.
+
+        The coefficients are linear in the fitted rows' outcomes: b = B y. So a is the contrast
+        less B'X'contrast, which is the row weights of the combination (X'contrast)'b.
+        """
         design = self.design
-        free, penalized = np.split(self.imbalance(weights), [design.m])
+        free, penalized = np.split(self.imbalance(contrast), [design.m])
         of_fit = design.free_weights(free[None])[0]
         if design.q:
-            of_fit += design.penalized_weights((design.controls.scale * penalized)[:, None])[:, 0]
-        total = weights.copy()
-        total[self._two_way.rows] -= design.free.weigh(of_fit)
-        return total
+            standardized = design.controls.scale * penalized
+            of_fit += design.penalized_weights(standardized[:, None])[:, 0]
+        row_weights = contrast.copy()
+        row_weights[self._two_way.rows] -= design.free.weigh(of_fit)
+        return row_weights
 
-    def _column_blocks(self) -> Iterator[Array]:
-        for some in block_slices(len(self._panel.period), len(self._sample.labels)):
-            yield np.arange(some.start, some.stop)
+    def _column_blocks(self) -> Iterator[Positions]:
+        """The positions of X's columns, in runs that are small enough to hold as dense arrays."""
+        for block in block_slices(len(self._panel.period), len(self._sample.labels)):
+            yield np.arange(block.start, block.stop)
 
     @cached_property
-    def jackknife(self) -> Array:
-        """Clusters x coefficients: b less its value without that cluster. NaN if undefined."""
+    def jackknife(self) -> Floats:
+        """The shifts (clusters, k): b less its value when a cluster is left out of the fit.
+
+        A shift is NaN where that leaves the coefficient undefined, and 0 for a cluster that has no
+        fitted row. These shifts are the jackknife sandwich's scores, so nothing is refitted.
+        """
         cluster, count = self._panel.cluster, len(self._sample.labels)
         what = f"Leaving out each of {len(cluster.levels):,} units from {count:,} controls"
         require_memory(8.0 * len(cluster.levels) * count, what, "Use fewer controls.")
@@ -96,21 +120,28 @@ class Controls:
 
     @property
     def of_one_cluster(self) -> list[str]:
-        """The free controls that have no coefficient once some cluster is left out."""
-        return self._sample.label(np.flatnonzero(np.isnan(self.jackknife).any(axis=0)))
+        """The names of the free controls that have no coefficient once some cluster is left out."""
+        is_undefined = np.isnan(self.jackknife).any(axis=0)
+        return self._sample.label(np.flatnonzero(is_undefined))
 
     @property
     def are_few(self) -> bool:
-        """Whether the residuals of the fit itself show nearly all of the noise."""
-        fitted = self.design.m + self.design.rank
-        has_room = fitted * _CLUSTERS_PER_CONTROL <= len(self._panel.cluster.levels)
-        return has_room and self.design.df_resid > fitted
+        """Whether the controls are so few that their fit's residuals show nearly all the noise.
+
+        That takes four clusters for each independent control, and more residual degrees of freedom
+        than such controls.
+        """
+        independent = self.design.m + self.design.rank
+        has_room = independent * _CLUSTERS_PER_CONTROL <= len(self._panel.cluster.levels)
+        return has_room and self.design.df_resid > independent
 
     @cached_property
-    def without_overfit(self) -> Array:
-        """`explained`; for many controls, with each cluster's b fitted to the other clusters.
+    def without_overfit(self) -> Floats:
+        """The controls' part (n,) of the outcome, in a form that leaves the noise to be measured.
 
-        An interpolator leaves no residual in the untreated cells, and so no error to measure.
+        With few controls it is `explained`. Many overfit: an interpolator leaves no residual in the
+        untreated cells. Then each cluster's rows use the b that is fitted to the other clusters,
+        which is b less its `jackknife` shift. A coefficient without such a shift stays as it is.
         """
         if self.are_few:
             return self.explained
@@ -125,7 +156,8 @@ class Controls:
     def are_determined(self) -> bool:
         """Whether all least-squares fits to the untreated cells agree on the treated ones.
 
-        If they do, an outcome that the controls explain without noise is predicted exactly.
+        If they do, an outcome that the controls explain without noise is predicted exactly. So this
+        makes one from generic coefficients, fits it without a ridge, and checks the treated cells.
         """
         T, W = np.asarray(self._panel.sample.T), self._panel.sample.W
         lengths = np.append(column_lengths(T), np.sqrt(W.moments[:, SQUARES]))

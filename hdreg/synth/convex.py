@@ -1,4 +1,7 @@
-"""The two methods whose donors' weights are not negative and sum to one."""
+"""The two methods whose donors' weights are not negative and sum to one.
+
+There are N donors and m treated units. See docs/methods.md, "The other synthetic controls".
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import mul
 from hdreg.progress import tracked
 from hdreg.synth.simplex import simplex_weights
@@ -15,51 +18,90 @@ from hdreg.synth.variance import MOST_PLACEBOS
 
 
 class Convex(Synthesizer):
-    """Each placebo is a fit of its own."""
+    """A synthetic control that is a weighted average of the donors. Each placebo is a refit."""
 
     @abstractmethod
-    def weights(self, before: Array, after: Array, treated: Array) -> tuple[Array, Array]:
-        """Of the donors and of the earlier periods. `treated` holds the earlier outcomes."""
+    def choose_weights(
+        self, before: Floats, after: Floats, treated: Floats
+    ) -> tuple[Floats, Floats]:
+        """The donors' weights (N,) and the earlier periods' weights (earlier,).
 
-    def fit(self, treated: Array, earlier: Array, later: Array) -> Synthesis:
-        def solve(donors: Array, units: Array) -> tuple[Array, Array, Array]:
-            weights, of_periods = self.weights(
+        `before` (N, earlier) and `after` (N, later) hold the donors' outcomes, and `treated`
+        (m, earlier) holds the treated units' earlier ones.
+        """
+
+    def fit(self, treated: Floats, earlier: Positions, later: Positions) -> Synthesis:
+        """The cohort's synthetic control, with a placebo for each of the first 200 donors.
+
+        A placebo treats one donor as the cohort, and chooses weights w on the others. Its gap holds
+        that donor's noise and theirs, so it is studentized by dividing by sqrt(1 + |w|^2).
+        """
+
+        def solve(donors: Floats, units: Floats) -> tuple[Floats, Floats, Floats]:
+            """The gaps (units, later) of `units` against `donors`, and the two sets of weights.
+
+            A gap is the distance from the weighted donors, less its weighted earlier values.
+            """
+            donor_weights, of_periods = self.choose_weights(
                 donors[:, earlier], donors[:, later], units[:, earlier]
             )
-            apart = units - mul(donors.T, weights)
+            apart = units - mul(donors.T, donor_weights)
             gaps = apart[:, later] - mul(apart[:, earlier], of_periods)[:, None]
-            return gaps, weights, of_periods
+            return gaps, donor_weights, of_periods
 
         placebos = []
-        noise = []
+        studentized = []
         for donor in tracked(range(min(len(self.donors), MOST_PLACEBOS)), "placebos"):
-            gaps, weights, _ = solve(np.delete(self.donors, donor, axis=0), self.donors[[donor]])
+            stand_in = self.donors[[donor]]
+            gaps, donor_weights, _ = solve(np.delete(self.donors, donor, axis=0), stand_in)
             placebos.append(gaps[0])
-            noise.append(gaps[0] / np.sqrt(1 + weights @ weights))
-        gaps, weights, of_periods = solve(self.donors, treated)
+            studentized.append(gaps[0] / np.sqrt(1 + donor_weights @ donor_weights))
+        gaps, donor_weights, of_periods = solve(self.donors, treated)
         # The donors match the cohort's mean level, so its units' levels are no part of its noise.
-        gaps -= (1 - of_periods.sum()) * _centred(treated[:, earlier].mean(axis=1, keepdims=True))
+        # Period weights that sum to one have removed them already.
+        levels = _centred(treated[:, earlier].mean(axis=1, keepdims=True))
+        gaps -= (1 - of_periods.sum()) * levels
         period_weights = np.tile(of_periods[:, None], len(later))
-        return Synthesis(gaps, weights, period_weights, np.array(placebos), np.array(noise))
+        return Synthesis(
+            gaps, donor_weights, period_weights, np.array(placebos), np.array(studentized)
+        )
 
 
 class SyntheticControl(Convex):
-    """Abadie, Diamond and Hainmueller's (2010), on all the earlier outcomes and nothing else."""
+    """Abadie, Diamond and Hainmueller's (2010) synthetic control, on the earlier outcomes alone."""
 
-    def weights(self, before: Array, after: Array, treated: Array) -> tuple[Array, Array]:
+    def choose_weights(
+        self, before: Floats, after: Floats, treated: Floats
+    ) -> tuple[Floats, Floats]:
+        """The donors' weights that best match the cohort's earlier mean, and period weights of 0.
+
+        The donors' weights w minimize |before'w - the mean row of `treated`|^2 on the simplex.
+        There is no intercept, and no earlier gap is subtracted from the later ones.
+        """
         return simplex_weights(before.T, treated.mean(axis=0)), np.zeros(before.shape[1])
 
 
 class SyntheticDiD(Convex):
-    """Arkhangelsky, Athey, Hirshberg, Imbens and Wager's (2021). Both fits have an intercept."""
+    """Synthetic difference in differences (Arkhangelsky, Athey, Hirshberg, Imbens, Wager 2021)."""
 
-    def weights(self, before: Array, after: Array, treated: Array) -> tuple[Array, Array]:
+    def choose_weights(
+        self, before: Floats, after: Floats, treated: Floats
+    ) -> tuple[Floats, Floats]:
+        """The donors' and the periods' weights of that paper's Algorithm 1, each on the simplex.
+
+        The donors' weights w match the cohort's earlier mean path, with the penalty
+        sqrt(m * later) * s^2 * earlier * |w|^2, where s^2 is the variance of the donors' earlier
+        first differences. The periods' weights match each donor's later mean by its earlier
+        outcomes. Both fits have an intercept, which centring removes.
+        """
         differences = np.diff(before)
-        noise = differences.var(ddof=1) if differences.size > 1 else 0.0
-        penalty = np.sqrt(len(treated) * after.shape[1]) * noise * before.shape[1]
+        variance = differences.var(ddof=1) if differences.size > 1 else 0.0
+        penalty = np.sqrt(len(treated) * after.shape[1]) * variance * before.shape[1]
         of_donors = simplex_weights(_centred(before.T), _centred(treated.mean(axis=0)), penalty)
-        return of_donors, simplex_weights(_centred(before), _centred(after.mean(axis=1)))
+        of_periods = simplex_weights(_centred(before), _centred(after.mean(axis=1)))
+        return of_donors, of_periods
 
 
-def _centred(values: Array) -> Array:
+def _centred(values: Floats) -> Floats:
+    """A vector less its mean, or each column of a matrix less its own."""
     return values - values.mean(axis=0)

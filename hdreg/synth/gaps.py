@@ -1,4 +1,8 @@
-"""What every method yields: gaps between outcomes and counterfactuals, and their averages."""
+"""What every method yields: gaps between outcomes and counterfactuals, and their averages.
+
+A cell is a unit in a period, and its gap is its outcome less the prediction without the treatment.
+An effect is a mean of gaps. See docs/methods.md, "Counterfactuals".
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Integers, Mask
 from hdreg.synth.controls import Controls
 from hdreg.synth.panel import Panel, Spans
 from hdreg.synth.variance import Variance
@@ -15,44 +19,53 @@ from hdreg.synth.variance import Variance
 
 @dataclass(frozen=True)
 class Average:
-    observed: float
-    effect: float
-    variance: Variance
+    """The means of the outcome and of the gap over some cells."""
+
+    observed: float  # the mean outcome
+    effect: float  # the mean gap
+    variance: Variance  # of the effect
 
 
 @dataclass(frozen=True)
 class Placebos:
     """What a mean gap would have been, had donors stood in the treated units' places.
 
-    A donor's gap is from the other donors alone. One that cannot stand in has NaN, or no row.
+    The mean is split into parts, one for each group of treated units that have one path of row
+    weights over time: a cohort, or for imputation a cluster. A donor's gap is from the other donors
+    alone. One that cannot stand in has NaN, or no row.
     """
 
-    parts: pd.DataFrame  # donors x groups of treated units that have one path of weights over time
-    sizes: Array  # of those groups
+    parts: pd.DataFrame  # donors x groups: the group's part of the mean, with that donor for it
+    sizes: Integers  # (groups,): the units in a cohort, or 1 for a cluster
 
     @property
     def whole(self) -> pd.Series:
-        """With one donor in every place."""
+        """Each donor's placebo of the whole mean, if it can stand in for every group at once."""
         return self.parts.dropna().sum(axis=1)
 
 
 class CellGaps(ABC):
-    """Of the cells that were predicted. Each method takes a mask of the `cohort` and `period`."""
+    """The gaps of the cells that a method predicted, ready to be averaged.
 
-    cohort: Array  # as its adoption
-    period: Array
+    `cohort` and `period` have an entry for each cell, or for each cohort's cells in one period. The
+    argument `chosen` is a mask of those entries.
+    """
+
+    cohort: Integers  # named by its period of adoption
+    period: Integers
 
     @property
-    def event_time(self) -> Array:
+    def event_time(self) -> Integers:
+        """The periods since adoption of each entry: 0 in the first treated one, negative before."""
         return self.period - self.cohort
 
     @abstractmethod
-    def average(self, chosen: Array) -> Average:
-        """The mean gap over the chosen cells."""
+    def average(self, chosen: Mask) -> Average:
+        """The mean gap over the chosen cells, with its variance and their mean outcome."""
 
     @abstractmethod
-    def placebos(self, chosen: Array) -> Placebos:
-        """Of that mean."""
+    def placebos(self, chosen: Mask) -> Placebos:
+        """The donors' placebos of the mean gap over the chosen cells."""
 
     @abstractmethod
     def donor_weights(self) -> pd.Series:
@@ -60,15 +73,16 @@ class CellGaps(ABC):
 
 
 class Predictor(ABC):
-    """A method on a panel."""
+    """A method applied to a panel: it predicts cells as they would be without the treatment."""
 
     panel: Panel
-    controls: Controls | None
+    controls: Controls | None  # their fit to the untreated cells; None if there are none
     after: CellGaps  # of the treated cells
 
     @abstractmethod
     def before(self, spans: Spans) -> CellGaps:
-        """Of untreated cells that are held out, and predicted from their units' earlier ones.
+        """The gaps of untreated cells that are held out, to check the method before adoption.
 
-        Those without an earlier cell are predicted from the later untreated ones.
+        `spans` gives some cohorts a run of periods to hold out. Those cells are predicted from
+        their units' earlier ones, or from the later untreated ones if a unit has no earlier cell.
         """

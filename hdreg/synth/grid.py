@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.synth.controls import Controls
 from hdreg.synth.panel import Panel, latest_first
 
 
 class Grid:
-    """The last adopters come first, so that the donors of any period are the first few units."""
+    """A balanced panel's outcomes as matrices (units, periods).
+
+    `observed` is the outcome, and `adjusted` is the outcome less what the controls explain. The
+    last adopters come first, so that the donors of any period are the first few units, and each
+    cohort is a run of rows. `labels` names the units in that order.
+    """
 
     def __init__(self, panel: Panel, controls: Controls | None) -> None:
         adoption = panel.by_unit(panel.adoption)
@@ -18,18 +23,20 @@ class Grid:
         self.labels = panel.unit.levels[order]
         self.periods = panel.periods
         self._adoption = adoption[order]
-        self._cells = np.argsort(order)[panel.unit.codes], panel.position
+        place_of_unit = np.argsort(order)
+        self._cells = place_of_unit[panel.unit.codes], panel.position  # of each of the panel's rows
         self.observed = self.adjusted = self._matrix(panel.sample.y)
         if controls:
             self.adjusted = self._matrix(panel.sample.y - controls.without_overfit)
 
-    def _matrix(self, values: Array) -> Array:
+    def _matrix(self, values: Floats) -> Floats:
+        """The values (n,) of the panel's rows, laid out as (units, periods)."""
         matrix = np.empty((len(self.labels), len(self.periods)))
         matrix[self._cells] = values
         return matrix
 
-    def on_rows(self, matrix: Array) -> Array:
-        """In the order of the panel's rows."""
+    def on_rows(self, matrix: Floats) -> Floats:
+        """The entries (n,) of a matrix (units, periods), in the order of the panel's rows."""
         return matrix[self._cells]
 
     def donors_until(self, stop: int) -> int:
@@ -37,4 +44,7 @@ class Grid:
         return int(np.sum(self._adoption > self.periods[stop - 1]))
 
     def members(self, cohort: int) -> slice:
-        return slice(int(np.sum(self._adoption > cohort)), int(np.sum(self._adoption >= cohort)))
+        """The grid's rows of the units that adopt in the period `cohort`."""
+        start = int(np.sum(self._adoption > cohort))
+        stop = int(np.sum(self._adoption >= cohort))
+        return slice(start, stop)

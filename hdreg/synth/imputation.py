@@ -3,6 +3,9 @@
 The effects and the controls are fitted to the untreated cells, and predict the treated ones. A
 mean gap is then a'y, and its variance the sum over clusters of (a_g' e_g)^2. Here e is the
 residual of an untreated cell, and the gap less the mean gap of a treated one.
+
+The `shares` (n,) of a mean are each row's share in it, and sum to one. The row weights a (n,) are
+those shares, less each untreated row's weight in the prediction. See docs/methods.md, "Imputation".
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ import pandas as pd
 
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.estimation.options import Options
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Mask, Positions
 from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import effective_size
 from hdreg.synth.controls import Controls
@@ -29,7 +32,11 @@ _LEAST_COVERED = 0.75  # of a treated unit's weights over time, for a donor to s
 
 
 class Imputation(Predictor):
-    """One fit predicts all the treated cells. Each pre-trend test needs another."""
+    """The method "did", in which one fit to the untreated cells predicts all the treated ones.
+
+    `two_way` holds that fit's effects. Each check before adoption needs another fit, which keeps
+    the first one's ridge.
+    """
 
     def __init__(self, panel: Panel, two_way: TwoWayFit, options: Options) -> None:
         self.panel = panel
@@ -39,6 +46,11 @@ class Imputation(Predictor):
         self._options = replace(options, ridge=ridge)
 
     def before(self, spans: Spans) -> CellGaps:
+        """The gaps of the cells in `spans`, from a new fit that holds them out.
+
+        The cells between a span and its cohort's adoption are left out of that fit too, unless
+        their unit has no earlier cell to give its effect.
+        """
         panel = self.panel
         held_out = panel.within(spans)
         later = panel.within({date: range(span.stop, date) for date, span in spans.items()})
@@ -49,18 +61,21 @@ class Imputation(Predictor):
 
 
 class ImputedGaps(CellGaps):
-    """`predicted` is a mask of rows."""
+    """The gaps of the rows marked `predicted`, from a fit to the rows that `two_way` fits.
 
-    def __init__(
-        self, panel: Panel, two_way: TwoWayFit, predicted: Array, options: Options
-    ) -> None:
+    There is an entry for each such row whose prediction is determined.
+    """
+
+    def __init__(self, panel: Panel, two_way: TwoWayFit, predicted: Mask, options: Options) -> None:
         self._panel = panel
         self._fitted = two_way.fitted
         self._donors_by_period = panel.clusters_by_period(two_way.fitted)
         self._two_way = two_way
         self.controls = controls = Controls.of(panel, two_way, options)
         y = panel.sample.y
-        self._gaps = two_way.residuals(y - controls.explained if controls else y)
+        adjusted = y - controls.explained if controls else y
+        self._gaps = two_way.residuals(adjusted)
+        # The estimate uses the gaps, and its variance the residuals, which must not be overfitted.
         self._residuals = self._gaps
         if controls and not controls.are_few:
             self._residuals = two_way.residuals(y - controls.without_overfit)
@@ -68,60 +83,83 @@ class ImputedGaps(CellGaps):
         self.cohort = panel.adoption[self._rows]
         self.period = panel.period[self._rows]
 
-    def _shares(self, chosen: Array) -> Array:
-        """Each row's share in the mean over the chosen cells."""
+    def _shares(self, chosen: Mask) -> Floats:
+        """Each row's share (n,) in the mean over the chosen cells, by the user's weights."""
         shares = np.zeros(len(self._gaps))
         shares[self._rows[chosen]] = self._panel.weights[self._rows[chosen]]
         return shares / shares.sum()
 
-    def _row_weights(self, shares: Array) -> Array:
-        weights = self._two_way.row_weights(shares)
-        return self.controls.row_weights(weights) if self.controls else weights
+    def _row_weights(self, shares: Floats) -> Floats:
+        """The row weights a (n,) with a'y = shares'gaps, through the effects and the controls."""
+        row_weights = self._two_way.row_weights(shares)
+        if self.controls:
+            return self.controls.row_weights(row_weights)
+        return row_weights
 
-    def _by_cluster(self, values: Array) -> Array:
+    def _by_cluster(self, values: Floats) -> Array:
+        """The sums (clusters,) of the rows' values within each cluster."""
         return np.bincount(self._panel.cluster.codes, values)
 
-    def average(self, chosen: Array) -> Average:
+    def average(self, chosen: Mask) -> Average:
+        """The mean gap over the chosen cells, by the user's weights, with its variance."""
         shares = self._shares(chosen)
         rows = self._rows[chosen]
         observed = float(shares[rows] @ self._panel.sample.y[rows])
         effect = float(shares[rows] @ self._gaps[rows])
         return Average(observed, effect, self._variance(shares, effect))
 
-    def _variance(self, shares: Array, effect: float) -> Variance:
+    def _variance(self, shares: Floats, effect: float) -> Variance:
+        """The variance of the mean gap `effect`, which averages the rows by these `shares`.
+
+        The sum over clusters of (a_g' e_g)^2 is split in two: the treated clusters, which have a
+        share in the mean, and the donors. Each part is corrected if its clusters are few. The
+        variance is NaN if none of the averaged periods has two clusters in the fit.
+        """
         codes = self._panel.cluster.codes
         periods = self._panel.position[shares > 0]
         if (self._donors_by_period[periods] < 2).all():
             return Variance(np.nan, np.nan)
-        weights = self._row_weights(shares)
+        row_weights = self._row_weights(shares)
         treated_shares = self._by_cluster(shares)
         is_treated = (treated_shares > 0)[codes]
         residuals = self._residuals - effect * (shares > 0)
         sandwich = Unadjusted(residuals, codes, may_vanish=True)
-        own, of_donors = sandwich.variances(np.array([weights * is_treated, weights * ~is_treated]))
-        donor_shares = self._by_cluster(np.abs(weights) * ~is_treated)
-        parts = self._treated_noise(own, treated_shares, shares, weights)
-        return total([*parts, _made_up(of_donors, donor_shares)])
+        of_treated, of_donors = sandwich.variances(
+            np.array([row_weights * is_treated, row_weights * ~is_treated])
+        )
+        donor_shares = self._by_cluster(np.abs(row_weights) * ~is_treated)
+        parts = self._treated_noise(of_treated, treated_shares, shares, row_weights)
+        return total([*parts, _corrected_for_centring(of_donors, donor_shares)])
 
     def _treated_noise(
-        self, own: float, treated_shares: Array, shares: Array, weights: Array
+        self, squares: float, treated_shares: Floats, shares: Floats, row_weights: Floats
     ) -> list[Variance]:
-        """Centring hides the noise of a few treated clusters, so the donors' placebos help out."""
-        spread = _made_up(own, treated_shares)
-        if _visible(treated_shares) >= _ENOUGH_VISIBLE:
+        """The parts of a mean's variance that come from the treated clusters' noise.
+
+        `squares` sums their squared scores, and `treated_shares` sums the `shares` by cluster.
+        With many such clusters, that sum is the only part. Centring on the mean gap hides the noise
+        of a few. Then their corrected sum counts only lambda, and the other 1 - lambda comes from
+        placebos: a cluster with K of them adds their mean square times (K - 1) / K. If one has
+        under two, the corrected sum serves alone, or NaN for a single treated cluster.
+        See docs/methods.md, "Imputation".
+        """
+        spread = _corrected_for_centring(squares, treated_shares)
+        if _visible_share(treated_shares) >= _ENOUGH_VISIBLE:
             return [spread]
         share = own_share(effective_size(treated_shares**2) - 1)
-        placebos = self._placebos(shares, weights)
+        placebos = self._placebos(shares, row_weights)
         counts = placebos.count()
         if counts.min() < 2:
-            return [spread if share else Variance(np.nan, np.nan)]
+            if not share:  # one treated cluster has no spread of its own
+                return [Variance(np.nan, np.nan)]
+            return [spread]
         implied = ((placebos**2).mean() * (counts - 1) / counts).sum()
         return [spread.times(share), Variance((1 - share) * implied, counts.min() - 1.0)]
 
-    def _table(self, values: Array, clusters: Array) -> Array:
-        """Sums for these clusters x the periods."""
+    def _table(self, values: Floats, clusters: Positions) -> Array:
+        """The table (clusters, periods) of sums of the rows' values (n,), for these clusters."""
         panel = self._panel
-        place = np.full(len(panel.cluster.levels), -1)
+        place = np.full(len(panel.cluster.levels), -1)  # each cluster's row in the table, if any
         place[clusters] = np.arange(len(clusters))
         rows = np.flatnonzero(place[panel.cluster.codes] >= 0)
         width = len(panel.periods)
@@ -129,8 +167,13 @@ class ImputedGaps(CellGaps):
         return np.bincount(cells, values[rows], len(clusters) * width).reshape(-1, width)
 
     @cached_property
-    def _stand_ins(self) -> tuple[Array, Array, Array]:
-        """The clusters that stay untreated longest; their mean residuals by period; and where."""
+    def _stand_ins(self) -> tuple[Positions, Floats, Floats]:
+        """The clusters that serve as placebos, their mean residuals, and where they have any.
+
+        They are those that stay untreated longest, 200 at most. Both tables are clusters x periods.
+        The first has the weighted mean residual of a cluster's fitted rows in a period. The second
+        is 1 where there are such rows; elsewhere both are 0.
+        """
         panel = self._panel
         adoption = np.full(len(panel.cluster.levels), panel.adoption.max())
         np.minimum.at(adoption, panel.cluster.codes, panel.adoption)
@@ -140,17 +183,25 @@ class ImputedGaps(CellGaps):
         means = self._table(weights * self._residuals, clusters) / np.where(totals, totals, 1.0)
         return clusters, means, 1.0 * (totals > 0)
 
-    def placebos(self, chosen: Array) -> Placebos:
+    def placebos(self, chosen: Mask) -> Placebos:
+        """The placebos of the mean gap over the chosen cells, a part for each treated cluster."""
         shares = self._shares(chosen)
         parts = self._placebos(shares, self._row_weights(shares))
         return Placebos(parts, np.ones(parts.shape[1], dtype=int))
 
-    def _placebos(self, shares: Array, weights: Array) -> pd.DataFrame:
-        """A treated cluster's weights over time, on a donor's residuals (Conley and Taber 2011)."""
+    def _placebos(self, shares: Floats, row_weights: Floats) -> pd.DataFrame:
+        """The placebos (stand-ins, treated clusters) of each treated cluster's part in a mean.
+
+        As in Conley and Taber (2011), the row weights of a cluster's treated units are summed by
+        period, and applied to a stand-in's mean residuals. Where that lacks periods, the positive
+        and the negative weights are each scaled up. It has NaN if it covers under three quarters of
+        either, or is itself treated. Each of K stand-ins helped to fit the period effects, so the
+        factor K / (K - 1) gives its gap from the others alone. See docs/methods.md, "Imputation".
+        """
         panel = self._panel
         treated = np.flatnonzero(self._by_cluster(shares))
         is_treated_unit = np.bincount(panel.unit.codes, shares)[panel.unit.codes] > 0
-        contrasts = self._table(weights * is_treated_unit, treated).T
+        contrasts = self._table(row_weights * is_treated_unit, treated).T  # periods x treated
         clusters, means, present = self._stand_ins
         gaps = np.zeros((len(clusters), len(treated)))
         for side in (np.maximum(contrasts, 0), np.minimum(contrasts, 0)):
@@ -163,26 +214,47 @@ class ImputedGaps(CellGaps):
         return pd.DataFrame(gaps * from_the_others, panel.cluster.levels[clusters])
 
     def donor_weights(self) -> pd.Series:
-        """Its share of the period effects behind the counterfactual."""
+        """Each donor's share of the period effects behind the counterfactual of the overall mean.
+
+        That is minus the sum of its row weights over its fitted rows in the predicted periods. The
+        controls' part is left aside.
+        """
         panel = self._panel
-        weights = self._two_way.row_weights(self._shares(np.ones(len(self._rows), dtype=bool)))
+        shares = self._shares(np.ones(len(self._rows), dtype=bool))
+        row_weights = self._two_way.row_weights(shares)
         is_donor = self._fitted & np.isin(panel.period, self.period)
         donors = np.unique(panel.unit.codes[is_donor])
-        by_unit = np.bincount(panel.unit.codes, -weights * is_donor)
+        by_unit = np.bincount(panel.unit.codes, -row_weights * is_donor)
         return pd.Series(by_unit[donors], panel.unit.levels[donors])
 
 
-def _visible(shares: Array) -> float:
-    """The part of their mean's variance that the clusters' deviations from that mean show."""
+def _visible_share(shares: Floats) -> float:
+    """The share of a weighted mean's variance that the clusters' deviations from that mean show.
+
+    Let pi be the clusters' `shares`, scaled to sum to one, and u their noise, independent and of
+    variance 1. The mean pi'u has the variance sum pi^2. Over that, the expected sum of the squared
+    scores pi_g (u_g - pi'u) is
+
+        1 - 2 sum pi^3 / sum pi^2 + sum pi^2,
+
+    which is 1 - 1 / G for G equal clusters. See docs/methods.md, "Imputation".
+    """
     shares = shares / shares.sum()
     squares = np.sum(shares**2)
     return float(1 - 2 * np.sum(shares**3) / squares + squares)
 
 
-def _made_up(squares: float, shares: Array) -> Variance:
-    """The sum of some clusters' squared scores, raised by what it hides if that is much."""
+def _corrected_for_centring(squares: float, shares: Floats) -> Variance:
+    """The variance from some clusters' sum of squared scores, allowing for what centring hides.
+
+    `squares` is divided by its visible share if that is under 0.9. For the clusters' `shares` pi,
+    the degrees of freedom are (sum pi^2)^2 / sum pi^4 - 1, and at least 1. A single cluster's
+    square stays as it is. See docs/methods.md, "Imputation".
+    """
     if np.count_nonzero(shares) < 2:
         return Variance(squares, 1.0)
-    visible = _visible(shares)
-    raised = squares if visible >= _ENOUGH_VISIBLE else squares / visible
-    return Variance(raised, max(effective_size(shares**2) - 1, 1.0))
+    visible = _visible_share(shares)
+    df = max(effective_size(shares**2) - 1, 1.0)
+    if visible >= _ENOUGH_VISIBLE:
+        return Variance(squares, df)
+    return Variance(squares / visible, df)

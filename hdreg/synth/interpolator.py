@@ -2,7 +2,7 @@
 
 Shen, Ding, Sekhon and Yu (2023) show that this equals the regression of each later period on the
 earlier ones across the donors, with each unit's earlier mean removed. That is the form used here,
-as its LOO residuals are the donors' placebos.
+as its LOO residuals are the donors' placebos. See docs/methods.md, "The other synthetic controls".
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from hdreg.linalg.solve import factorize
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import mul, scale_rows
 from hdreg.ols.fit import coefficients
 from hdreg.ols.loo import loo_scores
@@ -21,12 +21,25 @@ from hdreg.synth.synthesis import Synthesis, Synthesizer
 
 
 class Interpolator(Synthesizer):
+    """The synthetic control whose donors' weights have the least norm among the best fits."""
+
     looks_ahead = True  # so that the earlier gaps are the LOO residuals of that first regression
 
-    def fit(self, treated: Array, earlier: Array, later: Array) -> Synthesis:
+    def fit(self, treated: Floats, earlier: Positions, later: Positions) -> Synthesis:
+        """The cohort's synthetic control, from the minimum-norm regression across the donors.
+
+        Let X hold the N donors' earlier outcomes and Z (N, later) their later ones, both less each
+        donor's earlier mean. The slopes are B = X^+ Z, and a treated unit's gaps are z - B'x. The
+        donors' weights are (X^+)'x for the cohort's mean x. The placebos are the LOO residuals.
+        """
         beyond_mean = helmert(len(earlier))  # orthonormal rows, which keep the smallest norm
 
-        def split(paths: Array) -> tuple[Array, Array]:
+        def split(paths: Floats) -> tuple[Floats, Floats]:
+            """The units' predictors (units, earlier - 1) and outcomes (units, later).
+
+            Both are less each unit's earlier mean. The predictors are in Helmert's basis, which
+            drops the one dimension that this centring leaves empty.
+            """
             mean = paths[:, earlier].mean(axis=1, keepdims=True)
             return mul(paths[:, earlier] - mean, beyond_mean.T), paths[:, later] - mean
 
@@ -38,13 +51,14 @@ class Interpolator(Synthesizer):
         loo = loo_scores(design)
         placebos = loo(response)
 
-        own_predictors, own_outcomes = split(treated)
-        donor_weights = design.penalized_weights(own_predictors.mean(axis=0)[:, None])[:, 0]
+        treated_predictors, treated_outcomes = split(treated)
+        cohort_mean = treated_predictors.mean(axis=0)
+        donor_weights = design.penalized_weights(cohort_mean[:, None])[:, 0]
         return Synthesis(
-            gaps=own_outcomes - mul(own_predictors, slopes),
+            gaps=treated_outcomes - mul(treated_predictors, slopes),
             donor_weights=donor_weights,
             period_weights=1 / len(earlier) + mul(beyond_mean.T, slopes),
             placebos=placebos,
-            noise=scale_rows(loo.row_variances() ** -0.5, placebos),
+            studentized=scale_rows(loo.row_variances() ** -0.5, placebos),
             bias=placebos.mean(axis=0),  # the donors' weights need not sum to one
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.rounding import INPUT
 from hdreg.synth.panel import Panel
 
@@ -13,8 +13,13 @@ _FAR_IN_MOVEMENT = 2.0  # times the largest donor's standard deviation
 _FEWEST_TO_JUDGE = 5  # donors; the range of fewer says little
 
 
-def outside_the_donors(panel: Panel, within_range: bool) -> Array:
-    """A mask of units. `within_range` is for a method that cannot leave the donors' levels."""
+def outside_the_donors(panel: Panel, within_range: bool) -> Mask:
+    """The mask (units,) of treated units whose earlier outcomes lie far outside their donors'.
+
+    A unit is outside if its level is more than the donors' range beyond either end of that range,
+    or if it moves over twice as much as any donor. `within_range` is for a method that cannot leave
+    the donors' levels: then any level beyond them counts. A cohort with under five donors passes.
+    """
     adoption = panel.by_unit(panel.adoption)
     outside = np.zeros(len(adoption), dtype=bool)
     rounding = INPUT * np.abs(panel.sample.y).max()
@@ -24,23 +29,27 @@ def outside_the_donors(panel: Panel, within_range: bool) -> Array:
         if donors.sum() < _FEWEST_TO_JUDGE:
             continue
         lowest, highest = level[donors].min(), level[donors].max()
-        margin = rounding + (0.0 if within_range else _FAR_IN_LEVEL * (highest - lowest))
+        margin = rounding
+        if not within_range:
+            margin = rounding + _FAR_IN_LEVEL * (highest - lowest)
         far = (level < lowest - margin) | (level > highest + margin)
         far |= movement > rounding + _FAR_IN_MOVEMENT * movement[donors].max()
         outside |= far & (adoption == date)
     return outside
 
 
-def _earlier_paths(panel: Panel, date: int) -> tuple[Array, Array]:
-    """Each unit's mean and standard deviation before a date, about the periods' means.
+def _earlier_paths(panel: Panel, date: int) -> tuple[Floats, Floats]:
+    """Each unit's level and movement before the period `date`, both (units,).
 
-    Those are the means of the units that are untreated until then. The others have NaN.
+    They are the mean and the standard deviation of its outcome less the donors' mean in the same
+    period. The donors are the units that adopt after `date`. Units that adopt before it have NaN.
     """
     rows = np.flatnonzero((panel.period < date) & (panel.adoption >= date))
     is_donor = panel.adoption[rows] > date
     units, periods, y = panel.unit.codes[rows], panel.position[rows], panel.sample.y[rows]
     with np.errstate(invalid="ignore", divide="ignore"):
-        apart = y - (np.bincount(periods, y * is_donor) / np.bincount(periods, is_donor))[periods]
+        donor_means = np.bincount(periods, y * is_donor) / np.bincount(periods, is_donor)
+        apart = y - donor_means[periods]
         counts = np.bincount(units, minlength=len(panel.unit.levels))
         level = np.bincount(units, apart, len(counts)) / counts
         squares = np.bincount(units, (apart - level[units]) ** 2, len(counts))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Positions
 from hdreg.numerics.permutation import is_as_extreme, permutations
 from hdreg.synth.gaps import Placebos
 
@@ -17,31 +17,45 @@ _MOST_ASSIGNMENTS = 1999
 
 
 class PlaceboRank(NamedTuple):
-    """Rank 1 is the farthest from zero. The `total` counts the estimate and its placebos."""
+    """The estimate's rank among its placebos, where rank 1 is the farthest from zero.
+
+    The `total` counts the estimate and its placebos.
+    """
 
     rank: int
     total: int
 
     @property
     def pvalue(self) -> float:
-        """The share that is as far from zero as the estimate."""
+        """The share of the estimate and its placebos that is at least as far from zero as it is."""
         return self.rank / self.total
 
 
 def placebo_rank(estimate: float, placebos: Placebos) -> PlaceboRank | None:
-    """A placebo puts a different donor in each treated unit's place. None if they are too few."""
+    """The rank of the estimate's absolute value among its placebos. Ties count against it.
+
+    A placebo puts a different donor in each treated unit's place, and adds up their parts. A
+    group's part is split evenly among its units. The rank is None with under two donors for each
+    treated unit.
+    """
     parts = placebos.parts.dropna().to_numpy()
     parts = np.repeat(parts / placebos.sizes, placebos.sizes, axis=1)
     donors, treated = parts.shape
     if donors < 2 * treated:
         return None
-    sums = parts[_assignments(donors, treated), np.arange(treated)].sum(axis=1)
+    stand_ins = _assignments(donors, treated)
+    sums = parts[stand_ins, np.arange(treated)].sum(axis=1)
     sums *= (donors - 1) / (donors - treated)  # each gap still had the other stand-ins as donors
     extreme = is_as_extreme(np.abs(sums), abs(estimate), size=np.abs(sums).max())
     return PlaceboRank(1 + int(extreme.sum()), 1 + len(sums))
 
 
-def _assignments(donors: int, treated: int) -> Array:
+def _assignments(donors: int, treated: int) -> Positions:
+    """The ways (assignments, treated) to put a different donor in each treated unit's place.
+
+    It lists them all for one treated unit, or if there are at most 1,999. Otherwise it draws that
+    many, from a fixed seed.
+    """
     if treated == 1 or math.perm(donors, treated) <= _MOST_ASSIGNMENTS:
         return np.array(list(itertools.permutations(range(donors), treated)))
     rng = np.random.default_rng(0)

@@ -1,4 +1,9 @@
-"""Least squares with a ridge, for weights that are not negative and sum to one."""
+"""Least squares with a ridge, for weights w on the simplex: not negative, and summing to one.
+
+As w sums to one, columns @ w - target is M w, where the `misses` M (rows, count) are the columns
+less the target. So both solvers minimize |M w|^2 + penalty |w|^2.
+See docs/methods.md, "The other synthetic controls".
+"""
 
 from __future__ import annotations
 
@@ -6,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from hdreg.errors import IdentificationError
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_squares, mul
 
 _LEAST_PENALTY = 1e-9  # of a typical column's squares: among equal fits, the most even weights win
@@ -17,9 +22,13 @@ _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-12
 
 
-def simplex_weights(columns: Array, target: Array, penalty: float = 0.0) -> Array:
-    """The w that minimizes |columns @ w - target|^2 + penalty |w|^2."""
-    misses = columns - target[:, None]  # as the weights sum to one, the target is then zero
+def simplex_weights(columns: Floats, target: Floats, penalty: float = 0.0) -> Floats:
+    """The w (count,) on the simplex that minimizes |columns @ w - target|^2 + penalty |w|^2.
+
+    `columns` is (rows, count) and `target` is (rows,). The penalty is at least 1e-9 of a column's
+    mean squared distance from the target, so that the solution is unique.
+    """
+    misses = columns - target[:, None]  # as w sums to one, the target is then zero
     count = misses.shape[1]
     typical = float(np.mean(column_squares(misses)))
     if typical == 0:
@@ -31,63 +40,89 @@ def simplex_weights(columns: Array, target: Array, penalty: float = 0.0) -> Arra
     return by_dual_newton(misses, penalty)
 
 
-def by_active_set(misses: Array, penalty: float) -> Array:
-    """The loss is homogeneous, so a soft constraint on the sum changes only the weights' scale."""
+def by_active_set(misses: Floats, penalty: float) -> Floats:
+    """The w on the simplex that minimizes L(w) = |M w|^2 + penalty |w|^2, for few columns.
+
+    Non-negative least squares minimizes L(u) + (sum u - 1)^2 over u >= 0. For u = s w this is
+    s^2 L(w) + (s - 1)^2, so the best w is the same for every s, and u over its sum is exact.
+    """
     from scipy.optimize import nnls
 
     count = misses.shape[1]
     stacked = np.vstack([misses, np.sqrt(penalty) * np.eye(count), np.ones(count)])
     wanted = np.append(np.zeros(len(stacked) - 1), 1.0)
-    weights = nnls(stacked, wanted, maxiter=_MOST_STEPS * count)[0]
-    return weights / weights.sum()
+    u = nnls(stacked, wanted, maxiter=_MOST_STEPS * count)[0]
+    return u / u.sum()
 
 
-def by_dual_newton(misses: Array, penalty: float) -> Array:
-    """For many columns. A small penalty is reached in steps, each starting from the last."""
-    residual = np.zeros(len(misses))
+def by_dual_newton(misses: Floats, penalty: float) -> Floats:
+    """The w on the simplex that minimizes |M w|^2 + penalty |w|^2, for many columns.
+
+    Newton's method on the dual has an unknown for each row, not for each column. It is slow under
+    a small penalty, so that falls in steps from 1 or more, each starting from the last solution.
+    """
+    residual: Floats = np.zeros(len(misses))
     steps = max(int(np.ceil(-np.log(penalty) / np.log(_PENALTY_STEP))), 0)
     for step in range(steps, -1, -1):
-        residual, weights = _Dual(misses, penalty * _PENALTY_STEP**step).minimize(residual)
-    return weights
+        residual, w = _Dual(misses, penalty * _PENALTY_STEP**step).minimize(residual)
+    return w
 
 
 class _Dual:
-    """In the residual r = misses @ w. Given r, w is the projection of -misses'r / penalty."""
+    """The dual of the problem on the simplex: a convex function f of the residual r (rows,).
 
-    def __init__(self, misses: Array, penalty: float) -> None:
+        f(r) = |r|^2 / 2 + the maximum over the simplex of (-r'M w - penalty |w|^2 / 2)
+
+    The best w is the projection of -M'r / penalty on the simplex. The gradient is r - M w, so at
+    the minimum r = M w, and that w solves the original problem.
+    """
+
+    def __init__(self, misses: Floats, penalty: float) -> None:
         self._misses = misses
         self._penalty = penalty
 
-    def _at(self, residual: Array) -> tuple[float, Array]:
+    def _evaluate(self, residual: Floats) -> tuple[float, Floats]:
+        """The value f(r) at this residual, and the w (count,) that attains its inner maximum."""
         pulls = -mul(self._misses.T, residual)
-        weights = _onto_simplex(pulls / self._penalty)
-        inner = pulls @ weights - self._penalty * (weights @ weights) / 2
-        return float(residual @ residual / 2 + inner), weights
+        w = _onto_simplex(pulls / self._penalty)
+        inner = pulls @ w - self._penalty * (w @ w) / 2
+        return float(residual @ residual / 2 + inner), w
 
-    def minimize(self, residual: Array) -> tuple[Array, Array]:
-        """It is quadratic while the same weights are positive, so a step that keeps them ends."""
-        value, weights = self._at(residual)
+    def minimize(self, residual: Floats) -> tuple[Floats, Floats]:
+        """The residual that minimizes f, and its w, by Newton's method from this `residual`.
+
+        The Hessian is I + C C' / penalty, where C holds the columns of M with a positive weight,
+        less their mean. f is quadratic while the same weights are positive, so a full step that
+        keeps them is exact, and ends the search. Any other is halved until f falls enough.
+        """
+        value, w = self._evaluate(residual)
         for _ in range(_MOST_STEPS):
-            positive = weights > 0
-            gradient = residual - mul(self._misses, weights)
+            positive = w > 0
+            gradient = residual - mul(self._misses, w)
             active = self._misses[:, positive]
             active -= active.mean(axis=1, keepdims=True)
             hessian = np.eye(len(residual)) + mul(active, active.T) / self._penalty
             step = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(hessian), gradient)
             length = 1.0
-            new_value, weights = self._at(residual + step)
-            if np.array_equal(weights > 0, positive):
-                return residual + step, weights
+            new_value, w = self._evaluate(residual + step)
+            if np.array_equal(w > 0, positive):
+                return residual + step, w
             while new_value > value + _SUFFICIENT_DECREASE * length * (gradient @ step):
                 length /= 2
-                new_value, weights = self._at(residual + length * step)
+                new_value, w = self._evaluate(residual + length * step)
                 if length < _SHORTEST_STEP:  # only rounding is left to gain
-                    return residual, weights
+                    return residual, w
             residual, value = residual + length * step, new_value
         raise IdentificationError("The donors' weights did not converge. Use method='ridge'.")
 
 
-def _onto_simplex(point: Array) -> Array:
+def _onto_simplex(point: Floats) -> Floats:
+    """The point of the simplex that is nearest to `point`, in Euclidean distance.
+
+    It is max(point - threshold, 0), where the threshold makes that sum to one. This is the largest
+    of (the sum of the j largest entries - 1) / j. An entry that is 1 or more below the top one gets
+    no weight, and need not be sorted.
+    """
     point = point - point.max()
     descending = -np.sort(-point[point > -1])
     thresholds = (np.cumsum(descending) - 1) / np.arange(1, len(descending) + 1)

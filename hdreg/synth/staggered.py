@@ -2,16 +2,19 @@
 
 Between two adoptions the donors stay the same. Each cohort gets a synthetic control for each such
 stretch of periods, from the units that are still untreated at its end.
+See docs/methods.md, "Their variance".
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.options import Options
+from hdreg.numerics.arrays import Positions
 from hdreg.progress import tracked
 from hdreg.synth.controls import Controls
 from hdreg.synth.gaps import CellGaps, Predictor
@@ -23,9 +26,16 @@ from hdreg.synth.two_way import TwoWayFit
 
 _MOST_STRETCHES = 20  # beyond this, neighbours are joined, or the fits would be cohorts squared
 
+# A block to fit: its cohort, the periods to predict from, and the periods to predict.
+_Plan = tuple[int, Iterable[int], range]
+
 
 class Staggered(Predictor):
-    """Here a period is given by its position among the panel's."""
+    """The predictor that fits a `method` of synthetic control to each cohort and stretch.
+
+    Cohorts and spans are given in periods. Stops, `earlier` and `later` are positions among the
+    panel's periods. A stretch ends just before its stop, and has one synthesizer on its donors.
+    """
 
     def __init__(self, panel: Panel, options: Options, method: type[Synthesizer]) -> None:
         self.panel = panel
@@ -34,20 +44,26 @@ class Staggered(Predictor):
         self._looks_ahead = method.looks_ahead
         later_adoptions = np.searchsorted(panel.periods, panel.cohorts[1:])
         stops = np.append(later_adoptions, len(panel.periods))
-        self._stops = stops[::-1][:: -(-len(stops) // _MOST_STRETCHES)][::-1]
+        self._stops = _thinned(stops)
         self._methods = {
             stop: method(grid.adjusted[: grid.donors_until(stop), :stop])
             for stop in self._stops.tolist()
         }
         self.after = self._gaps(plan for date in panel.cohorts for plan in self._stretches(date))
 
-    def _stretches(self, cohort: int) -> Iterable[tuple[int, range, range]]:
+    def _stretches(self, cohort: int) -> Iterable[_Plan]:
+        """The plans for a cohort's treated cells: each stretch, from the untreated periods."""
         start = adoption = int(np.searchsorted(self.panel.periods, cohort))
         for stop in self._stops[self._stops > adoption].tolist():
             yield cohort, range(adoption), range(start, stop)
             start = stop
 
     def before(self, spans: Spans) -> CellGaps:
+        """The gaps of the cells in `spans`, predicted from the periods before each cohort's span.
+
+        If there are none, or the method looks ahead, the untreated periods after the span serve
+        too. They come in reverse, so that the last one is next to the span, as the ridge expects.
+        """
         plans = []
         for cohort, span in spans.items():
             bounds = [span.start, span.stop, cohort]
@@ -59,13 +75,19 @@ class Staggered(Predictor):
                 plans.append((cohort, earlier, range(start, stop)))
         return self._gaps(plans)
 
-    def _gaps(self, plans: Iterable[tuple[int, Iterable[int], range]]) -> SyntheticGaps:
+    def _gaps(self, plans: Iterable[_Plan]) -> SyntheticGaps:
+        """The gaps from fitting one block for each plan."""
         blocks = [self._block(*plan) for plan in tracked(plans, "synthetic controls")]
         return SyntheticGaps(self._grid, blocks, self.controls)
 
     def _block(self, cohort: int, earlier: Iterable[int], later: range) -> Block:
-        """Before its adoption, a cohort has the donors of its first stretch."""
-        last = max(later[-1], int(np.searchsorted(self.panel.periods, cohort)))
+        """The synthetic control that predicts a cohort's `later` periods from the `earlier` ones.
+
+        Its donors are those of the stretch that holds the last of the later periods. Before its
+        adoption, a cohort has the donors of its first stretch.
+        """
+        adoption = int(np.searchsorted(self.panel.periods, cohort))
+        last = max(later[-1], adoption)
         stop = self._stops[self._stops > last][0]
         members = self._grid.members(cohort)
         periods = np.array(earlier), np.array(later)
@@ -73,7 +95,21 @@ class Staggered(Predictor):
         return Block(cohort, members, *periods, fit)
 
 
+def _thinned(stops: Positions) -> Positions:
+    """At most 20 of the stretches' ascending stops: every k-th, counting back from the last.
+
+    Dropping a stop joins its stretch to the next one.
+    """
+    stride = math.ceil(len(stops) / _MOST_STRETCHES)
+    first = (len(stops) - 1) % stride
+    return stops[first::stride]
+
+
 def _controls(panel: Panel, options: Options) -> Controls | None:
+    """The controls' fit to the untreated cells, or None if the panel has no controls.
+
+    Raises `IdentificationError` if a single unit determines the coefficient of a free control.
+    """
     if not len(panel.sample.labels):
         return None
     controls = Controls(panel, TwoWayFit(panel, ~panel.treated), options)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.covariance.estimates import Estimates
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Mask
 from hdreg.numerics.rounding import ACCURACY, INPUT, is_rounding
 from hdreg.progress import tracked
 from hdreg.synth.gaps import Average, CellGaps, Predictor
@@ -21,23 +21,29 @@ _HELD_OUT = 1 / 3  # of a cohort's earlier periods, at most, in the pre-trend te
 
 
 def estimates(averages: list[Average]) -> Estimates:
+    """The averages' effects with their standard errors and degrees of freedom, for inference."""
     effects = np.array([average.effect for average in averages])
     variances, df = np.array([average.variance for average in averages]).T
     return Estimates(effects, np.sqrt(variances), df)
 
 
-def everything(gaps: CellGaps) -> Array:
+def all_cells(gaps: CellGaps) -> Mask:
+    """The mask that chooses every entry of the gaps."""
     return np.ones(len(gaps.period), dtype=bool)
 
 
 def _movement(panel: Panel) -> float:
-    """The standard deviation of the outcome within units."""
+    """The standard deviation of the outcome about each unit's own mean."""
     units, y = panel.unit.codes, panel.sample.y
-    return float(np.std(y - (np.bincount(units, y) / np.bincount(units))[units]))
+    unit_means = np.bincount(units, y) / np.bincount(units)
+    return float(np.std(y - unit_means[units]))
 
 
 class Study:
-    """Averages of a predictor's gaps, and the checks on them."""
+    """The averages of a predictor's gaps, and the checks on them.
+
+    `after` holds the treated cells' gaps, and `mean` is the effect over all of them.
+    """
 
     def __init__(self, predictor: Predictor) -> None:
         self.predictor = predictor
@@ -45,19 +51,25 @@ class Study:
         self.after = predictor.after
         self._size = np.abs(self.panel.sample.y).max()
         self._movement = _movement(self.panel)
-        self._raw_mean = self.after.average(everything(self.after))
+        self._raw_mean = self.after.average(all_cells(self.after))
         self.mean = self._above_rounding(self._raw_mean)
 
     @property
     def is_exact(self) -> bool:
-        """Whether the panel shows no noise at all."""
+        """Whether the panel shows no noise at all, so that the mean has no standard error."""
         return self._is_exact(self._raw_mean)
 
     def _is_exact(self, average: Average) -> bool:
+        """Whether an average's standard error is only rounding, beside the largest outcome."""
         return bool(is_rounding(np.sqrt(average.variance.value), self._size, INPUT))
 
     def _above_rounding(self, average: Average) -> Average:
-        """An error of rounding alone would make any rounding in the effect look significant."""
+        """The average with a standard error that is safely above rounding, or else NaN.
+
+        An error of rounding alone would make any rounding in the effect look significant, so it
+        becomes NaN. Any other is raised to 1e-9 of the outcome's standard deviation within units
+        if it is less, as the solvers keep no more digits. See docs/methods.md, "Their variance".
+        """
         if self._is_exact(average):
             return replace(average, variance=Variance(np.nan, np.nan))
         least = (ACCURACY * self._movement) ** 2  # as where factors explain a panel exactly
@@ -65,11 +77,16 @@ class Study:
             return replace(average, variance=Variance(least, np.inf))
         return average
 
-    def _average(self, gaps: CellGaps, chosen: Array) -> Average:
+    def _average(self, gaps: CellGaps, chosen: Mask) -> Average:
+        """The mean gap over the chosen cells, with its error guarded against rounding."""
         return self._above_rounding(gaps.average(chosen))
 
-    def event_times(self) -> Iterator[tuple[int, CellGaps, Array]]:
-        """Each with its gaps and their mask. An earlier one needs fits of its own."""
+    def event_times(self) -> Iterator[tuple[int, CellGaps, Mask]]:
+        """Each event time in ascending order, with the gaps that hold its cells, and their mask.
+
+        An event time before adoption needs fits of its own, which hold out that one period of each
+        cohort. It is skipped if none of its cells can be predicted.
+        """
         panel = self.panel
         is_earlier = np.isin(panel.adoption, panel.cohorts) & ~panel.treated
         leads = np.unique((panel.period - panel.adoption)[is_earlier]).tolist()
@@ -77,41 +94,57 @@ class Study:
             spans = {date: range(date + lead, date + lead + 1) for date in panel.cohorts.tolist()}
             gaps = self.predictor.before(spans)
             if len(gaps.period):
-                yield lead, gaps, everything(gaps)
+                yield lead, gaps, all_cells(gaps)
         for lag in np.unique(self.after.event_time).tolist():
             yield lag, self.after, self.after.event_time == lag
 
     @cached_property
     def by_time(self) -> dict[int, Average]:
+        """The mean gap at each event time: the periods since adoption, negative before it."""
         return {time: self._average(gaps, chosen) for time, gaps, chosen in self.event_times()}
 
     @cached_property
     def by_cohort(self) -> dict[int, Average]:
+        """The mean effect over each cohort's treated cells, by its period of adoption."""
         cohorts = self.panel.cohorts.tolist()
         return {date: self._average(self.after, self.after.cohort == date) for date in cohorts}
 
     @cached_property
     def backdated(self) -> Average | None:
-        """The mean effect of an adoption that is moved back, over the periods until the real one.
+        """The pre-trend test's estimate: the mean gap when each adoption is moved back.
 
-        None if no cohort has two earlier periods.
+        It averages over the periods from the false adoption until the real one, where the effect
+        should be 0. Those are the last third of a cohort's earlier periods, but no more than it has
+        treated ones, and at least one. None if no cohort has two earlier periods, or if none of
+        those cells can be predicted.
         """
         periods = self.panel.periods
         spans = {}
         for date in self.panel.cohorts.tolist():
             earlier = periods[periods < date]
-            count = max(min(int(_HELD_OUT * len(earlier)), len(periods) - len(earlier)), 1)
             if len(earlier) > 1:
-                spans[date] = range(earlier[-count], date)
-        gaps = self.predictor.before(spans) if spans else None
-        return self._average(gaps, everything(gaps)) if gaps and len(gaps.period) else None
+                treated_periods = len(periods) - len(earlier)
+                most = min(int(_HELD_OUT * len(earlier)), treated_periods)
+                held_out = max(most, 1)
+                spans[date] = range(earlier[-held_out], date)
+        if not spans:
+            return None
+        gaps = self.predictor.before(spans)
+        if not len(gaps.period):
+            return None
+        return self._average(gaps, all_cells(gaps))
 
     @cached_property
     def treated_clusters(self) -> int:
+        """The number of clusters that have a treated cell."""
         return len(np.unique(self.panel.cluster.codes[self.panel.treated]))
 
     @cached_property
     def rank(self) -> PlaceboRank | None:
+        """The mean effect's rank among its placebos.
+
+        None with over ten treated clusters, without noise, or with too few donors to stand in.
+        """
         if self.treated_clusters > FEW_TREATED or self.is_exact:
             return None
-        return placebo_rank(self.mean.effect, self.after.placebos(everything(self.after)))
+        return placebo_rank(self.mean.effect, self.after.placebos(all_cells(self.after)))

@@ -5,37 +5,44 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 
 
 @dataclass(frozen=True)
 class Synthesis:
-    """With D the treated units' outcomes less the weighted donors', the gaps are
+    """One synthetic control: the gaps of m treated units, and the N donors' placebos.
+
+    With D (m, periods) the treated units' outcomes less the weighted donors', the gaps are
 
         D[:, later] - D[:, earlier] @ period_weights,
 
-    or, for the ridge and the interpolator, respond to the outcomes nearly as that does.
+    or, for the ridge and the interpolator, respond to the outcomes nearly as that does. The fields
+    from `studentized` on serve the variance. See docs/methods.md, "Their variance".
     """
 
-    gaps: Array  # treated units x later periods
-    donor_weights: Array
-    period_weights: Array  # earlier x later periods
-    placebos: Array  # the gaps of the first donors, each against all the others
-    noise: Array  # the same, scaled to the noise of one unit of variance 1
-    donor_variances: Array | float = 1.0  # of each unit's noise
-    treated_variance: float = 1.0  # their mean over the treated units
+    gaps: Floats  # (m, later): outcomes less counterfactuals
+    donor_weights: Floats  # (N,), in the counterfactual of the treated units' mean
+    period_weights: Floats  # (earlier, later)
+    placebos: Floats  # (at most N, later): the first donors' gaps, each against all the others
+    studentized: Floats  # the placebos, scaled to the noise of one unit of relative variance 1
+    donor_variances: Floats | float = 1.0  # (N,): of each one's noise, relative to a typical donor
+    treated_variance: float = 1.0  # the mean of such variances over the treated units
     extrapolation: float = 0.0  # what shrinkage adds to the variance of the cohort's mean gap
-    bias: Array | float = 0.0  # by later period: the part of the gaps that all units share
+    bias: Floats | float = 0.0  # (later,): the part of the gaps that all units share
 
 
 class Synthesizer(ABC):
-    """A method on some donors: units x periods, none of them treated."""
+    """A method of synthetic control, set up on the outcomes (N, periods) of untreated `donors`."""
 
     looks_ahead = False  # whether an untreated period is predicted from the later ones too
 
-    def __init__(self, donors: Array) -> None:
+    def __init__(self, donors: Floats) -> None:
         self.donors = donors
 
     @abstractmethod
-    def fit(self, treated: Array, earlier: Array, later: Array) -> Synthesis:
-        """Predict the `later` periods of the treated units from their `earlier` ones."""
+    def fit(self, treated: Floats, earlier: Positions, later: Positions) -> Synthesis:
+        """The synthetic control that predicts the `later` periods from the `earlier` ones.
+
+        `treated` (m, periods) holds one cohort's outcomes, in the donors' periods. For a placebo
+        before adoption, some of the `earlier` periods may in fact follow the `later` ones.
+        """

@@ -5,34 +5,45 @@ from __future__ import annotations
 import numpy as np
 
 from hdreg.linalg.absorbed import AbsorbedEffects, indicators_among
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.groups import renumbered
 from hdreg.synth.panel import Panel
 
 
 class TwoWayFit:
-    """`fitted` is a mask. Arguments and results have a value for every row of the panel."""
+    """The weighted least-squares fit of unit and period effects to the rows marked `fitted`.
 
-    def __init__(self, panel: Panel, fitted: Array) -> None:
+    It serves any variable. Arguments and results are (n,), with a value for every row of the panel.
+    `determined` marks the rows whose prediction is the same in every solution: the fitted rows
+    have their unit and their period, and connect the two.
+    """
+
+    def __init__(self, panel: Panel, fitted: Mask) -> None:
         self.fitted = fitted
         self.rows = np.flatnonzero(fitted)
         factors = [panel.unit.codes, panel.position]
         of_fitted = [codes[self.rows] for codes in factors]
         weights = None if panel.sample.weights is None else panel.weights[self.rows]
         self.effects = AbsorbedEffects(list(map(renumbered, of_fitted)), weights)
-        self._levels, seen = indicators_among(of_fitted, factors)
-        self.determined = seen & self.effects.determines(self._levels)
+        self._indicators, seen = indicators_among(of_fitted, factors)
+        self.determined = seen & self.effects.determines(self._indicators)
 
-    def residuals(self, values: Array) -> Array:
-        """The values less their prediction. They mean nothing where it is not `determined`."""
-        centred = values - values[self.rows].mean()
-        fitted = self.effects.root * centred[self.rows]
-        return centred - self._levels @ self.effects.coefficients(fitted)
+    def residuals(self, values: Floats) -> Floats:
+        """The values less the unit and period effects that their fitted rows give.
 
-    def row_weights(self, shares: Array) -> Array:
-        """The a for which a'values = shares'residuals(values)."""
+        They are in the values' own units, and mean nothing in rows that are not `determined`.
+        """
+        centred = values - values[self.rows].mean()  # a large mean would only cost digits
+        weighted = self.effects.root * centred[self.rows]
+        return centred - self._indicators @ self.effects.coefficients(weighted)
+
+    def row_weights(self, shares: Floats) -> Floats:
+        """The row weights a (n,) for which a'values = shares'residuals(values), for any values.
+
+        They are the `shares`, less each fitted row's weight in the prediction of shares'values.
+        """
         effects = self.effects
-        of_prediction = effects.row_weights(self._levels.T @ shares)
-        weights = shares.copy()
-        weights[self.rows] -= effects.root * of_prediction
-        return weights
+        of_prediction = effects.row_weights(self._indicators.T @ shares)
+        row_weights = shares.copy()
+        row_weights[self.rows] -= effects.root * of_prediction
+        return row_weights

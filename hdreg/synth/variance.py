@@ -1,4 +1,7 @@
-"""A variance as a sum of parts, and the part that is the treated units' own noise."""
+"""A variance as a sum of parts, each with its degrees of freedom.
+
+See docs/methods.md, "Their variance".
+"""
 
 from __future__ import annotations
 
@@ -12,24 +15,33 @@ _DONORS_COUNT_AS = 3  # degrees of freedom of the treated units' own spread
 
 
 class Variance(NamedTuple):
+    """An estimated variance with its degrees of freedom. Both are NaN if it is unknown."""
+
     value: float
     df: float
 
     def times(self, factor: float) -> Variance:
+        """This variance times a constant, on the same degrees of freedom."""
         return Variance(factor * self.value, self.df)
 
 
 def total(parts: Iterable[Variance]) -> Variance:
-    """The sum, with Satterthwaite's degrees of freedom."""
+    """The sum of independent parts v_i, on Satterthwaite's (sum v_i)^2 / sum (v_i^2 / df_i).
+
+    Parts that are 0 do not count. If there are no others, the degrees of freedom are infinite.
+    """
     present = [part for part in parts if part.value != 0]
     value = sum(part.value for part in present)
-    spread = sum((part.value / value) ** 2 / part.df for part in present)
-    return Variance(value, 1 / spread if present else np.inf)
+    if not present:
+        return Variance(value, np.inf)
+    inverse_df = sum((part.value / value) ** 2 / part.df for part in present)
+    return Variance(value, 1 / inverse_df)
 
 
 def own_share(df: float) -> float:
-    """How far the treated units' noise is judged by their own spread, and not by the donors'.
+    """The share lambda = df / (df + 3) of the treated units' noise that their own spread judges.
 
+    `df` is that spread's degrees of freedom, and the donors' placebos judge the other 1 - lambda.
     A single unit has no spread. Many have, and then need not be as noisy as the donors.
     """
     return df / (df + _DONORS_COUNT_AS)
