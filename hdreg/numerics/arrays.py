@@ -10,3 +10,4 @@ Positions = NDArray[np.integer[Any]]  # they index the rows or columns of someth
 Integers = NDArray[np.integer[Any]]  # counts, periods, and the codes that number groups from 0
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]  # of any type, such as the values in a user's column
+DenseOrSparse = Any  # floats, in a NumPy array or a SciPy sparse matrix, which has no typed stubs

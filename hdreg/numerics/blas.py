@@ -10,19 +10,24 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats
 from hdreg.progress import announced
 
-_LONG = 4096
+_LONG = 4096  # rows, from which Cholesky QR is faster than Householder's
+# Limits on the columns' largest variance inflation factor, in Cholesky QR.
+_MOST_INFLATION = 1e4  # beyond this, two rounds may not be enough
+_HARMLESS_INFLATION = 10  # below this, one round is enough
 
 
-def _column_major(a: Array) -> tuple[Array, int]:
-    """The matrix as BLAS can read it without a copy, and whether that is its transpose."""
-    return (a, 0) if a.flags.f_contiguous else (a.T, 1)
+def _column_major(a: Floats) -> tuple[Floats, int]:
+    """The matrix or its transpose, whichever BLAS can read without a copy, and 1 if transposed."""
+    if a.flags.f_contiguous:
+        return a, 0
+    return a.T, 1
 
 
-def mul(a: Array, b: Array) -> Array:
-    """a @ b for a matrix a and a vector or matrix b."""
+def mul(a: Floats, b: Floats) -> Array:
+    """The product a @ b, for a matrix a and a vector or matrix b."""
     if a.size == 0 or b.size == 0:
         return np.zeros(a.shape[:1] + b.shape[1:])
     left, flip_left = _column_major(a)
@@ -34,8 +39,8 @@ def mul(a: Array, b: Array) -> Array:
     return blas.dgemm(1.0, left, right, trans_a=flip_left, trans_b=flip_right)
 
 
-def subtract_product(target: Array, a: Array, b: Array) -> None:
-    """target -= a @ b, in place and without a temporary."""
+def subtract_product(target: Floats, a: Floats, b: Floats) -> None:
+    """Subtract a @ b from `target` in place, without a temporary if `target` is contiguous."""
     if a.size == 0 or b.size == 0:
         return
     if target.flags.f_contiguous:
@@ -48,8 +53,12 @@ def subtract_product(target: Array, a: Array, b: Array) -> None:
         target -= mul(a, b)
 
 
-def lower_gram(a: Array, into: Array | None = None, times: float = 1.0) -> Array:
-    """The lower triangle of a @ a.T, added in place to the column-major `into` when given."""
+def lower_gram(a: Floats, into: Floats | None = None, times: float = 1.0) -> Floats:
+    """The lower triangle of `times` * a a' (n, n), for a (n, k).
+
+    It is added in place to the column-major `into`, if that is given, and the upper triangle is not
+    touched. A float32 `a` is multiplied in float32.
+    """
     single = a.dtype == np.float32
     if into is None:
         into = np.zeros((len(a), len(a)), np.float32 if single else np.float64, order="F")
@@ -60,13 +69,18 @@ def lower_gram(a: Array, into: Array | None = None, times: float = 1.0) -> Array
     return product(times, matrix, 1.0, into, trans=flip, lower=1, overwrite_c=True)
 
 
-def lower_mul(lower: Array, b: Array) -> Array:
-    """S @ b for the symmetric S whose lower triangle is given."""
-    return blas.dsymm(1.0, lower, b, lower=1) if b.size else np.zeros(b.shape)
+def lower_mul(lower: Floats, b: Floats) -> Floats:
+    """The product S @ b, for the symmetric S whose lower triangle is given."""
+    if b.size == 0:
+        return np.zeros(b.shape)
+    return blas.dsymm(1.0, lower, b, lower=1)
 
 
-def mirror(lower: Array) -> Array:
-    """Copy the lower triangle onto the upper one in place, in tiles that stay in the cache."""
+def mirror(lower: Floats) -> Floats:
+    """The same array made symmetric in place, by copying its lower triangle onto the upper one.
+
+    It goes by tiles that stay in the cache.
+    """
     tile = 128
     for start in range(0, len(lower), tile):
         here = slice(start, start + tile)
@@ -77,32 +91,38 @@ def mirror(lower: Array) -> Array:
     return lower
 
 
-def row_squares(a: Array) -> Array:
+def row_squares(a: Floats) -> Array:
+    """The sum of squares of each row of a matrix."""
     return np.einsum("ij,ij->i", a, a)
 
 
-def column_squares(a: Array) -> Array:
-    """Sums of squares down the first axis, of a vector or a matrix."""
+def column_squares(a: Floats) -> Floats:
+    """The sum of squares of a vector, or of each column of a matrix."""
     return np.einsum("i...,i...->...", a, a)
 
 
-def column_lengths(a: Array) -> Array:
+def column_lengths(a: Floats) -> Floats:
     """The Euclidean length of a vector, or of each column of a matrix."""
     return np.sqrt(column_squares(a))
 
 
-def less_projection(a: Array, basis: Array) -> Array:
-    """What an orthonormal basis leaves of a vector, or of each column of a matrix."""
+def less_projection(a: Floats, basis: Floats) -> Floats:
+    """The residual a - B B'a of a vector or matrix a on the orthonormal `basis` B."""
     return a - mul(basis, mul(basis.T, a))
 
 
-def scale_rows(factors: Array, a: Array) -> Array:
-    """diag(factors) @ a for a vector or a matrix."""
+def scale_rows(factors: Floats, a: Floats) -> Array:
+    """The product diag(factors) @ a, for a vector or a matrix a."""
     return (a.T * factors).T
 
 
-def _cholesky_qr(a: Array, overwrite: bool) -> tuple[Array, Array] | None:
-    """A round leaves an error of eps times the squared condition, so a second one removes it."""
+def _cholesky_qr(a: Floats, overwrite: bool) -> tuple[Floats, Floats] | None:
+    """The thin QR factors (Q, R) of a by Cholesky QR, or None if its columns are too collinear.
+
+    A round factorizes a'a = L L' and replaces a by a L'^-1. That leaves an error of eps times the
+    squared condition, which a second round removes. The condition is judged by the columns' largest
+    variance inflation factor, max_j (a'a)_jj ((a'a)^-1)_jj.
+    """
     triangle = np.eye(a.shape[1])
     for _ in range(2):
         gram = lower_gram(a.T)
@@ -110,18 +130,23 @@ def _cholesky_qr(a: Array, overwrite: bool) -> tuple[Array, Array] | None:
         if failed or not np.isfinite(factor).all():
             return None
         inverse = scipy.linalg.lapack.dtrtri(factor, lower=1)[0]
-        growth = float(np.max(column_squares(inverse) * gram.diagonal()))
-        if growth > 1e4:
+        inflation = float(np.max(column_squares(inverse) * gram.diagonal()))
+        if inflation > _MOST_INFLATION:
             return None
         a = blas.dtrmm(1.0, inverse, a, side=1, lower=1, trans_a=1, overwrite_b=overwrite)
         triangle = factor.T @ triangle
         overwrite = True
-        if growth < 10:
+        if inflation < _HARMLESS_INFLATION:
             break
     return a, triangle
 
 
-def thin_qr(a: Array, overwrite: bool = False) -> tuple[Array, Array]:
+def thin_qr(a: Floats, overwrite: bool = False) -> tuple[Array, Array]:
+    """The factors of a = Q R: an orthonormal Q (n, r) and an upper triangular R (r, k).
+
+    Here a is (n, k) and r = min(n, k). There is no pivoting, so R does not reveal the rank.
+    `overwrite` allows a to be destroyed.
+    """
     if a.size == 0:
         return np.zeros((len(a), 0)), np.zeros((0, a.shape[1]))
     k = a.shape[1]
@@ -129,13 +154,14 @@ def thin_qr(a: Array, overwrite: bool = False) -> tuple[Array, Array]:
         rank = min(a.shape)
         reflectors, scales, _ = scipy.linalg.lapack.dgeqrt(min(rank, 128), a)
         start = np.eye(len(a), rank, order="F")
-        basis = scipy.linalg.lapack.dgemqrt(reflectors[:, :rank], scales, start, overwrite_c=True)[
-            0
-        ]
+        reflect = scipy.linalg.lapack.dgemqrt
+        basis = reflect(reflectors[:, :rank], scales, start, overwrite_c=True)[0]
         return basis, np.tril(reflectors[:rank].T).T
     # Long, nearly orthogonal columns are bound by memory, and this reads them least often.
-    if len(a) >= max(_LONG, 20 * k) and (found := _cholesky_qr(a, overwrite)):
-        return found
+    if len(a) >= max(_LONG, 20 * k):
+        factors = _cholesky_qr(a, overwrite)
+        if factors is not None:
+            return factors
     # The recursive Householder QR, with Q = [I; 0] - V S V[:k]' formed in one product. On tall
     # matrices this is twice as fast as the usual pair of routines.
     reflectors, scales, _ = scipy.linalg.lapack.dgeqrt(k, a)
@@ -147,8 +173,11 @@ def thin_qr(a: Array, overwrite: bool = False) -> tuple[Array, Array]:
     return basis, triangle
 
 
-def thin_svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:
-    """The SVD. `graded` asks for the slower driver that keeps small singular values accurate."""
+def thin_svd(a: Floats, graded: bool = False) -> tuple[Floats, Floats, Floats]:
+    """The thin singular value decomposition (U, s, V') of a = U diag(s) V', with s descending.
+
+    `graded` asks for the slower driver, which keeps small singular values accurate.
+    """
     if a.size == 0:
         return np.zeros((len(a), 0)), np.zeros(0), np.zeros((0, a.shape[1]))
     driver = "gesvd" if graded else "gesdd"
@@ -163,8 +192,12 @@ def thin_svd(a: Array, graded: bool = False) -> tuple[Array, Array, Array]:
         return thin_svd(a, graded=True)  # gesdd fails to converge on rare matrices
 
 
-def stacked_svd(squares: Array, symmetric: bool) -> tuple[Array, Array, Array]:
-    """Of each matrix in a stack. The fast driver can fail where many singular values are equal."""
+def stacked_svd(squares: Floats, symmetric: bool) -> tuple[Floats, Floats, Floats]:
+    """The singular value decomposition (U, s, V') of each matrix in a stack (count, k, k).
+
+    `symmetric` promises that they all are. NumPy's fast driver can fail where many singular values
+    are equal, and then the matrices are decomposed one at a time.
+    """
     try:
         return np.linalg.svd(squares, hermitian=symmetric)
     except np.linalg.LinAlgError:
@@ -172,18 +205,19 @@ def stacked_svd(squares: Array, symmetric: bool) -> tuple[Array, Array, Array]:
         return np.array(left), np.array(values), np.array(right)
 
 
-def eigen(lower: Array, overwrite: bool = False) -> tuple[Array, Array]:
+def eigen(lower: Floats, overwrite: bool = False) -> tuple[Floats, Floats]:
     """The ascending eigenvalues and the vectors of a symmetric matrix, from its lower triangle."""
     driver = "evd" if len(lower) > 1 else "ev"  # SciPy 1.11 gives the first too little workspace
     with announced("finding eigenvectors", 9.0 * len(lower) ** 3):
         return scipy.linalg.eigh(lower, driver=driver, overwrite_a=overwrite, check_finite=False)
 
 
-def right_inverse(a: Array) -> tuple[Array, Array]:
-    """For `a` of full row rank, (H, Y) with Y'Y = I, pinv(a) = Y H' and inv(a a') = H H'.
+def right_inverse(a: Floats) -> tuple[Floats, Floats]:
+    """The factors (H, Y) of the pseudoinverse Y H' of a matrix a (r, k) of full row rank.
 
-    Sorting the columns by size and pivoting makes the error in each column relative to that
-    column (Cox and Higham 1998), so one huge column does not drown the others.
+    Y (k, r) is orthonormal, and H (r, r) has H H' = (a a')^-1. They come from the QR a' = Y R, as
+    H = R^-1. Sorting the columns by size and pivoting makes the error in each column relative to
+    that column (Cox and Higham 1998), so one huge column does not drown the others.
     """
     if len(a) == 0:
         return np.zeros((0, 0)), np.zeros((a.shape[1], 0))
@@ -198,12 +232,17 @@ def right_inverse(a: Array) -> tuple[Array, Array]:
         q, r, pivots = scipy.linalg.qr(
             a.T[order], mode="economic", pivoting=True, check_finite=False
         )
-    half, right = np.empty_like(r), np.empty_like(q)
+    half = np.empty_like(r)
+    right = np.empty_like(q)
     half[pivots] = scipy.linalg.lapack.dtrtri(r)[0]
     right[order] = q
     return half, right
 
 
-def probe(rows: int, count: int) -> Array:
-    """Fixed vectors in general position: they stand in for every direction at once."""
+def probe(rows: int, count: int) -> Floats:
+    """A standard normal matrix (rows, count), which is the same on every call.
+
+    Its columns are in general position, so they stand in for every direction at once: a linear map
+    that sends them to zero is almost surely zero.
+    """
     return np.random.default_rng(0).standard_normal((rows, count))

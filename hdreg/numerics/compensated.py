@@ -8,32 +8,38 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 
 _SPLITTER = 2.0**27 + 1  # cuts a float into halves whose products are exact
 
 
-def _sum(a: Array, b: Array) -> tuple[Array, Array]:
+def _sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """The rounded sum a + b, and what the rounding lost. The two add up to it exactly (Knuth)."""
     total = a + b
     from_b = total - a
     return total, (a - (total - from_b)) + (b - from_b)
 
 
-def _halves(a: Array) -> tuple[Array, Array]:
+def _halves(a: Floats) -> tuple[Floats, Floats]:
+    """The high and low parts of a, of at most 26 bits each, which add up to it exactly."""
     scaled = _SPLITTER * a
     high = scaled - (scaled - a)
     return high, a - high
 
 
-def _product(a: Array, b: Array) -> tuple[Array, Array]:
+def _product(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """The rounded product a * b, and what the rounding lost. They add up to it exactly (Dekker)."""
     a_high, a_low = _halves(a)
     b_high, b_low = _halves(b)
     product = a * b
     return product, a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
 
 
-def _combine_rows(rows: Array, multipliers: Array) -> tuple[Array, Array]:
-    """multipliers @ rows, summed in pairs."""
+def _combine_rows(rows: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
+    """The rounded product multipliers @ rows (k,), and what the rounding lost, for rows (n, k).
+
+    The terms are summed in pairs. The rounding errors of all products and sums are added up apart.
+    """
     terms, errors = _product(rows, multipliers[:, None])
     lost = errors.sum(axis=0)
     while len(terms) > 1:
@@ -44,9 +50,14 @@ def _combine_rows(rows: Array, multipliers: Array) -> tuple[Array, Array]:
     return terms[0], lost
 
 
-def least_squares_gradient(X: Array, y: Array, weights: Array, params: Array) -> Array:
-    """X' diag(weights) (y - X params), which is nearly all cancellation near the solution."""
-    residual, low = _sum(*_combine_rows(np.vstack([y, X.T]), np.append(1.0, -params)))
-    weighted, lost = _product(residual, weights)
-    gradient, rest = _combine_rows(X, weighted)
-    return gradient + (rest + (lost + low * weights) @ X)
+def least_squares_gradient(X: Floats, y: Floats, weights: Floats, params: Floats) -> Floats:
+    """The vector X' diag(weights) (y - X params), computed in twice the working precision.
+
+    Near the least-squares solution it is nearly all cancellation, so float64 would give only
+    rounding.
+    """
+    rough, lost = _combine_rows(np.vstack([y, X.T]), np.append(1.0, -params))
+    residual, lost_of_residual = _sum(rough, lost)
+    weighted, lost_of_weighted = _product(residual, weights)
+    gradient, lost_of_gradient = _combine_rows(X, weighted)
+    return gradient + (lost_of_gradient + (lost_of_weighted + lost_of_residual * weights) @ X)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_squares, scale_rows
 from hdreg.numerics.rounding import TINY
 from hdreg.progress import tracked
@@ -19,29 +19,35 @@ _STAGES = 10  # the residuals shrink by the same factor in each, which measures 
 
 
 class ConjugateGradients:
-    """For a positive semidefinite matrix, given by its `product` with columns.
+    """An iterative solver of S x = b, for a positive semidefinite S known only by its products.
 
-    One solve may take `most_steps`. All of them together may take `budget` steps of one column.
+    `product` maps columns V to S V, and `diagonal` is that of S. The iteration runs on D S D, where
+    D = diag(scale) = diag(S)^-1/2. One solve may take `most_steps`. All of them together may take
+    `budget` steps of one column.
     """
 
     def __init__(
         self,
-        product: Callable[[Array], Array],
-        diagonal: Array,
+        product: Callable[[Floats], Floats],
+        diagonal: Floats,
         most_steps: int,
         budget: float = np.inf,
     ) -> None:
-        self._product, self._most_steps, self._budget = product, most_steps, budget
+        self._product = product
+        self._most_steps = most_steps
+        self._budget = budget
         self.scale = diagonal**-0.5
 
-    def scaled(self, vectors: Array) -> Array:
-        """The product with the matrix once it is scaled to a diagonal of ones."""
+    def scaled(self, vectors: Floats) -> Floats:
+        """The product D S D @ vectors, with the matrix scaled to a diagonal of ones."""
         return scale_rows(self.scale, self._product(scale_rows(self.scale, vectors)))
 
-    def solve(self, right: Array, tolerance: Array, what: str) -> Array | None:
-        """To a scaled residual of each column's `tolerance`. None if it cannot be reached.
+    def solve(self, right: Floats, tolerance: Floats, what: str) -> Floats | None:
+        """A solution x of S x = right, in the shape of `right`, or None if it cannot be reached.
 
-        `what` names the work in the line that shows its progress.
+        Each column is iterated until its scaled residual |D (right - S x)| is within its
+        `tolerance`. It gives up when the steps or the budget run out, or S proves not to be
+        positive along a direction. `what` names the work in the line that shows its progress.
         """
         residual = scale_rows(self.scale, right.reshape(len(right), -1))
         solution = np.zeros(residual.shape)
@@ -50,21 +56,23 @@ class ConjugateGradients:
         goal = np.maximum(tolerance**2, TINY)
         distance = np.maximum(squares / goal, 1.0)
         steps = 0
-        for left in tracked(np.linspace(1, 0, _STAGES + 1)[1:], what):
-            while (squares > goal * distance**left).any():
+        for share_to_go in tracked(np.linspace(1, 0, _STAGES + 1)[1:], what):
+            while (squares > goal * distance**share_to_go).any():
                 steps += 1
                 self._budget -= len(squares)
                 if steps > self._most_steps or self._budget < 0:
                     return None
                 image = self.scaled(direction)
                 curvature = np.einsum("ij,ij->j", direction, image)
-                going = squares > goal
-                if not (curvature[going] > 0).all():  # not definite, or not finite
+                unfinished = squares > goal
+                if not (curvature[unfinished] > 0).all():  # not definite, or not finite
                     return None
-                step = np.divide(squares, curvature, out=np.zeros(len(squares)), where=going)
+                step = np.divide(squares, curvature, out=np.zeros(len(squares)), where=unfinished)
                 solution += step * direction
                 residual -= step * image
                 before, squares = squares, column_squares(residual)
-                direction *= np.divide(squares, before, out=np.zeros(len(squares)), where=going)
+                direction *= np.divide(
+                    squares, before, out=np.zeros(len(squares)), where=unfinished
+                )
                 direction += residual
         return scale_rows(self.scale, solution).reshape(right.shape)

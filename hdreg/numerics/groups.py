@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, DenseOrSparse, Floats, Integers, Mask, Positions
 from hdreg.numerics.blas import column_squares
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
@@ -22,36 +22,45 @@ class Groups:
     """A named way to group the fitted rows, such as clusters or strata."""
 
     name: str
-    codes: Array  # 0, 1, ... for each row
+    codes: Integers  # (n,) each row's group: 0, 1, ...
 
     @property
     def count(self) -> int:
         return int(self.codes.max()) + 1
 
 
-def renumbered(codes: Array) -> Array:
-    """The codes 0, 1, ... in the same order, for rows that lack some of the groups."""
+def renumbered(codes: Array) -> Integers:
+    """Each row's code (n,) once the groups that occur are numbered 0, 1, ... in their order.
+
+    It closes the gaps in the codes of rows that lack some of the groups.
+    """
     if codes.dtype.kind == "i" and len(codes) and 0 <= codes.min() <= codes.max() < 4 * len(codes):
         return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]  # no sorting
     return np.unique(codes, return_inverse=True)[1]
 
 
-def group_sums(codes: Array | None, weights: Array | None = None) -> Any:
-    """The sparse matrix that sums each group's rows, times weights; None for one row a group.
+def group_sums(codes: Integers | None, multipliers: Floats | None = None) -> Any:
+    """The sparse matrix S (groups, n) for which S @ v sums multipliers * v within each group.
 
-    Its compressed columns read the rows in their order, which is fast however they are shuffled.
+    Without codes each row is a group, and the result is None. The matrix has compressed columns, so
+    a product reads the rows in their order, which is fast however the groups are shuffled.
     """
     if codes is None:
         return None
-    weights = np.ones(len(codes)) if weights is None else weights
+    if multipliers is None:
+        multipliers = np.ones(len(codes))
     one_in_each_column = np.arange(len(codes) + 1)
-    return sp.csc_matrix((weights, codes, one_in_each_column))
+    return sp.csc_matrix((multipliers, codes, one_in_each_column))
 
 
 def crosstab(
-    rows: Array, columns: Array, values: Array, shape: tuple[int, int] | None = None
-) -> Any:
-    """The sums of values in the cells of two factors: dense, unless most cells would be empty."""
+    rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int] | None = None
+) -> DenseOrSparse:
+    """The table whose entry (a, b) sums the `values` of the observations in cell (a, b).
+
+    `rows` and `columns` hold each observation's codes of two factors. The table is dense, unless
+    most cells would be empty.
+    """
     height, width = shape or (int(rows.max()) + 1, int(columns.max()) + 1)
     if height * width > _CELLS_PER_ROW * len(values):
         return sp.csr_matrix((values, (rows, columns)), shape=(height, width))
@@ -59,60 +68,84 @@ def crosstab(
     return np.bincount(cells, values, height * width).reshape(height, width)
 
 
-def sum_by(codes: Array | None, values: Array) -> Array:
-    """A vector's sums within groups. Without codes, each row is a group."""
-    return values if codes is None else np.bincount(codes, values)
+def sum_by(codes: Integers | None, values: Floats) -> Array:
+    """The sum of a vector's values within each group. Without codes, each row is a group."""
+    if codes is None:
+        return values
+    return np.bincount(codes, values)
 
 
-def effective_size(weights: Array) -> float:
-    """Kish's effective sample size of a set of signed weights: (sum |a|)^2 / sum a^2."""
-    return float(np.abs(weights).sum() ** 2 / column_squares(weights))
+def effective_size(shares: Floats) -> float:
+    """Kish's effective sample size (sum |a|)^2 / sum a^2, for the signed `shares` a of a sum.
+
+    They may be row weights or clusters' variances, in any units. It is k if k of them are equal in
+    size and the others are 0.
+    """
+    return float(np.abs(shares).sum() ** 2 / column_squares(shares))
 
 
 def is_binary(values: Array) -> bool:
+    """Whether every value is 0 or 1."""
     return bool(np.isin(values, (0, 1)).all())
 
 
-def is_constant_within(values: Array, codes: Array) -> bool:
+def is_constant_within(values: Floats, codes: Integers) -> bool:
+    """Whether the values are constant within each group, up to rounding beside their range."""
     one_each = np.empty(codes.max() + 1)
     one_each[codes] = values
     return bool(is_rounding(np.abs(values - one_each[codes]).max(), beside=np.ptp(values)))
 
 
-def rows_of_groups(codes: Array, chosen: Array) -> list[Array]:
+def rows_of_groups(codes: Integers, chosen: Integers) -> list[Positions]:
+    """The ascending positions of the rows of each `chosen` group."""
     order = np.argsort(codes, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(codes)))
     return [order[starts[group] : starts[group + 1]] for group in chosen]
 
 
 def groups_by_size(
-    codes: Array, width: Callable[[int], int], without: Sequence[int] = ()
-) -> Iterator[Array]:
-    """Groups of one size, a row of positions each, in batches that hold `width(size)` columns."""
+    codes: Integers, width: Callable[[int], int], without: Sequence[int] = ()
+) -> Iterator[Positions]:
+    """Batches (groups, size) of groups of equal size, each row holding one group's positions.
+
+    Equal sizes let a caller work on a whole batch as a stack of matrices. A batch is small enough
+    to hold a (size, width(size)) matrix for each of its groups. The groups in `without` are
+    skipped.
+    """
     order = np.argsort(codes, kind="stable")
     sizes = np.bincount(codes)
     starts = np.cumsum(sizes) - sizes
     sizes[list(without)] = 0
     for size in np.unique(sizes[sizes > 0]).tolist():
         rows = order[starts[sizes == size, None] + np.arange(size)]
-        yield from (rows[some] for some in block_slices(size * width(size), len(rows)))
+        yield from (rows[batch] for batch in block_slices(size * width(size), len(rows)))
 
 
-def intersection(first: Array, second: Array) -> Array | None:
-    """Codes of the cells that two ways of clustering share; None if each row is its own."""
-    cells, codes = np.unique(first * (np.int64(second.max()) + 1) + second, return_inverse=True)
-    return None if len(cells) == len(first) else codes
+def intersection(first: Integers, second: Integers) -> Integers | None:
+    """Each row's code among the cells that two ways of clustering share.
+
+    It is None if every row is alone in its cell.
+    """
+    pairs = first * (np.int64(second.max()) + 1) + second
+    cells, codes = np.unique(pairs, return_inverse=True)
+    if len(cells) == len(first):
+        return None
+    return codes
 
 
-def nested_levels(codes: Array, outer: Array) -> Array:
-    """Which levels of one factor lie within a single level of another."""
+def nested_levels(codes: Integers, outer: Integers) -> Mask:
+    """Whether each level of the factor `codes` lies within a single level of the factor `outer`.
+
+    A level does if all its rows agree in `outer` with one example among them.
+    """
     example = np.zeros(codes.max() + 1, dtype=outer.dtype)
     example[codes] = outer
-    return np.bincount(codes[example[codes] != outer], minlength=len(example)) == 0
+    strays = example[codes] != outer
+    return np.bincount(codes[strays], minlength=len(example)) == 0
 
 
-def singleton_rows(factors: Sequence[Array]) -> Array:
-    """Rows that are alone in a level, or become so once such rows are set aside."""
+def singleton_rows(factors: Sequence[Integers]) -> Mask:
+    """Whether each row is alone in a level of a factor, or becomes so as such rows are dropped."""
     alone = np.zeros(len(factors[0]), dtype=bool)
     while True:
         before = alone.sum()

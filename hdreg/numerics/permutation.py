@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Integers, Mask
 from hdreg.numerics.rounding import ACCURACY
 
 
 def permutations(
-    values: Array, count: int, rng: np.random.Generator, strata: Array | None = None
+    values: Array, count: int, rng: np.random.Generator, strata: Integers | None = None
 ) -> Array:
-    """A row for each of `count` shuffles of the values, within the strata if there are any."""
+    """Random shuffles (count, n) of the values, one in each row, within any strata.
+
+    `strata` holds the code of each value's stratum.
+    """
     drawn = np.tile(values, (count, 1))
     if strata is None:
         return rng.permuted(drawn, axis=1, out=drawn)
@@ -23,14 +24,21 @@ def permutations(
     return drawn
 
 
-def is_as_extreme(drawn: Array, observed: Array | float, size: Any, rounding: float = 0.0) -> Array:
+def is_as_extreme(
+    drawn: Floats, observed: Floats | float, size: Floats | float, rounding: float = 0.0
+) -> Mask:
     """Whether each draw's statistic reaches the observed one. Ties count, as exactness needs.
 
-    The statistics were computed from numbers of this `size`, and may be off by `rounding` more.
+    A draw ties if it falls short by at most ACCURACY * size + rounding. `size` is the magnitude of
+    the numbers that the statistics were computed from, and `rounding` is any further absolute
+    error.
     """
     return drawn >= observed - (ACCURACY * size + rounding)
 
 
-def permutation_pvalue(extreme: Array) -> float:
-    """The share of assignments that are as extreme, counting the observed one."""
+def permutation_pvalue(extreme: Mask) -> float:
+    """The p-value (1 + extreme draws) / (1 + draws), from whether each draw is as extreme.
+
+    The observed assignment counts as a draw, which makes the test valid for any number of draws.
+    """
     return (1 + np.count_nonzero(extreme)) / (1 + len(extreme))

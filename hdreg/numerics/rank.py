@@ -1,51 +1,68 @@
-"""Which of a few columns are independent. The solvers in linalg/ find the rank of the design."""
+"""Which of a few columns are independent. The solvers in linalg/ find the rank of the design.
+
+`columns` is a matrix (n, k). A `rule` is a tolerance from rounding.py: with the columns at length
+one, a singular value or a residual's length of at most `rule` counts as zero.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy.linalg
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.numerics.blas import column_lengths, mul, thin_qr, thin_svd
 from hdreg.numerics.rounding import NEGLIGIBLE, SINGULAR, SPANNED, is_rounding, rank_tolerance
 
 
-def unit_columns(columns: Array) -> Array:
-    """Each at length one, so that rank does not depend on units. Columns of zeros stay so."""
+def unit_columns(columns: Floats) -> Floats:
+    """The columns scaled to length one, so that their rank does not depend on units.
+
+    Columns of zeros stay so.
+    """
     lengths = column_lengths(columns)
     return columns / np.where(lengths > 0, lengths, 1.0)
 
 
-def constant_column(columns: Array) -> Array:
-    """The position of the first column that is an intercept, as an array; empty if none is."""
-    return np.flatnonzero((columns[0] == columns).all(axis=0) & (columns[0] != 0))[:1]
+def constant_column(columns: Floats) -> Positions:
+    """The position of the first constant, nonzero column, as an array that is empty if none is."""
+    constant = (columns[0] == columns).all(axis=0)
+    return np.flatnonzero(constant & (columns[0] != 0))[:1]
 
 
-def orthonormal_basis(columns: Array, rule: float) -> Array:
-    """For columns that had length one: the singular vectors whose values are not rounding."""
+def orthonormal_basis(columns: Floats, rule: float) -> Floats:
+    """An orthonormal basis (n, rank) of the columns' span, without directions of mere rounding.
+
+    It holds the left singular vectors whose values exceed `rule`. So the columns should have had
+    length one, before anything was partialled out of them.
+    """
     frame, triangle = thin_qr(columns)
     basis, values, _ = thin_svd(triangle)
     return mul(frame, basis[:, ~is_rounding(values, beside=1.0, rule=rule)])
 
 
-def orthogonal_complement(columns: Array, rule: float) -> Array:
-    """An orthonormal basis of all that `orthonormal_basis` leaves out."""
+def orthogonal_complement(columns: Floats, rule: float) -> Floats:
+    """An orthonormal basis (n, n - rank) of the vectors that are orthogonal to the columns.
+
+    The rank is the number of singular values above `rule`, as in `orthonormal_basis`.
+    """
     basis, values, _ = scipy.linalg.svd(columns, lapack_driver="gesvd")
-    return basis[:, np.sum(~is_rounding(values, beside=1.0, rule=rule)) :]
+    rank = np.sum(~is_rounding(values, beside=1.0, rule=rule))
+    return basis[:, rank:]
 
 
-def span(columns: Array, rule: float = SPANNED**0.5) -> Array:
-    """An orthonormal basis of columns, in any units, that may repeat each other."""
+def span(columns: Floats, rule: float = SPANNED**0.5) -> Array:
+    """An orthonormal basis (n, rank) of columns that are in any units, and may be collinear."""
     units = unit_columns(columns)
     if units.shape[1] == 1 and units.any():  # already one, and far cheaper than its SVD
         return units
     return orthonormal_basis(units, rule)
 
 
-def independent_columns(columns: Array, lengths: Array, rule: float = 0.0) -> Array:
-    """The ascending positions of as many columns as are independent, by a pivoted QR.
+def independent_columns(columns: Floats, lengths: Floats, rule: float = 0.0) -> Positions:
+    """The ascending positions of a largest set of independent columns, by a pivoted QR.
 
-    `lengths` are those that the columns had before anything was removed from them.
+    `lengths` are those that the columns had before anything was partialled out of them, as their
+    rounding is relative to those. `rule` is raised to what a matrix of this shape needs.
     """
     if columns.shape[1] == 0:  # older SciPy has no QR of nothing
         return np.zeros(0, dtype=int)
@@ -56,26 +73,32 @@ def independent_columns(columns: Array, lengths: Array, rule: float = 0.0) -> Ar
     return np.sort(order[:rank])
 
 
-def first_independent(columns: Array, lengths: Array, rule: float) -> tuple[Array, list[int]]:
-    """Gram-Schmidt: an orthonormal basis, and the columns that add to those before them."""
+def first_independent(columns: Floats, lengths: Floats, rule: float) -> tuple[Floats, list[int]]:
+    """An orthonormal basis (n, rank), and the positions of the columns that add to earlier ones.
+
+    This is Gram-Schmidt in the given order, so of two collinear columns the first is kept. Column j
+    is kept if its residual on the earlier ones is longer than rule * lengths[j].
+    """
     basis = np.zeros((len(columns), 0))
     kept: list[int] = []
-    for at, column in enumerate(columns.T):
+    for position, column in enumerate(columns.T):
         if len(kept) == len(columns):
             break
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)  # again, to remove the rounding of the first time
-        length = np.linalg.norm(rest)
-        if not is_rounding(length, beside=lengths[at], rule=rule):
-            basis = np.column_stack([basis, rest / length])
-            kept.append(at)
+        residual = column - basis @ (basis.T @ column)
+        residual -= basis @ (basis.T @ residual)  # again, to remove the rounding of the first time
+        length = np.linalg.norm(residual)
+        if not is_rounding(length, beside=lengths[position], rule=rule):
+            basis = np.column_stack([basis, residual / length])
+            kept.append(position)
     return basis, kept
 
 
-def general_solution(columns: Array, targets: Array, rule: float) -> tuple[Array, Array]:
-    """The shortest least-squares solution, and a basis of what may be added to it.
+def general_solution(columns: Floats, targets: Floats, rule: float) -> tuple[Floats, Floats]:
+    """The shortest least-squares solution X of columns @ X = targets, and the null space.
 
-    The columns had length one, and are no more than their rows.
+    The null space is an orthonormal basis (k, k - rank) of what may be added to any column of X.
+    Both come from the SVD, with values of at most `rule` taken as zero. The columns should have had
+    length one, and k must not exceed n.
     """
     left, values, right = thin_svd(columns)
     rank = np.sum(~is_rounding(values, beside=1.0, rule=rule))
@@ -84,20 +107,26 @@ def general_solution(columns: Array, targets: Array, rule: float) -> tuple[Array
 
 
 def nonzero_eigenpairs(
-    values: Array, vectors: Array, rule: float = NEGLIGIBLE
+    values: Floats, vectors: Floats, rule: float = NEGLIGIBLE
 ) -> tuple[Array, Array]:
     """The eigenvalues that are not rounding beside the largest, and their vectors."""
     kept = ~is_rounding(values, beside=values.max(initial=0.0), rule=rule)
-    return (values, vectors) if kept.all() else (values[kept], vectors[:, kept])
+    if kept.all():  # spares a copy
+        return values, vectors
+    return values[kept], vectors[:, kept]
 
 
-def is_singular(covariance: Array) -> bool:
-    """For a covariance that is scaled to variances near 1. One with a NaN counts as singular."""
+def is_singular(covariance: Floats) -> bool:
+    """Whether the least eigenvalue of a covariance matrix is only rounding.
+
+    The matrix must be scaled to variances near 1. One with a NaN or an infinity counts as singular.
+    """
     if not np.isfinite(covariance).all():
         return True
     return bool(is_rounding(np.linalg.eigvalsh(covariance)[0], beside=1.0, rule=SINGULAR))
 
 
-def correlation(covariance: Array) -> Array:
+def correlation(covariance: Floats) -> Floats:
+    """The correlation matrix of a covariance matrix."""
     deviations = np.sqrt(covariance.diagonal())
     return covariance / np.outer(deviations, deviations)

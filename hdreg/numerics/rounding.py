@@ -43,7 +43,9 @@ def is_rounding(size: Any, beside: Any, rule: float = PROJECTED) -> Any:
 def rank_tolerance(rows: int, columns: int) -> float:
     """The singular value below which a matrix with columns of length one holds only rounding.
 
-    The floor also covers data that passed through text with 15 significant digits.
+    It is eps sqrt(columns) max(100, 4 sqrt(rows)). Such a matrix has a norm of at most
+    sqrt(columns), and the rounding of a sum grows with the root of its terms. The floor of 100 also
+    covers data that passed through text with 15 significant digits.
     """
     return EPS * columns**0.5 * max(100.0, 4 * rows**0.5)
 

@@ -6,25 +6,33 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.rounding import TIED
 
 
-def minimize(losses: Callable[[Array], Array], grid: Array) -> float:
-    """Take the best point of a positive, ascending grid, then refine between its neighbours.
+def minimize(losses: Callable[[Floats], Floats], grid: Floats) -> float:
+    """The point of least loss within the range of a positive, ascending grid.
 
-    The grid comes first because these losses can have more than one dip.
+    `losses` maps an array of points to their losses. The best point of the grid is refined between
+    its neighbours, on a log scale. The grid comes first because these losses can have more than one
+    dip.
     """
     from scipy.optimize import minimize_scalar
 
     on_grid = losses(grid)
     best = int(np.argmin(on_grid))
-    bounds = np.log(grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
-    found = minimize_scalar(lambda x: losses(np.exp([x]))[0], bounds=bounds, method="bounded")
-    return float(np.exp(found.x) if found.fun < on_grid[best] else grid[best])
+    neighbours = [max(best - 1, 0), min(best + 1, len(grid) - 1)]
+    bounds = np.log(grid[neighbours])
+    refined = minimize_scalar(lambda x: losses(np.exp([x]))[0], bounds=bounds, method="bounded")
+    if refined.fun < on_grid[best]:
+        return float(np.exp(refined.x))
+    return float(grid[best])
 
 
-def leading(scores: Array, count: int) -> Array:
-    """The ascending positions of the largest positive scores, with all that tie for the last."""
+def leading(scores: Floats, count: int) -> Positions:
+    """The ascending positions of the `count` largest scores, and of all that tie with the last.
+
+    Only positive scores are taken, so there may be fewer.
+    """
     cut = np.partition(scores, -count)[-count] if count < len(scores) else 0.0
     return np.flatnonzero((scores >= cut * (1 - TIED)) & (scores > 0))
