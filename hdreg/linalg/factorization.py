@@ -1,10 +1,26 @@
-"""The interface that every solver yields, and what follows from it alone."""
+"""The interface that every solver yields, and what follows from it alone.
+
+The notation of this package, with every row times the square root of its weight:
+
+    W (n, q)   the penalized columns, each times its scale
+    T (n, m)   the free columns, and U (n, m) an orthonormal basis of them, net of absorbed effects
+    Pi         the residual maker of the free terms, which are T and any absorbed effects
+    Q          an orthonormal basis with Q Q' = Pi
+    M = Q'W    and K = W W', the Gram matrix of the rows
+    P          Q (M M' + ridge I)^+ Q' on the range of Pi W, and zero off it
+    N          the residual maker of W and the free terms together, so that P N = 0
+    A (m, n)   T^+ (I - K P)
+
+The coefficients are beta = W'P y and tau = A y. An estimate a'y has the *row weights* a. A
+coefficient's *position* counts T's columns first, and then W's.
+See docs/methods.md, "The estimator".
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +28,7 @@ import scipy.sparse as sp
 from hdreg.linalg.operators import Complement, Dense, Outer, Symmetric, Updated
 from hdreg.linalg.prepared_controls import PreparedControls, is_constant
 from hdreg.linalg.squares import dense
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import DenseOrSparse, Floats, Mask, Positions
 from hdreg.numerics.blas import column_lengths, mul, probe, right_inverse, scale_rows
 from hdreg.numerics.rounding import TIED, is_rounding
 from hdreg.storage.interface import SQUARES
@@ -23,15 +39,11 @@ _REFITS = 2  # the second removes the rounding of the first
 
 
 class Factorization(ABC):
-    """A design, factorized once for any response. Vectors carry the square roots of the weights.
+    """A design, factorized once for any response.
 
-    With Q a basis of the complement of T and any absorbed effects, and M = Q'W,
-
-        P = Q (M M' + ridge I)^+ Q'   on the range of M, and zero off it
-        N = the residual maker of [W, T]
-
-    so that P N = 0. Keeping N apart from P, with a ridge too, lets one set of formulas serve
-    every regime: the residuals are (N + ridge P) y.
+    Vectors carry the square roots of the weights, unless a method says otherwise. Keeping N apart
+    from P, with a ridge too, lets one set of formulas serve every regime: the residuals are
+    (N + ridge P) y.
     """
 
     P: Dense | Outer
@@ -46,69 +58,95 @@ class Factorization(ABC):
 
     def under(self, ridge: float) -> Factorization:
         """The same design under another ridge, without reading W again."""
-        return self if ridge == self.ridge else self._with_ridge(ridge)
+        if ridge == self.ridge:
+            return self
+        return self._with_ridge(ridge)
 
     @abstractmethod
-    def _with_ridge(self, ridge: float) -> Factorization: ...
+    def _with_ridge(self, ridge: float) -> Factorization:
+        """A new factorization under this ridge, from what the solver has kept of W."""
 
     @abstractmethod
-    def penalized(self, y: Array) -> Array:
-        """W' P y: the penalized coefficients, on the scale that the penalty applies to."""
+    def penalized(self, y: Floats) -> Floats:
+        """The penalized coefficients W'P y: (q,), or a column per response.
 
-    @abstractmethod
-    def penalized_weights(self, combinations: Any) -> Array:
-        """P W @ combinations: the row weights behind combinations of those coefficients."""
-
-    @property
-    @abstractmethod
-    def transfer(self) -> Array:
-        """U' K P, with U the basis of T."""
-
-    @property
-    @abstractmethod
-    def imbalance_factor(self) -> Array:
-        """A small E with E E' = B (K + ridge I) B', for B = U' - transfer.
-
-        B holds the row weights of T's coordinates, so B W is the imbalance that they leave in W.
+        They are on the scale that the penalty applies to. Times `controls.scale`, they are in
+        user's units.
         """
 
     @abstractmethod
-    def kernel_form(self, vectors: Array) -> Array:
-        """v' K v for each column v."""
+    def penalized_weights(self, combinations: DenseOrSparse) -> Floats:
+        """The row weights P W C (n, k) of the estimates C'beta, for the `combinations` C (q, k)."""
+
+    @property
+    @abstractmethod
+    def transfer(self) -> Floats:
+        """The matrix U'K P (m, n), which takes y to the coordinates of W beta in the basis U.
+
+        T tau has the coordinates (U' - transfer) y: those of y, less what W has fitted.
+        """
+
+    @property
+    @abstractmethod
+    def imbalance_factor(self) -> Floats:
+        """A factor E with m rows and E E' = B (K + ridge I) B', for B = U' - transfer.
+
+        B holds the row weights of T's coordinates, so B W is the imbalance that they leave in W. E
+        stands in for that (m, q) matrix, and its width does not grow with q in a wide design.
+        """
 
     @abstractmethod
-    def spectrum(self, without: int | None = None) -> tuple[Array, Array]:
-        """The positive eigenvalues of Q M M' Q' and their vectors.
+    def kernel_form(self, vectors: Floats) -> Floats:
+        """The quadratic form v'K v = |W'v|^2 for each column v of `vectors` (n, k).
 
-        `without` is the position of an unpenalized column, not estimable, to leave out of T.
+        W is taken net of any absorbed effects, but not of T.
+        """
+
+    @abstractmethod
+    def spectrum(self, without: int | None = None) -> tuple[Floats, Floats]:
+        """The positive eigenvalues (r,) of Pi K Pi and their eigenvectors (n, r), in any order.
+
+        `without` is the position of a column of T that is then not partialled out, which adds one
+        eigenvalue. Its coefficient must not be estimable. The ridge plays no part.
         """
 
     @property
     def df_resid(self) -> int:
+        """The residual degrees of freedom: the rank of N, whatever the ridge."""
         return self.n - self.free.rank - self.rank
 
     @property
-    def regime(self) -> str:
+    def regime(self) -> Literal["interpolating", "classical", "mixed"]:
+        """Whether [W, T] has rank n, or else full column rank, or neither."""
         if self.df_resid == 0:
             return "interpolating"
-        return "classical" if self.rank == self.q else "mixed"
+        if self.rank == self.q:
+            return "classical"
+        return "mixed"
 
     @property
     def zero(self) -> float:
         """The length below which the projection of a unit vector is rounding."""
         return float(np.clip(50 * self.rounding_error, self.beyond_free.zero, _LARGEST_ZERO))
 
-    def unpenalized(self, y: Array, split: tuple[Array, Array] | None = None) -> Array:
-        """A y for an unweighted y. The part that T explains is solved for apart, for accuracy."""
-        left, coordinates = split or self.free.split(y)
-        return self.free.solve(coordinates - mul(self.transfer, left))
+    def unpenalized(self, y: Floats, split: tuple[Floats, Floats] | None = None) -> Floats:
+        """The unpenalized coefficients tau = A y of an unweighted y: (m,), or a column for each y.
 
-    def free_weights(self, combinations: Any) -> Array:
-        """combinations @ A, for dense or sparse rows."""
+        `split` is `free.split(y)`, if that is at hand. The transfer acts on the partialled y alone,
+        so that the part which T explains costs no digits.
+        """
+        partialled, coordinates = split or self.free.split(y)
+        return self.free.solve(coordinates - mul(self.transfer, partialled))
+
+    def free_weights(self, combinations: DenseOrSparse) -> Floats:
+        """The row weights C A (k, n) of the estimates C tau, for the `combinations` C (k, m)."""
         return mul(dense(combinations), self.A(np.arange(self.m)))
 
-    def A(self, positions: Array | list[int]) -> Array:
-        """Rows of A, the row weights of the unpenalized coefficients: tau = A y."""
+    def A(self, positions: Positions | list[int]) -> Floats:
+        """The rows (k, n) of A at these positions: the row weights of unpenalized coefficients.
+
+        With T = U R, they are rows of R^-1 (U' - transfer).
+        """
         rows = self.free.solving_rows(np.asarray(positions))
         return mul(rows, self.free.basis.T) - mul(rows, self.transfer)
 
@@ -119,23 +157,31 @@ class Factorization(ABC):
 
     @property
     def has_costly_leverages(self) -> bool:
+        """Whether the leverages would cost many fits, as the absorbed effects have many levels."""
         return isinstance(self.N, Complement) and self.N.is_costly
 
     @cached_property
-    def has_residual(self) -> Array:
-        """The rows that the design does not fit exactly: N_ii > 0."""
+    def has_residual(self) -> Mask:
+        """Whether each row has an ordinary residual, N_ii > 0, and so is not fitted exactly."""
         if isinstance(self.N, Complement) and self.N.is_costly:
             return ~self.N.fitted_rows
         return ~is_rounding(self.N.diagonal, beside=1.0, rule=self.zero**2)
 
     @cached_property
-    def singletons(self) -> Array:
-        """The rows that T alone fits exactly. Leaving one out leaves a coefficient undefined."""
+    def singletons(self) -> Mask:
+        """Whether the free terms alone fit each row exactly.
+
+        Leaving out such a row leaves a coefficient undefined, so it has no leave-one-out residual.
+        """
         return self.beyond_free.fitted_rows
 
     @cached_property
     def spans_constant(self) -> bool:
-        """Whether the model holds a constant, if only as a sum of dummies, as statsmodels asks."""
+        """Whether the model holds a constant, if only as a sum of dummies, as statsmodels asks.
+
+        An interpolating design spans every vector, so there only the free terms may sum to the
+        constant.
+        """
         moments = self.controls.moments
         if self.free.has_constant or (is_constant(moments) & (moments[:, SQUARES] > 0)).any():
             return True
@@ -149,7 +195,12 @@ class Factorization(ABC):
         return False
 
     def fully_penalized(self) -> Symmetric:
-        """P for the model that penalizes T as well: P + A'(I + A (K + ridge I) A')^-1 A."""
+        """The P of the model that penalizes T too: P + A'(I + A (K + ridge I) A')^-1 A.
+
+        With T = U R and B = U' - transfer, the update is B'(R R' + E E')^-1 B for the imbalance
+        factor E. T is penalized in its own units, and absorbed effects stay free.
+        See docs/methods.md, "The four variance estimates".
+        """
         imbalance = self.imbalance_factor[:, self.imbalance_factor.any(axis=0)]
         if imbalance.size:
             half = right_inverse(np.hstack([self.free.factor, imbalance]))[0]
@@ -157,62 +208,83 @@ class Factorization(ABC):
             half = self.free.solve(np.eye(self.m)).T
         return Updated(self.P, mul(self.free.basis - self.transfer.T, half))
 
-    def row_weights(self, positions: Array) -> Array:
-        """Row weights of coefficients in the user's units, by position with T's columns first."""
+    def row_weights(self, positions: Positions) -> Floats:
+        """The row weights (k, n) of the coefficients at these positions, in the user's units.
+
+        Each coefficient is its row times the weighted y. Positions count T's columns first.
+        """
         free = positions < self.m
         rows = np.empty((len(positions), self.n))
         rows[free] = self.A(positions[free])
-        if len(chosen := positions[~free] - self.m):
+        chosen = positions[~free] - self.m
+        if len(chosen):
             entries = (self.controls.scale[chosen], (chosen, np.arange(len(chosen))))
             selector = sp.csr_matrix(entries, shape=(self.q, len(chosen)))
             rows[~free] = self.penalized_weights(selector).T
         return rows
 
-    def effect_weights(self, combinations: Any, T: Array) -> Array:
-        """Row weights of the rows of a sparse matrix over the absorbed effects' levels.
+    def effect_weights(self, combinations: sp.spmatrix, T: Floats) -> Floats:
+        """The row weights (k, n) of k combinations of the absorbed effects' values.
 
-        The effects are fitted to y - T tau - W beta. So with v the weights that they would have
-        alone, theirs are v - A'T'v - P W W'v.
+        `combinations` is sparse (k, levels), and `T` is unweighted. The effects are fitted to y - T
+        tau - W beta. So if v are the row weights that a combination would have in a fit of the
+        effects alone, its row weights here are v - A'T'v - P W W'v.
         """
         effects = self.free.effects
         assert effects is not None
         alone = effects.row_weights(combinations.T.toarray())
-        along = mul(self.free.weigh(alone).T, T)
-        weights = alone.T - self.free_weights(along)
+        on_free = mul(self.free.weigh(alone).T, T)
+        row_weights = alone.T - self.free_weights(on_free)
         if self.q:
-            weights -= self.penalized_weights(self.controls.rdot(alone, sum_to_zero=False)).T
-        return weights
+            row_weights -= self.penalized_weights(self.controls.rdot(alone, sum_to_zero=False)).T
+        return row_weights
 
-    def column_leverages(self) -> Array:
-        """w'P w for each penalized column w."""
+    def column_leverages(self) -> Floats:
+        """The leverage w'P w (q,) of each penalized column w, which lies within [0, 1]."""
         return self.controls.leverages(self.P)
 
-    def images(self, positions: Array, weights: Array) -> Array:
-        """W' @ weights, for combinations of the row weights of the coefficients at `positions`."""
-        return self.controls.rdot(weights, sum_to_zero=self.free.constant not in positions.tolist())
+    def images(self, positions: Positions, row_weights: Floats) -> Floats:
+        """The products W' @ row_weights (q, k): the imbalance that they leave in each column of W.
 
-    def coefficient_errors(self, positions: Array, weights: Array) -> Array:
-        """W'c - e for coefficients' row weights c and unit vectors e: the bias per unit of beta.
+        Each column of `row_weights` (n, k) must combine those of the coefficients at `positions`.
+        Unless the intercept is among them they are orthogonal to the constant, so W can be centred
+        for accuracy.
+        """
+        sum_to_zero = self.free.constant not in positions.tolist()
+        return self.controls.rdot(row_weights, sum_to_zero)
+
+    def coefficient_errors(self, positions: Positions, row_weights: Floats) -> Floats:
+        """The bias W'c - e (q, k) of each coefficient at `positions`, per unit of the scaled beta.
+
+        `row_weights` (n, k) holds each coefficient's c, in the user's units. Its expected error is
+        then (W'c - e)'beta, where e picks out the coefficient itself from beta, and is 0 for a
+        column of T.
 
         The product with a far larger column is all rounding. Its true value is found by refitting,
-        from W (W'c - e) + ridge c = 0 beyond T.
+        from the identity Pi (W (W'c - e) + ridge c) = 0.
         """
         controls = self.controls
-        errors = self.images(positions, weights)
+        errors = self.images(positions, row_weights)
         slots = np.flatnonzero(positions >= self.m)
         columns = positions[slots] - self.m
         errors[columns, slots] -= controls.scale[columns]
-        if self.q and (large := controls.units > _GRADED * np.median(controls.units)).any():
-            sizes = np.outer(controls.units[large], column_lengths(weights))
+        if self.q == 0:
+            return errors
+        large = controls.units > _GRADED * np.median(controls.units)
+        if large.any():
+            sizes = np.outer(controls.units[large], column_lengths(row_weights))
             errors[large] *= ~is_rounding(np.abs(errors[large]), beside=sizes)
-            of_ridge = self.ridge * self.free.project(weights)
+            of_ridge = self.ridge * self.free.project(row_weights)
             for _ in range(_REFITS):
                 errors -= self.penalized(controls.dot(errors) + of_ridge)
         return errors
 
     @cached_property
-    def estimable(self) -> Array:
-        """Which penalized coefficients are the same in every least-squares solution."""
+    def estimable(self) -> Mask:
+        """Whether each penalized coefficient is the same in every least-squares solution.
+
+        Just those are unbiased whatever beta is. Under a ridge none counts as estimable.
+        """
         if self.ridge or self.rank == self.q:
             return np.full(self.q, not self.ridge)
         units = self.controls.units

@@ -8,51 +8,64 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from hdreg.linalg.absorbed import AbsorbedEffects
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths, mul, scale_rows, subtract_product, thin_qr, thin_svd
 from hdreg.numerics.rank import constant_column
 from hdreg.numerics.rounding import SINGLE, SOLVED, is_rounding, rank_tolerance
 
 
 class CollinearColumns(Exception):
-    """The columns of T at these positions are linearly dependent, given the absorbed effects.
+    """The error that the columns of T at `positions` are collinear, given the absorbed effects.
 
-    Each row of `null` combines all the columns, at length one, into nothing.
+    Each row v of `null` (k, m) is one dependence: (T / lengths) v is zero, net of the effects.
+    `lengths` (m,) are those of the weighted columns.
     """
 
-    def __init__(self, null: Array, lengths: Array) -> None:
-        self.null, self.lengths = null, lengths
+    def __init__(self, null: Floats, lengths: Floats) -> None:
+        self.null = null
+        self.lengths = lengths
         involved = ~is_rounding(np.abs(null).max(axis=0), beside=1.0, rule=SOLVED)
         self.positions: list[int] = np.flatnonzero(involved).tolist()
 
 
-def _null_as_stored(T: Array, values: Array, right: Array) -> Array:
-    """The singular vectors whose values are only the rounding of the float32 columns in them."""
+def _null_as_stored(T: Floats, values: Floats, right: Floats) -> Floats:
+    """The dependences (k, m) among T's columns that only their storage as float32 has blurred.
+
+    `values` and the rows of `right` are the singular values and vectors of T at unit column length.
+    A vector counts if its value is within float32's rounding of its part on the float32 columns.
+    Those are the columns that float32 holds exactly, other than whole numbers, which it does not
+    round.
+    """
     weak = values <= SINGLE * len(values) ** 0.5
     if not weak.any():
         return right[weak]
     with np.errstate(over="ignore"):
         single = (T.astype(np.float32) == T).all(axis=0) & (np.round(T) != T).any(axis=0)
-    null = right[weak & is_rounding(values, np.linalg.norm(right[:, single], axis=1), SINGLE)]
+    on_single = np.linalg.norm(right[:, single], axis=1)
+    null = right[weak & is_rounding(values, beside=on_single, rule=SINGLE)]
     return np.where(np.abs(null) > SINGLE**0.5, null, 0.0)  # the rounding touches every column
 
 
 class FreeColumns:
-    """diag(root) T = basis @ factor, where root holds the square roots of the row weights.
+    """The QR factorization of the free columns T (n, m), which partials them out of others.
 
-    With absorbed `effects`, that holds for what they leave of T. `project` and `split` remove them
-    too, so that by Frisch and Waugh's theorem every other coefficient and residual is that of the
-    fit with their indicators in T. `rank` is the dimension of all that is removed.
+    diag(root) T = basis @ factor, or U R, where `root` holds the square roots of the weights. With
+    absorbed `effects`, that holds for T net of them. `project` and `split` remove them too, so that
+    by Frisch and Waugh's theorem every other coefficient and residual is that of the fit with their
+    indicators in T. `rank` is the dimension of all that is removed. Collinear columns raise
+    CollinearColumns.
 
-    When T has a constant column, everything is centred before it is projected. Subtracting a
-    mean is nearly exact, so a large offset costs no digits.
+    When T has a constant column, everything is centred before it is projected. Subtracting a mean
+    is nearly exact, so a large offset costs no digits.
     """
 
-    basis: Array
-    _triangle: Array
+    basis: Floats  # U (n, m), orthonormal
+    _triangle: Floats  # R (m, m) with its columns in `_order`, which makes it upper triangular
+    _order: Positions  # T's columns, with any constant one first
+    _ones: Floats  # (m,) the coordinates of the weighted column of ones; 0 if T has no constant
 
     def __init__(
-        self, T: Array, weights: Array | None = None, effects: AbsorbedEffects | None = None
+        self, T: Floats, weights: Floats | None = None, effects: AbsorbedEffects | None = None
     ) -> None:
         self.n, self.m = T.shape
         self.weighted = weights is not None
@@ -60,8 +73,10 @@ class FreeColumns:
         self.absorbed = effects  # the same, unless they stand for columns of T: see listed.py
         self.rank = self.m + (effects.rank if effects else 0)
         self.root = np.ones(self.n) if weights is None else np.sqrt(weights)
-        self.constant: int | None = None
-        lengths = self._beyond_effects(T, effects) if effects else self._centred(T)
+        self.constant: int | None = None  # the position of the intercept, if T has one
+        lengths = (
+            self._factorize_beyond_effects(T, effects) if effects else self._factorize_centred(T)
+        )
         self.has_constant = self.constant is not None or effects is not None
         self._require_full_rank(T, np.where(lengths > 0, lengths, 1.0))
         if effects and self.m and np.abs(self.solve(np.eye(self.m)).T * lengths).max() > 100:
@@ -69,8 +84,12 @@ class FreeColumns:
             self.basis, correction = thin_qr(effects.remove(self.basis))
             self._triangle = mul(correction, self._triangle)
 
-    def _centred(self, T: Array) -> Array:
-        """Factorize T, and return its columns' lengths in the order of the triangle."""
+    def _factorize_centred(self, T: Floats) -> Floats:
+        """Factorize T, and return its weighted columns' lengths (m,) in the order of the triangle.
+
+        Any constant column goes first, and the others are centred for the QR. Their means are then
+        added back to the triangle, along the constant.
+        """
         constant = constant_column(T)
         self._order = np.concatenate([constant, np.delete(np.arange(self.m), constant)])
         ordered = T.T[self._order].T
@@ -80,18 +99,27 @@ class FreeColumns:
             mean[1:] = ordered[:, 1:].mean(axis=0)
             ordered -= mean
         self.basis, triangle = thin_qr(self.weigh(ordered))
-        # The coordinates of the weighted column of ones.
-        self._ones = triangle[:, 0] / T[0, constant[0]] if len(constant) else np.zeros(self.m)
+        self._ones = np.zeros(self.m)
+        if len(constant):
+            self._ones = triangle[:, 0] / T[0, constant[0]]
         self._triangle = triangle + np.outer(self._ones, mean)
         return column_lengths(self._triangle)
 
-    def _beyond_effects(self, T: Array, effects: AbsorbedEffects) -> Array:
-        """The same for what the effects leave. Rounding is relative to the lengths before."""
-        self._order, self._ones = np.arange(self.m), np.zeros(self.m)
+    def _factorize_beyond_effects(self, T: Floats, effects: AbsorbedEffects) -> Floats:
+        """Factorize T net of the effects, and return its weighted columns' lengths (m,).
+
+        The lengths are those before the effects are removed, as the rounding is relative to them.
+        """
+        self._order = np.arange(self.m)
+        self._ones = np.zeros(self.m)
         self.basis, self._triangle = thin_qr(effects.remove(self.weigh(T - T.mean(axis=0))))
         return column_lengths(self.weigh(T))
 
-    def _require_full_rank(self, T: Array, lengths: Array) -> None:
+    def _require_full_rank(self, T: Floats, lengths: Floats) -> None:
+        """Raise CollinearColumns unless the columns, divided by `lengths`, are independent.
+
+        A small inverse of the triangle proves that they are, and spares the SVD.
+        """
         if self.m == 0:
             return
         unit = np.zeros((self.m, self.m))
@@ -108,67 +136,83 @@ class FreeColumns:
             raise CollinearColumns(null, lengths[back])
 
     @cached_property
-    def span(self) -> Array:
+    def span(self) -> Floats:
         """A dense orthonormal basis of the effects and then T, for designs that are wide."""
-        return np.hstack([self.effects.basis(), self.basis]) if self.effects else self.basis
+        if self.effects is None:
+            return self.basis
+        return np.hstack([self.effects.basis(), self.basis])
 
     @property
-    def factor(self) -> Array:
+    def factor(self) -> Floats:
+        """The matrix R (m, m) with diag(root) T = basis @ R, its columns in the order of T's."""
         return self._triangle[:, np.argsort(self._order)]
 
-    def solve(self, coordinates: Array) -> Array:
-        """The coefficients of T that give these coordinates in the basis."""
+    def solve(self, coordinates: Floats) -> Floats:
+        """The coefficients R^-1 @ coordinates of T that give these coordinates in the basis."""
         if self.m == 0:
             return coordinates
         solved = solve_triangular(self._triangle, coordinates, check_finite=False)
         return solved[np.argsort(self._order)]
 
-    def solving_rows(self, positions: Array) -> Array:
-        """The rows of the inverse factor that give the coefficients at these positions."""
+    def solving_rows(self, positions: Positions) -> Floats:
+        """The rows (k, m) of R^-1 that take coordinates to the coefficients at these positions."""
         selector = 1.0 * np.equal.outer(self._order, positions)
         if selector.size == 0:
             return selector.T
         return solve_triangular(self._triangle, selector, trans="T", check_finite=False).T
 
-    def own_direction(self, position: int) -> Array:
-        """Coordinates of the unit vector along the part of one column that the others miss."""
+    def own_direction(self, position: int) -> Floats:
+        """The coordinates (m,) of a column's residual on the other free terms, at length one.
+
+        Row j of R^-1 is orthogonal to every column of R but the jth, so it points along that
+        residual.
+        """
         direction = self.solving_rows(np.array([position]))[0]
         return direction / np.linalg.norm(direction)
 
-    def beyond_others(self, values: Array, positions: Array | list[int]) -> Array:
-        """Weigh columns, and remove all that is free but T's columns at these positions."""
-        left, coordinates = self.split(values)
-        own = np.linalg.qr(self.solving_rows(np.asarray(positions)).T)[0]
-        return left + mul(mul(self.basis, own), own.T @ coordinates)
+    def beyond_others(self, values: Floats, positions: Positions | list[int]) -> Floats:
+        """The weighted residuals of `values` on all free terms but T's columns at these positions.
 
-    def weigh(self, values: Array) -> Array:
+        `values` is unweighted. All the free terms are partialled out, and then the part along those
+        columns' own directions is put back.
+        """
+        partialled, coordinates = self.split(values)
+        released = np.linalg.qr(self.solving_rows(np.asarray(positions)).T)[0]
+        return partialled + mul(mul(self.basis, released), released.T @ coordinates)
+
+    def weigh(self, values: Floats) -> Floats:
+        """The values with each row times the square root of its weight; no copy if unweighted."""
         return scale_rows(self.root, values) if self.weighted else values
 
-    def project(self, weighted: Array) -> Array:
-        """Remove T and the effects from values that already carry the weights."""
-        left = self.effects.remove(weighted) if self.effects else weighted.copy(order="K")
-        columns = left[:, None] if left.ndim == 1 else left
+    def project(self, weighted: Floats) -> Floats:
+        """The residuals on T and the effects, as a copy, of values that are already weighted."""
+        partialled = self.effects.remove(weighted) if self.effects else weighted.copy(order="K")
+        columns = partialled[:, None] if partialled.ndim == 1 else partialled
         subtract_product(columns, self.basis, mul(self.basis.T, columns))
-        return left
+        return partialled
 
-    def beyond_absorbed(self, weighted: Array) -> Array:
-        """Remove what is in every model, whichever columns are dropped or penalized."""
+    def beyond_absorbed(self, weighted: Floats) -> Floats:
+        """The residuals of weighted values on the absorbed effects alone.
+
+        Those effects are in every model, whichever columns are dropped or penalized.
+        """
         return self.absorbed.remove(weighted) if self.absorbed else weighted
 
-    def split(self, values: Array, out: Array | None = None) -> tuple[Array, Array]:
-        """Weigh columns, and split them into what T leaves and their coordinates in the basis.
+    def split(self, values: Floats, out: Floats | None = None) -> tuple[Floats, Floats]:
+        """The partialled values Pi v (n, k), and their coordinates U'v (m, k) in the basis of T.
 
-        What T leaves goes into `out`, which may be `values`.
+        `values` is an unweighted matrix or vector, and v is that times the square roots of the
+        weights. A partialled matrix goes into `out`, if it is given, which may be `values` itself.
         """
         if values.ndim == 1:
-            left, coordinates = self.split(values[:, None])
-            return left[:, 0], coordinates[:, 0]
+            partialled, coordinates = self.split(values[:, None])
+            return partialled[:, 0], coordinates[:, 0]
         mean = values.mean(axis=0) if self.has_constant else np.zeros(values.shape[1])
-        left = np.subtract(values, mean, out=out)
+        partialled = np.subtract(values, mean, out=out)
         if self.weighted:
-            left *= self.root[:, None]
+            partialled *= self.root[:, None]
         if self.effects:
-            self.effects.remove(left, overwrite=True)
-        coordinates = mul(self.basis.T, left)
-        subtract_product(left, self.basis, coordinates)
-        return left, coordinates + np.outer(self._ones, mean)
+            self.effects.remove(partialled, overwrite=True)
+        coordinates = mul(self.basis.T, partialled)
+        subtract_product(partialled, self.basis, coordinates)
+        return partialled, coordinates + np.outer(self._ones, mean)

@@ -1,9 +1,11 @@
-"""The fast route for wide designs: one Gram product, a Cholesky factorization and an inverse."""
+"""The fast route for wide designs: one Gram product, a Cholesky factorization and an inverse.
+
+The notation is that of factorization.py. See docs/methods.md, "Numerics".
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +15,7 @@ from scipy.linalg import lapack
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Dense, Outer
 from hdreg.linalg.prepared_controls import Gram, PreparedControls
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import DenseOrSparse, Floats
 from hdreg.numerics.blas import (
     column_squares,
     eigen,
@@ -30,22 +32,29 @@ from hdreg.progress import announced
 
 
 class GramFactorization(Factorization):
-    """P = (Pi K Pi + ridge I + c F F')^-1 - F F' / (c + ridge), where F spans T and `null`.
+    """The factorization of a wide design from its Gram matrix, with P held whole.
+
+    `null` is an orthonormal basis (n, df_resid) of the residual space. Let F join it to a basis of
+    the free terms. Pi K Pi is zero just along F, so adding c F F' for some c > 0 makes it
+    invertible, and
+
+        P = (Pi K Pi + ridge I + c F F')^-1 - F F' / (c + ridge).
 
     Raises LinAlgError when that matrix is not positive definite, or plainly too close to singular
-    for an error below `limit`.
+    for a relative error below `limit`.
     """
 
     def __init__(
         self,
         controls: PreparedControls,
         gram: Gram,
-        null: Array,
+        null: Floats,
         ridge: float = 0.0,
         limit: float = np.inf,
     ) -> None:
         super().__init__(controls, ridge)
-        self._gram, self._null = gram, null
+        self._gram = gram
+        self._null = null
         self.rank = self.n - self.free.rank - null.shape[1]
         self.N = Outer(null)
         filled = np.hstack([self.free.span, null])
@@ -58,31 +67,43 @@ class GramFactorization(Factorization):
             raise np.linalg.LinAlgError
         with announced("inverting", self.n**3 * 2 / 3):
             inverse = lapack.dpotri(factor, lower=1, overwrite_c=True)[0]
-        self.P = Dense(mirror(lower_gram(filled, into=inverse, times=-1 / (level + ridge))))
-        self.rounding_error = (
-            EPS * size * max(float(np.sqrt(self.P.squared_diagonal.sum())), 1 / size)
-        )
+        lower = lower_gram(filled, into=inverse, times=-1 / (level + ridge))
+        self.P = Dense(mirror(lower))
+        norm_of_P = float(np.sqrt(self.P.squared_diagonal.sum()))
+        self.rounding_error = EPS * size * max(norm_of_P, 1 / size)
         self.tolerance = 10 * max(self.rounding_error, rank_tolerance(self.n, self.q))
 
     def _with_ridge(self, ridge: float) -> Factorization:
         return GramFactorization(self.controls, self._gram, self._null, ridge)
 
-    def penalized(self, y: Array) -> Array:
+    def penalized(self, y: Floats) -> Floats:
+        """The penalized coefficients W'P y, with exactly 0 for columns that the free terms span."""
         coefficients = self.controls.rdot_noting_free(self.free.project(self.P.dot(y)))
         coefficients[self._gram.absorbed] = 0.0
         return coefficients
 
-    def penalized_weights(self, combinations: Any) -> Array:
+    def penalized_weights(self, combinations: DenseOrSparse) -> Floats:
+        """The row weights P W C (n, k) of the estimates C'beta, for the `combinations` C (q, k).
+
+        Columns that the free terms span have a coefficient of exactly 0, so their rows of C are
+        zeroed.
+        """
         if self._gram.absorbed.any():
             combinations = sp.diags(1.0 * ~self._gram.absorbed) @ combinations
         return self.P.dot(self.controls.dot(combinations))
 
     @cached_property
-    def transfer(self) -> Array:
+    def transfer(self) -> Floats:
+        """The matrix U'K P (m, n), as the transpose of P times the Gram matrix's piece Pi K U."""
         return self.free.project(self.P.dot(self._gram.coupling)).T
 
     @cached_property
-    def imbalance_factor(self) -> Array:
+    def imbalance_factor(self) -> Floats:
+        """A square root E (m, m) of B (K + ridge I) B' = U'K U - U'K P K U + ridge I.
+
+        If that difference has cancelled, the matrix is computed again from B W, in a pass over W.
+        The root comes from its eigenvectors, after it is scaled by its diagonal.
+        """
         gram, factor = self._gram, self.free.factor
         if self.m == 0:
             return gram.inner
@@ -92,7 +113,8 @@ class GramFactorization(Factorization):
         total = schur + mul(factor, factor.T)
         sizes = np.abs(total.diagonal())
         rounding = EPS * (gram.cancelled + gram.inner.diagonal())
-        if (rounding + self.rounding_error * np.abs(explained.diagonal()) > ACCURACY * sizes).any():
+        rounding = rounding + self.rounding_error * np.abs(explained.diagonal())
+        if (rounding > ACCURACY * sizes).any():
             squares = np.eye(self.m) + mul(self.transfer, self.transfer.T)
             imbalance = self.controls.imbalance_factor(self.transfer)
             schur = mul(imbalance, imbalance.T) + self.ridge * squares
@@ -100,45 +122,65 @@ class GramFactorization(Factorization):
         values, vectors = scipy.linalg.eigh(schur / np.outer(sizes, sizes))
         return scale_rows(sizes, vectors * np.sqrt(np.maximum(values, 0.0)))
 
-    def kernel_form(self, vectors: Array) -> Array:
+    def kernel_form(self, vectors: Floats) -> Floats:
+        """The form v'K v for each column v, summed from the Gram matrix's three pieces.
+
+        With c = U'v, it is v'(Pi K Pi) v + 2 v'(Pi K U) c + c'(U'K U) c.
+        """
         gram = self._gram
         along = mul(self.free.basis.T, vectors)
         across = lower_mul(gram.projected, vectors) + 2 * mul(gram.coupling, along)
         return np.einsum("ij,ij->j", vectors, across) + (along * mul(gram.inner, along)).sum(axis=0)
 
-    def spectrum(self, without: int | None = None) -> tuple[Array, Array]:
+    def spectrum(self, without: int | None = None) -> tuple[Floats, Floats]:
+        """The ascending positive eigenvalues of Pi K Pi, and their eigenvectors.
+
+        Leaving the column `without` out of T turns Pi into Pi + u u', for its own direction u. That
+        adds b u' + u b' to the matrix, where b = Pi K u + (u'K u) u / 2.
+        """
         matrix, count = self._gram.projected, self.rank
         if without is not None:
             direction = self.free.own_direction(without)
             unit = mul(self.free.basis, direction)
-            own = direction @ self._gram.inner @ direction
-            border = np.outer(mul(self._gram.coupling, direction) + own / 2 * unit, unit)
+            corner = direction @ self._gram.inner @ direction
+            border = np.outer(mul(self._gram.coupling, direction) + corner / 2 * unit, unit)
             matrix = matrix + border + border.T
             count = count + 1
         values, vectors = eigen(matrix)
         return np.maximum(values[-count:], EPS * values[-1]), vectors[:, -count:]
 
 
-def _fill(gram: Gram, directions: Array) -> tuple[Array, float]:
-    """Pi K Pi with its average eigenvalue added along directions where it is zero."""
+def _fill(gram: Gram, directions: Floats) -> tuple[Floats, float]:
+    """The lower triangle of Pi K Pi + c F F', and c, for the orthonormal `directions` F.
+
+    Pi K Pi is zero along F. Its mean eigenvalue c fills those directions without harming its
+    condition.
+    """
     level = float(gram.projected.trace()) / len(directions)
     return lower_gram(directions, into=gram.projected.copy(order="F"), times=level), level
 
 
-def _accurate(controls: PreparedControls, gram: Gram, null: Array) -> Factorization | None:
-    """None if the bound on the relative error, eps ||K||_F ||P||_F, is too large."""
+def _accurate(controls: PreparedControls, gram: Gram, null: Floats) -> Factorization | None:
+    """The Gram factorization with this null space, or None if it cannot deliver 1e-9.
+
+    The bound on its relative error is eps |K| |P|, in Frobenius norms.
+    """
     try:
         factorization = GramFactorization(controls, gram, null, limit=ACCURACY)
     except np.linalg.LinAlgError:
         return None
-    return factorization if factorization.rounding_error <= ACCURACY else None
+    if factorization.rounding_error <= ACCURACY:
+        return factorization
+    return None
 
 
 def _deflated(controls: PreparedControls, gram: Gram) -> Factorization | None:
-    """The same route for a design that is well conditioned but for exactly dependent rows.
+    """The Gram factorization of a design with exactly dependent rows, such as repeated ones.
 
-    The Gram matrix only proposes the null space. It is confirmed on W, where a small singular
-    value and a zero one can be told apart.
+    A pivoted Cholesky factorization of the Gram matrix only proposes the null space. It is
+    confirmed on W, where a small singular value and a zero one can be told apart. The result is
+    None if there is no such space, if it is not confirmed, or if the rest of the design is
+    ill-conditioned too.
     """
     floor = 100 * EPS * (gram.cancelled + gram.size)
     matrix, _ = _fill(gram, controls.free.span)
@@ -146,34 +188,45 @@ def _deflated(controls: PreparedControls, gram: Gram) -> Factorization | None:
     if rank in (0, controls.n):
         return None
     # Each row past the rank, less its expression in the rows before it.
-    kept, rest = factor[:rank, :rank], factor[rank:, :rank]
+    kept = factor[:rank, :rank]
+    dependent = factor[rank:, :rank]
+    order = pivots - 1  # LAPACK counts from 1
     null = np.empty((controls.n, controls.n - rank))
-    null[pivots[:rank] - 1] = -scipy.linalg.solve_triangular(kept, rest.T, trans="T", lower=True)
-    null[pivots[rank:] - 1] = np.eye(controls.n - rank)
+    null[order[:rank]] = -scipy.linalg.solve_triangular(kept, dependent.T, trans="T", lower=True)
+    null[order[rank:]] = np.eye(controls.n - rank)
     if not is_null(controls, null):
         return None
     return _accurate(controls, gram, thin_qr(controls.free.project(null))[0])
 
 
-def is_null(controls: PreparedControls, directions: Array) -> bool:
-    """Whether every column of W, at length one, is orthogonal to these directions."""
+def is_null(controls: PreparedControls, directions: Floats) -> bool:
+    """Whether every partialled column of W is orthogonal to the `directions` (n, k).
+
+    Four random mixtures stand in for all the directions. Each column is judged at length one, so
+    that its units do not matter.
+    """
     if directions.shape[1] == 0:
         return True
     mixtures = controls.free.project(mul(directions, probe(directions.shape[1], 4)))
     images = column_squares(scale_rows(1 / controls.units, controls.rdot(mixtures)))
-    return bool(
-        (images <= rank_tolerance(controls.n, controls.q) ** 2 * column_squares(mixtures)).all()
-    )
+    tolerance = rank_tolerance(controls.n, controls.q)
+    return bool((images <= tolerance**2 * column_squares(mixtures)).all())
 
 
 def factorize_by_gram(controls: PreparedControls) -> tuple[Factorization | None, Gram]:
-    """None when the Gram matrix, which squares the condition number, cannot deliver 1e-9."""
+    """The factorization of a wide design from its Gram matrix, and that matrix for other routes.
+
+    The factorization is None when the Gram matrix, which squares the condition number, cannot
+    deliver 1e-9. T is removed after the product at first, which is faster, and before it on a
+    second try.
+    """
     for shortcuts in (True, False):
         gram = controls.gram(shortcuts)
         if not gram.projected.trace() > 0:
             break
-        found = _accurate(controls, gram, np.zeros((controls.n, 0))) or _deflated(controls, gram)
+        no_null = np.zeros((controls.n, 0))
+        factorization = _accurate(controls, gram, no_null) or _deflated(controls, gram)
         # A second product helps only if removing T afterwards is what lost the digits.
-        if found or gram.cancelled < 10 * gram.size:
-            return found, gram
+        if factorization or gram.cancelled < 10 * gram.size:
+            return factorization, gram
     return None, gram

@@ -1,15 +1,18 @@
 """Wide designs with a few columns in far larger units, as dollars and their squares are.
 
 In a Gram matrix they would drown the others. So the others are factorized alone, to P_0, and the
-large columns L are a low-rank update. Their coefficients are a ridge regression in that metric:
+large columns L (n, l) are a low-rank update. Their coefficients are a ridge regression in that
+metric:
 
     beta_L = B y,    B = (I + L'P_0 L)^-1 L'P_0,    P = P_0 - P_0 L B.
+
+H is a factor with H H' = (I + L'P_0 L)^-1. The other notation is that of factorization.py.
+See docs/methods.md, "Numerics".
 """
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +22,7 @@ from hdreg.linalg.gram import factorize_by_gram, is_null
 from hdreg.linalg.operators import Dense, Outer
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.squares import dense
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import DenseOrSparse, Floats, Positions
 from hdreg.numerics.blas import (
     column_squares,
     eigen,
@@ -41,61 +44,84 @@ _MARGIN = 10  # the update is tried once a plain Gram matrix comes this near to 
 
 
 class LargeColumns:
-    """The columns of `controls` at some positions, as what T leaves and their coordinates on T."""
+    """The columns L of `controls` at some ascending positions, held as dense arrays.
 
-    def __init__(self, controls: PreparedControls, positions: Array) -> None:
+    `partialled` is Pi L (n, l), `coordinates` is U'L (m, l), and `others` has the remaining
+    positions.
+    """
+
+    def __init__(self, controls: PreparedControls, positions: Positions) -> None:
         self.controls = controls
         self.others = np.delete(np.arange(controls.q), positions)
         block = controls.columns.select(positions).dense()
         self.positions = positions
-        self.left, self.coordinates, _ = controls.prepare.split(block, controls.moments[positions])
+        moments = controls.moments[positions]
+        self.partialled, self.coordinates, _ = controls.prepare.split(block, moments)
 
 
 class _UpdatedInverse(Dense):
-    """P. Its entries are too coarse for vectors as large as L, so products first take out L B.
+    """The matrix P = P_0 - P_0 L B, with products that stay accurate for vectors as large as L.
 
-    `half` is an H with H H' = (I + L'P_0 L)^-1.
+    Its entries are too coarse for those, so a product first takes L B v out of v, and then applies
+    P_0. `base` is P_0, `partialled` is Pi L and `half` is H.
     """
 
-    def __init__(self, matrix: Array, base: Dense, left: Array, B: Array, half: Array) -> None:
+    def __init__(
+        self, matrix: Floats, base: Dense, partialled: Floats, B: Floats, half: Floats
+    ) -> None:
         super().__init__(matrix)
-        self._base, self._left, self._B, self._half = base, left, B, half
+        self._base = base
+        self._partialled = partialled
+        self._B = B
+        self._half = half
 
-    def split(self, v: Array) -> tuple[Array, Array]:
-        """B v, and what that leaves of v. A second step removes the rounding of the first."""
+    def split(self, v: Floats) -> tuple[Floats, Floats]:
+        """The large columns' coefficients b = B v, and the remainder v - L b.
+
+        A second step removes the rounding of the first: b should equal L'P_0 (v - L b), and H H'
+        times the difference corrects it.
+        """
         coefficients = mul(self._B, v)
-        rest = v - mul(self._left, coefficients)
-        missed = mul(self._B, rest) - mul(self._half, mul(self._half.T, coefficients))
-        return coefficients + missed, rest - mul(self._left, missed)
+        remainder = v - mul(self._partialled, coefficients)
+        missed = mul(self._B, remainder) - mul(self._half, mul(self._half.T, coefficients))
+        return coefficients + missed, remainder - mul(self._partialled, missed)
 
-    def dot(self, v: Array) -> Array:
+    def dot(self, v: Floats) -> Floats:
+        """The product P v = P_0 (v - L B v)."""
         return self._base.dot(self.split(v)[1])
 
-    def quadratic(self, vectors: Array) -> Array:
-        coefficients, rest = self.split(vectors)
-        return self._base.quadratic(rest) + column_squares(coefficients)
+    def quadratic(self, vectors: Floats) -> Floats:
+        """The form v'P v, as r'P_0 r + |b|^2 for b = B v and r = v - L b, where nothing cancels."""
+        coefficients, remainder = self.split(vectors)
+        return self._base.quadratic(remainder) + column_squares(coefficients)
 
 
 class UpdatedFactorization(Factorization):
-    """`base` is the factorization of the other columns, whose null space must be that of all."""
+    """The factorization of all the columns, as an update of `base`, that of the ordinary ones.
+
+    The large columns must add nothing to the span of the others, so that N and the rank stay as
+    they are.
+    """
 
     def __init__(self, base: Factorization, large: LargeColumns) -> None:
         super().__init__(large.controls, base.ridge)
         assert isinstance(base.P, Dense)
-        self._base, self._large = base, large
+        self._base = base
+        self._large = large
         self.N, self.rank = base.N, base.rank
         # L'P_0 L squares the columns' sizes, so it is kept as whitened' whitened.
-        frame, triangle = thin_qr(large.left)
+        frame, triangle = thin_qr(large.partialled)
         image = base.P.dot(frame)
         values, vectors = eigen(mul(frame.T, image))
         kept = values > base.rounding_error * values[-1]
         roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
         whitened = mul((vectors * roots).T, triangle)
         self._half, rotation = right_inverse(np.hstack([whitened.T, np.eye(len(large.positions))]))
-        taken = mul(image, mul(vectors / roots, rotation[: len(roots)]))
+        taken = mul(image, mul(vectors / roots, rotation[: len(roots)]))  # P_0 L H
         self._B = mul(self._half, taken.T)
         matrix = mirror(lower_gram(taken, into=base.P.matrix.copy(order="F"), times=-1.0))
-        self.P = self._inverse = _UpdatedInverse(matrix, base.P, large.left, self._B, self._half)
+        self._inverse = _UpdatedInverse(matrix, base.P, large.partialled, self._B, self._half)
+        self.P = self._inverse
         # A large column that is nearly one row's dummy cancels that row's digits.
         used = ~base.singletons & ~base.has_residual
         shrinkage = self.P.diagonal[used] / base.P.diagonal[used]
@@ -105,60 +131,82 @@ class UpdatedFactorization(Factorization):
     def _with_ridge(self, ridge: float) -> Factorization:
         return UpdatedFactorization(self._base.under(ridge), self._large)
 
-    def penalized(self, y: Array) -> Array:
+    def penalized(self, y: Floats) -> Floats:
+        """The penalized coefficients: B y for the large columns, then the base's for y - L B y."""
         large = self._large
-        of_large, rest = self._inverse.split(y)
+        of_large, remainder = self._inverse.split(y)
         coefficients = np.empty((self.q, *y.shape[1:]))
         coefficients[large.positions] = of_large
-        coefficients[large.others] = self._base.penalized(rest)
+        coefficients[large.others] = self._base.penalized(remainder)
         return coefficients
 
-    def penalized_weights(self, combinations: Any) -> Array:
-        large = self._large
-        combinations = combinations.tocsr() if sp.issparse(combinations) else combinations
-        weights = self._base.penalized_weights(combinations[large.others])
-        on_large = dense(combinations[large.positions]) - mul(large.left.T, weights)
-        return weights + mul(self._B.T, on_large)
+    def penalized_weights(self, combinations: DenseOrSparse) -> Floats:
+        """The row weights P W C (n, k) of the estimates C'beta, for the `combinations` C (q, k).
 
-    def column_leverages(self) -> Array:
+        They are a + B'(C_L - L'a), where a are the base's row weights for the ordinary columns'
+        rows of C, and C_L holds the large columns' rows.
+        """
+        large = self._large
+        if sp.issparse(combinations):
+            combinations = combinations.tocsr()
+        of_base = self._base.penalized_weights(combinations[large.others])
+        on_large = dense(combinations[large.positions]) - mul(large.partialled.T, of_base)
+        return of_base + mul(self._B.T, on_large)
+
+    def column_leverages(self) -> Floats:
+        """The leverage w'P w (q,) of each column, with the large ones' from L'P L = I - H H'."""
         leverages = super().column_leverages()
         leverages[self._large.positions] = 1 - row_squares(self._half)
         return leverages
 
     @cached_property
-    def _base_imbalance(self) -> Array:
-        """What the base's weights for T's coordinates leave of the large columns."""
-        return self._large.coordinates - mul(self._base.transfer, self._large.left)
+    def _base_imbalance(self) -> Floats:
+        """The imbalance (U' - transfer_0) L (m, l) that the base leaves in the large columns."""
+        return self._large.coordinates - mul(self._base.transfer, self._large.partialled)
 
     @cached_property
-    def transfer(self) -> Array:
+    def transfer(self) -> Floats:
+        """The matrix U'K P (m, n): the base's, plus its imbalance in the large columns times B."""
         return self._base.transfer + mul(self._base_imbalance, self._B)
 
     @cached_property
-    def imbalance_factor(self) -> Array:
+    def imbalance_factor(self) -> Floats:
+        """The base's imbalance factor, joined by its imbalance in the large columns times H."""
         return np.hstack([self._base.imbalance_factor, mul(self._base_imbalance, self._half)])
 
-    def kernel_form(self, vectors: Array) -> Array:
+    def kernel_form(self, vectors: Floats) -> Floats:
+        """The form v'K v for each column v: that of the ordinary columns, plus |L'v|^2."""
         large = self._large
         along = mul(large.coordinates.T, mul(self.free.basis.T, vectors))
-        return self._base.kernel_form(vectors) + column_squares(mul(large.left.T, vectors) + along)
+        across = mul(large.partialled.T, vectors)
+        return self._base.kernel_form(vectors) + column_squares(across + along)
 
-    def spectrum(self, without: int | None = None) -> tuple[Array, Array]:
-        """P has the digits of all but the largest eigenvalues, and W has those of the largest."""
+    def spectrum(self, without: int | None = None) -> tuple[Floats, Floats]:
+        """The positive eigenvalues of Pi K Pi and their eigenvectors, in ascending order.
+
+        No one matrix has the digits of them all. All but the largest l are the reciprocals of
+        eigenvalues of P without a ridge. Those l come from an SVD of W'V, for a basis V of the rest
+        of the range.
+
+        Leaving the column `without` out of T adds a a' / |W'a|^2 to P, for its row weights a.
+        """
         design = self.under(0.0)
         assert isinstance(design.P, Dense)
         inverse = design.P.matrix
         positions = np.array([] if without is None else [without], dtype=np.intp)
-        released = np.zeros((self.n, 0))  # the direction that T no longer removes
+        released: Floats = np.zeros((self.n, 0))  # the direction that T no longer removes
         if without is not None:
-            weights = design.A(positions).T
+            row_weights = design.A(positions).T
             imbalance = mul(self.free.solving_rows(positions), design.imbalance_factor)
-            inverse = inverse + mul(weights, weights.T) / row_squares(imbalance)
+            inverse = inverse + mul(row_weights, row_weights.T) / row_squares(imbalance)
             released = mul(self.free.basis, self.free.own_direction(without))[:, None]
         count = self.rank + len(positions)
         ordinary = max(count - len(self._large.positions), 0)
         values, vectors = eigen(inverse)
-        values, vectors = 1 / values[::-1][:ordinary], vectors[:, ::-1][:, :ordinary].copy("F")
+        values, vectors = values[::-1], vectors[:, ::-1]  # the largest of P come first
+        values = 1 / values[:ordinary]
+        vectors = vectors[:, :ordinary].copy("F")
+        # A basis of the rest of the range. The second round removes the rounding of the first.
         top = probe(self.n, count - ordinary)
         for _ in range(2):
             top = self.free.project(top) - self.N.dot(top) + mul(released, mul(released.T, top))
@@ -166,30 +214,48 @@ class UpdatedFactorization(Factorization):
         images = self.images(positions, top)
         images = images[np.argsort(-row_squares(images))]
         _, roots, rotation = thin_svd(images, graded=True)
-        return np.append(values, roots[::-1] ** 2), np.hstack([vectors, mul(top, rotation[::-1].T)])
+        top_values = roots[::-1] ** 2
+        top_vectors = mul(top, rotation[::-1].T)
+        return np.append(values, top_values), np.hstack([vectors, top_vectors])
 
 
-def _large_positions(controls: PreparedControls) -> Array:
-    """Those that stand out from the Gram matrix of all smaller ones, if they would spoil it."""
+def _large_positions(controls: PreparedControls) -> Positions:
+    """The ascending positions of the few columns that would spoil the Gram matrix, if any.
+
+    Columns are taken by descending sum of squares, until one holds at most 1 / sqrt(n) of the total
+    of itself and all smaller ones. Enough must remain to span the rows. None are taken if the plain
+    Gram matrix would be accurate anyway.
+    """
     n = controls.n
     sizes = controls.moments[:, SPREAD if controls.free.has_constant else SQUARES]
     sizes = sizes * controls.scale**2
     most = min(int(_MOST_PER_ROW * n), controls.q - (n - controls.free.rank), controls.q - 1)
     order = np.argpartition(-sizes, most)
     order[:most] = order[np.argsort(-sizes[order[:most]])]
-    rests = np.cumsum(sizes[order][::-1])[::-1][: most + 1]
-    count = int(np.argmax(sizes[order[: most + 1]] * np.sqrt(n) <= rests))
-    # The error is eps |K| |P|, and |P| is at least sqrt(n) over the rest's mean eigenvalue.
-    spoils = EPS * sizes[order[0]] * n**1.5 > ACCURACY / _MARGIN * rests[count]
-    return np.sort(order[: count if spoils and rests[count] else 0])
+    sums_from_the_end = np.cumsum(sizes[order][::-1])
+    tails = sums_from_the_end[::-1][: most + 1]  # each candidate's size, plus all after it
+    is_ordinary = sizes[order[: most + 1]] * np.sqrt(n) <= tails
+    count = int(np.argmax(is_ordinary))
+    # The error is eps |K| |P|, and |P| is at least sqrt(n) over the others' mean eigenvalue.
+    spoils = EPS * sizes[order[0]] * n**1.5 > ACCURACY / _MARGIN * tails[count]
+    if not (spoils and tails[count]):
+        count = 0
+    return np.sort(order[:count])
 
 
 def factorize_by_update(controls: PreparedControls) -> Factorization | None:
-    """None if no few columns stand out, or if this route cannot deliver 1e-9."""
-    if controls.q == 0 or len(positions := _large_positions(controls)) == 0:
+    """The factorization of a wide design with its few large columns as a low-rank update.
+
+    It is None if no few columns stand out, if they add to the span of the others, or if this route
+    cannot deliver 1e-9.
+    """
+    if controls.q == 0:
+        return None
+    positions = _large_positions(controls)
+    if len(positions) == 0:
         return None
     large = LargeColumns(controls, positions)
-    if not large.left.any():  # T absorbs them, and a plain Gram matrix can leave them out
+    if not large.partialled.any():  # T absorbs them, and a plain Gram matrix can leave them out
         return None
     base, _ = factorize_by_gram(controls.select(large.others))
     if base is None:
@@ -198,4 +264,6 @@ def factorize_by_update(controls: PreparedControls) -> Factorization | None:
     if not is_null(controls.select(positions), base.N.factor.whole()):
         return None
     updated = UpdatedFactorization(base, large)
-    return updated if updated.rounding_error <= ACCURACY else None
+    if updated.rounding_error <= ACCURACY:
+        return updated
+    return None

@@ -1,13 +1,14 @@
 """Large factors in T: absorbed like any effects, but listed among the coefficients.
 
-Their coefficients are contrasts of the effects, which are fitted to y - T tau - W beta.
+Their coefficients are contrasts of the effects, which are fitted to y - T tau - W beta. The
+*formed* columns are the others in T, but for the intercept. A factor's *base* is its reference
+level, which has no column. The other notation is that of factorization.py.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +20,7 @@ from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.solve import factorize
 from hdreg.linalg.squares import Square
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import DenseOrSparse, Floats, Positions
 from hdreg.numerics.blas import column_squares, mul, probe, scale_rows, thin_svd
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import TINY
@@ -28,27 +29,28 @@ from hdreg.storage.raw_controls import RawControls
 
 
 class RedundantIndicators(Exception):
-    """The other indicators in T already span those at these positions."""
+    """The error that the indicators at these positions in T are empty, or spanned by the others."""
 
-    def __init__(self, positions: Array) -> None:
+    def __init__(self, positions: Positions) -> None:
         self.positions = positions
 
 
 class Layout:
-    """Where T's columns go: into the effects, or into the columns that are formed."""
+    """The division of T's columns into absorbed effects and columns that are formed."""
 
-    def __init__(self, T: IndicatorMatrix, weights: Array | None) -> None:
+    def __init__(self, T: IndicatorMatrix, weights: Floats | None) -> None:
         self.T = T
         ones = np.flatnonzero((T.formed == 1).all(axis=0))[:1]
-        self.constant = int(T.formed_at[ones[0]]) if len(ones) else None
-        self.formed = np.delete(T.formed, ones, 1)
-        self.formed_at = np.delete(T.formed_at, ones)
-        self.slots = np.full(T.shape[1], -1)  # each position among the formed columns
+        self.constant = int(T.formed_at[ones[0]]) if len(ones) else None  # the intercept's position
+        self.formed = np.delete(T.formed, ones, 1)  # the dense columns but the intercept
+        self.formed_at = np.delete(T.formed_at, ones)  # their positions in T
+        self.slots = np.full(T.shape[1], -1)  # each column's place among those; -1 if it has none
         self.slots[self.formed_at] = np.arange(len(self.formed_at))
         self._weights = weights
 
     @cached_property
     def _has_base(self) -> list[bool]:
+        """Whether each factor has a base level: some rows that are 0 in all its columns."""
         return [bool((factor.codes < 0).any()) for factor in self.T.factors]
 
     @property
@@ -59,7 +61,11 @@ class Layout:
 
     @cached_property
     def effects(self) -> AbsorbedEffects:
-        """Level 0 of a factor is its base, if it has one. Raises if a column is redundant."""
+        """The factors of T as absorbed effects, in which a factor's base, if any, is level 0.
+
+        Raises RedundantIndicators if a column is empty, or if the intercept and other indicators
+        span it.
+        """
         factors, has_base = self.T.factors, self._has_base
         empty = [np.delete(f.positions, f.codes[f.codes >= 0]) for f in factors]
         if sum(map(len, empty)):
@@ -67,10 +73,10 @@ class Layout:
         effects = AbsorbedEffects(
             [f.codes + base for f, base in zip(factors, has_base, strict=True)], self._weights
         )
-        spare = [
-            factor.positions[~effects.solved[effects.levels(k)[has_base[k] :]]]
-            for k, factor in enumerate(factors)
-        ]
+        spare = []
+        for k, factor in enumerate(factors):
+            listed_levels = effects.levels(k)[has_base[k] :]
+            spare.append(factor.positions[~effects.solved[listed_levels]])
         if self.constant is not None and not has_base[effects.largest]:
             spare.append(factors[effects.largest].positions[-1:])
         if sum(map(len, spare)):
@@ -78,9 +84,15 @@ class Layout:
         return effects
 
     @cached_property
-    def contrasts(self) -> Any:
-        """T's columns x levels. Only the largest factor's base is not pinned at 0."""
-        effects, rows, columns, values = self.effects, [], [], []
+    def contrasts(self) -> sp.csr_matrix:
+        """The sparse map (m, levels) from the effects' values to the coefficients of T.
+
+        A level's coefficient is its value, as the other factors' bases are pinned at 0. The largest
+        factor's base is not: its value is the intercept, and is subtracted from that factor's other
+        levels. The rows of the formed columns are zero.
+        """
+        effects = self.effects
+        rows, columns, values = [], [], []
         for k, (factor, has_base) in enumerate(zip(self.T.factors, self._has_base, strict=True)):
             levels = effects.levels(k)
             count = len(factor.positions)
@@ -95,12 +107,16 @@ class Layout:
         return sp.csr_matrix(entries, shape=(self.T.shape[1], len(effects.solved)))
 
     def collinear(self, error: CollinearColumns) -> CollinearColumns:
-        """The same dependence among all of T's columns."""
+        """The error for a dependence among the formed columns, restated for all of T's columns.
+
+        `error` combines the formed columns into something that the effects span. The indicators
+        that fit that combination join it with the opposite sign, so that the whole is zero.
+        """
         effects = self.effects
         lengths = np.sqrt(self.T.sparse.power(2).T @ self.effects.root**2)
         mixtures = (error.null / error.lengths).T
-        left = scale_rows(effects.root, mul(self.formed, mixtures))
-        null = -(self.contrasts @ effects.coefficients(left))
+        combined = scale_rows(effects.root, mul(self.formed, mixtures))
+        null = -(self.contrasts @ effects.coefficients(combined))
         null[self.formed_at] = mixtures
         null = null.T * lengths
         null /= np.abs(null).max(axis=1, keepdims=True).clip(min=TINY)
@@ -109,17 +125,21 @@ class Layout:
 
 
 class _ListedColumns(FreeColumns):
-    """The formed columns, addressed by their positions in T."""
+    """The `FreeColumns` of the formed columns, addressed by their positions in all of T."""
 
     def __init__(self, formed: FreeColumns, layout: Layout) -> None:
         self.__dict__.update(formed.__dict__)
-        self.constant, self.absorbed, self._slots = layout.constant, None, layout.slots
+        self.constant = layout.constant
+        self.absorbed = None  # the effects stand for columns of T
+        self._slots = layout.slots
 
-    def solving_rows(self, positions: Array) -> Array:
+    def solving_rows(self, positions: Positions) -> Floats:
+        """The rows of R^-1 for the formed columns at these positions in T. Raises for a level."""
         return super().solving_rows(_formed_slots(self._slots, positions))
 
 
-def _formed_slots(slots: Array, positions: Any) -> Array:
+def _formed_slots(slots: Positions, positions: Positions | int) -> Positions:
+    """The places among the formed columns of T's columns at `positions`. Raises for a level."""
     if (slots[positions] < 0).any():
         raise IdentificationError(
             "A level of a large factor cannot be the treatment here. Make its indicator a column "
@@ -129,11 +149,17 @@ def _formed_slots(slots: Array, positions: Any) -> Array:
 
 
 class ListedFactorization(Factorization):
-    """`inner` is the factorization with the factors absorbed, and only the other columns in T."""
+    """A factorization that absorbs T's large factors, and still gives their coefficients.
+
+    `inner` is the factorization with the factors absorbed, and only the formed columns in T. It has
+    the same P, N and beta. Here `m` and positions count all of T's columns, but the basis U, and so
+    `transfer` and `imbalance_factor`, cover the formed ones alone.
+    """
 
     def __init__(self, inner: Factorization, layout: Layout) -> None:
         super().__init__(inner.controls, inner.ridge)
-        self._inner, self._layout = inner, layout
+        self._inner = inner
+        self._layout = layout
         self.free = _ListedColumns(inner.free, layout)
         self.m = layout.T.shape[1]
         self.P, self.N, self.rank = inner.P, inner.N, inner.rank
@@ -142,90 +168,125 @@ class ListedFactorization(Factorization):
     def _with_ridge(self, ridge: float) -> Factorization:
         return ListedFactorization(self._inner.under(ridge), self._layout)
 
-    def penalized(self, y: Array) -> Array:
+    def penalized(self, y: Floats) -> Floats:
         return self._inner.penalized(y)
 
-    def penalized_weights(self, combinations: Any) -> Array:
+    def penalized_weights(self, combinations: DenseOrSparse) -> Floats:
         return self._inner.penalized_weights(combinations)
 
     @property
-    def transfer(self) -> Array:
+    def transfer(self) -> Floats:
         return self._inner.transfer
 
     @property
-    def imbalance_factor(self) -> Array:
+    def imbalance_factor(self) -> Floats:
         return self._inner.imbalance_factor
 
-    def kernel_form(self, vectors: Array) -> Array:
+    def kernel_form(self, vectors: Floats) -> Floats:
         return self._inner.kernel_form(vectors)
 
-    def spectrum(self, without: int | None = None) -> tuple[Array, Array]:
-        slot = None if without is None else int(_formed_slots(self._layout.slots, without))
-        return self._inner.spectrum(slot)
+    def spectrum(self, without: int | None = None) -> tuple[Floats, Floats]:
+        """The inner design's eigenvalues and vectors. `without` must be a formed column of T."""
+        if without is None:
+            return self._inner.spectrum()
+        return self._inner.spectrum(int(_formed_slots(self._layout.slots, without)))
 
-    def unpenalized(self, y: Array, split: tuple[Array, Array] | None = None) -> Array:
+    def unpenalized(self, y: Floats, split: tuple[Floats, Floats] | None = None) -> Floats:
+        """The coefficients of all T's columns for an unweighted y: (m,), or a column for each y.
+
+        The formed columns have those of the inner fit. The others are contrasts of the effects that
+        are fitted to y, less the fit of the formed columns and of W.
+        """
         split = split or self.free.split(y)
         layout = self._layout
         formed = self._inner.unpenalized(y, split)
         beta = scale_rows(self.controls.scale, self.penalized(split[0]))
-        rest = y - mul(layout.formed, formed) - self.controls.columns.dot(beta)
-        coefficients = layout.contrasts @ layout.effects.coefficients(self.free.weigh(rest))
+        remainder = y - mul(layout.formed, formed) - self.controls.columns.dot(beta)
+        coefficients = layout.contrasts @ layout.effects.coefficients(self.free.weigh(remainder))
         coefficients[layout.formed_at] = formed
         return coefficients
 
-    def A(self, positions: Array | list[int]) -> Array:
+    def A(self, positions: Positions | list[int]) -> Floats:
+        """The row weights (k, n) of T's coefficients at these positions, levels' included."""
         slots = self._layout.slots[np.asarray(positions, dtype=np.intp)]
         if (slots >= 0).all():
             return self._inner.A(slots)
         return self.free_weights(sp.identity(self.m, format="csr")[positions])
 
-    def free_weights(self, combinations: Any) -> Array:
+    def free_weights(self, combinations: DenseOrSparse) -> Floats:
+        """The row weights (k, n) of the estimates C tau, for the `combinations` C (k, m).
+
+        They are the sum of a part for the effects, through the contrasts, and a part for the formed
+        columns.
+        """
         layout = self._layout
         combinations = sp.csr_matrix(combinations)
-        weights = self._inner.effect_weights(combinations @ layout.contrasts, layout.formed)
-        if (formed := combinations[:, layout.formed_at]).nnz:
-            weights += self._inner.free_weights(formed)
-        return weights
+        row_weights = self._inner.effect_weights(combinations @ layout.contrasts, layout.formed)
+        formed = combinations[:, layout.formed_at]
+        if formed.nnz:
+            row_weights += self._inner.free_weights(formed)
+        return row_weights
 
-    def images(self, positions: Array, weights: Array) -> Array:
-        formed = (self._layout.slots[positions[positions < self.m]] >= 0).all()
-        return self.controls.rdot(weights, sum_to_zero=bool(formed))
+    def images(self, positions: Positions, row_weights: Floats) -> Floats:
+        """The products W' @ row_weights (q, k), for those of the coefficients at `positions`.
+
+        W is centred for accuracy unless a level or the intercept is among them, as their row
+        weights need not be orthogonal to the constant.
+        """
+        free = positions[positions < self.m]
+        all_formed = bool((self._layout.slots[free] >= 0).all())
+        return self.controls.rdot(row_weights, sum_to_zero=all_formed)
 
     @property
     def forms_indicators(self) -> bool:
+        """Whether `fully_penalized` has to form the factors' columns, as it does under a ridge."""
         return bool(self.ridge)
 
     def fully_penalized(self) -> Symmetric:
+        """The P of the model that penalizes all of T too, with the factors' indicators.
+
+        With a ridge the indicators are formed at once. Without one, products alone serve for LOO
+        residuals.
+        """
+
         def formed() -> Symmetric:
+            """That P from a new factorization, in which T is a dense matrix."""
             weights = self.free.root**2 if self.free.weighted else None
             W = self.controls.columns
             T = np.asarray(self._layout.T)
             design = factorize(W, T, weights, self.controls.standardize)
             return design.under(self.ridge).fully_penalized()
 
-        return formed() if self.ridge else _FullyPenalized(self, formed)
+        if self.ridge:
+            return formed()
+        return _FullyPenalized(self, formed)
 
 
 class _FullyPenalized(Symmetric):
-    """P + A'(I + L L')^-1 A for L = A W, by products alone.
+    """The matrix P + A'(I + L L')^-1 A for L = A W, which is P once T is penalized too.
 
-    Without a ridge, LOO reads it only at rows that have no ordinary residual, and so its
-    diagonals are computed only there. Anything more is left to the `formed` matrix.
+    It is held by its products alone, and needs a design without a ridge. LOO then reads it only at
+    rows that have no ordinary residual, and so its diagonals are computed only there, and are 0
+    elsewhere. Anything more is left to `formed`, which builds the same matrix from a dense T.
     """
 
     def __init__(self, design: Factorization, formed: Callable[[], Symmetric]) -> None:
-        self._design, self._form = design, formed
+        self._design = design
+        self._form = formed
         self._rows = np.flatnonzero(~design.has_residual)
         # L vanishes on the row space of Q'W, so a basis of its null space carries all of it.
         controls = design.controls
         null = probe(design.q, design.q - design.rank)
-        for _ in range(2 if null.size else 0):
-            null = np.linalg.qr(null - design.penalized(controls.dot(null)))[0]
+        if null.size:
+            for _ in range(2):  # the second round removes the rounding of the first
+                null = np.linalg.qr(null - design.penalized(controls.dot(null)))[0]
         imbalance = design.unpenalized(controls.columns.dot(scale_rows(controls.scale, null)))
         vectors, values, _ = thin_svd(imbalance)
+        # (I + L L')^-1 = I - shrink shrink'
         self._shrink = vectors * values / np.sqrt(1 + values**2)
 
-    def dot(self, v: Array) -> Array:
+    def dot(self, v: Floats) -> Floats:
+        """The product P v + A'(I + L L')^-1 A v, for a weighted vector or matrix v."""
         design = self._design
         columns = v.reshape(len(v), -1)
         tau = design.unpenalized(scale_rows(1 / design.free.root, columns))
@@ -233,38 +294,47 @@ class _FullyPenalized(Symmetric):
         return design.P.dot(v) + design.free_weights(tau.T).T.reshape(v.shape)
 
     @cached_property
-    def _diagonals(self) -> Array:
+    def _diagonals(self) -> Floats:
+        """The diagonals (2, n) of this matrix and its square, at rows with no ordinary residual.
+
+        They are read off its products with those rows' unit vectors. The other rows get 0.
+        """
         n = self._design.n
         diagonals = np.zeros((2, n))
-        for some in block_slices(4 * n, len(self._rows)):
-            rows = self._rows[some]
+        for batch in block_slices(4 * n, len(self._rows)):
+            rows = self._rows[batch]
             columns = self.dot(1.0 * np.equal.outer(np.arange(n), rows))
-            diagonals[:, rows] = columns[rows, np.arange(len(rows))], column_squares(columns)
+            diagonals[0, rows] = columns[rows, np.arange(len(rows))]
+            diagonals[1, rows] = column_squares(columns)
         return diagonals
 
     @property
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Floats:
         return self._diagonals[0]
 
     @property
-    def squared_diagonal(self) -> Array:
+    def squared_diagonal(self) -> Floats:
         return self._diagonals[1]
 
     @cached_property
     def squared(self) -> Symmetric:
         return self._form().squared
 
-    def blocks(self, rows: Array, basis: Array | None) -> Array:
+    def blocks(self, rows: Positions, basis: Floats | None) -> Floats:
         return self._form().blocks(rows, basis)
 
-    def grouped(self, left: Array, right: Array, groups: Any) -> Square:
+    def grouped(self, left: Floats, right: Floats, groups: sp.csc_matrix | None) -> Square:
         return self._form().grouped(left, right, groups)
 
 
 def factorize_listed(
-    W: RawControls, T: IndicatorMatrix, weights: Array | None, standardize: bool
+    W: RawControls, T: IndicatorMatrix, weights: Floats | None, standardize: bool
 ) -> Factorization:
-    """A wide design holds n x n matrices anyway, and then T is simply formed."""
+    """The factorization of a design whose T holds large factors, which are absorbed if they can be.
+
+    T is simply formed if it does not span the constant, or if the design is wide, as that holds
+    (n, n) matrices anyway.
+    """
     layout = Layout(T, weights)
     if not layout.is_usable or W.q >= len(T) - len(layout.formed_at) - layout.effects.rank:
         return factorize(W, np.asarray(T), weights, standardize)

@@ -7,18 +7,23 @@ from copy import copy
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_squares, mul, scale_rows
 from hdreg.numerics.search import minimize
 
 GRID_SIZE = 50
-_GRID_MARGIN = 1e4
+_GRID_MARGIN = 1e4  # the factor by which the grid reaches beyond the eigenvalues at each end
 
 
 class RidgePath:
-    """With M M' = U diag(s) U', the residual maker is N + U diag(ridge / (s + ridge)) U'."""
+    """The fits of one unweighted response y under every ridge.
 
-    def __init__(self, design: Factorization, y: Array) -> None:
+    With Pi K Pi = V diag(s) V' in the notation of factorization.py, the residuals are R y for
+    R = N + V diag(ridge / (s + ridge)) V'. So each further ridge costs only products with V.
+    See docs/methods.md, "The estimator".
+    """
+
+    def __init__(self, design: Factorization, y: Floats) -> None:
         self._design = design
         self._values, self._vectors = design.spectrum()
         self._defined = ~design.singletons
@@ -26,49 +31,61 @@ class RidgePath:
         self._squares = self._vectors**2
         self._read(y)
 
-    def _read(self, y: Array) -> None:
+    def _read(self, y: Floats) -> None:
+        """Store a response y with the two images that the path needs: V'y and N y."""
         self._y = y
-        left = self._design.free.split(y)[0]
-        self._coordinates = mul(self._vectors.T, left)
-        self._null_y = self._design.N.dot(left) * self._has_residual
+        partialled = self._design.free.split(y)[0]
+        self._coordinates = mul(self._vectors.T, partialled)
+        self._null_y = self._design.N.dot(partialled) * self._has_residual
 
-    def of(self, y: Array) -> RidgePath:
+    def of(self, y: Floats) -> RidgePath:
         """The path of another response, from the same eigendecomposition."""
         path = copy(self)
         path._read(y)
         return path
 
     @property
-    def grid(self) -> Array:
-        """From a ridge that shrinks next to nothing to one that shrinks nearly everything."""
+    def grid(self) -> Floats:
+        """The ridges to try, spaced geometrically from next to no shrinkage to nearly complete."""
         values = self._values if len(self._values) else np.ones(1)
         return np.geomspace(1 / _GRID_MARGIN * values.min(), _GRID_MARGIN * values.max(), GRID_SIZE)
 
-    def loo_squares(self, ridges: Array) -> Array:
+    def loo_squares(self, ridges: Floats) -> Floats:
+        """The weighted sum of squared leave-one-out residuals (R y)_i / R_ii, for each ridge.
+
+        Rows that the free terms fit exactly have none, and are left out.
+        """
         inverse = 1 / np.add.outer(self._values, ridges)
         # A row without an ordinary residual has the ridge in both parts, where it cancels.
         factor = np.where(self._has_residual[:, None], ridges, 1.0)
-        top = self._null_y[:, None] + factor * mul(
-            self._vectors, inverse * self._coordinates[:, None]
-        )
-        own = self._design.N.diagonal * self._has_residual
-        bottom = own[:, None] + factor * mul(self._squares, inverse)
-        return column_squares(top[self._defined] / bottom[self._defined])
+        dual = inverse * self._coordinates[:, None]
+        residuals = self._null_y[:, None] + factor * mul(self._vectors, dual)
+        null_diagonal = self._design.N.diagonal * self._has_residual
+        diagonals = null_diagonal[:, None] + factor * mul(self._squares, inverse)
+        return column_squares(residuals[self._defined] / diagonals[self._defined])
 
-    def loo_rmse(self, ridges: Array) -> Array:
+    def loo_rmse(self, ridges: Floats) -> Floats:
+        """The root of the weighted mean of the squared leave-one-out residuals, for each ridge."""
         total = np.sum(self._design.free.root[self._defined] ** 2)
         return np.sqrt(self.loo_squares(ridges) / total)
 
-    def unpenalized(self, ridges: Array) -> Array:
-        """A ridge fit is the exact fit of y less its residuals. A column per ridge."""
+    def unpenalized(self, ridges: Floats) -> Floats:
+        """The unpenalized coefficients (m, ridges), with a column for each ridge.
+
+        A ridge fit is the fit without a ridge of y less its residuals R y. Their part N y does not
+        move the coefficients, and so is not subtracted.
+        """
         design = self._design.under(0.0)
         shrunk = ridges / np.add.outer(self._values, ridges) * self._coordinates[:, None]
         residuals = scale_rows(1 / design.free.root, mul(self._vectors, shrunk))
         return design.unpenalized(self._y)[:, None] - design.unpenalized(residuals)
 
     def best(self) -> float:
+        """The ridge with the least sum of squared leave-one-out residuals; 0 if none beats that."""
         if len(self._values) == 0:
             return 0.0
         ridge = minimize(self.loo_squares, self.grid)
         without, with_ridge = self.loo_squares(np.array([0.0, ridge]))
-        return ridge if with_ridge < without else 0.0
+        if with_ridge < without:
+            return ridge
+        return 0.0

@@ -12,7 +12,7 @@ from hdreg.linalg.qr import QRFactorization, reduce_by_qr
 from hdreg.linalg.refined import reduce_by_refinement
 from hdreg.linalg.tall_sparse import reduce_sparse
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.progress import foretell
 from hdreg.storage.raw_controls import RawControls
 
@@ -25,38 +25,58 @@ _ADVICE = (
 def require_workspace(
     n: int, q: int, m: int, sparse: bool, data: float = 0.0, absorbed: int = 0
 ) -> None:
-    """Check the memory of the first route to be tried, with `data` bytes still to be allocated."""
+    """Raise SizeError unless the first solver to be tried fits in memory.
+
+    The design has n rows, q penalized and m free columns, and absorbed effects of rank `absorbed`.
+    `data` is the bytes that are still to be allocated for the data itself.
+    """
     if q >= n - m - absorbed:
         cells = 5 * n * n + 6 * n * (m + absorbed) + 12 * q
+    elif sparse:
+        cells = 9 * q * q + 6 * n * m + 20 * n
     else:
-        cells = 9 * q * q + 6 * n * m + 20 * n if sparse else _qr_cells(n, q, m, absorbed)
+        cells = _qr_cells(n, q, m, absorbed)
     require_memory(8.0 * cells + data, f"Fitting {n:,} rows and {q + m:,} columns", _ADVICE)
 
 
 def _qr_cells(n: int, q: int, m: int, absorbed: int) -> int:
+    """About how many floats the QR route holds at its peak, for a tall design or a wide one."""
     if q < n - m - absorbed:
         return 6 * n * (q + m) + 5 * q * q
     return 20 * n * n + 6 * n * (m + absorbed) + 12 * q
 
 
 def _require_qr_room(n: int, q: int, m: int, absorbed: int) -> None:
+    """Raise SizeError unless the QR route fits in memory."""
     what = f"Fitting {n:,} rows and {q + m:,} columns by QR, as their condition requires,"
     require_memory(8.0 * _qr_cells(n, q, m, absorbed), what, "Try standardize=True, or fewer rows.")
 
 
 def _wide_work(W: RawControls) -> float:
-    """The inverse, and the Gram product of dense columns. Dask's speed is not known."""
-    return float(W.n) ** 2 * (W.n + (0 if W.sparse or W.lazy else W.q))
+    """About how many operations a wide fit takes: n^3 for the inverse, n^2 q for the Gram matrix.
+
+    The second counts only for dense columns in memory. Sparse ones are fast, and Dask's speed is
+    not known.
+    """
+    dense_columns = 0 if W.sparse or W.lazy else W.q
+    return float(W.n) ** 2 * (W.n + dense_columns)
 
 
 def factorize(
     W: RawControls,
-    T: Array,
-    weights: Array | None = None,
+    T: Floats,
+    weights: Floats | None = None,
     standardize: bool = False,
     effects: AbsorbedEffects | None = None,
 ) -> Factorization:
-    """`effects`, if any, must have been made with the same weights."""
+    """The factorization without a ridge of the design [W, T], by the fastest accurate solver.
+
+    A design is wide if W has as many columns as the free terms leave dimensions. It tries the
+    low-rank update for large columns, the Gram matrix, and a second Gram product. A tall sparse one
+    tries M'M. Each declines if it cannot deliver 1e-9, and QR takes the rest. `W` and `T` are
+    unweighted, and `effects`, if any, must have been made with the same weights.
+    See docs/methods.md, "Numerics".
+    """
     n, m = T.shape
     absorbed = effects.rank if effects else 0
     require_workspace(n, W.q, m, W.sparse, absorbed=absorbed)
@@ -67,7 +87,9 @@ def factorize(
         if not W.lazy and (updated := factorize_by_update(controls)):
             return updated
         factorization, gram = factorize_by_gram(controls)
-        if factorization or (W.lazy and (factorization := factorize_by_update(controls))):
+        if factorization is None and W.lazy:
+            factorization = factorize_by_update(controls)
+        if factorization is not None:
             return factorization
         _require_qr_room(n, W.q, m, absorbed)
         if gram.size and (reduction := reduce_by_refinement(controls, gram)):

@@ -1,11 +1,10 @@
-"""The route for sparse designs with more rows than columns: the q x q matrix M'M.
+"""The route for sparse designs with more rows than columns: the (q, q) matrix M'M.
 
-It yields the same reduction as the QR route, with a basis that is never formed.
+It yields the same reduction as the QR route, with a basis that is never formed. The notation is
+that of factorization.py.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,42 +14,52 @@ from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.qr import Reduction
 from hdreg.linalg.tall_matrix import Implicit
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.blas import column_squares, eigen, lower_gram, mul, probe
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import ACCURACY, EPS, rank_tolerance
 
 
-def _prepared(controls: PreparedControls) -> tuple[Any, Array, Array]:
-    """W weighted and scaled, on its live columns; the coordinates on T taken out; those columns.
+def _prepared(controls: PreparedControls) -> tuple[sp.csr_matrix, Floats, Mask]:
+    """The sparse, weighted and scaled W on its live columns, the coordinates removed, and a mask.
 
-    T is removed outright from the columns that it mostly explains, as removing it from their
-    products would cancel. Only they become dense.
+    The free terms are removed outright from the columns that they mostly explain, as removing them
+    from the cross products would cancel. Only those columns become dense. The second result (m, q)
+    holds their coordinates U'w, and 0 for the others. The mask (q,) marks the *live* columns: those
+    that are neither zero nor spanned by the free terms.
     """
     free, moments = controls.free, controls.moments
     W = (sp.diags(free.root) @ controls.columns.matrix() @ sp.diags(controls.scale)).tocsc()
     squares = np.asarray(W.multiply(W).sum(axis=0)).ravel()
     fitted = column_squares((W.T @ free.basis).T)
     if effects := free.effects:
-        for some in block_slices(len(effects.solved), controls.q):
-            sums = (effects.indicators.T @ W[:, some]).toarray()
-            fitted[some] += np.einsum("ij,ij->j", sums, effects.solve(sums))
+        for run in block_slices(len(effects.solved), controls.q):
+            sums = (effects.indicators.T @ W[:, run]).toarray()
+            fitted[run] += np.einsum("ij,ij->j", sums, effects.solve(sums))
     explained = np.flatnonzero(fitted > 0.99 * squares)
     removed = np.zeros((free.m, controls.q))
     live = squares > 0
-    blocks = [W[:, np.delete(np.arange(controls.q), explained)]]
-    for some in block_slices(controls.n, len(explained)):
-        columns = explained[some]
+    unexplained = np.delete(np.arange(controls.q), explained)
+    blocks = [W[:, unexplained]]
+    for run in block_slices(controls.n, len(explained)):
+        columns = explained[run]
         block = controls.columns.select(columns).dense()
-        left, removed[:, columns], absorbed = controls.prepare.split(block, moments[columns])
+        partialled, coordinates, absorbed = controls.prepare.split(block, moments[columns])
+        removed[:, columns] = coordinates
         live[columns[absorbed]] = False
-        blocks.append(sp.csc_matrix(left))
-    order = np.argsort(np.append(np.delete(np.arange(controls.q), explained), explained))
+        blocks.append(sp.csc_matrix(partialled))
+    order = np.argsort(np.append(unexplained, explained))
     return sp.hstack(blocks, format="csc")[:, order[live]].tocsr(), removed, live
 
 
 def reduce_sparse(controls: PreparedControls) -> Reduction | None:
-    """None when M'M, which squares the condition number, cannot deliver 1e-9."""
+    """The reduction of a tall sparse design from M'M, or None if that cannot deliver 1e-9.
+
+    M'M = W'Pi W is W'W less the cross products of W's fit on the free terms, and squares the
+    condition number. Let D hold the partialled columns' lengths, and D^-1 M'M D^-1 = V diag(s^2) V'
+    on its range. Then the basis is Pi W D^-1 V diag(1 / s), which is held implicitly, and the core
+    is diag(s) V'D.
+    """
     free = controls.free
     W, removed, live = _prepared(controls)
     if not live.any():
@@ -70,11 +79,9 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
     products /= lengths[:, None]
     values, vectors = eigen(products, overwrite=True)
     del products
-    rounding = (
-        max(10 * EPS, effects.rounding_error if effects else 0.0)
-        * values[-1]
-        * np.max(raw / lengths**2)
-    )
+    of_entries = max(10 * EPS, effects.rounding_error if effects else 0.0)
+    cancellation = np.max(raw / lengths**2)
+    rounding = of_entries * values[-1] * cancellation  # the error of an eigenvalue
     nulls = int(np.sum(values <= 100 * rounding * np.sqrt(len(values))))
     if rounding > ACCURACY * values[nulls]:
         return None
