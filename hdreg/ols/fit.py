@@ -8,7 +8,7 @@ import numpy as np
 
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.polish import is_worth_polishing, polished
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths, scale_rows
 from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.ols.response import Response
@@ -16,10 +16,11 @@ from hdreg.ols.variance import NoiseVariance
 from hdreg.storage.indicator_matrix import FreeMatrix, times
 
 
-def coefficients(response: Response) -> Array:
-    """All coefficients in the user's units, T's first, for a response or a column per response.
+def coefficients(response: Response) -> Floats:
+    """All coefficients in the user's units, T's first: (m + q,), or a column per response.
 
-    beta = W'P y and tau = T^+ (y - W beta): the least-squares solution with the smallest |beta|.
+    beta = W'P y and tau = T^+ (y - W beta). Without a ridge, that is the least-squares solution
+    with the smallest |beta|. See docs/methods.md, "The estimator".
     """
     design = response.design
     penalized = scale_rows(design.controls.scale, design.penalized(response.partialled))
@@ -27,64 +28,80 @@ def coefficients(response: Response) -> Array:
 
 
 class Fit(Response):
-    """Residuals here carry the square roots of the weights, as everything in the design does."""
+    """The fit of one response y (n,): its coefficients, residuals and noise variance.
+
+    `y` and the free columns `T` (n, m) are unweighted. Residuals carry the square roots of the
+    weights, as everything in the design does. `variance` depends on the design alone, so several
+    fits can share one. See docs/methods.md, "The estimator".
+    """
 
     def __init__(
-        self, design: Factorization, y: Array, T: FreeMatrix, variance: NoiseVariance | None = None
+        self, design: Factorization, y: Floats, T: FreeMatrix, variance: NoiseVariance | None = None
     ) -> None:
         super().__init__(design, y)
         self.T = T
-        # It belongs to the design alone, so several responses can share it.
         self.variance = variance or NoiseVariance(design)
         self._sigma2: dict[str, float] = {}
 
     @cached_property
-    def tau(self) -> Array:
-        """The unpenalized coefficients alone, which need no pass over W."""
+    def tau(self) -> Floats:
+        """The unpenalized coefficients (m,) alone, which need no pass over W.
+
+        A design that is polished takes them from `params`, so that the two agree exactly.
+        """
         if is_worth_polishing(self.design):
             return self.params[: self.design.m]
         return self.unpenalized
 
     @cached_property
-    def params(self) -> Array:
+    def params(self) -> Floats:
+        """All coefficients (m + q,), T's first, refined in doubled precision if that is cheap."""
         params = self._solve()
         if is_worth_polishing(self.design):
             return polished(self.design, self.y, self.T, params)
         return params
 
-    def _solve(self) -> Array:
+    def _solve(self) -> Floats:
+        """The coefficients before any polishing, which a subclass may find in a batch."""
         return coefficients(self)
 
     def under(self, ridge: float) -> Fit:
+        """The fit of the same response under another ridge."""
         return Fit(self.design.under(ridge), self.y, self.T)
 
     @cached_property
-    def effects(self) -> Array:
-        """A value for each level of the absorbed effects; those that the data leave open are 0."""
+    def effects(self) -> Floats:
+        """A value for each level of the absorbed effects; those that the data leave open are 0.
+
+        They are the weighted least-squares fit of the levels' indicators to y - T tau - W beta.
+        """
         design = self.design
         assert design.free.absorbed is not None
         tau, beta = np.split(self.params, [design.m])
-        rest = self.y - times(self.T, tau) - design.controls.columns.dot(beta)
-        return design.free.absorbed.coefficients(design.free.weigh(rest))
+        remainder = self.y - times(self.T, tau) - design.controls.columns.dot(beta)
+        return design.free.absorbed.coefficients(design.free.weigh(remainder))
 
     @cached_property
-    def loo(self) -> Array:
+    def loo(self) -> Floats:
+        """The leave-one-out residuals (n,), with NaN for rows that the free terms fit exactly."""
         return np.where(self.design.singletons, np.nan, self.variance.loo(self))
 
-    def loo_shift(self, positions: Array) -> Array:
-        """Rows x coefficients: how far each coefficient moves when the row is left out.
+    def loo_shift(self, positions: Positions) -> Floats:
+        """The change (n, k) in each of the k coefficients at `positions` when each row is left out.
 
-        Proposition 1: a coefficient a'y moves by -a_i loo_i without row i.
+        Proposition 1: a coefficient a'y moves by -a_i loo_i without row i. The entry is NaN if the
+        coefficient is undefined without that row. See docs/methods.md, "The estimator".
         """
-        weights = self.design.row_weights(positions).T
-        shift = -scale_rows(self.loo, weights)
+        row_weights = self.design.row_weights(positions).T
+        shift = -scale_rows(self.loo, row_weights)
         # Leaving out a singleton leaves alone the coefficients that put no weight on it.
         lone = np.flatnonzero(self.design.singletons)
-        untouched = is_rounding(np.abs(weights[lone]), column_lengths(weights), ACCURACY)
+        untouched = is_rounding(np.abs(row_weights[lone]), column_lengths(row_weights), ACCURACY)
         shift[lone] = np.where(untouched, 0.0, np.nan)
         return shift
 
     def sigma2(self, name: str) -> float:
+        """The estimate of the noise variance that is named "full", "partial", "W" or "Wc"."""
         if name not in self._sigma2:
             self._sigma2[name] = float(self.variance.estimate(name, self))
         return self._sigma2[name]

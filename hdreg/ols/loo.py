@@ -1,4 +1,9 @@
-"""Leave-one-out residuals without refitting."""
+"""Leave-one-out (LOO) residuals without refitting.
+
+Row i's LOO residual is y_i less its prediction from the other rows. It equals (R y)_i / R_ii, where
+row i of R is that of N + ridge P if N_ii > 0, and else that of P.
+See docs/methods.md, "The estimator".
+"""
 
 from __future__ import annotations
 
@@ -6,18 +11,22 @@ import numpy as np
 
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Complement, Symmetric
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Mask
 from hdreg.ols.scores import Scores
 
 
-def _scores(design: Factorization, P: Symmetric, defined: Array) -> Scores:
-    """loo_i = (R y)_i / R_ii, where row i of R is that of N + ridge P, or of P where N_ii = 0."""
+def _scores(design: Factorization, P: Symmetric, defined: Mask) -> Scores:
+    """The map from y to the LOO residuals (R y)_i / R_ii, with R built from N and this `P`.
+
+    Row i of R is that of N + ridge P if the row has an ordinary residual. If it has none, the ridge
+    cancels from the ratio, and the row is that of P. Rows that are not `defined` get 0.
+    """
     on_null = 1.0 * design.has_residual
     on_range = np.where(design.has_residual, design.ridge, 1.0) * defined
-    own = on_null * design.N.diagonal
+    diagonal = on_null * design.N.diagonal
     if on_range.any():
-        own += on_range * P.diagonal
-    inverse = np.divide(1.0, own, out=np.zeros(design.n), where=defined & (own > 0))
+        diagonal += on_range * P.diagonal
+    inverse = np.divide(1.0, diagonal, out=np.zeros(design.n), where=defined & (diagonal > 0))
     return Scores(design.N, P, on_null * inverse, on_range * inverse)
 
 
@@ -30,12 +39,17 @@ def loo_scores(design: Factorization) -> Scores:
 
 
 def fully_penalized_loo_scores(design: Factorization) -> Scores:
-    """The same for the model that penalizes every column, and leaves absorbed effects free."""
+    """The map from y to its LOO residuals in the model that penalizes T as well as W.
+
+    Absorbed effects stay free, and the rows that they fit exactly get 0. The model spans the same
+    columns as the fit, so only P differs. See docs/methods.md, "The four variance estimates".
+    """
     defined = np.ones(design.n, dtype=bool)
     if design.free.absorbed and design.singletons.any():
         beyond_effects = Complement(np.zeros((design.n, 0)), design.free.absorbed)
         defined = ~beyond_effects.fitted_rows
     # Where every row has an ordinary residual, the penalty plays no part.
     needs_P = design.ridge or (defined & ~design.has_residual).any()
-    P = design.fully_penalized() if needs_P and design.m else design.P
-    return _scores(design, P, defined)
+    if needs_P and design.m:
+        return _scores(design, design.fully_penalized(), defined)
+    return _scores(design, design.P, defined)

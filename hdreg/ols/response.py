@@ -5,31 +5,40 @@ from __future__ import annotations
 from functools import cached_property
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats
 
 
 class Response:
-    """`y` is a vector, or has a column per response. The images carry the roots of the weights."""
+    """A response with its images N y, P y and A y under a design, each computed on first use.
 
-    def __init__(self, design: Factorization, y: Array) -> None:
-        self.design, self.y = design, y
-        self.partialled, self.coordinates = design.free.split(y)  # beyond T, and along it
+    `y` is unweighted, and is (n,) or has a column per response. The images are those of y times the
+    square roots of the weights. So are `partialled`, its residual on the free terms, and
+    `coordinates`, its coordinates in the basis of T. See docs/methods.md, "The estimator".
+    """
+
+    def __init__(self, design: Factorization, y: Floats) -> None:
+        self.design = design
+        self.y = y
+        self.partialled, self.coordinates = design.free.split(y)
 
     @cached_property
-    def null(self) -> Array:
-        """N y"""
+    def null(self) -> Floats:
+        """The least-squares residuals N y: the part of y outside the span of all the columns."""
         return self.design.N.dot(self.partialled)
 
     @cached_property
-    def ranged(self) -> Array:
-        """P y"""
+    def ranged(self) -> Floats:
+        """The dual coefficients P y, from which beta = W'P y."""
         return self.design.P.dot(self.partialled)
 
     @cached_property
-    def unpenalized(self) -> Array:
-        """A y"""
+    def unpenalized(self) -> Floats:
+        """The unpenalized coefficients tau = A y: (m,), or a column per response."""
         return self.design.unpenalized(self.y, (self.partialled, self.coordinates))
 
     @cached_property
     def resid(self) -> Array:
-        return self.null + self.design.ridge * self.ranged if self.design.ridge else self.null
+        """The fit's residuals (N + ridge P) y, which carry the square roots of the weights."""
+        if not self.design.ridge:
+            return self.null
+        return self.null + self.design.ridge * self.ranged

@@ -8,29 +8,32 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from hdreg.linalg.operators import Symmetric
 from hdreg.linalg.squares import Square, add, inner
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import scale_rows
 from hdreg.ols.response import Response
 
 
 @dataclass(frozen=True)
 class Scores:
-    """One score per group of rows: the group's sum of on_null * (N y) + on_range * (P y).
+    """A linear map from y to one score per group of rows.
 
-    Their sum of squares is a quadratic form y'By. Under equal error variances its Satterthwaite
-    degrees of freedom are (tr B)^2 / tr B^2.
+    The scores are L y, for L = S (diag(on_null) N + diag(on_range) P), where S sums each group's
+    rows. Their sum of squares is the quadratic form y'By with B = L'L. *Unit noise* below is
+    independent, with variance 1. See docs/methods.md, "Robust errors".
     """
 
     N: Symmetric
     P: Symmetric
-    on_null: Array
-    on_range: Array
-    groups: Any = None  # a sparse matrix that sums rows; None for one row a group
+    on_null: Floats  # (n,) what multiplies each row of N y
+    on_range: Floats  # (n,) what multiplies each row of P y
+    groups: sp.csc_matrix | None = None  # S (groups, n), which sums rows; None for one row a group
 
-    def __call__(self, response: Response) -> Array:
+    def __call__(self, response: Response) -> Floats:
+        """The scores L y: (groups,), or a column per response."""
         total = np.zeros(response.y.shape)
         if self.on_null.any():
             total += scale_rows(self.on_null, response.null)
@@ -39,28 +42,47 @@ class Scores:
             if self.P is not response.design.P:  # that of a model which penalizes T too
                 ranged = self.P.dot(free.beyond_absorbed(free.weigh(response.y)))
             total += scale_rows(self.on_range, ranged)
-        return total if self.groups is None else self.groups @ total
+        if self.groups is None:
+            return total
+        return self.groups @ total
 
-    def row_variances(self) -> Array:
-        """The variance of each row's own score under unit noise."""
+    def row_variances(self) -> Floats:
+        """The variance (n,) of each row's score under unit noise, before rows are summed by group.
+
+        It is on_null_i^2 N_ii + on_range_i^2 (P P)_ii, as N N = N and N P = 0.
+        """
         variances = self.on_null**2 * self.N.diagonal
-        if len(rows := np.flatnonzero(self.on_range)):
+        rows = np.flatnonzero(self.on_range)
+        if len(rows):
             variances[rows] += self.on_range[rows] ** 2 * self.P.squared_diagonal_at(rows)
         return variances
 
     def covariance(self, other: Scores) -> Square:
-        """Between these scores and the other's, under unit noise. N P = 0 leaves two terms."""
+        """The covariance (groups, groups) of these scores with the other's, under unit noise.
+
+        It is L L_other'. As N P = 0, that has one term in N and one in P P. The two must share N, P
+        and the groups.
+        """
         return reduce(add, self._covariance_terms(other, lambda: self.N, lambda: self.P.squared))
 
-    def loadings(self, shocks: Array) -> Square:
-        """Of each group's score on each group's shock, which reaches its rows by these amounts."""
+    def loadings(self, shocks: Floats) -> Square:
+        """The loadings (groups, groups) of each group's score on each group's common shock.
+
+        A unit shock to a group adds shocks[i] to each of its rows i, so they are L diag(shocks) S'.
+        """
         parts = [(self.N, self.on_null), (self.P, self.on_range)]
-        return reduce(add, (R.grouped(on, shocks, self.groups) for R, on in parts if on.any()))
+        terms = (R.grouped(on_rows, shocks, self.groups) for R, on_rows in parts if on_rows.any())
+        return reduce(add, terms)
 
     def _covariance_terms(
         self, other: Scores, of_null: Callable[[], Any], of_range: Callable[[], Any]
     ) -> list[Square]:
-        """From the covariances of N y and of P y. Each is costly, and asked for only if used."""
+        """The terms of the scores' covariance that come from P y and from N y, where they are used.
+
+        Each is S diag(this one's multipliers) C diag(the other's) S'. `of_range` and `of_null`
+        return C, the covariance of P y or of N y. They are functions because each is costly, and
+        may not be needed.
+        """
         uses_range = self.on_range.any() or other.on_range.any()
         uses_null = self.on_null.any() or other.on_null.any()
         terms = []
@@ -71,5 +93,9 @@ class Scores:
         return terms
 
     def degrees_of_freedom(self) -> float:
+        """Satterthwaite's degrees of freedom (tr B)^2 / tr B^2 of the sum of squared scores.
+
+        The traces are those of the scores' covariance L L', which has B's nonzero eigenvalues.
+        """
         covariance = self.covariance(self)
         return covariance.trace() ** 2 / inner(covariance, covariance)
