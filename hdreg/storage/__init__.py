@@ -1,1 +1,7 @@
-"""Columns as they are held (dense, sparse, in Dask or as codes), and the watch on them."""
+"""The model's columns as they are held: dense, sparse, in Dask, or as the codes of a factor.
+
+Start with `interface.py`: a `Storage` hands out penalized columns a block at a time. `local.py` and
+`dask_storage.py` implement it, and `raw_controls.py` joins several storages into W.
+`indicator_matrix.py` holds a T that has a large factor. `fingerprint.py` notices when data that is
+read in place has changed.
+"""

@@ -11,20 +11,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Integers, Positions
 from hdreg.numerics.blas import column_squares, mul
 
 
 @dataclass(frozen=True)
 class Indicators:
-    """Columns of 0 and 1 with at most one 1 in a row, which is in column `codes` (-1: none)."""
+    """A factor's columns of 0 and 1, with at most one 1 in a row, held as a code for each row."""
 
-    codes: Array
-    positions: Array  # of those columns in T
+    codes: Integers  # (n,): which of the factor's columns has the row's 1, or -1 if none has
+    positions: Positions  # where the factor's columns stand in T
 
     @classmethod
     def read(cls, block: Any, start: int) -> Indicators | None:
-        """None unless the sparse block is of that kind."""
+        """The codes of a sparse block of indicators, or None if the block is not one.
+
+        It is one if every stored entry is 1 and no row has two. `start` is the position in T of its
+        first column.
+        """
         block = sp.csr_matrix(block)
         counts = np.diff(block.indptr)
         if (block.data != 1).any() or (counts > 1).any():
@@ -36,17 +40,24 @@ class Indicators:
 
 @dataclass(frozen=True)
 class IndicatorMatrix:
-    """Has `shape`, `T[:, columns]` and `np.asarray(T)` as the dense matrix would."""
+    """The free columns T (n, m), with the indicators of large factors held as codes.
 
-    formed: Array
-    formed_at: Array
+    It has `shape`, `T[rows, columns]` and `np.asarray(T)` as the dense matrix would.
+    """
+
+    formed: Floats  # the columns that are held dense, with n rows
+    formed_at: Positions  # where those stand in T
     factors: tuple[Indicators, ...]
 
     @classmethod
-    def join(cls, blocks: Sequence[Any], n: int) -> IndicatorMatrix | Array:
-        """Blocks side by side. Sparse blocks of indicators stay as codes."""
-        formed = [np.zeros((n, 0))]
-        formed_at = [np.zeros(0, np.intp)]
+    def join(cls, blocks: Sequence[Any], n: int) -> IndicatorMatrix | Floats:
+        """The blocks, each of n rows, side by side as one T.
+
+        Sparse blocks of indicators stay as codes, as do the factors of a block that is an
+        IndicatorMatrix. If there are neither, the result is a dense array.
+        """
+        formed: list[Floats] = [np.zeros((n, 0))]
+        formed_at: list[Positions] = [np.zeros(0, np.intp)]
         factors = []
         start = 0
         for block in blocks:
@@ -61,7 +72,9 @@ class IndicatorMatrix:
                 formed_at.append(np.arange(start, start + block.shape[1]))
             start += block.shape[1]
         whole = np.hstack(formed)
-        return cls(whole, np.concatenate(formed_at), tuple(factors)) if factors else whole
+        if not factors:
+            return whole
+        return cls(whole, np.concatenate(formed_at), tuple(factors))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,52 +85,67 @@ class IndicatorMatrix:
 
     @cached_property
     def sparse(self) -> Any:
+        """All of T as a sparse matrix (n, m) with compressed rows."""
         n, width = self.formed.shape
         rows = [np.repeat(np.arange(n), width)]
         columns = [np.tile(self.formed_at, n)]
         for factor in self.factors:
             rows.append(np.flatnonzero(factor.codes >= 0))
             columns.append(factor.positions[factor.codes[rows[-1]]])
-        values = np.append(self.formed.ravel(), np.ones(sum(map(len, rows[1:]))))
+        count_of_ones = sum(map(len, rows[1:]))
+        values = np.append(self.formed.ravel(), np.ones(count_of_ones))
         return sp.csr_matrix((values, (np.concatenate(rows), np.concatenate(columns))), self.shape)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(_dense(self.sparse), dtype=dtype)
 
     def __getitem__(self, key: Any) -> Any:
+        """T[rows] or T[rows, columns]: a dense array, unless a large factor remains in it."""
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
-        if not (isinstance(rows, slice) and rows == slice(None)):
+        all_rows = isinstance(rows, slice) and rows == slice(None)
+        if not all_rows:
             factors = tuple(replace(f, codes=f.codes[rows]) for f in self.factors)
             return IndicatorMatrix(self.formed[rows], self.formed_at, factors)[:, columns]
         wanted = np.arange(self.shape[1])[columns]
         if np.ndim(wanted) == 0:
             return np.asarray(self[:, [wanted]])[:, 0]
-        if len(np.unique(wanted)) < len(wanted):
+        if len(np.unique(wanted)) < len(wanted):  # codes cannot hold a column twice
             return _dense(self.sparse[:, wanted])
-        place = np.full(self.shape[1], -1)
-        place[wanted] = np.arange(len(wanted))
-        kept = place[self.formed_at] >= 0
-        factors = ()
-        for factor in self.factors:
-            if (stays := place[factor.positions] >= 0).any():
-                codes = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)[factor.codes]
-                factors += (Indicators(codes, place[factor.positions[stays]]),)
-        chosen = IndicatorMatrix(self.formed[:, kept], place[self.formed_at[kept]], factors)
-        if any(is_large(len(self), len(factor.positions)) for factor in factors):
+        chosen = self._only(wanted)
+        if any(is_large(len(self), len(factor.positions)) for factor in chosen.factors):
             return chosen
-        return np.asarray(chosen) if factors else chosen.formed[:, np.argsort(chosen.formed_at)]
+        if chosen.factors:
+            return np.asarray(chosen)
+        return chosen.formed[:, np.argsort(chosen.formed_at)]
+
+    def _only(self, columns: Positions) -> IndicatorMatrix:
+        """The matrix of these distinct columns, in this order, with its factors still as codes."""
+        new_position = np.full(self.shape[1], -1)
+        new_position[columns] = np.arange(len(columns))
+        factors = []
+        for factor in self.factors:
+            stays = new_position[factor.positions] >= 0
+            if stays.any():
+                new_code = np.where(stays, np.cumsum(stays) - 1, -1)
+                codes = np.append(new_code, -1)[factor.codes]  # the code -1 reads the appended -1
+                factors.append(Indicators(codes, new_position[factor.positions[stays]]))
+        kept = new_position[self.formed_at] >= 0
+        formed_at = new_position[self.formed_at[kept]]
+        return IndicatorMatrix(self.formed[:, kept], formed_at, tuple(factors))
 
 
-FreeMatrix = Array | IndicatorMatrix
+FreeMatrix = Floats | IndicatorMatrix
 
 LARGE_WORK = 5e8  # rows times levels squared, from which forming a factor costs seconds
 
 
 def is_large(rows: int, levels: int) -> bool:
+    """Whether a factor is better held as codes, as the QR of its columns would take seconds."""
     return float(rows) * levels**2 >= LARGE_WORK
 
 
-def _dense(block: Any) -> Array:
+def _dense(block: Any) -> Floats:
+    """A block of free columns as a dense array. A sparse one must first fit the memory limit."""
     if not sp.issparse(block):
         return np.asarray(block, dtype=np.float64)
     require_memory(
@@ -128,27 +156,35 @@ def _dense(block: Any) -> Array:
     return block.toarray(order="F")
 
 
-def free_squares(T: FreeMatrix) -> Array:
-    """Each column's sum of squares."""
+def free_squares(T: FreeMatrix) -> Floats:
+    """The sum of squares of each column of T, (m,). That of an indicator is its count of ones."""
     if not isinstance(T, IndicatorMatrix):
         return column_squares(T)
     squares = np.zeros(T.shape[1])
     squares[T.formed_at] = column_squares(T.formed)
     for factor in T.factors:
-        counts = np.bincount(factor.codes + 1, None, len(factor.positions) + 1)
+        # The first count is of the rows with the code -1.
+        counts = np.bincount(factor.codes + 1, minlength=len(factor.positions) + 1)
         squares[factor.positions] = counts[1:]
     return squares
 
 
-def times(T: FreeMatrix, values: Array) -> Array:
+def times(T: FreeMatrix, values: Floats) -> Floats:
+    """The product T @ values, for values (m,) or (m, r), without forming a large factor."""
     return T.sparse @ values if isinstance(T, IndicatorMatrix) else mul(T, values)
 
 
-def transposed_times(T: FreeMatrix, vector: Array, sums_to_zero: bool) -> Array:
-    """T' vector. If the vector sums to zero, dense columns are centred first, for accuracy."""
+def transposed_times(T: FreeMatrix, vector: Floats, sums_to_zero: bool) -> Floats:
+    """The product T' vector, (m,), for a vector (n,).
+
+    If the caller knows that the vector `sums_to_zero`, centring T changes nothing in exact
+    arithmetic. A dense T is then centred first, so that large means cancel no digits.
+    """
     if isinstance(T, IndicatorMatrix):
         return T.sparse.T @ vector
-    return mul((T - T.mean(axis=0) if sums_to_zero else T).T, vector)
+    if sums_to_zero:
+        T = T - T.mean(axis=0)
+    return mul(T.T, vector)
 
 
 def compressed(T: FreeMatrix) -> Any:

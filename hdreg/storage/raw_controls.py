@@ -9,16 +9,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.storage.interface import Storage, Task, combine
 from hdreg.storage.local import DenseStorage, SparseStorage
 
 
 def is_dask(matrix: Any) -> bool:
+    """Whether this is a Dask array, judged without importing Dask."""
     return hasattr(matrix, "dask") and hasattr(matrix, "chunks")
 
 
 def store(matrix: Any, borrowed: bool = False) -> Storage:
+    """The storage that suits a NumPy, SciPy sparse or Dask matrix.
+
+    A `borrowed` matrix still belongs to the caller, who may change it. It is copied if it is
+    sparse, and watched if it is dense. A Dask array is always watched.
+    """
     if is_dask(matrix):
         from hdreg.storage.dask_storage import DaskStorage
 
@@ -31,12 +37,18 @@ def store(matrix: Any, borrowed: bool = False) -> Storage:
 
 
 class RawControls:
+    """The penalized columns W (n, q) as given: not yet weighted, scaled or partialled.
+
+    W is the storages in `parts` side by side, so that dense, sparse and Dask columns can mix.
+    """
+
     def __init__(self, n: int, parts: Sequence[Storage]) -> None:
         self.parts = [part for part in parts if part.shape[1]]
         self.n = n
         self.q = sum(part.shape[1] for part in self.parts)
 
     def __iter__(self) -> Iterator[tuple[Storage, slice]]:
+        """Each part, with the slice of W's columns that it holds."""
         start = 0
         for part in self.parts:
             yield part, slice(start, start + part.shape[1])
@@ -44,28 +56,34 @@ class RawControls:
 
     @property
     def sparse(self) -> bool:
+        """Whether any part is sparse."""
         return any(isinstance(part, SparseStorage) for part in self.parts)
 
     @property
     def lazy(self) -> bool:
+        """Whether any part computes its values anew on each pass, as Dask does."""
         return any(part.lazy for part in self.parts)
 
     @cached_property
-    def moments(self) -> Array:
+    def moments(self) -> Floats:
+        """The mean, centred sum of squares and raw sum of squares of each column, (q, 3)."""
         if len(self.parts) == 1:
             return self.parts[0].moments
         return np.concatenate([np.zeros((0, 3)), *(part.moments for part in self.parts)])
 
     def scan(self, task: Task) -> tuple[Any, Any]:
+        """The results of a task on every block of every part: one summed, and one stacked."""
         return combine(part.scan(task) for part in self.parts)
 
-    def gaps(self) -> tuple[Array, Array]:
+    def gaps(self) -> tuple[Integers, Integers]:
+        """The counts of NaN by row (n,), and of NaN and of infinities by column (q, 2)."""
         return combine(part.gaps() for part in self.parts)
 
-    def select_rows(self, rows: Array) -> RawControls:
+    def select_rows(self, rows: Positions) -> RawControls:
+        """The same columns on the rows at these ascending positions."""
         return RawControls(len(rows), [part.select(rows=rows) for part in self.parts])
 
-    def select(self, columns: Array) -> RawControls:
+    def select(self, columns: Positions) -> RawControls:
         """The columns at these ascending positions."""
         parts = []
         for part, span in self:
@@ -76,16 +94,22 @@ class RawControls:
                 parts.append(part.select(columns=columns[low:high] - span.start))
         return RawControls(self.n, parts)
 
-    def dense(self, into: Array | None = None) -> Array:
-        """A float64 copy."""
-        into = np.empty((self.n, self.q), order="F") if into is None else into
+    def dense(self, into: Floats | None = None) -> Floats:
+        """A dense float64 copy of W, (n, q), which is written to `into` if that is given."""
+        if into is None:
+            into = np.empty((self.n, self.q), order="F")
         for part, span in self:
             part.copy(into[:, span])
         return into
 
-    def dot(self, vectors: Any, shift: Array | None = None) -> Array:
-        """(W - shift) @ vectors. Sparse vectors read only the columns that they use."""
-        shift = np.zeros(self.q) if shift is None else shift
+    def dot(self, vectors: Any, shift: Floats | None = None) -> Floats:
+        """The product (W - shift) @ vectors, (n,) or (n, r), for vectors (q,) or (q, r).
+
+        `shift` (q,) is subtracted from each row of W. For sparse vectors, only the columns that
+        they use are read.
+        """
+        if shift is None:
+            shift = np.zeros(self.q)
         if sp.issparse(vectors):
             vectors = vectors.tocsr()
             used = np.flatnonzero(np.diff(vectors.indptr))
@@ -96,17 +120,20 @@ class RawControls:
             total += part.dot(vectors[span], shift[span])
         return total
 
-    def rdot(self, vectors: Array, shift: Array) -> Array:
-        """(W - shift).T @ vectors"""
+    def rdot(self, vectors: Floats, shift: Floats) -> Floats:
+        """The product (W - shift)' vectors, (q,) or (q, r), for vectors (n,) or (n, r)."""
         products = [part.rdot(vectors, shift[span]) for part, span in self]
         return np.concatenate([np.zeros((0, *vectors.shape[1:])), *products])
 
     def local(self) -> Any:
-        """One float64 matrix in this process, sparse if any part is."""
+        """W as one matrix in this process: sparse if any part is, and else a float64 copy."""
         return self.matrix() if self.sparse else self.dense()
 
     def matrix(self) -> Any:
-        """One matrix: a NumPy or Dask array, or a sparse matrix if any part is sparse."""
+        """W as one matrix: sparse if any part is, and else a NumPy or Dask array.
+
+        Unlike `local`, it leaves a single part in its own type, and a Dask array uncomputed.
+        """
         matrices = [part.matrix() for part in self.parts]
         if len(matrices) == 1:
             return matrices[0]
