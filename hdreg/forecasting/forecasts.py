@@ -14,47 +14,62 @@ from hdreg.forecasting.history import History, Window
 from hdreg.forecasting.kernel import forecast_by_kernel
 from hdreg.forecasting.refits import Refit
 from hdreg.forecasting.triangle import forecast_by_triangles
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.progress import tracked
 
 
-def forecasts(history: History, windows: Sequence[Window], ridges: Array) -> Array:
-    """A row for each row of the history, and a column per ridge.
+def forecasts(history: History, windows: Sequence[Window], ridges: Floats) -> Floats:
+    """The forecasts (n, len(ridges)) of each window's targets from a fit to that window.
 
-    It is NaN for a row that is no target, or whose free terms its window cannot estimate.
+    The rows are those of the history, in time order. A free column that is 0 throughout a window is
+    left out of its fit. A row is NaN if it is no target, or if its window cannot estimate its free
+    terms: the window has too few rows, or the row is not 0 in such a column.
     """
-    found = np.full((len(history.y), len(ridges)), np.nan)
+    predicted = np.full((len(history.y), len(ridges)), np.nan)
     for present, alike in _by_free_columns(history, windows):
-        fewer = replace(history, T=history.T[:, present])
+        narrowed = replace(history, T=history.T[:, present])
         usable = [window for window in alike if window.size > present.sum()]
         if usable:
-            _fill(fewer, usable, ridges, found)
+            _fill(narrowed, usable, ridges, predicted)
         targets = slice(alike[0].targets.start, alike[-1].targets.stop)
-        found[targets][history.T[targets][:, ~present].any(axis=1)] = np.nan
-    return found
+        needs_absent_column = history.T[targets][:, ~present].any(axis=1)
+        predicted[targets][needs_absent_column] = np.nan
+    return predicted
 
 
 def _by_free_columns(
     history: History, windows: Sequence[Window]
-) -> Iterator[tuple[Array, list[Window]]]:
-    """Runs of windows with the same free columns that are not 0, as a dummy is before its time."""
-    counts = np.cumsum(np.vstack([np.zeros(history.T.shape[1], int), history.T != 0]), axis=0)
+) -> Iterator[tuple[Mask, list[Window]]]:
+    """Runs of consecutive windows in which the same free columns are present, with their mask.
+
+    The mask is (m,). A column is present if it is not 0 in some row of the window. A dummy for an
+    event is absent from the windows before that event.
+    """
+    no_rows = np.zeros(history.T.shape[1], int)
+    counts = np.cumsum(np.vstack([no_rows, history.T != 0]), axis=0)  # row i: nonzeros before i
     present = counts[[w.stop for w in windows]] > counts[[w.first for w in windows]]
     changes = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
     for start, stop in itertools.pairwise([0, *changes.tolist(), len(windows)]):
         yield present[start], list(windows[start:stop])
 
 
-def _fill(history: History, windows: list[Window], ridges: Array, found: Array) -> None:
+def _fill(history: History, windows: list[Window], ridges: Floats, out: Floats) -> None:
+    """Write the forecasts of these windows into `out` (n, len(ridges)), which starts as NaN.
+
+    The routes are tried from the cheapest on: the kernel, triangles for tall windows, then refits.
+    Each takes what the others have left as NaN. Only refits can handle absorbed effects.
+    """
+
     def unfinished() -> list[Window]:
-        missing = np.isnan(found[[window.targets.start for window in windows]])
-        return [windows[at] for at in np.flatnonzero(missing.any(axis=1))]
+        """The windows whose first target still lacks a forecast for some ridge."""
+        missing = np.isnan(out[[window.targets.start for window in windows]])
+        return [windows[position] for position in np.flatnonzero(missing.any(axis=1))]
 
     if not history.factors:
-        forecast_by_kernel(history, windows, ridges, found)
+        forecast_by_kernel(history, windows, ridges, out)
         tall = [window for window in unfinished() if window.size > history.width]
-        forecast_by_triangles(history, tall, ridges, found)
+        forecast_by_triangles(history, tall, ridges, out)
     for window in tracked(unfinished(), "backtesting"):
-        missing = np.isnan(found[window.targets.start])
+        missing = np.isnan(out[window.targets.start])
         with suppress(IdentificationError):
-            found[window.targets, missing] = Refit(history, window).forecasts(ridges[missing])
+            out[window.targets, missing] = Refit(history, window).forecasts(ridges[missing])

@@ -1,11 +1,15 @@
 """Forecasts from the Gram matrix K of the rows, for windows that are not much taller than wide.
 
-Let z = E y be what a fit of T on the first window leaves of every row, and
+K = W W', with the rows of y, T and W multiplied by the square roots of the weights. A ridge
+forecast is the conditional mean of y under the covariance K + ridge I, with a flat prior on the
+coefficients of T. Let z = E y be the residuals, on every row, of a fit of T on the first window.
+Those coefficients drop out of z. With a Cholesky factor L,
 
     L L' = E (K + ridge I) E',    u = L^-1 z.
 
-Then u holds each row's news, given the rows before it. The forecast of z_t from the first k rows is
-the sum of L[t, j] u[j] over j < k. So one factorization serves every expanding window.
+Then u holds each row's standardized innovation, given the rows before it. The forecast of z_t from
+the first k rows is the sum of L[t, j] u[j] over j < k. So one factorization serves every expanding
+window. See docs/methods.md, "Rows in time order".
 """
 
 from __future__ import annotations
@@ -18,7 +22,7 @@ from scipy.linalg import blas, lapack
 from hdreg.forecasting.history import History, Window
 from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.blas import lower_gram, mul, row_squares, scale_rows
 from hdreg.numerics.blocks import BLOCK_CELLS, block_slices
 from hdreg.numerics.rank import unit_columns
@@ -32,35 +36,46 @@ _BAND_MARGIN = 48  # rows: short windows share one product, as BLAS is slow on t
 
 
 def forecast_by_kernel(
-    history: History, windows: Sequence[Window], ridges: Array, found: Array
+    history: History, windows: Sequence[Window], ridges: Floats, out: Floats
 ) -> None:
-    """Fill the targets' rows of `found`, a column per ridge, where that can be done accurately."""
+    """Write the forecasts of the windows' targets into `out` (n, len(ridges)).
+
+    Expanding windows that are not standardized share one K and are solved together. Any other
+    window is solved alone. The targets stay NaN if their window is too tall for this route, or if
+    it cannot forecast them accurately.
+    """
     together = not history.standardize and windows[-1].first == 0
-    tallest = _TALLEST_TOGETHER if together else _TALLEST_ALONE
-    most = history.width * (tallest if ridges.any() else 1)
-    windows = [window for window in windows if window.size <= most]
+    most_rows = history.width  # beyond this, only a ridge keeps the covariance regular
+    if ridges.any():
+        most_rows *= _TALLEST_TOGETHER if together else _TALLEST_ALONE
+    windows = [window for window in windows if window.size <= most_rows]
     if not windows or not history.q:
         return
     if together:
-        _forecast(history, _gram(history, _span(windows)), windows, ridges, found)
+        _forecast(history, _gram(history, _span(windows)), windows, ridges, out)
         return
     for run in tracked(_runs(windows, history.standardize), "backtesting"):
         grams = _scaled_grams(history, run) if history.standardize else _band(history, run)
         for window, K in zip(run, grams, strict=True):
-            _forecast(history, K, [window], ridges, found)
+            _forecast(history, K, [window], ridges, out)
 
 
 def _span(windows: Sequence[Window]) -> slice:
+    """The rows from the start of the first window to the last target of the last one."""
     return slice(windows[0].first, windows[-1].targets.stop)
 
 
-def _runs(windows: Sequence[Window], scaled: bool) -> Iterator[list[Window]]:
-    """Neighbouring windows, whose rows are read together."""
+def _runs(windows: Sequence[Window], standardize: bool) -> Iterator[list[Window]]:
+    """The windows, cut into runs of neighbours whose rows of W are read together.
+
+    A run spans at most about twice the rows of one window, so that little of its shared Gram matrix
+    is wasted. Standardized windows need a Gram matrix each, which limits their number too.
+    """
     run: list[Window] = []
     for window in windows:
-        own = window.targets.stop - window.first
-        too_long = bool(run) and window.targets.stop - run[0].first > 2 * own + _BAND_MARGIN
-        too_many = scaled and len(run) * own**2 > BLOCK_CELLS
+        window_rows = window.targets.stop - window.first
+        too_long = bool(run) and window.targets.stop - run[0].first > 2 * window_rows + _BAND_MARGIN
+        too_many = standardize and len(run) * window_rows**2 > BLOCK_CELLS
         if too_long or too_many:
             yield run
             run = []
@@ -68,7 +83,11 @@ def _runs(windows: Sequence[Window], scaled: bool) -> Iterator[list[Window]]:
     yield run
 
 
-def _blocks(history: History, rows: slice) -> Iterator[Array]:
+def _blocks(history: History, rows: slice) -> Iterator[Floats]:
+    """Copies of these rows of W, a run of columns at a time.
+
+    It first raises if the square matrices of so many rows would not fit in memory.
+    """
     count = rows.stop - rows.start
     what = f"Backtesting with {count:,} rows at a time"
     if count**2 > BLOCK_CELLS:
@@ -77,7 +96,11 @@ def _blocks(history: History, rows: slice) -> Iterator[Array]:
         yield history.controls(rows, columns)
 
 
-def _weighted(history: History, lower: Array, rows: slice) -> Array:
+def _weighted(history: History, lower: Floats, rows: slice) -> Floats:
+    """The symmetric K of these rows, from the lower triangle of their unweighted Gram matrix.
+
+    K[i, j] = root[i] root[j] w_i'w_j, for the rows w_i of W and the roots of the weights.
+    """
     K = lower + lower.T
     np.fill_diagonal(K, lower.diagonal())
     if history.sample.weights is not None:
@@ -85,7 +108,12 @@ def _weighted(history: History, lower: Array, rows: slice) -> Array:
     return K
 
 
-def _gram(history: History, rows: slice) -> Array:
+def _gram(history: History, rows: slice) -> Floats:
+    """The weighted Gram matrix K = W W' of these rows, with a row and a column for each.
+
+    Beside an intercept, the first row is subtracted from all the rows. That changes no forecast,
+    and keeps large means from cancelling digits.
+    """
     lower = None
     for block in _blocks(history, rows):
         if history.constant is not None:
@@ -96,33 +124,43 @@ def _gram(history: History, rows: slice) -> Array:
 
 
 def _within(window: Window, rows: slice) -> slice:
+    """The rows from a window's start to its last target, counted from the start of `rows`."""
     return slice(window.first - rows.start, window.targets.stop - rows.start)
 
 
-def _band(history: History, run: Sequence[Window]) -> list[Array]:
-    """Each window's K, from its first row to its targets."""
+def _band(history: History, run: Sequence[Window]) -> list[Floats]:
+    """Each window's K, over its rows up to its last target, as a view of the run's one K."""
     rows = _span(run)
     K = _gram(history, rows)
     return [K[_within(window, rows), _within(window, rows)] for window in run]
 
 
-def _scaled_grams(history: History, run: Sequence[Window]) -> list[Array]:
-    """The same, with each window's own scaling, and 0 between the rows after it."""
+def _scaled_grams(history: History, run: Sequence[Window]) -> list[Floats]:
+    """Each window's K, over its rows up to its last target, for standardized controls.
+
+    The columns are divided by their standard deviations within the window, so no two windows share
+    a K. The block between the rows after the window is left at 0, as no forecast needs it.
+    """
     rows = _span(run)
     spans = [_within(window, rows) for window in run]
     lowers = [np.zeros((span.stop - span.start,) * 2) for span in spans]
     for block in _blocks(history, rows):
         shifted = block if history.constant is None else block - block[0]
-        for at, scales in enumerate(_inverse_deviations(block, run)):
-            size = run[at].size
-            scaled = shifted[spans[at]] * scales
-            lowers[at][:size, :size] += lower_gram(scaled[:size])
-            lowers[at][size:, :size] += mul(scaled[:size], scaled[size:].T).T
-    return [_weighted(history, lowers[at], _span([window])) for at, window in enumerate(run)]
+        for k, scales in enumerate(_inverse_deviations(block, run)):
+            size = run[k].size
+            scaled = shifted[spans[k]] * scales
+            lowers[k][:size, :size] += lower_gram(scaled[:size])
+            lowers[k][size:, :size] += mul(scaled[:size], scaled[size:].T).T
+    return [_weighted(history, lowers[k], _span([window])) for k, window in enumerate(run)]
 
 
-def _inverse_deviations(block: Array, run: Sequence[Window]) -> Iterator[Array]:
-    """For each window, from running sums. A column in which those cancel is read again."""
+def _inverse_deviations(block: Floats, run: Sequence[Window]) -> Iterator[Floats]:
+    """For each window in turn, one over the standard deviation of each column in it, (b,).
+
+    `block` holds b columns of W, on the rows from the run's first on. The unweighted spread
+    sum(w^2) - sum(w)^2 / size comes from running sums, which add the rows that enter the window and
+    drop those that leave. A column in which that difference cancels is read again.
+    """
     sums, squares_added, squares_dropped = np.zeros((3, block.shape[1]))
     first = stop = 0
     for window in run:
@@ -144,9 +182,13 @@ def _inverse_deviations(block: Array, run: Sequence[Window]) -> Iterator[Array]:
 
 
 def _forecast(
-    history: History, K: Array, windows: Sequence[Window], ridges: Array, found: Array
+    history: History, K: Floats, windows: Sequence[Window], ridges: Floats, out: Floats
 ) -> None:
-    """For windows that begin on the same row, as K does."""
+    """Write into `out` the forecasts of windows that all begin on the same row.
+
+    K is the weighted Gram matrix of the rows from that one to the last target. Nothing is written
+    if T is nearly collinear in the first window.
+    """
     rows = _span(windows)
     root = history.root[rows]
     try:
@@ -155,28 +197,45 @@ def _forecast(
         return
     targets = np.concatenate([np.arange(w.targets.start, w.targets.stop) for w in windows])
     known = np.array([w.size for w in windows for _ in range(w.targets.start, w.targets.stop)])
-    own = targets - rows.start
-    for at, ridge in enumerate(tracked(ridges, "backtesting")):
-        most = int(known[-1] if ridge else min(known[-1], history.width))
-        found[targets, at] = contrasts.forecasts(own, known, most, ridge) / root[own]
+    targets_in_K = targets - rows.start
+    for column, ridge in enumerate(tracked(ridges, "backtesting")):
+        most_rows = int(known[-1])
+        if not ridge:  # the covariance of more rows than columns is singular
+            most_rows = min(most_rows, history.width)
+        out[targets, column] = (
+            contrasts.forecasts(targets_in_K, known, most_rows, ridge) / root[targets_in_K]
+        )
 
 
 class _Contrasts:
-    """z = y - A U'y, for the orthonormal basis U of T's `first` rows, and A = T R^-1 on all rows.
+    """The outcome with the free terms partialled out, z = E y, and its covariance E K E'.
 
-    Raises LinAlgError if T's columns are nearly dependent in those rows.
+    Let T = U R be the QR of the weighted T on its `first` rows, with U padded by zeros on the later
+    rows, and let A = T R^-1 on all the rows. Then A U'y is the prediction of every row by a fit of
+    T on the first ones, and
+
+        E = I - A U',    E T = 0.
+
+    K (r, r) comes weighted. T (r, m) and y (r,) do not, and are multiplied by `root` here. Raises
+    LinAlgError if the columns of T are nearly dependent in the first rows.
     """
 
-    def __init__(self, K: Array, T: Array, y: Array, root: Array, first: int) -> None:
-        self._largest = np.maximum.accumulate(K.diagonal())  # it sets the rounding of each block
+    def __init__(self, K: Floats, T: Floats, y: Floats, root: Floats, first: int) -> None:
+        # The largest diagonal entry so far sets the rounding error of each leading block.
+        self._largest = np.maximum.accumulate(K.diagonal())
         self._K = K
         self._z = root * y
-        self._explained = np.zeros(len(y))
+        self._explained = np.zeros(len(y))  # A U'y
         self._A = self._U = np.zeros((len(y), 0))
         if T.shape[1]:
-            self._remove(scale_rows(root, T), first)
+            self._partial_out(scale_rows(root, T), first)
 
-    def _remove(self, T: Array, first: int) -> None:
+    def _partial_out(self, T: Floats, first: int) -> None:
+        """Replace z by E z and K by E K E' + level U U', for the weighted T.
+
+        With H = K U - A (U'K U) / 2, E K E' = K - A H' - H A'. So one product of low rank makes the
+        whole update.
+        """
         basis, triangle = np.linalg.qr(T[:first])
         if np.abs(unit_columns(triangle).diagonal()).min() < SOLVED**0.5:
             raise np.linalg.LinAlgError
@@ -185,49 +244,71 @@ class _Contrasts:
         self._explained = mul(A, mul(basis.T, self._z[:first]))
         self._z = self._z - self._explained
 
-        image = mul(self._K[:, :first], basis)
-        half = image - mul(A, mul(basis.T, image[:first])) / 2
+        KU = mul(self._K[:, :first], basis)
+        H = KU - mul(A, mul(basis.T, KU[:first])) / 2
         # z is zero along U, so any variance there keeps the matrix regular and changes nothing.
         level = self._largest[first - 1] or 1.0
-        self._K = self._K + mul(np.hstack([-A, -half, level * U]), np.hstack([half, A, U]).T)
+        self._K = self._K + mul(np.hstack([-A, -H, level * U]), np.hstack([H, A, U]).T)
         self._largest = np.maximum(self._largest, np.maximum.accumulate(self._K.diagonal()))
 
-    def _covariance(self, most: int, ridge: float) -> Array:
-        """The first rows of E (K + ridge I) E'."""
-        matrix = np.array(self._K[:most], order="F")
+    def _covariance(self, most_rows: int, ridge: float) -> Floats:
+        """The first `most_rows` rows of the covariance E (K + ridge I) E' of z, with all columns.
+
+        The stored K is already partialled. The ridge adds ridge E E', where E E' = I + (A - U) A' -
+        A U'.
+        """
+        matrix = np.array(self._K[:most_rows], order="F")
         np.fill_diagonal(matrix, matrix.diagonal() + ridge)
         A, U = self._A, self._U
         if ridge and A.size:
-            matrix += mul(ridge * np.hstack([A - U, -A])[:most], np.hstack([A, U]).T)
+            matrix += mul(ridge * np.hstack([A - U, -A])[:most_rows], np.hstack([A, U]).T)
         return matrix
 
-    def forecasts(self, targets: Array, known: Array, most: int, ridge: float) -> Array:
-        """Of y at the targets, each from its `known` first rows; NaN beyond the `most` rows."""
-        if most < known[0]:
+    def forecasts(
+        self, targets: Positions, known: Integers, most_rows: int, ridge: float
+    ) -> Floats:
+        """The forecasts of the weighted y at the rows `targets`, each from its `known` first rows.
+
+        `known` has an ascending count for each target. For the covariance C = L L' of z, the
+        innovations are u = L^-1 z, and the loadings of the target t on them are l = L^-1 C[:, t]:
+
+            forecast_t = (A U'y)_t + sum of l[j] u[j] over j < known_t.
+
+        At most `most_rows` rows are factorized, and fewer if accuracy demands it. A target that
+        needs more gets NaN.
+        """
+        if most_rows < known[0]:
             return np.full(len(targets), np.nan)
-        matrix = self._covariance(most, ridge)
-        factor = self._accurate_factor(matrix[:, :most], ridge)
+        covariance = self._covariance(most_rows, ridge)
+        factor = self._accurate_factor(covariance[:, :most_rows], ridge)
         count = len(factor)
         if count < known[0]:
             return np.full(len(targets), np.nan)
-        right = np.column_stack([self._z[:count], matrix[:count, targets]])
-        solved = blas.dtrsm(1.0, factor, right, lower=1)
-        news, loadings = solved[:, 0], solved[:, 1:]
-        sums = np.cumsum(scale_rows(news, loadings), axis=0)
+        right_sides = np.column_stack([self._z[:count], covariance[:count, targets]])
+        solved = blas.dtrsm(1.0, factor, right_sides, lower=1)
+        innovations, loadings = solved[:, 0], solved[:, 1:]
+        sums = np.cumsum(scale_rows(innovations, loadings), axis=0)
         expected = sums[np.minimum(known, count) - 1, np.arange(len(targets))]
         return np.where(known <= count, self._explained[targets] + expected, np.nan)
 
-    def _accurate_factor(self, matrix: Array, ridge: float) -> Array:
-        """L for as many leading rows as keep the error, eps K_ii tr (L L')^-1, within bounds."""
+    def _accurate_factor(self, matrix: Floats, ridge: float) -> Floats:
+        """The lower Cholesky factor L of the largest leading block that can be solved accurately.
+
+        The relative error of solving with a block is about eps max(K_ii) tr((L L')^-1), and must
+        not exceed ACCURACY. The trace is the sum of the squares of L^-1. It is at most about
+        rows / ridge, so a large enough ridge spares that inverse. L may have no rows.
+        """
         factor, failed_at = lapack.dpotrf(matrix, lower=1)
         if failed_at:
-            fewer = failed_at - 1
-            return self._accurate_factor(matrix[:fewer, :fewer], ridge) if fewer else matrix[:0, :0]
+            definite = failed_at - 1  # the size of the leading block that is positive definite
+            if definite == 0:
+                return matrix[:0, :0]
+            return self._accurate_factor(matrix[:definite, :definite], ridge)
         count = len(factor)
-        rounding = EPS * self._largest[:count]
-        if rounding[-1] * count <= ACCURACY * ridge:
+        rounding_error = EPS * self._largest[:count]
+        if rounding_error[-1] * count <= ACCURACY * ridge:
             return factor
         with np.errstate(over="ignore", invalid="ignore"):
             traces = np.cumsum(row_squares(lapack.dtrtri(factor, lower=1)[0]))
-            accurate = np.count_nonzero(rounding * traces <= ACCURACY)
+            accurate = np.count_nonzero(rounding_error * traces <= ACCURACY)
         return factor[:accurate, :accurate]

@@ -12,7 +12,7 @@ from hdreg.errors import IdentificationError
 from hdreg.forecasting.history import History, Window
 from hdreg.linalg.absorbed import indicators_among
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers, Mask
 from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import renumbered
 from hdreg.numerics.rounding import SOLVED, is_rounding
@@ -21,14 +21,19 @@ from hdreg.storage.raw_controls import RawControls, store
 
 
 class Refit:
-    """Raises IdentificationError if the window can forecast none of its targets."""
+    """A new fit to the rows of one window, which forecasts its targets under any ridge.
+
+    `y` and `design` are the window's outcome and factorization. Raises IdentificationError if the
+    window can forecast none of its targets.
+    """
 
     def __init__(self, history: History, window: Window) -> None:
         self._history = history
         self._rows = rows = slice(window.first, window.stop)
         self._targets = window.targets
         fitted = [codes[rows] for codes in history.factors]
-        self._levels: Any = None
+        self._levels: Any = None  # the targets' sparse indicators of the window's absorbed levels
+        # Which targets have only levels that occur in the window.
         self._seen = np.ones(len(history.y[window.targets]), dtype=bool)
         if fitted and window.size:
             targets = [codes[window.targets] for codes in history.factors]
@@ -38,13 +43,18 @@ class Refit:
         self.y = history.y[rows]
         self.design = self._factorize(list(map(renumbered, fitted)))
 
-    def _factorize(self, factors: list[Array]) -> Factorization:
+    def _factorize(self, factors: list[Integers]) -> Factorization:
+        """The factorization of the window, given the codes of its absorbed `factors`.
+
+        Free columns that are collinear within the window are left out. It records the others in
+        `_T`, and their positions in `_kept`.
+        """
         history, rows = self._history, self._rows
         weights = None if history.sample.weights is None else history.root[rows] ** 2
         self._kept = needed_columns(history.T[rows], factors, weights)
         self._T = history.T[rows][:, self._kept]
         W = RawControls(len(self.y), [store(history.W[history.order[rows]])])
-        window = replace(
+        window_sample = replace(
             history.sample,
             y=self.y,
             T=self._T,
@@ -53,23 +63,35 @@ class Refit:
             source=None,
             absorbed=as_absorbed(factors),
         )
-        return window.factorize(history.standardize)
+        return window_sample.factorize(history.standardize)
 
-    def forecasts(self, ridges: Array) -> Array:
-        """A column per ridge, with NaN for the targets that the window cannot forecast."""
+    def forecasts(self, ridges: Floats) -> Floats:
+        """The forecasts (targets, len(ridges)), with NaN for a target that is not identified."""
         columns = [self._predict(self.design.under(ridge), self.y) for ridge in ridges.tolist()]
         return np.where(self._identified()[:, None], np.column_stack(columns), np.nan)
 
-    def _predict(self, design: Factorization, response: Array) -> Array:
+    def _predict(self, design: Factorization, response: Floats) -> Floats:
+        """The predictions T tau + W beta + effects at the targets, from a fit of `response`.
+
+        `response` has a value for each row of the window, and `design` is the window's.
+        """
         history = self._history
         fit = Fit(design, response, self._T)
         tau, beta = np.split(fit.params, [design.m])
         controls = history.W[history.order[self._targets]]
         values = mul(history.T[self._targets][:, self._kept], tau) + controls @ beta
-        return values if self._levels is None else values + self._levels @ fit.effects
+        if self._levels is None:
+            return values
+        return values + self._levels @ fit.effects
 
-    def _identified(self) -> Array:
-        """A free column that the others span in the window must follow them in a target too."""
+    def _identified(self) -> Mask:
+        """Which targets have a forecast that is the same for every solution of the window's fit.
+
+        The window must hold a target's absorbed levels, and determine the sum of their effects. And
+        a free column that was left out, being a combination of the others in the window, must be
+        that same combination in the target. So the column is predicted as an outcome would be, and
+        may miss by rounding only.
+        """
         identified = self._seen.copy()
         if effects := self.design.free.effects:
             identified &= effects.determines(self._levels)

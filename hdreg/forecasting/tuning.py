@@ -1,7 +1,9 @@
 """ridge="backtest": the ridge with the least forecast error in the later half of the known periods.
 
 The choice from the first k periods uses nothing beyond them, not even for its candidates. So a
-backtest's ridge for a period is the one that a fit would have chosen then.
+backtest's ridge for a period is the one that a fit would have chosen then. Only periods that have
+rows are counted. S_k is the trace of the weighted K = W W' over the first k periods, which sets the
+scale of a ridge. See docs/methods.md, "Rows in time order".
 """
 
 from __future__ import annotations
@@ -11,7 +13,7 @@ import numpy as np
 from hdreg.errors import IdentificationError
 from hdreg.forecasting.forecasts import forecasts
 from hdreg.forecasting.history import History, Window
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import row_squares, scale_rows
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
@@ -27,20 +29,32 @@ NO_FORECAST = (
 
 
 class Tuning:
-    """Of the choices from `fewest` periods on, among forecasts from windows of this `length`."""
+    """The forecasts under every candidate ridge, from which one is chosen at any point in time.
+
+    It serves choices from `fewest` known periods or more. The windows hold `length` periods, or
+    expand if that is None. `ridges` has the candidates, largest first, and `forecasts` is (n,
+    len(ridges)).
+    """
 
     def __init__(self, history: History, fewest: int, length: int | None) -> None:
         timeline = history.timeline
-        self._totals = np.append(0.0, np.cumsum(np.bincount(timeline.codes, _squares(history))))
+        squares_by_period = np.bincount(timeline.codes, _squares(history))
+        self._totals = np.append(0.0, np.cumsum(squares_by_period))  # entry k is S_k
         self.ridges = _candidates(self._totals[fewest:])
         windows = history.windows(timeline.distinct[fewest // 2], length)
         self.forecasts = forecasts(history, windows, self.ridges)
         errors = scale_rows(history.root, history.y[:, None] - self.forecasts)
-        self._losses = group_sums(timeline.codes) @ np.nan_to_num(errors) ** 2
-        self._losses = np.vstack([np.zeros(len(self.ridges)), np.cumsum(self._losses, axis=0)])
+        losses_by_period = group_sums(timeline.codes) @ np.nan_to_num(errors) ** 2
+        # Row k: each ridge's weighted squared errors in the first k periods.
+        self._losses = np.vstack([np.zeros(len(self.ridges)), np.cumsum(losses_by_period, axis=0)])
 
     def choice(self, periods: int) -> int:
-        """A position in `ridges`. Until an error is known, it is that of the largest allowed."""
+        """The position in `ridges` of the best ridge, once the first k = `periods` are known.
+
+        It has the least weighted squared error over the later half of those periods, among 0 and
+        the ridges from _LEAST S_k to _MOST S_k. A tie goes to the largest, which is thus the choice
+        until any error is known.
+        """
         total = self._totals[periods]
         allowed = (self.ridges >= _LEAST * total) & (self.ridges <= _MOST * total)
         losses = self._losses[periods] - self._losses[periods // 2]
@@ -48,7 +62,10 @@ class Tuning:
 
 
 def best_ridge(history: History) -> float:
-    """From all the periods, and an expanding window."""
+    """The ridge with the least forecast error in the later half of all the periods.
+
+    The forecasts are from expanding windows. Without controls the ridge is 0.
+    """
     if history.q == 0:
         return 0.0
     periods = len(history.timeline.distinct)
@@ -60,34 +77,48 @@ def best_ridge(history: History) -> float:
 
 def tuned_forecasts(
     history: History, windows: list[Window], length: int | None
-) -> tuple[Array, Array]:
-    """Each row's forecast, and the ridge behind it."""
+) -> tuple[Floats, Floats]:
+    """Each row's forecast (n,) and the ridge behind it (n,), with NaN for a row that is no target.
+
+    Each window takes the ridge that did best in the periods known by its end. `length` is the
+    number of periods in a window, or None for expanding ones.
+    """
     known = [int(history.timeline.codes[w.stop - 1]) + 1 if w.stop else 0 for w in windows]
     tuning = Tuning(history, known[0], length)
-    found, ridges = np.full((2, len(history.y)), np.nan)
+    predicted, ridges = np.full((2, len(history.y)), np.nan)
     for window, periods in zip(windows, known, strict=True):
-        at = tuning.choice(periods)
-        found[window.targets] = tuning.forecasts[window.targets, at]
-        ridges[window.targets] = tuning.ridges[at]
-    return found, ridges
+        chosen = tuning.choice(periods)
+        predicted[window.targets] = tuning.forecasts[window.targets, chosen]
+        ridges[window.targets] = tuning.ridges[chosen]
+    return predicted, ridges
 
 
-def _squares(history: History) -> Array:
-    """Each row's part in the trace of K. Beside an intercept, about the first period's mean."""
+def _squares(history: History) -> Floats:
+    """Each row's part (n,) in the trace of K: its weight times its sum of squared controls.
+
+    Beside an intercept or absorbed effects, the controls are taken about their mean in the first
+    period, which uses no later row. Standardized controls count as 1 each, so the sum is q.
+    """
     weights = history.root**2
     if history.standardize:
         return history.q * weights
     centred = bool(history.factors) or history.constant is not None
-    first = history.timeline.codes == 0
+    in_first_period = history.timeline.codes == 0
     squares = np.zeros(len(weights))
     for columns in block_slices(len(weights), history.q):
         block = history.controls(slice(None), columns)
-        squares += row_squares(block - block[first].mean(axis=0) if centred else block)
+        if centred:
+            block = block - block[in_first_period].mean(axis=0)
+        squares += row_squares(block)
     return weights * squares
 
 
-def _candidates(totals: Array) -> Array:
-    """All that any of these totals allows, largest first."""
+def _candidates(totals: Floats) -> Floats:
+    """The candidate ridges, largest first, that any of the traces S_k in `totals` allows.
+
+    They are the powers of sqrt(10) from _LEAST min(S_k) to _MOST max(S_k), and then 0. Traces of 0
+    are ignored.
+    """
     totals = totals[totals > 0]
     if len(totals) == 0:
         return np.zeros(1)
