@@ -12,36 +12,41 @@ from hdreg.errors import DataError, warn
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.expressions import Expression
 from hdreg.formula.terms import Atoms, Term
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Integers
 from hdreg.tables.labels import number_labels, number_together, sorted_levels
 from hdreg.tables.table import Table
 
 
 @dataclass(frozen=True)
 class Absorbed:
-    """One absorbed factor on the fitted rows. An interaction has a MultiIndex of levels."""
+    """One absorbed factor on the fitted rows: its name, its levels, and each row's level."""
 
     name: str
-    codes: Array  # each row's position in `levels`
-    levels: pd.Index
+    codes: Integers  # (n,): each row's position in `levels`
+    levels: pd.Index  # a MultiIndex for an interaction
 
     @classmethod
     def learn(cls, term: Term, atoms: Atoms, table: Table) -> Absorbed:
+        """The factor that a term after `|` gives on the table's rows.
+
+        The levels of an interaction are the combinations that occur. It raises if a row has no
+        level, and warns if there is only one.
+        """
         name = atoms.label(term)
         levels = []
         codes = []
         for label, column in _columns(term, atoms, table):
-            known, positions = _numbered(label, column)
-            levels.append(known)
+            column_levels, positions = _numbered(label, column)
+            levels.append(column_levels)
             codes.append(positions)
-            if (codes[-1] < 0).any():
+            if (positions < 0).any():
                 raise DataError(f"The fixed effect {label} is undefined in some of the rows.")
         together, index = codes[0], levels[0]
         if len(term) > 1:
             together = number_together(codes)
-            example = np.unique(together, return_index=True)[1]
-            names = [known.name for known in levels]
-            index = pd.MultiIndex(levels, [each[example] for each in codes], names=names)
+            example_rows = np.unique(together, return_index=True)[1]
+            names = [column_levels.name for column_levels in levels]
+            index = pd.MultiIndex(levels, [each[example_rows] for each in codes], names=names)
         if len(index) == 1:
             warn(
                 f"The fixed effect {name!r} has one level, {index.tolist()[0]!r}, so it is just an "
@@ -49,8 +54,8 @@ class Absorbed:
             )
         return cls(name, together, index)
 
-    def locate(self, term: Term, atoms: Atoms, table: Table) -> Array:
-        """The positions of new rows' levels; -1 for one that the fit did not see."""
+    def locate(self, term: Term, atoms: Atoms, table: Table) -> Integers:
+        """The position in `levels` of each new row's level; -1 for one that the fit did not see."""
         columns = list(_columns(term, atoms, table))
         if len(term) == 1:
             return _positions(*columns[0], self.levels)
@@ -62,8 +67,8 @@ class Absorbed:
         return fitted.get_indexer(pd.MultiIndex.from_arrays(codes))
 
 
-def _numbered(name: str, column: pd.Series) -> tuple[pd.Index, Array]:
-    """The sorted levels, and each row's position among them."""
+def _numbered(name: str, column: pd.Series) -> tuple[pd.Index, Integers]:
+    """The sorted levels of a column, and each row's position among them; -1 if it is missing."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":  # nothing to check
         codes, present = pd.factorize(column.to_numpy(), sort=True)
         return pd.Index(present, dtype=np.int64, name=name), codes
@@ -72,12 +77,16 @@ def _numbered(name: str, column: pd.Series) -> tuple[pd.Index, Array]:
 
 
 def _as_index(levels: list[object], name: str) -> pd.Index:
-    """Integers beside floats would become floats, so only labels of one type get a typed index."""
+    """The levels as a pandas Index that keeps each label as it is.
+
+    Integers beside floats would become floats, so only labels of one type get a typed index.
+    """
     mixed = len(set(map(type, levels))) > 1
     return pd.Index(levels, dtype=object if mixed else None, name=name, tupleize_cols=False)
 
 
-def _positions(name: str, column: pd.Series, levels: pd.Index) -> Array:
+def _positions(name: str, column: pd.Series, levels: pd.Index) -> Integers:
+    """Each row's position among the `levels`; -1 if its label is missing or not among them."""
     codes, present = number_labels(name, column)
     if present.dtype != levels.dtype:  # by Python's equality, which never rounds an identifier
         present, levels = present.astype(object), levels.astype(object)
@@ -85,6 +94,7 @@ def _positions(name: str, column: pd.Series, levels: pd.Index) -> Array:
 
 
 def _columns(term: Term, atoms: Atoms, table: Table) -> Iterator[tuple[str, pd.Series]]:
+    """The name and the column of labels of each variable in an absorbed term."""
     for atom in term:
         source = atoms[atom]
         label = atoms.label((atom,))

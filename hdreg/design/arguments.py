@@ -1,4 +1,8 @@
-"""Arguments with one value per row, given as a column's name or as the values."""
+"""Arguments with one value per row, given as a column's name or as the values.
+
+The original rows are all those of the user's data, and the fitted rows are those left after
+dropping. `option` is the argument's name, such as "cluster", for messages.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ import pandas as pd
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError, OptionError, counted
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.groups import Groups
 from hdreg.tables.containers import as_frame, has_own_index, is_array, is_table
 from hdreg.tables.labels import check_labels, group, number_labels, number_together
@@ -23,20 +27,32 @@ from hdreg.tables.values import require_numbers
 
 
 def is_name(value: Any) -> bool:
+    """Whether an argument is the name of a column, as text or an integer, and not its values."""
     return isinstance(value, str | int | np.integer) and not isinstance(value, bool)
 
 
 def column_name(value: Any) -> str | None:
-    """The column that an argument stands for: df["w"] names it just as "w" does."""
+    """The name of the column that an argument stands for, or None if it has none.
+
+    df["w"] and df[["w"]] name it just as "w" does.
+    """
     if is_table(value):
         names = list(getattr(value, "column_names", value.columns))
         return str(names[0]) if len(names) == 1 else None
-    name = value if is_name(value) else getattr(value, "name", None)
-    return None if name is None or hasattr(value, "dask") else str(name)
+    if is_name(value):
+        return str(value)
+    name = getattr(value, "name", None)
+    if name is None or hasattr(value, "dask"):  # a Dask array's name is a key of its graph
+        return None
+    return str(name)
 
 
 def read(option: str, value: Any, rows: RowIndex, table: Table | None) -> pd.Series:
-    """The argument's values on every original row, named for messages."""
+    """The argument's values on every original row, as a Series that is named for messages.
+
+    A name is looked up in the `table`, which is None for a fit on arrays. Except for the weights,
+    "a^b" gives the combinations of two columns. Values are matched to the `rows`.
+    """
     if not is_name(value):
         return rows.column(value, option).rename(column_name(value) or option)
     if table is None:
@@ -44,19 +60,25 @@ def read(option: str, value: Any, rows: RowIndex, table: Table | None) -> pd.Ser
             f"A model fitted on arrays has no column {value!r}. Pass {option} as values."
         )
     names = crossed_names(str(value), table) if option != "weights" else [str(value)]
-    columns = [table.only(None).column(at) for at in table.positions(names)]
-    column = columns[0] if len(names) == 1 else _combinations(option, names, columns)
-    return column.rename(str(value))
+    columns = [table.only(None).column(position) for position in table.positions(names)]
+    if len(names) == 1:
+        return columns[0].rename(str(value))
+    return _combinations(option, names, columns).rename(str(value))
 
 
 def crossed_names(text: str, table: Table) -> list[str]:
-    """The columns in "state^year" or "state:year", unless a column has that very name."""
+    """The names of the columns that "state^year" or "state:year" combines, or a list of one name.
+
+    Text that is itself a column's name is never split. Other software's spellings get an error that
+    shows hdreg's.
+    """
     if text in table.header:
         return [text]
     names = [name.strip().strip("`") for name in re.split(r"[:^]", text)]
-    elsewhere = [name.strip() for name in re.split(r"[#*]+|\s+", text.lstrip("~ "))]
+    # As other software writes several columns: "state#year", "state*year" or "~ state year".
+    foreign_names = [name.strip() for name in re.split(r"[#*]+|\s+", text.lstrip("~ "))]
     unknown = len(names) == 1 and names[0] not in table.header
-    if unknown and all(name in table.header for name in elsewhere):
+    if unknown and all(name in table.header for name in foreign_names):
         raise OptionError(
             f"{text!r} is not a column. Write one as 'state', two ways of clustering as "
             "'state + year', and their combinations as 'state^year'."
@@ -65,38 +87,48 @@ def crossed_names(text: str, table: Table) -> list[str]:
 
 
 def _combinations(option: str, names: list[str], columns: list[pd.Series]) -> pd.Series:
-    """A number for each combination of labels, which is missing where any of them is."""
+    """A code for each row's combination of labels, which is missing where any of them is."""
     codes = []
     for name, column in zip(names, columns, strict=True):
-        own, present = number_labels(name, column)
+        column_codes, present = number_labels(name, column)
         check_labels(f"{option} variable {name!r}", present)
-        codes.append(own)
+        codes.append(column_codes)
     together = pd.Series(number_together(codes), columns[0].index)
     return together.where(together >= 0)
 
 
 def cluster_ways(cluster: Any, table: Table | None) -> list[Any]:
-    """One value for each way of clustering: from "a + b", two names or columns, or a table."""
+    """The argument `cluster`, split into a name or a column of values for each way of clustering.
+
+    Two ways may be written as "a + b", as a pair of names or of columns, or as a table or an array
+    with two columns. More than two are refused, and None gives an empty list.
+    """
     ways = [] if cluster is None else [cluster]
     if isinstance(cluster, str):
         if table is not None and cluster not in table.header:
             ways = [re.sub(r"^`([^`]*)`$", r"\1", part.strip()) for part in cluster.split("+")]
     elif is_table(cluster) and (frame := as_frame(cluster)).shape[1] > 1:
-        ways = [frame.iloc[:, at] for at in range(frame.shape[1])]
-        ways = ways if has_own_index(cluster) else [way.array for way in ways]
+        ways = [frame.iloc[:, k] for k in range(frame.shape[1])]
+        if not has_own_index(cluster):  # so that the rows meet by position
+            ways = [way.array for way in ways]
     elif isinstance(cluster, np.ndarray) and cluster.ndim == 2 and cluster.shape[1] == 2:
         ways = list(cluster.T)
     elif isinstance(cluster, list | tuple) and 0 < len(cluster) <= 3:
-        named = table is not None and len(cluster) != len(table.frame)
-        if all((named and isinstance(way, str)) or is_array(way) for way in cluster):
+        # With one entry for each row, text is a row's label and not a column's name.
+        may_be_names = table is not None and len(cluster) != len(table.frame)
+        if all((may_be_names and isinstance(way, str)) or is_array(way) for way in cluster):
             ways = list(cluster)
     if len(ways) > 2:
         raise OptionError(f"cluster has {len(ways)} ways, and at most two are supported.")
     return ways
 
 
-def screen(weights: pd.Series | None, clusters: Sequence[pd.Series], gaps: Gaps) -> Array | None:
-    """Mark rows with a zero or missing weight or no cluster, and return the weights as numbers."""
+def screen(weights: pd.Series | None, clusters: Sequence[pd.Series], gaps: Gaps) -> Floats | None:
+    """The weights of every original row as numbers, or None if there are no weights.
+
+    It also marks rows in `gaps`: as incomplete if they lack a weight or a cluster, and as unused if
+    their weight is 0. A negative weight is refused.
+    """
     numbers = None
     if weights is not None:
         name = str(weights.name)
@@ -114,19 +146,31 @@ def screen(weights: pd.Series | None, clusters: Sequence[pd.Series], gaps: Gaps)
 
 
 def groups(option: str, labels: pd.Series, rows: Rows) -> Groups:
-    """From labels for every original row, or for just the fitted ones."""
+    """The groups of the fitted rows, from labels for every original row or for just those."""
     fitted = labels.iloc[rows.kept] if len(labels) > len(rows.kept) else labels
     return group(fitted, rows.index, f"{option} variable")
 
 
 def dependence_after_fit(cluster: Any, sample: Sample) -> Dependence:
+    """The clustering of the fitted rows by a `cluster` argument that is given after the fit.
+
+    The data is restored from its snapshot only if a column is named. A list of ways has at most
+    three entries, so a long list of labels is not searched to its end.
+    """
     given = cluster[:3] if isinstance(cluster, list | tuple) else [cluster]
-    table = sample.source.snapshot.table() if sample.source and any(map(is_name, given)) else None
+    table = None
+    if sample.source and any(map(is_name, given)):
+        table = sample.source.snapshot.table()
     ways = cluster_ways(cluster, table)
     return Dependence(tuple(groups_after_fit("cluster", way, sample) for way in ways))
 
 
 def groups_after_fit(option: str, value: Any, sample: Sample) -> Groups:
+    """The groups of the fitted rows by an argument that is given after the fit, such as strata.
+
+    `value` names a column of the data as it was at the fit, or holds a label for each original row
+    or for each fitted one.
+    """
     rows = sample.rows
     if is_name(value):
         table = sample.source.snapshot.table() if sample.source else None

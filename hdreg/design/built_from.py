@@ -14,56 +14,69 @@ from hdreg.design.spec import ModelSpec
 from hdreg.formula.expressions import Expression
 from hdreg.formula.shifted import shifted_in
 from hdreg.formula.terms import Atoms, Term, Terms
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Positions
 
 _SHIFT = re.compile(r"\b(lag|shift)\(")
 
 
 def _variables(atoms: Atoms, term: Term) -> frozenset[str]:
-    """The columns that a term reads. A lagged column counts as another variable."""
-    found: set[str] = set()
+    """The names of the variables that a term reads. A lagged column is a variable of its own."""
+    variables: set[str] = set()
     for atom in term:
         source = atoms[atom]
         if isinstance(source, str):
-            found.add(source)
+            variables.add(source)
         elif isinstance(source, Expression):
-            found |= _read_by(source)
-    return frozenset(found)
+            variables |= _read_by(source)
+    return frozenset(variables)
 
 
 def _read_by(code: Expression) -> set[str]:
+    """The names of the variables that some code reads, with its nested code.
+
+    A lag does not read its own row's value, so it gets a name of its own in place of its column's.
+    A difference of a plain column does read it, and so counts as that column.
+    """
     if shifted := shifted_in(code):
         return {shifted.column if shifted.reads_own_row else shifted.text}
     if _SHIFT.search(code.code):
         return {f"{code.code} of {code.columns}"}
-    own = {source for source in code.inputs.values() if isinstance(source, str)}
-    return own.union(*map(_read_by, code.nested))
+    columns = {source for source in code.inputs.values() if isinstance(source, str)}
+    return columns.union(*map(_read_by, code.nested))
 
 
 def terms_built_from(term: Term, atoms: Atoms, spec: ModelSpec) -> Iterator[Term]:
-    """The terms of `spec` that read all that this term of `atoms` does, and so change with it."""
+    """The terms of `spec` that read every variable that `term` reads, and so change with it.
+
+    `term` is numbered by `atoms`, which may be another spec's. Free, penalized and absorbed terms
+    are all searched, and `term` itself is among the results if `spec` has it.
+    """
     wanted = _variables(atoms, term)
     header = spec.atoms.header
     plain = [header.position(name) for name in wanted if name in header]
     coded = range(len(header), len(header) + len(spec.atoms.others))
-    reading = {*plain, *(atom for atom in coded if wanted & _variables(spec.atoms, (atom,)))}
+    readers = {*plain, *(atom for atom in coded if wanted & _variables(spec.atoms, (atom,)))}
     for terms in (spec.unpenalized, spec.penalized, Terms.of(spec.absorbed)):
         # Among thousands of plain columns, only these can matter.
-        singles = terms.singles[np.isin(terms.singles, list(reading))]
-        for other in (*zip(singles.tolist()), *terms.others.values()):
-            if not reading.isdisjoint(other) and wanted <= _variables(spec.atoms, other):
+        singles = terms.singles[np.isin(terms.singles, list(readers))]
+        candidates = [(atom,) for atom in singles.tolist()] + list(terms.others.values())
+        for other in candidates:
+            if not readers.isdisjoint(other) and wanted <= _variables(spec.atoms, other):
                 yield other
 
 
-def controls_built_from(sample: Sample, position: int) -> Array:
-    """The positions in W of the columns that are functions of the column at this position."""
-    found: list[int] = []
+def controls_built_from(sample: Sample, position: int) -> Positions:
+    """The ascending positions in W of the controls that are functions of a free column.
+
+    `position` is that column's in T. A model without a formula shows none.
+    """
+    controls: list[int] = []
     if sample.source:
         spec = sample.source.spec
         for term in terms_built_from(spec.term_at(position), spec.atoms, spec):
             columns = spec.spans.get(tuple(sorted(term)), ())
-            found += [at - sample.m for at in columns if at >= sample.m]
-    return np.array(sorted(found), dtype=np.intp)
+            controls += [column - sample.m for column in columns if column >= sample.m]
+    return np.array(sorted(controls), dtype=np.intp)
 
 
 @dataclass(frozen=True)
@@ -75,27 +88,28 @@ class InteractedTerms:
 
 
 def interactions_with(sample: Sample, position: int) -> InteractedTerms:
-    """For the free column at this position. A model without a formula shows none.
+    """The terms that interact the free column at this position with other variables.
 
-    A term counts if it holds the column's own term, or if it reads a plain column beside another.
-    So for the treatment I(x > 0), x:z does not.
+    A term counts if it has the column's own term as a factor, as D:age has D. If the column's term
+    has no code, any term that reads its variables beside another counts too, as I(D * age) does. So
+    for the treatment I(x > 0), x:z does not count. A model without a formula shows none.
     """
     columns: list[int] = []
     partners: dict[str, int] = {}
     if sample.source is None:
         return InteractedTerms(columns, partners)
     spec = sample.source.spec
-    atoms, own = spec.atoms, spec.term_at(position)
-    variables = _variables(atoms, own)
-    is_plain = all(isinstance(atoms[atom], str) for atom in own)
-    for term in terms_built_from(own, atoms, spec):
+    atoms, treatment = spec.atoms, spec.term_at(position)
+    variables = _variables(atoms, treatment)
+    is_plain = all(isinstance(atoms[atom], str) for atom in treatment)
+    for term in terms_built_from(treatment, atoms, spec):
         others = sorted(_variables(atoms, term) - variables)
         span = spec.spans.get(tuple(sorted(term)), ())
-        holds_own = set(own) < set(term)
-        if not (others and span and (holds_own or is_plain)):
+        holds_treatment = set(treatment) < set(term)
+        if not (others and span and (holds_treatment or is_plain)):
             continue
-        if holds_own:  # named as written, so that center(age) is not called age
-            others = [atoms.label((atom,)) for atom in term if atom not in own]
+        if holds_treatment:  # named as written, so that center(age) is not called age
+            others = [atoms.label((atom,)) for atom in term if atom not in treatment]
         columns += span
         for name in others:
             partners.setdefault(name, span[0])
@@ -103,12 +117,19 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
 
 
 def variables_only_in(sample: Sample, columns: list[int]) -> list[str]:
-    """The variables that these columns read, and no other term does."""
+    """The sorted names of the variables that only the terms of these columns read.
+
+    `columns` are positions in the model, T's first. Without their terms, these variables would be
+    gone from the model, its absorbed effects included.
+    """
     if sample.source is None or not columns:
         return []
     spec, chosen = sample.source.spec, set(columns)
     inside: set[str] = set()
     outside = {name for term in spec.absorbed for name in _variables(spec.atoms, term)}
     for term, span in spec.spans.items():
-        (outside if chosen.isdisjoint(span) else inside).update(_variables(spec.atoms, term))
+        if chosen.isdisjoint(span):
+            outside |= _variables(spec.atoms, term)
+        else:
+            inside |= _variables(spec.atoms, term)
     return sorted(inside - outside)

@@ -17,7 +17,7 @@ from hdreg.design.pieces import densify, read_numbers
 from hdreg.design.row_options import RowValues
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, listing
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.storage.raw_controls import RawControls, is_dask, store
 from hdreg.tables.containers import as_column, is_table
 from hdreg.tables.missing import Gaps
@@ -29,30 +29,42 @@ _COPY_BYTES = 2**24  # a larger W is read where it is
 
 @dataclass(frozen=True)
 class Matrix:
-    values: Any
-    names: list[str] | None = None
+    """One of the user's y, W and T as a matrix of numbers, with its names and index, if any."""
+
+    values: Any  # two-dimensional: a NumPy, SciPy sparse or Dask array
+    names: list[str] | None = None  # of the columns
     index: RowIndex | None = None
-    borrowed: bool = False
+    borrowed: bool = False  # whether `values` is still the user's own, and not a copy
 
     @property
     def rows(self) -> RowIndex:
+        """Its index, or one that only counts the rows if it came without."""
         return RowIndex.counting(self.values.shape[0]) if self.index is None else self.index
 
     def columns(self) -> RawControls:
+        """The matrix as penalized columns, in the storage that suits it."""
         return RawControls(self.values.shape[0], [store(self.values, self.borrowed)])
 
-    def dense(self) -> Array:
-        """A float64 copy. Dask's chunks may be sparse or masked, so its storage reads them."""
-        return self.columns().dense() if is_dask(self.values) else np.array(densify(self.values))
+    def dense(self) -> Floats:
+        """A dense float64 copy of the values."""
+        if is_dask(self.values):  # its chunks may be sparse or masked, which its storage handles
+            return self.columns().dense()
+        return np.array(densify(self.values))
 
 
-def read_columns(table: Table, positions: Array) -> Matrix:
+def read_columns(table: Table, positions: Positions) -> Matrix:
+    """The table's columns at these positions as a Matrix, with their names and index."""
     table.header.require_unique(positions)
-    names = [table.header.names[at] for at in positions.tolist()]
+    names = [table.header.names[position] for position in positions.tolist()]
     return Matrix(read_numbers(table, positions, narrow=True), names, table.row_index)
 
 
 def read_matrix(role: str, given: Any) -> Matrix:
+    """The Matrix of anything that a user may pass as y, W or T. `role` names it in messages.
+
+    A vector becomes one column. Tables and named pandas Series keep their names. A small NumPy
+    array is copied, while a large, sparse or Dask one is borrowed.
+    """
     if is_table(given) or isinstance(given, dict):
         table = Table.read(given)
         return read_columns(table, np.arange(table.header.width))
@@ -60,11 +72,9 @@ def read_matrix(role: str, given: Any) -> Matrix:
         frame = column.to_frame(role if column.name is None else column.name)
         table = Table(frame, row_index=RowIndex.of(given, frame.index.copy(deep=True)))
         matrix = read_columns(table, np.arange(1))
-        return (
-            matrix
-            if isinstance(given, pd.Series) and column.name is not None
-            else replace(matrix, names=None)
-        )
+        if isinstance(given, pd.Series) and column.name is not None:
+            return matrix
+        return replace(matrix, names=None)
     if not (sp.issparse(given) or is_dask(given)):
         given = _as_array(role, given)
     if given.dtype.kind not in "biuf":
@@ -81,6 +91,7 @@ def read_matrix(role: str, given: Any) -> Matrix:
 
 
 def _as_array(role: str, given: Any) -> Array:
+    """The input as a NumPy array, with NaN for masked entries, and objects read as numbers."""
     try:
         if np.ma.isMA(given):
             return np.ma.filled(given.astype(np.float64), np.nan)
@@ -93,7 +104,10 @@ def _as_array(role: str, given: Any) -> Array:
 
 
 class Arrays:
-    """y, W and T as given, checked for shape."""
+    """The user's y (n,), W (n, q) and T (n, m) on every original row, with their names.
+
+    They are checked for shape and for matching rows. W or T may be None, for no columns.
+    """
 
     def __init__(self, y: Any, W: Any, T: Any) -> None:
         response = read_matrix("y", y)
@@ -113,40 +127,64 @@ class Arrays:
     def sample(
         self, missing: str, given: RowValues, search_W: bool
     ) -> tuple[Sample, Dependence, Gaps]:
-        """Searching W for missing values costs a pass, so a fit first tries without."""
+        """The sample of the rows to fit, their dependence, and the record of missing values.
+
+        `missing` is the policy, "drop" or "raise". Searching W for missing values costs a pass, so
+        a fit first tries without `search_W`.
+        """
         gaps = Gaps(len(self.y))
-        numbers = arguments.screen(given.weights, given.ways, gaps)
+        weights = arguments.screen(given.weights, given.ways, gaps)
         gaps.add(self.response, self.y)
-        gaps.add_block(self.T, lambda at: self.labels[at])
+        gaps.add_block(self.T, lambda column: self.labels[column])
         if search_W and self.W.q:
             self._search_W(gaps)
         rows = Rows(self.index, gaps.rows_to_fit(missing), int(gaps.incomplete.sum()), missing)
         kept = rows.kept
-        W = self.W if len(kept) == len(self.y) else self.W.select_rows(kept)
-        numbers = None if numbers is None else numbers[kept]
-        sample = Sample(self.y[kept], self.T[kept], W, self.response, self.labels, rows, numbers)
+        W = self.W
+        if len(kept) < len(self.y):
+            W = W.select_rows(kept)
+        if weights is not None:
+            weights = weights[kept]
+        sample = Sample(self.y[kept], self.T[kept], W, self.response, self.labels, rows, weights)
         return replace(sample, calendar=given.calendar), given.dependence(rows), gaps
 
     def _search_W(self, gaps: Gaps) -> None:
+        """Add W's missing values to `gaps`, and raise for an infinite one. Unused rows are skipped."""
         used = np.flatnonzero(~gaps.unused)
-        by_row, by_column = (self.W.select_rows(used) if gaps.unused.any() else self.W).gaps()
+        W = self.W.select_rows(used) if gaps.unused.any() else self.W
+        by_row, by_column = W.gaps()
         gaps.incomplete[used[by_row > 0]] = True
-        for at in np.flatnonzero(by_column.any(axis=1)):
-            name = self.labels[self.T.shape[1] + at]
-            gaps.refuse_infinite(name, int(by_column[at, 1]))
-            gaps.counts[name] = int(by_column[at, 0])
+        for column in np.flatnonzero(by_column.any(axis=1)):
+            name = self.labels[self.T.shape[1] + column]
+            gaps.refuse_infinite(name, int(by_column[column, 1]))
+            gaps.counts[name] = int(by_column[column, 0])
 
 
-def _labels(T: Array, free: list[str] | None, q: int, penalized: list[str] | None) -> Sequence[str]:
+def _is_made_up(name: str, q: int) -> bool:
+    """Whether the name is one of x1, ..., xq, which unnamed columns of W get."""
+    number = name[1:]
+    return name[:1] == "x" and number.isdecimal() and 0 < int(number) <= q and number[0] != "0"
+
+
+def _labels(
+    T: Floats, free: list[str] | None, q: int, penalized: list[str] | None
+) -> Sequence[str]:
+    """The names of T's columns and then of W's q columns, which must all differ.
+
+    `free` and `penalized` are the names that they came with, or None. Then T's are t1, t2, ...,
+    with "Intercept" for its first column of ones, and W's are x1, x2, ....
+    """
     if T.shape[1] + q == 0:
         raise DataError("W and T have no columns, so there is nothing to fit.")
     if free is None:
-        ones = np.flatnonzero((T == 1).all(axis=0))[:1].tolist()
-        free = ["Intercept" if at in ones else f"t{at + 1}" for at in range(T.shape[1])]
+        intercept = np.flatnonzero((T == 1).all(axis=0))[:1].tolist()
+        free = [
+            "Intercept" if column in intercept else f"t{column + 1}" for column in range(T.shape[1])
+        ]
     if penalized is None:
         labels: Sequence[str] = NumberedLabels(free, q)
-        numbered = [n for n in free if n[:1] == "x" and n[1:].isdecimal() and 0 < int(n[1:]) <= q]
-        names = free + [name for name in numbered if name[1] != "0"]
+        # Of the q made-up names, only those that T has too are needed to find a clash.
+        names = free + [name for name in free if _is_made_up(name, q)]
     else:
         labels = names = free + penalized
     if twice := [name for name, count in Counter(names).items() if count > 1]:

@@ -21,7 +21,7 @@ from hdreg.design.spec import ModelSpec
 from hdreg.errors import listing
 from hdreg.formula.syntax import parse_formula
 from hdreg.linalg.solve import require_workspace
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.storage.fingerprint import Guard
 from hdreg.storage.indicator_matrix import IndicatorMatrix
 from hdreg.storage.raw_controls import RawControls, store
@@ -34,14 +34,18 @@ from hdreg.tables.values import quoted
 
 @dataclass(frozen=True)
 class Reading:
-    """The responses that have the same rows: a sample for the first, and the others' values."""
+    """The responses that are fitted on the same rows: a sample for the first, and the others' y."""
 
     sample: Sample
     dependence: Dependence
-    others: list[tuple[int | None, str, str, Array]]  # each one's atom, formula, name and values
+    others: list[tuple[int | None, str, str, Floats]]  # each one's atom, formula, name and y (n,)
 
     def samples_like(self, first: Sample) -> Iterator[Sample]:
-        """The other responses on the columns of `first`, which may have lost redundant ones."""
+        """A sample for each other response, on the columns of `first`.
+
+        `first` is the first response's sample as it was fitted, which may have lost redundant
+        columns since it was read.
+        """
         assert first.source is not None
         for atom, formula, response, y in self.others:
             spec = first.source.spec.for_response(atom)
@@ -57,9 +61,12 @@ def read_frame(
     given: RowValues,
     beside: ModelSpec | None = None,
 ) -> tuple[list[str], list[Reading]]:
-    """The names of the responses, and a reading for each set of rows that they have.
+    """The names of the formula's responses, and a Reading for each distinct set of their rows.
 
-    The terms `beside` the formula, such as instruments, must be present in those rows too.
+    Each response loses only the rows that it or the right side lacks, so responses with the same
+    gaps share a Reading. `context` has the caller's variables, `missing` is "drop" or "raise", and
+    `given` has the weights, clusters and time. The terms `beside` the formula, such as instruments,
+    must be present in the fitted rows too.
     """
     index = table.row_index
     header = table.header
@@ -68,44 +75,57 @@ def read_frame(
     parsed = parse_formula(formula)
     specs = ModelSpec.parse(parsed, table, context, reserved, given.clock)
 
-    shared = Gaps(len(table))
-    numbers = arguments.screen(given.weights, given.ways, shared)
-    specs[0].find_gaps(table, shared, response=len(specs) == 1)
+    shared_gaps = Gaps(len(table))
+    weights = arguments.screen(given.weights, given.ways, shared_gaps)
+    specs[0].find_gaps(table, shared_gaps, response=len(specs) == 1)
     if beside:
-        beside.find_gaps(table, shared, response=False)
-    alike: dict[bytes, tuple[Gaps, list[ModelSpec]]] = {}
+        beside.find_gaps(table, shared_gaps, response=False)
+    alike: dict[bytes, tuple[Gaps, list[ModelSpec]]] = {}  # by the rows that are incomplete
     for spec in specs:
-        gaps = deepcopy(shared)
+        gaps = deepcopy(shared_gaps)
         if len(specs) > 1:
             spec.find_response_gaps(table, gaps)
-        alike.setdefault(gaps.incomplete.tobytes(), (gaps, []))[1].append(spec)
+        _, same_rows = alike.setdefault(gaps.incomplete.tobytes(), (gaps, []))
+        same_rows.append(spec)
 
     def label(spec: ModelSpec) -> str:
+        """The name of the spec's response."""
         return spec.atoms.label((spec.response or 0,))
 
     def own_formula(spec: ModelSpec) -> str:
+        """The formula with just this spec's response on the left of the ~."""
+        if len(specs) == 1:
+            return formula
         is_code = (spec.response or 0) >= len(header)
         name = label(spec) if is_code else quoted(label(spec))
-        return f"{name} {parsed.right}" if len(specs) > 1 else formula
+        return f"{name} {parsed.right}"
 
     readings = []
-    for gaps, (first, *rest) in alike.values():
+    for gaps, (first, *other_specs) in alike.values():
         rows = Rows(index, gaps.rows_to_fit(missing), int(gaps.incomplete.sum()), missing)
         if len(alike) > 1:
-            gaps.hint += f" This concerns the fit of {listing(map(label, [first, *rest]))}."
+            gaps.hint += f" This concerns the fit of {listing(map(label, [first, *other_specs]))}."
             first = first.unlearned()  # transforms must see just this response's rows
-        kept = None if numbers is None else numbers[rows.kept]
+        fitted_weights = None if weights is None else weights[rows.kept]
         fitted = table.only(rows.kept)
-        sample = build_sample(own_formula(first), first, fitted, rows, kept)
+        sample = build_sample(own_formula(first), first, fitted, rows, fitted_weights)
         sample = replace(sample, calendar=given.calendar)
         with fitted.quoting_every_row():
-            others = [(d.response, own_formula(d), *d.read_response(fitted)) for d in rest]
+            others = [
+                (spec.response, own_formula(spec), *spec.read_response(fitted))
+                for spec in other_specs
+            ]
         gaps.announce()
         readings.append(Reading(sample, given.dependence(rows), others))
     return list(map(label, specs)), readings
 
 
 def _learn(spec: ModelSpec, table: Table, beside: ModelSpec | None = None) -> Values:
+    """The values of the spec's variables, once it has learned its columns from the table's rows.
+
+    It raises before the columns are built if their fit would not have enough memory. `beside` is a
+    model that these terms will join.
+    """
     values = spec.learn(table, beside)
     (m, q), unformed = spec.shape, spec.unformed
     if m < len(table):  # otherwise the fit has a better message
@@ -115,6 +135,7 @@ def _learn(spec: ModelSpec, table: Table, beside: ModelSpec | None = None) -> Va
 
 
 def _is_view(block: Any) -> bool:
+    """Whether a block is a view of the user's frame. pandas hands those out read-only."""
     return isinstance(block, np.ndarray) and not block.flags.writeable
 
 
@@ -123,10 +144,14 @@ def build_sample(
     spec: ModelSpec,
     table: Table,
     rows: Rows,
-    weights: Array | None,
-    given: tuple[str, Array] | None = None,
+    weights: Floats | None,
+    given: tuple[str, Floats] | None = None,
 ) -> Sample:
-    """A spec without a response is `given` its name and values."""
+    """The Sample of a spec on the table's rows, which are the fitted ones.
+
+    The spec learns its levels and transforms here. `weights` (n,) are those of the fitted rows. For
+    a spec without a response, as in a first stage, the response's name and values are `given`.
+    """
     with table.quoting_every_row():
         response, y = given or spec.read_response(table)
         absorbed = tuple(Absorbed.learn(term, spec.atoms, table) for term in spec.absorbed)
@@ -140,15 +165,25 @@ def build_sample(
 
 def locate(
     sample: Sample, wanted: Any, context: Mapping[str, Any]
-) -> tuple[Array, ModelSpec | None]:
-    """The positions of terms in the model, or else the terms that are only in its data."""
+) -> tuple[Positions, ModelSpec | None]:
+    """The model's positions of the `wanted` terms, or a spec of them if they are only in its data.
+
+    The result is (ascending positions, None) or (no positions, spec). See `lookup.find_columns`.
+    """
     spec = sample.source.spec if sample.source else None
     positions, outside = find_columns(wanted, sample.labels, spec, context)
     return np.array(positions, dtype=np.intp), outside
 
 
-def extend(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Sample, Sample, Array]:
-    """The sample without and with some terms of its data, on the same rows, and their positions."""
+def extend(
+    sample: Sample, wanted: Any, context: Mapping[str, Any]
+) -> tuple[Sample, Sample, Positions]:
+    """The short sample, the long one with the `wanted` terms added, and their positions in it.
+
+    The terms must be in the data and not in the model. The long sample's columns are the old free,
+    the new free, the old penalized and the new penalized ones. Both have the same rows: if the new
+    terms have missing values, the short sample is built again without those rows.
+    """
     source = sample.source
     added = locate(sample, wanted, context)[1]
     assert source is not None and added is not None
@@ -164,18 +199,28 @@ def extend(sample: Sample, wanted: Any, context: Mapping[str, Any]) -> tuple[Sam
         within = np.searchsorted(sample.rows.kept, kept)
         weights = None if sample.weights is None else sample.weights[within]
         rows = replace(sample.rows, kept=kept)
-        given = (sample.response, sample.y[within]) if source.spec.response is None else None
+        given = None
+        if source.spec.response is None:
+            given = sample.response, sample.y[within]
         spec = source.spec.unlearned()
         fewer = build_sample(source.formula, spec, table.only(kept), rows, weights, given)
-        fewer = fewer.identified(False)[0] if sample.redundant else fewer
+        if sample.redundant:
+            fewer = fewer.identified(standardize=False)[0]
         return extend(fewer, wanted, context)
 
     with table.quoting_every_row():
         T, blocks, _ = added.build(table, _learn(added, table, source.spec))
-    m, new = sample.m, T.shape[1]
-    labels = [*sample.labels[:m], *added.labels[:new], *sample.labels[m:], *added.labels[new:]]
+    m, added_m = sample.m, T.shape[1]
+    labels = [
+        *sample.labels[:m],
+        *added.labels[:added_m],
+        *sample.labels[m:],
+        *added.labels[added_m:],
+    ]
     W = RawControls(len(T), [*sample.W.parts, *map(store, blocks)])
     long = replace(
         sample, T=IndicatorMatrix.join([sample.T, T], len(T)), W=W, labels=labels, source=None
     )
-    return sample, long, np.r_[m : m + new, len(sample.labels) + new : len(labels)]
+    new_free = np.arange(m, m + added_m)
+    new_penalized = np.arange(len(sample.labels) + added_m, len(labels))
+    return sample, long, np.concatenate([new_free, new_penalized])

@@ -23,7 +23,7 @@ from hdreg.formula.instruments import split_instruments
 from hdreg.formula.syntax import Dot, parse_formula, parse_terms, summands
 from hdreg.formula.terms import Atoms, Terms
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Positions
 from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.table import DENSE, Table
 
@@ -32,16 +32,24 @@ _INSTRUMENT_IT = "Give it an instrument, as in [D + D:m ~ z + z:m] + m"
 
 @dataclass(frozen=True)
 class Instruments:
-    """Factors keep every level, so the columns may be collinear."""
+    """The excluded instruments, on the sample's rows.
+
+    Factors keep every level, so the columns may be collinear.
+    """
 
     columns: RawControls
     labels: list[str]
-    terms: dict[str, range]
+    terms: dict[str, range]  # the positions of each term's columns, by the term's name
     spec: ModelSpec
     first_stage: str  # what follows the ~ in its formula
 
 
 def _spec(text: str, table: Table, context: Mapping[str, Any], clock: Clock | None) -> ModelSpec:
+    """The spec of the instruments that this text names.
+
+    All its terms are held as penalized ones, so that factors keep every level and sparse columns
+    stay sparse. It has no intercept and no response.
+    """
     side = parse_terms(text)
     atoms = Atoms(table.header, clock=clock)
     if any(isinstance(node, Dot) for node in summands(side.root)):
@@ -57,9 +65,10 @@ def _spec(text: str, table: Table, context: Mapping[str, Any], clock: Clock | No
 
 
 def _names(spec: ModelSpec) -> dict[frozenset[str], str]:
-    """Each term by its factors, so that a:b is b:a and C(g) is g."""
+    """The name of each term and of the response, keyed so that a:b equals b:a and C(g) equals g."""
 
     def factor(atom: int) -> str:
+        """The atom's name, without any C() around it."""
         label = spec.atoms.label((atom,))
         return label[2:-1] if label.startswith("C(") else label
 
@@ -71,11 +80,18 @@ def _names(spec: ModelSpec) -> dict[frozenset[str], str]:
 def read_instrumented(
     formula: str, data: Any, context: Mapping[str, Any], missing: str, options: RowOptions
 ) -> tuple[Sample, Dependence, str, Instruments]:
-    """The sample, its dependence, the text of its endogenous terms, and the instruments."""
+    """The sample, its dependence, the text of its endogenous terms, and the instruments.
+
+    The sample is that of the outcome's equation, with the endogenous columns in T, on the rows that
+    have the instruments too. It refuses an instrument that is also in that equation, and an
+    exogenous term that is a function of an endogenous one.
+    """
     parts = split_instruments(formula)
     table = Table.read(data)
     written = set(summands(parse_formula(parts.exogenous).side.root))
-    for node in written.intersection(summands(parse_terms(parts.endogenous).root)):
+    in_both = written.intersection(summands(parse_terms(parts.endogenous).root))
+    if in_both:
+        node = next(iter(in_both))
         raise FormulaError(
             f"{getattr(node, 'text', parts.endogenous)!r} is both endogenous and a control. Write "
             "it only before the instruments' ~."
@@ -89,38 +105,46 @@ def read_instrumented(
         )
     sample = readings[0].sample
     assert sample.source is not None
-    taken = _names(sample.source.spec)
-    own = _names(spec)
-    if twice := [name for key, name in own.items() if key in taken]:
+    model_names = _names(sample.source.spec)
+    instrument_names = _names(spec)
+    if twice := [name for key, name in instrument_names.items() if key in model_names]:
         raise FormulaError(
             f"The instrument {listing(twice)} is also a control, an endogenous term or the "
             "response. An instrument must be excluded from the outcome's equation; the controls "
             "already serve as their own."
         )
     _refuse_functions_of_endogenous(sample, parts.endogenous, spec)
-    with (fitted := table.only(sample.rows.kept)).quoting_every_row():
+    fitted = table.only(sample.rows.kept)
+    with fitted.quoting_every_row():
         values = spec.learn(fitted)
         require_memory(spec.size(fitted), "Building the instruments", "Use fewer of them.")
         blocks = spec.build(fitted, values)[1]
-    # A view of a large frame is copied, as no snapshot watches it.
-    owned = (
-        np.array(b) if isinstance(b, np.ndarray) and not b.flags.writeable else b for b in blocks
-    )
-    columns = RawControls(len(fitted), list(map(store, owned)))
+    columns = RawControls(len(fitted), [store(_owned(block)) for block in blocks])
     terms = {spec.atoms.label(term): span for term, span in spec.spans.items()}
     instruments = Instruments(columns, spec.labels, terms, spec, parts.first_stage)
     return sample, readings[0].dependence, parts.endogenous, instruments
 
 
+def _owned(block: Any) -> Any:
+    """The block, copied if it is a view of the user's frame, as no snapshot watches it."""
+    if isinstance(block, np.ndarray) and not block.flags.writeable:
+        return np.array(block)
+    return block
+
+
 def _refuse_functions_of_endogenous(sample: Sample, text: str, instruments: ModelSpec) -> None:
-    """Code that may read other rows, as a leave-out mean does, gets only a warning."""
+    """Raise if a control or an instrument is a function of an endogenous term, as D:x is of D.
+
+    `text` names the endogenous terms. Code that may read other rows gets only a warning, since it
+    may leave out the row's own value, as a leave-out mean does.
+    """
     assert sample.source is not None
     model = sample.source.spec
     endogenous = Terms.of(map(model.term_at, endogenous_positions(sample, text).tolist()))
-    own = {tuple(sorted(term)) for term in endogenous}
+    endogenous_keys = {tuple(sorted(term)) for term in endogenous}
     for term, spec in itertools.product(endogenous, (model, instruments)):
         for other in terms_built_from(term, model.atoms, spec):
-            if spec is model and tuple(sorted(other)) in own:
+            if spec is model and tuple(sorted(other)) in endogenous_keys:
                 continue
             name, source = spec.atoms.label(other), model.atoms.label(term)
             role = "control" if spec is model else "instrument"
@@ -136,9 +160,18 @@ def _refuse_functions_of_endogenous(sample: Sample, text: str, instruments: Mode
 
 
 def first_stage_sample(
-    sample: Sample, endogenous: Array, position: int, instruments: Instruments, used: Iterable[str]
+    sample: Sample,
+    endogenous: Positions,
+    position: int,
+    instruments: Instruments,
+    used: Iterable[str],
 ) -> Sample:
-    """The endogenous column at this position, on the controls and the `used` instruments' terms."""
+    """The sample of a first stage: one endogenous column on the instruments and the controls.
+
+    `endogenous` holds the positions in T of all the endogenous columns, and `position` that of the
+    response. The free terms are the instruments whose names are `used` and the exogenous free
+    terms. The penalized terms, the absorbed effects, the rows and the weights stay the same.
+    """
     source = sample.source
     assert source is not None
     spec = source.spec.unlearned()
@@ -147,8 +180,11 @@ def first_stage_sample(
     by_label = {given.atoms.label(tuple(sorted(term))): term for term in given.penalized}
 
     def renumber(atom: int) -> int:
-        found = given.atoms[atom]
-        return atom if isinstance(found, str) else atoms.number(found)
+        """The number among the model's atoms of an atom of the instruments."""
+        meaning = given.atoms[atom]
+        if isinstance(meaning, str):  # both number the data's columns alike
+            return atom
+        return atoms.number(meaning)
 
     added = Terms.of(tuple(map(renumber, by_label[label])) for label in used)
     exogenous = spec.unpenalized - Terms.of(map(source.spec.term_at, endogenous.tolist()))
@@ -164,9 +200,10 @@ def first_stage_sample(
     return replace(built, calendar=sample.calendar)
 
 
-def endogenous_positions(sample: Sample, text: str) -> Array:
+def endogenous_positions(sample: Sample, text: str) -> Positions:
+    """The ascending positions in T of the columns of the endogenous terms that `text` names."""
     assert sample.source is not None
     positions = locate(sample, text, sample.source.spec.context)[0]
-    if not len(positions) or "Intercept" in (sample.labels[at] for at in positions):
+    if not len(positions) or "Intercept" in (sample.labels[position] for position in positions):
         raise FormulaError(f"{text!r} must be endogenous terms of the model, without an intercept.")
     return positions

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from hdreg.design.spec import ModelSpec
@@ -18,17 +18,20 @@ from hdreg.tables.header import Header
 def find_columns(
     wanted: Any, labels: Sequence[str], spec: ModelSpec | None, context: Mapping[str, Any]
 ) -> tuple[list[int], ModelSpec | None]:
-    """Positions among the model's columns, or else the terms that are only in its data.
+    """The model's positions of the `wanted` columns, or a spec of them if only its data has them.
 
-    Without a spec, as for arrays, the labels are the only columns there are.
+    `wanted` is formula text, a name or a list of names. The result is (ascending positions, None)
+    or ([], spec), and a mixture of the two kinds is refused. `labels` names the model's columns.
+    Without a `spec`, as for arrays, those are the only columns there are.
     """
     fitted = Header(list(labels))
-    atoms = Atoms(fitted)
+    spans: Mapping[Term, range]
     if spec:
         atoms = Atoms(spec.atoms.header, spec.atoms.others, spec.atoms.clock)
-    spans: Mapping[Term, range] = (
-        spec.spans if spec else {(at,): range(at, at + 1) for at in range(len(fitted))}
-    )
+        spans = spec.spans
+    else:
+        atoms = Atoms(fitted)
+        spans = {(column,): range(column, column + 1) for column in range(len(fitted))}
     if isinstance(wanted, str) and wanted.endswith("]"):  # one column of a term
         wanted = _as_fitted(wanted, atoms, fitted)
     if isinstance(wanted, str) and wanted not in fitted and wanted not in atoms.header:
@@ -56,12 +59,13 @@ def find_columns(
     if spec is None:
         raise FormulaError(f"{new} is not a column of the model.")
     if positions:
+        inside = listing(labels[position] for position in positions)
         raise FormulaError(
-            f"This is a mixture of terms in the model ({listing(labels[at] for at in positions)}) "
+            f"This is a mixture of terms in the model ({inside}) "
             f"and terms only in the data ({new}). Give one kind at a time."
         )
-    absorbed = {frozenset(c for a in term for c in atoms.columns(a)) for term in spec.absorbed}
-    if any(frozenset(c for a in term for c in atoms.columns(a)) in absorbed for term in outside):
+    absorbed = {_data_columns(term, atoms) for term in spec.absorbed}
+    if any(_data_columns(term, atoms) in absorbed for term in outside):
         raise FormulaError(
             f"{new} is absorbed after |, so it has no coefficients. See fixef() for its effects, "
             "or fit it as unpen(C(name))."
@@ -71,22 +75,37 @@ def find_columns(
     return [], ModelSpec(atoms, Terms.of(free), Terms.of(penalized))
 
 
+def _data_columns(term: Term, atoms: Atoms) -> frozenset[int]:
+    """The positions of the data's columns that a term reads."""
+    return frozenset(column for atom in term for column in atoms.columns(atom))
+
+
 def _expand(
     text: str, atoms: Atoms, spec: ModelSpec | None, context: Mapping[str, Any]
 ) -> tuple[list[Term], list[Term]]:
-    expansion = Expansion(
-        parse_terms(text),
-        atoms,
-        context,
-        response=atoms.columns(spec.response) if spec and spec.response is not None else (),
-        known={term for term in spec.spans if len(term) > 1} if spec else (),
-    )
+    """The free terms and the penalized terms that some formula text stands for.
+
+    The intercept is among the free ones only if the text asks for it. The model's interactions are
+    passed on, so that a:b is read as one of them and not as a range of columns.
+    """
+    side = parse_terms(text)
+    response: Sequence[int] = ()
+    interactions: Collection[Term] = ()
+    if spec:
+        if spec.response is not None:
+            response = atoms.columns(spec.response)
+        interactions = {term for term in spec.spans if len(term) > 1}
+    expansion = Expansion(side, atoms, context, response=response, known=interactions)
     chosen = expansion.run()
     intercept = [INTERCEPT] if chosen.intercept not in (None, REMOVED) else []
     return intercept + list(chosen.unpenalized), list(chosen.penalized)
 
 
 def _as_fitted(name: str, atoms: Atoms, fitted: Header) -> str:
+    """The name as the model spells it, if it is another spelling of a column or of code there.
+
+    Any other name is returned as it is.
+    """
     if name in fitted or name in atoms.header:
         return name
     terms = (other.text for other in atoms.others if isinstance(other, Expression))
@@ -94,7 +113,10 @@ def _as_fitted(name: str, atoms: Atoms, fitted: Header) -> str:
 
 
 def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:
-    """A listed name is looked up, never evaluated."""
+    """The term for a name in a list: a column of the data, or code that the formula has.
+
+    A listed name is looked up, never evaluated. An unknown one raises FormulaError.
+    """
     if name in atoms.header:
         return (atoms.header.position(name),)
     for other in atoms.others:
@@ -105,7 +127,7 @@ def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:
 
 
 def _as_factor(term: Term, atoms: Atoms) -> Term:
-    """The term C(g) for the term g, where the formula has one."""
+    """The term C(g) for the term g if the formula has it, and else the term itself."""
     if len(term) != 1:
         return term
     for other in atoms.others:

@@ -11,7 +11,7 @@ import pandas as pd
 from hdreg.errors import DataError
 from hdreg.formula._formulaic import Categories
 from hdreg.formula.expressions import Computed, Expression, Inputs
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Mask, Positions
 from hdreg.numerics.rounding import ACCURACY
 from hdreg.tables.labels import number_labels
 from hdreg.tables.values import as_numbers
@@ -20,10 +20,12 @@ _SINGLE_PRECISION = 1e-6  # a term may be computed in float32, in another order
 
 
 class Witness:
-    """Code with its inputs and values at the fit. Whether it goes row by row is found by trial.
+    """A record of some code's inputs and values at the fit, to judge its values on new rows by.
 
-    Code that is `ordered`, such as a lag, is meant to look at its neighbours. It is tried on
-    stretches of rows, and may leave the ends of a stretch missing.
+    Code such as x - x.mean() gives a row another value among other rows, which makes predictions
+    wrong. Whether code goes row by row is found by trial. Code that is `ordered`, such as a lag, is
+    meant to look at its neighbours. It is tried on stretches of rows, and may leave the ends of a
+    stretch missing.
     """
 
     def __init__(self, code: Expression, inputs: Inputs, values: Computed, ordered: bool) -> None:
@@ -31,33 +33,48 @@ class Witness:
         self._values = _columns(values)
 
     def vouches_for(self, inputs: Inputs, values: Computed) -> bool:
-        """Whether new rows were treated as the fitted ones were."""
+        """Whether new rows, with these `inputs` and `values`, were treated as the fitted ones were.
+
+        Any that the fit saw must have the values that they had then, which settles it if they are
+        all the fitted rows. Otherwise the code must also give the same values on subsets of the
+        fitted rows, and unless it is ordered, on the fitted and the new rows together.
+        """
         columns = _columns(values)
         new, fitted = self._rows_seen_before(inputs)
-        if not self._agree(_at(columns, new), _at(self._values, fitted)):
+        if not self._agree(_on_rows(columns, new), _on_rows(self._values, fitted)):
             return False
         if len(new) == len(inputs.index) == len(self._inputs.index):
             return True
         return self._passes_on_subsets and (self._ordered or self._passes_jointly(inputs, columns))
 
-    def _rows_seen_before(self, inputs: Inputs) -> tuple[Array, Array]:
-        """The rows with the label and the columns of a fitted one, among the new and the fitted."""
+    def _rows_seen_before(self, inputs: Inputs) -> tuple[Positions, Positions]:
+        """The new rows that the fit saw too: their positions among the new and the fitted rows.
+
+        Such a row has the index label of a fitted row, and its values in the columns that the code
+        reads. None are found if the labels cannot be matched.
+        """
         known = self._inputs.index
         nothing = np.zeros(0, dtype=np.intp)
         if known.equals(inputs.index):
-            found = np.arange(len(known))
+            matches = np.arange(len(known))
         elif known.is_unique and known.nlevels == inputs.index.nlevels:
-            found = known.get_indexer(inputs.index)
+            matches = known.get_indexer(inputs.index)
         else:
             return nothing, nothing
-        new = np.flatnonzero(found >= 0)
+        new = np.flatnonzero(matches >= 0)
         for alias, source in self.code.inputs.items():
             if isinstance(source, str):
-                before = self._inputs.by_row[alias].iloc[found[new]]
+                before = self._inputs.by_row[alias].iloc[matches[new]]
                 new = new[_equal(inputs.by_row[alias].iloc[new], before)]
-        return new, found[new]
+        return new, matches[new]
 
-    def _subsets(self) -> Iterator[Array]:
+    def _subsets(self) -> Iterator[Positions]:
+        """The subsets of the fitted rows to try the code on, each as ascending positions.
+
+        They are the first two rows, the last two and each half, in the order of the rows. Unless
+        the code is ordered, they are also taken in the order of its values and of up to three
+        inputs.
+        """
         n = len(self._inputs.index)
         orders = [np.arange(n)]
         if not self._ordered:  # the extremes move a mean, a median or a rank the most
@@ -67,21 +84,26 @@ class Witness:
                 key = number_labels(self.code.text, values)[0] if numbers is None else numbers
                 orders.append(np.argsort(np.asarray(key), kind="stable"))
         for order in orders:
-            for some in (order[:2], order[-2:], order[: n // 2 + 1], order[n // 2 :]):
-                yield np.sort(some)
+            for rows in (order[:2], order[-2:], order[: n // 2 + 1], order[n // 2 :]):
+                yield np.sort(rows)
 
     @cached_property
     def _passes_on_subsets(self) -> bool:
+        """Whether the code gives each subset of the fitted rows the values that it had in the fit."""
         try:
             return all(
-                self._agree(self._run(self._inputs.only(rows)), _at(self._values, rows))
+                self._agree(self._run(self._inputs.only(rows)), _on_rows(self._values, rows))
                 for rows in self._subsets()
             )
         except DataError:
             return False
 
     def _passes_jointly(self, inputs: Inputs, columns: list[pd.Series]) -> bool:
-        """The new rows may differ in a way that the fitted ones never did."""
+        """Whether the fitted and the new rows keep their values when they are computed together.
+
+        `columns` are the new rows' values when computed alone. This trial is needed as the new rows
+        may differ in a way that the fitted ones never did. If it cannot be run, the code passes.
+        """
         old = self._inputs
         if old.by_row.keys() != inputs.by_row.keys():
             return True
@@ -95,50 +117,70 @@ class Witness:
         )
 
     def _run(self, inputs: Inputs) -> list[pd.Series]:
+        """The columns that the code gives for these inputs."""
         return _columns(self.code.compute(inputs)[0])
 
     def _agree(self, trial: list[pd.Series], expected: list[pd.Series]) -> bool:
-        return len(trial) == len(expected) and all(
-            (_equal(a, b) | (self._ordered & (a.isna().to_numpy() | b.isna().to_numpy()))).all()
-            for a, b in zip(trial, expected, strict=True)
-        )
+        """Whether two lists of columns are equal up to rounding.
+
+        For ordered code, a missing value on either side agrees with anything.
+        """
+        if len(trial) != len(expected):
+            return False
+        for a, b in zip(trial, expected, strict=True):
+            agrees = _equal(a, b)
+            if self._ordered:
+                agrees = agrees | a.isna().to_numpy() | b.isna().to_numpy()
+            if not agrees.all():
+                return False
+        return True
 
 
-def same_on_subset(code: Expression, inputs: Inputs, kept: Array, compared: Array) -> bool:
-    """Whether the `compared` rows keep their values when the code sees only the `kept` ones."""
-    whole = _at(_columns(code.compute(inputs)[0]), compared)
+def same_on_subset(code: Expression, inputs: Inputs, kept: Positions, compared: Positions) -> bool:
+    """Whether the `compared` rows keep their values when the code sees only the `kept` ones.
+
+    Both are positions among the rows of `inputs`. `kept` is ascending, and includes `compared`.
+    Code that fails on the subset does not keep them.
+    """
+    whole = _on_rows(_columns(code.compute(inputs)[0]), compared)
     try:
         part = _columns(code.compute(inputs.only(kept))[0])
     except DataError:
         return False
-    part = _at(part, np.searchsorted(kept, compared))
+    part = _on_rows(part, np.searchsorted(kept, compared))
     return len(part) == len(whole) and all(
         _equal(a, b).all() for a, b in zip(part, whole, strict=True)
     )
 
 
 def _columns(values: Computed) -> list[pd.Series]:
+    """What code has computed, as a list of columns. A factor gives one column of its labels."""
     if isinstance(values, dict):
         return list(values.values())
     return [values.data if isinstance(values, Categories) else values]
 
 
-def _at(columns: list[pd.Series], rows: Array) -> list[pd.Series]:
+def _on_rows(columns: list[pd.Series], rows: Positions) -> list[pd.Series]:
+    """Each of the columns on the rows at these positions."""
     return [column.iloc[rows] for column in columns]
 
 
 def _join(first: pd.Series | Array, second: pd.Series | Array) -> pd.Series | Array:
+    """The rows of `first` and then those of `second`: an array if either is one, else a Series."""
     if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
         return np.concatenate([first, second])
     return pd.concat([first, second], ignore_index=True)
 
 
-def _equal(a: pd.Series, b: pd.Series) -> Array:
-    """Row by row, up to rounding, with missing equal to missing."""
+def _equal(a: pd.Series, b: pd.Series) -> Mask:
+    """The mask of the rows in which two columns are equal, with missing equal to missing.
+
+    Numbers may differ by rounding, relative to the value in `b` or to the largest one there.
+    """
     x, y = as_numbers(a), as_numbers(b)
     if x is None or y is None:
         return np.asarray(a.to_numpy(object, na_value=None) == b.to_numpy(object, na_value=None))
     size = np.abs(y[np.isfinite(y)]).to_numpy().max(initial=0.0)
     return np.isclose(
-        x.to_numpy(), y.to_numpy(), _SINGLE_PRECISION, ACCURACY * size, equal_nan=True
+        x.to_numpy(), y.to_numpy(), rtol=_SINGLE_PRECISION, atol=ACCURACY * size, equal_nan=True
     )

@@ -20,7 +20,7 @@ from hdreg.tables.table import Table
 
 @dataclass(frozen=True)
 class RowOptions:
-    """As the user gave them: names of columns, or values."""
+    """The clusters, weights and time as the user gave them: names of columns, or values."""
 
     cluster: Any = None
     weights: Any = None
@@ -33,6 +33,7 @@ class RowOptions:
             raise OptionError("horizon counts periods, and so needs time=, such as time='month'.")
 
     def read(self, rows: RowIndex, table: Table | None) -> RowValues:
+        """The options' values on every original row. `table` is None for a fit on arrays."""
         given = arguments.cluster_ways(self.cluster, table)
         ways = [arguments.read("cluster", way, rows, table) for way in given]
         names = [*map(arguments.column_name, [*given, self.weights, self.time])]
@@ -49,20 +50,23 @@ class RowOptions:
 
 @dataclass(frozen=True)
 class RowValues:
-    """On every original row."""
+    """The clusters, weights and periods of every original row, before any row is dropped."""
 
-    ways: list[pd.Series]
+    ways: list[pd.Series]  # the labels of each way of clustering
     weights: pd.Series | None
     clock: Clock | None
-    horizon: int
-    names: list[str]  # of the columns that they may have come from
+    horizon: int  # the periods until a row's outcome is known
+    names: list[str]  # of the columns that they may have come from, which `.` leaves out
 
     @property
     def calendar(self) -> Calendar | None:
         return self.clock.calendar if self.clock else None
 
     def dependence(self, rows: Rows) -> Dependence:
-        """Of the fitted rows. Their times are not yet a way of clustering."""
+        """The clusters and the timeline of the fitted rows.
+
+        Their times are not yet a way of clustering, as that depends on the type of covariance.
+        """
         clusters = tuple(arguments.groups("cluster", way, rows) for way in self.ways)
         if self.clock is None:
             return Dependence(clusters)

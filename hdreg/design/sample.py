@@ -20,7 +20,7 @@ from hdreg.linalg.free_columns import CollinearColumns
 from hdreg.linalg.listed import RedundantIndicators, factorize_listed
 from hdreg.linalg.prepared_controls import NonFiniteControls
 from hdreg.linalg.solve import factorize
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.numerics.blas import column_squares
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, free_squares
 from hdreg.storage.raw_controls import RawControls
@@ -30,7 +30,10 @@ from hdreg.tables.snapshot import Snapshot
 
 
 class NumberedLabels(Sequence[str]):
-    """Some given labels, then x1, x2, ...: millions of names that are made only when asked for."""
+    """A sequence of the `given` labels and then x1, x2, ..., up to `count`.
+
+    There may be millions, so each name is made only when it is asked for.
+    """
 
     def __init__(self, given: list[str], count: int) -> None:
         self._given, self._count = given, count
@@ -39,14 +42,16 @@ class NumberedLabels(Sequence[str]):
         return len(self._given) + self._count
 
     @overload
-    def __getitem__(self, at: int) -> str: ...
+    def __getitem__(self, key: int) -> str: ...
     @overload
-    def __getitem__(self, at: slice) -> list[str]: ...
-    def __getitem__(self, at: Any) -> Any:
-        if isinstance(at, slice):
-            return [self[k] for k in range(len(self))[at]]
-        beyond = range(len(self))[at] - len(self._given)
-        return self._given[beyond] if beyond < 0 else f"x{beyond + 1}"
+    def __getitem__(self, key: slice) -> list[str]: ...
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice):
+            return [self[k] for k in range(len(self))[key]]
+        position = range(len(self))[key]  # checks the bounds, and resolves a negative key
+        if position < len(self._given):
+            return self._given[position]
+        return f"x{position - len(self._given) + 1}"
 
 
 @dataclass(frozen=True)
@@ -60,14 +65,20 @@ class Source:
 
 @dataclass(frozen=True)
 class Sample:
-    y: Array
-    T: FreeMatrix
-    W: RawControls
-    response: str
+    """The response y, the free columns T and the penalized columns W, on the n fitted rows.
+
+    None of them is weighted or partialled yet. A position in the model counts T's m columns first,
+    and then W's q. See docs/methods.md, "The estimator".
+    """
+
+    y: Floats  # (n,)
+    T: FreeMatrix  # (n, m)
+    W: RawControls  # (n, q)
+    response: str  # the name of y
     labels: Sequence[str]  # T's columns, then W's
-    rows: Rows
-    weights: Array | None
-    source: Source | None = None
+    rows: Rows  # which of the user's rows these are
+    weights: Floats | None  # (n,), all positive
+    source: Source | None = None  # None for arrays, and once the columns are not the formula's
     absorbed: tuple[Absorbed, ...] = ()
     redundant: tuple[str, ...] = ()  # the columns of factors that were dropped from T
     relative: tuple[str, ...] = ()  # those whose coefficients depend on which were dropped
@@ -75,30 +86,39 @@ class Sample:
 
     @property
     def m(self) -> int:
+        """The number of free columns, without the absorbed effects."""
         return self.T.shape[1]
 
     @cached_property
     def names(self) -> pd.Index:
+        """The labels as a pandas Index, for the coefficients."""
         return pd.Index(list(self.labels))
 
     def label(self, positions: Iterable[int]) -> list[str]:
-        return [self.labels[at] for at in positions]
+        """The names of the columns at these positions in the model."""
+        return [self.labels[position] for position in positions]
 
-    def control_labels(self, positions: Array) -> tuple[str, ...]:
+    def control_labels(self, positions: Positions) -> tuple[str, ...]:
         """The names of the columns at these positions in W."""
         return tuple(self.label((positions + self.m).tolist()))
 
     def series(self, values: Array, name: str | None = None) -> pd.Series:
-        """One value per row. Index and values are the caller's to change."""
+        """A Series of the values (n,) on the fitted rows' index, which shares no memory with them."""
         return pd.Series(values, self.rows.index.copy(deep=True), name=name, copy=True)
 
     @cached_property
     def effects(self) -> AbsorbedEffects | None:
-        """The absorbed effects under this sample's weights: FreeColumns' third argument."""
+        """The absorbed effects under this sample's weights, or None if it has none."""
         codes = [factor.codes for factor in self.absorbed]
         return AbsorbedEffects(codes, self.weights) if codes else None
 
     def factorize(self, standardize: bool) -> Factorization:
+        """The Factorization of W and T, under the weights and beside the absorbed effects.
+
+        With `standardize`, W's columns are divided by their standard deviations. The solvers'
+        failures become errors that name the columns: too few rows, collinear free columns, or
+        values that are not finite. Unlike `identified`, it drops no column.
+        """
         n, m = self.T.shape
         if self.effects and m + self.effects.rank >= n:
             raise IdentificationError(
@@ -128,21 +148,31 @@ class Sample:
 
     @property
     def _free_terms(self) -> FreeTerms:
+        """The free columns and effects with their names, as the errors on collinearity need them."""
         spec = self.source.spec if self.source else None
         return FreeTerms(self.T, self.labels, self.absorbed, spec)
 
     def require_finite_response(self) -> None:
+        """Raise DataError if the sum of the squares of y overflows."""
         with np.errstate(over="ignore"):
             if not np.isfinite(column_squares(self.y)):
                 raise DataError(f"{self.response!r} is too large to square. Rescale it.")
 
-    def _require_finite(self, totals: Array, offset: int) -> None:
+    def _require_finite(self, totals: Floats, offset: int) -> None:
+        """Raise NonFiniteColumns, with the columns' names, unless all the `totals` are finite.
+
+        `totals` has a sum over each of a run of columns, which starts at `offset` in the model.
+        """
         if len(bad := np.flatnonzero(~np.isfinite(totals))):
-            names = listing(self.labels[offset + at] for at in bad.tolist())
+            names = listing(self.labels[offset + column] for column in bad.tolist())
             raise NonFiniteColumns(f"{names} is infinite, or too large to square. Rescale it.")
 
-    def without_redundant(self, positions: Array, involved: list[int]) -> Sample:
-        """The sample less these columns of its factors, which new rows then lack too."""
+    def without_redundant(self, positions: Positions, involved: list[int]) -> Sample:
+        """The sample less these redundant columns of T's factors, which new rows then lack too.
+
+        Their names join `redundant`. Those of the other columns `involved` in the dependences join
+        `relative`.
+        """
         assert self.source is not None
         spec = self.source.spec.without_free(positions)
         return replace(
@@ -150,12 +180,16 @@ class Sample:
             T=self.T[:, np.delete(np.arange(self.m), positions)],
             labels=spec.labels,
             source=replace(self.source, spec=spec),
-            redundant=(*self.redundant, *(self.labels[at] for at in positions.tolist())),
+            redundant=(*self.redundant, *self.label(positions.tolist())),
             relative=(*self.relative, *self.label(np.setdiff1d(involved, positions).tolist())),
         )
 
     def identified(self, standardize: bool) -> tuple[Sample, Factorization]:
-        """The factorization, and the sample without the columns that had to go for it."""
+        """The sample without any redundant columns of its factors, and its factorization.
+
+        Such columns are dropped until T has full rank. Any other collinearity is an error, as is
+        all of it in a sample without a formula.
+        """
         try:
             return self, self.factorize(standardize)
         except RedundantColumns as error:
@@ -164,26 +198,29 @@ class Sample:
             fewer = self.without_redundant(error.positions, error.involved)
         return fewer.identified(standardize)
 
-    def columns(self, positions: Array) -> Array:
-        """A dense copy of the columns at these ascending positions."""
+    def columns(self, positions: Positions) -> Floats:
+        """A dense copy of the columns at these ascending positions in the model, (n, k)."""
         penalized = self.W.select(positions[positions >= self.m] - self.m).dense()
         return np.hstack([np.asarray(self.T[:, positions[positions < self.m]]), penalized])
 
-    def without_free(self, positions: Array | list[int]) -> Sample:
-        """The sample less these columns of T."""
+    def without_free(self, positions: Positions | list[int]) -> Sample:
+        """The sample less the columns at these positions in T. It no longer has a formula."""
         free = self.only(np.delete(np.arange(self.m), positions))
         return replace(free, W=self.W, labels=[*free.labels, *self.labels[self.m :]])
 
-    def only(self, positions: Array) -> Sample:
-        """The sample with just the columns at these ascending positions."""
+    def only(self, positions: Positions) -> Sample:
+        """The sample with just the columns at these ascending positions, and without a formula."""
         return replace(
             self,
             T=self.T[:, positions[positions < self.m]],
             W=self.W.select(positions[positions >= self.m] - self.m),
-            labels=[self.labels[at] for at in positions.tolist()],
+            labels=[self.labels[position] for position in positions.tolist()],
             source=None,
         )
 
 
 class NonFiniteColumns(DataError):
-    """Raised for any value that is not finite; the array interface then looks for missing rows."""
+    """The error that a column of T or W has a value that is not finite, or too large to square.
+
+    A fit on arrays catches it, and then searches W for rows with missing values.
+    """

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from hdreg.formula.expansion import PENALIZED, REMOVED, Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.syntax import Code, Cols, Formula, Name, Node, Side, Span, Sum
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, is_large
 from hdreg.tables.missing import Gaps
 from hdreg.tables.table import DENSE, OTHER, SPARSE, Table
@@ -32,7 +32,12 @@ _LARGE_BLOCK = 2**16  # cells; smaller dense neighbours are joined, and the snap
 
 
 class ModelSpec:
-    """Unpenalized and penalized terms. `learn` fixes their columns; `build` makes them."""
+    """A model's free, penalized and absorbed terms, and what they have learned from the data.
+
+    `parse` reads the terms from a formula. `learn` fixes their columns on the fitted rows, and
+    `build` makes those columns, on the fitted rows or on new ones. A term is a tuple of atoms,
+    which `atoms` numbers: see `formula/terms.py`.
+    """
 
     def __init__(
         self,
@@ -41,9 +46,15 @@ class ModelSpec:
         penalized: Terms,
         response: int | None = None,
         readings: Mapping[str, str] | None = None,
-        swept: Array | None = None,
+        swept: Positions | None = None,
         absorbed: Sequence[Term] = (),
     ) -> None:
+        """Hold the terms, before they have learned anything.
+
+        `response` is the response's atom. `readings` says how each range, cols() and `.` was
+        understood, for the summary. `swept` are the columns that `.` brought in, which get more
+        checks, as the user did not name them.
+        """
         self.absorbed = list(absorbed)
         self.atoms, self.unpenalized, self.penalized = atoms, unpenalized, penalized
         self.response = response
@@ -51,13 +62,14 @@ class ModelSpec:
         self._swept = swept
         used = np.zeros(len(atoms.header) + len(atoms.others), dtype=bool)
         used[np.append(unpenalized.atoms, penalized.atoms)] = True
-        self._columns = np.flatnonzero(used[: len(atoms.header)])
-        others = (np.flatnonzero(used[len(atoms.header) :]) + len(atoms.header)).tolist()
+        width = len(atoms.header)
+        self._columns = np.flatnonzero(used[:width])  # the data's columns that terms use directly
+        others = (np.flatnonzero(used[width:]) + width).tolist()  # code and constant multipliers
         self._code = {a: code for a in others if isinstance(code := atoms[a], Expression)}
         self._shifted = ShiftedTerms(self._code)
         self.variables: dict[int, Variable] = {}
-        self.free_pieces: list[Piece] = []
-        self.pieces: list[Piece] = []
+        self.free_pieces: list[Piece] = []  # they build T
+        self.pieces: list[Piece] = []  # they build W
         self._large: list[bool] = []  # which of the free pieces are factors too large to form
         self._check(set(others) - set(self._code))
 
@@ -70,24 +82,29 @@ class ModelSpec:
         reserved: Collection[int],
         clock: Clock | None,
     ) -> list[ModelSpec]:
-        """A spec for each response. `.` leaves alone the `reserved` columns, like the cluster."""
+        """A spec for each response of the formula, all with the same terms on the right.
+
+        `context` has the caller's variables, and `clock` the time for lags. `.` leaves alone the
+        `reserved` columns, such as the cluster, and those behind the responses and the absorbed
+        effects. The intercept is free unless it is removed, penalized, or spanned by those effects.
+        """
         atoms = Atoms(table.header, clock=clock)
-        first = Expansion(Side(formula.responses), atoms, context)
-        responses = _responses(formula.responses, first)
+        left_side = Expansion(Side(formula.responses), atoms, context)
+        responses = _responses(formula.responses, left_side)
         for factor in itertools.chain(*formula.absorbed):
             refuse_varying_slopes(factor.text, table.header)
-        effects = Terms.of(tuple(map(first.atom, effect)) for effect in formula.absorbed)
-        written = (tuple(dict.fromkeys(map(first.atom, effect))) for effect in formula.absorbed)
-        absorbed = list({tuple(sorted(term)): term for term in written}.values())
-        behind = [atoms.columns(response) for response in responses]
+        effects = Terms.of(tuple(map(left_side.atom, effect)) for effect in formula.absorbed)
+        written = (tuple(dict.fromkeys(map(left_side.atom, effect))) for effect in formula.absorbed)
+        absorbed = list({tuple(sorted(term)): term for term in written}.values())  # a:b is b:a
+        response_columns = [atoms.columns(response) for response in responses]
         in_effects = (column for atom in effects.atoms.tolist() for column in atoms.columns(atom))
         expansion = Expansion(
             formula.side,
             atoms,
             context,
             # With I(y - y0) as the response, y0 may well be a control.
-            response=[columns[0] for columns in behind if len(columns) == 1],
-            reserved=[*reserved, *itertools.chain(*behind), *in_effects],
+            response=[columns[0] for columns in response_columns if len(columns) == 1],
+            reserved=[*reserved, *itertools.chain(*response_columns), *in_effects],
             bytes_per_column=0 if (table.kinds == SPARSE).any() else 8 * len(table),
             numeric=table.kinds == DENSE,
             outcomes=[*responses, *_rescaled_columns(responses, atoms)],
@@ -116,20 +133,27 @@ class ModelSpec:
         other.response = response
         return other
 
-    def without_free(self, positions: Array) -> ModelSpec:
-        """The spec less these columns of T, which belong to terms with a factor."""
+    def without_free(self, positions: Positions) -> ModelSpec:
+        """A copy of the spec without the columns at these positions in T.
+
+        They must belong to terms with a factor.
+        """
         other = copy(self)
         start = 0
         other.free_pieces = []
         for piece in self.free_pieces:
-            own = positions[(positions >= start) & (positions < start + piece.width)] - start
-            other.free_pieces.append(Thinned(piece, own) if len(own) else piece)
+            dropped = positions[(positions >= start) & (positions < start + piece.width)] - start
+            other.free_pieces.append(Thinned(piece, dropped) if len(dropped) else piece)
             start += piece.width
-        for name in ("labels", "spans"):
+        for name in ("labels", "spans"):  # cached for the old columns
             other.__dict__.pop(name, None)
         return other
 
     def _check(self, multipliers: set[int]) -> None:
+        """Raise if a column's name is repeated or is "Intercept", or if a term is only a number.
+
+        `multipliers` are the atoms that are constants, such as the 2 of 2:x.
+        """
         header = self.atoms.header
         header.require_unique(self._columns)
         if "Intercept" in header and header.position("Intercept") in self._columns:
@@ -146,10 +170,13 @@ class ModelSpec:
                 )
 
     def find_gaps(self, table: Table, gaps: Gaps, response: bool) -> None:
-        """Add the rows of a table, the fitted one or a new one, that lack an input."""
+        """Add to `gaps` the rows of a table that lack an input of the terms or the effects.
+
+        The table may be the fitted one or a new one. With `response`, its inputs count too.
+        """
         columns = self._columns
         if table.header is not self.atoms.header:
-            columns = table.positions([self.atoms.header.names[at] for at in columns])
+            columns = table.positions([self.atoms.header.names[position] for position in columns])
         atoms = [atom for atom in self._code if atom not in self._shifted]
         self._find_gaps(table, gaps, [*atoms, *itertools.chain(*self.absorbed)], columns)
         self._shifted.find_gaps(table, gaps)
@@ -158,7 +185,8 @@ class ModelSpec:
 
     @property
     def _one_by_one(self) -> list[tuple[int, Variable]]:
-        return [pair for pair in self.variables.items() if pair[0] not in self._shifted]
+        """The variables that are computed singly, with their atoms: all but the shifted terms."""
+        return [(atom, v) for atom, v in self.variables.items() if atom not in self._shifted]
 
     @property
     def code(self) -> list[Expression]:
@@ -166,21 +194,29 @@ class ModelSpec:
         return list(self._code.values())
 
     def find_response_gaps(self, table: Table, gaps: Gaps) -> None:
+        """Add to `gaps` the rows of the table that lack an input of the response."""
         atoms = [] if self.response is None else [self.response]
         self._find_gaps(table, gaps, atoms, np.zeros(0, np.intp))
 
-    def _find_gaps(self, table: Table, gaps: Gaps, atoms: list[int], columns: Array) -> None:
+    def _find_gaps(self, table: Table, gaps: Gaps, atoms: list[int], columns: Positions) -> None:
+        """Add to `gaps` the rows that lack one of these `columns`, or an input of these `atoms`.
+
+        Code is judged by its inputs, not by its value: columns, lags, and the caller's arrays. So
+        the log of a negative number is an error later on, and not a missing value.
+        """
         sources = [self.atoms[atom] for atom in atoms]
         code = [source for source in sources if isinstance(source, Expression)]
         inputs = [*sources, *(source for one in code for source in one.inputs.values())]
         read = table.positions([source for source in inputs if isinstance(source, str)])
-        gaps.add_columns(table, np.union1d(columns, read) if len(read) else columns)
+        if len(read):
+            columns = np.union1d(columns, read)
+        gaps.add_columns(table, columns)
         for expression in code:
             for name, absent in expression.missing_beyond_columns(table):
                 gaps.add_mask(name, absent)
 
     def unlearned(self) -> ModelSpec:
-        """The same terms, ready to learn from other rows."""
+        """A copy with the same terms that has learned nothing, ready to learn from other rows."""
         others = (o.unlearned() if isinstance(o, Expression) else o for o in self.atoms.others)
         atoms = Atoms(self.atoms.header, others, self.atoms.clock)
         return ModelSpec(
@@ -194,13 +230,17 @@ class ModelSpec:
         )
 
     def learn(self, table: Table, beside: ModelSpec | None = None) -> Values:
-        """Fix levels, transforms and codings. `beside` is a model that these terms will join."""
+        """The variables' values on the table's rows, from which the spec learns its columns.
+
+        It fixes the factors' levels and codings, the transforms' state, and the pieces. Pass the
+        values to `build`, which then need not compute them again. `beside` is a model that these
+        terms will join, so that their free factors leave out what its free terms span.
+        """
         names = self.atoms.header.names
         swept = np.zeros(0) if self._swept is None else self._swept
         sources: dict[int, str | Expression] = dict(self._code)
-        sources |= {
-            at: names[at] for at in self._columns[table.kinds[self._columns] == OTHER].tolist()
-        }
+        not_numeric = self._columns[table.kinds[self._columns] == OTHER]
+        sources |= {column: names[column] for column in not_numeric.tolist()}
         self.variables = {atom: Variable(source) for atom, source in sources.items()}
         values = {a: variable.learn(table, a in swept) for a, variable in self._one_by_one}
         values |= self._shifted.values(table)
@@ -221,7 +261,8 @@ class ModelSpec:
         ]
         return values
 
-    def _warn_of_row_numbers(self, swept: Array) -> None:
+    def _warn_of_row_numbers(self, swept: Positions) -> None:
+        """Warn if a column that `.` brought in has a name that saved row numbers get."""
         names = map(self.atoms.header.names.__getitem__, swept.tolist())
         unnamed = [name for name in names if name[:9] in ("Unnamed: ", "rownames", "")]
         if unnamed:
@@ -230,7 +271,8 @@ class ModelSpec:
                 f"with '. - {quoted(unnamed[0])}', or read the file with index_col=0."
             )
 
-    def read_response(self, table: Table) -> tuple[str, Array]:
+    def read_response(self, table: Table) -> tuple[str, Floats]:
+        """The name of the response, and a copy of its values (n,) on the table's rows."""
         source = self.atoms[self.response or 0]
         if not isinstance(source, Expression):
             name = str(source)
@@ -243,7 +285,7 @@ class ModelSpec:
 
     @property
     def columns_read(self) -> list[int]:
-        """The positions in the frame of the columns behind the terms."""
+        """The positions in the frame of the columns that the free and the penalized terms read."""
         coded = (column for atom in self._code for column in self.atoms.columns(atom))
         return [*self._columns.tolist(), *coded]
 
@@ -255,26 +297,38 @@ class ModelSpec:
 
     @property
     def unformed(self) -> int:
-        """How many of the unpenalized columns belong to large factors."""
+        """The number of free columns that belong to large factors, and are held only as codes."""
         return sum(piece.width for piece in itertools.compress(self.free_pieces, self._large))
 
     def size(self, table: Table) -> float:
+        """The approximate bytes that building the penalized columns on the table's rows takes."""
         return sum(piece.size(table) for piece in self.pieces)
 
     @cached_property
     def labels(self) -> list[str]:
+        """The names of T's columns and then of W's. It raises if two are the same.
+
+        The names of plain columns and of the intercept are known to differ, so the search is made
+        only if there are others.
+        """
         pieces = self.free_pieces + self.pieces
         labels = list(itertools.chain.from_iterable(piece.labels() for piece in pieces))
         made = sum(piece.width for piece in pieces if not isinstance(piece, Plain))
-        if made > (INTERCEPT in self.unpenalized) and len(set(labels)) < len(labels):
+        may_clash = made > int(INTERCEPT in self.unpenalized)
+        if may_clash and len(set(labels)) < len(labels):
             twice = [label for label, count in Counter(labels).items() if count > 1]
             raise FormulaError(f"Two terms both give a column named {listing(twice)}. Keep one.")
         return labels
 
     def build(
         self, table: Table, values: Values | None = None
-    ) -> tuple[FreeMatrix, list[Any], Any]:
-        """T, the blocks of W, and where those that are plain columns stand in the frame."""
+    ) -> tuple[FreeMatrix, list[Any], list[tuple[Positions, Array]]]:
+        """T, the blocks of W, and the large plain blocks among them with their frame positions.
+
+        All are on the table's rows. `values` are those that `learn` returned. Without them the rows
+        are new, and are coded as the fitted ones were. Neighbouring blocks are joined if they are
+        sparse, or small and dense. A snapshot shares the large plain ones, in place of a copy.
+        """
         if values is None:
             values = {atom: variable.apply(table) for atom, variable in self._one_by_one}
             values |= self._shifted.values(table)
@@ -295,7 +349,10 @@ class ModelSpec:
 
     @cached_property
     def spans(self) -> dict[Term, range]:
-        """Each term's columns, by its sorted atoms, counting T's columns first."""
+        """The positions in the model of each term's columns, keyed by the term's sorted atoms.
+
+        T's columns are counted first, and then W's.
+        """
         spans, start = {}, 0
         for piece in self.free_pieces + self.pieces:
             for term, width in piece.term_widths():
@@ -304,33 +361,44 @@ class ModelSpec:
         return spans
 
     def unpenalized_factors(self) -> Iterator[tuple[str, range]]:
-        """The name and the columns of each unpenalized term with a factor."""
+        """The name, and the positions in T, of each free term with a factor."""
         start = 0
         for piece in self.free_pieces:
-            span = range(start, start := start + piece.width)
             if piece.has_factor:
-                yield self.atoms.label(next(piece.term_widths())[0]), span
+                term, _ = next(piece.term_widths())
+                yield self.atoms.label(term), range(start, start + piece.width)
+            start += piece.width
 
     def reference_labels(self) -> list[str]:
-        """What each factor's reference level is called in a term that codes all its levels."""
+        """The label of each factor's reference level, as a term with all its levels spells it.
+
+        A reference level is one whose row of the reduced coding is all 0. Some contrasts have none.
+        """
         labels = []
         for variable in self.variables.values():
             if len(variable.levels or ()) > 1:
-                coded = np.diff(variable.coding(reduced=True).matrix.indptr)
+                entries_by_level = np.diff(variable.coding(reduced=True).matrix.indptr)
                 names = variable.coding(reduced=False).labels
-                labels += [names[at] for at in np.flatnonzero(coded[: len(names)] == 0)]
+                labels += [
+                    names[level] for level in np.flatnonzero(entries_by_level[: len(names)] == 0)
+                ]
         return labels
 
     def term_at(self, position: int) -> Term:
-        """The term that an unpenalized column belongs to."""
+        """The term that the column at this position in T belongs to."""
         widths = (pair for piece in self.free_pieces for pair in piece.term_widths())
         return [term for term, width in widths for _ in range(width)][position]
 
     def built_from_the_same_data(self, position: int) -> Sequence[int]:
-        """The other columns that would change if the data behind this one did."""
-        own = next(term for term, span in self.spans.items() if position in span)
-        behind = {column for atom in own for column in self.atoms.columns(atom)}
-        linked = behind | {a for a in self._code if behind.intersection(self.atoms.columns(a))}
+        """The positions of the other columns that read any of the data behind this one.
+
+        Positions are in the model. Lags count too, as they change when their column does.
+        """
+        its_term = next(term for term, span in self.spans.items() if position in span)
+        data_columns = {column for atom in its_term for column in self.atoms.columns(atom)}
+        linked = data_columns | {
+            a for a in self._code if data_columns.intersection(self.atoms.columns(a))
+        }
         shared = (span for term, span in self.spans.items() if not linked.isdisjoint(term))
         return [column for span in shared for column in span if column != position]
 
@@ -343,7 +411,10 @@ class ModelSpec:
 
 
 def _responses(left: Node, expansion: Expansion) -> list[int]:
-    """Columns and code joined by +, and ranges of columns."""
+    """The atoms of the responses on the left of the ~.
+
+    They may be columns, code and ranges of columns, joined by +. Anything else is refused.
+    """
     items = left.items if isinstance(left, Sum) else ((True, left),)
     if not all(added and isinstance(item, Name | Code | Span | Cols) for added, item in items):
         raise FormulaError(
@@ -354,15 +425,21 @@ def _responses(left: Node, expansion: Expansion) -> list[int]:
 
 
 def _rescaled_columns(responses: list[int], atoms: Atoms) -> Iterator[int]:
-    """The y of np.log(y), which gives the response away. That of a lead of y does not."""
+    """The position of each column that a response is a function of alone, as np.log(y) is of y.
+
+    As a control, such a column would give the response away. The y of a lead of y would not, and is
+    not among them.
+    """
     for response in responses:
         code = atoms[response]
         if isinstance(code, Expression) and len(code.inputs) == 1:
             (source,) = code.inputs.values()
-            yield from [atoms.header.position(source)] if isinstance(source, str) else []
+            if isinstance(source, str):
+                yield atoms.header.position(source)
 
 
 def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:
+    """Warn once if a lag goes by the order of the rows although the index looks like a panel's."""
     index = table.row_index.labels
     if index.nlevels == 1:
         return
@@ -377,9 +454,13 @@ def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:
             return
 
 
-def _storage_kind(block: Any) -> str:
+def _storage_kind(block: Any) -> Literal["sparse", "small", "large"]:
+    """The kind of a block of W. Neighbours of one kind are joined, unless they are "large"."""
     if not isinstance(block, np.ndarray):
         return "sparse"
     # A read-only block is a view of the frame, which only the snapshot of a large one protects.
-    large = block.size >= _LARGE_BLOCK and block.shape[1] >= 16
-    return "large" if large or not block.flags.writeable else "small"
+    if not block.flags.writeable:
+        return "large"
+    if block.size >= _LARGE_BLOCK and block.shape[1] >= 16:
+        return "large"
+    return "small"

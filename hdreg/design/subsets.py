@@ -11,15 +11,19 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.blas import column_lengths, scale_rows
 from hdreg.numerics.groups import renumbered
 from hdreg.numerics.rank import constant_column, independent_columns
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix
 
 
-def without_singletons(sample: Sample) -> tuple[Sample, Array]:
-    """Rows that the free terms fit exactly hold no information. The others, and their sample."""
+def without_singletons(sample: Sample) -> tuple[Sample, Positions]:
+    """The sample without its singletons, and the positions of the rows that remain.
+
+    A singleton is a row that the free terms fit exactly, such as the only row of a unit with its
+    own effect. Its leverage on them is 1, so it holds no information on anything else.
+    """
     free_alone = sample.only(np.arange(sample.m)).factorize(standardize=False)
     rows = np.flatnonzero(~free_alone.singletons)
     if len(rows) == len(sample.y):
@@ -27,10 +31,16 @@ def without_singletons(sample: Sample) -> tuple[Sample, Array]:
     return on_rows(sample, free_alone.free, rows), rows
 
 
-def on_rows(sample: Sample, free: FreeColumns, rows: Array) -> Sample:
-    """For ascending rows. `free` is the sample's own; a large factor in it becomes absorbed."""
+def on_rows(sample: Sample, free: FreeColumns, rows: Positions) -> Sample:
+    """The sample on these ascending rows, less the free columns that are redundant on them.
+
+    `free` is from the sample's own factorization. A large factor in T becomes an absorbed one. The
+    result has no formula.
+    """
     weights = None if sample.weights is None else sample.weights[rows]
-    factors = [renumbered(codes[rows]) for codes in free.effects.factors] if free.effects else []
+    factors = []
+    if free.effects:
+        factors = [renumbered(codes[rows]) for codes in free.effects.factors]
     columns, positions = formed_columns(sample.T, free)
     kept = needed_columns(columns[rows], factors, weights)
     return replace(
@@ -46,25 +56,34 @@ def on_rows(sample: Sample, free: FreeColumns, rows: Array) -> Sample:
     )
 
 
-def as_absorbed(factors: list[Array]) -> tuple[Absorbed, ...]:
+def as_absorbed(factors: list[Integers]) -> tuple[Absorbed, ...]:
+    """Absorbed factors without names of their own, from codes (n,) that number the levels from 0."""
     return tuple(Absorbed("effects", codes, pd.RangeIndex(codes.max() + 1)) for codes in factors)
 
 
-def formed_columns(T: FreeMatrix, free: FreeColumns) -> tuple[Array, Array]:
-    """The columns of T that `free.effects` does not stand for, and their positions."""
+def formed_columns(T: FreeMatrix, free: FreeColumns) -> tuple[Floats, Positions]:
+    """The dense columns of T that `free.effects` does not stand for, and their positions in T.
+
+    That is all of T, unless the factorization treats its large factors as effects.
+    """
     if isinstance(T, IndicatorMatrix) and free.effects and not free.absorbed:
         return T.formed, T.formed_at
     return np.asarray(T), np.arange(T.shape[1])
 
 
-def needed_columns(columns: Array, factors: list[Array], weights: Array | None) -> Array:
-    """As many as are independent beyond the factors. An intercept stays, if they hold none."""
+def needed_columns(columns: Floats, factors: list[Integers], weights: Floats | None) -> Positions:
+    """The ascending positions of a largest set of `columns` (n, m) that is linearly independent.
+
+    Independence is judged under the weights, with the absorbed `factors` partialled out, and beside
+    each column's length before that. Without factors, an intercept always stays. Beside either, the
+    columns are centred first, which changes no rank and removes the intercept from the choice.
+    """
     root = np.ones(len(columns)) if weights is None else np.sqrt(weights)
     lengths = column_lengths(scale_rows(root, columns))
     constant = constant_column(columns)
     if factors or len(constant):
         columns = columns - columns.mean(axis=0)
-    left = scale_rows(root, columns)
+    weighted = scale_rows(root, columns)
     if factors:
-        return independent_columns(AbsorbedEffects(factors, weights).remove(left), lengths)
-    return np.union1d(constant, independent_columns(left, lengths))
+        return independent_columns(AbsorbedEffects(factors, weights).remove(weighted), lengths)
+    return np.union1d(constant, independent_columns(weighted, lengths))

@@ -16,7 +16,11 @@ from hdreg.tables.table import Table
 
 
 def read_clock(time: Any, horizon: int, rows: RowIndex, table: Table | None) -> Clock | None:
-    """The period of every original row, or None without a time."""
+    """The Clock with the period of every original row, or None without a time or without rows.
+
+    `time` is a column's name or its values, and none may be missing. The Clock also records whether
+    the times are a column or the index, which is where new data must have them.
+    """
     if time is None or len(rows) == 0:
         return None
     name = column_name(time) or "time"
@@ -30,12 +34,15 @@ def read_clock(time: Any, horizon: int, rows: RowIndex, table: Table | None) -> 
     calendar = Calendar.learn(name, times)
     if horizon > 1:
         warn_if_sparse(calendar, "horizon")
-    column = name if table is not None and _is_column(times, name, table) else None
+    column = None
+    if table is not None and _is_column(times, name, table):
+        column = name
     is_index = rows.labels.nlevels == 1 and _are_equal(times, pd.Series(rows.labels))
     return Clock(calendar, rows, calendar.periods(times).astype(np.int64), column, is_index)
 
 
 def warn_if_sparse(calendar: Calendar, option: str) -> None:
+    """Warn that an `option` which counts periods may mislead, if most periods have no row."""
     if calendar.is_sparse:
         warn(
             f"{option} counts periods, and a period of {calendar.name!r} is {calendar.length}, "
@@ -45,6 +52,7 @@ def warn_if_sparse(calendar: Calendar, option: str) -> None:
 
 
 def _values(time: Any, rows: RowIndex, table: Table | None) -> pd.Series:
+    """The time of every original row, from the values given or from the column that they name."""
     if not is_name(time):
         return rows.column(time, "time")
     if table is None:
@@ -55,9 +63,14 @@ def _values(time: Any, rows: RowIndex, table: Table | None) -> pd.Series:
 
 
 def _is_column(times: pd.Series, name: str, table: Table) -> bool:
-    """Values that were made from a column keep its name, as df.date.dt.year does."""
+    """Whether the times are the table's column of this name, with its very values.
+
+    The name does not settle it: values that were made from a column keep its name, as
+    df.date.dt.year does.
+    """
     return name in table.header and _are_equal(times, table.column(table.header.position(name)))
 
 
 def _are_equal(first: pd.Series, second: pd.Series) -> bool:
+    """Whether two Series have the same type and the same values in order, whatever their indexes."""
     return bool(first.array.equals(second.array))
