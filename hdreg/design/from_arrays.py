@@ -149,7 +149,7 @@ class Arrays:
         return replace(sample, calendar=given.calendar), given.dependence(rows), gaps
 
     def _search_W(self, gaps: Gaps) -> None:
-        """Add W's missing values to `gaps`, and raise for an infinite one. Unused rows are skipped."""
+        """Add W's missing values on the rows in use to `gaps`, and raise for infinite ones."""
         used = np.flatnonzero(~gaps.unused)
         W = self.W.select_rows(used) if gaps.unused.any() else self.W
         by_row, by_column = W.gaps()

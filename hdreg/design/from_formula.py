@@ -211,12 +211,8 @@ def extend(
     with table.quoting_every_row():
         T, blocks, _ = added.build(table, _learn(added, table, source.spec))
     m, added_m = sample.m, T.shape[1]
-    labels = [
-        *sample.labels[:m],
-        *added.labels[:added_m],
-        *sample.labels[m:],
-        *added.labels[added_m:],
-    ]
+    labels = [*sample.labels[:m], *added.labels[:added_m]]
+    labels += [*sample.labels[m:], *added.labels[added_m:]]
     W = RawControls(len(T), [*sample.W.parts, *map(store, blocks)])
     long = replace(
         sample, T=IndicatorMatrix.join([sample.T, T], len(T)), W=W, labels=labels, source=None

@@ -112,6 +112,7 @@ class Plain(Piece):
         return (((position,), 1) for position in self.positions.tolist())
 
     def labels(self) -> list[str]:
+        """The columns' names in the frame. Consecutive ones are sliced, which is faster."""
         if (run := as_slice(self.positions)) is not None:
             return self._header.names[run]
         return list(map(self._header.names.__getitem__, self.positions.tolist()))
@@ -190,7 +191,7 @@ class Products(Piece):
 
 
 def _sparse_product(base: Any, index: Positions) -> Any:
-    """For each row of `index`, the elementwise product of the sparse columns that it lists."""
+    """The elementwise products of the sparse columns of `base` that each row of `index` lists."""
     product = base[:, index[:, 0]]
     for column in index.T[1:]:
         product = product.multiply(base[:, column])
@@ -213,11 +214,12 @@ class Crossed(Piece):
         self.sparse = self.has_factor and self.width >= _SPARSE_FROM
 
     def _label_lists(self, subterm: dict[int, Coding | None]) -> list[list[str]]:
-        """For each atom of a subterm, the names of its columns."""
+        """The names of the columns of each atom of a subterm, as a list for each atom."""
         return [c.labels if c else [self._atoms.label((atom,))] for atom, c in subterm.items()]
 
     @property
     def width(self) -> int:
+        """The number of its columns. A subterm has the product of its atoms' numbers of columns."""
         return sum(math.prod(map(len, self._label_lists(sub))) for sub in self._subterms)
 
     def term_widths(self) -> Iterator[tuple[Term, int]]:
@@ -268,9 +270,11 @@ class Thinned(Piece):
         return ((term, self.width) for term, _ in self._piece.term_widths())
 
     def labels(self) -> list[str]:
+        """The names of the wrapped piece's columns that are kept."""
         return list(map(self._piece.labels().__getitem__, self._kept.tolist()))
 
     def build(self, table: Table, values: Values) -> Any:
+        """The wrapped piece's block on the table's rows, without the dropped columns."""
         return self._piece.build(table, values)[:, self._kept]
 
 

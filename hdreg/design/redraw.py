@@ -10,7 +10,7 @@ from hdreg.design.sample import Source
 from hdreg.design.variables import Variable
 from hdreg.formula.expressions import Expression
 from hdreg.formula.terms import Term
-from hdreg.numerics.arrays import Floats, Integers, Positions
+from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.tables.labels import number_labels
 from hdreg.tables.table import Table
 
@@ -38,9 +38,8 @@ class Redraw:
         self._pieces = [part for part in parts if part is not None]
         whole = source.snapshot.table()
         read = sorted({column for atom in used for column in atoms.columns(atom)})
-        columns = {
-            atoms.header.names[position]: whole.only(None).column(position) for position in read
-        }
+        every_row = whole.only(None)
+        columns = {atoms.header.names[position]: every_row.column(position) for position in read}
         frame = pd.DataFrame(columns).set_axis(whole.row_index.labels)
         self._table = Table(frame, row_index=whole.row_index).only(whole.rows)
         self._name = atoms.header.names[assigned]
@@ -58,7 +57,7 @@ class Redraw:
         return piece
 
     @property
-    def codes(self) -> Integers:
+    def codes(self) -> Array:
         """The treatment of each fitted row (n,), as a code for each of its distinct values."""
         treatment = self._table.column(self._table.header.position(self._name))
         return number_labels(self._name, treatment)[0]
@@ -90,7 +89,7 @@ class Redraw:
         return built.reshape(count, n, -1)
 
     def _under(self, donors: Positions) -> Table:
-        """The table under one assignment, `donors` (n,). Rows that were not fitted keep their own."""
+        """The table under one assignment, `donors` (n,). Only the fitted rows are changed."""
         table = self._table
         order = np.arange(len(table.frame))
         fitted = order.copy() if table.rows is None else table.rows

@@ -89,7 +89,7 @@ class Witness:
 
     @cached_property
     def _passes_on_subsets(self) -> bool:
-        """Whether the code gives each subset of the fitted rows the values that it had in the fit."""
+        """Whether the code gives each subset of the fitted rows the values it had in the fit."""
         try:
             return all(
                 self._agree(self._run(self._inputs.only(rows)), _on_rows(self._values, rows))

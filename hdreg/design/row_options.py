@@ -60,6 +60,7 @@ class RowValues:
 
     @property
     def calendar(self) -> Calendar | None:
+        """The calendar that names the periods, or None without a time."""
         return self.clock.calendar if self.clock else None
 
     def dependence(self, rows: Rows) -> Dependence:

@@ -103,7 +103,7 @@ class Sample:
         return tuple(self.label((positions + self.m).tolist()))
 
     def series(self, values: Array, name: str | None = None) -> pd.Series:
-        """A Series of the values (n,) on the fitted rows' index, which shares no memory with them."""
+        """The values (n,) as a Series on the fitted rows' index. Both are copied for the user."""
         return pd.Series(values, self.rows.index.copy(deep=True), name=name, copy=True)
 
     @cached_property
@@ -148,7 +148,7 @@ class Sample:
 
     @property
     def _free_terms(self) -> FreeTerms:
-        """The free columns and effects with their names, as the errors on collinearity need them."""
+        """The free columns and effects with their names, for the errors on collinearity."""
         spec = self.source.spec if self.source else None
         return FreeTerms(self.T, self.labels, self.absorbed, spec)
 

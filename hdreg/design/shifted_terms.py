@@ -30,7 +30,7 @@ class ShiftedTerms:
         return atom in self._shifted
 
     def _blocks(self, table: Table) -> Iterator[tuple[list[int], Floats]]:
-        """For each set of terms with the same steps, their atoms and a block of their values.
+        """The atoms and the block of values of each set of terms that have the same steps.
 
         The block has a column for each atom and every row of the frame, as a lag may read a row
         that is not fitted.

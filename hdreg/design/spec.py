@@ -379,9 +379,8 @@ class ModelSpec:
             if len(variable.levels or ()) > 1:
                 entries_by_level = np.diff(variable.coding(reduced=True).matrix.indptr)
                 names = variable.coding(reduced=False).labels
-                labels += [
-                    names[level] for level in np.flatnonzero(entries_by_level[: len(names)] == 0)
-                ]
+                references = np.flatnonzero(entries_by_level[: len(names)] == 0)
+                labels += [names[level] for level in references]
         return labels
 
     def term_at(self, position: int) -> Term:
@@ -396,9 +395,8 @@ class ModelSpec:
         """
         its_term = next(term for term, span in self.spans.items() if position in span)
         data_columns = {column for atom in its_term for column in self.atoms.columns(atom)}
-        linked = data_columns | {
-            a for a in self._code if data_columns.intersection(self.atoms.columns(a))
-        }
+        code = {atom for atom in self._code if data_columns.intersection(self.atoms.columns(atom))}
+        linked = data_columns | code
         shared = (span for term, span in self.spans.items() if not linked.isdisjoint(term))
         return [column for span in shared for column in span if column != position]
 

@@ -11,14 +11,14 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.numerics.arrays import Floats, Integers, Positions
+from hdreg.numerics.arrays import Array, Floats, Integers, Positions
 from hdreg.numerics.blas import column_lengths, scale_rows
 from hdreg.numerics.groups import renumbered
 from hdreg.numerics.rank import constant_column, independent_columns
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix
 
 
-def without_singletons(sample: Sample) -> tuple[Sample, Positions]:
+def without_singletons(sample: Sample) -> tuple[Sample, Array]:
     """The sample without its singletons, and the positions of the rows that remain.
 
     A singleton is a row that the free terms fit exactly, such as the only row of a unit with its
@@ -57,7 +57,7 @@ def on_rows(sample: Sample, free: FreeColumns, rows: Positions) -> Sample:
 
 
 def as_absorbed(factors: list[Integers]) -> tuple[Absorbed, ...]:
-    """Absorbed factors without names of their own, from codes (n,) that number the levels from 0."""
+    """Unnamed absorbed factors, from codes (n,) that number the levels from 0."""
     return tuple(Absorbed("effects", codes, pd.RangeIndex(codes.max() + 1)) for codes in factors)
 
 

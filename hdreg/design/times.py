@@ -72,5 +72,5 @@ def _is_column(times: pd.Series, name: str, table: Table) -> bool:
 
 
 def _are_equal(first: pd.Series, second: pd.Series) -> bool:
-    """Whether two Series have the same type and the same values in order, whatever their indexes."""
+    """Whether two Series have the same type and values in order, whatever their indexes."""
     return bool(first.array.equals(second.array))

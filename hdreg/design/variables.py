@@ -108,7 +108,7 @@ class Variable:
         return self._values(code.compute(code.read(table))[0], table)
 
     def _learn_levels(self, raw: Categories) -> None:
-        """Record a factor's contrasts and levels: those that the user gave, or else those present."""
+        """Record a factor's contrasts and levels: those that the user gave, or those present."""
         self.contrasts, self.spans_intercept = raw.contrasts, raw.spans_intercept
         if raw.levels is None:
             self.levels = sorted_levels(self.label, raw.data)

@@ -111,7 +111,7 @@ class History:
         last_known = targets - self.timeline.horizon
 
         def rows_up_to(last: Integers) -> list[int]:
-            """For each period in `last`, the number of rows in it or before it."""
+            """The number of rows in or before each of the periods in `last`."""
             return np.searchsorted(periods, last, side="right").tolist()
 
         firsts = [0] * len(targets) if length is None else rows_up_to(last_known - length)

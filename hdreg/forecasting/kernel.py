@@ -155,7 +155,7 @@ def _scaled_grams(history: History, run: Sequence[Window]) -> list[Floats]:
 
 
 def _inverse_deviations(block: Floats, run: Sequence[Window]) -> Iterator[Floats]:
-    """For each window in turn, one over the standard deviation of each column in it, (b,).
+    """The inverse standard deviations (b,) of a block's columns, within each window in turn.
 
     `block` holds b columns of W, on the rows from the run's first on. The unweighted spread
     sum(w^2) - sum(w)^2 / size comes from running sums, which add the rows that enter the window and

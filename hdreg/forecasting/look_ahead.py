@@ -69,7 +69,7 @@ def _plainly_looks_ahead(code: Expression) -> bool:
 
 
 def _failed_trials(code: Expression, table: Table, periods: Integers) -> Iterator[bool]:
-    """For each trial without the later fitted rows, whether an earlier row's value changed.
+    """Whether an earlier row's value changed, in each trial without the later fitted rows.
 
     The rows are cut at each quartile of their `periods`. The code is tried on the earlier fitted
     rows. A lag or a fill inside it also sees the rows that the fit dropped, so its trial keeps

@@ -230,6 +230,7 @@ class DaskStorage(Storage):
         return total, None if rows[0] is None else np.concatenate(rows)
 
     def select(self, rows: Positions | None = None, columns: Positions | None = None) -> Storage:
+        """A storage of these ascending rows and columns, which shares the array and its guard."""
         chosen = copy(self)
         chosen.__dict__.pop("moments", None)
         chosen._rows = compose(self._rows, rows)

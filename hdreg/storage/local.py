@@ -101,6 +101,10 @@ class DenseStorage(LocalStorage):
         return chosen
 
     def block(self, columns: slice) -> Floats:
+        """A run of the selected columns in float64, (n, b). It may be a view of the array.
+
+        The guard reads all the array's rows, so that one watch serves every selection of them.
+        """
         index = columns if self._columns is None else self._columns[columns]
         block = self.array[:, index].astype(np.float64, copy=False, subok=False)
         if not block.flags.forc:
@@ -114,6 +118,7 @@ class DenseStorage(LocalStorage):
             self._guard.check(index, block)
 
     def require_unchanged(self) -> None:
+        """Raise DataError if a borrowed array has changed, by reading every selected column."""
         if self._guard:
             for columns in block_slices(*self.shape):
                 self.block(columns)
@@ -130,6 +135,7 @@ class DenseStorage(LocalStorage):
 
     @cached_property
     def moments(self) -> Floats:
+        """The mean, spread and sum of squares of each column, (k, 3), in one block if possible."""
         if self._direct:
             self._verify(slice(None), self.array)
             return block_moments(self.array)
@@ -198,6 +204,7 @@ class DenseStorage(LocalStorage):
         return gram
 
     def matrix(self) -> Array:
+        """The selected rows and columns in the array's own type, after a check for changes."""
         self.require_unchanged()
         array = self.array if self._columns is None else self.array[:, self._columns]
         return array.view() if self._rows is None else array[self._rows]
@@ -243,6 +250,7 @@ class SparseStorage(LocalStorage):
         return moments
 
     def gaps(self) -> tuple[Integers, Integers]:
+        """The counts of NaN by row (n,), and of NaN and of infinities by column (k, 2)."""
         missing = np.isnan(self.array.data)
         infinite = np.isinf(self.array.data)
         by_row = np.bincount(self.array.indices[missing], minlength=self.shape[0])
