@@ -1,20 +1,21 @@
 """Each row's chance of a binary treatment, and the two checks that rest on it.
 
 The chance is a linear prediction that leaves the row out. It only ranks the rows: no estimate
-divides by it.
+divides by it. See docs/methods.md, "The chance of treatment".
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.unadjusted import Unadjusted, widened
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers, Mask, Positions
 from hdreg.numerics.blas import column_lengths, less_projection, scale_rows
 from hdreg.numerics.groups import is_constant_within
 from hdreg.numerics.rank import first_independent, span
@@ -30,42 +31,63 @@ _FEWEST_SPARE = 10  # rows, beyond the terms of the test
 
 @dataclass(frozen=True)
 class Predictors:
-    """Of the treatment or the outcome, beside the model's free terms."""
+    """A way to predict the treatment or the outcome from the free terms and the controls."""
 
     model: ControlModel
-    selected: Array  # the controls that are fitted by least squares
-    others: str | None = None  # how the rest are fitted: by "ridge" or "least squares", if at all
+    selected: Positions  # in W, of the controls that are fitted by least squares
+    others: Literal["ridge", "least squares"] | None = None  # fits the other controls, if any does
 
     @cached_property
-    def basis(self) -> Array:
+    def basis(self) -> Floats:
+        """An orthonormal basis (n, their rank) of the partialled selected controls."""
         return span(self.model.controls.dense(self.selected))
 
-    def errors(self, values: Array, clusters: Array | None = None) -> Array:
-        """Weighted. The other controls' part of each prediction leaves out the row or cluster."""
-        design = self.model.design
-        left = less_projection(design.free.split(values)[0], self.basis)
-        if self.others is None or not design.rank or not left.any():
-            return left
-        if self.others == "least squares":
-            kept = np.where(design.has_residual, design.N.diagonal, np.inf)
-            return design.N.dot(left) * design.beyond_free.diagonal / kept
-        directions = self.model.directions
-        signal = directions.likeliest_ratio(left) * directions.values
-        fitted = signal / (1 + signal)
-        return left_out(design, directions.vectors, fitted[None], left[:, None], clusters).ravel()
+    def prediction_errors(self, values: Floats, clusters: Integers | None = None) -> Floats:
+        """The weighted errors (n,) in predicting the unweighted `values` (n,).
 
-    def chance(self, treatment: Array) -> Array:
+        The free terms and the selected controls are fitted on all rows. Their residual is then
+        predicted from the other controls without the row itself, so that nothing is overfitted.
+        The ridge is at REML's ratio, and leaves out whole `clusters` if they are given. Both ways
+        give the L of left_out.py. See docs/methods.md, "The chance of treatment".
+        """
+        design = self.model.design
+        residual = less_projection(design.free.split(values)[0], self.basis)
+        if self.others is None or not design.rank or not residual.any():
+            return residual
+        if self.others == "least squares":
+            # A row that is fitted exactly gets the error 0.
+            N_diagonal = np.where(design.has_residual, design.N.diagonal, np.inf)
+            return design.N.dot(residual) * design.beyond_free.diagonal / N_diagonal
+        directions = self.model.directions
+        signal = directions.likeliest_ratio(residual) * directions.values
+        shares = signal / (1 + signal)
+        errors = left_out(design, directions.vectors, shares[None], residual[:, None], clusters)
+        return errors.ravel()
+
+    def chance(self, treatment: Floats) -> Floats:
+        """Each row's chance of treatment (n,): the treatment less its unweighted prediction error.
+
+        It is linear, so it may lie outside 0 to 1. If whole clusters are assigned, the ridge leaves
+        them out whole, as a cluster's other rows would give its treatment away.
+        """
         clusters = self.model.clusters
         assigned_whole = clusters is not None and is_constant_within(treatment, clusters)
-        errors = self.errors(treatment, clusters if assigned_whole else None)
+        errors = self.prediction_errors(treatment, clusters if assigned_whole else None)
         return treatment - errors / self.model.design.free.root
 
 
-def gain_with_chance(predictors: Predictors, treatment: Array, rest: Array) -> StudentT | None:
-    """A test of whether the effect rises with the chance of treatment. None unless it rejects.
+def gain_with_chance(
+    predictors: Predictors, treatment: Floats, outcome_less_effect: Floats
+) -> StudentT | None:
+    """The slope of the effect on the chance of treatment p if it is significant at 1%, or None.
 
-    `rest` is the outcome less the constant effect. Its errors are regressed on the treatment times
-    the chance, beside the chance and its square, which take any curve that the two arms share.
+    `outcome_less_effect` is y - tau D for the constant effect tau. Its prediction errors are
+    regressed on the free terms, the selected controls, D, p, p^2 and D p. The terms p and p^2 take
+    any curve that the two arms share, and D p is tested. The slope is that of D p scaled to a
+    residual of length one, so only its sign and its t statistic have a meaning.
+
+    The result is also None where the test cannot be run.
+    See docs/methods.md, "The chance of treatment".
     """
     model = predictors.model
     free = model.design.free
@@ -75,46 +97,70 @@ def gain_with_chance(predictors: Predictors, treatment: Array, rest: Array) -> S
     chance = (chance - chance.mean()) / chance.std()
     terms = np.column_stack([treatment, chance, chance**2, treatment * chance])
     selected = predictors.basis
-    left = less_projection(free.split(terms)[0], selected)
-    basis, kept = first_independent(left, column_lengths(free.weigh(terms)), SOLVED)
+    beyond_selected = less_projection(free.split(terms)[0], selected)
+    basis, kept = first_independent(beyond_selected, column_lengths(free.weigh(terms)), SOLVED)
     regressors = np.hstack([selected, basis])
-    if 3 not in kept or free.n - free.rank - regressors.shape[1] < _FEWEST_SPARE:
+    product_is_identified = terms.shape[1] - 1 in kept
+    spare_rows = free.n - free.rank - regressors.shape[1]
+    if not product_is_identified or spare_rows < _FEWEST_SPARE:
         return None
 
-    errors = free.project(predictors.errors(rest))
+    errors = free.project(predictors.prediction_errors(outcome_less_effect))
     residual = less_projection(errors, regressors)
-    if is_rounding(column_lengths(residual), column_lengths(free.weigh(rest)), SOLVED):
+    outcome_length = column_lengths(free.weigh(outcome_less_effect))
+    if is_rounding(column_lengths(residual), outcome_length, SOLVED):
         return None
-    weights = basis[:, -1:].T
-    slope = StudentT((weights @ errors).item(), *_error(model, weights, residual, regressors))
+    row_weights = basis[:, -1:].T  # Gram-Schmidt's last vector: what the other terms leave of D p
+    error, df = _error_and_df(model, row_weights, residual, regressors)
+    slope = StudentT((row_weights @ errors).item(), error, df)
     return slope if slope.pvalue() <= _LEVEL else None
 
 
-def _error(
-    model: ControlModel, weights: Array, residual: Array, regressors: Array
+def _error_and_df(
+    model: ControlModel, row_weights: Floats, residual: Floats, regressors: Floats
 ) -> tuple[float, float]:
-    """With the residuals of HC2, and the effective number of rows or clusters less one."""
-    kept = np.maximum(model.residual_maker(regressors).diagonal, SPANNED)
-    adjusted = scale_rows(kept**-0.5, residual)
-    dependence = model.dependence
-    count = model.effective_units(weights[0])
-    df = max(count - 1, 1.0)
-    factor = 1.0 if model.clusters is None else count / df
-    first = Unadjusted(adjusted, model.clusters, Correction(factor), may_vanish=True)
-    return float(np.sqrt(widened(first, adjusted, dependence).variances(weights).item())), df
+    """The robust standard error of a slope with the `row_weights` (1, n), and its df.
+
+    The `residual` (n,) is that on the free terms and the partialled `regressors`. As in HC2, it is
+    divided by sqrt(N_ii) for their residual maker N. With G effective rows or clusters there are
+    G - 1 degrees of freedom, and a clustered variance has the factor G / (G - 1).
+    See docs/methods.md, "The chance of treatment".
+    """
+    N_diagonal = np.maximum(model.residual_maker(regressors).diagonal, SPANNED)
+    adjusted = scale_rows(N_diagonal**-0.5, residual)
+    units = model.effective_units(row_weights[0])
+    df = max(units - 1, 1.0)
+    factor = 1.0 if model.clusters is None else units / df
+    first_way = Unadjusted(adjusted, model.clusters, Correction(factor), may_vanish=True)
+    variance = widened(first_way, adjusted, model.dependence).variances(row_weights).item()
+    return float(np.sqrt(variance)), df
 
 
-def share_beyond_overlap(chance: Array, treated: Array, shares: Array) -> float:
-    """The target's share in the tails of the chance where the other arm is all but absent."""
-    tails = (own & _lone_tail(x, own) for own, x in ((treated, chance), (~treated, -chance)))
-    return sum(float(shares[tail].sum()) for tail in tails)
+def share_beyond_overlap(chance: Floats, treated: Mask, shares: Floats) -> float:
+    """The target's share in the tails of the chance where the other arm is all but absent.
+
+    That sums each row's `shares` of the target over the treated in the upper tail and the untreated
+    in the lower one. See docs/methods.md, "The chance of treatment".
+    """
+    surely_treated = treated & _lone_tail(chance, treated)
+    surely_untreated = ~treated & _lone_tail(-chance, ~treated)
+    return float(shares[surely_treated].sum()) + float(shares[surely_untreated].sum())
 
 
-def _lone_tail(sureness: Array, own: Array) -> Array:
-    """The longest upper tail that has far too few of the other arm, and more so than by luck."""
-    cuts = np.sort(sureness[~own])[::-1] + SOLVED  # the rounding of equal chances is no difference
-    others = np.arange(len(cuts))  # beyond each cut
-    in_tail = len(own) - np.searchsorted(np.sort(sureness), cuts, side="right")
-    expected = in_tail * np.mean(~own)
-    lone = (others <= _ABSENT * expected) & (special.pdtr(others, _RARE * expected) <= _LEVEL)
-    return sureness > cuts[lone].min(initial=np.inf)
+def _lone_tail(sureness: Floats, in_arm: Mask) -> Mask:
+    """The rows in the longest upper tail of `sureness` that has far too few of the other arm.
+
+    `sureness` (n,) rises with the chance of being `in_arm`. The other arm's share of the sample
+    gives its expected count in a tail. It must have at most 1/20 of that, and too few for 1/5 of it
+    by a Poisson test at 1%, which rules out luck. No row is marked if no tail qualifies.
+    See docs/methods.md, "The chance of treatment".
+    """
+    # A tail starts just above a row of the other arm: rounding does not part equal chances.
+    cuts = np.sort(sureness[~in_arm])[::-1] + SOLVED
+    others_in_tail = np.arange(len(cuts))
+    rows_in_tail = len(in_arm) - np.searchsorted(np.sort(sureness), cuts, side="right")
+    expected = rows_in_tail * np.mean(~in_arm)
+    nearly_absent = others_in_tail <= _ABSENT * expected
+    beyond_luck = special.pdtr(others_in_tail, _RARE * expected) <= _LEVEL
+    lowest_cut = cuts[nearly_absent & beyond_luck].min(initial=np.inf)
+    return sureness > lowest_cut

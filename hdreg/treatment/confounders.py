@@ -1,7 +1,9 @@
 """Forward selection of the few controls that matter more than a mixed model allows.
 
 Testing under the mixed model is the point: a lasso picks columns under dense confounding too, and
-what it leaves no longer follows any model.
+what it leaves no longer follows any model. To free a control is to make it a fixed regressor.
+Shapes use q controls, and r directions with a positive eigenvalue among k in all.
+See docs/methods.md, "What the effects share".
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import TINY, is_rounding
@@ -24,19 +26,26 @@ _FALSE_ALARMS = 0.2  # how many controls are freed, on average, when none stands
 _MOST_FREED = 0.25  # as a share of the directions
 _ALL_AT_ONCE = 1200  # up to this many controls, none is screened out
 _SCREENED = 200  # the candidates that one pass over a larger W adds
-_STRONGEST = 24  # the directions whose weights the screening takes exactly
+_STRONGEST = 24  # the directions whose precisions the screening takes exactly
 _LEAST_WEAK_SHARE = 0.01  # of a control's squares, taken to lie in the other directions
 _LEAST_NEW_SHARE = 1e-6  # of its squares, taken to lie beyond the freed controls
 
 
 @dataclass(frozen=True)
 class Freed:
-    positions: Array  # ascending
-    coordinates: Array  # a column each
+    """The f controls that forward selection chose to free."""
+
+    positions: Positions  # (f,) in W, ascending
+    coordinates: Floats  # (r, f), along the directions
 
 
 def evidence_cut(variables: int, controls: PartialledControls) -> float:
-    """Bonferroni's: the chi-square quantile at 0.2 / q."""
+    """The evidence that a control must exceed to be freed, when this many `variables` are tested.
+
+    It is Bonferroni's: the upper chi-square quantile at 0.2 / q, with a degree of freedom for each
+    variable. Controls that the free terms absorb do not count in q.
+    See docs/methods.md, "What the effects share".
+    """
     return float(special.chdtri(variables, _FALSE_ALARMS / controls.count))
 
 
@@ -46,9 +55,12 @@ def free_strongest(
     data: Coordinates,
     tested: slice = slice(None),
 ) -> Freed:
-    """Free the control with the most evidence in the `tested` variables together, and repeat.
+    """The controls that forward selection frees, as strong predictors of the `tested` variables.
 
-    A large W is screened for candidates, and again whenever those run out.
+    `data` has the variables along the `directions`, and `tested` picks among its columns. Each step
+    frees the control with the most evidence summed over those, while that exceeds `evidence_cut`.
+    At most (k - variables - 2) / 4 are freed. A large W is screened for a pool of candidates, and
+    again whenever those run out. See docs/methods.md, "What the effects share".
     """
     rank = len(directions.values)
     variables = data.rows.shape[1]
@@ -58,7 +70,8 @@ def free_strongest(
     most = min(int(_MOST_FREED * (data.count - variables - 2)), rank)
     if most <= 0:
         return Freed(pool, coordinates)
-    cut = evidence_cut(len(range(variables)[tested]), controls)
+    tested_count = len(range(variables)[tested])
+    cut = evidence_cut(tested_count, controls)
     screens = controls.q > _ALL_AT_ONCE
 
     model = MixedModel(data)
@@ -86,7 +99,10 @@ def free_strongest(
 
 
 def _forward_steps(model: MixedModel, tested: slice, cut: float, most: int) -> list[int]:
-    """Free up to `most` of the model's candidates, while the best one's evidence passes the cut."""
+    """The candidates, up to `most`, that are freed in turn while the best evidence exceeds `cut`.
+
+    They are positions among the model's candidates, and are freed in the `model` itself.
+    """
     added: list[int] = []
     while len(added) < most:
         evidence = model.evidence()[tested].sum(axis=0)
@@ -101,21 +117,27 @@ def _screening_scores(
     controls: PartialledControls,
     directions: Directions,
     model: MixedModel,
-    freed: Array,
+    freed: Positions,
     tested: slice,
-) -> Array:
-    """About each control's squared score (w'V^-1 e)^2 / w'V^-1 w, in one pass over W.
+) -> Floats:
+    """A cheap score (q,) that ranks the controls about as their evidence would, in one pass over W.
 
-    The numerator is exact. The denominator would cost two Gram products, so it is exact only along
-    the strongest directions, and gives the rest of w their mean precision.
+    For a control w, it sums (w'V^-1 e)^2 / (w'V^-1 w * e'V^-1 e) over the `tested` variables, where
+    e is the variable's residual in the `model` and V its variances. The numerator is exact. The
+    term w'V^-1 w would cost two Gram products, so it is exact only along the strongest directions,
+    and gives the remainder of w the weak directions' mean precision. Last, the score is divided by
+    the share of w's squares that the `freed` controls, at these positions in W, leave unexplained.
     """
     values = directions.values
     rank = len(directions.values)
-    residuals, whiteners = (part[:rank, tested] for part in model.residuals())
+    residuals, whiteners = model.residuals()
+    residuals = residuals[:rank, tested]
+    whiteners = whiteners[:rank, tested]
     precisions = whiteners**2
     strong = np.argsort(-values)[:_STRONGEST]
     weak = np.delete(np.arange(rank), strong)
 
+    # The one pass takes W's products with V^-1 e, the strong directions and the freed controls.
     vectors = [mul(directions.duals, whiteners * residuals), directions.duals[:, strong]]
     if len(freed):
         vectors.append(span(controls.dense(freed)))

@@ -1,9 +1,14 @@
-"""The model without the treatment, from which every estimator of an effect starts."""
+"""The model without the treatment, from which every estimator of an effect starts.
+
+A variable is partialled once it is multiplied by the square roots of the weights, and this model's
+free terms are removed from it. See docs/methods.md, "What the effects share".
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -17,7 +22,7 @@ from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Complement
 from hdreg.linalg.partialled import PartialledControls
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.blas import column_lengths, less_projection, probe
 from hdreg.numerics.groups import Groups, is_binary, is_constant_within, nested_levels, sum_by
 from hdreg.numerics.rank import span, unit_columns
@@ -28,36 +33,40 @@ _PART = 1e-5  # of a determined variable; a control with a smaller share has no 
 
 
 class Determined(Exception):
-    """The free terms and the controls, at `positions` if they are few, determine the treatment."""
+    """The free terms and the controls determine the treatment, so its effect is not identified.
 
-    def __init__(self, positions: Array | None = None) -> None:
+    `positions` are those in W of the controls to blame. It is empty if no few can be named.
+    """
+
+    def __init__(self, positions: Positions | None = None) -> None:
         self.positions = np.zeros(0, dtype=int) if positions is None else positions
 
 
 @dataclass(frozen=True)
 class ControlModel:
-    """The standardized controls and the other free terms, factorized without a ridge.
+    """The standardized controls and the free terms but the treatment, factorized without a ridge.
 
-    It leaves out the rows that those free terms fit exactly, so that they change no count and no
-    scale. `on_rows` takes a variable of the sample to the rows that are left.
+    It drops the singletons, which those free terms fit exactly, so that they change no count and no
+    scale. `on_rows` takes a variable of the whole sample to the n rows that remain.
     """
 
     design: Factorization
-    sample: Sample
-    rows: Array
+    sample: Sample  # on those rows, and without the treatment
+    rows: Positions  # (n,), in the whole sample
     dependence: Dependence  # the estimators model its first way; a second only widens intervals
 
     @classmethod
     def without(
         cls,
         sample: Sample,
-        positions: Array | list[int],
+        positions: Positions | list[int],
         dependence: Dependence,
-        treatment: Array,
+        treatment: Floats,
         has_singletons: bool = True,
     ) -> ControlModel:
-        """The sample less the free columns at these positions, for the effect of `treatment`.
+        """The model of the `sample` without its free columns at these `positions`.
 
+        The `treatment`, on all of the sample's rows, serves only to order two ways of clustering.
         `has_singletons` is False if the model with those columns has none, which saves a search.
         """
         others = sample.without_free(positions)
@@ -67,98 +76,137 @@ class ControlModel:
             dependence = dependence.only(rows)
             dependence.require_several()
         design = others.factorize(standardize=True)
-        ordered = _in_order(dependence, design.free, treatment[rows], others.y)
+        ordered = _ways_in_order(dependence, design.free, treatment[rows], others.y)
         return cls(design, others, rows, ordered)
 
-    def on_rows(self, values: Array) -> Array:
+    def on_rows(self, values: Floats) -> Floats:
+        """A variable of the whole sample, on this model's rows. It is not copied if none went."""
         return values if len(values) == len(self.rows) else values[self.rows]
 
     @property
-    def clusters(self) -> Array | None:
-        """The codes of the way that the estimators model."""
+    def clusters(self) -> Integers | None:
+        """The codes (n,) of the way of clustering that the estimators model, or None for rows."""
         return self.dependence.groupings[0]
 
     @property
-    def lasso_clusters(self) -> Array | None:
-        """Never blocks of periods: a score over ten of them cannot reach the lasso's penalty."""
+    def lasso_clusters(self) -> Integers | None:
+        """The codes (n,) of the clusters that set the lasso's penalty, or None for rows.
+
+        They are the first way that the user named, and never blocks of periods: a score over ten
+        blocks cannot reach the penalty, so nothing would be selected.
+        """
         return next((way.codes for way in self.dependence.clusters), None)
 
     @cached_property
     def controls(self) -> PartialledControls:
+        """The standardized controls, partialled."""
         return PartialledControls(self.design.controls)
 
     @cached_property
     def directions(self) -> Directions:
+        """The controls' principal directions, with the rows taken as independent."""
         return Directions.of(self.design)
 
     @property
     def independent_units(self) -> int:
-        """The number of clusters, or else of rows."""
+        """The number of clusters in the first way, or of rows if there are no clusters."""
         return self.design.n if self.clusters is None else int(self.clusters.max()) + 1
 
     @property
     def trust(self) -> TrustCheck:
+        """The check on the standard errors of estimates on this model's rows."""
         return TrustCheck(self.dependence, self.design.free.root)
 
-    def effective_units(self, row_weights: Array) -> float:
-        """The rows or clusters that an estimate rests on, in the way that has fewest."""
+    def effective_units(self, row_weights: Floats) -> float:
+        """The effective number of rows or clusters behind an estimate with the `row_weights` (n,).
+
+        Under two ways of clustering it is the smaller number.
+        See docs/methods.md, "The check on errors".
+        """
         ways = self.dependence.groupings
         return min(self.trust.support(row_weights[None], codes).effective for codes in ways)
 
-    def residual_maker(self, *regressors: Array) -> Complement:
-        """Of the free terms and of some weighted columns that are orthogonal to them."""
+    def residual_maker(self, *regressors: Floats) -> Complement:
+        """The residual maker of the free terms together with some partialled `regressors`."""
         free = self.design.free
         return Complement(np.hstack([free.basis, span(np.column_stack(regressors))]), free.effects)
 
     @cached_property
     def has_cluster_effects(self) -> bool:
-        """Whether the free terms hold an effect for every cluster: tried on one random mixture."""
+        """Whether the free terms span an effect for every cluster.
+
+        One random combination of the clusters' indicators is tried. The free terms fit it exactly
+        only if they fit each indicator.
+        """
         if self.clusters is None:
             return False
         effects = probe(self.independent_units, 1)[self.clusters, 0]
         free = self.design.free
-        weighted = free.weigh(effects / np.sqrt(sum_by(self.clusters, free.root**2))[self.clusters])
-        left = free.project(weighted)
-        return bool(is_rounding(column_lengths(left), column_lengths(weighted), SOLVED))
+        indicator_lengths = np.sqrt(sum_by(self.clusters, free.root**2))
+        weighted = free.weigh(effects / indicator_lengths[self.clusters])
+        partialled = free.project(weighted)
+        return bool(is_rounding(column_lengths(partialled), column_lengths(weighted), SOLVED))
 
     @cached_property
     def nested_effects(self) -> int:
-        """The effects within clusters, less an intercept. They take nothing from the scores."""
+        """The number of free effects that are nested in the clusters, less one for an intercept.
+
+        They take nothing from the clusters' scores, so a small-sample factor does not count them.
+        They are the absorbed factors whose levels each lie within a cluster, and the dummies that
+        do. The number is 0 unless every cluster has an effect, and then at least the clusters less
+        one. See docs/methods.md, "Double selection".
+        """
         if self.clusters is None or not self.has_cluster_effects:
             return 0
         free = self.design.free
         factors = free.effects.factors if free.effects else []
         nested = [codes for codes in factors if nested_levels(codes, self.clusters).all()]
-        count = AbsorbedEffects(nested).rank - 1 if nested else 0
+        count = 0
+        if nested:
+            count = AbsorbedEffects(nested).rank - 1
         for column in formed_columns(self.sample.T, free)[0].T:
-            count += bool(is_binary(column) and np.ptp(self.clusters[column == 1]) == 0)
-        return max(min(count, free.rank - 1), self.independent_units - 1)
+            if is_binary(column) and np.ptp(self.clusters[column == 1]) == 0:
+                count += 1
+        count = min(count, free.rank - 1)
+        return max(count, self.independent_units - 1)
 
-    def determining(self, selected: Array, left: Array) -> Determined:
-        """Blame just those of the selected controls that the variable `left` is made from."""
+    def determining(self, selected: Positions, partialled: Floats) -> Determined:
+        """The error to raise when the `selected` controls fit the `partialled` treatment exactly.
+
+        It blames only those with a coefficient in that fit that is more than rounding.
+        """
         columns = unit_columns(self.controls.dense(selected))
-        coefficients = np.linalg.lstsq(columns, left, rcond=SOLVED)[0]
-        return Determined(selected[~is_rounding(np.abs(coefficients), column_lengths(left), _PART)])
+        coefficients = np.linalg.lstsq(columns, partialled, rcond=SOLVED)[0]
+        has_part = ~is_rounding(np.abs(coefficients), column_lengths(partialled), _PART)
+        return Determined(selected[has_part])
 
 
-def adjusted_cov_type(dependence: Dependence) -> str:
-    """For least squares on a few columns: HC2, CR2, or in time CR3."""
-    return "CR3" if dependence.blocks else "CR2" if dependence.clustered else "HC2"
+def adjusted_cov_type(dependence: Dependence) -> Literal["HC2", "CR2", "CR3"]:
+    """The leverage-adjusted covariance type that least squares on a few columns should use."""
+    if dependence.blocks:
+        return "CR3"
+    if dependence.clustered:
+        return "CR2"
+    return "HC2"
 
 
-def _in_order(
-    dependence: Dependence, free: FreeColumns, treatment: Array, outcome: Array
+def _ways_in_order(
+    dependence: Dependence, free: FreeColumns, treatment: Floats, outcome: Floats
 ) -> Dependence:
-    """First the coarser way if it holds the treatment constant, and else the finer.
+    """The dependence with the way of clustering that the estimators should model put first.
 
-    Blocks of periods are few, and so need the first way's allowance for their leverage.
+    That is the coarser way if the treatment is constant within its clusters, and else the finer. A
+    way that is nested in the other is dropped. Blocks of periods come first unless whole units are
+    assigned: they are few, and so need the first way's allowance for their leverage.
+    See docs/methods.md, "What the effects share".
     """
     if not dependence.two_way:
         return dependence
     if blocks := dependence.blocks:
         (units,) = dependence.clusters
-        assigned_whole = is_constant_within(treatment, units.codes)
-        return replace(dependence, ways=(units, blocks) if assigned_whole else (blocks, units))
+        if is_constant_within(treatment, units.codes):
+            return replace(dependence, ways=(units, blocks))
+        return replace(dependence, ways=(blocks, units))
     coarser, finer = sorted(dependence.ways, key=lambda way: way.count)
     if nested_levels(finer.codes, coarser.codes).all():  # the finer adds nothing
         return Dependence((coarser,))
@@ -170,14 +218,20 @@ def _in_order(
 
 
 def _equal_ways_in_order(
-    dependence: Dependence, free: FreeColumns, treatment: Array, outcome: Array
+    dependence: Dependence, free: FreeColumns, treatment: Floats, outcome: Floats
 ) -> Dependence:
-    """First one that holds the treatment constant, and else that with the larger plain variance."""
-    v, y = free.split(np.column_stack([treatment, outcome]))[0].T
-    residual = less_projection(y, span(v[:, None]))
+    """The dependence with its two ways, which have equally many clusters, ordered by the data.
 
-    def claim(way: Groups) -> tuple[bool, float]:
-        plain = Unadjusted(residual, way.codes, may_vanish=True).total_variance(v[None])
-        return is_constant_within(treatment, way.codes), plain
+    A way that holds the treatment constant comes first. If both or neither do, it is the one under
+    which the slope of the partialled outcome on the partialled treatment has the larger variance.
+    So the order in which the user named them changes nothing.
+    """
+    d, y = free.split(np.column_stack([treatment, outcome]))[0].T
+    residual = less_projection(y, span(d[:, None]))
 
-    return Dependence(tuple(sorted(dependence.ways, key=claim, reverse=True)))
+    def priority(way: Groups) -> tuple[bool, float]:
+        """Whether the way holds the treatment constant, and the slope's variance times (d'd)^2."""
+        variance = Unadjusted(residual, way.codes, may_vanish=True).total_variance(d[None])
+        return is_constant_within(treatment, way.codes), variance
+
+    return Dependence(tuple(sorted(dependence.ways, key=priority, reverse=True)))

@@ -2,8 +2,8 @@
 
 Let s be the eigenvalues of M M' for the model without D, and d and z be D and y in that basis.
 If the two equations' coefficients are correlated but favour no direction of W, then
-E[d (z - tau d)] = c s, and weights with sum(w s) = 0 cancel the unknown c. This rests on
-simulation, not on a theorem.
+E[d (z - tau d)] = c s, and direction weights with sum(w s) = 0 cancel the unknown c. This rests on
+simulation, not on a theorem. See docs/methods.md, "The debiased effect".
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.covariance.trust import Doubt, TrustCheck
 from hdreg.covariance.unadjusted import Unadjusted
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import effective_size
 from hdreg.ols.fit import Fit
@@ -28,45 +28,67 @@ _NO_SPREAD, _LITTLE_SPREAD = 1.0, 4.0  # in directions; the second suffices only
 
 @dataclass(frozen=True)
 class Debiased:
+    """A debiased estimate, with what its interval and its cautions need."""
+
     estimate: float
-    error: float
+    error: float  # the standard error, before any widening
     df: float
     strength: float  # the t statistic of the estimator's denominator
-    identified: bool = True
+    identified: bool = True  # False if the eigenvalues are too alike; the estimate is then NaN
     doubt: Doubt | None = None
 
     @property
     def widening(self) -> float:
-        """A ratio with a weak denominator has heavier tails than its standard error admits."""
-        return max(1.0, _STRONG / self.strength) if self.identified else 1.0
+        """The factor max(1, 1.96 / strength) by which the interval is widened.
+
+        A ratio with a weak denominator has heavier tails than its standard error admits.
+        """
+        if not self.identified:
+            return 1.0
+        return max(1.0, _STRONG / self.strength)
 
 
-def _spread(values: Array) -> float:
-    """About how many directions tell the noise in D from the part that the controls explain.
+def _spread(values: Floats) -> float:
+    """The rough number of directions that tell the noise in D from what the controls explain.
 
-    That is their number less Kish's effective number, of the eigenvalues or of their inverses. It
-    is 0 for equal eigenvalues, and a few very large or very small ones count only as a few.
+    Only unequal eigenvalues `values` can do that. So it is their number less Kish's effective
+    number (sum x)^2 / sum x^2, of the eigenvalues or of their inverses, whichever is larger. It is
+    0 for equal eigenvalues, and a few very large or very small ones count only as a few.
     """
     effective = max(effective_size(values / values.max()), effective_size(values.min() / values))
     return len(values) - effective
 
 
-def _reml_variances(values: Array, coordinates: Array) -> Array:
+def _reml_variances(values: Floats, coordinates: Floats) -> Floats:
+    """REML's variances (k,), signal * s + noise, of a variable with these `coordinates` (k,).
+
+    `values` are the eigenvalues s. A variable that is all 0 gets ones, which are safe to divide by.
+    """
     signal, noise = variance_components(Coordinates(values, coordinates[:, None], len(values)))
-    return signal * values + noise if noise > 0 else np.ones(len(values))
+    if noise > 0:
+        return signal * values + noise
+    return np.ones(len(values))
 
 
 def debias(fit: Fit, position: int) -> Debiased:
-    """With u = 1 / (var d var r) by REML, and w = u (1 - s sum(u s) / sum(u s^2)),
+    """The debiased effect of the free column at this `position`, in a fit that cannot estimate it.
 
-    tau = sum(w d z) / sum(w d^2),    error = |w d (z - tau d)| / |sum(w d^2)|.
+    From the fit's own coefficient tau, with r = z - tau d and variances by REML, two rounds take
+
+        u = 1 / (var d var r),    w = u (1 - s sum(u s) / sum(u s^2)),    so that sum(w s) = 0
+        tau = sum(w d z) / sum(w d^2)
+
+    So w d is an instrument for d. The standard error is |w d r| / |sum(w d^2)|, and the strength
+    is |sum(w d^2)| / |w d^2|, where the bars on a vector are its length. Nearly equal eigenvalues
+    leave the effect not identified. See docs/methods.md, "The debiased effect".
     """
     free = fit.design.free
     s, vectors = fit.design.spectrum(without=position)
     s = s / np.median(s)
     columns = np.column_stack([fit.T[:, position], fit.y])
-    centred = columns - columns.mean(axis=0) if free.has_constant else columns
-    d, z = mul(vectors.T, free.weigh(centred)).T
+    if free.has_constant:  # so that a large offset costs no digits
+        columns = columns - columns.mean(axis=0)
+    d, z = mul(vectors.T, free.weigh(columns)).T
     spread = _spread(s)
     if spread < _NO_SPREAD:
         return Debiased(np.nan, np.inf, np.nan, 0.0, identified=False)
@@ -76,15 +98,17 @@ def debias(fit: Fit, position: int) -> Debiased:
     for _ in range(_ROUNDS):
         outcome_variance = _reml_variances(s, z - estimate * d)
         u = 1 / (treatment_variance * outcome_variance)
-        instrument = u * (1 - s * (u @ s) / (u @ s**2)) * d
+        w = u * (1 - s * (u @ s) / (u @ s**2))
+        instrument = w * d
         estimate = float(instrument @ z / (instrument @ d))
     denominator = abs(instrument @ d)
     strength = float(denominator / np.linalg.norm(instrument * d))
     if strength < _STRONG and spread < _LITTLE_SPREAD:
         return Debiased(np.nan, np.inf, np.nan, strength, identified=False)
     # The directions are independent, and so take the place of rows.
-    weights = instrument[None] / denominator
-    error = float(np.sqrt(Unadjusted(z - estimate * d).total_variance(weights)))
+    direction_weights = instrument[None] / denominator
+    error = float(np.sqrt(Unadjusted(z - estimate * d).total_variance(direction_weights)))
     df = effective_size(instrument**2 * outcome_variance)  # Satterthwaite's
-    doubt = TrustCheck(INDEPENDENT, free.root).judge_reference(mul(weights, vectors.T), df)
+    row_weights = mul(direction_weights, vectors.T)
+    doubt = TrustCheck(INDEPENDENT, free.root).judge_reference(row_weights, df)
     return Debiased(estimate, error, df, strength, doubt=doubt)

@@ -1,7 +1,11 @@
 """The controls' principal directions, in which a mixed model has independent coordinates.
 
+They are the eigenvectors of Pi W W'Pi within the range of Pi, the free terms' residual maker.
 If x = T a + W b + noise, with independent random b, then x's coordinate along a direction with the
 eigenvalue s has a variance proportional to 1 + g s, for one signal-to-noise ratio g.
+
+Of the k directions, r have a positive eigenvalue. The others are unreached: no control has a part
+in them. See docs/methods.md, "What the effects share".
 """
 
 from __future__ import annotations
@@ -13,36 +17,37 @@ import numpy as np
 import scipy.linalg
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import column_lengths, eigen, mul, thin_qr
 from hdreg.numerics.rank import first_independent, nonzero_eigenpairs
 from hdreg.numerics.rounding import NEGLIGIBLE, PROJECTED
 from hdreg.treatment.reml import Coordinates, likeliest_ratio
 
 
-def _unchanged(vectors: Array) -> Array:
+def _unchanged(vectors: Floats) -> Floats:
     return vectors
 
 
 @dataclass(frozen=True)
 class Directions:
-    """Those with a positive eigenvalue. They live on units, which are rows or cluster means.
+    """The r directions with a positive eigenvalue, as vectors over the units.
 
-    They are orthonormal under the `precision` of the noise.
+    The units are the n rows, or else cluster means. The vectors are orthonormal under the precision
+    S of the noise: vectors' S vectors = I. For independent units, S changes nothing.
     """
 
-    values: Array
-    vectors: Array  # units x directions
-    duals: Array  # rows x directions: a weighted column x has the coordinates duals' x
-    count: int  # of directions in all, those with the eigenvalue 0 included
-    free_leverages: Array  # each unit's, on the free terms
-    clusters: Array | None = None  # of the units, where they are not independent
-    to_units: Callable[[Array], Array] = _unchanged
-    precision: Callable[[Array], Array] = _unchanged
+    values: Floats  # (r,), the eigenvalues
+    vectors: Floats  # (units, r)
+    duals: Floats  # (n, r): a partialled column x has the coordinates duals' x
+    count: int  # k, which includes the unreached directions
+    free_leverages: Floats  # (units,), on the free terms
+    clusters: Integers | None = None  # (units,) codes, where the units are not independent
+    to_units: Callable[[Floats], Floats] = _unchanged  # takes partialled columns from rows to units
+    precision: Callable[[Floats], Floats] = _unchanged  # multiplies columns by S
 
     @classmethod
     def of(cls, design: Factorization) -> Directions:
-        """For independent rows."""
+        """The directions of the design's controls, with its rows as independent units."""
         values = np.zeros(0)
         vectors = np.zeros((design.n, 0))
         if design.rank:
@@ -50,46 +55,56 @@ class Directions:
         count = design.n - design.free.rank
         return cls(values, vectors, vectors, count, 1 - design.beyond_free.diagonal)
 
-    def split(self, left: Array) -> tuple[Coordinates, Array]:
-        """For what the free terms leave of some variables: their coordinates, and the rest.
+    def split(self, partialled: Floats) -> tuple[Coordinates, Floats]:
+        """The coordinates of some `partialled` variables (n, v), and their unreached part.
 
-        The rest lies along the directions that no control reaches, and has a row for each unit.
+        That part (units, v) is what remains of them beyond the r directions. The coordinates keep
+        only its cross products, under the precision of the noise.
         """
-        along = mul(self.duals.T, left)
-        rest = self.to_units(left) - mul(self.vectors, along)
-        if self.count == len(self.values):  # there are none, so it is rounding
-            rest[:] = 0.0
-        rest_products = mul(rest.T, self.precision(rest))
-        return Coordinates.of(self.values, along, rest_products, self.count), rest
+        along = mul(self.duals.T, partialled)
+        unreached = self.to_units(partialled) - mul(self.vectors, along)
+        if self.count == len(self.values):  # every direction is reached, so it is rounding
+            unreached[:] = 0.0
+        unreached_products = mul(unreached.T, self.precision(unreached))
+        return Coordinates.of(self.values, along, unreached_products, self.count), unreached
 
-    def likeliest_ratio(self, left: Array) -> float:
-        """REML's g on its grid, for what the free terms leave of one variable."""
-        return likeliest_ratio(self.split(left[:, None])[0])
+    def likeliest_ratio(self, partialled: Floats) -> float:
+        """The ratio g on REML's grid that is most likely for one `partialled` variable (n,)."""
+        coordinates, _ = self.split(partialled[:, None])
+        return likeliest_ratio(coordinates)
 
 
-def set_free(values: Array, controls: Array) -> tuple[Array, Array, Array]:
-    """Make free terms of the controls that have these coordinates.
+def set_free(values: Floats, controls: Floats) -> tuple[Floats, Floats, Floats]:
+    """The eigenvalues and directions that remain once f controls join the free terms.
 
-    Returns the new eigenvalues, their vectors in the old coordinates, and a basis F of the freed.
-    The new ones are those of (I - F F') S (I - F F') - max(s) F F', for S = diag(values). The last
-    term moves F's own below zero, where they sort first and cannot be taken for small ones.
+    `values` (r,) are the old eigenvalues, and `controls` (r, f) the coordinates of those controls.
+    Returns the new eigenvalues (r - f,), their vectors (r, r - f), and an orthonormal basis
+    F (r, f) of the controls. Both matrices are in the old coordinates.
+
+    With S = diag(values), it decomposes (I - F F') S (I - F F') - max(s) F F'. The last term moves
+    the eigenvalues along F below zero, where they sort first and cannot be taken for small ones.
+    See docs/methods.md, "The adaptive effect".
     """
     count = controls.shape[1]
     if count == 0:
         return values, np.eye(len(values)), controls
-    freed = thin_qr(controls)[0]
+    F = thin_qr(controls)[0]
     # That matrix is S - F Y' - Y F', with Y = S F - F (F'S F - max(s) I) / 2.
-    image = values[:, None] * freed
-    inner = mul(freed.T, image) - values.max() * np.eye(count)
-    half = image - mul(freed, inner) / 2
-    matrix = scipy.linalg.blas.dsyr2k(-1.0, freed, half, lower=1)
+    SF = values[:, None] * F
+    inner = mul(F.T, SF) - values.max() * np.eye(count)
+    Y = SF - mul(F, inner) / 2
+    matrix = scipy.linalg.blas.dsyr2k(-1.0, F, Y, lower=1)
     matrix[np.diag_indices(len(values))] += values
     new_values, vectors = eigen(matrix, overwrite=True)
     new_values = np.maximum(new_values[count:], NEGLIGIBLE * values.max())
-    return new_values, vectors[:, count:], freed
+    return new_values, vectors[:, count:], F
 
 
-def orthonormal_variables(left: Array) -> tuple[Array, Array]:
-    """(basis, loadings) with left = basis @ loadings, in order. A column that repeats adds none."""
-    basis = first_independent(left, column_lengths(left), PROJECTED)[0]
-    return basis, basis.T @ left
+def orthonormal_variables(partialled: Floats) -> tuple[Floats, Floats]:
+    """An orthonormal basis (n, rank) of the variables (n, v), and their loadings (rank, v) on it.
+
+    So partialled = basis @ loadings. The basis is Gram-Schmidt's, in the order of the columns, and
+    a column that those before it span adds no vector.
+    """
+    basis = first_independent(partialled, column_lengths(partialled), PROJECTED)[0]
+    return basis, basis.T @ partialled

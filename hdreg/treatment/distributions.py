@@ -9,28 +9,31 @@ import numpy as np
 from scipy import special
 
 from hdreg.covariance.estimates import Estimates, t_quantile
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.rounding import ACCURACY, TINY, is_rounding
 
 _ROOT_ACCURACY = 1e-12  # in standard deviations of the narrowest component
 _NEAR_MEDIAN = 0.5 - 1e-6  # at the median itself, the ratio of two quantiles is 0 / 0
-_BELOW, _ABOVE = -1, 1
+_BELOW, _ABOVE = -1, 1  # the two sides of a point
 
 
 @dataclass(frozen=True)
 class StudentT:
-    """An estimate with a t reference, or a normal one if `df` is infinite."""
+    """An estimate and its standard error, with a t reference: a normal one if `df` is infinite."""
 
     estimate: float
     error: float
     df: float
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        half = float(t_quantile(self.df, alpha)) * self.error if self.error else 0.0
-        return self.estimate - half, self.estimate + half
+        """The two-sided interval at the level 1 - alpha. It is a point if the error is 0."""
+        half_width = 0.0
+        if self.error:
+            half_width = float(t_quantile(self.df, alpha)) * self.error
+        return self.estimate - half_width, self.estimate + half_width
 
     def pvalue(self) -> float:
-        """Of no effect."""
+        """The two-sided p-value of no effect. An error of 0 gives 0, or 1 if the estimate is 0."""
         if not self.error:
             return float(self.estimate == 0)
         return float(Estimates(np.array(self.estimate), np.array(self.error), np.array(self.df)).p)
@@ -40,64 +43,86 @@ class StudentT:
 class NormalMixture:
     """A mixture of normals, stretched about its median.
 
-    The stretch is `widening` times the ratio of the t quantile on `df` to the normal one, so a
-    single normal becomes a t distribution.
+    Each quantile's distance from the median is multiplied by `widening`, and by the ratio of the t
+    quantile on `df` to the normal one at that level. So a single normal becomes a t distribution.
+    This is step 5 of the adaptive effect. See docs/methods.md, "The adaptive effect".
     """
 
-    mass: Array
-    means: Array
-    deviations: Array
+    mass: Floats  # (components,), which sum to 1
+    means: Floats  # (components,)
+    deviations: Floats  # (components,), the standard deviations
     widening: float
     df: float
 
     @cached_property
     def estimate(self) -> float:
+        """The median, which the stretch does not move."""
         return self._quantile(0.5, _ABOVE)
 
     @cached_property
     def error(self) -> float:
-        """The standard error that gives the 95% interval its width."""
+        """The standard error that would give a t interval the width of the 95% interval."""
         lower, upper = self.interval(0.05)
         return (upper - lower) / (2 * float(t_quantile(self.df, 0.05)))
 
     def interval(self, alpha: float) -> tuple[float, float]:
+        """The interval that leaves the mass alpha / 2 on each side, after the stretch."""
         tail = alpha / 2
         lower = self._stretched(self._quantile(tail, _BELOW), tail)
         upper = self._stretched(self._quantile(tail, _ABOVE), tail)
         return lower, upper
 
     def pvalue(self) -> float:
-        """The level at which an end of the interval is zero."""
+        """The two-sided p-value of no effect: the alpha at which an end of the interval is zero.
+
+        It finds the point that the stretch takes to zero, and doubles the mass beyond it. The
+        stretch only moves points outwards, so that point lies between the median and zero.
+        """
         from scipy.optimize import brentq
 
-        side = _ABOVE if self.estimate < 0 else _BELOW
+        side = _ABOVE if self.estimate < 0 else _BELOW  # where zero lies
         unit = self.deviations.min()
         if is_rounding(abs(self.estimate), beside=unit, rule=ACCURACY):
             return 1.0
 
-        def end(point: float) -> float:
-            """Of the interval that reaches this point before the stretch; tamed, as t is wild."""
-            return np.arcsinh(self._stretched(point, self._tail(point, side)) / unit)
+        def stretched_end(point: float) -> float:
+            """The arcsinh of where the stretch takes this point, in the narrowest deviation.
 
-        point = brentq(end, self.estimate, side * unit, xtol=_ROOT_ACCURACY * unit, maxiter=500)
+            The arcsinh keeps the root at zero, and tames the huge t quantiles of a far tail.
+            """
+            tail = self._tail(point, side)
+            return np.arcsinh(self._stretched(point, tail) / unit)
+
+        past_zero = side * unit
+        tolerance = _ROOT_ACCURACY * unit
+        point = brentq(stretched_end, self.estimate, past_zero, xtol=tolerance, maxiter=500)
         return min(2 * self._tail(point, side), 1.0)
 
     def _tail(self, point: float, side: int) -> float:
-        """The mass on one side of a point, before the stretch."""
+        """The mass below a point (`side` -1) or above it (`side` 1), before the stretch."""
         return float(self.mass @ special.ndtr(side * (self.means - point) / self.deviations))
 
     def _quantile(self, tail: float, side: int) -> float:
-        """The point with this mass on one side. It lies among the components' own quantiles."""
+        """The point with the mass `tail` below it (`side` -1) or above it (1), before the stretch.
+
+        It lies among the components' own quantiles, so those bracket the search.
+        """
         from scipy.optimize import brentq
 
         def excess(point: float) -> float:
             return self._tail(point, side) - tail
 
-        own = self.means - side * special.ndtri(tail) * self.deviations
+        component_quantiles = self.means - side * special.ndtri(tail) * self.deviations
         unit = self.deviations.min()
-        return float(brentq(excess, own.min() - unit, own.max() + unit, xtol=_ROOT_ACCURACY * unit))
+        lowest = component_quantiles.min() - unit
+        highest = component_quantiles.max() + unit
+        return float(brentq(excess, lowest, highest, xtol=_ROOT_ACCURACY * unit))
 
     def _stretched(self, point: float, tail: float) -> float:
+        """The position after the stretch of a `point` that has the mass `tail` beyond it.
+
+        That is median + widening * (t quantile / normal quantile) * (point - median).
+        """
         tail = min(max(tail, TINY), _NEAR_MEDIAN)
         ratio = float(abs(special.stdtrit(self.df, tail) / special.ndtri(tail)))
         return self.estimate + self.widening * ratio * (point - self.estimate)
@@ -107,6 +132,6 @@ Distribution = StudentT | NormalMixture
 
 
 def normal_score(distribution: Distribution) -> float:
-    """The z statistic with the sign of the estimate, and the same p-value."""
+    """The z statistic that has the sign of the estimate and the distribution's p-value."""
     size = -special.ndtri(max(distribution.pvalue() / 2, TINY))
     return float(np.sign(distribution.estimate) * size)

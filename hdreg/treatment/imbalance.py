@@ -7,7 +7,7 @@ import pandas as pd
 
 from hdreg.design.subsets import formed_columns
 from hdreg.linalg.prepared_controls import inverse_deviations, is_constant
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.blas import mul, scale_rows
 from hdreg.storage.interface import MEAN, block_moments
 from hdreg.treatment.control_model import ControlModel
@@ -15,15 +15,20 @@ from hdreg.treatment.control_model import ControlModel
 _MOST_KEPT = 20
 
 
-def imbalance_table(model: ControlModel, treated: Array, row_weights: Array) -> pd.DataFrame:
-    """The treated mean less the untreated one, in standard deviations of all rows.
+def imbalance_table(model: ControlModel, treated: Mask, row_weights: Floats) -> pd.DataFrame:
+    """A table of the 20 free covariates and controls whose means differ most between the arms.
 
-    It has the free covariates and controls that differ most, before or after, and worst first.
+    Its column "before" is the weighted mean of the treated less that of the untreated. "after" is
+    a'x for the weighted, centred column x, where the `row_weights` a (n,) are scaled to a'D = 1.
+    That is the effect which the estimate would find on x. Both are in unweighted standard
+    deviations of all rows. The worst in either comes first, and constant columns are left out.
     """
     sample, free = model.sample, model.design.free
     weights = free.root**2
-    plain = weights * (treated / (weights @ treated) - ~treated / (weights @ ~treated))
-    contrasts = np.column_stack([plain, free.weigh(row_weights)])
+    difference_in_means = weights * (
+        treated / (weights @ treated) - ~treated / (weights @ ~treated)
+    )
+    contrasts = np.column_stack([difference_in_means, free.weigh(row_weights)])
 
     covariates, positions = formed_columns(sample.T, free)
     moments = np.vstack([block_moments(covariates), sample.W.moments])
@@ -35,7 +40,8 @@ def imbalance_table(model: ControlModel, treated: Array, row_weights: Array) -> 
 
     varying = np.flatnonzero(~is_constant(moments))
     sizes = np.abs(differences[varying]).max(axis=1, initial=0.0)
-    worst = varying[np.argsort(-sizes, kind="stable")[:_MOST_KEPT]]
+    largest_first = np.argsort(-sizes, kind="stable")
+    worst = varying[largest_first[:_MOST_KEPT]]
     positions = np.append(positions, sample.m + np.arange(sample.W.q))
     names = pd.Index(sample.label(positions[worst].tolist()))
     return pd.DataFrame(differences[worst], names, ["before", "after"])

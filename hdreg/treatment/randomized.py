@@ -1,10 +1,10 @@
 """Covariate adjustment for experiments, by predictions that leave each row or cluster out.
 
-Let L take a response to what a ridge regression on the other rows or clusters leaves of it, and v
-be what the free terms leave of the treatment D. The estimate solves v'L (y - tau D) = 0. At the
-true tau the vector L (y - tau D) does not depend on the assignment, however wrong the regression
-is, so v'L (y - tau D) is a plain difference in means, and has its robust variance. The idea is
-that of Wu and Gagnon-Bartsch's LOOP estimator.
+Let L take a response to the errors of a ridge regression on the other rows or clusters, and v be
+the partialled treatment D. The estimate solves v'L (y - tau D) = 0. At the true tau the vector
+L (y - tau D) does not depend on the assignment, however wrong the regression is, so
+v'L (y - tau D) is a plain difference in means, and has its robust variance. The idea is that of Wu
+and Gagnon-Bartsch's LOOP estimator. See docs/methods.md, "The randomized effect".
 """
 
 from __future__ import annotations
@@ -14,89 +14,107 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.covariance.unadjusted import Unadjusted
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import mul
 from hdreg.treatment.confounders import Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions, orthonormal_variables, set_free
-from hdreg.treatment.left_out import left_out, left_out_weights
+from hdreg.treatment.left_out import left_out, left_out_row_weights
 from hdreg.treatment.signal_share import Shares
 
 _LOGITS = np.array([-9.0, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7])  # of the share that the ridge fits
-_NEARLY_ALL = (
-    1 - 1e-7
-)  # of a freed control is fitted: short of all, so that any row can be left out
+# The share of a freed control that is fitted: short of all, so that any row can be left out.
+_NEARLY_ALL = 1 - 1e-7
 _SEARCH_COST = 5.0  # the degrees of freedom that choosing the ridge, or a control, is charged
 _LEAST_KEPT = 0.5  # of v'D in v'L D; it keeps about all unless the predictions are wild
 
 
 @dataclass(frozen=True)
 class Adjustment:
+    """The randomized effect's estimate, and the residual from which its error is found."""
+
     estimate: float
-    residual: Array  # weighted; a difference in means of this has the estimate's error
-    row_weights: Array
-    selected: Array
+    residual: Floats  # (n,), weighted; a difference in means of this has the estimate's error
+    row_weights: Floats  # (n,): the estimate is their product with the weighted outcome
+    selected: Positions  # in W, of the freed controls and their copies
     adjusted: bool  # False when no regression did better than none
 
 
 def adjust(
-    model: ControlModel, treatment: Array, outcome: Array, contrast: Array | None = None
+    model: ControlModel, treatment: Floats, outcome: Floats, contrast: Floats | None = None
 ) -> Adjustment:
-    """Choose the ridge, or no adjustment, by the size of the scores v_g' L_g (y - tau D).
+    """The estimate v'L y / v'L D under the ridge with the least variance, or under no adjustment.
 
-    `contrast` takes the place of v: the row weights of another average than the constant effect.
+    The `treatment` D and the `outcome` y (n,) are unweighted. v is the partialled treatment, unless
+    a `contrast` (n,) takes its place: the row weights of another average than the constant effect.
+
+    The f strong predictors of y are freed first. Each ridge then has c = v'L D / v'D, which must
+    lie between 1/2 and 2, and for G rows or clusters g it has
+
+        e = sqrt(1 + 5 / G + 5 f / n) Pi L (y - tau D),    loss = sum (v_g' e_g)^2 / min(c, 1)^2
+
+    The least loss wins if it beats that of the plain residual. The residual returned is e / c.
+    See docs/methods.md, "The randomized effect".
     """
     design = model.design
-    left = design.free.split(np.column_stack([treatment, outcome]))[0]
-    d, y = left.T
+    partialled = design.free.split(np.column_stack([treatment, outcome]))[0]
+    d, y = partialled.T
     v = d if contrast is None else contrast
-    plain = float(v @ y / (v @ d))
-    plain_residual = y - plain * d
-    best = Adjustment(plain, plain_residual, v / (v @ d), np.zeros(0, dtype=int), adjusted=False)
-    variables = orthonormal_variables(left)[0]
+    plain_estimate = float(v @ y / (v @ d))
+    plain_residual = y - plain_estimate * d
+    unadjusted = Adjustment(
+        plain_estimate, plain_residual, v / (v @ d), np.zeros(0, dtype=int), adjusted=False
+    )
+    variables = orthonormal_variables(partialled)[0]
     if not design.rank or variables.shape[1] < 2:  # no controls, or no noise
-        return best
+        return unadjusted
 
-    def score_squares(residual: Array) -> float:
+    def score_squares(residual: Floats) -> float:
+        """The sum of (v_g' residual_g)^2 over the rows or clusters g."""
         return Unadjusted(residual, model.clusters).total_variance(v[None])
 
     data = model.directions.split(variables)[0]
-    freed = free_strongest(model.controls, model.directions, data, tested=slice(1, None))
+    only_outcome = slice(1, None)  # no control predicts a randomized treatment
+    freed = free_strongest(model.controls, model.directions, data, tested=only_outcome)
     selected = model.controls.with_copies(freed.positions)
     # Leaving rows out does not undo a choice that saw them all, so the variance pays for each.
     choices = 1 / model.independent_units + len(freed.positions) / design.n
     charge = np.sqrt(1 + _SEARCH_COST * choices)
 
-    vectors, fitted = _ridge_fits(model.directions, freed)
+    vectors, fitted_shares = _ridge_fits(model.directions, freed)
     pair = np.column_stack([d, plain_residual])
-    least = score_squares(plain_residual)
+    least_loss = score_squares(plain_residual)
     chosen = None
-    each_ridge = left_out(design, vectors, fitted, pair, model.clusters)
-    for shares, errors in zip(fitted, each_ridge, strict=True):
-        of_treatment, of_residual = errors.T
-        kept = v @ of_treatment / (v @ d)
-        if not _LEAST_KEPT < kept < 1 / _LEAST_KEPT:
+    each_ridge = left_out(design, vectors, fitted_shares, pair, model.clusters)
+    for shares, errors in zip(fitted_shares, each_ridge, strict=True):
+        L_treatment, L_residual = errors.T
+        c = v @ L_treatment / (v @ d)
+        if not _LEAST_KEPT < c < 1 / _LEAST_KEPT:
             continue
-        shift = float(v @ of_residual / (v @ of_treatment))
-        residual = charge * design.free.project(of_residual - shift * of_treatment)
-        loss = score_squares(residual) / min(kept, 1.0) ** 2
-        if loss < least:
-            least = loss
-            chosen = (shares, plain + shift, residual / kept)
+        shift = float(v @ L_residual / (v @ L_treatment))  # of tau from the plain estimate
+        residual = charge * design.free.project(L_residual - shift * L_treatment)
+        loss = score_squares(residual) / min(c, 1.0) ** 2
+        if loss < least_loss:
+            least_loss = loss
+            chosen = (shares, plain_estimate + shift, residual / c)
     if chosen is None:
-        return best
+        return unadjusted
     shares, estimate, residual = chosen
-    weights = left_out_weights(design, vectors, shares, v, model.clusters)
-    return Adjustment(estimate, residual, weights / (weights @ d), selected, adjusted=True)
+    row_weights = left_out_row_weights(design, vectors, shares, v, model.clusters)
+    return Adjustment(estimate, residual, row_weights / (row_weights @ d), selected, adjusted=True)
 
 
-def _ridge_fits(directions: Directions, freed: Freed) -> tuple[Array, Array]:
-    """Orthonormal vectors, and for each ridge the share g s / (1 + g s) that it fits of them."""
+def _ridge_fits(directions: Directions, freed: Freed) -> tuple[Floats, Floats]:
+    """Orthonormal vectors (n, r) that span the controls, and each ridge's shares (ridges, r).
+
+    The ridge 1 / g fits the share g s / (1 + g s) of a direction with the eigenvalue s. The `freed`
+    controls take the last vectors, and every ridge fits nearly all of those.
+    """
     values, vectors = directions.values, directions.vectors
     if len(freed.positions):
-        values, rotation, of_controls = set_free(values, freed.coordinates)
-        vectors = mul(vectors, np.hstack([rotation, of_controls]))
-    signal_to_noise = np.outer(Shares(values).at_logits(_LOGITS), values)
-    fitted = np.ones((len(_LOGITS), vectors.shape[1]))
-    fitted[:, : len(values)] = signal_to_noise / (1 + signal_to_noise)
-    return vectors, np.minimum(fitted, _NEARLY_ALL)
+        values, rotation, freed_basis = set_free(values, freed.coordinates)
+        vectors = mul(vectors, np.hstack([rotation, freed_basis]))
+    signal_to_noise = np.outer(Shares(values).ratios_at_logits(_LOGITS), values)
+    fitted_shares = np.ones((len(_LOGITS), vectors.shape[1]))
+    fitted_shares[:, : len(values)] = signal_to_noise / (1 + signal_to_noise)
+    return vectors, np.minimum(fitted_shares, _NEARLY_ALL)

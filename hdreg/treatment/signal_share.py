@@ -5,29 +5,35 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 
 # The table of log g runs from where no direction has signal to where none has noise.
 _BELOW, _ABOVE, _POINTS = 25, 35, 160
 
 
 class Shares:
-    """The share is the mean of g s / (1 + g s) over the positive eigenvalues s. This inverts it."""
+    """A table that turns signal shares into ratios g, for the positive eigenvalues s in `values`.
 
-    def __init__(self, values: Array) -> None:
-        if len(values) == 0:
+    The share of g is the mean of g s / (1 + g s). It rises with g but has no closed inverse, so
+    log g is interpolated linearly in the share's logit.
+    See docs/methods.md, "What the effects share".
+    """
+
+    def __init__(self, values: Floats) -> None:
+        if len(values) == 0:  # g then has no effect, and any table serves
             values = np.ones(1)
         lowest = -np.log(values.max()) - _BELOW
         highest = -np.log(values.min()) + _ABOVE
         self._log_ratios = np.linspace(lowest, highest, _POINTS)
         signal_to_noise = np.outer(np.exp(self._log_ratios), values)
-        noise = 1 / (1 + signal_to_noise)
-        signal = signal_to_noise * noise
-        self._logits = np.log(signal.sum(axis=1) / noise.sum(axis=1))
+        noise_shares = 1 / (1 + signal_to_noise)
+        signal_shares = signal_to_noise * noise_shares
+        self._logits = np.log(signal_shares.sum(axis=1) / noise_shares.sum(axis=1))
 
-    def at(self, shares: Array) -> Array:
-        """The g with each of these shares."""
-        return self.at_logits(special.logit(shares))
+    def ratios_at(self, shares: Floats) -> Floats:
+        """The ratio g that has each of these signal shares, which lie between 0 and 1."""
+        return self.ratios_at_logits(special.logit(shares))
 
-    def at_logits(self, logits: Array) -> Array:
+    def ratios_at_logits(self, logits: Floats) -> Floats:
+        """The ratio g at each of these logits of the signal share. It stops at the table's ends."""
         return np.exp(np.interp(logits, self._logits, self._log_ratios))

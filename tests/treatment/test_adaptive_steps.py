@@ -90,7 +90,7 @@ def test_a_few_nodes_stand_for_many_eigenvalues(seed, spread):
 @given(st.integers(0, 999), st.floats(0.001, 0.999))
 def test_the_ratio_for_a_share_has_about_that_share(seed, share):
     values = 10 ** np.random.default_rng(seed).uniform(-4, 4, 30)
-    signal = Shares(values).at(np.array([share])) * values
+    signal = Shares(values).ratios_at(np.array([share])) * values
     found = np.mean(signal / (1 + signal))
     assert special.logit(found) == pytest.approx(special.logit(share), abs=0.005)
 

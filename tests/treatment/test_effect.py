@@ -74,7 +74,8 @@ def test_the_posterior_equals_direct_integration(rng):
     power = rng.choice(list(posterior.POWERS), count, p=list(posterior.POWERS.values()))
     shares = rng.beta(0.5, 0.5, count), rng.beta(*posterior._OUTCOME_SHARE, count)
     a, b = (
-        np.where(power == 1, Shares(s).at(x), Shares(s**2).at(x))[:, None] * s ** power[:, None]
+        np.where(power == 1, Shares(s).ratios_at(x), Shares(s**2).ratios_at(x))[:, None]
+        * s ** power[:, None]
         for x in shares
     )
     rho = np.cos(np.pi * rng.random(count))

@@ -73,8 +73,8 @@ class _Likelihood:
         self._count = count
 
     def at_angles(self, first: Array, second: Array, third: Array) -> _Conditional:
-        a = self._shares.at_logits(2 * np.log(np.tan(np.pi / 2 * first)))
-        b = self._shares.at_logits(2 * np.log(np.tan(np.pi / 2 * second)))
+        a = self._shares.ratios_at_logits(2 * np.log(np.tan(np.pi / 2 * first)))
+        b = self._shares.ratios_at_logits(2 * np.log(np.tan(np.pi / 2 * second)))
         return self._conditional(
             a_s=np.outer(a, self._nodes)[:, None, None, :],
             b_s=np.outer(b, self._nodes)[None, :, None, :],
