@@ -12,8 +12,7 @@ from hdreg.treatment import confounders
 from hdreg.treatment.adaptive import checks
 from hdreg.treatment.adaptive import posterior as posterior_module
 from hdreg.treatment.adaptive.model import _are_factors
-from hdreg.treatment.adaptive.nodes import interpolation
-from hdreg.treatment.adaptive.posterior import posterior
+from hdreg.treatment.adaptive.posterior import interpolation, posterior
 from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions, set_free
