@@ -47,7 +47,7 @@ def test_a_wide_posterior_is_the_midpoint_rule_on_the_whole_range():
     assert_close(np.unique(found.angle), np.unique(wanted.angle))
     levels = [0.025, 0.975]
     assert_close(mixture(found).interval(0.05), [wanted.quantile(p) for p in levels], 1e-7)
-    assert_close(found.weight[:10], wanted.weight, 1e-7)
+    assert_close(found.direction_weights[:10], wanted.weight, 1e-7)
     assert_close(found.slope[:10], wanted.slope, 1e-7)
 
     def variance(values):

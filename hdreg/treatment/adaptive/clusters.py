@@ -1,8 +1,11 @@
 """Step 1: the controls' directions when the noise is shared within clusters.
 
-With Z the clusters' indicators and Pi the residual maker of the free terms, a random effect of
-relative variance kappa gives the noise the precision Pi - Pi Z (I / kappa + Z'Pi Z)^-1 Z'Pi.
-Only products with Pi are needed, so the free terms are never transformed, nor even formed.
+If the treatment is constant within clusters, each is replaced by its means. Otherwise each gets a
+random effect, whose variance is kappa times that of a row's own noise.
+
+Z (n, G) holds the G clusters' weighted indicators, each at length one, and Pi is the residual maker
+of the free terms. Only products with Pi are needed, so the free terms are never transformed, nor
+even formed. See docs/methods.md, "The adaptive effect".
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ import scipy.sparse as sp
 
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import eigen, less_projection, mul, probe, row_squares, thin_qr, thin_svd
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
@@ -30,20 +33,23 @@ _SPARE_PROBES = 4  # beyond a matrix's rank, so that random vectors are sure to 
 
 
 class ClusterIndicators:
-    """Z, weighted and with columns of length one."""
+    """The clusters' indicators Z (n, G), weighted and at length one, so that Z'Z = I."""
 
-    def __init__(self, free: FreeColumns, codes: Array) -> None:
+    def __init__(self, free: FreeColumns, codes: Integers) -> None:
         self.free = free
         self.codes = codes
-        self.total_weights = np.bincount(codes, free.root**2)
+        self.total_weights = np.bincount(codes, free.root**2)  # (G,)
         self.count = len(self.total_weights)
-        self.transposed = group_sums(codes, free.root / np.sqrt(self.total_weights)[codes])
+        entries = free.root / np.sqrt(self.total_weights)[codes]
+        self.transposed = group_sums(codes, entries)  # Z', sparse
 
     @cached_property
-    def overlap(self) -> tuple[Array, Array]:
-        """The positive eigenvalues of Z'(I - Pi) Z, and their vectors.
+    def overlap(self) -> tuple[Floats, Floats]:
+        """The positive eigenvalues (p,) of Z'(I - Pi) Z, and their vectors (G, p).
 
-        The vectors span the free terms' cluster means. There are few, so random probes find them.
+        That matrix is the overlap of the clusters with the free terms, and its vectors span the
+        free terms' sums by cluster. Its rank p is at most theirs, so a few more random vectors than
+        that find its range, and it is decomposed only there.
         """
         width = min(self.free.rank + _SPARE_PROBES, self.count)
         what = f"Relating {self.count:,} clusters to {self.free.rank:,} unpenalized columns"
@@ -55,34 +61,49 @@ class ClusterIndicators:
         positive = ~is_rounding(values, beside=1.0, rule=SPANNED)
         return values[positive], mul(basis, vectors[:, positive])
 
-    def _times_overlap(self, vectors: Array) -> Array:
+    def _times_overlap(self, vectors: Floats) -> Floats:
+        """The product Z'(I - Pi) Z X = X - Z'Pi Z X, for the `vectors` X (G, columns).
+
+        Z X has n rows, so it is formed a block of columns at a time.
+        """
         products = [np.zeros((self.count, 0))]
-        for some in block_slices(self.free.n, vectors.shape[1]):
-            left = self.free.project(self.transposed.T @ vectors[:, some])
-            products.append(vectors[:, some] - self.transposed @ left)
+        for block in block_slices(self.free.n, vectors.shape[1]):
+            partialled = self.free.project(self.transposed.T @ vectors[:, block])
+            products.append(vectors[:, block] - self.transposed @ partialled)
         return np.hstack(products)
 
 
 class ClusterMeans:
-    """Takes weighted rows to one unit per cluster, less the means of the free terms.
+    """The map from n weighted rows to G units, one for each cluster, with the free terms removed.
 
-    A unit is the cluster's weighted mean, and has the mean of its rows' weights.
+    A unit is the cluster's weighted mean, and its weight is the mean of its rows' weights. So the
+    averaging matrix is M = diag(cluster sizes)^(-1/2) Z'.
     """
 
     def __init__(self, indicators: ClusterIndicators) -> None:
         self._indicators = indicators
         scale = np.bincount(indicators.codes) ** -0.5
         self._averaging = sp.diags(scale) @ indicators.transposed
-        self._free_basis = thin_qr(scale[:, None] * indicators.overlap[1])[0]
+        _, free_sums = indicators.overlap
+        self._free_basis = thin_qr(scale[:, None] * free_sums)[0]  # of the free terms' means
 
-    def __call__(self, left: Array) -> Array:
-        return less_projection(self._averaging @ left, self._free_basis)
+    def __call__(self, partialled: Floats) -> Floats:
+        """The cluster means (G, v) of some columns (n, v), less their fit on the free terms' means.
+
+        Like rows, the means carry the square roots of their weights.
+        """
+        return less_projection(self._averaging @ partialled, self._free_basis)
 
     def directions(self, by_row: Directions) -> Directions:
-        """Those of the controls' means."""
-        vectors, lengths, _ = thin_svd(self(by_row.vectors) * np.sqrt(by_row.values))
-        real = ~is_rounding(lengths, beside=np.sqrt(by_row.values.max(initial=0.0)))
-        values, vectors = nonzero_eigenpairs(lengths[real] ** 2, vectors[:, real])
+        """The directions of the controls' cluster means, with the clusters as independent units.
+
+        The directions `by_row`, U with the eigenvalues s, give U sqrt(s) the same Gram matrix W W'
+        as the controls. So the SVD of its means gives the new directions, and W is not read.
+        """
+        vectors, singular_values, _ = thin_svd(self(by_row.vectors) * np.sqrt(by_row.values))
+        largest_by_row = np.sqrt(by_row.values.max(initial=0.0))
+        survives = ~is_rounding(singular_values, beside=largest_by_row)
+        values, vectors = nonzero_eigenpairs(singular_values[survives] ** 2, vectors[:, survives])
         return Directions(
             values,
             vectors,
@@ -92,15 +113,18 @@ class ClusterMeans:
             to_units=self,
         )
 
-    def row_weights(self, unit_weights: Array) -> Array:
-        """The weights on the rows of an estimate that has these on the units."""
+    def row_weights(self, unit_weights: Floats) -> Floats:
+        """The row weights M'u (n,) of an estimate that puts `unit_weights` u (G,) on the means."""
         return self._averaging.T @ unit_weights
 
-    def row_scores(self, scores: Array, row_weights: Array, residuals: Array) -> Array:
-        """Share out the units' scores among their rows.
+    def row_scores(self, scores: Floats, row_weights: Floats, residuals: Floats) -> Floats:
+        """A score for each row (n,), from the clusters' `scores` (G,), as a second way needs.
 
-        A mean hides the shocks that its rows share with other clusters. So each row also gets its
-        residual's deviation from the mean, times the weight that the estimate puts on the row.
+        A row takes its weight's share of its cluster's score. But a mean hides the shocks that its
+        rows share with other clusters. So the row also gets its entry of the estimate's
+        `row_weights` (n,), times the deviation of its entry of `residuals` (n,) from the cluster's
+        weighted mean. Those additions sum to 0 in each cluster.
+        See docs/methods.md, "The adaptive effect".
         """
         Z, codes = self._indicators, self._indicators.codes
         shares = Z.free.root**2 / Z.total_weights[codes]
@@ -109,66 +133,88 @@ class ClusterMeans:
 
 
 class _RandomEffect:
-    """The precision of the noise at one kappa, as a function.
+    """The precision S of the partialled noise under a random effect for each cluster, at one kappa.
 
-    Z'Pi Z = I - O O' for the narrow overlap O. So with the diagonal B = (I / kappa + I)^-1,
-    Woodbury's identity gives (I / kappa + Z'Pi Z)^-1 = B + B O (I - O'B O)^-1 O'B.
+    The noise has the covariance Omega = I + Z A Z'. As Z's columns have length one, the diagonal A
+    is kappa times each cluster's total weight over the mean weight of a row. Then
+
+        S = Pi - Pi Z (A^-1 + Z'Pi Z)^-1 Z'Pi
+
+    Z'Pi Z = I - O O' for the narrow root O (G, p) of the overlap. So with the diagonal
+    B = (A^-1 + I)^-1, Woodbury's identity needs only a p x p solve:
+
+        (A^-1 + Z'Pi Z)^-1 = B + B O (I - O'B O)^-1 O'B
+
+    `log_determinant` is that of Omega within the range of Pi: log |I + A| + log |I - O'B O|.
     """
 
     def __init__(self, indicators: ClusterIndicators, kappa: float) -> None:
         self._indicators = indicators
         mean_weight = indicators.total_weights.sum() / indicators.free.n
-        variances = kappa * indicators.total_weights / mean_weight  # as Z's columns have length one
+        variances = kappa * indicators.total_weights / mean_weight  # A
         values, vectors = indicators.overlap
-        overlap = vectors * np.sqrt(values)
-        self._shrinkage = (variances / (1 + variances))[:, None]
-        self._update = self._shrinkage * overlap
-        self._inner = np.eye(len(values)) - mul(overlap.T, self._update)
+        overlap = vectors * np.sqrt(values)  # O
+        self._shrinkage = (variances / (1 + variances))[:, None]  # B
+        self._update = self._shrinkage * overlap  # B O
+        self._inner = np.eye(len(values)) - mul(overlap.T, self._update)  # I - O'B O
         self.log_determinant = np.log1p(variances).sum() + np.linalg.slogdet(self._inner)[1]
 
-    def solve(self, sums: Array) -> Array:
-        """(I / kappa + Z'Pi Z)^-1 @ sums"""
-        inside = np.linalg.solve(self._inner, mul(self._update.T, sums))
-        return self._shrinkage * sums + mul(self._update, inside)
+    def solve(self, sums: Floats) -> Floats:
+        """The product (A^-1 + Z'Pi Z)^-1 @ sums (G, v), by Woodbury's identity.
 
-    def __call__(self, left: Array) -> Array:
+        For `sums` Z'x of partialled columns x, these are the clusters' predicted random effects.
+        """
+        inner_solution = np.linalg.solve(self._inner, mul(self._update.T, sums))
+        return self._shrinkage * sums + mul(self._update, inner_solution)
+
+    def __call__(self, partialled: Floats) -> Floats:
+        """The product S x (n, v): partialled columns x, less their predicted random effects."""
         Z = self._indicators
-        return left - Z.free.project(Z.transposed.T @ self.solve(Z.transposed @ left))
+        effects = self.solve(Z.transposed @ partialled)
+        return partialled - Z.free.project(Z.transposed.T @ effects)
 
-    def spectrum(self, values: Array, cluster_sums: Array) -> tuple[Array, Array]:
-        """The eigenvalues under this precision, and their vectors in the coordinates by row.
+    def spectrum(self, values: Floats, cluster_sums: Floats) -> tuple[Floats, Floats]:
+        """The controls' eigenvalues under this precision, and a matrix C for their vectors.
 
-        `values` and U are the directions by row, and `cluster_sums` is Z'U. With R'R the precision
-        in those coordinates, the new eigenvalues are those of R diag(values) R'.
+        The directions by row have the eigenvalues `values` (r,) and the vectors U (n, r), and
+        `cluster_sums` is Z'U (G, r). With the Cholesky factorization U'S U = R'R, the new
+        eigenvalues are those of R diag(values) R'. For its eigenvectors E, C = R^-1 E. The new
+        directions are U C, which are orthonormal under S.
         """
         if len(values) == 0:
             return values, np.zeros((0, 0))
         precision = np.eye(len(values)) - mul(cluster_sums.T, self.solve(cluster_sums))
-        root = scipy.linalg.cholesky(precision)
-        values, vectors = nonzero_eigenpairs(*eigen(mul(root * values, root.T), overwrite=True))
-        return values, scipy.linalg.solve_triangular(root, vectors)
+        R = scipy.linalg.cholesky(precision)
+        values, vectors = nonzero_eigenpairs(*eigen(mul(R * values, R.T), overwrite=True))
+        return values, scipy.linalg.solve_triangular(R, vectors)
 
 
 def with_random_effect(
-    by_row: Directions, indicators: ClusterIndicators, left: Array
+    by_row: Directions, indicators: ClusterIndicators, partialled: Floats
 ) -> Directions:
-    """The directions under the one kappa that makes all the variables in `left` most likely."""
+    """The controls' directions under the clusters' random effect that best fits the variables.
+
+    One kappa serves all the `partialled` variables (n, v). It rises from 0 through 0.25, 1, 4, 16
+    and 64 while their total REML deviance falls, where each variable's deviance gains the noise's
+    log determinant. At kappa = 0 the result is `by_row`, the directions for independent rows.
+    See docs/methods.md, "The adaptive effect".
+    """
     cluster_sums = indicators.transposed @ by_row.vectors
-    least = MixedModel(by_row.split(left)[0]).deviance
+    least_deviance = MixedModel(by_row.split(partialled)[0]).deviance
     best = None
     for kappa in _KAPPAS:
         precision = _RandomEffect(indicators, kappa)
         values, rotation = precision.spectrum(by_row.values, cluster_sums)
-        weighted = precision(left)
-        along = mul(rotation.T, mul(by_row.vectors.T, weighted))
-        rest_products = mul(left.T, weighted) - mul(along.T, along)
+        S_variables = precision(partialled)
+        along = mul(rotation.T, mul(by_row.vectors.T, S_variables))
+        unreached_products = mul(partialled.T, S_variables) - mul(along.T, along)
         if by_row.count == len(values):  # the controls reach every direction
-            rest_products[:] = 0.0
-        data = Coordinates.of(values, along, rest_products, by_row.count)
-        deviance = MixedModel(data).deviance + left.shape[1] * precision.log_determinant
-        if deviance >= least:
+            unreached_products[:] = 0.0
+        data = Coordinates.of(values, along, unreached_products, by_row.count)
+        deviance = MixedModel(data).deviance + partialled.shape[1] * precision.log_determinant
+        if deviance >= least_deviance:
             break
-        least = deviance
+        least_deviance = deviance
         best = (precision, values, rotation)
     if best is None:
         return by_row

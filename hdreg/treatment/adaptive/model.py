@@ -1,4 +1,14 @@
-"""The five steps of the adaptive effect, as docs/methods.md numbers them."""
+"""The five steps of the adaptive effect.
+
+1. Allow for clusters, by their means or by a random effect.
+2. Free the strong confounders, and then the controls' common factors.
+3. Find the effect's posterior, with the other controls' coefficients taken as random.
+4. Compare a sandwich variance with the model's.
+5. Widen the interval by that ratio, for the search in step 2, and for a t reference.
+
+d and z are the coordinates of the treatment and the outcome along the k directions that step 2
+leaves. Units are rows, or cluster means. See docs/methods.md, "The adaptive effect".
+"""
 
 from __future__ import annotations
 
@@ -10,7 +20,7 @@ import numpy as np
 
 from hdreg.covariance.trust import Doubt
 from hdreg.errors import IdentificationError
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_lengths, column_squares, less_projection, mul
 from hdreg.numerics.groups import is_constant_within
 from hdreg.numerics.rank import span
@@ -32,32 +42,44 @@ _SEARCH_COST = 1.5  # a control that was chosen for its fit takes this many more
 
 @dataclass(frozen=True)
 class AdaptiveEffect:
-    distribution: Distribution
-    posterior: Posterior | None  # None if the outcome has no noise
-    row_weights: Array  # of its weighted regression, up to a factor
+    """The adaptive effect on one outcome."""
+
+    distribution: Distribution  # in the user's units, and widened
+    posterior: Posterior | None  # for variables at length one; None if the outcome has no noise
+    row_weights: Floats  # (n,), of its weighted regression, up to a factor
 
 
-def _are_factors(values: Array) -> Array:
-    """Which directions are common factors, whose coefficients say nothing about the others'."""
+def _are_factors(values: Floats) -> Mask:
+    """A mask of the directions that are common factors, from their positive eigenvalues `values`.
+
+    A factor has over five times the mean eigenvalue, and at most a tenth of the directions are
+    factors. Eigenvalues that tie at that limit all stay out. Factors are freed, because their
+    coefficients say nothing about the others'. See docs/methods.md, "The adaptive effect".
+    """
     if len(values) == 0:
         return np.zeros(0, dtype=bool)
-    first_beyond_the_most = np.sort(values)[-1 - int(_MOST_FACTORS * len(values))]
-    return values > max(_FACTOR * values.mean(), first_beyond_the_most) * (1 + TIED)
+    most = int(_MOST_FACTORS * len(values))
+    largest_beyond_the_most = np.sort(values)[-1 - most]
+    return values > max(_FACTOR * values.mean(), largest_beyond_the_most) * (1 + TIED)
 
 
 class AdaptiveModel:
-    """Steps 1 and 2, which are costly, done once for any combination of the outcomes.
+    """The adaptive effect after its costly steps 1 and 2, ready for any combination of outcomes.
 
-    `outcomes` is a vector, or has a column each. To test an effect t with an instrument, pass that
-    as the treatment with the outcomes [y, D], and take `effect([1, -t])`.
+    The `treatment` (n,) and the `outcomes`, (n,) or a column each, are unweighted. To test an
+    effect t with an instrument, pass that as the treatment with the outcomes [y, D], and take
+    `effect([1, -t])`. Raises `Determined` if the controls leave no noise in the treatment.
+
+    `selected` has the positions in W of the freed controls and their copies. `data` has the
+    coordinates of the variables, made orthonormal, along the directions that step 2 leaves.
     """
 
-    def __init__(self, model: ControlModel, treatment: Array, outcomes: Array) -> None:
+    def __init__(self, model: ControlModel, treatment: Floats, outcomes: Floats) -> None:
         self._model = model
         self.controls = model.controls
-        left = model.design.free.split(np.column_stack([treatment, outcomes]))[0]
+        partialled = model.design.free.split(np.column_stack([treatment, outcomes]))[0]
         # Orthonormal variables, the treatment first, stand in for those in the user's units.
-        self._variables, self._loadings = orthonormal_variables(left)
+        self._variables, self._loadings = orthonormal_variables(partialled)
         self._means: ClusterMeans | None = None
         self._directions = self._allow_for_clusters(treatment)
         self._require_enough_directions()
@@ -78,16 +100,25 @@ class AdaptiveModel:
         return self._means is not None
 
     @property
-    def freed(self) -> Array:
+    def freed(self) -> Positions:
         """The strong controls' positions in W, without the copies that `selected` has."""
         return self._freed.positions
 
     @property
-    def duals(self) -> Array:
-        """A weighted column x has the coordinates duals' x, along the positive values of `data`."""
+    def duals(self) -> Floats:
+        """The matrix (n, r) that gives a partialled column x its coordinates, as duals' x.
+
+        They are those along the r directions in `data` that have a positive eigenvalue.
+        """
         return mul(self._directions.duals, self._kept_basis)
 
-    def _allow_for_clusters(self, treatment: Array) -> Directions:
+    def _allow_for_clusters(self, treatment: Floats) -> Directions:
+        """The controls' directions, with an allowance for noise that clusters share (step 1).
+
+        If the treatment is constant within clusters, they are those of the cluster means, and
+        `_means` is set. Otherwise each cluster gets a random effect, unless the free terms already
+        hold a fixed one.
+        """
         model = self._model
         if model.clusters is None:
             return model.directions
@@ -101,6 +132,7 @@ class AdaptiveModel:
         return with_random_effect(by_row, indicators, self._variables)
 
     def _require_enough_directions(self) -> None:
+        """Raise unless the rows, or the cluster means, outnumber the free terms by five or more."""
         count = self._directions.count
         if count < _FEWEST_DIRECTIONS:
             units = "clusters" if self.averaged else "rows"
@@ -110,11 +142,15 @@ class AdaptiveModel:
             )
 
     def _without_freed(self, data: Coordinates) -> Coordinates:
-        """The coordinates that are left once the strong controls and the factors are free."""
+        """The variables' coordinates once the strong controls and the factors are free (step 2).
+
+        The directions are taken again without those controls, and the factors among them are
+        dropped. The rows for the unreached directions stay as they are. It also sets `_kept_basis`
+        and `_freed_basis`: what remains and what is freed, in the coordinates of `_directions`.
+        """
         rank = len(self._directions.values)
         values, rotation, of_controls = set_free(self._directions.values, self._freed.coordinates)
         factors = _are_factors(values)
-        # Both are bases in the coordinates of `_directions`.
         self._kept_basis = rotation[:, ~factors]
         self._freed_basis = np.hstack([of_controls, rotation[:, factors]])
         return Coordinates(
@@ -124,33 +160,39 @@ class AdaptiveModel:
         )
 
     def _is_determined(self, length_before: float) -> bool:
-        """Whether no noise is left in the treatment.
+        """Whether the controls determine the treatment, so that it has no noise of its own.
 
-        If most directions are beyond the controls' reach, noise would show in those alone.
+        They do if step 2 leaves only rounding of its `length_before`. If most directions are
+        unreached, any noise would show in those, so they alone are judged. That also catches a
+        treatment that is an exact sum of many weak controls.
         """
         data = self.data
         d = data.rows[:, 0]
-        if data.count - len(data.positive) > data.count / 2:
+        unreached_count = data.count - len(data.positive)
+        if unreached_count > data.count / 2:
             d = d[data.values == 0]
         return bool(is_rounding(column_lengths(d), beside=length_before, rule=SOLVED))
 
     def holds_noise(self, combination: Sequence[float]) -> bool:
-        """Whether the freed controls leave anything of this combination of the outcomes."""
+        """Whether step 2 leaves more than rounding of this linear combination of the outcomes."""
         outcome = self._loadings[:, 1:] @ np.asarray(combination)
-        left = self.data.rows @ outcome
-        return not is_rounding(column_lengths(left), column_lengths(outcome), SOLVED)
+        z = self.data.rows @ outcome
+        return not is_rounding(column_lengths(z), column_lengths(outcome), SOLVED)
 
     def effect(self, combination: Sequence[float] = (1.0,)) -> AdaptiveEffect:
-        """Steps 3 to 5: the treatment's effect on this combination of the outcomes.
+        """The treatment's effect on this linear combination of the outcomes (steps 3 to 5).
 
-        The outcome is b D + c u, for the part u of length one that D leaves. The posterior is found
-        for the effect on u of D at length one, and then brought back to the user's units.
+        The partialled outcome is b D + c u, where u has length one and is orthogonal to D. The
+        posterior is found for the effect t of D / |D| on u, so that the effect is b + t c / |D|.
+        With f freed controls, it is widened by sqrt(max(sandwich ratio, 1) * (1 + 1.5 f / k)).
+        An outcome that is fitted exactly gets its slope, with an error of 0.
+        See docs/methods.md, "The adaptive effect".
         """
-        outcome = self._loadings[:, 1:] @ np.asarray(combination)
+        outcome = self._loadings[:, 1:] @ np.asarray(combination)  # on the orthonormal variables
         treatment_length = self._loadings[0, 0]
-        plain_slope = outcome[0] / treatment_length
-        residual_length = float(np.linalg.norm(outcome[1:]))
-        to_pair = np.zeros((len(outcome), 2))  # takes the variables to (D, u)
+        plain_slope = outcome[0] / treatment_length  # b
+        residual_length = float(np.linalg.norm(outcome[1:]))  # c
+        to_pair = np.zeros((len(outcome), 2))  # takes the variables to (D / |D|, u)
         to_pair[0, 0] = 1.0
         if is_rounding(residual_length, beside=outcome[0]):
             residual_length = 0.0
@@ -165,41 +207,54 @@ class AdaptiveModel:
             exact = StudentT(float(plain_slope + unit * slope), 0.0, pair.count - 1.0)
             return AdaptiveEffect(exact, None, self._variables[:, 0])
 
-        found = posterior(pair)
-        row_weights = self._row_weights(pair, to_pair, found)
-        ratio, df = self._sandwich(pair, to_pair, found, row_weights)
-        search = 1 + _SEARCH_COST * len(self._freed.positions) / pair.count
+        mixture = posterior(pair)
+        row_weights = self._row_weights(pair, to_pair, mixture)
+        ratio, df = self._sandwich_ratio(pair, to_pair, mixture, row_weights)
+        search_charge = 1 + _SEARCH_COST * len(self._freed.positions) / pair.count
         distribution = NormalMixture(
-            found.mass,
-            means=plain_slope + unit * found.mean,
-            deviations=unit * np.sqrt(found.variance),
-            widening=float(np.sqrt(max(ratio, 1.0) * search)),
+            mixture.mass,
+            means=plain_slope + unit * mixture.mean,
+            deviations=unit * np.sqrt(mixture.variance),
+            widening=float(np.sqrt(max(ratio, 1.0) * search_charge)),
             df=df,
         )
-        return AdaptiveEffect(distribution, found, row_weights)
+        return AdaptiveEffect(distribution, mixture, row_weights)
 
     def doubt(self, effect: AdaptiveEffect) -> Doubt | None:
+        """The finding, if any, of the check on errors for the effect's row weights and its df."""
         return self._model.trust.judge_reference(effect.row_weights[None], effect.distribution.df)
 
-    def _row_weights(self, pair: Coordinates, to_pair: Array, found: Posterior) -> Array:
-        """The a with a'y = the sum of weight * d * z over the directions."""
-        unreached = self._unreached @ to_pair[:, 0]
-        on_units = self._on_units(found.weight, pair.rows[:, 0], unreached)
+    def _row_weights(self, pair: Coordinates, to_pair: Floats, mixture: Posterior) -> Floats:
+        """The row weights a (n,) with a'y = sum(w d z), for the posterior's direction weights w.
+
+        `pair` has d and z, and `to_pair` (variables, 2) takes the orthonormal variables to them.
+        The vector with the coordinates w d is built on the units. It is then spread over each
+        cluster's rows, or else multiplied by the precision of the noise.
+        """
+        unreached_d = self._unreached @ to_pair[:, 0]
+        on_units = self._on_units(mixture.direction_weights, pair.rows[:, 0], unreached_d)
         if self._means:
             return self._means.row_weights(on_units)
         return self._directions.precision(on_units[:, None])[:, 0]
 
-    def _sandwich(
-        self, pair: Coordinates, to_pair: Array, found: Posterior, row_weights: Array
+    def _sandwich_ratio(
+        self, pair: Coordinates, to_pair: Floats, mixture: Posterior, row_weights: Floats
     ) -> tuple[float, float]:
-        """Step 4: the sandwich variance over the model's, and its degrees of freedom."""
+        """The sandwich variance over the model's, and its degrees of freedom (step 4).
+
+        They are those of the regression whose regressor has the coordinates sqrt(w) d, and whose
+        residual has sqrt(w) (z - m d), for the posterior's direction weights w and slopes m. `pair`
+        has d and z, and `to_pair` (variables, 2) takes the orthonormal variables to them. The
+        estimate's `row_weights` serve to share the scores of cluster means among their rows.
+        See docs/methods.md, "The adaptive effect".
+        """
         d, z = pair.rows.T
         unreached_d, unreached_z = (self._unreached @ to_pair).T
         # The last row of the coordinates is one of the unreached directions, which are all alike.
-        unreached_residual = unreached_z - found.slope[-1] * unreached_d
-        root = np.sqrt(found.weight)
+        unreached_residual = unreached_z - mixture.slope[-1] * unreached_d
+        root = np.sqrt(mixture.direction_weights)
         regressor = self._on_units(root, d, unreached_d)
-        residual = self._on_units(root, z - found.slope * d, unreached_residual)
+        residual = self._on_units(root, z - mixture.slope * d, unreached_residual)
         freed = mul(self._directions.vectors, self._freed_basis)
         sandwich = AdaptiveSandwich(self._directions, regressor, residual, freed)
 
@@ -210,15 +265,23 @@ class AdaptiveModel:
         variance, df = sandwich.variance(row_scores, self._model.dependence)
         return variance / sandwich.model_variance(pair.count), min(df, pair.count - 1.0)
 
-    def _on_units(self, factors: Array, coordinates: Array, unreached: Array) -> Array:
-        """The vector with these coordinates and this unreached part, each direction scaled."""
+    def _on_units(self, multipliers: Floats, coordinates: Floats, unreached: Floats) -> Floats:
+        """A variable as a vector (units,), with each direction's part scaled by its multiplier.
+
+        `multipliers` and `coordinates` have an entry for each row of `data`. Coordinates cannot
+        rebuild the variable's `unreached` part (units,), so that is given whole. It takes the last
+        multiplier, which all unreached directions share.
+        """
         reached = self.data.values > 0
-        along = mul(self._kept_basis, (factors * coordinates)[reached])
-        return mul(self._directions.vectors, along) + factors[-1] * unreached
+        along = mul(self._kept_basis, (multipliers * coordinates)[reached])
+        return mul(self._directions.vectors, along) + multipliers[-1] * unreached
 
     @cached_property
-    def _row_residuals(self) -> Array:
-        """What the free terms, the treatment and the freed controls leave of the variables."""
+    def _row_residuals(self) -> Floats:
+        """The variables' residuals (n, variables) on the free terms, treatment and freed controls.
+
+        They are by row, also where clusters were replaced by their means.
+        """
         freed = self._model.controls.dense(self._freed.positions)
         regressors = span(np.column_stack([self._variables[:, 0], freed]))
         return less_projection(self._variables, regressors)

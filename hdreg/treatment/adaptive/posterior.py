@@ -9,6 +9,9 @@ under a flat prior. The three are averaged over a grid that closes in on their p
 
 Coefficients that all pull one way, as on correlated controls, favour the strong directions. So with
 a small prior probability s^2 takes the place of s.
+
+Every sum over the k directions is of a smooth function of s. It is taken at a few nodes, which
+stand for thousands of eigenvalues. See docs/methods.md, "The adaptive effect".
 """
 
 from __future__ import annotations
@@ -19,7 +22,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import mul
 from hdreg.numerics.rounding import CANCELLED
 from hdreg.treatment.reml import Coordinates
@@ -35,73 +38,94 @@ _COARSE, _FINE = (10, 10, 6), (18, 18, 10)  # the cells along each angle
 _NO_MASS = 1e-6  # the mass that may be cut from each end of an axis
 _MOST_ZOOMS = 14
 _SETTLED = 0.65  # the search ends once every range keeps more than this share
-_PANEL, _NODES = 2.5, 11  # Chebyshev nodes per stretch of log s: the sums keep 5 to 8 digits
-_LEAST_HALF_WIDTH = 0.001  # of a stretch, in log s, as its values may all be equal
+_PANEL, _NODES = 2.5, 11  # a panel's width in log s, and its nodes: the sums keep 5 to 8 digits
+_LEAST_HALF_WIDTH = 0.001  # of a panel, in log s, as its values may all be equal
 
 
 @dataclass(frozen=True)
 class Posterior:
     """A mixture of normal distributions for tau, with a component per point of the grid."""
 
-    mass: Array
-    mean: Array
-    variance: Array
-    angle: Array  # of the treatment's signal share
-    power: Array  # of the eigenvalues
-    # The next two have an entry for each row of the data, and are posterior means.
-    weight: Array  # its share of the weights in the regression of z on d
-    slope: Array  # z's slope on d there: tau, plus the control function's part
+    # These have an entry for each component.
+    mass: Floats  # the posterior probability
+    mean: Floats
+    variance: Floats
+    angle: Floats  # from 0 to 1: the treatment's signal share is sin(angle * pi / 2)^2
+    power: Integers  # of the eigenvalues: 1 or 2
+    # These have an entry for each row of the coordinates, and are posterior means.
+    direction_weights: Floats  # w / sum(w), in the weighted regression of z on d
+    slope: Floats  # z's slope on d there: tau, plus the control function's part
 
 
 @dataclass(frozen=True)
 class _Conditional:
-    """Given (a, b, rho), which are the axes. The last two have a further one, over the nodes."""
+    """The likelihood, and the normal posterior of tau, at each point (a, b, rho) of a grid."""
 
-    log_likelihood: Array
-    mean: Array
-    variance: Array
-    weights: Array  # sy^2 over the variance of z given d
-    control_slopes: Array  # sy x / d, for the control function x
+    log_likelihood: Floats  # (a, b, rho), up to a constant
+    mean: Floats  # (a, b, rho)
+    variance: Floats  # (a, b, rho)
+    precisions: Floats  # (a, b, rho, nodes): w, which is sy^2 over the variance of z given d
+    control_slopes: Floats  # (a, b, rho, nodes): sy x / d, for the control function x
 
 
 class _Likelihood:
-    """For one power of s. `moments` has the sums of d d, d z, z z and 1 at each node."""
+    """The likelihood of (a, b, rho), for one power of the eigenvalues.
 
-    def __init__(self, nodes: Array, moments: Array, shares: Shares, count: int) -> None:
+    The `nodes` stand for the `count` eigenvalues, at that power. `moments` (nodes, 4) has the sums
+    of d d, d z, z z and 1 that fall to each node. `shares` turns signal shares into a and b.
+    """
+
+    def __init__(self, nodes: Floats, moments: Floats, shares: Shares, count: int) -> None:
         self._nodes = nodes
         self._products = moments[:, :3]
         self._counts = moments[:, 3]
         self._shares = shares
         self._count = count
 
-    def at_angles(self, first: Array, second: Array, third: Array) -> _Conditional:
-        a = self._shares.ratios_at_logits(2 * np.log(np.tan(np.pi / 2 * first)))
-        b = self._shares.ratios_at_logits(2 * np.log(np.tan(np.pi / 2 * second)))
+    def at_angles(self, a_angles: Floats, b_angles: Floats, rho_angles: Floats) -> _Conditional:
+        """The likelihood and tau's posterior at every combination of these angles, from 0 to 1.
+
+        For an angle t, sin(t pi / 2)^2 is the signal share of a or b, or it is (1 + rho) / 2. So a
+        share's logit is 2 log tan(t pi / 2), and rho = -cos(t pi).
+        """
+        a = self._shares.ratios_at_logits(2 * np.log(np.tan(np.pi / 2 * a_angles)))
+        b = self._shares.ratios_at_logits(2 * np.log(np.tan(np.pi / 2 * b_angles)))
         return self._conditional(
             a_s=np.outer(a, self._nodes)[:, None, None, :],
             b_s=np.outer(b, self._nodes)[None, :, None, :],
-            rho=-np.cos(np.pi * third)[:, None],
+            rho=-np.cos(np.pi * rho_angles)[:, None],
         )
 
-    def _conditional(self, a_s: Array, b_s: Array, rho: Array) -> _Conditional:
-        """The regression z = tau d + sy x + noise of variance sy^2 / w, over k directions, with
+    def _conditional(self, a_s: Floats, b_s: Floats, rho: Floats) -> _Conditional:
+        """The likelihood and tau's posterior for a s, b s and rho, which broadcast over the grid.
 
-            x = rho sqrt(a b) s / (1 + a s) * d / sD,
-            1 / w = 1 + b s - rho^2 a b s^2 / (1 + a s)
+        The axes are (a, b, rho, nodes). With sD^2 set to the mean of d^2 / (1 + a s), z follows the
+        regression z = tau d + sy x + noise of variance sy^2 / w, over k directions, where
 
-        sD is set to its estimate, and Laplace's method integrates out theta = 1 / sy.
+            x = rho sqrt(a b) s / (1 + a s) * d / sD,    1 / w = 1 + b s - rho^2 a b s^2 / (1 + a s)
+
+        Write dz for sum(w d z) and so on, where zz, zx and xx are of the residuals on d. Laplace's
+        method integrates out theta = 1 / sy at its mode, the positive root of
+        zz theta^2 - zx theta = k - 1, where the curvature is c = k - 1 + theta^2 zz. That leaves
+
+            likelihood = theta^(k - 1) / (sD^k sqrt(c dd)) * prod sqrt(w / (1 + a s))
+                         * exp(-(theta^2 zz - 2 theta zx + xx) / 2)
+            mean = (dz - dx / theta) / dd
+            variance = (1 / dd + (dx / dd)^2 (1 / c + 1 / 2k)) / theta^2
+
+        See docs/methods.md, "The adaptive effect".
         """
         k = self._count
         treatment_variance = 1 + a_s
         # Interpolated moments can be negative at a node, and so by rounding can their sum.
         sD = np.sqrt(np.abs((1 / treatment_variance) @ self._products[:, 0]) / k)
-        weights = 1 / (1 + b_s * ((1 + (1 - rho**2) * a_s) / treatment_variance))
+        w = 1 / (1 + b_s * ((1 + (1 - rho**2) * a_s) / treatment_variance))
         x_per_d = np.sqrt(b_s) * (rho * (np.sqrt(a_s) / treatment_variance / sD[..., None]))
 
-        dd, dz, zz = _sum_over_nodes(weights, self._products)
-        weighted_x = weights * x_per_d
-        dx, zx = _sum_over_nodes(weighted_x, self._products[:, :2])
-        xx = _sum_over_nodes(weighted_x * x_per_d, self._products[:, 0])
+        dd, dz, zz = _sum_over_nodes(w, self._products)
+        wx_per_d = w * x_per_d
+        dx, zx = _sum_over_nodes(wx_per_d, self._products[:, :2])
+        xx = _sum_over_nodes(wx_per_d * x_per_d, self._products[:, 0])
         # From here on, z and x are their residuals on d.
         zz = np.maximum(zz - dz**2 / dd, CANCELLED * zz)
         zx = zx - dz * dx / dd
@@ -111,59 +135,84 @@ class _Likelihood:
         curvature = k - 1 + theta**2 * zz
         residual_squares = theta**2 * zz - 2 * theta * zx + xx
         of_outcome = (k - 1) * np.log(theta) - residual_squares / 2
-        of_outcome += _sum_over_nodes(np.log(weights), self._counts) / 2
+        of_outcome += _sum_over_nodes(np.log(w), self._counts) / 2
         of_treatment = -k * np.log(sD) - np.log(treatment_variance) @ self._counts / 2
         log_likelihood = of_outcome + of_treatment - np.log(dd * curvature) / 2
 
         mean = (dz - dx / theta) / dd
-        doubt_about_scales = 1 / curvature + 0.5 / k  # the variances of log sy and log sD
-        variance = (1 / dd + (dx / dd) ** 2 * doubt_about_scales) / theta**2
-        return _Conditional(log_likelihood, mean, variance, weights, x_per_d / theta[..., None])
+        scale_variance = 1 / curvature + 0.5 / k  # the variances of log sy and log sD
+        variance = (1 / dd + (dx / dd) ** 2 * scale_variance) / theta**2
+        return _Conditional(log_likelihood, mean, variance, w, x_per_d / theta[..., None])
 
 
-def _sum_over_nodes(terms: Array, moments: Array) -> Array:
-    """terms @ moments over the last axis, with a first axis for the columns of `moments`."""
+def _sum_over_nodes(terms: Floats, moments: Floats) -> Floats:
+    """The sums over the nodes of `terms` (a, b, rho, nodes) times `moments`, in one product.
+
+    Moments of the shape (nodes,) give (a, b, rho). Those of (nodes, m) give (m, a, b, rho), which
+    unpacks into a sum for each column.
+    """
     sums = mul(terms.reshape(-1, len(moments)), moments)
     return sums.T.reshape(*moments.shape[1:], *terms.shape[:3])
 
 
 class _Grid:
-    """The midpoint rule on a `box` of angles, which has a row of (low, high) for each."""
+    """The posterior's mass by the midpoint rule, on a `box` of angles with this many `cells`.
 
-    def __init__(self, likelihood: _Likelihood, box: Array, cells: tuple[int, int, int]) -> None:
+    The box (3, 2) has a row of (low, high) for each of a, b and rho. The axis of rho has two more
+    points, first and last, for its atoms at -1 and 1. `log_mass` (a, b, rho) is the log of the
+    likelihood times the prior mass, up to a constant that all boxes share. `angle` is a's, by
+    point.
+    """
+
+    def __init__(self, likelihood: _Likelihood, box: Floats, cells: tuple[int, int, int]) -> None:
         steps = np.ptp(box, axis=1) / cells
-        first, second, third = (
+        a_angles, b_angles, rho_angles = (
             low + step * (np.arange(count) + 0.5)
             for low, step, count in zip(box[:, 0], steps, cells, strict=True)
         )
-        self.conditional = likelihood.at_angles(first, second, np.r_[0.0, third, 1.0])
+        self.conditional = likelihood.at_angles(a_angles, b_angles, np.r_[0.0, rho_angles, 1.0])
 
-        sine, cosine = np.sin(np.pi / 2 * second), np.cos(np.pi / 2 * second)
+        # The angles of a and rho have uniform priors. That of b follows from the beta prior.
+        sine, cosine = np.sin(np.pi / 2 * b_angles), np.cos(np.pi / 2 * b_angles)
         beta_density = sine ** (2 * _OUTCOME_SHARE[0] - 1) * cosine ** (2 * _OUTCOME_SHARE[1] - 1)
-        rho_inside = np.full(len(third), (1 - 2 * _ALIGNED) * steps[2])
-        prior = steps[0] * steps[1] * np.outer(beta_density, np.r_[_ALIGNED, rho_inside, _ALIGNED])
+        rho_inside = np.full(len(rho_angles), (1 - 2 * _ALIGNED) * steps[2])
+        rho_prior = np.r_[_ALIGNED, rho_inside, _ALIGNED]
+        prior = steps[0] * steps[1] * np.outer(beta_density, rho_prior)
         self.log_mass = self.conditional.log_likelihood + np.log(prior)
-        self.angle = np.broadcast_to(first[:, None, None], self.log_mass.shape)
+        self.angle = np.broadcast_to(a_angles[:, None, None], self.log_mass.shape)
 
-    def margins(self) -> tuple[Array, Array, Array]:
-        """The mass of each angle's cells, up to a factor. The ends of rho are not cells."""
+    def margins(self) -> tuple[Floats, Floats, Floats]:
+        """The marginal posterior mass of the cells along a, b and rho, each up to a factor.
+
+        That of rho leaves out its two atoms, which are on the grid whatever its range.
+        """
         mass = np.exp(self.log_mass - self.log_mass.max())
         inside = self.log_mass[..., 1:-1]
         of_rho = np.exp(inside - inside.max()).sum(axis=(0, 1))
         return mass.sum(axis=(1, 2)), mass.sum(axis=(0, 2)), of_rho
 
 
-def _narrowed(ends: Array, margin: Array) -> Array:
-    """The range of the cells that hold the mass, and of one more on each side."""
+def _narrowed(ends: Floats, margin: Floats) -> Floats:
+    """The (low, high) of the cells that hold an angle's mass, and of one more on each side.
+
+    `margin` has the masses of the equal cells between the two `ends`. Cells are cut from each end
+    while they hold under a millionth of the mass together.
+    """
     below = np.cumsum(margin)
     above = np.cumsum(margin[::-1])[::-1]
     held = np.flatnonzero(np.minimum(below, above) >= _NO_MASS * margin.sum())
     edges = np.linspace(ends[0], ends[1], len(margin) + 1)
-    return edges[[max(held[0] - 1, 0), min(held[-1] + 2, len(margin))]]
+    first_edge = max(held[0] - 1, 0)
+    last_edge = min(held[-1] + 2, len(margin))
+    return edges[[first_edge, last_edge]]
 
 
 def _zoomed_grid(likelihood: _Likelihood) -> _Grid:
-    """Shrink each angle's range to what holds the posterior, then cover that finely."""
+    """A fine grid on the ranges of the three angles that hold the posterior.
+
+    Many directions make the posterior too narrow for a fixed grid. So coarse grids narrow the
+    ranges from (0, 1), until none of them shrinks much further.
+    """
     box = np.array([[0.0, 1.0]] * 3)
     for _ in range(_MOST_ZOOMS):
         margins = _Grid(likelihood, box, _COARSE).margins()
@@ -174,27 +223,38 @@ def _zoomed_grid(likelihood: _Likelihood) -> _Grid:
     return _Grid(likelihood, box, _FINE)
 
 
-def interpolation(values: Array) -> tuple[Array, Array]:
-    """(nodes, L) such that f(values) = f(nodes) @ L, for f smooth in log s. The first node is 0."""
+def interpolation(values: Floats) -> tuple[Floats, Floats]:
+    """A few nodes, and a matrix L (nodes, values) such that f(values) is about f(nodes) @ L.
+
+    That holds to 5 digits or more for f that is smooth in the log of the eigenvalues `values`. A
+    sum of f(values) * x is then that of f(nodes) * (L @ x), which has far fewer terms. The range of
+    the logs is cut into panels, each with nodes of its own. The first node is 0, for the zeros.
+    """
     positive = np.flatnonzero(values > 0)
     logs = np.log(values[positive])
     panels = (logs.max(initial=-np.inf) - logs) // _PANEL
     nodes = [np.zeros(1)]
     blocks = [1.0 * (values == 0)[None, :]]
     for panel in np.unique(panels):
-        points, weights = _on_one_panel(logs[panels == panel])
-        block = np.zeros((len(points), len(values)))
-        block[:, positive[panels == panel]] = weights
-        nodes.append(np.exp(points))
+        in_panel = panels == panel
+        log_nodes, lagrange = _on_one_panel(logs[in_panel])
+        block = np.zeros((len(log_nodes), len(values)))
+        block[:, positive[in_panel]] = lagrange
+        nodes.append(np.exp(log_nodes))
         blocks.append(block)
     return np.concatenate(nodes), np.vstack(blocks)
 
 
-def _on_one_panel(logs: Array) -> tuple[Array, Array]:
+def _on_one_panel(logs: Floats) -> tuple[Floats, Floats]:
+    """Chebyshev nodes on the range of these `logs`, and their Lagrange polynomials (nodes, logs).
+
+    So f(logs) = f(nodes) @ that matrix, exactly for any polynomial f of degree 10 or less. Up to
+    11 logs are their own nodes.
+    """
     if len(logs) <= _NODES:
         return logs, np.eye(len(logs))
     middle = (logs.max() + logs.min()) / 2
-    half_width = max(np.ptp(logs) / 2, _LEAST_HALF_WIDTH)
+    half_width = max(float(np.ptp(logs)) / 2, _LEAST_HALF_WIDTH)
     points = chebyshev.chebpts1(_NODES)
     at_points = chebyshev.chebvander(points, _NODES - 1)
     at_logs = chebyshev.chebvander((logs - middle) / half_width, _NODES - 1)
@@ -202,7 +262,12 @@ def _on_one_panel(logs: Array) -> tuple[Array, Array]:
 
 
 def posterior(data: Coordinates) -> Posterior:
-    """`data` has two columns, the treatment and the outcome."""
+    """The posterior of tau, from the coordinates of the treatment d and the outcome z in `data`.
+
+    Each power of the eigenvalues gets a grid over (a, b, rho). A point's mass is its likelihood
+    times its prior, and the points of both grids are the mixture's components. Those with a
+    negligible mass are dropped. See docs/methods.md, "The adaptive effect".
+    """
     values = data.values / (data.values.max() or 1.0)
     d, z = data.rows.T
     nodes, to_rows = interpolation(values)
@@ -214,15 +279,16 @@ def posterior(data: Coordinates) -> Posterior:
         shares = Shares(values[values > 0] ** power)
         grids.append(_zoomed_grid(_Likelihood(nodes**power, moments, shares, data.count)))
     log_mass = np.array([grid.log_mass.ravel() for grid in grids])
-    mass = special.softmax(log_mass + np.log(list(POWERS.values()))[:, None]).ravel()
+    log_power_prior = np.log(list(POWERS.values()))
+    mass = special.softmax(log_mass + log_power_prior[:, None]).ravel()
     mean = np.ravel([grid.conditional.mean for grid in grids])
     variance = np.ravel([grid.conditional.variance for grid in grids])
     angle = np.ravel([grid.angle for grid in grids])
     powers = np.repeat(list(POWERS), log_mass.shape[1])
-    weights = np.reshape([grid.conditional.weights for grid in grids], (len(mass), -1))
+    precisions = np.reshape([grid.conditional.precisions for grid in grids], (len(mass), -1))
     slopes = np.reshape([grid.conditional.control_slopes for grid in grids], (len(mass), -1))
 
-    total_weights = mul(weights, moments[:, 3])
+    total_precisions = mul(precisions, moments[:, 3])  # each point's sum(w) over all directions
     held = mass > _NO_MASS**2
     return Posterior(
         mass=mass[held] / mass[held].sum(),
@@ -230,6 +296,6 @@ def posterior(data: Coordinates) -> Posterior:
         variance=variance[held],
         angle=angle[held],
         power=powers[held],
-        weight=mul(weights.T, mass / total_weights) @ to_rows,
+        direction_weights=mul(precisions.T, mass / total_precisions) @ to_rows,
         slope=mass @ mean + mul(slopes.T, mass) @ to_rows,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.unadjusted import Unadjusted, widened
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import row_squares
 from hdreg.numerics.groups import group_sums, sum_by
 from hdreg.numerics.rounding import TINY
@@ -17,47 +17,56 @@ _MOST_LEVERAGE = 0.9  # no residual is inflated by more than this leverage would
 
 
 class AdaptiveSandwich:
-    """For the regression of the outcome on v, with the residual e, under the precision S.
+    """The robust and the model's variance of the score v'S e, in a regression on v with residual e.
 
-    A unit's score is (S v)_i e_i and its information (S v)_i v_i. Both are summed by cluster.
-    `freed` spans the freed controls and factors, and is orthonormal under S.
+    `v` and `e` (units,) are over the units of the `directions`, and S is their noise's precision.
+    `freed` F (units, f) spans the freed controls and factors, with F'S F = I. A group g, which is a
+    unit or a cluster of rows, has the score u_g = (S v)_g' e_g and the information
+    i_g = (S v)_g' v_g. Its leverage is i_g / v'S v, plus that on all that is free:
+
+        for a unit:                its leverage on the free terms, plus |F_g|^2
+        for one of G clusters:     1 / G + |F_g'(S v)_g|^2 / i_g
+
+    See docs/methods.md, "The adaptive effect".
     """
 
-    def __init__(self, directions: Directions, v: Array, e: Array, freed: Array) -> None:
+    def __init__(self, directions: Directions, v: Floats, e: Floats, freed: Floats) -> None:
         clusters = directions.clusters
-        weighted_v, weighted_e = directions.precision(np.column_stack([v, e])).T
-        self.unit_scores = weighted_v * e
-        self._residual_squares = float(weighted_e @ e)
-        self._information = np.maximum(sum_by(clusters, weighted_v * v), TINY)
+        Sv, Se = directions.precision(np.column_stack([v, e])).T
+        self.unit_scores = Sv * e
+        self._residual_squares = float(Se @ e)
+        self._information = np.maximum(sum_by(clusters, Sv * v), TINY)
         if clusters is None:
-            of_others = directions.free_leverages + row_squares(freed)
+            on_free = directions.free_leverages + row_squares(freed)
         else:
             # A cluster's leverage along v; the intercept stands in for the free terms.
-            products = group_sums(clusters, weighted_v) @ freed
-            of_others = 1 / len(self._information) + row_squares(products) / self._information
-        self._leverages = of_others + self._information / self._information.sum()
+            products = group_sums(clusters, Sv) @ freed
+            on_free = 1 / len(self._information) + row_squares(products) / self._information
+        self._leverages = on_free + self._information / self._information.sum()
 
-    def variance(self, row_scores: Array, dependence: Dependence) -> tuple[float, float]:
-        """Of the sum of the rows' scores, and its degrees of freedom.
+    def variance(self, row_scores: Floats, dependence: Dependence) -> tuple[float, float]:
+        """The robust variance of the sum of the `row_scores` (n,), and its degrees of freedom.
 
-        As in HC2, each row's or cluster's score is divided by the root of 1 - its leverage.
+        As in HC2, it is the sum of u_g^2 / max(1 - leverage_g, 0.1) over rows or clusters g. A
+        second way of clustering adds its part from the scores as they are, and may lower the df.
         """
         clusters = dependence.groupings[0]
         inflation = (1 - np.minimum(self._leverages, _MOST_LEVERAGE)) ** -0.5
-        inflated = row_scores * (inflation if clusters is None else inflation[clusters])
-        first = Unadjusted(inflated, clusters, Correction(df=self.df), may_vanish=True)
-        covariance = widened(first, row_scores, dependence)
-        ones = np.ones((1, len(row_scores)))
+        if clusters is not None:
+            inflation = inflation[clusters]
+        inflated = row_scores * inflation
+        first_way = Unadjusted(inflated, clusters, Correction(df=self.df), may_vanish=True)
+        covariance = widened(first_way, row_scores, dependence)
+        ones = np.ones((1, len(row_scores)))  # the scores already hold the row weights
         return covariance.variances(ones).item(), covariance.degrees_of_freedom(ones).item()
 
-    def model_variance(self, directions: int) -> float:
-        """The same under equal variances: v'S v times e'S e / (k - 1), for k directions."""
-        return float(self._information.sum() * self._residual_squares / (directions - 1))
+    def model_variance(self, direction_count: int) -> float:
+        """The score's variance if the model holds: v'S v * e'S e / (k - 1), for k directions."""
+        return float(self._information.sum() * self._residual_squares / (direction_count - 1))
 
     @property
     def df(self) -> float:
-        """Satterthwaite's (sum of information)^2 / sum of its squares, and below the count."""
+        """Satterthwaite's df, (sum i_g)^2 / sum i_g^2, but at most the groups less one."""
         information = self._information
-        return float(
-            min(information.sum() ** 2 / (information @ information), len(information) - 1)
-        )
+        effective_groups = information.sum() ** 2 / (information @ information)
+        return float(min(effective_groups, len(information) - 1))

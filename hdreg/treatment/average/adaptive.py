@@ -1,4 +1,8 @@
-"""The adaptive average: take the fitted interactions out of y, and estimate a constant effect."""
+"""The adaptive average: take the fitted interactions out of y, and estimate a constant effect.
+
+The interactions are centred on the target, so the constant effect that remains is its average.
+See docs/methods.md, "The adaptive average".
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import less_projection, mul, scale_rows, thin_qr
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span, unit_columns
@@ -25,13 +29,21 @@ _INDEX_RATIOS = (0.02, 3.0)  # the limits on the treatment's ratio g, which wide
 
 @dataclass(frozen=True)
 class AdaptiveAverage:
+    """The adaptive average, and the constant effect behind it, which its checks read."""
+
     average: AverageEffect
     model: AdaptiveModel  # of the outcome less the interactions
-    constant: AdaptiveEffect  # its effect, before the doubt about them
+    constant: AdaptiveEffect  # that model's effect, before the interactions widen its interval
 
 
-def adaptive_average(target: Target, outcome: Array) -> AdaptiveAverage:
-    """The first model serves only to find the strong controls."""
+def adaptive_average(target: Target, outcome: Floats) -> AdaptiveAverage:
+    """The average effect over the `target` on the unweighted `outcome` (n,), with many controls.
+
+    A first adaptive model finds the strong controls. The interactions' posterior mean is then taken
+    out of the outcome, and the estimate is the adaptive effect on what remains. Its interval is
+    widened for the fitted interactions and for sampling. An outcome without noise gets no
+    interactions. See docs/methods.md, "The adaptive average".
+    """
     treatment = 1.0 * target.treated
     root = target.model.design.free.root
     model = AdaptiveModel(target.model, treatment, outcome)
@@ -40,37 +52,46 @@ def adaptive_average(target: Target, outcome: Array) -> AdaptiveAverage:
         varying = _VaryingEffects(target, outcome, model.freed)
         model = AdaptiveModel(target.model, treatment, outcome - varying.fitted / root)
     constant = model.effect()
-    weights = constant.row_weights / (constant.row_weights @ (root * treatment))
+    row_weights = constant.row_weights / (constant.row_weights @ (root * treatment))
     distribution = constant.distribution
     if varying:
-        variance, weights = varying.allow_for(distribution.error**2, weights)
+        variance, row_weights = varying.variance_and_row_weights(distribution.error**2, row_weights)
         distribution = _with_error(distribution, float(np.sqrt(variance)))
-    doubt = target.model.trust.judge_reference(weights[None], distribution.df)
-    return AdaptiveAverage(AverageEffect(distribution, weights, doubt), model, constant)
+    doubt = target.model.trust.judge_reference(row_weights[None], distribution.df)
+    return AdaptiveAverage(AverageEffect(distribution, row_weights, doubt), model, constant)
 
 
 def _with_error(distribution: Distribution, error: float) -> Distribution:
+    """The distribution, stretched about its estimate until it has this standard error."""
     if isinstance(distribution, NormalMixture):
         return replace(distribution, widening=distribution.widening * error / distribution.error)
     return replace(distribution, error=error)
 
 
 class _VaryingEffects:
-    """The interactions of shrinkage.py, and their posterior. `freed` are the strong controls."""
+    """The treatment's interactions, and their posterior under the model of shrinkage.py.
 
-    def __init__(self, target: Target, outcome: Array, freed: Array) -> None:
+    The `outcome` (n,) is unweighted, and `freed` has the f strong controls' positions in W. There
+    are three kinds of interaction. The free ones, with the free terms, are not shrunk. The weak
+    ones are with all the controls, scaled to a sum of squares of n. The strong ones are with the
+    freed controls, scaled to n / f each, and with the index of the chance of treatment.
+    See docs/methods.md, "The adaptive average".
+    """
+
+    def __init__(self, target: Target, outcome: Floats, freed: Positions) -> None:
         self._target = target
         model = target.model
         free = model.design.free
         values = model.directions.values
-        seen = min(int(target.smaller_arm.sum()), len(values))
+        weak_count = min(int(target.smaller_arm.sum()), len(values))
         what = f"Letting the effect vary with {len(values):,} controls on {free.n:,} rows"
-        require_memory(8.0 * free.n * (2 * len(values) + 8 * seen), what, "Use method='selection'.")
+        needed_bytes = 8.0 * free.n * (2 * len(values) + 8 * weak_count)
+        require_memory(needed_bytes, what, "Use method='selection'.")
         directions = replace(model.directions, values=values * free.n / values.sum())
         d, y = free.split(np.column_stack([target.treated, outcome]))[0].T
         strong = unit_columns(model.controls.dense(freed))
         index = _index(directions, less_projection(d, span(strong)))
-        self._main = span(np.column_stack([d, strong, index]))
+        self._main = span(np.column_stack([d, strong, index]))  # main effects, with flat priors
 
         self._free = free_interactions(target, target.free_arms, self._main)
         # These have the controls' Gram matrix, and stand in for them: W itself is not read.
@@ -79,80 +100,124 @@ class _VaryingEffects:
         self._weak_squares = float(np.sum(self._by_cluster(components) ** 2))
         self._weak = Interactions.of(_seen_in(target.smaller_arm, components), target, free)
         scale = np.sqrt(free.n / max(len(freed), 1))
-        few = np.column_stack([scale * strong, index])
-        self._strong = Interactions.of(few / free.root[:, None], target, free)
+        strong_and_index = np.column_stack([scale * strong, index])
+        self._strong = Interactions.of(strong_and_index / free.root[:, None], target, free)
         unshrunk = np.hstack([self._main, self._free.columns])
         regression = Regression(y, directions, unshrunk, self._weak.columns, self._strong.columns)
         self._posterior = Shrinkage.likeliest(regression)
         self._mean = self._posterior.mean()
 
     @property
-    def _parts(self) -> list[tuple[Interactions, Array]]:
-        of_free = self._mean.unshrunk[self._main.shape[1] :]
+    def _parts(self) -> list[tuple[Interactions, Floats]]:
+        """The free, weak and strong interactions, each with its coefficients' posterior mean."""
         mean = self._mean
+        of_free = mean.unshrunk[self._main.shape[1] :]
         return [(self._free, of_free), (self._weak, mean.weak), (self._strong, mean.strong)]
 
     @property
-    def fitted(self) -> Array:
-        """The interactions' part of the weighted outcome."""
+    def fitted(self) -> Floats:
+        """The posterior mean (n,) of the interactions' part of the partialled outcome."""
         return np.sum([mul(part.columns, slopes) for part, slopes in self._parts], axis=0)
 
-    def allow_for(self, variance: float, weights: Array) -> tuple[float, Array]:
-        """From the variance and the row weights of the constant effect, those of the average."""
-        target = self._target
-        # The fitted interactions took some of the smaller arm's noise with them.
-        smaller = target.smaller_arm
-        taken = min((self._posterior.fitted_df + self._free.count) / smaller.sum(), 1.0)
-        variance /= 1 - taken * np.sum(weights[smaller] ** 2) / (weights @ weights)
+    def variance_and_row_weights(
+        self, constant_variance: float, constant_row_weights: Floats
+    ) -> tuple[float, Floats]:
+        """The variance and the row weights (n,) of the average, from those of the constant effect.
 
-        of_free, of_weak, of_strong = (mul(part.columns.T, weights) for part, _ in self._parts)
-        imbalance = Coefficients(np.pad(of_free, (self._main.shape[1], 0)), of_weak, of_strong)
-        doubt, correction = self._posterior.combination(imbalance)
-        variance += self._robust(doubt, weights, correction)
+        The constant effect has the row weights a, with a'D = 1. Taking out the fitted interactions
+        changed it by u'y, the posterior mean of a' times their part of y. So the average has the
+        row weights a - u. Its variance is the sum of
+
+        - constant_variance / (1 - omega nu / n_S), where the interactions take nu degrees of
+          freedom from the smaller arm's n_S rows, and omega is that arm's share of a'a;
+        - the posterior variance of a' times the interactions' part of y, made robust;
+        - the sampling variance of the target's mean effect.
+
+        See docs/methods.md, "The adaptive average".
+        """
+        a = constant_row_weights
+        # The fitted interactions took some of the smaller arm's noise with them.
+        smaller = self._target.smaller_arm
+        share_taken = min((self._posterior.fitted_df + self._free.count) / smaller.sum(), 1.0)
+        share_lost = share_taken * np.sum(a[smaller] ** 2) / float(a @ a)
+        variance = constant_variance / (1 - share_lost)
+
+        of_free, of_weak, of_strong = (mul(part.columns.T, a) for part, _ in self._parts)
+        of_unshrunk = np.pad(of_free, (self._main.shape[1], 0))  # the main effects stay in y
+        imbalance = Coefficients(of_unshrunk, of_weak, of_strong)
+        posterior_variance, u = self._posterior.combination(imbalance)
+        variance += self._robust_variance(posterior_variance, a, u)
 
         effects = np.sum([mul(part.modifiers, slopes) for part, slopes in self._parts], axis=0)
-        return variance + self._sampling_variance(effects), weights - correction
+        return float(variance + self._sampling_variance(effects)), a - u
 
-    def _sampling_variance(self, effects: Array) -> float:
-        """Of the target's mean effect. The true effects vary more than these shrunk ones."""
+    def _sampling_variance(self, effects: Floats) -> float:
+        """The variance of the target's mean effect about the population's.
+
+        The fitted `effects` (n,) are shrunk, so the true ones vary more than they do. To their own
+        sampling variance it therefore adds the posterior variance of each row's or cluster's part
+        in the mean, from the weak interactions. See docs/methods.md, "The adaptive average".
+        """
         target = self._target
         parts = self._by_cluster(self._weak.modifiers)
-        unseen = self._posterior.total_variance(parts, self._weak_squares)
-        return target.variance(target.sampling_scores(effects)) + unseen
+        posterior_variance = self._posterior.total_variance(parts, self._weak_squares)
+        return target.variance(target.sampling_scores(effects)) + posterior_variance
 
-    def _by_cluster(self, modifiers: Array) -> Array:
-        """Each row's or cluster's part in their mean over the target."""
+    def _by_cluster(self, modifiers: Floats) -> Floats:
+        """Each row's or cluster's part (groups, p) in the target's mean of `modifiers` (n, p)."""
         parts = scale_rows(self._target.shares, modifiers)
         sums = group_sums(self._target.model.clusters)
         return parts if sums is None else sums @ parts
 
-    def _robust(self, doubt: float, weights: Array, correction: Array) -> float:
-        """The doubt about the correction, where the noise is unequal or clustered.
+    def _robust_variance(self, posterior_variance: float, a: Floats, u: Floats) -> float:
+        """The variance that the correction u'y adds to a'y, under unequal or clustered noise.
 
-        Such noise also ties the correction to the constant effect, as when it favours noisy rows.
+        `a` (n,) are the constant effect's row weights, and `u` (n,) those of the correction for the
+        interactions. Let V(x) be the robust variance of x'e over the mean of e^2, for the posterior
+        mean e of the noise. It is near x'x for equal, independent noise. The result is
+
+            posterior_variance * max(V(u) / u'u, 1)
+            + noise variance * max(V(a - u) - V(a) - V(u) + 2 a'u, 0)
+
+        The second term is the covariance that such noise gives the two estimates, as when the
+        correction favours noisy rows. See docs/methods.md, "The adaptive average".
         """
         residuals = self._posterior.residuals(self._mean)
-        relative = residuals / max(np.sqrt(np.mean(residuals**2)), TINY)
+        standardized = residuals / max(np.sqrt(np.mean(residuals**2)), TINY)
 
-        def excess(row_weights: Array) -> float:
-            return self._target.variance(row_weights * relative) - row_weights @ row_weights
+        def excess(row_weights: Floats) -> float:
+            """The excess V(x) - x'x of the robust variance over the model's, for row weights x."""
+            robust = self._target.variance(row_weights * standardized)
+            return robust - float(row_weights @ row_weights)
 
-        ratio = 1 + excess(correction) / max(float(correction @ correction), TINY)
-        tied = excess(weights - correction) - excess(weights) - excess(correction)
-        return doubt * max(ratio, 1.0) + self._posterior.noise * max(tied, 0.0)
+        ratio = 1 + excess(u) / max(float(u @ u), TINY)
+        covariance = excess(a - u) - excess(a) - excess(u)
+        of_correction = posterior_variance * max(ratio, 1.0)
+        return of_correction + self._posterior.noise_variance * max(covariance, 0.0)
 
 
-def _index(directions: Directions, d: Array) -> Array:
-    """The ridge's fit to the treatment, over the spread that its coefficients have a priori."""
+def _index(directions: Directions, d: Floats) -> Floats:
+    """An index (n,) of the chance of treatment: the ridge's fit m to `d`, on the controls' scale.
+
+    `d` is the treatment's residual on the free terms and the freed controls. The ridge is at REML's
+    ratio g, held between 0.02 and 3. The index is m / sqrt(g d'(d - m) / k), whose divisor is the
+    prior standard deviation of the ridge's coefficients.
+    See docs/methods.md, "The adaptive average".
+    """
     ratio = np.clip(directions.likeliest_ratio(d), *_INDEX_RATIOS)
     signal = ratio * directions.values
     fitted = mul(directions.vectors, signal / (1 + signal) * mul(directions.vectors.T, d))
-    noise = d @ (d - fitted) / directions.count
-    return fitted / np.sqrt(ratio * noise)
+    noise_variance = d @ (d - fitted) / directions.count
+    return fitted / np.sqrt(ratio * noise_variance)
 
 
-def _seen_in(arm: Array, modifiers: Array) -> Array:
-    """Only their span on the rows of this arm meets the data, so they need no more columns."""
+def _seen_in(arm: Mask, modifiers: Floats) -> Floats:
+    """The `modifiers` (n, p), rotated into no more columns than the `arm` has rows.
+
+    Their interactions are 0 outside the arm, so the data see only the combinations that its rows
+    span. The rotation is orthonormal, so coefficients keep their prior. Those that it drops would
+    keep it as their posterior too.
+    """
     if arm.sum() >= modifiers.shape[1]:
         return modifiers
     return mul(modifiers, thin_qr(modifiers[arm].T)[0])

@@ -1,7 +1,9 @@
 """Interactions of the treatment with other columns, for one regression on both arms.
 
-They are centred on the target, so that the treatment's own coefficient is the target's average.
-Taken with either arm's indicator they span the same, and the smaller arm's have fewer rows.
+The interaction of a modifier x is S (x - t'x), for the smaller arm's indicator S and the target's
+shares t. Centring on the target makes the treatment's own coefficient the target's average effect.
+Either arm's indicator would span the same, and the smaller arm's has fewer rows.
+See docs/methods.md, "Pooled".
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ import numpy as np
 
 from hdreg.errors import IdentificationError, counted
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths, less_projection, mul, thin_svd
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, is_rounding
@@ -24,11 +26,18 @@ _ROWS_EACH = 2  # of the smaller arm, for a free interaction
 
 @dataclass(frozen=True)
 class Interactions:
-    modifiers: Array  # unweighted. Times the coefficients, they give each row's own effect
-    columns: Array  # weighted, and less the free terms
+    """Some p modifiers of the effect, and the regressors that their interactions make.
+
+    The modifiers times the regressors' coefficients give each row's effect less the target's
+    average. The sign is reversed if the smaller arm is the untreated one.
+    """
+
+    modifiers: Floats  # (n, p): x - t'x, unweighted
+    columns: Floats  # (n, p): S (x - t'x), partialled
 
     @classmethod
-    def of(cls, modifiers: Array, target: Target, free: FreeColumns) -> Interactions:
+    def of(cls, modifiers: Floats, target: Target, free: FreeColumns) -> Interactions:
+        """The interactions of the unweighted `modifiers` (n, p), with `free` partialled out."""
         centred = modifiers - mul(modifiers.T, target.shares)
         return cls(centred, free.split(centred * target.smaller_arm[:, None])[0])
 
@@ -36,10 +45,12 @@ class Interactions:
     def count(self) -> int:
         return self.columns.shape[1]
 
-    def beyond(self, basis: Array) -> Interactions:
-        """The combinations that the data can tell from an orthonormal basis, such as the treatment.
+    def beyond(self, basis: Floats) -> Interactions:
+        """The combinations of these interactions that the data can tell from a `basis`.
 
-        The others, as that of a dummy that one arm lacks, are taken to be 0. The modifiers must be
+        The basis is orthonormal, and spans other regressors such as the treatment. The combinations
+        are the right singular vectors of the columns' residuals on it. Those that vanish, as for a
+        dummy that one arm lacks, are dropped, and so taken to be 0. The modifiers must be
         orthonormal under the weights, so that this does not depend on how they are coded.
         """
         _, values, combinations = thin_svd(less_projection(self.columns, basis))
@@ -47,40 +58,59 @@ class Interactions:
         return Interactions(mul(self.modifiers, kept), mul(self.columns, kept))
 
 
-def free_interactions(target: Target, arms: Arms, main: Array) -> Interactions:
-    """With the covariates of these arms. `main` is a basis of the treatment and any other terms."""
+def free_interactions(target: Target, arms: Arms, main: Floats) -> Interactions:
+    """The unshrunk interactions with the covariates of these `arms`, as far as the rows allow.
+
+    `main` is an orthonormal basis of the partialled treatment and any other main effects. The
+    smaller arm must have two rows for each interaction. If it has them, all the free terms
+    interact, absorbed effects included. Otherwise only the plain columns do, or else none. One
+    summary column then stands for those left out, and has the modifier 0.
+
+    Raises if the plain columns are too many both for this and for the arms' own regressions.
+    See docs/methods.md, "Pooled".
+    """
     covariates = arms.covariates
     free = covariates.free
     rows = int(target.smaller_arm.sum())
     if _ROWS_EACH * (free.rank - 1) <= rows:
         return Interactions.of(free.span / free.root[:, None], target, free).beyond(main)
 
-    columns = np.zeros((free.n, 0))
+    basis: Floats = np.zeros((free.n, 0))
     if _ROWS_EACH * covariates.count <= rows:
-        columns = covariates.independent.columns
-        columns = columns[:, np.ptp(columns, axis=0) > 0]
-        columns = span(free.weigh(columns - free.root**2 @ columns / np.sum(free.root**2)))
+        basis = _centred_basis(covariates.independent.columns, free)
     elif not arms.have_room:
         raise IdentificationError(
             f"The smaller arm has {counted(rows, 'row')}, too few for the effect to vary with "
             f"{counted(covariates.count, 'free or selected column')}. Penalize some of them, "
             "or leave out estimand."
         )
-    own = Interactions.of(columns / free.root[:, None], target, free).beyond(main)
-    summary = _summary_column(target, arms if arms.have_room else target.group_arms, free)
-    left = less_projection(summary, span(np.hstack([main, own.columns])))
-    if is_rounding(column_lengths(left), beside=1.0, rule=SOLVED):
-        return own
-    modifiers = np.column_stack([own.modifiers, np.zeros(free.n)])
-    return Interactions(modifiers, np.column_stack([own.columns, summary]))
+    formed = Interactions.of(basis / free.root[:, None], target, free).beyond(main)
+    if not arms.have_room:
+        arms = target.group_arms
+    summary = _summary_column(target, arms, free)
+    new_part = less_projection(summary, span(np.hstack([main, formed.columns])))
+    if is_rounding(column_lengths(new_part), beside=1.0, rule=SOLVED):
+        return formed
+    modifiers = np.column_stack([formed.modifiers, np.zeros(free.n)])
+    return Interactions(modifiers, np.column_stack([formed.columns, summary]))
 
 
-def _summary_column(target: Target, arms: Arms, free: FreeColumns) -> Array:
-    """One column that stands for all free interactions, where they are too many to form.
+def _centred_basis(columns: Floats, free: FreeColumns) -> Floats:
+    """An orthonormal basis of the `columns` (n, p) that vary, centred and weighted as in `free`."""
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    weights = free.root**2
+    means = weights @ columns / np.sum(weights)
+    return span(free.weigh(columns - means))
 
-    It is the part of the treatment that the arms' row weights leave. Beside it, the treatment's
-    coefficient has just those weights.
+
+def _summary_column(target: Target, arms: Arms, free: FreeColumns) -> Floats:
+    """One column (n,) that stands for all free interactions, where they are too many to form.
+
+    It is the residual of the partialled treatment d, at length one, on the row weights a of the
+    arms' average. What this column leaves of d is then a multiple of a. So beside it, the
+    treatment's coefficient has the row weights that all the interactions would give it.
+    See docs/methods.md, "Pooled".
     """
     d = free.split(1.0 * target.treated)[0]
-    weights = free.project(arms.row_weights(target.shares))
-    return less_projection(d / column_lengths(d), span(weights[:, None]))
+    row_weights = free.project(arms.row_weights(target.shares))
+    return less_projection(d / column_lengths(d), span(row_weights[:, None]))

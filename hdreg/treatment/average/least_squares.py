@@ -11,7 +11,7 @@ from hdreg.covariance.sandwich import Sandwich
 from hdreg.covariance.trust import Doubt
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.groups import nested_levels, renumbered
 from hdreg.numerics.rank import span
@@ -29,67 +29,99 @@ _MOST_HIDDEN = 0.05  # of the squared row weights, on rows or clusters that leav
 
 @dataclass(frozen=True)
 class AverageEffect:
+    """An estimate of the ATE or the ATT."""
+
     distribution: Distribution
-    row_weights: Array
+    row_weights: Floats  # (n,), on the weighted outcome
     doubt: Doubt | None
 
 
-def least_squares(target: Target, arms: Arms, outcome: Array) -> AverageEffect:
-    """On the covariates of these arms: arm by arm, or if they are too small for that, pooled."""
+def least_squares(target: Target, arms: Arms, outcome: Floats) -> AverageEffect:
+    """The target's average effect on the `outcome` (n,), adjusted for these arms' covariates.
+
+    It is estimated arm by arm, or pooled if the arms are too small or too unlike for that.
+    """
     return by_arm(target, arms, outcome) or pooled(target, arms, outcome)
 
 
-def by_arm(target: Target, arms: Arms, outcome: Array) -> AverageEffect | None:
-    """None if they cannot predict each other, or leave too little noise in their residuals.
+def by_arm(target: Target, arms: Arms, outcome: Floats) -> AverageEffect | None:
+    """The target's average effect from a regression within each arm, or None if they cannot serve.
 
-    A row's score is its share of the effects' deviation from their mean, plus its weight in its
-    arm's predictions times its residual. The second part is adjusted as in HC2 or CR2.
+    The `outcome` (n,) is unweighted. With the target's shares t and the rows' predicted effects
+    tau_i, the estimate is tau = sum(t_i tau_i) = a'y. For the arms' residuals e and residual makers
+    N, the variance sums the squared scores of the rows or clusters g:
+
+        u_g = sum_g t_i (tau_i - tau) / sqrt(1 - sum_g t_i) + sum over arms of a_g' N_gg^(-1/2) e_g
+
+    The first term is for sampling the target, and the second is HC2's or CR2's. In time, both
+    powers are -1, as in CR3. The result is None if an arm has too few rows, if the arms cannot
+    predict a tenth of the target, or if over 5% of a'a lies where no residual shows the noise.
+    See docs/methods.md, "Arm by arm".
     """
     model = target.model
-    if not (arms.have_room and arms.spare_rows) or target.unmatched(arms) > _MOST_UNMATCHED:
+    if not arms.have_room or not arms.spare_rows:
+        return None
+    if target.unmatched(arms) > _MOST_UNMATCHED:
         return None
     effects = arms.effects(outcome)
-    weights = arms.row_weights(target.shares)
+    row_weights = arms.row_weights(target.shares)
     jackknife = model.dependence.blocks is not None
+    power = 1.0 if jackknife else 0.5
 
-    scores = target.sampling_scores(effects)
-    adjusted = scores / (1 - target.leverages) ** (1.0 if jackknife else 0.5)
-    hidden = 0.0
+    scores = target.sampling_scores(effects)  # these stay unadjusted, for a second way
+    adjusted = scores / (1 - target.leverages) ** power
+    hidden_squares = 0.0
     for _, arm in arms.signed:
-        own = weights[arm.rows]
+        a = row_weights[arm.rows]
         response = Response(arm.design, outcome[arm.rows])
         clusters = None if model.clusters is None else renumbered(model.clusters[arm.rows])
-        of_noise, hidden_share = Sandwich(response, jackknife, clusters).row_scores(own)
-        scores[arm.rows] += own * response.null
+        of_noise, hidden_share = Sandwich(response, jackknife, clusters).row_scores(a)
+        scores[arm.rows] += a * response.null
         adjusted[arm.rows] += of_noise
-        hidden += hidden_share * (own @ own)
-    if hidden > _MOST_HIDDEN * (weights @ weights) and not _clusters_hold_groups(target):
+        hidden_squares += hidden_share * float(a @ a)
+    hides_noise = hidden_squares > _MOST_HIDDEN * (row_weights @ row_weights)
+    if hides_noise and not _clusters_hold_groups(target):
         return None
 
     error = float(np.sqrt(target.variance(scores, adjusted)))
-    df = target.degrees_of_freedom(weights)
-    doubt = model.trust.judge_reference(weights[None], df)
-    return AverageEffect(StudentT(float(target.shares @ effects), error, df), weights, doubt)
+    df = target.degrees_of_freedom(row_weights)
+    doubt = model.trust.judge_reference(row_weights[None], df)
+    return AverageEffect(StudentT(float(target.shares @ effects), error, df), row_weights, doubt)
 
 
 def inflation(target: Target, arms: Arms, average: AverageEffect) -> float:
-    """Its error over that of a constant effect on the same columns, if the noise is equal."""
-    left = arms.covariates.free.split(1.0 * target.treated)[0]
+    """The `average`'s standard error over a constant effect's on the same columns, for equal noise.
+
+    That is the ratio of the lengths of their row weights. A constant effect's have the length
+    1 / |v|, for the treatment's residual v on the arms' covariates and any controls. A large ratio
+    shows that the arms overlap poorly. See docs/methods.md, "Arm by arm".
+    """
+    v = arms.covariates.free.split(1.0 * target.treated)[0]
     if arms.controls.q:
-        left = target.model.design.N.dot(left)
-    return float(column_lengths(average.row_weights) * column_lengths(left))
+        v = target.model.design.N.dot(v)
+    return float(column_lengths(average.row_weights) * column_lengths(v))
 
 
 def _clusters_hold_groups(target: Target) -> bool:
-    """The noise that a group's effect takes then shows in its cluster's mean of the effects."""
+    """Whether some absorbed factor has every level within a single cluster.
+
+    The noise that a level's fitted effect hides from the residuals then shows in its cluster's sum
+    of the rows' effects, so the variance still counts it.
+    """
     clusters = target.model.clusters
     if clusters is None:
         return False
     return any(nested_levels(codes, clusters).all() for codes in target.covariates.factors)
 
 
-def pooled(target: Target, arms: Arms, outcome: Array) -> AverageEffect:
-    """One regression on both arms. What varies beyond its interactions stays in the residuals."""
+def pooled(target: Target, arms: Arms, outcome: Floats) -> AverageEffect:
+    """The target's average effect as the treatment's coefficient in one regression on both arms.
+
+    The unweighted `outcome` (n,) is regressed on the arms' covariates, their interactions centred
+    on the target, and the treatment. The variance is the coefficient's, under HC2, CR2 or in time
+    CR3, plus the sampling variance of the fitted effects' mean. What varies beyond the interactions
+    stays in the residuals. See docs/methods.md, "Pooled".
+    """
     model = target.model
     d = arms.covariates.free.split(1.0 * target.treated)[0]
     interactions = free_interactions(target, arms, span(d[:, None]))
@@ -99,9 +131,11 @@ def pooled(target: Target, arms: Arms, outcome: Array) -> AverageEffect:
     options = Options(False, None, adjusted_cov_type(model.dependence), 0.0)
     est = Estimation.of(sample, model.dependence, options)
 
-    last = sample.m - 1
-    own = est.inference.estimates(np.array([last]))
-    effects = mul(interactions.modifiers, est.fit.tau[last - interactions.count : last])
-    variance = own.error.item() ** 2 + target.variance(target.sampling_scores(effects))
-    distribution = StudentT(own.value.item(), float(np.sqrt(variance)), own.df.item())
+    last = sample.m - 1  # the treatment, just after its interactions
+    coefficient = est.inference.estimates(np.array([last]))
+    slopes = est.fit.tau[last - interactions.count : last]
+    effects = mul(interactions.modifiers, slopes)
+    variance = coefficient.error.item() ** 2 + target.variance(target.sampling_scores(effects))
+    error = float(np.sqrt(variance))
+    distribution = StudentT(coefficient.value.item(), error, coefficient.df.item())
     return AverageEffect(distribution, est.design.A([last])[0], coefficient_doubt(est, last))

@@ -1,15 +1,20 @@
 """The posterior of the interactions' coefficients, when they are too many for least squares.
 
-Beyond the free terms, and with the variances in units of the noise's,
+With the free terms partialled out, and the variances in units of the noise's,
 
     y = X a + W b + F c + Z d + Q h + noise,    b ~ N(0, g0),   d ~ N(0, g1),   h ~ N(0, g2)
 
 X holds the treatment and the strong confounders. F, Z and Q are the interactions with the free
-terms, with all the controls and with the strong ones; a and c have flat priors. g0 is set to a
-likely value, and g1 and g2 are averaged over a grid, in which some of the prior lies on 0.
+terms, with all the controls (weak) and with the strong ones; a and c have flat priors. g0 is set to
+a likely value, and g1 and g2 are averaged over a grid, in which some of the prior lies on 0.
 
 Gains often follow the chance of treatment, and shrinking that direction like any other is a bias.
-So Q has a last column for it, whose variance is either 0 or a multiple of g1.
+So X has an index of that chance, and Q has its interaction as a last column, whose variance is
+either 0 or a multiple of g1.
+
+Whitening by V^(-1/2), for V = I + g0 W W', integrates out b. Taking residuals on the whitened X and
+F integrates out a and c. That leaves a ridge regression on Z and Q at each point of the grid.
+See docs/methods.md, "The adaptive average".
 """
 
 from __future__ import annotations
@@ -23,7 +28,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import solve_triangular
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import (
     column_squares,
     eigen,
@@ -47,26 +52,32 @@ _LEAST_GAIN = 0.25  # in the log of the evidence, for a step to be taken
 
 @dataclass(frozen=True)
 class Regression:
-    """All weighted, and less the free terms. The directions' eigenvalues sum to the rows."""
+    """The outcome and the regressors of the module's model, all partialled and with n rows."""
 
-    outcome: Array
-    directions: Directions  # of W
-    unshrunk: Array  # X, and then F
-    weak: Array  # Z
-    strong: Array  # Q
+    outcome: Floats  # y
+    directions: Directions  # of W, scaled so that the eigenvalues sum to n
+    unshrunk: Floats  # X, and then F
+    weak: Floats  # Z
+    strong: Floats  # Q
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    unshrunk: Array
-    weak: Array
-    strong: Array
+    """A number for each column of a `Regression`: its coefficient, or a multiplier of that."""
+
+    unshrunk: Floats  # for a, and then c
+    weak: Floats  # for d
+    strong: Floats  # for h
 
 
 class _Products:
-    """Those of Z, Q and y in the metric that X, F and W leave, with Z turned so that Z'Z = diag."""
+    """The cross products of Z, Q and y, which every point of the grid shares.
 
-    def __init__(self, weak: Array, strong: Array, outcome: Array) -> None:
+    All three come whitened, and as residuals on X and F. Z is replaced by Z @ `rotation`, for the
+    eigenvectors of Z'Z. So `ZZ` is just a diagonal, and no g1 needs a large solve.
+    """
+
+    def __init__(self, weak: Floats, strong: Floats, outcome: Floats) -> None:
         values, self.rotation = eigen(lower_gram(weak.T), overwrite=True)
         self.ZZ = np.maximum(values, 0.0)
         self.ZQ = mul(self.rotation.T, mul(weak.T, strong))
@@ -77,54 +88,88 @@ class _Products:
 
 
 class _GivenRatios:
-    """The ridge regression on Z and Q for one variance of d and one for each entry of h."""
+    """The ridge regression of y on U = [Z, Q] at one point of the grid.
 
-    def __init__(self, products: _Products, weak: float, strong: Array, df: int) -> None:
-        self.weak = weak
+    The prior variances, in a diagonal G, are `weak_ratio` for all of d and `strong_ratios` for each
+    entry of h. `df` counts the directions that X and F leave. With C = (G^-1 + U'U)^-1,
+
+        mean = C U'y,    RSS = y'y - y'U mean,    noise_variance = RSS / df
+        log_likelihood = -(df log RSS + log |I + G U'U|) / 2
+
+    `mean` stacks the rotated d on h. As Z'Z is diagonal, d is eliminated first, which leaves a
+    small system for h. G is never inverted, so a variance may be 0. `fitted_df` adds the degrees of
+    freedom of the ridge on Z alone, and those of Q given Z.
+    """
+
+    def __init__(
+        self, products: _Products, weak_ratio: float, strong_ratios: Floats, df: int
+    ) -> None:
+        self.weak_ratio = weak_ratio
         self._ZQ = ZQ = products.ZQ
-        self.of_weak = weak / (1 + weak * products.ZZ)
-        beyond_weak = products.QQ - ZQ.T @ scale_rows(self.of_weak, ZQ)
-        system = np.eye(len(beyond_weak)) + scale_rows(strong, beyond_weak)
-        self._of_strong = np.linalg.solve(system, np.diag(strong))
+        # The posterior variances of d given h, and the posterior covariance of h, over the noise's.
+        self.weak_variances = weak_ratio / (1 + weak_ratio * products.ZZ)
+        QQ_given_weak = products.QQ - ZQ.T @ scale_rows(self.weak_variances, ZQ)
+        system = np.eye(len(QQ_given_weak)) + scale_rows(strong_ratios, QQ_given_weak)
+        self._strong_covariance = np.linalg.solve(system, np.diag(strong_ratios))
 
-        right = np.append(products.Zy, products.Qy)
-        self.mean = self.solve(right)
-        squares = max(products.yy - right @ self.mean, CANCELLED * products.yy)
-        self.noise = squares / df
-        log_determinant = np.log1p(weak * products.ZZ).sum() + np.linalg.slogdet(system)[1]
-        self.log_likelihood = -(df * np.log(squares) + log_determinant) / 2
-        self.fitted_df = self.of_weak @ products.ZZ + np.sum(self._of_strong * beyond_weak)
+        Uy = np.append(products.Zy, products.Qy)
+        self.mean = self.solve(Uy)
+        rss = max(products.yy - Uy @ self.mean, CANCELLED * products.yy)
+        self.noise_variance = rss / df
+        log_determinant = np.log1p(weak_ratio * products.ZZ).sum() + np.linalg.slogdet(system)[1]
+        self.log_likelihood = -(df * np.log(rss) + log_determinant) / 2
+        weak_df = self.weak_variances @ products.ZZ
+        self.fitted_df = weak_df + np.sum(self._strong_covariance * QQ_given_weak)
 
-    def solve(self, right: Array) -> Array:
-        """The coefficients' posterior covariance over the noise's variance, times a vector."""
-        for_weak, for_strong = np.split(right, [len(self.of_weak)])
-        strong = self._of_strong @ (for_strong - self._ZQ.T @ (self.of_weak * for_weak))
-        return np.append(self.of_weak * (for_weak - self._ZQ @ strong), strong)
+    def solve(self, vector: Floats) -> Floats:
+        """The product C @ vector, for the posterior covariance C of (d, h) over the noise variance.
+
+        Both the vector and the result stack the rotated d's entries on h's. The part for h is
+        solved first, with d eliminated, and that for d follows from it.
+        """
+        for_weak, for_strong = np.split(vector, [len(self.weak_variances)])
+        weak_alone = self.weak_variances * for_weak
+        strong = self._strong_covariance @ (for_strong - self._ZQ.T @ weak_alone)
+        weak = self.weak_variances * (for_weak - self._ZQ @ strong)
+        return np.append(weak, strong)
 
 
-def _prior(ratios: Array) -> list[tuple[float, float]]:
-    """(ratio, probability). Beside 0, the share g / (1 + g) has an arcsine distribution."""
+def _prior(ratios: Floats) -> list[tuple[float, float]]:
+    """The prior of a variance g, as pairs (g, probability) for 0 and for each of the `ratios`.
+
+    0 has the probability 1/2. The ratios are evenly spaced in log g, so masses in proportion to
+    sqrt(g) / (1 + g) give the share g / (1 + g) an arcsine distribution.
+    """
     density = np.sqrt(ratios) / (1 + ratios)
     masses = (1 - _NO_VARIATION) * density / density.sum()
     return [(0.0, _NO_VARIATION), *zip(ratios, masses, strict=True)]
 
 
-def _grid(strong_controls: int) -> Iterator[tuple[float, Array, float]]:
-    """Each point's variance of d, its variances of h, and its prior probability."""
-    of_strong = _prior(_STRONG_RATIOS) if strong_controls else [(0.0, 1.0)]
-    for point in product(_prior(_WEAK_RATIOS), of_strong, _ALONG_CHANCE.items()):
-        (weak, strong, multiple), probabilities = zip(*point, strict=True)
-        variances = np.append(np.full(strong_controls, strong), multiple * weak)
-        yield weak, variances, math.prod(probabilities)
+def _grid(strong_controls: int) -> Iterator[tuple[float, Floats, float]]:
+    """Each point of the grid, as the variance g1 of d, the variances of h, and a prior probability.
+
+    h has an entry with the variance g2 for each of the `strong_controls`, and a last one for the
+    index, with 0 or 9 g1. The three choices are independent a priori.
+    """
+    strong_prior = _prior(_STRONG_RATIOS) if strong_controls else [(0.0, 1.0)]
+    for point in product(_prior(_WEAK_RATIOS), strong_prior, _ALONG_CHANCE.items()):
+        (g1, g2, multiple), probabilities = zip(*point, strict=True)
+        variances = np.append(np.full(strong_controls, g2), multiple * g1)
+        yield g1, variances, math.prod(probabilities)
 
 
 class Shrinkage:
-    """The posterior at one g0."""
+    """The posterior of a `regression` at g0 = `ratio`: a mixture of ridges over g1 and g2.
+
+    A point's mass is its prior probability times its REML likelihood. `log_evidence` is the log of
+    their total, with the terms -(log |V| + log |[X, F]'V^-1 [X, F]|) / 2 that depend on g0 alone.
+    So it can be compared across g0.
+    """
 
     def __init__(self, regression: Regression, ratio: float) -> None:
         self._regression = regression
         signal = ratio * regression.directions.values
-        self._removed = 1 - (1 + signal) ** -0.5
+        self._removed = 1 - (1 + signal) ** -0.5  # the share of each direction that whitening takes
         self._basis, self._triangle = thin_qr(self._whitened(regression.unshrunk))
         self._weak, self._strong, self._outcome = (
             less_projection(self._whitened(columns), self._basis)
@@ -134,11 +179,12 @@ class Shrinkage:
         self._rotation = products.rotation
 
         df = regression.directions.count - self._basis.shape[1]
-        self._grid = []
+        strong_controls = self._strong.shape[1] - 1  # the last column is the index's
+        self._points = []
         log_mass = []
-        for weak, strong, probability in _grid(self._strong.shape[1] - 1):
-            point = _GivenRatios(products, weak, strong, df)
-            self._grid.append(point)
+        for weak_ratio, strong_ratios, probability in _grid(strong_controls):
+            point = _GivenRatios(products, weak_ratio, strong_ratios, df)
+            self._points.append(point)
             log_mass.append(point.log_likelihood + np.log(probability))
         self._mass = special.softmax(log_mass)
         log_determinant = np.log1p(signal).sum() + np.log(self._triangle.diagonal() ** 2).sum()
@@ -146,7 +192,12 @@ class Shrinkage:
 
     @classmethod
     def likeliest(cls, regression: Regression) -> Shrinkage:
-        """Climb from g0 = 1, upwards or else downwards. Each step costs an eigendecomposition."""
+        """The posterior at the g0 that a short climb of the evidence reaches.
+
+        From 1, g0 is multiplied by 3 while the log of the evidence gains 0.25. If the first step up
+        fails, it is divided instead. The search is coarse, as each step costs an
+        eigendecomposition.
+        """
         start = cls(regression, 1.0)
         best = start
         for step, most in _MOST_STEPS.items():
@@ -159,60 +210,90 @@ class Shrinkage:
                 break
         return best
 
-    def _whitened(self, columns: Array) -> Array:
-        """Times (I + g0 W W')^(-1/2)."""
+    def _whitened(self, columns: Floats) -> Floats:
+        """The product V^(-1/2) @ columns, for V = I + g0 W W' and a vector or matrix with n rows.
+
+        It scales each direction of W by (1 + g0 s)^(-1/2), and leaves all else as it is.
+        """
         vectors = self._regression.directions.vectors
         return columns - mul(vectors, scale_rows(self._removed, mul(vectors.T, columns)))
 
-    def _unrotated(self, stacked: Array) -> tuple[Array, Array]:
+    def _unrotated(self, stacked: Floats) -> tuple[Floats, Floats]:
+        """The parts for d and for h of a point's stacked vector, with d back on Z's own columns."""
         weak, strong = np.split(stacked, [len(self._rotation)])
         return mul(self._rotation, weak), strong
 
     @property
     def fitted_df(self) -> float:
-        """The degrees of freedom that Z and Q take."""
-        return float(self._mass @ [point.fitted_df for point in self._grid])
+        """The posterior mean of the degrees of freedom that the ridge on Z and Q takes."""
+        return float(self._mass @ [point.fitted_df for point in self._points])
 
     @property
-    def noise(self) -> float:
-        return float(self._mass @ [point.noise for point in self._grid])
+    def noise_variance(self) -> float:
+        """The estimate RSS / df of the noise variance, averaged over the grid's posterior."""
+        return float(self._mass @ [point.noise_variance for point in self._points])
 
     def mean(self) -> Coefficients:
+        """The posterior mean of the coefficients.
+
+        Those of Z and Q are averaged over the grid. Those of X and F are then generalized least
+        squares on y - Z d - Q h, which is linear in d and h.
+        """
         regression = self._regression
-        weak, strong = self._unrotated(self._mass @ [point.mean for point in self._grid])
-        rest = regression.outcome - mul(regression.weak, weak) - mul(regression.strong, strong)
-        unshrunk = solve_triangular(self._triangle, mul(self._basis.T, self._whitened(rest)))
+        weak, strong = self._unrotated(self._mass @ [point.mean for point in self._points])
+        remainder = regression.outcome - mul(regression.weak, weak) - mul(regression.strong, strong)
+        unshrunk = solve_triangular(self._triangle, mul(self._basis.T, self._whitened(remainder)))
         return Coefficients(unshrunk, weak, strong)
 
-    def residuals(self, mean: Coefficients) -> Array:
-        """The posterior mean of the noise."""
+    def residuals(self, mean: Coefficients) -> Floats:
+        """The posterior mean (n,) of the noise, from the posterior `mean` of the coefficients.
+
+        It is V^-1 (y - X a - F c - Z d - Q h), which also takes out the posterior mean of W b. The
+        stored columns are whitened once already, so one more whitening gives V^-1.
+        """
         fitted = mul(self._weak, mean.weak) + mul(self._strong, mean.strong)
         return self._whitened(self._outcome - fitted)
 
-    def total_variance(self, multipliers: Array, squares: float) -> float:
-        """The sum of the variances of these rows times d, given h.
+    def total_variance(self, multipliers: Floats, total_squares: float) -> float:
+        """The sum, over the rows m of `multipliers`, of the posterior variance of m'd given h.
 
-        With the directions that Z lacks, where the prior stands, the rows have these `squares`.
+        The multipliers have a column for each of Z's. But Z omits the combinations of the controls
+        that the data cannot see, whose coefficients keep their prior variance g1. `total_squares`
+        is the multipliers' sum of squares with those included. The result is averaged over the
+        grid.
         """
         seen = column_squares(mul(multipliers, self._rotation))
-        unseen = squares - seen.sum()
-        variances = [x.noise * (x.of_weak @ seen + x.weak * unseen) for x in self._grid]
+        unseen = total_squares - seen.sum()
+        variances = [
+            point.noise_variance * (point.weak_variances @ seen + point.weak_ratio * unseen)
+            for point in self._points
+        ]
         return float(self._mass @ variances)
 
-    def combination(self, multipliers: Coefficients) -> tuple[float, Array]:
-        """Of the coefficients times these multipliers: the variance, and the mean's row weights."""
-        regression = self._regression
-        # The unshrunk ones are fitted to what the others leave, so those count through them too.
-        direct = mul(self._basis, solve_triangular(self._triangle, multipliers.unshrunk, trans="T"))
-        on_rows = self._whitened(direct)
-        of_weak = mul(self._rotation.T, multipliers.weak - mul(regression.weak.T, on_rows))
-        right = np.append(of_weak, multipliers.strong - mul(regression.strong.T, on_rows))
+    def combination(self, multipliers: Coefficients) -> tuple[float, Floats]:
+        """The posterior variance of a combination of coefficients, and its mean's row weights.
 
-        solved = np.array([point.solve(right) for point in self._grid])
-        noises = np.array([point.noise for point in self._grid])
-        means = np.array([point.mean @ right for point in self._grid])
-        within = noises * (solved @ right + direct @ direct)
+        The combination is the sum of the coefficients times their `multipliers`. Its posterior mean
+        is u'y for the row weights u (n,), if the grid's masses are held fixed.
+
+        Given d and h, generalized least squares gives the unshrunk part as l'(y - Z d - Q h),
+        with the variance l'V l. So d and h have the net multipliers m = (m_d - Z'l, m_h - Q'l), and
+        a point of the grid has the variance noise_variance * (m'C m + l'V l). The result is the
+        mean of those, plus the variance of the points' means.
+        """
+        regression = self._regression
+        # `direct` is V^(1/2) l, and `unshrunk_row_weights` is l.
+        direct = mul(self._basis, solve_triangular(self._triangle, multipliers.unshrunk, trans="T"))
+        unshrunk_row_weights = self._whitened(direct)
+        net_weak = multipliers.weak - mul(regression.weak.T, unshrunk_row_weights)
+        net_strong = multipliers.strong - mul(regression.strong.T, unshrunk_row_weights)
+        net = np.append(mul(self._rotation.T, net_weak), net_strong)
+
+        solved = np.array([point.solve(net) for point in self._points])
+        noise_variances = np.array([point.noise_variance for point in self._points])
+        means = np.array([point.mean @ net for point in self._points])
+        within = noise_variances * (solved @ net + direct @ direct)
         between = (means - self._mass @ means) ** 2
         weak, strong = self._unrotated(self._mass @ solved)
-        weights = self._whitened(direct + mul(self._weak, weak) + mul(self._strong, strong))
-        return float(self._mass @ (within + between)), weights
+        row_weights = self._whitened(direct + mul(self._weak, weak) + mul(self._strong, strong))
+        return float(self._mass @ (within + between)), row_weights

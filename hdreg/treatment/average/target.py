@@ -9,7 +9,7 @@ import numpy as np
 
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.unadjusted import Unadjusted, widened
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.groups import sum_by
 from hdreg.treatment.average.arms import Arms
 from hdreg.treatment.average.covariates import Covariates
@@ -18,69 +18,97 @@ from hdreg.treatment.control_model import ControlModel
 
 @dataclass(frozen=True)
 class Target:
-    """Everyone for the "ATE" and the treated for the "ATT", on the rows of the `model`."""
+    """The rows that are averaged: all of the `model`'s n for the ATE, and the treated for the ATT.
+
+    A row leaves the target if a needed arm cannot predict it. Each that stays has a share t_i of
+    the average. See docs/methods.md, "Average effects".
+    """
 
     model: ControlModel
-    treated: Array
-    estimand: str
+    treated: Mask  # (n,)
+    estimand: str  # "ATE" or "ATT"
 
     @cached_property
     def covariates(self) -> Covariates:
+        """The model's free terms, in a form that either arm can fit."""
         return Covariates.of(self.model)
 
     def arms(self, covariates: Covariates, penalized: bool = False) -> Arms:
+        """The arms' regressions on these `covariates`, and on all the controls if `penalized`."""
         sample = self.model.sample
         controls = sample.W if penalized else None
         return Arms.of(sample, covariates, self.treated, self.estimand, controls)
 
     @cached_property
     def free_arms(self) -> Arms:
+        """The arms' regressions on the free terms alone."""
         return self.arms(self.covariates)
 
     @cached_property
     def group_arms(self) -> Arms:
+        """The arms' regressions on just an intercept and the absorbed factors."""
         return self.arms(self.covariates.groups_alone)
 
     @property
-    def matched(self) -> Array:
-        """The rows whose free terms have a counterpart in each arm that is needed."""
-        return (self.free_arms if self.free_arms.have_room else self.group_arms).matched
+    def matched(self) -> Mask:
+        """A mask (n,) of the rows whose free terms have a counterpart in each arm that is needed.
+
+        An arm with too few rows for the free covariates would match hardly any, so then only the
+        absorbed factors decide.
+        """
+        if self.free_arms.have_room:
+            return self.free_arms.matched
+        return self.group_arms.matched
 
     @property
-    def members(self) -> Array:
+    def members(self) -> Mask:
+        """A mask (n,) of the target's rows: the matched ones, and for the ATT only the treated."""
         return self.matched & (self.treated | (self.estimand == "ATE"))
 
     @cached_property
-    def shares(self) -> Array:
-        """Each row's share of the average, which follows its weight."""
+    def shares(self) -> Floats:
+        """Each row's share t (n,) of the average: its weight over the target's, or 0 outside it."""
         weights = self.members * self.model.design.free.root**2
         return weights / weights.sum()
 
     def unmatched(self, arms: Arms) -> float:
-        """The share that these arms cannot predict, if they have the rows to try."""
-        return float(self.shares @ ~arms.matched) if arms.have_room else 0.0
+        """The share of the target that these `arms` cannot predict; 0 if they lack room to try."""
+        if not arms.have_room:
+            return 0.0
+        return float(self.shares @ ~arms.matched)
 
     @property
-    def smaller_arm(self) -> Array:
+    def smaller_arm(self) -> Mask:
+        """A mask (n,) of the arm with fewer rows, or of the treated if the two are equal."""
         return self.treated if self.treated.mean() <= 0.5 else ~self.treated
 
-    def sampling_scores(self, effects: Array) -> Array:
-        """Each row's part in how far the mean of these effects is from the population's."""
+    def sampling_scores(self, effects: Floats) -> Floats:
+        """The scores t_i (tau_i - t'tau) (n,) of the target's mean of the rows' `effects` tau.
+
+        Each is a row's part in how far that mean is from the population's.
+        """
         return self.shares * (effects - self.shares @ effects)
 
-    def degrees_of_freedom(self, row_weights: Array) -> float:
+    def degrees_of_freedom(self, row_weights: Floats) -> float:
+        """The effective number of rows or clusters in `row_weights`, less one, but at least 1."""
         return max(self.model.effective_units(row_weights) - 1, 1.0)
 
-    def variance(self, scores: Array, adjusted: Array | None = None) -> float:
-        """Of the sum of the rows' scores. The first way of clustering may take them `adjusted`."""
-        own = scores if adjusted is None else adjusted
-        first = Unadjusted(own, self.model.clusters, Correction(), may_vanish=True)
-        covariance = widened(first, scores, self.model.dependence)
+    def variance(self, scores: Floats, adjusted: Floats | None = None) -> float:
+        """The robust variance of the sum of the rows' `scores` (n,), with no small-sample factor.
+
+        It sums the squared totals of the rows or clusters, and adds what a second way of clustering
+        does. If scores `adjusted` (n,) for leverage are given, the first way takes those instead.
+        See docs/methods.md, "Arm by arm".
+        """
+        if adjusted is None:
+            adjusted = scores
+        first_way = Unadjusted(adjusted, self.model.clusters, Correction(), may_vanish=True)
+        covariance = widened(first_way, scores, self.model.dependence)
         return covariance.variances(np.ones((1, len(scores)))).item()
 
     @property
-    def leverages(self) -> Array:
-        """For each row, that of its cluster on a mean over the target."""
+    def leverages(self) -> Floats:
+        """Each row's leverage (n,) on a mean over the target: its share, or its cluster's total."""
         clusters = self.model.clusters
         totals = sum_by(clusters, self.shares)
         return totals if clusters is None else totals[clusters]
