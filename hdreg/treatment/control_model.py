@@ -92,8 +92,8 @@ class ControlModel:
     def lasso_clusters(self) -> Integers | None:
         """The codes (n,) of the clusters that set the lasso's penalty, or None for rows.
 
-        They are the first way that the user named, and never blocks of periods: a score over ten
-        blocks cannot reach the penalty, so nothing would be selected.
+        They are those of the first way that is not blocks of periods. A score over ten blocks
+        cannot reach the penalty, so nothing would be selected.
         """
         return next((way.codes for way in self.dependence.clusters), None)
 

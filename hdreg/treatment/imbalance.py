@@ -25,9 +25,9 @@ def imbalance_table(model: ControlModel, treated: Mask, row_weights: Floats) -> 
     """
     sample, free = model.sample, model.design.free
     weights = free.root**2
-    difference_in_means = weights * (
-        treated / (weights @ treated) - ~treated / (weights @ ~treated)
-    )
+    treated_total = weights @ treated
+    untreated_total = weights @ ~treated
+    difference_in_means = weights * (treated / treated_total - ~treated / untreated_total)
     contrasts = np.column_stack([difference_in_means, free.weigh(row_weights)])
 
     covariates, positions = formed_columns(sample.T, free)

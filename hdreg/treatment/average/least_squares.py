@@ -55,7 +55,7 @@ def by_arm(target: Target, arms: Arms, outcome: Floats) -> AverageEffect | None:
 
     The first term is for sampling the target, and the second is HC2's or CR2's. In time, both
     powers are -1, as in CR3. The result is None if an arm has too few rows, if the arms cannot
-    predict a tenth of the target, or if over 5% of a'a lies where no residual shows the noise.
+    predict over a tenth of the target, or if over 5% of a'a lies where no residual shows the noise.
     See docs/methods.md, "Arm by arm".
     """
     model = target.model
