@@ -1,19 +1,21 @@
 """What carries no information changes nothing: every estimator, under each dependence.
 
 A case is a small unbalanced panel, an estimator, a way to cluster, and a change that should leave
-every number as it is, or move it in a known way.
+every number as it is, or move it in a known way. A refusal is no agreement: a case must be
+answered, unless it says by which error it is refused.
 """
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given, reject
 from hypothesis import strategies as st
 
-from hdreg import HdregError, hdiv, hdols
+from hdreg import HDOLSResults, HdregError, IdentificationError, OptionError, hdiv, hdols
 
 FITS = ["fit 1", "fit 2", "fit 3", "debiased"]  # HC1 or CR1, and so on
 EFFECTS = ["adaptive", "selection", "randomized"]
@@ -25,6 +27,7 @@ ESTIMATORS = FITS + EFFECTS + IVS + AVERAGES
 COUNT_DUMMIES = ["fit 1", "2sls 1", "debiased"]
 CLUSTERS = [(), ("unit",), ("unit", "year"), ("unit", "time")]
 LABELS = ["unit", "year", "time", "g", "w"]
+MOST_IN_A_TALL_FIT = 8  # controls
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,10 @@ class Model:
     instruments: tuple = ("z1", "z2", "z3")
     hypothesis: str = "D = 0, E = 0"
     unit: float = 1.0  # of the effect, in the first model's
+
+    @property
+    def wide(self):
+        return len(self.controls) > MOST_IN_A_TALL_FIT
 
 
 def panel(rng, units, years, q, by_unit):
@@ -64,7 +71,8 @@ def model(seed, ways):
     rng = np.random.default_rng(seed)
     units = int(rng.integers(10, 20))
     years = units if rng.random() < 0.2 else int(rng.integers(5, 9))  # equal ways have no order
-    q = 3 * units * years // 2 if rng.random() < 0.25 else int(rng.integers(2, 9))
+    wide = rng.random() < 0.25
+    q = 3 * units * years // 2 if wide else int(rng.integers(2, MOST_IN_A_TALL_FIT + 1))
     effects = [(), ("year",), ("unit",), ("unit", "year")][rng.integers(4)]
     if "time" in ways and "unit" not in effects:  # or else a singleton repeats its unit and period
         effects = ("unit", *effects)
@@ -134,11 +142,11 @@ CHANGES = [
 ]
 
 
-def attempt(compute):
-    try:
-        return compute()
-    except HdregError:
-        return []
+def everything(m, rng):
+    """All the changes at once."""
+    for change in CHANGES[::-1]:
+        m = change(m, rng, False) if change is units_and_signs else change(m, rng)
+    return m
 
 
 def controls(m):
@@ -160,9 +168,9 @@ def of_hdols(m, estimator):
     res = hdols(f"y ~ {terms}", m.data, **options(m, estimator))
     if estimator.startswith("fit"):
         row = res.tidy().loc["D"]
-        joint = attempt(lambda: [res.f_test(m.hypothesis).pvalue])
-        on_errors = attempt(lambda: res.t_test("D = 0").cautions)
-        return [row.estimate, row.ci_lower, row.ci_upper], [row.pvalue, *joint], on_errors
+        joint = res.f_test(m.hypothesis).pvalue
+        on_errors = res.t_test("D = 0").cautions
+        return [row.estimate, row.ci_lower, row.ci_upper], [row.pvalue, joint], on_errors
     if estimator in AVERAGES:
         method, estimand = estimator.split()
         found = res.effect("D", method, estimand=estimand)
@@ -181,26 +189,48 @@ def of_hdiv(m, estimator):
     formula = f"u ~ [X ~ {instruments}] + {terms}"
     iv = hdiv(formula, m.data, method=method, select=select, **options(m, estimator))
     row = iv.tidy().loc["X"]
-    ends = np.ravel(attempt(iv.anderson_rubin))
+    ends = np.ravel(iv.anderson_rubin())
     tests = [row.pvalue, iv.first_stage.statistic["X"]]
-    tests += attempt(lambda: [iv.overidentification().statistic])
-    tests += attempt(lambda: [iv.f_test(m.hypothesis.replace("D", "X")).pvalue])
+    if method == "2sls" and not m.wide:
+        tests.append(iv.overidentification().statistic)
+    else:
+        with pytest.raises(IdentificationError if method == "2sls" else OptionError):
+            iv.overidentification()
+    if method == "adaptive":
+        with pytest.raises(OptionError):
+            iv.f_test("X = 0")
+    else:
+        # Only 2SLS has coefficients for the free terms.
+        hypothesis = m.hypothesis.replace("D", "X") if method == "2sls" else "X = 0"
+        tests.append(iv.f_test(hypothesis).pvalue)
     # The test for confounding permutes the fit's own rows, and is exact only up to its draws.
     cautions = [caution for caution in iv.cautions if "controls predict" not in caution]
     return [row.estimate, row.ci_lower, row.ci_upper, *ends], tests, cautions
 
 
+@dataclass(frozen=True)
+class Answer:
+    effects: np.ndarray  # in the first model's units
+    tests: list  # statistics without units
+    cautions: list
+
+    @property
+    def is_complete(self):
+        return not np.isnan([*self.effects, *self.tests]).any()
+
+
 def outcome(m, estimator):
-    """Effects in the first model's units, then statistics without units, then the cautions."""
+    """An `Answer`, or the error by which the estimator refuses."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         try:
             effects, tests, cautions = (of_hdiv if estimator in IVS else of_hdols)(m, estimator)
         except HdregError as refusal:
-            return [], [], [type(refusal).__name__]
+            return refusal
     if np.isnan(effects).any() and estimator != "debiased":
         assert cautions or estimator.startswith("fit"), "a NaN must come with its reason"
-    return np.sort(np.array(effects) / m.unit), tests, sorted(text[:20] for text in cautions)
+    effects = np.sort(np.array(effects) / m.unit)
+    return Answer(effects, tests, sorted(text[:20] for text in cautions))
 
 
 def recoded(m):
@@ -210,8 +240,8 @@ def recoded(m):
     return replace(m, data=m.data.assign(D=treated), unit=m.unit * (second - first))
 
 
-def assert_invariant(seed, estimator, ways, change):
-    first, rng = model(seed, ways), np.random.default_rng([1, seed])
+def before_and_after(first, estimator, change, seed):
+    rng = np.random.default_rng([1, seed])
     if estimator in COUNT_DUMMIES and not first.effects:
         first = replace(first, effects=("year",))
     if estimator in AVERAGES:
@@ -219,30 +249,99 @@ def assert_invariant(seed, estimator, ways, change):
         first = replace(first, data=first.data.assign(D=treated))
     if change is units_and_signs:
         standardizes = estimator in EFFECTS + AVERAGES or estimator.startswith("iv")
-        second = change(first, rng, standardizes or len(first.controls) < len(first.data))
+        second = change(first, rng, standardizes or not first.wide)
     else:
         second = change(first, rng)
     if estimator in AVERAGES:
         second = recoded(second)
-    (effects, tests, cautions), after = outcome(first, estimator), outcome(second, estimator)
+    return outcome(first, estimator), outcome(second, estimator)
+
+
+def assert_invariant(before, after, estimator, expected):
+    """`expected` is `Answer`, or the class of the error by which both must be refused."""
+    for found in (before, after):
+        assert type(found) is expected, f"expected {expected.__name__}, but got {found!r}"
+    if expected is not Answer:
+        return
     # The adaptive set's ends are roots that are found to 1e-7 of an angle.
     tolerance = 1e-3 if estimator == "iv adaptive" else 1e-5
-    assert after[0] == pytest.approx(effects, rel=tolerance, abs=tolerance / 10, nan_ok=True)
-    assert after[1] == pytest.approx(tests, rel=tolerance, abs=tolerance / 10, nan_ok=True)
-    assert after[2] == cautions
+    closeness = {"rel": tolerance, "abs": tolerance / 10, "nan_ok": True}
+    assert after.effects == pytest.approx(before.effects, **closeness)
+    assert after.tests == pytest.approx(before.tests, **closeness)
+    assert after.cautions == before.cautions
+
+
+def expected_of(m, estimator):
+    """`Answer`, or the class of the error that this estimator has for this kind of model."""
+    if estimator == "iv jackknife" and len(m.ways) == 2:
+        return OptionError
+    if m.wide and estimator in ("fit 1", "2sls 1"):
+        return OptionError
+    if m.wide and estimator in ("iv jackknife", "iv selection instruments"):
+        return IdentificationError
+    if m.wide and m.ways and estimator == "debiased":
+        return IdentificationError
+    return Answer
+
+
+REFUSED = {
+    ("iv jackknife", ("unit", "year")): OptionError,
+    ("iv jackknife", ("unit", "time")): OptionError,
+}
+# Its estimate is compared, but it has no standard error.
+WITHOUT_AN_ERROR = ("selection ate", ())
 
 
 @pytest.mark.parametrize("ways", CLUSTERS, ids="+".join)
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_each_estimator_under_each_dependence(estimator, ways):
     """All the changes at once, so that every combination is met in each run."""
+    seed = ESTIMATORS.index(estimator)
+    first = model(seed, ways)
+    if estimator in ("fit 1", "2sls 1"):  # HC1 and CR1 need residuals
+        first = replace(first, controls=first.controls[:MOST_IN_A_TALL_FIT])
+    expected = REFUSED.get((estimator, ways), Answer)
 
-    def everything(m, rng):
-        for change in CHANGES[::-1]:
-            m = change(m, rng, False) if change is units_and_signs else change(m, rng)
-        return m
+    before, after = before_and_after(first, estimator, everything, seed)
+    assert_invariant(before, after, estimator, expected)
+    if expected is Answer:
+        assert np.isfinite(before.effects).any()
+        assert before.is_complete == ((estimator, ways) != WITHOUT_AN_ERROR)
 
-    assert_invariant(ESTIMATORS.index(estimator), estimator, ways, everything)
+
+@pytest.mark.parametrize(
+    ("estimator", "ways", "error"),
+    [
+        *(("fit 1", ways, OptionError) for ways in CLUSTERS),
+        ("2sls 1", (), OptionError),
+        ("debiased", ("unit",), IdentificationError),
+        ("iv jackknife", (), IdentificationError),
+        ("iv selection instruments", (), IdentificationError),
+    ],
+)
+def test_what_a_wide_fit_refuses_stays_refused(estimator, ways, error):
+    first = model(0, ways)
+    assert first.wide
+    before, after = before_and_after(first, estimator, everything, seed=0)
+    assert_invariant(before, after, estimator, error)
+
+
+def is_too_small(found):
+    """Whether a random panel is refused for having too few clusters, or rows in an arm."""
+    reasons = "more clusters than there are other|The smaller arm has"
+    return isinstance(found, IdentificationError) and bool(re.search(reasons, str(found)))
+
+
+def check_random_case(seed, estimator, ways, change):
+    """A panel that is too small, or leaves a NaN, must agree too, but counts as no example."""
+    first = model(seed, ways)
+    expected = expected_of(first, estimator)
+    before, after = before_and_after(first, estimator, change, seed)
+    if expected is Answer and is_too_small(before) and is_too_small(after):
+        reject()
+    assert_invariant(before, after, estimator, expected)
+    if expected is Answer:
+        assume(before.is_complete)
 
 
 @given(
@@ -252,4 +351,22 @@ def test_each_estimator_under_each_dependence(estimator, ways):
     change=st.sampled_from(CHANGES),
 )
 def test_what_carries_no_information_changes_nothing(seed, estimator, ways, change):
-    assert_invariant(seed, estimator, ways, change)
+    check_random_case(seed, estimator, ways, change)
+
+
+@pytest.mark.parametrize("error", [HdregError, IdentificationError, OptionError])
+@pytest.mark.parametrize(
+    ("estimator", "refusing"), [("fit 2", "hdols"), ("2sls 2", "hdiv"), ("adaptive", "effect")]
+)
+def test_an_estimator_that_always_refuses_is_not_invariant(estimator, refusing, error, monkeypatch):
+    def refuse(*args, **options):
+        raise error("Always refused.")
+
+    if refusing == "effect":
+        monkeypatch.setattr(HDOLSResults, "effect", refuse)
+    else:
+        monkeypatch.setitem(globals(), refusing, refuse)
+    with pytest.raises(AssertionError, match="expected Answer"):
+        test_each_estimator_under_each_dependence(estimator, ())
+    with pytest.raises(AssertionError, match="expected Answer"):
+        check_random_case(0, estimator, (), shift)
