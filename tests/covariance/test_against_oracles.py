@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
-from hdreg import hdols
+from hdreg import hdiv, hdols
 from hdreg.covariance import estimates, joint, routes
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.unadjusted import Unadjusted, widened
@@ -96,6 +97,25 @@ def test_two_ways(cov_type, seed):
     sizes = np.sqrt(positive.diagonal())
     assert_close(res.cov_params(), scale * positive / np.outer(sizes, sizes), 1e-6)
     assert res.f_test("D, X").df_denom == min(one.f_test("D, X").df_denom for one in each[:2])
+
+
+@pytest.mark.parametrize("cov_type", ["HC2", "HC3"])
+def test_a_hidden_direction_gets_the_mean_variance_of_the_others(cov_type, rng):
+    """No residual shows the noise of a judge's only case, so the effective F makes up for it."""
+    judge = np.append(np.arange(60) % 5, 5)
+    n = len(judge)
+    D = judge + rng.normal(size=n)
+    data = pd.DataFrame({"judge": judge, "D": D, "y": D + rng.normal(size=n)})
+    iv = hdiv("y ~ [D ~ C(judge)]", data, cov_type=cov_type)
+
+    dummies = oracles.indicators(judge)
+    R = np.eye(n) - dummies @ np.linalg.pinv(dummies)
+    A = np.linalg.qr(dummies[:, 1:] - dummies[:, 1:].mean(axis=0))[0].T
+    scores = oracles.score_maps(A, R, np.arange(n), jackknife=cov_type == "HC3") @ D
+    hidden = np.sum(A[:, -1] ** 2) / len(A)
+    noise = np.sum(scores**2) / (1 - hidden)
+    assert hidden > 0.15
+    assert iv.first_stage.statistic["D"] == pytest.approx(np.sum((A @ D) ** 2) / noise, rel=1e-9)
 
 
 @pytest.mark.parametrize("shock", [0.0, 1.0])

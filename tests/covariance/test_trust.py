@@ -282,3 +282,27 @@ def test_a_quick_bound_spares_only_estimates_that_hide_next_to_nothing(term, eff
     [exact] = est.trust.visible_shares(weights, est.covariance)
     assert quick == (factor if term == "D" else exact)
     assert (exact / factor > 0.99) == (term == "D")
+
+
+def test_the_quick_bound_holds_where_one_cluster_hides_about_one_percent(rng):
+    """A mean over many pairs and one large cluster, for which the bound is nearly attained."""
+    spared, hidden_shares = [], []
+    for largest in range(20, 33):
+        sizes = np.array([largest] + [2] * 400)
+        g = np.repeat(np.arange(len(sizes)), sizes)
+        data = pd.DataFrame({"g": g, "y": rng.normal(size=len(g))})
+        est = hdols("y ~ 1", data, cluster="g", cov_type="CR1")._est
+        weights = est.design.row_weights(est.terms.positions("Intercept"))
+        [share] = est.trust.visible_shares(weights, est.covariance)
+        found = 1 - share / est.covariance.correction.factor
+
+        # The variances of the clusters' sums of noise, and the map from those to sums of residuals.
+        variances = sizes + sizes**2 / 4
+        R = np.eye(len(sizes)) - sizes[:, None] / len(g)
+        hidden = 1 - np.sum(R**2 @ variances) / np.sum(variances)
+        if found == 0:
+            spared.append(hidden)
+        else:
+            assert found == pytest.approx(hidden)
+        hidden_shares.append(hidden)
+    assert max(spared) < 0.01 < max(hidden_shares)

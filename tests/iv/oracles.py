@@ -30,6 +30,7 @@ class Wanted:
     anderson_rubin: Callable  # the p-value of an effect, for one endogenous column
     threshold: float = 10.0
     selected: tuple = ()
+    middle_terms: tuple = ()  # the jackknife's M1 and M2
 
 
 def given_the_others(D, products):
@@ -158,7 +159,8 @@ def jackknife(y, D, Z, X, clusters=None, by_row=False, share=1.0, uncounted=0):
 
     strength = list(map(first_stage_f, given_the_others(v, D.T @ A @ D)))
     covariance = Unadjusted(factor * bread @ middle @ bread, df)
-    return Wanted(tau, covariance, strength, anderson_rubin, threshold=4.14)
+    terms = first, second
+    return Wanted(tau, covariance, strength, anderson_rubin, threshold=4.14, middle_terms=terms)
 
 
 def selection(data, y, endogenous, instruments, select, robust):

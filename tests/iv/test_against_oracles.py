@@ -11,6 +11,7 @@ from scipy import stats
 
 from hdreg import hdiv
 from hdreg.iv import jackknife
+from tests.covariance.oracles import is_definite
 from tests.iv import oracles
 from tests.oracles import assert_close
 from tests.treatment.comparisons import QUADRATURE
@@ -127,6 +128,21 @@ def test_the_jackknife(study, endogenous):
     assert_same_numbers(iv, wanted)
     if len(endogenous) == 1:
         assert_same_set(iv, wanted)
+
+
+def test_the_jackknife_adds_its_second_term_just_where_the_sum_is_definite():
+    """With few clusters and irrelevant instruments, M2 can outweigh M1 with either sign."""
+    met = set()
+    for seed in range(12):
+        study = Study(q=3, instruments=10, relevance=0.0, units=10, cluster="state", seed=seed)
+        data = study.arrays
+        Z, X = data.standardized(names("z", 10)), np.hstack([data.T, data.W])
+        wanted = oracles.jackknife(data["u"], data[["X", "E"]], Z, X, *data.ways)
+        iv = fit(study, ["X", "E"], method="jackknife")
+        assert_close(iv.cov_params(), wanted.covariance.matrix, 1e-7)
+        M1, M2 = wanted.middle_terms
+        met.add((is_definite(M1 + M2), is_definite(M1 - M2)))
+    assert {(True, False), (False, True)} <= met
 
 
 def test_the_jackknife_leaves_out_rows_of_clusters_with_too_many_pairs(monkeypatch):
