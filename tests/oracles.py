@@ -12,8 +12,12 @@ from hdreg import HDOLS
 
 
 def assert_close(actual, expected, tolerance=1e-9):
-    """Relative to the largest expected entry, with NaN in the same places."""
+    """Relative to the largest expected entry, with NaN in the same places.
+
+    Two results that are empty or all NaN would agree whatever was computed, and so are refused.
+    """
     expected = np.asarray(expected, dtype=float)
+    assert not np.isnan(expected).all(), "there is no number to compare"
     scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0) or 1.0
     assert np.shape(actual) == expected.shape
     np.testing.assert_allclose(np.asarray(actual, float), expected, rtol=0, atol=tolerance * scale)

@@ -127,6 +127,7 @@ def statistics(res, data):
 
 def assert_same_statistics(ours, theirs, data):
     actual, expected = statistics(ours, data), statistics(theirs, data)
+    assert expected["table"].notna().all()
     for name in expected:
         # A numerical minimum is located only to the square root of the rounding.
         assert_close(actual[name], expected[name], 1e-6 if name == "searched" else 1e-9)

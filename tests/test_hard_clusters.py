@@ -103,6 +103,7 @@ def test_the_jackknife_knows_judge_dummies_after_a_shift(shift):
         hdiv("y ~ [D ~ z0:z29]", data.join(Z), method="jackknife", cluster="judge").tidy()
         for Z in (dummies, dummies + shift)
     )
+    assert plain.notna().all(axis=None)
     pd.testing.assert_frame_equal(shifted, plain)
 
 
@@ -183,8 +184,10 @@ def test_clusters_on_an_interaction(spelling):
     data = panel(20).assign(state=lambda d: d.unit // 4)
     cell, formula = 10 * data.state + data.year, "y ~ unpen(D) + x1"
     wanted = hdols(formula, data, cluster=cell).bse
+    assert wanted.notna().all()
     pd.testing.assert_series_equal(hdols(formula, data, cluster=spelling).bse, wanted)
     later = hdols(formula, data).get_robustcov_results(cluster=spelling)
     pd.testing.assert_series_equal(later.bse, wanted)
-    two_ways = (hdiv("u ~ [X ~ D]", data, cluster=[way, "unit"]).bse for way in (spelling, cell))
+    two_ways = [hdiv("u ~ [X ~ D]", data, cluster=[way, "unit"]).bse for way in (spelling, cell)]
+    assert two_ways[1].notna().all()
     pd.testing.assert_series_equal(*two_ways)

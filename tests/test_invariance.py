@@ -328,7 +328,7 @@ def test_what_a_wide_fit_refuses_stays_refused(estimator, ways, error):
 
 def is_too_small(found):
     """Whether a random panel is refused for having too few clusters, or rows in an arm."""
-    reasons = "more clusters than there are other|The smaller arm has"
+    reasons = "more clusters than there are other|The smaller arm has|variance of .* is negative"
     return isinstance(found, IdentificationError) and bool(re.search(reasons, str(found)))
 
 

@@ -10,7 +10,7 @@ import patsy
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 
 from hdreg import FormulaError, HdregError, HdregWarning, compare, hdols
@@ -72,16 +72,17 @@ TERMS = grown(
 
 @given(TERMS)
 def test_formulas(terms):
+    """A formula that either package refuses counts as no example."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HdregWarning)
             model = hdols(f"y ~ {terms}", DATA).model
-    except HdregError:
-        return
+    except FormulaError:
+        reject()
     try:
         theirs = formulaic.model_matrix(f"y ~ {terms}", DATA, ensure_full_rank=False).rhs
     except Exception:  # hdreg reads a little more, such as a:(-b)
-        return
+        reject()
 
     def named(names, matrix):
         keys = [":".join(sorted(name.split(":"))) for name in names]

@@ -2,7 +2,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from hdreg import FormulaError, HdregError, HdregWarning, hdols
@@ -158,6 +158,10 @@ def test_any_terms_span_what_formulaic_spans(terms, intercept):
     assert_same_matrix(model.W, model.exog_names, every_level)
 
 
+WELL_FORMED = ["unpen(", "g", ")", "+", "x1", ":", "x3"]
+
+
+@example(WELL_FORMED)
 @given(st.lists(st.sampled_from([*"+-*:/().~|`01 ", "**", "x1", "x3", "unpen(", "g"]), max_size=9))
 def test_any_text_gives_a_fit_or_our_error(pieces):
     data = pd.DataFrame(
@@ -167,6 +171,7 @@ def test_any_text_gives_a_fit_or_our_error(pieces):
         assert hdols("y ~ " + "".join(pieces), data.assign(g=list("abcabcabc"))).nobs == 9
     except HdregError as error:
         assert str(error)
+        assert pieces != WELL_FORMED
 
 
 def test_a_penalized_multiplier_counts(wide):

@@ -124,6 +124,7 @@ def test_a_first_stage_is_the_fit_with_the_instruments_free(q):
     data, options = study(q=q), {"cluster": "g", "weights": "w", "standardize": True}
     iv = hdiv(f"y ~ [D ~ z1 + z2 + I(z1 + z2)] + x1:x{q} | f", data, **options)
     wanted = hdols(f"D ~ unpen(z1 + z2) + x1:x{q} | f", data, **options)
+    assert np.isfinite(wanted.bse["z1"])
     pd.testing.assert_frame_equal(iv.first_stages["D"].tidy(), wanted.tidy())
     assert_close(iv.predict(data), iv.fittedvalues)
 

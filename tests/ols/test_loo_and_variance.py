@@ -50,7 +50,8 @@ def test_variance_estimates_and_errors_from_their_definitions(kind, weighted, ri
         res, sigma2 = given.fit(sigma2=name), p.y @ B @ p.y / B.trace()
         assert res.sigma2[name] == res.scale == pytest.approx(sigma2, rel=1e-9)
         assert res.df_inference == pytest.approx(B.trace() ** 2 / np.sum(B**2), rel=1e-9)
-        assert_close(res.bse[:m], np.sqrt(sigma2 * np.sum(C[:m] ** 2, axis=1)))
+        if m:
+            assert_close(res.bse[:m], np.sqrt(sigma2 * np.sum(C[:m] ** 2, axis=1)))
 
 
 def test_just_the_estimable_penalized_coefficients_have_errors():

@@ -51,6 +51,7 @@ SAME_PANELS = {
 @pytest.mark.parametrize("form", SAME_PANELS)
 def test_the_form_of_a_panel_changes_nothing(form, method):
     plain, sy = (hdsynth(FORMULA, x, method=method) for x in (DATA, SAME_PANELS[form](DATA)))
+    assert np.isfinite(reported(plain)).all()
     assert_close(reported(sy), reported(plain))
     assert_close(sy.by_cohort, plain.by_cohort)
 
