@@ -1,69 +1,99 @@
-"""From a column of times to periods 0, 1, 2, ..., in which a gap stays a gap."""
+"""From a column of times to periods 0, 1, 2, ..., in which a gap stays a gap.
+
+A time is first read as a date or a number, and then counted in ticks: months, weeks, weekdays, days
+or microseconds for dates, and a fixed size for numbers. Then
+
+    period = (ticks - origin) / step,
+
+where `origin` is the earliest time, and `step` is the greatest common divisor of the distances
+from it. See docs/time.md, "Naming the time".
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, OptionError, counted, listing
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Integers
 from hdreg.tables.dates import Notation, notation_of_numbers, notation_of_text
 from hdreg.tables.labels import number_labels
 from hdreg.tables.values import as_numbers
 
-_UNITS = ("month", "week", "weekday", "day")  # longest first
+DateUnit = Literal["month", "week", "weekday", "day", "microsecond"]
+
+_UNITS: tuple[DateUnit, ...] = ("month", "week", "weekday", "day")  # longest first
 _FRACTIONS = (1 / 4, 1 / 12, 1 / 52)  # of a year
-_SLACK = 0.1  # of a period, as a file may hold February as 2012.08
+_SLACK = 0.1  # of a tick, as a file may hold February as 2012.08
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """A time is read as a date or a number, counted in ticks, and those in periods."""
+    """The rule that turns times into periods, learned from the times of the data.
 
-    name: str
-    notation: Notation | None  # takes numbers or text to dates
-    unit: str | float  # a tick: for dates its name, and for numbers its size
+    The years 1960, 1965 and 1975 have a step of 5, and so are the periods 0, 1 and 3.
+    """
+
+    name: str  # of the time, for messages
+    notation: Notation | None  # takes numbers or text to dates; None if there is no need
+    unit: DateUnit | float  # a tick: for dates its name, and for numbers its size
     origin: float  # the first time, in ticks
     step: int  # the ticks in a period
     labels: pd.Series  # each period that occurs, with its time as the user wrote it
 
     @classmethod
     def learn(cls, name: str, times: pd.Series) -> Calendar:
-        """A period is the longest that keeps the distinct times apart. None may be missing."""
-        given = pd.Series(number_labels(name, times)[1])
-        values = _typed(name, given)
+        """The calendar whose period is the longest that keeps the distinct times apart.
+
+        `times` has a value for each row, and none may be missing.
+        """
+        _, distinct = number_labels(name, times)
+        as_written = pd.Series(distinct)
+        values = _typed(name, as_written)
         notation = _notation(name, values)
-        values = notation(values) if notation else values
-        unit = _unit_of_dates(values) if values.dtype.kind == "M" else _unit_of(name, values)
+        if notation:
+            values = notation(values)
+        unit = (
+            _unit_of_dates(values) if values.dtype.kind == "M" else _unit_of_numbers(name, values)
+        )
         ticks = _ticks(values, unit)
         origin = ticks.min()
-        counts = np.round(ticks - origin).astype(np.int64)
-        step = int(np.gcd.reduce(counts)) or 1
-        labels = given.set_axis(counts // step).sort_index()
+        elapsed = np.round(ticks - origin).astype(np.int64)
+        step = int(np.gcd.reduce(elapsed)) or 1  # a single time has no step
+        labels = as_written.set_axis(elapsed // step).sort_index()
         return cls(name, notation, unit, origin, step, labels[~labels.index.duplicated()])
 
-    def periods(self, times: pd.Series) -> Array:
-        """As floats, with NaN for a missing time. New rows are read as the fitted ones were."""
+    def periods(self, times: pd.Series) -> Floats:
+        """The period (n,) of each time, as a whole float, or NaN where the time is missing.
+
+        New rows are read as the fitted ones were, and may lie before or after them. A time that
+        falls between two periods, or is of another kind, raises DataError.
+        """
         codes, distinct = number_labels(self.name, times)
-        found = self._positions(pd.Series(distinct))
-        if (unread := ~(np.abs(found - found.round()) * self.step <= _SLACK)).any():
+        periods = self._fractional_periods(pd.Series(distinct))
+        ticks_off = np.abs(periods - periods.round()) * self.step
+        unread = ~(ticks_off <= _SLACK)  # true for NaN too
+        if unread.any():
             raise DataError(
                 f"The time {self.name!r} holds {listing(distinct[unread].astype(str), 3)}, which "
                 f"is not a period like the fitted ones, such as {self.label(0)!r}."
             )
-        return np.append(found.round(), np.nan)[codes]
+        return np.append(periods.round(), np.nan)[codes]  # a missing time has the code -1
 
     def period_from(self, option: str, time: Any) -> int:
-        """The first period at or after a time, which must lie among the known ones."""
+        """The first period at or after `time`, which the user gave for the option named `option`.
+
+        Raises OptionError unless that period lies between the calendar's first and last.
+        """
         try:
-            position = self._positions(pd.Series([time]))[0]
+            fractional = self._fractional_periods(pd.Series([time]))[0]
         except (DataError, TypeError):
-            position = np.nan
-        period = np.ceil(position - _SLACK / self.step)
+            fractional = np.nan
+        period = np.ceil(fractional - _SLACK / self.step)
         if not 0 <= period <= self.labels.index[-1]:
             raise OptionError(
                 f"{option} must be a time of {self.name!r}, from {self.label(0)} to "
@@ -71,39 +101,50 @@ class Calendar:
             )
         return int(period)
 
-    def _positions(self, times: pd.Series) -> Array:
-        """In periods, perhaps between two. NaN for a time of another kind."""
+    def _fractional_periods(self, times: pd.Series) -> Floats:
+        """The unrounded period (ticks - origin) / step of each time.
+
+        All are NaN for times of another kind, such as dates for a calendar of plain numbers.
+        """
         values = _typed(self.name, times)
-        of_dates = isinstance(self.unit, str)
-        if of_dates and values.dtype.kind != "M":
+        counts_dates = isinstance(self.unit, str)
+        if counts_dates and values.dtype.kind != "M":
             values = self._as_dates(values)
-        if (values.dtype.kind == "M") != of_dates or values.dtype == object:
+        are_dates = values.dtype.kind == "M"
+        if are_dates != counts_dates or values.dtype == object:
             return np.full(len(times), np.nan)
         ticks = np.where(values.isna(), np.nan, _ticks(values, self.unit))
         return (ticks - self.origin) / self.step
 
     def _as_dates(self, values: pd.Series) -> pd.Series:
-        """In the calendar's own notation if they are of its kind, and else in any clear one."""
-        alike = values.dtype == _typed(self.name, self.labels[:1]).dtype
-        if self.notation and alike and (dates := self.notation(values)).notna().all():
-            return dates
+        """The dates that new numbers or texts stand for, or the numbers if they are no dates.
+
+        The calendar's own notation is tried first, so that a new 01/02/2012 is read as the fitted
+        dates were. Failing that, any notation serves that reads all the values clearly.
+        """
+        fitted_type = _typed(self.name, self.labels[:1]).dtype
+        if self.notation and values.dtype == fitted_type:
+            dates = self.notation(values)
+            if dates.notna().all():
+                return dates
         notation = _notation(self.name, values)
         return notation(values) if notation else values
 
     def label(self, period: int) -> str:
+        """The time of a period as text, in the way the user wrote it. The period must occur."""
         time = self.labels.loc[period]
         if isinstance(time, float):
             return f"{time:.10g}"
         return str(time).removesuffix(" 00:00:00")
 
-    def axis(self, periods: Array) -> Array:
-        """These periods as dates or numbers, for a plot."""
+    def axis(self, periods: Integers) -> Array:
+        """The times of these periods as dates or numbers, for the axis of a plot."""
         values = _typed(self.name, self.labels.loc[periods])
         return np.asarray(self.notation(values) if self.notation else values)
 
     @property
     def length(self) -> str:
-        """Of a period, in words."""
+        """The length of one period in words, such as "3 months", or "5" for plain numbers."""
         if not isinstance(self.unit, str):
             return f"{self.step * self.unit:.4g}"
         if self.unit == "microsecond":
@@ -112,12 +153,16 @@ class Calendar:
 
     @property
     def is_sparse(self) -> bool:
-        """Whether most periods have no row, as when monthly data counts its time in days."""
+        """Whether half or more of the periods have no row, as for monthly data counted in days."""
         return bool(2 * len(self.labels) <= self.labels.index[-1] + 1)
 
 
 def _typed(name: str, times: pd.Series) -> pd.Series:
-    """As dates, as floats, or as text of the type object."""
+    """The times in one of three types: datetime64, float64, or stripped text of the type object.
+
+    A duration becomes seconds, a pandas Period its start, and text that is all numbers becomes
+    floats. Dates from several time zones keep their local times. The index is reset.
+    """
     times = times.reset_index(drop=True)
     if times.dtype.kind == "m":
         return pd.Series(pd.to_timedelta(times).dt.total_seconds())
@@ -130,7 +175,8 @@ def _typed(name: str, times: pd.Series) -> pd.Series:
     values = times.tolist()
     if all(isinstance(value, pd.Period | date | np.datetime64) for value in values):
         starts = [x.start_time if isinstance(x, pd.Period) else pd.Timestamp(x) for x in values]
-        if len({str(start.tz) for start in starts}) > 1:
+        time_zones = {str(start.tz) for start in starts}
+        if len(time_zones) > 1:
             starts = [start.tz_localize(None) for start in starts]
         return pd.Series(pd.DatetimeIndex(starts))
     texts = pd.Series([str(value).strip() for value in values], dtype=object)
@@ -139,6 +185,10 @@ def _typed(name: str, times: pd.Series) -> pd.Series:
 
 
 def _notation(name: str, values: pd.Series) -> Notation | None:
+    """The notation that takes the result of `_typed` to dates.
+
+    It is None if the values are dates already, or are numbers that simply count time.
+    """
     if values.dtype.kind == "M":
         return None
     if values.dtype == object:
@@ -146,7 +196,12 @@ def _notation(name: str, values: pd.Series) -> Notation | None:
     return notation_of_numbers(name, values)
 
 
-def _ticks(values: pd.Series, unit: str | float) -> Array:
+def _ticks(values: pd.Series, unit: DateUnit | float) -> Floats:
+    """Each time as a count of ticks: numbers divided by `unit`, and dates counted from 1970.
+
+    A date counts as the month, week or day that it lies in, by its local time. In weekdays, Monday
+    follows Friday, and a weekend is NaN.
+    """
     if not isinstance(unit, str):
         return values.to_numpy(dtype=float) / unit
     if unit == "microsecond":  # in universal time, as a local hour can repeat
@@ -158,11 +213,16 @@ def _ticks(values: pd.Series, unit: str | float) -> Array:
     weeks, weekday = np.divmod(days + 3, 7)  # 1970 began on a Thursday, and a week on a Monday
     if unit == "weekday":
         return np.where(weekday < 5, 5.0 * weeks + weekday, np.nan)
-    return 1.0 * (weeks if unit == "week" else days)
+    if unit == "week":
+        return 1.0 * weeks
+    return 1.0 * days
 
 
-def _unit_of_dates(dates: pd.Series) -> str:
-    """So month ends are months, and days without any weekend are weekdays."""
+def _unit_of_dates(dates: pd.Series) -> DateUnit:
+    """The longest unit in which no two distinct dates share a tick.
+
+    So month ends count as months, and days without any weekend as weekdays.
+    """
     for unit in _UNITS:
         ticks = _ticks(dates, unit)
         if not np.isnan(ticks).any() and len(np.unique(ticks)) == dates.nunique():
@@ -170,13 +230,20 @@ def _unit_of_dates(dates: pd.Series) -> str:
     return "microsecond"
 
 
-def _unit_of(name: str, numbers: pd.Series) -> float:
+def _unit_of_numbers(name: str, numbers: pd.Series) -> float:
+    """The size of a tick for times that are plain numbers; 1 if they are whole or all equal.
+
+    Otherwise it is the first of 1/4, 1/12, 1/52 and the smallest step that puts each distinct time
+    on a tick of its own, within `_SLACK`. So 2012.0, 2012.08 and 2012.17 have ticks of 1/12.
+    """
     ordered = np.unique(numbers)
     if len(ordered) == 1 or not (ordered % 1).any():
         return 1.0
-    for unit in (*_FRACTIONS, float(np.diff(ordered).min())):
-        counts = (ordered - ordered[0]) / unit
-        if np.abs(counts - counts.round()).max() <= _SLACK and np.diff(counts.round()).all():
+    smallest_step = float(np.diff(ordered).min())
+    for unit in (*_FRACTIONS, smallest_step):
+        ticks = (ordered - ordered[0]) / unit
+        nearest = ticks.round()
+        if np.abs(ticks - nearest).max() <= _SLACK and np.diff(nearest).all():
             return unit
     raise DataError(
         f"The time {name!r} does not move in equal steps: it holds {listing(ordered, 4)}. Give "

@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError
+from hdreg.numerics.arrays import Array
 
 EXACT_INTEGERS = 2**53  # beyond this, float64 merges neighbouring whole numbers
 
 
 def _library(value: Any) -> str:
+    """The package that defines the value's type, such as "polars", found without importing it."""
     return type(value).__module__.partition(".")[0]
 
 
 def is_table(value: Any) -> bool:
+    """Whether this has named columns, as a pandas or polars frame or an Arrow table has."""
     return hasattr(value, "columns") or hasattr(value, "column_names")
 
 
@@ -32,17 +35,27 @@ def is_array(value: Any) -> bool:
 
 
 def has_own_index(value: Any) -> bool:
-    """Whether its rows carry labels. An Arrow table may hold those of the frame it came from."""
+    """Whether the rows of this input carry labels, so that they can be matched by label.
+
+    pandas objects do, and so does a dict with a Series in it. An Arrow table does if it holds, as
+    columns, the index of the pandas frame that it came from. Arrays and polars frames do not.
+    """
     if isinstance(value, Mapping):
         return any(isinstance(column, pd.Series) for column in value.values())
     if _library(value) == "pyarrow":
-        stored = getattr(getattr(value, "schema", None), "pandas_metadata", None) or {}
-        names = [name for name in stored.get("index_columns", ()) if isinstance(name, str)]
+        schema = getattr(value, "schema", None)
+        metadata = getattr(schema, "pandas_metadata", None) or {}
+        # A RangeIndex is described by a dict, and has no column.
+        names = [name for name in metadata.get("index_columns", ()) if isinstance(name, str)]
         return bool(names) and set(names) <= set(value.schema.names)
-    return hasattr(value, "index") and not callable(value.index)
+    return hasattr(value, "index") and not callable(value.index)  # a list's index is a method
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    """The data as a pandas frame, from pandas, polars, Arrow or a dict of columns.
+
+    A pandas frame is returned itself, not a copy. Anything else with `to_pandas` serves too.
+    """
     if isinstance(data, pd.DataFrame):
         if isinstance(data.columns, pd.MultiIndex):
             raise DataError("The columns have several levels. Flatten them to single names first.")
@@ -62,78 +75,104 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def row_as_frame(row: pd.Series, levels: Sequence[Any] = (None,)) -> pd.DataFrame:
-    """One row, as `df.iloc[3]` gives it. `levels` names the index that it came from."""
+    """A frame of one row, from a Series such as `df.iloc[3]` gives.
+
+    The Series' name becomes the row's label, or 0 if it has none. `levels` names the levels of the
+    index that the row came from. They are restored, as a formula may use them as columns.
+    """
     label = 0 if row.name is None else row.name
     if isinstance(label, tuple) and len(label) == len(levels) > 1:
         index = pd.MultiIndex.from_tuples([label], names=levels)
     else:
         named = len(levels) == 1 and row.name is not None
         index = pd.Index([label], name=levels[0] if named else None, tupleize_cols=False)
+    # A row of mixed types is held as objects, so each column must find its type again.
     return pd.DataFrame(row.to_numpy()[None], index, row.index, copy=True).infer_objects()
 
 
 def as_column(values: Any) -> pd.Series | None:
-    """One column, with its own index if it has one. None if it has another shape."""
+    """One column of any library as a Series, or None if `values` is not one column.
+
+    A list, an array of shape (n,) or (n, 1), and a table of one column all count. A pandas index is
+    kept, a Dask collection is computed, and the masked entries of a masked array become missing.
+    """
     if hasattr(values, "dask"):
         values = values.compute()
     if is_table(values):
         frame = as_frame(values)
-        return plain(frame.iloc[:, 0]) if frame.shape[1] == 1 else None
+        return plain_column(frame.iloc[:, 0]) if frame.shape[1] == 1 else None
     if isinstance(values, pd.Series):
-        return plain(values)
+        return plain_column(values)
     if _library(values) == "polars":
         return pd.Series(_from_polars(values), name=values.name or None)
     if _library(values) == "pyarrow" and is_array(values):
-        return plain(pd.Series(pd.arrays.ArrowExtensionArray(values)))
+        return plain_column(pd.Series(pd.arrays.ArrowExtensionArray(values)))
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         flat = values.to_flat_index() if isinstance(values, pd.MultiIndex) else values
-        return plain(pd.Series(flat, copy=True))
+        return plain_column(pd.Series(flat, copy=True))
     if isinstance(values, list | tuple | range):
         return _from_objects(values)
     if not is_array(values) or values.shape[1:] not in ((), (1,)):
         return None
-    values = values.toarray() if hasattr(values, "toarray") else values
+    if hasattr(values, "toarray"):  # a sparse matrix
+        values = values.toarray()
     column = pd.Series(np.array(values).ravel())
     if not np.ma.is_masked(values):
         return column
-    nullable = column.convert_dtypes() if column.dtype.kind in "biu" else column
-    return nullable.mask(np.ma.getmaskarray(values).ravel())
+    if column.dtype.kind in "biu":  # a nullable type, so that whole numbers stay whole
+        column = column.convert_dtypes()
+    return column.mask(np.ma.getmaskarray(values).ravel())
 
 
-def plain(values: pd.Series) -> pd.Series:
-    """A column without the storage details that would change how it is read."""
+def plain_column(values: pd.Series) -> pd.Series:
+    """The same column, without the storage details that would change how it is read.
+
+    A sparse column becomes dense, an Arrow dictionary a categorical, and nullable or Arrow floats
+    become NumPy floats. Any other column is returned itself.
+    """
     dtype = values.dtype
     if isinstance(dtype, pd.SparseDtype):
         return pd.Series(sparse_to_dense(values.array), values.index, name=values.name)
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        return pd.Series(_arrow_levels(values.array), values.index, name=values.name)
+        return pd.Series(_arrow_as_categorical(values.array), values.index, name=values.name)
     if dtype.kind == "f" and not isinstance(dtype, np.dtype):  # NaN and null are both missing
         floats = values.to_numpy(dtype=dtype.numpy_dtype, na_value=np.nan)
         return pd.Series(floats, values.index, name=values.name)
     return values
 
 
-def _arrow_levels(array: Any) -> pd.Categorical:
+def _arrow_as_categorical(array: Any) -> pd.Categorical:
+    """The categorical for a pandas array that holds an Arrow dictionary."""
     return array.__arrow_array__().to_pandas().array
 
 
-def sparse_to_dense(array: Any) -> Any:
+def sparse_to_dense(array: pd.arrays.SparseArray) -> Array:
+    """All the values (n,) of a pandas sparse array. A fill value of NA or None becomes NaN."""
     if array.fill_value is not pd.NA and array.fill_value is not None:
         return array.to_dense()
-    dense = np.full(len(array), np.nan, float if array.sp_values.dtype.kind == "f" else object)
+    dtype = float if array.sp_values.dtype.kind == "f" else object  # whole numbers stay exact
+    dense = np.full(len(array), np.nan, dtype)
     dense[array.sp_index.to_int_index().indices] = array.sp_values
     return dense
 
 
 def _from_objects(values: Sequence[Any]) -> pd.Series:
-    """pandas would turn whole numbers into floats to make room for a None."""
+    """A list, tuple or range as a Series, in which large whole numbers keep every digit.
+
+    pandas turns whole numbers into floats to make room for a None. From 2**53 on, that would merge
+    identifiers, so such a column holds Python's own objects instead.
+    """
     column = pd.Series(values, dtype=object if len(values) == 0 else None)
     large = column.dtype.kind == "f" and column.abs().max() >= EXACT_INTEGERS
     return pd.Series(values, dtype=object) if large else column
 
 
 def _from_polars(column: Any) -> Any:
-    """polars' own to_pandas needs pyarrow, which its users may not have."""
+    """The values of a polars column, as a NumPy or pandas array.
+
+    polars' own to_pandas needs pyarrow, which its users may not have. Integers with nulls become
+    nullable integers, not floats, and an Enum keeps the order of its levels.
+    """
     kind = str(column.dtype)
     if kind.startswith("Enum"):
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
@@ -149,41 +188,55 @@ def _from_polars(column: Any) -> Any:
 
 
 def _from_arrow_table(table: Any) -> pd.DataFrame:
+    """An Arrow table as a pandas frame, in which integers with nulls stay integers.
+
+    to_pandas makes floats of them, which merges long identifiers, so those columns are put back.
+    """
     import pyarrow as pa
 
     try:
         frame = table.to_pandas()
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # a column that NumPy has no type for
         return table.to_pandas(types_mapper=pd.ArrowDtype)
-    gapped = {
+    integers_with_nulls = {
         name: column
         for name, column in zip(table.schema.names, table.columns, strict=True)
         if column.null_count and pa.types.is_integer(column.type)
     }
-    for at, name in enumerate(map(str, frame.columns) if gapped else ()):
-        if name in gapped:
-            frame.isetitem(at, pd.arrays.ArrowExtensionArray(gapped[name]))
+    if not integers_with_nulls:
+        return frame
+    for position, name in enumerate(map(str, frame.columns)):
+        if name in integers_with_nulls:
+            frame.isetitem(position, pd.arrays.ArrowExtensionArray(integers_with_nulls[name]))
     return frame
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    """A dict of columns as a frame. A dict of scalars gives one row.
+
+    Series are aligned by label. Arrays have no labels, so any Series beside them must all have the
+    same index.
+    """
     columns = dict(data)
-    labelled = []
-    unlabelled = False
+    indexes = []
+    has_arrays = False
     for name, values in data.items():
         if isinstance(values, pd.Series):
-            labelled.append(values.index)
+            indexes.append(values.index)
         elif is_array(values):
-            unlabelled = True
-            if type(values) is not np.ndarray and (column := as_column(values)) is not None:
+            has_arrays = True
+            column = None if type(values) is np.ndarray else as_column(values)
+            if column is not None:  # without its made-up index, which pandas would align
                 columns[name] = column.to_numpy() if column.dtype == object else column.array
-    if unlabelled and not all(index.equals(labelled[0]) for index in labelled):
+    if has_arrays and not all(index.equals(indexes[0]) for index in indexes):
         raise DataError(
             "The data mixes plain arrays with Series whose indexes differ, so the arrays' rows "
             "could belong to either. Make a DataFrame of it first."
         )
-    scalars = not (labelled or unlabelled or any(isinstance(v, Mapping) for v in data.values()))
+    only_scalars = not (
+        indexes or has_arrays or any(isinstance(values, Mapping) for values in data.values())
+    )
     try:
-        return pd.DataFrame(columns, index=[0] if scalars else None)
+        return pd.DataFrame(columns, index=[0] if only_scalars else None)
     except ValueError as error:
         raise DataError(f"The data cannot be made into a table: {error}.") from error

@@ -1,4 +1,7 @@
-"""The frame as it was at the fit, for ovb() and for naming a cluster afterwards."""
+"""The frame as it was at the fit, for ovb() and for naming a cluster afterwards.
+
+See docs/scale.md, "What is copied".
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Mask, Positions
 from hdreg.tables.table import COPY_ON_WRITE, DENSE, Table
 
 _COPY_CELLS = 2**22  # copy-on-write protects a larger remainder without doubling it
@@ -16,82 +19,110 @@ _COPY_COLUMNS = 5000  # and pandas is slow to copy this many, if each is a block
 
 
 class Watch(Protocol):
-    """Raises when a block of columns is not what it was the first time."""
+    """A guard that raises when a block of columns is not what it was the first time.
 
-    def check(self, columns: slice, block: Array) -> None: ...
+    `storage.fingerprint.Guard` is one, but this package may not import it.
+    """
+
+    def check(self, columns: slice, block: Floats) -> None: ...
 
 
 class Snapshot:
-    """Large blocks that went into W are shared with it, so that the data is held once.
+    """All the columns of a frame as they were at the fit, held with as little copying as is safe.
 
-    pandas copies before it writes, but a NumPy array under the frame can still be changed
-    directly. Whatever is not copied here is therefore watched.
+    Each column is held in one of three ways:
+
+    - Large blocks that went into W are shared with it, so that the data is held once.
+    - Other numeric columns stay in place, if they are large and pandas copies before it writes, or
+      if Arrow holds them. A NumPy array under the frame can still be changed directly, so they are
+      watched.
+    - All other columns are copied.
     """
 
     def __init__(
         self,
         table: Table,
-        blocks: list[tuple[Array, Array]],
+        blocks: list[tuple[Positions, Array]],
         block_checks: Sequence[Callable[[], None]],
         watch: Callable[[int], Watch],
     ) -> None:
-        """`blocks` pairs positions in the frame with their values on the table's rows."""
-        frame, self._row_index, self._block_checks = table.frame, table.row_index, block_checks
+        """Keep the frame of `table`, whose chosen rows are the fitted ones.
+
+        `blocks` pairs the positions (k,) of columns in the frame with their values (n, k) in W.
+        Each of `block_checks` raises if a part of W has changed. `watch(k)` makes a guard for k
+        columns.
+        """
+        frame = table.frame
+        self._row_index = table.row_index
+        self._block_checks = block_checks
         self._rows = np.arange(len(frame)) if table.rows is None else table.rows
         self._dropped = np.setdiff1d(np.arange(len(frame)), self._rows, assume_unique=True)
+        # W has only the fitted rows, so each block's dropped rows are copied beside it.
         dropped = table.only(self._dropped)
         self._blocks = [
             (positions, block, dropped.dense(positions) if len(self._dropped) else None)
             for positions, block in blocks
         ]
         self._names = table.header.names[: frame.shape[1]]
-        elsewhere = np.ones(frame.shape[1], dtype=bool)
+        in_no_block = np.ones(frame.shape[1], dtype=bool)
         for positions, _ in blocks:
-            elsewhere[positions] = False
-        self._others = np.flatnonzero(elsewhere)
-        self._rest, self._copied = self._remainder(table, bool(blocks))
-        self._watch = watch(self._rest.shape[1])
-        self._read_watched()
+            in_no_block[positions] = False
+        others = np.flatnonzero(in_no_block)
+        in_place = _stays_in_place(table, others)
+        self._other_positions = np.concatenate([others[in_place], others[~in_place]])
+        self._watched = _columns_at(frame, others[in_place]).copy(deep=False)
+        self._copied = _columns_at(frame, others[~in_place]).copy()
+        self._watch = watch(self._watched.shape[1])
+        self._check_watched()
         # While this lives, pandas copies before it writes to memory that a block is a view of.
         viewed = any(not block.flags.writeable for _, block in blocks)
         self._reference = frame.copy(deep=False) if viewed else None
 
-    def _remainder(self, table: Table, some: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The other columns: those that stay in place, and copies of the rest."""
-        others, frame = self._others, table.frame
-        small = len(others) * len(frame) < _COPY_CELLS and len(others) < _COPY_COLUMNS
-        numeric = table.kinds[others] == DENSE
-        # Copying an Arrow array shares its buffer, which may be a NumPy array's.
-        in_place = numeric if COPY_ON_WRITE and not small else numeric & table.arrow_backed[others]
-        self._others = np.concatenate([others[in_place], others[~in_place]])
-        rest, copied = (
-            frame if not some and which.all() else frame.iloc[:, others[which]]
-            for which in (in_place, ~in_place)
-        )
-        return rest.copy(deep=False), copied.copy()
-
-    def _read_watched(self) -> None:
-        if width := self._rest.shape[1]:
-            for span, values in Table(self._rest).chunks(np.arange(width)):
+    def _check_watched(self) -> None:
+        """Raise if a column that stayed in place has changed. The first call only records them."""
+        if width := self._watched.shape[1]:
+            for span, values in Table(self._watched).chunks(np.arange(width)):
                 self._watch.check(span, np.asarray(values, dtype=np.float64))
 
     def __getstate__(self) -> dict[str, Any]:
+        """The state to pickle, without the reference to the frame, which a copy does not need."""
         return {**self.__dict__, "_reference": None}
 
     def table(self) -> Table:
-        """All the columns, through the fitted rows."""
-        self._read_watched()
+        """The frame put together again, in its original order, as a table of the fitted rows.
+
+        The dropped rows are still in its frame, as lags need them. Raises DataError if data that
+        was not copied has changed since the fit.
+        """
+        self._check_watched()
         for check in self._block_checks:
             check()
-        frames = [part.reset_index(drop=True) for part in (self._rest, self._copied)]
-        positions = [self._others]
+        frames = [part.reset_index(drop=True) for part in (self._watched, self._copied)]
+        positions = [self._other_positions]
         for columns, block, dropped in self._blocks:
             if dropped is not None:
-                order = np.argsort(np.concatenate([self._rows, self._dropped]))
-                block = np.concatenate([block, dropped])[order]
+                row_order = np.argsort(np.concatenate([self._rows, self._dropped]))
+                block = np.concatenate([block, dropped])[row_order]
             frames.append(pd.DataFrame(block, copy=False))
             positions.append(columns)
-        frame = pd.concat(frames, axis=1).iloc[:, np.argsort(np.concatenate(positions))]
+        column_order = np.argsort(np.concatenate(positions))
+        frame = pd.concat(frames, axis=1).iloc[:, column_order]
         frame.index = self._row_index.labels
         frame.columns = pd.Index(self._names, dtype=object)
         return Table(frame, row_index=self._row_index).only(self._rows)
+
+
+def _stays_in_place(table: Table, positions: Positions) -> Mask:
+    """Which of the columns at these positions are watched where they lie, and not copied."""
+    n_cells = len(positions) * len(table.frame)
+    small = n_cells < _COPY_CELLS and len(positions) < _COPY_COLUMNS
+    numeric = table.kinds[positions] == DENSE
+    if COPY_ON_WRITE and not small:
+        return numeric
+    # Copying an Arrow array shares its buffer, which may be a NumPy array's.
+    return numeric & table.arrow_backed[positions]
+
+
+def _columns_at(frame: pd.DataFrame, positions: Positions) -> pd.DataFrame:
+    """The columns at these ascending positions: the frame itself, if they are all of them."""
+    return frame if len(positions) == frame.shape[1] else frame.iloc[:, positions]

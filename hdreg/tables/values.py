@@ -1,4 +1,7 @@
-"""Decide what one column holds: numbers, the levels of a factor, or a mistake."""
+"""Decide what one column holds: numbers, the levels of a factor, or a mistake.
+
+Throughout, `name` is the column's name, for messages. See docs/input.md, "Columns".
+"""
 
 from __future__ import annotations
 
@@ -12,27 +15,33 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, counted, listing, warn
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 
+# A number as people write it, such as 1,5 or 12% or ($1,200).
 _NUMBER = re.compile(
     r"[-+−–(]?\s*(?:[$€£¥₹]|USD|EUR|GBP|CHF)?\s*[-+−–]?[.,]?\d[\d.,'’_\s]*(?:[eEdD][-+]?\d+)?"
     r"\s*(?:[%$€£¥₹]|USD|EUR|GBP|CHF)?[-)]?|[-+]?(?:inf|Inf|Infinity)"
 )
+# A date such as 2012-03-31, 31/03/12, 31mar2012 or March 31, 2012, perhaps with a time of day.
 _DATE = re.compile(
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
     r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})(?:[T ]\d\d?:.*)?"
 )
+# What files hold in the place of a missing value, in lower case.
 NO_VALUE = {"", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a"}
 _MANY_NUMBERS = 10  # fewer numbers beside words are plausible labels, as in 0, 1, 2, "3 or more"
 
 
 class NumbersAsText(DataError):
+    """The error that a text column holds mostly numbers. `column` is its name."""
+
     def __init__(self, message: str, column: str = "") -> None:
         super().__init__(message)
         self.column = column
 
 
 def is_number_type(dtype: Any) -> bool:
+    """Whether this NumPy, nullable or Arrow type holds numbers or booleans."""
     if isinstance(dtype, np.dtype):
         return dtype.kind in "biuf"
     try:
@@ -42,7 +51,11 @@ def is_number_type(dtype: Any) -> bool:
 
 
 def as_numbers(values: pd.Series) -> pd.Series | None:
-    """The column in float64 if every value is a real number, and None otherwise."""
+    """The column in float64 if every value is a real number or missing, and None otherwise.
+
+    Booleans and Decimals count as numbers. Text such as "12" does not, nor does a categorical.
+    Missing values become NaN, and the index becomes 0, ..., n - 1.
+    """
     if values.dtype == object:
         kinds = set(map(type, values.dropna()))
         if not all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
@@ -53,13 +66,14 @@ def as_numbers(values: pd.Series) -> pd.Series | None:
     return pd.Series(values.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def _texts(values: pd.Series) -> pd.Series:
+def _text_counts(values: pd.Series) -> pd.Series:
     """How often each distinct value occurs, indexed by its text."""
     counts = values.dropna().astype(str).value_counts(sort=False)
     return pd.Series(counts.to_numpy(), index=list(counts.index))
 
 
 def _is_date(values: pd.Series) -> bool:
+    """Whether the column holds dates, durations or periods, by its type or its first value."""
     present = values.dropna()
     return values.dtype.kind in "mM" or (
         len(present) > 0 and isinstance(present.iloc[0], date | timedelta | pd.Period)
@@ -67,18 +81,27 @@ def _is_date(values: pd.Series) -> bool:
 
 
 def refuse_numbers_as_text(name: str, values: pd.Series) -> None:
-    """Raise if a text column is mostly numbers: as a factor it would silently fit another model."""
+    """Raise NumbersAsText if at least half of a text column's values look like numbers.
+
+    As a factor it would silently fit another model. Marks for a missing value, such as "n/a", are
+    not counted. The message quotes a value that pandas cannot convert, such as "1,5", if there is
+    one. Categoricals and dates pass.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype) or _is_date(values):
         return
-    counts = _texts(values)
-    said = [text for text in counts.index if text.strip().casefold() not in NO_VALUE]
-    numeric = [t for t in said if _NUMBER.fullmatch(t.strip()) and not _DATE.fullmatch(t.strip())]
-    if not numeric or 2 * counts[numeric].sum() < counts[said].sum():
+    counts = _text_counts(values)
+    present = [text for text in counts.index if text.strip().casefold() not in NO_VALUE]
+    numeric = [
+        text
+        for text in present
+        if _NUMBER.fullmatch(text.strip()) and not _DATE.fullmatch(text.strip())
+    ]
+    if not numeric or 2 * counts[numeric].sum() < counts[present].sum():
         return
-    odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
-    sample = (odd if len(odd) else counts.index)[0]
+    unconvertible = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
+    example = unconvertible[0] if len(unconvertible) else counts.index[0]
     raise NumbersAsText(
-        f"Column {name!r} holds numbers as text, such as {sample!r}. Convert it with "
+        f"Column {name!r} holds numbers as text, such as {example!r}. Convert it with "
         "pandas.to_numeric, or read the file with the right decimal=, thousands= or na_values=. "
         f"If the values are labels, write C({quoted(name)}).",
         name,
@@ -86,14 +109,19 @@ def refuse_numbers_as_text(name: str, values: pd.Series) -> None:
 
 
 def _warn_of_partly_labelled_numbers(name: str, values: pd.Series) -> None:
-    """pandas reads a Stata variable as categories as soon as one of its values has a label."""
+    """Warn if a categorical's levels are numbers beside words, such as 18, 19, ..., "refused".
+
+    pandas reads a Stata variable as categories as soon as one of its values has a label. If all the
+    levels are text, the warning needs ten numbers or more, and no fewer numbers than words.
+    """
     levels = values.cat.categories
     if levels.dtype.kind != "O":
         return
     words = levels[pd.to_numeric(levels.astype(object), errors="coerce").isna()].tolist()
-    texts = all(isinstance(level, str) for level in levels)
+    all_text = all(isinstance(level, str) for level in levels)
     numbers = len(levels) - len(words)
-    if words and numbers >= (max(_MANY_NUMBERS, len(words)) if texts else 1):
+    suspect_from = max(_MANY_NUMBERS, len(words)) if all_text else 1
+    if words and numbers >= suspect_from:
         warn(
             f"Column {name!r} is categorical, with {counted(numbers, 'number')} and the label "
             f"{listing(words, 3)} as its levels, and is fitted as a factor. For a number, convert "
@@ -103,10 +131,15 @@ def _warn_of_partly_labelled_numbers(name: str, values: pd.Series) -> None:
 
 
 def _way_out(name: str) -> str:
+    """The sentence that tells the user what to do with a column of dates."""
     return f"Convert it to a number, write C({quoted(name)}), or leave it out."
 
 
-def _refuse_other_values(name: str, values: pd.Series) -> None:
+def _refuse_unusable_values(name: str, values: pd.Series) -> None:
+    """Raise DataError for what is neither real numbers nor labels.
+
+    That is complex numbers, dates, or numbers written as text.
+    """
     if values.dtype.kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers. Use its real or imaginary part.")
     if _is_date(values):
@@ -115,13 +148,18 @@ def _refuse_other_values(name: str, values: pd.Series) -> None:
 
 
 def require_factor(name: str, values: pd.Series, swept: bool) -> None:
-    """Check a column that is not numeric before it becomes a factor without the user's C()."""
-    _refuse_other_values(name, values)
+    """Raise DataError unless this non-numeric column may become a factor without the user's C().
+
+    Complex numbers, dates and numbers as text may not. `swept` says that `.` brought the column in,
+    so the user never named it. Then dates as text are refused too, and text that differs in every
+    row.
+    """
+    _refuse_unusable_values(name, values)
     if isinstance(values.dtype, pd.CategoricalDtype):
         _warn_of_partly_labelled_numbers(name, values)
     if not swept:
         return
-    counts = _texts(values)
+    counts = _text_counts(values)
     if all(_DATE.fullmatch(text.strip()) for text in counts.index):
         raise DataError(
             f"Column {name!r} holds dates, such as {counts.index[0]!r}. {_way_out(name)}"
@@ -133,21 +171,25 @@ def require_factor(name: str, values: pd.Series, swept: bool) -> None:
         )
 
 
-def require_numbers(name: str, values: pd.Series) -> Array:
-    """The values in float64, or an error that shows one that is not a number."""
+def require_numbers(name: str, values: pd.Series) -> Floats:
+    """The column's values (n,) in float64, with NaN where they are missing.
+
+    If it holds anything but real numbers, DataError is raised with an example.
+    """
     if (numbers := as_numbers(values)) is not None:
         return numbers.to_numpy()
     if values.isna().all():
         return np.full(len(values), np.nan)
-    _refuse_other_values(name, values)
+    _refuse_unusable_values(name, values)
     present = values.dropna().tolist()
     texts = [value for value in present if isinstance(value, str)]
-    sample = next((t for t in texts if not _NUMBER.fullmatch(t.strip())), (texts or present)[0])
+    words = (text for text in texts if not _NUMBER.fullmatch(text.strip()))
+    example = next(words, (texts or present)[0])
     raise DataError(
-        f"{name!r} must hold numbers, but has the {values.dtype} value {sample!r}. Convert it."
+        f"{name!r} must hold numbers, but has the {values.dtype} value {example!r}. Convert it."
     )
 
 
 def quoted(name: str) -> str:
-    """A column's name as a formula needs it."""
+    """A column's name as a formula needs it: bare if it can be, or else in backticks."""
     return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
