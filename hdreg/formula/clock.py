@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from hdreg.errors import DataError
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Integers
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.rows import RowIndex
 from hdreg.tables.table import Table
@@ -15,19 +15,25 @@ from hdreg.tables.table import Table
 
 @dataclass(frozen=True)
 class Clock:
-    """New data has its times in the same `column`, or else in its index."""
+    """The fit's time= as an input of code: the period of each row, fitted or new.
+
+    New data has its times in the same `column`, or else in its index.
+    See docs/time.md, "Lags and differences".
+    """
 
     calendar: Calendar
     rows: RowIndex  # of the fitted frame
-    periods: Array  # on those rows
-    column: str | None = None
-    is_index: bool = False
+    periods: Integers  # on those rows
+    column: str | None = None  # the column that holds the times, if one does
+    is_index: bool = False  # the frame's index holds them
 
     @property
     def text(self) -> str:
+        """The name of the time, for messages."""
         return self.calendar.name
 
     def on_every_row(self, table: Table) -> pd.Series:
+        """The period of each row of the table's frame. New times are read by the fit's calendar."""
         if table.row_index is self.rows:
             return pd.Series(self.periods)
         if self.column is not None:

@@ -10,7 +10,8 @@ from hdreg.tables.header import Header
 _STEPWISE = "There are no stepwise formulas: fit each model, and pass the list to compare()."
 _FACTOR = "Write a factor as C(g), and its reference level as in C(g, contr.treatment(3))."
 
-FUNCTIONS = {
+# The advice for each function of theirs that formulas here do not have.
+_ADVICE = {
     "i": (
         "Write fixest's i(year, ref=3) as unpen(C(year, contr.treatment(3))), and "
         "i(year, treat, ref=3) as unpen(treat:C(year, contr.treatment(3)))."
@@ -29,13 +30,17 @@ FUNCTIONS = {
     **dict.fromkeys(("factor", "as.factor", "relevel", "ref"), _FACTOR),
 }
 
-_SLOPES = re.compile(r"`?(.+?)`?\[+([^\[\]]+)\]+")
+_SLOPES = re.compile(r"`?(.+?)`?\[+([^\[\]]+)\]+")  # unit[year] or unit[[year]]
 _CALL = re.compile(r"([\w.]+)\(")
-_RANGE_IN_CALL = re.compile(r"[(,]\s*\w*\d:\w*\d\s*[,)]")
+_RANGE_IN_CALL = re.compile(r"[(,]\s*\w*\d:\w*\d\s*[,)]")  # as in np.log(x1:x9)
 
 
 def way_to_write(code: str) -> str:
-    """A sentence, with its leading space, if the code calls one of those functions."""
+    """Advice on how to write this code here, if it is in fixest's or R's syntax, and else "".
+
+    The advice begins with a space, so that it can end an error message. For ifelse(a, b, c) it
+    points to np.where. A range inside a function that takes none gets advice too.
+    """
     if ".[" in code:
         return " Write fixest's x.[1:3] as x1:x3."
     if _RANGE_IN_CALL.search(code):
@@ -43,13 +48,23 @@ def way_to_write(code: str) -> str:
             " Only lag() and diff() take a range, and they stand outermost, as in "
             "lag(diff(x1:x9), 0:3). Transform the columns beforehand."
         )
-    return next((f" {FUNCTIONS[name]}" for name in _CALL.findall(code) if name in FUNCTIONS), "")
+    for name in _CALL.findall(code):
+        if name in _ADVICE:
+            return f" {_ADVICE[name]}"
+    return ""
 
 
 def refuse_varying_slopes(effect: str, header: Header) -> None:
-    """Python would take unit[year] for an index into the column."""
-    if effect not in header and (found := _SLOPES.fullmatch(effect)) and found[1] in header:
-        factor, slope = found[1], found[2].split(",")[0].strip()
+    """Raise FormulaError if an effect after | is written as fixest's varying slopes, unit[year].
+
+    Python would take that for an index into the column. A column of that very name passes.
+    """
+    if effect in header:
+        return
+    match = _SLOPES.fullmatch(effect)
+    if match and match[1] in header:
+        factor = match[1]
+        slope = match[2].split(",")[0].strip()
         raise FormulaError(
             f"{effect} is fixest's way to write varying slopes, which cannot be absorbed. Write "
             f"unpen(C({factor}):{slope}) before the |, and {factor} after it."

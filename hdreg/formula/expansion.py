@@ -1,4 +1,9 @@
-"""Expand a formula's tree into its unpenalized and penalized terms."""
+"""Expand a formula's tree into its unpenalized and penalized terms.
+
+The nodes are those of `syntax.py`, and the terms and atoms those of `terms.py`. A span such as
+x1:x9 is read as a range of columns or as an interaction, and is refused where both are plausible.
+See docs/formulas.md, "Range or interaction?".
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -31,28 +36,38 @@ from hdreg.formula.syntax import (
 )
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Mask, Positions
 
 _BYTES_PER_TERM = 400  # its tuples, its place in a dict, and its name
 
-# What a sum says of the intercept, weakest first: a later mention wins unless it is weaker.
+# What a sum says of the intercept, weakest first: 1, pen(1), unpen(1), and 0 or -1.
 PLAIN, PENALIZED, UNPENALIZED, REMOVED = range(4)
 
 
 @dataclass
 class Selection:
+    """The terms that a part of a formula selects, and what it says of the intercept."""
+
     penalized: Terms = field(default_factory=Terms)
     unpenalized: Terms = field(default_factory=Terms)
-    intercept: int | None = None
+    intercept: int | None = None  # PLAIN, PENALIZED, UNPENALIZED or REMOVED; None if unmentioned
 
     def mention_intercept(self, how: int | None) -> None:
+        """Record what the next summand says of the intercept; `how` is None if it says nothing.
+
+        The stronger mention wins, so pen(1) + 1 stays penalized, and 1 + 0 has no intercept. But
+        any later mention undoes a removal, so 0 + 1 has one.
+        """
         current = self.intercept
         if how is not None and (current is None or current == REMOVED or how > current):
             self.intercept = how
 
 
 class Expansion:
-    """Reads one side of a formula against a header."""
+    """The reading of one side of a formula against the data's column names.
+
+    `run` gives the terms. After it, `readings` and `swept` say how the text was understood.
+    """
 
     def __init__(
         self,
@@ -64,32 +79,50 @@ class Expansion:
         reserved: Collection[int] = (),
         bytes_per_column: int = 0,
         known: Collection[Term] = (),
-        numeric: Array | None = None,
+        numeric: Mask | None = None,
         outcomes: Collection[int] = (),
     ) -> None:
-        """`numeric` marks the plain columns. Lags of several leave out the atoms in `outcomes`."""
-        self._side, self._atoms, self._header, self._context = side, atoms, atoms.header, context
-        self._response, self._reserved, self._known = response, reserved, known
-        self._after_fit = bool(atoms.others)
-        self._term_bytes = _BYTES_PER_TERM + bytes_per_column
-        self._own = {node.text for node in summands(side.root) if isinstance(node, Name)}
-        self._times_one = Terms()
+        """Prepare to read `side`, numbering new code in `atoms`, with the caller's `context`.
+
+        response: the positions of the columns that ranges, cols() and `.` leave out.
+        reserved: the positions of further columns that `.` leaves out, such as the cluster.
+        bytes_per_column: the memory that a term's values will take, to refuse too many terms.
+        known: a fitted model's interactions, as sorted atoms. x1:x3 then names one of them.
+        numeric: which columns hold dense numbers, whose lags can be computed as a block.
+        outcomes: the atoms that a range of lags leaves out, such as y in lag(y, 0:3).
+        """
+        self._side = side
+        self._atoms = atoms
+        self._header = atoms.header
+        self._context = context
+        self._response = response
+        self._reserved = reserved
+        self._known = known
         self._outcomes = outcomes
+        self._reuses_code = bool(atoms.others)  # as when terms are named after the fit
+        self._term_bytes = _BYTES_PER_TERM + bytes_per_column
+        self._summand_names = {node.text for node in summands(side.root) if isinstance(node, Name)}
+        self._times_one = Terms()  # the terms that were crossed with 1, as in 1*a
         self._lag_ranges = LagRanges(
             atoms,
             context,
             self.atom,
-            lambda at: numeric is not None and bool(numeric[at]),
+            lambda position: numeric is not None and bool(numeric[position]),
             self._require_room,
         )
-        self._lags: dict[str, list[int]] = {}
-        self._selected: dict[Span | Cols, Array] = {}
+        self._lags: dict[str, list[int]] = {}  # the atoms of each range of lags, by its text
+        self._selected: dict[Span | Cols, Positions] = {}  # the columns of each range and cols()
         self.readings: dict[str, str] = {}  # how each range, cols() and dot was understood
         self.swept = np.zeros(0, np.intp)  # the columns that `.` brought in
 
     def run(self) -> Selection:
+        """The side's unpenalized and penalized terms. A term written as both is unpenalized.
+
+        A span inside a longer chain, as in D:x1:x200, raises FormulaError unless it is plainly an
+        interaction.
+        """
         for span, before, after in self._side.chained:
-            if not {span.first, span.last} <= self._own and not self._in_known_term(span):
+            if not (self._ends_are_terms(span) or self._in_known_term(span)):
                 raise FormulaError(
                     f"{before}{span.text}{after} is ambiguous. Write {before}({span.text}){after} "
                     f"for the range, or {before}({span.first}):({span.last}){after} for the "
@@ -97,18 +130,19 @@ class Expansion:
                 )
         selection = self._select(self._side.root)
         selection.penalized -= selection.unpenalized
-        self._check_readings(selection)
+        self._warn_of_lost_ranges(selection)
         return selection
 
     def atom(self, node: Name | Code) -> int:
+        """The atom for a column's name or a piece of code. New code is compiled and numbered."""
         if isinstance(node, Name) or node.text in self._header:  # a column may look like code
             return self._header.position(node.text)
-        known = self._atoms.others if self._after_fit else ()
+        known = self._atoms.others if self._reuses_code else ()
         code = compile_code(node.text, self._header, self._context, known, self._atoms.clock)
         return self._atoms.number(code)
 
     def _atoms_of(self, node: Name | Code) -> list[int]:
-        """One, or many for lag(x1:x115, 0:3)."""
+        """The atoms that a name or code stands for: one, or many for lag(x1:x115, 0:3)."""
         if node.text not in self._lags:
             if isinstance(node, Name) or not self._lag_ranges.is_range(node.text):
                 return [self.atom(node)]
@@ -120,6 +154,10 @@ class Expansion:
         return self._lags[node.text]
 
     def _select(self, node: Node) -> Selection:
+        """The selection of a node that stands in a sum, where unpen(), pen(), 0 and 1 may stand.
+
+        Terms count as penalized until an unpen() around them frees them.
+        """
         if isinstance(node, Sum):
             return self._sum(node)
         if isinstance(node, Number) and node.value in (0, 1):
@@ -128,15 +166,20 @@ class Expansion:
             inside = self._unmarked(node.body)
             if inside.intercept == PLAIN:
                 inside.intercept = UNPENALIZED if node.unpenalized else PENALIZED
-            return (
-                Selection(Terms(), inside.penalized, inside.intercept)
-                if node.unpenalized
-                else inside
-            )
+            if node.unpenalized:
+                return Selection(unpenalized=inside.penalized, intercept=inside.intercept)
+            return inside
         terms = self._terms(node)
-        return Selection(terms - ONE, intercept=PLAIN) if INTERCEPT in terms else Selection(terms)
+        if INTERCEPT in terms:
+            return Selection(terms - ONE, intercept=PLAIN)
+        return Selection(terms)
 
     def _unmarked(self, node: Node) -> Selection:
+        """The selection of a node that stands inside an interaction, unpen() or pen().
+
+        All its terms are in `penalized`. A node that itself frees a term, or has pen(1), raises
+        FormulaError.
+        """
         selection = self._select(node)
         if selection.unpenalized or selection.intercept in (PENALIZED, UNPENALIZED):
             raise FormulaError(
@@ -146,42 +189,58 @@ class Expansion:
         return selection
 
     def _sum(self, node: Sum) -> Selection:
+        """The selection of a sum, whose items are added and removed from left to right.
+
+        An added range that brings nothing new, or that follows a `.`, raises FormulaError: it may
+        have been meant as an interaction.
+        """
         total = Selection()
-        dotted = False
+        after_dot = False
         parts = [(added, item, self._select(item)) for added, item in node.items]
+        # A run of added items is joined in one union, as one union each would take quadratic time.
         for added, group in itertools.groupby(parts, lambda part: part[0]):
             run = [(item, part) for _, item, part in group]
             if not added:
                 for item, part in run:
-                    self._subtract(total, item, part, dotted)
+                    self._subtract(total, item, part, after_dot)
                 continue
             for item, part in run:
-                if self._is_range(item) and (dotted or self._adds_nothing(part, parts)):
+                if self._is_range(item) and (after_dot or self._adds_nothing(part, parts)):
                     raise _ambiguous(item, "adds nothing as a range")
-                dotted = dotted or isinstance(item, Dot)
+                after_dot = after_dot or isinstance(item, Dot)
                 total.mention_intercept(part.intercept)
             total.penalized = Terms.union([total.penalized, *(p.penalized for _, p in run)])
             total.unpenalized = Terms.union([total.unpenalized, *(p.unpenalized for _, p in run)])
         return total
 
-    def _subtract(self, total: Selection, item: Node, part: Selection, dotted: bool) -> None:
-        if isinstance(item, Span) and self._is_range(item):
+    def _subtract(self, total: Selection, item: Node, part: Selection, after_dot: bool) -> None:
+        """Remove `part`, the selection of the subtracted `item`, from `total` in place.
+
+        A term that is both free and penalized loses only its penalized mention. One that is only
+        free is removed, unless the minus comes `after_dot`. -1 removes the intercept, and -0 puts
+        it back. See docs/formulas.md, "What is penalized".
+        """
+        if self._is_range(item):
             present = total.penalized | total.unpenalized
-            if self._pair(item) in present and part.penalized - present:
+            if self._interaction(item) in present and part.penalized - present:
                 raise _ambiguous(item, "could remove a range or an interaction")
-        if len(shared := part.penalized - (part.penalized - self._times_one)):
-            name = self._atoms.label(next(iter(shared)))
+        not_times_one = part.penalized - self._times_one
+        also_times_one = part.penalized - not_times_one
+        if also_times_one:
+            name = self._atoms.label(next(iter(also_times_one)))
             raise FormulaError(
                 f"Removing {name} is ambiguous: the formula also has it multiplied by 1, which R "
                 "takes for the same term, and formulaic does not. Leave out the 1."
             )
-        named = isinstance(item, Name) and not dotted
-        if named and part.penalized - total.penalized - total.unpenalized:
-            self.readings[f"- {self._atoms.label(next(iter(part.penalized)))}"] = (
-                "nothing; it is not a term, and I(a - b) is a difference"
-            )
+        if isinstance(item, Name) and not after_dot:
+            absent = part.penalized - total.penalized - total.unpenalized
+            if absent:
+                name = self._atoms.label(next(iter(part.penalized)))
+                self.readings[f"- {name}"] = (
+                    "nothing; it is not a term, and I(a - b) is a difference"
+                )
         # `unpen(x7) + x1:x200 - x7` and `unpen(D) + . - D` mean to free a term, not to drop it.
-        if not dotted:
+        if not after_dot:
             total.unpenalized -= part.penalized - total.penalized
         total.penalized -= part.penalized
         total.unpenalized -= part.unpenalized
@@ -189,26 +248,48 @@ class Expansion:
             total.intercept = PLAIN if part.intercept == REMOVED else REMOVED
 
     def _adds_nothing(self, part: Selection, parts: list[tuple[bool, Node, Selection]]) -> bool:
+        """Whether the sum's other items already have every column of a range, as in x1:x9 + x3:x7.
+
+        `part` is the range's selection. `parts` has each item of the sum: whether it is added, its
+        node and its selection. Terms from an operation or a `.` do not count.
+        """
         beside = []
         for added, item, other in parts:
-            if not added and len(part.penalized - other.penalized) < len(part.penalized):
-                return False  # it may put back what was taken out
-            if added and other is not part and not isinstance(item, Operation | Dot):
+            if not added:
+                overlaps = len(part.penalized - other.penalized) < len(part.penalized)
+                if overlaps:
+                    return False  # it may put back what was taken out
+            elif other is not part and not isinstance(item, Operation | Dot):
                 beside += [other.penalized, other.unpenalized]
         return not part.penalized - Terms.union(beside)
 
-    def _pair(self, span: Span) -> Term:
+    def _interaction(self, span: Span) -> Term:
+        """The term first:last that a span would be as an interaction, with its atoms sorted."""
         return tuple(sorted(map(self._header.position, (span.first, span.last))))
 
     def _in_known_term(self, span: Span) -> bool:
-        return any(set(self._pair(span)) <= set(term) for term in self._known)
+        """Whether both ends of a span are factors of one interaction in the fitted model."""
+        return any(set(self._interaction(span)) <= set(term) for term in self._known)
 
-    def _is_range(self, node: Node) -> bool:
-        if not isinstance(node, Span) or {node.first, node.last} <= self._own:
+    def _ends_are_terms(self, span: Span) -> bool:
+        """Whether both ends of a span are also terms of their own, as in x1 + x3 + x1:x3."""
+        return {span.first, span.last} <= self._summand_names
+
+    def _is_range(self, node: Node) -> TypeGuard[Span]:
+        """Whether a node is a span that is read as a range of columns.
+
+        A span is an interaction instead if both its ends are terms of their own, or if the fitted
+        model has that interaction.
+        """
+        if not isinstance(node, Span) or self._ends_are_terms(node):
             return False
-        return self._pair(node) not in self._known
+        return self._interaction(node) not in self._known
 
     def _terms(self, node: Node) -> Terms:
+        """The terms of a node as one set, for use as an operand. The intercept may be among them.
+
+        A number other than 0 and 1 is an atom too, which scales what it is crossed with.
+        """
         if isinstance(node, Name | Code):
             return Terms(self._atoms_of(node))
         if isinstance(node, Number) and node.value not in (0, 1):
@@ -219,13 +300,20 @@ class Expansion:
             self.readings[node.text] = "an interaction, as both ends are terms of their own"
             return Terms.of([tuple(map(self._header.position, (node.first, node.last)))])
         if isinstance(node, Span | Cols):
-            return Terms(self._columns(node))
+            return Terms(self._selected_columns(node))
         if isinstance(node, Operation):
             return self._operate(node)
         selection = self._unmarked(node)
-        return ONE | selection.penalized if selection.intercept == PLAIN else selection.penalized
+        if selection.intercept == PLAIN:
+            return ONE | selection.penalized
+        return selection.penalized
 
-    def _columns(self, node: Span | Cols) -> Array:
+    def _selected_columns(self, node: Span | Cols) -> Positions:
+        """The positions of the columns that a range or cols() selects, without the response.
+
+        Their count goes into `readings`. A range of just two columns, as x1:x2, raises
+        FormulaError.
+        """
         if node not in self._selected:
             if isinstance(node, Cols):
                 positions = np.array(cols(self._header, node))
@@ -233,7 +321,7 @@ class Expansion:
             else:
                 positions, aside = numbered_range(self._header, node)
                 if len(positions) == 2:
-                    raise _ambiguous(node, "has no column between its ends")
+                    raise _ambiguous(node, "has no column between its ends", adjacent=True)
             for position in self._response:
                 if position in positions:
                     positions = positions[positions != position]
@@ -243,8 +331,13 @@ class Expansion:
         return self._selected[node]
 
     @cached_property
-    def _dot(self) -> Array:
-        """Every column that is not reserved, a term of its own, or inside such a term's code."""
+    def _dot(self) -> Positions:
+        """The positions of the columns that `.` stands for, which are also kept in `swept`.
+
+        They are all the columns but the response, the reserved ones, those that are terms of their
+        own or in a range or cols(), and those that such a term's code reads. A column that only
+        enters an interaction is still taken.
+        """
         unused = np.ones(len(self._header), dtype=bool)
         inside_code = []
         unused[[*self._response, *self._reserved]] = False
@@ -255,9 +348,10 @@ class Expansion:
             elif isinstance(node, Code):
                 for atom in self._atoms_of(node):
                     inside_code += self._atoms.columns(atom)
-            elif isinstance(node, Span | Cols) and (isinstance(node, Cols) or self._is_range(node)):
-                unused[self._columns(node)] = False
-        left_out = [self._header.names[at] for at in dict.fromkeys(inside_code) if unused[at]]
+            elif isinstance(node, Cols) or self._is_range(node):
+                unused[self._selected_columns(node)] = False
+        only_in_code = (position for position in dict.fromkeys(inside_code) if unused[position])
+        left_out = [self._header.names[position] for position in only_in_code]
         unused[inside_code] = False
         self.swept = np.flatnonzero(unused)
         aside = f"; without {listing(left_out)}, which a function uses" if left_out else ""
@@ -265,29 +359,38 @@ class Expansion:
         return self.swept
 
     def _operate(self, node: Operation) -> Terms:
+        """The terms of a binary operation, by the rules that R and formulaic share.
+
+        a:b crosses each term of a with each of b, and a*b is a + b + a:b. (a + b)/c is a + b +
+        a:b:c, and b %in% a is a/b. (a + b + c)**2 has the terms and their pairs.
+        """
         left = self._terms(node.left)
         if node.symbol in ("**", "^"):
             powered = self._power(left, node.right)
             if isinstance(node.right, Number) and node.right.value > 1:
-                self._warn_of_idle_power(
-                    left, f"{node.symbol}{node.right.value:g}", node.right.value
-                )
+                power = node.right.value
+                self._warn_of_idle_power(left, f"{node.symbol}{power:g}", power)
             return powered
         right = self._terms(node.right)
-        if (
-            node.symbol in (":", "*")
-            and isinstance(node.left, Name | Code)
-            and node.left == node.right
-        ):
+        crosses = node.symbol in (":", "*")
+        if crosses and isinstance(node.left, Name | Code) and node.left == node.right:
             self._warn_of_idle_power(left, node.symbol + node.left.text, 2)
         if node.symbol == "in":
             left, right = right, left
         if node.symbol in ("/", "in"):
-            return left | self._cross(Terms.of([tuple(itertools.chain(*left))]), right)
+            product_of_left = Terms.of([tuple(itertools.chain(*left))])
+            return left | self._cross(product_of_left, right)
         crossed = self._cross(left, right)
-        return crossed if node.symbol == ":" else Terms.union([left, right, crossed])
+        if node.symbol == ":":
+            return crossed
+        return Terms.union([left, right, crossed])
 
     def _warn_of_idle_power(self, base: Terms, written: str, power: float) -> None:
+        """Warn that a**2 or a:a is just a, if `base` is a single term other than the intercept.
+
+        `written` is the text after the base, such as "**2", and `power` is the one that was likely
+        meant.
+        """
         if len(base) == 1 and INTERCEPT not in base:
             name = self._atoms.label(next(iter(base)))
             base_text = name if ":" not in name else "(...)"
@@ -297,6 +400,7 @@ class Expansion:
             )
 
     def _require_room(self, count: int) -> None:
+        """Raise SizeError unless `count` terms fit in memory, before they are made."""
         require_memory(
             float(min(count, 10**30)) * self._term_bytes,
             f"The formula expands to {count:,} terms, which",
@@ -305,6 +409,10 @@ class Expansion:
         )
 
     def _cross(self, left: Terms, right: Terms) -> Terms:
+        """The interaction of each term in `left` with each in `right`.
+
+        Terms that meet the intercept are noted, as removing one of them later is ambiguous.
+        """
         self._require_room(len(left) * len(right))
         for one, other in ((left, right), (right, left)):
             if INTERCEPT in one:
@@ -312,37 +420,50 @@ class Expansion:
         return Terms.of(a + b for a, b in itertools.product(left, right))
 
     def _power(self, base: Terms, exponent: Node) -> Terms:
+        """The terms of base**k: the interactions of 1, 2, ..., k distinct terms of `base`."""
         if not (isinstance(exponent, Number) and exponent.value >= 1 and exponent.value % 1 == 0):
             raise FormulaError("The power after ** must be a positive whole number.")
         terms = list(base)
         order = min(int(exponent.value), len(base))
-        self._require_room(sum(math.comb(len(terms), k) for k in range(1, min(order, 60) + 1)))
+        counted_sizes = range(1, min(order, 60) + 1)  # 2**60 terms are already far too many
+        self._require_room(sum(math.comb(len(terms), size) for size in counted_sizes))
         if INTERCEPT in base and exponent.value > 1:
             self._times_one |= base - ONE
         subsets = (itertools.combinations(terms, size) for size in range(1, order + 1))
         return Terms.of(sum(subset, ()) for subset in itertools.chain(*subsets))
 
-    def _check_readings(self, selection: Selection) -> None:
-        """Freeing both ends of a range turns it into one interaction, which is easy to miss."""
+    def _warn_of_lost_ranges(self, selection: Selection) -> None:
+        """Warn where a span that was probably meant as a range is read as an interaction.
+
+        In unpen(x1 + x200) + x1:x200, freeing the ends turns the range into one interaction, which
+        is easy to miss. The warning needs a free end, a penalized interaction, and more than two
+        columns of the range that are not in the model.
+        """
         for node in summands(self._side.root):
             if not isinstance(node, Span) or self._is_range(node) or self._known:
                 continue
-            pair = self._pair(node)
-            freed = any((end,) in selection.unpenalized for end in pair)
-            if freed and pair in selection.penalized:
-                lost = Terms(numbered_range(self._header, node)[0]) - selection.penalized
-                if len(lost - selection.unpenalized) > 2:
-                    warn(
-                        f"{node.text} is read as an interaction, because both ends are terms of "
-                        f"their own. Write cols({node.first}, {node.last}) for the range, or "
-                        f"({node.first}):({node.last}) to silence this warning."
-                    )
+            interaction = self._interaction(node)
+            has_free_end = any((end,) in selection.unpenalized for end in interaction)
+            if not (has_free_end and interaction in selection.penalized):
+                continue
+            in_range, _ = numbered_range(self._header, node)
+            lost = Terms(in_range) - selection.penalized - selection.unpenalized
+            if len(lost) > 2:
+                warn(
+                    f"{node.text} is read as an interaction, because both ends are terms of "
+                    f"their own. Write cols({node.first}, {node.last}) for the range, or "
+                    f"({node.first}):({node.last}) to silence this warning."
+                )
 
 
-def _ambiguous(span: Any, reason: str) -> FormulaError:
+def _ambiguous(span: Span, reason: str, adjacent: bool = False) -> FormulaError:
+    """The error that a span may be a range or an interaction, with a clear spelling of each.
+
+    `reason` continues "it ...". If the ends are `adjacent`, the range is spelled as their sum.
+    """
     first, last = span.first, span.last
-    between = f"{first} + {last}" if "between" in reason else f"cols({first}, {last})"
+    as_range = f"{first} + {last}" if adjacent else f"cols({first}, {last})"
     return FormulaError(
-        f"{span.text} is ambiguous: it {reason}. Write {between} for the columns themselves, or "
+        f"{span.text} is ambiguous: it {reason}. Write {as_range} for the columns themselves, or "
         f"({first}):({last}) for their interaction, or {first}*{last} for both."
     )

@@ -1,4 +1,7 @@
-"""lag() and diff(), in time and within the units of a panel."""
+"""lag() and diff(), in time and within the units of a panel.
+
+See docs/time.md, "Lags and differences".
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ import pandas as pd
 
 from hdreg.errors import DataError, FormulaError, listing, warn
 from hdreg.formula._formulaic import TRANSFORMS, Categories
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.tables.labels import check_labels, number_labels, number_together
 from hdreg.tables.values import as_numbers
 
@@ -24,12 +27,15 @@ def lag(
     time: Any = None,
     _check: bool = False,
 ) -> Any:
-    """The value `offset` (or `k`) periods earlier in the same unit; a negative one gives a lead.
+    """Each row's value of `data` (n,) from `offset` periods earlier in the same unit, or NaN.
 
-    With `time`, it is missing across a gap. Without, the rows are taken in the order they stand.
-    `_check` looks at the labels and the step of time, which only the whole data can show.
+    A negative offset gives a lead, and `k` is another name for it. `by` is a column of units, or a
+    list of columns whose combinations are the units. `time` is a column of whole periods, and the
+    lag is missing across a gap in it. Without it, a unit's rows are taken in the order they stand.
+    `_check` asks for the checks on the labels and the step of time, which need the whole data.
     """
-    offset = offset if k is None else k
+    if k is not None:
+        offset = k
     if isinstance(data, Categories | dict) or np.ndim(data) != 1:
         raise FormulaError(
             "lag() takes one column, not a factor's coding or several columns. Put it innermost, "
@@ -40,7 +46,7 @@ def lag(
     if not isinstance(offset, Integral):
         raise FormulaError(f"lag() needs a whole number of periods; got {offset!r}.")
     values = data if isinstance(data, pd.Series) else pd.Series(np.asarray(data))
-    keys = [] if by is None else by if isinstance(by, list | tuple) else [by]
+    keys = _as_list(by)
     codes = [_unit_codes(_column("by", key, len(values)), _check) for key in keys]
     units = number_together([np.zeros(len(values), dtype=np.intp), *codes])
     if time is None:
@@ -49,42 +55,59 @@ def lag(
         periods = _periods(_column("time", time, len(values)))
         if _check:
             _check_step(np.unique(periods[~np.isnan(periods)]), int(offset))
-    rows = np.flatnonzero((units >= 0) & ~np.isnan(periods))
+
+    rows = np.flatnonzero((units >= 0) & ~np.isnan(periods))  # those with a unit and a period
     cells = pd.MultiIndex.from_arrays([units[rows], periods[rows]])
     if not cells.is_unique:
-        twice = rows[cells.duplicated(keep=False)]
+        repeated = rows[cells.duplicated(keep=False)]
+        way_out = "Drop the repeats." if keys else "Name the unit with by=."
         raise DataError(
             "lag() needs one row per unit and period, but the rows "
-            f"{listing(values.index[twice], 4)} share theirs. "
-            + ("Drop the repeats." if keys else "Name the unit with by=.")
+            f"{listing(values.index[repeated], 4)} share theirs. {way_out}"
         )
-    found = cells.get_indexer(pd.MultiIndex.from_arrays([units[rows], periods[rows] - offset]))
-    source = np.full(len(values), -1)
-    source[rows] = np.where(found < 0, -1, rows[found])
-    lagged = values.reset_index(drop=True).reindex(source).set_axis(values.index)
+    earlier = cells.get_indexer(pd.MultiIndex.from_arrays([units[rows], periods[rows] - offset]))
+    source_rows = np.full(len(values), -1)  # reindex gives a missing value for -1
+    source_rows[rows] = np.where(earlier < 0, -1, rows[earlier])
+    lagged = values.reset_index(drop=True).reindex(source_rows).set_axis(values.index)
     return lagged if isinstance(data, pd.Series) else lagged.to_numpy()
 
 
-def diff(data: Any, offset: int = 1, **how: Any) -> Any:
-    """The change since `offset` periods earlier. It takes the keywords of `lag`."""
-    return data - lag(data, offset, **how)
+def diff(data: Any, offset: int = 1, **keywords: Any) -> Any:
+    """The change in `data` (n,) since `offset` periods earlier. It takes the keywords of `lag`."""
+    return data - lag(data, offset, **keywords)
+
+
+def _as_list(by: Any) -> list[Any]:
+    """The columns in by= as a list, which is empty for None."""
+    if by is None:
+        return []
+    if isinstance(by, list | tuple):
+        return list(by)
+    return [by]
 
 
 def _column(option: str, values: Any, n: int) -> pd.Series:
+    """The values of a lag's `option`, by= or time=, as a Series. They must have the shape (n,)."""
     if np.shape(values) != (n,):
         raise FormulaError(f"In lag(), {option}= must be a column of the data.")
     return pd.Series(values)
 
 
-def _unit_codes(labels: pd.Series, check: bool) -> Array:
+def _unit_codes(labels: pd.Series, check: bool) -> Integers:
+    """A code (n,) for each row's unit, or -1 if it is missing. `check` warns of suspect labels."""
     codes, present = number_labels("by", labels)
     if check:
         check_labels("column in lag()'s by=", present)
     return codes
 
 
-def _check_step(periods: Array, offset: int) -> None:
-    """A lag counts in units of time, which is a trap where the distinct `periods` do not."""
+def _check_step(periods: Floats, offset: int) -> None:
+    """Warn or raise if the steps between the times would leave a lag of `offset` missing.
+
+    A lag counts in units of time, and `periods` are the distinct times in ascending order. Times
+    such as 201912 get a warning, unless the lag is whole years. Otherwise an offset that is no
+    multiple of the common step raises DataError, and one below the median step gets a warning.
+    """
     steps = np.diff(periods).astype(np.int64)
     if offset == 0 or len(steps) == 0:
         return
@@ -97,20 +120,26 @@ def _check_step(periods: Array, offset: int) -> None:
                 f"periods, as in time=t // {scale} * {per_year} + t % {scale}; or pass "
                 "time= to the fit instead."
             )
-    elif offset % (step := int(np.gcd.reduce(steps))):
+        return
+    step = int(np.gcd.reduce(steps))
+    if offset % step:
         raise DataError(
             f"In lag(), time= steps by {step}, so no row lies {abs(offset)} before another. A lag "
             f"counts in units of time: write {offset * step} for {offset}, or time=t // {step}."
         )
-    elif abs(offset) < (usual := float(np.median(steps))):
+    usual_step = float(np.median(steps))
+    if abs(offset) < usual_step:
         warn(
-            f"In lag(), time= mostly steps by {usual:g} or more, so most periods have no lag of "
-            f"{offset}. For the wave before, number the waves: time=t.rank(method='dense')."
+            f"In lag(), time= mostly steps by {usual_step:g} or more, so most periods have no lag "
+            f"of {offset}. For the wave before, number the waves: time=t.rank(method='dense')."
         )
 
 
-def _periods_in_a_year(periods: Array) -> int:
-    """12 for times like 201912, 4 for those like 20194, and else 0. They must pass a new year."""
+def _periods_in_a_year(periods: Floats) -> int:
+    """The periods in a year if the times encode them: 12 for 201912, 4 for 20194, and else 0.
+
+    The times are ascending. They must span a new year, and not all have the same month or quarter.
+    """
     for scale, count in ((100, 12), (10, 4)):
         years, within = np.divmod(periods, scale)
         plausible = (years >= 1000) & (years < 3000) & (within >= 1) & (within <= count)
@@ -119,8 +148,12 @@ def _periods_in_a_year(periods: Array) -> int:
     return 0
 
 
-def _periods(time: pd.Series) -> Array:
-    """Whole numbers that count the periods, with NaN where the time is missing."""
+def _periods(time: pd.Series) -> Floats:
+    """The whole numbers (n,) that count the periods of a lag's own time=, with NaN where missing.
+
+    Whole numbers stay as they are, and pandas Periods are counted in their frequency. Dates,
+    fractions and text raise DataError, as they do not say how long a period is.
+    """
     if isinstance(time.dtype, pd.CategoricalDtype):
         time = pd.Series(time.cat.categories).reindex(time.cat.codes)
     if isinstance(time.dtype, pd.PeriodDtype):

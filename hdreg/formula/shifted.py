@@ -1,4 +1,8 @@
-"""Lags and differences of plain columns, in a form that serves many columns at once."""
+"""Lags and differences of plain columns, in a form that serves many columns at once.
+
+Which row is the earlier one depends on the units and times, and not on the column. So the row
+numbers are lagged once, and the result indexes a whole block of columns.
+"""
 
 from __future__ import annotations
 
@@ -8,17 +12,21 @@ import numpy as np
 import pandas as pd
 
 from hdreg.formula.expressions import Expression, Traits
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.tables.table import Table
 from hdreg.tables.values import require_numbers
 
 
 class RowNumbers:
-    """Stands for a column in lag(), whose result then says which row each value comes from."""
+    """An input of code whose values are the rows' positions 0, 1, 2, ...
+
+    It stands for a column in lag(), whose result then says which row each value comes from.
+    """
 
     text = "the row numbers"
 
     def on_every_row(self, table: Table) -> pd.Series:
+        """The position of each of the frame's rows, as a float, so that its lag can be NaN."""
         return pd.Series(np.arange(len(table.frame), dtype=float))
 
 
@@ -27,36 +35,45 @@ class Step:
     """One lag() or diff(), shared by all the columns that it applies to."""
 
     earlier_rows: Expression  # the lag of RowNumbers
-    offset: int
-    difference: bool
+    offset: int  # in periods; negative for a lead
+    difference: bool  # diff(), and not lag()
 
-    def apply(self, block: Array, table: Table) -> Array:
+    def apply(self, block: Floats, table: Table) -> Floats:
+        """The lag or difference (n, k) of the columns `block` (n, k), on all n rows of the frame.
+
+        With s(i) the row that lies `offset` periods before row i in its unit, the lag is
+        block[s(i)], and the difference block[i] - block[s(i)]. Both are NaN where there is no such
+        row.
+        """
         rows = self.earlier_rows.on_every_row(table).to_numpy(dtype=float)
-        found = ~np.isnan(rows)
+        has_earlier = ~np.isnan(rows)
         earlier = np.full(block.shape, np.nan, order="F")
-        earlier[found] = block[rows[found].astype(np.intp)]
+        earlier[has_earlier] = block[rows[has_earlier].astype(np.intp)]
         with np.errstate(invalid="ignore"):  # infinite values get an error of their own
             return block - earlier if self.difference else earlier
 
 
 @dataclass(frozen=True)
 class ShiftedColumn:
-    """An input of code, like a column of the data."""
+    """A numeric column after some lags and differences, such as lag(diff(x7), 2), as an Input."""
 
-    text: str
-    column: str
+    text: str  # the term as one would write it
+    column: str  # the name of the column that is shifted
     steps: tuple[Step, ...]  # innermost first
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns that it reads: the shifted one, then those in by= and time=."""
         keys = (name for step in self.steps for name in step.earlier_rows.columns)
         return [self.column, *keys]
 
     @property
     def reads_own_row(self) -> bool:
+        """Whether every step is a difference, so that a row's result involves its own value."""
         return all(step.difference for step in self.steps)
 
     def on_every_row(self, table: Table) -> pd.Series:
+        """The shifted values on all the frame's rows, with NaN where an earlier row is lacking."""
         whole = table.only(None)
         values = whole.column(whole.positions([self.column])[0])
         block = require_numbers(self.column, values)[:, None]
@@ -65,6 +82,7 @@ class ShiftedColumn:
         return pd.Series(block[:, 0])
 
     def as_code(self) -> Expression:
+        """An Expression that just returns this input, so that it can be an atom like other code."""
         by_row = any(step.earlier_rows.traits.lags_by_row for step in self.steps)
         traits = Traits(
             for_labels=False,
@@ -78,5 +96,6 @@ class ShiftedColumn:
 
 
 def shifted_in(code: Expression) -> ShiftedColumn | None:
+    """The ShiftedColumn that `as_code` made this code from, or None for any other code."""
     source = code.inputs.get("_column_0_")
     return source if isinstance(source, ShiftedColumn) else None

@@ -1,7 +1,8 @@
 """Terms, and ordered sets of them.
 
 A term is a tuple of atoms. An atom is an integer: the position of a column, or a number past the
-last column that stands for a piece of code or a multiplier.
+last column that stands for a piece of code or a multiplier. With the columns y, a and b, the term
+a:np.log(b) is (1, 3). The intercept is the empty tuple.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from hdreg.formula.clock import Clock
 from hdreg.formula.expressions import Expression
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Integers
 from hdreg.tables.header import Header
 
 Term = tuple[int, ...]
@@ -22,7 +23,11 @@ INTERCEPT: Term = ()
 
 
 class Atoms:
-    """Numbers the things that terms are products of."""
+    """The numbering of the things that terms are products of.
+
+    The header's columns come first, and then `others`: code and multipliers, in order of
+    appearance.
+    """
 
     def __init__(
         self, header: Header, others: Iterable[Expression | float] = (), clock: Clock | None = None
@@ -30,35 +35,46 @@ class Atoms:
         self.header = header
         self.clock = clock  # for the lags of terms that are named after the fit, too
         self.others = list(others)
-        self._numbers = {_key(other): len(header) + at for at, other in enumerate(self.others)}
+        self._numbers = {_key(other): len(header) + k for k, other in enumerate(self.others)}
 
     def number(self, other: Expression | float) -> int:
+        """The atom of a piece of code or a multiplier, which is added if it is new.
+
+        Code with the same standard spelling gets the same atom.
+        """
         if _key(other) not in self._numbers:
             self._numbers[_key(other)] = len(self.header) + len(self.others)
             self.others.append(other)
         return self._numbers[_key(other)]
 
     def __getitem__(self, atom: int) -> str | Expression | float:
+        """The thing that an atom stands for: a column's name, a piece of code or a multiplier."""
         columns = len(self.header)
         return self.header.names[atom] if atom < columns else self.others[atom - columns]
 
     def label(self, term: Term) -> str:
+        """The name of a term, such as "D:np.log(x)", or "Intercept" for the empty one."""
         return ":".join(str(_key(self[atom])) for atom in term) or "Intercept"
 
     def columns(self, atom: int) -> list[int]:
         """The positions of the data's columns that an atom reads."""
-        found = self[atom]
-        if isinstance(found, Expression):
-            return [self.header.position(name) for name in found.columns]
-        return [atom] if isinstance(found, str) else []
+        source = self[atom]
+        if isinstance(source, Expression):
+            return [self.header.position(name) for name in source.columns]
+        return [atom] if isinstance(source, str) else []
 
 
 def _key(other: str | Expression | float) -> str | float:
+    """The value by which an atom is known: the text of code, or else the name or number itself."""
     return other.text if isinstance(other, Expression) else other
 
 
 class Terms:
-    """An ordered set. Terms of one atom are held as an array, so 100,000 of them cost nothing."""
+    """An ordered set of terms, in which a:b and b:a are the same term.
+
+    Terms of one atom are held in the array `singles`, so that 100,000 of them cost nothing, and
+    they come first in iteration. Interactions and the intercept are in `others`.
+    """
 
     def __init__(self, singles: ArrayLike = (), others: dict[Term, Term] | None = None) -> None:
         self.singles = np.asarray(singles, dtype=np.intp)
@@ -66,20 +82,27 @@ class Terms:
 
     @classmethod
     def of(cls, products: Iterable[Term]) -> Terms:
-        """From tuples in which an atom, or a whole term, may repeat."""
-        found: dict[Term, Term] = {}
+        """The set of these products of atoms, in which an atom, or a whole term, may repeat.
+
+        a:a becomes a. Of a:b and b:a, the first is kept.
+        """
+        terms: dict[Term, Term] = {}
         for product in products:
             term = tuple(dict.fromkeys(product))
-            found.setdefault(tuple(sorted(term)), term)
-        singles = [found.pop(key)[0] for key in list(found) if len(key) == 1]
-        return cls(singles, found)
+            terms.setdefault(tuple(sorted(term)), term)
+        singles = [key[0] for key in terms if len(key) == 1]
+        for atom in singles:
+            del terms[(atom,)]
+        return cls(singles, terms)
 
     @classmethod
     def union(cls, sets: Sequence[Terms]) -> Terms:
+        """The terms that are in any of these sets, each at its first mention."""
         arrays = [terms.singles for terms in sets if len(terms.singles)]
         singles = np.concatenate(arrays) if arrays else np.zeros(0, np.intp)
         if len(arrays) > 1:
-            singles = singles[np.sort(np.unique(singles, return_index=True)[1])]
+            _, first_mentions = np.unique(singles, return_index=True)
+            singles = singles[np.sort(first_mentions)]
         others: dict[Term, Term] = {}
         for key, term in itertools.chain.from_iterable(terms.others.items() for terms in sets):
             others.setdefault(key, term)
@@ -89,6 +112,7 @@ class Terms:
         return Terms.union([self, other])
 
     def __sub__(self, other: Terms) -> Terms:
+        """The terms of this set that are not in the other, in their order."""
         others = {key: term for key, term in self.others.items() if key not in other.others}
         return Terms(self.singles[~np.isin(self.singles, other.singles)], others)
 
@@ -96,14 +120,17 @@ class Terms:
         return len(self.singles) + len(self.others)
 
     def __contains__(self, key: Term) -> bool:
+        """Whether the set has the term `key`, whose atoms must be sorted."""
         return key[0] in self.singles if len(key) == 1 else key in self.others
 
     def __iter__(self) -> Iterator[Term]:
+        """The terms of one atom, then the others, with their atoms as first written."""
         return itertools.chain(zip(self.singles.tolist()), self.others.values())
 
     @property
-    def atoms(self) -> Array:
+    def atoms(self) -> Integers:
+        """The atoms of all the terms, with repeats."""
         return np.append(self.singles, np.fromiter(itertools.chain(*self.others), np.intp))
 
 
-ONE = Terms(others={INTERCEPT: INTERCEPT})
+ONE = Terms(others={INTERCEPT: INTERCEPT})  # the set of the intercept alone
