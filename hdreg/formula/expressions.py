@@ -179,9 +179,9 @@ class Expression:
         """A copy of the column `name`, in the type that this code should see.
 
         Numbers become float64, so that the result does not depend on how they were stored, and
-        small integers cannot overflow. But integers stay integers as labels, booleans stay booleans
-        as labels or in logic, and whole numbers beyond 2**53 stay exact where their last digit may
-        count. Anything else is passed as it is.
+        small integers cannot overflow. But if no value is missing, integers stay integers as
+        labels, and booleans stay booleans as labels or in logic. Whole numbers beyond 2**53 stay
+        exact where their last digit may matter. A column that is not numeric keeps its type.
         """
         numbers = as_numbers(values)
         traits = self.traits
@@ -192,12 +192,9 @@ class Expression:
         if values.dtype == np.float32 and self.code.startswith(("C(_column_0_)", "C(_column_0_,")):
             return values.copy()  # so that the check on labels knows their precision
         kind = pd.api.types.infer_dtype(values)
-        digits_count = traits.compares or not traits.only_arithmetic
-        if (
-            digits_count
-            and kind in ("integer", "decimal")
-            and numbers.abs().max() >= EXACT_INTEGERS
-        ):
+        last_digit_matters = traits.compares or not traits.only_arithmetic
+        stored_exactly = kind in ("integer", "decimal")
+        if last_digit_matters and stored_exactly and numbers.abs().max() >= EXACT_INTEGERS:
             exact = _python_numbers(values, are_decimals=kind == "decimal")
             if traits.for_labels:
                 return exact

@@ -24,7 +24,8 @@ class Watch(Protocol):
     `storage.fingerprint.Guard` is one, but this package may not import it.
     """
 
-    def check(self, columns: slice, block: Floats) -> None: ...
+    def check(self, columns: slice, block: Floats) -> None:
+        """Record the values (n, k) of these columns the first time, and compare them later."""
 
 
 class Snapshot:

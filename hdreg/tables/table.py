@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions
 from hdreg.tables.containers import as_frame, plain_column, sparse_to_dense
@@ -332,7 +332,7 @@ class Table:
         matrix = sp.csc_matrix(contents, shape=(len(self.frame), len(positions)))
         return matrix if self.rows is None else matrix[self.rows]
 
-    def positions(self, names: Sequence[str]) -> Positions:
+    def positions(self, names: Sequence[str]) -> NDArray[np.intp]:
         """The positions of the columns with these names. Raises if one is absent or not unique."""
         positions = np.fromiter(map(self.header.position, names), np.intp, len(names))
         self.header.require_unique(positions)

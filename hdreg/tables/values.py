@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.errors import DataError, counted, listing, warn
-from hdreg.numerics.arrays import Floats
+from hdreg.numerics.arrays import Array
 
 # A number as people write it, such as 1,5 or 12% or ($1,200).
 _NUMBER = re.compile(
@@ -171,7 +171,7 @@ def require_factor(name: str, values: pd.Series, swept: bool) -> None:
         )
 
 
-def require_numbers(name: str, values: pd.Series) -> Floats:
+def require_numbers(name: str, values: pd.Series) -> Array:
     """The column's values (n,) in float64, with NaN where they are missing.
 
     If it holds anything but real numbers, DataError is raised with an example.
