@@ -1,6 +1,12 @@
 """Regression with more controls than observations."""
 
 from hdreg import simulate
+from hdreg.analysis.hypotheses import FTest, TermTests, TTest
+from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
+from hdreg.analysis.prediction import Prediction
+from hdreg.analysis.randomization.results import RandomizationTest
+from hdreg.analysis.sensitivity import Sensitivity
+from hdreg.caution import Caution
 from hdreg.errors import (
     DataError,
     FormulaError,
@@ -10,18 +16,36 @@ from hdreg.errors import (
     OptionError,
     SizeError,
 )
+from hdreg.forecasting.results import Backtest
+from hdreg.iv.overidentification import Overidentification
 from hdreg.iv.results import HDIVResults
 from hdreg.memory import set_memory_limit
 from hdreg.model import HDOLS, hdiv, hdols, hdsynth
-from hdreg.report.compare import compare
+from hdreg.report.compare import Comparison, compare
+from hdreg.report.result import Interval
+from hdreg.report.summary import Summary
+from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
 from hdreg.synth.results import HDSynthResults
+from hdreg.treatment.debiased_results import DebiasedEffect
+from hdreg.treatment.diagnostics import Diagnostics
+from hdreg.treatment.results import Effect
+from hdreg.treatment.side_by_side import Effects
 
 __version__ = "0.3.0"
 
 __all__ = [
     "HDOLS",
+    "Backtest",
+    "Caution",
+    "Comparison",
+    "ControlRanking",
     "DataError",
+    "DebiasedEffect",
+    "Diagnostics",
+    "Effect",
+    "Effects",
+    "FTest",
     "FormulaError",
     "HDIVResults",
     "HDOLSResults",
@@ -29,8 +53,18 @@ __all__ = [
     "HdregError",
     "HdregWarning",
     "IdentificationError",
+    "Interval",
+    "OmittedVariableBias",
     "OptionError",
+    "Outcomes",
+    "Overidentification",
+    "Prediction",
+    "RandomizationTest",
+    "Sensitivity",
     "SizeError",
+    "Summary",
+    "TTest",
+    "TermTests",
     "compare",
     "hdiv",
     "hdols",

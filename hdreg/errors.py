@@ -48,7 +48,7 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level = level + 1
         frame = frame.f_back
-    warnings.warn(message, HdregWarning, stacklevel=level)
+    warnings.warn(str(message), HdregWarning, stacklevel=level)
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

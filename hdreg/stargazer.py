@@ -1,4 +1,4 @@
-"""Importing this module lets the stargazer package take the results of `hdols` and `hdiv`.
+"""Importing this module lets the stargazer package take fits, effects and synthetic controls.
 
 Examples
 --------
@@ -17,14 +17,18 @@ from typing import Any
 from stargazer.translators import register_class
 
 from hdreg.iv.results import HDIVResults
+from hdreg.report.result import Estimated
 from hdreg.results.results import HDOLSResults
+from hdreg.synth.results import HDSynthResults
+from hdreg.treatment.debiased_results import DebiasedEffect
+from hdreg.treatment.results import Effect
 
 __all__: list[str] = []
 
 _UNDEFINED = ("r2_adj", "pseudo_r2", "f_statistic", "f_p_value", "resid_std_err")
 
 
-def _translate(results: HDOLSResults | HDIVResults) -> dict[str, Any]:
+def _translate(results: Estimated) -> dict[str, Any]:
     """The coefficients that `compare` would show, less those without a standard error."""
     column = results._column()
     table = results.tidy().set_axis(column.names).loc[column.wanted].dropna(subset="std_error")
@@ -42,5 +46,5 @@ def _translate(results: HDOLSResults | HDIVResults) -> dict[str, Any]:
     }
 
 
-for _results in (HDOLSResults, HDIVResults):
+for _results in (HDOLSResults, HDIVResults, HDSynthResults, Effect, DebiasedEffect):
     register_class(_results, _translate)

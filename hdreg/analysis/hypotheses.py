@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,22 @@ import pandas as pd
 
 from hdreg.analysis.restrictions import Restrictions, read_restrictions
 from hdreg.analysis.testable import FitCoefficients, Testable
+from hdreg.caution import Caution
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.wald import WaldTest, wald_test
 from hdreg.errors import IdentificationError, OptionError, SizeError, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats
 from hdreg.numerics.blas import mul
 from hdreg.numerics.rank import independent_columns
 from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.progress import tracked
 from hdreg.report import cells
 from hdreg.report.frames import inference_table, number_table
-from hdreg.report.result import Result
+from hdreg.report.result import Estimated, Result
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 
@@ -50,16 +53,35 @@ def _joint_test(tested: Testable, positions: Array, weights: Array, distance: Ar
     raise IdentificationError(" ".join([cause, *reasons[:1]]))
 
 
-class TTest(Result):
+@dataclass(frozen=True)
+class _AgainstNull(Estimates):
+    """Estimates R b whose t statistics measure them from the values r of their hypotheses."""
+
+    null: Floats
+
+    @property
+    def _distances(self) -> Estimates:
+        return Estimates(self.value - self.null, self.error, self.df)
+
+    @property
+    def t(self) -> Floats:
+        return self._distances.t
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        lower, upper = self._distances.interval(alpha)
+        return lower + self.null, upper + self.null
+
+
+class TTest(Estimated):
     """One t test per hypothesis. As in statsmodels, values are arrays with an entry each."""
 
     def __init__(self, tested: Testable, hypotheses: Any) -> None:
         read, self._effect, weights = _contrasts(tested, hypotheses)
-        self._null = read.values
+        self._row_count = tested.row_count
         self._written = read.written(tested.labels)
         errors = np.sqrt(tested.covariance.variances(weights))
 
-        def cautions(row: int) -> list[str]:
+        def cautions(row: int) -> list[Caution]:
             used = read.positions[read.matrix[row] != 0]
             return tested.cautions(used, weights[[row]], repr(self._written[row]))
 
@@ -67,11 +89,21 @@ class TTest(Result):
             raise IdentificationError(
                 " ".join(["This hypothesis cannot be tested.", *cautions(row)[:1]])
             )
-        self._cautions = [
-            text for row in range(len(errors))[:_MOST_LISTED] for text in cautions(row)
-        ]
+        checked = range(len(errors))[:_MOST_LISTED]
+        self._raised = [caution for row in checked for caution in cautions(row)]
         df = tested.covariance.degrees_of_freedom(weights)
-        self._test = Estimates(self._effect - self._null, errors, df)
+        self._test = _AgainstNull(self._effect, errors, df, read.values)
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index(self._written)
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._test
+
+    def _checks(self) -> list[Caution]:
+        return self._raised
 
     @property
     def effect(self) -> Array:
@@ -104,11 +136,6 @@ class TTest(Result):
         df = self._test.df
         return float(df[0]) if (df == df[0]).all() else df.copy()
 
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """A sentence for each check that fired."""
-        return tuple(self._cautions)
-
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The interval of each hypothesis's left side.
 
@@ -123,7 +150,7 @@ class TTest(Result):
             A row of (lower, upper) per hypothesis.
         """
         require_level(alpha)
-        return np.column_stack(self._test.interval(alpha)) + self._null[:, None]
+        return np.column_stack(self._test.interval(alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The tests as a table, with statsmodels' names.
@@ -157,8 +184,8 @@ class TTest(Result):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         require_level(alpha)
-        table = inference_table(self._written, self._test, alpha, show_df=True, null=self._null)
-        return Summary(f"t test of {_joined(self._written)}", [table], cautions=self._cautions)
+        table = inference_table(self._written, self._test, alpha, show_df=True)
+        return self._summary(f"t test of {_joined(self._written)}", [table])
 
 
 class FTest(Result):
@@ -169,8 +196,12 @@ class FTest(Result):
         kept = _independent(read.matrix, read.values)
         distance = (effect - read.values)[kept]
         self._test = _joint_test(tested, read.positions, weights[kept], distance)
-        self._cautions = tested.cautions(read.positions, weights[kept], "this test")
+        self._raised = tested.cautions(read.positions, weights[kept], "this test")
         self._text = _joined(read.written(tested.labels))
+        self._row_count = tested.row_count
+
+    def _checks(self) -> list[Caution]:
+        return self._raised
 
     @property
     def fvalue(self) -> float:
@@ -197,11 +228,6 @@ class FTest(Result):
         """The degrees of freedom of the covariance."""
         return self._test.df
 
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """A sentence for each check that fired."""
-        return tuple(self._cautions)
-
     def summary(self) -> Summary:
         """The statistic, its degrees of freedom and its p-value.
 
@@ -217,7 +243,7 @@ class FTest(Result):
             cells.number(self._test.pvalue, 4),
         ]
         table = TextTable([row], ["F", "df_num", "df_denom", "p-value"], align="rrrr")
-        return Summary(f"F test of {self._text}", [table], cautions=self._cautions)
+        return self._summary(f"F test of {self._text}", [table])
 
 
 def _testable_terms(est: Estimation) -> dict[str, Any]:
@@ -239,13 +265,17 @@ class TermTests(Result):
 
     def __init__(self, est: Estimation) -> None:
         spans = _testable_terms(est)
-        self._cautions: list[str] = []
+        self._row_count = RowCount.of(est.sample.rows)
+        self._raised: list[Caution] = []
         rows = [
             self._test(est, name, np.array(span))
             for name, span in tracked(spans.items(), "testing terms")
         ]
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
         self._table = pd.DataFrame(rows, list(spans), columns)
+
+    def _checks(self) -> list[Caution]:
+        return self._raised
 
     def _test(self, est: Estimation, name: str, span: Array) -> tuple[float, float, int, float]:
         try:
@@ -255,10 +285,10 @@ class TermTests(Result):
             weights = tested.row_weights(span)
             test = _joint_test(tested, span, weights, tested.params[span])
         except (IdentificationError, SizeError) as refusal:
-            self._cautions.append(f"{name}: {refusal}")
+            self._raised.append(Caution("refused", f"{name}: {refusal}"))
             return np.nan, np.nan, len(span), np.nan
         if len(span) > 1:  # the fit's summary has those of single coefficients
-            self._cautions += tested.cautions(span, weights, f"the test of {name}")
+            self._raised += tested.cautions(span, weights, f"the test of {name}")
         return test.f, test.pvalue, test.rank, test.df
 
     @property
@@ -285,7 +315,7 @@ class TermTests(Result):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         table = number_table(self.summary_frame())
-        return Summary("Wald tests of the terms", [table], cautions=self._cautions)
+        return self._summary("Wald tests of the terms", [table])
 
 
 def _joined(hypotheses: list[str]) -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hdreg.covariance.estimates import Estimates
 from hdreg.design.from_formula import extend, locate
 from hdreg.errors import OptionError, counted, require_count
 from hdreg.estimation.estimation import Estimation
@@ -15,7 +16,8 @@ from hdreg.numerics.arrays import Array
 from hdreg.ols.cochran import imbalances, single_imbalances
 from hdreg.report import cells, plots
 from hdreg.report.frames import number_table
-from hdreg.report.result import Result
+from hdreg.report.result import Estimated, without_errors
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 
@@ -32,10 +34,11 @@ def _by_size(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return table.iloc[np.argsort(-np.abs(table[column].to_numpy()), kind="stable")]
 
 
-class OmittedVariableBias(Result):
+class OmittedVariableBias(Estimated):
     """The treatment's coefficient without (`short`) and with (`long`) some columns.
 
-    Corollary 1: short - long = the sum over those columns of imbalance times impact.
+    Corollary 1: short - long = the sum over those columns of imbalance times impact. Those
+    contributions are its `params`.
     """
 
     def __init__(
@@ -59,7 +62,8 @@ class OmittedVariableBias(Result):
         if self._treatment not in short.labels:
             raise OptionError(f"No rows with {self._treatment!r} have the omitted terms.")
         self._position = short.labels.index(self._treatment)
-        self._nobs = len(short.y)
+        lacking = est.design.n - len(short.y)
+        self._row_count = RowCount.of(est.sample.rows).less(lacking, "without the omitted terms")
         impact = long_fit.params[positions]
         imbalance = imbalances(short_fit.design, self._position, long_fit)[positions]
         self._table = pd.DataFrame(
@@ -71,6 +75,14 @@ class OmittedVariableBias(Result):
             short_fit.params,
             long_fit.params[kept],
         )
+
+    @property
+    def _names(self) -> pd.Index:
+        return self._table.index
+
+    @property
+    def _estimates(self) -> Estimates:
+        return without_errors(self._table["contribution"].to_numpy())
 
     @property
     def short(self) -> float:
@@ -90,7 +102,7 @@ class OmittedVariableBias(Result):
     @property
     def nobs(self) -> int:
         """The rows that both fits use."""
-        return self._nobs
+        return self._row_count.used
 
     @property
     def table(self) -> pd.DataFrame:
@@ -123,8 +135,8 @@ class OmittedVariableBias(Result):
         )
         table = number_table(_by_size(self._table, "contribution"), "Omitted columns", top)
         omitted = counted(len(self._table), "column")
-        return Summary(
-            f"Bias from omitting {omitted}, on {self._nobs:,} rows", [effect, table], [_TERMS]
+        return self._summary(
+            f"Bias from omitting {omitted}, on {self.nobs:,} rows", [effect, table], [_TERMS]
         )
 
     def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
@@ -152,8 +164,11 @@ class OmittedVariableBias(Result):
         return plots.waterfall(self.long, labels, values, self._treatment, ax)
 
 
-class ControlRanking(Result):
-    """How far the treatment's coefficient moves when each penalized column alone is omitted."""
+class ControlRanking(Estimated):
+    """How far the treatment's coefficient moves when each penalized column alone is omitted.
+
+    Those biases are its `params`.
+    """
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
         at = est.terms.treatment(treatment, penalized=True)
@@ -169,6 +184,15 @@ class ControlRanking(Result):
         imbalance = single_imbalances(est.fit, at)[others]
         columns = {"impact": impact, "imbalance": imbalance, "bias": impact * imbalance}
         self._table = _by_size(pd.DataFrame(columns, est.sample.names[others + m]), "bias")
+        self._row_count = RowCount.of(est.sample.rows)
+
+    @property
+    def _names(self) -> pd.Index:
+        return self._table.index
+
+    @property
+    def _estimates(self) -> Estimates:
+        return without_errors(self._table["bias"].to_numpy())
 
     @property
     def long(self) -> float:
@@ -199,7 +223,7 @@ class ControlRanking(Result):
         )
         table = number_table(self._table, "The largest changes", top)
         warning = "Each row omits one column alone, so the biases do not add up."
-        return Summary("Bias from omitting one control", [lead, table], [_TERMS, warning])
+        return self._summary("Bias from omitting one control", [lead, table], [_TERMS, warning])
 
     def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
         """A bar for each of the largest biases.

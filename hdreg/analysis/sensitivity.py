@@ -10,13 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hdreg.analysis.confounder import TreatmentGeometry, benchmark_bounds
-from hdreg.covariance.estimates import t_quantile
+from hdreg.caution import Caution
+from hdreg.covariance.estimates import Estimates, t_quantile
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import INPUT
 from hdreg.report import cells, plots
-from hdreg.report.result import Result
+from hdreg.report.result import Estimated
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
 
@@ -44,8 +46,11 @@ def _multiples(kd: Any, ky: Any) -> tuple[Array, Array]:
     return kd, ky
 
 
-class Sensitivity(Result):
-    """How strong a confounder must be, in partial R2 with treatment and outcome, to matter."""
+class Sensitivity(Estimated):
+    """How strong a confounder must be, in partial R2 with treatment and outcome, to matter.
+
+    Its `params` are the fit's estimate, and that estimate adjusted for each benchmark.
+    """
 
     def __init__(
         self, est: Estimation, treatment: Any, benchmark: Any, kd: Any, ky: Any, alpha: float
@@ -55,6 +60,9 @@ class Sensitivity(Result):
         at = est.terms.treatment(treatment)
         geometry = TreatmentGeometry(est.fit, at)
         own = est.inference.estimates(np.array([at]))
+        self._unadjusted = own
+        self._row_count = RowCount.of(est.sample.rows)
+        self._raised: list[Caution] = []
         self._classical = geometry.classical
         self._exact = geometry.classical and not est.robust and est.sigma2_name == "Wc"
         self._model = geometry.confounding(float(own.error[0]), float(own.df[0]), self._exact)
@@ -81,10 +89,37 @@ class Sensitivity(Result):
                 f"explain all of the treatment. Use kd below {(1 - r2_d) / r2_d:.3g}."
             )
         if (bound_y > 1).any():
-            warn(f"That multiple of {name!r} would explain all of the outcome; its R2 is set to 1.")
+            caution = Caution(
+                "bound_capped",
+                f"That multiple of {name!r} would explain all of the outcome; its R2 is set to 1. "
+                "Use a smaller ky.",
+            )
+            warn(caution)
+            self._raised.append(caution)
         for row in zip(kd, ky, bound_d, np.minimum(bound_y, 1.0), strict=True):
             times = f"{row[0]:g}" if row[0] == row[1] else f"{row[0]:g}/{row[1]:g}"
             self._points.append((f"{times}x {name}", *row))
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index([self._treatment, *self.bounds.index])
+
+    @property
+    def _estimates(self) -> Estimates:
+        bounds = self.bounds
+        return Estimates(
+            np.append(self.estimate, bounds["adjusted_estimate"]),
+            np.append(self._unadjusted.error, bounds["adjusted_se"]),
+            np.append(self._unadjusted.df, np.full(len(bounds), self._adjusted_df)),
+        )
+
+    @property
+    def _adjusted_df(self) -> float:
+        """The degrees of freedom of the adjusted intervals. As in sensemakr, those of the fit."""
+        return self._model.df + self._exact
+
+    def _checks(self) -> list[Caution]:
+        return self._raised
 
     @property
     def estimate(self) -> float:
@@ -133,7 +168,7 @@ class Sensitivity(Result):
         table = pd.DataFrame(self._points, columns=columns).set_index("label").astype(float)
         model, r2 = self._model, (table["r2_d"], table["r2_y"])
         estimate, error = model.adjusted(*r2), model.adjusted_error(*r2)
-        half = t_quantile(model.df + self._exact, self._alpha) * error
+        half = t_quantile(self._adjusted_df, self._alpha) * error
         return table.rename_axis(None).assign(
             adjusted_estimate=estimate,
             adjusted_se=error,
@@ -177,7 +212,9 @@ class Sensitivity(Result):
             notes.append("This assumes that the confounder repeats wherever the design's rows do.")
         if not self._exact:
             notes.append("Adjusted standard errors, and the value at alpha, are approximate.")
-        return Summary(f"Sensitivity of {self._treatment} to an omitted confounder", blocks, notes)
+        return self._summary(
+            f"Sensitivity of {self._treatment} to an omitted confounder", blocks, notes
+        )
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Contours of the adjusted estimate, with the benchmarks.

@@ -9,6 +9,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError
@@ -24,7 +25,8 @@ _MOST_TRIED = 5  # of the columns, and of the factors
 _MOST_DATES = 10_000  # text with more levels is not read as a time
 
 
-def staggered_notes(est: Estimation) -> Iterator[str]:
+def staggered_cautions(est: Estimation) -> Iterator[Caution]:
+    """The caution for two-way effects beside a column of 0 and 1 that units adopt in turn."""
     sample = est.sample
     if sample.source is None:
         return
@@ -38,11 +40,12 @@ def staggered_notes(est: Estimation) -> Iterator[str]:
     pairs = list(permutations(_factors(sample, spans)[:_MOST_TRIED], 2))
     for at, treated in binary.items():
         if any(is_staggered(treated, units, periods) for units, periods in pairs):
-            yield (
+            yield Caution(
+                "staggered_adoption",
                 f"Units adopt {sample.labels[at]!r} at different dates, so two-way effects also "
                 "compare new adopters with earlier ones. That assumes one effect for all units and "
                 "periods; if effects grow or differ, even the sign can be wrong. hdsynth() "
-                "compares with untreated cells alone."
+                "compares with untreated cells alone.",
             )
             return
 

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hdreg.covariance.cautions import doubt_cautions
+from hdreg.caution import Caution
+from hdreg.covariance.cautions import RITEST, doubt_cautions
 from hdreg.covariance.coefficients import has_error
-from hdreg.covariance.trust import Doubt, Flaw
+from hdreg.covariance.trust import Doubt
 from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation
@@ -19,9 +20,10 @@ from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
 from hdreg.progress import tracked
 
-NO_NOISE = (
+NO_NOISE = Caution(
+    "no_noise",
     "There are no standard errors: the variance estimate is 0, as it is when whole rows repeat or "
-    "y has no noise. Drop repeated rows, or pass cluster=."
+    "y has no noise. Drop repeated rows, or pass cluster=.",
 )
 
 _NEARLY_ABSORBED = 1e-6  # of a column's length: about the rounding of a value with seven digits
@@ -36,9 +38,12 @@ def coefficient_doubt(est: Estimation, at: int, weights: Array | None = None) ->
 
 
 def coefficient_cautions(
-    est: Estimation, positions: Array, misleading: bool = False
-) -> Iterator[str]:
-    """Worst first. `misleading` keeps just those on numbers that look fine and are wrong."""
+    est: Estimation, positions: Array, ritest: str = RITEST
+) -> Iterator[Caution]:
+    """The cautions on the coefficients at `positions` and on their errors, worst first.
+
+    `ritest` is how the user gets a randomization test of a treatment among them.
+    """
     sample = est.sample
     yield from unidentified_cautions(sample, positions.tolist())
     positions = positions[has_error(est.design, positions)]
@@ -51,26 +56,27 @@ def coefficient_cautions(
         if at != est.design.free.constant or np.isnan(errors[at]):
             doubts[sample.labels[at]] = coefficient_doubt(est, at, weights)
     if nearly_absorbed:
-        yield (
+        yield Caution(
+            "nearly_absorbed",
             "The fixed effects and the other terms leave under a millionth of "
             f"{listing(nearly_absorbed, 3)}. If that is the rounding of stored values, they absorb "
             "it, and its coefficient means nothing. Remove it; or if it has a large mean, centre "
-            "it."
+            "it.",
         )
-    if misleading:
-        doubts = {name: x for name, x in doubts.items() if x and x.flaw == Flaw.MOSTLY_HIDDEN}
-    yield from doubt_cautions(doubts, est.dependence, set(sample.label(est.terms.candidates)))
+    treatments = set(sample.label(est.terms.candidates))
+    yield from doubt_cautions(doubts, est.dependence, treatments, ritest)
 
 
-def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[str]:
+def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[Caution]:
     """Dropping a redundant column moves the coefficients of those that it was collinear with."""
     moved = set(sample.relative) - {"Intercept"}
     if names := [name for name in sample.label(positions) if name in moved]:
-        yield (
+        yield Caution(
+            "unidentified",
             f"The data do not identify {listing(names, 3)}: the values depend on setting "
             f"{listing(sample.redundant, 3)} to 0, as a further reference level. In an event "
             "study without never-treated units, that can draw a false trend. Merge the end levels, "
-            "or add such units."
+            "or add such units.",
         )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdreg.caution import Caution
 from hdreg.design.built_from import interactions_with
 from hdreg.design.sample import Sample
 from hdreg.errors import listing
@@ -15,8 +16,14 @@ from hdreg.numerics.groups import is_binary
 _MOST_TRIED = 5
 
 
-def where_it_holds(sample: Sample, position: int, free_only: bool = False) -> Iterator[str]:
-    """For a free column. `free_only` ignores the penalized interactions."""
+def interaction_cautions(
+    sample: Sample, position: int, free_only: bool = False
+) -> Iterator[Caution]:
+    """The caution that a free column's coefficient is the effect where its partners are 0.
+
+    Its partners are the variables that it interacts with. `free_only` ignores those of the
+    penalized interactions.
+    """
     partners = interactions_with(sample, position).partners
     names = [name for name, at in partners.items() if at < sample.m or not free_only]
     if not names:
@@ -24,19 +31,24 @@ def where_it_holds(sample: Sample, position: int, free_only: bool = False) -> It
     way_out = "For the effect at other values, centre them there."
     if is_binary(sample.columns(np.array([position]))):
         way_out = "For an average, use effect(estimand='ate') or 'att'."
-    yield (
+    yield Caution(
+        "interacted",
         f"{sample.labels[position]!r} also stands in interactions, so its coefficient is the "
         f"effect where {listing(names, 4)} {'is' if len(names) == 1 else 'are all'} 0, or for a "
-        f"factor at its reference level. {way_out}"
+        f"factor at its reference level. {way_out}",
     )
 
 
 def interaction_notes(est: Estimation) -> list[str]:
-    """For one free column that stands in interactions: the first of 0 and 1, or else the first."""
+    """The note that says where a coefficient holds, if a free column stands in interactions.
+
+    It is on the first binary such column, or the first if none is binary. A fit reports just the
+    coefficients that the user wrote, so for a fit this is no caution; for an effect it is one.
+    """
     sample = est.sample
     tried = est.display.treatments[:_MOST_TRIED]
     interacted = [at for at in tried if interactions_with(sample, at).partners]
     if not interacted:
         return []
     binary = [at for at in interacted if is_binary(sample.columns(np.array([at])))]
-    return list(where_it_holds(sample, (binary or interacted)[0]))
+    return [str(caution) for caution in interaction_cautions(sample, (binary or interacted)[0])]

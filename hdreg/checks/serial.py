@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.sample import Sample
 from hdreg.estimation.display import largest
@@ -62,22 +63,25 @@ class SerialCheck:
         significant = excess.mean() > _CRITICAL * excess.std() / np.sqrt(len(excess))
         return bool(significant and far.mean() > _LEAST_RATIO * near.mean())
 
-    def cautions(self, residuals: Array, regressors: Iterable[tuple[str, Array]]) -> Iterator[str]:
+    def cautions(
+        self, residuals: Array, regressors: Iterable[tuple[str, Array]]
+    ) -> Iterator[Caution]:
         """Both the residuals and a regressor must be persistent, or else the scores are not."""
         if self.applies and self.is_persistent(residuals):
             for name, values in regressors:
                 if self.is_persistent(values):
-                    yield (
+                    yield Caution(
+                        "serial_dependence",
                         "The rows look serially dependent: neighbours are alike in the residuals "
                         f"and in {name!r}. Then intervals are too narrow, and LOO figures too "
-                        f"good. {_WAY_OUT}"
+                        f"good. {_WAY_OUT}",
                     )
                     return
 
 
 def serial_cautions(
     est: Estimation, treatments: list[int], controls: bool = False
-) -> Iterator[str]:
+) -> Iterator[Caution]:
     """For the free columns at these positions, and perhaps for the penalized ones."""
     check = SerialCheck(est.sample, est.dependence)
     if not check.applies:

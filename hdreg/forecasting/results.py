@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution
 from hdreg.covariance.timeline import Timeline
 from hdreg.design.sample import Sample
 from hdreg.design.times import warn_if_sparse
@@ -24,18 +25,20 @@ from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import column_squares
 from hdreg.report import cells, plots
 from hdreg.report.result import Result
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_UNFORECAST = "whose unpenalized terms the window cannot estimate, such as the first of a new unit"
 _LEVEL = 0.05
 _NEAR_SQUARE = 0.2  # a window's rows within this share of its columns make the interpolator wild
 
 
 class Backtest(Result):
-    """What `res.backtest()` returns. Its Series are on the rows that were forecast."""
+    """What `res.backtest()` returns. Its Series and `nobs` are of the rows that were forecast."""
 
     def __init__(
         self,
@@ -70,6 +73,7 @@ class Backtest(Result):
         self._ridges = ridges[self._rows]
         self._y = history.y[self._rows]
         self._root = history.root[self._rows]
+        self._row_count = self._count_rows()
         self._leaks = list(self._look_ahead())
         for caution in self._leaks:
             warn(caution)
@@ -96,18 +100,28 @@ class Backtest(Result):
             )
         return period
 
-    def _look_ahead(self) -> Iterator[str]:
+    def _count_rows(self) -> RowCount:
+        """The rows that were forecast, and why the others were not."""
+        periods = self._history.timeline.periods
+        earlier = int(np.sum(periods < self._start))
+        unforecast = len(periods) - earlier - len(self._rows)
+        count = RowCount.of(self._sample.rows).less(earlier, "before the first forecast")
+        return count.less(unforecast, _UNFORECAST)
+
+    def _look_ahead(self) -> Iterator[Caution]:
         sample, timeline = self._sample, self._history.timeline
         if terms := terms_that_look_ahead(sample, self._history.in_sample_order(timeline.periods)):
-            yield (
+            yield Caution(
+                "look_ahead",
                 f"Later rows enter the forecasts through {listing(terms, 3)}, as the formula is "
                 "computed once, from all rows. In place of scale(), use standardize=True, which "
-                "each window learns for itself."
+                "each window learns for itself.",
             )
         if (lead := lead_of_response(sample)) > timeline.horizon:
-            yield (
+            yield Caution(
+                "short_horizon",
                 f"The response is {lead} periods ahead, but the horizon is {timeline.horizon}, so "
-                f"the forecasts use outcomes that were not yet known. Fit with horizon={lead}."
+                f"the forecasts use outcomes that were not yet known. Fit with horizon={lead}.",
             )
 
     def _series(self, values: Array) -> pd.Series:
@@ -168,29 +182,28 @@ class Backtest(Result):
         """Clark and West's one-sided test that the penalized terms hold nothing of the outcome."""
         return self._pvalue
 
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """A sentence for each check that fired."""
-        return (*self._leaks, *self._on_the_figures())
-
-    def _on_the_figures(self) -> Iterator[str]:
+    def _checks(self) -> Iterator[Caution]:
+        yield from self._leaks
         history = self._history
         if history.q == 0:
-            yield (
+            yield Caution(
+                "no_forecast_test",
                 "The model has no penalized terms, so it is its own benchmark, and there is no "
-                "test. To judge a term, take it out of unpen()."
+                "test. To judge a term, take it out of unpen().",
             )
         elif np.isnan(self.pvalue):
-            yield (
+            yield Caution(
+                "no_forecast_test",
                 "There is no p-value: the forecasts span too few periods for their horizon, or do "
-                "not differ from the benchmark's. Use an earlier start."
+                "not differ from the benchmark's. Use an earlier start.",
             )
         width = history.width
         near_square = any(abs(w.size - width) <= _NEAR_SQUARE * width for w in self._windows)
         if near_square and not self._ridges.any() and self.rsquared < 0:
-            yield (
+            yield Caution(
+                "near_square",
                 f"Some windows have about as many rows as the {width:,} columns, where a fit "
-                "without a ridge forecasts worst. Use ridge='backtest'."
+                "without a ridge forecasts worst. Use ridge='backtest'.",
             )
 
     def _notes(self) -> Iterator[str]:
@@ -201,11 +214,6 @@ class Backtest(Result):
                 "than it gains: the benchmark forecasts better."
             )
         timeline = self._history.timeline
-        if left_out := int(np.sum(timeline.periods >= self._start)) - len(self._rows):
-            yield (
-                f"Left out {counted(left_out, 'row')} whose unpenalized terms the window cannot "
-                "estimate, such as the first of a new unit, or the first in which a dummy is 1."
-            )
         known = self._start - timeline.horizon - timeline.distinct[0] + 1
         if self._length and known < self._length:
             yield "The first windows are shorter than the rest, as they reach back before the data."
@@ -234,7 +242,7 @@ class Backtest(Result):
             ("Clark-West p", cells.probability(self.pvalue)),
         ]
         title = f"Backtest of {self._sample.response}"
-        return Summary(title, [facts(pairs)], list(self._notes()), self.cautions)
+        return self._summary(title, [facts(pairs)], self._notes())
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """The outcome, the forecasts and the benchmark over time; in a panel, each period's mean.

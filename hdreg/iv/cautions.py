@@ -1,4 +1,4 @@
-"""The cautions that every method of `hdiv` shares: on its errors, and on its first stage."""
+"""The cautions of `hdiv`: on its rows, estimates, first stage and Anderson-Rubin set."""
 
 from __future__ import annotations
 
@@ -6,25 +6,62 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdreg.caution import Caution
+from hdreg.checks.coefficients import coefficient_cautions
 from hdreg.checks.serial import SerialCheck, serial_cautions
-from hdreg.covariance.cautions import caution, doubt_cautions
+from hdreg.covariance.cautions import doubt_caution, doubt_cautions
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Flaw
+from hdreg.errors import IdentificationError
 from hdreg.iv.anderson_rubin import AndersonRubin
 from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
 from hdreg.iv.sup_score import SupScore
+from hdreg.numerics.arrays import Positions
+from hdreg.results.cautions import few_effective_rows, option_cautions, treatments_among
+
+RITEST_ON_REDUCED_FORM = "ritest() on the reduced form"  # these results have none of their own
+
+_MOST_INVERTED = 10  # instruments for which the test of 2SLS is inverted unasked
 
 
-def iv_cautions(model: IVModel, fit: IVFit, method: str) -> Iterator[str]:
+def iv_cautions(model: IVModel, fit: IVFit, method: str, shown: Positions) -> Iterator[Caution]:
+    """The cautions of a fit that reports the coefficients at `shown`, less those on its set."""
     yield from _on_the_rows(model, fit)
-    for text in (*_on_the_estimate(model, fit), *_on_the_instruments(model, fit)):
-        # These results have no ritest() of their own.
-        yield text.replace("ritest()", "ritest() on the reduced form")
+    yield from _on_the_estimates(model, fit, shown)
+    yield from first_stage_cautions(model, fit, method)
+
+
+def first_stage_cautions(model: IVModel, fit: IVFit, method: str) -> Iterator[Caution]:
+    """The cautions for instruments that are weak, or whose strength the clusters cannot show."""
+    yield from _on_the_instruments(model, fit)
     yield from _weakness(model, fit, method)
 
 
-def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[str]:
+def inverts_unasked(fit: IVFit) -> bool:
+    """Whether there is an Anderson-Rubin set that costs little enough for a summary to show it."""
+    is_costly = fit.two_stage is not None and fit.count > _MOST_INVERTED
+    return fit.estimate.test is not None and not is_costly
+
+
+def anderson_rubin_cautions(fit: IVFit, alpha: float) -> Iterator[Caution]:
+    """The caution for a set at the level 1 - `alpha` that is empty or cannot be found."""
+    if not (fit.estimate.test and inverts_unasked(fit)):
+        return
+    try:
+        intervals = fit.estimate.test.accepted(alpha)
+    except IdentificationError as refusal:
+        yield Caution("no_anderson_rubin", str(refusal))
+        return
+    if not intervals:
+        yield Caution(
+            "empty_anderson_rubin",
+            "The Anderson-Rubin set is empty, as the instruments contradict each other: some are "
+            "invalid, or the effect varies. Estimate with each instrument alone to see which.",
+        )
+
+
+def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[Caution]:
     if fit.two_stage:
         yield from serial_cautions(fit.two_stage.second, model.positions.tolist())
         return
@@ -35,40 +72,49 @@ def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[str]:
     yield from check.cautions(model.free.split(model.y)[0] / root, endogenous)
 
 
-def _on_the_estimate(model: IVModel, fit: IVFit) -> Iterator[str]:
-    yield from fit.two_stage.cautions if fit.two_stage else fit.cautions
-    doubts = dict(zip(model.names, fit.estimate.doubts, strict=False))
-    yield from doubt_cautions(doubts, model.dependence)
+def _on_the_estimates(model: IVModel, fit: IVFit, shown: Positions) -> Iterator[Caution]:
+    """The method's own cautions, and those on the errors of the coefficients at `shown`."""
+    if fit.two_stage is None:
+        yield from fit.cautions
+        doubts = dict(zip(model.names, fit.estimate.doubts, strict=False))
+        yield from doubt_cautions(doubts, model.dependence)
+        return
+    second = fit.two_stage.second
+    yield from fit.two_stage.cautions
+    yield from coefficient_cautions(second, shown, RITEST_ON_REDUCED_FORM)
+    yield from few_effective_rows(second, treatments_among(second, shown))
+    yield from option_cautions(second, model.positions.tolist())
 
 
-def _on_the_instruments(model: IVModel, fit: IVFit) -> Iterator[str]:
+def _on_the_instruments(model: IVModel, fit: IVFit) -> Iterator[Caution]:
     """With one instrument, or few clusters, the estimate's own caution says it all."""
     test = fit.estimate.test
     if np.isnan(fit.estimate.strength.statistics).any():
         yield _unknown_strength(model.dependence)
     elif isinstance(test, AndersonRubin) and fit.count > 1 and (doubt := test.doubt):
         if doubt.flaw in (Flaw.UNDEFINED, Flaw.FORCED_TO_ZERO):
-            yield test.refusal()
+            yield Caution("no_anderson_rubin", test.refusal())
         elif doubt.flaw < Flaw.FEW_CLUSTERS:
             subject = f"the Anderson-Rubin test of {fit.count:,} instruments"
-            yield caution(doubt, subject, model.dependence)
+            yield doubt_caution(doubt, subject, model.dependence)
 
 
-def _unknown_strength(dependence: Dependence) -> str:
+def _unknown_strength(dependence: Dependence) -> Caution:
     if dependence.clustered:
         units = "cluster, as with judge dummies clustered by judge or one treated cluster"
         way_out = "Fit without clusters to see it"
     else:
         units = "row that it rests on"
         way_out = "Merge rare levels"
-    return (
+    return Caution(
+        "unknown_strength",
         "The strength of the instruments is unknown, and an Anderson-Rubin set cannot be trusted: "
         f"the first stage has about a coefficient for each {units}, so its residuals hide the "
-        f"noise. {way_out}, or use method='jackknife'."
+        f"noise. {way_out}, or use method='jackknife'.",
     )
 
 
-def _weakness(model: IVModel, fit: IVFit, method: str) -> Iterator[str]:
+def _weakness(model: IVModel, fit: IVFit, method: str) -> Iterator[Caution]:
     strength = fit.estimate.strength
     way_out = "Report anderson_rubin()." if fit.estimate.test else "Instrument fewer terms."
     wald = "" if method == "adaptive" else " The usual interval can mislead."
@@ -77,7 +123,8 @@ def _weakness(model: IVModel, fit: IVFit, method: str) -> Iterator[str]:
         way_out = f"Over {blocks.count} blocks of periods it can be no more than that; see '2sls'."
     for name, statistic in zip(model.names, strength.statistics, strict=True):
         if statistic < strength.threshold:
-            yield (
+            yield Caution(
+                "weak_instruments",
                 f"The instruments are weak for {name!r}: the {strength.measure} is "
-                f"{statistic:.3g}, below {strength.threshold:.3g}.{wald} {way_out}"
+                f"{statistic:.3g}, below {strength.threshold:.3g}.{wald} {way_out}",
             )

@@ -12,14 +12,16 @@ import pandas as pd
 
 from hdreg.analysis.hypotheses import FTest, TTest
 from hdreg.analysis.testable import FitCoefficients, Testable
+from hdreg.caution import Caution
 from hdreg.covariance.interface import Covariance, KnownMatrix
 from hdreg.errors import OptionError
-from hdreg.iv.cautions import iv_cautions
+from hdreg.iv.cautions import RITEST_ON_REDUCED_FORM, first_stage_cautions, iv_cautions
 from hdreg.iv.equations import OutcomeEquation, first_stage_fits
 from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
 from hdreg.iv.overidentification import Overidentification
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Positions
+from hdreg.report.row_count import RowCount
 from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
 
@@ -31,7 +33,8 @@ class _EndogenousCoefficients:
     labels: Sequence[str]
     params: Array
     covariance: Covariance
-    found: Sequence[str]  # the estimate's cautions
+    row_count: RowCount
+    raised: Sequence[Caution]  # on the estimates, and so on any test of them
 
     def with_errors(self) -> Array:
         return np.arange(len(self.labels))
@@ -39,8 +42,22 @@ class _EndogenousCoefficients:
     def row_weights(self, positions: Array) -> Array:
         return np.eye(len(self.labels))[positions]
 
-    def cautions(self, positions: Array, weights: Array, subject: str) -> list[str]:
-        return list(self.found)
+    def cautions(self, positions: Array, weights: Array, subject: str) -> list[Caution]:
+        return list(self.raised)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SecondStage(FitCoefficients):
+    """The coefficients of 2SLS. A test of an endogenous one has the first stage's cautions too."""
+
+    endogenous: Positions
+    on_first_stage: Sequence[Caution]
+
+    def cautions(self, positions: Positions, weights: Floats, subject: str) -> list[Caution]:
+        cautions = super().cautions(positions, weights, subject)
+        if np.isin(positions, self.endogenous).any():
+            cautions += self.on_first_stage
+        return cautions
 
 
 class EquationMethods:
@@ -92,7 +109,12 @@ class EquationMethods:
     def _testable(self) -> Testable:
         model, fit = self._model, self._fit
         if fit.two_stage:
-            return FitCoefficients(fit.two_stage.second)
+            return _SecondStage(
+                fit.two_stage.second,
+                RITEST_ON_REDUCED_FORM,
+                endogenous=model.positions,
+                on_first_stage=list(first_stage_cautions(model, fit, self._method)),
+            )
         if self._method == "adaptive":
             raise OptionError(
                 "method='adaptive' has no Wald tests. Its test of any effect is anderson_rubin(), "
@@ -100,8 +122,11 @@ class EquationMethods:
             )
         estimate = fit.estimate
         covariance = KnownMatrix(estimate.covariance, estimate.df)
-        found = list(iv_cautions(model, fit, self._method))
-        return _EndogenousCoefficients(model.names, estimate.values, covariance, found)
+        row_count = RowCount.of(model.sample.rows)
+        cautions = list(iv_cautions(model, fit, self._method, np.arange(len(model.names))))
+        return _EndogenousCoefficients(
+            model.names, estimate.values, covariance, row_count, cautions
+        )
 
     def t_test(self, r_matrix: Any) -> TTest:
         """Test each hypothesis on its own. With weak instruments, use `anderson_rubin`.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdreg.caution import Caution
 from hdreg.errors import IdentificationError, OptionError, listing
 from hdreg.iv.adaptive import InvertedEffect
 from hdreg.iv.estimate import IVEstimate, Unidentified
@@ -30,7 +31,7 @@ class IVFit:
     estimate: IVEstimate
     count: int  # of the instruments in use
     cov_type: str
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     selected: tuple[str, ...] = ()
     two_stage: TwoStageFit | None = None  # it has the other coefficients too, and costly cautions
     controls: Array | None = None  # otherwise those in W that it holds fixed by least squares
@@ -72,10 +73,13 @@ def _jackknife(model: IVModel) -> IVFit:
     cautions = []
     if jackknife.by_row:
         cautions.append(
-            f"The clusters of {model.dependence.ways[0].name!r} are very large, or hold the "
-            "instruments whole, so single rows are left out and only the errors are clustered. "
-            "Noise that rows share within a cluster, and no effect absorbs, then biases the "
-            "estimate."
+            Caution(
+                "jackknife_by_row",
+                f"The clusters of {model.dependence.ways[0].name!r} are very large, or hold the "
+                "instruments whole, so single rows are left out and only the errors are clustered. "
+                "Noise that rows share within a cluster, and no effect absorbs, then biases the "
+                "estimate.",
+            )
         )
     # Instruments that repeat others count once, unless the rows are too few to tell.
     count = jackknife.rank if jackknife.rank < controls.design.df_resid else Z.q
@@ -133,8 +137,11 @@ def _selection(model: IVModel) -> IVFit:
     cautions = []
     if np.isnan(found.estimate.values).any():
         cautions.append(
-            "The lasso selected too few instruments, so there is no estimate. The "
-            "Anderson-Rubin set needs none; for many weak ones, use method='jackknife'."
+            Caution(
+                "no_instruments_selected",
+                "The lasso selected too few instruments, so there is no estimate. The "
+                "Anderson-Rubin set needs none; for many weak ones, use method='jackknife'.",
+            )
         )
     instruments = [model.instruments.labels[at] for at in usable[found.instruments].tolist()]
     selected = (*instruments, *model.sample.control_labels(found.controls))

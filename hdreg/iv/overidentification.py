@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.covariance.cautions import caution
+from hdreg.caution import Caution
+from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.interface import Covariance, Homoskedastic
 from hdreg.covariance.two_way import FlooredTwoWay
@@ -23,6 +24,7 @@ from hdreg.numerics.rank import orthonormal_basis, span
 from hdreg.numerics.rounding import TINY, is_rounding
 from hdreg.report import cells
 from hdreg.report.result import Result
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 
@@ -53,13 +55,17 @@ class Overidentification(Result):
         self._test = test
         self._name = "Hansen" if second.robust else "Sargan"
         doubt = second.trust.judge_reference(moments, np.inf)
-        self._cautions = [caution(doubt, "this test", second.dependence)] if doubt else []
+        self._row_count = RowCount.of(model.sample.rows)
+        self._raised = [doubt_caution(doubt, "this test", second.dependence)] if doubt else []
         self._notes = []
         if corrected:
             self._notes.append(
                 f"The controls take {1 - share:.0%} of the noise out of the residuals, so the "
                 f"usual statistic is multiplied by {share:.3g}."
             )
+
+    def _checks(self) -> list[Caution]:
+        return self._raised
 
     @property
     def statistic(self) -> float:
@@ -91,7 +97,7 @@ class Overidentification(Result):
             "or the effect varies. A large one does not show that they are valid."
         )
         title = f"{self._name}'s test of overidentification"
-        return Summary(title, [table], [*self._notes, meaning], self._cautions)
+        return self._summary(title, [table], [*self._notes, meaning])
 
 
 def _require_testable(model: IVModel, fit: TwoStageFit) -> None:

@@ -2,34 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from hdreg.analysis.bias_bound import biased_terms
+from hdreg.caution import Caution, has_code
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, counted, listing, require_level
 from hdreg.iv.adaptive import InvertedEffect, InvertedEstimates
-from hdreg.iv.cautions import iv_cautions
+from hdreg.iv.cautions import anderson_rubin_cautions, inverts_unasked, iv_cautions
 from hdreg.iv.equation_methods import EquationMethods
 from hdreg.iv.methods import fit_by
 from hdreg.iv.model import IVModel
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.report import cells
 from hdreg.report.column import Column, covariance_in_words, covariance_rows
-from hdreg.report.frames import inference_table, tidy_table
-from hdreg.report.result import Interval, Result
+from hdreg.report.frames import inference_table
+from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
-from hdreg.results import notes
 from hdreg.results.column import fit_column
+from hdreg.results.notes import covariance_notes, dropped_terms
 from hdreg.results.results import covariance_table
 from hdreg.results.summary import describe_terms, describe_time
 from hdreg.treatment.results import POSTERIOR, STRONG_CONTROLS, name_some
 
-_MOST_IN_SUMMARY = 10  # instruments for which the summary inverts the test of 2SLS unasked
 _WIDE = (
     "The controls are not all balanced, which is harmless only if the instruments are as good as "
     "randomized without them."
@@ -41,13 +42,18 @@ _ASSUMES = {
 }
 
 
-class HDIVResults(EquationMethods, Result):
-    """What `hdiv` returns. "2sls" has every coefficient, and the others the endogenous ones."""
+class HDIVResults(EquationMethods, Estimated):
+    """What `hdiv` returns. "2sls" has every coefficient, and the others the endogenous ones.
+
+    Intervals are Wald's, except for "adaptive". Its `conf_int` is the ends of `anderson_rubin`, its
+    p-value is from the test that those invert, and its `bse` gives the 95% interval its width.
+    """
 
     def __init__(self, formula: str, model: IVModel, method: str) -> None:
         self._formula = formula
         self._model = model
         self._method = method
+        self._row_count = RowCount.of(model.sample.rows)
         self._fit = fit_by(method, model)
         self._estimate = self._fit.estimate
         self._second = self._fit.two_stage.second if self._fit.two_stage else None
@@ -59,11 +65,6 @@ class HDIVResults(EquationMethods, Result):
     def method(self) -> str:
         """The name of the method."""
         return self._method
-
-    @property
-    def nobs(self) -> float:
-        """The number of fitted rows; a float, as in statsmodels."""
-        return float(len(self._model.y))
 
     @property
     def cov_type(self) -> str:
@@ -79,8 +80,8 @@ class HDIVResults(EquationMethods, Result):
     def _names(self) -> pd.Index:
         return self._second.sample.names if self._second else pd.Index(self._model.names)
 
-    def _estimates(self, positions: Array | None = None) -> Estimates:
-        positions = np.arange(len(self._names)) if positions is None else positions
+    def _estimates_at(self, positions: Positions) -> Estimates:
+        """The coefficients at `positions`, with their errors and tests."""
         if second := self._second:
             return second.inference.estimates(positions)
         estimate = self._estimate
@@ -92,64 +93,40 @@ class HDIVResults(EquationMethods, Result):
         return Estimates(estimate.values[positions], errors, df)
 
     @cached_property
-    def _all(self) -> Estimates:
-        return self._estimates()
-
-    def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._names.copy(deep=True), copy=True)
+    def _estimates(self) -> Estimates:
+        return self._estimates_at(np.arange(len(self._names)))
 
     @property
-    def params(self) -> pd.Series:
-        """Every coefficient for "2sls", and otherwise the endogenous ones."""
-        return self._series(self._second.fit.params if self._second else self._estimate.values)
+    def _values(self) -> Floats:
+        return self._second.fit.params if self._second else self._estimate.values
 
     @property
-    def bse(self) -> pd.Series:
-        """For "adaptive", the error that gives the 95% interval its width; perhaps infinite."""
-        return self._series(self._second.inference.all_errors if self._second else self._all.error)
+    def _errors(self) -> Floats:
+        return self._second.inference.all_errors if self._second else self._estimates.error
+
+    def _more_columns(self) -> dict[str, Mask]:
+        return {"endogenous": self._names.isin(self._model.names)}
+
+    @property
+    def _in_summary(self) -> Positions:
+        """The coefficients that the summary shows: the endogenous, then the other free ones."""
+        if self._second is None:
+            return np.arange(len(self._names))
+        others = np.setdiff1d(self._second.display.in_view, self._model.positions)
+        return np.append(self._model.positions, others)
+
+    def _checks(self, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
+        return self._cautions_on(self._in_summary, alpha)
+
+    def _cautions_on(self, shown: Positions, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
+        """The cautions of a report that has the coefficients at `shown`, at this level."""
+        yield from iv_cautions(self._model, self._fit, self._method, shown)
+        yield from anderson_rubin_cautions(self._fit, float(alpha))
 
     @property
     def tvalues(self) -> pd.Series:
         """`params` over `bse`."""
         return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided. For "adaptive", from the test that `anderson_rubin` inverts."""
-        return self._series(self._all.p)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals. For "adaptive", the ends of `anderson_rubin`.
-
-        Parameters
-        ----------
-        alpha
-            Intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        DataFrame
-            The bounds in the columns 0 and 1.
-        """
-        require_level(alpha)
-        return pd.DataFrame(np.column_stack(self._all.interval(alpha)), self.params.index)
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficient table.
-
-        Parameters
-        ----------
-        alpha
-            Intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        DataFrame
-            `estimate`, `std_error`, `t`, `df`, `pvalue`, `ci_lower`, `ci_upper` and `endogenous`.
-        """
-        require_level(alpha)
-        table = tidy_table(self._all, self.params.index, alpha)
-        return table.assign(endogenous=table.index.isin(self._model.names))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients that have standard errors.
@@ -213,22 +190,13 @@ class HDIVResults(EquationMethods, Result):
         """The instruments and controls that "selection" chose, or that "adaptive" freed."""
         return self._fit.selected
 
-    @cached_property
-    def _cautions(self) -> tuple[str, ...]:
-        return tuple(iv_cautions(self._model, self._fit, self._method))
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """A sentence for each check that fired."""
-        return self._cautions
-
     def _column(self) -> Column:
         model, sample, strength = self._model, self._model.sample, self._estimate.strength
         if self._second:
-            column = fit_column(self._second, of_response=False)
-            column.notes = [_WIDE if note == notes.LIMIT else note for note in column.notes]
+            column = fit_column(self._second, of_response=False, on_bias=_WIDE)
         else:
-            numbers = np.column_stack([self._all.value, self._all.error, self._all.p])
+            estimates = self._estimates
+            numbers = np.column_stack([estimates.value, estimates.error, estimates.p])
             counts = {"Observations (n)": f"{len(sample.y):,}", "Penalized (q)": f"{sample.W.q:,}"}
             column = Column(
                 sample.response,
@@ -237,20 +205,20 @@ class HDIVResults(EquationMethods, Result):
                 list(self._names),
                 counts | covariance_rows(self.cov_type, model.dependence),
                 [*(factor.name for factor in sample.absorbed), *model.folded],
-                notes=[POSTERIOR] if self._method == "adaptive" else [],
             )
+        if self._method == "adaptive":
+            column.notes = lambda shown, cautions: [POSTERIOR]
         values = ", ".join(cells.number(value, 3) for value in strength.statistics)
         column.statistics |= {
             "Method": f"IV, {self._method}",
             "Instruments": f"{self._fit.count:,}",
             "First stage": f"{values} ({strength.measure})",
         }
-        column.cautions = self.cautions
-        column.check = None  # those hold what matters of it
+        column.check = self._cautions_on
         return column
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The coefficients, the first stage and the Anderson-Rubin set, with the cautions first.
+        """The coefficients, the first stage and the Anderson-Rubin set, and their cautions.
 
         Parameters
         ----------
@@ -264,16 +232,15 @@ class HDIVResults(EquationMethods, Result):
         """
         require_level(alpha)
         model, second = self._model, self._second
-        shown = np.arange(len(self._names))
-        if second:  # the endogenous columns first
-            others = np.setdiff1d(second.display.in_view, model.positions)
-            shown = np.append(model.positions, others)
+        shown = self._in_summary
         show_df = bool(second and second.robust)
         blocks: list[TextTable | str] = [
             self._overview(),
             *describe_time(model.sample, model.dependence),
             *describe_terms(model.sample, model.instruments.spec.readings),
-            inference_table(list(self._names[shown]), self._estimates(shown), alpha, "", show_df),
+            inference_table(
+                list(self._names[shown]), self._estimates_at(shown), alpha, "", show_df
+            ),
             *(f"{name}: {len(span):,} fixed effects" for name, span in model.folded.items()),
             self._first_stage_table(),
         ]
@@ -283,7 +250,8 @@ class HDIVResults(EquationMethods, Result):
             verb = "Selected" if self._method == "selection" else STRONG_CONTROLS
             blocks.append(f"{verb}: {name_some(self.selected)}")
         title = f"hdiv: {cells.shorten(' '.join(self._formula.split()), 160)}"
-        return Summary(title, blocks, list(self._notes(shown)), self.cautions)
+        cautions = self.cautions if alpha == DEFAULT_ALPHA else tuple(self._checks(alpha))
+        return self._summary(title, blocks, self._notes(cautions), cautions)
 
     def _overview(self) -> TextTable:
         model, sample = self._model, self._model.sample
@@ -292,7 +260,7 @@ class HDIVResults(EquationMethods, Result):
             ("Observations (n)", f"{len(sample.y):,}"),
             ("Instruments", f"{self._fit.count:,}"),
             ("Penalized (q)", f"{sample.W.q:,}"),
-            ("Rows dropped", f"{len(sample.rows.original) - len(sample.y):,}"),
+            ("Rows dropped", f"{self._row_count.dropped:,}"),
             ("Method", self._method + select),
             ("Covariance", covariance_in_words(self.cov_type, model.dependence)),
         ]
@@ -314,25 +282,23 @@ class HDIVResults(EquationMethods, Result):
         return TextTable(rows, ["First stage", strength.measure, "weak below"])
 
     def _set(self, alpha: float) -> str:
-        if self._second and self._fit.count > _MOST_IN_SUMMARY:
+        """The Anderson-Rubin set in words. A caution says why if it is empty or undefined."""
+        if not inverts_unasked(self._fit):
             return f"see anderson_rubin(), as there are {counted(self._fit.count, 'instrument')}"
         try:
             intervals = self.anderson_rubin(alpha)
         except IdentificationError:
-            return "undefined with so few clusters or rows"
-        texts = (" to ".join(cells.number(end, 5) for end in interval) for interval in intervals)
-        return ", and ".join(texts) or "empty, as the instruments contradict each other"
+            return "undefined"
+        return ", and ".join(map(cells.interval, intervals)) or "empty"
 
-    def _notes(self, shown: Array) -> Iterator[str]:
+    def _notes(self, cautions: Sequence[Caution]) -> Iterator[str]:
+        """The notes of the summary, less those that its `cautions` have said already."""
         if second := self._second:
-            if biased_terms(second):
+            if biased_terms(second) and not has_code(cautions, "confounded_instrument"):
                 yield _WIDE
-            others = np.setdiff1d(shown, self._model.positions)
-            yield from (f"Caution: {text}" for text in notes.thin_evidence(second, others))
-            yield from notes.working_model(second, self._model.positions.tolist())
-            yield from notes.time_in_errors(second)
+            yield from covariance_notes(second)
         else:
             yield _ASSUMES[self._method]
         if self._method == "selection" and self.cov_type == "nonrobust":
             yield "The errors take the noise as homoskedastic, as hdm's do. See cov_type='HC1'."
-        yield from notes.dropped_terms(self._model.sample)
+        yield from dropped_terms(self._model.sample)

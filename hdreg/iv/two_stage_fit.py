@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdreg.checks.coefficients import coefficient_cautions
+from hdreg.caution import Caution
 from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.covariance.interface import Covariance
 from hdreg.errors import IdentificationError, counted
@@ -61,33 +61,35 @@ class TwoStageFit:
         return Estimation.of(sample, model.dependence, options)
 
     @cached_property
-    def cautions(self) -> tuple[str, ...]:
-        on_errors = coefficient_cautions(self.second, self._model.positions)
-        return (*self._confounded(), *self._many_instruments(), *on_errors)
+    def cautions(self) -> tuple[Caution, ...]:
+        """The cautions on the bias of the estimate. `second` has those on its errors."""
+        return (*self._confounded(), *self._many_instruments())
 
-    def _confounded(self) -> Iterator[str]:
+    def _confounded(self) -> Iterator[Caution]:
         if self.first.estimable:
             return
         tested = self.first.positions[:_MOST_TESTED].tolist()
         least, at = min((Predictability.of(self._reduced, at).pvalue, at) for at in tested)
         p = least * len(tested)  # Bonferroni's
         if p <= LEVEL:
-            yield (
+            yield Caution(
+                "confounded_instrument",
                 f"The controls predict the instrument {self._reduced.sample.labels[at]!r} "
                 f"({cells.p_is(p)}), and this fit cannot balance them all. Then the estimate and "
-                "the Anderson-Rubin set can both miss every time. Use method='adaptive'."
+                "the Anderson-Rubin set can both miss every time. Use method='adaptive'.",
             )
 
-    def _many_instruments(self) -> Iterator[str]:
+    def _many_instruments(self) -> Iterator[Caution]:
         model, count = self._model, self.first.count
         if count < 3 + len(model.names):
             return
         bias = self.first.nagar_bias(model.D, model.y - mul(model.D, self.estimate.values))
         ratio = np.max(np.abs(bias) / self.second.inference.errors(model.positions))
         if ratio > _LARGE_BIAS or count > _MANY_INSTRUMENTS * len(model.y):
-            yield (
+            yield Caution(
+                "many_instruments",
                 f"With {count:,} instruments, 2SLS is biased towards OLS, here by about "
-                f"{ratio:.2g} standard errors or more. Use method='jackknife'."
+                f"{ratio:.2g} standard errors or more. Use method='jackknife'.",
             )
 
 

@@ -25,6 +25,11 @@ def fixed(value: float, decimals: int = 3) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
+def interval(bounds: tuple[float, float]) -> str:
+    """An interval as "lower to upper", with five significant digits."""
+    return " to ".join(number(bound, 5) for bound in bounds)
+
+
 def degrees(value: float) -> str:
     return f"{value:,.0f}" if value % 1 == 0 else fixed(value, 2)
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.errors import counted
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
 
 FEW_COEFFICIENTS = 15
@@ -30,15 +31,18 @@ class Column:
     statistics: dict[str, str]  # some of STATISTICS
     absorbed: list[str] = field(default_factory=list)
     folded: dict[str, list[str]] = field(default_factory=dict)  # factors that have coefficients
-    notes: list[str] = field(default_factory=list)
-    cautions: Sequence[str] = ()  # on this column alone
-    check: Callable[[Array], Iterable[str]] | None = None  # more, on coefficients by position
+    # The model's cautions and notes, when a table shows the coefficients at these positions. The
+    # notes are given the cautions, so as not to repeat them.
+    check: Callable[[Positions], Iterable[Caution]] = lambda shown: ()
+    notes: Callable[[Positions, Sequence[Caution]], Iterable[str]] = lambda shown, cautions: ()
     shrunk_from: int | None = None  # the position from which a penalty holds coefficients back
     foreign: bool = False
 
-    def cautions_on(self, names: Sequence[str]) -> list[str]:
-        positions = np.flatnonzero(self.names.isin(names))
-        return [*self.cautions, *(self.check(positions) if self.check else ())]
+    def remarks_on(self, names: Sequence[str]) -> tuple[list[Caution], list[str]]:
+        """The model's cautions and notes, in a table that shows the coefficients of these names."""
+        shown = np.flatnonzero(self.names.isin(names))
+        cautions = list(self.check(shown))
+        return cautions, list(self.notes(shown, cautions))
 
     def coefficient(self, name: str) -> Sequence[float]:
         return self.read(list(self.names).index(name)) if name in self.names else (np.nan,) * 3

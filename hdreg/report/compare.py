@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution, attributed
 from hdreg.errors import OptionError, require_count, suggestion
 from hdreg.formula.spelling import respelled
 from hdreg.report import cells
@@ -25,9 +26,13 @@ _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 class Comparison(Summary):
     """What `compare` returns: a summary that can also leave as a frame."""
 
-    def __init__(self, table: TextTable, notes: Sequence[str]) -> None:
-        super().__init__("", [table], notes)
+    def __init__(self, table: TextTable, notes: Iterable[str], cautions: Iterable[Caution]) -> None:
+        super().__init__("", [table], notes, cautions)
         self._table = table
+
+    def _with_notes(self, notes: Iterable[str]) -> Comparison:
+        """The same table, with these notes after its own."""
+        return Comparison(self._table, [*self._notes, *notes], self._cautions)
 
     def to_frame(self) -> pd.DataFrame:
         """The table, for Excel or Word.
@@ -35,11 +40,12 @@ class Comparison(Summary):
         Returns
         -------
         DataFrame
-            The cells as text, with a column per model. `attrs["notes"]` has the notes.
+            The cells as text, with a column per model. `attrs["notes"]` has the cautions and
+            the notes.
         """
         labels, values = zip(*((row[0], row[1:]) for row in self._table.rows), strict=True)
         frame = pd.DataFrame(list(values), list(labels), list(self._table.header[1:]))
-        frame.attrs["notes"] = " ".join(self._notes)
+        frame.attrs["notes"] = " ".join(self._small_print)
         return frame
 
 
@@ -107,11 +113,13 @@ def compare(
     rows += [row for row in statistics if any(row[1:])]
     legend = " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
     notes = [f"Standard errors in parentheses.{legend}"]
-    notes += dict.fromkeys(note for model in models for note in model.notes)
+    raised = []
     for title, model in zip(titles, models, strict=True):
-        notes += [f"Caution on {title}: {caution}" for caution in model.cautions_on(shown)]
+        its_cautions, its_notes = model.remarks_on(shown)
+        raised.append((title, its_cautions))
+        notes += its_notes
     table = TextTable(rows, ["", *titles], align="l" + "c" * len(models), rules=rules)
-    return Comparison(table, notes)
+    return Comparison(table, notes, attributed(raised))
 
 
 def _members(results: Any) -> Mapping[str, Any]:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import pandas as pd
-
 from hdreg.covariance.estimates import Estimates
 from hdreg.report import cells
 from hdreg.report.text_table import TextTable
@@ -17,12 +15,11 @@ def inference_table(
     alpha: float,
     title: str = "",
     show_df: bool = False,
-    null: Any = 0.0,
 ) -> TextTable:
-    """`estimates` are measured from their `null` values."""
-    lower, upper = (bound + null for bound in estimates.interval(alpha))
+    """The table of coefficients as statsmodels prints it, with a row for each of the `labels`."""
+    lower, upper = estimates.interval(alpha)
     columns = {
-        "coef": map(cells.number, estimates.value + null),
+        "coef": map(cells.number, estimates.value),
         "std err": map(cells.number, estimates.error),
         "t": (cells.fixed(t, 2) for t in estimates.t),
         **({"df": (cells.fixed(df, 1) for df in estimates.df)} if show_df else {}),
@@ -33,11 +30,16 @@ def inference_table(
     return TextTable(list(zip(labels, *columns.values(), strict=True)), ["", *columns], title)
 
 
-def tidy_table(estimates: Estimates, index: pd.Index, alpha: float) -> pd.DataFrame:
-    values = (estimates.value, estimates.error, estimates.t, estimates.df, estimates.p)
-    names = ("estimate", "std_error", "t", "df", "pvalue", "ci_lower", "ci_upper")
-    columns = dict(zip(names, (*values, *estimates.interval(alpha)), strict=True))
-    return pd.DataFrame(columns, index, copy=True)
+def estimate_facts(
+    estimate: float, error: float, interval: tuple[float, float], pvalue: float, alpha: float
+) -> list[tuple[str, str]]:
+    """The four labelled values with which the summary of a single effect opens."""
+    return [
+        ("Estimate", cells.number(estimate)),
+        ("Std err", cells.number(error)),
+        (f"{cells.percent(1 - alpha)} interval", cells.interval(interval)),
+        ("p-value", cells.probability(pvalue)),
+    ]
 
 
 def number_table(

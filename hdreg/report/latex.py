@@ -73,7 +73,13 @@ def _tabular(table: TextTable) -> str:
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
 
-def render(title: str, blocks: Sequence[TextTable | str], notes: Sequence[str]) -> str:
+def render(
+    title: str,
+    blocks: Sequence[TextTable | str],
+    cautions: Sequence[tuple[str, str]],
+    notes: Sequence[str],
+) -> str:
+    """A summary as a centred LaTeX fragment. Each caution is a label and a sentence."""
     parts = [f"\\textbf{{{escape(title)}}}"] if title else []
     for block in blocks:
         if isinstance(block, str):
@@ -81,7 +87,9 @@ def render(title: str, blocks: Sequence[TextTable | str], notes: Sequence[str]) 
         else:
             heading = f"{escape(one_line(block.title))}\\\\*[2pt]\n" if block.title else ""
             parts.append(heading + _tabular(block))
-    if notes:
-        parts.append("\\footnotesize\\raggedright\n" + "\\par\n".join(map(escape, notes)))
+    marked = [f"\\textbf{{{escape(label)}}} {escape(text)}" for label, text in cautions]
+    for lines in (marked, list(map(escape, notes))):
+        if lines:
+            parts.append("\\footnotesize\\raggedright\n" + "\\par\n".join(lines))
     body = "\n\\par\\medskip\n".join(parts)
     return f"\\begin{{center}}\\small\\setlength{{\\tabcolsep}}{{3pt}}\n{body}\n\\end{{center}}\n"

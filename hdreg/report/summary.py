@@ -1,22 +1,26 @@
-"""A titled set of tables and notes, in four formats."""
+"""A titled set of tables, cautions and notes, in four formats. Only this prints a caution."""
 
 from __future__ import annotations
 
 import html
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from tabulate import tabulate
 
+from hdreg.caution import Caution, distinct
 from hdreg.pickling import Versioned
 from hdreg.report import latex
 from hdreg.report.cells import one_line, shorten
 from hdreg.report.text_table import TextTable
 
+Block = TextTable | str  # a table, or a line of text
+
 _WIDTH = 88
 _LONGEST_CELL = 60
 _SIDES = {"l": "left", "c": "center", "r": "right"}
+_CAUTION_STYLE = "margin:0.6em 0;padding:0.2em 0.7em;border-left:4px solid #d97706"
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]|$~#]")
 
 
@@ -26,10 +30,17 @@ def _tabulate(table: TextTable, style: str) -> str:
 
 
 def _wrap(text: str, bullet: str = "") -> str:
+    """The text folded to the screen's width, and hanging from its bullet if it has one."""
     indent = " " * len(bullet)
     return textwrap.fill(
         text, _WIDTH, initial_indent=bullet, subsequent_indent=indent, break_on_hyphens=False
     )
+
+
+def _label_and_text(caution: Caution) -> tuple[str, str]:
+    """A caution's label, such as "Caution on (2):", and its sentence, each safe to print."""
+    about = f" on {', '.join(caution.about)}" if caution.about else ""
+    return one_line(f"Caution{about}:"), one_line(caution)
 
 
 def _markdown(text: str) -> str:
@@ -37,20 +48,32 @@ def _markdown(text: str) -> str:
 
 
 class Summary(Versioned):
-    """What `summary()` and `compare()` return. Print it, or let a notebook display it."""
+    """What `summary()` and `compare()` return. Print it, or let a notebook display it.
+
+    Under its tables stand the cautions, and apart from those the notes.
+    """
 
     def __init__(
         self,
         title: str,
-        blocks: Sequence[TextTable | str],
-        notes: Sequence[str] = (),
-        cautions: Sequence[str] = (),
+        blocks: Sequence[Block],
+        notes: Iterable[str] = (),
+        cautions: Iterable[Caution] = (),
     ) -> None:
-        """A block is a table or a line of text. The cautions head the lines under them."""
         self._title = one_line(title)
         self._blocks = [one_line(b) if isinstance(b, str) else b.map(one_line) for b in blocks]
-        lines = [*(f"Caution: {caution}" for caution in cautions), *notes]
-        self._notes = [one_line(line) for line in lines]
+        self._notes = list(dict.fromkeys(map(one_line, notes)))
+        self._cautions = distinct(cautions)
+
+    @property
+    def cautions(self) -> tuple[Caution, ...]:
+        """The cautions that it prints."""
+        return self._cautions
+
+    @property
+    def _small_print(self) -> list[str]:
+        """The lines under a table in a paper: the cautions without their codes, then the notes."""
+        return [*(" ".join(_label_and_text(caution)) for caution in self._cautions), *self._notes]
 
     def __str__(self) -> str:
         return self.as_text()
@@ -82,8 +105,13 @@ class Summary(Versioned):
             for row in sorted(block.rules, reverse=True):
                 body.insert(row + 2, body[1])
             lines += body
+        if self._cautions:
+            lines.append("")
+        for caution in self._cautions:
+            label, text = _label_and_text(caution)
+            lines.append(_wrap(f"{label} {text} [{caution.code}]", "! "))
         if self._notes:
-            lines += ["", *(_wrap(note, "- ") for note in self._notes)]
+            lines += ["", "Notes", *(_wrap(note, "- ") for note in self._notes)]
         return "\n".join(lines)
 
     def as_markdown(self) -> str:
@@ -104,6 +132,9 @@ class Summary(Versioned):
             if block.title:
                 parts.append(_markdown(one_line(block.title)))
             parts.append(_tabulate(TextTable(table.rows, header, align=table.align), "pipe"))
+        for caution in self._cautions:
+            label, text = map(_markdown, _label_and_text(caution))
+            parts.append(f"> **{label}** {text} `{caution.code}`")
         if self._notes:
             parts.append("\n".join(f"- {_markdown(note)}" for note in self._notes))
         return "\n\n".join(parts) + "\n"
@@ -128,6 +159,10 @@ class Summary(Versioned):
                 yield f'<p style="margin:0.2em 0">{html.escape(block)}</p>'
             else:
                 yield from _html_table(block)
+        for caution in self._cautions:
+            label, text = map(html.escape, _label_and_text(caution))
+            code = f"<code>{caution.code}</code>"
+            yield f'<p style="{_CAUTION_STYLE}"><strong>{label}</strong> {text} {code}</p>'
         if self._notes:
             yield "<ul>" + "".join(f"<li>{html.escape(n)}</li>" for n in self._notes) + "</ul>"
         yield "</div>"
@@ -140,7 +175,8 @@ class Summary(Versioned):
         str
             A LaTeX fragment, with the user's names escaped.
         """
-        return latex.render(self._title, self._blocks, self._notes)
+        cautions = [_label_and_text(caution) for caution in self._cautions]
+        return latex.render(self._title, self._blocks, cautions, self._notes)
 
 
 def _html_table(table: TextTable) -> Iterator[str]:

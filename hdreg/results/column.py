@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from hdreg.analysis.bias_bound import biased_terms
-from hdreg.checks.coefficients import coefficient_cautions
+from hdreg.caution import Caution, has_code
+from hdreg.covariance.coefficients import has_error
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
+from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
 from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, Column, covariance_rows, share
-from hdreg.results.notes import LIMIT
+from hdreg.results.cautions import fit_cautions
+from hdreg.results.notes import IGNORES_BIAS
 
-_NO_ERROR = "A coefficient without a standard error is penalized, or its variance is undefined."
+_NO_ERROR = "A coefficient without a standard error is penalized."
 
 
-def fit_column(est: Estimation, of_response: bool = True) -> Column:
-    """A second stage is not a fit `of_response` itself, so its measures of fit mean nothing."""
+def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES_BIAS) -> Column:
+    """The column of a fit, or of the second stage of 2SLS.
+
+    A second stage is not a fit `of_response` itself, so it gets no measures of fit. `on_bias` is
+    the note for a fit that leaves its controls unbalanced.
+    """
     design, fit, names = est.design, est.fit, est.sample.names
     at = design.free.constant
     if at is not None and names[at] in INTERCEPTS and "Intercept" not in names:
@@ -44,10 +52,17 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
             "R2": share(r_squared(fit, fit.resid)),
             "LOO R2": share(r_squared(fit, fit.loo)) if with_loo else "",
         }
-    notes = [] if unique else [_NO_ERROR]
-    biased = bool(biased_terms(est))
-    if biased:
-        notes.append(LIMIT)
+    biased = biased_terms(est)
+
+    def notes(shown: Positions, cautions: Sequence[Caution]) -> Iterator[str]:
+        if not has_error(design, shown).all():
+            yield _NO_ERROR
+        confounded = has_code(cautions, "confounding") or has_code(
+            cautions, "confounded_instrument"
+        )
+        if np.isin(shown, biased).any() and not confounded:
+            yield on_bias
+
     shrinks = biased or design.ridge or design.regime == "interpolating"
     return Column(
         est.sample.response,
@@ -57,7 +72,7 @@ def fit_column(est: Estimation, of_response: bool = True) -> Column:
         statistics,
         [factor.name for factor in est.sample.absorbed],
         {name: est.sample.label(span) for name, span in est.display.folded.items()},
-        notes,
-        check=partial(coefficient_cautions, est),
+        check=partial(fit_cautions, est),
+        notes=notes,
         shrunk_from=design.m if shrinks else None,
     )

@@ -4,19 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution
+from hdreg.covariance.estimates import Estimates
 from hdreg.errors import listing, suggestion
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.report.compare import Comparison, compare
-from hdreg.report.result import Immutable
+from hdreg.report.result import Estimated
 from hdreg.results.results import HDOLSResults
 
 
-class Outcomes(Immutable, Mapping[str, HDOLSResults]):
-    """A read-only mapping from each response to its results, in the order of the formula."""
+class Outcomes(Estimated, Mapping[str, HDOLSResults]):
+    """A read-only mapping from each response to its results, in the order of the formula.
+
+    Its estimates are those of all the fits, by response and term. Its `nobs` is their least.
+    """
 
     def __init__(self, results: Mapping[str, HDOLSResults]) -> None:
         self._results = dict(results)
+        counts = (fit._row_count for fit in self._results.values())
+        self._row_count = min(counts, key=lambda count: count.used)
 
     def __getitem__(self, response: str) -> HDOLSResults:
         if response not in self._results:
@@ -40,6 +49,41 @@ class Outcomes(Immutable, Mapping[str, HDOLSResults]):
             f"There are several responses. Choose one, as in res[{next(iter(self))!r}].{name}."
         )
 
+    @property
+    def _names(self) -> pd.Index:
+        params = {response: fit.params for response, fit in self.items()}
+        return pd.concat(params, names=["response", "term"]).index
+
+    @property
+    def _values(self) -> Floats:
+        return np.concatenate([fit._values for fit in self.values()])
+
+    @property
+    def _estimates(self) -> Estimates:
+        each = [fit._estimates for fit in self.values()]
+        errors = np.concatenate([estimates.error for estimates in each])
+        degrees = np.concatenate([estimates.df for estimates in each])
+        return Estimates(self._values, errors, degrees)
+
+    def _more_columns(self) -> dict[str, Mask]:
+        masks = [fit._more_columns()["penalized"] for fit in self.values()]
+        return {"penalized": np.concatenate(masks)}
+
+    def _checks(self) -> tuple[Caution, ...]:
+        return self.summary().cautions
+
+    def _members(self) -> Mapping[str, HDOLSResults]:
+        return self._results
+
+    def _notes_on_rows(self) -> Iterator[str]:
+        """A note for each set of rows that was left out, with its responses if those differ."""
+        responses: dict[str, list[str]] = {}
+        for response, fit in self.items():
+            responses.setdefault(" ".join(fit._row_count.sentences()), []).append(response)
+        for note, names in responses.items():
+            if note:
+                yield note if len(responses) == 1 else f"For {listing(names)}: {note}"
+
     def summary(self) -> Comparison:
         """The fits side by side, as `compare` shows them.
 
@@ -48,20 +92,4 @@ class Outcomes(Immutable, Mapping[str, HDOLSResults]):
         Comparison
             A summary with a column per response.
         """
-        return compare(self._results)
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Every fit's coefficient table.
-
-        Parameters
-        ----------
-        alpha
-            Intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by response and term.
-        """
-        tables = {response: results.tidy(alpha) for response, results in self.items()}
-        return pd.concat(tables, names=["response", "term"])
+        return compare(self._results)._with_notes(self._notes_on_rows())

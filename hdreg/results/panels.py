@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.bands import joint_bands
+from hdreg.caution import CautionCode
 from hdreg.checks.coefficients import coefficient_cautions
 from hdreg.covariance.coefficients import has_error
 from hdreg.errors import OptionError, listing, require_level, warn
@@ -23,6 +24,8 @@ _LEVEL = re.compile(r"(.*)\[(?:T\.)?([-+]?\d+(?:\.\d+)?)\](.*)")
 _LEAD = re.compile(r"(?i)(lead|pre|before|f|m|minus)_?(\d+)$")
 _LAG = re.compile(r"(?i)(lag|post|after|l|p|plus)_?(\d+)$")
 _SHIFTED = re.compile(r"lag\([^,]*, (?:k=)?(-?\d+)")
+# The cautions on numbers that look fine in a figure, and are wrong.
+_MISLEADING: set[CautionCode] = {"unidentified", "nearly_absorbed", "error_too_small"}
 
 
 def fixed_effects(est: Estimation) -> dict[str, pd.Series]:
@@ -97,8 +100,9 @@ def event_study(est: Estimation, terms: Any, alpha: float, joint: bool, ax: Axes
     references = _references(est, labels[0], times) if timed else []
     own = est.inference.estimates(positions)
     bands = _bands(est, positions, own.error > 0, alpha) if joint else None
-    for caution in coefficient_cautions(est, positions, misleading=True):
-        warn(caution)  # a figure has no place for it
+    for caution in coefficient_cautions(est, positions):
+        if caution.code in _MISLEADING:
+            warn(caution)  # a figure has no place for it
     return plots.event_study(
         times,
         own.value,

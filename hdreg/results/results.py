@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,28 +13,36 @@ from hdreg.analysis.bands import joint_bands
 from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
 from hdreg.analysis.testable import FitCoefficients
+from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.interface import Homoskedastic
 from hdreg.design.arguments import dependence_after_fit
 from hdreg.errors import OptionError, require_count, require_level
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.ols.variance import ESTIMATES
 from hdreg.report.column import Column
-from hdreg.report.frames import tidy_table
-from hdreg.report.result import Result
+from hdreg.report.result import Estimated
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.results import panels
+from hdreg.results.cautions import fit_cautions
 from hdreg.results.column import fit_column
 from hdreg.results.model_view import ModelView
-from hdreg.results.notes import cautions
+from hdreg.results.notes import fit_notes
 from hdreg.results.plot_methods import PlotMethods
 from hdreg.results.prediction_methods import PredictionMethods
-from hdreg.results.summary import shown_with_errors, summarize
+from hdreg.results.summary import (
+    fit_blocks,
+    fit_title,
+    shown_with_errors,
+    shows_coefficient_without_error,
+)
 from hdreg.results.treatment_methods import TreatmentMethods
 
 
-class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
+class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
     """What `hdols` and `HDOLS.fit` return. Immutable; costly things are computed on first use.
 
     `treatment` may be left out wherever there is one unpenalized column besides the intercept.
@@ -41,12 +50,32 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
 
     def __init__(self, estimation: Estimation) -> None:
         self._est = estimation
+        self._row_count = RowCount.of(estimation.sample.rows)
 
     def __repr__(self) -> str:
         return f"<HDOLSResults {repr(self.model)[7:-1]}, {self.regime}; see .summary()>"
 
-    def _by_coefficient(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._est.sample.names.copy(deep=True), copy=True)
+    @property
+    def _names(self) -> pd.Index:
+        return self._est.sample.names
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._est.inference.all_estimates
+
+    @property
+    def _values(self) -> Floats:
+        return self._est.fit.params
+
+    @property
+    def _errors(self) -> Floats:
+        return self._est.inference.all_errors
+
+    def _more_columns(self) -> dict[str, Mask]:
+        return {"penalized": np.arange(len(self._names)) >= self._est.sample.m}
+
+    def _checks(self) -> Iterator[Caution]:
+        return fit_cautions(self._est, shown_with_errors(self._est, top=None, fixed_effects=False))
 
     def _column(self) -> Column:
         return fit_column(self._est)
@@ -55,11 +84,6 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
     def model(self) -> ModelView:
         """The data behind the fit."""
         return ModelView(self._est.sample)
-
-    @property
-    def nobs(self) -> float:
-        """The number of fitted rows; a float, as in statsmodels."""
-        return float(self._est.design.n)
 
     @property
     def df_resid(self) -> float:
@@ -82,36 +106,16 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
         return self._est.cov_type
 
     @property
-    def cautions(self) -> tuple[str, ...]:
-        """A sentence for each check that fired, on the coefficients that `summary()` shows."""
-        return tuple(cautions(self._est, shown_with_errors(self._est, None, False)))
-
-    @property
-    def params(self) -> pd.Series:
-        """All coefficients, the unpenalized first."""
-        return self._by_coefficient(self._est.fit.params)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard errors. NaN for a penalized coefficient, unless it is estimable."""
-        return self._by_coefficient(self._est.inference.all_errors)
-
-    @property
     def tvalues(self) -> pd.Series:
         """`params` over `bse`."""
         return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided, from the t distribution on `df_inference`."""
-        return self._by_coefficient(self._est.inference.all_estimates.p)
 
     @property
     def df_inference(self) -> float | pd.Series:
         """The degrees of freedom of the t reference; per coefficient under a robust covariance."""
         if isinstance(covariance := self._est.covariance, Homoskedastic):
             return covariance.df
-        return self._by_coefficient(self._est.inference.all_estimates.df)
+        return self._by_name(self._est.inference.all_estimates.df)
 
     def conf_int(
         self, alpha: float = 0.05, *, bias_bound: float | None = None, joint: Any = None
@@ -148,9 +152,8 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
             bands = joint_bands(self._est, chosen, alpha)
             return pd.DataFrame(np.column_stack(bands), self._est.sample.label(chosen))
         if bias_bound is None:
-            bounds = self._est.inference.all_estimates.interval(alpha)
-        else:
-            bounds = bias_aware_intervals(self._est, alpha, bias_bound)
+            return super().conf_int(alpha)
+        bounds = bias_aware_intervals(self._est, alpha, bias_bound)
         return pd.DataFrame(np.column_stack(bounds), self._est.sample.names.copy(deep=True))
 
     def max_bias_bound(self, treatment: str | None = None, alpha: float = 0.05) -> float:
@@ -177,30 +180,6 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
         """
         require_level(alpha)
         return largest_bound(self._est, treatment, alpha)
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficient table.
-
-        Parameters
-        ----------
-        alpha
-            Intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        DataFrame
-            `estimate`, `std_error`, `t`, `df`, `pvalue`, `ci_lower`, `ci_upper` and `penalized`.
-
-        Examples
-        --------
-        >>> from hdreg import hdols, simulate
-        >>> res = hdols("y ~ unpen(D) + x1:x200", simulate.treatment(n=100, q=200, seed=0))
-        >>> res.tidy().loc["D", ["estimate", "std_error"]].astype(float).round(2).tolist()
-        [2.08, 0.23]
-        """
-        require_level(alpha)
-        table = tidy_table(self._est.inference.all_estimates, self.params.index, alpha)
-        return table.assign(penalized=np.arange(len(table)) >= self._est.sample.m)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients that have standard errors.
@@ -394,7 +373,11 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Result):
         require_level(alpha)
         if top is not None:
             require_count("top", top, 0)
-        return summarize(self._est, alpha, top, fixed_effects)
+        est = self._est
+        blocks = fit_blocks(est, alpha, top, fixed_effects)
+        cautions = tuple(fit_cautions(est, shown_with_errors(est, top, fixed_effects)))
+        notes = fit_notes(est, cautions, shows_coefficient_without_error(est, top))
+        return self._summary(fit_title(est.sample), blocks, notes, cautions)
 
 
 def covariance_table(est: Estimation) -> pd.DataFrame:

@@ -19,20 +19,27 @@ from hdreg.ols.variance import ESTIMATES, LOO_ESTIMATES
 from hdreg.report import cells
 from hdreg.report.column import covariance_in_words
 from hdreg.report.frames import inference_table
-from hdreg.report.summary import Summary
+from hdreg.report.row_count import RowCount
+from hdreg.report.summary import Block
 from hdreg.report.text_table import TextTable, facts
-from hdreg.results.notes import cautions, notes
 
 _TOP, _ALL_UP_TO = 5, 15
 _READINGS_SHOWN = 4
-_STANDS_OUT = 5  # times its neighbours
 
 
-def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: bool) -> Summary:
-    source, sample = est.sample.source, est.sample
-    model = " ".join(source.formula.split()) if source else f"{sample.response} on arrays"
+def fit_title(sample: Sample) -> str:
+    """The summary's title: the formula on one line, or the response of a fit on arrays."""
+    model = (
+        " ".join(sample.source.formula.split()) if sample.source else f"{sample.response} on arrays"
+    )
+    return f"hdols: {cells.shorten(model, 160)}"
+
+
+def fit_blocks(est: Estimation, alpha: float, top: int | None, fixed_effects: bool) -> list[Block]:
+    """The summary's tables and lines: the facts, coefficients, noise variances and residuals."""
+    sample = est.sample
     free = np.arange(sample.m) if fixed_effects else est.display.in_view
-    blocks: list[TextTable | str] = [
+    blocks: list[Block] = [
         _overview(est),
         *describe_time(sample, est.dependence),
         *describe_terms(sample),
@@ -47,22 +54,23 @@ def summarize(est: Estimation, alpha: float, top: int | None, fixed_effects: boo
     if not fixed_effects:
         for name, span in est.display.folded.items():
             blocks.append(f"{name}: {len(span):,} fixed effects, shown by fixed_effects=True")
-    penalized = shown_penalized(est, top)
-    blocks += [*_penalized(est, penalized, alpha), *_variances(est), *_residuals(est)]
-    inferred = shown_with_errors(est, top, fixed_effects)
-    lacking = len(penalized) > 0 and not (
-        _shows_inference(est) and has_error(est.design, penalized).all()
-    )
-    title = f"hdols: {cells.shorten(model, 160)}"
-    return Summary(title, blocks, list(notes(est, lacking)), list(cautions(est, inferred)))
+    penalized = _penalized(est, _shown_penalized(est, top), alpha)
+    return [*blocks, *penalized, _variances(est), *_residuals(est)]
+
+
+def shows_coefficient_without_error(est: Estimation, top: int | None) -> bool:
+    penalized = _shown_penalized(est, top)
+    if len(penalized) == 0:
+        return False
+    return not (_shows_inference(est) and has_error(est.design, penalized).all())
 
 
 def shown_with_errors(est: Estimation, top: int | None, fixed_effects: bool) -> Array:
     free = np.arange(est.sample.m) if fixed_effects else est.display.in_view
-    return np.concatenate([free, shown_penalized(est, top)]) if _shows_inference(est) else free
+    return np.concatenate([free, _shown_penalized(est, top)]) if _shows_inference(est) else free
 
 
-def shown_penalized(est: Estimation, top: int | None) -> Array:
+def _shown_penalized(est: Estimation, top: int | None) -> Array:
     m, q = est.sample.m, est.design.q
     if q <= (_ALL_UP_TO if top is None else top):
         return np.arange(m, m + q)
@@ -77,8 +85,7 @@ def _shows_inference(est: Estimation) -> bool:
 
 
 def _overview(est: Estimation) -> TextTable:
-    design, fit, rows = est.design, est.fit, est.sample.rows
-    zero_weight = len(rows.original) - design.n - rows.incomplete
+    design, fit = est.design, est.fit
     in_time = " (ignores time)" if est.dependence.timeline else ""
     df = "per coefficient"
     if not est.robust:
@@ -87,7 +94,7 @@ def _overview(est: Estimation) -> TextTable:
         ("Observations (n)", f"{design.n:,}"),
         ("Penalized (q)", f"{design.q:,}"),
         ("Unpenalized (m)", f"{design.m:,}"),
-        ("Rows dropped", f"{rows.incomplete + zero_weight:,}"),
+        ("Rows dropped", f"{RowCount.of(est.sample.rows).dropped:,}"),
         ("Residual df", f"{design.df_resid:,}"),
         ("Standardized", "yes" if est.options.standardize else "no"),
         *([("Weighted", "yes")] if design.free.weighted else []),
@@ -151,15 +158,17 @@ def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[TextTabl
         )
 
 
-def _variances(est: Estimation) -> Iterator[TextTable | str]:
-    used = None if est.robust else est.sigma2_name
+def _variances(est: Estimation) -> TextTable:
+    """The table of the four noise variances, less those from LOO residuals if these are costly."""
     names = [name for name in ESTIMATES if est.shows_loo or name not in LOO_ESTIMATES]
-    header = [name + (" (in use)" if name == used else "") for name in names]
-    values = {name: est.fit.sigma2(name) for name in names}
-    yield TextTable([["Noise variance", *map(cells.number, values.values())]], ["", *header])
-    usual = min(values["Wc"], values.get("partial", np.inf))
-    if used != "W" and values["W"] > _STANDS_OUT * usual > 0:
-        yield 'Ignore the estimate named "W": it counts the mean and unpenalized effects as noise.'
+    header = []
+    for name in names:
+        remarks = ["includes the mean"] if name == "W" else []
+        if not est.robust and name == est.sigma2_name:
+            remarks.append("in use")
+        header.append(f"{name} ({'; '.join(remarks)})" if remarks else name)
+    values = [cells.number(est.fit.sigma2(name)) for name in names]
+    return TextTable([["Noise variance", *values]], ["", *header])
 
 
 def _residuals(est: Estimation) -> Iterator[TextTable | str]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdreg.caution import Caution
 from hdreg.errors import listing
 from hdreg.report import cells
 from hdreg.synth.outliers import outside_the_donors
@@ -24,7 +25,7 @@ _PARALLEL = "moved in parallel with the donors"
 _ALIKE = "moved like donors with the same past"
 
 
-def cautions(study: Study, method: str) -> Iterator[str]:
+def cautions(study: Study, method: str) -> Iterator[Caution]:
     """Worst first."""
     yield from _without_error(study)
     yield from _before_adoption(study, method)
@@ -57,59 +58,65 @@ def notes(study: Study, method: str) -> Iterator[str]:
         )
 
 
-def _without_error(study: Study) -> Iterator[str]:
+def _without_error(study: Study) -> Iterator[Caution]:
     if study.is_exact:
-        yield (
+        yield Caution(
+            "no_noise",
             "There is no standard error: the donors fit one another exactly, so there is no noise "
-            "to measure. Check that the outcome is not computed from the effects or the controls."
+            "to measure. Check that the outcome is not computed from the effects or the controls.",
         )
     elif np.isnan(study.mean.variance.value):
-        yield (
+        yield Caution(
+            "no_placebos",
             "There is no standard error: it needs at least two donors that are seen in the treated "
-            "units' periods, to show how far units drift apart. Add donors, or use finer clusters."
+            "units' periods, to show how far units drift apart. Add donors, or use finer clusters.",
         )
 
 
-def _before_adoption(study: Study, method: str) -> Iterator[str]:
+def _before_adoption(study: Study, method: str) -> Iterator[Caution]:
     if study.backdated is None:
         return
     pvalue = estimates([study.backdated]).p[0]
     if pvalue <= _LEVEL:
         way_out = "Use method='ridge'" if method == "did" else "Choose closer donors"
-        yield (
+        yield Caution(
+            "pretrend",
             "The pre-trend test fails: with the adoption moved back, the effect in the "
             f"untreated periods is {cells.number(study.backdated.effect, 3)} "
             f"({cells.p_is(pvalue)}). The estimate may hold a trend or an anticipation. {way_out}, "
-            "or date the treatment from its announcement."
+            "or date the treatment from its announcement.",
         )
 
 
-def _outside(panel: Panel, method: str) -> Iterator[str]:
+def _outside(panel: Panel, method: str) -> Iterator[Caution]:
     outside = outside_the_donors(panel, within_range=method == "sc")[panel.unit.codes]
     cells_outside = outside & panel.treated
     if panel.weights[cells_outside].sum() >= _FEW_OUTSIDE * panel.weights[panel.treated].sum():
         other_method = ", or method='ridge'" if method == "sc" else ""
-        yield (
+        yield Caution(
+            "outside_donors",
             f"The earlier outcomes of {panel.name_units(cells_outside)} lie far outside the "
             "donors', in their level or in how much they move. The counterfactual extrapolates, "
-            f"and the interval can be too narrow. Use logarithms or rates{other_method}."
+            f"and the interval can be too narrow. Use logarithms or rates{other_method}.",
         )
 
 
-def _controls(study: Study) -> Iterator[str]:
+def _controls(study: Study) -> Iterator[Caution]:
     if study.panel.from_outcome:
-        yield (
+        yield Caution(
+            "control_from_outcome",
             f"{listing(study.panel.from_outcome, 3)} is computed from the outcome. If it reads "
             "treated periods, it takes a part of the effect out of the estimate. Leave it out: "
-            "every method uses the earlier outcomes already."
+            "every method uses the earlier outcomes already.",
         )
     controls = study.predictor.controls
     if controls and not controls.are_determined:
-        yield (
+        yield Caution(
+            "undetermined_controls",
             "The untreated cells do not determine what the controls add to the treated ones, so "
             "the smallest coefficients are used. If the controls shift with the treatment, the "
             "estimate holds a part of their effect, which the interval ignores. Put those that do "
-            "in unpen(), and leave out any that are seen only under treatment."
+            "in unpen(), and leave out any that are seen only under treatment.",
         )
 
 
@@ -119,13 +126,14 @@ def donors_per_cell(panel: Panel) -> float:
     return 1 / float(np.average(1 / untreated, weights=panel.weights[panel.treated]))
 
 
-def _few_donors(study: Study) -> Iterator[str]:
+def _few_donors(study: Study) -> Iterator[Caution]:
     panel = study.panel
     count = round(donors_per_cell(panel))
     if count < _FEW_DONORS and not np.isnan(study.mean.variance.value):
         donors = "donors" if panel.cluster is panel.unit else "clusters of donors"
-        yield (
+        yield Caution(
+            "few_donors",
             f"There are few {donors}: a treated cell typically has {count}. With under "
             f"{_FEW_DONORS}, a 95% interval may cover only 90% of the time. Add donors"
-            + (", and report the placebo rank too." if study.rank else ".")
+            + (", and report the placebo rank too." if study.rank else "."),
         )

@@ -46,7 +46,7 @@ def _without_always_treated(panel: Panel) -> Panel:
             "multiply it by a dummy for the periods after adoption."
         )
     warn(f"Left out {panel.name_units(always)}, always treated and so without an untreated period.")
-    return panel.only(~always)
+    return panel.only(~always, "of units that are always treated")
 
 
 def _without(panel: Panel, lacking: Array, reason: str, way_out: str) -> Panel:
@@ -63,7 +63,7 @@ def _without(panel: Panel, lacking: Array, reason: str, way_out: str) -> Panel:
         f"Left out {counted(int(lost.sum()), 'treated cell')} of {panel.name_units(lost)}, from "
         f"{first} on, which have {reason}: units that are not yet treated."
     )
-    return panel.only(~lacking)
+    return panel.only(~lacking, f"with {reason}")
 
 
 def _refuse_weights_and_clusters(panel: Panel, method: str) -> None:

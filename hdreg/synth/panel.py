@@ -13,6 +13,7 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.errors import counted, listing
 from hdreg.numerics.arrays import Array
+from hdreg.report.row_count import RowCount
 from hdreg.tables.calendar import Calendar
 
 Spans = Mapping[int, range]  # for some cohorts, by their adoption, a run of periods
@@ -30,6 +31,7 @@ class Panel:
     period: Array  # of each row
     adoption: Array  # for each row, the first treated period of its unit
     from_outcome: tuple[str, ...]  # the terms that are computed from the outcome, as its lags are
+    row_count: RowCount
 
     @property
     def treated(self) -> Array:
@@ -86,8 +88,8 @@ class Panel:
         labels = self.unit.levels[np.unique(self.unit.codes[rows])]
         return f"{counted(len(labels), 'unit')} ({listing(labels, 4)})"
 
-    def only(self, rows: Array) -> Panel:
-        """For a mask of rows."""
+    def only(self, rows: Array, reason: str) -> Panel:
+        """The panel on a mask of rows. `reason` is what a summary says of the others."""
         kept = np.flatnonzero(rows)
         sample = self.sample
         fewer = replace(
@@ -98,10 +100,13 @@ class Panel:
             rows=replace(sample.rows, kept=sample.rows.kept[kept]),
             weights=None if sample.weights is None else sample.weights[kept],
         )
+        unit = _on_rows(self.unit, kept)
+        lost_units = {unit.name: len(self.unit.levels) - len(unit.levels)}
         return replace(
             self,
             sample=fewer,
-            unit=_on_rows(self.unit, kept),
+            row_count=self.row_count.less(len(rows) - len(kept), reason, lost_units),
+            unit=unit,
             cluster=_on_rows(self.cluster, kept),
             period=self.period[kept],
             adoption=self.adoption[kept],

@@ -19,6 +19,7 @@ from hdreg.design.times import warn_if_sparse
 from hdreg.errors import DataError, FormulaError, OptionError, counted, listing, warn
 from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import nested_levels
+from hdreg.report.row_count import RowCount
 from hdreg.synth.panel import Panel
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.labels import number_labels
@@ -57,6 +58,7 @@ def read_panel(
         period,
         adoption=np.full(len(period), NEVER),
         from_outcome=_from_outcome(sample),
+        row_count=RowCount.of(sample.rows),
     )
     _require_one_row_a_cell(panel)
     _require_zero_or_one(panel, values)

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution
+from hdreg.covariance.estimates import Estimates
 from hdreg.errors import require_level
 from hdreg.numerics.arrays import Array
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
-from hdreg.report.result import Interval, Result
+from hdreg.report.result import Estimated, Interval
 from hdreg.report.summary import Summary
-from hdreg.synth.cautions import cautions
+from hdreg.synth.cautions import cautions, notes
 from hdreg.synth.gaps import Average, Predictor
+from hdreg.synth.methods import SYNTH_METHODS
 from hdreg.synth.rank import PlaceboRank
 from hdreg.synth.study import Study, estimates
-from hdreg.synth.summary import summarize
+from hdreg.synth.summary import synth_blocks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,14 +45,31 @@ def _table(averages: list[Average], index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-class HDSynthResults(Result):
+class HDSynthResults(Estimated):
     """The mean effect over the treated cells, and the same by event time and by cohort."""
 
     def __init__(self, method: str, predictor: Predictor) -> None:
         self._method = method
         self._study = Study(predictor)
         self._panel = predictor.panel
+        self._row_count = predictor.panel.row_count
         self._mean = estimates([self._study.mean])
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index([self._panel.treatment])
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._mean
+
+    def _checks(self) -> Iterator[Caution]:
+        return cautions(self._study, self._method)
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name, under statsmodels' name for it."""
+        return self._panel.sample.response
 
     @property
     def method(self) -> str:
@@ -86,11 +107,6 @@ class HDSynthResults(Result):
         require_level(alpha)
         lower, upper = self._mean.interval(float(alpha))
         return Interval(float(lower[0]), float(upper[0]))
-
-    @cached_property
-    def cautions(self) -> tuple[str, ...]:
-        """A sentence for each check that fired. None firing is no proof that all is well."""
-        return tuple(cautions(self._study, self._method))
 
     @property
     def by_time(self) -> pd.DataFrame:
@@ -143,7 +159,7 @@ class HDSynthResults(Result):
         return self._study.rank
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimate, the heaviest donors and the cohorts, with the cautions first below them.
+        """The estimate, the heaviest donors and the cohorts, with its cautions and what it assumes.
 
         Parameters
         ----------
@@ -156,7 +172,11 @@ class HDSynthResults(Result):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         require_level(alpha)
-        return summarize(self._study, self._method, self._weights, self.cautions, float(alpha))
+        study, method = self._study, self._method
+        effect = f"Effect of {self._panel.treatment} on {self.endog_names}"
+        title = f"{effect} ({SYNTH_METHODS[method].title})"
+        blocks = synth_blocks(study, method, self._weights, float(alpha))
+        return self._summary(title, blocks, notes(study, method))
 
     def _column(self) -> Column:
         panel = self._panel
@@ -177,7 +197,7 @@ class HDSynthResults(Result):
             [panel.treatment],
             statistics,
             absorbed=[panel.unit.name, panel.calendar.name],
-            cautions=self.cautions,
+            check=lambda shown: self.cautions,
         )
 
     def _time_axis(self) -> plots.TimeAxis:

@@ -6,21 +6,19 @@ import numpy as np
 import pandas as pd
 
 from hdreg.report import cells
-from hdreg.report.summary import Summary
+from hdreg.report.frames import estimate_facts
+from hdreg.report.summary import Block
 from hdreg.report.text_table import TextTable, facts
-from hdreg.synth.cautions import notes
-from hdreg.synth.methods import SYNTH_METHODS
 from hdreg.synth.study import Study, estimates
 
 _HEAVIEST = 5
 _MOST_COHORTS = 8
 
 
-def summarize(
-    study: Study, method: str, weights: pd.Series, cautions: tuple[str, ...], alpha: float
-) -> Summary:
+def synth_blocks(study: Study, method: str, weights: pd.Series, alpha: float) -> list[Block]:
+    """The summary's tables and lines: the estimate and the design, the donors, and the cohorts."""
     panel = study.panel
-    blocks: list[TextTable | str] = [facts([*_effect(study, alpha), *_design(study, weights)])]
+    blocks: list[Block] = [facts([*_effect(study, alpha), *_design(study, weights)])]
     if method != "did":
         heaviest = weights.head(_HEAVIEST).items()
         named = (
@@ -29,21 +27,13 @@ def summarize(
         blocks.append(f"Donors with the largest weights: {', '.join(named)}")
     if 1 < len(panel.cohorts) <= _MOST_COHORTS:
         blocks.append(_cohorts(study, alpha))
-    title = (
-        f"Effect of {panel.treatment} on {panel.sample.response} ({SYNTH_METHODS[method].title})"
-    )
-    return Summary(title, blocks, list(notes(study, method)), cautions)
+    return blocks
 
 
 def _effect(study: Study, alpha: float) -> list[tuple[str, str]]:
     mean = estimates([study.mean])
-    lower, upper = (cells.number(bound[0], 5) for bound in mean.interval(alpha))
-    pairs = [
-        ("Estimate", cells.number(mean.value[0])),
-        ("Std err", cells.number(mean.error[0])),
-        (f"{cells.percent(1 - alpha)} interval", f"{lower} to {upper}"),
-        ("p-value", cells.probability(mean.p[0])),
-    ]
+    lower, upper = mean.interval(alpha)
+    pairs = estimate_facts(mean.value[0], mean.error[0], (lower[0], upper[0]), mean.p[0], alpha)
     if study.rank:
         pairs.append(("Placebo rank", f"{study.rank.rank:,} of {study.rank.total:,}"))
     if study.backdated:
@@ -62,6 +52,8 @@ def _design(study: Study, weights: pd.Series) -> list[tuple[str, str]]:
         ("Treated cells", f"{panel.treated.sum():,}"),
         ("Controls", f"{len(panel.sample.labels):,}"),
     ]
+    pairs.append(("Observations", f"{panel.row_count.used:,}"))
+    pairs.append(("Rows dropped", f"{panel.row_count.dropped:,}"))
     if panel.cluster is not panel.unit:
         pairs.append((f"Clusters ({panel.cluster.name})", f"{len(panel.cluster.levels):,}"))
     return pairs

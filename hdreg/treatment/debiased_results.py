@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_doubt
-from hdreg.checks.interacted import where_it_holds
+from hdreg.checks.interacted import interaction_cautions
 from hdreg.covariance.cautions import doubt_cautions
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, require_level
@@ -16,14 +19,16 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.submodel import is_estimable
 from hdreg.report import cells
 from hdreg.report.column import Column, covariance_rows
-from hdreg.report.result import Interval, Result
+from hdreg.report.frames import estimate_facts
+from hdreg.report.result import Estimated, Interval, OwnTests
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import facts
 from hdreg.treatment.debiased import Debiased, debias
 from hdreg.treatment.setting import AT_ZERO, CONSTANT, Setting
 
 
-class DebiasedEffect(Result):
+class DebiasedEffect(Estimated):
     """An estimate that allows the penalized controls to drive the treatment."""
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
@@ -34,7 +39,8 @@ class DebiasedEffect(Result):
         if self._had_ridge:
             est = replace(est, fit=est.fit.under(0.0))
         self._is_ols = is_estimable(est.design, at)
-        self._setting = Setting.of(est, est.dependence)
+        self._row_count = RowCount.of(est.sample.rows)
+        self._setting = Setting.of(est, est.dependence, self._row_count)
         if self._is_ols:
             self._setting = replace(
                 self._setting, clusters=covariance_rows(est.cov_type, est.dependence)
@@ -54,21 +60,50 @@ class DebiasedEffect(Result):
             )
         else:
             self._result = debias(est.fit, at)
-        interacted = list(where_it_holds(est.sample, at))
+        interacted = list(interaction_cautions(est.sample, at))
         self._estimand = AT_ZERO if interacted else CONSTANT
         doubts = {self._treatment: self._result.doubt}
         on_the_error = doubt_cautions(doubts, est.dependence, treatments=[self._treatment])
-        self._cautions = [*interacted, *on_the_error]
+        self._raised = [*interacted, *on_the_error]
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index([self._treatment])
+
+    @property
+    def _estimates(self) -> Estimates:
+        is_t_test = self.identified and self._result.widening == 1
+        df = self._result.df if is_t_test else np.nan
+        return OwnTests.single(self, self.estimate, self.std_error, df)
+
+    def _checks(self) -> Iterator[Caution]:
+        if not self.identified:
+            yield Caution(
+                "unidentified",
+                "This design cannot identify the debiased effect: the method compares strong and "
+                "weak directions of the controls, and here they are nearly all equally strong. Use "
+                "effect(), more rows, or conf_int(bias_bound=...).",
+            )
+        elif self._result.widening > 1:
+            yield Caution(
+                "weak_identification",
+                "Identification is weak: little of the treatment is clearly apart from the "
+                f"controls. The test and the interval are widened {self._result.widening:.2f} "
+                "times for that, and can still miss if the controls nearly determine the "
+                "treatment. Use effect().",
+            )
+        yield from self._raised
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
-        column = self._setting.column(self._treatment, "debiased", numbers, self._estimand)
-        if not self.identified:
-            column.cautions = ["This design cannot identify the debiased effect."]
-        elif self._result.widening > 1:
-            column.cautions = ["Identification is weak, so the stars ask for a larger t statistic."]
-        column.cautions = [*column.cautions, *self._cautions]
-        return column
+        return self._setting.column(
+            self._treatment, "debiased", numbers, self._estimand, self.cautions
+        )
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name, under statsmodels' name for it."""
+        return self._setting.response
 
     @property
     def identified(self) -> bool:
@@ -132,41 +167,26 @@ class DebiasedEffect(Result):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         title = f"Debiased effect of {self._treatment}"
-        lower, upper = self.conf_int(alpha)
+        interval = self.conf_int(alpha)
         if not self.identified:
-            statement = (
-                "This design cannot identify the debiased effect, so there is no estimate and the "
-                "interval is unbounded. The method compares strong and weak directions of the "
-                "controls, and here they are nearly all equally strong."
-            )
-            return Summary(title, [statement], ["Use more rows, or conf_int(bias_bound=...)."])
+            return self._summary(title, ["There is no estimate, and the interval is unbounded."])
         pairs = [
-            ("Estimate", cells.number(self.estimate)),
-            ("Std err", cells.number(self.std_error)),
-            (
-                f"{cells.percent(1 - alpha)} interval",
-                f"{cells.number(lower, 5)} to {cells.number(upper, 5)}",
-            ),
-            ("p-value", cells.probability(self.pvalue)),
+            *estimate_facts(self.estimate, self.std_error, interval, self.pvalue, alpha),
             ("Estimand", self._estimand),
             ("The fit's estimate", cells.number(self._plain)),
             ("Degrees of freedom", cells.degrees(self._result.df)),
             *([] if self._is_ols else [("Strength", cells.fixed(self.strength, 2))]),
         ]
-        return Summary(title, [facts(pairs)], list(self._notes()), self._cautions)
+        return self._summary(title, [facts(pairs)], self._notes())
 
-    def _notes(self) -> list[str]:
-        notes = ["The fit's ridge is not used here."] if self._had_ridge else []
+    def _notes(self) -> Iterator[str]:
         if self._is_ols:
-            return ["The controls are balanced exactly, so this is plain OLS.", *notes]
-        if self._result.widening > 1:
-            notes.append(
-                "Identification is weak: little of the treatment is clearly apart from the "
-                f"controls. The interval is widened {self._result.widening:.2f} times for that, "
-                "and can still miss if the controls nearly determine the treatment."
+            yield "The controls are balanced exactly, so this is plain OLS."
+        else:
+            yield (
+                "This method is supported by simulation, not by a theorem. It assumes that "
+                "confounding favours no direction of the controls, and fails if it lies in their "
+                "weakest ones."
             )
-        return [
-            "This method is supported by simulation, not by a theorem. It assumes that confounding "
-            "favours no direction of the controls, and fails if it lies in their weakest ones.",
-            *notes,
-        ]
+        if self._had_ridge:
+            yield "The fit's ridge is not used here."

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.bias_bound import imbalance_norms
+from hdreg.caution import Caution
 from hdreg.checks.predictability import (
     LEVEL,
     Predictability,
@@ -21,6 +22,7 @@ from hdreg.numerics.groups import effective_size
 from hdreg.report import cells
 from hdreg.report.frames import number_table
 from hdreg.report.result import Result
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
 from hdreg.treatment.reml import reml_noise
@@ -71,6 +73,16 @@ class Diagnostics(Result):
             self._found = _OfTreatment.at(est, est.terms.treatment(treatment))
         self._reml = reml_noise(est.fit)
         self._scale = est.fit.sigma2(est.sigma2_name)
+        self._row_count = RowCount.of(est.sample.rows)
+
+    def _checks(self) -> Iterator[Caution]:
+        found = self._found
+        if found and found.imbalance_norm and found.check.pvalue <= LEVEL:
+            yield Caution(
+                "confounding",
+                f"The controls predict {found.name!r}, and the fit does not balance them, so its "
+                "estimate can be far off. Report effect().",
+            )
 
     @property
     def _treatment(self) -> _OfTreatment:
@@ -146,21 +158,22 @@ class Diagnostics(Result):
         ]
         found = self._found
         if found is None:
-            return Summary("Diagnostics", [facts(noise)], list(self._reml_notes()))
+            return self._summary("Diagnostics", [facts(noise)], self._reml_notes())
 
-        blocks: list[TextTable | str] = [facts([*self._checks(), *noise])]
+        blocks: list[TextTable | str] = [facts([*self._facts(), *noise])]
         if len(found.imbalance):
             blocks.append(number_table(found.imbalance, "Imbalance in standard deviations", top))
         blocks.append(number_table(found.influence, "Most influential rows", top, "row"))
-        if not found.imbalance_norm:
-            note = "The weights balance every control exactly, so the controls leave no bias."
-        elif found.check.pvalue <= LEVEL:
-            note = "The controls predict the treatment and are not balanced: see effect()."
-        else:
-            note = "The test often misses confounding that matters, so passing it proves little."
-        return Summary(f"Diagnostics for {found.name}", blocks, [note, *self._reml_notes()])
+        notes = [*self._balance_notes(), *self._reml_notes()]
+        return self._summary(f"Diagnostics for {found.name}", blocks, notes)
 
-    def _checks(self) -> Iterator[tuple[str, str]]:
+    def _balance_notes(self) -> Iterator[str]:
+        if not self.imbalance_norm:
+            yield "The weights balance every control exactly, so the controls leave no bias."
+        elif self.confounding_pvalue > LEVEL:
+            yield "The test often misses confounding that matters, so passing it proves little."
+
+    def _facts(self) -> Iterator[tuple[str, str]]:
         found = self._treatment
         check = found.check
         verdict = "yes" if check.pvalue <= LEVEL else "not detected"

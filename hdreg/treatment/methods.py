@@ -8,18 +8,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
-from hdreg.checks.interacted import where_it_holds
+from hdreg.checks.interacted import interaction_cautions
 from hdreg.checks.predictability import Assigned, Predictability
 from hdreg.checks.serial import serial_cautions
 from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from
 from hdreg.design.sample import Sample
-from hdreg.errors import IdentificationError, listing
+from hdreg.errors import HdregError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Array
 from hdreg.numerics.groups import is_binary
 from hdreg.report.column import covariance_rows
+from hdreg.report.row_count import RowCount
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.adaptive.model import AdaptiveModel
@@ -49,11 +51,12 @@ class EffectEstimate:
     distribution: Distribution
     doubt: Doubt | None = None  # about its error; `EffectMethods.estimate` words it as a caution
     selected: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # positions in W
-    cautions: tuple[str, ...] = ()  # the checks that fired
+    cautions: tuple[Caution, ...] = ()
     notes: tuple[str, ...] = ()  # what was done, where that is not obvious
     statistics: dict[str, str] = field(default_factory=dict)  # its own rows in a table of models
     estimand: str = CONSTANT
     posterior: bool = False  # whether the interval is a posterior one
+    uses_every_control: bool = False  # whether it is regression adjustment on all of them
     balance: pd.DataFrame | None = None  # for a binary treatment
 
 
@@ -68,6 +71,7 @@ class EffectMethods:
         self.name = est.sample.labels[self._in_fit]
         treated = with_own_lag(est, self._in_fit)
         self.notes_on_time = treated.notes
+        self._row_count = treated.row_count
         self._sample = treated.sample
         self._position = treated.position
         self.dependence = treated.dependence
@@ -84,6 +88,16 @@ class EffectMethods:
         return ControlModel.without(
             sample, [self._position], self.dependence, self._treatment, singletons
         )
+
+    def row_count(self, method: str) -> RowCount:
+        """The rows that a method uses. In time, all but "fit" need the treatment's lag."""
+        if method == "fit":
+            return RowCount.of(self.est.sample.rows)
+        try:
+            informative = len(self._model.rows)
+        except HdregError:  # the method has refused too, for the same reason
+            return self._row_count
+        return replace(self._row_count, singletons=self._row_count.used - informative)
 
     def _variables(self, model: ControlModel) -> tuple[Array, Array]:
         return model.on_rows(self._treatment), model.on_rows(self._outcome)
@@ -121,12 +135,12 @@ class EffectMethods:
         estimand = AT_ZERO if interacted else CONSTANT
         return replace(found, estimand=estimand, cautions=cautions, notes=notes)
 
-    def _interaction_cautions(self, method: str) -> list[str]:
+    def _interaction_cautions(self, method: str) -> list[Caution]:
         free_only = method in ("randomized", "no controls")
-        return list(where_it_holds(self.est.sample, self._in_fit, free_only))
+        return list(interaction_cautions(self.est.sample, self._in_fit, free_only))
 
     @cached_property
-    def _serial_cautions(self) -> list[str]:
+    def _serial_cautions(self) -> list[Caution]:
         return list(serial_cautions(self.est, [self._in_fit]))
 
     def _balance(self, model: ControlModel, row_weights: Array) -> pd.DataFrame | None:
@@ -136,7 +150,7 @@ class EffectMethods:
         scaled = row_weights / (row_weights @ model.design.free.weigh(treatment))
         return imbalance_table(model, treatment == 1, scaled)
 
-    def _varying_cautions(self, predictors: Predictors, estimate: float) -> list[str]:
+    def _varying_cautions(self, predictors: Predictors, estimate: float) -> list[Caution]:
         """None for a treatment in interactions, whose coefficient is no average at all."""
         if not self.is_binary or self._interaction_cautions("fit"):
             return []
@@ -208,7 +222,7 @@ class EffectMethods:
             balance=self._balance(model, found.row_weights),
         )
 
-    def _randomized_cautions(self, model: ControlModel) -> tuple[str, ...]:
+    def _randomized_cautions(self, model: ControlModel) -> tuple[Caution, ...]:
         assigned = Assigned.beside(model.design, model.on_rows(self._treatment))
         check = Predictability(assigned, model.dependence)
         return tuple(randomized_cautions(check.pvalue, self.name))

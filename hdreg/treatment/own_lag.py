@@ -14,16 +14,18 @@ import pandas as pd
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
+from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
-from hdreg.errors import IdentificationError, counted
+from hdreg.errors import IdentificationError
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import column_lengths
-from hdreg.numerics.groups import is_constant_within
+from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rank import first_independent
 from hdreg.numerics.rounding import SINGLE
+from hdreg.report.row_count import RowCount
 
 _FEWEST_CHANGES = 10  # beside its lag, a treatment is identified by its changes alone
 
@@ -35,6 +37,7 @@ class TreatedSample:
     sample: Sample
     position: int
     dependence: Dependence
+    row_count: RowCount
     notes: tuple[str, ...] = ()
 
 
@@ -46,7 +49,8 @@ class _Lag:
 
 def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     """The fit's own sample if it has no time, or if the lag cannot serve."""
-    as_fitted = TreatedSample(est.sample, position, est.dependence.in_blocks())
+    row_count = RowCount.of(est.sample.rows)
+    as_fitted = TreatedSample(est.sample, position, est.dependence.in_blocks(), row_count)
     timeline = est.dependence.timeline
     if timeline is None:
         return as_fitted
@@ -86,9 +90,14 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     what = f"The lag of {name!r}" if lag.is_own else f"The mean of {name!r} in the period before"
     note = (
         f"{what} is held fixed, so this is the effect of a change in one period, as in a local "
-        f"projection. That leaves out {counted(len(treatment) - len(rows), 'row')}."
+        "projection."
     )
-    return TreatedSample(sample, sample.m - 1, as_fitted.dependence.only(rows), (note,))
+    factors: list[Absorbed | Groups] = [*est.sample.absorbed, *est.dependence.clusters]
+    lost_units = {x.name: len(np.setdiff1d(x.codes, x.codes[rows])) for x in factors}
+    row_count = row_count.less(
+        len(treatment) - len(rows), "without the treatment's lag", lost_units
+    )
+    return TreatedSample(sample, sample.m - 1, as_fitted.dependence.only(rows), row_count, (note,))
 
 
 def _free_columns(sample: Sample) -> FreeColumns:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution, has_code
+from hdreg.covariance.estimates import Estimates
 from hdreg.errors import OptionError, require_level
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
-from hdreg.report.result import Interval, Result
-from hdreg.report.summary import Summary
-from hdreg.report.text_table import TextTable, facts
-from hdreg.treatment.average.methods import REGRESSION_ADJUSTMENT
+from hdreg.report.frames import estimate_facts
+from hdreg.report.result import Estimated, Interval, OwnTests
+from hdreg.report.summary import Block, Summary
+from hdreg.report.text_table import facts
 from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
 from hdreg.treatment.setting import AT_ZERO, AVERAGES, CONSTANT, Setting
 
@@ -29,10 +33,10 @@ ASSUMES = {
 }
 POSTERIOR = "The adaptive interval is Bayesian. Its coverage is known from simulations, not proved."
 STRONG_CONTROLS = "Strong controls, left unpenalized"
+REGRESSION_ADJUSTMENT = "The controls are few, so this is regression adjustment on all of them."
 MEANINGS = {
     CONSTANT: "The effect is taken as constant. If it varies, this average gives most weight to "
     "the rows whose treatment is least predictable.",
-    AT_ZERO: "This is no average, but the effect where the interacting variables are 0.",
     "ATE": "The ATE is the average effect in the population that the rows come from.",
     "ATT": "The ATT is the average effect on the treated, in the population that they come from.",
 }
@@ -44,7 +48,13 @@ def name_some(names: tuple[str, ...]) -> str:
     return (", ".join(names[:_MOST_NAMED]) or "none") + (f" and {more:,} more" if more > 0 else "")
 
 
-class Effect(Result):
+def estimand_notes(estimand: str, cautions: Sequence[Caution]) -> Iterator[str]:
+    """The note that says what the estimand is, unless a caution has said so."""
+    if estimand != AT_ZERO and not has_code(cautions, "effect_varies"):
+        yield MEANINGS[estimand]
+
+
+class Effect(Estimated):
     """What `res.effect()` returns. It holds no data, so it is small to keep and to pickle."""
 
     def __init__(self, methods: EffectMethods, method: str, found: EffectEstimate) -> None:
@@ -54,25 +64,44 @@ class Effect(Result):
         self._response = est.sample.response
         self._distribution = found.distribution
         self._selected = est.sample.control_labels(found.selected)
-        self._cautions = found.cautions
+        self._raised = found.cautions
+        self._uses_every_control = found.uses_every_control
+        self._row_count = methods.row_count(method)
         self._notes = found.notes
         self._statistics = found.statistics
         self._estimand = found.estimand
         self._is_posterior = found.posterior
         self._balance = found.balance
         dependence = est.dependence if method == "fit" else methods.dependence
-        self._setting = Setting.of(est, dependence)
+        self._setting = Setting.of(est, dependence, self._row_count)
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
         if dependence.timeline and dependence.blocks and dependence.maxlags is None:
             self._ways.append((f"Blocks ({dependence.timeline.name})", dependence.blocks.count))
 
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index([self._treatment])
+
+    @property
+    def _df(self) -> float:
+        """The degrees of freedom of the t reference. NaN for a posterior, which has none."""
+        return np.nan if self._is_posterior else self._distribution.df
+
+    @property
+    def _estimates(self) -> Estimates:
+        return OwnTests.single(self, self.estimate, self.std_error, self._df)
+
+    def _checks(self) -> tuple[Caution, ...]:
+        return self._raised
+
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
-        column = self._setting.column(self._treatment, self._method, numbers, self._estimand)
+        column = self._setting.column(
+            self._treatment, self._method, numbers, self._estimand, self.cautions
+        )
         column.statistics |= self._statistics
-        column.cautions = self._cautions
         if self._is_posterior:
-            column.notes = [POSTERIOR]
+            column.notes = lambda shown, cautions: [POSTERIOR]
         return column
 
     @property
@@ -84,6 +113,11 @@ class Effect(Result):
     def treatment(self) -> str:
         """The name of the treatment's column."""
         return self._treatment
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name, under statsmodels' name for it."""
+        return self._response
 
     @property
     def estimand(self) -> str | None:
@@ -109,11 +143,6 @@ class Effect(Result):
     def selected(self) -> tuple[str, ...]:
         """The controls that were freed or selected, with any copies, in the model's order."""
         return self._selected
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """A sentence for each check that fired. None firing is no proof that all is well."""
-        return self._cautions
 
     @property
     def balance(self) -> pd.DataFrame:
@@ -153,7 +182,7 @@ class Effect(Result):
         return Interval(*self._distribution.interval(float(alpha)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimate and its interval, with the cautions first.
+        """The estimate and its interval, with its cautions and what it assumes.
 
         Parameters
         ----------
@@ -165,30 +194,33 @@ class Effect(Result):
         Summary
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
-        lower, upper = (cells.number(bound, 5) for bound in self.conf_int(alpha))
+        interval = self.conf_int(alpha)
         pairs = [
-            ("Estimate", cells.number(self.estimate)),
-            ("Std err", cells.number(self.std_error)),
-            (f"{cells.percent(1 - alpha)} interval", f"{lower} to {upper}"),
-            ("p-value", cells.probability(self.pvalue)),
+            *estimate_facts(self.estimate, self.std_error, interval, self.pvalue, alpha),
             ("Estimand", self._estimand),
-            ("Observations", f"{self._setting.n:,}"),
+            ("Observations", f"{self._row_count.used:,}"),
+            ("Rows dropped", f"{self._row_count.dropped:,}"),
             ("Controls", f"{self._setting.q:,}"),
             *((name, f"{count:,}") for name, count in self._ways),
         ]
-        blocks: list[TextTable | str] = [facts(pairs)]
+        blocks: list[Block] = [facts(pairs)]
         if self._method in METHODS and not self._uses_every_control:
             kind = "Selected controls" if self._method == "selection" else STRONG_CONTROLS
             blocks.append(f"{kind}: {name_some(self._selected)}")
-        notes = [*self._notes, MEANINGS[self._estimand], f"It assumes that {self._assumption}."]
-        if self._is_posterior:
-            notes.append(POSTERIOR)
         title = f"Effect of {self._treatment} on {self._response} ({self._method})"
-        return Summary(title, blocks, notes, self._cautions)
+        return self._summary(title, blocks, self._all_notes())
 
-    @property
-    def _uses_every_control(self) -> bool:
-        return REGRESSION_ADJUSTMENT in self._notes
+    def _all_notes(self) -> Iterator[str]:
+        """The notes on what was done, what the estimate is an average of, and what it assumes."""
+        if self._uses_every_control:
+            yield REGRESSION_ADJUSTMENT
+        yield from self._notes
+        if math.isnan(self.estimate):
+            return
+        yield from estimand_notes(self._estimand, self.cautions)
+        yield f"It assumes that {self._assumption}."
+        if self._is_posterior:
+            yield POSTERIOR
 
     @property
     def _assumes(self) -> str:

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.estimation.estimation import Estimation
 from hdreg.report.column import Column, covariance_rows, robust_name
+from hdreg.report.row_count import RowCount
 
 # The estimands, as reports name them. "at 0" is the coefficient of a treatment in interactions.
 CONSTANT, AT_ZERO = "constant", "at 0"
@@ -21,23 +23,34 @@ class Setting:
     """What an estimate of one effect keeps of its fit, to describe itself."""
 
     response: str
-    n: int
+    row_count: RowCount
     q: int
     clusters: dict[str, str]
     effects: list[str]
 
     @classmethod
-    def of(cls, est: Estimation, dependence: Dependence) -> Setting:
+    def of(cls, est: Estimation, dependence: Dependence, row_count: RowCount) -> Setting:
         effects = [*(factor.name for factor in est.sample.absorbed), *est.display.folded]
         clusters = covariance_rows(robust_name(dependence), dependence)
-        return cls(est.sample.response, est.design.n, est.design.q, clusters, effects)
+        return cls(est.sample.response, row_count, est.design.q, clusters, effects)
 
     def column(
-        self, treatment: str, method: str, numbers: Sequence[float], estimand: str
+        self,
+        treatment: str,
+        method: str,
+        numbers: Sequence[float],
+        estimand: str,
+        cautions: Sequence[Caution],
     ) -> Column:
-        counts = {"Observations (n)": f"{self.n:,}", "Penalized (q)": f"{self.q:,}"}
+        counts = {"Observations (n)": f"{self.row_count.used:,}", "Penalized (q)": f"{self.q:,}"}
         statistics = {"Method": method, "Estimand": estimand, **counts, **self.clusters}
         names = [treatment]
         return Column(
-            self.response, pd.Index(names), lambda at: numbers, names, statistics, self.effects
+            self.response,
+            pd.Index(names),
+            lambda at: numbers,
+            names,
+            statistics,
+            self.effects,
+            check=lambda shown: cautions,
         )

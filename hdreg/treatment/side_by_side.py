@@ -8,23 +8,34 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from hdreg.caution import Caution, attributed
+from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, require_choice, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.report import cells, plots
-from hdreg.report.result import Result
+from hdreg.report.result import Estimated, OwnTests
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.effect import methods_for
 from hdreg.treatment.methods import BENCHMARKS, METHODS, EffectEstimate
-from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect
+from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect, estimand_notes
 from hdreg.treatment.setting import CONSTANT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# What each row assumes, in a table's cell. `table` has it in full.
+_ASSUMES_IN_BRIEF = {
+    "adaptive": "no hidden confounder",
+    "selection": "few confounders",
+    "randomized": "random assignment",
+    "fit": "balanced controls",
+    "no controls": "no confounder at all",
+}
 
-class Effects(Result):
+
+class Effects(Estimated):
     """What `res.effects()` returns. `effects["adaptive"]` is that row's `Effect`."""
 
     def __init__(self, est: Estimation, treatment: object, alpha: float, estimand: object) -> None:
@@ -36,10 +47,12 @@ class Effects(Result):
                 found[method] = methods.estimate(method)
             except IdentificationError as refusal:  # the other methods may still have an answer
                 unknown = StudentT(np.nan, np.nan, np.nan)
+                cautions = (Caution("refused", str(refusal)),)
                 found[method] = EffectEstimate(
-                    unknown, cautions=(str(refusal),), estimand=methods.estimand
+                    unknown, cautions=cautions, estimand=methods.estimand
                 )
         self._rows = {name: Effect(methods, name, one) for name, one in found.items()}
+        self._row_count = self._rows["adaptive"]._row_count
         self._notes_on_time = methods.notes_on_time
         self._estimand = methods.estimand
         self._alpha = alpha
@@ -55,6 +68,24 @@ class Effects(Result):
 
     def _members(self) -> Mapping[str, Effect]:
         return self._rows
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index(list(self._rows), name="method")
+
+    @property
+    def _estimates(self) -> Estimates:
+        effects = list(self._rows.values())
+        values, errors, degrees = np.array([(x.estimate, x.std_error, x._df) for x in effects]).T
+        return OwnTests(values, errors, degrees, effects)
+
+    def _checks(self) -> tuple[Caution, ...]:
+        return attributed((method, effect.cautions) for method, effect in self._rows.items())
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name, under statsmodels' name for it."""
+        return self._response
 
     @property
     def table(self) -> pd.DataFrame:
@@ -75,45 +106,41 @@ class Effects(Result):
                     "estimand": row._estimand,
                 }
             )
-        return pd.DataFrame(rows, pd.Index(list(self._rows), name="method"))
+        return pd.DataFrame(rows, self._names)
 
     def summary(self) -> Summary:
-        """The table, with each method's cautions and what it assumes.
+        """The estimates with what each assumes, and their cautions.
 
         Returns
         -------
         Summary
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
-        alpha, rows = self._alpha, []
-        for name, row in self._rows.items():
-            bounds = (cells.number(bound, 4) for bound in row.conf_int(alpha))
-            numbers = (cells.number(value, 4) for value in (row.estimate, row.std_error))
-            count = f"{len(row.selected):,}" if name in METHODS else ""
-            count = "all" if row._uses_every_control else count
-            rows.append([name, *numbers, cells.probability(row.pvalue), *bounds, count])
+        alpha = self._alpha
+        rows = []
+        for method, effect in self._rows.items():
+            numbers = (cells.number(value, 4) for value in (effect.estimate, effect.std_error))
+            bounds = (cells.number(bound, 4) for bound in effect.conf_int(alpha))
+            pvalue = cells.probability(effect.pvalue)
+            rows.append([method, *numbers, pvalue, *bounds, _ASSUMES_IN_BRIEF[method]])
         ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-        table = TextTable(rows, ["", "estimate", "std err", "p-value", *ends, "selected"])
-        raised: dict[str, list[str]] = {}
-        for name, row in self._rows.items():
-            for caution in row.cautions:
-                raised.setdefault(caution, []).append(name)
-        notes = [f"Caution on {', '.join(names)}: {caution}" for caution, names in raised.items()]
-        notes += [f'In every row but "fit": {note}' for note in self._notes_on_time]
-        notes += [f'"{name}" assumes: {row._assumes}.' for name, row in self._rows.items()]
-        notes += self._notes_on_estimands()
-        posterior = f" {POSTERIOR}" if self._rows["adaptive"]._is_posterior else ""
-        notes.append(f"Choose by how the data arose, not by the result.{posterior}")
+        header = ["", "estimate", "std err", "p", *ends, "assumes"]
         what = "Effect" if self._estimand == CONSTANT else self._estimand
-        return Summary(f"{what} of {self._treatment} on {self._response}", [table], notes)
+        title = f"{what} of {self._treatment} on {self._response}"
+        return self._summary(title, [TextTable(rows, header, align="lrrrrrl")], self._notes())
 
-    def _notes_on_estimands(self) -> Iterator[str]:
-        rows_of: dict[str, list[str]] = {}
-        for name, row in self._rows.items():
-            rows_of.setdefault(row._estimand, []).append(name)
-        for estimand, names in rows_of.items():
-            which = f"For {', '.join(names)}: " if len(rows_of) > 1 else ""
-            yield which + MEANINGS[estimand]
+    def _notes(self) -> Iterator[str]:
+        """The notes on the rows together. Each row's own summary has those on it alone."""
+        if self._rows["adaptive"]._uses_every_control:
+            yield "The controls are few, so adaptive and randomized are regression adjustment."
+        for note in self._notes_on_time:
+            yield f'In every row but "fit": {note}'
+        if self._estimand != CONSTANT:
+            yield f'{MEANINGS[self._estimand]} "fit" is not that average.'
+        else:
+            yield from estimand_notes(self._rows["no controls"]._estimand, self.cautions)
+        choose = "Choose by how the data arose, not by the result."
+        yield f"{choose} {POSTERIOR}" if self._rows["adaptive"]._is_posterior else choose
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """A forest plot. A method with a caution is drawn hollow.

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from hdreg.analysis.randomization.assignment import Assignment
 from hdreg.analysis.randomization.interactions import JointRedraw
@@ -15,7 +16,9 @@ from hdreg.analysis.randomization.statistic import (
     shuffles,
     summarize_draws,
 )
+from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.estimates import Estimates
 from hdreg.design.arguments import groups_after_fit
 from hdreg.design.redraw import Redraw
 from hdreg.errors import (
@@ -33,17 +36,19 @@ from hdreg.numerics.arrays import Array
 from hdreg.numerics.blocks import BLOCK_CELLS
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.report import cells, plots
-from hdreg.report.result import Interval, Result
+from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval, OwnTests
+from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_IGNORES_TIME = (
+_IGNORES_TIME = Caution(
+    "ignores_time",
     "ritest() ignores time: it re-draws the treatment as if the order of the periods did not "
     "matter. If the treatment persists and was not drawn in that way, the p-value is far too "
-    "small. Use effect(); or name what was randomized, with cluster=."
+    "small. Use effect(); or name what was randomized, with cluster=.",
 )
 
 
@@ -81,7 +86,7 @@ def _assigned_together(est: Estimation, at: int) -> Groups | None:
     return Groups(timeline.name, timeline.codes) if by_period else None
 
 
-class RandomizationTest(Result):
+class RandomizationTest(Estimated):
     """The two-sided test that the treatment has no effect on any row."""
 
     def __init__(
@@ -91,6 +96,7 @@ class RandomizationTest(Result):
         sample = est.sample
         at = est.terms.treatment(treatment)
         self._treatment, self._asked = sample.labels[at], reps
+        self._row_count = RowCount.of(sample.rows)
         self._tuned = isinstance(est.options.ridge, str)
         try:
             rng = np.random.default_rng(seed)
@@ -124,6 +130,39 @@ class RandomizationTest(Result):
             and shows_no_noise(est.fit, est.fit.resid)
             and is_estimable(design, at)
         )
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index([self._treatment])
+
+    @property
+    def _estimates(self) -> Estimates:
+        return OwnTests.single(self, self.estimate, error=np.nan, df=np.nan)
+
+    def _checks(self, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
+        """The cautions on the test, and on its interval at the level 1 - `alpha`."""
+        lower, upper = self.conf_int(alpha)
+        if self._uninformative:
+            yield Caution(
+                "no_noise",
+                "The controls use up every row but the one that the estimate needs, so nothing "
+                "shows the noise: the interval is unbounded, and the p-value does not depend on y. "
+                "Fit with ridge='loo', or with fewer controls.",
+            )
+        elif upper - lower <= 10 * self._test.rounding:
+            yield Caution(
+                "no_noise",
+                "The interval is a single point: y has no noise, or very few values. Report the "
+                "p-value alone.",
+            )
+        elif np.isinf(upper - lower):
+            yield Caution(
+                "unbounded_interval",
+                "The interval is unbounded: too few distinct assignments for this level. Use more "
+                "reps, coarser strata or a larger alpha.",
+            )
+        if self._timed:
+            yield _IGNORES_TIME
 
     @property
     def estimate(self) -> float:
@@ -169,57 +208,39 @@ class RandomizationTest(Result):
         Summary
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
-        lower, upper = self.conf_int(alpha)
-        used = len(self._test.on_y)
         pairs = [
             ("Estimate", cells.number(self.estimate)),
             ("p-value", cells.number(self.pvalue, 3)),
-            (
-                f"{cells.percent(1 - alpha)} interval",
-                f"{cells.number(lower, 5)} to {cells.number(upper, 5)}",
-            ),
-            ("Assignments", f"{used:,}"),
+            (f"{cells.percent(1 - alpha)} interval", cells.interval(self.conf_int(alpha))),
+            ("Assignments", f"{len(self._test.on_y):,}"),
             ("Strata", f"{self._strata.count:,}" if self._strata else "none"),
             ("Clusters", f"{self._clusters.count:,}" if self._clusters else "none"),
         ]
-        notes = [
+        title = f"Randomization test of {self._treatment}"
+        return self._summary(title, [facts(pairs)], self._notes(), self._checks(alpha))
+
+    def _notes(self) -> Iterator[str]:
+        """The notes on what the test assumes, and on how the treatment was re-drawn."""
+        yield (
             "The test is exact if the treatment was assigned at random in the way it is re-drawn "
             "here. The interval also assumes the same effect for every row."
-        ]
-        if self._timed:
-            notes.insert(0, _IGNORES_TIME)
+        )
         if self._tuned:
-            notes.append(
-                "The ridge was tuned on the observed assignment, so the test is approximate."
-            )
+            yield "The ridge was tuned on the observed assignment, so the test is approximate."
         if self._arms:
-            notes.append(
+            yield (
                 f"The {counted(self._held, 'row')} set apart by {listing(self._arms)} were "
                 "taken for other arms, and keep their assignment. The test compares the "
                 "remaining rows."
             )
         if self._rebuilt:
-            notes.append(
+            yield (
                 f"Each draw also rebuilds {counted(self._rebuilt, 'column')} made from the "
                 "treatment. The statistic is its own coefficient: the effect where the variables "
                 "that it interacts with are 0, so centre them."
             )
-        if self._uninformative:
-            notes.insert(
-                0,
-                "The controls use up every row but the one that the estimate needs, so nothing "
-                "shows the noise: the interval is unbounded, and the p-value does not depend on y. "
-                "Fit with ridge='loo', or with fewer controls.",
-            )
-        elif upper - lower <= 10 * self._test.rounding:
-            notes.append("The interval is a single point: y has no noise, or very few values.")
-        elif np.isinf(upper - lower):
-            notes.append("The interval is unbounded: too few distinct assignments for this level.")
-        if used < self._asked:
-            notes.append(
-                f"Left out {self._asked - used:,} draws that the unpenalized terms absorb."
-            )
-        return Summary(f"Randomization test of {self._treatment}", [facts(pairs)], notes)
+        if absorbed := self._asked - len(self._test.on_y):
+            yield f"Left out {absorbed:,} draws that the unpenalized terms absorb."
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """A histogram of the re-drawn coefficients, with the observed one marked.

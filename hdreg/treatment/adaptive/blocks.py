@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdreg.caution import Caution
 from hdreg.numerics.blas import mul, row_squares, scale_rows
 from hdreg.numerics.rounding import TINY
 from hdreg.numerics.search import leading
@@ -26,7 +27,7 @@ _CORRELATED = 0.5  # in `neighbours`: as in blocks of three with correlations of
 _EXAMINED = 500  # controls
 
 
-def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[str]:
+def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[Caution]:
     """If coefficients that favour the strong directions are plausible, and move the estimate."""
     found, mixture = effect.posterior, effect.distribution
     if found is None or not isinstance(mixture, NormalMixture):
@@ -39,10 +40,11 @@ def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[str
     if abs(rival - found.mass @ mixture.means) <= _FAR * mixture.error:
         return
     if mass / POWERS[2] >= _PLAUSIBLE * (1 - mass) / POWERS[1] or a_block_stands_out(model):
-        yield (
+        yield Caution(
+            "block_confounding",
             "The confounding may lie in a few blocks of correlated controls. The estimate would "
             f"then be near {cells.number(rival, 3)}, and the interval can miss the effect. If you "
-            "know the blocks, put their means in unpen()."
+            "know the blocks, put their means in unpen().",
         )
 
 

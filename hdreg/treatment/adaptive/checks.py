@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from hdreg.caution import Caution
 from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import TINY
 from hdreg.report import cells
@@ -75,25 +76,28 @@ def chance_of_determined(found: Posterior, data: Coordinates) -> float:
     return float(found.mass[shares > _NEARLY_ALL].sum())
 
 
-def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -> Iterator[str]:
+def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -> Iterator[Caution]:
     """`name` is that of the treatment."""
     if (p := weak_direction_pvalue(model.data)) <= _LEVEL:
-        yield (
+        yield Caution(
+            "weak_directions",
             f"{name!r} lies unusually far along the controls' weakest directions "
             f"({cells.p_is(p)}). If the confounding does too, the interval misses the effect. Put "
-            "the confounders you know in unpen(), or use conf_int(bias_bound=...)."
+            "the confounders you know in unpen(), or use conf_int(bias_bound=...).",
         )
     if effect.posterior is None:
         return
     if reliance_on_prior(effect.posterior) >= _PRIOR_DECIDES:
-        yield (
+        yield Caution(
+            "prior_decides",
             "The prior decides this interval more than the data do: they hardly show how much "
-            f"of {name!r} the controls explain. Use more rows, or fewer controls."
+            f"of {name!r} the controls explain. Use more rows, or fewer controls.",
         )
     elif (chance := chance_of_determined(effect.posterior, model.data)) >= _MAYBE_DETERMINED:
-        yield (
+        yield Caution(
+            "nearly_determined",
             f"The controls may nearly determine {name!r} (posterior probability "
             f"{chance:.2f}). That leaves little variation to learn from, and the "
             "interval can be too narrow. Remove controls that cannot affect the outcome, or use "
-            "more rows."
+            "more rows.",
         )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdreg.caution import Caution
 from hdreg.errors import IdentificationError, counted
 from hdreg.numerics.arrays import Array
 from hdreg.numerics.blas import column_lengths
@@ -48,23 +49,25 @@ def _arm_sizes(target: Target, ways: tuple[Groups, ...]) -> Iterator[tuple[int, 
             yield count, f"{arm} rows in {counted(count, 'cluster')} of {way.name!r}"
 
 
-def target_cautions(target: Target, treatment: Array) -> Iterator[str]:
+def target_cautions(target: Target, treatment: Array) -> Iterator[Caution]:
     """`treatment` is that of all rows, also those that are alone in a group."""
     att = target.estimand == "ATT"
     wanted = int(treatment.sum()) if att else len(treatment)
     kept = int(target.members.sum())
     if kept < wanted:
-        yield (
+        yield Caution(
+            "partial_target",
             f"The {target.estimand} is that of {kept:,} of the {wanted:,} "
             f"{'treated ' if att else ''}rows. The others have no counterpart, as their absorbed "
             f"group or their level of a factor lacks {'untreated rows' if att else 'an arm'}. "
-            "Say so in your report, or use coarser groups."
+            "Say so in your report, or use coarser groups.",
         )
     count, text = min(_arm_sizes(target, target.model.dependence.clusters))
     if count < _FEW:
-        yield (
+        yield Caution(
+            "small_arm",
             f"One arm is small: there are {text}. The interval leans on normal errors, and can be "
-            "too narrow. Check it with ritest()."
+            "too narrow. Check it with ritest().",
         )
 
 
@@ -80,25 +83,29 @@ class Overlap:
     def is_inflated(self) -> bool:
         return self.inflation > _MUCH_INFLATED
 
-    def cautions(self, estimand: str) -> tuple[str, ...]:
+    def cautions(self, estimand: str) -> Iterator[Caution]:
+        """The cautions for the signs that are strong, where `estimand` is "ATE" or "ATT"."""
         rows = "treated rows" if estimand == "ATT" else "rows"
         way_out = "Drop such rows" + ("." if estimand == "ATT" else ", or try estimand='att'.")
-        findings = []
+        extrapolated = "Their effect is an extrapolation, which the interval takes on trust."
         if self.beyond >= _MUCH_BEYOND:
-            findings.append(
-                f"by their chance of treatment, {self.beyond:.0%} of the {rows} have no "
-                "counterpart in the other arm, or hardly any. Their effect is an extrapolation, "
-                "which the interval takes on trust."
+            yield Caution(
+                "poor_overlap",
+                f"The arms overlap poorly: by their chance of treatment, {self.beyond:.0%} of the "
+                f"{rows} have no counterpart in the other arm, or hardly any. {extrapolated} "
+                f"{way_out}",
             )
         elif self.is_inflated:
-            findings.append(
-                f"some {rows} lie so far from the other arm that the error is about "
-                f"{self.inflation:.1f} times that of a constant effect. Their effect is an "
-                "extrapolation, which the interval takes on trust."
+            yield Caution(
+                "poor_overlap",
+                f"The arms overlap poorly: some {rows} lie so far from the other arm that the "
+                f"error is about {self.inflation:.1f} times that of a constant effect. "
+                f"{extrapolated} {way_out}",
             )
         if self.unmatched >= _MUCH_UNMATCHED:
-            findings.append(
-                f"{self.unmatched:.0%} of the {rows} have no counterpart in a control that does "
-                "not vary in the other arm, such as a rare level. See plot_balance()."
+            yield Caution(
+                "unmatched_level",
+                f"The arms overlap poorly: {self.unmatched:.0%} of the {rows} have no counterpart "
+                "in a control that does not vary in the other arm, such as a rare level. See "
+                f"plot_balance(). {way_out}",
             )
-        return tuple(f"The arms overlap poorly: {finding} {way_out}" for finding in findings)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hdreg.caution import Caution
 from hdreg.design.built_from import interactions_with, variables_only_in
 from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
@@ -35,7 +36,6 @@ from hdreg.treatment.setting import AVERAGES
 _ROWS_EACH = 4  # of an arm, for each control, from which least squares needs no shrinkage
 _ALWAYS_FEW = 20  # controls: users expect regression adjustment, however wide its interval
 _NONE = np.zeros(0, dtype=int)
-REGRESSION_ADJUSTMENT = "The controls are few, so this is regression adjustment on all of them."
 
 
 class AverageMethods(EffectMethods):
@@ -81,7 +81,7 @@ class AverageMethods(EffectMethods):
             notes=(*found.notes, unused) if self._unused else found.notes,
         )
 
-    def _interaction_cautions(self, method: str) -> list[str]:
+    def _interaction_cautions(self, method: str) -> list[Caution]:
         return super()._interaction_cautions(method) if method == "fit" else []
 
     @cached_property
@@ -116,7 +116,7 @@ class AverageMethods(EffectMethods):
         balance = self._balance(self._model, average.row_weights)
         return EffectEstimate(average.distribution, average.doubt, selected, balance=balance)
 
-    def _overlap_cautions(self, predictors: Predictors, overlap: Overlap) -> tuple[str, ...]:
+    def _overlap_cautions(self, predictors: Predictors, overlap: Overlap) -> tuple[Caution, ...]:
         target = self._target
         chance = predictors.chance(1.0 * target.treated)
         free = target.covariates.free
@@ -125,13 +125,13 @@ class AverageMethods(EffectMethods):
             chance = free.effects.remove(free.weigh(chance)) / free.root
         rows = target.matched
         beyond = share_beyond_overlap(chance[rows], target.treated[rows], target.shares[rows])
-        return replace(overlap, beyond=beyond).cautions(self.estimand)
+        return tuple(replace(overlap, beyond=beyond).cautions(self.estimand))
 
     def adaptive(self) -> EffectEstimate:
         exact, overlap = self._on_every_control
         if exact:
             found = self._overlap_cautions(Predictors(self._model, _NONE, "least squares"), overlap)
-            return replace(self._estimate(exact), cautions=found, notes=(REGRESSION_ADJUSTMENT,))
+            return replace(self._estimate(exact), cautions=found, uses_every_control=True)
         shrunk = adaptive_average(self._target, self._y)
         model = shrunk.model
         return replace(
@@ -170,7 +170,7 @@ class AverageMethods(EffectMethods):
         exact, overlap = self._on_every_control
         if exact:
             found = (*overlap.cautions(self.estimand), *found)
-            return replace(self._estimate(exact), cautions=found, notes=(REGRESSION_ADJUSTMENT,))
+            return replace(self._estimate(exact), cautions=found, uses_every_control=True)
 
         adjustment = adjust(model, treatment, self._y, self._unadjusted.row_weights)
         residual = adjustment.residual / model.design.free.root

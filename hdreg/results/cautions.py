@@ -1,0 +1,144 @@
+"""The cautions of a fit: which checks it gets, and the words of those that no other result has."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hdreg.analysis.bias_bound import biased_terms
+from hdreg.caution import Caution
+from hdreg.checks.adoption import staggered_cautions
+from hdreg.checks.coefficients import NO_NOISE, coefficient_cautions
+from hdreg.checks.predictability import LEVEL, Predictability
+from hdreg.checks.serial import serial_cautions
+from hdreg.covariance.table import COVARIANCES
+from hdreg.errors import IdentificationError, SizeError, counted
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.goodness import shows_no_noise
+from hdreg.numerics.arrays import Positions
+from hdreg.numerics.groups import effective_size
+from hdreg.report import cells
+
+USE_BLOCKS = "Leave out cov_type for the jackknife over blocks of periods."
+
+_SIX_DIGITS = 1e-6  # as many as a summary prints
+_MOST_TESTED = 5  # treatments
+_HANDFUL = 10  # effective rows
+
+
+def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
+    """The cautions of a fit whose coefficients at `shown` are reported, worst first."""
+    treatments = treatments_among(est, shown)
+    yield from _meaningless(est)
+    yield from serial_cautions(est, treatments, controls=True)
+    yield from _confounding(est, treatments)
+    yield from staggered_cautions(est)
+    yield from coefficient_cautions(est, shown)
+    yield from few_effective_rows(est, treatments)
+    yield from option_cautions(est, treatments)
+
+
+def treatments_among(est: Estimation, shown: Positions) -> list[int]:
+    """The positions among `shown` that a reader may take for an effect: free, and no intercept."""
+    positions = set(shown.tolist())
+    return [at for at in est.display.treatments if at in positions]
+
+
+def _meaningless(est: Estimation) -> Iterator[Caution]:
+    """The cautions for a response that shows no noise, and for a nearly singular design."""
+    design, fit = est.design, est.fit
+    if est.sees_no_noise:
+        yield NO_NOISE
+    elif shows_no_noise(fit, fit.partialled):
+        yield Caution(
+            "no_noise",
+            "The unpenalized terms fit the response exactly, or it is constant, so the standard "
+            "errors, tests and R2 mean nothing.",
+        )
+    elif design.regime == "classical" and shows_no_noise(fit, fit.resid):
+        yield Caution(
+            "no_noise",
+            "The fit is exact up to rounding, so the standard errors and tests mean nothing.",
+        )
+    if design.rounding_error > _SIX_DIGITS:
+        digits = max(int(-math.log10(design.rounding_error)), 1)
+        yield Caution(
+            "ill_conditioned",
+            f"The design is so close to singular that only about {counted(digits, 'digit')} of "
+            "each result can be relied on. Look for columns or rows that nearly repeat.",
+        )
+
+
+def _confounding(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
+    """The caution for `treatments` that the controls predict, and that the fit cannot balance."""
+    if est.design.rank == est.design.q:
+        return
+    tested = [at for at in biased_terms(est) if at in treatments][:_MOST_TESTED]
+    pvalues = {est.sample.labels[at]: Predictability.of(est, at).pvalue for at in tested}
+    predicted = [f"{name!r} ({cells.p_is(p)})" for name, p in pvalues.items() if p <= LEVEL]
+    if predicted:
+        yield Caution(
+            "confounding",
+            f"The controls predict {', '.join(predicted)}, so the estimate and its interval can be "
+            "far off. If that is a treatment, report effect(). diagnostics() names the controls.",
+        )
+
+
+def few_effective_rows(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
+    """The caution for the treatment with the least effective sample size, if that is a handful.
+
+    The size is Kish's, (sum |a_i|)^2 / sum a_i^2 for the estimate's weights a on y.
+    """
+    design = est.design
+    tested = np.array(treatments[:_MOST_TESTED], dtype=np.intp)
+    sizes = [effective_size(design.free.weigh(row)) for row in design.row_weights(tested)]
+    if sizes and min(sizes) < min(_HANDFUL, design.n / 4):
+        yield Caution(
+            "few_effective_rows",
+            f"The estimate for {est.sample.labels[tested[np.argmin(sizes)]]!r} rests on a handful "
+            f"of rows: its effective sample size is {min(sizes):.1f} of {design.n:,}. "
+            "diagnostics() names them; fewer or coarser controls spread the weight.",
+        )
+
+
+def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
+    """The cautions on the user's choice of `cov_type`, `sigma2` and `weight_type`."""
+    dependence = est.dependence
+    if dependence.timeline and not dependence.blocks and dependence.maxlags is None:
+        yield Caution(
+            "ignores_time",
+            f"{est.cov_type} ignores time, and takes the rows as independent. {USE_BLOCKS}",
+        )
+    if not est.robust and est.sigma2_name == "W":
+        yield Caution(
+            "inflated_variance",
+            "sigma2='W' counts the mean of y and the unpenalized effects as noise, so the errors "
+            "are usually far too large. Leave out sigma2.",
+        )
+    if est.design.free.weighted and est.robust and not COVARIANCES[est.cov_type].unadjusted:
+        yield from _weight_type(est, np.array(treatments[:_MOST_TESTED], dtype=np.intp))
+
+
+def _weight_type(est: Estimation, tested: Positions) -> Iterator[Caution]:
+    """The caution for p-values that would read differently under the other `weight_type`."""
+    other = "sampling" if est.options.weight_type == "precision" else "precision"
+    try:
+        under_other = replace(est, options=replace(est.options, weight_type=other))
+        other_pvalues = under_other.inference.estimates(tested).p
+    except (IdentificationError, SizeError):
+        return
+    low, high = np.sort([est.inference.estimates(tested).p, other_pvalues], axis=0)
+    by_half = (high > 2 * low) & (high > 0.001) & (low < 0.2)  # in the range that readers heed
+    across_five_percent = (low < 0.05) & (high > 0.05)
+    differ = by_half | across_five_percent
+    if differ.any():
+        pairs = zip(est.sample.label(tested[differ]), other_pvalues[differ], strict=True)
+        changed = ", ".join(f"{name!r} has {cells.p_is(p)}" for name, p in pairs)
+        yield Caution(
+            "weight_type_matters",
+            f"Under weight_type={other!r}, {changed}. Use 'sampling' for survey and population "
+            "weights, and 'precision' if a row is a mean of that many.",
+        )
