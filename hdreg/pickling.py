@@ -11,8 +11,6 @@ from typing import Any
 
 from hdreg.errors import HdregError
 
-# Releases up to 0.2.0 recorded no version. Their pickles ask for modules here that are now gone.
-_FORMER_MODULES = ("hdreg.results.", "hdreg.linalg.", "hdreg.report.tables", "hdreg.data")
 _WAY_OUT = "Run the script again to refit. To keep results across versions, save tidy()."
 
 
@@ -43,24 +41,3 @@ class Versioned:
     def __reduce__(self) -> tuple[Any, ...]:
         # The stamp comes first, so that it is checked before any class is looked up.
         return _blank, (_Stamp(), type(self)), self.__dict__
-
-
-class FormerModuleError(HdregError, ModuleNotFoundError):
-    """A refusal to whoever loads a pickle, and the usual error to whoever imports."""
-
-
-class _FormerModuleFinder:
-    """The last finder that Python asks, so it sees only modules that do not exist."""
-
-    @staticmethod
-    def find_spec(name: str, path: Any = None, target: Any = None) -> None:
-        if name.startswith(_FORMER_MODULES):
-            error = FormerModuleError(
-                f"There is no module {name!r}. A pickle that asks for it was made by an earlier "
-                f"version of hdreg. {_WAY_OUT}"
-            )
-            error.name = name
-            raise error
-
-
-sys.meta_path.append(_FormerModuleFinder)

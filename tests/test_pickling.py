@@ -1,5 +1,6 @@
 import copy
 import pickle
+import sys
 
 import pytest
 
@@ -48,23 +49,10 @@ def test_the_version_is_checked_before_a_class_that_has_moved(wide, monkeypatch)
         pickle.loads(pickled)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "results.estimation Estimation",  # inside the results of hdols
-        "results.iv HDIVResults",
-        "results.effect Effect",
-        "linalg.raw_controls RawControls",  # inside HDOLS
-        "report.tables Table",  # inside a summary
-        "data.sample Sample",
-    ],
-)
-def test_releases_that_recorded_no_version_are_known_by_their_classes(name):
-    module, cls = name.split()
-    with pytest.raises(HdregError, match="earlier version of hdreg.*refit"):
-        pickle.loads(f"chdreg.{module}\n{cls}\n.".encode())
+def test_importing_hdreg_adds_no_finder():
+    assert not [finder for finder in sys.meta_path if finder.__module__.startswith("hdreg")]
 
 
-def test_a_mistyped_import_is_still_an_import_error():
-    with pytest.raises(ImportError, match="cannot import name 'nothing'"):
-        from hdreg.results import nothing  # noqa: F401
+def test_a_pickle_without_a_version_fails_as_python_fails_it():
+    with pytest.raises(ModuleNotFoundError, match="hdreg.results.estimation"):
+        pickle.loads(b"chdreg.results.estimation\nEstimation\n.")
