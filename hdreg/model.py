@@ -2,8 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any, Literal, cast, get_args
 
+from hdreg.choices import (
+    CovType,
+    IVMethod,
+    MissingPolicy,
+    RidgeRule,
+    Selected,
+    SynthMethodName,
+    VarianceName,
+    WeightType,
+)
 from hdreg.design.from_arrays import Arrays
 from hdreg.design.from_formula import read_frame
 from hdreg.design.instruments import read_instrumented
@@ -16,7 +26,6 @@ from hdreg.formula.callers import callers_names
 from hdreg.iv.methods import IV_METHODS
 from hdreg.iv.model import IVModel
 from hdreg.iv.results import HDIVResults
-from hdreg.iv.selection import SELECT
 from hdreg.pickling import Versioned
 from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
@@ -31,13 +40,13 @@ def hdols(
     data: Any,
     *,
     standardize: bool = False,
-    missing: str = "drop",
-    sigma2: str | None = None,
-    cov_type: str = "nonrobust",
+    missing: MissingPolicy = "drop",
+    sigma2: VarianceName | None = None,
+    cov_type: CovType = "nonrobust",
     cluster: Any = None,
     weights: Any = None,
-    ridge: float | str = 0.0,
-    weight_type: str = "precision",
+    ridge: float | RidgeRule = 0.0,
+    weight_type: WeightType = "precision",
     time: Any = None,
     horizon: int = 1,
     maxlags: int | None = None,
@@ -133,16 +142,16 @@ def hdiv(
     formula: str,
     data: Any,
     *,
-    method: str = "2sls",
-    select: str | None = None,
+    method: IVMethod = "2sls",
+    select: Selected | None = None,
     standardize: bool = False,
-    missing: str = "drop",
-    sigma2: str | None = None,
-    cov_type: str = "nonrobust",
+    missing: MissingPolicy = "drop",
+    sigma2: VarianceName | None = None,
+    cov_type: CovType = "nonrobust",
     cluster: Any = None,
     weights: Any = None,
-    ridge: float | str = 0.0,
-    weight_type: str = "precision",
+    ridge: float | RidgeRule = 0.0,
+    weight_type: WeightType = "precision",
     time: Any = None,
     horizon: int = 1,
     maxlags: int | None = None,
@@ -185,7 +194,7 @@ def hdiv(
     2.0 False
     """
     require_choice("method", method, list(IV_METHODS))
-    require_choice("select", select, (*SELECT, None))
+    require_choice("select", select, (*get_args(Selected), None))
     by_row = RowOptions(cluster, weights, time, horizon)
     options = Options.checked(
         standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
@@ -210,12 +219,12 @@ def hdsynth(
     formula: str,
     data: Any,
     *,
-    method: str = "ridge",
+    method: SynthMethodName = "ridge",
     standardize: bool = False,
-    missing: str = "drop",
+    missing: MissingPolicy = "drop",
     cluster: Any = None,
     weights: Any = None,
-    ridge: float | str = 0.0,
+    ridge: float | Literal["loo"] = 0.0,
 ) -> HDSynthResults:
     """The effect of a treatment that some units of a panel adopt, at one date or at several.
 
@@ -305,13 +314,13 @@ class HDOLS(Versioned):
         self,
         *,
         standardize: bool = False,
-        missing: str = "drop",
-        sigma2: str | None = None,
-        cov_type: str = "nonrobust",
+        missing: MissingPolicy = "drop",
+        sigma2: VarianceName | None = None,
+        cov_type: CovType = "nonrobust",
         cluster: Any = None,
         weights: Any = None,
-        ridge: float | str = 0.0,
-        weight_type: str = "precision",
+        ridge: float | RidgeRule = 0.0,
+        weight_type: WeightType = "precision",
         time: Any = None,
         horizon: int = 1,
         maxlags: int | None = None,

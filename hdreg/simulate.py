@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdreg.choices import (
+    CovariateModel,
+)
 from hdreg.errors import DataError, OptionError, require_choice, require_count
 from hdreg.numerics.arrays import Array
 from hdreg.ols.fit import coefficients
@@ -25,7 +28,7 @@ def _orthonormal_rows(rng: np.random.Generator, n: int, q: int) -> Array:
     return (basis * np.sign(triangle.diagonal())).T  # the signs make it uniformly distributed
 
 
-def _draw(rng: np.random.Generator, n: int, q: int, model: str) -> Array:
+def _draw(rng: np.random.Generator, n: int, q: int, model: CovariateModel) -> Array:
     require_count("n", n, 1)
     require_count("q", q, 1)
     require_choice("model", model, _MODELS)
@@ -56,7 +59,9 @@ def _noise(rng: np.random.Generator, n: int, sigma: float) -> Array:
     return sigma * rng.standard_normal(n)
 
 
-def covariates(n: int, q: int, model: str = "normal", *, seed: Any = None) -> pd.DataFrame:
+def covariates(
+    n: int, q: int, model: CovariateModel = "normal", *, seed: Any = None
+) -> pd.DataFrame:
     """Columns x1 to xq from one of the paper's models.
 
     "normal" has independent standard normal entries. The other two multiply random orthonormal
@@ -91,7 +96,7 @@ def covariates(n: int, q: int, model: str = "normal", *, seed: Any = None) -> pd
 def regression(
     n: int = 80,
     q: int = 99,
-    model: str = "normal",
+    model: CovariateModel = "normal",
     *,
     intercept: float = 1.0,
     sigma: float = 1.0,
@@ -135,7 +140,7 @@ def regression(
 def treatment(
     n: int = 80,
     q: int = 98,
-    model: str = "spiked",
+    model: CovariateModel = "spiked",
     *,
     effect: float = 2.0,
     intercept: float = 1.0,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -61,7 +61,7 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         unpenalized: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        ridge: float | str = 0.0,
+        ridge: float | Literal["loo"] = 0.0,
     ) -> None:
         self.unpenalized = unpenalized
         self.fit_intercept = fit_intercept

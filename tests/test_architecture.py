@@ -20,7 +20,7 @@ MODULES = {
     for path in PACKAGE.rglob("*.py")
     if path != PACKAGE / "__init__.py"
 }
-SHARED = {"errors", "memory", "pickling", "progress"}
+SHARED = {"caution", "choices", "errors", "memory", "pickling", "progress"}
 ARRAYS_ONLY = {"numerics", "storage", "linalg", "ols", "covariance"}
 STATISTICS = {"ols", "covariance", "estimation", "checks", "analysis", "treatment", "results", "iv"}
 SOLVERS_AND_STORAGES = {

@@ -19,8 +19,6 @@ from hdreg.linalg.squares import Factored, Square, add, product
 from hdreg.numerics.blas import mul, scale_rows
 from hdreg.ols.scores import Scores
 
-WEIGHT_TYPES = ("precision", "sampling")
-
 
 class SamplingNoise:
     """The covariances (n, n) of N y and P y under sampling weights, in factors where possible.

@@ -7,6 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hdreg.choices import (
+    RidgeRule,
+)
 from hdreg.covariance.timeline import Timeline
 from hdreg.design.sample import Sample
 from hdreg.forecasting.history import History
@@ -44,7 +47,10 @@ class _BatchedFit(Fit):
 
 
 def fit_each(
-    design: Factorization, samples: list[Sample], ridge: float | str, timeline: Timeline | None
+    design: Factorization,
+    samples: list[Sample],
+    ridge: float | RidgeRule,
+    timeline: Timeline | None,
 ) -> list[Fit]:
     """A fit for each of some samples that differ only in y. Each tunes its own ridge."""
     for sample in samples:

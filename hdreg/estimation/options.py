@@ -5,11 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, get_args
 
+from hdreg.choices import (
+    MissingPolicy,
+    RidgeRule,
+    VarianceName,
+    WeightType,
+)
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.table import COVARIANCES
-from hdreg.covariance.working_model import WEIGHT_TYPES
 from hdreg.design.row_options import RowOptions
 from hdreg.errors import OptionError, require_choice, require_count, warn
 from hdreg.ols.variance import ESTIMATES
@@ -31,10 +36,10 @@ _ELSEWHERE = {
 @dataclass(frozen=True)
 class Options:
     standardize: bool
-    sigma2: str | None
+    sigma2: VarianceName | None
     cov_type: str | None  # None leaves the choice among CR1, CR2 and CR3 to the fit
-    ridge: float | str
-    weight_type: str = "precision"
+    ridge: float | RidgeRule
+    weight_type: WeightType = "precision"
     maxlags: int | None = None
 
     @classmethod
@@ -51,9 +56,9 @@ class Options:
     ) -> Options:
         if isinstance(standardize, str) or standardize not in (True, False):
             raise OptionError(f"standardize must be True or False, not {standardize!r}.")
-        require_choice("missing", missing, ("drop", "raise"))
+        require_choice("missing", missing, get_args(MissingPolicy))
         require_choice("sigma2", sigma2, (*ESTIMATES, None))
-        require_choice("weight_type", weight_type, WEIGHT_TYPES)
+        require_choice("weight_type", weight_type, get_args(WeightType))
         timed = by_row.time is not None
         options = cls(bool(standardize), sigma2, None, _ridge(ridge, timed), weight_type)
         return options.under(cov_type, maxlags, by_row.cluster is not None, timed)
@@ -77,18 +82,18 @@ class Options:
         return Dependence(dependence.clusters, dependence.timeline)
 
 
-def _ridge(ridge: Any, timed: bool) -> float | str:
+def _ridge(ridge: Any, timed: bool) -> float | RidgeRule:
     if isinstance(ridge, str) and ridge == "backtest":
         if not timed:
             raise OptionError("ridge='backtest' needs time=, to put the rows in order.")
-        return ridge
+        return "backtest"
     if isinstance(ridge, str) and ridge == "loo":
         if timed:
             warn(
                 "ridge='loo' ignores time: it lets a row's neighbours predict it, and so can "
                 "choose far too small a ridge. Use ridge='backtest'."
             )
-        return ridge
+        return "loo"
     if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < math.inf:
         raise OptionError(
             f"ridge must be a number of at least 0, or 'loo' or 'backtest'; got {ridge!r}."

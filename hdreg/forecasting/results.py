@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
+from hdreg.choices import (
+    RidgeRule,
+)
 from hdreg.covariance.timeline import Timeline
 from hdreg.design.sample import Sample
 from hdreg.design.times import warn_if_sparse
@@ -45,7 +48,7 @@ class Backtest(Result):
         sample: Sample,
         design: Factorization,
         timeline: Timeline | None,
-        ridge: float | str,
+        ridge: float | RidgeRule,
         window: int | None = None,
         start: Any = None,
     ) -> None:

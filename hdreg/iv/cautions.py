@@ -9,6 +9,9 @@ import numpy as np
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_cautions
 from hdreg.checks.serial import SerialCheck, serial_cautions
+from hdreg.choices import (
+    IVMethod,
+)
 from hdreg.covariance.cautions import doubt_caution, doubt_cautions
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Flaw
@@ -25,14 +28,16 @@ RITEST_ON_REDUCED_FORM = "ritest() on the reduced form"  # these results have no
 _MOST_INVERTED = 10  # instruments for which the test of 2SLS is inverted unasked
 
 
-def iv_cautions(model: IVModel, fit: IVFit, method: str, shown: Positions) -> Iterator[Caution]:
+def iv_cautions(
+    model: IVModel, fit: IVFit, method: IVMethod, shown: Positions
+) -> Iterator[Caution]:
     """The cautions of a fit that reports the coefficients at `shown`, less those on its set."""
     yield from _on_the_rows(model, fit)
     yield from _on_the_estimates(model, fit, shown)
     yield from first_stage_cautions(model, fit, method)
 
 
-def first_stage_cautions(model: IVModel, fit: IVFit, method: str) -> Iterator[Caution]:
+def first_stage_cautions(model: IVModel, fit: IVFit, method: IVMethod) -> Iterator[Caution]:
     """The cautions for instruments that are weak, or whose strength the clusters cannot show."""
     yield from _on_the_instruments(model, fit)
     yield from _weakness(model, fit, method)
@@ -114,7 +119,7 @@ def _unknown_strength(dependence: Dependence) -> Caution:
     )
 
 
-def _weakness(model: IVModel, fit: IVFit, method: str) -> Iterator[Caution]:
+def _weakness(model: IVModel, fit: IVFit, method: IVMethod) -> Iterator[Caution]:
     strength = fit.estimate.strength
     way_out = "Report anderson_rubin()." if fit.estimate.test else "Instrument fewer terms."
     wald = "" if method == "adaptive" else " The usual interval can mislead."

@@ -13,6 +13,9 @@ import pandas as pd
 from hdreg.analysis.hypotheses import FTest, TTest
 from hdreg.analysis.testable import FitCoefficients, Testable
 from hdreg.caution import Caution
+from hdreg.choices import (
+    IVMethod,
+)
 from hdreg.covariance.interface import Covariance, KnownMatrix
 from hdreg.errors import OptionError
 from hdreg.iv.cautions import RITEST_ON_REDUCED_FORM, first_stage_cautions, iv_cautions
@@ -65,7 +68,7 @@ class EquationMethods:
 
     _model: IVModel
     _fit: IVFit
-    _method: str
+    _method: IVMethod
 
     @cached_property
     def _equation(self) -> OutcomeEquation:

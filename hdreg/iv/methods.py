@@ -8,6 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.caution import Caution
+from hdreg.choices import (
+    IVMethod,
+)
 from hdreg.errors import IdentificationError, OptionError, listing
 from hdreg.iv.adaptive import InvertedEffect
 from hdreg.iv.estimate import IVEstimate, Unidentified
@@ -37,7 +40,7 @@ class IVFit:
     controls: Array | None = None  # otherwise those in W that it holds fixed by least squares
 
 
-def fit_by(method: str, model: IVModel) -> IVFit:
+def fit_by(method: IVMethod, model: IVModel) -> IVFit:
     try:
         fit = IV_METHODS[method](model)
     except Unidentified:
@@ -159,7 +162,7 @@ def _require_residuals(method: str, controls: Factorization) -> None:
         )
 
 
-IV_METHODS: dict[str, Callable[[IVModel], IVFit]] = {
+IV_METHODS: dict[IVMethod, Callable[[IVModel], IVFit]] = {
     "2sls": _two_stage,
     "jackknife": _jackknife,
     "adaptive": _adaptive,

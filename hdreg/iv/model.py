@@ -6,6 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdreg.choices import (
+    Selected,
+)
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.instruments import Instruments, endogenous_positions
 from hdreg.design.sample import Sample
@@ -41,7 +44,7 @@ class IVModel:
         endogenous: str,
         instruments: Instruments,
         options: Options,
-        select: str,
+        select: Selected,
     ) -> None:
         self.dependence = dependence
         self.instruments = instruments

@@ -10,6 +10,9 @@ import pandas as pd
 
 from hdreg.analysis.bias_bound import biased_terms
 from hdreg.caution import Caution, has_code
+from hdreg.choices import (
+    IVMethod,
+)
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, counted, listing, require_level
 from hdreg.iv.adaptive import InvertedEffect, InvertedEstimates
@@ -49,7 +52,7 @@ class HDIVResults(EquationMethods, Estimated):
     p-value is from the test that those invert, and its `bse` gives the 95% interval its width.
     """
 
-    def __init__(self, formula: str, model: IVModel, method: str) -> None:
+    def __init__(self, formula: str, model: IVModel, method: IVMethod) -> None:
         self._formula = formula
         self._model = model
         self._method = method
@@ -62,7 +65,7 @@ class HDIVResults(EquationMethods, Estimated):
         return f"<HDIVResults {self._formula[:80]!r}: {self._method}; see .summary()>"
 
     @property
-    def method(self) -> str:
+    def method(self) -> IVMethod:
         """The name of the method."""
         return self._method
 

@@ -44,8 +44,6 @@ from hdreg.storage.raw_controls import RawControls
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.lasso import plug_in_lasso
 
-SELECT = ("both", "controls", "instruments")
-
 _NONE = np.zeros(0, dtype=int)
 
 

@@ -14,6 +14,9 @@ from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import NO_NOISE, coefficient_cautions
 from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.checks.serial import serial_cautions
+from hdreg.choices import (
+    WeightType,
+)
 from hdreg.covariance.table import COVARIANCES
 from hdreg.errors import IdentificationError, SizeError, counted
 from hdreg.estimation.estimation import Estimation
@@ -124,7 +127,7 @@ def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]
 
 def _weight_type(est: Estimation, tested: Positions) -> Iterator[Caution]:
     """The caution for p-values that would read differently under the other `weight_type`."""
-    other = "sampling" if est.options.weight_type == "precision" else "precision"
+    other: WeightType = "sampling" if est.options.weight_type == "precision" else "precision"
     try:
         under_other = replace(est, options=replace(est.options, weight_type=other))
         other_pvalues = under_other.inference.estimates(tested).p

@@ -14,6 +14,9 @@ from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
 from hdreg.analysis.testable import FitCoefficients
 from hdreg.caution import Caution
+from hdreg.choices import (
+    CovType,
+)
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.interface import Homoskedastic
@@ -283,7 +286,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
 
     def get_robustcov_results(
         self,
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
         *,
         cluster: Any = None,
         groups: Any = None,

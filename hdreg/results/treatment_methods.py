@@ -9,6 +9,10 @@ from typing import Any, overload
 from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
 from hdreg.analysis.randomization.results import RandomizationTest
 from hdreg.analysis.sensitivity import Sensitivity
+from hdreg.choices import (
+    EffectMethod,
+    Estimand,
+)
 from hdreg.estimation.estimation import Estimation
 from hdreg.formula.callers import callers_names
 from hdreg.treatment.debiased_results import DebiasedEffect
@@ -136,7 +140,11 @@ class TreatmentMethods:
         return Sensitivity(self._est, treatment, benchmark, kd, ky, alpha)
 
     def effect(
-        self, treatment: str | None = None, method: str = "adaptive", *, estimand: str | None = None
+        self,
+        treatment: str | None = None,
+        method: EffectMethod = "adaptive",
+        *,
+        estimand: Estimand | None = None,
     ) -> Effect:
         """The treatment's effect, as one estimate and interval to report.
 
@@ -171,7 +179,7 @@ class TreatmentMethods:
         return estimate_effect(self._est, treatment, method, estimand)
 
     def effects(
-        self, treatment: str | None = None, alpha: float = 0.05, *, estimand: str | None = None
+        self, treatment: str | None = None, alpha: float = 0.05, *, estimand: Estimand | None = None
     ) -> Effects:
         """Every method of `effect`, beside the fit's own estimate and one without the controls.
 

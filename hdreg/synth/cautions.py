@@ -7,6 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.caution import Caution
+from hdreg.choices import (
+    SynthMethodName,
+)
 from hdreg.errors import listing
 from hdreg.report import cells
 from hdreg.synth.outliers import outside_the_donors
@@ -25,7 +28,7 @@ _PARALLEL = "moved in parallel with the donors"
 _ALIKE = "moved like donors with the same past"
 
 
-def cautions(study: Study, method: str) -> Iterator[Caution]:
+def cautions(study: Study, method: SynthMethodName) -> Iterator[Caution]:
     """Worst first."""
     yield from _without_error(study)
     yield from _before_adoption(study, method)
@@ -34,7 +37,7 @@ def cautions(study: Study, method: str) -> Iterator[Caution]:
     yield from _few_donors(study)
 
 
-def notes(study: Study, method: str) -> Iterator[str]:
+def notes(study: Study, method: SynthMethodName) -> Iterator[str]:
     yield _ASSUMES.format(_PARALLEL if method == "did" else _ALIKE)
     if study.rank:
         yield (
@@ -73,7 +76,7 @@ def _without_error(study: Study) -> Iterator[Caution]:
         )
 
 
-def _before_adoption(study: Study, method: str) -> Iterator[Caution]:
+def _before_adoption(study: Study, method: SynthMethodName) -> Iterator[Caution]:
     if study.backdated is None:
         return
     pvalue = estimates([study.backdated]).p[0]
@@ -88,7 +91,7 @@ def _before_adoption(study: Study, method: str) -> Iterator[Caution]:
         )
 
 
-def _outside(panel: Panel, method: str) -> Iterator[Caution]:
+def _outside(panel: Panel, method: SynthMethodName) -> Iterator[Caution]:
     outside = outside_the_donors(panel, within_range=method == "sc")[panel.unit.codes]
     cells_outside = outside & panel.treated
     if panel.weights[cells_outside].sum() >= _FEW_OUTSIDE * panel.weights[panel.treated].sum():

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdreg.choices import (
+    SynthMethodName,
+)
 from hdreg.errors import DataError, IdentificationError, OptionError, counted, warn
 from hdreg.numerics.arrays import Array
 from hdreg.synth.panel import Panel
@@ -22,7 +25,7 @@ def for_imputation(panel: Panel) -> tuple[Panel, TwoWayFit]:
     return panel, TwoWayFit(panel, ~panel.treated)
 
 
-def for_synthesis(panel: Panel, method: str) -> Panel:
+def for_synthesis(panel: Panel, method: SynthMethodName) -> Panel:
     """Balanced, and without the last periods if they have too few donors."""
     _refuse_weights_and_clusters(panel, method)
     panel = _without_always_treated(panel)
@@ -66,7 +69,7 @@ def _without(panel: Panel, lacking: Array, reason: str, way_out: str) -> Panel:
     return panel.only(~lacking, f"with {reason}")
 
 
-def _refuse_weights_and_clusters(panel: Panel, method: str) -> None:
+def _refuse_weights_and_clusters(panel: Panel, method: SynthMethodName) -> None:
     if panel.sample.weights is not None:
         raise OptionError(
             f"method={method!r} takes no weights, as it chooses the weights of donors and periods "
@@ -79,7 +82,7 @@ def _refuse_weights_and_clusters(panel: Panel, method: str) -> None:
         )
 
 
-def _require_balance(panel: Panel, method: str) -> None:
+def _require_balance(panel: Panel, method: SynthMethodName) -> None:
     units = panel.unit.codes
     incomplete = np.bincount(units)[units] < len(panel.periods)
     if incomplete.any():

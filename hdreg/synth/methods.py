@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from hdreg.choices import (
+    SynthMethodName,
+)
 from hdreg.estimation.options import Options
 from hdreg.synth.comparable import for_imputation, for_synthesis
 from hdreg.synth.convex import SyntheticControl, SyntheticDiD
@@ -30,7 +33,7 @@ SYNTH_METHODS = {
 }
 
 
-def predictor(panel: Panel, method: str, options: Options) -> Predictor:
+def predictor(panel: Panel, method: SynthMethodName, options: Options) -> Predictor:
     synthesizer = SYNTH_METHODS[method].synthesizer
     if synthesizer is None:
         return Imputation(*for_imputation(panel), options)

@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
+from hdreg.choices import (
+    SynthMethodName,
+)
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import require_level
 from hdreg.numerics.arrays import Array
@@ -48,7 +51,7 @@ def _table(averages: list[Average], index: pd.Index) -> pd.DataFrame:
 class HDSynthResults(Estimated):
     """The mean effect over the treated cells, and the same by event time and by cohort."""
 
-    def __init__(self, method: str, predictor: Predictor) -> None:
+    def __init__(self, method: SynthMethodName, predictor: Predictor) -> None:
         self._method = method
         self._study = Study(predictor)
         self._panel = predictor.panel
@@ -72,7 +75,7 @@ class HDSynthResults(Estimated):
         return self._panel.sample.response
 
     @property
-    def method(self) -> str:
+    def method(self) -> SynthMethodName:
         """The name of the method."""
         return self._method
 

@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from hdreg.choices import (
+    SynthMethodName,
+)
 from hdreg.report import cells
 from hdreg.report.frames import estimate_facts
 from hdreg.report.summary import Block
@@ -15,7 +18,9 @@ _HEAVIEST = 5
 _MOST_COHORTS = 8
 
 
-def synth_blocks(study: Study, method: str, weights: pd.Series, alpha: float) -> list[Block]:
+def synth_blocks(
+    study: Study, method: SynthMethodName, weights: pd.Series, alpha: float
+) -> list[Block]:
     """The summary's tables and lines: the estimate and the design, the donors, and the cohorts."""
     panel = study.panel
     blocks: list[Block] = [facts([*_effect(study, alpha), *_design(study, weights)])]

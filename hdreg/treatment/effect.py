@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from hdreg.choices import (
+    EffectMethod,
+)
 from hdreg.errors import require_choice
 from hdreg.estimation.estimation import Estimation
 from hdreg.treatment.average.methods import AverageMethods
@@ -18,7 +21,9 @@ def methods_for(est: Estimation, treatment: object, estimand: object) -> EffectM
     return EffectMethods(est, treatment)
 
 
-def estimate_effect(est: Estimation, treatment: object, method: str, estimand: object) -> Effect:
+def estimate_effect(
+    est: Estimation, treatment: object, method: EffectMethod, estimand: object
+) -> Effect:
     require_choice("method", method, METHODS)
     methods = methods_for(est, treatment, estimand)
     return Effect(methods, method, methods.estimate(method))

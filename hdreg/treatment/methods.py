@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,10 @@ from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
 from hdreg.checks.interacted import interaction_cautions
 from hdreg.checks.predictability import Assigned, Predictability
 from hdreg.checks.serial import serial_cautions
+from hdreg.choices import (
+    EffectMethod,
+    EffectsRow,
+)
 from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from
 from hdreg.design.sample import Sample
@@ -40,8 +45,7 @@ from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AT_ZERO, CONSTANT
 
-METHODS = ("adaptive", "selection", "randomized")
-BENCHMARKS = ("fit", "no controls")
+METHODS: tuple[EffectMethod, ...] = get_args(EffectMethod)
 CLUSTER_MEANS = "The treatment is constant within clusters, so each counts once, by its means."
 NOTHING_ADJUSTED = "The controls predict the outcome too poorly to help, so nothing is adjusted."
 
@@ -89,7 +93,7 @@ class EffectMethods:
             sample, [self._position], self.dependence, self._treatment, singletons
         )
 
-    def row_count(self, method: str) -> RowCount:
+    def row_count(self, method: EffectsRow) -> RowCount:
         """The rows that a method uses. In time, all but "fit" need the treatment's lag."""
         if method == "fit":
             return RowCount.of(self.est.sample.rows)
@@ -102,8 +106,8 @@ class EffectMethods:
     def _variables(self, model: ControlModel) -> tuple[Array, Array]:
         return model.on_rows(self._treatment), model.on_rows(self._outcome)
 
-    def estimate(self, method: str) -> EffectEstimate:
-        """By one of the `METHODS`, or of the `BENCHMARKS`."""
+    def estimate(self, method: EffectsRow) -> EffectEstimate:
+        """The estimate of one method or benchmark, with all its cautions and notes."""
         estimators = {
             "adaptive": self.adaptive,
             "selection": self.selection,
@@ -135,7 +139,7 @@ class EffectMethods:
         estimand = AT_ZERO if interacted else CONSTANT
         return replace(found, estimand=estimand, cautions=cautions, notes=notes)
 
-    def _interaction_cautions(self, method: str) -> list[Caution]:
+    def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
         free_only = method in ("randomized", "no controls")
         return list(interaction_cautions(self.est.sample, self._in_fit, free_only))
 

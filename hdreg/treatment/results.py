@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, has_code
+from hdreg.choices import (
+    EffectsRow,
+)
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import OptionError, require_level
 from hdreg.report import cells, plots
@@ -57,7 +60,7 @@ def estimand_notes(estimand: str, cautions: Sequence[Caution]) -> Iterator[str]:
 class Effect(Estimated):
     """What `res.effect()` returns. It holds no data, so it is small to keep and to pickle."""
 
-    def __init__(self, methods: EffectMethods, method: str, found: EffectEstimate) -> None:
+    def __init__(self, methods: EffectMethods, method: EffectsRow, found: EffectEstimate) -> None:
         est = methods.est
         self._method = method
         self._treatment = methods.name
@@ -105,7 +108,7 @@ class Effect(Estimated):
         return column
 
     @property
-    def method(self) -> str:
+    def method(self) -> EffectsRow:
         """The name of the method."""
         return self._method
 

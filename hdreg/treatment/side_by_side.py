@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, attributed
+from hdreg.choices import (
+    EffectsRow,
+)
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, require_choice, require_level
 from hdreg.estimation.estimation import Estimation
@@ -18,7 +21,7 @@ from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.effect import methods_for
-from hdreg.treatment.methods import BENCHMARKS, METHODS, EffectEstimate
+from hdreg.treatment.methods import EffectEstimate
 from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect, estimand_notes
 from hdreg.treatment.setting import CONSTANT
 
@@ -42,7 +45,7 @@ class Effects(Estimated):
         require_level(alpha)
         methods = methods_for(est, treatment, estimand)
         found = {}
-        for method in METHODS + BENCHMARKS:
+        for method in get_args(EffectsRow):
             try:
                 found[method] = methods.estimate(method)
             except IdentificationError as refusal:  # the other methods may still have an answer
@@ -59,11 +62,11 @@ class Effects(Estimated):
         self._treatment = methods.name
         self._response = est.sample.response
 
-    def __getitem__(self, method: str) -> Effect:
+    def __getitem__(self, method: EffectsRow) -> Effect:
         require_choice("method", method, list(self._rows))
         return self._rows[method]
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[EffectsRow]:
         return iter(self._rows)
 
     def _members(self) -> Mapping[str, Effect]:

@@ -8,6 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.caution import Caution
+from hdreg.choices import (
+    EffectsRow,
+)
 from hdreg.design.built_from import interactions_with, variables_only_in
 from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
@@ -65,7 +68,7 @@ class AverageMethods(EffectMethods):
             self._position = int(np.searchsorted(used, self._position))
         self._used_controls = used[used >= sample.m] - sample.m
 
-    def estimate(self, method: str) -> EffectEstimate:
+    def estimate(self, method: EffectsRow) -> EffectEstimate:
         found = super().estimate(method)
         if method == "fit":
             return found
@@ -81,7 +84,7 @@ class AverageMethods(EffectMethods):
             notes=(*found.notes, unused) if self._unused else found.notes,
         )
 
-    def _interaction_cautions(self, method: str) -> list[Caution]:
+    def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
         return super()._interaction_cautions(method) if method == "fit" else []
 
     @cached_property
