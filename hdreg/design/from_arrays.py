@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.design import arguments
+from hdreg.design.dropped import cluster_factors, fitted_rows
 from hdreg.design.pieces import densify, read_numbers
 from hdreg.design.row_options import RowValues
 from hdreg.design.sample import NumberedLabels, Sample
@@ -21,7 +22,7 @@ from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.storage.raw_controls import RawControls, is_dask, store
 from hdreg.tables.containers import as_column, is_table
 from hdreg.tables.missing import Gaps
-from hdreg.tables.rows import RowIndex, Rows, shared_index
+from hdreg.tables.rows import RowIndex, shared_index
 from hdreg.tables.table import Table
 
 _COPY_BYTES = 2**24  # a larger W is read where it is
@@ -138,7 +139,7 @@ class Arrays:
         gaps.add_block(self.T, lambda column: self.labels[column])
         if search_W and self.W.q:
             self._search_W(gaps)
-        rows = Rows(self.index, gaps.rows_to_fit(missing), int(gaps.incomplete.sum()), missing)
+        rows = fitted_rows(self.index, gaps, missing, cluster_factors(given.ways))
         kept = rows.kept
         W = self.W
         if len(kept) < len(self.y):

@@ -13,6 +13,7 @@ import numpy as np
 from hdreg.covariance.dependence import Dependence
 from hdreg.design import arguments
 from hdreg.design.absorbed import Absorbed
+from hdreg.design.dropped import absorbed_factors, cluster_factors, fitted_rows
 from hdreg.design.lookup import find_columns
 from hdreg.design.pieces import Values
 from hdreg.design.row_options import RowValues
@@ -100,9 +101,10 @@ def read_frame(
         name = label(spec) if is_code else quoted(label(spec))
         return f"{name} {parsed.right}"
 
+    factors = {**absorbed_factors(specs[0], table), **cluster_factors(given.ways)}
     readings = []
     for gaps, (first, *other_specs) in alike.values():
-        rows = Rows(index, gaps.rows_to_fit(missing), int(gaps.incomplete.sum()), missing)
+        rows = fitted_rows(index, gaps, missing, factors)
         if len(alike) > 1:
             gaps.hint += f" This concerns the fit of {listing(map(label, [first, *other_specs]))}."
             first = first.unlearned()  # transforms must see just this response's rows

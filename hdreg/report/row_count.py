@@ -27,7 +27,7 @@ class RowCount:
         """The count of a fit, which drops rows for missing values and for weights of 0."""
         weightless = len(rows.original) - len(rows.kept) - rows.incomplete
         everything = cls(len(rows.original))
-        complete = everything.less(rows.incomplete, "with missing values")
+        complete = everything.less(rows.incomplete, "with missing values", rows.lost_units)
         return complete.less(weightless, "with a weight of 0")
 
     @property

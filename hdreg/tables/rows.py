@@ -9,7 +9,7 @@ Throughout, `what` names the other input in a message, as "weights" does.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -125,6 +125,8 @@ class Rows:
     kept: Positions  # (n,) the fitted ones among them, ascending
     incomplete: int  # how many were dropped for missing values; the rest had a weight of 0
     missing: str  # the policy for missing values: "drop" or "raise"
+    # For each way of clustering and absorbed factor, by name, the levels that lost all their rows.
+    lost_units: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def original(self) -> pd.Index:
