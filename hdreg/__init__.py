@@ -1,4 +1,8 @@
-"""Regression with more controls than observations."""
+"""Regression with more controls than observations.
+
+Start with model.py, which has the ways in: `hdols`, `hdiv`, `hdsynth` and `HDOLS`. The estimator
+itself is in ols/, and docs/architecture.md maps the other packages.
+"""
 
 from hdreg import simulate
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest

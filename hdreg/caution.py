@@ -97,6 +97,7 @@ class Caution(str):
         return caution
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """How to rebuild it from a pickle, as str's own way would not pass the code."""
         return Caution, (self._code, str(self), self._about)
 
     @property
@@ -116,11 +117,15 @@ def distinct(cautions: Iterable[Caution]) -> tuple[Caution, ...]:
 
 
 def has_code(cautions: Iterable[Caution], code: CautionCode) -> bool:
+    """Whether any of the cautions has this code."""
     return any(caution.code == code for caution in cautions)
 
 
 def attributed(by_model: Iterable[tuple[str, Iterable[Caution]]]) -> tuple[Caution, ...]:
-    """The cautions of some named models, each once and `about` all the models that raised it."""
+    """The cautions of some named models, each once and `about` all the models that raised it.
+
+    `by_model` pairs each model's name with its cautions. Cautions with equal words count as one.
+    """
     raised_by: dict[Caution, list[str]] = {}
     for name, cautions in by_model:
         for caution in distinct(cautions):

@@ -52,20 +52,34 @@ def warn(message: str) -> None:
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:
-    """Quote the first few items and count the rest."""
+    """The first `most` items quoted, and a count of the others, as in "'a', 'b' and 3 more"."""
     items = list(items)
-    shown = ", ".join(repr(i.item() if hasattr(i, "item") else i) for i in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    shown = ", ".join(map(_quoted, items[:most]))
+    if len(items) <= most:
+        return shown
+    return f"{shown} and {len(items) - most:,} more"
+
+
+def _quoted(item: Any) -> str:
+    """The item's repr, in which a NumPy scalar reads as 3 and not as np.int64(3)."""
+    if hasattr(item, "item"):
+        return repr(item.item())
+    return repr(item)
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 row" or "1,200 rows". The plural just adds an s."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or nothing when none is near."""
+    """A sentence that offers the `known` name nearest to `name`, or "" if none is near.
+
+    It starts with a space, so that it can be appended to an error's message.
+    """
 
     def bare(text: str) -> str:
+        """The text in lower case, without outer spaces or a byte-order mark."""
         # The last is a UTF-8 byte-order mark that was decoded as Latin-1.
         return text.replace("\ufeff", "").replace("ï»¿", "").strip().casefold()
 
@@ -78,15 +92,21 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def require_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raise an OptionError, which names the `option`, unless its `value` is among the `choices`.
+
+    Only text, booleans and None are compared, as `in` would fail obscurely on an array.
+    """
     if not (value is None or isinstance(value, str | bool)) or value not in choices:
         raise OptionError(f"{option}={value!r} is not known. Use one of {listing(choices, 9)}.")
 
 
 def require_level(alpha: Any) -> None:
+    """Raise an OptionError unless the significance level `alpha` is strictly between 0 and 1."""
     if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
         raise OptionError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}.")
 
 
 def require_count(option: str, value: Any, least: int) -> None:
+    """Raise an OptionError unless the option's `value` is an integer of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(f"{option} must be a whole number of at least {least}; got {value!r}.")

@@ -16,7 +16,7 @@ _ALWAYS_FITS = 50e6  # below this, asking the system costs more than it protects
 _ASSUMED = 16e9  # where the system does not say
 _OWN_CGROUPS, _CGROUP_MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
-_chosen: float | None = None
+_chosen: float | None = None  # the bytes given to set_memory_limit()
 
 
 def set_memory_limit(limit: float | str | None) -> float | None:
@@ -47,7 +47,11 @@ def set_memory_limit(limit: float | str | None) -> float | None:
 
 
 def require_memory(needed: float, what: str, advice: str) -> None:
-    """Raise SizeError when `what` needs more bytes than the limit."""
+    """Raise a SizeError if the `needed` bytes exceed the memory limit.
+
+    The limit is that of `set_memory_limit`, or else HDREG_MEMORY_LIMIT, or else the least that the
+    system has free. In the message, `what` names the work and `advice` is the way out.
+    """
     limit = _chosen
     if limit is None and (text := os.environ.get("HDREG_MEMORY_LIMIT")):
         limit = _parse(text)
@@ -63,19 +67,26 @@ def require_memory(needed: float, what: str, advice: str) -> None:
 
 
 def _parse(limit: float | str) -> float:
+    """The bytes in a limit such as 8e9 or "8GB". Any but a positive size raises an OptionError."""
     match = re.fullmatch(r"(.*?)\s*([KMGTP]?B)?", str(limit).strip().upper())
-    with suppress(ValueError):
-        if match and (size := float(match[1]) * _UNITS[match[2] or "B"]) > 0:
-            return size
+    if match:
+        amount, unit = match[1], match[2] or "B"
+        with suppress(ValueError):  # the amount is no number
+            size = float(amount) * _UNITS[unit]
+            if size > 0:
+                return size
     raise OptionError(f"The memory limit {limit!r} is not a positive size, such as '8GB'.")
 
 
 def _size(count: float) -> str:
-    unit = list(_UNITS)[min(int(math.log10(max(count, 1)) // 3), len(_UNITS) - 1)]
+    """A count of bytes in the largest unit that it reaches, such as "1.5 GB"."""
+    power_of_1000 = int(math.log10(max(count, 1)) // 3)
+    unit = list(_UNITS)[min(power_of_1000, len(_UNITS) - 1)]
     return f"{count / _UNITS[unit]:,.1f} {unit}"
 
 
 def _kilobyte_field(path: str, name: str) -> float | None:
+    """The bytes in the line "name: 123 kB" of a file in /proc, or None if there is no such line."""
     with suppress(OSError):
         if match := re.search(rf"^{name}:\s*(\d+) kB", Path(path).read_text(), re.MULTILINE):
             return 1024.0 * int(match[1])
@@ -83,47 +94,60 @@ def _kilobyte_field(path: str, name: str) -> float | None:
 
 
 def _cgroups() -> Iterator[tuple[Path, str, str]]:
-    """This process's control groups and all above them, with the names of their limit and use.
+    """The folder of each Linux control group that holds this process, with two names.
 
-    Slurm and systemd set the limit on a group above the one that holds the process.
+    They name the file that has the group's memory limit, and the field of memory.stat that has its
+    use. Both differ between the unified hierarchy (v2) and the legacy one (v1). All ancestors are
+    included, as Slurm and systemd set the limit on a group above the process's own.
     """
     unified, legacy = "", ""
     with suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            unified = unified if controllers else path
-            legacy = path if "memory" in controllers.split(",") else legacy
-    for mount, path, limit, use in (
+            if not controllers:
+                unified = path
+            elif "memory" in controllers.split(","):
+                legacy = path
+    for mount, path, limit_file, use_field in (
         (_CGROUP_MOUNT, unified, "memory.max", "anon"),
         (_CGROUP_MOUNT / "memory", legacy, "memory.limit_in_bytes", "total_rss"),
     ):
-        own = Path(path.lstrip("/"))
-        yield from ((mount / group, limit, use) for group in (own, *own.parents))
+        innermost = Path(path.lstrip("/"))
+        for group in (innermost, *innermost.parents):
+            yield mount / group, limit_file, use_field
 
 
 def _group_use(group: Path, field: str) -> float:
-    """The bytes that a group's processes hold and the kernel cannot take back."""
+    """The bytes that a control group's processes hold and the kernel cannot take back.
+
+    They are read from this `field` of the group's memory.stat, and count as 0 if it is absent.
+    """
     with suppress(OSError):
-        if match := re.search(
-            rf"^{field} (\d+)", (group / "memory.stat").read_text(), re.MULTILINE
-        ):
+        statistics = (group / "memory.stat").read_text()
+        if match := re.search(rf"^{field} (\d+)", statistics, re.MULTILINE):
             return float(match[1])
     return 0.0
 
 
 def _system_limits() -> Iterator[float]:
-    """Each ceiling the system imposes, less what is already in use of it."""
+    """The bytes that are still free under each ceiling that the system imposes.
+
+    The ceilings are the available memory, the physical memory (taken whole), the limits of the
+    control groups, and the process's resource limits. Those that a platform lacks are skipped.
+    """
     if (available := _kilobyte_field("/proc/meminfo", "MemAvailable")) is not None:
         yield available
     with suppress(AttributeError, ValueError, OSError):
         yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
     def used(field: str) -> float:
+        """This process's bytes under a field of /proc/self/status, or 0 if they are unknown."""
         return _kilobyte_field("/proc/self/status", field) or 0.0
 
-    for group, limit, use in _cgroups():
+    for group, limit_file, use_field in _cgroups():
         with suppress(OSError, ValueError):  # no such file, or "max"
-            yield int((group / limit).read_text()) - max(used("RssAnon"), _group_use(group, use))
+            ceiling = int((group / limit_file).read_text())
+            yield ceiling - max(used("RssAnon"), _group_use(group, use_field))
     with suppress(ImportError):
         import resource
 

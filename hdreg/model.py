@@ -51,7 +51,7 @@ def hdols(
     horizon: int = 1,
     maxlags: int | None = None,
 ) -> HDOLSResults:
-    """Fit the least-squares solution with the smallest norm on the penalized terms.
+    """The results of least squares with the smallest norm on the penalized terms.
 
     Parameters
     ----------
@@ -107,6 +107,7 @@ def hdols(
         P = Q (Q'W W'Q + ridge I)^+ Q',    beta = W'P y,    tau = T^+ (y - W beta).
 
     With more rows than columns and no collinearity, this is ordinary least squares.
+    See docs/methods.md, "The estimator".
 
     Examples
     --------
@@ -125,13 +126,11 @@ def hdols(
     table = Table.read(data)
     given = by_row.read(table.row_index, table)
     names, readings = read_frame(formula, table, callers_names(), missing, given)
-    results = {
-        est.sample.response: HDOLSResults(est)
-        for reading in readings
-        for est in Estimation.of_each(
-            reading.sample, options.in_time(reading.dependence), options, reading.samples_like
-        )
-    }
+    results = {}
+    for reading in readings:  # the responses of one reading share their rows and a factorization
+        dependence = options.in_time(reading.dependence)
+        for est in Estimation.of_each(reading.sample, dependence, options, reading.samples_like):
+            results[est.sample.response] = HDOLSResults(est)
     if len(names) == 1:
         return results[names[0]]
     # A type cannot follow the formula's text, and a union would fail every single fit's checks.
@@ -156,7 +155,9 @@ def hdiv(
     horizon: int = 1,
     maxlags: int | None = None,
 ) -> HDIVResults:
-    """Instrumental variables with many controls, many instruments, or both.
+    """The results of instrumental variables with many controls, many instruments, or both.
+
+    See docs/methods.md, "Instruments".
 
     Parameters
     ----------
@@ -227,6 +228,8 @@ def hdsynth(
     ridge: float | Literal["loo"] = 0.0,
 ) -> HDSynthResults:
     """The effect of a treatment that some units of a panel adopt, at one date or at several.
+
+    See docs/methods.md, "Counterfactuals".
 
     Parameters
     ----------
@@ -325,7 +328,7 @@ class HDOLS(Versioned):
         horizon: int = 1,
         maxlags: int | None = None,
     ) -> HDOLSResults:
-        """Fit the model.
+        """The results of fitting the model, as `hdols` would.
 
         Parameters
         ----------
@@ -352,6 +355,7 @@ class HDOLS(Versioned):
             standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
         )
         given = by_row.read(self._arrays.index, None)
+        # A search of W for missing values costs a pass, so it is made only if the fit meets one.
         try:
             sample, dependence, gaps = self._arrays.sample(missing, given, search_W=False)
             estimation = Estimation.of(sample, options.in_time(dependence), options)

@@ -15,10 +15,12 @@ _WAY_OUT = "Run the script again to refit. To keep results across versions, save
 
 
 def _this_version() -> str:
+    """The running hdreg's version, looked up late because hdreg imports this module first."""
     return sys.modules["hdreg"].__version__
 
 
 def require_version(version: str) -> None:
+    """Raise an HdregError unless `version`, which a pickle recorded, is the running hdreg's."""
     if version != _this_version():
         raise HdregError(
             f"This pickle was made by hdreg {version}, and this is hdreg {_this_version()}. "
@@ -27,17 +29,24 @@ def require_version(version: str) -> None:
 
 
 class _Stamp:
-    """Loading it checks the version."""
+    """A marker that is pickled as a call of `require_version`, so that loading it checks that."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return require_version, (_this_version(),)
 
 
 def _blank(stamp: object, cls: type) -> object:
+    """An instance of `cls` without attributes, for pickle to fill in.
+
+    `stamp` is unused. It is an argument so that pickle loads it, and so checks the version, first.
+    """
     return object.__new__(cls)
 
 
 class Versioned:
+    """A base class whose pickles record hdreg's version, and are refused by any other version."""
+
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle's recipe: check the version, make a blank instance, and restore its attributes."""
         # The stamp comes first, so that it is checked before any class is looked up.
         return _blank, (_Stamp(), type(self)), self.__dict__

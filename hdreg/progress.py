@@ -19,49 +19,69 @@ _MINUTE_OF_WORK = 3e12  # on two cores
 
 
 class _Line:
-    """Loops nest, and the outermost one owns the line."""
+    """The line of progress on standard error, as a context that erases it on exit.
 
-    busy = False
+    Loops nest, and only the outermost one owns the line. Nothing is shown outside the main thread,
+    or unless a terminal or a notebook is watching.
+    """
+
+    busy = False  # whether some loop owns the line
 
     def __init__(self) -> None:
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         in_main = threading.current_thread() is threading.main_thread()
         self._owner = in_main and watched and not _Line.busy
-        self._width = 0
+        self._width = 0  # the characters to overwrite
 
     def __enter__(self) -> _Line:
-        _Line.busy |= self._owner
+        if self._owner:
+            _Line.busy = True
         return self
 
     def show(self, text: str) -> None:
+        """Overwrite the line with this text, if this loop owns it."""
         if self._owner:
             sys.stderr.write(f"\rhdreg: {text}".ljust(self._width))
             sys.stderr.flush()
             self._width = max(self._width, len(text) + 8)
 
     def __exit__(self, *error: object) -> None:
-        _Line.busy &= not self._owner
+        if self._owner:
+            _Line.busy = False
         if self._width:
             sys.stderr.write("\r".ljust(self._width) + "\r")
             sys.stderr.flush()
 
 
 def foretell(what: str, operations: float, advice: str = "") -> None:
-    """Warn at once of work that takes minutes, also in a script that shows no progress."""
+    """Warn at once of work that takes minutes, also in a script that shows no progress.
+
+    `what` names the work, and `operations` counts its floating-point operations.
+    """
     minutes = operations / _MINUTE_OF_WORK
     if minutes >= 1.5:
         warn(f"{what} will take about {minutes:,.0f} minutes on two cores. {advice}".strip())
 
 
 def _time_left(seconds: float, done: int, count: int) -> str:
+    """A phrase such as ", about 4 minutes left", if `done` of `count` items took these `seconds`.
+
+    It is empty before the first item is done, and when under a minute and a half remains.
+    """
     minutes = seconds * (count - done) / max(done, 1) / 60
-    return f", about {minutes:,.0f} minutes left" if done and minutes >= 1.5 else ""
+    if done and minutes >= 1.5:
+        return f", about {minutes:,.0f} minutes left"
+    return ""
 
 
 def tracked(items: Iterable[Item], what: str, count: int | None = None) -> Iterator[Item]:
-    """Yield the items, and show the share done. They are listed first, if `count` is not given."""
+    """The items one by one, while a line shows `what` is being done and the share that is finished.
+
+    The line appears only after QUIET_SECONDS. Without their `count`, the items are listed first.
+    """
     if count is None:
-        count = len(items := list(items))
+        items = list(items)
+        count = len(items)
     if count < 2:  # an inner loop has more to tell
         yield from items
         return
@@ -69,7 +89,8 @@ def tracked(items: Iterable[Item], what: str, count: int | None = None) -> Itera
         start = time.monotonic()
         due = start + QUIET_SECONDS
         for done, item in enumerate(items):
-            if (now := time.monotonic()) >= due:
+            now = time.monotonic()
+            if now >= due:
                 line.show(f"{what}, {done / count:.0%}{_time_left(now - start, done, count)}")
                 due = now + _REDRAW_SECONDS
             yield item
@@ -77,7 +98,10 @@ def tracked(items: Iterable[Item], what: str, count: int | None = None) -> Itera
 
 @contextmanager
 def announced(what: str, operations: float) -> Iterator[None]:
-    """For one call to LAPACK, which cannot report on itself. An interrupt waits for its end."""
+    """A context that shows `what` is being done, if its floating-point `operations` take seconds.
+
+    It is for one call to LAPACK, which cannot report on itself. An interrupt waits for its end.
+    """
     foretell(what.capitalize(), operations)
     with _Line() as line:
         if operations >= LONG_WORK:

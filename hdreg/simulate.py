@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.choices import (
-    CovariateModel,
-)
+from hdreg.choices import CovariateModel
 from hdreg.errors import DataError, OptionError, require_choice, require_count
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.ols.fit import coefficients
 from hdreg.ols.response import Response
 from hdreg.ols.variance import ESTIMATES
@@ -23,12 +21,20 @@ _MODELS = ("normal", "spiked", "geometric")
 _SPIKES, _SPIKE_RANGE, _DECAY = 5, (10.0, 20.0), 0.95
 
 
-def _orthonormal_rows(rng: np.random.Generator, n: int, q: int) -> Array:
+def _orthonormal_rows(rng: np.random.Generator, n: int, q: int) -> Floats:
+    """A uniformly random matrix (n, q) with orthonormal rows, from the QR of normal draws."""
     basis, triangle = np.linalg.qr(rng.standard_normal((q, n)))
     return (basis * np.sign(triangle.diagonal())).T  # the signs make it uniformly distributed
 
 
-def _draw(rng: np.random.Generator, n: int, q: int, model: CovariateModel) -> Array:
+def _draw(rng: np.random.Generator, n: int, q: int, model: CovariateModel) -> Floats:
+    """Random covariates (n, q) from one of the paper's models.
+
+    "normal" has independent standard normal entries. The others are distributed as U C^(1/2),
+    for random orthonormal rows U (n, q) and a covariance C (q, q). For "spiked", C = I + S S',
+    where the five columns of S have random directions and squared lengths from 10 to 20. For
+    "geometric", C has random eigenvectors and the eigenvalues 0.95^j.
+    """
     require_count("n", n, 1)
     require_count("q", q, 1)
     require_choice("model", model, _MODELS)
@@ -40,20 +46,24 @@ def _draw(rng: np.random.Generator, n: int, q: int, model: CovariateModel) -> Ar
     if model == "geometric":
         # Past this many columns the decay is below rounding, and a q x q rotation is not needed.
         k = min(q, max(n, 1500))
-        return (rows[:, :k] * _DECAY ** (np.arange(1, k + 1) / 2)) @ _orthonormal_rows(rng, k, q)
+        root_eigenvalues = _DECAY ** (np.arange(1, k + 1) / 2)
+        return (rows[:, :k] * root_eigenvalues) @ _orthonormal_rows(rng, k, q)
     spikes = rng.standard_normal((q, _SPIKES))
     spikes *= np.sqrt(rng.uniform(*_SPIKE_RANGE, _SPIKES)) / np.linalg.norm(spikes, axis=0)
-    # The square root of I + S S', through the SVD of S.
-    directions, sizes, _ = np.linalg.svd(spikes, full_matrices=False)
-    return rows + (rows @ directions * (np.sqrt(1 + sizes**2) - 1)) @ directions.T
+    # With the SVD S = V diag(s) Z', the square root of I + S S' is I + V diag(stretch) V'.
+    directions, singular_values, _ = np.linalg.svd(spikes, full_matrices=False)
+    stretch = np.sqrt(1 + singular_values**2) - 1
+    return rows + (rows @ directions * stretch) @ directions.T
 
 
-def _frame(W: Array, **leading: Array) -> pd.DataFrame:
+def _frame(W: Floats, **leading: Floats) -> pd.DataFrame:
+    """A frame of the `leading` columns by their names, and then those of W (n, q) as x1 to xq."""
     names = [*leading, *(f"x{j + 1}" for j in range(W.shape[1]))]
     return pd.DataFrame(np.column_stack([*leading.values(), W]), columns=names)
 
 
-def _noise(rng: np.random.Generator, n: int, sigma: float) -> Array:
+def _noise(rng: np.random.Generator, n: int, sigma: float) -> Floats:
+    """Independent normal noise (n,) with the standard deviation `sigma`."""
     if not sigma >= 0:
         raise OptionError(f"sigma is a standard deviation and cannot be {sigma!r}.")
     return sigma * rng.standard_normal(n)
@@ -62,7 +72,7 @@ def _noise(rng: np.random.Generator, n: int, sigma: float) -> Array:
 def covariates(
     n: int, q: int, model: CovariateModel = "normal", *, seed: Any = None
 ) -> pd.DataFrame:
-    """Columns x1 to xq from one of the paper's models.
+    """A frame of random columns x1 to xq from one of the paper's models.
 
     "normal" has independent standard normal entries. The other two multiply random orthonormal
     rows by the square root of a covariance: for "spiked", the identity plus five spikes of size
@@ -102,7 +112,7 @@ def regression(
     sigma: float = 1.0,
     seed: Any = None,
 ) -> pd.DataFrame:
-    """Columns y and x1 to xq, with y = intercept + sum(x) / sqrt(q + 1) + noise.
+    """A frame of y and x1 to xq, with y = intercept + sum(x) / sqrt(q + 1) + noise.
 
     The same seed with sigma=0 gives the same covariates, and the mean of y in its place.
 
@@ -147,7 +157,7 @@ def treatment(
     sigma: float = 1.0,
     seed: Any = None,
 ) -> pd.DataFrame:
-    """Columns y, D and x1 to xq: a coin flip D, and y as in `regression` plus effect * D.
+    """A frame of y, D and x1 to xq: a coin flip D, and y as in `regression` plus effect * D.
 
     The coefficients of x are 1 / sqrt(q + 2), as D counts among the paper's p columns.
 
@@ -186,13 +196,14 @@ def treatment(
     return _frame(W, y=mean + _noise(rng, n, sigma), D=D)
 
 
-def _outcomes(results: HDOLSResults, values: Any, role: str, dimensions: tuple[int, ...]) -> Array:
+def _outcomes(results: HDOLSResults, values: Any, role: str, dimensions: tuple[int, ...]) -> Floats:
+    """The `values` as floats, checked to be finite and to have a row for each fitted row.
+
+    `dimensions` lists the numbers of axes that are allowed. `role` names the values in an error.
+    """
     values = np.asarray(values, dtype=float)
-    if (
-        values.ndim not in dimensions
-        or len(values) != results.nobs
-        or not np.isfinite(values).all()
-    ):
+    has_shape = values.ndim in dimensions and len(values) == results.nobs
+    if not (has_shape and np.isfinite(values).all()):
         raise DataError(
             f"{role} needs finite values for each of the {results.nobs:,.0f} fitted rows; it has "
             f"the shape {values.shape}."
@@ -202,6 +213,10 @@ def _outcomes(results: HDOLSResults, values: Any, role: str, dimensions: tuple[i
 
 def exact_bias(results: HDOLSResults, mean: Any) -> pd.Series:
     """The bias of the four variance estimates on this design, when y has the given mean.
+
+    Each estimate is y'B y / tr B. Under noise of constant variance its bias at the mean mu is
+    mu'B mu / tr B, which is the estimate computed on mu itself.
+    See docs/methods.md, "The four variance estimates".
 
     Parameters
     ----------
@@ -228,7 +243,7 @@ def exact_bias(results: HDOLSResults, mean: Any) -> pd.Series:
 
 
 def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Coefficients and variance estimates for each column of `outcomes`, a row each.
+    """The coefficients and the variance estimates for each column of `outcomes`, a row each.
 
     They reuse the fit's factorization, with its scaling, weights and ridge.
 
@@ -257,4 +272,5 @@ def refit(results: HDOLSResults, outcomes: Any) -> tuple[pd.DataFrame, pd.DataFr
     outcomes = _outcomes(results, outcomes, "outcomes", (1, 2))
     response = Response(est.design, outcomes.reshape(len(outcomes), -1))
     params = pd.DataFrame(coefficients(response).T, columns=est.sample.names.copy(deep=True))
-    return params, pd.DataFrame({k: est.fit.variance.estimate(k, response) for k in ESTIMATES})
+    variances = {name: est.fit.variance.estimate(name, response) for name in ESTIMATES}
+    return params, pd.DataFrame(variances)

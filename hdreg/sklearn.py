@@ -20,7 +20,7 @@ except ImportError as error:
 from hdreg.design.pieces import densify
 from hdreg.errors import DataError, OptionError, suggestion
 from hdreg.model import HDOLS
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 
 __all__ = ["HDOLSRegressor"]
 
@@ -69,12 +69,13 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         self.ridge = ridge
 
     def __sklearn_tags__(self) -> Any:
+        """The tags that scikit-learn reads, which say that X may be sparse."""
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> HDOLSRegressor:
-        """Fit the model. Rows meet by position, as everywhere in scikit-learn.
+        """This estimator, fitted to X and y. Rows meet by position, as everywhere in scikit-learn.
 
         Parameters
         ----------
@@ -98,12 +99,13 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         n, width = X.shape
         names = list(getattr(self, "feature_names_in_", (f"x{j}" for j in range(width))))
         free = self._free_positions(names)
-        order = np.append(free, np.delete(np.arange(width), free))
+        penalized = np.delete(np.arange(width), free)
+        order = np.append(free, penalized)  # of the features among the fit's coefficients
         T = np.hstack([np.ones((n, int(self.fit_intercept))), densify(X[:, free])])
-        model = HDOLS(y, X[:, order[len(free) :]] if len(free) else X, T)
+        model = HDOLS(y, X[:, penalized] if len(free) else X, T)
         intercept_name = "const" if "Intercept" in names else "Intercept"
         intercept = [intercept_name] if self.fit_intercept else []
-        model._arrays.labels = [*intercept, *(names[at] for at in order.tolist())]
+        model._arrays.labels = [*intercept, *(names[j] for j in order.tolist())]
         self.results_ = model.fit(
             standardize=self.standardize,
             missing="raise",
@@ -115,8 +117,8 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         self.intercept_ = float(params[0]) if intercept else 0.0
         return self
 
-    def predict(self, X: Any) -> Array:
-        """The features times the coefficients, plus the intercept.
+    def predict(self, X: Any) -> Floats:
+        """The predictions: the features times the coefficients, plus the intercept.
 
         Parameters
         ----------
@@ -132,18 +134,29 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
         X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
         return X @ self.coef_ + self.intercept_
 
-    def _free_positions(self, names: list[str]) -> Array:
+    def _listed_free(self, names: list[str]) -> Iterable[Any]:
+        """The option `unpenalized` as unchecked names or positions, whatever form it came in."""
         given = self.unpenalized
-        found = set()
+        if given is None:
+            return []
         if isinstance(given, str | Integral):
-            given = [given]
-        elif isinstance(given, slice):
-            given = _sliced(given, names if hasattr(self, "feature_names_in_") else [], len(names))
-        elif np.shape(given) == (len(names),) and np.asarray(given).dtype == bool:
-            given = np.flatnonzero(given).tolist()
-        elif given is not None and not isinstance(given, Iterable):
-            given = [given]  # refused below
-        for item in [] if given is None else given:
+            return [given]
+        if isinstance(given, slice):
+            column_names = names if hasattr(self, "feature_names_in_") else []
+            return _sliced(given, column_names, len(names))
+        if np.shape(given) == (len(names),) and np.asarray(given).dtype == bool:
+            return np.flatnonzero(given).tolist()
+        if not isinstance(given, Iterable):
+            return [given]  # `_free_positions` refuses it
+        return given
+
+    def _free_positions(self, names: list[str]) -> Positions:
+        """The ascending positions of the `unpenalized` features, among features of these names.
+
+        A negative position counts from the end. What names no feature raises an OptionError.
+        """
+        positions = set()
+        for item in self._listed_free(names):
             if isinstance(item, str):
                 if not hasattr(self, "feature_names_in_"):
                     raise OptionError(
@@ -152,26 +165,31 @@ class HDOLSRegressor(RegressorMixin, BaseEstimator):
                     )
                 if item not in names:
                     raise OptionError(f"X has no column {item!r}.{suggestion(item, names)}")
-                found.add(names.index(item))
+                positions.add(names.index(item))
             elif (
                 isinstance(item, Integral)
                 and not isinstance(item, bool)
                 and -len(names) <= int(item) < len(names)
             ):
-                found.add(int(item) % len(names))
+                positions.add(int(item) % len(names))
             else:
                 raise OptionError(
                     f"unpenalized takes names, or positions below {len(names):,}; got {item!r}."
                 )
-        return np.array(sorted(found), dtype=np.intp)
+        return np.array(sorted(positions), dtype=np.intp)
 
 
 def _sliced(given: slice, names: list[str], width: int) -> range:
-    """As in ColumnTransformer, a slice of names includes its end."""
+    """The positions that a slice of positions, or of column `names`, takes from `width` columns.
+
+    As in ColumnTransformer, a slice of names includes its end.
+    """
     ends = (given.start, given.stop)
     if all(end is None or end in names for end in ends):
         start, stop = (None if end is None else names.index(end) for end in ends)
-        given = slice(start, None if stop is None else stop + 1, given.step)
+        if stop is not None:
+            stop += 1
+        given = slice(start, stop, given.step)
     try:
         return range(width)[given]
     except (TypeError, ValueError):
@@ -180,11 +198,13 @@ def _sliced(given: slice, names: list[str], width: int) -> range:
         ) from None
 
 
-def _weights(given: Any, n: int) -> Array | None:
+def _weights(given: Any, n: int) -> Floats | None:
+    """The checked weights (n,) from a `sample_weight`, which may be one number; or else None."""
     if given is None:
         return None
     weights = np.asarray(given, dtype=float)
-    weights = np.full(n, weights) if weights.ndim == 0 else weights
+    if weights.ndim == 0:
+        weights = np.full(n, weights)
     if weights.shape != (n,):
         raise DataError(f"sample_weight must have the shape {(n,)}, not {weights.shape}.")
     if not weights.any():

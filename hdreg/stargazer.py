@@ -29,9 +29,14 @@ _UNDEFINED = ("r2_adj", "pseudo_r2", "f_statistic", "f_p_value", "resid_std_err"
 
 
 def _translate(results: Estimated) -> dict[str, Any]:
-    """The coefficients that `compare` would show, less those without a standard error."""
+    """A result as the dict that stargazer reads for one column of its table.
+
+    It has the coefficients that `compare` would show, less those without a standard error.
+    Statistics that hdreg does not supply are None.
+    """
     column = results._column()
-    table = results.tidy().set_axis(column.names).loc[column.wanted].dropna(subset="std_error")
+    all_coefficients = results.tidy().set_axis(column.names)
+    table = all_coefficients.loc[column.wanted].dropna(subset="std_error")
     return {
         **dict.fromkeys((*_UNDEFINED, "degree_freedom", "degree_freedom_resid")),
         "dependent_variable": column.response,

@@ -27,17 +27,19 @@ from hdreg.ols.variance import LOO_ESTIMATES
 
 @dataclass(frozen=True)
 class Estimation:
-    """Coefficients go by position, the unpenalized first.
+    """A fit with its sample, the dependence of its rows, and the user's options.
 
-    `terms` finds them by name, `inference` has their errors, and `display` says which to show.
+    Coefficients go by position, the unpenalized first. `terms` finds them by name, `inference` has
+    their errors, and `display` says which to show.
     """
 
     sample: Sample
     fit: Fit
-    dependence: Dependence
+    dependence: Dependence  # which rows may be correlated
     options: Options
 
     def __post_init__(self) -> None:
+        """Refuse a single cluster, and a `sigma2` or `cov_type` that this fit cannot supply."""
         self.dependence.require_several()
         if self.options.sigma2 == "W" and not self.design.free.rank:
             raise OptionError("sigma2='W' needs an unpenalized column, and this model has none.")
@@ -46,6 +48,7 @@ class Estimation:
 
     @classmethod
     def of(cls, sample: Sample, dependence: Dependence, options: Options) -> Estimation:
+        """The estimation of a sample with a single response."""
         return cls.of_each(sample, dependence, options, lambda first: ())[0]
 
     @classmethod
@@ -56,14 +59,21 @@ class Estimation:
         options: Options,
         others: Callable[[Sample], Iterable[Sample]],
     ) -> list[Estimation]:
-        """One factorization, for the sample and for the `others` that differ only in y."""
+        """An estimation for the sample and each of its other responses, from one factorization.
+
+        `others` is given the sample as it is fitted, without any redundant columns, and returns the
+        samples that differ from it only in y.
+        """
         sample, design = sample.identified(options.standardize)
         samples = [sample, *others(sample)]
         fits = fit_each(design, samples, options.ridge, dependence.timeline)
         return [cls(one, fit, dependence, options) for one, fit in zip(samples, fits, strict=True)]
 
     def refit(self, sample: Sample) -> Fit:
-        """Another set of columns under the same scaling and ridge."""
+        """The fit of a sample with other columns, under this fit's `standardize` and ridge.
+
+        A ridge that was tuned keeps its value, and is not tuned again.
+        """
         design = sample.factorize(self.options.standardize).under(self.design.ridge)
         return Fit(design, sample.y, sample.T)
 
@@ -73,19 +83,26 @@ class Estimation:
 
     @property
     def cov_type(self) -> str:
+        """The name of the covariance in use: the user's, or the default for clusters or time."""
         return self.options.cov_type or default_cov_type(self.design, self.dependence)
 
     @property
     def robust(self) -> bool:
+        """Whether the covariance is any but the homoskedastic one."""
         return self.cov_type != "nonrobust"
 
     @property
     def sigma2_name(self) -> str:
+        """The name of the noise variance in use: the user's, or the design's default."""
         return self.options.sigma2 or self.fit.variance.default
 
     @property
     def shows_loo(self) -> bool:
-        """LOO figures need leverages. Costly ones are not found just to be printed."""
+        """Whether reports show the leave-one-out (LOO) figures.
+
+        They need leverages, and costly ones are not found just to be printed. So in that case they
+        are shown only if the ridge, the covariance or the noise variance needs leverages anyway.
+        """
         if not self.design.has_costly_leverages or self.options.ridge == "loo":
             return True
         if self.robust:
@@ -94,15 +111,22 @@ class Estimation:
 
     @cached_property
     def sees_no_noise(self) -> bool:
-        """Whether the variance estimate is zero only because rows are repeated whole."""
+        """Whether the noise variance behind nonrobust errors is zero only because rows repeat.
+
+        In the mixed regime without a ridge, the estimate can rest on the rows that repeat others.
+        If their y repeats too, their residuals vanish, however noisy y is.
+        See docs/methods.md, "The four variance estimates".
+        """
         fit, design = self.fit, self.design
         if design.regime != "mixed" or design.ridge or self.robust or self.sigma2_name == "W":
             return False
-        residuals = fit.resid if self.sigma2_name == "Wc" else fit.loo[~design.singletons]
-        return shows_no_noise(fit, residuals)
+        if self.sigma2_name == "Wc":
+            return shows_no_noise(fit, fit.resid)
+        return shows_no_noise(fit, fit.loo[~design.singletons])
 
     @cached_property
     def covariance(self) -> Covariance:
+        """The covariance that `cov_type` names, for any estimates that are linear in y."""
         absorbed = [factor.codes for factor in self.sample.absorbed]
         inputs = CovarianceInputs(
             self.fit, self.dependence, absorbed, self._sampling, self._homoskedastic
@@ -111,24 +135,37 @@ class Estimation:
 
     @property
     def _sampling(self) -> bool:
+        """Whether the weights are sampling weights, and not precisions."""
         return self.options.weight_type == "sampling"
 
     def _homoskedastic(self) -> Homoskedastic:
+        """The covariance sigma^2 a'a of an estimate a'y, on Satterthwaite's degrees of freedom.
+
+        sigma^2 is NaN if the fit `sees_no_noise`, so that no standard error is falsely 0.
+        See docs/methods.md, "The four variance estimates".
+        """
         sigma2 = np.nan if self.sees_no_noise else self.fit.sigma2(self.sigma2_name)
         return Homoskedastic(sigma2, self.fit.variance.degrees_of_freedom(self.sigma2_name))
 
     @cached_property
     def inference(self) -> CoefficientInference:
+        """The coefficients' standard errors and degrees of freedom, found on demand."""
         return CoefficientInference(self.fit, self.covariance)
 
     @property
     def trust(self) -> TrustCheck:
+        """The check of whether a standard error can be trusted, for these clusters and weights.
+
+        See docs/methods.md, "The check on errors".
+        """
         return TrustCheck(self.dependence, self.design.free.root, self._sampling)
 
     @property
     def terms(self) -> TermLookup:
+        """The lookup from the names that a user gives to the coefficients' positions."""
         return TermLookup(self.sample, self.design.free.constant)
 
     @cached_property
     def display(self) -> Display:
+        """The choice of the coefficients that reports show."""
         return Display(self.sample, self.fit)

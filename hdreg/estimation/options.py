@@ -7,19 +7,14 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, get_args
 
-from hdreg.choices import (
-    MissingPolicy,
-    RidgeRule,
-    VarianceName,
-    WeightType,
-)
+from hdreg.choices import MissingPolicy, RidgeRule, VarianceName, WeightType
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.table import COVARIANCES
 from hdreg.design.row_options import RowOptions
 from hdreg.errors import OptionError, require_choice, require_count, warn
 from hdreg.ols.variance import ESTIMATES
 
-# What fixest, pyfixest, linearmodels and Stata call them.
+# From a covariance's name in fixest, pyfixest, linearmodels or Stata to its spelling here.
 _ELSEWHERE = {
     **dict.fromkeys(("iid", "unadjusted", "standard"), "'nonrobust'"),
     **dict.fromkeys(("hetero", "robust", "white"), "'HC1'"),
@@ -35,12 +30,14 @@ _ELSEWHERE = {
 
 @dataclass(frozen=True)
 class Options:
+    """The checked options of a fit, with the meanings that they have in `hdols`."""
+
     standardize: bool
-    sigma2: VarianceName | None
+    sigma2: VarianceName | None  # None leaves the choice to the design
     cov_type: str | None  # None leaves the choice among CR1, CR2 and CR3 to the fit
-    ridge: float | RidgeRule
+    ridge: float | RidgeRule  # as it was asked for; the design has the value in use
     weight_type: WeightType = "precision"
-    maxlags: int | None = None
+    maxlags: int | None = None  # of HAC; None for the default
 
     @classmethod
     def checked(
@@ -54,6 +51,10 @@ class Options:
         maxlags: Any,
         by_row: RowOptions,
     ) -> Options:
+        """The options from the user's raw arguments; an OptionError if any is not allowed.
+
+        `missing` is checked, but not kept. `by_row` tells whether clusters and a time were given.
+        """
         if isinstance(standardize, str) or standardize not in (True, False):
             raise OptionError(f"standardize must be True or False, not {standardize!r}.")
         require_choice("missing", missing, get_args(MissingPolicy))
@@ -64,7 +65,10 @@ class Options:
         return options.under(cov_type, maxlags, by_row.cluster is not None, timed)
 
     def under(self, cov_type: Any, maxlags: Any, clustered: bool, timed: bool) -> Options:
-        """With another covariance."""
+        """These options with another `cov_type` and `maxlags`, both checked.
+
+        `clustered` and `timed` say whether the fit has clusters and a time.
+        """
         name = _covariance(cov_type, clustered, timed)
         if maxlags is not None:
             require_count("maxlags", maxlags, 0)
@@ -74,7 +78,12 @@ class Options:
         return replace(self, cov_type=name, maxlags=maxlags)
 
     def in_time(self, dependence: Dependence) -> Dependence:
-        """The dependence with what this covariance makes of the rows' times."""
+        """The dependence with what this covariance makes of the rows' times.
+
+        HAC correlates the rows within its lags, and a clustered covariance takes blocks of periods
+        as a way. Any other ignores the times, which are kept for backtests and cautions.
+        See docs/methods.md, "Rows in time order".
+        """
         if self.cov_type == "HAC":
             return dependence.within_lags(self.maxlags)
         if self.cov_type is None or COVARIANCES[self.cov_type].clustered:
@@ -83,6 +92,10 @@ class Options:
 
 
 def _ridge(ridge: Any, timed: bool) -> float | RidgeRule:
+    """The checked `ridge`: a finite number of at least 0, "loo" or "backtest".
+
+    `timed` says whether the fit has a time. "backtest" needs one, and "loo" warns of one.
+    """
     if isinstance(ridge, str) and ridge == "backtest":
         if not timed:
             raise OptionError("ridge='backtest' needs time=, to put the rows in order.")
@@ -102,7 +115,12 @@ def _ridge(ridge: Any, timed: bool) -> float | RidgeRule:
 
 
 def _covariance(cov_type: Any, clustered: bool, timed: bool) -> str | None:
-    """The name in the table of covariances, or None for the default under clusters or time."""
+    """The name of `cov_type` in the table of covariances, or None if the fit is to choose it.
+
+    The fit chooses under "cluster", and under the default "nonrobust" beside clusters or a time.
+    The other names may come in any case. Another package's name raises an OptionError, as does one
+    that does not suit whether the fit is `clustered` or `timed`.
+    """
     spelled = cov_type.casefold() if isinstance(cov_type, str) else ""
     if spelled in _ELSEWHERE:
         raise OptionError(f"cov_type={cov_type!r} is written {_ELSEWHERE[spelled]} here.")
@@ -110,19 +128,23 @@ def _covariance(cov_type: Any, clustered: bool, timed: bool) -> str | None:
     name = by_case.get(spelled)
     if name is None and spelled != "cluster":
         require_choice("cov_type", cov_type, list(COVARIANCES))
-        return None if clustered or timed else "nonrobust"
+        # Only "nonrobust" passes that. It is the default, so clusters or a time override it.
+        if clustered or timed:
+            return None
+        return "nonrobust"
     if name == "HAC":
         _require_time_alone(clustered, timed)
     needs_clusters = name is None or COVARIANCES[name].clustered
     if needs_clusters and not (clustered or timed):
         raise OptionError(f"cov_type={cov_type!r} needs cluster=, a column's name or an array.")
     if clustered and not needs_clusters:
-        instead = f"CR{max(spelled[-1], '1')}"
+        instead = f"CR{max(spelled[-1], '1')}"  # HC2 becomes CR2, and HC0 becomes CR1
         raise OptionError(f"{name} ignores clusters. Use {instead!r}, or leave out cluster=.")
     return name
 
 
 def _require_time_alone(clustered: bool, timed: bool) -> None:
+    """Raise an OptionError unless the fit has a time and no clusters, as HAC needs."""
     if not timed:
         raise OptionError(
             "cov_type='HAC' needs a fit with time=. If the rows are in order, a period apart, pass "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,26 @@ from hdreg.design.arguments import column_name
 from hdreg.design.from_formula import locate
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Positions
 from hdreg.tables.containers import is_table
 
 
 class TermLookup:
-    """`constant` is the position of the intercept, if there is one."""
+    """A lookup of a fit's columns by name, whose positions count the unpenalized ones first.
+
+    `constant` is the position of the intercept, if there is one.
+    """
 
     def __init__(self, sample: Sample, constant: int | None) -> None:
         self._sample = sample
         self._constant = constant
 
-    def positions(self, terms: Any, context: Mapping[str, Any] | None = None) -> Array:
-        """The columns of terms that must be in the model."""
+    def positions(self, terms: Any, context: Mapping[str, Any] | None = None) -> Positions:
+        """The ascending positions of the columns of `terms`: formula text, or a list of columns.
+
+        `context` has the caller's names that the text may use; by default those of the fit. A term
+        that is in the data but not in the model raises an OptionError.
+        """
         positions, outside = locate(self._sample, terms, context or self.context)
         if outside is not None:
             names = map(outside.atoms.label, outside.unpenalized | outside.penalized)
@@ -32,37 +39,47 @@ class TermLookup:
 
     @property
     def context(self) -> Mapping[str, Any]:
+        """The caller's variables and functions that the formula could use; none for arrays."""
         return self._sample.source.spec.context if self._sample.source else {}
 
     @property
     def candidates(self) -> list[int]:
-        """The unpenalized columns that could be a treatment."""
-        return [at for at in range(self._sample.m) if at != self._constant]
+        """The positions that could be a treatment: every unpenalized column but the intercept."""
+        return [j for j in range(self._sample.m) if j != self._constant]
 
-    def treatment(self, name: Any, excluded: Any = (), penalized: bool = False) -> int:
-        """The treatment's position. Most statistics need it unpenalized."""
+    def treatment(self, name: Any, excluded: Container[int] = (), penalized: bool = False) -> int:
+        """The position of the one column that `name` stands for, as a treatment.
+
+        If `name` is None, it is the only candidate whose position is not `excluded`. Most
+        statistics need the treatment unpenalized and not the intercept; `penalized` allows any
+        column.
+        """
         if name is None:
             return self._only_candidate(excluded, penalized)
         if is_table(name) or (hasattr(name, "dtype") and np.ndim(name)):
             name = self._name_in(name)
         free = self._sample.labels[: self._sample.m]
-        found = [free.index(name)] if name in free else self.positions(name).tolist()
-        if len(found) != 1:
+        matches = [free.index(name)] if name in free else self.positions(name).tolist()
+        if len(matches) != 1:
             raise OptionError(
                 f"The treatment {name!r} is ambiguous: it has the columns "
-                f"{listing(self._sample.label(found))}. Name one."
+                f"{listing(self._sample.label(matches))}. Name one."
             )
-        if found[0] >= self._sample.m and not penalized:
+        position = matches[0]
+        if position >= self._sample.m and not penalized:
             raise OptionError(
                 f"The treatment {name!r} is penalized, so its coefficient is shrunk towards zero. "
                 f"Fit it as unpen({name})."
             )
-        if found[0] == self._constant and not penalized:
+        if position == self._constant and not penalized:
             raise OptionError(f"{name!r} is constant, and cannot be a treatment.")
-        return found[0]
+        return position
 
     def _name_in(self, given: Any) -> str:
-        """An array may hold one name, as a slice of `params.index` does, but not the values."""
+        """The name in an array of one entry, such as a slice of `params.index`.
+
+        Any other array or table is taken for the treatment's values, and raises an OptionError.
+        """
         if not is_table(given) and np.shape(given) == (1,):
             return str(next(iter(given)))
         example = column_name(given) or "D"
@@ -71,8 +88,12 @@ class TermLookup:
             f"its values ({type(given).__name__})."
         )
 
-    def _only_candidate(self, excluded: Any, penalized: bool) -> int:
-        candidates = [at for at in self.candidates if at not in excluded]
+    def _only_candidate(self, excluded: Container[int], penalized: bool) -> int:
+        """The position of the one candidate that is not `excluded`; else an OptionError.
+
+        `penalized` only words the error: it says that a penalized column could be named instead.
+        """
+        candidates = [j for j in self.candidates if j not in excluded]
         if len(candidates) > 1:
             raise OptionError(
                 f"The treatment is ambiguous: {listing(self._sample.label(candidates))} are all "

@@ -14,8 +14,9 @@ from hdreg.errors import counted
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
 
-FEW_COEFFICIENTS = 15
+FEW_COEFFICIENTS = 15  # so many are all shown by default
 INTERCEPTS = ("const", "intercept", "_cons", "(Intercept)")  # as other packages name it
+# The rows that a table may have under its coefficients, in their order.
 STATISTICS = (
     *("Method", "Estimand", "Observations (n)", "Penalized (q)", "Instruments", "Ridge"),
     *("Covariance", "Clusters", "First stage", "Noise variance", "R2", "LOO R2"),
@@ -24,19 +25,22 @@ STATISTICS = (
 
 @dataclass
 class Column:
-    response: str
-    names: pd.Index
+    """One model as a column in a table of models: its coefficients, statistics and remarks."""
+
+    response: str  # the outcome's name
+    names: pd.Index  # of all its coefficients
     read: Callable[[int], Sequence[float]]  # a coefficient's value, error and p-value, by position
     wanted: list[str]  # the coefficients to show unless others are asked for
     statistics: dict[str, str]  # some of STATISTICS
-    absorbed: list[str] = field(default_factory=list)
-    folded: dict[str, list[str]] = field(default_factory=dict)  # factors that have coefficients
+    absorbed: list[str] = field(default_factory=list)  # the names of its absorbed effects
+    # The factors that are shown as one line of fixed effects, each with its coefficients' names.
+    folded: dict[str, list[str]] = field(default_factory=dict)
     # The model's cautions and notes, when a table shows the coefficients at these positions. The
     # notes are given the cautions, so as not to repeat them.
     check: Callable[[Positions], Iterable[Caution]] = lambda shown: ()
     notes: Callable[[Positions, Sequence[Caution]], Iterable[str]] = lambda shown, cautions: ()
     shrunk_from: int | None = None  # the position from which a penalty holds coefficients back
-    foreign: bool = False
+    foreign: bool = False  # whether another package fitted it
 
     def remarks_on(self, names: Sequence[str]) -> tuple[list[Caution], list[str]]:
         """The model's cautions and notes, in a table that shows the coefficients of these names."""
@@ -45,28 +49,37 @@ class Column:
         return cautions, list(self.notes(shown, cautions))
 
     def coefficient(self, name: str) -> Sequence[float]:
-        return self.read(list(self.names).index(name)) if name in self.names else (np.nan,) * 3
+        """The named coefficient's value, standard error and p-value; NaN if the model lacks it."""
+        if name not in self.names:
+            return np.nan, np.nan, np.nan
+        return self.read(list(self.names).index(name))
 
 
 def share(value: float) -> str:
+    """A share such as R2 as a cell with three decimals, which is blank for NaN."""
     return "" if np.isnan(value) else cells.fixed(value)
 
 
 def cluster_counts(dependence: Dependence) -> str:
+    """The number of clusters in each way, such as "50 and 10". Blocks of periods are a way too."""
     return " and ".join(f"{way.count:,}" for way in dependence.ways)
 
 
 def covariance_in_words(name: str, dependence: Dependence) -> str:
-    """Such as "CR3, 50 clusters, 10 blocks"."""
+    """The covariance's name and counts, as in "CR3, 50 clusters, 10 blocks" or "HAC, 4 lags"."""
     if dependence.maxlags is not None:
         return f"{name}, {counted(dependence.maxlags, 'lag')}"
-    counts = " and ".join(f"{way.count:,}" for way in dependence.clusters)
-    clusters = [f"{counts} clusters"] if counts else []
-    blocks = [f"{dependence.blocks.count} blocks"] if dependence.blocks else []
-    return ", ".join([name, *clusters, *blocks])
+    parts = [name]
+    if dependence.clusters:
+        counts = " and ".join(f"{way.count:,}" for way in dependence.clusters)
+        parts.append(f"{counts} clusters")
+    if dependence.blocks:
+        parts.append(f"{dependence.blocks.count} blocks")
+    return ", ".join(parts)
 
 
 def covariance_rows(name: str, dependence: Dependence) -> dict[str, str]:
+    """A column's cells "Covariance" and "Clusters", such as "CR1 (firm + year)" and "50 and 10"."""
     if dependence.maxlags is not None:
         return {"Covariance": covariance_in_words(name, dependence), "Clusters": ""}
     by = " + ".join(way.name for way in dependence.ways)
@@ -74,5 +87,5 @@ def covariance_rows(name: str, dependence: Dependence) -> dict[str, str]:
 
 
 def robust_name(dependence: Dependence) -> str:
-    """What an estimator that takes no `cov_type` calls its covariance."""
+    """The covariance's name, "clustered" or "robust", for an estimator that takes no `cov_type`."""
     return "clustered" if dependence.clustered else "robust"

@@ -21,6 +21,9 @@ from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 
 _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
+_CATEGORICAL = re.compile(r"^C\(([^,()]*)(,.*)?\)$")  # C(variable), perhaps with more arguments
+_LEVEL_IN_BRACKETS = re.compile(r"\[[^]]*\]")
+_MOST_RESPELLED = 200  # the names that are sought in each model under another spelling
 
 
 class Comparison(Summary):
@@ -31,11 +34,11 @@ class Comparison(Summary):
         self._table = table
 
     def _with_notes(self, notes: Iterable[str]) -> Comparison:
-        """The same table, with these notes after its own."""
+        """A copy of this table, with these notes after its own."""
         return Comparison(self._table, [*self._notes, *notes], self._cautions)
 
     def to_frame(self) -> pd.DataFrame:
-        """The table, for Excel or Word.
+        """The table as a frame of text, for Excel or Word.
 
         Returns
         -------
@@ -43,8 +46,9 @@ class Comparison(Summary):
             The cells as text, with a column per model. `attrs["notes"]` has the cautions and
             the notes.
         """
-        labels, values = zip(*((row[0], row[1:]) for row in self._table.rows), strict=True)
-        frame = pd.DataFrame(list(values), list(labels), list(self._table.header[1:]))
+        labels = [row[0] for row in self._table.rows]
+        values = [row[1:] for row in self._table.rows]
+        frame = pd.DataFrame(values, labels, list(self._table.header[1:]))
         frame.attrs["notes"] = " ".join(self._small_print)
         return frame
 
@@ -104,10 +108,11 @@ def compare(
     rows = [["Outcome", *(labels.get(model.response, model.response) for model in models)]]
     shown: list[str] = []
     for label in dict.fromkeys(labels.get(term, term) for term in chosen):
+        # The terms printed under this label: those renamed to it, and itself unless renamed.
         sharing = [old for old, new in ({label: label} | labels).items() if new == label]
         rows += _coefficient_rows(models, label, sharing, digits, stars)
         shown += sharing
-    rules = sorted({1, len(rows)})
+    rules = sorted({1, len(rows)})  # above and below the coefficients
     rows += [[f"{labels.get(name, name)} fixed effects", *row] for name, row in effects]
     statistics = ([name, *(m.statistics.get(name, "") for m in models)] for name in STATISTICS)
     rows += [row for row in statistics if any(row[1:])]
@@ -123,13 +128,20 @@ def compare(
 
 
 def _members(results: Any) -> Mapping[str, Any]:
-    """The models within a result that holds several, such as those of several outcomes."""
+    """The models by name within a result that holds several; empty for a single model."""
     if isinstance(results, Result):
         return results._members()
-    return results if isinstance(results, Mapping) else foreign_members(results)
+    if isinstance(results, Mapping):
+        return results
+    return foreign_members(results)
 
 
 def _columns(results: Any, names: Sequence[str] | None) -> tuple[list[str], list[Column]]:
+    """The titles and the columns of all the models in `results`, as `compare` takes them.
+
+    The titles are the `names` if those are given. Otherwise they are a dict's keys, or "(1)", "(2)"
+    and so on. A result that holds several models gives a column for each, under its own name.
+    """
     if not isinstance(results, Mapping) and _members(results):
         results = [results]
     titled = isinstance(results, Mapping)
@@ -137,27 +149,43 @@ def _columns(results: Any, names: Sequence[str] | None) -> tuple[list[str], list
         raise OptionError(
             "compare() takes a list of fitted models, as in compare([first, second])."
         )
-    pairs: list[tuple[Any, Any]] = []
-    given = results.items() if titled else ((None, one) for one in results)
-    for title, one in given:
-        if members := _members(one):
-            pairs += [(f"{title}: {name}" if titled else name, x) for name, x in members.items()]
+    titles: list[Any] = []
+    models: list[Any] = []
+    given = results.items() if titled else ((None, result) for result in results)
+    for title, result in given:
+        if members := _members(result):
+            titles += [f"{title}: {name}" if titled else name for name in members]
+            models += members.values()
         else:
-            pairs.append((title if titled else f"({len(pairs) + 1})", one))
-    titles = [title for title, _ in pairs] if names is None or (titled and not names) else names
-    if len(titles) != len(pairs):
-        raise OptionError(f"There are {len(pairs)} models but {len(titles)} names.")
-    models = [one._column() if isinstance(one, Result) else foreign_column(one) for _, one in pairs]
-    return list(map(str, titles)), models
+            titles.append(title if titled else f"({len(models) + 1})")
+            models.append(result)
+    if names is None or (titled and not names):
+        names = titles
+    if len(names) != len(models):
+        raise OptionError(f"There are {len(models)} models but {len(names)} names.")
+    return list(map(str, names)), list(map(_as_column, models))
+
+
+def _as_column(model: Any) -> Column:
+    """The column of one model, whether hdreg fitted it or another package did."""
+    if isinstance(model, Result):
+        return model._column()
+    return foreign_column(model)
 
 
 def _spell_alike(models: list[Column]) -> None:
-    """One model's a:b is another's b:a. The first to show a term gives it its name."""
+    """Rename the models' coefficients in place, so that a term has one spelling and so one row.
+
+    One model's a:b is another's b:a. The first model to show a term gives it its name.
+    """
     shown: dict[str, None] = {}
     for model in models:
-        open_names = [name for name in shown if name not in model.names and _may_vary(name)]
-        varying = [name for name in model.wanted if name not in shown and _may_vary(name)]
-        new = {old: name for name in open_names[:200] if (old := respelled(name, varying))}
+        lacking = [name for name in shown if name not in model.names and _may_vary(name)]
+        unmatched = [name for name in model.wanted if name not in shown and _may_vary(name)]
+        new = {}  # from this model's spelling to the earlier one
+        for name in lacking[:_MOST_RESPELLED]:
+            if old := respelled(name, unmatched):
+                new[old] = name
         if new:
             model.names = model.names.map(lambda name, new=new: new.get(name, name))
             model.wanted = [new.get(name, name) for name in model.wanted]
@@ -165,89 +193,127 @@ def _spell_alike(models: list[Column]) -> None:
 
 
 def _may_vary(name: str) -> bool:
+    """Whether a name can be spelled in several ways, as an interaction or a call can."""
     return ":" in name or "(" in name
 
 
 def _default_terms(models: list[Column], folded: dict[str, list[str]]) -> list[str]:
-    """Another package's long fit adds no rows of its own when there are other models to go by."""
+    """The coefficients to show by default: those that any model wants, with the intercept last.
+
+    The levels of `folded` factors are left out. Another package's long fit adds no rows of its own
+    when there are other models to go by.
+    """
     hidden = {name for span in folded.values() for name in span}
-    lists = [[name for name in model.wanted if name not in hidden] for model in models]
+    by_model = [[name for name in model.wanted if name not in hidden] for model in models]
     brief = [
         names
-        for names, model in zip(lists, models, strict=True)
+        for names, model in zip(by_model, models, strict=True)
         if not model.foreign or len(names) <= 2 * FEW_COEFFICIENTS
     ]
-    terms = dict.fromkeys(name for names in brief or lists for name in names)
+    terms = dict.fromkeys(name for names in brief or by_model for name in names)
     return sorted(terms, key=lambda name: name == "Intercept")
 
 
 def _known_terms(models: list[Column], terms: Sequence[str]) -> list[str]:
+    """The user's `terms` as the models spell them. One that no model has raises an OptionError."""
     terms = [terms] if isinstance(terms, str) else list(map(str, terms))
-    for at, term in enumerate(terms):
+    for position, term in enumerate(terms):
         if not any(term in model.names for model in models):
             known = list(dict.fromkeys(name for model in models for name in model.names))
-            found = "Intercept" if term in INTERCEPTS else respelled(term, known)
-            if found is None or found not in known:
+            spelling = "Intercept" if term in INTERCEPTS else respelled(term, known)
+            if spelling is None or spelling not in known:
                 raise OptionError(
                     f"No model has the coefficient {term!r}.{suggestion(term, known)}"
                 )
-            terms[at] = found
+            terms[position] = spelling
     return terms
 
 
 def _labels(models: list[Column], rename: Any, effects: list[str]) -> dict[str, str]:
+    """The checked `rename`: from each old name, as the models spell it, to the text to print.
+
+    An old name is that of an outcome, of one of the fixed `effects`, or of a coefficient.
+    """
     if not isinstance(rename, Mapping | None):
         raise OptionError("rename takes a dict from old names to new ones, as in {'D': 'Aid'}.")
-    others = {*effects, *(model.response for model in models)}
-    return {
-        old if old in others else _known_terms(models, [old])[0]: str(new)
-        for old, new in (rename or {}).items()
-    }
+    outcomes_and_effects = {*effects, *(model.response for model in models)}
+    labels = {}
+    for old, new in (rename or {}).items():
+        spelling = old if old in outcomes_and_effects else _known_terms(models, [old])[0]
+        labels[spelling] = str(new)
+    return labels
 
 
 def _factors(name: str) -> frozenset[str]:
-    """What state^year, year:state and C(state):C(year) have in common."""
-    parts = (part.strip() for part in re.split(r"[:^]", name.partition("[")[0]))
-    return frozenset(re.sub(r"^C\(([^,()]*)(,.*)?\)$", r"\1", part).strip("`") for part in parts)
+    """The set of variables in a fixed effect's name, which identifies it under any spelling.
+
+    state^year, year:state and C(state):C(year) all give {"state", "year"}.
+    """
+    without_level = name.partition("[")[0]
+    parts = (part.strip() for part in re.split(r"[:^]", without_level))
+    return frozenset(_CATEGORICAL.sub(r"\1", part).strip("`") for part in parts)
 
 
 def _effect_rows(
     models: list[Column], folded: dict[str, list[str]]
 ) -> Iterator[tuple[str, list[str]]]:
-    """A model has an effect if it absorbs it, or has coefficients for its levels."""
-    first: dict[frozenset[str], str] = {}
+    """Each fixed effect's name, with a cell for each model: "yes", "penalized" or "no".
+
+    An effect gets a row if some model absorbs or folds it, under the first spelling that is met. A
+    model has the effect if it absorbs it, or has coefficients for its levels.
+    """
+    first_spelling: dict[frozenset[str], str] = {}
     for name in (name for model in models for name in (*model.absorbed, *model.folded)):
-        first.setdefault(_factors(name), name)
-    held = [_effects_held(model, folded) for model in models] if first else []
-    for key, name in first.items():
-        yield name, [own.get(key, "no") for own in held]
+        first_spelling.setdefault(_factors(name), name)
+    if not first_spelling:
+        return
+    held = [_effects_held(model, folded) for model in models]
+    for variables, name in first_spelling.items():
+        yield name, [of_model.get(variables, "no") for of_model in held]
 
 
 def _effects_held(model: Column, folded: dict[str, list[str]]) -> dict[frozenset[str], str]:
-    """For each effect that the model has: "yes", or "penalized" if its levels are shrunk."""
+    """The cell of each effect that the model has: "yes", or "penalized" if its levels are shrunk.
+
+    The keys are the effects' `_factors`. A coefficient is a level of an effect if any model has
+    `folded` it, or if its name ends in brackets, as C(state)[T.Ohio] does.
+    """
     held: dict[frozenset[str], str] = {}
     folded_in = {level: name for name, levels in folded.items() for level in levels}
-    for at, name in enumerate(model.names):  # free levels come first, and one of them is enough
-        effect = folded_in.get(name) or (name.endswith("]") and re.sub(r"\[[^]]*\]", "", name))
+    # Free levels come first, and one of them is enough.
+    for position, name in enumerate(model.names):
+        effect = folded_in.get(name)
+        if not effect and name.endswith("]"):
+            effect = _LEVEL_IN_BRACKETS.sub("", name)
         if effect:
-            shrunk = model.shrunk_from is not None and at >= model.shrunk_from
+            shrunk = model.shrunk_from is not None and position >= model.shrunk_from
             held.setdefault(_factors(effect), "penalized" if shrunk else "yes")
     return held | {_factors(name): "yes" for name in (*model.absorbed, *model.folded)}
 
 
 def _decimal(value: float, digits: int) -> str:
-    """Fixed decimals, unless they would hide a small number's digits."""
-    return cells.number(value, 2) if 0 < abs(value) < 10.0**-digits else cells.fixed(value, digits)
+    """A number with `digits` decimals, or with two significant digits if those would hide it."""
+    if 0 < abs(value) < 10.0**-digits:
+        return cells.number(value, 2)
+    return cells.fixed(value, digits)
 
 
 def _coefficient_rows(
     models: list[Column], label: str, terms: list[str], digits: int, stars: bool
 ) -> list[list[str]]:
+    """The two rows of one coefficient: its estimates with their stars, then its standard errors.
+
+    `terms` are the names that are printed as `label`. A model may have at most one of them, and its
+    cells are blank if it has none.
+    """
     values, errors = [label], [""]
     for model in models:
-        if len(own := [term for term in terms if term in model.names]) > 1:
-            raise OptionError(f"rename gives {own[0]!r} and {own[1]!r} of one model the same name.")
-        value, error, p = model.coefficient(own[0]) if own else (np.nan,) * 3
+        held = [term for term in terms if term in model.names]
+        if len(held) > 1:
+            raise OptionError(
+                f"rename gives {held[0]!r} and {held[1]!r} of one model the same name."
+            )
+        value, error, p = model.coefficient(held[0]) if held else (np.nan,) * 3
         mark = next((mark for level, mark in _STARS if stars and p < level), "")
         values.append("" if np.isnan(value) else _decimal(value, digits) + mark)
         errors.append(f"({_decimal(error, digits)})" if np.isfinite(error) else "")

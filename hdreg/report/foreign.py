@@ -21,6 +21,7 @@ _OTHER_EFFECT = re.compile(r"Other Effect \((.*)\)")  # linearmodels' name for i
 
 
 def foreign_column(results: Any) -> Column:
+    """The column of a statsmodels, linearmodels or pyfixest fit; otherwise an OptionError."""
     kind = type(results).__name__
     for attributes, read in (
         (("params", "bse", "pvalues", "nobs"), _statsmodels),
@@ -37,6 +38,10 @@ def foreign_column(results: Any) -> Column:
 
 
 def _require_one_equation(results: Any, kind: str) -> None:
+    """Raise an OptionError if the results, of the class named `kind`, hold several equations.
+
+    Multivariate fits, rolling fits and systems do.
+    """
     shape = np.shape(getattr(results, "params", ()))
     rolling = np.ndim(getattr(results, "nobs", 0)) > 0
     if np.prod(shape[1:]) > 1 or rolling or hasattr(results, "equations"):
@@ -47,25 +52,33 @@ def _require_one_equation(results: Any, kind: str) -> None:
 
 
 def _if_kept(read: Callable[[], Any]) -> Any:
-    """NaN for what statsmodels can no longer compute after remove_data()."""
+    """The value of `read()`, or NaN if statsmodels lacks it, as it may after remove_data()."""
     try:
         return read()
     except (AttributeError, TypeError, ValueError):
         return np.nan
 
 
-def _column(response: Any, names: Any, numbers: list[Any], n: Any, r2: Any, kind: Any) -> Column:
+def _column(
+    response: Any, names: Any, numbers: list[Any], n: Any, r2: Any, cov_type: Any
+) -> Column:
+    """The column of another package's fit, which wants all its coefficients shown.
+
+    `numbers` holds the estimates, standard errors and p-values, each in the order of `names`. `n`
+    counts the observations. The intercept gets hdreg's name, so that it shares a row.
+    """
     names = list(map(str, names))
     values = np.column_stack(numbers)
-    renamed = () if "Intercept" in names else INTERCEPTS
-    names = ["Intercept" if name in renamed else name for name in names]
-    statistics = {"Observations (n)": f"{int(n):,}", "Covariance": str(kind), "R2": share(r2)}
+    if "Intercept" not in names:
+        names = ["Intercept" if name in INTERCEPTS else name for name in names]
+    statistics = {"Observations (n)": f"{int(n):,}", "Covariance": str(cov_type), "R2": share(r2)}
     return Column(
-        str(response), pd.Index(names), lambda at: values[at], names, statistics, foreign=True
+        str(response), pd.Index(names), lambda j: values[j], names, statistics, foreign=True
     )
 
 
 def _statsmodels(results: Any) -> Column:
+    """The column of a statsmodels fit. OLS and WLS also get their noise variance and LOO R2."""
     model = getattr(results, "model", None)
     names = getattr(results.params, "index", getattr(model, "exog_names", None))
     errors = _if_kept(lambda: [results.bse, results.pvalues])
@@ -84,38 +97,51 @@ def _statsmodels(results: Any) -> Column:
     if type(model).__name__ in ("OLS", "WLS"):
         column.statistics["Noise variance"] = cells.number(_if_kept(lambda: results.scale), 4)
         column.statistics["LOO R2"] = share(_if_kept(lambda: _press_rsquared(results)))
-    column.statistics["Clusters"] = _count((getattr(results, "cov_kwds", None) or {}).get("groups"))
+    cov_options = getattr(results, "cov_kwds", None) or {}
+    column.statistics["Clusters"] = _count_clusters(cov_options.get("groups"))
     return column
 
 
 def _press_rsquared(results: Any) -> float:
+    """The leave-one-out R2 of a statsmodels OLS or WLS fit: 1 - PRESS / TSS.
+
+    PRESS = sum (e_i / (1 - h_i))^2, for the weighted residuals e and the leverages h. TSS is
+    centred if the model has a constant. The result is NaN if any row has a leverage of 1.
+    """
     model = results.model
     leverages = np.einsum("ij,ji->i", model.wexog, np.linalg.pinv(model.wexog))
     if leverages.max() > 1 - TIED:
         return np.nan
     total = results.centered_tss if model.k_constant else results.uncentered_tss
-    return float(1 - np.sum((np.asarray(results.wresid) / (1 - leverages)) ** 2) / total)
+    loo_residuals = np.asarray(results.wresid) / (1 - leverages)
+    return float(1 - np.sum(loo_residuals**2) / total)
 
 
-def _count(clusters: Any) -> str:
-    counts = [] if clusters is None else pd.DataFrame(clusters).nunique()
+def _count_clusters(clusters: Any) -> str:
+    """The number of distinct labels in each column of `clusters`, as "50 and 10"; "" for None."""
+    if clusters is None:
+        return ""
+    counts = pd.DataFrame(clusters).nunique()
     return " and ".join(f"{count:,}" for count in counts)
 
 
 def _linearmodels(results: Any) -> Column:
+    """The column of a linearmodels fit, with the effects that a panel or AbsorbingLS absorbs."""
     model = results.model
-    panel = hasattr(results.model.dependent, "vars")
+    is_panel = hasattr(results.model.dependent, "vars")
     column = _column(
-        (model.dependent.vars if panel else model.dependent.cols)[0],
+        (model.dependent.vars if is_panel else model.dependent.cols)[0],
         results.params.index,
         [results.params, results.std_errors, results.pvalues],
         results.nobs,
         # A panel's own R2 leaves out what the effects explain; every other column counts it.
         getattr(results, "rsquared_inclusive", results.rsquared),
-        getattr(results, "_cov_type" if panel else "cov_type", "").lower(),
+        getattr(results, "_cov_type" if is_panel else "cov_type", "").lower(),
     )
-    column.statistics["Clusters"] = _count(getattr(results, "cov_config", {}).get("clusters"))
-    if panel:
+    column.statistics["Clusters"] = _count_clusters(
+        getattr(results, "cov_config", {}).get("clusters")
+    )
+    if is_panel:
         levels = dict(zip(("Entity", "Time"), model.dependent.index.names, strict=True))
         names = (_OTHER_EFFECT.sub(r"\1", x) for x in getattr(results, "included_effects", []))
         column.absorbed = [str(levels.get(name) or name) for name in names]
@@ -125,12 +151,18 @@ def _linearmodels(results: Any) -> Column:
 
 
 def _pyfixest(results: Any) -> Column:
+    """The column of a pyfixest fit, with its absorbed effects and clusters."""
     ways = results._clustervar or []
-    kind = results._vcov_type_detail + (f" ({' + '.join(ways)})" if ways else "")
+    cov_type = results._vcov_type_detail + (f" ({' + '.join(ways)})" if ways else "")
     numbers = [results.coef(), results.se(), results.pvalue()]
     r2 = getattr(results, "_r2", None)
     column = _column(
-        results._depvar, numbers[0].index, numbers, results._N, np.nan if r2 is None else r2, kind
+        results._depvar,
+        numbers[0].index,
+        numbers,
+        results._N,
+        np.nan if r2 is None else r2,
+        cov_type,
     )
     column.absorbed = [name.strip() for name in (results._fixef or "").split("+") if name]
     if len(ways) == 1:  # with two ways it keeps only the smaller count
@@ -139,5 +171,5 @@ def _pyfixest(results: Any) -> Column:
 
 
 def foreign_members(results: Any) -> Mapping[str, Any]:
-    """The fits within pyfixest's result for several formulas."""
+    """The fits by name within pyfixest's result for several formulas; empty for anything else."""
     return results.all_fitted_models if "all_fitted_models" in dir(results) else {}

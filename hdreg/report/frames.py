@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+import pandas as pd
 
 from hdreg.covariance.estimates import Estimates
 from hdreg.report import cells
@@ -16,13 +16,19 @@ def inference_table(
     title: str = "",
     show_df: bool = False,
 ) -> TextTable:
-    """The table of coefficients as statsmodels prints it, with a row for each of the `labels`."""
+    """The table of coefficients as statsmodels prints it, with a row for each of the `labels`.
+
+    Its intervals have the level 1 - `alpha`. `show_df` adds each estimate's degrees of freedom.
+    """
     lower, upper = estimates.interval(alpha)
     columns = {
         "coef": map(cells.number, estimates.value),
         "std err": map(cells.number, estimates.error),
         "t": (cells.fixed(t, 2) for t in estimates.t),
-        **({"df": (cells.fixed(df, 1) for df in estimates.df)} if show_df else {}),
+    }
+    if show_df:
+        columns["df"] = (cells.fixed(df, 1) for df in estimates.df)
+    columns |= {
         "P>|t|": map(cells.probability, estimates.p),
         f"[{alpha / 2:g}": (cells.number(bound, 5) for bound in lower),
         f"{1 - alpha / 2:g}]": (cells.number(bound, 5) for bound in upper),
@@ -43,9 +49,12 @@ def estimate_facts(
 
 
 def number_table(
-    frame: Any, title: str = "", most: int | None = None, corner: str = ""
+    frame: pd.DataFrame, title: str = "", most: int | None = None, corner: str = ""
 ) -> TextTable:
-    """The first rows of a frame of numbers, with a count of the rest in the title."""
+    """A table of the first `most` rows of a frame of numbers, or of all if `most` is None.
+
+    If rows are left out, the title says how many are shown. `corner` heads the rows' labels.
+    """
     shown = frame.iloc[:most]
     if len(shown) < len(frame):
         title += f" ({len(shown):,} of {len(frame):,})"

@@ -32,6 +32,10 @@ _NUMBER = re.compile(r"(-?)(\d[\d.,]*(?:e[-+]\d+)?)(\**)")
 
 
 def _character(char: str) -> str:
+    """The LaTeX for one character: an escape, a Greek letter as mathematics, or else itself.
+
+    Greek letters that look like Latin ones have no command, and stay as they are.
+    """
     if char in _ESCAPES or char.isascii():
         return _ESCAPES.get(char, char)
     if greek := _GREEK.fullmatch(unicodedata.name(char, "")):
@@ -44,21 +48,28 @@ def _character(char: str) -> str:
 
 
 def escape(text: str) -> str:
+    """The LaTeX that prints this text literally, with no commands and no dashes made of hyphens."""
     escaped = "".join(map(_character, text)).replace("--", "-{}-")
     return re.sub(r"(?<=[a-z])\\textquotesingle\{\}(?=s\b)", "'", escaped)  # an apostrophe
 
 
 def _cell(text: str) -> str:
-    """A number gets a true minus sign, and raised stars."""
-    if match := _NUMBER.fullmatch(text):
-        return "$-$" * len(match[1]) + match[2] + (f"$^{{{match[3]}}}$" if match[3] else "")
-    return escape(text)
+    """The LaTeX for a cell: a number with a true minus sign and raised stars, or escaped text."""
+    match = _NUMBER.fullmatch(text)
+    if not match:
+        return escape(text)
+    minus, digits, stars = match.groups()
+    sign = "$-$" if minus else ""
+    raised_stars = f"$^{{{stars}}}$" if stars else ""
+    return sign + digits + raised_stars
 
 
 def _tabular(table: TextTable) -> str:
+    """A table as a tabular environment with booktabs rules, without its title."""
     columns = table.alignment
     names = [row[0] for row in table.rows]
-    if table.header and len(columns) > 3 and any(len(name) > 26 and " " in name for name in names):
+    has_long_name = any(len(name) > 26 and " " in name for name in names)
+    if table.header and len(columns) > 3 and has_long_name:
         columns = r"p{0.27\linewidth}" + columns[1:]  # long names wrap, to stay on the page
     lines = [f"\\begin{{tabular}}{{{columns}}}", r"\toprule"]
     if table.header:
@@ -66,8 +77,8 @@ def _tabular(table: TextTable) -> str:
             " & ".join(escape(cell) for cell in table.header) + r" \\",
             r"\midrule",
         ]
-    for at, row in enumerate(table.rows):
-        if at in table.rules:
+    for position, row in enumerate(table.rows):
+        if position in table.rules:
             lines.append(r"\midrule")
         lines.append(" & ".join(map(_cell, row)) + r" \\")
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])

@@ -1,4 +1,8 @@
-"""Plots from plain arrays. Each takes an Axes, or makes one, and returns it."""
+"""Plots from plain arrays.
+
+Each draws on the Axes `ax`, or on a new figure's if that is None, and returns it. `treatment` and
+`response` are names for the axes' labels, and `level` is text such as "95%".
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Mask, Positions
 from hdreg.report.cells import number, one_line, shorten
 
 if TYPE_CHECKING:
@@ -15,10 +19,11 @@ if TYPE_CHECKING:
 
 
 BLUE, RED, GREY = "#1f5f9e", "#c0392b", "#777777"
-_MOST_LINES = 250
+_MOST_LINES = 250  # of donors, in a plot of placebos
 
 
 def _axes(ax: Axes | None, rows: int = 0) -> Axes:
+    """The given Axes, or else a new figure's, whose height suits any labelled `rows`."""
     if ax is not None:
         return ax
     try:
@@ -33,60 +38,86 @@ def _axes(ax: Axes | None, rows: int = 0) -> Axes:
 
 
 def _text(name: Any, most: int = 36) -> str:
-    """A dollar sign would start matplotlib's maths."""
+    """A name as a label: on one line, cut to `most` characters, and with dollar signs escaped.
+
+    A bare dollar sign would start matplotlib's mathematics.
+    """
     return shorten(one_line(str(name)), most).replace("$", r"\$")
 
 
 def _name_rows(ax: Axes, labels: Sequence[str]) -> None:
+    """Write the labels on the y axis at 0, 1, 2 and so on, with the first at the top."""
     ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=6)
 
 
 def _mark_extremes(
-    ax: Axes, x: Array, y: Array, labels: Any, leftward: Array | None = None
+    ax: Axes, x: Floats | Positions, y: Floats, labels: Any, leftward: Mask | None = None
 ) -> None:
-    """Name the points farthest from zero, except where a name would cover another."""
+    """Label the three points whose y is farthest from zero, unless a label would cover another.
+
+    `leftward` says which points have their label on the left. By default those in the right half
+    do, so that it stays within the plot.
+    """
     ax.margins(0.08 if leftward is None else 0.2, 0.08)
-    spans = np.ptp(x) or 1.0, np.ptp(y) or 1.0
+    width, height = np.ptp(x) or 1.0, np.ptp(y) or 1.0
+    middle = x.min() + width / 2
     placed: list[int] = []
-    for at in np.argsort(-np.abs(y))[:3]:
-        gaps = [(abs(x[at] - x[k]) / spans[0], abs(y[at] - y[k]) / spans[1]) for k in placed]
+    for point in np.argsort(-np.abs(y))[:3]:
+        gaps = [(abs(x[point] - x[k]) / width, abs(y[point] - y[k]) / height) for k in placed]
         if all(across > 0.45 or down > 0.06 for across, down in gaps):
-            right = x[at] > x.min() + spans[0] / 2 if leftward is None else leftward[at]
+            on_left = x[point] > middle if leftward is None else leftward[point]
+            offset, anchor = (-6, "right") if on_left else (6, "left")
             ax.annotate(
-                _text(labels[at], 20),
-                (x[at], y[at]),
-                xytext=(-6 if right else 6, 0),
+                _text(labels[point], 20),
+                (x[point], y[point]),
+                xytext=(offset, 0),
                 textcoords="offset points",
-                ha="right" if right else "left",
+                ha=anchor,
                 va="center",
                 fontsize="small",
             )
-            placed.append(at)
+            placed.append(point)
 
 
-def _dots(ax: Axes, x: Array, y: Array) -> None:
+def _dots(ax: Axes, x: Floats | Positions, y: Floats) -> None:
+    """Draw a scatter of y against x, with smaller dots if there are many."""
     ax.scatter(x, y, s=16 if len(x) < 1000 else 4, color=BLUE, alpha=0.7, linewidths=0)
 
 
 def _legend(ax: Axes) -> None:
-    """Above the plot, where it can cover nothing."""
+    """Put the legend above the plot, where it can cover nothing."""
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
 
 
 def coefficients(
-    labels: Sequence[str], values: Array, lower: Array, upper: Array, caption: str, ax: Axes | None
+    labels: Sequence[str],
+    values: Floats,
+    lower: Floats,
+    upper: Floats,
+    caption: str,
+    ax: Axes | None,
 ) -> Axes:
+    """A plot with a row for each coefficient: a dot at its value, and a line over its interval.
+
+    One whose `lower` bound is NaN has no standard error, and gets a hollow dot. `caption` labels
+    the x axis.
+    """
     ax = _axes(ax, len(labels))
     rows = np.arange(len(labels))
-    known = ~np.isnan(lower)
+    has_error = ~np.isnan(lower)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(rows[known], lower[known], upper[known], color=BLUE)
-    ax.plot(values[known], rows[known], "o", color=BLUE)
-    if not known.all():
+    ax.hlines(rows[has_error], lower[has_error], upper[has_error], color=BLUE)
+    ax.plot(values[has_error], rows[has_error], "o", color=BLUE)
+    if not has_error.all():
         ax.plot(
-            values[~known], rows[~known], "o", color=GREY, mfc="none", label="no standard error"
+            values[~has_error],
+            rows[~has_error],
+            "o",
+            color=GREY,
+            mfc="none",
+            label="no standard error",
         )
         _legend(ax)
     _name_rows(ax, labels)
@@ -96,28 +127,37 @@ def coefficients(
 
 def forest(
     labels: Sequence[str],
-    values: Array,
-    lower: Array,
-    upper: Array,
-    doubted: Array,
+    values: Floats,
+    lower: Floats,
+    upper: Floats,
+    has_caution: Mask,
     level: str,
     treatment: str,
     ax: Axes | None,
 ) -> Axes:
+    """A forest plot of several estimates of one effect, in red where `has_caution` is true."""
     ax = _axes(ax, len(labels) + 1)
     rows = np.arange(len(labels))
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(rows, lower, upper, color=np.where(doubted, RED, BLUE))
-    ax.plot(values[~doubted], rows[~doubted], "o", color=BLUE)
-    if doubted.any():
-        ax.plot(values[doubted], rows[doubted], "o", color=RED, mfc="white", label="has a caution")
+    ax.hlines(rows, lower, upper, color=np.where(has_caution, RED, BLUE))
+    ax.plot(values[~has_caution], rows[~has_caution], "o", color=BLUE)
+    if has_caution.any():
+        ax.plot(
+            values[has_caution],
+            rows[has_caution],
+            "o",
+            color=RED,
+            mfc="white",
+            label="has a caution",
+        )
         _legend(ax)
     _name_rows(ax, labels)
     ax.set_xlabel(f"Effect of {_text(treatment)}, with its {level} interval")
     return ax
 
 
-def balance(labels: Sequence[str], before: Array, after: Array, ax: Axes | None) -> Axes:
+def balance(labels: Sequence[str], before: Floats, after: Floats, ax: Axes | None) -> Axes:
+    """A Love plot of each covariate's standardized difference, `before` and `after` adjustment."""
     ax = _axes(ax, len(labels) + 1)
     rows = np.arange(len(labels))
     ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.15, linewidth=0, label="within 0.1")
@@ -132,17 +172,22 @@ def balance(labels: Sequence[str], before: Array, after: Array, ax: Axes | None)
 
 
 def event_study(
-    times: Array,
-    values: Array,
-    intervals: Array,
-    bands: Array | None,
+    times: Floats,
+    values: Floats,
+    intervals: Floats,
+    bands: Floats | None,
     references: Sequence[float],
     labels: Sequence[str] | None,
     level: str,
     response: str,
     ax: Axes | None,
 ) -> Axes:
-    """`labels` name the points where their times are only an order."""
+    """A plot of k effects `values` against their event `times`, with their intervals.
+
+    `intervals` (2, k) holds the pointwise lower and upper bounds, and `bands` (2, k) any
+    simultaneous ones. `references` are the times whose effect is 0 by construction. `labels` name
+    the points where their times are only an order.
+    """
     ax = _axes(ax)
     order = np.argsort(times)
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -151,7 +196,8 @@ def event_study(
         ax.vlines(times[order], *bands[:, order], color=BLUE, alpha=0.25, linewidth=6, label=name)
     ax.vlines(times[order], *intervals[:, order], color=BLUE, label=f"{level} interval")
     ax.plot(times[order], values[order], "o", color=BLUE)
-    if (lacking := np.isnan(intervals[0])).any():
+    lacking = np.isnan(intervals[0])
+    if lacking.any():
         name = "no standard error: see the summary"
         ax.scatter(times[lacking], values[lacking], marker="x", color=RED, zorder=3, label=name)
     if references:
@@ -168,14 +214,18 @@ def event_study(
 
 
 def confidence_curve(
-    effects: Array,
-    pvalues: Array,
+    effects: Floats,
+    pvalues: Floats,
     interval: tuple[float, float],
     alpha: float,
     label: str,
     treatment: str,
     ax: Axes | None,
 ) -> Axes:
+    """A plot of the p-value of each hypothesized effect, with the `interval` marked at `alpha`.
+
+    The interval holds the effects whose p-value exceeds alpha. `label` names it in the legend.
+    """
     ax = _axes(ax)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.plot(effects, pvalues, color=BLUE)
@@ -187,8 +237,9 @@ def confidence_curve(
 
 
 def residuals(
-    predictions: Array, values: Array, labels: Any, response: str, ax: Axes | None
+    predictions: Floats, values: Floats, labels: Any, response: str, ax: Axes | None
 ) -> Axes:
+    """A plot of the LOO residuals `values` against the LOO predictions, with extremes labelled."""
     ax = _axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     _dots(ax, predictions, values)
@@ -197,7 +248,8 @@ def residuals(
     return ax
 
 
-def quantiles(expected: Array, values: Array, labels: Any, ax: Axes | None) -> Axes:
+def quantiles(expected: Floats, values: Floats, labels: Any, ax: Axes | None) -> Axes:
+    """A Q-Q plot of standardized LOO residuals `values` against the `expected` normal quantiles."""
     ax = _axes(ax)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     _dots(ax, expected, values)
@@ -206,7 +258,8 @@ def quantiles(expected: Array, values: Array, labels: Any, ax: Axes | None) -> A
     return ax
 
 
-def influence(shifts: Array, labels: Any, treatment: str, ax: Axes | None) -> Axes:
+def influence(shifts: Floats, labels: Any, treatment: str, ax: Axes | None) -> Axes:
+    """A plot of the `shifts` (n,) in the treatment's coefficient as each row is left out."""
     ax = _axes(ax)
     rows = np.arange(len(shifts))
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -218,8 +271,12 @@ def influence(shifts: Array, labels: Any, treatment: str, ax: Axes | None) -> Ax
 
 
 def bars(
-    labels: Sequence[str], values: Array, caption: str, treatment: str, ax: Axes | None
+    labels: Sequence[str], values: Floats, caption: str, treatment: str, ax: Axes | None
 ) -> Axes:
+    """A plot with a horizontal bar for each value, in red if it is negative.
+
+    The x axis is labelled with the `caption`, followed by the treatment's name.
+    """
     ax = _axes(ax, len(labels))
     ax.barh(range(len(labels)), values, color=np.where(values < 0, RED, BLUE), height=0.6)
     ax.axvline(0, color=GREY, linewidth=0.8)
@@ -229,9 +286,13 @@ def bars(
 
 
 def waterfall(
-    start: float, labels: Sequence[str], steps: Array, treatment: str, ax: Axes | None
+    start: float, labels: Sequence[str], steps: Floats, treatment: str, ax: Axes | None
 ) -> Axes:
-    """From the long model's estimate to the short model's, one omitted column at a time."""
+    """A plot of the `steps` from the long model's estimate `start` to the short model's.
+
+    Each step is an omitted column's part of the bias, and its bar begins where the last one ended.
+    See docs/methods.md, "Omitted-variable bias".
+    """
     ax = _axes(ax, len(labels) + 2)
     count = len(labels)
     levels = start + np.concatenate([[0.0], np.cumsum(steps)])
@@ -247,12 +308,18 @@ def waterfall(
 
 
 def contours(
-    adjusted: Callable[[Array, Array], Array],
+    adjusted: Callable[[Floats, Floats], Floats],
     limit: float,
     points: Sequence[tuple[str, float, float]],
     treatment: str,
     ax: Axes | None,
 ) -> Axes:
+    """A contour plot of the estimate as adjusted for a confounder of each strength.
+
+    `adjusted(r2_d, r2_y)` is the estimate if the confounder has these partial R2 with the treatment
+    and with the outcome. Both axes run from 0 to `limit`. `points` marks the benchmarks, each as
+    (label, r2_d, r2_y).
+    """
     ax = _axes(ax)
     grid = np.linspace(0, limit, 200)
     from matplotlib.ticker import MaxNLocator
@@ -267,17 +334,19 @@ def contours(
         ax.contour(grid, grid, surface, [0], colors=RED, linestyles="dashed")
         ax.plot([], [], "--", color=RED, label="effect of zero")
     ax.plot(0, 0, "k^", clip_on=False, label=f"unadjusted: {number(surface[0, 0], 3)}")
-    for at, (label, r2_d, r2_y) in enumerate(points):
+    for position, (label, r2_d, r2_y) in enumerate(points):
         value = number(float(adjusted(np.array(r2_d), np.array(r2_y))), 3)
+        marker = "oDsvP"[position % 5]
         # A leading underscore would hide the entry; these labels start with the multiple.
-        ax.plot(r2_d, r2_y, "oDsvP"[at % 5], clip_on=False, label=f"{_text(label, 24)}: {value}")
+        ax.plot(r2_d, r2_y, marker, clip_on=False, label=f"{_text(label, 24)}: {value}")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     ax.set_xlabel(f"Confounder's partial R² with\n{_text(treatment)}")
     ax.set_ylabel("Confounder's partial R² with the outcome")
     return ax
 
 
-def histogram(draws: Array, observed: float, pvalue: str, treatment: str, ax: Axes | None) -> Axes:
+def histogram(draws: Floats, observed: float, pvalue: str, treatment: str, ax: Axes | None) -> Axes:
+    """A histogram of the coefficient under re-drawn assignments, with the observed one marked."""
     ax = _axes(ax)
     ax.hist(draws, bins=min(50, max(10, len(draws) // 20)), color=BLUE, alpha=0.7, label="re-drawn")
     ax.axvline(observed, color=RED, label=f"observed: {number(observed, 4)} (p: {pvalue})")
@@ -287,8 +356,12 @@ def histogram(draws: Array, observed: float, pvalue: str, treatment: str, ax: Ax
 
 
 def path(
-    ridges: Array, values: Array, label: str, marks: dict[str, float], ax: Axes | None
+    ridges: Floats, values: Floats, label: str, marks: dict[str, float], ax: Axes | None
 ) -> Axes:
+    """A plot of `values` against the `ridges` on a log scale, with `label` on the y axis.
+
+    `marks` names up to two ridges, each of which gets a vertical line.
+    """
     ax = _axes(ax)
     ax.semilogx(ridges, values, color=BLUE)
     for (name, ridge), style in zip(marks.items(), ("--", ":"), strict=False):
@@ -301,14 +374,17 @@ def path(
 
 
 def forecasts(
-    times: Array,
-    outcome: Array,
-    forecast: Array,
-    benchmark: Array,
+    times: Array,  # numbers or dates
+    outcome: Floats,
+    forecast: Floats,
+    benchmark: Floats,
     names: tuple[str, str],
     ax: Axes | None,
 ) -> Axes:
-    """`names` are those of the time and of the outcome."""
+    """A plot of the outcome, its forecast and the benchmark's forecast against time.
+
+    `names` are those of the time and of the outcome.
+    """
     ax = _axes(ax)
     ax.plot(times, outcome, color="black", linewidth=1, label="outcome")
     ax.plot(times, forecast, color=BLUE, linewidth=1.5, label="forecast")
@@ -319,18 +395,25 @@ def forecasts(
 
 
 class TimeAxis(NamedTuple):
+    """The x axis of a counterfactual's plots: its name, its times, and where treatment starts."""
+
     name: str
     times: Array  # numbers or dates
     first_treated: int  # a position among them
 
 
 def _around_adoption(ax: Axes, axis: TimeAxis, caption: str) -> Axes:
+    """The Axes, finished with a time axis, a legend, and a line just before treatment starts.
+
+    `caption` labels the y axis.
+    """
     from matplotlib.dates import ConciseDateFormatter
 
-    times, at = axis.times, axis.first_treated
-    if 0 < at < len(times):
-        ax.axvline(times[at - 1] + (times[at] - times[at - 1]) / 2, color=GREY, linestyle=":")
-    if times.dtype.kind in "MO":
+    times, first = axis.times, axis.first_treated
+    if 0 < first < len(times):
+        before, after = times[first - 1], times[first]
+        ax.axvline(before + (after - before) / 2, color=GREY, linestyle=":")  # dates have no sum
+    if times.dtype.kind in "MO":  # dates
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     else:
         ax.locator_params(axis="x", integer=True)
@@ -340,8 +423,9 @@ def _around_adoption(ax: Axes, axis: TimeAxis, caption: str) -> Axes:
 
 
 def counterfactual(
-    axis: TimeAxis, observed: Array, predicted: Array, response: str, ax: Axes | None
+    axis: TimeAxis, observed: Floats, predicted: Floats, response: str, ax: Axes | None
 ) -> Axes:
+    """A plot of the treated units' `observed` outcome and its `predicted` counterfactual."""
     ax = _axes(ax)
     ax.plot(axis.times, observed, color="black", label="observed")
     ax.plot(axis.times, predicted, color=BLUE, linestyle="--", label="counterfactual")
@@ -350,12 +434,13 @@ def counterfactual(
 
 def effects_in_time(
     axis: TimeAxis,
-    effects: Array,
-    band: tuple[Array, Array],
+    effects: Floats,
+    band: tuple[Floats, Floats],
     level: str,
     response: str,
     ax: Axes | None,
 ) -> Axes:
+    """A plot of the effect in each period, within the `band` of its lower and upper bounds."""
     ax = _axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.plot(axis.times, effects, "o-", color=BLUE, markersize=3, label="effect")
@@ -365,12 +450,17 @@ def effects_in_time(
 
 
 def placebos(
-    axis: TimeAxis, effects: Array, of_donors: Array, response: str, ax: Axes | None
+    axis: TimeAxis, effects: Floats, of_donors: Floats, response: str, ax: Axes | None
 ) -> Axes:
-    """`of_donors` has a column for each. Of very many, evenly spaced ones are drawn."""
+    """A plot of the treated units' effects in time, among the donors' placebo effects.
+
+    `of_donors` (periods, donors) has a column for each. Of very many, evenly spaced ones are drawn.
+    """
     ax = _axes(ax)
-    some = of_donors[:, :: 1 + of_donors.shape[1] // _MOST_LINES]
-    if some.size:
-        ax.plot(axis.times, some, color=GREY, alpha=0.35, linewidth=0.7)[0].set_label("donors")
+    step = 1 + of_donors.shape[1] // _MOST_LINES
+    drawn = of_donors[:, ::step]
+    if drawn.size:
+        lines = ax.plot(axis.times, drawn, color=GREY, alpha=0.35, linewidth=0.7)
+        lines[0].set_label("donors")  # one entry in the legend for them all
     ax.plot(axis.times, effects, color=RED, linewidth=2, label="treated")
     return _around_adoption(ax, axis, f"Effect on {_text(response)}")

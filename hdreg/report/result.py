@@ -58,10 +58,10 @@ class Immutable(Versioned):
 
 
 class Result(Immutable):
-    """What every result is: it counts its rows, has cautions, and shows as its summary.
+    """The base of every result: it counts its rows, has cautions, and shows as its summary.
 
-    A subclass sets `_row_count`, yields its cautions from `_checks()`, and builds `summary()`
-    with `_summary()`, which adds both.
+    A subclass sets `_row_count`, yields its cautions from `_checks()`, and builds `summary()` with
+    `_summary()`, which adds both.
     """
 
     _row_count: RowCount
@@ -78,6 +78,7 @@ class Result(Immutable):
 
     @cached_property
     def _cautions(self) -> tuple[Caution, ...]:
+        """The cautions of `_checks()` without repeats, found once as checks can be costly."""
         return distinct(self._checks())
 
     def _checks(self) -> Iterable[Caution]:
@@ -85,7 +86,7 @@ class Result(Immutable):
         return ()
 
     def summary(self) -> Summary:
-        """What the result shows as.
+        """The result's tables, cautions and notes, as it prints.
 
         Returns
         -------
@@ -110,11 +111,11 @@ class Result(Immutable):
         return Summary(title, blocks, all_notes, self.cautions if cautions is None else cautions)
 
     def _members(self) -> Mapping[str, Result]:
-        """The named results that this one sets side by side, if it is of that kind."""
+        """The results by name that this one sets side by side; empty for a single model."""
         return {}
 
     def _column(self) -> Column:
-        """This result as a column in a table of models."""
+        """This result as a column in a table of models; an OptionError unless it is overridden."""
         raise OptionError(f"compare() takes fits and effects, not a {type(self).__name__}.")
 
     def __repr__(self) -> str:
@@ -129,10 +130,12 @@ class Estimated(Result):
 
     @property
     def _names(self) -> pd.Index:
+        """The names of the estimates, in their order."""
         raise NotImplementedError
 
     @property
     def _estimates(self) -> Estimates:
+        """The estimates with their standard errors and degrees of freedom."""
         raise NotImplementedError
 
     @property
@@ -244,17 +247,21 @@ class OwnTests(Estimates):
 
     @classmethod
     def single(cls, result: HasOwnTest, value: float, error: float, df: float) -> OwnTests:
+        """The one estimate of a `result`, with its value, standard error and degrees of freedom."""
         return cls(np.array([value]), np.array([error]), np.array([df]), [result])
 
     @property
     def t(self) -> Floats:
+        """The estimates over their standard errors; NaN where there is no t reference."""
         return np.where(np.isnan(self.df), np.nan, super().t)
 
     @property
     def p(self) -> Floats:
+        """The p-value that each result gives itself."""
         return np.array([result.pvalue for result in self.results])
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """The lower and the upper bounds of the results' own intervals at the level 1 - `alpha`."""
         lower, upper = np.array([result.conf_int(alpha) for result in self.results]).T
         return lower, upper
 

@@ -25,6 +25,7 @@ _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]|$~#]")
 
 
 def _tabulate(table: TextTable, style: str) -> str:
+    """The table laid out in one of tabulate's styles, with its cells kept as they are written."""
     sides = [_SIDES[side] for side in table.alignment] if table.rows else None
     return tabulate(table.rows, table.header, style, colalign=sides, disable_numparse=True)
 
@@ -44,13 +45,15 @@ def _label_and_text(caution: Caution) -> tuple[str, str]:
 
 
 def _markdown(text: str) -> str:
+    """The text with all that Markdown or HTML would act on escaped."""
     return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", html.escape(text, quote=False))
 
 
 class Summary(Versioned):
-    """What `summary()` and `compare()` return. Print it, or let a notebook display it.
+    """A titled set of tables with cautions and notes, as `summary()` and `compare()` return it.
 
-    Under its tables stand the cautions, and apart from those the notes.
+    Print it, or let a notebook display it. Under its tables stand the cautions, and apart from
+    those the notes.
     """
 
     def __init__(
@@ -73,7 +76,8 @@ class Summary(Versioned):
     @property
     def _small_print(self) -> list[str]:
         """The lines under a table in a paper: the cautions without their codes, then the notes."""
-        return [*(" ".join(_label_and_text(caution)) for caution in self._cautions), *self._notes]
+        cautions = [" ".join(_label_and_text(caution)) for caution in self._cautions]
+        return [*cautions, *self._notes]
 
     def __str__(self) -> str:
         return self.as_text()
@@ -84,7 +88,7 @@ class Summary(Versioned):
         return self.as_html()
 
     def as_text(self) -> str:
-        """The summary as it prints.
+        """The summary as plain text, as it prints.
 
         Returns
         -------
@@ -92,16 +96,17 @@ class Summary(Versioned):
             Plain text, for a font of fixed width.
         """
         lines = [_wrap(self._title), "=" * _WIDTH] if self._title else []
-        for at, block in enumerate(self._blocks):
+        for position, block in enumerate(self._blocks):
             if isinstance(block, str):
                 lines.append(_wrap(block))
                 continue
-            if at > 0:
+            if position > 0:
                 lines.append("")
             if block.title:
                 lines.append(_wrap(one_line(block.title)))
             short = block.map(lambda cell: shorten(cell, _LONGEST_CELL))
             body = _tabulate(short, "simple" if block.header else "plain").splitlines()
+            # The header and its rule are the first two lines. Other rules are copies of that one.
             for row in sorted(block.rules, reverse=True):
                 body.insert(row + 2, body[1])
             lines += body
@@ -115,7 +120,7 @@ class Summary(Versioned):
         return "\n".join(lines)
 
     def as_markdown(self) -> str:
-        """The summary with pipe tables.
+        """The summary as Markdown, with pipe tables.
 
         Returns
         -------
@@ -140,7 +145,7 @@ class Summary(Versioned):
         return "\n\n".join(parts) + "\n"
 
     def as_html(self) -> str:
-        """The summary as a notebook shows it.
+        """The summary as HTML, as a notebook shows it.
 
         Returns
         -------
@@ -150,6 +155,7 @@ class Summary(Versioned):
         return "\n".join(self._html_lines())
 
     def _html_lines(self) -> Iterator[str]:
+        """The lines of the summary's HTML: its title, blocks, cautions and notes within one div."""
         # The classes keep a notebook's MathJax away from dollar signs in names.
         yield '<div class="hdreg tex2jax_ignore mathjax_ignore" style="max-width:56em">'
         if self._title:
@@ -168,7 +174,7 @@ class Summary(Versioned):
         yield "</div>"
 
     def as_latex(self) -> str:
-        """The summary for a document that loads the booktabs package.
+        """The summary as LaTeX, for a document that loads the booktabs package.
 
         Returns
         -------
@@ -180,9 +186,11 @@ class Summary(Versioned):
 
 
 def _html_table(table: TextTable) -> Iterator[str]:
+    """The lines of a table's HTML, after a paragraph with its title if it has one."""
     line = "1px solid #999"
 
     def row(cells: Sequence[str], tag: str, ruled: bool = False) -> str:
+        """One row's HTML, of cells with the `tag` "th" or "td", and a line above it if `ruled`."""
         border = f";border-top:{line}" if ruled else ""
         styles = (f"text-align:{_SIDES[s]};padding:0.15em 0.7em{border}" for s in table.alignment)
         pairs = zip(styles, map(html.escape, cells), strict=True)
@@ -195,6 +203,6 @@ def _html_table(table: TextTable) -> Iterator[str]:
     if table.header:
         yield f"<thead>{row(table.header, 'th')}</thead>"
     yield "<tbody>"
-    for at, cells in enumerate(table.rows):
-        yield row(cells, "td", at == 0 or at in table.rules)
+    for position, cells in enumerate(table.rows):
+        yield row(cells, "td", ruled=position == 0 or position in table.rules)
     yield "</tbody></table>"

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class TextTable:
+    """A table whose cells are text already, with its header, title and layout."""
+
     rows: Sequence[Sequence[str]]
     header: Sequence[str] = ()
     title: str = ""
@@ -16,15 +18,22 @@ class TextTable:
 
     @property
     def alignment(self) -> str:
-        return self.align or "l" + "r" * (len(self.header or self.rows[0]) - 1)
+        """The letter l, c or r for each column: `align`, or else l first and then all r."""
+        if self.align:
+            return self.align
+        width = len(self.header or self.rows[0])
+        return "l" + "r" * (width - 1)
 
     def map(self, change: Callable[[str], str]) -> TextTable:
+        """A copy with `change` applied to each cell and to the header, but not to the title."""
         rows = [[change(cell) for cell in row] for row in self.rows]
         return replace(self, rows=rows, header=[change(cell) for cell in self.header])
 
 
 def facts(pairs: Sequence[tuple[str, str]]) -> TextTable:
-    """Labelled values in two columns, read downwards."""
+    """A table of (label, value) pairs in two halves side by side, each read downwards."""
     half = (len(pairs) + 1) // 2
-    right = [*pairs[half:], ("", "")]
-    return TextTable([[*a, *b] for a, b in zip(pairs[:half], right, strict=False)], align="lrlr")
+    left = pairs[:half]
+    right = [*pairs[half:], ("", "")]  # the blank pair fills the last row of an odd count
+    rows = [[*first, *second] for first, second in zip(left, right, strict=False)]
+    return TextTable(rows, align="lrlr")

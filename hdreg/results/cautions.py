@@ -14,9 +14,7 @@ from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import NO_NOISE, coefficient_cautions
 from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.checks.serial import serial_cautions
-from hdreg.choices import (
-    WeightType,
-)
+from hdreg.choices import WeightType
 from hdreg.covariance.table import COVARIANCES
 from hdreg.errors import IdentificationError, SizeError, counted
 from hdreg.estimation.estimation import Estimation
@@ -47,7 +45,7 @@ def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
 def treatments_among(est: Estimation, shown: Positions) -> list[int]:
     """The positions among `shown` that a reader may take for an effect: free, and no intercept."""
     positions = set(shown.tolist())
-    return [at for at in est.display.treatments if at in positions]
+    return [j for j in est.display.treatments if j in positions]
 
 
 def _meaningless(est: Estimation) -> Iterator[Caution]:
@@ -76,11 +74,15 @@ def _meaningless(est: Estimation) -> Iterator[Caution]:
 
 
 def _confounding(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
-    """The caution for `treatments` that the controls predict, and that the fit cannot balance."""
+    """The caution for `treatments` that the controls predict, and that the fit cannot balance.
+
+    A coefficient a'y has the bias a'W beta, so only those with W'a != 0 are tested, and only the
+    first few. A design of full column rank gets no such caution.
+    """
     if est.design.rank == est.design.q:
         return
-    tested = [at for at in biased_terms(est) if at in treatments][:_MOST_TESTED]
-    pvalues = {est.sample.labels[at]: Predictability.of(est, at).pvalue for at in tested}
+    tested = [j for j in biased_terms(est) if j in treatments][:_MOST_TESTED]
+    pvalues = {est.sample.labels[j]: Predictability.of(est, j).pvalue for j in tested}
     predicted = [f"{name!r} ({cells.p_is(p)})" for name, p in pvalues.items() if p <= LEVEL]
     if predicted:
         yield Caution(
@@ -93,7 +95,8 @@ def _confounding(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
 def few_effective_rows(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
     """The caution for the treatment with the least effective sample size, if that is a handful.
 
-    The size is Kish's, (sum |a_i|)^2 / sum a_i^2 for the estimate's weights a on y.
+    The size is Kish's, (sum |a_i|)^2 / sum a_i^2, for the estimate's row weights a on the
+    unweighted y. A handful is under 10, and under a quarter of the rows.
     """
     design = est.design
     tested = np.array(treatments[:_MOST_TESTED], dtype=np.intp)
@@ -126,7 +129,11 @@ def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]
 
 
 def _weight_type(est: Estimation, tested: Positions) -> Iterator[Caution]:
-    """The caution for p-values that would read differently under the other `weight_type`."""
+    """The caution for p-values that would read differently under the other `weight_type`.
+
+    Those of the coefficients at `tested` do if they cross 5%, or differ by a factor of over 2 in
+    the range that readers heed. There is no caution if the other type cannot be computed.
+    """
     other: WeightType = "sampling" if est.options.weight_type == "precision" else "precision"
     try:
         under_other = replace(est, options=replace(est.options, weight_type=other))
@@ -134,7 +141,8 @@ def _weight_type(est: Estimation, tested: Positions) -> Iterator[Caution]:
     except (IdentificationError, SizeError):
         return
     low, high = np.sort([est.inference.estimates(tested).p, other_pvalues], axis=0)
-    by_half = (high > 2 * low) & (high > 0.001) & (low < 0.2)  # in the range that readers heed
+    heeded = (high > 0.001) & (low < 0.2)
+    by_half = (high > 2 * low) & heeded
     across_five_percent = (low < 0.05) & (high > 0.05)
     differ = by_half | across_five_percent
     if differ.any():

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from hdreg.analysis.bias_bound import biased_terms
-from hdreg.caution import Caution, has_code
+from hdreg.caution import Caution, CautionCode, has_code
 from hdreg.covariance.coefficients import has_error
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
@@ -19,6 +19,7 @@ from hdreg.results.cautions import fit_cautions
 from hdreg.results.notes import IGNORES_BIAS
 
 _NO_ERROR = "A coefficient without a standard error is penalized."
+_CONFOUNDED: tuple[CautionCode, ...] = ("confounding", "confounded_instrument")
 
 
 def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES_BIAS) -> Column:
@@ -28,15 +29,18 @@ def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES
     the note for a fit that leaves its controls unbalanced.
     """
     design, fit, names = est.design, est.fit, est.sample.names
-    at = design.free.constant
-    if at is not None and names[at] in INTERCEPTS and "Intercept" not in names:
-        names = names.delete(at).insert(at, "Intercept")
-    unique = not design.ridge and design.rank == design.q
-    few = unique and design.q <= FEW_COEFFICIENTS
+    constant = design.free.constant
+    if constant is not None and names[constant] in INTERCEPTS and "Intercept" not in names:
+        names = names.delete(constant).insert(constant, "Intercept")
+    wanted = list(names[est.display.in_view])
+    is_ols = not design.ridge and design.rank == design.q
+    if is_ols and design.q <= FEW_COEFFICIENTS:
+        wanted += list(names[design.m :])
 
-    def read(at: int) -> tuple[float, float, float]:
-        own = est.inference.estimates(np.array([at]))
-        return own.value[0], own.error[0], own.p[0]
+    def read(position: int) -> tuple[float, float, float]:
+        """The value, standard error and p-value of the coefficient at this position."""
+        estimates = est.inference.estimates(np.array([position]))
+        return estimates.value[0], estimates.error[0], estimates.p[0]
 
     statistics = {
         "Observations (n)": f"{design.n:,}",
@@ -55,11 +59,13 @@ def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES
     biased = biased_terms(est)
 
     def notes(shown: Positions, cautions: Sequence[Caution]) -> Iterator[str]:
+        """The notes on missing errors and on bias, for a table with the coefficients at `shown`.
+
+        The note on bias is left out if one of the `cautions` reports confounding already.
+        """
         if not has_error(design, shown).all():
             yield _NO_ERROR
-        confounded = has_code(cautions, "confounding") or has_code(
-            cautions, "confounded_instrument"
-        )
+        confounded = any(has_code(cautions, code) for code in _CONFOUNDED)
         if np.isin(shown, biased).any() and not confounded:
             yield on_bias
 
@@ -68,7 +74,7 @@ def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES
         est.sample.response,
         names,
         read,
-        list(names[est.display.in_view]) + (list(names[design.m :]) if few else []),
+        wanted,
         statistics,
         [factor.name for factor in est.sample.absorbed],
         {name: est.sample.label(span) for name, span in est.display.folded.items()},

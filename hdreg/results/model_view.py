@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdreg.design.sample import Sample
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats
 from hdreg.report.result import Immutable
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def _read_only(array: Any) -> Any:
+    """A view of a NumPy array that cannot be written to. Anything else is returned as it is."""
     if isinstance(array, np.ndarray):
         array = array.view()
         array.flags.writeable = False
@@ -23,7 +24,7 @@ def _read_only(array: Any) -> Any:
 
 
 class ModelView(Immutable):
-    """The fitted rows in their original units. The arrays are read-only."""
+    """The data of the fitted rows, in their original units. The arrays are read-only."""
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
@@ -34,7 +35,7 @@ class ModelView(Immutable):
         return f"<model {what[:80]!r}: n={len(sample.y):,}, q={sample.W.q:,}, m={sample.m:,}>"
 
     @property
-    def endog(self) -> Array:
+    def endog(self) -> Floats:
         """The response."""
         return _read_only(self._sample.y)
 
@@ -44,13 +45,13 @@ class ModelView(Immutable):
         return _read_only(self._sample.W.matrix())
 
     @property
-    def T(self) -> Array:
+    def T(self) -> Floats:
         """The unpenalized columns, without any absorbed effects."""
         return _read_only(np.asarray(self._sample.T))
 
     @property
-    def weights(self) -> Array | None:
-        """None for a fit without them."""
+    def weights(self) -> Floats | None:
+        """The weight of each fitted row, or None for a fit without weights."""
         return _read_only(self._sample.weights)
 
     @property
@@ -65,5 +66,5 @@ class ModelView(Immutable):
 
     @property
     def formula(self) -> str | None:
-        """None for a fit on arrays."""
+        """The formula's text, or None for a fit on arrays."""
         return self._sample.source.formula if self._sample.source else None

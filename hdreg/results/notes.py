@@ -22,7 +22,7 @@ IGNORES_BIAS = (
     "that was randomized. If the controls drive a term, its interval can miss almost every time."
 )
 
-_SCALE_RATIO = 25
+_SCALE_RATIO = 25  # of the largest standard deviation to the least, above which a note is due
 _CLEARLY_NEGATIVE = -0.1  # plain OLS with nothing to explain has a LOO R2 just below 0
 
 
@@ -57,6 +57,10 @@ def fit_notes(est: Estimation, cautions: Sequence[Caution], lacking_errors: bool
 
 
 def _scales(est: Estimation) -> Iterator[str]:
+    """The note that advises standardizing, if the penalized columns' scales differ widely.
+
+    The ratio is that of the largest standard deviation to the least, among columns that vary.
+    """
     moments = est.design.controls.moments
     spreads = moments[~is_constant(moments), SPREAD]
     if len(spreads) and not est.options.standardize:
@@ -93,13 +97,15 @@ def _prediction(est: Estimation, names_effect: bool) -> Iterator[str]:
     """
     if not est.shows_loo:
         effects = est.design.free.effects
+        if effects and effects.allows_leverages:
+            reason = (
+                "is slow to find with a second factor of thousands of levels. loo_resid has them."
+            )
+        else:
+            reason = "cannot be found with a second factor this large."
         yield (
             "The leave-one-out (LOO) figures are left out: they need each row's leverage, which "
-            + (
-                "is slow to find with a second factor of thousands of levels. loo_resid has them."
-                if effects and effects.allows_leverages
-                else "cannot be found with a second factor this large."
-            )
+            + reason
         )
         return
     if est.dependence.timeline:
@@ -109,20 +115,21 @@ def _prediction(est: Estimation, names_effect: bool) -> Iterator[str]:
         )
         return
     design, fit = est.design, est.fit
-    score = r_squared(fit, fit.loo)
-    plain = design.rank == design.q and design.q + design.m < design.n / 2
-    if score < (_CLEARLY_NEGATIVE if plain else 0):
+    loo_rsquared = r_squared(fit, fit.loo)
+    plain_ols = design.rank == design.q and design.q + design.m < design.n / 2
+    if loo_rsquared < (_CLEARLY_NEGATIVE if plain_ols else 0):
         tuned = est.options.ridge == "loo" or not design.q
         way_out = "Use fewer terms" if tuned else "To predict, use ridge='loo'"
         if names_effect and est.display.treatments and design.q:
             way_out += "; for an effect, use effect()"
         yield (
             f"The fit predicts worse than the mean of y: its LOO error is "
-            f"{math.sqrt(1 - score):.3g} times as large. {way_out}."
+            f"{math.sqrt(1 - loo_rsquared):.3g} times as large. {way_out}."
         )
 
 
 def _variance(est: Estimation) -> Iterator[str]:
+    """The notes on why the default noise variance was chosen, and on an undefined estimate "W"."""
     design, fit = est.design, est.fit
     if not est.robust and fit.variance.rests_on_few_rows and est.options.sigma2 is None:
         yield (
@@ -134,6 +141,7 @@ def _variance(est: Estimation) -> Iterator[str]:
 
 
 def dropped_terms(sample: Sample) -> Iterator[str]:
+    """The note on any columns of unpenalized factors that were dropped as redundant."""
     if sample.redundant:
         yield (
             f"Dropped {counted(len(sample.redundant), 'column')} of unpenalized factors that the "
@@ -143,13 +151,17 @@ def dropped_terms(sample: Sample) -> Iterator[str]:
 
 
 def _rows(est: Estimation) -> Iterator[str]:
+    """The notes on singletons, unconnected sets of effects, and a wide fit's repeated rows."""
     design = est.design
-    if est.shows_loo and (lone := int(design.singletons.sum())):
+    if est.shows_loo and design.singletons.any():
+        lone = int(design.singletons.sum())
         yield (
             f"No LOO residual exists for {counted(lone, 'row')} that the unpenalized terms alone "
             "fit exactly, such as singleton fixed effects. LOO figures leave them out."
         )
-    if (effects := est.sample.effects) and (sets := effects.connected_sets) > 1:
+    effects = est.sample.effects
+    if effects and effects.connected_sets > 1:
+        sets = effects.connected_sets
         yield (
             f"The absorbed effects fall into {sets:,} sets that share no row, so fixef() values "
             "compare only within a set."

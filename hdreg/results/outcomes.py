@@ -43,6 +43,7 @@ class Outcomes(Estimated, Mapping[str, HDOLSResults]):
         return f"<Outcomes {listing(self)}; index by name, or see .summary()>"
 
     def __getattr__(self, name: str) -> None:
+        """Raise an AttributeError, which for an attribute of a single fit says to choose one."""
         if name.startswith("_") or not hasattr(HDOLSResults, name):
             raise AttributeError(name)
         raise AttributeError(
@@ -51,6 +52,7 @@ class Outcomes(Estimated, Mapping[str, HDOLSResults]):
 
     @property
     def _names(self) -> pd.Index:
+        """The pairs (response, term) of all the fits' coefficients."""
         params = {response: fit.params for response, fit in self.items()}
         return pd.concat(params, names=["response", "term"]).index
 
@@ -70,6 +72,7 @@ class Outcomes(Estimated, Mapping[str, HDOLSResults]):
         return {"penalized": np.concatenate(masks)}
 
     def _checks(self) -> tuple[Caution, ...]:
+        """The cautions of the table of all the fits, each `about` the responses that raised it."""
         return self.summary().cautions
 
     def _members(self) -> Mapping[str, HDOLSResults]:

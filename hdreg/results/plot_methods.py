@@ -12,14 +12,14 @@ if TYPE_CHECKING:
 
 
 class PlotMethods:
-    """Each draws on `ax`, or on a new figure, and returns the Axes."""
+    """The methods of a fit that plot. Each draws on `ax` or a new figure, and returns the Axes."""
 
     _est: Estimation
 
     def plot_coefficients(
         self, terms: Any = None, *, top: int = 10, alpha: float = 0.05, ax: Axes | None = None
     ) -> Axes:
-        """Coefficients with their intervals.
+        """A plot of coefficients with their intervals.
 
         Parameters
         ----------
@@ -48,7 +48,7 @@ class PlotMethods:
     def iplot(
         self, terms: Any = None, *, alpha: float = 0.05, joint: bool = True, ax: Axes | None = None
     ) -> Axes:
-        """An event study, by fixest's name: coefficients in time order.
+        """A plot of an event study, by fixest's name: coefficients in time order.
 
         Parameters
         ----------
@@ -77,7 +77,7 @@ class PlotMethods:
         return panels.event_study(self._est, terms, alpha, joint, ax)
 
     def plot_loo(self, *, ax: Axes | None = None) -> Axes:
-        """LOO residuals against LOO predictions.
+        """A plot of the leave-one-out (LOO) residuals against the LOO predictions.
 
         Parameters
         ----------
@@ -98,7 +98,7 @@ class PlotMethods:
         return figures.loo(self._est, ax)
 
     def plot_qq(self, *, ax: Axes | None = None) -> Axes:
-        """Standardized LOO residuals against normal quantiles.
+        """A plot of the standardized leave-one-out residuals against normal quantiles.
 
         Parameters
         ----------
@@ -119,7 +119,7 @@ class PlotMethods:
         return figures.qq(self._est, ax)
 
     def plot_influence(self, treatment: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """The change in the treatment's coefficient when each row is left out.
+        """A plot of the change in the treatment's coefficient when each row is left out.
 
         Parameters
         ----------
@@ -142,7 +142,7 @@ class PlotMethods:
         return figures.influence(self._est, treatment, ax)
 
     def plot_ridge_path(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """The LOO error against the ridge.
+        """A plot of the leave-one-out error, or of one coefficient, against the ridge.
 
         Parameters
         ----------

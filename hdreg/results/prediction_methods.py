@@ -17,28 +17,37 @@ from hdreg.memory import require_memory
 
 
 class PredictionMethods:
-    """Residuals are in the response's own units, without the weights."""
+    """The methods of a fit for its residuals, for leave-one-out (LOO) figures, and for new rows.
+
+    Residuals are in the response's own units. The fit's own carry the square roots of the weights,
+    which are divided out here.
+    """
 
     _est: Estimation
 
     @property
     def resid(self) -> pd.Series:
-        """y less the fitted values: 0 in an interpolating fit."""
+        """The residuals, y less the fitted values. They are 0 in an interpolating fit."""
         return self._est.sample.series(self._est.fit.resid / self._est.design.free.root)
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """In sample, so y itself in an interpolating fit."""
+        """The fitted values in sample, which are y itself in an interpolating fit."""
         return self._est.sample.y - self.resid
 
     @property
     def rsquared(self) -> float:
-        """In sample, so 1 in an interpolating fit."""
+        """The R2 in sample, with the weights. It is 1 in an interpolating fit."""
         return r_squared(self._est.fit, self._est.fit.resid)
 
     @property
     def loo_resid(self) -> pd.Series:
-        """Each y less its prediction from the other rows. NaN for a singleton fixed effect."""
+        """The LOO residuals: each y less its prediction from the other rows.
+
+        They are (R y)_i / R_ii for the residual operator R, and take no refit. A row that the free
+        terms fit exactly, such as a singleton fixed effect, has NaN.
+        See docs/methods.md, "The estimator".
+        """
         return self._est.sample.series(self._est.fit.loo / self._est.design.free.root)
 
     @property
@@ -53,6 +62,10 @@ class PredictionMethods:
 
     def loo_params(self, terms: Any = None) -> pd.DataFrame:
         """The coefficients from the fit without each row.
+
+        Without row i, a coefficient a'y moves by -a_i times the row's LOO residual, so nothing is
+        refitted.
+        See docs/methods.md, "The estimator".
 
         Parameters
         ----------
@@ -99,7 +112,7 @@ class PredictionMethods:
         )
 
     def backtest(self, window: int | None = None, start: Any = None) -> Backtest:
-        """Forecast each period from a fit to the rows whose outcomes were known by then.
+        """The forecasts of each period from a fit to the rows whose outcomes were known by then.
 
         The fit must have a `time`. Each window learns its own scaling, and its own ridge if that
         is tuned.
@@ -129,7 +142,7 @@ class PredictionMethods:
         return Backtest(est.sample, est.design, timeline, est.options.ridge, window, start)
 
     def predict(self, newdata: Any = None, T: Any = None) -> pd.Series:
-        """Predict new rows; without any, give the fitted values.
+        """The predictions for new rows; without any, the fitted values.
 
         Parameters
         ----------
@@ -156,7 +169,9 @@ class PredictionMethods:
         return pd.Series(rows.spread(predicted_means(self._est.fit, rows)), rows.index.copy())
 
     def get_prediction(self, newdata: Any, T: Any = None) -> Prediction:
-        """Predict new rows, with jackknife+ intervals; or with a `time`, those of a backtest.
+        """The predictions for new rows, with jackknife+ intervals, or a backtest's under a `time`.
+
+        See docs/methods.md, "Prediction and REML".
 
         Parameters
         ----------

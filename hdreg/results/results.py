@@ -14,9 +14,7 @@ from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
 from hdreg.analysis.testable import FitCoefficients
 from hdreg.caution import Caution
-from hdreg.choices import (
-    CovType,
-)
+from hdreg.choices import CovType
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.interface import Homoskedastic
@@ -46,9 +44,10 @@ from hdreg.results.treatment_methods import TreatmentMethods
 
 
 class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
-    """What `hdols` and `HDOLS.fit` return. Immutable; costly things are computed on first use.
+    """The results of a fit, as `hdols` and `HDOLS.fit` return them.
 
-    `treatment` may be left out wherever there is one unpenalized column besides the intercept.
+    They are immutable, and costly things are computed on first use. `treatment` may be left out
+    wherever there is one unpenalized column besides the intercept.
     """
 
     def __init__(self, estimation: Estimation) -> None:
@@ -56,7 +55,8 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         self._row_count = RowCount.of(estimation.sample.rows)
 
     def __repr__(self) -> str:
-        return f"<HDOLSResults {repr(self.model)[7:-1]}, {self.regime}; see .summary()>"
+        model = repr(self.model).removeprefix("<model ").removesuffix(">")
+        return f"<HDOLSResults {model}, {self.regime}; see .summary()>"
 
     @property
     def _names(self) -> pd.Index:
@@ -78,6 +78,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         return {"penalized": np.arange(len(self._names)) >= self._est.sample.m}
 
     def _checks(self) -> Iterator[Caution]:
+        """The cautions on the fit, and on the coefficients that the default summary shows."""
         return fit_cautions(self._est, shown_with_errors(self._est, top=None, fixed_effects=False))
 
     def _column(self) -> Column:
@@ -90,7 +91,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
 
     @property
     def df_resid(self) -> float:
-        """The rows less the rank of the design. Zero when it interpolates."""
+        """The residual degrees of freedom: n less the design's rank, so 0 if it interpolates."""
         return float(self._est.design.df_resid)
 
     @property
@@ -105,18 +106,19 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
 
     @property
     def cov_type(self) -> str:
-        """The covariance in use."""
+        """The name of the covariance in use, such as "nonrobust" or "CR3"."""
         return self._est.cov_type
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
+        """The t statistics, `params` over `bse`."""
         return self.params / self.bse
 
     @property
     def df_inference(self) -> float | pd.Series:
         """The degrees of freedom of the t reference; per coefficient under a robust covariance."""
-        if isinstance(covariance := self._est.covariance, Homoskedastic):
+        covariance = self._est.covariance
+        if isinstance(covariance, Homoskedastic):
             return covariance.df
         return self._by_name(self._est.inference.all_estimates.df)
 
@@ -202,7 +204,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         return covariance_table(self._est)
 
     def t_test(self, r_matrix: Any) -> TTest:
-        """Test each hypothesis on its own.
+        """The t test of each linear hypothesis on its own.
 
         Parameters
         ----------
@@ -225,7 +227,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         return TTest(FitCoefficients(self._est), r_matrix)
 
     def f_test(self, r_matrix: Any) -> FTest:
-        """Test the hypotheses jointly.
+        """The F test of all the linear hypotheses jointly.
 
         Parameters
         ----------
@@ -247,7 +249,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         return FTest(FitCoefficients(self._est), r_matrix)
 
     def wald_test_terms(self) -> TermTests:
-        """For each term whose coefficients have standard errors, the test that they are all 0.
+        """The test that a term's coefficients are all 0, for each term that has standard errors.
 
         Returns
         -------
@@ -264,7 +266,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         return TermTests(self._est)
 
     def fixef(self) -> dict[str, pd.Series]:
-        """For each effect after the bar, its value at every level.
+        """The value at every level of each absorbed effect, which is a term after the bar.
 
         The factor with the most levels carries the intercept. A level that the data leave open,
         such as the first of any other factor, is 0.
@@ -292,7 +294,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         groups: Any = None,
         maxlags: int | None = None,
     ) -> HDOLSResults:
-        """The same fit under another covariance, without refitting.
+        """The results of this fit under another covariance, without refitting.
 
         Parameters
         ----------
@@ -322,6 +324,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         if cluster is not None and groups is not None:
             raise OptionError("cluster and groups are the same argument. Give one of them.")
         clusters = dependence_after_fit(labels, est.sample).clusters
+        # "cluster" and the CR types use the fit's own clusters, unless others are given.
         keeps_clusters = cov_type is None or str(cov_type).upper().startswith("C")
         if keeps_clusters and not clusters:
             clusters = est.dependence.clusters
@@ -334,12 +337,15 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
 
     @property
     def sigma2(self) -> pd.Series:
-        """The four estimates of the noise variance."""
+        """The four estimates of the noise variance: "full", "partial", "W" and "Wc".
+
+        See docs/methods.md, "The four variance estimates".
+        """
         return pd.Series({name: self._est.fit.sigma2(name) for name in ESTIMATES})
 
     @property
     def sigma2_name(self) -> str:
-        """Which of them `scale` is."""
+        """The name of the estimate in `sigma2` that serves as `scale`."""
         return self._est.sigma2_name
 
     @property
@@ -350,7 +356,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
     def summary(
         self, alpha: float = 0.05, *, top: int | None = None, fixed_effects: bool = False
     ) -> Summary:
-        """The fit on one screen.
+        """A summary of the fit on one screen, with its cautions and notes.
 
         Parameters
         ----------
@@ -384,7 +390,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
 
 
 def covariance_table(est: Estimation) -> pd.DataFrame:
-    """Over the coefficients that have standard errors."""
-    known = np.flatnonzero(~np.isnan(est.inference.all_errors))
-    names = est.sample.names[known]
-    return pd.DataFrame(est.inference.matrix(known), names, names)
+    """The labelled covariance matrix of the coefficients that have standard errors."""
+    with_errors = np.flatnonzero(~np.isnan(est.inference.all_errors))
+    names = est.sample.names[with_errors]
+    return pd.DataFrame(est.inference.matrix(with_errors), names, names)

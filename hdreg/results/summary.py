@@ -13,7 +13,7 @@ from hdreg.errors import counted
 from hdreg.estimation.display import largest
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import loo_rmse, r_squared
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Positions
 from hdreg.numerics.rounding import INPUT, is_rounding
 from hdreg.ols.variance import ESTIMATES, LOO_ESTIMATES
 from hdreg.report import cells
@@ -23,22 +23,26 @@ from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Block
 from hdreg.report.text_table import TextTable, facts
 
-_TOP, _ALL_UP_TO = 5, 15
-_READINGS_SHOWN = 4
+_TOP, _ALL_UP_TO = 5, 15  # by default: the 5 largest penalized coefficients, or all of up to 15
+_READINGS_SHOWN = 4  # lines on how ranges were read
 
 
 def fit_title(sample: Sample) -> str:
     """The summary's title: the formula on one line, or the response of a fit on arrays."""
-    model = (
-        " ".join(sample.source.formula.split()) if sample.source else f"{sample.response} on arrays"
-    )
+    if sample.source:
+        model = " ".join(sample.source.formula.split())
+    else:
+        model = f"{sample.response} on arrays"
     return f"hdols: {cells.shorten(model, 160)}"
 
 
 def fit_blocks(est: Estimation, alpha: float, top: int | None, fixed_effects: bool) -> list[Block]:
-    """The summary's tables and lines: the facts, coefficients, noise variances and residuals."""
+    """The summary's tables and lines: the facts, coefficients, noise variances and residuals.
+
+    `alpha`, `top` and `fixed_effects` are those of `HDOLSResults.summary`.
+    """
     sample = est.sample
-    free = np.arange(sample.m) if fixed_effects else est.display.in_view
+    free = _shown_free(est, fixed_effects)
     blocks: list[Block] = [
         _overview(est),
         *describe_time(sample, est.dependence),
@@ -59,18 +63,33 @@ def fit_blocks(est: Estimation, alpha: float, top: int | None, fixed_effects: bo
 
 
 def shows_coefficient_without_error(est: Estimation, top: int | None) -> bool:
+    """Whether a summary with this `top` lists a penalized coefficient without a standard error."""
     penalized = _shown_penalized(est, top)
     if len(penalized) == 0:
         return False
     return not (_shows_inference(est) and has_error(est.design, penalized).all())
 
 
-def shown_with_errors(est: Estimation, top: int | None, fixed_effects: bool) -> Array:
-    free = np.arange(est.sample.m) if fixed_effects else est.display.in_view
-    return np.concatenate([free, _shown_penalized(est, top)]) if _shows_inference(est) else free
+def shown_with_errors(est: Estimation, top: int | None, fixed_effects: bool) -> Positions:
+    """The positions of the coefficients that a summary lists in tables with standard errors."""
+    free = _shown_free(est, fixed_effects)
+    if not _shows_inference(est):
+        return free
+    return np.concatenate([free, _shown_penalized(est, top)])
 
 
-def _shown_penalized(est: Estimation, top: int | None) -> Array:
+def _shown_free(est: Estimation, fixed_effects: bool) -> Positions:
+    """The positions of the unpenalized coefficients to list; folded ones too if `fixed_effects`."""
+    if fixed_effects:
+        return np.arange(est.sample.m)
+    return est.display.in_view
+
+
+def _shown_penalized(est: Estimation, top: int | None) -> Positions:
+    """The positions of the penalized coefficients to list: the `top` largest, or all in order.
+
+    All are listed if there are no more than `top`. None stands for 5, or for all of up to 15.
+    """
     m, q = est.sample.m, est.design.q
     if q <= (_ALL_UP_TO if top is None else top):
         return np.arange(m, m + q)
@@ -78,13 +97,21 @@ def _shown_penalized(est: Estimation, top: int | None) -> Array:
 
 
 def _shows_inference(est: Estimation) -> bool:
-    """A wide fit is not searched for the rare penalized coefficient that is estimable."""
+    """Whether the table of penalized coefficients has columns for standard errors and tests.
+
+    It has if there is no ridge, and some of them are estimable. A wide fit is not searched for the
+    rare one that is.
+    """
     design = est.design
-    unique = design.rank == design.q
-    return not design.ridge and (unique or (design.q < design.n and bool(design.estimable.any())))
+    if design.ridge:
+        return False
+    if design.rank == design.q:  # all are estimable
+        return True
+    return design.q < design.n and bool(design.estimable.any())
 
 
 def _overview(est: Estimation) -> TextTable:
+    """The table of facts that opens the summary: sizes, regime, covariance and measures of fit."""
     design, fit = est.design, est.fit
     in_time = " (ignores time)" if est.dependence.timeline else ""
     df = "per coefficient"
@@ -97,9 +124,13 @@ def _overview(est: Estimation) -> TextTable:
         ("Rows dropped", f"{RowCount.of(est.sample.rows).dropped:,}"),
         ("Residual df", f"{design.df_resid:,}"),
         ("Standardized", "yes" if est.options.standardize else "no"),
-        *([("Weighted", "yes")] if design.free.weighted else []),
-        ("Regime", design.regime + (", with a ridge" if design.ridge else "")),
-        *([("Ridge", cells.number(design.ridge))] if est.options.ridge else []),
+    ]
+    if design.free.weighted:
+        pairs.append(("Weighted", "yes"))
+    pairs.append(("Regime", design.regime + (", with a ridge" if design.ridge else "")))
+    if est.options.ridge:
+        pairs.append(("Ridge", cells.number(design.ridge)))
+    pairs += [
         ("Covariance", covariance_in_words(est.cov_type, est.dependence)),
         ("Inference df", df),
         ("R2", cells.fixed(r_squared(fit, fit.resid), 4)),
@@ -111,21 +142,27 @@ def _overview(est: Estimation) -> TextTable:
 
 
 def describe_time(sample: Sample, dependence: Dependence) -> Iterator[str]:
-    """How the time was read, so that a wrong length of period shows."""
+    """The line on how any time was read, so that a wrong length of period shows."""
     timeline, calendar = dependence.timeline, sample.calendar
     if timeline and calendar:
         first, last = timeline.distinct[[0, -1]]
         absent = last - first + 1 - len(timeline.distinct)
-        yield (
+        line = (
             f"Time: {timeline.name}, {calendar.label(first)} to {calendar.label(last)} in steps of "
             f"{calendar.length}; {counted(len(timeline.distinct), 'period')}"
-            + (f" and {absent:,} absent" if absent else "")
-            + (f"; horizon {timeline.horizon}" if timeline.horizon > 1 else "")
         )
+        if absent:
+            line += f" and {absent:,} absent"
+        if timeline.horizon > 1:
+            line += f"; horizon {timeline.horizon}"
+        yield line
 
 
 def describe_terms(sample: Sample, more: Mapping[str, str] | None = None) -> Iterator[str]:
-    """What was absorbed, and how each range was read."""
+    """The lines on the absorbed effects, and on how the formula's first few ranges were read.
+
+    `more` has further readings by their text, such as those of the instruments.
+    """
     if sample.absorbed:
         effects = (f"{x.name} ({counted(len(x.levels), 'level')})" for x in sample.absorbed)
         yield f"Absorbed: {', '.join(effects)}"
@@ -134,19 +171,20 @@ def describe_terms(sample: Sample, more: Mapping[str, str] | None = None) -> Ite
     readings.sort(key=lambda pair: ";" not in pair[1])  # those with a comment matter most
     for text, reading in readings[:_READINGS_SHOWN]:
         yield f"Read {text!r} as {reading}" if text == "." else f"Read {text} as {reading}"
-    if rest := readings[_READINGS_SHOWN:]:
-        yield f"and {counted(len(rest), 'more range')}"
+    if unlisted := readings[_READINGS_SHOWN:]:
+        yield f"and {counted(len(unlisted), 'more range')}"
 
 
-def _penalized(est: Estimation, shown: Array, alpha: float) -> Iterator[TextTable]:
+def _penalized(est: Estimation, shown: Positions, alpha: float) -> Iterator[TextTable]:
+    """The table of the penalized coefficients at `shown`, or nothing if there are none."""
     if len(shown) == 0:
         return
     title, standardized = "Penalized coefficients, in original units", est.options.standardize
-    if rest := est.design.q - len(shown):
+    if unlisted := est.design.q - len(shown):
         if standardized:
-            title += f" (top {len(shown):,} by standardized size; {rest:,} more)"
+            title += f" (top {len(shown):,} by standardized size; {unlisted:,} more)"
         else:
-            title += f" (the {len(shown):,} largest; {rest:,} more in params)"
+            title += f" (the {len(shown):,} largest; {unlisted:,} more in params)"
     if _shows_inference(est):
         yield inference_table(
             est.sample.label(shown), est.inference.estimates(shown), alpha, title, est.robust
@@ -172,6 +210,11 @@ def _variances(est: Estimation) -> TextTable:
 
 
 def _residuals(est: Estimation) -> Iterator[TextTable | str]:
+    """The table of the residuals' quartiles, and a line that names the rows of the three largest.
+
+    Residuals are in the response's units. The table has the LOO ones if they are shown, and the
+    ordinary ones unless the fit interpolates. The line goes by the first of those.
+    """
     design, index = est.design, est.sample.rows.index
     kinds = {}
     defined = np.arange(design.n)
@@ -180,7 +223,7 @@ def _residuals(est: Estimation) -> Iterator[TextTable | str]:
         kinds["LOO residuals"] = (est.fit.loo / design.free.root)[defined]
     if design.df_resid or design.ridge:
         kinds["residuals"] = est.fit.resid / design.free.root
-    leading, ranked = next(iter(kinds.items()))
+    ranked_kind, ranked = next(iter(kinds.items()))
     size = np.abs(ranked).max()
     rows = []
     for kind, values in kinds.items():
@@ -190,8 +233,8 @@ def _residuals(est: Estimation) -> Iterator[TextTable | str]:
         rows.append([kind[0].upper() + kind[1:], *(cells.number(x, 4) for x in quartiles)])
     yield TextTable(rows, ["", "min", "25%", "median", "75%", "max"])
     extremes = (
-        f"{cells.shorten(str(index[defined[at]]), 24)} ({cells.number(ranked[at], 4)})"
-        for at in largest(np.abs(ranked), 3)
+        f"{cells.shorten(str(index[defined[i]]), 24)} ({cells.number(ranked[i], 4)})"
+        for i in largest(np.abs(ranked), 3)
     )
-    leading = leading.replace("LOO", "leave-one-out (LOO)")
-    yield f"Largest {leading}, by row: {', '.join(extremes)}"
+    ranked_kind = ranked_kind.replace("LOO", "leave-one-out (LOO)")
+    yield f"Largest {ranked_kind}, by row: {', '.join(extremes)}"

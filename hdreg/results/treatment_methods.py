@@ -9,10 +9,7 @@ from typing import Any, overload
 from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
 from hdreg.analysis.randomization.results import RandomizationTest
 from hdreg.analysis.sensitivity import Sensitivity
-from hdreg.choices import (
-    EffectMethod,
-    Estimand,
-)
+from hdreg.choices import EffectMethod, Estimand
 from hdreg.estimation.estimation import Estimation
 from hdreg.formula.callers import callers_names
 from hdreg.treatment.debiased_results import DebiasedEffect
@@ -23,7 +20,7 @@ from hdreg.treatment.side_by_side import Effects
 
 
 class TreatmentMethods:
-    """Each takes the `treatment` by name, if the model leaves a choice."""
+    """The methods of a fit that concern one treatment, to be named if the model leaves a choice."""
 
     _est: Estimation
 
@@ -37,6 +34,9 @@ class TreatmentMethods:
         self, omitted: str | Iterable[str] | None = None, treatment: str | None = None
     ) -> ControlRanking | OmittedVariableBias:
         """The bias from omitting some terms, or from omitting each control alone.
+
+        By Cochran's formula, short = long + imbalance * impact, summed over the omitted columns.
+        See docs/methods.md, "Omitted-variable bias".
 
         Parameters
         ----------
@@ -82,8 +82,8 @@ class TreatmentMethods:
         strata
             A column's name, or a label per row. The treatment is re-drawn within them.
         cluster
-            The same, for groups that are re-drawn whole. By default the fit's clusters; False
-            re-draws row by row.
+            A column's name, or a label per row, for groups that are re-drawn whole. By default the
+            fit's clusters; False re-draws row by row.
         seed
             Anything that `numpy.random.default_rng` takes.
 
@@ -109,7 +109,7 @@ class TreatmentMethods:
         ky: Any = None,
         alpha: float = 0.05,
     ) -> Sensitivity:
-        """How strong an unobserved confounder must be to change the conclusion.
+        """An analysis of how strong an unobserved confounder must be to change the conclusion.
 
         Parameters
         ----------
@@ -181,7 +181,7 @@ class TreatmentMethods:
     def effects(
         self, treatment: str | None = None, alpha: float = 0.05, *, estimand: Estimand | None = None
     ) -> Effects:
-        """Every method of `effect`, beside the fit's own estimate and one without the controls.
+        """The estimates of every method of `effect`, the fit's own, and one without the controls.
 
         Parameters
         ----------
@@ -231,7 +231,7 @@ class TreatmentMethods:
         return DebiasedEffect(self._est, treatment)
 
     def diagnostics(self, treatment: str | None = None) -> Diagnostics:
-        """Predictability of the treatment, imbalance, influential rows and the REML noise.
+        """The checks on a treatment: its predictability, imbalance, influential rows, REML noise.
 
         Parameters
         ----------
