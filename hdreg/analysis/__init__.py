@@ -1,1 +1,6 @@
-"""What else follows from a fit. Each statistic has its mathematics and its result here."""
+"""What else follows from a fit, with each statistic's mathematics and its result.
+
+`hypotheses.py` has the t and F tests, `ovb.py` omitted-variable bias, `sensitivity.py` the effect
+of an unobserved confounder, `randomization/` the randomization test, and `bias_bound.py` the
+bias-aware interval. Start with `prediction.py`, which is a short model of a result.
+"""

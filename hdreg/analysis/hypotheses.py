@@ -1,7 +1,12 @@
-"""t and F tests of linear hypotheses, with statsmodels' names."""
+"""The t and F tests of linear hypotheses, with statsmodels' names.
+
+There are h hypotheses R b = r about the coefficients b. If b has the row weights A, then R b has
+the row weights R A (h, n), and so any covariance serves. See docs/methods.md, "Robust errors".
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +22,7 @@ from hdreg.covariance.wald import WaldTest, wald_test
 from hdreg.errors import IdentificationError, OptionError, SizeError, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array, Floats
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import mul
 from hdreg.numerics.rank import independent_columns
 from hdreg.numerics.rounding import ACCURACY, is_rounding
@@ -32,22 +37,30 @@ from hdreg.report.text_table import TextTable
 _MOST_LISTED = 8  # hypotheses, in a title or in the cautions
 
 
-def _contrasts(tested: Testable, hypotheses: Any) -> tuple[Restrictions, Array, Array]:
-    """The hypotheses, the estimates R b, and their weights."""
-    read = read_restrictions(hypotheses, tested.labels, tested.with_errors)
-    weights = mul(read.matrix, tested.row_weights(read.positions))
-    return read, read.matrix @ tested.params[read.positions], weights
+def _contrasts(tested: Testable, hypotheses: Any) -> tuple[Restrictions, Floats, Floats]:
+    """The user's `hypotheses` as R b = r, the estimates R b (h,), and their row weights R A."""
+    restrictions = read_restrictions(hypotheses, tested.labels, tested.with_errors)
+    row_weights = mul(restrictions.matrix, tested.row_weights(restrictions.positions))
+    return restrictions, restrictions.matrix @ tested.params[restrictions.positions], row_weights
 
 
-def _joint_test(tested: Testable, positions: Array, weights: Array, distance: Array) -> WaldTest:
-    if test := wald_test(tested.covariance, weights, distance):
+def _joint_test(
+    tested: Testable, positions: Positions, row_weights: Floats, distance: Floats
+) -> WaldTest:
+    """The Wald test that k estimates with the `row_weights` (k, n) have their null values.
+
+    `distance` (k,) is the estimates less those values. If the test is undefined, this raises an
+    IdentificationError with the worst caution as its reason. The `positions` of the coefficients
+    that are involved serve only to find that caution.
+    """
+    if test := wald_test(tested.covariance, row_weights, distance):
         return test
-    reasons = tested.cautions(positions, weights, "this hypothesis")
-    if len(weights) == 1:
+    reasons = tested.cautions(positions, row_weights, "this hypothesis")
+    if len(row_weights) == 1:
         cause = "This hypothesis cannot be tested."
     else:
         cause = (
-            f"These {len(weights)} constraints cannot be tested jointly: their estimated "
+            f"These {len(row_weights)} constraints cannot be tested jointly: their estimated "
             "covariance is singular, or rests on too few clusters or rows. Test fewer at a time."
         )
     raise IdentificationError(" ".join([cause, *reasons[:1]]))
@@ -57,10 +70,11 @@ def _joint_test(tested: Testable, positions: Array, weights: Array, distance: Ar
 class _AgainstNull(Estimates):
     """Estimates R b whose t statistics measure them from the values r of their hypotheses."""
 
-    null: Floats
+    null: Floats  # r (h,)
 
     @property
     def _distances(self) -> Estimates:
+        """The estimates R b - r, which are 0 under the hypotheses."""
         return Estimates(self.value - self.null, self.error, self.df)
 
     @property
@@ -68,31 +82,37 @@ class _AgainstNull(Estimates):
         return self._distances.t
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """The lower and upper bounds (h,) for R b: those for R b - r, moved back by r."""
         lower, upper = self._distances.interval(alpha)
         return lower + self.null, upper + self.null
 
 
 class TTest(Estimated):
-    """One t test per hypothesis. As in statsmodels, values are arrays with an entry each."""
+    """A t test of each of some linear hypotheses R b = r.
+
+    As in statsmodels, its values are arrays with an entry for each. A hypothesis without a standard
+    error is refused, and only the first eight are checked for cautions.
+    """
 
     def __init__(self, tested: Testable, hypotheses: Any) -> None:
-        read, self._effect, weights = _contrasts(tested, hypotheses)
+        restrictions, self._effect, row_weights = _contrasts(tested, hypotheses)
         self._row_count = tested.row_count
-        self._written = read.written(tested.labels)
-        errors = np.sqrt(tested.covariance.variances(weights))
+        self._written = restrictions.written(tested.labels)
+        errors = np.sqrt(tested.covariance.variances(row_weights))
 
         def cautions(row: int) -> list[Caution]:
-            used = read.positions[read.matrix[row] != 0]
-            return tested.cautions(used, weights[[row]], repr(self._written[row]))
+            """The cautions on the hypothesis in this row of R, tested alone."""
+            used = restrictions.positions[restrictions.matrix[row] != 0]
+            return tested.cautions(used, row_weights[[row]], repr(self._written[row]))
 
-        for row in np.flatnonzero(np.isnan(errors))[:1]:
-            raise IdentificationError(
-                " ".join(["This hypothesis cannot be tested.", *cautions(row)[:1]])
-            )
+        untestable = np.flatnonzero(np.isnan(errors))
+        if len(untestable):
+            reasons = cautions(untestable[0])
+            raise IdentificationError(" ".join(["This hypothesis cannot be tested.", *reasons[:1]]))
         checked = range(len(errors))[:_MOST_LISTED]
         self._raised = [caution for row in checked for caution in cautions(row)]
-        df = tested.covariance.degrees_of_freedom(weights)
-        self._test = _AgainstNull(self._effect, errors, df, read.values)
+        df = tested.covariance.degrees_of_freedom(row_weights)
+        self._test = _AgainstNull(self._effect, errors, df, restrictions.values)
 
     @property
     def _names(self) -> pd.Index:
@@ -106,37 +126,42 @@ class TTest(Estimated):
         return self._raised
 
     @property
-    def effect(self) -> Array:
+    def effect(self) -> Floats:
         """The estimate of each hypothesis's left side, R b."""
         return self._effect.copy()
 
     @property
-    def sd(self) -> Array:
-        """Their standard errors."""
+    def sd(self) -> Floats:
+        """The standard error of each hypothesis's left side, R b."""
         return self._test.error.copy()
 
     @property
-    def tvalue(self) -> Array:
-        """(R b - r) over its standard error."""
+    def tvalue(self) -> Floats:
+        """The t statistic of each hypothesis: R b - r over its standard error."""
         return self._test.t
 
     @property
-    def statistic(self) -> Array:
-        """Another name for `tvalue`."""
+    def statistic(self) -> Floats:
+        """The t statistics, as in `tvalue`."""
         return self._test.t
 
     @property
-    def pvalue(self) -> Array:
-        """For a single hypothesis it has no dimension, as in statsmodels, so float() works."""
+    def pvalue(self) -> Floats:
+        """The two-sided p-value of each hypothesis.
+
+        For a single hypothesis the array has no dimension, as in statsmodels, so float() works.
+        """
         return np.squeeze(self._test.p)
 
     @property
-    def df_denom(self) -> float | Array:
+    def df_denom(self) -> float | Floats:
         """The degrees of freedom: an array if they differ among the hypotheses."""
         df = self._test.df
-        return float(df[0]) if (df == df[0]).all() else df.copy()
+        if (df == df[0]).all():
+            return float(df[0])
+        return df.copy()
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    def conf_int(self, alpha: float = 0.05) -> Floats:
         """The interval of each hypothesis's left side.
 
         Parameters
@@ -165,13 +190,13 @@ class TTest(Estimated):
         DataFrame
             A row per hypothesis, named c0, c1, ...
         """
-        rows = [f"c{at}" for at in range(len(self._effect))]
+        rows = [f"c{row}" for row in range(len(self._effect))]
         columns = [self._effect, self.sd, self.tvalue, self._test.p, *self.conf_int(alpha).T]
         names = ["coef", "std err", "t", "P>|t|", "Conf. Int. Low", "Conf. Int. Upp."]
         return pd.DataFrame(dict(zip(names, columns, strict=True)), rows)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The tests, each labelled with its hypothesis.
+        """A summary of the tests, each labelled with its hypothesis.
 
         Parameters
         ----------
@@ -189,15 +214,15 @@ class TTest(Estimated):
 
 
 class FTest(Result):
-    """The joint test of all the hypotheses."""
+    """The joint F test of some linear hypotheses R b = r, less those that the others imply."""
 
     def __init__(self, tested: Testable, hypotheses: Any) -> None:
-        read, effect, weights = _contrasts(tested, hypotheses)
-        kept = _independent(read.matrix, read.values)
-        distance = (effect - read.values)[kept]
-        self._test = _joint_test(tested, read.positions, weights[kept], distance)
-        self._raised = tested.cautions(read.positions, weights[kept], "this test")
-        self._text = _joined(read.written(tested.labels))
+        restrictions, effect, row_weights = _contrasts(tested, hypotheses)
+        kept = _independent(restrictions.matrix, restrictions.values)
+        distance = (effect - restrictions.values)[kept]
+        self._test = _joint_test(tested, restrictions.positions, row_weights[kept], distance)
+        self._raised = tested.cautions(restrictions.positions, row_weights[kept], "this test")
+        self._text = _joined(restrictions.written(tested.labels))
         self._row_count = tested.row_count
 
     def _checks(self) -> list[Caution]:
@@ -205,17 +230,20 @@ class FTest(Result):
 
     @property
     def fvalue(self) -> float:
-        """Under HC2, HC3, CR2 and CR3 it includes Hotelling's factor."""
+        """The F statistic: the Wald statistic over `df_num`.
+
+        Under HC2, HC3, CR2 and CR3 it includes Hotelling's factor.
+        """
         return self._test.f
 
     @property
     def statistic(self) -> float:
-        """Another name for `fvalue`."""
+        """The F statistic, as in `fvalue`."""
         return self._test.f
 
     @property
     def pvalue(self) -> float:
-        """Of `fvalue` on `df_num` and `df_denom`."""
+        """The p-value of `fvalue`, from the F distribution on `df_num` and `df_denom`."""
         return self._test.pvalue
 
     @property
@@ -225,11 +253,11 @@ class FTest(Result):
 
     @property
     def df_denom(self) -> float:
-        """The degrees of freedom of the covariance."""
+        """The denominator's degrees of freedom, which are those of the covariance."""
         return self._test.df
 
     def summary(self) -> Summary:
-        """The statistic, its degrees of freedom and its p-value.
+        """A summary with the statistic, its degrees of freedom and its p-value.
 
         Returns
         -------
@@ -246,22 +274,32 @@ class FTest(Result):
         return self._summary(f"F test of {self._text}", [table])
 
 
-def _testable_terms(est: Estimation) -> dict[str, Any]:
+def _testable_terms(est: Estimation) -> dict[str, Sequence[int]]:
+    """The positions of each term's columns by its name, for the terms that can be tested.
+
+    Those are the terms whose coefficients all have standard errors. In a fit without a formula,
+    each column is a term.
+    """
     labels, source = est.sample.labels, est.sample.source
-    known = has_error(est.design, np.arange(len(labels)))
+    with_error = has_error(est.design, np.arange(len(labels)))
     if source is None:
-        return {labels[at]: [at] for at in np.flatnonzero(known).tolist()}
+        return {labels[position]: [position] for position in np.flatnonzero(with_error).tolist()}
     spec = source.spec
     terms = (term for piece in spec.free_pieces + spec.pieces for term, _ in piece.term_widths())
-    return {
-        spec.atoms.label(term) if term else "Intercept": span
-        for term in terms
-        if len(span := spec.spans[tuple(sorted(term))]) and known[span].all()
-    }
+    spans: dict[str, Sequence[int]] = {}
+    for term in terms:
+        span = spec.spans[tuple(sorted(term))]
+        if len(span) and with_error[span].all():
+            name = spec.atoms.label(term) if term else "Intercept"
+            spans[name] = span
+    return spans
 
 
 class TermTests(Result):
-    """A joint test for each term. One that cannot be tested has NaN."""
+    """An F test for each term of a fit, that all of its coefficients are 0.
+
+    A term whose test is refused has NaN, and a caution that says why.
+    """
 
     def __init__(self, est: Estimation) -> None:
         spans = _testable_terms(est)
@@ -277,18 +315,23 @@ class TermTests(Result):
     def _checks(self) -> list[Caution]:
         return self._raised
 
-    def _test(self, est: Estimation, name: str, span: Array) -> tuple[float, float, int, float]:
+    def _test(self, est: Estimation, name: str, span: Positions) -> tuple[float, float, int, float]:
+        """The F statistic, p-value and two degrees of freedom for the term with columns at `span`.
+
+        It also records the test's cautions. If the test is undefined or would not fit in memory,
+        the refusal becomes a caution, and all but the number of columns are NaN.
+        """
         try:
             what = f"Testing {len(span):,} coefficients at once"
             require_memory(32.0 * est.design.n * len(span), what, "Absorb the term after |.")
             tested = FitCoefficients(est)
-            weights = tested.row_weights(span)
-            test = _joint_test(tested, span, weights, tested.params[span])
+            row_weights = tested.row_weights(span)
+            test = _joint_test(tested, span, row_weights, tested.params[span])
         except (IdentificationError, SizeError) as refusal:
             self._raised.append(Caution("refused", f"{name}: {refusal}"))
             return np.nan, np.nan, len(span), np.nan
         if len(span) > 1:  # the fit's summary has those of single coefficients
-            self._raised += tested.cautions(span, weights, f"the test of {name}")
+            self._raised += tested.cautions(span, row_weights, f"the test of {name}")
         return test.f, test.pvalue, test.rank, test.df
 
     @property
@@ -307,7 +350,7 @@ class TermTests(Result):
         return self.table.set_axis(["F", "P>F", "df constraint", "df denom"], axis=1)
 
     def summary(self) -> Summary:
-        """The table, and why any term could not be tested.
+        """A summary of the terms' tests, which says why any term could not be tested.
 
         Returns
         -------
@@ -319,17 +362,27 @@ class TermTests(Result):
 
 
 def _joined(hypotheses: list[str]) -> str:
-    rest = len(hypotheses) - _MOST_LISTED
-    return ", ".join(hypotheses[:_MOST_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
+    """The first eight hypotheses as one line for a title, with a count of any others."""
+    text = ", ".join(hypotheses[:_MOST_LISTED])
+    unlisted = len(hypotheses) - _MOST_LISTED
+    if unlisted > 0:
+        text += f" and {unlisted:,} more"
+    return text
 
 
-def _independent(matrix: Array, null: Array) -> Array:
-    """The hypotheses that the others do not imply."""
+def _independent(matrix: Floats, null: Floats) -> Positions:
+    """The positions of linearly independent rows of R b = r that imply all the other rows.
+
+    `matrix` is R (h, p) and `null` is r (h,). A b that solves the kept rows must solve the others
+    too, or else the hypotheses contradict each other and this raises. Rows are scaled to length
+    one, so that their units do not matter.
+    """
     lengths = np.linalg.norm(matrix, axis=1)
     kept = independent_columns(matrix.T, lengths)
-    unit = matrix / lengths[:, None]
+    unit_rows = matrix / lengths[:, None]
     values = null / lengths
-    implied = unit @ np.linalg.lstsq(unit[kept], values[kept], rcond=None)[0]
+    solution = np.linalg.lstsq(unit_rows[kept], values[kept], rcond=None)[0]
+    implied = unit_rows @ solution
     if not is_rounding(np.abs(implied - values).max(), np.abs(values).max(), ACCURACY):
         raise OptionError("The hypotheses contradict each other.")
     return kept

@@ -12,7 +12,7 @@ from hdreg.covariance.estimates import Estimates
 from hdreg.design.from_formula import extend, locate
 from hdreg.errors import OptionError, counted, require_count
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Positions
 from hdreg.ols.cochran import imbalances, single_imbalances
 from hdreg.report import cells, plots
 from hdreg.report.frames import number_table
@@ -31,30 +31,32 @@ _TERMS = (
 
 
 def _by_size(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The table with its rows sorted by the absolute value of `column`, the largest first."""
     return table.iloc[np.argsort(-np.abs(table[column].to_numpy()), kind="stable")]
 
 
 class OmittedVariableBias(Estimated):
     """The treatment's coefficient without (`short`) and with (`long`) some columns.
 
-    Corollary 1: short - long = the sum over those columns of imbalance times impact. Those
-    contributions are its `params`.
+    Corollary 1: short - long = the sum over those columns u of imbalance times impact. The impact
+    is u's coefficient in the long model, and the imbalance is a'u for the treatment's row weights a
+    in the short one. Those products are its `params`. See docs/methods.md, "Omitted-variable bias".
     """
 
     def __init__(
         self, est: Estimation, omitted: Any, treatment: Any, context: Mapping[str, Any]
     ) -> None:
         positions, outside = locate(est.sample, omitted, context)
-        at = est.terms.treatment(treatment, excluded=set(positions.tolist()), penalized=True)
-        self._treatment = est.sample.labels[at]
-        if at in positions:
+        position = est.terms.treatment(treatment, excluded=set(positions.tolist()), penalized=True)
+        self._treatment = est.sample.labels[position]
+        if position in positions:
             raise OptionError(f"The treatment {self._treatment!r} cannot also be omitted.")
-        if outside is None:
+        if outside is None:  # the columns are in the fit, which is then the long model
             long, long_fit = est.sample, est.fit
             kept = np.delete(np.arange(len(long.labels)), positions)
             short = long.only(kept)
             short_fit = est.refit(short)
-        else:
+        else:  # they are only in the data, and are added to the fit
             short, long, positions = extend(est.sample, omitted, context)
             kept = np.delete(np.arange(len(long.labels)), positions)
             short_fit = est.fit if short is est.sample else est.refit(short)
@@ -70,11 +72,9 @@ class OmittedVariableBias(Estimated):
             {"impact": impact, "imbalance": imbalance, "contribution": impact * imbalance},
             [long.labels[k] for k in positions.tolist()],
         )
-        self._labels, self._short, self._long = (
-            short.labels,
-            short_fit.params,
-            long_fit.params[kept],
-        )
+        self._labels = short.labels
+        self._short = short_fit.params
+        self._long = long_fit.params[kept]
 
     @property
     def _names(self) -> pd.Index:
@@ -86,22 +86,22 @@ class OmittedVariableBias(Estimated):
 
     @property
     def short(self) -> float:
-        """The treatment's coefficient without the columns."""
+        """The treatment's coefficient without the omitted columns."""
         return float(self._short[self._position])
 
     @property
     def long(self) -> float:
-        """The treatment's coefficient with them."""
+        """The treatment's coefficient with the omitted columns."""
         return float(self._long[self._position])
 
     @property
     def bias(self) -> float:
-        """short - long, which is also the sum of the contributions."""
+        """The bias `short` - `long`, which is also the sum of the contributions."""
         return self.short - self.long
 
     @property
     def nobs(self) -> int:
-        """The rows that both fits use."""
+        """The number of rows that both fits use."""
         return self._row_count.used
 
     @property
@@ -111,12 +111,12 @@ class OmittedVariableBias(Estimated):
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """short, long and bias for every coefficient that both models have."""
+        """A table of `short`, `long` and `bias` for every coefficient that both models have."""
         columns = {"short": self._short, "long": self._long, "bias": self._short - self._long}
         return pd.DataFrame(columns, list(self._labels), copy=True)
 
     def summary(self, top: int = 10) -> Summary:
-        """The two coefficients, and the largest contributions to their difference.
+        """A summary of the two coefficients, and the largest contributions to their difference.
 
         Parameters
         ----------
@@ -140,7 +140,7 @@ class OmittedVariableBias(Estimated):
         )
 
     def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
-        """A waterfall from the long estimate to the short one.
+        """A waterfall plot from the long estimate to the short one, with a step for each column.
 
         Parameters
         ----------
@@ -158,30 +158,31 @@ class OmittedVariableBias(Estimated):
         steps = _by_size(self._table, "contribution")["contribution"]
         labels = list(steps.index[:top])
         values = steps.to_numpy()[:top]
-        if rest := len(steps) - len(labels):
-            labels.append(counted(rest, "other column"))
+        if unlisted := len(steps) - len(labels):
+            labels.append(counted(unlisted, "other column"))
             values = np.append(values, steps.iloc[top:].sum())
         return plots.waterfall(self.long, labels, values, self._treatment, ax)
 
 
 class ControlRanking(Estimated):
-    """How far the treatment's coefficient moves when each penalized column alone is omitted.
+    """The bias in the treatment's coefficient from omitting each penalized column alone.
 
-    Those biases are its `params`.
+    Each is the column's impact times its imbalance in the model that lacks it, which takes no
+    refit. Those biases are its `params`. See docs/methods.md, "Omitted-variable bias".
     """
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
-        at = est.terms.treatment(treatment, penalized=True)
+        position = est.terms.treatment(treatment, penalized=True)
         m = est.sample.m
-        others: Array = np.flatnonzero(np.arange(est.design.q) + m != at)
+        others: Positions = np.flatnonzero(np.arange(est.design.q) + m != position)
         if len(others) == 0:
             raise OptionError(
                 "The model has no penalized controls to rank. Name the terms to omit."
             )
-        self._treatment = est.sample.labels[at]
-        self._long = float(est.fit.params[at])
+        self._treatment = est.sample.labels[position]
+        self._long = float(est.fit.params[position])
         impact = est.fit.params[m:][others]
-        imbalance = single_imbalances(est.fit, at)[others]
+        imbalance = single_imbalances(est.fit, position)[others]
         columns = {"impact": impact, "imbalance": imbalance, "bias": impact * imbalance}
         self._table = _by_size(pd.DataFrame(columns, est.sample.names[others + m]), "bias")
         self._row_count = RowCount.of(est.sample.rows)
@@ -196,16 +197,16 @@ class ControlRanking(Estimated):
 
     @property
     def long(self) -> float:
-        """The coefficient with every control."""
+        """The treatment's coefficient with every control."""
         return self._long
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row per penalized column, the largest absolute bias first."""
+        """A row per penalized column with its `impact`, `imbalance` and `bias`, largest first."""
         return self._table.copy()
 
     def summary(self, top: int = 10) -> Summary:
-        """The controls whose omission would move the coefficient most.
+        """A summary of the controls whose omission would move the coefficient most.
 
         Parameters
         ----------
@@ -226,7 +227,7 @@ class ControlRanking(Estimated):
         return self._summary("Bias from omitting one control", [lead, table], [_TERMS, warning])
 
     def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
-        """A bar for each of the largest biases.
+        """A bar plot of the largest biases.
 
         Parameters
         ----------
@@ -241,8 +242,6 @@ class ControlRanking(Estimated):
             What was drawn on.
         """
         require_count("top", top, 1)
-        bias, caption = (
-            self._table["bias"].iloc[:top],
-            "Bias from omitting it alone, in the effect of",
-        )
+        bias = self._table["bias"].iloc[:top]
+        caption = "Bias from omitting it alone, in the effect of"
         return plots.bars(list(bias.index), bias.to_numpy(), caption, self._treatment, ax)

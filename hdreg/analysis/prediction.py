@@ -1,4 +1,4 @@
-"""Predictions for new rows, with intervals."""
+"""Predictions for new rows, with intervals. See docs/methods.md, "Prediction and REML"."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from hdreg.design.new_rows import NewRows
 from hdreg.errors import IdentificationError, counted, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.forecasting.results import Backtest
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.rounding import ACCURACY
 from hdreg.ols.fit import Fit
 from hdreg.report.frames import number_table
@@ -24,12 +24,17 @@ from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 
 
-def predicted_means(fit: Fit, rows: NewRows) -> Array:
-    return rows.predict(fit.params, None if rows.levels is None else fit.effects)
+def predicted_means(fit: Fit, rows: NewRows) -> Floats:
+    """The predictions T tau + W beta, plus any absorbed effects, for the complete new rows."""
+    effects = None if rows.levels is None else fit.effects
+    return rows.predict(fit.params, effects)
 
 
 class Prediction(Result):
-    """What `get_prediction()` returns. Its `nobs` counts the fitted rows, not the new ones."""
+    """The predictions for new rows with their intervals, as `get_prediction()` returns them.
+
+    Its `nobs` counts the fitted rows, not the new ones.
+    """
 
     def __init__(self, est: Estimation, rows: NewRows) -> None:
         self._est = est
@@ -39,11 +44,13 @@ class Prediction(Result):
 
     @property
     def predicted_mean(self) -> pd.Series:
-        """As from `predict`."""
+        """Each new row's prediction, as from `predict`, with NaN where an input is missing."""
         return pd.Series(self._rows.spread(self._mean), self._rows.index.copy())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The predictions, with intervals for a new outcome: jackknife+, or in time by a backtest.
+        """A table of the predictions, with intervals for a new outcome.
+
+        The intervals are jackknife+, or for a fit with a time from the errors of a backtest.
 
         Parameters
         ----------
@@ -63,14 +70,14 @@ class Prediction(Result):
         if errors is None or timeline is None:
             lower, upper = self._jackknife_bounds(alpha)
         else:
-            miss = error_bound(errors, alpha, timeline.horizon)
-            lower, upper = self._mean - miss, self._mean + miss
+            half_width = error_bound(errors, alpha, timeline.horizon)
+            lower, upper = self._mean - half_width, self._mean + half_width
         columns = {"mean": self._mean, "obs_ci_lower": lower, "obs_ci_upper": upper}
         return pd.DataFrame({k: rows.spread(v) for k, v in columns.items()}, rows.index.copy())
 
     @cached_property
-    def _forecast_errors(self) -> Array | None:
-        """Those of the default backtest, if the fit has a time and its terms allow one."""
+    def _forecast_errors(self) -> Floats | None:
+        """The errors of the default backtest, or None if the fit has no time or cannot forecast."""
         est, timeline = self._est, self._est.dependence.timeline
         if timeline is None:
             return None
@@ -80,12 +87,17 @@ class Prediction(Result):
             return None
         return backtest.errors.to_numpy()
 
-    def _jackknife_bounds(self, alpha: float) -> tuple[Array, Array]:
+    def _jackknife_bounds(self, alpha: float) -> tuple[Floats, Floats]:
+        """The lower and upper jackknife+ bounds at the level 1 - `alpha`, for the complete rows."""
         below, above = jackknife_plus(self._est.fit, self._rows, alpha)
         return self._mean - below, self._mean + above
 
     def _checks(self, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
-        """The cautions on the intervals at the level 1 - `alpha`."""
+        """The cautions on the intervals at the level 1 - `alpha`.
+
+        They fire if the intervals are unbounded, and if jackknife+ serves a fit with a time or with
+        clusters, as it takes the rows to be exchangeable.
+        """
         yield from self._too_few_rows(alpha)
         dependence = self._est.dependence
         if dependence.timeline and self._forecast_errors is None:
@@ -101,14 +113,23 @@ class Prediction(Result):
             )
 
     def _too_few_rows(self, alpha: float) -> Iterator[Caution]:
-        """The caution for intervals that are unbounded, as no error is rare enough for `alpha`."""
+        """The caution for intervals that are unbounded, as no error is rare enough for `alpha`.
+
+        It fires if alpha (count + 1) < 1, for the count of LOO residuals or of a backtest's errors.
+        So at least 1 / alpha - 1 of them are needed.
+        """
         errors = self._forecast_errors
-        count = int((~self._est.design.singletons).sum()) if errors is None else len(errors)
+        if errors is None:
+            count = int((~self._est.design.singletons).sum())
+            kind = "LOO residuals"
+            rows_per_error = 1
+        else:
+            count = len(errors)
+            kind = "errors of the backtest"
+            rows_per_error = 2  # a backtest forecasts half of the rows
         if order_statistic(count, alpha):
             return
-        needed = math.ceil(1 / alpha - 1 - ACCURACY)
-        kind = "LOO residuals" if errors is None else "errors of the backtest"
-        needed *= 1 if errors is None else 2  # a backtest forecasts half of the rows
+        needed = rows_per_error * math.ceil(1 / alpha - 1 - ACCURACY)
         yield Caution(
             "unbounded_interval",
             f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded: a new "
@@ -118,7 +139,7 @@ class Prediction(Result):
         )
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The first ten predictions, with their intervals.
+        """A summary of the first ten predictions, with their intervals.
 
         Parameters
         ----------
@@ -147,9 +168,16 @@ class Prediction(Result):
         return self._summary(title, [table], notes, self._checks(alpha))
 
 
-def error_bound(errors: Array, alpha: float, horizon: int) -> float:
-    """Overlapping outcomes make large errors come in runs, so the bound goes half a run further."""
+def error_bound(errors: Floats, alpha: float, horizon: int) -> float:
+    """The half-width of a forecast's interval at the level 1 - alpha, from a backtest's `errors`.
+
+    It is the k-th largest absolute error, for k = floor(alpha (count + 1)), and infinite if k is 0.
+    Overlapping outcomes make large errors come in runs of about `horizon`. So the bound is taken
+    half a run further out, as far as there are errors. See docs/methods.md, "Prediction and REML".
+    """
     k = order_statistic(len(errors), alpha)
     if k == 0:
         return np.inf
-    return float(np.sort(np.abs(errors))[-max(k - (horizon - 1) // 2, 1)])
+    half_a_run = (horizon - 1) // 2
+    rank_from_largest = max(k - half_a_run, 1)
+    return float(np.sort(np.abs(errors))[-rank_from_largest])

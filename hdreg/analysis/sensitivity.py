@@ -1,9 +1,13 @@
-"""Sensitivity to an unobserved confounder."""
+"""The result of `sensitivity()`: what an unobserved confounder could do to an estimate.
+
+`confounder.py` has the mathematics. `r2_d` and `r2_y` are a confounder's partial R2 with the
+treatment and with the outcome. See docs/methods.md, "The treatment's geometry".
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +18,7 @@ from hdreg.caution import Caution
 from hdreg.covariance.estimates import Estimates, t_quantile
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.rounding import INPUT
 from hdreg.report import cells, plots
 from hdreg.report.result import Estimated
@@ -26,7 +30,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _numbers(option: str, values: Any, below: float, rule: str) -> Array:
+class _Bound(NamedTuple):
+    """The partial R2 values of a confounder that is some times as strong as a benchmark."""
+
+    label: str  # such as "2x educ"
+    kd: float  # the multiple of the benchmark's strength with the treatment
+    ky: float  # and with the outcome
+    r2_d: float
+    r2_y: float
+
+
+def _numbers(option: str, values: Any, below: float, rule: str) -> Floats:
+    """The user's `values` as floats, if there are any and each is at least 0 and under `below`.
+
+    Otherwise this raises an OptionError, which says that the `option` must follow the `rule`.
+    """
     try:
         numbers = np.asarray(values, dtype=float)
         if numbers.size and ((numbers >= 0) & (numbers < below)).all():
@@ -36,7 +54,11 @@ def _numbers(option: str, values: Any, below: float, rule: str) -> Array:
     raise OptionError(f"{option} must {rule}; got {values!r}.")
 
 
-def _multiples(kd: Any, ky: Any) -> tuple[Array, Array]:
+def _multiples(kd: Any, ky: Any) -> tuple[Floats, Floats]:
+    """The user's multiples of a benchmark's strength, kd and ky, as two equally long arrays.
+
+    `ky` is `kd` if it is None, and a single value is repeated to match the other's length.
+    """
     rule = "be a number of at least 0, or a list of them"
     kd = _numbers("kd", kd, np.inf, rule).ravel()
     ky = kd if ky is None else _numbers("ky", ky, np.inf, rule).ravel()
@@ -47,9 +69,11 @@ def _multiples(kd: Any, ky: Any) -> tuple[Array, Array]:
 
 
 class Sensitivity(Estimated):
-    """How strong a confounder must be, in partial R2 with treatment and outcome, to matter.
+    """The strength that a confounder needs, in partial R2 with treatment and outcome, to matter.
 
-    Its `params` are the fit's estimate, and that estimate adjusted for each benchmark.
+    A benchmark is an observed term. It bounds a confounder that is `kd` times as strong with the
+    treatment and `ky` times with the outcome. The `params` are the fit's estimate, and that
+    estimate adjusted for each benchmark.
     """
 
     def __init__(
@@ -57,31 +81,39 @@ class Sensitivity(Estimated):
     ) -> None:
         require_level(alpha)
         kd, ky = _multiples(kd, ky)
-        at = est.terms.treatment(treatment)
-        geometry = TreatmentGeometry(est.fit, at)
-        own = est.inference.estimates(np.array([at]))
-        self._unadjusted = own
+        position = est.terms.treatment(treatment)
+        geometry = TreatmentGeometry(est.fit, position)
+        unadjusted = est.inference.estimates(np.array([position]))
+        self._unadjusted = unadjusted
         self._row_count = RowCount.of(est.sample.rows)
         self._raised: list[Caution] = []
         self._classical = geometry.classical
+        # Only for plain OLS errors do the two R2 values determine the adjusted error.
         self._exact = geometry.classical and not est.robust and est.sigma2_name == "Wc"
-        self._model = geometry.confounding(float(own.error[0]), float(own.df[0]), self._exact)
-        self._treatment, self._alpha = est.sample.labels[at], alpha
+        self._model = geometry.confounding(
+            float(unadjusted.error[0]), float(unadjusted.df[0]), self._exact
+        )
+        self._treatment, self._alpha = est.sample.labels[position], alpha
         self._mixed = not geometry.classical and est.design.df_resid > 0 and not est.design.ridge
         several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
-        self._points: list[tuple[str, float, float, float, float]] = []
+        self._points: list[_Bound] = []
         if not several:
             benchmark = [] if benchmark is None else [benchmark]
         for name in benchmark:
             positions = est.terms.positions(name)
-            if at in positions or est.design.free.constant in positions.tolist():
+            if position in positions or est.design.free.constant in positions.tolist():
                 raise OptionError(
                     f"The benchmark {name!r} includes the treatment or the intercept."
                 )
             strength = geometry.strength(positions, est.sample.columns(positions))
             self._add_bounds(name if isinstance(name, str) else str(name), *strength, kd, ky)
 
-    def _add_bounds(self, name: str, r2_d: float, r2_y: float, kd: Array, ky: Array) -> None:
+    def _add_bounds(self, name: str, r2_d: float, r2_y: float, kd: Floats, ky: Floats) -> None:
+        """Record the bounds on a confounder that is kd and ky times as strong as one benchmark.
+
+        `r2_d` and `r2_y` are the benchmark's own partial R2 values. A bound of 1 or more with the
+        treatment is refused. One over 1 with the outcome is set to 1, with a caution.
+        """
         bound_d, bound_y = benchmark_bounds(r2_d, r2_y, kd, ky)
         if not (bound_d < 1).all():
             raise OptionError(
@@ -96,9 +128,12 @@ class Sensitivity(Estimated):
             )
             warn(caution)
             self._raised.append(caution)
-        for row in zip(kd, ky, bound_d, np.minimum(bound_y, 1.0), strict=True):
-            times = f"{row[0]:g}" if row[0] == row[1] else f"{row[0]:g}/{row[1]:g}"
-            self._points.append((f"{times}x {name}", *row))
+        capped_y = np.minimum(bound_y, 1.0)
+        for times_d, times_y, with_d, with_y in zip(kd, ky, bound_d, capped_y, strict=True):
+            times = f"{times_d:g}"
+            if times_d != times_y:
+                times += f"/{times_y:g}"
+            self._points.append(_Bound(f"{times}x {name}", times_d, times_y, with_d, with_y))
 
     @property
     def _names(self) -> pd.Index:
@@ -116,7 +151,9 @@ class Sensitivity(Estimated):
     @property
     def _adjusted_df(self) -> float:
         """The degrees of freedom of the adjusted intervals. As in sensemakr, those of the fit."""
-        return self._model.df + self._exact
+        if self._exact:  # the model has charged one for the confounder
+            return self._model.df + 1
+        return self._model.df
 
     def _checks(self) -> list[Caution]:
         return self._raised
@@ -128,7 +165,7 @@ class Sensitivity(Estimated):
 
     @property
     def partial_r2(self) -> float:
-        """Of the treatment with the outcome."""
+        """The partial R2 of the treatment with the outcome."""
         return self._model.partial_r2
 
     @property
@@ -141,8 +178,12 @@ class Sensitivity(Estimated):
         """The partial R2 that makes the estimate insignificant at the level alpha."""
         return self._model.robustness(self._alpha)
 
-    def bias(self, r2_d: ArrayLike, r2_y: ArrayLike) -> float | Array:
+    def bias(self, r2_d: ArrayLike, r2_y: ArrayLike) -> float | Floats:
         """The absolute bias from a confounder with these partial R2 values.
+
+        It is sqrt(r2_y r2_d / (1 - r2_d)) times a scale, which in ordinary least squares is the
+        length of the outcome's residual over the treatment's.
+        See docs/methods.md, "The treatment's geometry".
 
         Parameters
         ----------
@@ -163,21 +204,25 @@ class Sensitivity(Estimated):
 
     @property
     def bounds(self) -> pd.DataFrame:
-        """A row per benchmark and multiple, with the estimate moved towards zero."""
+        """A table of the adjusted estimates, with a row for each benchmark and multiple.
+
+        Each has the confounder's bounds `r2_d` and `r2_y`, and the estimate moved towards zero by
+        its bias, with a standard error and an interval.
+        """
         columns = ["label", "kd", "ky", "r2_d", "r2_y"]
         table = pd.DataFrame(self._points, columns=columns).set_index("label").astype(float)
-        model, r2 = self._model, (table["r2_d"], table["r2_y"])
-        estimate, error = model.adjusted(*r2), model.adjusted_error(*r2)
-        half = t_quantile(self._adjusted_df, self._alpha) * error
+        estimate = self._model.adjusted(table["r2_d"], table["r2_y"])
+        error = self._model.adjusted_error(table["r2_d"], table["r2_y"])
+        half_width = t_quantile(self._adjusted_df, self._alpha) * error
         return table.rename_axis(None).assign(
             adjusted_estimate=estimate,
             adjusted_se=error,
-            adjusted_lower=estimate - half,
-            adjusted_upper=estimate + half,
+            adjusted_lower=estimate - half_width,
+            adjusted_upper=estimate + half_width,
         )
 
     def summary(self) -> Summary:
-        """The robustness values, and the bounds from any benchmarks.
+        """A summary of the robustness values, and of the bounds from any benchmarks.
 
         Returns
         -------
@@ -217,7 +262,7 @@ class Sensitivity(Estimated):
         )
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Contours of the adjusted estimate, with the benchmarks.
+        """A contour plot of the adjusted estimate over the two partial R2, with the benchmarks.
 
         Parameters
         ----------
@@ -229,7 +274,9 @@ class Sensitivity(Estimated):
         Axes
             What was drawn on.
         """
-        points = [(label, r2_d, r2_y) for label, _, _, r2_d, r2_y in self._points]
-        largest = max([self.robustness_value, 0.01, *(max(point[1:]) for point in points)])
-        limit = min(1.6 * largest, max(0.95, min(largest, 0.999)))
+        points = [(bound.label, bound.r2_d, bound.r2_y) for bound in self._points]
+        of_benchmarks = [max(bound.r2_d, bound.r2_y) for bound in self._points]
+        largest = max([self.robustness_value, 0.01, *of_benchmarks])
+        ceiling = max(0.95, min(largest, 0.999))  # the bias is infinite at an R2 of 1
+        limit = min(1.6 * largest, ceiling)
         return plots.contours(self._model.adjusted, limit, points, self._treatment, ax)

@@ -15,18 +15,23 @@ from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.interface import Covariance
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.report.row_count import RowCount
 
 
 class Testable(Protocol):
-    """Coefficients go by position. `weights` are whatever their `covariance` takes."""
+    """A set of coefficients with their covariance, as the t and F tests take it.
+
+    Coefficients go by their position in `labels` and `params`. Row weights are whatever the
+    `covariance` takes: a fit's have a column for each row of data, and a known matrix takes a
+    column for each coefficient.
+    """
 
     @property
     def labels(self) -> Sequence[str]: ...
 
     @property
-    def params(self) -> Array: ...
+    def params(self) -> Floats: ...
 
     @property
     def covariance(self) -> Covariance: ...
@@ -34,14 +39,18 @@ class Testable(Protocol):
     @property
     def row_count(self) -> RowCount: ...
 
-    def with_errors(self) -> Array:
+    def with_errors(self) -> Positions:
         """The positions of the coefficients that have standard errors."""
 
-    def row_weights(self, positions: Array) -> Array:
-        """A row for each coefficient. Raises if one cannot be tested."""
+    def row_weights(self, positions: Positions) -> Floats:
+        """The row weights, a row for each coefficient at `positions`; raises if one has none."""
 
-    def cautions(self, positions: Array, weights: Array, subject: str) -> list[Caution]:
-        """On a test of these combinations of the coefficients at `positions`, worst first."""
+    def cautions(self, positions: Positions, row_weights: Floats, subject: str) -> list[Caution]:
+        """The cautions on a test of some combinations of the coefficients, worst first.
+
+        `row_weights` has a row for each combination, and `positions` are the coefficients that they
+        involve. `subject` names the test in a sentence.
+        """
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class FitCoefficients:
         return self.est.sample.labels
 
     @property
-    def params(self) -> Array:
+    def params(self) -> Floats:
         return self.est.fit.params
 
     @property
@@ -67,23 +76,31 @@ class FitCoefficients:
     def row_count(self) -> RowCount:
         return RowCount.of(self.est.sample.rows)
 
-    def with_errors(self) -> Array:
+    def with_errors(self) -> Positions:
         return np.flatnonzero(~np.isnan(self.est.inference.all_errors))
 
-    def row_weights(self, positions: Array) -> Array:
+    def row_weights(self, positions: Positions) -> Floats:
+        """The row weights (k, n) of the coefficients at `positions`; each must have an error."""
         est = self.est
-        if len(lacking := positions[~has_error(est.design, positions)]):
+        lacking = positions[~has_error(est.design, positions)]
+        if len(lacking):
             raise IdentificationError(
                 f"{listing(est.sample.label(lacking))} is penalized and has no standard error, so "
                 "it cannot be tested. Put it in unpen() to test it."
             )
         return est.design.row_weights(positions)
 
-    def cautions(self, positions: Array, weights: Array, subject: str) -> list[Caution]:
+    def cautions(self, positions: Positions, row_weights: Floats, subject: str) -> list[Caution]:
+        """The cautions on a test of the estimates with these `row_weights` (k, n), worst first.
+
+        A fit that sees no noise gets just that caution. Otherwise one fires if the check on errors
+        finds a flaw, and one if a coefficient at `positions` depends on a dropped redundant column.
+        A test that involves a treatment is offered the randomization test as a way out.
+        """
         est = self.est
         if est.sees_no_noise:
             return [NO_NOISE]
-        doubt = est.trust.judge(weights, est.covariance)
+        doubt = est.trust.judge(row_weights, est.covariance)
         treated = np.isin(positions, est.terms.candidates).any()
         ritest = self.ritest if treated else None
         on_the_error = [doubt_caution(doubt, subject, est.dependence, ritest)] if doubt else []

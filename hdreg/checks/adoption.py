@@ -14,7 +14,7 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Integers, Mask
 from hdreg.numerics.groups import is_binary, renumbered
 from hdreg.storage.indicator_matrix import times
 from hdreg.tables.calendar import Calendar
@@ -26,48 +26,74 @@ _MOST_DATES = 10_000  # text with more levels is not read as a time
 
 
 def staggered_cautions(est: Estimation) -> Iterator[Caution]:
-    """The caution for two-way effects beside a column of 0 and 1 that units adopt in turn."""
+    """The caution for two-way effects beside a column of 0 and 1 that units adopt in turn.
+
+    It needs two factors that are absorbed or free. Nothing says which are the units and which the
+    periods, so every ordered pair of the first five is tried. It fires once, for the first binary
+    candidate that `is_staggered` under some pair.
+    """
     sample = est.sample
     if sample.source is None:
         return
     spans = [span for _, span in sample.source.spec.unpenalized_factors() if len(span) > 1]
     if len(sample.absorbed) + len(spans) < 2:
         return
-    columns = {at: sample.columns(np.array([at]))[:, 0] for at in _candidates(est, spans)}
-    binary = {at: values == 1 for at, values in columns.items() if is_binary(values)}
+    binary = {}
+    for position in _candidates(est, spans):
+        values = sample.columns(np.array([position]))[:, 0]
+        if is_binary(values):
+            binary[position] = values == 1
     if not binary:
         return
     pairs = list(permutations(_factors(sample, spans)[:_MOST_TRIED], 2))
-    for at, treated in binary.items():
+    for position, treated in binary.items():
         if any(is_staggered(treated, units, periods) for units, periods in pairs):
             yield Caution(
                 "staggered_adoption",
-                f"Units adopt {sample.labels[at]!r} at different dates, so two-way effects also "
-                "compare new adopters with earlier ones. That assumes one effect for all units and "
-                "periods; if effects grow or differ, even the sign can be wrong. hdsynth() "
-                "compares with untreated cells alone.",
+                f"Units adopt {sample.labels[position]!r} at different dates, so two-way effects "
+                "also compare new adopters with earlier ones. That assumes one effect for all "
+                "units and periods; if effects grow or differ, even the sign can be wrong. "
+                "hdsynth() compares with untreated cells alone.",
             )
             return
 
 
 def _candidates(est: Estimation, spans: list[range]) -> list[int]:
-    """The free columns outside factors. If there are none, a treatment is among the others."""
-    free = [at for at in est.display.treatments if not any(at in span for span in spans)]
-    return list((free or range(est.sample.m, len(est.sample.labels)))[:_MOST_TRIED])
+    """The positions of up to five columns that may be the treatment.
+
+    They are the free treatments outside the factors' `spans`. If there are none, they are the first
+    penalized columns, as a treatment must then be among those.
+    """
+    free = [
+        position
+        for position in est.display.treatments
+        if not any(position in span for span in spans)
+    ]
+    if free:
+        return free[:_MOST_TRIED]
+    penalized = range(est.sample.m, len(est.sample.labels))
+    return list(penalized[:_MOST_TRIED])
 
 
-def _factors(sample: Sample, spans: list[range]) -> list[Array]:
-    """Each as codes, which rise with the time if it is one."""
+def _factors(sample: Sample, spans: list[range]) -> list[Integers]:
+    """The codes (n,) of each absorbed factor, and of each free factor with dummies at a span.
+
+    If a factor is a time, its codes rise with it. The dummies times 1, 2, ... give each row its
+    level's number, and 0 for the reference level.
+    """
     factors = [_in_time_order(factor) for factor in sample.absorbed]
     for span in spans:
-        numbers = np.zeros(sample.m)
-        numbers[span] = np.arange(1, len(span) + 1)
-        factors.append(renumbered(times(sample.T, numbers)))
+        level_numbers = np.zeros(sample.m)
+        level_numbers[span] = np.arange(1, len(span) + 1)
+        factors.append(renumbered(times(sample.T, level_numbers)))
     return factors
 
 
-def _in_time_order(factor: Absorbed) -> Array:
-    """Levels are sorted, but text such as "2001m10" then stands before "2001m2"."""
+def _in_time_order(factor: Absorbed) -> Integers:
+    """The factor's codes (n,), renumbered in time order if its levels are text that reads as dates.
+
+    Levels are sorted already, but text such as "2001m10" then stands before "2001m2".
+    """
     levels = factor.levels
     if len(levels) <= _MOST_DATES and levels.inferred_type == "string":
         with suppress(DataError):
@@ -76,16 +102,24 @@ def _in_time_order(factor: Absorbed) -> Array:
     return factor.codes
 
 
-def adoptions(treated: Array, units: Array, periods: Array) -> Array:
-    """Each unit's first treated period."""
+def adoptions(treated: Mask, units: Integers, periods: Integers) -> Integers:
+    """Each unit's first treated period (units,), or NEVER for a unit that is never treated.
+
+    The arguments have an entry for each row, and `units` numbers the units from 0.
+    """
     first = np.full(units.max() + 1, NEVER)
     rows = np.flatnonzero(treated)
     np.minimum.at(first, units[rows], periods[rows])
     return first
 
 
-def is_staggered(treated: Array, units: Array, periods: Array) -> bool:
-    """No unit switches off, and one that adopts is still untreated when another is treated."""
+def is_staggered(treated: Mask, units: Integers, periods: Integers) -> bool:
+    """Whether units adopt the treatment at different dates, and none switches it off again.
+
+    An adopter is a unit that is seen both untreated and treated. The dates differ if one adopter is
+    still seen untreated once another is treated, so that a missing row alone does not make them
+    differ. The arguments have an entry for each row.
+    """
     first_treated = adoptions(treated, units, periods)
     last_untreated = np.full(units.max() + 1, -1)
     np.maximum.at(last_untreated, units, np.where(treated, -1, periods))

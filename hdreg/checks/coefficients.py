@@ -14,7 +14,7 @@ from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import is_rounding
@@ -29,32 +29,41 @@ NO_NOISE = Caution(
 _NEARLY_ABSORBED = 1e-6  # of a column's length: about the rounding of a value with seven digits
 
 
-def coefficient_doubt(est: Estimation, at: int, weights: Array | None = None) -> Doubt | None:
-    """`weights` saves finding the coefficient's row weights again."""
-    position = np.array([at])
-    rows = est.design.row_weights(position) if weights is None else weights[None]
-    df = est.inference.degrees_of_freedom(position).item()
-    return est.trust.judge(rows, est.covariance, df, est.inference.errors(position).item())
+def coefficient_doubt(
+    est: Estimation, position: int, row_weights: Floats | None = None
+) -> Doubt | None:
+    """What the check on errors finds wrong with the coefficient at `position`, or None.
+
+    Its `row_weights` (n,) may be given, to save finding them again.
+    See docs/methods.md, "The check on errors".
+    """
+    positions = np.array([position])
+    as_matrix = est.design.row_weights(positions) if row_weights is None else row_weights[None]
+    df = est.inference.degrees_of_freedom(positions).item()
+    error = est.inference.errors(positions).item()
+    return est.trust.judge(as_matrix, est.covariance, df, error)
 
 
 def coefficient_cautions(
-    est: Estimation, positions: Array, ritest: str = RITEST
+    est: Estimation, positions: Positions, ritest: str = RITEST
 ) -> Iterator[Caution]:
     """The cautions on the coefficients at `positions` and on their errors, worst first.
 
-    `ritest` is how the user gets a randomization test of a treatment among them.
+    They fire for a coefficient that depends on a dropped redundant column, for one whose column is
+    nearly absorbed, and for each flaw that the check on errors finds. `ritest` is how the user gets
+    a randomization test of a treatment among them.
     """
     sample = est.sample
     yield from unidentified_cautions(sample, positions.tolist())
     positions = positions[has_error(est.design, positions)]
     errors = dict(zip(positions.tolist(), est.inference.errors(positions), strict=True))
     doubts, nearly_absorbed = {}, []
-    for at, weights in _with_row_weights(est.design, positions):
-        if _is_nearly_absorbed(est, at, weights):
-            nearly_absorbed.append(sample.labels[at])
+    for position, row_weights in _with_row_weights(est.design, positions):
+        if _is_nearly_absorbed(est, position, row_weights):
+            nearly_absorbed.append(sample.labels[position])
         # Nobody tests the intercept, so only its lack of an error needs a reason.
-        if at != est.design.free.constant or np.isnan(errors[at]):
-            doubts[sample.labels[at]] = coefficient_doubt(est, at, weights)
+        if position != est.design.free.constant or np.isnan(errors[position]):
+            doubts[sample.labels[position]] = coefficient_doubt(est, position, row_weights)
     if nearly_absorbed:
         yield Caution(
             "nearly_absorbed",
@@ -68,7 +77,11 @@ def coefficient_cautions(
 
 
 def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[Caution]:
-    """Dropping a redundant column moves the coefficients of those that it was collinear with."""
+    """The caution that the data do not identify some of the coefficients at `positions`.
+
+    It fires for those, other than the intercept, whose columns were collinear with a redundant one.
+    Dropping that column sets its coefficient to 0, and their values depend on that choice.
+    """
     moved = set(sample.relative) - {"Intercept"}
     if names := [name for name in sample.label(positions) if name in moved]:
         yield Caution(
@@ -80,15 +93,22 @@ def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[
         )
 
 
-def _with_row_weights(design: Factorization, positions: Array) -> Iterator[tuple[int, Array]]:
-    for some in tracked(block_slices(design.n, len(positions)), "checking the errors"):
-        yield from zip(positions[some].tolist(), design.row_weights(positions[some]), strict=True)
+def _with_row_weights(design: Factorization, positions: Positions) -> Iterator[tuple[int, Floats]]:
+    """Each position with its coefficient's row weights (n,), found in batches to bound memory."""
+    for batch in tracked(block_slices(design.n, len(positions)), "checking the errors"):
+        yield from zip(positions[batch].tolist(), design.row_weights(positions[batch]), strict=True)
 
 
-def _is_nearly_absorbed(est: Estimation, at: int, weights: Array) -> bool:
-    """What the other terms leave of a column has the inverse length of its row weights."""
+def _is_nearly_absorbed(est: Estimation, position: int, row_weights: Floats) -> bool:
+    """Whether absorbed effects and the other terms leave under a millionth of a column's length.
+
+    If they leave the residual v of the column at `position`, its coefficient has the row weights a
+    = v / v'v. So |v| = 1 / |a|, and no regression is needed. False without absorbed effects.
+    """
     if not est.sample.absorbed:
         return False
-    column = est.design.free.weigh(est.sample.columns(np.array([at]))[:, 0])
-    left = 1 / column_lengths(weights)
-    return bool(is_rounding(left, beside=column_lengths(column), rule=_NEARLY_ABSORBED))
+    column = est.design.free.weigh(est.sample.columns(np.array([position]))[:, 0])
+    partialled_length = 1 / column_lengths(row_weights)
+    return bool(
+        is_rounding(partialled_length, beside=column_lengths(column), rule=_NEARLY_ABSORBED)
+    )

@@ -21,11 +21,11 @@ def interaction_cautions(
 ) -> Iterator[Caution]:
     """The caution that a free column's coefficient is the effect where its partners are 0.
 
-    Its partners are the variables that it interacts with. `free_only` ignores those of the
-    penalized interactions.
+    Its partners are the variables that the column at `position` interacts with, and it fires if
+    there are any. `free_only` ignores those of the penalized interactions.
     """
     partners = interactions_with(sample, position).partners
-    names = [name for name, at in partners.items() if at < sample.m or not free_only]
+    names = [name for name, column in partners.items() if column < sample.m or not free_only]
     if not names:
         return
     way_out = "For the effect at other values, centre them there."
@@ -47,8 +47,11 @@ def interaction_notes(est: Estimation) -> list[str]:
     """
     sample = est.sample
     tried = est.display.treatments[:_MOST_TRIED]
-    interacted = [at for at in tried if interactions_with(sample, at).partners]
+    interacted = [position for position in tried if interactions_with(sample, position).partners]
     if not interacted:
         return []
-    binary = [at for at in interacted if is_binary(sample.columns(np.array([at])))]
-    return [str(caution) for caution in interaction_cautions(sample, (binary or interacted)[0])]
+    binary = [
+        position for position in interacted if is_binary(sample.columns(np.array([position])))
+    ]
+    chosen = binary[0] if binary else interacted[0]
+    return [str(caution) for caution in interaction_cautions(sample, chosen)]

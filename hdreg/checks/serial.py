@@ -3,6 +3,7 @@
 A series is persistent if values k rows apart differ more than neighbours do. Sorting a
 cross-section gives it a smooth trend, but leaves the noise around that trend independent. So unlike
 an autocorrelation, this comparison of near rows does not take a sorted file for a time series.
+See docs/methods.md, "Rows in time order".
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from hdreg.design.sample import Sample
 from hdreg.estimation.display import largest
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats
 
 _CRITICAL = 2.75  # of a one-sided normal score
 _LEAST_RATIO = 1.1  # of the squared differences; a first autocorrelation of about 0.1
@@ -32,41 +33,61 @@ _WAY_OUT = (
 
 
 class SerialCheck:
-    """Rows are taken in the order of a date index, or else as they stand.
+    """The check for serial dependence among a sample's first 20,000 rows.
 
-    Pairs of rows in one cluster do not count, as the errors allow for them.
+    Rows are taken in the order of a date index, or else as they stand. Row t is compared with the
+    rows t + 1 and t + k, where k is n / 40, within 2 and 5. It does not count if it shares a
+    cluster with either, as the errors allow for that. In a fit with a time, no row counts.
     """
 
     def __init__(self, sample: Sample, dependence: Dependence) -> None:
         index = sample.rows.index
         dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique
-        self._order = (np.argsort(index.asi8) if dated else np.arange(len(index)))[:_MOST_ROWS]
-        self._far = k = int(np.clip(len(self._order) // _ROWS_PER_STEP, 2, _FARTHEST))
-        self._counted = np.full(max(len(self._order) - k, 0), dependence.timeline is None)
+        order = np.argsort(index.asi8) if dated else np.arange(len(index))
+        self._order = order[:_MOST_ROWS]
+        self._far_step = int(np.clip(len(self._order) // _ROWS_PER_STEP, 2, _FARTHEST))
+        starts = max(len(self._order) - self._far_step, 0)
+        self._counted = np.full(starts, dependence.timeline is None)  # a mask of the rows t
         for way in dependence.ways:
-            codes = way.codes[self._order]
-            self._counted &= (codes[:-k] != codes[k:]) & (codes[:-k] != codes[1 : 1 - k])
+            start, near, far = self._steps(way.codes[self._order])
+            self._counted &= (start != far) & (start != near)
+
+    def _steps(self, ordered: Array) -> tuple[Array, Array, Array]:
+        """The values at the rows t, t + 1 and t + k, for each t that has a row k further on."""
+        k = self._far_step
+        return ordered[:-k], ordered[1 : 1 - k], ordered[k:]
 
     @property
     def applies(self) -> bool:
+        """Whether at least 30 rows count, which they never do in a fit with a time."""
         return bool(self._counted.sum() >= _FEWEST_PAIRS)
 
-    def is_persistent(self, values: Array) -> bool:
-        """By ranks, and about their mean step, which takes out most of a trend."""
-        k = self._far
+    def is_persistent(self, values: Floats) -> bool:
+        """Whether the `values` (n,) of rows k apart differ clearly more than those of neighbours.
+
+        For their ranks r, let u_t = (r_{t+k} - r_t)^2 - (r_{t+1} - r_t)^2. Each difference is taken
+        about its mean, which removes most of a trend. The mean of u must exceed 2.75 standard
+        errors, and the first squares must exceed the second by 10%.
+        See docs/methods.md, "Rows in time order".
+        """
         ranks = pd.Series(values[self._order]).rank().to_numpy()
-        near = (ranks[1 : 1 - k] - ranks[:-k])[self._counted]
-        far = (ranks[k:] - ranks[:-k])[self._counted]
-        near = (near - near.mean()) ** 2
-        far = (far - far.mean()) ** 2
-        excess = far - near
+        start, near, far = self._steps(ranks)
+        near_steps = (near - start)[self._counted]
+        far_steps = (far - start)[self._counted]
+        near_squares = (near_steps - near_steps.mean()) ** 2
+        far_squares = (far_steps - far_steps.mean()) ** 2
+        excess = far_squares - near_squares
         significant = excess.mean() > _CRITICAL * excess.std() / np.sqrt(len(excess))
-        return bool(significant and far.mean() > _LEAST_RATIO * near.mean())
+        return bool(significant and far_squares.mean() > _LEAST_RATIO * near_squares.mean())
 
     def cautions(
-        self, residuals: Array, regressors: Iterable[tuple[str, Array]]
+        self, residuals: Floats, regressors: Iterable[tuple[str, Floats]]
     ) -> Iterator[Caution]:
-        """Both the residuals and a regressor must be persistent, or else the scores are not."""
+        """The caution for serial dependence, if the residuals and a regressor are both persistent.
+
+        A score is the product of the two, so it is not persistent unless both are. `regressors` has
+        pairs of a name and values (n,), and is read only up to the first that is persistent.
+        """
         if self.applies and self.is_persistent(residuals):
             for name, values in regressors:
                 if self.is_persistent(values):
@@ -82,7 +103,12 @@ class SerialCheck:
 def serial_cautions(
     est: Estimation, treatments: list[int], controls: bool = False
 ) -> Iterator[Caution]:
-    """For the free columns at these positions, and perhaps for the penalized ones."""
+    """The caution for serial dependence in a fit, if its residuals and a regressor are persistent.
+
+    The regressors are the free columns at the first five positions in `treatments`, each less its
+    fit on the other terms. With `controls`, the five controls that are most related to the outcome
+    are tried too. A fit that shows no noise passes. See docs/methods.md, "Rows in time order".
+    """
     check = SerialCheck(est.sample, est.dependence)
     if not check.applies:
         return
@@ -93,23 +119,32 @@ def serial_cautions(
     if shows_no_noise(fit, residuals):
         return
 
-    def regressors() -> Iterator[tuple[str, Array]]:
-        for at in treatments[:_MOST_TRIED]:
-            left = design.A([at])[0] if narrow else free.basis @ free.own_direction(at)
-            yield est.sample.labels[at], left / free.root
+    def regressors() -> Iterator[tuple[str, Floats]]:
+        """The name and the unweighted residual (n,) of each regressor, computed on demand."""
+        for position in treatments[:_MOST_TRIED]:
+            # Each is a multiple of the column's residual, and ranks ignore the factor.
+            if narrow:
+                partialled = design.A([position])[0]
+            else:
+                partialled = free.basis @ free.own_direction(position)
+            yield est.sample.labels[position], partialled / free.root
         if controls and design.rank:
             yield from _best_predictors(est)
 
     yield from check.cautions(residuals / free.root, regressors())
 
 
-def _best_predictors(est: Estimation) -> Iterator[tuple[str, Array]]:
-    """The controls that are most related to the outcome, as the free terms leave them."""
+def _best_predictors(est: Estimation) -> Iterator[tuple[str, Floats]]:
+    """The name and partialled values (n,) of the five controls most related to the outcome.
+
+    They are ranked by |w'y| per standard deviation of w, for the partialled outcome y. The values
+    are without the roots of the weights. A control that the free terms span is skipped.
+    """
     controls, free = est.design.controls, est.design.free
     relations = np.abs(controls.rdot(est.fit.partialled)) * controls.per_deviation
     positions = np.sort(largest(relations, _MOST_TRIED))
-    left, _, absorbed = controls.prepare.split(
+    partialled, _, absorbed = controls.prepare.split(
         controls.columns.select(positions).dense(), controls.moments[positions]
     )
     names = est.sample.control_labels(positions[~absorbed])
-    yield from zip(names, left.T[~absorbed] / free.root, strict=True)
+    yield from zip(names, partialled.T[~absorbed] / free.root, strict=True)

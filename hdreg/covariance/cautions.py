@@ -1,4 +1,7 @@
-"""What the check in `trust.py` found, as cautions that each name a way out."""
+"""The findings of the check in `trust.py`, worded as cautions that each name a way out.
+
+`trust.Flaw` says when each is found. See docs/methods.md, "The check on errors".
+"""
 
 from __future__ import annotations
 
@@ -18,9 +21,11 @@ def doubt_cautions(
     treatments: Collection[str] = (),
     ritest: str = RITEST,
 ) -> Iterator[Caution]:
-    """A caution for each flaw among some named estimates, worst first.
+    """A caution for each kind of flaw that the check found among some estimates, worst first.
 
-    A flaw of one of the `treatments` is given `ritest` as a way out.
+    `doubts` has each estimate's finding by name, or None if it passed. A caution names the
+    estimates with its flaw, and quotes the worst one's figure. If one of them is among the
+    `treatments`, `ritest` is offered as a way out.
     """
     raised = {name: doubt for name, doubt in doubts.items() if doubt}
     for flaw in sorted({doubt.flaw for doubt in raised.values()}):
@@ -33,21 +38,28 @@ def doubt_cautions(
 def doubt_caution(
     doubt: Doubt, subject: str, dependence: Dependence, ritest: str | None = None
 ) -> Caution:
-    """The caution that puts a finding of the check on errors into words.
+    """The caution that puts a finding of the check on errors into words, by its flaw.
 
     `subject` is what was estimated or tested, as it should stand in a sentence. If that could be a
-    treatment's effect, `ritest` says how the user gets a randomization test of it.
+    treatment's effect, `ritest` says how the user gets a randomization test of it. The doubt's
+    `figure` is the visible share for MOSTLY_HIDDEN, one less the test's size for OVERCONFIDENT, and
+    otherwise a count of groups or degrees of freedom.
     """
-    if (blocks := dependence.blocks) and doubt.way in (None, blocks.name):
+    blocks = dependence.blocks
+    if blocks and doubt.way in (None, blocks.name):
         return _on_blocks(doubt, subject, dependence)
     unit = "cluster" if dependence.clustered else "row"
     of_way = f" of {doubt.way!r}" if doubt.way else ""
     units = f"{unit}s{of_way}"
     others = [way.name for way in dependence.clusters if way.name != doubt.way]
     other_way = f"Cluster by {others[0]!r} alone." if others else ""
-    more = f"Use more {unit}s" + (f", or {ritest}." if ritest else ".")
-    check = f"Check it with {ritest}." if ritest else more
-    single = "is treated" if ritest else "has a dummy"
+    if ritest:
+        more = f"Use more {unit}s, or {ritest}."
+        check = f"Check it with {ritest}."
+        single = "is treated"
+    else:
+        more = check = f"Use more {unit}s."
+        single = "has a dummy"
     match doubt.flaw:
         case Flaw.UNDEFINED:
             unadjusted = "CR1" if dependence.clustered else "HC1"
@@ -123,7 +135,11 @@ def doubt_caution(
 
 
 def _on_blocks(doubt: Doubt, subject: str, dependence: Dependence) -> Caution:
-    """The caution for a finding on blocks of periods, where ritest() is no way out."""
+    """The caution for a finding on blocks of periods, by its flaw, as in `doubt_caution`.
+
+    The ways out differ from those for clusters: ritest() ignores time, and blocks are few by
+    design. So FEW_CLUSTERS here means that the covariance does not allow for their leverage.
+    """
     match doubt.flaw:
         case Flaw.UNDEFINED | Flaw.FORCED_TO_ZERO:
             return Caution(

@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
-from hdreg.choices import (
-    RidgeRule,
-)
+from hdreg.choices import RidgeRule
 from hdreg.covariance.timeline import Timeline
 from hdreg.design.sample import Sample
 from hdreg.design.times import warn_if_sparse
@@ -24,7 +22,7 @@ from hdreg.forecasting.look_ahead import lead_of_response, terms_that_look_ahead
 from hdreg.forecasting.tuning import NO_FORECAST
 from hdreg.forecasting.windows import forecasts_under
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_squares
 from hdreg.report import cells, plots
 from hdreg.report.result import Result
@@ -41,7 +39,12 @@ _NEAR_SQUARE = 0.2  # a window's rows within this share of its columns make the 
 
 
 class Backtest(Result):
-    """What `res.backtest()` returns. Its Series and `nobs` are of the rows that were forecast."""
+    """The forecasts of each period from the earlier ones, as `res.backtest()` returns them.
+
+    Its Series and `nobs` are of the rows that were forecast. A `window` is the number of periods
+    that each fit uses; by default it uses all that are known. `start` is the first time to
+    forecast. See docs/methods.md, "Rows in time order".
+    """
 
     def __init__(
         self,
@@ -68,11 +71,11 @@ class Backtest(Result):
         self._history = history = History.of(sample, design, timeline)
         self._start = self._first_period(start)
         self._windows = history.windows(self._start, self._length)
-        found, ridges = forecasts_under(history, self._windows, self._length, ridge)
-        self._rows = np.flatnonzero(~np.isnan(found))  # in time order
+        all_forecasts, ridges = forecasts_under(history, self._windows, self._length, ridge)
+        self._rows = np.flatnonzero(~np.isnan(all_forecasts))  # in time order
         if len(self._rows) == 0:
             raise IdentificationError(NO_FORECAST)
-        self._forecasts = found[self._rows]
+        self._forecasts = all_forecasts[self._rows]
         self._ridges = ridges[self._rows]
         self._y = history.y[self._rows]
         self._root = history.root[self._rows]
@@ -82,7 +85,11 @@ class Backtest(Result):
             warn(caution)
 
     def _first_period(self, start: Any) -> int:
-        """By default the middle one, or the first that has a whole rolling window."""
+        """The first period to forecast: that of the user's `start`, or a default if it is None.
+
+        The default is the middle period for expanding windows, and the first with a whole window of
+        known outcomes for rolling ones. This raises if the period lies after the data.
+        """
         timeline = self._history.timeline
         first, last = timeline.distinct[[0, -1]]
         if start is not None:
@@ -104,7 +111,7 @@ class Backtest(Result):
         return period
 
     def _count_rows(self) -> RowCount:
-        """The rows that were forecast, and why the others were not."""
+        """The count of the rows that were forecast, with the reasons why the others were not."""
         periods = self._history.timeline.periods
         earlier = int(np.sum(periods < self._start))
         unforecast = len(periods) - earlier - len(self._rows)
@@ -112,29 +119,40 @@ class Backtest(Result):
         return count.less(unforecast, _UNFORECAST)
 
     def _look_ahead(self) -> Iterator[Caution]:
+        """The cautions for forecasts that use what was not yet known.
+
+        One fires if a term's value depends on later rows, as under scale(). The other fires if the
+        response leads by more periods than the horizon.
+        """
         sample, timeline = self._sample, self._history.timeline
-        if terms := terms_that_look_ahead(sample, self._history.in_sample_order(timeline.periods)):
+        periods = self._history.in_sample_order(timeline.periods)
+        if terms := terms_that_look_ahead(sample, periods):
             yield Caution(
                 "look_ahead",
                 f"Later rows enter the forecasts through {listing(terms, 3)}, as the formula is "
                 "computed once, from all rows. In place of scale(), use standardize=True, which "
                 "each window learns for itself.",
             )
-        if (lead := lead_of_response(sample)) > timeline.horizon:
+        lead = lead_of_response(sample)
+        if lead > timeline.horizon:
             yield Caution(
                 "short_horizon",
                 f"The response is {lead} periods ahead, but the horizon is {timeline.horizon}, so "
                 f"the forecasts use outcomes that were not yet known. Fit with horizon={lead}.",
             )
 
-    def _series(self, values: Array) -> pd.Series:
-        """In the order of the data, as residuals are."""
+    def _series(self, values: Floats) -> pd.Series:
+        """A Series of `values`, which has one for each forecast row in time order.
+
+        It takes the data's index and order, as residuals do.
+        """
         positions = self._history.order[self._rows]
         order = np.argsort(positions)
         return pd.Series(values[order], self._sample.rows.index[positions[order]])
 
     @cached_property
-    def _benchmark(self) -> Array:
+    def _benchmark(self) -> Floats:
+        """The forecasts of the free terms alone, in time order; zeros if there are none."""
         alone = self._history.without_controls()
         if not (alone.T.shape[1] or alone.factors):
             return np.zeros(len(self._rows))
@@ -142,7 +160,7 @@ class Backtest(Result):
 
     @property
     def forecasts(self) -> pd.Series:
-        """Each from a fit to the rows whose outcomes were known at its time."""
+        """The forecasts, each from a fit to the rows whose outcomes were known at its time."""
         return self._series(self._forecasts)
 
     @property
@@ -160,7 +178,8 @@ class Backtest(Result):
         """The ridge behind each forecast."""
         return self._series(self._ridges)
 
-    def _rmse(self, forecasts: Array) -> float:
+    def _rmse(self, forecasts: Floats) -> float:
+        """The weighted root mean square error, sqrt(sum w (y - f)^2 / sum w), of forecasts f."""
         squares = column_squares(self._root * (self._y - forecasts))
         return float(np.sqrt(squares / column_squares(self._root)))
 
@@ -171,9 +190,14 @@ class Backtest(Result):
 
     @property
     def rsquared(self) -> float:
-        """One less the squared errors over the `benchmark`'s. It is negative if that is better."""
-        of_benchmark = self._rmse(self._benchmark)
-        return 1 - (self.rmse / of_benchmark) ** 2 if of_benchmark else np.nan
+        """The out-of-sample R2: one less the squared errors over those of the `benchmark`.
+
+        It is negative if the benchmark is better, and NaN if that makes no errors.
+        """
+        benchmark_rmse = self._rmse(self._benchmark)
+        if not benchmark_rmse:
+            return np.nan
+        return 1 - (self.rmse / benchmark_rmse) ** 2
 
     @cached_property
     def _pvalue(self) -> float:
@@ -182,10 +206,18 @@ class Backtest(Result):
 
     @property
     def pvalue(self) -> float:
-        """Clark and West's one-sided test that the penalized terms hold nothing of the outcome."""
+        """The p-value of Clark and West's one-sided test that the penalized terms predict nothing.
+
+        It is NaN if the periods are too few, or the forecasts equal the benchmark's.
+        """
         return self._pvalue
 
     def _checks(self) -> Iterator[Caution]:
+        """The cautions on the backtest, worst first.
+
+        They fire if the forecasts look ahead; if there is no test against the benchmark; and if
+        forecasts without a ridge lose to it while some window's rows are within 20% of its columns.
+        """
         yield from self._leaks
         history = self._history
         if history.q == 0:
@@ -210,6 +242,7 @@ class Backtest(Result):
             )
 
     def _notes(self) -> Iterator[str]:
+        """The notes on the benchmark, on a signal that does not pay, and on short first windows."""
         yield "The benchmark is the forecast of the unpenalized terms alone, from the same rows."
         if self.pvalue <= _LEVEL and self.rsquared < 0:
             yield (
@@ -222,7 +255,7 @@ class Backtest(Result):
             yield "The first windows are shorter than the rest, as they reach back before the data."
 
     def summary(self) -> Summary:
-        """The errors beside the benchmark's, and the test.
+        """A summary of the forecasts' errors beside the benchmark's, with the test.
 
         Returns
         -------
@@ -230,7 +263,8 @@ class Backtest(Result):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         timeline, calendar = self._history.timeline, self._calendar
-        first, last = map(calendar.label, timeline.periods[self._rows[[0, -1]]])
+        end_rows = self._rows[[0, -1]]
+        first, last = map(calendar.label, timeline.periods[end_rows])
         ridge = self._ridge_option
         pairs = [
             ("Forecasts", f"{len(self._rows):,}"),
@@ -248,7 +282,9 @@ class Backtest(Result):
         return self._summary(title, [facts(pairs)], self._notes())
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """The outcome, the forecasts and the benchmark over time; in a panel, each period's mean.
+        """A plot of the outcome, the forecasts and the benchmark over time.
+
+        In a panel it shows each period's weighted mean.
 
         Parameters
         ----------

@@ -9,9 +9,7 @@ import numpy as np
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_cautions
 from hdreg.checks.serial import SerialCheck, serial_cautions
-from hdreg.choices import (
-    IVMethod,
-)
+from hdreg.choices import IVMethod
 from hdreg.covariance.cautions import doubt_caution, doubt_cautions
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Flaw
@@ -31,7 +29,11 @@ _MOST_INVERTED = 10  # instruments for which the test of 2SLS is inverted unaske
 def iv_cautions(
     model: IVModel, fit: IVFit, method: IVMethod, shown: Positions
 ) -> Iterator[Caution]:
-    """The cautions of a fit that reports the coefficients at `shown`, less those on its set."""
+    """The cautions of a fit that reports the coefficients at `shown`, less those on its set.
+
+    They fire for serial dependence, for a biased estimate or a flawed error, and for a first stage
+    that is weak or cannot be judged. `anderson_rubin_cautions` has those on the set.
+    """
     yield from _on_the_rows(model, fit)
     yield from _on_the_estimates(model, fit, shown)
     yield from first_stage_cautions(model, fit, method)
@@ -67,18 +69,27 @@ def anderson_rubin_cautions(fit: IVFit, alpha: float) -> Iterator[Caution]:
 
 
 def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[Caution]:
+    """The caution, if the residuals and an endogenous column both look serially dependent.
+
+    2SLS is checked as its second fit. For the other methods, the outcome is partialled on all the
+    free terms, and the endogenous columns on the exogenous ones.
+    """
     if fit.two_stage:
         yield from serial_cautions(fit.two_stage.second, model.positions.tolist())
         return
     root = model.free.root
-    left = model.beyond_exogenous(model.D).T / root
-    endogenous = zip(model.names, left, strict=True)
+    partialled = model.beyond_exogenous(model.D).T / root
+    endogenous = zip(model.names, partialled, strict=True)
     check = SerialCheck(model.sample, model.dependence)
     yield from check.cautions(model.free.split(model.y)[0] / root, endogenous)
 
 
 def _on_the_estimates(model: IVModel, fit: IVFit, shown: Positions) -> Iterator[Caution]:
-    """The method's own cautions, and those on the errors of the coefficients at `shown`."""
+    """The method's own cautions, and those on the errors of the coefficients at `shown`.
+
+    The latter fire for each flaw that the check on errors finds. The second fit of 2SLS also gets a
+    fit's cautions on few effective rows and on its options.
+    """
     if fit.two_stage is None:
         yield from fit.cautions
         doubts = dict(zip(model.names, fit.estimate.doubts, strict=False))
@@ -92,11 +103,19 @@ def _on_the_estimates(model: IVModel, fit: IVFit, shown: Positions) -> Iterator[
 
 
 def _on_the_instruments(model: IVModel, fit: IVFit) -> Iterator[Caution]:
-    """With one instrument, or few clusters, the estimate's own caution says it all."""
+    """The caution for a first stage or an Anderson-Rubin test whose covariance is unreliable.
+
+    It fires if a first-stage statistic is NaN. Otherwise it fires if the check on errors finds a
+    flaw worse than few clusters in 2SLS's joint test of several instruments. With one instrument,
+    or few clusters, the estimate's own caution says it all.
+    """
     test = fit.estimate.test
     if np.isnan(fit.estimate.strength.statistics).any():
         yield _unknown_strength(model.dependence)
-    elif isinstance(test, AndersonRubin) and fit.count > 1 and (doubt := test.doubt):
+    elif isinstance(test, AndersonRubin) and fit.count > 1:
+        doubt = test.doubt
+        if doubt is None:
+            return
         if doubt.flaw in (Flaw.UNDEFINED, Flaw.FORCED_TO_ZERO):
             yield Caution("no_anderson_rubin", test.refusal())
         elif doubt.flaw < Flaw.FEW_CLUSTERS:
@@ -105,6 +124,7 @@ def _on_the_instruments(model: IVModel, fit: IVFit) -> Iterator[Caution]:
 
 
 def _unknown_strength(dependence: Dependence) -> Caution:
+    """The caution for a first-stage statistic that is NaN, as the residuals hide the noise."""
     if dependence.clustered:
         units = "cluster, as with judge dummies clustered by judge or one treated cluster"
         way_out = "Fit without clusters to see it"
@@ -120,6 +140,11 @@ def _unknown_strength(dependence: Dependence) -> Caution:
 
 
 def _weakness(model: IVModel, fit: IVFit, method: IVMethod) -> Iterator[Caution]:
+    """A caution for each endogenous column whose first-stage statistic is below its threshold.
+
+    The adaptive interval allows for weak instruments, so it is not called misleading. Over B blocks
+    of periods the largest score is at most B, and then the way out is another method.
+    """
     strength = fit.estimate.strength
     way_out = "Report anderson_rubin()." if fit.estimate.test else "Instrument fewer terms."
     wald = "" if method == "adaptive" else " The usual interval can mislead."

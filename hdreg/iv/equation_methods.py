@@ -13,9 +13,7 @@ import pandas as pd
 from hdreg.analysis.hypotheses import FTest, TTest
 from hdreg.analysis.testable import FitCoefficients, Testable
 from hdreg.caution import Caution
-from hdreg.choices import (
-    IVMethod,
-)
+from hdreg.choices import IVMethod
 from hdreg.covariance.interface import Covariance, KnownMatrix
 from hdreg.errors import OptionError
 from hdreg.iv.cautions import RITEST_ON_REDUCED_FORM, first_stage_cautions, iv_cautions
@@ -23,7 +21,7 @@ from hdreg.iv.equations import OutcomeEquation, first_stage_fits
 from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
 from hdreg.iv.overidentification import Overidentification
-from hdreg.numerics.arrays import Array, Floats, Positions
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.report.row_count import RowCount
 from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
@@ -31,21 +29,23 @@ from hdreg.results.results import HDOLSResults
 
 @dataclass(frozen=True)
 class _EndogenousCoefficients:
-    """Those of a method that estimates no others, as the t and F tests take them."""
+    """The endogenous coefficients of the jackknife or the lasso, as the t and F tests take them."""
 
     labels: Sequence[str]
-    params: Array
-    covariance: Covariance
+    params: Floats  # (p,)
+    covariance: Covariance  # a known matrix, in which the p estimates take the place of rows
     row_count: RowCount
     raised: Sequence[Caution]  # on the estimates, and so on any test of them
 
-    def with_errors(self) -> Array:
+    def with_errors(self) -> Positions:
         return np.arange(len(self.labels))
 
-    def row_weights(self, positions: Array) -> Array:
+    def row_weights(self, positions: Positions) -> Floats:
+        """The rows (k, p) of the identity, which pick these coefficients from the known matrix."""
         return np.eye(len(self.labels))[positions]
 
-    def cautions(self, positions: Array, weights: Array, subject: str) -> list[Caution]:
+    def cautions(self, positions: Positions, row_weights: Floats, subject: str) -> list[Caution]:
+        """The cautions on the estimates, which hold for every test of them."""
         return list(self.raised)
 
 
@@ -56,15 +56,19 @@ class _SecondStage(FitCoefficients):
     endogenous: Positions
     on_first_stage: Sequence[Caution]
 
-    def cautions(self, positions: Positions, weights: Floats, subject: str) -> list[Caution]:
-        cautions = super().cautions(positions, weights, subject)
+    def cautions(self, positions: Positions, row_weights: Floats, subject: str) -> list[Caution]:
+        """A fit's cautions on a test, and the first stage's if it involves an endogenous column."""
+        cautions = super().cautions(positions, row_weights, subject)
         if np.isin(positions, self.endogenous).any():
             cautions += self.on_first_stage
         return cautions
 
 
 class EquationMethods:
-    """The "adaptive" method has none of these but `first_stages`."""
+    """The part of `hdiv`'s results that gives residuals, predictions, first stages and tests.
+
+    The "adaptive" method has none of these but `first_stages`.
+    """
 
     _model: IVModel
     _fit: IVFit
@@ -81,11 +85,13 @@ class EquationMethods:
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """y less `resid`."""
+        """The fitted values with the actual endogenous columns: y less `resid`."""
         return self._model.y - self.resid
 
     def predict(self, newdata: Any = None) -> pd.Series:
-        """Predict new rows from their endogenous columns and controls; or give the fitted values.
+        """The predictions for new rows from their endogenous columns and controls.
+
+        Without `newdata`, they are the fitted values.
 
         Parameters
         ----------
@@ -97,7 +103,9 @@ class EquationMethods:
         Series
             On the new rows' index, with NaN where an input is missing.
         """
-        return self.fittedvalues if newdata is None else self._equation.predict(newdata)
+        if newdata is None:
+            return self.fittedvalues
+        return self._equation.predict(newdata)
 
     @cached_property
     def _first_stages(self) -> dict[str, HDOLSResults]:
@@ -105,11 +113,12 @@ class EquationMethods:
 
     @property
     def first_stages(self) -> Mapping[str, HDOLSResults]:
-        """For each endogenous column, its `hdols` fit on the controls and the free instruments."""
+        """The `hdols` fit of each endogenous column on the controls and the free instruments."""
         return Outcomes(self._first_stages)
 
     @property
     def _testable(self) -> Testable:
+        """The coefficients as the t and F tests take them; "adaptive" has none, and raises."""
         model, fit = self._model, self._fit
         if fit.two_stage:
             return _SecondStage(
@@ -132,7 +141,7 @@ class EquationMethods:
         )
 
     def t_test(self, r_matrix: Any) -> TTest:
-        """Test each hypothesis on its own. With weak instruments, use `anderson_rubin`.
+        """A t test of each hypothesis on its own. With weak instruments, use `anderson_rubin`.
 
         Parameters
         ----------
@@ -147,7 +156,7 @@ class EquationMethods:
         return TTest(self._testable, r_matrix)
 
     def f_test(self, r_matrix: Any) -> FTest:
-        """Test the hypotheses jointly.
+        """The joint F test of the hypotheses.
 
         Parameters
         ----------
@@ -162,7 +171,7 @@ class EquationMethods:
         return FTest(self._testable, r_matrix)
 
     def overidentification(self) -> Overidentification:
-        """Sargan's test for "2sls", or Hansen's under a robust covariance.
+        """The test that the instruments of "2sls" agree: Sargan's, or for robust errors Hansen's.
 
         Returns
         -------

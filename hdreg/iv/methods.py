@@ -1,4 +1,7 @@
-"""Run each method of `hdiv` on a sample, and gather its cautions."""
+"""The methods of `hdiv`, each run on a model and returned with its own cautions.
+
+See docs/methods.md, "Instruments".
+"""
 
 from __future__ import annotations
 
@@ -8,9 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.choices import (
-    IVMethod,
-)
+from hdreg.choices import IVMethod
 from hdreg.errors import IdentificationError, OptionError, listing
 from hdreg.iv.adaptive import InvertedEffect
 from hdreg.iv.estimate import IVEstimate, Unidentified
@@ -19,7 +20,7 @@ from hdreg.iv.model import IVModel
 from hdreg.iv.selection import LassoIV
 from hdreg.iv.two_stage_fit import TwoStageFit
 from hdreg.linalg.factorization import Factorization
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.rank import independent_columns
 from hdreg.report.column import robust_name
@@ -31,23 +32,30 @@ _FEWEST_RESIDUAL_DF = 3
 
 @dataclass(frozen=True)
 class IVFit:
-    estimate: IVEstimate
+    """One method's estimate for a model with instruments, with what its result reports."""
+
+    estimate: IVEstimate  # of the endogenous columns' coefficients
     count: int  # of the instruments in use
     cov_type: str
     cautions: tuple[Caution, ...] = ()
-    selected: tuple[str, ...] = ()
+    selected: tuple[str, ...] = ()  # the names of the selected or freed instruments and controls
     two_stage: TwoStageFit | None = None  # it has the other coefficients too, and costly cautions
-    controls: Array | None = None  # otherwise those in W that it holds fixed by least squares
+    controls: Positions | None = None  # in W: those that the jackknife or the lasso holds fixed
 
 
 def fit_by(method: IVMethod, model: IVModel) -> IVFit:
+    """The fit of the model by one method.
+
+    It raises an IdentificationError if the instruments do not move the endogenous columns, or if
+    the standard errors are only rounding.
+    """
     try:
         fit = IV_METHODS[method](model)
     except Unidentified:
+        separately = " separately" if len(model.names) > 1 else ""
         raise IdentificationError(
-            f"Given the controls, the instruments do not move {listing(model.names)}"
-            + (" separately" if len(model.names) > 1 else "")
-            + ", so there is no estimate. Check the first stage, the clusters, and whether the "
+            f"Given the controls, the instruments do not move {listing(model.names)}{separately}"
+            ", so there is no estimate. Check the first stage, the clusters, and whether the "
             "controls determine it."
         ) from None
     # A standard error times D's length is about the noise's. The controls may have taken it all.
@@ -57,11 +65,18 @@ def fit_by(method: IVMethod, model: IVModel) -> IVFit:
 
 
 def _two_stage(model: IVModel) -> IVFit:
+    """The fit by two-stage least squares. See docs/methods.md, "2SLS"."""
     fit = TwoStageFit(model)
     return IVFit(fit.estimate, fit.first.count, fit.second.cov_type, two_stage=fit)
 
 
 def _jackknife(model: IVModel) -> IVFit:
+    """The fit by the jackknife, which leaves each row or cluster out of its own first stage.
+
+    It needs controls that leave residuals, and at most one way of clustering. Its caution fires if
+    single rows had to be left out although there are clusters.
+    See docs/methods.md, "The jackknife".
+    """
     if model.dependence.two_way:
         timed = model.dependence.blocks
         way_out = "Give cluster= or time=, not both." if timed else "Cluster by the coarser one."
@@ -92,10 +107,16 @@ def _jackknife(model: IVModel) -> IVFit:
 
 
 def _adaptive(model: IVModel) -> IVFit:
+    """The fit that inverts the adaptive effect of the one instrument on y - tau D.
+
+    Its cautions are the adaptive effect's, with the instrument as the treatment, at the estimate.
+    See docs/methods.md, "The adaptive set".
+    """
     z, name = _only_instrument(model)
     controls = model.control_model(z)
+    instrument, y, D = map(controls.on_rows, (z, model.y, model.D[:, 0]))
     try:
-        inverted = InvertedEffect(controls, *map(controls.on_rows, (z, model.y, model.D[:, 0])))
+        inverted = InvertedEffect(controls, instrument, y, D)
     except Determined:
         raise IdentificationError(
             f"The controls determine the instrument {name!r} exactly, so nothing of it is "
@@ -106,8 +127,12 @@ def _adaptive(model: IVModel) -> IVFit:
     return IVFit(inverted.estimate(), 1, robust_name(model.dependence), cautions, freed)
 
 
-def _only_instrument(model: IVModel) -> tuple[Array, str]:
-    """The column and its name. A factor with two levels has two columns, of which one counts."""
+def _only_instrument(model: IVModel) -> tuple[Floats, str]:
+    """The values (n,) and the name of the one instrument, which the adaptive method needs.
+
+    A factor with two levels has two columns, of which one counts. This raises unless there is just
+    one endogenous column, and one instrument beyond the exogenous free terms.
+    """
     given = model.instruments.columns
     if len(model.names) == 1 and given.q <= 2:
         Z = given.dense()
@@ -122,6 +147,11 @@ def _only_instrument(model: IVModel) -> tuple[Array, str]:
 
 
 def _selection(model: IVModel) -> IVFit:
+    """The fit by 2SLS after lassos pick the controls, the instruments or both, by `model.select`.
+
+    Its caution fires if they pick too few instruments, which leaves an estimate of NaN.
+    See docs/methods.md, "Selection".
+    """
     controls = model.control_model(model.D[:, 0])
     all_controls = model.select == "instruments"
     if all_controls:
@@ -133,12 +163,12 @@ def _selection(model: IVModel) -> IVFit:
     lasso = LassoIV(controls, Z, model.dependence.only(controls.rows), robust)
     y, D = controls.on_rows(model.y), controls.on_rows(model.D)
     if model.select == "controls":
-        found = lasso.on_controls(y, D)
+        chosen = lasso.on_controls(y, D)
     else:
-        found = lasso.on_instruments(y, D, all_controls)
+        chosen = lasso.on_instruments(y, D, all_controls)
 
     cautions = []
-    if np.isnan(found.estimate.values).any():
+    if np.isnan(chosen.estimate.values).any():
         cautions.append(
             Caution(
                 "no_instruments_selected",
@@ -146,14 +176,17 @@ def _selection(model: IVModel) -> IVFit:
                 "Anderson-Rubin set needs none; for many weak ones, use method='jackknife'.",
             )
         )
-    instruments = [model.instruments.labels[at] for at in usable[found.instruments].tolist()]
-    selected = (*instruments, *model.sample.control_labels(found.controls))
+    instruments = [
+        model.instruments.labels[position] for position in usable[chosen.instruments].tolist()
+    ]
+    selected = (*instruments, *model.sample.control_labels(chosen.controls))
     cov_type = robust_name(model.dependence) if robust else "nonrobust"
-    held = np.arange(model.sample.W.q) if all_controls else found.controls
-    return IVFit(found.estimate, Z.q, cov_type, tuple(cautions), selected, controls=held)
+    held = np.arange(model.sample.W.q) if all_controls else chosen.controls
+    return IVFit(chosen.estimate, Z.q, cov_type, tuple(cautions), selected, controls=held)
 
 
 def _require_residuals(method: str, controls: Factorization) -> None:
+    """Raise unless the `controls` leave three residual degrees of freedom for this `method`."""
     if controls.df_resid < _FEWEST_RESIDUAL_DF:
         raise IdentificationError(
             f"{method} needs controls that leave residuals, and these {controls.q + controls.m:,} "

@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdreg.choices import (
-    Selected,
-)
+from hdreg.choices import Selected
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.instruments import Instruments, endogenous_positions
 from hdreg.design.sample import Sample
@@ -18,7 +16,7 @@ from hdreg.estimation.options import Options
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.partialled import PartialledControls
 from hdreg.linalg.prepared_controls import PreparedControls
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import INPUT, SOLVED, is_rounding
@@ -30,12 +28,20 @@ _PLAIN = Options(standardize=False, sigma2=None, cov_type="nonrobust", ridge=0.0
 
 
 def is_wide(controls: Factorization) -> bool:
-    """Whether the controls span nearly anything, so that spanning an instrument says nothing."""
+    """Whether the controls' rank is over three times the residual degrees of freedom.
+
+    They then span nearly anything, so that spanning an instrument says nothing against it.
+    """
     return controls.rank > 3 * controls.df_resid
 
 
 class IVModel:
-    """The sample has the endogenous columns `D` among its free ones, at `positions`."""
+    """A sample with endogenous columns and instruments, from which every method of `hdiv` starts.
+
+    The endogenous columns `D` (n, p) stand among the sample's free ones, at `positions`, and are
+    called `names`. `exogenous` has the positions of the other free columns. `free` is all the free
+    terms, factorized. `D` and `y` are unweighted.
+    """
 
     def __init__(
         self,
@@ -65,18 +71,25 @@ class IVModel:
         self.y = sample.y
         self.require_noise(self.free.split(self.y)[0])
 
-    def control_model(self, treatment: Array) -> ControlModel:
-        """The model without the endogenous columns, for the effect of this variable."""
+    def control_model(self, treatment: Floats) -> ControlModel:
+        """The model without the endogenous columns, and without the singletons that it then has.
+
+        The `treatment` (n,) serves only to order two ways of clustering.
+        """
         return ControlModel.without(
             self.sample, self.positions, self.dependence, treatment, self._has_singletons
         )
 
-    def beyond_exogenous(self, values: Array) -> Array:
-        """What the exogenous free terms leave of some columns, with the weights."""
+    def beyond_exogenous(self, values: Floats) -> Floats:
+        """The weighted residuals of the unweighted `values` (n, k) on the exogenous free terms."""
         return self.free.beyond_others(values, self.positions)
 
-    def require_noise(self, noise: Array) -> None:
-        """Else every test would divide one rounding error by another."""
+    def require_noise(self, noise: Floats) -> None:
+        """Raise if the vector `noise` has a length that is only rounding beside the outcome's.
+
+        It holds residuals, or other measures of their length. Without noise, every test would
+        divide one rounding error by another.
+        """
         if is_rounding(column_lengths(noise), column_lengths(self.free.weigh(self.y)), INPUT):
             raise IdentificationError(
                 f"The outcome {self.sample.response!r} is constant, or the regressors fit it "
@@ -84,10 +97,16 @@ class IVModel:
                 "judge an estimate by. Remove what is made from the outcome, or check the clusters."
             )
 
-    def require_instruments(self, varies: Array, rank: int) -> None:
-        """`varies` marks the instruments that the other terms do not span; `rank` is theirs."""
+    def require_instruments(self, varies: Mask, rank: int) -> None:
+        """Raise if the instruments are too few, or if the other terms absorb one of their terms.
+
+        `varies` marks the instruments' columns that the other terms do not span, and `rank` is
+        their rank. It must reach the number of endogenous columns. If it does, and there are over
+        ten terms, an absorbed one gets just a warning.
+        """
         terms = self.instruments.terms
-        if absorbed := [name for name, columns in terms.items() if not varies[columns].any()]:
+        absorbed = [name for name, columns in terms.items() if not varies[columns].any()]
+        if absorbed:
             effects = listing(factor.name for factor in self.sample.absorbed)
             by = f"the fixed effects of {effects}, or the controls" if effects else "the controls"
             cause = (
@@ -104,17 +123,25 @@ class IVModel:
                 "needs one of its own."
             )
 
-    def instruments_on(self, rows: Array) -> RawControls:
+    def instruments_on(self, rows: Positions) -> RawControls:
+        """The instruments' columns on these ascending `rows`, without a copy if that is all."""
         given = self.instruments.columns
-        return given if len(rows) == given.n else given.select_rows(rows)
+        if len(rows) == given.n:
+            return given
+        return given.select_rows(rows)
 
-    def usable_instruments(self, given: RawControls, controls: Factorization) -> Array:
-        """The positions of those that the controls do not span. Wide controls do not count."""
+    def usable_instruments(self, given: RawControls, controls: Factorization) -> Positions:
+        """The positions of the `given` instruments that the free terms and `controls` do not span.
+
+        Wide controls span nearly anything, so then only the free terms count. The result has passed
+        `require_instruments`.
+        """
         Z = PartialledControls(PreparedControls(given, controls.free, True))
         varies = Z.squares > 0
         if controls.rank and not is_wide(controls):
-            for some in block_slices(controls.n, Z.q):
-                left = controls.N.dot(Z.dense(np.arange(some.start, some.stop)))
-                varies[some] &= ~is_rounding(column_lengths(left), np.sqrt(Z.squares[some]), SOLVED)
+            for batch in block_slices(controls.n, Z.q):
+                residuals = controls.N.dot(Z.dense(np.arange(batch.start, batch.stop)))
+                lengths = np.sqrt(Z.squares[batch])
+                varies[batch] &= ~is_rounding(column_lengths(residuals), lengths, SOLVED)
         self.require_instruments(varies, int(varies.sum()))
         return np.flatnonzero(varies)

@@ -2,6 +2,7 @@
 
 2SLS makes its residuals e orthogonal to p combinations of the K instruments. For a basis B of the
 other K - p, the statistic is e'B V^-1 B'e, where V is the covariance of B'e. It is chi-square.
+See docs/methods.md, "2SLS".
 """
 
 from __future__ import annotations
@@ -32,20 +33,27 @@ _LEAST_UNCORRECTED = 0.8  # the share of the noise that residuals must show to b
 
 
 class Overidentification(Result):
-    """What `overidentification()` returns."""
+    """Sargan's or Hansen's test after 2SLS, as `overidentification()` returns it.
+
+    Many controls shrink the residuals, and so would inflate the statistic. If the visible share of
+    V is under 0.8, the statistic is multiplied by it. A caution fires if the check on errors finds
+    too few rows or clusters behind the K - p moments.
+    """
 
     def __init__(self, model: IVModel, fit: TwoStageFit) -> None:
         second = fit.second
         _require_testable(model, fit)
-        own = span(second.design.row_weights(model.positions).T)
-        others = less_projection(span(fit.first.weights.T), own)
-        moments = orthonormal_basis(others, rule=0.5).T  # its singular values are 1 or 0
+        # Row weights span what the controls leave of the fitted D, and of the instruments.
+        of_fitted = span(second.design.row_weights(model.positions).T)
+        beyond_fitted = less_projection(span(fit.first.weights.T), of_fitted)
+        moments = orthonormal_basis(beyond_fitted, rule=0.5).T  # B'. Singular values are 1 or 0
 
         share = min(second.trust.visible_shares(moments, _covariance(second, 1.0), shared_noise=0))
         if not second.robust:
             share = second.design.df_resid / _informative_rows(second)
         corrected = share < _LEAST_UNCORRECTED
-        covariance = _covariance(second, 1 / max(share, TINY) if corrected else 1.0)
+        factor = 1 / max(share, TINY) if corrected else 1.0
+        covariance = _covariance(second, factor)
         test = wald_test(covariance, moments, moments @ second.fit.resid)
         if test is None or is_rounding(share, beside=1.0):
             raise IdentificationError(
@@ -69,21 +77,21 @@ class Overidentification(Result):
 
     @property
     def statistic(self) -> float:
-        """Sargan's under the nonrobust covariance, and otherwise Hansen's J."""
+        """The chi-square statistic: Sargan's under the nonrobust covariance, else Hansen's J."""
         return self._test.f * self._test.rank
 
     @property
     def pvalue(self) -> float:
-        """From the chi-square distribution."""
+        """The p-value of `statistic`, from the chi-square distribution on `df`."""
         return self._test.pvalue
 
     @property
     def df(self) -> int:
-        """The independent instruments less the endogenous columns."""
+        """The degrees of freedom: the independent instruments less the endogenous columns."""
         return self._test.rank
 
     def summary(self) -> Summary:
-        """The statistic, its degrees of freedom and its p-value.
+        """A summary with the statistic, its degrees of freedom and its p-value.
 
         Returns
         -------
@@ -101,6 +109,7 @@ class Overidentification(Result):
 
 
 def _require_testable(model: IVModel, fit: TwoStageFit) -> None:
+    """Raise unless there are spare instruments, and ordinary residuals to test them with."""
     if fit.first.count == len(model.names):
         raise IdentificationError(
             "The model is exactly identified, with one instrument for each endogenous column, so "
@@ -115,10 +124,16 @@ def _require_testable(model: IVModel, fit: TwoStageFit) -> None:
 
 
 def _informative_rows(second: Estimation) -> int:
+    """The number of rows that are not singletons."""
     return int(np.sum(~second.design.singletons))
 
 
 def _covariance(second: Estimation, factor: float) -> Covariance:
+    """The covariance of the moments B'e, times `factor`, from the second fit's residuals e.
+
+    Sargan's has the noise variance e'e / n, and Hansen's sums the squared scores by row or cluster.
+    Neither has a small-sample correction, and the reference is chi-square.
+    """
     residuals = second.fit.resid
     if not second.robust:
         return Homoskedastic(factor * (residuals @ residuals) / _informative_rows(second), np.inf)

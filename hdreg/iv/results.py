@@ -10,9 +10,7 @@ import pandas as pd
 
 from hdreg.analysis.bias_bound import biased_terms
 from hdreg.caution import Caution, has_code
-from hdreg.choices import (
-    IVMethod,
-)
+from hdreg.choices import IVMethod
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, counted, listing, require_level
 from hdreg.iv.adaptive import InvertedEffect, InvertedEstimates
@@ -46,10 +44,11 @@ _ASSUMES = {
 
 
 class HDIVResults(EquationMethods, Estimated):
-    """What `hdiv` returns. "2sls" has every coefficient, and the others the endogenous ones.
+    """The estimates by instrumental variables that `hdiv` returns.
 
-    Intervals are Wald's, except for "adaptive". Its `conf_int` is the ends of `anderson_rubin`, its
-    p-value is from the test that those invert, and its `bse` gives the 95% interval its width.
+    "2sls" has every coefficient, and the other methods the endogenous ones. Intervals are Wald's,
+    except for "adaptive". Its `conf_int` is the ends of `anderson_rubin`, its p-value is from the
+    test that those invert, and its `bse` gives the 95% interval its width.
     """
 
     def __init__(self, formula: str, model: IVModel, method: IVMethod) -> None:
@@ -59,6 +58,7 @@ class HDIVResults(EquationMethods, Estimated):
         self._row_count = RowCount.of(model.sample.rows)
         self._fit = fit_by(method, model)
         self._estimate = self._fit.estimate
+        # The second stage of 2SLS is a fit with every coefficient. Other methods have none.
         self._second = self._fit.two_stage.second if self._fit.two_stage else None
 
     def __repr__(self) -> str:
@@ -71,20 +71,25 @@ class HDIVResults(EquationMethods, Estimated):
 
     @property
     def cov_type(self) -> str:
-        """The covariance in use."""
+        """The name of the covariance in use."""
         return self._fit.cov_type
 
     @property
     def endog_names(self) -> str:
-        """The response, by statsmodels' name for it."""
+        """The response's name, under statsmodels' name for it."""
         return self._model.sample.response
 
     @cached_property
     def _names(self) -> pd.Index:
-        return self._second.sample.names if self._second else pd.Index(self._model.names)
+        if self._second:
+            return self._second.sample.names
+        return pd.Index(self._model.names)
 
     def _estimates_at(self, positions: Positions) -> Estimates:
-        """The coefficients at `positions`, with their errors and tests."""
+        """The coefficients at `positions`, with their errors and tests.
+
+        A negative variance, which two ways of clustering can give, leaves an error of NaN.
+        """
         if second := self._second:
             return second.inference.estimates(positions)
         estimate = self._estimate
@@ -101,18 +106,22 @@ class HDIVResults(EquationMethods, Estimated):
 
     @property
     def _values(self) -> Floats:
-        return self._second.fit.params if self._second else self._estimate.values
+        if self._second:
+            return self._second.fit.params
+        return self._estimate.values
 
     @property
     def _errors(self) -> Floats:
-        return self._second.inference.all_errors if self._second else self._estimates.error
+        if self._second:
+            return self._second.inference.all_errors
+        return self._estimates.error
 
     def _more_columns(self) -> dict[str, Mask]:
         return {"endogenous": self._names.isin(self._model.names)}
 
     @property
     def _in_summary(self) -> Positions:
-        """The coefficients that the summary shows: the endogenous, then the other free ones."""
+        """The positions of the summary's coefficients: the endogenous, then the others in view."""
         if self._second is None:
             return np.arange(len(self._names))
         others = np.setdiff1d(self._second.display.in_view, self._model.positions)
@@ -122,13 +131,16 @@ class HDIVResults(EquationMethods, Estimated):
         return self._cautions_on(self._in_summary, alpha)
 
     def _cautions_on(self, shown: Positions, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
-        """The cautions of a report that has the coefficients at `shown`, at this level."""
+        """The cautions of a report that has the coefficients at `shown`, at the level 1 - `alpha`.
+
+        They are those of `iv_cautions`, and one if the Anderson-Rubin set is empty or undefined.
+        """
         yield from iv_cautions(self._model, self._fit, self._method, shown)
         yield from anderson_rubin_cautions(self._fit, float(alpha))
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
+        """The t statistics: `params` over `bse`."""
         return self.params / self.bse
 
     def cov_params(self) -> pd.DataFrame:
@@ -147,7 +159,11 @@ class HDIVResults(EquationMethods, Estimated):
 
     @property
     def first_stage(self) -> pd.DataFrame:
-        """A row per endogenous column: the `statistic`, its `threshold`, `weak`, and `measure`."""
+        """A table of the instruments' strength, with a row for each endogenous column.
+
+        It has the `statistic`, its `threshold`, its name as `measure`, and `weak`, which is also
+        True where the statistic is NaN.
+        """
         strength = self._estimate.strength
         columns = {
             "statistic": strength.statistics,
@@ -158,7 +174,7 @@ class HDIVResults(EquationMethods, Estimated):
         return pd.DataFrame(columns, self._model.names, copy=True)
 
     def anderson_rubin(self, alpha: float = 0.05) -> list[Interval]:
-        """The effects that a test which allows for weak instruments does not reject.
+        """The set of the effects that a test which allows for weak instruments does not reject.
 
         Parameters
         ----------
@@ -190,10 +206,11 @@ class HDIVResults(EquationMethods, Estimated):
 
     @property
     def selected(self) -> tuple[str, ...]:
-        """The instruments and controls that "selection" chose, or that "adaptive" freed."""
+        """The names of the instruments and controls that "selection" chose, or "adaptive" freed."""
         return self._fit.selected
 
     def _column(self) -> Column:
+        """The estimates as a column in a table of models, with the method and the first stage."""
         model, sample, strength = self._model, self._model.sample, self._estimate.strength
         if self._second:
             column = fit_column(self._second, of_response=False, on_bias=_WIDE)
@@ -204,7 +221,7 @@ class HDIVResults(EquationMethods, Estimated):
             column = Column(
                 sample.response,
                 self._names,
-                lambda at: numbers[at],
+                lambda positions: numbers[positions],
                 list(self._names),
                 counts | covariance_rows(self.cov_type, model.dependence),
                 [*(factor.name for factor in sample.absorbed), *model.folded],
@@ -221,7 +238,7 @@ class HDIVResults(EquationMethods, Estimated):
         return column
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The coefficients, the first stage and the Anderson-Rubin set, and their cautions.
+        """A summary of the coefficients, the first stage and the Anderson-Rubin set.
 
         Parameters
         ----------
@@ -257,6 +274,7 @@ class HDIVResults(EquationMethods, Estimated):
         return self._summary(title, blocks, self._notes(cautions), cautions)
 
     def _overview(self) -> TextTable:
+        """The facts at the top of the summary: the counts, the method and the covariance."""
         model, sample = self._model, self._model.sample
         select = f" ({model.select})" if self._method == "selection" else ""
         pairs = [
@@ -277,6 +295,7 @@ class HDIVResults(EquationMethods, Estimated):
         return facts(pairs)
 
     def _first_stage_table(self) -> TextTable:
+        """The summary's table of each endogenous column's first-stage statistic and threshold."""
         strength = self._estimate.strength
         rows = [
             [name, cells.number(statistic, 4), cells.number(strength.threshold, 3)]

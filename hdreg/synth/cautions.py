@@ -1,4 +1,4 @@
-"""What a reader must know about a counterfactual. Each caution names a way out."""
+"""The cautions and notes of `hdsynth`. Each caution names a way out."""
 
 from __future__ import annotations
 
@@ -7,9 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.choices import (
-    SynthMethodName,
-)
+from hdreg.choices import SynthMethodName
 from hdreg.errors import listing
 from hdreg.report import cells
 from hdreg.synth.outliers import outside_the_donors
@@ -29,7 +27,11 @@ _ALIKE = "moved like donors with the same past"
 
 
 def cautions(study: Study, method: SynthMethodName) -> Iterator[Caution]:
-    """Worst first."""
+    """The cautions on a study by this method, worst first.
+
+    They fire for a missing standard error, a failed pre-trend test, treated units outside the
+    donors, controls that may bias the estimate, and few donors.
+    """
     yield from _without_error(study)
     yield from _before_adoption(study, method)
     yield from _outside(study.panel, method)
@@ -38,6 +40,7 @@ def cautions(study: Study, method: SynthMethodName) -> Iterator[Caution]:
 
 
 def notes(study: Study, method: SynthMethodName) -> Iterator[str]:
+    """The summary's notes: what the method assumes, and what it did or could not do here."""
     yield _ASSUMES.format(_PARALLEL if method == "did" else _ALIKE)
     if study.rank:
         yield (
@@ -62,6 +65,7 @@ def notes(study: Study, method: SynthMethodName) -> Iterator[str]:
 
 
 def _without_error(study: Study) -> Iterator[Caution]:
+    """The caution for a missing standard error: the panel has no noise, or placebos are lacking."""
     if study.is_exact:
         yield Caution(
             "no_noise",
@@ -77,6 +81,7 @@ def _without_error(study: Study) -> Iterator[Caution]:
 
 
 def _before_adoption(study: Study, method: SynthMethodName) -> Iterator[Caution]:
+    """The caution for a pre-trend, if the effect of a backdated adoption is significant at 5%."""
     if study.backdated is None:
         return
     pvalue = estimates([study.backdated]).p[0]
@@ -92,8 +97,13 @@ def _before_adoption(study: Study, method: SynthMethodName) -> Iterator[Caution]
 
 
 def _outside(panel: Panel, method: SynthMethodName) -> Iterator[Caution]:
-    outside = outside_the_donors(panel, within_range=method == "sc")[panel.unit.codes]
-    cells_outside = outside & panel.treated
+    """The caution for treated units whose earlier outcomes lie far outside the donors'.
+
+    It fires if they hold at least a tenth of the treated cells' weight. "sc" cannot leave the range
+    of the donors' levels, so for it any level beyond that range counts.
+    """
+    units_outside = outside_the_donors(panel, within_range=method == "sc")
+    cells_outside = units_outside[panel.unit.codes] & panel.treated
     if panel.weights[cells_outside].sum() >= _FEW_OUTSIDE * panel.weights[panel.treated].sum():
         other_method = ", or method='ridge'" if method == "sc" else ""
         yield Caution(
@@ -105,6 +115,11 @@ def _outside(panel: Panel, method: SynthMethodName) -> Iterator[Caution]:
 
 
 def _controls(study: Study) -> Iterator[Caution]:
+    """The cautions for controls that may bias the estimate.
+
+    One fires if a control is computed from the outcome. The other fires if the untreated cells do
+    not determine what the controls add to the treated ones.
+    """
     if study.panel.from_outcome:
         yield Caution(
             "control_from_outcome",
@@ -124,12 +139,17 @@ def _controls(study: Study) -> Iterator[Caution]:
 
 
 def donors_per_cell(panel: Panel) -> float:
-    """The harmonic mean over the treated cells, as the noise of a mean falls with its count."""
-    untreated = panel.clusters_by_period(~panel.treated)[panel.position[panel.treated]]
-    return 1 / float(np.average(1 / untreated, weights=panel.weights[panel.treated]))
+    """The typical number of untreated clusters in the period of a treated cell.
+
+    It is the weighted harmonic mean over those cells, as a mean's variance falls as 1 / count.
+    """
+    by_period = panel.clusters_by_period(~panel.treated)
+    by_cell = by_period[panel.position[panel.treated]]
+    return 1 / float(np.average(1 / by_cell, weights=panel.weights[panel.treated]))
 
 
 def _few_donors(study: Study) -> Iterator[Caution]:
+    """The caution, if a treated cell typically has under 20 donors, unless the error is NaN."""
     panel = study.panel
     count = round(donors_per_cell(panel))
     if count < _FEW_DONORS and not np.isnan(study.mean.variance.value):

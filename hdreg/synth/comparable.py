@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.choices import (
-    SynthMethodName,
-)
+from hdreg.choices import SynthMethodName
 from hdreg.errors import DataError, IdentificationError, OptionError, counted, warn
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Mask
 from hdreg.synth.panel import Panel
 from hdreg.synth.two_way import TwoWayFit
 
@@ -16,7 +14,11 @@ FEWEST_DONORS = 2  # for a synthetic control, as its error comes from predicting
 
 
 def for_imputation(panel: Panel) -> tuple[Panel, TwoWayFit]:
-    """The cells that the untreated ones can predict, and the fit that does so."""
+    """The panel on the cells that unit and period effects can predict, and those effects' fit.
+
+    The fit is to the untreated cells. Units that are always treated are left out with a warning,
+    and so are treated cells whose prediction that fit does not determine.
+    """
     panel = _without_always_treated(panel)
     two_way = TwoWayFit(panel, ~panel.treated)
     if two_way.determined.all():
@@ -26,11 +28,16 @@ def for_imputation(panel: Panel) -> tuple[Panel, TwoWayFit]:
 
 
 def for_synthesis(panel: Panel, method: SynthMethodName) -> Panel:
-    """Balanced, and without the last periods if they have too few donors."""
+    """The balanced panel that a synthetic control needs, with two donors for every treated cell.
+
+    Units that are always treated are left out with a warning, and so are the last periods if under
+    two units are untreated in them. Weights, clusters of units and missing cells are refused.
+    """
     _refuse_weights_and_clusters(panel, method)
     panel = _without_always_treated(panel)
     adoptions = np.sort(panel.by_unit(panel.adoption))
-    lacking = panel.period >= adoptions[-FEWEST_DONORS:][0]
+    last_to_adopt = adoptions[-FEWEST_DONORS:]
+    lacking = panel.period >= last_to_adopt[0]  # once one of them adopts, too few are untreated
     way_out = " With one donor, use method='did'."
     panel = _without(panel, lacking, f"fewer than {FEWEST_DONORS} donors", way_out)
     _require_balance(panel, method)
@@ -38,6 +45,10 @@ def for_synthesis(panel: Panel, method: SynthMethodName) -> Panel:
 
 
 def _without_always_treated(panel: Panel) -> Panel:
+    """The panel without the units that have no untreated row, of which it warns.
+
+    It raises if every treated unit is of that kind.
+    """
     untreated_rows = np.bincount(panel.unit.codes, ~panel.treated)
     always = untreated_rows[panel.unit.codes] == 0
     if not always.any():
@@ -52,7 +63,12 @@ def _without_always_treated(panel: Panel) -> Panel:
     return panel.only(~always, "of units that are always treated")
 
 
-def _without(panel: Panel, lacking: Array, reason: str, way_out: str) -> Panel:
+def _without(panel: Panel, lacking: Mask, reason: str, way_out: str) -> Panel:
+    """The panel without the rows that are `lacking` donors, with a warning if any is treated.
+
+    If none is treated, all the rows stay. If every treated cell lacks donors, this raises. `reason`
+    names the lack, such as "no donors", and `way_out` ends the error's message.
+    """
     lost = lacking & panel.treated
     if not lost.any():
         return panel
@@ -70,6 +86,7 @@ def _without(panel: Panel, lacking: Array, reason: str, way_out: str) -> Panel:
 
 
 def _refuse_weights_and_clusters(panel: Panel, method: SynthMethodName) -> None:
+    """Raise if the panel has weights or clusters of units, which only "did" can take."""
     if panel.sample.weights is not None:
         raise OptionError(
             f"method={method!r} takes no weights, as it chooses the weights of donors and periods "
@@ -83,6 +100,7 @@ def _refuse_weights_and_clusters(panel: Panel, method: SynthMethodName) -> None:
 
 
 def _require_balance(panel: Panel, method: SynthMethodName) -> None:
+    """Raise unless every unit has a row in each of the panel's periods."""
     units = panel.unit.codes
     incomplete = np.bincount(units)[units] < len(panel.periods)
     if incomplete.any():

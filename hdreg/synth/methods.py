@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from hdreg.choices import (
-    SynthMethodName,
-)
+from hdreg.choices import SynthMethodName
 from hdreg.estimation.options import Options
 from hdreg.synth.comparable import for_imputation, for_synthesis
 from hdreg.synth.convex import SyntheticControl, SyntheticDiD
@@ -20,6 +18,8 @@ from hdreg.synth.synthesis import Synthesizer
 
 
 class SynthMethod(NamedTuple):
+    """A method of `hdsynth`: its title in a summary, and the class that predicts one cohort."""
+
     title: str
     synthesizer: type[Synthesizer] | None  # None for imputation
 
@@ -34,6 +34,11 @@ SYNTH_METHODS = {
 
 
 def predictor(panel: Panel, method: SynthMethodName, options: Options) -> Predictor:
+    """The method applied to the panel, less the cells that it cannot predict.
+
+    "did" imputes from unit and period effects. The others build a synthetic control for each
+    cohort. See docs/methods.md, "Counterfactuals".
+    """
     synthesizer = SYNTH_METHODS[method].synthesizer
     if synthesizer is None:
         return Imputation(*for_imputation(panel), options)

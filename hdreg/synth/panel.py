@@ -12,7 +12,7 @@ import pandas as pd
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.errors import counted, listing
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions
 from hdreg.report.row_count import RowCount
 from hdreg.tables.calendar import Calendar
 
@@ -21,75 +21,84 @@ Spans = Mapping[int, range]  # for some cohorts, by their adoption, a run of per
 
 @dataclass(frozen=True)
 class Panel:
-    """A cell is a unit in a period, and has at most one row. A cohort adopts in one period."""
+    """A long panel of n rows, with each unit's period of adoption.
+
+    A cell is a unit in a period, and has at most one row. A cohort is the units that adopt in one
+    period, and is named by that period.
+    """
 
     sample: Sample  # the outcome, the weights and the controls, without the treatment
-    treatment: str
+    treatment: str  # its name
     unit: Absorbed
     cluster: Absorbed  # the units themselves, unless the user named groups of them
     calendar: Calendar
-    period: Array  # of each row
-    adoption: Array  # for each row, the first treated period of its unit
+    period: Integers  # (n,): of each row
+    adoption: Integers  # (n,): the first treated period of each row's unit, or NEVER
     from_outcome: tuple[str, ...]  # the terms that are computed from the outcome, as its lags are
     row_count: RowCount
 
     @property
-    def treated(self) -> Array:
-        """Which rows are."""
+    def treated(self) -> Mask:
+        """A mask (n,) of the rows from their unit's adoption on."""
         return self.period >= self.adoption
 
     @cached_property
-    def periods(self) -> Array:
-        """Those that have a row, in order."""
+    def periods(self) -> Integers:
+        """The periods that have a row, in ascending order."""
         return np.unique(self.period)
 
     @cached_property
-    def position(self) -> Array:
-        """Of each row's period among those."""
+    def position(self) -> Positions:
+        """The position (n,) of each row's period among `periods`."""
         return np.searchsorted(self.periods, self.period)
 
     @cached_property
-    def cohorts(self) -> Array:
-        """The adoption of each cohort that has a treated row, in order."""
+    def cohorts(self) -> Integers:
+        """The period of adoption of each cohort that has a treated row, in ascending order."""
         return np.unique(self.adoption[self.treated])
 
     @property
-    def cohort_sizes(self) -> Array:
-        """How many of each cohort's units have a treated row."""
+    def cohort_sizes(self) -> Integers:
+        """The number of units with a treated row, in each of the `cohorts`."""
         units = pd.unique(self.unit.codes[self.treated])
-        return np.unique(self.by_unit(self.adoption)[units], return_counts=True)[1]
+        _, counts = np.unique(self.by_unit(self.adoption)[units], return_counts=True)
+        return counts
 
     @property
-    def weights(self) -> Array:
-        return np.ones(len(self.period)) if self.sample.weights is None else self.sample.weights
+    def weights(self) -> Floats:
+        """The user's weights (n,), or ones if there are none."""
+        if self.sample.weights is None:
+            return np.ones(len(self.period))
+        return self.sample.weights
 
     def by_unit(self, values: Array) -> Array:
-        """One for each unit, of values that are the same in all its rows."""
-        own = np.empty(len(self.unit.levels), dtype=values.dtype)
-        own[self.unit.codes] = values
-        return own
+        """Each unit's value (units,), from `values` (n,) that are constant within units."""
+        of_units = np.empty(len(self.unit.levels), dtype=values.dtype)
+        of_units[self.unit.codes] = values
+        return of_units
 
-    def clusters_by_period(self, rows: Array) -> Array:
-        """How many have one of these rows, for each of the `periods`."""
+    def clusters_by_period(self, rows: Mask) -> Integers:
+        """The number of clusters with a row in the mask `rows` (n,), for each of the `periods`."""
         width = len(self.periods)
-        cells = pd.unique((self.cluster.codes * width + self.position)[rows])
-        return np.bincount(cells % width, minlength=width)
+        pairs = self.cluster.codes * width + self.position  # a code for each cluster and period
+        present = pd.unique(pairs[rows])
+        return np.bincount(present % width, minlength=width)
 
-    def within(self, spans: Spans) -> Array:
-        """Which rows lie in the span of their own cohort."""
+    def within(self, spans: Spans) -> Mask:
+        """A mask (n,) of the rows whose period lies in their own cohort's span, if it has one."""
         dates, cohort = np.unique(self.adoption, return_inverse=True)
-        own = [spans.get(date, range(0)) for date in dates.tolist()]
-        start = np.array([span.start for span in own])[cohort]
-        stop = np.array([span.stop for span in own])[cohort]
+        cohort_spans = [spans.get(date, range(0)) for date in dates.tolist()]
+        start = np.array([span.start for span in cohort_spans])[cohort]
+        stop = np.array([span.stop for span in cohort_spans])[cohort]
         return (start <= self.period) & (self.period < stop)
 
-    def name_units(self, rows: Array) -> str:
-        """Such as "2 units ('Ohio', 'Utah')"."""
+    def name_units(self, rows: Mask) -> str:
+        """A phrase for the units in the mask `rows`, such as "2 units ('Ohio', 'Utah')"."""
         labels = self.unit.levels[np.unique(self.unit.codes[rows])]
         return f"{counted(len(labels), 'unit')} ({listing(labels, 4)})"
 
-    def only(self, rows: Array, reason: str) -> Panel:
-        """The panel on a mask of rows. `reason` is what a summary says of the others."""
+    def only(self, rows: Mask, reason: str) -> Panel:
+        """The panel on a mask (n,) of rows. `reason` is what a summary says of the others."""
         kept = np.flatnonzero(rows)
         sample = self.sample
         fewer = replace(
@@ -113,12 +122,16 @@ class Panel:
         )
 
 
-def _on_rows(factor: Absorbed, rows: Array) -> Absorbed:
+def _on_rows(factor: Absorbed, rows: Positions) -> Absorbed:
+    """The factor on these rows, with the levels that remain numbered from 0 in their old order."""
     codes, present = pd.factorize(factor.codes[rows], sort=True)
     return Absorbed(factor.name, codes, factor.levels[present])
 
 
-def latest_first(adoption: Array) -> Array:
-    """An order of units, so that the first few of a cohort are a fair sample of it."""
+def latest_first(adoption: Integers) -> Positions:
+    """The order of the units by their `adoption` (units,), the latest first.
+
+    Within a cohort it is random from a fixed seed, so that its first few are a fair sample of it.
+    """
     shuffled = np.random.default_rng(0).permutation(len(adoption))
     return shuffled[np.argsort(-adoption[shuffled], kind="stable")]

@@ -1,4 +1,4 @@
-"""What `hdsynth` returns."""
+"""The result of `hdsynth`. See docs/methods.md, "Counterfactuals"."""
 
 from __future__ import annotations
 
@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
-from hdreg.choices import (
-    SynthMethodName,
-)
+from hdreg.choices import SynthMethodName
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import require_level
 from hdreg.numerics.arrays import Array
@@ -34,14 +32,15 @@ _ALPHA = 0.05  # of the tables
 
 
 def _table(averages: list[Average], index: pd.Index) -> pd.DataFrame:
-    found = estimates(averages)
+    """A table of the averages: outcome, counterfactual, effect, its error and its 95% interval."""
+    effects = estimates(averages)
     observed = np.array([average.observed for average in averages])
-    lower, upper = found.interval(_ALPHA)
+    lower, upper = effects.interval(_ALPHA)
     columns = {
         "observed": observed,
-        "counterfactual": observed - found.value,
-        "effect": found.value,
-        "std_error": found.error,
+        "counterfactual": observed - effects.value,
+        "effect": effects.value,
+        "std_error": effects.error,
         "ci_lower": lower,
         "ci_upper": upper,
     }
@@ -86,12 +85,12 @@ class HDSynthResults(Estimated):
 
     @property
     def std_error(self) -> float:
-        """NaN if the donors show no noise, and `cautions` then says why."""
+        """The standard error, or NaN if the donors show no noise, and `cautions` says why."""
         return float(self._mean.error[0])
 
     @property
     def pvalue(self) -> float:
-        """The `alpha` at which `conf_int` just reaches zero."""
+        """The two-sided p-value of no effect: the `alpha` at which `conf_int` just reaches zero."""
         return float(self._mean.p[0])
 
     def conf_int(self, alpha: float = 0.05) -> Interval:
@@ -113,7 +112,7 @@ class HDSynthResults(Estimated):
 
     @property
     def by_time(self) -> pd.DataFrame:
-        """By event time, which is 0 at adoption, with 95% intervals.
+        """A table of the effects by event time, which is 0 at adoption, with 95% intervals.
 
         An earlier period is predicted without its own outcome, so its effect is a real check.
         """
@@ -122,35 +121,43 @@ class HDSynthResults(Estimated):
 
     @property
     def by_cohort(self) -> pd.DataFrame:
-        """By the time of adoption, with 95% intervals and the number of `units`."""
+        """A table of the effects by time of adoption, with 95% intervals and their `units`."""
         panel = self._panel
         index = pd.Index(panel.calendar.labels.loc[panel.cohorts], name=panel.calendar.name)
         table = _table(list(self._study.by_cohort.values()), index)
         return table.assign(units=panel.cohort_sizes)
 
     @cached_property
-    def _weights(self) -> pd.Series:
-        weights = self._study.after.donor_weights()
-        in_order = weights.iloc[np.argsort(self._panel.unit.levels.get_indexer(weights.index))]
-        return in_order.iloc[np.argsort(-in_order.abs().to_numpy(), kind="stable")]
+    def _donor_weights(self) -> pd.Series:
+        """The donors' weights, the largest in size first; ties stand in the order of the units."""
+        donor_weights = self._study.after.donor_weights()
+        unit_codes = self._panel.unit.levels.get_indexer(donor_weights.index)
+        in_order = donor_weights.iloc[np.argsort(unit_codes)]
+        heaviest_first = np.argsort(-in_order.abs().to_numpy(), kind="stable")
+        return in_order.iloc[heaviest_first]
 
     @property
     def weights(self) -> pd.Series:
         """Each donor's weight in the counterfactual of the mean effect, the heaviest first."""
-        return self._weights.rename("weight").copy()
+        return self._donor_weights.rename("weight").copy()
 
     @cached_property
     def _placebos(self) -> pd.DataFrame:
+        """The table (event times, donors) of placebo effects.
+
+        It keeps the donors that have one at every event time from adoption on.
+        """
         times = self._study.event_times()
         rows = {time: gaps.placebos(chosen).whole for time, gaps, chosen in times}
         table = pd.DataFrame(rows).T.rename_axis("event_time")
         donors = self._panel.cluster.levels
-        complete = table.columns[table.loc[0:].notna().all()]
+        from_adoption = table.loc[0:]
+        complete = table.columns[from_adoption.notna().all()]
         return table.reindex(columns=donors[donors.isin(complete)])
 
     @property
     def placebos(self) -> pd.DataFrame:
-        """By event time, the effects that each donor gets in the treated units' place."""
+        """A table by event time of the effects that each donor gets in the treated units' place."""
         return self._placebos.copy()
 
     @property
@@ -162,7 +169,7 @@ class HDSynthResults(Estimated):
         return self._study.rank
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimate, the heaviest donors and the cohorts, with its cautions and what it assumes.
+        """A summary of the estimate, the heaviest donors and the cohorts, with its cautions.
 
         Parameters
         ----------
@@ -178,25 +185,25 @@ class HDSynthResults(Estimated):
         study, method = self._study, self._method
         effect = f"Effect of {self._panel.treatment} on {self.endog_names}"
         title = f"{effect} ({SYNTH_METHODS[method].title})"
-        blocks = synth_blocks(study, method, self._weights, float(alpha))
+        blocks = synth_blocks(study, method, self._donor_weights, float(alpha))
         return self._summary(title, blocks, notes(study, method))
 
     def _column(self) -> Column:
         panel = self._panel
         numbers = self.estimate, self.std_error, self.pvalue
+        covariance = "clustered" if self._method == "did" else "placebo"
         statistics = {
             "Method": self._method,
             "Estimand": "ATT",
             "Observations (n)": f"{len(panel.period):,}",
             "Penalized (q)": f"{panel.sample.W.q:,}",
-            "Covariance": f"{'clustered' if self._method == 'did' else 'placebo'} "
-            f"({panel.cluster.name})",
+            "Covariance": f"{covariance} ({panel.cluster.name})",
             "Clusters": f"{len(panel.cluster.levels):,}",
         }
         return Column(
             panel.sample.response,
             pd.Index([panel.treatment]),
-            lambda at: numbers,
+            lambda position: numbers,
             [panel.treatment],
             statistics,
             absorbed=[panel.unit.name, panel.calendar.name],
@@ -204,7 +211,7 @@ class HDSynthResults(Estimated):
         )
 
     def _time_axis(self) -> plots.TimeAxis:
-        """The calendar's, if there is one date of adoption."""
+        """The plots' horizontal axis: calendar time if there is one cohort, and else event time."""
         panel = self._panel
         times = np.array(list(self._study.by_time))
         first_treated = int(np.sum(times < 0))
@@ -214,7 +221,7 @@ class HDSynthResults(Estimated):
         return plots.TimeAxis(panel.calendar.name, dates, first_treated)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """The treated units' mean outcome against its counterfactual.
+        """A plot of the treated units' mean outcome and its counterfactual over time.
 
         Parameters
         ----------
@@ -231,7 +238,7 @@ class HDSynthResults(Estimated):
         return plots.counterfactual(self._time_axis(), observed, predicted, response, ax)
 
     def plot_effects(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
-        """The effect in each period, with the band of their intervals.
+        """A plot of the effect in each period, with the band of their intervals.
 
         Parameters
         ----------
@@ -246,13 +253,13 @@ class HDSynthResults(Estimated):
             What was drawn on.
         """
         require_level(alpha)
-        found = estimates(list(self._study.by_time.values()))
-        band, level = found.interval(float(alpha)), cells.percent(1 - alpha)
+        effects = estimates(list(self._study.by_time.values()))
+        band, level = effects.interval(float(alpha)), cells.percent(1 - alpha)
         response = self._panel.sample.response
-        return plots.effects_in_time(self._time_axis(), found.value, band, level, response, ax)
+        return plots.effects_in_time(self._time_axis(), effects.value, band, level, response, ax)
 
     def plot_placebos(self, *, ax: Axes | None = None) -> Axes:
-        """The effect in each period, among those that the donors get.
+        """A plot of the effect in each period, among the placebo effects that the donors get.
 
         Parameters
         ----------

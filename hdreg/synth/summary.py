@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hdreg.choices import (
-    SynthMethodName,
-)
+from hdreg.choices import SynthMethodName
 from hdreg.report import cells
 from hdreg.report.frames import estimate_facts
 from hdreg.report.summary import Block
@@ -19,13 +17,16 @@ _MOST_COHORTS = 8
 
 
 def synth_blocks(
-    study: Study, method: SynthMethodName, weights: pd.Series, alpha: float
+    study: Study, method: SynthMethodName, donor_weights: pd.Series, alpha: float
 ) -> list[Block]:
-    """The summary's tables and lines: the estimate and the design, the donors, and the cohorts."""
+    """The summary's tables and lines: the estimate and the design, the donors, and the cohorts.
+
+    `donor_weights` must have the heaviest first. Cohorts get a table if there are two to eight.
+    """
     panel = study.panel
-    blocks: list[Block] = [facts([*_effect(study, alpha), *_design(study, weights)])]
+    blocks: list[Block] = [facts([*_effect(study, alpha), *_design(study, donor_weights)])]
     if method != "did":
-        heaviest = weights.head(_HEAVIEST).items()
+        heaviest = donor_weights.head(_HEAVIEST).items()
         named = (
             f"{cells.shorten(str(name), 30)} ({cells.fixed(value)})" for name, value in heaviest
         )
@@ -36,37 +37,41 @@ def synth_blocks(
 
 
 def _effect(study: Study, alpha: float) -> list[tuple[str, str]]:
+    """The labelled figures on the mean effect, with its placebo rank and pre-trend test if any."""
     mean = estimates([study.mean])
     lower, upper = mean.interval(alpha)
     pairs = estimate_facts(mean.value[0], mean.error[0], (lower[0], upper[0]), mean.p[0], alpha)
     if study.rank:
         pairs.append(("Placebo rank", f"{study.rank.rank:,} of {study.rank.total:,}"))
     if study.backdated:
-        pairs.append(("Pre-trend test (p)", cells.probability(estimates([study.backdated]).p[0])))
+        pvalue = estimates([study.backdated]).p[0]
+        pairs.append(("Pre-trend test (p)", cells.probability(pvalue)))
     return pairs
 
 
-def _design(study: Study, weights: pd.Series) -> list[tuple[str, str]]:
+def _design(study: Study, donor_weights: pd.Series) -> list[tuple[str, str]]:
+    """The labelled figures on the panel: its units, periods and rows, and the adoption dates."""
     panel = study.panel
     first, last = map(panel.calendar.label, panel.cohorts[[0, -1]])
     pairs = [
         ("Treated units", f"{panel.cohort_sizes.sum():,}"),
-        ("Donors", f"{len(weights):,}"),
+        ("Donors", f"{len(donor_weights):,}"),
         ("Periods", f"{len(panel.periods):,}"),
         ("Adoption", first if first == last else f"{first} to {last}"),
         ("Treated cells", f"{panel.treated.sum():,}"),
         ("Controls", f"{len(panel.sample.labels):,}"),
+        ("Observations", f"{panel.row_count.used:,}"),
+        ("Rows dropped", f"{panel.row_count.dropped:,}"),
     ]
-    pairs.append(("Observations", f"{panel.row_count.used:,}"))
-    pairs.append(("Rows dropped", f"{panel.row_count.dropped:,}"))
     if panel.cluster is not panel.unit:
         pairs.append((f"Clusters ({panel.cluster.name})", f"{len(panel.cluster.levels):,}"))
     return pairs
 
 
 def _cohorts(study: Study, alpha: float) -> TextTable:
-    found = estimates(list(study.by_cohort.values()))
-    numbers = np.column_stack([found.value, found.error, *found.interval(alpha)])
+    """The table of each cohort's size and mean effect, with its interval at the level 1 - alpha."""
+    effects = estimates(list(study.by_cohort.values()))
+    numbers = np.column_stack([effects.value, effects.error, *effects.interval(alpha)])
     rows = [
         [study.panel.calendar.label(date), f"{size:,}", *(cells.number(x, 4) for x in values)]
         for date, size, values in zip(

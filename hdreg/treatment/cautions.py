@@ -1,4 +1,7 @@
-"""When an estimate of an effect deserves doubt. The adaptive effect has further checks."""
+"""The cautions on an estimate of an effect, where `name` is always the treatment's.
+
+The adaptive effect and the average effects have further ones, in their own packages.
+"""
 
 from __future__ import annotations
 
@@ -24,8 +27,14 @@ _MANY_SELECTED = 0.2  # as a share of the rows
 def error_cautions(
     effect: Distribution, doubt: Doubt | None, dependence: Dependence, name: str
 ) -> Iterator[Caution]:
-    """The worst that is wrong with the standard error, for any method."""
-    if is_rounding(effect.error, beside=effect.estimate) and not (doubt and doubt.hides_noise):
+    """The one caution, if any, on what is most wrong with an effect's standard error.
+
+    It fires if the error is only rounding beside the estimate, if the check on errors has a
+    `doubt`, or if the error is NaN. A doubt that the fit hides the noise explains a vanishing error
+    better, and so is preferred.
+    """
+    explained_by_doubt = doubt and doubt.hides_noise
+    if is_rounding(effect.error, beside=effect.estimate) and not explained_by_doubt:
         yield Caution(
             "no_noise",
             "The outcome is fitted exactly, or is constant, or one row or cluster holds all "
@@ -37,23 +46,33 @@ def error_cautions(
         yield NO_NOISE
 
 
-def selection_cautions(found: DoubleSelection, n: int, name: str) -> Iterator[Caution]:
-    if found.unexplained < _LITTLE_LEFT:
+def selection_cautions(selection: DoubleSelection, n: int, name: str) -> Iterator[Caution]:
+    """The cautions on a double selection from n rows.
+
+    One fires if the selected controls leave under 2% of the treatment's variation, and one if they
+    number over a fifth of the rows.
+    """
+    if selection.unexplained < _LITTLE_LEFT:
         yield Caution(
             "nearly_determined",
             f"The selected controls nearly determine {name!r}: they leave "
-            f"{found.unexplained:.2%} of its variation, so any control that was missed can "
+            f"{selection.unexplained:.2%} of its variation, so any control that was missed can "
             "bias the estimate. Remove controls that cannot affect the outcome.",
         )
-    if len(found.selected) > _MANY_SELECTED * n:
+    if len(selection.selected) > _MANY_SELECTED * n:
         yield Caution(
             "many_selected",
-            f"The lasso chose {len(found.selected):,} controls for {n:,} rows, "
+            f"The lasso chose {len(selection.selected):,} controls for {n:,} rows, "
             "which is not the few that this method assumes. Use method='adaptive'.",
         )
 
 
 def varying_cautions(gain: StudentT | None) -> Iterator[Caution]:
+    """The caution that the effect varies with the chance of treatment, if there is a `gain`.
+
+    `gain` is the slope from `chance.gain_with_chance`, which is None unless significant at 1%.
+    See docs/methods.md, "The chance of treatment".
+    """
     if gain:
         yield Caution(
             "effect_varies",
@@ -64,6 +83,7 @@ def varying_cautions(gain: StudentT | None) -> Iterator[Caution]:
 
 
 def randomized_cautions(confounding_pvalue: float, name: str) -> Iterator[Caution]:
+    """The caution that the treatment seems not randomized, if the controls predict it at 1%."""
     if confounding_pvalue <= _LEVEL:
         yield Caution(
             "not_randomized",

@@ -1,4 +1,4 @@
-"""The debiased treatment effect."""
+"""The result of `debiased()`, whose mathematics is in `debiased.py`."""
 
 from __future__ import annotations
 
@@ -29,25 +29,31 @@ from hdreg.treatment.setting import AT_ZERO, CONSTANT, Setting
 
 
 class DebiasedEffect(Estimated):
-    """An estimate that allows the penalized controls to drive the treatment."""
+    """An estimate of the effect that allows the penalized controls to drive the treatment.
+
+    It ignores any ridge. If the fit then balances the controls exactly, it is the fit's own OLS
+    coefficient. Otherwise the rows must be independent. See docs/methods.md, "The debiased effect".
+    """
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
-        at = est.terms.treatment(treatment)
-        self._treatment = est.sample.labels[at]
-        self._plain = float(est.fit.tau[at])
+        position = est.terms.treatment(treatment)
+        self._treatment = est.sample.labels[position]
+        self._plain = float(est.fit.tau[position])
         self._had_ridge = bool(est.design.ridge)
         if self._had_ridge:
             est = replace(est, fit=est.fit.under(0.0))
-        self._is_ols = is_estimable(est.design, at)
+        self._is_ols = is_estimable(est.design, position)
         self._row_count = RowCount.of(est.sample.rows)
         self._setting = Setting.of(est, est.dependence, self._row_count)
         if self._is_ols:
             self._setting = replace(
                 self._setting, clusters=covariance_rows(est.cov_type, est.dependence)
             )
-            own = est.inference.estimates(np.array([at]))
-            numbers = own.value.item(), own.error.item(), own.df.item()
-            self._result = Debiased(*numbers, np.inf, doubt=coefficient_doubt(est, at))
+            estimates = est.inference.estimates(np.array([position]))
+            numbers = estimates.value.item(), estimates.error.item(), estimates.df.item()
+            self._result = Debiased(
+                *numbers, strength=np.inf, doubt=coefficient_doubt(est, position)
+            )
         elif est.dependence.timeline:
             raise IdentificationError(
                 "In a wide fit, debiased() assumes independent rows, and these are in time order. "
@@ -59,8 +65,8 @@ class DebiasedEffect(Estimated):
                 "Use effect(), or average the data to one row per cluster."
             )
         else:
-            self._result = debias(est.fit, at)
-        interacted = list(interaction_cautions(est.sample, at))
+            self._result = debias(est.fit, position)
+        interacted = list(interaction_cautions(est.sample, position))
         self._estimand = AT_ZERO if interacted else CONSTANT
         doubts = {self._treatment: self._result.doubt}
         on_the_error = doubt_cautions(doubts, est.dependence, treatments=[self._treatment])
@@ -72,11 +78,17 @@ class DebiasedEffect(Estimated):
 
     @property
     def _estimates(self) -> Estimates:
+        """The estimate for `tidy()`, with a df of NaN unless its test is a plain t test."""
         is_t_test = self.identified and self._result.widening == 1
         df = self._result.df if is_t_test else np.nan
         return OwnTests.single(self, self.estimate, self.std_error, df)
 
     def _checks(self) -> Iterator[Caution]:
+        """The cautions on the debiased effect, worst first.
+
+        One fires if it is not identified, or else if its `strength` is below 1.96. Those for a
+        treatment in interactions and from the check on errors follow.
+        """
         if not self.identified:
             yield Caution(
                 "unidentified",
@@ -107,17 +119,17 @@ class DebiasedEffect(Estimated):
 
     @property
     def identified(self) -> bool:
-        """False when the design cannot separate the effect from confounding."""
+        """Whether the design can separate the effect from confounding."""
         return self._result.identified
 
     @property
     def estimate(self) -> float:
-        """NaN when the effect is not identified."""
+        """The estimate of the effect, or NaN if it is not identified."""
         return self._result.estimate
 
     @property
     def std_error(self) -> float:
-        """Before any widening for weak identification."""
+        """The standard error, before any widening for weak identification."""
         return self._result.error
 
     @property
@@ -127,17 +139,21 @@ class DebiasedEffect(Estimated):
 
     @property
     def _test(self) -> Estimates:
+        """The estimate with its error times max(1, 1.96 / strength), for the test and interval."""
         result = self._result
         widened = result.error * result.widening
         return Estimates(np.array(result.estimate), np.array(widened), np.array(result.df))
 
     @property
     def pvalue(self) -> float:
-        """The `alpha` at which `conf_int` just reaches zero."""
+        """The two-sided p-value of no effect: the `alpha` at which `conf_int` just reaches zero."""
         return float(self._test.p) if self.identified else 1.0
 
     def conf_int(self, alpha: float = 0.05) -> Interval:
-        """Widened when `strength` is below 1.96, and unbounded when not identified.
+        """The confidence interval for the effect.
+
+        It is widened when `strength` is below 1.96, and unbounded when the effect is not
+        identified.
 
         Parameters
         ----------
@@ -150,11 +166,13 @@ class DebiasedEffect(Estimated):
             The named tuple (lower, upper).
         """
         require_level(alpha)
-        bounds = self._test.interval(alpha) if self.identified else (-np.inf, np.inf)
-        return Interval(*map(float, bounds))
+        if not self.identified:
+            return Interval(-np.inf, np.inf)
+        lower, upper = self._test.interval(alpha)
+        return Interval(float(lower), float(upper))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimate and its interval, or why there is none.
+        """A summary of the estimate and its interval, or of why there is none.
 
         Parameters
         ----------
@@ -175,11 +193,13 @@ class DebiasedEffect(Estimated):
             ("Estimand", self._estimand),
             ("The fit's estimate", cells.number(self._plain)),
             ("Degrees of freedom", cells.degrees(self._result.df)),
-            *([] if self._is_ols else [("Strength", cells.fixed(self.strength, 2))]),
         ]
+        if not self._is_ols:
+            pairs.append(("Strength", cells.fixed(self.strength, 2)))
         return self._summary(title, [facts(pairs)], self._notes())
 
     def _notes(self) -> Iterator[str]:
+        """The notes on whether this is plain OLS or rests on simulation, and on an unused ridge."""
         if self._is_ols:
             yield "The controls are balanced exactly, so this is plain OLS."
         else:

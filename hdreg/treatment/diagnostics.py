@@ -1,4 +1,8 @@
-"""Checks on whether the treatment's estimate deserves trust."""
+"""The result of `diagnostics()`: checks on whether the fit's estimate deserves trust.
+
+The estimate is a'y for row weights a, and so has the bias a'W beta.
+See docs/methods.md, "The treatment's geometry".
+"""
 
 from __future__ import annotations
 
@@ -33,94 +37,111 @@ class _OfTreatment:
     """The diagnostics that concern one treatment."""
 
     name: str
-    check: Predictability
-    worst_control: str
-    weights: pd.Series
-    imbalance_norm: float
-    imbalance: pd.DataFrame
-    influence: pd.DataFrame
+    check: Predictability  # the tests of whether the controls predict it
+    worst_control: str  # the name of the control that does so best, or "" if there is none
+    row_weights: pd.Series  # (n,): the estimate is their product with the unweighted y
+    imbalance_norm: float  # |W'a|, or exactly 0 if the controls are balanced
+    imbalance: pd.DataFrame  # a row per control, the least balanced first
+    influence: pd.DataFrame  # a row per observation, the most influential first
 
     @classmethod
     def at(cls, est: Estimation, position: int) -> _OfTreatment:
+        """The diagnostics of the fit's free column at `position`."""
         design, sample = est.design, est.sample
-        where = np.array([position])
-        shift = est.fit.loo_shift(where)[:, 0]  # first, as its leverages may be refused
+        positions = np.array([position])
+        shift = est.fit.loo_shift(positions)[:, 0]  # first, as its leverages may be refused
         check = Predictability.of(est, position)
         worst = "" if check.worst is None else sample.labels[sample.m + check.worst]
-        weights = sample.series(design.free.weigh(design.A(where)[0]), "weight")
+        row_weights = sample.series(design.free.weigh(design.A(positions)[0]), "weight")
 
-        norm = float(imbalance_norms(design, where)[0])
+        norm = float(imbalance_norms(design, positions)[0])
         before, after = standardized_imbalance(design, position)
-        columns = {"before": before, "after": after if norm else np.zeros(design.q)}
-        order = np.argsort(-np.abs(after if norm else before), kind="stable")
+        ranked_by = after
+        if not norm:  # the balance is exact, and `after` holds only rounding
+            after = np.zeros(design.q)
+            ranked_by = before
+        columns = {"before": before, "after": after}
+        order = np.argsort(-np.abs(ranked_by), kind="stable")
         imbalance = pd.DataFrame(columns, sample.names[design.m :]).iloc[order]
 
         rows = {
             "change": shift,
-            "weight": weights.to_numpy(),
+            "weight": row_weights.to_numpy(),
             "loo_resid": est.fit.loo / design.free.root,
         }
-        influence = pd.DataFrame(rows, weights.index).iloc[np.argsort(-np.abs(shift))]
-        return cls(sample.labels[position], check, worst, weights, norm, imbalance, influence)
+        influence = pd.DataFrame(rows, row_weights.index).iloc[np.argsort(-np.abs(shift))]
+        return cls(sample.labels[position], check, worst, row_weights, norm, imbalance, influence)
 
 
 class Diagnostics(Result):
-    """What `diagnostics()` returns. Of a model without a treatment, it has `reml_sigma2` alone."""
+    """The checks on a treatment's coefficient, as `diagnostics()` returns them.
+
+    Of a model without a treatment, it has `reml_sigma2` alone.
+    """
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
-        self._found = None
+        self._of_treatment = None
         if treatment is not None or est.terms.candidates:
-            self._found = _OfTreatment.at(est, est.terms.treatment(treatment))
+            self._of_treatment = _OfTreatment.at(est, est.terms.treatment(treatment))
         self._reml = reml_noise(est.fit)
         self._scale = est.fit.sigma2(est.sigma2_name)
         self._row_count = RowCount.of(est.sample.rows)
 
     def _checks(self) -> Iterator[Caution]:
-        found = self._found
-        if found and found.imbalance_norm and found.check.pvalue <= LEVEL:
+        """The caution, if the controls predict the treatment at 5% and are not balanced."""
+        treatment = self._of_treatment
+        if treatment and treatment.imbalance_norm and treatment.check.pvalue <= LEVEL:
             yield Caution(
                 "confounding",
-                f"The controls predict {found.name!r}, and the fit does not balance them, so its "
-                "estimate can be far off. Report effect().",
+                f"The controls predict {treatment.name!r}, and the fit does not balance them, so "
+                "its estimate can be far off. Report effect().",
             )
 
     @property
     def _treatment(self) -> _OfTreatment:
-        if self._found is None:
+        """The treatment's diagnostics; it raises an OptionError if the model has no treatment."""
+        if self._of_treatment is None:
             raise OptionError(
                 "The model has no treatment, so its diagnostics hold only reml_sigma2. For the "
                 "others, put the treatment in unpen()."
             )
-        return self._found
+        return self._of_treatment
 
     @property
     def predictability_pvalue(self) -> float:
-        """Of the permutation test that the penalized controls do not predict the treatment."""
+        """The p-value of the permutation test that the controls do not predict the treatment."""
         return self._treatment.check.together
 
     @property
     def controls_predict_treatment(self) -> bool:
-        """Whether that test rejects at 5%."""
+        """Whether `predictability_pvalue` is at most 5%."""
         return self._treatment.check.together <= LEVEL
 
     @property
     def confounding_pvalue(self) -> float:
-        """The summary's check: that test, joined with one of the most imbalanced control."""
+        """The p-value of the summary's check for confounding.
+
+        It joins the test of `predictability_pvalue` with one of the most imbalanced control.
+        """
         return self._treatment.check.pvalue
 
     @property
     def weights(self) -> pd.Series:
-        """The estimate is the sum of these weights times y."""
-        return self._treatment.weights.copy()
+        """The estimate's weight on each row: it is the sum of these times y."""
+        return self._treatment.row_weights.copy()
 
     @property
     def effective_n(self) -> float:
-        """Kish's effective sample size of the weights."""
-        return effective_size(self._treatment.weights.to_numpy())
+        """Kish's effective sample size of the row weights in `weights`."""
+        return effective_size(self._treatment.row_weights.to_numpy())
 
     @property
     def imbalance(self) -> pd.DataFrame:
-        """Per control, in its standard deviations: without the controls, and under the weights."""
+        """A table of each control's imbalance in its standard deviations, the largest first.
+
+        That is the coefficient that the treatment would get with the control as the response:
+        `before` on the free terms alone, and `after` under the fit's `weights`.
+        """
         return self._treatment.imbalance.copy()
 
     @property
@@ -130,7 +151,7 @@ class Diagnostics(Result):
 
     @property
     def influence(self) -> pd.DataFrame:
-        """Per row, the `change` in the estimate when it is left out; the largest first."""
+        """A table of the `change` in the estimate when each row is left out, the largest first."""
         return self._treatment.influence.copy()
 
     @property
@@ -139,7 +160,7 @@ class Diagnostics(Result):
         return self._reml
 
     def summary(self, top: int = 5) -> Summary:
-        """The checks, the least balanced controls and the most influential rows.
+        """A summary of the checks, the least balanced controls and the most influential rows.
 
         Parameters
         ----------
@@ -156,35 +177,43 @@ class Diagnostics(Result):
             ("REML noise variance", cells.number(self._reml, 4)),
             ("The fit's noise variance", cells.number(self._scale, 4)),
         ]
-        found = self._found
-        if found is None:
+        treatment = self._of_treatment
+        if treatment is None:
             return self._summary("Diagnostics", [facts(noise)], self._reml_notes())
 
         blocks: list[TextTable | str] = [facts([*self._facts(), *noise])]
-        if len(found.imbalance):
-            blocks.append(number_table(found.imbalance, "Imbalance in standard deviations", top))
-        blocks.append(number_table(found.influence, "Most influential rows", top, "row"))
+        if len(treatment.imbalance):
+            blocks.append(
+                number_table(treatment.imbalance, "Imbalance in standard deviations", top)
+            )
+        blocks.append(number_table(treatment.influence, "Most influential rows", top, "row"))
         notes = [*self._balance_notes(), *self._reml_notes()]
-        return self._summary(f"Diagnostics for {found.name}", blocks, notes)
+        return self._summary(f"Diagnostics for {treatment.name}", blocks, notes)
 
     def _balance_notes(self) -> Iterator[str]:
+        """The note that the balance is exact, or else that a passed test proves little."""
         if not self.imbalance_norm:
             yield "The weights balance every control exactly, so the controls leave no bias."
         elif self.confounding_pvalue > LEVEL:
             yield "The test often misses confounding that matters, so passing it proves little."
 
     def _facts(self) -> Iterator[tuple[str, str]]:
-        found = self._treatment
-        check = found.check
+        """The summary's labelled figures on confounding, imbalance and the effective size."""
+        treatment = self._treatment
+        check = treatment.check
         verdict = "yes" if check.pvalue <= LEVEL else "not detected"
         yield "Controls predict it", f"{verdict} ({cells.p_is(check.pvalue)})"
         yield "... all together", cells.p_is(check.together)
-        if found.worst_control:
-            yield f"... {cells.shorten(found.worst_control, 20)} alone", cells.p_is(check.single)
-        yield "Imbalance norm", cells.number(found.imbalance_norm, 4)
-        yield "Effective sample size", f"{self.effective_n:,.1f} of {len(found.weights):,}"
+        if treatment.worst_control:
+            yield (
+                f"... {cells.shorten(treatment.worst_control, 20)} alone",
+                cells.p_is(check.single),
+            )
+        yield "Imbalance norm", cells.number(treatment.imbalance_norm, 4)
+        yield "Effective sample size", f"{self.effective_n:,.1f} of {len(treatment.row_weights):,}"
 
     def _reml_notes(self) -> Iterator[str]:
+        """The note on how to read REML's noise variance, also if that is NaN or 0."""
         if np.isnan(self._reml):
             yield "REML cannot tell noise from signal: the eigenvalues are all equal."
         elif self._reml == 0:

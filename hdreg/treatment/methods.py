@@ -1,4 +1,7 @@
-"""Run each estimator of an effect on a fit, and gather its cautions."""
+"""The estimators of a constant effect, each run on a fit and returned with its cautions.
+
+See docs/methods.md, "What the effects share".
+"""
 
 from __future__ import annotations
 
@@ -14,16 +17,13 @@ from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
 from hdreg.checks.interacted import interaction_cautions
 from hdreg.checks.predictability import Assigned, Predictability
 from hdreg.checks.serial import serial_cautions
-from hdreg.choices import (
-    EffectMethod,
-    EffectsRow,
-)
+from hdreg.choices import EffectMethod, EffectsRow
 from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from
 from hdreg.design.sample import Sample
 from hdreg.errors import HdregError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.groups import is_binary
 from hdreg.report.column import covariance_rows
 from hdreg.report.row_count import RowCount
@@ -52,9 +52,11 @@ NOTHING_ADJUSTED = "The controls predict the outcome too poorly to help, so noth
 
 @dataclass(frozen=True)
 class EffectEstimate:
-    distribution: Distribution
+    """One method's estimate of an effect, with all that its result reports."""
+
+    distribution: Distribution  # the estimate, with its error, p-value and intervals
     doubt: Doubt | None = None  # about its error; `EffectMethods.estimate` words it as a caution
-    selected: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # positions in W
+    selected: Positions = field(default_factory=lambda: np.zeros(0, dtype=int))  # positions in W
     cautions: tuple[Caution, ...] = ()
     notes: tuple[str, ...] = ()  # what was done, where that is not obvious
     statistics: dict[str, str] = field(default_factory=dict)  # its own rows in a table of models
@@ -71,13 +73,13 @@ class EffectMethods:
 
     def __init__(self, est: Estimation, treatment: object) -> None:
         self.est = est
-        self._in_fit = est.terms.treatment(treatment)
+        self._in_fit = est.terms.treatment(treatment)  # its position in the fit's own sample
         self.name = est.sample.labels[self._in_fit]
         treated = with_own_lag(est, self._in_fit)
         self.notes_on_time = treated.notes
         self._row_count = treated.row_count
         self._sample = treated.sample
-        self._position = treated.position
+        self._position = treated.position  # and in `_sample`, which in time has its lag too
         self.dependence = treated.dependence
         self._treatment = treated.sample.T[:, treated.position]
         self._outcome = treated.sample.y
@@ -85,16 +87,23 @@ class EffectMethods:
 
     @cached_property
     def _model(self) -> ControlModel:
+        """The model without the treatment, built once for all the methods."""
         return self._model_of(self._sample)
 
     def _model_of(self, sample: Sample) -> ControlModel:
-        singletons = self._sample is not self.est.sample or bool(self.est.design.singletons.any())
+        """The model without the treatment, from `_sample` or from it with fewer controls."""
+        # The fit tells whether there are singletons only if the sample is still its own.
+        is_changed = self._sample is not self.est.sample
+        may_have_singletons = is_changed or bool(self.est.design.singletons.any())
         return ControlModel.without(
-            sample, [self._position], self.dependence, self._treatment, singletons
+            sample, [self._position], self.dependence, self._treatment, may_have_singletons
         )
 
     def row_count(self, method: EffectsRow) -> RowCount:
-        """The rows that a method uses. In time, all but "fit" need the treatment's lag."""
+        """The count of the rows that a method uses, with the reasons why it drops the others.
+
+        All but "fit" drop the singletons, and in time the rows that lack the treatment's lag.
+        """
         if method == "fit":
             return RowCount.of(self.est.sample.rows)
         try:
@@ -103,11 +112,16 @@ class EffectMethods:
             return self._row_count
         return replace(self._row_count, singletons=self._row_count.used - informative)
 
-    def _variables(self, model: ControlModel) -> tuple[Array, Array]:
+    def _variables(self, model: ControlModel) -> tuple[Floats, Floats]:
+        """The unweighted treatment and outcome (n,), on the rows that the `model` keeps."""
         return model.on_rows(self._treatment), model.on_rows(self._outcome)
 
     def estimate(self, method: EffectsRow) -> EffectEstimate:
-        """The estimate of one method or benchmark, with all its cautions and notes."""
+        """The estimate of one method or benchmark, with all its cautions and notes.
+
+        To the method's own cautions it adds those for interactions, serial dependence, a dropped
+        redundant column and the standard error. It raises if the controls determine the treatment.
+        """
         estimators = {
             "adaptive": self.adaptive,
             "selection": self.selection,
@@ -116,7 +130,7 @@ class EffectMethods:
             "no controls": self.without_controls,
         }
         try:
-            found = estimators[method]()
+            effect = estimators[method]()
         except Determined as error:
             names = self._sample.control_labels(error.positions)
             raise IdentificationError(
@@ -125,29 +139,39 @@ class EffectMethods:
                 f"determine {self.name!r} exactly, so its effect cannot be told from theirs. "
                 "Remove the controls that are made from the treatment."
             ) from None
-        as_fitted = method == "fit"
-        dependence = self.est.dependence if as_fitted else self.dependence
+        if method == "fit":
+            dependence, notes = self.est.dependence, effect.notes
+        else:
+            dependence, notes = self.dependence, (*self.notes_on_time, *effect.notes)
         interacted = self._interaction_cautions(method)
         cautions = (
             *interacted,
             *self._serial_cautions,
-            *found.cautions,
+            *effect.cautions,
             *unidentified_cautions(self.est.sample, [self._in_fit]),
-            *error_cautions(found.distribution, found.doubt, dependence, self.name),
+            *error_cautions(effect.distribution, effect.doubt, dependence, self.name),
         )
-        notes = found.notes if as_fitted else (*self.notes_on_time, *found.notes)
         estimand = AT_ZERO if interacted else CONSTANT
-        return replace(found, estimand=estimand, cautions=cautions, notes=notes)
+        return replace(effect, estimand=estimand, cautions=cautions, notes=notes)
 
     def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
+        """The caution that the treatment stands in interactions which this method holds fixed.
+
+        "randomized" and "no controls" use no penalized interactions, so only free ones count there.
+        """
         free_only = method in ("randomized", "no controls")
         return list(interaction_cautions(self.est.sample, self._in_fit, free_only))
 
     @cached_property
     def _serial_cautions(self) -> list[Caution]:
+        """The caution, if the fit's residuals and the treatment both look serially dependent."""
         return list(serial_cautions(self.est, [self._in_fit]))
 
-    def _balance(self, model: ControlModel, row_weights: Array) -> pd.DataFrame | None:
+    def _balance(self, model: ControlModel, row_weights: Floats) -> pd.DataFrame | None:
+        """The table of the arms' balance under an estimate, or None unless the treatment is binary.
+
+        The estimate's `row_weights` a (n,) may have any scale: they are scaled here to a'D = 1.
+        """
         if not self.is_binary:
             return None
         treatment = model.on_rows(self._treatment)
@@ -155,7 +179,11 @@ class EffectMethods:
         return imbalance_table(model, treatment == 1, scaled)
 
     def _varying_cautions(self, predictors: Predictors, estimate: float) -> list[Caution]:
-        """None for a treatment in interactions, whose coefficient is no average at all."""
+        """The caution, if the effect varies with the chance of treatment at the 1% level.
+
+        The test takes y less the constant effect's `estimate` times D. It is run only for a binary
+        treatment outside interactions, as the coefficient of one in them is no average at all.
+        """
         if not self.is_binary or self._interaction_cautions("fit"):
             return []
         treatment, outcome = self._variables(predictors.model)
@@ -163,6 +191,11 @@ class EffectMethods:
         return list(varying_cautions(gain))
 
     def adaptive(self) -> EffectEstimate:
+        """The adaptive effect, with its own cautions.
+
+        It frees the strong confounders, and averages over the other controls' coefficients as
+        random draws. See docs/methods.md, "The adaptive effect".
+        """
         model = AdaptiveModel(self._model, *self._variables(self._model))
         effect = model.effect()
         predictors = Predictors(self._model, model.freed, "ridge")
@@ -182,18 +215,32 @@ class EffectMethods:
         )
 
     def selection(self) -> EffectEstimate:
+        """The effect by double selection, with its own cautions.
+
+        That is least squares on the controls that a lasso picks for the treatment or the outcome.
+        See docs/methods.md, "Double selection".
+        """
         model = self._model
-        found = double_selection(model, *self._variables(model))
+        selection = double_selection(model, *self._variables(model))
         cautions = (
-            *self._varying_cautions(Predictors(model, found.selected), found.distribution.estimate),
-            *selection_cautions(found, model.design.n, self.name),
+            *self._varying_cautions(
+                Predictors(model, selection.selected), selection.distribution.estimate
+            ),
+            *selection_cautions(selection, model.design.n, self.name),
         )
-        balance = self._balance(model, found.row_weights)
+        balance = self._balance(model, selection.row_weights)
         return EffectEstimate(
-            found.distribution, found.doubt, found.selected, cautions, balance=balance
+            selection.distribution, selection.doubt, selection.selected, cautions, balance=balance
         )
 
     def randomized(self) -> EffectEstimate:
+        """The effect of a randomized treatment, with its own cautions.
+
+        The outcome is adjusted by predictions from the other rows or clusters, for which controls
+        that are built from the treatment are left out. The error and the degrees of freedom are
+        those of a difference in means of the adjusted residual.
+        See docs/methods.md, "The randomized effect".
+        """
         sample = self._sample
         notes = []
         # The method needs predictions that do not depend on the assignment.
@@ -202,31 +249,35 @@ class EffectMethods:
         if len(interactions):
             names = listing(sample.control_labels(interactions), 3)
             notes.append(f"The controls {names} are made from the treatment, and are not used.")
-            model = self._model_of(sample.only(np.append(np.arange(sample.m), sample.m + used)))
+            columns = np.append(np.arange(sample.m), sample.m + used)
+            model = self._model_of(sample.only(columns))
         else:
             model = self._model
 
         treatment, outcome = self._variables(model)
-        found = adjust(model, treatment, outcome)
-        if not found.adjusted:
+        adjustment = adjust(model, treatment, outcome)
+        if not adjustment.adjusted:
             notes.append(NOTHING_ADJUSTED)
         residual = np.zeros(len(sample.y))
-        residual[model.rows] = found.residual / model.design.free.root
+        residual[model.rows] = adjustment.residual / model.design.free.root
         of_residual = self._difference_in_means(residual)
         cautions = (
-            *self._varying_cautions(Predictors(model, np.zeros(0, dtype=int)), found.estimate),
+            *self._varying_cautions(Predictors(model, np.zeros(0, dtype=int)), adjustment.estimate),
             *self._randomized_cautions(model),
         )
         return EffectEstimate(
-            StudentT(found.estimate, of_residual.distribution.error, of_residual.distribution.df),
+            StudentT(
+                adjustment.estimate, of_residual.distribution.error, of_residual.distribution.df
+            ),
             of_residual.doubt,
-            used[found.selected],
+            used[adjustment.selected],
             cautions,
             tuple(notes),
-            balance=self._balance(model, found.row_weights),
+            balance=self._balance(model, adjustment.row_weights),
         )
 
     def _randomized_cautions(self, model: ControlModel) -> tuple[Caution, ...]:
+        """The caution, if the `model`'s controls predict the treatment at the 1% level."""
         assigned = Assigned.beside(model.design, model.on_rows(self._treatment))
         check = Predictability(assigned, model.dependence)
         return tuple(randomized_cautions(check.pvalue, self.name))
@@ -237,11 +288,16 @@ class EffectMethods:
         return replace(_coefficient(self.est, self._in_fit), statistics=statistics)
 
     def without_controls(self) -> EffectEstimate:
-        found = self._difference_in_means(self._outcome)
-        return replace(found, statistics={"Penalized (q)": "0"})
+        """The benchmark that ignores the penalized controls: least squares on the free terms."""
+        effect = self._difference_in_means(self._outcome)
+        return replace(effect, statistics={"Penalized (q)": "0"})
 
-    def _difference_in_means(self, response: Array) -> EffectEstimate:
-        """Least squares on the free terms alone, with HC2, CR2, or in time CR3."""
+    def _difference_in_means(self, response: Floats) -> EffectEstimate:
+        """The treatment's coefficient when `response` (n,) is regressed on the free terms alone.
+
+        For a binary treatment beside an intercept, that is the difference in means. Its error is
+        HC2's, under clusters CR2's, and in time CR3's.
+        """
         dependence = self.dependence
         sample = replace(self._sample.only(np.arange(self._sample.m)), y=response)
         options = replace(self.est.options, cov_type=adjusted_cov_type(dependence), ridge=0.0)
@@ -249,6 +305,7 @@ class EffectMethods:
 
 
 def _coefficient(est: Estimation, position: int) -> EffectEstimate:
-    own = est.inference.estimates(np.array([position]))
-    distribution = StudentT(own.value.item(), own.error.item(), own.df.item())
+    """The fit's coefficient at `position` as an effect, with its t reference and any doubt."""
+    estimates = est.inference.estimates(np.array([position]))
+    distribution = StudentT(estimates.value.item(), estimates.error.item(), estimates.df.item())
     return EffectEstimate(distribution, coefficient_doubt(est, position))

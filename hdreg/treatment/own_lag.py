@@ -2,6 +2,7 @@
 
 What is left of the treatment is then nearly white, and so are the scores, however persistent the
 outcome is (Montiel Olea and Plagborg-Moller 2021). The estimand is that of a local projection.
+See docs/methods.md, "Rows in time order".
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from hdreg.design.subsets import on_rows
 from hdreg.errors import IdentificationError
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rank import first_independent
@@ -32,23 +33,31 @@ _FEWEST_CHANGES = 10  # beside its lag, a treatment is identified by its changes
 
 @dataclass(frozen=True)
 class TreatedSample:
-    """What the estimators of an effect work on. The treatment is the free column at `position`."""
+    """The sample that an effect is estimated on, with the treatment free at `position`."""
 
     sample: Sample
     position: int
-    dependence: Dependence
+    dependence: Dependence  # with any time as blocks of periods
     row_count: RowCount
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # that the lag is held fixed, or why it is not
 
 
 @dataclass(frozen=True)
 class _Lag:
-    values: Array  # NaN where the period before has no row
-    is_own: bool = True  # or else it is that period's mean, as no unit is known
+    """The treatment's value in the period before each row's."""
+
+    values: Floats  # (n,); NaN where the period before has no row
+    is_own: bool = True  # False if it is that period's mean, as no unit is known
 
 
 def with_own_lag(est: Estimation, position: int) -> TreatedSample:
-    """The fit's own sample if it has no time, or if the lag cannot serve."""
+    """The sample for the effect of the free column at `position`, in time with its lag held fixed.
+
+    The lag and the treatment become the last two free columns, and rows without a lag are dropped.
+    The fit's own sample is kept if it has no time, or if its free terms span the lag already. It is
+    also kept, with a note, if too few rows have a lag, if the treatment seldom changes, or if the
+    lag determines it.
+    """
     row_count = RowCount.of(est.sample.rows)
     as_fitted = TreatedSample(est.sample, position, est.dependence.in_blocks(), row_count)
     timeline = est.dependence.timeline
@@ -60,6 +69,7 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     rows = np.flatnonzero(~np.isnan(lag.values))
 
     def without(reason: str) -> TreatedSample:
+        """The fit's own sample, with a note that gives this reason for not using the lag."""
         note = (
             f"The lag of {name!r} is not held fixed, as {reason}. The blocks alone allow for time, "
             "which may not be enough for a persistent outcome."
@@ -80,9 +90,9 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     pair = np.column_stack([lag.values, treatment])[rows]
     lengths = column_lengths(free.weigh(pair))
     independent = first_independent(free.split(pair)[0], lengths, SINGLE)[1]
-    if 0 not in independent:  # the free terms already hold it
+    if 0 not in independent:  # the free terms already hold the lag
         return as_fitted
-    if 1 not in independent:
+    if 1 not in independent:  # with the lag, they span the treatment
         return without("it determines the treatment")
 
     labels = [*others.labels[: others.m], f"lag({name})", name, *others.labels[others.m :]]
@@ -101,33 +111,47 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
 
 
 def _free_columns(sample: Sample) -> FreeColumns:
+    """The sample's free terms and absorbed effects, factorized without its controls."""
     return sample.only(np.arange(sample.m)).factorize(standardize=False).free
 
 
-def _seldom_changes(treatment: Array, lag: Array) -> bool:
-    """A policy that stays on counts too: its lag would leave only its first period's effect."""
+def _seldom_changes(treatment: Floats, lag: Floats) -> bool:
+    """Whether the treatment differs from its lag in under ten rows, or switches only one way.
+
+    The second is a policy with two values that stays on. Beside its lag, only the effect in its
+    first period would be left.
+    """
     changes = (treatment - lag)[treatment != lag]
     if len(changes) < _FEWEST_CHANGES:
         return True
-    return len(np.unique(treatment)) == 2 and np.ptp(np.sign(changes)) == 0
+    all_one_way = np.ptp(np.sign(changes)) == 0
+    return len(np.unique(treatment)) == 2 and all_one_way
 
 
-def _lag(est: Estimation, timeline: Timeline, treatment: Array) -> _Lag:
-    """Within each unit if the rows of a period differ, and the model or the index names a unit."""
-    common = not timeline.shares_periods or is_constant_within(treatment, timeline.codes)
-    if not common:
-        lags = (_within(units, timeline, treatment) for units in _possible_units(est))
-        found = [lag for lag in lags if lag is not None and not np.isnan(lag).all()]
-        if found:
-            return _Lag(min(found, key=lambda lag: np.isnan(lag).sum()))
-    counted_rows = pd.Series(treatment).mask(est.design.singletons & (not common))
-    by_period = counted_rows.groupby(timeline.periods)
-    values = by_period.first() if common else by_period.mean()
-    return _Lag(values.reindex(timeline.periods - 1).to_numpy(), is_own=common)
+def _lag(est: Estimation, timeline: Timeline, treatment: Floats) -> _Lag:
+    """The treatment's value in the period before each row's.
+
+    If each period has one treatment, that is its lag. Otherwise the lag is taken within units, by
+    whichever of the `_possible_units` leaves the fewest rows without one. If none serves, it is the
+    mean of the period before, over the rows that are not singletons.
+    """
+    before = timeline.periods - 1
+    if not timeline.shares_periods or is_constant_within(treatment, timeline.codes):
+        by_period = pd.Series(treatment).groupby(timeline.periods).first()
+        return _Lag(by_period.reindex(before).to_numpy())
+    lags = (_within(units, timeline, treatment) for units in _possible_units(est))
+    usable = [lag for lag in lags if lag is not None and not np.isnan(lag).all()]
+    if usable:
+        return _Lag(min(usable, key=lambda lag: np.isnan(lag).sum()))
+    means = pd.Series(treatment).mask(est.design.singletons).groupby(timeline.periods).mean()
+    return _Lag(means.reindex(before).to_numpy(), is_own=False)
 
 
-def _within(units: Array, timeline: Timeline, treatment: Array) -> Array | None:
-    """None unless each of these units has at most one row in a period."""
+def _within(units: Integers, timeline: Timeline, treatment: Floats) -> Floats | None:
+    """The treatment's lag (n,) within these `units`, with NaN where the period before has no row.
+
+    The result is None if some unit has several rows in a period, as it then has no single lag.
+    """
     cells = pd.MultiIndex.from_arrays([units, timeline.periods])
     if not cells.is_unique:
         return None
@@ -135,12 +159,19 @@ def _within(units: Array, timeline: Timeline, treatment: Array) -> Array | None:
     return pd.Series(treatment, cells).reindex(before).to_numpy()
 
 
-def _possible_units(est: Estimation) -> Iterator[Array]:
+def _possible_units(est: Estimation) -> Iterator[Integers]:
+    """The codes (n,) of each grouping of the rows that may be a panel's units.
+
+    Those are the clusters, the absorbed and the free factors, and the levels of a MultiIndex.
+    """
     sample, effects = est.sample, est.design.free.effects
     yield from (way.codes for way in est.dependence.clusters)
-    yield from effects.factors if effects else ()
-    for _, span in sample.source.spec.unpenalized_factors() if sample.source else ():
-        if isinstance(sample.T, np.ndarray):
-            yield np.unique(sample.T[:, span], axis=0, return_inverse=True)[1].ravel()
-    if isinstance(index := sample.rows.index, pd.MultiIndex):
+    if effects:
+        yield from effects.factors
+    if sample.source and isinstance(sample.T, np.ndarray):
+        for _, span in sample.source.spec.unpenalized_factors():
+            _, codes = np.unique(sample.T[:, span], axis=0, return_inverse=True)
+            yield codes.ravel()
+    index = sample.rows.index
+    if isinstance(index, pd.MultiIndex):
         yield from map(np.asarray, index.codes)

@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, has_code
-from hdreg.choices import (
-    EffectsRow,
-)
+from hdreg.choices import EffectsRow
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import OptionError, require_level
 from hdreg.report import cells, plots
@@ -47,34 +45,44 @@ _MOST_NAMED = 8
 
 
 def name_some(names: tuple[str, ...]) -> str:
+    """The first eight names as one line, with a count of any others; "none" if there are none."""
+    text = ", ".join(names[:_MOST_NAMED]) or "none"
     more = len(names) - _MOST_NAMED
-    return (", ".join(names[:_MOST_NAMED]) or "none") + (f" and {more:,} more" if more > 0 else "")
+    if more > 0:
+        text += f" and {more:,} more"
+    return text
 
 
 def estimand_notes(estimand: str, cautions: Sequence[Caution]) -> Iterator[str]:
-    """The note that says what the estimand is, unless a caution has said so."""
+    """The note that says what the estimand is, unless a caution has said so.
+
+    The cautions for an effect that varies and for a treatment in interactions both do.
+    """
     if estimand != AT_ZERO and not has_code(cautions, "effect_varies"):
         yield MEANINGS[estimand]
 
 
 class Effect(Estimated):
-    """What `res.effect()` returns. It holds no data, so it is small to keep and to pickle."""
+    """The effect of a treatment by one method, as `res.effect()` returns it.
 
-    def __init__(self, methods: EffectMethods, method: EffectsRow, found: EffectEstimate) -> None:
+    It holds no data, so it is small to keep and to pickle.
+    """
+
+    def __init__(self, methods: EffectMethods, method: EffectsRow, effect: EffectEstimate) -> None:
         est = methods.est
         self._method = method
         self._treatment = methods.name
         self._response = est.sample.response
-        self._distribution = found.distribution
-        self._selected = est.sample.control_labels(found.selected)
-        self._raised = found.cautions
-        self._uses_every_control = found.uses_every_control
+        self._distribution = effect.distribution
+        self._selected = est.sample.control_labels(effect.selected)
+        self._raised = effect.cautions
+        self._uses_every_control = effect.uses_every_control
         self._row_count = methods.row_count(method)
-        self._notes = found.notes
-        self._statistics = found.statistics
-        self._estimand = found.estimand
-        self._is_posterior = found.posterior
-        self._balance = found.balance
+        self._notes = effect.notes
+        self._statistics = effect.statistics
+        self._estimand = effect.estimand
+        self._is_posterior = effect.posterior
+        self._balance = effect.balance
         dependence = est.dependence if method == "fit" else methods.dependence
         self._setting = Setting.of(est, dependence, self._row_count)
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
@@ -124,27 +132,32 @@ class Effect(Estimated):
 
     @property
     def estimand(self) -> str | None:
-        """The argument that it was made with: "ate", "att" or None."""
-        return self._estimand.lower() if self._estimand in AVERAGES.values() else None
+        """The `estimand` argument that the effect was made with: "ate", "att" or None."""
+        if self._estimand in AVERAGES.values():
+            return self._estimand.lower()
+        return None
 
     @property
     def estimate(self) -> float:
-        """For "adaptive", the posterior median."""
+        """The estimate of the effect. For "adaptive" it is the posterior median."""
         return self._distribution.estimate
 
     @property
     def std_error(self) -> float:
-        """For "adaptive", the one that gives the 95% interval its width. Report the interval."""
+        """The estimate's standard error.
+
+        For "adaptive" it is the one that gives the 95% interval its width, so report the interval.
+        """
         return self._distribution.error
 
     @property
     def pvalue(self) -> float:
-        """The `alpha` at which `conf_int` just reaches zero."""
+        """The two-sided p-value of no effect: the `alpha` at which `conf_int` just reaches zero."""
         return self._distribution.pvalue()
 
     @property
     def selected(self) -> tuple[str, ...]:
-        """The controls that were freed or selected, with any copies, in the model's order."""
+        """The names of the freed or selected controls, with any copies, in the model's order."""
         return self._selected
 
     @property
@@ -185,7 +198,7 @@ class Effect(Estimated):
         return Interval(*self._distribution.interval(float(alpha)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimate and its interval, with its cautions and what it assumes.
+        """A summary of the estimate and its interval, with its cautions and what it assumes.
 
         Parameters
         ----------
@@ -227,18 +240,20 @@ class Effect(Estimated):
 
     @property
     def _assumes(self) -> str:
+        """The method's assumption as a clause, for the `assumes` column of `effects()`."""
         if self._method == "adaptive" and self._uses_every_control:
             return "the outcome is linear in the controls within each arm"
         return ASSUMES[self._method]
 
     @property
     def _assumption(self) -> str:
+        """The clause after "It assumes that" in the summary; fuller than `_assumes` if adaptive."""
         if self._method == "adaptive":
             return f"the controls hold all confounders: {self._assumes}"
         return self._assumes
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
-        """The p-value of every effect size, with the interval marked.
+        """A plot of the p-value of every effect size, with the interval marked.
 
         Parameters
         ----------
@@ -258,8 +273,10 @@ class Effect(Estimated):
         )
         lower, upper = np.array([self._distribution.interval(level) for level in levels]).T
         label = f"{cells.percent(1 - alpha)} interval ({self._method})"
-        curve = np.append(lower, upper[::-1]), np.append(levels, levels[::-1])
-        return plots.confidence_curve(*curve, interval, alpha, label, self._treatment, ax)
+        # An end of the interval at the level 1 - p is an effect with the p-value p.
+        effects = np.append(lower, upper[::-1])
+        pvalues = np.append(levels, levels[::-1])
+        return plots.confidence_curve(effects, pvalues, interval, alpha, label, self._treatment, ax)
 
     def plot_balance(self, *, ax: Axes | None = None) -> Axes:
         """A Love plot of `balance`: how far the arms differ, before and after.

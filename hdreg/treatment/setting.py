@@ -1,4 +1,4 @@
-"""What an estimate of one effect keeps of its fit, to describe itself."""
+"""The names of the estimands, and the facts about a fit that the result of an effect keeps."""
 
 from __future__ import annotations
 
@@ -20,16 +20,17 @@ AVERAGES = {"ate": "ATE", "att": "ATT"}
 
 @dataclass(frozen=True)
 class Setting:
-    """What an estimate of one effect keeps of its fit, to describe itself."""
+    """The few facts about a fit that an effect needs to describe itself, without holding data."""
 
     response: str
     row_count: RowCount
-    q: int
-    clusters: dict[str, str]
-    effects: list[str]
+    q: int  # the number of penalized columns
+    clusters: dict[str, str]  # the rows on the covariance and its clusters, in a table of models
+    effects: list[str]  # the names of the fixed effects, absorbed or folded
 
     @classmethod
     def of(cls, est: Estimation, dependence: Dependence, row_count: RowCount) -> Setting:
+        """The setting of an effect that uses these rows of the fit, under this `dependence`."""
         effects = [*(factor.name for factor in est.sample.absorbed), *est.display.folded]
         clusters = covariance_rows(robust_name(dependence), dependence)
         return cls(est.sample.response, row_count, est.design.q, clusters, effects)
@@ -42,13 +43,17 @@ class Setting:
         estimand: str,
         cautions: Sequence[Caution],
     ) -> Column:
+        """The effect as a column in a table of models, with the treatment as its one coefficient.
+
+        `numbers` are the estimate, its standard error and its p-value.
+        """
         counts = {"Observations (n)": f"{self.row_count.used:,}", "Penalized (q)": f"{self.q:,}"}
         statistics = {"Method": method, "Estimand": estimand, **counts, **self.clusters}
         names = [treatment]
         return Column(
             self.response,
             pd.Index(names),
-            lambda at: numbers,
+            lambda position: numbers,
             names,
             statistics,
             self.effects,

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, attributed
-from hdreg.choices import (
-    EffectsRow,
-)
+from hdreg.choices import EffectsRow
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, require_choice, require_level
 from hdreg.estimation.estimation import Estimation
@@ -39,22 +37,26 @@ _ASSUMES_IN_BRIEF = {
 
 
 class Effects(Estimated):
-    """What `res.effects()` returns. `effects["adaptive"]` is that row's `Effect`."""
+    """The effect by the three methods and two benchmarks, as `res.effects()` returns it.
+
+    The benchmarks are "fit", the fit's own coefficient, and "no controls". `effects["adaptive"]` is
+    that row's `Effect`. A method that refuses has NaN, and its reason as a caution.
+    """
 
     def __init__(self, est: Estimation, treatment: object, alpha: float, estimand: object) -> None:
         require_level(alpha)
         methods = methods_for(est, treatment, estimand)
-        found = {}
+        by_method = {}
         for method in get_args(EffectsRow):
             try:
-                found[method] = methods.estimate(method)
+                by_method[method] = methods.estimate(method)
             except IdentificationError as refusal:  # the other methods may still have an answer
                 unknown = StudentT(np.nan, np.nan, np.nan)
                 cautions = (Caution("refused", str(refusal)),)
-                found[method] = EffectEstimate(
+                by_method[method] = EffectEstimate(
                     unknown, cautions=cautions, estimand=methods.estimand
                 )
-        self._rows = {name: Effect(methods, name, one) for name, one in found.items()}
+        self._rows = {name: Effect(methods, name, effect) for name, effect in by_method.items()}
         self._row_count = self._rows["adaptive"]._row_count
         self._notes_on_time = methods.notes_on_time
         self._estimand = methods.estimand
@@ -83,6 +85,7 @@ class Effects(Estimated):
         return OwnTests(values, errors, degrees, effects)
 
     def _checks(self) -> tuple[Caution, ...]:
+        """The cautions of all the rows, each once and `about` the methods that raised it."""
         return attributed((method, effect.cautions) for method, effect in self._rows.items())
 
     @property
@@ -92,7 +95,10 @@ class Effects(Estimated):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row per method. One that refuses has NaN, and its reason under `cautions`."""
+        """A table with a row per method: its estimate, interval, assumption and cautions.
+
+        A method that refuses has NaN, and its reason under `cautions`.
+        """
         rows = []
         for row in self._rows.values():
             lower, upper = row.conf_int(self._alpha)
@@ -112,7 +118,7 @@ class Effects(Estimated):
         return pd.DataFrame(rows, self._names)
 
     def summary(self) -> Summary:
-        """The estimates with what each assumes, and their cautions.
+        """A summary of the estimates, with what each assumes and their cautions.
 
         Returns
         -------
@@ -143,10 +149,12 @@ class Effects(Estimated):
         else:
             yield from estimand_notes(self._rows["no controls"]._estimand, self.cautions)
         choose = "Choose by how the data arose, not by the result."
-        yield f"{choose} {POSTERIOR}" if self._rows["adaptive"]._is_posterior else choose
+        if self._rows["adaptive"]._is_posterior:
+            choose += f" {POSTERIOR}"
+        yield choose
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """A forest plot. A method with a caution is drawn hollow.
+        """A forest plot of the methods' intervals, in which one with a caution is drawn hollow.
 
         Parameters
         ----------
@@ -161,7 +169,7 @@ class Effects(Estimated):
         table = self.table.dropna(subset="estimate")
         values, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
         level = cells.percent(1 - self._alpha)
-        doubted = (table["cautions"] != "").to_numpy()
+        has_caution = (table["cautions"] != "").to_numpy()
         return plots.forest(
-            list(table.index), values, lower, upper, doubted, level, self._treatment, ax
+            list(table.index), values, lower, upper, has_caution, level, self._treatment, ax
         )

@@ -1,4 +1,4 @@
-"""The randomization test."""
+"""The result of `ritest()`. See docs/methods.md, "The treatment's geometry"."""
 
 from __future__ import annotations
 
@@ -21,18 +21,11 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.arguments import groups_after_fit
 from hdreg.design.redraw import Redraw
-from hdreg.errors import (
-    OptionError,
-    counted,
-    listing,
-    require_count,
-    require_level,
-    warn,
-)
+from hdreg.errors import OptionError, counted, listing, require_count, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import is_estimable
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Array, Floats
 from hdreg.numerics.blocks import BLOCK_CELLS
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.report import cells, plots
@@ -53,49 +46,68 @@ _IGNORES_TIME = Caution(
 
 
 def _randomize_jointly(
-    est: Estimation, at: int, redraw: Redraw, batches: Iterator[Array]
+    est: Estimation, position: int, redraw: Redraw, batches: Iterator[Array]
 ) -> Randomization:
+    """The randomization distribution of a treatment from which other columns are built too.
+
+    The treatment is the free column at `position`, and `redraw` rebuilds all the columns that read
+    it. `batches` yields assignments (n, draws), as codes of the treatment's values. The model
+    without those columns is fitted once, and each draw enters it as a low-rank update.
+    """
     sample, positions = est.sample, redraw.positions
-    base = est.refit(sample.only(np.delete(np.arange(len(sample.labels)), positions))).design
-    targets = np.column_stack([sample.y, sample.columns(np.array([at]))])
-    joint = JointRedraw(
-        base, targets, int((positions < sample.m).sum()), positions.tolist().index(at)
-    )
-    holder = np.unique(redraw.codes, return_index=True)[1]  # a row with each value
+    unchanged = np.delete(np.arange(len(sample.labels)), positions)
+    base = est.refit(sample.only(unchanged)).design
+    targets = np.column_stack([sample.y, sample.columns(np.array([position]))])
+    free_count = int((positions < sample.m).sum())
+    joint = JointRedraw(base, targets, free_count, positions.tolist().index(position))
+    row_with_code = np.unique(redraw.codes, return_index=True)[1]  # a row with each value
     step = max(1, BLOCK_CELLS // (base.n * len(positions)))
-    statistics: list[Array] = []
+    statistics: list[Floats] = []
     for drawn in batches:
         for start in range(0, drawn.shape[1], step):
-            statistics += joint.statistics(redraw.columns(holder[drawn.T[start : start + step]]))
-    return summarize_draws(est.fit, at, np.reshape(statistics, (-1, 2)))
+            codes = drawn.T[start : start + step]
+            statistics += joint.statistics(redraw.columns(row_with_code[codes]))
+    return summarize_draws(est.fit, position, np.reshape(statistics, (-1, 2)))
 
 
-def _assigned_together(est: Estimation, at: int) -> Groups | None:
-    """The fit's clusters; or else its periods, if each has one treatment for all of its rows."""
+def _assigned_together(est: Estimation, position: int) -> Groups | None:
+    """The groups of rows that are re-drawn together by default, or None for single rows.
+
+    They are the fit's clusters, and two ways are refused. Without clusters they are its periods, if
+    the treatment at `position` is the same for all the rows of each. A fit with a time and no
+    clusters also gets a warning, as re-drawing ignores the order of the periods.
+    """
     clusters, timeline = est.dependence.clusters, est.dependence.timeline
     if len(clusters) > 1:
         raise OptionError(
             "The fit is clustered in two ways, so the unit of assignment is unclear. Name it "
             "with cluster=, or pass cluster=False to re-draw row by row."
         )
-    if clusters or timeline is None:
-        return clusters[0] if clusters else None
+    if clusters:
+        return clusters[0]
+    if timeline is None:
+        return None
     warn(_IGNORES_TIME)
-    treatment = est.sample.columns(np.array([at]))[:, 0]
-    by_period = timeline.shares_periods and is_constant_within(treatment, timeline.codes)
-    return Groups(timeline.name, timeline.codes) if by_period else None
+    treatment = est.sample.columns(np.array([position]))[:, 0]
+    if timeline.shares_periods and is_constant_within(treatment, timeline.codes):
+        return Groups(timeline.name, timeline.codes)
+    return None
 
 
 class RandomizationTest(Estimated):
-    """The two-sided test that the treatment has no effect on any row."""
+    """The two-sided randomization test that the treatment has no effect on any row.
+
+    Its statistic is the treatment's coefficient. The treatment is permuted `reps` times within any
+    `strata`, by whole clusters. A `cluster` of None takes the fit's, and False takes single rows.
+    """
 
     def __init__(
         self, est: Estimation, treatment: Any, reps: int, strata: Any, cluster: Any, seed: Any
     ) -> None:
         require_count("reps", reps, 1)
         sample = est.sample
-        at = est.terms.treatment(treatment)
-        self._treatment, self._asked = sample.labels[at], reps
+        position = est.terms.treatment(treatment)
+        self._treatment, self._asked = sample.labels[position], reps
         self._row_count = RowCount.of(sample.rows)
         self._tuned = isinstance(est.options.ridge, str)
         try:
@@ -108,27 +120,29 @@ class RandomizationTest(Estimated):
         self._timed = est.dependence.timeline is not None
         self._clusters = None
         if cluster is None:
-            self._clusters = _assigned_together(est, at)
+            self._clusters = _assigned_together(est, position)
         elif cluster is not False:
             self._clusters = groups_after_fit("cluster", cluster, sample)
             Dependence((self._clusters,)).require_several()
-        strata, cluster = (g.codes if g else None for g in (self._strata, self._clusters))
-        plan = Assignment(est, at, strata, cluster)
+        stratum_codes = self._strata.codes if self._strata else None
+        cluster_codes = self._clusters.codes if self._clusters else None
+        plan = Assignment(est, position, stratum_codes, cluster_codes)
         self._arms = est.sample.label(plan.arms)
         self._held = int(plan.held.sum())
-        drawn = shuffles(plan.values, reps, rng, plan.strata, cluster)
-        self._rebuilt = 0 if plan.redraw is None else len(plan.redraw.positions) - 1
+        drawn = shuffles(plan.values, reps, rng, plan.strata, cluster_codes)
         if plan.redraw is None:
-            self._test = randomize(est.fit, at, drawn)
+            self._rebuilt = 0
+            self._test = randomize(est.fit, position, drawn)
         else:
-            self._test = _randomize_jointly(est, at, plan.redraw, drawn)
+            self._rebuilt = len(plan.redraw.positions) - 1  # columns besides the treatment's own
+            self._test = _randomize_jointly(est, position, plan.redraw, drawn)
         design = est.design
-        no_noise = design.df_resid == 0 or est.fit.variance.rests_on_few_rows
+        few_residuals = design.df_resid == 0 or est.fit.variance.rests_on_few_rows
         self._uninformative = bool(
-            no_noise
+            few_residuals
             and not design.ridge
             and shows_no_noise(est.fit, est.fit.resid)
-            and is_estimable(design, at)
+            and is_estimable(design, position)
         )
 
     @property
@@ -140,7 +154,11 @@ class RandomizationTest(Estimated):
         return OwnTests.single(self, self.estimate, error=np.nan, df=np.nan)
 
     def _checks(self, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
-        """The cautions on the test, and on its interval at the level 1 - `alpha`."""
+        """The cautions on the test, and on its interval at the level 1 - `alpha`.
+
+        One fires if the fit has no residual to show the noise, or else if the interval is a single
+        point or is unbounded. Another fires for every fit with a time.
+        """
         lower, upper = self.conf_int(alpha)
         if self._uninformative:
             yield Caution(
@@ -171,16 +189,16 @@ class RandomizationTest(Estimated):
 
     @property
     def pvalue(self) -> float:
-        """The share of assignments at least as extreme, counting the observed one."""
+        """The p-value: the share of assignments at least as extreme, counting the observed one."""
         return float(self._test.pvalue(0.0))
 
     @property
-    def distribution(self) -> Array:
+    def distribution(self) -> Floats:
         """The treatment's coefficient under each re-drawn assignment."""
         return self._test.on_y.copy()
 
     def conf_int(self, alpha: float = 0.05) -> Interval:
-        """The constant effects that the test does not reject.
+        """The interval of the constant effects that the test does not reject.
 
         Parameters
         ----------
@@ -193,10 +211,12 @@ class RandomizationTest(Estimated):
             The named tuple (lower, upper).
         """
         require_level(alpha)
-        return Interval(*((-np.inf, np.inf) if self._uninformative else self._test.interval(alpha)))
+        if self._uninformative:
+            return Interval(-np.inf, np.inf)
+        return Interval(*self._test.interval(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The test and its interval, and how the treatment was re-drawn.
+        """A summary of the test and its interval, and of how the treatment was re-drawn.
 
         Parameters
         ----------

@@ -2,6 +2,7 @@
 
 No single control then stands out, and the weak directions hold no confounding at all. The model
 spreads it over them all the same, and so corrects the estimate too far.
+See docs/methods.md, "The adaptive effect".
 """
 
 from __future__ import annotations
@@ -28,18 +29,29 @@ _EXAMINED = 500  # controls
 
 
 def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[Caution]:
-    """If coefficients that favour the strong directions are plausible, and move the estimate."""
-    found, mixture = effect.posterior, effect.distribution
-    if found is None or not isinstance(mixture, NormalMixture):
+    """The caution that the confounding may lie in a few blocks of correlated controls.
+
+    The rival is the part of the posterior with s^2 for the eigenvalues s, whose coefficients favour
+    the strong directions. The caution fires if all of these hold:
+
+    - the controls are correlated, with at least 0.5 `neighbours`;
+    - the rival's mean is over 1.1 standard errors from that of the whole posterior;
+    - the rival's Bayes factor is at least 1/3, or some block stands out.
+    """
+    posterior, mixture = effect.posterior, effect.distribution
+    if posterior is None or not isinstance(mixture, NormalMixture):
         return
-    favoured = found.power == 2
-    mass = found.mass[favoured].sum()
+    favoured = posterior.power == 2
+    mass = posterior.mass[favoured].sum()
     if not mass or neighbours(model) < _CORRELATED:
         return
-    rival = float(found.mass[favoured] @ mixture.means[favoured] / mass)
-    if abs(rival - found.mass @ mixture.means) <= _FAR * mixture.error:
+    rival = float(posterior.mass[favoured] @ mixture.means[favoured] / mass)
+    posterior_mean = posterior.mass @ mixture.means
+    if abs(rival - posterior_mean) <= _FAR * mixture.error:
         return
-    if mass / POWERS[2] >= _PLAUSIBLE * (1 - mass) / POWERS[1] or a_block_stands_out(model):
+    # The Bayes factor for s^2 is its posterior odds over its prior odds.
+    is_plausible = mass / POWERS[2] >= _PLAUSIBLE * (1 - mass) / POWERS[1]
+    if is_plausible or a_block_stands_out(model):
         yield Caution(
             "block_confounding",
             "The confounding may lie in a few blocks of correlated controls. The estimate would "
@@ -49,7 +61,13 @@ def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[Cau
 
 
 def neighbours(model: AdaptiveModel) -> float:
-    """The sum of a typical control's squared correlations with the others, beyond what is free."""
+    """The sum of a typical control's squared correlations with the others, beyond what is free.
+
+    For q standardized controls with the eigenvalues s, all the squared correlations sum to q^2
+    sum(s^2) / sum(s)^2. A control's part of that includes 1 for itself, and about q / k from chance
+    over k directions. So the result is q (sum(s^2) / sum(s)^2 - 1 / k) - 1, which is near 0 for
+    independent controls.
+    """
     values, count = model.data.positive, model.data.count
     if len(values) == 0:
         return 0.0
@@ -58,9 +76,11 @@ def neighbours(model: AdaptiveModel) -> float:
 
 
 def a_block_stands_out(model: AdaptiveModel) -> bool:
-    """Whether some W W'w has the evidence for which a control would be freed.
+    """Whether, for some control w, the column W W'w has the evidence for which one would be freed.
 
-    That is the sum of all the controls, each times its product with w: about the mean of w's block.
+    That column sums all the controls, each times its product with w, and so is about the mean of
+    w's block. Its coordinates are w's times the eigenvalues. Only 500 are examined: those with the
+    largest squared scores against the REML residuals of the treatment and the outcome.
     """
     controls, values, duals = model.controls, model.data.positive, model.duals
     residuals, whiteners = MixedModel(model.data).residuals()

@@ -1,4 +1,8 @@
-"""Three checks on the adaptive effect's assumptions, and the cautions that they raise."""
+"""Three checks on the adaptive effect's assumptions, and the cautions that they raise.
+
+A direction is weak if its eigenvalue is small, and unreached if that is 0.
+See docs/methods.md, "The adaptive effect".
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from hdreg.caution import Caution
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.rounding import TINY
 from hdreg.report import cells
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
@@ -21,13 +25,16 @@ _WEAKEST = (0.1, 0.2, 0.5)  # the shares of the directions that are set against 
 _PRIOR_DECIDES = 0.8
 _NEARLY_ALL = 0.9  # the signal's share from which the controls nearly determine the treatment
 _MAYBE_DETERMINED = 1 / 6  # a posterior probability
-_UNIFORM_VARIANCE = 1 / 12
+_UNIFORM_VARIANCE = 1 / 12  # the prior's, of the angle: an arcsine share has a uniform angle
 
 
 def weak_direction_pvalue(data: Coordinates) -> float:
-    """F tests that the treatment's standardized squares are no larger in the weakest directions.
+    """The p-value of the test that the treatment is no larger in the controls' weakest directions.
 
-    The treatment is the first variable. The tests are joined by Bonferroni's rule.
+    The treatment is the first variable in `data`. Its coordinates are standardized by their REML
+    variances, so that the model gives their squares one mean. An F test compares the mean square in
+    the weakest tenth, fifth or half of the directions with that in the others. The three tests are
+    joined by Bonferroni's rule.
     """
     treatment = replace(data, rows=data.rows[:, :1])
     squares = MixedModel(treatment).residuals()[0][:, 0] ** 2  # they sum to 1
@@ -40,45 +47,58 @@ def weak_direction_pvalue(data: Coordinates) -> float:
 
     pvalues = [1.0]
     for share in _WEAKEST:
-        taken = max(max(int(share * data.count), 2) - unreached, 0)
+        band_size = max(int(share * data.count), 2)
+        taken = max(band_size - unreached, 0)  # of the reached directions
         if taken:  # equal eigenvalues have no order, so a band takes all of them
             taken = int(np.searchsorted(values, values[taken - 1] * (1 + EQUAL_EIGENVALUES)))
         inside = unreached + taken
         outside = data.count - inside
         if outside > 0:
-            f = (totals[taken] / inside) / max((1 - totals[taken]) / outside, TINY)
+            mean_inside = totals[taken] / inside
+            mean_outside = (1 - totals[taken]) / outside
+            f = mean_inside / max(mean_outside, TINY)
             pvalues.append(len(_WEAKEST) * float(special.fdtrc(inside, outside, f)))
     return min(pvalues)
 
 
-def reliance_on_prior(found: Posterior) -> float:
-    """Near 1 when the interval rests on a signal share of the treatment that the data do not show.
+def reliance_on_prior(posterior: Posterior) -> float:
+    """The share of the effect's posterior variance that rests on the prior, roughly from 0 to 1.
 
-    It is the product of two shares. One is how little was learned of that signal share: the
-    posterior variance of its angle, over the prior's. The other is how much that matters: the part
-    of the effect's variance that lies between the grid's points.
+    It is the product of two ratios. One is how little was learned of the treatment's signal share:
+    the posterior variance of its angle, over the prior's. The other is how much that matters: the
+    part of the effect's variance that lies between the grid's points, and not within them.
     """
 
-    def variance(values: Array) -> float:
-        return float(found.mass @ (values - found.mass @ values) ** 2)
+    def variance(values: Floats) -> float:
+        """The posterior variance of `values`, which has one for each point of the grid."""
+        return float(posterior.mass @ (values - posterior.mass @ values) ** 2)
 
-    not_learned = variance(found.angle) / _UNIFORM_VARIANCE
-    between = variance(found.mean)
-    return not_learned * between / (between + float(found.mass @ found.variance))
+    not_learned = variance(posterior.angle) / _UNIFORM_VARIANCE
+    between = variance(posterior.mean)
+    within = float(posterior.mass @ posterior.variance)
+    return not_learned * between / (between + within)
 
 
-def chance_of_determined(found: Posterior, data: Coordinates) -> float:
-    """The posterior probability that the controls explain nearly all of the treatment.
+def chance_of_determined(posterior: Posterior, data: Coordinates) -> float:
+    """The posterior probability that the controls explain over 90% of the treatment.
 
-    The share is taken over all directions, as those that no control reaches show the noise plainly.
+    The signal share is a mean over the directions with a positive eigenvalue. Here it is spread
+    over all directions, as those that no control reaches show the noise plainly.
     """
-    shares = np.sin(np.pi / 2 * found.angle) ** 2 * len(data.positive) / data.count
-    return float(found.mass[shares > _NEARLY_ALL].sum())
+    signal_shares = np.sin(np.pi / 2 * posterior.angle) ** 2
+    shares = signal_shares * len(data.positive) / data.count
+    return float(posterior.mass[shares > _NEARLY_ALL].sum())
 
 
 def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -> Iterator[Caution]:
-    """`name` is that of the treatment."""
-    if (p := weak_direction_pvalue(model.data)) <= _LEVEL:
+    """The cautions on the adaptive effect of the treatment `name`.
+
+    One fires if `weak_direction_pvalue` is at most 1%. Another fires if `reliance_on_prior` is 0.8
+    or more, or else if `chance_of_determined` is 1/6 or more. Those two need a posterior, which an
+    outcome without noise lacks.
+    """
+    p = weak_direction_pvalue(model.data)
+    if p <= _LEVEL:
         yield Caution(
             "weak_directions",
             f"{name!r} lies unusually far along the controls' weakest directions "

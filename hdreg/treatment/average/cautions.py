@@ -1,4 +1,4 @@
-"""When the arms cannot support an average effect, or support it poorly."""
+"""The refusals and cautions for arms that cannot support an average effect, or do so poorly."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from hdreg.caution import Caution
 from hdreg.errors import IdentificationError, counted
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups
 from hdreg.numerics.rounding import SOLVED, is_rounding
@@ -22,8 +22,14 @@ _MUCH_INFLATED = 2.0
 
 
 def require_estimable(target: Target, name: str) -> None:
+    """Raise unless the target's average effect of the treatment `name` can be estimated.
+
+    The free terms must span a constant, and the target must have a row. Each arm needs three rows
+    with a counterpart, and three clusters of them in each way.
+    """
     free = target.model.design.free
-    if not is_rounding(column_lengths(free.project(free.root)), column_lengths(free.root), SOLVED):
+    partialled_constant = free.project(free.root)
+    if not is_rounding(column_lengths(partialled_constant), column_lengths(free.root), SOLVED):
         raise IdentificationError("estimand needs an intercept, and the model has none. Add one.")
     if not target.members.any():
         raise IdentificationError(
@@ -40,26 +46,37 @@ def require_estimable(target: Target, name: str) -> None:
 
 
 def _arm_sizes(target: Target, ways: tuple[Groups, ...]) -> Iterator[tuple[int, str]]:
-    """Each arm's rows that have a counterpart, and their clusters in each way."""
-    for arm, own in (("treated", target.treated), ("untreated", ~target.treated)):
-        rows = own & target.matched
+    """Each arm's number of rows with a counterpart, and of their clusters in each of the `ways`.
+
+    Each count comes with a phrase for it, such as "4 treated rows", so `min` finds both.
+    """
+    for arm, in_arm in (("treated", target.treated), ("untreated", ~target.treated)):
+        rows = in_arm & target.matched
         yield int(rows.sum()), counted(int(rows.sum()), f"{arm} row")
         for way in ways:
             count = len(np.unique(way.codes[rows]))
             yield count, f"{arm} rows in {counted(count, 'cluster')} of {way.name!r}"
 
 
-def target_cautions(target: Target, treatment: Array) -> Iterator[Caution]:
-    """`treatment` is that of all rows, also those that are alone in a group."""
-    att = target.estimand == "ATT"
-    wanted = int(treatment.sum()) if att else len(treatment)
+def target_cautions(target: Target, treatment: Floats) -> Iterator[Caution]:
+    """The cautions for a target that has lost rows, and for an arm with under ten rows or clusters.
+
+    A row is lost if it has no counterpart in a needed arm. `treatment` is that of the whole sample,
+    so that the singletons, which the target's model has dropped, count as lost too.
+    """
+    if target.estimand == "ATT":
+        wanted = int(treatment.sum())
+        rows, lacking = "treated rows", "untreated rows"
+    else:
+        wanted = len(treatment)
+        rows, lacking = "rows", "an arm"
     kept = int(target.members.sum())
     if kept < wanted:
         yield Caution(
             "partial_target",
             f"The {target.estimand} is that of {kept:,} of the {wanted:,} "
-            f"{'treated ' if att else ''}rows. The others have no counterpart, as their absorbed "
-            f"group or their level of a factor lacks {'untreated rows' if att else 'an arm'}. "
+            f"{rows}. The others have no counterpart, as their absorbed "
+            f"group or their level of a factor lacks {lacking}. "
             "Say so in your report, or use coarser groups.",
         )
     count, text = min(_arm_sizes(target, target.model.dependence.clusters))
@@ -81,12 +98,19 @@ class Overlap:
 
     @property
     def is_inflated(self) -> bool:
+        """Whether the error is more than twice that of a constant effect."""
         return self.inflation > _MUCH_INFLATED
 
     def cautions(self, estimand: str) -> Iterator[Caution]:
-        """The cautions for the signs that are strong, where `estimand` is "ATE" or "ATT"."""
-        rows = "treated rows" if estimand == "ATT" else "rows"
-        way_out = "Drop such rows" + ("." if estimand == "ATT" else ", or try estimand='att'.")
+        """The cautions for the signs that are strong, where `estimand` is "ATE" or "ATT".
+
+        One fires if a tenth of the target lies in the tails, or else if the error is inflated.
+        Another fires if 1% of it is unmatched. See docs/methods.md, "The chance of treatment".
+        """
+        if estimand == "ATT":
+            rows, way_out = "treated rows", "Drop such rows."
+        else:
+            rows, way_out = "rows", "Drop such rows, or try estimand='att'."
         extrapolated = "Their effect is an extrapolation, which the interval takes on trust."
         if self.beyond >= _MUCH_BEYOND:
             yield Caution(

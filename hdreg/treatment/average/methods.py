@@ -1,4 +1,7 @@
-"""Run each estimator of the ATE or the ATT on a fit, and gather its cautions."""
+"""The estimators of the ATE and the ATT, each run on a fit and returned with its cautions.
+
+See docs/methods.md, "Average effects".
+"""
 
 from __future__ import annotations
 
@@ -8,13 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.choices import (
-    EffectsRow,
-)
+from hdreg.choices import EffectsRow
 from hdreg.design.built_from import interactions_with, variables_only_in
 from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.average.adaptive import adaptive_average
@@ -42,7 +43,11 @@ _NONE = np.zeros(0, dtype=int)
 
 
 class AverageMethods(EffectMethods):
-    """Every term interacts, so the formula's own interactions with the treatment are left out."""
+    """The ATE or the ATT of one binary treatment in one fit, by each method.
+
+    The estimators let every term interact with the treatment, so the formula's own interactions
+    with it are left out. A variable that stands only in those is refused.
+    """
 
     def __init__(self, est: Estimation, treatment: object, estimand: str) -> None:
         super().__init__(est, treatment)
@@ -66,41 +71,55 @@ class AverageMethods(EffectMethods):
             used = np.flatnonzero(~sample.names.isin(self._unused))
             self._sample = sample.only(used)
             self._position = int(np.searchsorted(used, self._position))
-        self._used_controls = used[used >= sample.m] - sample.m
+        self._used_controls = used[used >= sample.m] - sample.m  # their positions in the fit's W
 
     def estimate(self, method: EffectsRow) -> EffectEstimate:
-        found = super().estimate(method)
+        """The average effect by one method, with the cautions on its target ahead of the others.
+
+        The benchmark "fit" is no such average, and is returned as for a constant effect.
+        """
+        effect = super().estimate(method)
         if method == "fit":
-            return found
+            return effect
         on_target = target_cautions(self._target, self._treatment)
         unused = (
             f"The estimand has interactions of its own, in place of {listing(self._unused, 3)}."
         )
         return replace(
-            found,
+            effect,
             estimand=self.estimand,
-            selected=self._used_controls[found.selected],
-            cautions=(*on_target, *found.cautions),
-            notes=(*found.notes, unused) if self._unused else found.notes,
+            selected=self._used_controls[effect.selected],
+            cautions=(*on_target, *effect.cautions),
+            notes=(*effect.notes, unused) if self._unused else effect.notes,
         )
 
     def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
-        return super()._interaction_cautions(method) if method == "fit" else []
+        """The caution for a treatment in interactions, only for "fit", which alone keeps them."""
+        if method == "fit":
+            return super()._interaction_cautions(method)
+        return []
 
     @cached_property
     def _target(self) -> Target:
+        """The rows that are averaged; it raises if the arms cannot support an average effect."""
         treated = self._model.on_rows(self._treatment) == 1
         target = Target(self._model, treated, self.estimand)
         require_estimable(target, self.name)
         return target
 
     @property
-    def _y(self) -> Array:
+    def _y(self) -> Floats:
+        """The unweighted outcome (n,), on the rows of the model without the treatment."""
         return self._model.on_rows(self._outcome)
 
     @cached_property
     def _on_every_control(self) -> tuple[AverageEffect | None, Overlap]:
-        """Least squares if the arms can afford it, and what that shows of their overlap."""
+        """The average effect by least squares on all the controls in each arm, and their overlap.
+
+        The effect is None if a needed arm has under four rows for each independent control, or if
+        `by_arm` declines. It is also None if over twenty controls inflate the error more than
+        twofold. Without controls it is the unadjusted effect. See docs/methods.md, "Arm by arm".
+        """
         target = self._target
         rank = self._model.design.rank
         if not rank:
@@ -115,11 +134,17 @@ class AverageMethods(EffectMethods):
                 return average, overlap
         return None, Overlap(unmatched=target.unmatched(arms))
 
-    def _estimate(self, average: AverageEffect, selected: Array = _NONE) -> EffectEstimate:
+    def _estimate(self, average: AverageEffect, selected: Positions = _NONE) -> EffectEstimate:
+        """The `average` as an estimate to report, with its balance but as yet without cautions."""
         balance = self._balance(self._model, average.row_weights)
         return EffectEstimate(average.distribution, average.doubt, selected, balance=balance)
 
     def _overlap_cautions(self, predictors: Predictors, overlap: Overlap) -> tuple[Caution, ...]:
+        """The cautions for poor overlap, by the signs in `overlap` and by the chance of treatment.
+
+        The `predictors` give that chance, and so the target's share in the tails where the other
+        arm is all but absent. See docs/methods.md, "The chance of treatment".
+        """
         target = self._target
         chance = predictors.chance(1.0 * target.treated)
         free = target.covariates.free
@@ -131,10 +156,19 @@ class AverageMethods(EffectMethods):
         return tuple(replace(overlap, beyond=beyond).cautions(self.estimand))
 
     def adaptive(self) -> EffectEstimate:
-        exact, overlap = self._on_every_control
-        if exact:
-            found = self._overlap_cautions(Predictors(self._model, _NONE, "least squares"), overlap)
-            return replace(self._estimate(exact), cautions=found, uses_every_control=True)
+        """The adaptive average effect, with its own cautions.
+
+        It is least squares on all the controls if the arms can afford that. Otherwise the
+        interactions are shrunk. See docs/methods.md, "The adaptive average".
+        """
+        by_least_squares, overlap = self._on_every_control
+        if by_least_squares:
+            cautions = self._overlap_cautions(
+                Predictors(self._model, _NONE, "least squares"), overlap
+            )
+            return replace(
+                self._estimate(by_least_squares), cautions=cautions, uses_every_control=True
+            )
         shrunk = adaptive_average(self._target, self._y)
         model = shrunk.model
         return replace(
@@ -149,7 +183,12 @@ class AverageMethods(EffectMethods):
         )
 
     def selection(self) -> EffectEstimate:
-        """A control that matters in one arm alone shows in the product of y with the treatment."""
+        """The average effect by least squares on the controls that lassos pick, with its cautions.
+
+        They are those of double selection, and those that predict its residual times the centred
+        treatment. A control that modifies the effect shows in that product, even if it cancels over
+        the two arms. See docs/methods.md, "Arm by arm".
+        """
         model, target = self._model, self._target
         treatment = 1.0 * target.treated
         constant = double_selection(model, treatment, self._y)
@@ -160,20 +199,29 @@ class AverageMethods(EffectMethods):
 
         arms = target.arms(target.covariates.beside(model.sample.W.select(selected).dense()))
         average = least_squares(target, arms, self._y)
-        found = (
+        cautions = (
             *self._overlap_cautions(Predictors(model, selected), _overlap(target, arms, average)),
             *selection_cautions(replace(constant, selected=selected), model.design.n, self.name),
         )
-        return replace(self._estimate(average, selected), cautions=found)
+        return replace(self._estimate(average, selected), cautions=cautions)
 
     def randomized(self) -> EffectEstimate:
+        """The average effect of a randomized treatment, with its own cautions.
+
+        It is least squares on all the controls if the arms can afford that. Otherwise the row
+        weights of the unadjusted average are applied to the outcome less its predictions from the
+        other rows. The error is that of the unadjusted average of the residual.
+        See docs/methods.md, "Arm by arm".
+        """
         model, target = self._model, self._target
         treatment = 1.0 * target.treated
-        found = self._randomized_cautions(model)
-        exact, overlap = self._on_every_control
-        if exact:
-            found = (*overlap.cautions(self.estimand), *found)
-            return replace(self._estimate(exact), cautions=found, uses_every_control=True)
+        cautions = self._randomized_cautions(model)
+        by_least_squares, overlap = self._on_every_control
+        if by_least_squares:
+            cautions = (*overlap.cautions(self.estimand), *cautions)
+            return replace(
+                self._estimate(by_least_squares), cautions=cautions, uses_every_control=True
+            )
 
         adjustment = adjust(model, treatment, self._y, self._unadjusted.row_weights)
         residual = adjustment.residual / model.design.free.root
@@ -182,10 +230,11 @@ class AverageMethods(EffectMethods):
         distribution = StudentT(adjustment.estimate, spread.error, spread.df)
         average = AverageEffect(distribution, adjustment.row_weights, of_residual.doubt)
         notes = () if adjustment.adjusted else (NOTHING_ADJUSTED,)
-        return replace(self._estimate(average, adjustment.selected), cautions=found, notes=notes)
+        return replace(self._estimate(average, adjustment.selected), cautions=cautions, notes=notes)
 
     @cached_property
     def _unadjusted(self) -> AverageEffect:
+        """The average effect by least squares on the free terms alone."""
         return least_squares(self._target, self._target.free_arms, self._y)
 
     def without_controls(self) -> EffectEstimate:
@@ -193,4 +242,8 @@ class AverageMethods(EffectMethods):
 
 
 def _overlap(target: Target, arms: Arms, average: AverageEffect) -> Overlap:
+    """The two signs of poor overlap that the `arms`' regressions for this `average` show.
+
+    They are the target's share that the arms cannot predict, and the inflation of the error.
+    """
     return Overlap(unmatched=target.unmatched(arms), inflation=inflation(target, arms, average))
