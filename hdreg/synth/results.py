@@ -16,19 +16,22 @@ from hdreg.errors import require_level
 from hdreg.numerics.arrays import Array
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
+from hdreg.report.frames import estimate_facts
 from hdreg.report.result import Estimated, Interval
-from hdreg.report.summary import Summary
+from hdreg.report.summary import Block, Summary
+from hdreg.report.text_table import TextTable, facts
 from hdreg.synth.cautions import cautions, notes
 from hdreg.synth.gaps import Average, Predictor
 from hdreg.synth.methods import SYNTH_METHODS
 from hdreg.synth.rank import PlaceboRank
 from hdreg.synth.study import Study, estimates
-from hdreg.synth.summary import synth_blocks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALPHA = 0.05  # of the tables
+_HEAVIEST = 5  # donors that the summary names
+_MOST_COHORTS = 8  # for the summary to list them, so that it fits one screen
 
 
 def _table(averages: list[Average], index: pd.Index) -> pd.DataFrame:
@@ -185,7 +188,7 @@ class HDSynthResults(Estimated):
         study, method = self._study, self._method
         effect = f"Effect of {self._panel.treatment} on {self.endog_names}"
         title = f"{effect} ({SYNTH_METHODS[method].title})"
-        blocks = synth_blocks(study, method, self._donor_weights, float(alpha))
+        blocks = _summary_blocks(study, method, self._donor_weights, float(alpha))
         return self._summary(title, blocks, notes(study, method))
 
     def _column(self) -> Column:
@@ -273,3 +276,71 @@ class HDSynthResults(Estimated):
         """
         effects, placebos = self.by_time["effect"].to_numpy(), self._placebos.to_numpy()
         return plots.placebos(self._time_axis(), effects, placebos, self._panel.sample.response, ax)
+
+
+def _summary_blocks(
+    study: Study, method: SynthMethodName, donor_weights: pd.Series, alpha: float
+) -> list[Block]:
+    """The summary's tables and lines: the estimate and the design, the donors, and the cohorts.
+
+    `donor_weights` must have the heaviest first. Cohorts get a table if there are two to eight.
+    """
+    panel = study.panel
+    blocks: list[Block] = [
+        facts([*_effect_facts(study, alpha), *_design_facts(study, donor_weights)])
+    ]
+    if method != "did":
+        heaviest = donor_weights.head(_HEAVIEST).items()
+        named = (
+            f"{cells.shorten(str(name), 30)} ({cells.fixed(value)})" for name, value in heaviest
+        )
+        blocks.append(f"Donors with the largest weights: {', '.join(named)}")
+    if 1 < len(panel.cohorts) <= _MOST_COHORTS:
+        blocks.append(_cohort_table(study, alpha))
+    return blocks
+
+
+def _effect_facts(study: Study, alpha: float) -> list[tuple[str, str]]:
+    """The labelled figures on the mean effect, with its placebo rank and pre-trend test if any."""
+    mean = estimates([study.mean])
+    lower, upper = mean.interval(alpha)
+    pairs = estimate_facts(mean.value[0], mean.error[0], (lower[0], upper[0]), mean.p[0], alpha)
+    if study.rank:
+        pairs.append(("Placebo rank", f"{study.rank.rank:,} of {study.rank.total:,}"))
+    if study.backdated:
+        pvalue = estimates([study.backdated]).p[0]
+        pairs.append(("Pre-trend test (p)", cells.probability(pvalue)))
+    return pairs
+
+
+def _design_facts(study: Study, donor_weights: pd.Series) -> list[tuple[str, str]]:
+    """The labelled figures on the panel: its units, periods and rows, and the adoption dates."""
+    panel = study.panel
+    first, last = map(panel.calendar.label, panel.cohorts[[0, -1]])
+    pairs = [
+        ("Treated units", f"{panel.cohort_sizes.sum():,}"),
+        ("Donors", f"{len(donor_weights):,}"),
+        ("Periods", f"{len(panel.periods):,}"),
+        ("Adoption", first if first == last else f"{first} to {last}"),
+        ("Treated cells", f"{panel.treated.sum():,}"),
+        ("Controls", f"{len(panel.sample.labels):,}"),
+        ("Observations", f"{panel.row_count.used:,}"),
+        ("Rows dropped", f"{panel.row_count.dropped:,}"),
+    ]
+    if panel.cluster is not panel.unit:
+        pairs.append((f"Clusters ({panel.cluster.name})", f"{len(panel.cluster.levels):,}"))
+    return pairs
+
+
+def _cohort_table(study: Study, alpha: float) -> TextTable:
+    """The table of each cohort's size and mean effect, with its interval at the level 1 - alpha."""
+    effects = estimates(list(study.by_cohort.values()))
+    numbers = np.column_stack([effects.value, effects.error, *effects.interval(alpha)])
+    rows = [
+        [study.panel.calendar.label(date), f"{size:,}", *(cells.number(x, 4) for x in values)]
+        for date, size, values in zip(
+            study.by_cohort, study.panel.cohort_sizes, numbers, strict=True
+        )
+    ]
+    bounds = f"[{alpha / 2:.4g}", f"{1 - alpha / 2:.4g}]"
+    return TextTable(rows, ["Adoption", "units", "effect", "std err", *bounds])
