@@ -108,6 +108,30 @@ def test_the_names_and_files_on_the_page_exist():
         assert any(PACKAGE.rglob(file)) or (PACKAGE.parent / file).exists(), file
 
 
+def docstrings():
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+                yield f"{module}:{getattr(node, 'name', '')}", ast.get_docstring(node) or ""
+
+
+def test_no_docstring_opens_with_a_fragment():
+    fragment = re.compile(r"(The same|Of|For|With|Without|As|Else|Or|And|If|None if|NaN|Those)\b|`")
+    assert [name for name, text in docstrings() if fragment.match(text)] == []
+
+
+def test_the_sections_that_docstrings_cite_exist():
+    cited = {
+        (page, title)
+        for _, text in docstrings()
+        for page, title in re.findall(r'(docs/\w+\.md),\s+"([^"]+)"', text)
+    }
+    assert len(cited) >= 25
+    for page, title in cited:
+        headings = re.findall(r"^#+ (.*)", (PACKAGE.parent / page).read_text("utf-8"), re.M)
+        assert " ".join(title.split()) in headings, (page, title)
+
+
 def public_members():
     owners, pending = [HDOLSRegressor, *hdreg.HDOLSResults.__mro__[:-1]], [Versioned]
     while pending:

@@ -121,7 +121,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         results[name] = getattr(res, name)()
     for title, result in results.items():
         own = [name for name in dir(result) if name not in dir(dict)]
-        assert not unlisted(type(result), own, sections[title]), title
+        assert not unlisted(type(result), own, sections[title] + sections["Every result"]), title
 
 
 def test_every_public_function_has_an_example():
