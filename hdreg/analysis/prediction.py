@@ -104,12 +104,14 @@ class Prediction(Result):
             yield Caution(
                 "ignores_time",
                 "These intervals ignore time, as the model cannot be backtested. Jackknife+ leaves "
-                "out single rows, and for a new period it may be too narrow.",
+                "out single rows, and for a new period it may be too narrow. Remove the "
+                "unpenalized terms that earlier periods cannot estimate, such as period effects.",
             )
         elif dependence.clustered and not dependence.timeline:
             yield Caution(
                 "ignores_clusters",
-                "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow.",
+                "Jackknife+ leaves out rows, not clusters: for a new cluster it may be too narrow. "
+                "Use it for new rows of the fitted clusters.",
             )
 
     def _too_few_rows(self, alpha: float) -> Iterator[Caution]:

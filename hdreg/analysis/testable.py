@@ -98,7 +98,7 @@ class FitCoefficients:
         A test that involves a treatment is offered the randomization test as a way out.
         """
         est = self.est
-        if est.sees_no_noise:
+        if est.repeats_hide_noise:
             return [NO_NOISE]
         doubt = est.trust.judge(row_weights, est.covariance)
         treated = np.isin(positions, est.terms.candidates).any()

@@ -16,7 +16,7 @@ from hdreg.errors import DataError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Integers, Mask
 from hdreg.numerics.groups import is_binary, renumbered
-from hdreg.storage.indicator_matrix import times
+from hdreg.storage.indicator_matrix import free_product
 from hdreg.tables.calendar import Calendar
 
 NEVER = 2**62  # the adoption of a unit that is never treated: later than any period
@@ -85,7 +85,7 @@ def _factors(sample: Sample, spans: list[range]) -> list[Integers]:
     for span in spans:
         level_numbers = np.zeros(sample.m)
         level_numbers[span] = np.arange(1, len(span) + 1)
-        factors.append(renumbered(times(sample.T, level_numbers)))
+        factors.append(renumbered(free_product(sample.T, level_numbers)))
     return factors
 
 

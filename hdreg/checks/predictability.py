@@ -39,7 +39,7 @@ _PVALUES: WeakKeyDictionary[Factorization, dict[tuple[bytes, bytes], float]] = W
 
 
 @dataclass(frozen=True)
-class Assigned:
+class PartialledTreatment:
     """A treatment, as the tests see it beside the controls of a design."""
 
     design: Factorization
@@ -50,7 +50,7 @@ class Assigned:
     keys: Callable[[], Iterator[Floats]]  # a value per row, by which to put the rows in order
 
     @classmethod
-    def within(cls, fit: Fit, position: int) -> Assigned:
+    def within(cls, fit: Fit, position: int) -> PartialledTreatment:
         """The treatment that is the free column at `position` of a fit."""
         design, free = fit.design, fit.design.free
         direction = free.own_direction(position)
@@ -71,7 +71,7 @@ class Assigned:
         return cls(design, residual, remove, free.rank - 1, products, keys)
 
     @classmethod
-    def beside(cls, design: Factorization, treatment: Floats) -> Assigned:
+    def beside(cls, design: Factorization, treatment: Floats) -> PartialledTreatment:
         """The `treatment` (n,), unweighted, beside a design that does not contain it.
 
         Its sign changes nothing, not even the permutations.
@@ -93,7 +93,7 @@ class Assigned:
         return cls(design, residual, remove, design.free.rank, products, keys)
 
 
-def _canonical_order(treatment: Assigned, groups: Integers) -> Positions:
+def _canonical_order(treatment: PartialledTreatment, groups: Integers) -> Positions:
     """The groups' numbers in an order that does not depend on the order of the data.
 
     `groups` (n,) numbers each row's group. They are sorted by their sums of the treatment's first
@@ -117,7 +117,7 @@ def _canonical_order(treatment: Assigned, groups: Integers) -> Positions:
     return np.lexsort(keys[::-1])  # it sorts by its last key first
 
 
-def predictability_pvalue(treatment: Assigned, clusters: Integers | None) -> float:
+def predictability_pvalue(treatment: PartialledTreatment, clusters: Integers | None) -> float:
     """The permutation p-value of v'K v / v'v: whether the controls together predict the treatment.
 
     The unweighted residual v is permuted among the rows. But if over half of its sum of squares
@@ -147,7 +147,7 @@ def predictability_pvalue(treatment: Assigned, clusters: Integers | None) -> flo
     return cache[key]
 
 
-def predictability_in_time(treatment: Assigned, timeline: Timeline) -> float:
+def predictability_in_time(treatment: PartialledTreatment, timeline: Timeline) -> float:
     """The p-value of v'K v / v'v, against draws that keep the treatment's persistence.
 
     A series is rotated in time, as is each unit's where the units have absorbed effects. In other
@@ -184,7 +184,7 @@ def predictability_in_time(treatment: Assigned, timeline: Timeline) -> float:
 
 
 def _sequential_pvalue(
-    treatment: Assigned, draw: Callable[[int, np.random.Generator], Floats]
+    treatment: PartialledTreatment, draw: Callable[[int, np.random.Generator], Floats]
 ) -> float:
     """The Monte Carlo p-value of v'K v / v'v, by Besag and Clifford's rule for stopping early.
 
@@ -207,7 +207,7 @@ def _sequential_pvalue(
     return permutation_pvalue(extreme)
 
 
-def most_imbalanced(treatment: Assigned, clusters: Integers | None) -> tuple[int, float]:
+def most_imbalanced(treatment: PartialledTreatment, clusters: Integers | None) -> tuple[int, float]:
     """The position in W of the control most related to the treatment, and its Bonferroni p-value.
 
     For a partialled control u, the score is |u'v| over the larger of two standard deviations: the
@@ -230,7 +230,7 @@ def most_imbalanced(treatment: Assigned, clusters: Integers | None) -> tuple[int
     return int(examined[z.argmax()]), min(1.0, design.q * pvalue)
 
 
-def _likeliest(treatment: Assigned) -> Positions:
+def _likeliest(treatment: PartialledTreatment) -> Positions:
     """The ascending positions in W of the controls that are worth an exact score.
 
     They are those with the largest |w'v| per standard deviation of w: as many as fit in
@@ -276,7 +276,7 @@ class Predictability:
     their p-values. If the free terms leave nothing of the controls, all three are 1.
     """
 
-    def __init__(self, treatment: Assigned, dependence: Dependence) -> None:
+    def __init__(self, treatment: PartialledTreatment, dependence: Dependence) -> None:
         self.together = 1.0
         self.single = 1.0
         self.worst: int | None = None  # its position in W
@@ -296,4 +296,4 @@ class Predictability:
     @classmethod
     def of(cls, est: Estimation, position: int) -> Predictability:
         """The check for the free column at `position` of a fit, under the fit's dependence."""
-        return cls(Assigned.within(est.fit, position), est.dependence)
+        return cls(PartialledTreatment.within(est.fit, position), est.dependence)

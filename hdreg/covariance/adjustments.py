@@ -30,7 +30,7 @@ from hdreg.covariance.working_model import SamplingNoise
 from hdreg.errors import IdentificationError, SizeError
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_lengths
+from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Complement, Outer, null_squares
 from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.blas import mul, stacked_svd, thin_svd
@@ -115,7 +115,7 @@ def _blocks_and_null_spaces(
         column_starts = np.arange(len(group) + 1) * rows.shape[1]
         entries = (nearly_null.ravel(), rows[group].ravel(), column_starts)
         directions = sp.csc_matrix(entries, shape=(maker.order, len(group)))
-        values[group, which] = null_lengths(maker, directions, values[group, which], zero)
+        values[group, which] = null_squares(maker, directions, values[group, which], zero)
     null = values <= zero**2
     return _rebuild(vectors, np.where(null, 0.0, values)), _rebuild(vectors, 1.0 * null)
 

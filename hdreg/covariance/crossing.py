@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy import special
 
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Outer, null_lengths
+from hdreg.linalg.operators import NEARLY_NULL, BeyondNested, Outer, null_squares
 from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.numerics.blas import eigen, less_projection, mul, scale_rows, thin_qr
 from hdreg.numerics.rounding import EPS, INPUT, SPANNED
@@ -201,7 +201,7 @@ def crossing_blocks(
     entries = (stacked.data, (rows[stacked.row], stacked.col))
     directions = sp.csc_matrix(entries, shape=(design.n, stacked.shape[1]))
     maker = design.beyond_free
-    squared_lengths = null_lengths(maker, directions, np.zeros(directions.shape[1]), maker.zero)
+    squared_lengths = null_squares(maker, directions, np.zeros(directions.shape[1]), maker.zero)
     ends = np.cumsum([block.null.shape[1] for block in blocks])
     pairs = zip(blocks, np.split(squared_lengths, ends[:-1]), strict=True)
     return [block for block, of_block in pairs if (of_block <= maker.zero**2).all()]

@@ -90,7 +90,7 @@ def _not_involving(null: Floats, columns: list[int]) -> Floats:
 
 
 def _reference_columns(spec: ModelSpec, columns: set[int], labels: Sequence[str]) -> set[int]:
-    """Those of these columns whose label holds some factor's reference level."""
+    """The columns, among these, whose label holds some factor's reference level."""
     references = spec.reference_labels()
     return {column for column in columns if any(name in labels[column] for name in references)}
 

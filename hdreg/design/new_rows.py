@@ -14,7 +14,7 @@ from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, OptionError, counted, listing, warn
 from hdreg.linalg.absorbed import indicators
 from hdreg.numerics.arrays import Floats, Positions
-from hdreg.storage.indicator_matrix import FreeMatrix, times
+from hdreg.storage.indicator_matrix import FreeMatrix, free_product
 from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.containers import row_as_frame
 from hdreg.tables.missing import Gaps
@@ -39,7 +39,7 @@ class NewRows:
         `params` (m + q,) is tau and then beta. `effects` has a value for each absorbed level.
         """
         m = self.T.shape[1]
-        values = times(self.T, params[:m]) + self.W.dot(params[m:])
+        values = free_product(self.T, params[:m]) + self.W.dot(params[m:])
         if self.levels is None:
             return values
         return values + self.levels @ effects

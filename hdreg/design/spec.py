@@ -128,7 +128,7 @@ class ModelSpec:
         return [spec, *map(spec.for_response, responses[1:])]
 
     def for_response(self, response: int | None) -> ModelSpec:
-        """The same terms, with all that they have learned, for another response."""
+        """A spec for another response, with these terms and all that they have learned."""
         other = copy(self)
         other.response = response
         return other

@@ -110,7 +110,7 @@ class Estimation:
         return self.sigma2_name in LOO_ESTIMATES
 
     @cached_property
-    def sees_no_noise(self) -> bool:
+    def repeats_hide_noise(self) -> bool:
         """Whether the noise variance behind nonrobust errors is zero only because rows repeat.
 
         In the mixed regime without a ridge, the estimate can rest on the rows that repeat others.
@@ -141,10 +141,10 @@ class Estimation:
     def _homoskedastic(self) -> Homoskedastic:
         """The covariance sigma^2 a'a of an estimate a'y, on Satterthwaite's degrees of freedom.
 
-        sigma^2 is NaN if the fit `sees_no_noise`, so that no standard error is falsely 0.
+        sigma^2 is NaN if the fit `repeats_hide_noise`, so that no standard error is falsely 0.
         See docs/methods.md, "The four variance estimates".
         """
-        sigma2 = np.nan if self.sees_no_noise else self.fit.sigma2(self.sigma2_name)
+        sigma2 = np.nan if self.repeats_hide_noise else self.fit.sigma2(self.sigma2_name)
         return Homoskedastic(sigma2, self.fit.variance.degrees_of_freedom(self.sigma2_name))
 
     @cached_property

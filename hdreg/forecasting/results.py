@@ -19,8 +19,7 @@ from hdreg.forecasting.clark_west import clark_west_pvalue
 from hdreg.forecasting.forecasts import forecasts
 from hdreg.forecasting.history import History
 from hdreg.forecasting.look_ahead import lead_of_response, terms_that_look_ahead
-from hdreg.forecasting.tuning import NO_FORECAST
-from hdreg.forecasting.windows import forecasts_under
+from hdreg.forecasting.tuning import NO_FORECAST, forecasts_under
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_squares

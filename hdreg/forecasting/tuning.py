@@ -1,5 +1,6 @@
-"""ridge="backtest": the ridge with the least forecast error in the later half of the known periods.
+"""The ridge in each window of a backtest, chosen as the fit chose its own.
 
+ridge="backtest" takes the one with the least forecast error in the later half of the known periods.
 The choice from the first k periods uses nothing beyond them, not even for its candidates. So a
 backtest's ridge for a period is the one that a fit would have chosen then. Only periods that have
 rows are counted. S_k is the trace of the weighted K = W W' over the first k periods, which sets the
@@ -8,15 +9,21 @@ scale of a ridge. See docs/methods.md, "Rows in time order".
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
+from hdreg.choices import RidgeRule
 from hdreg.errors import IdentificationError
 from hdreg.forecasting.forecasts import forecasts
 from hdreg.forecasting.history import History, Window
+from hdreg.forecasting.refits import Refit
+from hdreg.linalg.ridge_path import RidgePath
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import row_squares, scale_rows
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
+from hdreg.progress import tracked
 
 # The candidates are 0 and the powers of sqrt(10) between these multiples of the controls' squares.
 _LEAST, _MOST = 1e-5, 1e2
@@ -125,3 +132,34 @@ def _candidates(totals: Floats) -> Floats:
     top = np.floor(2 * np.log10(_MOST * totals.max()))
     bottom = np.ceil(2 * np.log10(_LEAST * totals.min()))
     return np.append(10 ** (np.arange(top, bottom - 1, -1) / 2), 0.0)
+
+
+def forecasts_under(
+    history: History, windows: list[Window], length: int | None, ridge: float | RidgeRule
+) -> tuple[Floats, Floats]:
+    """Each row's forecast (n,), or NaN if it has none, and the ridge behind it (n,).
+
+    `ridge` is a number for all the windows, or the rule by which each chooses its own: "backtest"
+    or "loo". `length` is the number of periods in a window, or None for expanding ones.
+    """
+    if ridge == "backtest":
+        return tuned_forecasts(history, windows, length)
+    if ridge == "loo":
+        return _by_loo(history, windows)
+    predicted = forecasts(history, windows, np.array([ridge]))[:, 0]
+    return predicted, np.full(len(history.y), ridge)
+
+
+def _by_loo(history: History, windows: list[Window]) -> tuple[Floats, Floats]:
+    """Each row's forecast (n,) and ridge (n,), where each window minimizes its own LOO error.
+
+    Every window is refitted. Both are NaN for the targets of one that cannot be.
+    """
+    predicted, ridges = np.full((2, len(history.y)), np.nan)
+    for window in tracked(windows, "backtesting"):
+        with suppress(IdentificationError):
+            refit = Refit(history, window)
+            ridge = RidgePath(refit.design, refit.y).best()
+            predicted[window.targets] = refit.forecasts(np.array([ridge]))[:, 0]
+            ridges[window.targets] = ridge
+    return predicted, ridges

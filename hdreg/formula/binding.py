@@ -231,7 +231,7 @@ class _Binder(ast.NodeTransformer):
         return None
 
     def _capture(self, node: ast.Name, called: bool) -> ast.Name:
-        """The same node, after keeping a copy of the caller's object of that name, if there is one.
+        """The node, unchanged, after copying the caller's object of that name if there is one.
 
         A name that is `called` is the caller's only if their object can be called, so a variable
         named scale leaves scale() alone. A name that is neither the caller's, a transform nor a

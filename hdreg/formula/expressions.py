@@ -53,7 +53,7 @@ class Inputs:
     others: dict[str, Any]  # the caller's arrays that are not a value per row
 
     def only(self, rows: Positions) -> Inputs:
-        """The same inputs on the rows at these positions."""
+        """These inputs on just the rows at these positions."""
         taken = {alias: _take(values, rows) for alias, values in self.by_row.items()}
         return Inputs(self.index[rows], taken, self.others)
 

@@ -61,7 +61,7 @@ class AndersonRubin:
         first = self._first
         pair = np.column_stack([self._y, self._D])
         partialled = first.design.free.split(pair)[0]
-        explained = scale_rows(1 / column_lengths(first.weights.T), first.coefficients(pair))
+        explained = scale_rows(1 / column_lengths(first.row_weights.T), first.coefficients(pair))
         return EffectScale.of(*np.vstack([partialled, explained]).T)
 
     @cached_property
@@ -79,7 +79,7 @@ class AndersonRubin:
         """
         first = self._first
         e, v = self._scale.pair(self._y, self._D)
-        row_weights = mul(first.gram_root, first.weights)
+        row_weights = mul(first.gram_root, first.row_weights)
         covariances = [first.covariance(response) for response in (e, v, e + v)]
         of_e, of_v, of_sum = (
             covariance.by_way(lambda way: way.matrix(row_weights)) for covariance in covariances
@@ -111,7 +111,7 @@ class AndersonRubin:
         first = self._first
         if not self._calibrate:
             return None
-        return first.trust.calibration(first.weights, first.covariance(self._y))
+        return first.trust.calibration(first.row_weights, first.covariance(self._y))
 
     @cached_property
     def doubt(self) -> Doubt | None:

@@ -41,7 +41,8 @@ def iv_cautions(
 
 def first_stage_cautions(model: IVModel, fit: IVFit, method: IVMethod) -> Iterator[Caution]:
     """The cautions for instruments that are weak, or whose strength the clusters cannot show."""
-    yield from _on_the_instruments(model, fit)
+    if _is_strength_unknown(fit):
+        yield _unknown_strength(model.dependence)
     yield from _weakness(model, fit, method)
 
 
@@ -51,16 +52,18 @@ def inverts_unasked(fit: IVFit) -> bool:
     return fit.estimate.test is not None and not is_costly
 
 
-def anderson_rubin_cautions(fit: IVFit, alpha: float) -> Iterator[Caution]:
-    """The caution for a set at the level 1 - `alpha` that is empty or cannot be found."""
-    if not (fit.estimate.test and inverts_unasked(fit)):
-        return
-    try:
-        intervals = fit.estimate.test.accepted(alpha)
-    except IdentificationError as refusal:
-        yield Caution("no_anderson_rubin", str(refusal))
-        return
-    if not intervals:
+def anderson_rubin_cautions(model: IVModel, fit: IVFit, alpha: float) -> Iterator[Caution]:
+    """The cautions for a set at the level 1 - `alpha` that is refused, unreliable or empty."""
+    test = fit.estimate.test
+    is_empty = False
+    if test and inverts_unasked(fit):
+        try:
+            is_empty = not test.accepted(alpha)
+        except IdentificationError as refusal:
+            yield Caution("no_anderson_rubin", str(refusal))
+            return
+    yield from _on_the_joint_test(model, fit)
+    if is_empty:
         yield Caution(
             "empty_anderson_rubin",
             "The Anderson-Rubin set is empty, as the instruments contradict each other: some are "
@@ -102,25 +105,27 @@ def _on_the_estimates(model: IVModel, fit: IVFit, shown: Positions) -> Iterator[
     yield from option_cautions(second, model.positions.tolist())
 
 
-def _on_the_instruments(model: IVModel, fit: IVFit) -> Iterator[Caution]:
-    """The caution for a first stage or an Anderson-Rubin test whose covariance is unreliable.
+def _on_the_joint_test(model: IVModel, fit: IVFit) -> Iterator[Caution]:
+    """The caution for an Anderson-Rubin test of several instruments with an unreliable covariance.
 
-    It fires if a first-stage statistic is NaN. Otherwise it fires if the check on errors finds a
-    flaw worse than few clusters in 2SLS's joint test of several instruments. With one instrument,
-    or few clusters, the estimate's own caution says it all.
+    It fires if the check on errors finds a flaw worse than few clusters. With one instrument, few
+    clusters or an unknown strength, another caution has said it all.
     """
     test = fit.estimate.test
-    if np.isnan(fit.estimate.strength.statistics).any():
-        yield _unknown_strength(model.dependence)
-    elif isinstance(test, AndersonRubin) and fit.count > 1:
-        doubt = test.doubt
-        if doubt is None:
-            return
-        if doubt.flaw in (Flaw.UNDEFINED, Flaw.FORCED_TO_ZERO):
-            yield Caution("no_anderson_rubin", test.refusal())
-        elif doubt.flaw < Flaw.FEW_CLUSTERS:
-            subject = f"the Anderson-Rubin test of {fit.count:,} instruments"
-            yield doubt_caution(doubt, subject, model.dependence)
+    if not isinstance(test, AndersonRubin) or fit.count == 1 or _is_strength_unknown(fit):
+        return
+    doubt = test.doubt
+    if doubt is None:
+        return
+    if doubt.flaw in (Flaw.UNDEFINED, Flaw.FORCED_TO_ZERO):
+        yield Caution("no_anderson_rubin", test.refusal())
+    elif doubt.flaw < Flaw.FEW_CLUSTERS:
+        subject = f"the Anderson-Rubin test of {fit.count:,} instruments"
+        yield doubt_caution(doubt, subject, model.dependence)
+
+
+def _is_strength_unknown(fit: IVFit) -> bool:
+    return bool(np.isnan(fit.estimate.strength.statistics).any())
 
 
 def _unknown_strength(dependence: Dependence) -> Caution:

@@ -45,7 +45,7 @@ class Overidentification(Result):
         _require_testable(model, fit)
         # Row weights span what the controls leave of the fitted D, and of the instruments.
         of_fitted = span(second.design.row_weights(model.positions).T)
-        beyond_fitted = less_projection(span(fit.first.weights.T), of_fitted)
+        beyond_fitted = less_projection(span(fit.first.row_weights.T), of_fitted)
         moments = orthonormal_basis(beyond_fitted, rule=0.5).T  # B'. Singular values are 1 or 0
 
         share = min(second.trust.visible_shares(moments, _covariance(second, 1.0), shared_noise=0))

@@ -136,7 +136,7 @@ class HDIVResults(EquationMethods, Estimated):
         They are those of `iv_cautions`, and one if the Anderson-Rubin set is empty or undefined.
         """
         yield from iv_cautions(self._model, self._fit, self._method, shown)
-        yield from anderson_rubin_cautions(self._fit, float(alpha))
+        yield from anderson_rubin_cautions(self._model, self._fit, float(alpha))
 
     @property
     def tvalues(self) -> pd.Series:

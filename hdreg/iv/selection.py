@@ -65,7 +65,7 @@ class _Regression:
 
     @classmethod
     def missing(cls, count: int) -> _Regression:
-        """NaN for `count` coefficients and their errors, as when too few instruments are picked."""
+        """An estimate of `count` coefficients that are all NaN, for too few instruments."""
         unknown = np.full((count, count), np.nan)
         return cls(unknown[0], Errors(unknown, np.inf, [], np.ones(count)))
 

@@ -51,7 +51,7 @@ class FirstStage:
         self.covariance = covariance
         self.count = Z.shape[1]
         self.positions = np.arange(design.m - self.count, design.m)
-        self.weights = design.A(self.positions)  # the row weights A (K, n)
+        self.row_weights = design.A(self.positions)  # the row weights A (K, n)
         self._Z = Z
 
     @cached_property
@@ -62,7 +62,7 @@ class FirstStage:
         Z'P0 Z. See docs/methods.md, "The treatment's geometry".
         """
         if self.estimable:  # as in OLS, G is the inverse of A A' = R'R, for A' = Q R
-            half = np.linalg.inv(thin_qr(self.weights.T)[1])
+            half = np.linalg.inv(thin_qr(self.row_weights.T)[1])
             return half @ half.T
         free = self.design.free
         Z = self._Z
@@ -102,7 +102,7 @@ class FirstStage:
         both = self.coefficients(np.column_stack([y, D]))
         gamma, pi = both[:, 0], both[:, 1:]
         partialled = self.design.free.split(D)[0]
-        largest_possible = np.outer(column_lengths(self.weights.T), column_lengths(partialled))
+        largest_possible = np.outer(column_lengths(self.row_weights.T), column_lengths(partialled))
         if is_rounding(np.abs(pi), beside=largest_possible).all(axis=0).any():
             raise Unidentified
         products = pi.T @ self.gram @ pi
@@ -134,7 +134,7 @@ class FirstStage:
         although they would show it, or if the first stage leaves no residual at all.
         """
         covariance = self.covariance(response)
-        row_weights = mul(self.gram_root, self.weights)
+        row_weights = mul(self.gram_root, self.row_weights)
         variance = covariance.total_variance(row_weights)  # tr(R V R') = tr(V G)
         visible = min(self.trust.visible_shares(row_weights, covariance, shared_noise=0))
         is_hidden = visible < LEAST_VISIBLE
@@ -153,7 +153,7 @@ class FirstStage:
 
         That is the test which the Anderson-Rubin set inverts. None means that it can be trusted.
         """
-        return self.trust.judge(self.weights, self.covariance(response))
+        return self.trust.judge(self.row_weights, self.covariance(response))
 
     def nagar_bias(self, D: Floats, residual: Floats) -> Floats:
         """Nagar's approximate bias (p,) of 2SLS: (K - p - 1) (pi'G pi)^-1 cov(v, e).
@@ -168,7 +168,9 @@ class FirstStage:
         if self.estimable:
             covariance = mul(design.N.dot(v).T, e) / design.df_resid
         else:  # noise enters pi through its weights A, and A A' is no longer the inverse of G
-            per_instrument = np.sum(self.gram * mul(self.weights, self.weights.T)) / self.count
+            per_instrument = (
+                np.sum(self.gram * mul(self.row_weights, self.row_weights.T)) / self.count
+            )
             covariance = per_instrument * mul(design.P.dot(v).T, e) / design.P.diagonal.sum()
         pi = self.coefficients(D)
         return (self.count - D.shape[1] - 1) * np.linalg.solve(pi.T @ self.gram @ pi, covariance)

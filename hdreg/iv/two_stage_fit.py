@@ -29,7 +29,7 @@ from hdreg.numerics.rank import independent_columns
 from hdreg.numerics.rounding import is_rounding
 from hdreg.ols.fit import Fit
 from hdreg.report import cells
-from hdreg.storage.indicator_matrix import IndicatorMatrix, times
+from hdreg.storage.indicator_matrix import IndicatorMatrix, free_product
 
 _MOST_TESTED = 5  # instruments, for confounding
 _LARGE_BIAS = 0.25  # in standard errors
@@ -64,7 +64,7 @@ class TwoStageFit:
         with D itself, which are the structural ones, so a fit's usual errors are those of 2SLS.
         """
         model, reduced = self._model, self._reduced
-        free_part = times(reduced.sample.T, reduced.design.unpenalized(model.D))
+        free_part = free_product(reduced.sample.T, reduced.design.unpenalized(model.D))
         fitted = self.first.fitted(model.D, free_part)
         T = IndicatorMatrix.join([model.sample.T[:, model.exogenous], fitted], len(fitted))
         original_order = np.argsort(np.append(model.exogenous, model.positions))

@@ -57,7 +57,7 @@ class Factorization(ABC):
         self.n, self.q, self.m = controls.n, controls.q, controls.free.m
 
     def under(self, ridge: float) -> Factorization:
-        """The same design under another ridge, without reading W again."""
+        """This design factorized under another ridge, without reading W again."""
         if ridge == self.ridge:
             return self
         return self._with_ridge(ridge)

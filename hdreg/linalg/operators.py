@@ -224,7 +224,7 @@ class Updated(Symmetric):
         return add(of_base, self._update.grouped(left, right, groups))
 
 
-def null_lengths(maker: Symmetric, directions: sp.spmatrix, rough: Floats, zero: float) -> Floats:
+def null_squares(maker: Symmetric, directions: sp.spmatrix, rough: Floats, zero: float) -> Floats:
     """The squared length |maker d|^2 (k,) of each column d of the sparse `directions` (n, k).
 
     `maker` is a residual maker. `rough` holds earlier values of these squares that have lost their
@@ -322,7 +322,7 @@ class Complement(Symmetric):
         if len(rows):
             entries = (np.ones(len(rows)), rows, np.arange(len(rows) + 1))
             units = sp.csc_matrix(entries, shape=(len(diagonal), len(rows)))
-            diagonal[rows] = null_lengths(self, units, diagonal[rows], self.zero)
+            diagonal[rows] = null_squares(self, units, diagonal[rows], self.zero)
         return diagonal
 
     @cached_property

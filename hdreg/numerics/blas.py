@@ -77,7 +77,7 @@ def lower_mul(lower: Floats, b: Floats) -> Floats:
 
 
 def mirror(lower: Floats) -> Floats:
-    """The same array made symmetric in place, by copying its lower triangle onto the upper one.
+    """The array itself, made symmetric in place, by copying its lower triangle onto the upper one.
 
     It goes by tiles that stay in the cache.
     """

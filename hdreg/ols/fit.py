@@ -13,7 +13,7 @@ from hdreg.numerics.blas import column_lengths, scale_rows
 from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.ols.response import Response
 from hdreg.ols.variance import NoiseVariance
-from hdreg.storage.indicator_matrix import FreeMatrix, times
+from hdreg.storage.indicator_matrix import FreeMatrix, free_product
 
 
 def coefficients(response: Response) -> Floats:
@@ -78,7 +78,7 @@ class Fit(Response):
         design = self.design
         assert design.free.absorbed is not None
         tau, beta = np.split(self.params, [design.m])
-        remainder = self.y - times(self.T, tau) - design.controls.columns.dot(beta)
+        remainder = self.y - free_product(self.T, tau) - design.controls.columns.dot(beta)
         return design.free.absorbed.coefficients(design.free.weigh(remainder))
 
     @cached_property

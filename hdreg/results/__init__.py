@@ -1,4 +1,4 @@
-"""`HDOLSResults`: labels, laziness and the summary. The statistics are computed elsewhere.
+"""The labels, summary and plots of `HDOLSResults`. Its statistics are computed elsewhere.
 
 Start with results.py, which takes further methods from the three *_methods.py modules. summary.py,
 cautions.py and notes.py write its summary, and column.py its column in `compare()`. figures.py and

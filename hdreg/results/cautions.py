@@ -51,7 +51,7 @@ def treatments_among(est: Estimation, shown: Positions) -> list[int]:
 def _meaningless(est: Estimation) -> Iterator[Caution]:
     """The cautions for a response that shows no noise, and for a nearly singular design."""
     design, fit = est.design, est.fit
-    if est.sees_no_noise:
+    if est.repeats_hide_noise:
         yield NO_NOISE
     elif shows_no_noise(fit, fit.partialled):
         yield Caution(

@@ -169,7 +169,7 @@ def free_squares(T: FreeMatrix) -> Floats:
     return squares
 
 
-def times(T: FreeMatrix, values: Floats) -> Floats:
+def free_product(T: FreeMatrix, values: Floats) -> Floats:
     """The product T @ values, for values (m,) or (m, r), without forming a large factor."""
     return T.sparse @ values if isinstance(T, IndicatorMatrix) else mul(T, values)
 

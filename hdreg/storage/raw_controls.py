@@ -80,7 +80,7 @@ class RawControls:
         return combine(part.gaps() for part in self.parts)
 
     def select_rows(self, rows: Positions) -> RawControls:
-        """The same columns on the rows at these ascending positions."""
+        """These columns on just the rows at these ascending positions."""
         return RawControls(len(rows), [part.select(rows=rows) for part in self.parts])
 
     def select(self, columns: Positions) -> RawControls:

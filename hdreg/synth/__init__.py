@@ -1,4 +1,4 @@
-"""`hdsynth`: what treated units of a panel would have shown without the treatment.
+"""The counterfactuals of `hdsynth`: what treated units would have shown without the treatment.
 
 Start with `gaps.py`, which says what every method yields for a `Panel` (`panel.py`), and with
 `study.py`, which averages that. `imputation.py` is difference in differences. `staggered.py` runs

@@ -125,7 +125,7 @@ def as_column(values: Any) -> pd.Series | None:
 
 
 def plain_column(values: pd.Series) -> pd.Series:
-    """The same column, without the storage details that would change how it is read.
+    """A column like this one, without the storage details that would change how it is read.
 
     A sparse column becomes dense, an Arrow dictionary a categorical, and nullable or Arrow floats
     become NumPy floats. Any other column is returned itself.

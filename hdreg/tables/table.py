@@ -73,7 +73,7 @@ class Table:
         return len(self.frame) if self.rows is None else len(self.rows)
 
     def only(self, rows: Positions | None) -> Table:
-        """The same frame through other rows, or through all of them for None.
+        """A table that reads this frame through other rows, or through all of them for None.
 
         `rows` are ascending positions in the whole frame, not among this table's rows. What is
         known of the columns is shared, not worked out again.

@@ -1,4 +1,4 @@
-"""`effect()`, `effects()`, `debiased()` and `diagnostics()`: their mathematics and results.
+"""The mathematics and results of `effect()`, `effects()`, `debiased()` and `diagnostics()`.
 
 Start with `effect.py`, which leads to `methods.py`. That runs the three estimators of a constant
 effect (`adaptive/`, `selection.py` and `randomized.py`) on the model without the treatment

@@ -15,7 +15,7 @@ import pandas as pd
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
 from hdreg.checks.interacted import interaction_cautions
-from hdreg.checks.predictability import Assigned, Predictability
+from hdreg.checks.predictability import PartialledTreatment, Predictability
 from hdreg.checks.serial import serial_cautions
 from hdreg.choices import EffectMethod, EffectsRow
 from hdreg.covariance.trust import Doubt
@@ -278,7 +278,7 @@ class EffectMethods:
 
     def _randomized_cautions(self, model: ControlModel) -> tuple[Caution, ...]:
         """The caution, if the `model`'s controls predict the treatment at the 1% level."""
-        assigned = Assigned.beside(model.design, model.on_rows(self._treatment))
+        assigned = PartialledTreatment.beside(model.design, model.on_rows(self._treatment))
         check = Predictability(assigned, model.dependence)
         return tuple(randomized_cautions(check.pvalue, self.name))
 

@@ -121,7 +121,8 @@ def test_every_result_class_is_walked_and_exported():
 @pytest.mark.parametrize("name", MAKERS | CAUTIONED)
 def test_a_result_prints_exactly_its_cautions(name):
     result = made(name)
-    cautions, summary = result.cautions, result.summary()
+    cautions = result.cautions
+    summary = result if isinstance(result, hdreg.Summary) else result.summary()
     assert type(cautions) is tuple and all(type(caution) is Caution for caution in cautions)
     assert printed_cautions(summary) == [(label(x), words(x), x.code) for x in cautions]
     assert summary.cautions == cautions and len(set(cautions)) == len(cautions)
@@ -135,7 +136,7 @@ def test_a_result_prints_exactly_its_cautions(name):
 @pytest.mark.parametrize("name", MAKERS | CAUTIONED)
 def test_a_result_with_estimates_has_the_tidy_table(name):
     result = made(name)
-    assert result.nobs > 0
+    assert isinstance(result, hdreg.Summary) or result.nobs > 0
     if not isinstance(result, Estimated):
         assert not any(hasattr(result, x) for x in ("tidy", "params", "estimate"))
         return

@@ -12,9 +12,9 @@ from hdreg.analysis.randomization.assignment import Assignment
 from hdreg.analysis.randomization.interactions import JointRedraw
 from hdreg.analysis.randomization.statistic import (
     Randomization,
+    randomization_from,
     randomize,
     shuffles,
-    summarize_draws,
 )
 from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
@@ -67,7 +67,7 @@ def _randomize_jointly(
         for start in range(0, drawn.shape[1], step):
             codes = drawn.T[start : start + step]
             statistics += joint.statistics(redraw.columns(row_with_code[codes]))
-    return summarize_draws(est.fit, position, np.reshape(statistics, (-1, 2)))
+    return randomization_from(est.fit, position, np.reshape(statistics, (-1, 2)))
 
 
 def _assigned_together(est: Estimation, position: int) -> Groups | None:
@@ -117,7 +117,11 @@ class RandomizationTest(Estimated):
                 f"seed must be a whole number of at least 0; got {seed!r}."
             ) from error
         self._strata = None if strata is None else groups_after_fit("strata", strata, sample)
-        self._timed = est.dependence.timeline is not None
+        # Clusters that the user named say what was randomized, whatever the time.
+        has_named_clusters = (
+            bool(est.dependence.clusters) if cluster is None else cluster is not False
+        )
+        self._ignores_time = est.dependence.timeline is not None and not has_named_clusters
         self._clusters = None
         if cluster is None:
             self._clusters = _assigned_together(est, position)
@@ -157,7 +161,7 @@ class RandomizationTest(Estimated):
         """The cautions on the test, and on its interval at the level 1 - `alpha`.
 
         One fires if the fit has no residual to show the noise, or else if the interval is a single
-        point or is unbounded. Another fires for every fit with a time.
+        point or is unbounded. Another fires for a fit with a time, unless clusters were named.
         """
         lower, upper = self.conf_int(alpha)
         if self._uninformative:
@@ -174,12 +178,14 @@ class RandomizationTest(Estimated):
                 "p-value alone.",
             )
         elif np.isinf(upper - lower):
+            too_few_draws = alpha * (len(self._test.on_y) + 1) < 1
+            way_out = "more reps" if too_few_draws else "more clusters, coarser strata"
             yield Caution(
                 "unbounded_interval",
-                "The interval is unbounded: too few distinct assignments for this level. Use more "
-                "reps, coarser strata or a larger alpha.",
+                "The interval is unbounded: too few distinct assignments for this level. Use "
+                f"{way_out} or a larger alpha.",
             )
-        if self._timed:
+        if self._ignores_time:
             yield _IGNORES_TIME
 
     @property

@@ -152,10 +152,10 @@ def randomize(fit: Fit, position: int, batches: Iterator[Floats]) -> Randomizati
             image = others.range_dot(partialled)
         denominators = np.einsum("ij,ij->j", image, partialled)
         statistics.append(mul(image.T, targets) / denominators[:, None])
-    return summarize_draws(fit, position, np.concatenate(statistics))
+    return randomization_from(fit, position, np.concatenate(statistics))
 
 
-def summarize_draws(fit: Fit, position: int, statistics: Floats) -> Randomization:
+def randomization_from(fit: Fit, position: int, statistics: Floats) -> Randomization:
     """The randomization distribution of these `statistics` (draws, 2), with its rule for ties.
 
     Their columns are each draw's coefficient for y, and for the observed treatment. Statistics
