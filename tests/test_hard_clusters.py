@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from hdreg import IdentificationError, compare, hdiv, hdols
+from tests.cautions import codes, text_of
 from tests.covariance.oracles import Reliability
 from tests.iv import oracles
 from tests.treatment.oracles import residual
@@ -20,6 +21,21 @@ IVS = [
     {"method": "adaptive"},
     *({"method": "selection", "select": x} for x in ("both", "controls", "instruments")),
 ]
+ON_CLUSTERS = {
+    "undefined_error",
+    "vanishing_error",
+    "negative_variance",
+    "error_too_small",
+    "too_many_hypotheses",
+    "concentrated",
+    "partly_concentrated",
+    "overconfident",
+    "few_clusters",
+    "few_degrees",
+    "no_noise",
+    "unknown_strength",
+    "jackknife_by_row",
+}
 
 
 def panel(treated, units=40, years=6, seed=0):
@@ -33,8 +49,8 @@ def panel(treated, units=40, years=6, seed=0):
     return pd.DataFrame(columns).assign(y=D + rest, u=X + rest + shock)
 
 
-def about_clusters(cautions):
-    return [text for text in cautions if "cluster" in text]
+def doubts_the_clusters(result):
+    return bool(ON_CLUSTERS.intersection(codes(result)))
 
 
 @pytest.mark.parametrize("treated", [1, 2, 20])
@@ -43,22 +59,26 @@ class TestFewTreatedClusters:
     def test_effects(self, method, treated):
         res = hdols("y ~ unpen(D) + x1 + x2 | unit + year", panel(treated), cluster="unit")
         effect = res.effect(method=method)
-        assert bool(about_clusters(effect.cautions)) == (treated < 20)
+        assert doubts_the_clusters(effect) == (treated < 20)
         assert all(text in compare([effect]).to_frame().attrs["notes"] for text in effect.cautions)
 
     @pytest.mark.parametrize("options", IVS, ids=str)
     def test_instruments(self, options, treated):
         formula = "u ~ [X ~ D] + x1 + x2 | unit + year"
         iv = hdiv(formula, panel(treated), cluster="unit", **options)
-        doubted = about_clusters(iv.cautions) or np.isnan(iv.params["X"])
+        doubted = doubts_the_clusters(iv) or np.isnan(iv.params["X"])
         assert bool(doubted) == (treated < 20) and (iv.cautions or treated == 20)
 
 
 def test_every_missing_error_in_a_table_has_its_reason():
     res = hdols("y ~ unpen(D) + x1 + x2 | unit + year", panel(1), cluster="unit")
-    table = res.effects().table
-    assert table.std_error.isna().any() and table.cautions.str.contains("cluster").all()
-    assert "single cluster" in str(res.debiased()) and "single cluster" in str(compare([res]))
+    effects = res.effects()
+    assert effects.table.std_error.isna().any()
+    for method, reason in effects.table.cautions.items():
+        assert doubts_the_clusters(effects[method])
+        assert all(caution in reason for caution in effects[method].cautions)
+    for shown in (res.debiased().summary(), compare([res])):
+        assert "single cluster" in text_of(shown, "undefined_error")
 
 
 def test_selection_counts_nested_effects_as_pyfixest_does():
@@ -81,7 +101,7 @@ def judges(strength, cases=20):
 def test_judges_clustered_by_judge_have_no_known_strength_and_no_set(cov_type):
     iv = hdiv("y ~ [D ~ C(judge)]", judges(0.0), cluster="judge", cov_type=cov_type)
     assert np.isnan(iv.first_stage.statistic["D"])
-    assert "strength of the instruments is unknown" in " ".join(iv.cautions)
+    assert "unknown_strength" in codes(iv)
     with pytest.raises(IdentificationError, match="method='jackknife'"):
         iv.anderson_rubin()
 
@@ -176,7 +196,8 @@ class TestCalibration:
         controls = " + ".join(f"x{j}" for j in range(16))
         wanted = pyfixest.feols(f"u ~ {controls} | X ~ z0", data, vcov={"CRV1": "g"})
         assert iv.bse["X"] == pytest.approx(wanted.se()["X"])
-        assert re.search(r"may reject 1\d%", iv.cautions[0])
+        assert codes(iv)[0] == "overconfident"
+        assert re.search(r"may reject 1\d%", text_of(iv, "overconfident"))
 
 
 @pytest.mark.parametrize("spelling", ["state^year", "state:year", "`state` ^ year"])

@@ -175,10 +175,10 @@ def of_hdols(m, estimator):
         method, estimand = estimator.split()
         found = res.effect("D", method, estimand=estimand)
         # A singleton has no counterpart, and that caution counts it.
-        cautions = [caution for caution in found.cautions if "is that of" not in caution]
+        cautions = [caution for caution in found.cautions if caution.code != "partial_target"]
         return [found.estimate, *found.conf_int()], [found.pvalue], cautions
     found = res.debiased("D") if estimator == "debiased" else res.effect("D", estimator)
-    return [found.estimate, *found.conf_int()], [found.pvalue], getattr(found, "cautions", ())
+    return [found.estimate, *found.conf_int()], [found.pvalue], found.cautions
 
 
 def of_hdiv(m, estimator):
@@ -204,7 +204,7 @@ def of_hdiv(m, estimator):
         hypothesis = m.hypothesis.replace("D", "X") if method == "2sls" else "X = 0"
         tests.append(iv.f_test(hypothesis).pvalue)
     # The test for confounding permutes the fit's own rows, and is exact only up to its draws.
-    cautions = [caution for caution in iv.cautions if "controls predict" not in caution]
+    cautions = [caution for caution in iv.cautions if caution.code != "confounded_instrument"]
     return [row.estimate, row.ci_lower, row.ci_upper, *ends], tests, cautions
 
 
@@ -219,6 +219,13 @@ class Answer:
         return not np.isnan([*self.effects, *self.tests]).any()
 
 
+def finding(caution):
+    """A caution's code, and the number of clusters or controls if that is what it reports."""
+    if caution.code in ("few_clusters", "many_selected"):
+        return caution.code, re.search(r"\d+", caution)[0]
+    return (caution.code,)
+
+
 def outcome(m, estimator):
     """An `Answer`, or the error by which the estimator refuses."""
     with warnings.catch_warnings():
@@ -230,7 +237,7 @@ def outcome(m, estimator):
     if np.isnan(effects).any() and estimator != "debiased":
         assert cautions or estimator.startswith("fit"), "a NaN must come with its reason"
     effects = np.sort(np.array(effects) / m.unit)
-    return Answer(effects, tests, sorted(text[:20] for text in cautions))
+    return Answer(effects, tests, sorted(map(finding, cautions)))
 
 
 def recoded(m):

@@ -6,6 +6,7 @@ import pytest
 
 from hdreg import HDOLS, IdentificationError, hdols
 from hdreg.analysis.randomization.statistic import shuffles
+from tests.cautions import text_of
 from tests.oracles import assert_close
 
 
@@ -119,4 +120,4 @@ def test_a_square_design_has_no_interval_and_says_why(wide, rng):
             reps=99
         )
         assert test.conf_int(0.5) == (-np.inf, np.inf)
-    assert "does not depend on y" in " ".join(str(test).split())
+    assert "does not depend on y" in text_of(test.summary(), "no_noise")

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from hdreg import HdregError, hdols
+from tests.cautions import text_of
 from tests.oracles import assert_close
 from tests.panels import frame
 
@@ -63,4 +64,4 @@ def test_wald_test_terms_equals_statsmodels():
     assert_close(got.loc[want.index, want.columns], want.astype(float))
     few = hdols(f"y ~ unpen({terms})", data, cov_type="CR1", cluster="state").wald_test_terms()
     assert np.isnan(few.table.pvalue["C(trade)"])
-    assert "too few clusters" in " ".join(str(few).split())
+    assert "too few clusters" in text_of(few.summary(), "refused")

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from hdreg import HdregError, hdols
 from hdreg.analysis.randomization.statistic import Randomization, shuffles
+from tests.cautions import codes
 from tests.oracles import VARIANTS, WITH_TREATMENT, assert_close, problem
 
 
@@ -65,7 +66,7 @@ def test_too_few_assignments_give_an_unbounded_interval(wide):
     wide["pair"] = wide.D * 2 + wide.index % 2
     test = hdols("y ~ unpen(D) + x1:x60", wide, cluster="pair").ritest()
     assert test.conf_int() == (-np.inf, np.inf) and test.pvalue > 0.25
-    assert "unbounded" in str(test)
+    assert "unbounded_interval" in codes(test.summary())
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,18 @@
-"""The summary of hdols names hdsynth when two-way effects meet a staggered treatment."""
+"""A caution of hdols names hdsynth when two-way effects meet a staggered treatment."""
 
 import pandas as pd
 import pytest
 
 from hdreg import hdols
+from tests.cautions import codes, text_of
 from tests.synth.panels import castle, study, with_controls
 
 DATA = with_controls(study(), 2)
 TWO_WAY = "y ~ unpen(D) + x1 | unit + year"
 
 
-def names_hdsynth(formula, data):
-    return "hdsynth()" in str(hdols(formula, data).summary())
+def is_cautioned(formula, data):
+    return "staggered_adoption" in codes(hdols(formula, data).summary())
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,7 @@ def names_hdsynth(formula, data):
     ],
 )
 def test_however_the_effects_are_written(formula):
-    assert names_hdsynth(formula, DATA)
+    assert is_cautioned(formula, DATA)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +40,7 @@ def test_however_the_effects_are_written(formula):
     ids=["with gaps", "several rows to a cell", "text for a time"],
 )
 def test_however_the_panel_is_held(data):
-    assert names_hdsynth(TWO_WAY, data)
+    assert is_cautioned(TWO_WAY, data)
 
 
 @pytest.mark.parametrize(
@@ -53,14 +54,16 @@ def test_however_the_panel_is_held(data):
     ],
     ids=["one date", "a missing first cell", "always treated", "switches off", "a dose"],
 )
-def test_other_treatments_get_no_note(data):
-    assert not names_hdsynth(TWO_WAY, data)
+def test_other_treatments_get_no_caution(data):
+    assert not is_cautioned(TWO_WAY, data)
 
 
 def test_one_way_effects_get_none():
-    assert not names_hdsynth("y ~ unpen(D) + x1 | unit", DATA)
+    assert not is_cautioned("y ~ unpen(D) + x1 | unit", DATA)
 
 
-def test_it_names_the_treatment_and_is_no_caution():
+def test_it_names_the_treatment_and_the_way_out():
     res = hdols("l_homicide ~ unpen(law) | sid + year", castle(), cluster="sid")
-    assert "Units adopt 'law' at different dates" in str(res.summary()) and not res.cautions
+    assert codes(res) == ["staggered_adoption"]
+    text = text_of(res.summary(), "staggered_adoption")
+    assert "'law'" in text and "hdsynth()" in text

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from hdreg import HDOLS, hdols, simulate
+from tests.cautions import codes, text_of
 from tests.series import autoregression, series
 
 
@@ -27,7 +28,7 @@ def test_the_summary_notices_one_strong_confounder():
     checks = res.diagnostics()
     assert checks.predictability_pvalue == pytest.approx(0.256, abs=1e-3)
     assert checks.confounding_pvalue < 0.01
-    assert "x1 alone" in str(checks) and "report effect()" in str(res.summary())
+    assert "x1 alone" in str(checks) and "report effect()" in text_of(res.summary(), "confounding")
 
 
 @pytest.mark.parametrize("kind", ["normal", "rare dummies", "clusters"])
@@ -41,7 +42,7 @@ def test_the_check_keeps_its_size(kind, rng):
         elif kind == "clusters":
             W, D = W[clusters] + 0.3 * W, D[clusters]
         res = HDOLS(rng.normal(size=60), W, np.column_stack([np.ones(60), D])).fit(cluster=clusters)
-        alarms += "controls predict" in str(res.summary())
+        alarms += "confounding" in codes(res.summary())
     assert alarms <= 11  # the 99.5% quantile of a binomial(100, 0.05)
 
 
@@ -57,8 +58,8 @@ def test_the_summary_warns_of_a_predictable_treatment_whatever_the_row_order(wid
     res, shuffled = (
         hdols("y ~ unpen(D) + x1:x60", d) for d in (wide, wide.sample(frac=1, random_state=1))
     )
-    assert "- Caution: The controls predict 'D'" in str(res.summary())
-    assert "effect()" in str(res.summary()) and "debiased" not in str(res.summary())
+    text = text_of(res.summary(), "confounding")
+    assert "'D'" in text and "effect()" in text and "debiased" not in str(res.summary())
     assert res.diagnostics().predictability_pvalue == shuffled.diagnostics().predictability_pvalue
 
 

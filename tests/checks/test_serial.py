@@ -5,20 +5,22 @@ import pandas as pd
 import pytest
 
 from hdreg import hdiv, hdols
+from tests.cautions import codes, text_of
 from tests.series import series
 
 
 def warns(found):
-    return any("serially dependent" in one and "time=" in one for one in found.cautions)
+    return "serial_dependence" in codes(found)
 
 
 @pytest.mark.parametrize("q", [4, 300])
 def test_the_fit_and_every_effect_warn_of_persistent_series(q):
     data = series(200, q, rho=0.9)
     res = hdols(f"y ~ unpen(D) + x1:x{q}", data)
-    assert warns(res) and "serially dependent" in str(res.summary())
-    assert warns(res.effect()) and warns(res.effect(method="selection"))
-    assert warns(hdols(f"y ~ x1:x{q}", data))
+    without_treatment = hdols(f"y ~ x1:x{q}", data)
+    effects = res.effect(), res.effect(method="selection")
+    for found in (res, res.summary(), *effects, without_treatment):
+        assert "time=" in text_of(found, "serial_dependence")
     timed = hdols(f"y ~ unpen(D) + x1:x{q}", data, time="t", cov_type="HC2")
     assert not warns(timed) and not warns(timed.effect())
 
@@ -41,13 +43,13 @@ def test_a_treatment_without_persistence_leaves_the_effect_alone(rng):
     data = series(200, rho=0.9)
     res = hdols("y ~ unpen(D) + x1:x4", data.assign(D=rng.normal(size=200)))
     assert not warns(res.effect())
-    assert "alike in the residuals and in 'x1'" in " ".join(res.cautions)
+    assert "and in 'x1'" in text_of(res, "serial_dependence")
 
 
 def test_a_few_persistent_predictors_among_many_others_are_found():
     data = series(300, 200, rho=0.0)
     data[["y", "x7"]] = series(300, rho=0.9, seed=1).assign(y=lambda d: d.y + d.x1)[["y", "x1"]]
-    assert "and in 'x7'" in " ".join(hdols("y ~ x1:x200", data, ridge="loo").cautions)
+    assert "and in 'x7'" in text_of(hdols("y ~ x1:x200", data, ridge="loo"), "serial_dependence")
 
 
 def test_clusters_that_hold_the_neighbours_allow_for_them():

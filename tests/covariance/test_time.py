@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from linearmodels.iv import IV2SLS
 
 from hdreg import HdregError, compare, hdiv, hdols
+from tests.cautions import codes, text_of
 from tests.oracles import assert_close
 from tests.series import series, tenths
 
@@ -97,12 +98,13 @@ def test_the_default_lags(periods, horizon, lags):
 
 
 def test_hac_is_checked_like_any_error():
-    def cautions(periods, maxlags):
+    def fit(periods, maxlags):
         data = series(periods, units=20, rho=0.0)
-        return hdols("y ~ unpen(D)", data, time="t", cov_type="HAC", maxlags=maxlags).cautions
+        return hdols("y ~ unpen(D)", data, time="t", cov_type="HAC", maxlags=maxlags)
 
-    assert not cautions(100, 3)
-    assert "periods are too few" in cautions(30, 8)[0]
+    assert not fit(100, 3).cautions
+    short = fit(30, 8)
+    assert codes(short)[0] == "overconfident" and "periods" in text_of(short, "overconfident")
 
 
 def test_two_stage_least_squares_in_time():
@@ -153,23 +155,24 @@ def test_errors_from_the_blocks_own_residuals_get_a_caution():
         hdiv("y ~ [D ~ z] + x1", data, time="t", method="jackknife"),
     ]
     for found in unadjusted:
-        assert "residuals of 10 blocks" in " ".join(found.cautions)
+        assert "10 blocks" in text_of(found, "unadjusted_blocks")
     lasso = hdiv("y ~ [D ~ z] + x1", data, time="t", method="selection")
-    assert "Over 10 blocks of periods" in " ".join(lasso.cautions)
+    assert "Over 10 blocks of periods" in text_of(lasso, "weak_instruments")
 
 
 def test_a_single_episode_has_no_error():
     data = series().assign(war=lambda d: 1.0 * d["t"].between(25, 28))
     res = hdols("y ~ unpen(war) + x1", data, time="t")
     assert np.isnan(res.bse["war"])
-    assert "one block of periods alone determines it" in res.cautions[0]
+    assert codes(res)[0] == "undefined_error"
+    assert "one block of periods" in text_of(res, "undefined_error")
 
 
 def test_a_covariance_of_rows_says_that_it_ignores_time():
     data = series()
     res = hdols(TALL, data, time="t", cov_type="HC1")
     assert_close(res.bse, hdols(TALL, data, cov_type="HC1").bse)
-    assert "HC1 ignores time" in text(res.summary())
+    assert "HC1" in text_of(res.summary(), "ignores_time")
     assert res.effect().conf_int() == hdols(TALL, data, time="t").effect().conf_int()
     assert res.get_robustcov_results().cov_type == "CR3"
 

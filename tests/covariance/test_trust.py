@@ -12,6 +12,7 @@ from hdreg.covariance import visible
 from hdreg.covariance.table import covariance_named
 from hdreg.covariance.trust import actual_size
 from hdreg.covariance.wald import f_pvalue, f_quantile
+from tests.cautions import codes, text_of
 from tests.covariance.oracles import Adjusted, Reliability, indicators, score_maps
 from tests.iv.oracles import controls_metric, with_free
 from tests.panels import frame
@@ -19,6 +20,7 @@ from tests.treatment.oracles import residual
 from tests.treatment.studies import Study
 
 CLUSTERED = ["CR1", "CR2", "CR3"]
+NO_ERROR = {"undefined_error", "vanishing_error"}
 
 
 def clustered(sizes, treated, seed=0, q=2):
@@ -30,8 +32,13 @@ def clustered(sizes, treated, seed=0, q=2):
     return data.assign(g=g, D=1.0 * (g < treated), y=y)
 
 
-def cautions(data, cov_type, formula="y ~ unpen(D) + x0 + x1"):
-    return " ".join(hdols(formula, data, cluster="g", cov_type=cov_type).cautions)
+def fit(data, cov_type, formula="y ~ unpen(D) + x0 + x1"):
+    return hdols(formula, data, cluster="g", cov_type=cov_type)
+
+
+def stated_size(result):
+    """The share of true hypotheses that a test at 5% may reject, as its caution has it."""
+    return int(re.search(r"may reject (\d+)%", text_of(result, "overconfident"))[1]) / 100
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -71,9 +78,9 @@ def test_cr2_misses_some_of_a_clusters_shared_shock(cluster, q):
     est = hdols(formula, study.frame, cov_type="CR2", cluster=cluster)._est
     A, R = with_free(controls_metric(data), data[["D"]])
     wanted = []
-    for codes in data.ways:
-        noise = np.eye(len(codes)) + np.equal.outer(codes, codes) / 4
-        maps = score_maps(A, R, codes, jackknife=False)[:, 0]
+    for way in data.ways:
+        noise = np.eye(len(way)) + np.equal.outer(way, way) / 4
+        maps = score_maps(A, R, way, jackknife=False)[:, 0]
         wanted.append(np.trace(maps @ noise @ maps.T) / (A @ noise @ A.T).item())
     weights = est.design.row_weights(est.terms.positions("D"))
     assert est.trust.visible_shares(weights, est.covariance) == pytest.approx(wanted)
@@ -83,7 +90,7 @@ def test_cr2_misses_some_of_a_clusters_shared_shock(cluster, q):
 @pytest.mark.parametrize(("sizes", "treated"), [([6] * 60, 5), ([12, 8] * 3 + [10] * 54, 6)])
 def test_the_stated_size_is_near_that_of_a_simulation(sizes, treated):
     data = clustered(sizes, treated)
-    stated = int(re.search(r"may reject (\d+)%", cautions(data, "CR1"))[1]) / 100
+    stated = stated_size(fit(data, "CR1"))
 
     rng, X = np.random.default_rng(1), data.assign(one=1)[["D", "x0", "x1", "one"]].to_numpy()
     (n, k), G, sums = X.shape, len(sizes), indicators(data.g.to_numpy())
@@ -114,27 +121,34 @@ def test_a_joint_test_under_cr2_whose_controls_fit_the_shared_shocks(q, doubted)
 
     assert bool(test.cautions) == (rejected > 0.1) == doubted
     if doubted:
-        stated = int(re.search(r"may reject (\d+)%", test.cautions[0])[1]) / 100
-        assert stated == pytest.approx(rejected, abs=0.02)
+        assert codes(test)[0] == "overconfident"
+        assert stated_size(test) == pytest.approx(rejected, abs=0.02)
+
+
+@pytest.mark.parametrize("cov_type", CLUSTERED)
+def test_many_equal_clusters_get_no_caution(cov_type):
+    assert not fit(clustered([8] * 50, 25), cov_type, "y ~ unpen(D)").cautions
 
 
 @pytest.mark.parametrize("cov_type", CLUSTERED)
 @pytest.mark.parametrize(
-    ("sizes", "treated", "wanted"),
+    ("sizes", "treated", "verdicts", "named"),
     [
-        ([8] * 50, 25, "^$"),
-        ([8] * 50, 2, "A few clusters of 'g' hold most"),
-        ([200, *[5] * 14, 150, *[5] * 14], 15, "hold most|too small by construction"),
-        ([40] * 6, 3, "only 6 clusters of 'g'"),
-        ([8] * 50, 1, "leaving out a single cluster|too small by construction"),
+        ([8] * 50, 2, {"concentrated"}, "clusters of 'g'"),
+        ([200, *[5] * 14, 150, *[5] * 14], 15, {"concentrated", "error_too_small"}, "of 'g'"),
+        ([40] * 6, 3, {"few_clusters"}, "only 6 clusters of 'g'"),
+        ([8] * 50, 1, {"undefined_error", "error_too_small"}, "cluster"),
     ],
 )
-def test_the_verdict_on_a_clustering(sizes, treated, wanted, cov_type):
-    assert re.search(wanted, cautions(clustered(sizes, treated), cov_type, "y ~ unpen(D)"))
+def test_the_verdict_on_a_clustering(sizes, treated, verdicts, named, cov_type):
+    res = fit(clustered(sizes, treated), cov_type, "y ~ unpen(D)")
+    [verdict] = verdicts.intersection(codes(res))
+    assert named in text_of(res, verdict)
 
 
 def test_the_verdict_does_not_depend_on_the_outcome():
-    assert len({cautions(clustered([8] * 30, 2).assign(y=y), "CR1") for y in np.eye(240)[:4]}) == 1
+    fits = [fit(clustered([8] * 30, 2).assign(y=y), "CR1") for y in np.eye(240)[:4]]
+    assert len({res.cautions for res in fits}) == 1
 
 
 def test_clusters_that_hold_no_information_do_not_count():
@@ -142,14 +156,15 @@ def test_clusters_that_hold_no_information_do_not_count():
     rng, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(400), 8)
     data = pd.DataFrame({"g": unit, "D": (unit < 6) * rng.normal(size=400), "y": year % 3})
     once = pd.DataFrame({"g": 100 + np.arange(50), "D": rng.normal(size=50), "y": 1})
-    assert "only 6 clusters" in cautions(pd.concat([data, once]), "CR1", "y ~ unpen(D) | g")
+    res = fit(pd.concat([data, once]), "CR1", "y ~ unpen(D) | g")
+    assert "only 6 clusters" in text_of(res, "few_clusters")
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC1", "HC2", "HC3"])
 def test_one_treated_row(cov_type):
     data = clustered([1] * 60, 1)
     res = hdols("y ~ unpen(D) + x0", data, cov_type=cov_type)
-    assert re.search("too small by construction|leaving out a single row", res.cautions[0])
+    assert codes(res)[0] in ("error_too_small", "undefined_error") and "row" in res.cautions[0]
 
 
 @pytest.mark.parametrize("effects", ["| g + t", "+ unpen(C(g) + C(t))"])
@@ -159,7 +174,8 @@ def test_a_two_state_difference_in_differences_has_no_error(cov_type, effects):
     data["D"] *= data.t > 1
     res = hdols(f"y ~ unpen(D) {effects}", data, cluster="g", cov_type=cov_type)
     assert np.isnan([res.bse["D"], res.pvalues["D"]]).all()
-    assert re.search("no standard error for [^:]*'D'", " ".join(str(res.summary()).split()))
+    summary = res.summary()
+    assert any("'D'" in text_of(summary, code) for code in NO_ERROR.intersection(codes(summary)))
     with pytest.raises(IdentificationError, match="ritest"):
         res.t_test("D = 0")
 
@@ -181,15 +197,16 @@ def test_an_event_study_that_is_clustered_by_year(cov_type, cluster):
     data = clustered([6] * 40, 20).assign(t=np.arange(240) % 6)
     formula = "y ~ unpen(D:C(t, contr.treatment(2))) | g + t"
     res = hdols(formula, data, cluster=cluster, cov_type=cov_type)
-    found = " ".join(res.cautions)
-    assert re.search("no standard error|too small by construction", found)
-    assert ("Cluster by 'g' alone" in found) == (cluster == "g + t")
+    verdicts = {*NO_ERROR, "error_too_small"}.intersection(codes(res))
+    assert verdicts
+    advised = any("Cluster by 'g' alone" in text_of(res, code) for code in verdicts)
+    assert advised == (cluster == "g + t")
 
 
 def test_a_joint_test_of_nearly_as_many_terms_as_clusters_is_doubted():
     data = clustered([10] * 25, 12, q=22)
     res = hdols("y ~ unpen(x0:x21)", data, cluster="g", cov_type="CR1")
-    assert "too few" in res.f_test([f"x{j} = 0" for j in range(22)]).cautions[0]
+    assert codes(res.f_test([f"x{j} = 0" for j in range(22)]))[0] == "too_many_hypotheses"
     assert res.f_test("x0 = 0, x1 = 0").cautions == ()
 
 
@@ -200,7 +217,9 @@ def test_other_terms_in_a_joint_test_do_not_hide_a_rare_treatment(cov_type, trea
     res = hdols("y ~ unpen(D + x0:x3)", data, cluster="g", cov_type=cov_type)
     plain = res.f_test("D = 0, x0 = 0, x1 = 0, x2 = 0, x3 = 0")
     mixed = res.f_test("D = x0, D = x1, D = x2, D = x3, x0 = -x1")
-    assert ("a part of this test" in " ".join(plain.cautions)) == doubted
+    assert ("partly_concentrated" in codes(plain)) == doubted
+    if doubted:
+        assert "this test" in text_of(plain, "partly_concentrated")
     assert mixed.cautions == plain.cautions
 
 
@@ -212,7 +231,7 @@ def test_other_instruments_do_not_hide_a_rare_one(options, treated):
     data = clustered([8] * 50, treated, q=7)
     data["X"] = data.D + data.x0 + data.x1 + data.x6
     iv = hdiv("y ~ [X ~ D + x0:x4] + x5", data, cluster="g", **options)
-    assert re.search("clusters of 'g' hold most of .* a part of", " ".join(iv.cautions))
+    assert "clusters of 'g'" in text_of(iv, "partly_concentrated")
 
 
 class TestTwoWays:

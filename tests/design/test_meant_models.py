@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from hdreg import FormulaError, HdregWarning, IdentificationError, compare, hdiv, hdols
+from tests.cautions import codes, text_of
 from tests.oracles import assert_close
 
 EVENTS = "C(time, contr.treatment(-1))"
@@ -57,23 +58,24 @@ class TestEventStudies:
 
     def test_without_units_that_are_never_treated(self, data):
         res = hdols(self.formula, data, cluster="unit")
-        assert "do not identify" in res.cautions[0] and "never-treated" in res.cautions[0]
-        assert "do not identify" in " ".join(res.t_test(f"{EVENTS}[T.0] = 0").cautions)
-        assert "do not identify" in str(compare([res]))
+        assert codes(res)[0] == "unidentified" and "never-treated" in text_of(res, "unidentified")
+        assert "unidentified" in codes(res.t_test(f"{EVENTS}[T.0] = 0"))
+        assert "unidentified" in codes(compare([res]))
         with pytest.warns(HdregWarning, match="do not identify"):
             res.iplot()
 
     def test_either_way_out_identifies_it(self, data):
         for time in (data.time.clip(-3, 3), data.time.where(data.unit > 11, -1)):
             res = hdols(self.formula, data.assign(time=time))
-            assert "identify" not in " ".join(res.cautions)
+            assert "unidentified" not in codes(res)
 
     def test_a_cohort_of_one_unit_has_a_way_out_and_the_rest_is_drawn(self):
         castle = causaldata.castle.load_pandas().data
         start = castle.year.where(castle.post > 0).groupby(castle.sid).transform("min")
         castle["time"] = (castle.year - start).fillna(-1).astype(int)
         res = hdols(f"l_homicide ~ unpen({EVENTS}) | sid + year", castle, cluster="sid")
-        assert res.bse.isna().sum() == 2 and "merge each level" in res.cautions[0]
+        assert res.bse.isna().sum() == 2 and codes(res)[0] == "undefined_error"
+        assert "merge each level" in text_of(res, "undefined_error")
         legend = [text.get_text() for text in res.iplot().get_legend().get_texts()]
         assert any("no standard error" in text for text in legend)
         with pytest.raises(IdentificationError, match="merge each level"):
@@ -106,7 +108,7 @@ class TestSinglePrecision:
 
     def test_rounding_that_a_change_of_units_hides_gets_a_caution(self, aged):
         res = hdols("y ~ unpen(I(age.astype(float) / 7)) | unit + year", aged)
-        assert "under a millionth" in res.cautions[0]
+        assert codes(res)[0] == "nearly_absorbed"
 
 
 def test_the_randomized_effect_leaves_out_controls_that_are_made_from_the_treatment(data, rng):

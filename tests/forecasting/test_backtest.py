@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from hdreg import HdregError, HdregWarning, compare, hdols, progress
+from tests.cautions import codes, text_of
 from tests.forecasting.oracles import arrays, refitted
 from tests.oracles import assert_close
 from tests.series import fit_with_lags, series, tenths
@@ -69,7 +70,8 @@ def test_a_term_that_learns_from_later_rows_is_named(term):
     res = fit_with_lags(f"y ~ x1 + {term}", series(), time="t")
     with pytest.warns(HdregWarning, match="Later rows enter the forecasts through"):
         test = res.backtest()
-    assert "x2" in test.cautions[0] and "x1" not in test.cautions[0]
+    assert codes(test)[0] == "look_ahead"
+    assert "x2" in text_of(test, "look_ahead") and "x1" not in text_of(test, "look_ahead")
 
 
 def test_a_shift_of_rows_that_are_out_of_order_is_named():
@@ -94,11 +96,13 @@ def test_a_response_beyond_the_horizon_is_named(response):
 def test_cautions_on_the_figures():
     data = series(q=40)
     alone = hdols("y ~ unpen(D)", data, time="t").backtest()
-    assert alone.rsquared == 0 and np.isnan(alone.pvalue) and "own benchmark" in alone.cautions[0]
+    assert alone.rsquared == 0 and np.isnan(alone.pvalue) and codes(alone)[0] == "no_forecast_test"
+    assert "take it out of unpen()" in text_of(alone, "no_forecast_test")
     short = hdols(TALL, data, time="t").backtest(start=57)
-    assert np.isnan(short.pvalue) and "too few periods" in short.cautions[0]
+    assert np.isnan(short.pvalue) and codes(short)[0] == "no_forecast_test"
+    assert "earlier start" in text_of(short, "no_forecast_test")
     square = hdols("y ~ x1:x40", data, time="t").backtest()
-    assert "about as many rows as the 41 columns" in square.cautions[0]
+    assert codes(square)[0] == "near_square" and "41 columns" in text_of(square, "near_square")
     assert not hdols("y ~ x1:x40", data, time="t", ridge=50.0).backtest().cautions
 
 
@@ -173,7 +177,7 @@ def test_the_randomization_test_says_that_it_ignores_time():
             test = hdols(formula, data, time="t").ritest(reps=19)
         expected = hdols(formula, data).ritest(reps=19, cluster=assigned)
         assert_close(test.distribution, expected.distribution)
-        assert "ignores time" in text(test)
+        assert "ignores_time" in codes(test.summary())
     formula = "y ~ unpen(treated) + x1"
     by_unit = hdols(formula, data, time="t", cluster="unit").ritest(reps=19)
     assert_close(

@@ -118,7 +118,9 @@ def test_absorbed_effects_equal_their_dummies_and_a_new_unit_is_left_out(q, wind
     for test in (absorbed, dummies):
         assert test.forecasts.index.equals(data.index[forecast])
         assert_close(test.forecasts, expected[forecast], 1e-8)
-        assert "Left out 1 row whose" in str(test.summary())
+        text = " ".join(str(test.summary()).split())
+        assert f"Left out {np.sum(~forecast)} of {len(data)} rows" in text
+        assert " 1 whose unpenalized terms the window cannot estimate" in text
     assert_close(absorbed.benchmark, dummies.benchmark, 1e-8)
 
 

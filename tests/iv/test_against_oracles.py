@@ -11,6 +11,7 @@ from scipy import stats
 
 from hdreg import hdiv
 from hdreg.iv import jackknife
+from tests.cautions import codes, text_of
 from tests.covariance.oracles import is_definite
 from tests.iv import oracles
 from tests.oracles import assert_close
@@ -105,7 +106,7 @@ def test_the_caution_about_many_instruments_has_nagars_bias(q, endogenous):
     study = Study(q=q, instruments=30, weighted=True)
     iv = fit(study, endogenous)
     bias = oracles.nagar_bias(*two_stage_arrays(study, endogenous))
-    stated = re.search(r"by about (\S+) standard errors", " ".join(iv.cautions))[1]
+    stated = re.search(r"by about (\S+) standard errors", text_of(iv, "many_instruments"))[1]
     assert stated == f"{np.max(np.abs(bias) / iv.bse[endogenous]):.2g}"
 
 
@@ -182,7 +183,7 @@ def test_the_jackknife_for_judges_within_courts(cluster, rng):
     wanted = oracles.jackknife(data.y.to_numpy(), D[:, None], Z, X, clusters, by_row)
     assert_same_numbers(iv, wanted)
     assert_same_set(iv, wanted)
-    assert any("single rows" in caution for caution in iv.cautions) == by_row
+    assert ("jackknife_by_row" in codes(iv)) == by_row
 
 
 @pytest.mark.parametrize("endogenous", ENDOGENOUS, ids=len)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hdreg import hdiv, hdols
+from tests.cautions import codes
 from tests.iv.studies import study
 from tests.oracles import assert_close, assert_standard_normal
 
@@ -38,7 +39,7 @@ def test_selection_is_2sls_on_what_it_selects(select):
 
 def test_a_lasso_that_selects_no_instrument_says_so():
     iv = hdiv("y ~ [D ~ z1:z30] + x1:x6", study(k=30, strength=0), method="selection")
-    assert np.isnan(iv.params["D"]) and "no estimate" in str(iv.summary())
+    assert np.isnan(iv.params["D"]) and "no_instruments_selected" in codes(iv.summary())
     assert np.isinf(iv.anderson_rubin()).any()
 
 

@@ -10,6 +10,7 @@ from linearmodels.iv import IV2SLS
 from scipy.linalg import null_space
 
 from hdreg import HdregError, HdregWarning, SizeError, compare, hdiv, hdols, set_memory_limit
+from tests.cautions import codes, text_of
 from tests.iv.studies import study
 from tests.oracles import assert_close
 from tests.treatment.studies import names
@@ -118,10 +119,13 @@ def test_collinear_and_missing_instruments():
 
 def test_cautions():
     assert not hdiv("y ~ [D ~ z1:z3] + x1:x6", study(n=200)).cautions
-    assert "weak" in str(hdiv("y ~ [D ~ z1:z3] + x1:x6", study(strength=0.1)).summary())
-    assert "biased towards OLS" in hdiv("y ~ [D ~ z1:z40] + x1:x6", study(k=40)).cautions[0]
+    weak = hdiv("y ~ [D ~ z1:z3] + x1:x6", study(strength=0.1))
+    assert "weak_instruments" in codes(weak.summary())
+    assert codes(hdiv("y ~ [D ~ z1:z40] + x1:x6", study(k=40)))[0] == "many_instruments"
     driven = study(q=150, k=1).assign(z1=lambda d: d.z1 + 2 * d.x1)
-    assert "predict the instrument 'z1'" in hdiv("y ~ [D ~ z1] + x1:x150", driven).cautions[0]
+    iv = hdiv("y ~ [D ~ z1] + x1:x150", driven)
+    assert codes(iv)[0] == "confounded_instrument"
+    assert "'z1'" in text_of(iv, "confounded_instrument")
 
 
 @pytest.mark.parametrize(
@@ -228,13 +232,15 @@ def test_the_caution_about_a_confounded_instrument_allows_for_their_number():
     data = study(q=150, k=2).assign(z1=lambda d: d.z1 + 0.85 * d.x1)
     p = hdols("y ~ unpen(z1 + z2) + x1:x150", data).diagnostics("z1").confounding_pvalue
     assert 0.001 < p < 0.025
-    assert f"'z1' (p = {2 * p:.3f})" in hdiv("y ~ [D ~ z1 + z2] + x1:x150", data).cautions[0]
+    iv = hdiv("y ~ [D ~ z1 + z2] + x1:x150", data)
+    assert codes(iv)[0] == "confounded_instrument"
+    assert f"'z1' (p = {2 * p:.3f})" in text_of(iv, "confounded_instrument")
 
 
 @pytest.mark.parametrize(("n", "k", "cautioned"), [(29, 3, False), (39, 4, True), (40, 4, False)])
 def test_strong_instruments_are_many_from_four_and_a_tenth_of_the_rows(n, k, cautioned):
-    cautions = hdiv(f"y ~ [D ~ z1:z{k}]", study(n=n, k=k, strength=9)).cautions
-    assert any("biased towards OLS" in caution for caution in cautions) == cautioned
+    iv = hdiv(f"y ~ [D ~ z1:z{k}]", study(n=n, k=k, strength=9))
+    assert ("many_instruments" in codes(iv)) == cautioned
 
 
 @pytest.mark.parametrize(

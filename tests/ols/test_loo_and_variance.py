@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import Ridge, RidgeCV
 
 from hdreg import HDOLS, hdols
+from tests.cautions import text_of
 from tests.oracles import KINDS, VARIANTS, Problem, assert_close, paper, problem
 
 
@@ -120,7 +121,7 @@ def test_few_repeated_rows_switch_the_default_variance():
 def test_a_variance_of_zero_from_repeated_rows_gives_no_errors():
     res = problem("wide").rows(np.tile(np.arange(12), 2)).fit()
     assert res.bse.isna().all()
-    assert "There are no standard errors" in str(res.summary())
+    assert "Drop repeated rows" in text_of(res.summary(), "no_noise")
 
 
 @pytest.mark.parametrize("ridge", [0.0, 3.0])

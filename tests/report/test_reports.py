@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 from hdreg import OptionError, compare, hdols, simulate
+from tests.cautions import codes
 from tests.oracles import KINDS, VARIANTS, assert_close, problem
 
 MODEL = "y ~ unpen(D) + x1:x60"
@@ -68,8 +69,9 @@ def test_notes_apply_to_the_fit(wide, tall):
     assert "standardize=True" in words(hdols(MODEL + " + I(100*age)", wide).summary())
     assert "standardize=True" not in words(hdols(MODEL, wide).summary())
     assert "ridge adds confounding bias" in words(hdols(MODEL, wide, ridge="loo").summary())
-    assert "mean nothing" in words(hdols(MODEL, wide.assign(y=3.0)).summary())
-    assert "\n- " not in str(hdols("y ~ unpen(D) + x1:x8", tall).summary())
+    assert "no_noise" in codes(hdols(MODEL, wide.assign(y=3.0)).summary())
+    plain = hdols("y ~ unpen(D) + x1:x8", tall).summary()
+    assert "\n- " not in str(plain) and not plain.cautions
 
 
 class TextOf(HTMLParser):

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 
 from hdreg import HDOLS, HdregWarning, compare, hdols
+from tests.cautions import codes, text_of
 
 
 def said(result, **options):
@@ -27,18 +28,22 @@ def test_an_estimate_that_rests_on_a_handful_of_rows(tall):
     """Only the first site has both treated and untreated rows."""
     tall["D"] = 1.0 * (tall.site % 2 == 1) + (tall.index == 0)
     res = hdols("y ~ unpen(D) + C(site)", tall)
-    assert "'D' rests on a handful of rows: its effective sample size is 2.7 of 90" in said(res)
+    text = text_of(res.summary(), "few_effective_rows")
+    assert "'D'" in text and "effective sample size is 2.7 of 90" in text
 
 
 def test_a_large_W_is_explained(wide):
-    assert 'Ignore the estimate named "W"' in said(hdols("y ~ unpen(D) + x1:x60", wide))
-    assert "estimate named" not in said(hdols("center(x1) ~ x2:x60", wide))
+    res = hdols("y ~ unpen(D) + x1:x60", wide)
+    assert "W (includes the mean)" in said(res) and "inflated_variance" not in codes(res)
+    in_use = hdols("y ~ unpen(D) + x1:x60", wide, sigma2="W")
+    assert "W (includes the mean; in use)" in said(in_use) and "inflated_variance" in codes(in_use)
 
 
 def test_unbounded_prediction_intervals_are_explained(wide):
     prediction = hdols("y ~ x1:x60", wide.head(12)).get_prediction(wide.tail(2))
     with pytest.warns(HdregWarning):
-        assert "at least 19 rows, or use an alpha of 0.077" in said(prediction)
+        summary = prediction.summary()
+    assert "at least 19 rows, or use an alpha of 0.077" in text_of(summary, "unbounded_interval")
     assert np.isfinite(prediction.summary_frame(0.077)).all(axis=None)
 
 
@@ -73,12 +78,16 @@ def test_a_fit_without_a_treatment_gets_no_advice_about_one(terms, cov_type, tal
     res = hdols(f"y ~ {terms}", tall, cov_type=cov_type, cluster=cluster)
     text = f"{res.summary()} {res.diagnostics()} {compare([res])} {res.wald_test_terms()}"
     assert not re.findall(r"treat|ritest|effect\(", text)
-    assert (
-        text.count("- Caution: ") >= len(res.cautions) >= (cluster is not None and "|" not in terms)
-    )
+    assert res.summary().cautions == res.cautions
+    assert all(f"[{code}]" in text for code in codes(res))
+    if cluster is not None and "|" not in terms:
+        assert res.cautions
 
 
 def test_a_treatment_gets_that_advice(tall):
     res = hdols("y ~ unpen(D) + x1:x8", tall, cluster=tall.site // 3)
-    assert "ritest()" in res.cautions[0] and "ritest()" in res.t_test("D = 0").cautions[0]
-    assert "ritest()" not in res.t_test("x1 = 0").cautions[0]
+    on_treatment, on_control = res.t_test("D = 0"), res.t_test("x1 = 0")
+    assert codes(res)[0] == codes(on_treatment)[0] == codes(on_control)[0] == "few_clusters"
+    assert "ritest()" in text_of(res, "few_clusters")
+    assert "ritest()" in text_of(on_treatment, "few_clusters")
+    assert "ritest()" not in text_of(on_control, "few_clusters")

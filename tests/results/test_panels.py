@@ -5,6 +5,7 @@ import pytest
 from hdreg import HdregError, HdregWarning, compare, hdols, simulate
 from hdreg.design import spec as design
 from hdreg.storage import indicator_matrix
+from tests.cautions import text_of
 from tests.oracles import assert_close
 from tests.panels import assert_same_statistics, frame
 
@@ -102,7 +103,7 @@ def test_the_summary_names_the_working_model_and_its_rival():
         hdols(MODEL, data, weights="w", cluster="state", weight_type=kind)
         for kind in ("precision", "sampling")
     )
-    text = words(own.summary())
+    text = text_of(own.summary(), "weight_type_matters")
     assert f"Under weight_type='sampling', 'D' has p = {other.pvalues['D']:.3f}" in text
     assert "as constant (weight_type='sampling')" in words(other.summary())
 

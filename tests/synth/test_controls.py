@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from hdreg import IdentificationError, hdols, hdsynth
+from tests.cautions import codes, text_of
 from tests.oracles import assert_close
 from tests.synth import oracles
 from tests.synth.oracles import imputation_map, imputed_mean, reported, row
 from tests.synth.panels import METHODS, castle, long, padded, paths, with_controls
 
 ADOPTIONS = [4, 4, 6]
-UNDETERMINED = "do not determine what the controls add"
 
 
 def case(count, units=12):
@@ -49,7 +49,7 @@ def test_imputation(count, ridge):
     wanted = imputed_mean(data, data.D == 0, data.D == 1, residuals=residuals, **controls)
     sy = hdsynth(formula, data, method="did", ridge=ridge)
     assert_close(reported(sy), row(*wanted))
-    assert any(UNDETERMINED in caution for caution in sy.cautions) == (count == 120)
+    assert ("undetermined_controls" in codes(sy)) == (count == 120)
 
 
 @pytest.mark.parametrize("method", ["ridge", "interpolator", "sdid"])
@@ -97,7 +97,7 @@ def test_collinear_controls_change_nothing(method):
 def test_a_control_that_is_seen_only_under_treatment_gets_a_caution():
     data = castle().assign(dose=lambda d: d.law * d.poverty)
     sy = hdsynth("l_homicide ~ unpen(law) + dose + poverty | sid + year", data, method="did")
-    assert any(UNDETERMINED in caution for caution in sy.cautions)
+    assert "undetermined_controls" in codes(sy)
 
 
 def test_a_control_of_one_donor_is_refused_where_placebos_would_flatter():
@@ -118,8 +118,9 @@ def test_a_control_of_one_donor_is_refused_where_placebos_would_flatter():
 )
 def test_a_lagged_outcome_gets_a_caution(terms, fires):
     sy = hdsynth(f"{terms} | unit + year", case(3)[0], method="did")
-    assert ("time=year)' is computed from the outcome" in " ".join(sy.cautions)) == fires
-    assert any("from the outcome" in caution for caution in sy.cautions) == fires
+    assert ("control_from_outcome" in codes(sy)) == fires
+    if fires:
+        assert "time=year)' is computed" in text_of(sy, "control_from_outcome")
 
 
 def test_a_units_own_trend_adds_nothing_to_a_synthetic_control_and_the_summary_says_so():

@@ -15,6 +15,7 @@ from hdreg import (
     OptionError,
     hdsynth,
 )
+from tests.cautions import codes
 from tests.oracles import assert_close
 from tests.synth.oracles import reported
 from tests.synth.panels import FORMULA, METHODS, long, paths, study, with_controls
@@ -145,7 +146,7 @@ def test_imputation_needs_one_donor_and_for_an_error_two():
     Y = paths(2)
     sy = hdsynth(FORMULA, long(Y, [4]), method="did")
     assert_close(sy.estimate, np.mean(Y[0, 4:] - Y[1, 4:]) - np.mean(Y[0, :4] - Y[1, :4]))
-    assert np.isnan(sy.std_error) and "at least two donors" in sy.cautions[0]
+    assert np.isnan(sy.std_error) and codes(sy)[0] == "no_placebos"
 
 
 @pytest.mark.parametrize("numbered", [False, True])

@@ -7,13 +7,14 @@ import pytest
 from scipy import stats
 
 from hdreg import OptionError, compare, hdols, hdsynth
+from tests.cautions import codes, text_of
 from tests.oracles import assert_close
 from tests.synth import oracles
 from tests.synth.panels import FORMULA, METHODS, castle, cigarettes, long, padded, paths, study
 
 
-def fired(Y, adoptions, method="ridge"):
-    return " ".join(hdsynth(FORMULA, long(Y, adoptions), method=method).cautions)
+def fit(Y, adoptions, method="ridge"):
+    return hdsynth(FORMULA, long(Y, adoptions), method=method)
 
 
 def words(sy):
@@ -22,39 +23,42 @@ def words(sy):
 
 @pytest.mark.parametrize(("donors", "fires"), [(19, True), (20, False)])
 def test_few_donors(donors, fires):
-    assert ("few donors: a treated cell typically has" in fired(paths(donors + 1), [6])) == fires
+    assert ("few_donors" in codes(fit(paths(donors + 1), [6]))) == fires
 
 
 def test_donors_count_only_while_they_are_untreated():
     """Three cells have 29 donors and 75 have 5, which is a harmonic mean of 5.2."""
-    assert "typically has 5." in fired(paths(30), [3] + [6] * 24)
+    assert "typically has 5." in text_of(fit(paths(30), [3] + [6] * 24), "few_donors")
 
 
 @pytest.mark.parametrize("method", ["ridge", "sc"])
 def test_a_unit_outside_the_donors(method):
     Y = paths(25)
     levels = Y[1:, :6].mean(axis=1)
-    outside = "1 unit ('u000') lie far outside"
+    outside = "1 unit ('u000')"
     for above, fires in [(-0.1, False), (0.9, method == "sc"), (1.1, True)]:
         Y[0] += levels.max() + above * np.ptp(levels) - Y[0, :6].mean()
-        assert (outside in fired(Y, [6], method)) == fires
+        sy = fit(Y, [6], method)
+        assert ("outside_donors" in codes(sy)) == fires
+        if fires:
+            assert outside in text_of(sy, "outside_donors")
     Y[0] = levels.mean() + 30 * np.sin(np.arange(9))
-    assert outside in fired(Y, [6], method)
+    assert outside in text_of(fit(Y, [6], method), "outside_donors")
 
 
 @pytest.mark.parametrize(("treated", "fires"), [(9, True), (11, False)])
 def test_a_wild_unit_counts_by_its_share_and_beyond_the_common_trend(treated, fires):
     Y = paths(35) + 1000 * np.arange(9)
     Y[0] += 30 * np.sin(np.arange(9))
-    assert ("far outside" in fired(Y, [6] * treated)) == fires
+    assert ("outside_donors" in codes(fit(Y, [6] * treated))) == fires
 
 
 @pytest.mark.parametrize("method", ["ridge", "did"])
 def test_anticipation_fails_the_pre_trend_test(method):
     Y = paths(30)
-    assert not fired(Y, [6, 6, 6], method)
+    assert not fit(Y, [6, 6, 6], method).cautions
     Y[:3, 4:] += 4
-    assert fired(Y, [6, 6, 6], method).startswith("The pre-trend test fails")
+    assert codes(fit(Y, [6, 6, 6], method))[0] == "pretrend"
 
 
 def test_the_check_moves_each_adoption_back_by_a_third_or_by_its_later_periods():
@@ -81,7 +85,7 @@ def test_a_panel_without_noise_has_the_effect_and_no_error(method):
     sy = hdsynth(FORMULA, data.assign(y=data.y + 2 * data.D), method=method)
     assert_close(sy.by_time.effect, 2 * (sy.by_time.index >= 0))
     assert np.isnan([sy.std_error, sy.pvalue, *sy.by_time.std_error]).all()
-    assert "no noise to measure" in sy.cautions[0] and sy.placebo_rank is None
+    assert codes(sy)[0] == "no_noise" and sy.placebo_rank is None
 
 
 @pytest.mark.parametrize("method", METHODS)

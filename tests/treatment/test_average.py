@@ -17,6 +17,7 @@ from scipy import stats
 
 from hdreg import HDOLS, DataError, IdentificationError, OptionError, compare, hdols, hdsynth
 from hdreg.treatment.chance import share_beyond_overlap
+from tests.cautions import codes, text_of
 from tests.treatment.studies import names
 
 METHODS = ["adaptive", "selection", "randomized"]
@@ -49,16 +50,12 @@ def numbers(effect):
     return [effect.estimate, effect.std_error, *effect.conf_int()]
 
 
-def said(result, text):
-    return any(text in caution for caution in result.cautions)
-
-
 @each_method
 def test_the_birth_weights_give_statas_regression_adjustment(method):
     effect = births().effect(method=method, estimand="ate")
     assert effect.estimate == pytest.approx(-239.639, abs=5e-4)
     assert effect.std_error == pytest.approx(23.824, rel=0.005)
-    assert not said(effect, "overlap")
+    assert not {"poor_overlap", "unmatched_level"}.intersection(codes(effect))
 
 
 @both_estimands
@@ -77,7 +74,7 @@ def test_the_att_in_a_staggered_panel_is_the_imputation_estimator():
     effect = res.effect(estimand="att")
     assert effect.estimate == pytest.approx(wanted.estimate, rel=1e-9)
     assert effect.std_error == pytest.approx(wanted.std_error, rel=0.1) and not effect.cautions
-    assert said(res.effect(estimand="ate"), "of the 550 rows")
+    assert "of the 550 rows" in text_of(res.effect(estimand="ate"), "partial_target")
 
 
 @both_estimands
@@ -129,7 +126,7 @@ def test_small_groups_give_the_same_as_dummies_and_absorbed(cluster, estimand, m
         for formula in ("y ~ unpen(D + x1) + x2:x5 | g", "y ~ unpen(D + x1 + C(g)) + x2:x5")
     )
     assert numbers(dummies) == pytest.approx(numbers(absorbed), rel=1e-6)
-    assert dummies.cautions == absorbed.cautions and not said(absorbed, "by their chance")
+    assert dummies.cautions == absorbed.cautions and "poor_overlap" not in codes(absorbed)
 
 
 def test_another_arm_of_the_treatment_has_no_counterpart_in_this_one():
@@ -137,7 +134,7 @@ def test_another_arm_of_the_treatment_has_no_counterpart_in_this_one():
     effect = hdols("y ~ unpen(arm)", data).effect("arm[T.x]", estimand="ate")
     means = data.groupby("arm").y.mean()
     assert effect.estimate == pytest.approx(means["x"] - means["none"])
-    assert said(effect, f"that of {(data.arm != 'z').sum()} of the 400 rows")
+    assert f"that of {(data.arm != 'z').sum()} of the 400 rows" in text_of(effect, "partial_target")
 
 
 @each_method
@@ -179,7 +176,7 @@ def test_sparse_controls_are_never_interacted_densely(n, q, density):
 def test_the_psid_overlaps_the_treated_but_they_do_not_overlap_it():
     res = hdols(f"re78 ~ unpen(trt) + {NSW}", nsw_with_psid())
     for method in ("adaptive", "selection"):
-        assert said(res.effect(method=method, estimand="ate"), "overlap poorly")
+        assert "poor_overlap" in codes(res.effect(method=method, estimand="ate"))
         assert not res.effect(method=method, estimand="att").cautions
 
 
@@ -200,7 +197,7 @@ def test_one_distant_row_gets_a_caution_where_the_controls_are_few():
     data = study()
     data.loc[data.D.idxmax(), "x2"] = 2000
     res = hdols("y ~ unpen(D) + x1:x5", data)
-    assert said(res.effect(estimand="att"), "times that of a constant effect")
+    assert "times that of a constant effect" in text_of(res.effect(estimand="att"), "poor_overlap")
 
 
 def test_a_level_that_one_arm_lacks_has_no_counterpart():
@@ -208,7 +205,7 @@ def test_a_level_that_one_arm_lacks_has_no_counterpart():
     data["rare"] = 1.0 * (data.D == 0) * (data.index % 10 == 0)
     res = hdols("y ~ unpen(D) + x1:x5 + rare", data)
     effect = res.effect(estimand="ate")
-    assert said(effect, f"{data.rare.mean():.0%} of the rows have no counterpart in a control")
+    assert f" {data.rare.mean():.0%} of the rows" in text_of(effect, "unmatched_level")
     assert effect.balance.after.abs().idxmax() == "rare"
     assert not res.effect(estimand="att").cautions
 
@@ -219,11 +216,13 @@ def test_groups_that_lack_an_arm_leave_the_target(terms, method):
     data = study()
     data.loc[data.g == 0, "D"] = 0
     res = hdols(f"y ~ unpen(D) + {terms}", data)
-    assert said(res.effect("D", method, estimand="ate"), "ATE is that of 350 of the 400 rows")
-    assert not said(res.effect("D", method, estimand="att"), "is that of")
+    ate, att = (res.effect("D", method, estimand=estimand) for estimand in ("ate", "att"))
+    assert "ATE is that of 350 of the 400 rows" in text_of(ate, "partial_target")
+    assert "partial_target" not in codes(att)
     data.loc[data.g == 1, "D"] = 1
     effect = hdols(f"y ~ unpen(D) + {terms}", data).effect("D", method, estimand="att")
-    assert said(effect, f"of {data.D.sum() - 50:.0f} of the {data.D.sum():.0f} treated rows")
+    treated = int(data.D.sum())
+    assert f"of {treated - 50} of the {treated} treated rows" in text_of(effect, "partial_target")
 
 
 @pytest.mark.parametrize("product", ["D:(x1 + x2)", "unpen(I(D * x1) + D:x2)"])
@@ -232,9 +231,14 @@ def test_the_formulas_own_interactions_are_named_and_then_replaced(product):
     res = hdols(f"y ~ unpen(D) + x1:x5 + {product}", data)
     sentence = "is the effect where 'x1', 'x2' are all 0"
     assert sentence in " ".join(str(res.summary()).split())
-    assert said(res.effect("D"), sentence) and said(res.effect("D"), "estimand='ate'")
+    text = text_of(res.effect("D"), "interacted")
+    assert sentence in text and "estimand='ate'" in text
     assert compare([res.effect("D"), res.debiased("D")]).to_frame().loc["Estimand"].eq("at 0").all()
-    assert said(res.effect("D", "randomized"), sentence) == product.startswith("unpen")
+    randomized = res.effect("D", "randomized")
+    if product.startswith("unpen"):
+        assert sentence in text_of(randomized, "interacted")
+    else:
+        assert "interacted" not in codes(randomized)
     for method in METHODS:
         effect = res.effect("D", method, estimand="att")
         plain = hdols("y ~ unpen(D) + x1:x5", data).effect("D", method, estimand="att")
@@ -258,7 +262,8 @@ def test_a_constant_effect_says_when_it_is_not_one(method, q):
     def effect(gain):
         return hdols(f"y ~ unpen(D) + x1:x{q}", study(q=q, gain=gain)).effect(method=method)
 
-    assert said(effect(1), "rises with the chance") and said(effect(-1), "falls with the chance")
+    assert "rises" in text_of(effect(1), "effect_varies")
+    assert "falls" in text_of(effect(-1), "effect_varies")
     assert not effect(0).cautions
 
 
@@ -293,7 +298,7 @@ def test_the_balance_plot_shows_the_worst_controls_first():
 def test_an_outcome_without_noise_gives_its_effect_and_a_caution(method, q):
     data = study(n=100, q=q).assign(y=lambda d: 3 + 2 * d.D)
     effect = hdols(f"y ~ unpen(D) + x1:x{q}", data).effect(method=method, estimand="ate")
-    assert effect.estimate == pytest.approx(2) and said(effect, "fitted exactly")
+    assert effect.estimate == pytest.approx(2) and "fitted exactly" in text_of(effect, "no_noise")
 
 
 def test_bad_input_is_refused_with_its_cause():
@@ -323,8 +328,8 @@ def test_bad_input_is_refused_with_its_cause():
         ate("y ~ unpen(D + x1:x5)", D=1 * (data.index < 6))
     with pytest.raises(IdentificationError, match="no row has a counterpart"):
         ate("y ~ unpen(D + own + other)", own=data.D * data.x1, other=(1 - data.D) * data.x1)
-    assert said(ate(D=1 * (data.index < 9)), "there are 9 treated rows")
-    assert not said(ate(D=1 * (data.index < 10)), "One arm is small")
+    assert "there are 9 treated rows" in text_of(ate(D=1 * (data.index < 9)), "small_arm")
+    assert "small_arm" not in codes(ate(D=1 * (data.index < 10)))
 
 
 def test_rows_beyond_the_other_arm_count_only_if_luck_cannot_explain_them():

@@ -10,6 +10,7 @@ from hdreg import hdols
 from hdreg.treatment.adaptive.blocks import neighbours
 from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.methods import EffectMethods
+from tests.cautions import codes, text_of
 from tests.treatment import oracles
 from tests.treatment.studies import Arrays, names
 
@@ -41,16 +42,17 @@ def test_it_fires_by_its_rule_and_names_a_better_estimate():
     reasons, errors = set(), []
     for data in map(blocks, range(25)):
         effect = hdols(f"y ~ unpen(D) + x1:x{data.q}", data.frame).effect()
-        named = re.search(r"few blocks .* near (\S+),", " ".join(effect.cautions))
+        fired = "block_confounding" in codes(effect)
         model = oracles.AdaptiveModel(data, "D", data["y"])
         found = model.effect(data["y"], cells=(12, 12, 6)).posterior
         mass = found.mass[found.squared].sum()
         rival = np.average(found.mean[found.squared], weights=found.mass[found.squared])
         far = abs(rival - found.mass @ found.mean) > 1.1 * effect.std_error
         plausible, stands_out = 9 * mass / (1 - mass) >= 1 / 3, model.a_block_stands_out(data["y"])
-        assert bool(named) == (far and (plausible or stands_out))
+        assert fired == (far and (plausible or stands_out))
         reasons.add((far, plausible, stands_out))
-        if named:
+        if fired:
+            named = re.search(r"near (\S+),", text_of(effect, "block_confounding"))
             assert float(named[1]) == pytest.approx(rival, abs=0.02)
             errors.append([effect.estimate, rival])
     assert {(True, False, True), (False, True, True)} <= reasons

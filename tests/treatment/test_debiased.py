@@ -7,6 +7,7 @@ from scipy.linalg import null_space
 
 from hdreg import IdentificationError
 from hdreg.treatment import debiased
+from tests.cautions import codes, text_of
 from tests.oracles import assert_close, literal_reml, problem
 from tests.treatment.studies import confounded
 
@@ -49,7 +50,7 @@ def test_equal_eigenvalues_get_a_statement_not_an_interval(rng):
     for res in (flat, confounded(rng, 40, 8000).fit()):
         effect = res.debiased()
         assert not effect.identified and effect.conf_int() == (-np.inf, np.inf)
-        assert "cannot identify" in str(effect.summary())
+        assert "unidentified" in codes(effect.summary())
     assert np.isnan(flat.diagnostics().reml_sigma2)
     with pytest.raises(IdentificationError, match="clusters"):
         p.fit(cluster=np.arange(24) // 2).debiased()
@@ -69,7 +70,8 @@ def test_a_weak_denominator_widens_the_interval(rng):
     df = weak._result.df
     half = stats.t.isf(0.025, df) * weak.std_error * 1.96 / weak.strength
     assert_close(weak.conf_int(), [weak.estimate - half, weak.estimate + half])
-    assert f"widened {1.96 / weak.strength:.2f} times" in " ".join(str(weak).split())
+    text = text_of(weak.summary(), "weak_identification")
+    assert f"widened {1.96 / weak.strength:.2f} times" in text
 
 
 def test_debiased_and_bias_aware_intervals_cover_where_the_plain_one_fails(rng):

@@ -23,6 +23,7 @@ from hdreg.treatment.lasso import plug_in_lasso, solve_lasso
 from hdreg.treatment.left_out import left_out
 from hdreg.treatment.reml import Coordinates
 from hdreg.treatment.signal_share import Shares
+from tests.cautions import codes, text_of
 from tests.oracles import Problem, assert_close, problem
 from tests.treatment import oracles
 
@@ -168,22 +169,23 @@ def test_the_adaptive_effect_is_calibrated_where_the_fits_own_interval_fails():
 
 
 def test_cautions(rng):
-    def cautions(W, D, method="adaptive", **options):
+    def effect(W, D, method="adaptive", **options):
         y = D + rng.normal(size=len(D))
         res = HDOLS(y, W, np.column_stack([np.ones(len(D)), D])).fit(**options)
-        return " ".join(res.effect(method=method).cautions)
+        return res.effect(method=method)
 
     W, noise = rng.normal(size=(200, 400)), rng.normal(size=200)
     W = (W - W.mean(axis=0)) / W.std(axis=0)
     weakest = np.linalg.svd(W)[0][:, -30:-1].sum(axis=1)
-    assert cautions(W, noise) == cautions(W, noise, "randomized") == ""
-    assert "weakest directions" in cautions(W, 3 * weakest + noise)
-    assert "nearly determine" in cautions(W, W.sum(axis=1) + noise)
-    assert "nearly determine" in cautions(W, 30 * W[:, 0] + noise, "selection")
-    assert "controls predict" in cautions(W, W[:, 0] + noise, "randomized")
-    assert "only 8 clusters" in cautions(W, noise, cluster=np.arange(200) % 8)
+    assert codes(effect(W, noise)) == codes(effect(W, noise, "randomized")) == []
+    assert "weak_directions" in codes(effect(W, 3 * weakest + noise))
+    assert "nearly_determined" in codes(effect(W, W.sum(axis=1) + noise))
+    assert "nearly_determined" in codes(effect(W, 30 * W[:, 0] + noise, "selection"))
+    assert "not_randomized" in codes(effect(W, W[:, 0] + noise, "randomized"))
+    clustered = effect(W, noise, cluster=np.arange(200) % 8)
+    assert "only 8 clusters" in text_of(clustered, "few_clusters")
     even = null_space(np.ones((1, 40))) @ np.linalg.qr(rng.normal(size=(4000, 39)))[0].T
-    assert "prior decides" in cautions(even, noise[:40])
+    assert "prior_decides" in codes(effect(even, noise[:40]))
 
 
 @pytest.mark.parametrize(
@@ -219,9 +221,10 @@ def test_side_by_side():
 def test_a_single_treated_row_or_cluster_gets_a_caution():
     data = observed().assign(D=1.0 * (np.arange(60) == 0))
     effect = hdols("y ~ unpen(D) + x1:x150", data).effect(method="randomized")
-    assert np.isnan(effect.conf_int()).all() and "a single one is treated" in effect.cautions[-1]
+    assert np.isnan(effect.conf_int()).all() and codes(effect)[-1] == "undefined_error"
+    assert "a single one is treated" in text_of(effect, "undefined_error")
     effect = hdols("y ~ unpen(D) | g", data, cluster="g").effect(method="selection")
-    assert "means nothing" in effect.cautions[-1]
+    assert codes(effect)[-1] == "vanishing_error"
 
 
 def test_a_treatment_by_cluster_allows_for_shocks_in_the_second_way(rng):
@@ -245,7 +248,7 @@ def test_an_outcome_without_noise_gives_the_exact_effect_and_a_caution(method, c
         assert effect.conf_int() == pytest.approx([2.5, 2.5], abs=1e-5)
     else:
         assert effect.conf_int() == pytest.approx([2.5, 2.5], abs=1e-9)
-        assert "means nothing" in effect.cautions[-1]
+        assert codes(effect)[-1] == "no_noise"
         assert effect.std_error == 0 or method != "adaptive"
 
 
@@ -253,7 +256,8 @@ def test_a_caution_has_the_share_of_the_treatment_that_the_selected_leave():
     data = observed(n=200, q=20).assign(D=lambda d: 3 * d.x1 + 0.3 * d.x20 * d.x19)
     effect = hdols("y ~ unpen(D) + x1:x20", data).effect(method="selection")
     left = 1 - smf.ols("D ~ " + " + ".join(effect.selected), data).fit().rsquared
-    assert f"they leave {left:.2%} of" in effect.cautions[0]
+    assert codes(effect)[0] == "nearly_determined"
+    assert f"they leave {left:.2%} of" in text_of(effect, "nearly_determined")
 
 
 @pytest.mark.parametrize(("n", "cautioned"), [(49, True), (50, False)])
@@ -262,7 +266,7 @@ def test_selecting_over_a_fifth_as_many_controls_as_rows_gets_a_caution(n, cauti
     copies = {f"x{j}": j * data.x1 for j in range(2, 11)}
     effect = hdols("y ~ unpen(D) + x1:x10", data.assign(**copies)).effect(method="selection")
     assert len(effect.selected) == 10
-    assert any("not the few" in caution for caution in effect.cautions) == cautioned
+    assert ("many_selected" in codes(effect)) == cautioned
 
 
 def test_too_few_rows_or_clusters_are_refused():

@@ -32,9 +32,8 @@ def test_a_series_has_blocks_and_its_own_lag(q, weights):
     assert_close(effects["no controls"].conf_int(), alone.conf_int().loc["D"])
     assert "The lag of 'D' is held fixed" in text(effects["adaptive"])
     assert 'In every row but "fit": The lag' in text(effects) and "lag" not in text(effects["fit"])
-    assert "leaves out 2 rows" in text(effects["adaptive"]) and "Blocks (t) 10" in text(
-        res.effect()
-    )
+    assert "Left out 2 of 78 rows: 2 without the treatment's lag" in text(effects["adaptive"])
+    assert "Blocks (t) 10" in text(res.effect())
 
 
 def test_the_lasso_selects_by_rows_and_not_by_blocks():
