@@ -26,7 +26,7 @@ from coverage_designs import DESIGNS, EFFECT, INSTRUMENTED, Draw, draw, event_pa
 from tabulate import tabulate
 from tqdm import tqdm
 
-from hdreg import HDOLS, HDOLSResults, HdregError, hdiv, hdols
+from hdreg import HDOLS, Caution, HDOLSResults, HdregError, hdiv, hdols
 
 OBSERVED = [
     *("randomized", "factor", "dense", "dense, 80 x 98", "sparse", "twenty", "strong"),
@@ -129,6 +129,10 @@ def peers(design: str, seed: int) -> dict:
     return intervals
 
 
+def has_code(cautions: Iterable[Caution], code: str) -> bool:
+    return any(caution.code == code for caution in cautions)
+
+
 def averages(design: str, seed: int) -> dict:
     """The constant effect is judged against the ATE."""
     study = varying.draw(design, seed)
@@ -136,7 +140,7 @@ def averages(design: str, seed: int) -> dict:
     constant, ate, att = (effect(estimand=name) for name in (None, "ate", "att"))
     return {
         "constant": judged([constant.conf_int()], study.ate),
-        "says it varies": any("with the chance" in caution for caution in constant.cautions),
+        "says it varies": has_code(constant.cautions, "effect_varies"),
         "ATE": judged([ate.conf_int()], study.ate),
         "ATT": judged([att.conf_int()], study.att),
         "ATE, caution": bool(ate.cautions),
@@ -229,7 +233,7 @@ def in_time(design: str, seed: int) -> dict:
     found["effect()"] = (effect := res.effect("D")).conf_int()
     row: dict = {name: judged([bounds], study.effect) for name, bounds in found.items()}
     row["cautioned"] = bool(effect.cautions)
-    row["no time: cautioned"] = any("serially" in caution for caution in untimed.cautions)
+    row["no time: cautioned"] = has_code(untimed.cautions, "serial_dependence")
     return row
 
 
@@ -241,7 +245,7 @@ def sorted_rows(design: str, seed: int) -> dict:
         **{f"by {name}": data.sort_values(name) for name in ("x1", "D", "y")},
     }
     fits = {name: hdols(formula, rows) for name, rows in orders.items()}
-    return {name: any("serially" in x for x in res.cautions) for name, res in fits.items()}
+    return {name: has_code(res.cautions, "serial_dependence") for name, res in fits.items()}
 
 
 # Each table's methods, its designs, and its share of the draws.

@@ -9,9 +9,27 @@ import numpy as np
 import pandas as pd
 from coverage_designs import EFFECT, Generator, named
 
-from hdreg import HdregError, hdiv, hdols
+from hdreg import Caution, HdregError, hdiv, hdols
 
 CONTROLS, INSTRUMENTS = 20, 6
+
+# The cautions that blame the clusters, and so excuse an interval that misses. "no_anderson_rubin"
+# is not one: a refused set is counted as a refusal, and says nothing of the Wald interval.
+ON_CLUSTERS = {
+    "undefined_error",
+    "vanishing_error",
+    "negative_variance",
+    "error_too_small",
+    "too_many_hypotheses",
+    "concentrated",
+    "partly_concentrated",
+    "overconfident",
+    "few_clusters",
+    "few_degrees",
+    "no_noise",
+    "unknown_strength",
+    "jackknife_by_row",
+}
 
 
 class Verdict(NamedTuple):
@@ -94,11 +112,9 @@ def draw(name: str, seed: int) -> tuple[Clustering, pd.DataFrame]:
     return design, data.assign(D=data["z1"], X=X, unit=design.unit, year=design.year, **outcomes)
 
 
-def verdict(pieces: Iterable[Sequence[float]], cautions: Iterable[str]) -> Verdict:
+def verdict(pieces: Iterable[Sequence[float]], cautions: Iterable[Caution]) -> Verdict:
     covers = any(lower <= EFFECT <= upper for lower, upper in pieces)
-    # The caution on serial dependence mentions clusters only as a way out.
-    on_clusters = ("cluster" in caution and "serially" not in caution for caution in cautions)
-    return Verdict(covers, any(on_clusters))
+    return Verdict(covers, any(caution.code in ON_CLUSTERS for caution in cautions))
 
 
 REFUSED = Verdict(False, True)
