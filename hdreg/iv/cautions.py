@@ -8,6 +8,7 @@ import numpy as np
 
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_cautions
+from hdreg.checks.fit import few_effective_rows, option_cautions, treatments_among
 from hdreg.checks.serial import SerialCheck, serial_cautions
 from hdreg.choices import IVMethod
 from hdreg.covariance.cautions import doubt_caution, doubt_cautions
@@ -19,7 +20,6 @@ from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
 from hdreg.iv.sup_score import SupScore
 from hdreg.numerics.arrays import Positions
-from hdreg.results.cautions import few_effective_rows, option_cautions, treatments_among
 
 RITEST_ON_REDUCED_FORM = "ritest() on the reduced form"  # these results have none of their own
 

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.bias_bound import biased_terms
 from hdreg.caution import Caution, has_code
+from hdreg.checks.balance import biased_terms
 from hdreg.choices import IVMethod
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, counted, listing, require_level

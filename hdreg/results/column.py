@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from hdreg.analysis.bias_bound import biased_terms
 from hdreg.caution import Caution, CautionCode, has_code
+from hdreg.checks.balance import biased_terms
+from hdreg.checks.fit import fit_cautions
 from hdreg.covariance.coefficients import has_error
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
 from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, Column, covariance_rows, share
-from hdreg.results.cautions import fit_cautions
 from hdreg.results.notes import IGNORES_BIAS
 
 _NO_ERROR = "A coefficient without a standard error is penalized."

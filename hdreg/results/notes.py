@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from hdreg.analysis.bias_bound import biased_terms
 from hdreg.caution import Caution, has_code
+from hdreg.checks.balance import biased_terms
+from hdreg.checks.fit import USE_BLOCKS
 from hdreg.checks.interacted import interaction_notes
 from hdreg.covariance.table import COVARIANCES
 from hdreg.design.sample import Sample
@@ -14,7 +15,6 @@ from hdreg.errors import counted, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
 from hdreg.linalg.prepared_controls import is_constant
-from hdreg.results.cautions import USE_BLOCKS
 from hdreg.storage.interface import SPREAD
 
 IGNORES_BIAS = (

@@ -14,6 +14,7 @@ from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
 from hdreg.analysis.testable import FitCoefficients
 from hdreg.caution import Caution
+from hdreg.checks.fit import fit_cautions
 from hdreg.choices import CovType
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.estimates import Estimates
@@ -28,7 +29,6 @@ from hdreg.report.result import Estimated
 from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.results import panels
-from hdreg.results.cautions import fit_cautions
 from hdreg.results.column import fit_column
 from hdreg.results.model_view import ModelView
 from hdreg.results.notes import fit_notes

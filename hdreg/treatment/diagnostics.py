@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.bias_bound import imbalance_norms
 from hdreg.caution import Caution
+from hdreg.checks.balance import imbalance_norms
 from hdreg.checks.predictability import (
     LEVEL,
     Predictability,

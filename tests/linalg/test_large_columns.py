@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hdreg import hdols
-from hdreg.analysis.bias_bound import imbalance_norms
+from hdreg.checks.balance import imbalance_norms
 from hdreg.linalg import solve
 from hdreg.linalg.large_columns import UpdatedFactorization
 from tests.oracles import Problem, assert_close, exact

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdreg.analysis.bias_bound import biased_terms
 from hdreg.caution import Caution
 from hdreg.checks.adoption import staggered_cautions
+from hdreg.checks.balance import biased_terms
 from hdreg.checks.coefficients import NO_NOISE, coefficient_cautions
 from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.checks.serial import serial_cautions
