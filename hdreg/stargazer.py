@@ -31,12 +31,12 @@ _UNDEFINED = ("r2_adj", "pseudo_r2", "f_statistic", "f_p_value", "resid_std_err"
 def _translate(results: Estimated) -> dict[str, Any]:
     """A result as the dict that stargazer reads for one column of its table.
 
-    It has the coefficients that `compare` would show, less those without a standard error.
-    Statistics that hdreg does not supply are None.
+    It has the coefficients that `compare` would show. Statistics that hdreg does not supply are
+    None.
     """
     column = results._column()
     all_coefficients = results.tidy().set_axis(column.names)
-    table = all_coefficients.loc[column.wanted].dropna(subset="std_error")
+    table = all_coefficients.loc[column.wanted]
     return {
         **dict.fromkeys((*_UNDEFINED, "degree_freedom", "degree_freedom_resid")),
         "dependent_variable": column.response,
@@ -45,7 +45,7 @@ def _translate(results: Estimated) -> dict[str, Any]:
         "cov_names": table.index.to_numpy(),
         "cov_values": table["estimate"],
         "cov_std_err": table["std_error"],
-        "p_values": table["pvalue"],
+        "p_values": table["pvalue"].fillna(1.0),  # stargazer would give NaN three stars
         "conf_int_low_values": table["ci_lower"],
         "conf_int_high_values": table["ci_upper"],
     }

@@ -34,7 +34,7 @@ from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 
-_MOST_LISTED = 8  # hypotheses, in a title or in the cautions
+_MOST_CHECKED = 8  # hypotheses of a t test
 
 
 def _contrasts(tested: Testable, hypotheses: Any) -> tuple[Restrictions, Floats, Floats]:
@@ -109,7 +109,7 @@ class TTest(Estimated):
         if len(untestable):
             reasons = cautions(untestable[0])
             raise IdentificationError(" ".join(["This hypothesis cannot be tested.", *reasons[:1]]))
-        checked = range(len(errors))[:_MOST_LISTED]
+        checked = range(len(errors))[:_MOST_CHECKED]
         self._raised = [caution for row in checked for caution in cautions(row)]
         df = tested.covariance.degrees_of_freedom(row_weights)
         self._test = _AgainstNull(self._effect, errors, df, restrictions.values)
@@ -210,7 +210,7 @@ class TTest(Estimated):
         """
         require_level(alpha)
         table = inference_table(self._written, self._test, alpha, show_df=True)
-        return self._summary(f"t test of {_joined(self._written)}", [table])
+        return self._summary(f"t test of {cells.some_of(self._written)}", [table])
 
 
 class FTest(Result):
@@ -222,7 +222,7 @@ class FTest(Result):
         distance = (effect - restrictions.values)[kept]
         self._test = _joint_test(tested, restrictions.positions, row_weights[kept], distance)
         self._raised = tested.cautions(restrictions.positions, row_weights[kept], "this test")
-        self._text = _joined(restrictions.written(tested.labels))
+        self._text = cells.some_of(restrictions.written(tested.labels))
         self._row_count = tested.row_count
 
     def _checks(self) -> list[Caution]:
@@ -359,15 +359,6 @@ class TermTests(Result):
         """
         table = number_table(self.summary_frame())
         return self._summary("Wald tests of the terms", [table])
-
-
-def _joined(hypotheses: list[str]) -> str:
-    """The first eight hypotheses as one line for a title, with a count of any others."""
-    text = ", ".join(hypotheses[:_MOST_LISTED])
-    unlisted = len(hypotheses) - _MOST_LISTED
-    if unlisted > 0:
-        text += f" and {unlisted:,} more"
-    return text
 
 
 def _independent(matrix: Floats, null: Floats) -> Positions:

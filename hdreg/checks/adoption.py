@@ -25,12 +25,13 @@ _MOST_TRIED = 5  # of the columns, and of the factors
 _MOST_DATES = 10_000  # text with more levels is not read as a time
 
 
-def staggered_cautions(est: Estimation) -> Iterator[Caution]:
+def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterator[Caution]:
     """The caution for two-way effects beside a column of 0 and 1 that units adopt in turn.
 
     It needs two factors that are absorbed or free. Nothing says which are the units and which the
     periods, so every ordered pair of the first five is tried. It fires once, for the first binary
-    candidate that `is_staggered` under some pair.
+    candidate that `is_staggered` under some pair. The position of a `treatment` makes that column
+    the only candidate.
     """
     sample = est.sample
     if sample.source is None:
@@ -39,7 +40,8 @@ def staggered_cautions(est: Estimation) -> Iterator[Caution]:
     if len(sample.absorbed) + len(spans) < 2:
         return
     binary = {}
-    for position in _candidates(est, spans):
+    candidates = _candidates(est, spans) if treatment is None else [treatment]
+    for position in candidates:
         values = sample.columns(np.array([position]))[:, 0]
         if is_binary(values):
             binary[position] = values == 1

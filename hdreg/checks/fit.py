@@ -35,7 +35,7 @@ def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
     treatments = treatments_among(est, shown)
     yield from _meaningless(est)
     yield from serial_cautions(est, treatments, controls=True)
-    yield from _confounding(est, treatments)
+    yield from confounding_cautions(est, treatments)
     yield from staggered_cautions(est)
     yield from coefficient_cautions(est, shown)
     yield from few_effective_rows(est, treatments)
@@ -73,7 +73,7 @@ def _meaningless(est: Estimation) -> Iterator[Caution]:
         )
 
 
-def _confounding(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
+def confounding_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
     """The caution for `treatments` that the controls predict, and that the fit cannot balance.
 
     A coefficient a'y has the bias a'W beta, so only those with W'a != 0 are tested, and only the

@@ -38,8 +38,15 @@ def _lost_levels(name: str, columns: Sequence[pd.Series], kept: Positions) -> in
 
 
 def cluster_factors(ways: Sequence[pd.Series]) -> Factors:
-    """The ways of clustering, as factors of one column each."""
-    return {str(way.name): [way] for way in ways}
+    """The ways of clustering, as factors of one column each.
+
+    "a^b" is named as the absorbed factor "a:b" is, so that the two count once. Ways that share a
+    name, as plain arrays do, are numbered.
+    """
+    names = [str(way.name).replace("^", ":") for way in ways]
+    if len(set(names)) < len(names):
+        names = [f"{name} {number}" for number, name in enumerate(names, start=1)]
+    return {name: [way] for name, way in zip(names, ways, strict=True)}
 
 
 def absorbed_factors(spec: ModelSpec, table: Table) -> Factors:

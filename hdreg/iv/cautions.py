@@ -152,7 +152,8 @@ def _weakness(model: IVModel, fit: IVFit, method: IVMethod) -> Iterator[Caution]
     """
     strength = fit.estimate.strength
     way_out = "Report anderson_rubin()." if fit.estimate.test else "Instrument fewer terms."
-    wald = "" if method == "adaptive" else " The usual interval can mislead."
+    has_wald_interval = method != "adaptive" and not np.isnan(fit.estimate.values).any()
+    wald = " The usual interval can mislead." if has_wald_interval else ""
     blocks = model.dependence.blocks
     if blocks and isinstance(fit.estimate.test, SupScore):
         way_out = f"Over {blocks.count} blocks of periods it can be no more than that; see '2sls'."

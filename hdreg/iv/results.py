@@ -30,7 +30,7 @@ from hdreg.results.column import fit_column
 from hdreg.results.notes import covariance_notes, dropped_terms
 from hdreg.results.results import covariance_table
 from hdreg.results.summary import describe_terms, describe_time
-from hdreg.treatment.results import POSTERIOR, STRONG_CONTROLS, name_some
+from hdreg.treatment.results import POSTERIOR, STRONG_CONTROLS
 
 _WIDE = (
     "The controls are not all balanced, which is harmless only if the instruments are as good as "
@@ -268,7 +268,7 @@ class HDIVResults(EquationMethods, Estimated):
             blocks.append(f"Anderson-Rubin {cells.percent(1 - alpha)} set: {self._set(alpha)}")
         if self._method in ("selection", "adaptive"):
             verb = "Selected" if self._method == "selection" else STRONG_CONTROLS
-            blocks.append(f"{verb}: {name_some(self.selected)}")
+            blocks.append(f"{verb}: {cells.some_of(self.selected) or 'none'}")
         title = f"hdiv: {cells.shorten(' '.join(self._formula.split()), 160)}"
         cautions = self.cautions if alpha == DEFAULT_ALPHA else tuple(self._checks(alpha))
         return self._summary(title, blocks, self._notes(cautions), cautions)

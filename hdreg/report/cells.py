@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 
+_MOST_NAMED = 8
 _ROUNDS_TO_ZERO = 0.0005  # a p-value, at three decimals
 
 
@@ -58,6 +60,18 @@ def p_is(value: float) -> str:
 def percent(share: float) -> str:
     """A share as a percentage with up to four significant digits: 0.975 is "97.5%"."""
     return f"{100 * share:.4g}%"
+
+
+def some_of(names: Sequence[str], separator: str = ", ") -> str:
+    """The first eight names as a list in a sentence, with a count of the rest."""
+    listed = separator.join(names[:_MOST_NAMED])
+    more = len(names) - _MOST_NAMED
+    return f"{listed} and {more:,} more" if more > 0 else listed
+
+
+def index_label(name: object) -> str:
+    """A label of the user's index as text. That of a MultiIndex has its parts joined by "/"."""
+    return "/".join(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
 def one_line(text: str) -> str:

@@ -58,5 +58,7 @@ def number_table(
     shown = frame.iloc[:most]
     if len(shown) < len(frame):
         title += f" ({len(shown):,} of {len(frame):,})"
-    rows = [[str(label), *map(cells.number, row)] for label, *row in shown.itertuples()]
+    rows = [
+        [cells.index_label(label), *map(cells.number, row)] for label, *row in shown.itertuples()
+    ]
     return TextTable(rows, [corner, *frame.columns], title)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hdreg.numerics.arrays import Array, Floats, Mask, Positions
-from hdreg.report.cells import number, one_line, shorten
+from hdreg.report.cells import index_label, number, one_line, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ def _text(name: Any, most: int = 36) -> str:
 
     A bare dollar sign would start matplotlib's mathematics.
     """
-    return shorten(one_line(str(name)), most).replace("$", r"\$")
+    return shorten(one_line(index_label(name)), most).replace("$", r"\$")
 
 
 def _name_rows(ax: Axes, labels: Sequence[str]) -> None:

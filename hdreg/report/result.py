@@ -167,6 +167,11 @@ class Estimated(Result):
         return self._by_name(self._errors)
 
     @property
+    def tvalues(self) -> pd.Series:
+        """The t statistics by name. NaN for an estimate that has no t test."""
+        return self._by_name(self._estimates.t)
+
+    @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values by name. NaN for an estimate that has no test."""
         return self._by_name(self._estimates.p)

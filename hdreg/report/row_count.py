@@ -50,7 +50,7 @@ class RowCount:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.left_out.items())
             yield f"Left out {self.dropped:,} of {self.used + self.dropped:,} rows: {reasons}."
         if self.lost_units:
-            units = (f"{counted(count, 'unit')} of {x!r}" for x, count in self.lost_units.items())
+            units = (f"{counted(count, 'level')} of {x!r}" for x, count in self.lost_units.items())
             yield f"No row is left for {' and '.join(units)}."
         if self.singletons:
             yield (

@@ -12,7 +12,7 @@ from tabulate import tabulate
 from hdreg.caution import Caution, distinct
 from hdreg.pickling import Versioned
 from hdreg.report import latex
-from hdreg.report.cells import one_line, shorten
+from hdreg.report.cells import one_line, shorten, some_of
 from hdreg.report.text_table import TextTable
 
 Block = TextTable | str  # a table, or a line of text
@@ -40,7 +40,8 @@ def _wrap(text: str, bullet: str = "") -> str:
 
 def _label_and_text(caution: Caution) -> tuple[str, str]:
     """A caution's label, such as "Caution on (2):", and its sentence, each safe to print."""
-    about = f" on {', '.join(caution.about)}" if caution.about else ""
+    separator = "; " if any("," in name for name in caution.about) else ", "
+    about = f" on {some_of(caution.about, separator)}" if caution.about else ""
     return one_line(f"Caution{about}:"), one_line(caution)
 
 

@@ -233,7 +233,7 @@ def _residuals(est: Estimation) -> Iterator[TextTable | str]:
         rows.append([kind[0].upper() + kind[1:], *(cells.number(x, 4) for x in quartiles)])
     yield TextTable(rows, ["", "min", "25%", "median", "75%", "max"])
     extremes = (
-        f"{cells.shorten(str(index[defined[i]]), 24)} ({cells.number(ranked[i], 4)})"
+        f"{cells.shorten(cells.index_label(index[defined[i]]), 24)} ({cells.number(ranked[i], 4)})"
         for i in largest(np.abs(ranked), 3)
     )
     ranked_kind = ranked_kind.replace("LOO", "leave-one-out (LOO)")

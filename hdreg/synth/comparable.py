@@ -60,7 +60,7 @@ def _without_always_treated(panel: Panel) -> Panel:
             "multiply it by a dummy for the periods after adoption."
         )
     warn(f"Left out {panel.name_units(always)}, always treated and so without an untreated period.")
-    return panel.only(~always, "of units that are always treated")
+    return panel.only(~always, "of units with no untreated period")
 
 
 def _without(panel: Panel, lacking: Mask, reason: str, way_out: str) -> Panel:

@@ -110,7 +110,10 @@ class Panel:
             weights=None if sample.weights is None else sample.weights[kept],
         )
         unit = _on_rows(self.unit, kept)
-        lost_units = {unit.name: len(self.unit.levels) - len(unit.levels)}
+        lost_units = {
+            unit.name: len(self.unit.levels) - len(unit.levels),
+            self.calendar.name: len(self.periods) - len(np.unique(self.period[kept])),
+        }
         return replace(
             self,
             sample=fewer,

@@ -203,13 +203,15 @@ class HDSynthResults(Estimated):
             "Covariance": f"{covariance} ({panel.cluster.name})",
             "Clusters": f"{len(panel.cluster.levels):,}",
         }
+        # A plain synthetic control must match the level of the outcome: it has no intercept.
+        unit_effects = [] if self._method == "sc" else [panel.unit.name]
         return Column(
             panel.sample.response,
             pd.Index([panel.treatment]),
             lambda position: numbers,
             [panel.treatment],
             statistics,
-            absorbed=[panel.unit.name, panel.calendar.name],
+            absorbed=[*unit_effects, panel.calendar.name],
             check=lambda shown: self.cautions,
         )
 
@@ -292,7 +294,8 @@ def _summary_blocks(
     if method != "did":
         heaviest = donor_weights.head(_HEAVIEST).items()
         named = (
-            f"{cells.shorten(str(name), 30)} ({cells.fixed(value)})" for name, value in heaviest
+            f"{cells.shorten(cells.index_label(name), 30)} ({cells.fixed(value)})"
+            for name, value in heaviest
         )
         blocks.append(f"Donors with the largest weights: {', '.join(named)}")
     if 1 < len(panel.cohorts) <= _MOST_COHORTS:
@@ -326,6 +329,7 @@ def _design_facts(study: Study, donor_weights: pd.Series) -> list[tuple[str, str
         ("Controls", f"{len(panel.sample.labels):,}"),
         ("Observations", f"{panel.row_count.used:,}"),
         ("Rows dropped", f"{panel.row_count.dropped:,}"),
+        ("Units dropped", f"{panel.row_count.lost_units.get(panel.unit.name, 0):,}"),
     ]
     if panel.cluster is not panel.unit:
         pairs.append((f"Clusters ({panel.cluster.name})", f"{len(panel.cluster.levels):,}"))

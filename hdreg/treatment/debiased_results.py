@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
+from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import coefficient_doubt
 from hdreg.checks.interacted import interaction_cautions
 from hdreg.covariance.cautions import doubt_cautions
@@ -70,7 +71,7 @@ class DebiasedEffect(Estimated):
         self._estimand = AT_ZERO if interacted else CONSTANT
         doubts = {self._treatment: self._result.doubt}
         on_the_error = doubt_cautions(doubts, est.dependence, treatments=[self._treatment])
-        self._raised = [*interacted, *on_the_error]
+        self._raised = [*interacted, *staggered_cautions(est, position), *on_the_error]
 
     @property
     def _names(self) -> pd.Index:

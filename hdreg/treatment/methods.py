@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
+from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
+from hdreg.checks.fit import confounding_cautions, few_effective_rows, option_cautions
 from hdreg.checks.interacted import interaction_cautions
 from hdreg.checks.predictability import PartialledTreatment, Predictability
 from hdreg.checks.serial import serial_cautions
@@ -47,7 +49,7 @@ from hdreg.treatment.setting import AT_ZERO, CONSTANT
 
 METHODS: tuple[EffectMethod, ...] = get_args(EffectMethod)
 CLUSTER_MEANS = "The treatment is constant within clusters, so each counts once, by its means."
-NOTHING_ADJUSTED = "The controls predict the outcome too poorly to help, so nothing is adjusted."
+NOTHING_ADJUSTED = "The controls do not lower the estimated variance, so nothing is adjusted."
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,9 @@ class EffectMethods:
     def estimate(self, method: EffectsRow) -> EffectEstimate:
         """The estimate of one method or benchmark, with all its cautions and notes.
 
-        To the method's own cautions it adds those for interactions, serial dependence, a dropped
-        redundant column and the standard error. It raises if the controls determine the treatment.
+        To the method's own cautions it adds those for interactions, serial dependence, staggered
+        adoption, a dropped redundant column and the standard error. It raises if the controls
+        determine the treatment.
         """
         estimators = {
             "adaptive": self.adaptive,
@@ -144,9 +147,11 @@ class EffectMethods:
         else:
             dependence, notes = self.dependence, (*self.notes_on_time, *effect.notes)
         interacted = self._interaction_cautions(method)
+        is_constant = method == "fit" or self.estimand == CONSTANT
         cautions = (
             *interacted,
             *self._serial_cautions,
+            *(self._staggered_cautions if is_constant else ()),
             *effect.cautions,
             *unidentified_cautions(self.est.sample, [self._in_fit]),
             *error_cautions(effect.distribution, effect.doubt, dependence, self.name),
@@ -166,6 +171,11 @@ class EffectMethods:
     def _serial_cautions(self) -> list[Caution]:
         """The caution, if the fit's residuals and the treatment both look serially dependent."""
         return list(serial_cautions(self.est, [self._in_fit]))
+
+    @cached_property
+    def _staggered_cautions(self) -> list[Caution]:
+        """The caution, if units adopt the treatment at different dates beside two-way effects."""
+        return list(staggered_cautions(self.est, self._in_fit))
 
     def _balance(self, model: ControlModel, row_weights: Floats) -> pd.DataFrame | None:
         """The table of the arms' balance under an estimate, or None unless the treatment is binary.
@@ -283,9 +293,15 @@ class EffectMethods:
         return tuple(randomized_cautions(check.pvalue, self.name))
 
     def of_the_fit(self) -> EffectEstimate:
-        """The fit's own coefficient, under its own covariance."""
-        statistics = covariance_rows(self.est.cov_type, self.est.dependence)
-        return replace(_coefficient(self.est, self._in_fit), statistics=statistics)
+        """The fit's own coefficient, under its own covariance and with the fit's cautions on it."""
+        est, treatments = self.est, [self._in_fit]
+        cautions = (
+            *confounding_cautions(est, treatments),
+            *few_effective_rows(est, treatments),
+            *option_cautions(est, treatments),
+        )
+        statistics = covariance_rows(est.cov_type, est.dependence)
+        return replace(_coefficient(est, self._in_fit), cautions=cautions, statistics=statistics)
 
     def without_controls(self) -> EffectEstimate:
         """The benchmark that ignores the penalized controls: least squares on the free terms."""

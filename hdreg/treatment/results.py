@@ -41,16 +41,6 @@ MEANINGS = {
     "ATE": "The ATE is the average effect in the population that the rows come from.",
     "ATT": "The ATT is the average effect on the treated, in the population that they come from.",
 }
-_MOST_NAMED = 8
-
-
-def name_some(names: tuple[str, ...]) -> str:
-    """The first eight names as one line, with a count of any others; "none" if there are none."""
-    text = ", ".join(names[:_MOST_NAMED]) or "none"
-    more = len(names) - _MOST_NAMED
-    if more > 0:
-        text += f" and {more:,} more"
-    return text
 
 
 def estimand_notes(estimand: str, cautions: Sequence[Caution]) -> Iterator[str]:
@@ -222,7 +212,7 @@ class Effect(Estimated):
         blocks: list[Block] = [facts(pairs)]
         if self._method in METHODS and not self._uses_every_control:
             kind = "Selected controls" if self._method == "selection" else STRONG_CONTROLS
-            blocks.append(f"{kind}: {name_some(self._selected)}")
+            blocks.append(f"{kind}: {cells.some_of(self._selected) or 'none'}")
         title = f"Effect of {self._treatment} on {self._response} ({self._method})"
         return self._summary(title, blocks, self._all_notes())
 

@@ -18,9 +18,11 @@ from hdreg import Caution, compare, hdiv, hdols, hdsynth, simulate
 from hdreg.report import latex
 from hdreg.report.result import Estimated, Result
 from tests.cautioned import CASES
-from tests.synth.panels import study
+from tests.cautions import codes
+from tests.synth.panels import long, paths, study
 
 TIDY = ["estimate", "std_error", "t", "df", "pvalue", "ci_lower", "ci_upper"]
+SERIES = {"params": "estimate", "bse": "std_error", "tvalues": "t", "pvalues": "pvalue"}
 WIDE = "y ~ unpen(D) + x1:x80"
 
 
@@ -143,7 +145,7 @@ def test_a_result_with_estimates_has_the_tidy_table(name):
     table = result.tidy(0.1)
     assert list(table.columns[:7]) == TIDY and (table.dtypes.iloc[:7] == "float64").all()
     assert len(table) > 0
-    for series, column in (("params", "estimate"), ("bse", "std_error"), ("pvalues", "pvalue")):
+    for series, column in SERIES.items():
         pd.testing.assert_series_equal(getattr(result, series), table[column].rename(None))
     bounds = np.reshape(np.asarray(result.conf_int(0.1)), (-1, 2))
     np.testing.assert_array_equal(table[["ci_lower", "ci_upper"]], bounds)
@@ -192,7 +194,7 @@ def test_changing_what_a_result_returns_or_pickling_it_changes_nothing(name):
 
 class TestWhatIsLeftOut:
     def test_clusters_and_absorbed_levels_that_lose_every_row(self):
-        lost = "No row is left for 1 unit of 'site'."
+        lost = "No row is left for 1 level of 'site'."
         arrays = hdreg.HDOLS(data()["y"], data()[["D"]]).fit(cluster=data()["site"])
         absorbed = fit("y ~ unpen(D) + x1 | site")
         for result in (fit(cluster="site"), absorbed, absorbed.effect(), iv(), arrays):
@@ -203,13 +205,26 @@ class TestWhatIsLeftOut:
         weights = 1.0 * (data()["site"] != 11)
         said = words(fit("y ~ unpen(D) | site", weights=weights).summary())
         assert "Left out 12 of 60 rows: 7 with missing values, 5 with a weight of 0." in said
-        assert "No row is left for 2 units of 'site'." in said
+        assert "No row is left for 2 levels of 'site'." in said
 
     def test_the_units_of_a_synthetic_control(self):
         result = made("synthetic control")
         assert result.nobs == 12 * 9
         said = words(result.summary())
-        assert "9 of units that are always treated. No row is left for 2 units of 'unit'." in said
+        assert "Units dropped 2" in said
+        assert "9 of units with no untreated period. No row is left for 2 levels of 'unit'." in said
+
+    def test_the_periods_in_which_a_synthetic_control_has_no_donors(self):
+        df = long(paths(5), [3, 3, 5, 7, 7])
+        said = words(hdsynth("y ~ D | unit + year", df).summary())
+        assert "10 with fewer than 2 donors. No row is left for 2 levels of 'year'." in said
+
+    def test_a_way_of_clustering_counts_once_however_it_is_given(self):
+        df = data().assign(half=lambda d: d.index // 30)
+        crossed = hdols("y ~ unpen(D) | site^half", df, cluster="site^half")
+        assert "No row is left for 1 level of 'site:half'." in words(crossed.summary())
+        arrays = fit(cluster=[df["site"].to_numpy(), df.index.to_numpy() % 7])
+        assert "No row is left for 1 level of 'cluster 1'." in words(arrays.summary())
 
     def test_an_effect_in_time_lacks_the_rows_without_a_lag(self):
         res = fit(time="t")
@@ -261,6 +276,22 @@ class TestCautionsInATable:
         table = compare({"A": res, "B": fit(), "C": res})
         assert [(x.code, x.about) for x in table.cautions] == [("few_clusters", ("A", "C"))]
 
+    def test_many_models_or_titles_with_commas_stay_readable(self):
+        res = made("fit")
+        assert "(7), (8) and 2 more: There" in words(compare([res] * 10))
+        assert "Caution on A, one; B: There" in words(compare({"A, one": res, "B": res}))
+
+    def test_the_fits_row_among_the_effects_has_the_fits_cautions(self):
+        df = data().assign(D=lambda d: d["x1"] + d["u"] / 4)
+        res = hdols(WIDE, df)
+        assert res.effects()["fit"].cautions == res.cautions and codes(res) == ["confounding"]
+
+    def test_a_constant_effect_has_the_caution_on_staggered_adoption(self):
+        res = hdols("y ~ unpen(D) | unit + year", long(paths(30), [4] * 8 + [6] * 8))
+        for result in (res, res.effect(), res.debiased(), res.effects(estimand="att")["fit"]):
+            assert "staggered_adoption" in codes(result)
+        assert "staggered_adoption" not in codes(res.effect(estimand="att"))
+
     def test_hdiv_has_the_cautions_on_its_exogenous_terms(self):
         df = data().dropna().assign(rare=lambda d: 1.0 * (d.index == 40))
         res = hdiv("y ~ [X ~ x1] + unpen(rare)", df, cov_type="HC2")
@@ -286,3 +317,25 @@ def test_other_table_packages_show_a_results_own_numbers(name):
     wanted = f"{numbers[0]} [{numbers[1]}, {numbers[2]}] {result.pvalue:.4f}"
     assert list(table.iloc[:, 0]) == [wanted, f"{result.nobs:.0f}"]
     assert result.endog_names in table.columns[0] and result.endog_names == "y"
+
+
+def test_stargazer_shows_an_estimate_without_an_error_and_gives_it_no_stars():
+    result = hdsynth("y ~ D | unit + year", long(paths(2), [5]), method="did")
+    assert codes(result) == ["no_placebos"]
+    assert f"<td>{result.estimate:.3f}<sup></sup></td>" in Stargazer([result]).render_html()
+
+
+def test_a_table_gives_unit_effects_to_the_methods_that_a_units_level_does_not_move():
+    df = study("one unit")
+    shifted = df.assign(y=df["y"] + 100 * (df["unit"] == "u000"))
+    for method in ("ridge", "interpolator", "sdid", "sc", "did"):
+        before, after = (hdsynth("y ~ D | unit + year", x, method=method) for x in (df, shifted))
+        unmoved = after.estimate == pytest.approx(before.estimate, abs=1e-4)
+        assert ("unit fixed effects" in compare([before]).to_frame().index) == unmoved
+
+
+def test_the_labels_of_a_multiindex_print_as_their_values():
+    res = hdols("other ~ unpen(D) + x1", data().set_index(["site", "t"]))
+    site, time = res.loo_resid.abs().idxmax()
+    assert f"by row: {site}/{time} (" in words(res.summary())
+    assert "int64" not in str(res.diagnostics())
