@@ -187,7 +187,10 @@ def _sliced(given: slice, names: list[str], width: int) -> range:
     ends = (given.start, given.stop)
     if all(end is None or end in names for end in ends):
         start, stop = (None if end is None else names.index(end) for end in ends)
-        if stop is not None:
+        runs_backwards = isinstance(given.step, Integral) and int(given.step) < 0
+        if stop is not None and runs_backwards:
+            stop = stop - 1 if stop else None  # -1 would mean the last column
+        elif stop is not None:
             stop += 1
         given = slice(start, stop, given.step)
     try:

@@ -32,7 +32,15 @@ def test_it_is_hdols(held, free, rng):
     assert_close(model.results_.loo_resid, want.loo_resid)
 
 
-@pytest.mark.parametrize("free", [slice(0, 2), slice(None, X.columns[1]), np.arange(91) < 2])
+@pytest.mark.parametrize(
+    "free",
+    [
+        slice(0, 2),
+        slice(None, X.columns[1]),
+        slice(X.columns[1], X.columns[0], -1),
+        np.arange(91) < 2,
+    ],
+)
 def test_features_are_chosen_as_in_a_column_transformer(free):
     assert_close(HDOLSRegressor(free).fit(X, y).coef_, HDOLSRegressor([0, 1]).fit(X, y).coef_)
 
