@@ -25,8 +25,9 @@ def clark_west_pvalue(
         gain = (y - b)^2 - (y - f)^2 + (f - b)^2 = 2 (y - b) (f - b).
 
     The statistic is the weighted mean gain over its CR1 standard error, clustered by B blocks of
-    periods. Its reference is t on B - 1 degrees of freedom. The result is NaN if the blocks are too
-    few, or if f equals b. See docs/methods.md, "Rows in time order".
+    periods. Its reference is t on B - 1 degrees of freedom. The result is NaN if B < 4, which means
+    that the periods with rows are under four horizons, or if f equals b but for rounding.
+    See docs/methods.md, "Rows in time order".
     """
     no_difference = is_rounding(
         column_lengths(forecasts - benchmark), column_lengths(y - benchmark), SOLVED

@@ -23,7 +23,9 @@ def forecasts(history: History, windows: Sequence[Window], ridges: Floats) -> Fl
 
     The rows are those of the history, in time order. A free column that is 0 throughout a window is
     left out of its fit. A row is NaN if it is no target, or if its window cannot estimate its free
-    terms: the window has too few rows, or the row is not 0 in such a column.
+    terms: the window has no more rows than the free columns that it keeps, or the row is not 0 in a
+    column that was left out, or the window does not determine the row's absorbed effects or what
+    its collinear free columns add.
     """
     predicted = np.full((len(history.y), len(ridges)), np.nan)
     for present, alike in _by_free_columns(history, windows):

@@ -41,8 +41,10 @@ def forecast_by_kernel(
     """Write the forecasts of the windows' targets into `out` (n, len(ridges)).
 
     Expanding windows that are not standardized share one K and are solved together. Any other
-    window is solved alone. The targets stay NaN if their window is too tall for this route, or if
-    it cannot forecast them accurately.
+    window is solved alone. The targets stay NaN if there are no controls, if this route cannot
+    forecast them accurately, or if their window is too tall. It may have as many rows as T and W
+    have columns. Under a ridge it may have twice as many, or four times if the windows are solved
+    together.
     """
     together = not history.standardize and windows[-1].first == 0
     most_rows = history.width  # beyond this, only a ridge keeps the covariance regular
@@ -159,7 +161,8 @@ def _inverse_deviations(block: Floats, run: Sequence[Window]) -> Iterator[Floats
 
     `block` holds b columns of W, on the rows from the run's first on. The unweighted spread
     sum(w^2) - sum(w)^2 / size comes from running sums, which add the rows that enter the window and
-    drop those that leave. A column in which that difference cancels is read again.
+    drop those that leave. A column in which that difference cancels is read again. One that is
+    constant in the window gets 1.
     """
     sums, squares_added, squares_dropped = np.zeros((3, block.shape[1]))
     first = stop = 0
@@ -187,7 +190,8 @@ def _forecast(
     """Write into `out` the forecasts of windows that all begin on the same row.
 
     K is the weighted Gram matrix of the rows from that one to the last target. Nothing is written
-    if T is nearly collinear in the first window.
+    if T is nearly collinear in the first window. A forecast that would not be accurate is written
+    as NaN.
     """
     rows = _span(windows)
     root = history.root[rows]
@@ -234,7 +238,8 @@ class _Contrasts:
         """Replace z by E z and K by E K E' + level U U', for the weighted T.
 
         With H = K U - A (U'K U) / 2, E K E' = K - A H' - H A'. So one product of low rank makes the
-        whole update.
+        whole update. `level` is K's largest diagonal entry in the `first` rows, or 1 if that is 0.
+        This also stores A, U and the prediction A U'y.
         """
         basis, triangle = np.linalg.qr(T[:first])
         if np.abs(unit_columns(triangle).diagonal()).min() < SOLVED**0.5:

@@ -24,7 +24,8 @@ class Refit:
     """A new fit to the rows of one window, which forecasts its targets under any ridge.
 
     `y` and `design` are the window's outcome and factorization. Raises IdentificationError if the
-    window can forecast none of its targets.
+    window has no rows, if every target has an absorbed level that the window lacks, or if the
+    window cannot be factorized.
     """
 
     def __init__(self, history: History, window: Window) -> None:

@@ -42,7 +42,8 @@ class Backtest(Result):
 
     Its Series and `nobs` are of the rows that were forecast. A `window` is the number of periods
     that each fit uses; by default it uses all that are known. `start` is the first time to
-    forecast. See docs/methods.md, "Rows in time order".
+    forecast. Creating it warns if the forecasts use what was not yet known.
+    See docs/methods.md, "Rows in time order".
     """
 
     def __init__(
@@ -86,8 +87,9 @@ class Backtest(Result):
     def _first_period(self, start: Any) -> int:
         """The first period to forecast: that of the user's `start`, or a default if it is None.
 
-        The default is the middle period for expanding windows, and the first with a whole window of
-        known outcomes for rolling ones. This raises if the period lies after the data.
+        The default is the middle one of the periods with rows for expanding windows, and the first
+        with a whole window of known outcomes for rolling ones. This raises if the period lies after
+        the data.
         """
         timeline = self._history.timeline
         first, last = timeline.distinct[[0, -1]]
@@ -207,7 +209,8 @@ class Backtest(Result):
     def pvalue(self) -> float:
         """The p-value of Clark and West's one-sided test that the penalized terms predict nothing.
 
-        It is NaN if the periods are too few, or the forecasts equal the benchmark's.
+        It is NaN if the periods with forecasts number under four times the horizon, or if the
+        forecasts equal the benchmark's.
         """
         return self._pvalue
 

@@ -39,8 +39,8 @@ class Tuning:
     """The forecasts under every candidate ridge, from which one is chosen at any point in time.
 
     It serves choices from `fewest` known periods or more. The windows hold `length` periods, or
-    expand if that is None. `ridges` has the candidates, largest first, and `forecasts` is (n,
-    len(ridges)).
+    expand if that is None. `ridges` has the candidates, largest first, and `forecasts` is
+    (n, len(ridges)). It is NaN in the first `fewest` // 2 periods, which no choice looks at.
     """
 
     def __init__(self, history: History, fewest: int, length: int | None) -> None:
@@ -60,7 +60,8 @@ class Tuning:
 
         It has the least weighted squared error over the later half of those periods, among 0 and
         the ridges from _LEAST S_k to _MOST S_k. A tie goes to the largest, which is thus the choice
-        until any error is known.
+        until any error is known. A row that a ridge cannot forecast adds nothing to that ridge's
+        error.
         """
         total = self._totals[periods]
         allowed = (self.ridges >= _LEAST * total) & (self.ridges <= _MOST * total)
@@ -71,7 +72,8 @@ class Tuning:
 def best_ridge(history: History) -> float:
     """The ridge with the least forecast error in the later half of all the periods.
 
-    The forecasts are from expanding windows. Without controls the ridge is 0.
+    The forecasts are from expanding windows. Without controls the ridge is 0. Raises
+    `IdentificationError` if no row of that half can be forecast.
     """
     if history.q == 0:
         return 0.0
@@ -88,7 +90,8 @@ def tuned_forecasts(
     """Each row's forecast (n,) and the ridge behind it (n,), with NaN for a row that is no target.
 
     Each window takes the ridge that did best in the periods known by its end. `length` is the
-    number of periods in a window, or None for expanding ones.
+    number of periods in a window, or None for expanding ones. A target that cannot be forecast has
+    NaN too, but still has its window's ridge.
     """
     known = [int(history.timeline.codes[w.stop - 1]) + 1 if w.stop else 0 for w in windows]
     tuning = Tuning(history, known[0], length)

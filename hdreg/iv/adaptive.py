@@ -33,9 +33,11 @@ class InvertedEffect:
     On the `EffectScale`, y - tau D is e - t v. For t = tan(angle), that is a positive multiple of
     e cos(angle) - v sin(angle), so the whole line of t becomes the angles from -pi/2 to pi/2. An
     angle's score is the z statistic of the instrument's effect on that outcome. The two ends are D
-    itself, with either sign, so their scores differ in sign, and an estimate lies between them.
+    itself, with either sign, so their scores differ in sign, and the score is 0 somewhere between
+    them. If a scan in 8 steps finds several such zeros, the estimate is the lowest.
 
-    `instrument`, `y` and `D` are (n,), on the rows of `model`.
+    `instrument`, `y` and `D` are (n,), unweighted and on the rows of `model`. Raises `Unidentified`
+    if the controls leave no noise in D, and `Determined` if they leave none in the instrument.
     """
 
     def __init__(self, model: ControlModel, instrument: Floats, y: Floats, D: Floats) -> None:
@@ -67,7 +69,8 @@ class InvertedEffect:
     def _crossings(self, level: float) -> list[float]:
         """The angles at which the score equals `level`, in ascending order.
 
-        Brent's method finds one between each two scanned angles whose scores bracket the level.
+        Brent's method finds one between each two scanned angles whose scores bracket the level. So
+        it misses a score that crosses the level and returns between two such angles.
         """
         from scipy.optimize import brentq
 

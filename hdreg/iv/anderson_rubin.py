@@ -75,7 +75,8 @@ class AndersonRubin:
 
         The coefficients are taken times `gram_root`, and both matrices are divided by a typical
         variance. That removes their units, and leaves the Wald statistic as it is. Raises
-        `IdentificationError` if V is singular, or the reference has no degrees of freedom.
+        `IdentificationError` if V is singular both for e and for e + v, or if the reference has no
+        degrees of freedom.
         """
         first = self._first
         e, v = self._scale.pair(self._y, self._D)
@@ -106,7 +107,8 @@ class AndersonRubin:
         """Hotelling's reference (df, factor), or None if the covariance's own reference stays.
 
         It is used only under `calibrate`, and where the check finds that the test would reject too
-        often. See docs/methods.md, "The check on errors".
+        often. The check takes the covariance for the response y, and so at tau = 0.
+        See docs/methods.md, "The check on errors".
         """
         first = self._first
         if not self._calibrate:
@@ -115,7 +117,10 @@ class AndersonRubin:
 
     @cached_property
     def doubt(self) -> Doubt | None:
-        """What the check on errors finds wrong with the test. None if calibration has cured it."""
+        """What the check on errors finds wrong with the test of tau = 0.
+
+        It is None if the check finds nothing, or if calibration has replaced the reference.
+        """
         return None if self._calibration else self._first.doubt(self._y)
 
     def refusal(self) -> str:
@@ -139,7 +144,9 @@ class AndersonRubin:
         pi'V^-1 pi is at most the critical value c just where c V(t) - pi(t) pi(t)' is positive
         semidefinite. That can change only at a t where this matrix is singular. Under two ways of
         clustering the set is the union of those of each V that `covariance/wald.py` uses. The
-        combined V may become usable or cease to be, so its singular points are edges too.
+        combined V may become usable or cease to be, so its singular points are edges too. Where no
+        V is usable, all are tried. The set is the whole line if the reference has so few degrees of
+        freedom that its quantile reaches 1e30.
         """
         wald, k = self._polynomials, self._first.count
         quantile = f_quantile(k, wald.df, alpha)

@@ -47,13 +47,19 @@ def first_stage_cautions(model: IVModel, fit: IVFit, method: IVMethod) -> Iterat
 
 
 def inverts_unasked(fit: IVFit) -> bool:
-    """Whether there is an Anderson-Rubin set that costs little enough for a summary to show it."""
+    """Whether there is an Anderson-Rubin set that costs little enough for a summary to show it.
+
+    That needs a single endogenous column, and for 2SLS at most ten instruments.
+    """
     is_costly = fit.two_stage is not None and fit.count > _MOST_INVERTED
     return fit.estimate.test is not None and not is_costly
 
 
 def anderson_rubin_cautions(model: IVModel, fit: IVFit, alpha: float) -> Iterator[Caution]:
-    """The cautions for a set at the level 1 - `alpha` that is refused, unreliable or empty."""
+    """The cautions for a set at the level 1 - `alpha` that is refused, unreliable or empty.
+
+    The set is computed only if `inverts_unasked` holds, so an empty one may otherwise go unseen.
+    """
     test = fit.estimate.test
     is_empty = False
     if test and inverts_unasked(fit):
@@ -74,8 +80,9 @@ def anderson_rubin_cautions(model: IVModel, fit: IVFit, alpha: float) -> Iterato
 def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[Caution]:
     """The caution, if the residuals and an endogenous column both look serially dependent.
 
-    2SLS is checked as its second fit. For the other methods, the outcome is partialled on all the
-    free terms, and the endogenous columns on the exogenous ones.
+    For 2SLS it tests the structural residuals y - D tau and the first stage's fitted D (its first
+    five columns), each less its fit on the other terms. For the other methods it tests what all the
+    free terms, D included, leave of y, and what the exogenous ones leave of D.
     """
     if fit.two_stage:
         yield from serial_cautions(fit.two_stage.second, model.positions.tolist())
@@ -90,8 +97,9 @@ def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[Caution]:
 def _on_the_estimates(model: IVModel, fit: IVFit, shown: Positions) -> Iterator[Caution]:
     """The method's own cautions, and those on the errors of the coefficients at `shown`.
 
-    The latter fire for each flaw that the check on errors finds. The second fit of 2SLS also gets a
-    fit's cautions on few effective rows and on its options.
+    The latter fire for each flaw that the check on errors finds. Only 2SLS reads `shown`, as the
+    other methods report just the endogenous columns. It also gets an `hdols` fit's cautions on few
+    effective rows and on its options.
     """
     if fit.two_stage is None:
         yield from fit.cautions
@@ -108,8 +116,9 @@ def _on_the_estimates(model: IVModel, fit: IVFit, shown: Positions) -> Iterator[
 def _on_the_joint_test(model: IVModel, fit: IVFit) -> Iterator[Caution]:
     """The caution for an Anderson-Rubin test of several instruments with an unreliable covariance.
 
-    It fires if the check on errors finds a flaw worse than few clusters. With one instrument, few
-    clusters or an unknown strength, another caution has said it all.
+    It concerns the Wald test of 2SLS and of select="controls", and fires if the check on errors
+    finds a flaw worse than few clusters. With one instrument, few clusters or an unknown strength,
+    another caution has said it all.
     """
     test = fit.estimate.test
     if not isinstance(test, AndersonRubin) or fit.count == 1 or _is_strength_unknown(fit):
@@ -148,7 +157,8 @@ def _weakness(model: IVModel, fit: IVFit, method: IVMethod) -> Iterator[Caution]
     """A caution for each endogenous column whose first-stage statistic is below its threshold.
 
     The adaptive interval allows for weak instruments, so it is not called misleading. Over B blocks
-    of periods the largest score is at most B, and then the way out is another method.
+    of periods the lasso's largest squared score is at most B, and then the way out is another
+    method.
     """
     strength = fit.estimate.strength
     way_out = "Report anderson_rubin()." if fit.estimate.test else "Instrument fewer terms."

@@ -38,9 +38,11 @@ class OutcomeEquation:
     def of(cls, model: IVModel, iv_fit: IVFit) -> OutcomeEquation:
         """The structural equation that goes with a method's estimate.
 
-        2SLS has it in its second fit. The jackknife and the lasso estimate only the endogenous
-        columns' coefficients. So y less those columns' part is fitted by least squares to the
-        exogenous free terms and the controls that the method held fixed. Other controls get 0.
+        2SLS has it in its second stage, whose residuals are the structural ones. The jackknife and
+        the lasso estimate only the endogenous columns' coefficients. So y less those columns' part
+        is fitted by least squares to the exogenous free terms and the controls that the method held
+        fixed. Other controls get 0. That fit standardizes the controls, and has no ridge. This
+        raises for "adaptive", and if the lasso's estimate is NaN.
         """
         sample = model.sample
         if iv_fit.two_stage:
@@ -78,7 +80,8 @@ class OutcomeEquation:
 def first_stage_fits(model: IVModel, iv_fit: IVFit) -> dict[str, HDOLSResults]:
     """Each endogenous column's fit on the controls and the free instruments, by its name.
 
-    After 2SLS they take the second fit's options, and so the ridge that it settled on.
+    After 2SLS they take the ridge and the `cov_type` that it used, so no ridge is chosen anew.
+    Raises `IdentificationError` if the instruments cannot all be free, as when they are too many.
     """
     options = iv_fit.two_stage.second.options if iv_fit.two_stage else model.options
     dependence = options.in_time(model.dependence)
@@ -101,7 +104,8 @@ def _independent_terms(model: IVModel) -> list[str]:
     """The names of the instruments' terms that a first stage can hold as free terms.
 
     A term of one column is left out if the exogenous free terms and the other such terms span it.
-    Terms of several columns all stay, as a fit drops a factor's redundant levels itself.
+    Terms of several columns all stay, as a fit drops a factor's redundant levels itself. All terms
+    stay if those of one column are as many as the rows or more, and the fit then refuses them.
     """
     terms = model.instruments.terms
     single = {span[0]: name for name, span in terms.items() if len(span) == 1}

@@ -77,10 +77,11 @@ class Errors:
         """The covariance `matrix` (p, p) with its doubts, widened where it is overconfident.
 
         The check reads the estimates' `row_weights` (p, n), and the `covariance` that the matrix
-        came from. Under clusters these errors equal no other package's, so they are corrected
-        where a test would reject too often: the variance is divided by its visible share if that
-        is below 1, and the effective number of clusters limits `df`. The correlations stay as they
-        are. See docs/methods.md, "The check on errors".
+        came from. Under clusters these errors equal no other package's, so they are corrected where
+        a test would reject too often: the variance is divided by its visible share if that is below
+        1, and the least effective number of clusters among those estimates caps the one `df` of
+        all. The correlations stay as they are, and a corrected error loses its doubt of
+        overconfidence. See docs/methods.md, "The check on errors".
         """
         doubts = [trust.judge(row[None], covariance) for row in row_weights]
         widening = np.ones(len(row_weights))

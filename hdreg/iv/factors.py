@@ -23,7 +23,8 @@ _DENSE_ORDER = 2500  # up to this order, small matrices are kept dense
 def compact(matrix: Any) -> Any:
     """The matrix as a dense array if it is small, and else with compressed sparse rows.
 
-    It is meant for matrices between the columns of the parts, without a row for each observation.
+    Small means that neither side exceeds 2,500. It is meant for matrices between the columns of the
+    parts, without a row for each observation.
     """
     if max(matrix.shape) <= _DENSE_ORDER:
         return dense(matrix)

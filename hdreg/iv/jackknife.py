@@ -50,8 +50,9 @@ _MOST_PAIRS = 2e7  # of rows within a cluster, summed over the clusters
 def _can_leave_out(clusters: Integers, Z: RawControls) -> bool:
     """Whether the jackknife can leave out whole clusters, and not just single rows.
 
-    It cannot if their blocks are too large to hold. Nor can it if most instruments vary within one
-    cluster only, as judges' dummies do in courts: the other clusters say nothing about those.
+    It cannot if their squared sizes sum to over 2e7, as their blocks are then too large to hold.
+    Nor can it if over half of the instruments vary within one cluster only, as judges' dummies do
+    in courts: the other clusters say nothing about those.
     """
     if column_squares(1.0 * np.bincount(clusters)) > _MOST_PAIRS:
         return False
@@ -91,8 +92,8 @@ def _residual_inflation(model: ControlModel) -> float:
     """The factor sqrt(c) = sqrt(n / tr N) that makes up for what the controls take of the noise.
 
     Effects within the clusters take nothing from the scores, so they are deducted from n if they
-    are many. Counting a few errs on the safe side, but in a short panel they would widen the
-    interval by up to 41%. See docs/methods.md, "The jackknife".
+    exceed 15% of it. Counting a few errs on the safe side, but in a short panel they would widen
+    the interval by up to 41%. See docs/methods.md, "The jackknife".
     """
     n, nested = model.design.n, model.nested_effects
     counted = n - nested if nested > _MANY_NESTED * n else n
@@ -102,7 +103,8 @@ def _residual_inflation(model: ControlModel) -> float:
 class Jackknife:
     """The jackknife estimator for the instruments Z, given controls that leave residuals.
 
-    `rank` counts the independent instruments beyond the controls of `model`.
+    `rank` counts the independent instruments beyond the controls of `model`. Raises `Unidentified`
+    if there are none.
     """
 
     def __init__(self, model: ControlModel, Z: RawControls) -> None:
@@ -131,10 +133,12 @@ class Jackknife:
     def estimate(self, y: Floats, D: Floats) -> IVEstimate:
         """The estimate tau = (D'A D)^-1 D'A y, with its covariance, strength and robust test.
 
-        `y` is (n,) and `D` is (n, p). The estimate is simple IV with the instruments A v. Its
-        covariance is (D'A D)^-1 (M1 + M2) (D'A D)^-1, where M1 is the usual sum of squared scores,
-        and M2 is what many instruments add. M2 can have either sign, and is left out if the sum is
-        not positive definite. See docs/methods.md, "The jackknife".
+        `y` (n,) and `D` (n, p) are unweighted. The estimate is simple IV with the instruments A v.
+        Its covariance is (D'A D)^-1 (M1 + M2) (D'A D)^-1, where M1 is the usual sum of squared
+        scores, and M2 is what many instruments add. M2 can have either sign, and is left out if the
+        sum is not positive definite. Under clusters, `Errors.checked` may widen the result. The
+        test is None unless p = 1. Raises `Unidentified` if a column of v or of A v is only
+        rounding. See docs/methods.md, "The jackknife".
         """
         design = self._model.design
         partialled = design.free.split(D)[0]
@@ -201,9 +205,10 @@ class Jackknife:
 
             F = v'A v / sqrt(2 sum over g != h of (v_g' A_gh v_h) (u_g' A_gh u_h)).
 
-        That variance may be negative, and cannot leave out a cluster that holds its instruments.
-        Then the one from `polynomials` serves, which is larger as a rule. F is infinite if the
-        first stage has no noise. See docs/methods.md, "The jackknife".
+        If that variance is not positive, or single rows are left out of clusters, the variance of
+        the Anderson-Rubin test serves, from `polynomials` with v for the residual. It is larger as
+        a rule. But F is infinite if v'A v > 0 and the cross-fit variance is only rounding, as when
+        the first stage has no noise. See docs/methods.md, "The jackknife".
         """
         form, plain = self.polynomials(v[:, None])
         variance = plain[0]

@@ -73,8 +73,8 @@ def _two_stage(model: IVModel) -> IVFit:
 def _jackknife(model: IVModel) -> IVFit:
     """The fit by the jackknife, which leaves each row or cluster out of its own first stage.
 
-    It needs controls that leave residuals, and at most one way of clustering. Its caution fires if
-    single rows had to be left out although there are clusters.
+    It needs controls that leave three residual degrees of freedom, and at most one way of
+    clustering. Its caution fires if single rows had to be left out although there are clusters.
     See docs/methods.md, "The jackknife".
     """
     if model.dependence.two_way:
@@ -131,7 +131,8 @@ def _only_instrument(model: IVModel) -> tuple[Floats, str]:
     """The values (n,) and the name of the one instrument, which the adaptive method needs.
 
     A factor with two levels has two columns, of which one counts. This raises unless there is just
-    one endogenous column, and one instrument beyond the exogenous free terms.
+    one endogenous column, and the instruments have at most two columns, with a rank of one beyond
+    the exogenous free terms.
     """
     given = model.instruments.columns
     if len(model.names) == 1 and given.q <= 2:

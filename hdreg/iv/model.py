@@ -40,7 +40,8 @@ class IVModel:
 
     The endogenous columns `D` (n, p) stand among the sample's free ones, at `positions`, and are
     called `names`. `exogenous` has the positions of the other free columns. `free` is all the free
-    terms, factorized. `D` and `y` are unweighted.
+    terms, factorized. `D` and `y` are unweighted. `sample` has lost its redundant free columns.
+    Raises `IdentificationError` if the free terms, D included, fit y exactly.
     """
 
     def __init__(
@@ -133,8 +134,9 @@ class IVModel:
     def usable_instruments(self, given: RawControls, controls: Factorization) -> Positions:
         """The positions of the `given` instruments that the free terms and `controls` do not span.
 
-        Wide controls span nearly anything, so then only the free terms count. The result has passed
-        `require_instruments`.
+        Wide controls span nearly anything, so then only the free terms count. This raises or warns
+        as `require_instruments` does, with the number of such columns for their rank: they may
+        still repeat each other.
         """
         Z = PartialledControls(PreparedControls(given, controls.free, True))
         varies = Z.squares > 0

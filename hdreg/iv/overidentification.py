@@ -36,8 +36,9 @@ class Overidentification(Result):
     """Sargan's or Hansen's test after 2SLS, as `overidentification()` returns it.
 
     Many controls shrink the residuals, and so would inflate the statistic. If the visible share of
-    V is under 0.8, the statistic is multiplied by it. A caution fires if the check on errors finds
-    too few rows or clusters behind the K - p moments.
+    V is under 0.8, the statistic is multiplied by it. For Sargan's test that share is the residual
+    degrees of freedom over the number of rows that are not singletons. A caution fires if the check
+    on errors finds too few rows or clusters behind the K - p moments.
     """
 
     def __init__(self, model: IVModel, fit: TwoStageFit) -> None:
@@ -129,10 +130,11 @@ def _informative_rows(second: Estimation) -> int:
 
 
 def _covariance(second: Estimation, factor: float) -> Covariance:
-    """The covariance of the moments B'e, times `factor`, from the second fit's residuals e.
+    """The covariance of the moments B'e, times `factor`, from the structural residuals e.
 
-    Sargan's has the noise variance e'e / n, and Hansen's sums the squared scores by row or cluster.
-    Neither has a small-sample correction, and the reference is chi-square.
+    Sargan's has the noise variance e'e / n, where n counts no singletons, and Hansen's sums the
+    squared scores by row or cluster. Neither has a small-sample correction, and the reference is
+    chi-square.
     """
     residuals = second.fit.resid
     if not second.robust:

@@ -133,7 +133,8 @@ class HDIVResults(EquationMethods, Estimated):
     def _cautions_on(self, shown: Positions, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
         """The cautions of a report that has the coefficients at `shown`, at the level 1 - `alpha`.
 
-        They are those of `iv_cautions`, and one if the Anderson-Rubin set is empty or undefined.
+        They are those of `iv_cautions`, and those for an Anderson-Rubin set that is empty,
+        undefined or unreliable.
         """
         yield from iv_cautions(self._model, self._fit, self._method, shown)
         yield from anderson_rubin_cautions(self._model, self._fit, float(alpha))
@@ -175,6 +176,8 @@ class HDIVResults(EquationMethods, Estimated):
 
     def anderson_rubin(self, alpha: float = 0.05) -> list[Interval]:
         """The set of the effects that a test which allows for weak instruments does not reject.
+
+        It raises with several endogenous columns, or if the test's covariance is singular.
 
         Parameters
         ----------
@@ -304,7 +307,11 @@ class HDIVResults(EquationMethods, Estimated):
         return TextTable(rows, ["First stage", strength.measure, "weak below"])
 
     def _set(self, alpha: float) -> str:
-        """The Anderson-Rubin set in words. A caution says why if it is empty or undefined."""
+        """The Anderson-Rubin set in words. A caution says why if it is empty or undefined.
+
+        After 2SLS with over ten instruments it is not computed, and the text names
+        `anderson_rubin`.
+        """
         if not inverts_unasked(self._fit):
             return f"see anderson_rubin(), as there are {counted(self._fit.count, 'instrument')}"
         try:

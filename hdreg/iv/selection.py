@@ -125,10 +125,12 @@ class LassoIV:
         One lasso for each column of D picks among the instruments and the controls together, and
         gives the fit D^. With `all_controls` and their residual maker N, the estimate is 2SLS of
         N y on N D with the instruments N D^. Otherwise it is 2SLS of r(y) on r(D^) + D - D^ with
-        the instruments r(D^).
+        the instruments r(D^). But under clusters, if the lassos for D^ miss a control that D^
+        holds, every control that any lasso picked is removed from y, D and D^ alike.
 
         It is NaN unless each column picks an instrument, and p are picked in all. The strength and
-        the test come from `SupScore`, which needs none. See docs/methods.md, "Selection".
+        the test come from `SupScore`, which uses all the instruments, picked or not. The test is
+        None unless p = 1. See docs/methods.md, "Selection".
         """
         free, design = self._free, self._model.design
         K, p = self._Z.q, D.shape[1]
@@ -198,8 +200,9 @@ class LassoIV:
         """The 2SLS regression of y (n,) on D (n, p), with its checked errors.
 
         The coefficients are (B'D)^+ B'y, for an orthonormal basis B of the `instruments`. The
-        controls are already out of all three. `removed` spans them, so that the check on errors
-        knows how much noise they took. Raises `Unidentified` unless B'D has rank p.
+        controls are already out of all three, which carry the square roots of the weights.
+        `removed` spans them, so that the check on errors knows how much noise they took. The
+        reference is normal, or under clusters t. Raises `Unidentified` unless B'D has rank p.
         """
         basis = span(instruments)
         products = mul(basis.T, D)

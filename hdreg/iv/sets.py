@@ -28,7 +28,8 @@ def accepted_between(edges: Iterable[complex], accepts: Callable[[float], bool])
 
     The edges cut the line into stretches, and one call of `accepts` decides each. Neighbours that
     are both accepted are joined, so a needless edge does no harm. Rounding can make a real root
-    complex, so every root's real part is taken for an edge.
+    complex, so every root's real part is taken for an edge. An edge that is NaN, or 1e12 or more in
+    size, is ignored.
     """
     points = np.unique(np.real(np.array(list(edges), dtype=complex)))
     points = points[np.abs(points) < _INFINITE]

@@ -58,7 +58,8 @@ class SupScore:
 
         `variables` is (n, k), with the controls removed. The sums are (k, K). The variances are
         (k, formulas, K), with one formula, or three under two ways of clustering. The K instruments
-        are those that the controls do not span, and are read a block at a time.
+        are those that the controls do not span, and are read a block at a time. Raises
+        `Unidentified` if there are none.
         """
         covariances = [
             unadjusted(variable, self._dependence, Correction(), joined=FlooredTwoWay)
@@ -84,7 +85,7 @@ class SupScore:
 
         The columns are D @ `combinations` (p, p), and stand in the place of y - tau D. The largest
         of K scores is large by chance, so the threshold of 10 is raised by the gap between the
-        chi-square quantiles at 0.05 / K and at 0.05.
+        chi-square quantiles at 0.05 / K and at 0.05. A score whose variance is NaN counts as 0.
         """
         sums, variances = self._moments(mul(self._residuals[:, 1:], combinations))
         denominators = np.maximum(variances.max(axis=1), TINY)

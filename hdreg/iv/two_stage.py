@@ -116,7 +116,7 @@ class FirstStage:
         It is pi'G pi / tr(V G), where V is the covariance of pi under the fit's own `cov_type`.
         With p > 1, each column is first taken less its 2SLS fit on the others, and the statistic is
         multiplied by K / (K - p + 1). It is NaN if the residuals hide most of V, which would
-        inflate it. See docs/methods.md, "2SLS".
+        inflate it; but infinite if the first stage has no noise. See docs/methods.md, "2SLS".
         """
         pi = self.coefficients(D)
         factor = self.count / (self.count - D.shape[1] + 1)

@@ -61,7 +61,9 @@ class TwoStageFit:
         """The fit of y - (D - fitted) tau, with the first stage's fitted values in D's place.
 
         Its coefficients on those are the estimate `tau` (p,). Its residuals are then y less the fit
-        with D itself, which are the structural ones, so a fit's usual errors are those of 2SLS.
+        with D itself, which are the structural ones, so a fit's usual errors are those of 2SLS. It
+        keeps the reduced form's ridge, so a rule for the ridge is applied only once, to the fit of
+        y on the instruments and the controls.
         """
         model, reduced = self._model, self._reduced
         free_part = free_product(reduced.sample.T, reduced.design.unpenalized(model.D))
@@ -173,7 +175,8 @@ def _reduced_form_on_usable(model: IVModel) -> tuple[Estimation, Floats, bool]:
 def _reduced_form(model: IVModel, Z: Floats, kept: Positions) -> Estimation:
     """The fit of y with the `kept` columns of Z as its last free ones, in place of the endogenous.
 
-    It raises if the free terms then use up all the rows.
+    Its `cov_type` is "nonrobust", whatever the model's. It raises if the free terms then use up all
+    the rows.
     """
     sample = model.sample
     n = len(Z)

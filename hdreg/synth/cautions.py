@@ -149,7 +149,10 @@ def donors_per_cell(panel: Panel) -> float:
 
 
 def _few_donors(study: Study) -> Iterator[Caution]:
-    """The caution, if a treated cell typically has under 20 donors, unless the error is NaN."""
+    """The caution, if a treated cell typically has under 20 donors, unless the error is NaN.
+
+    The count is the harmonic mean number of untreated clusters in those cells' periods, rounded.
+    """
     panel = study.panel
     count = round(donors_per_cell(panel))
     if count < _FEW_DONORS and not np.isnan(study.mean.variance.value):

@@ -105,8 +105,10 @@ class Controls:
     def jackknife(self) -> Floats:
         """The shifts (clusters, k): b less its value when a cluster is left out of the fit.
 
-        A shift is NaN where that leaves the coefficient undefined, and 0 for a cluster that has no
-        fitted row. These shifts are the jackknife sandwich's scores, so nothing is refitted.
+        If leaving out any one cluster leaves a coefficient undefined, its shift is NaN for every
+        cluster in the fit. A cluster that has no fitted row has shifts of 0. The shifts are the
+        jackknife sandwich's scores, so nothing is refitted: the ridge and the controls' scaling
+        keep their values from the fit to all the clusters.
         """
         cluster, count = self._panel.cluster, len(self._sample.labels)
         what = f"Leaving out each of {len(cluster.levels):,} units from {count:,} controls"
@@ -141,7 +143,8 @@ class Controls:
 
         With few controls it is `explained`. Many overfit: an interpolator leaves no residual in the
         untreated cells. Then each cluster's rows use the b that is fitted to the other clusters,
-        which is b less its `jackknife` shift. A coefficient without such a shift stays as it is.
+        which is b less its `jackknife` shift. A coefficient whose shifts are NaN keeps its value in
+        b, for every cluster.
         """
         if self.are_few:
             return self.explained

@@ -34,7 +34,9 @@ class Convex(Synthesizer):
         """The cohort's synthetic control, with a placebo for each of the first 200 donors.
 
         A placebo treats one donor as the cohort, and chooses weights w on the others. Its gap holds
-        that donor's noise and theirs, so it is studentized by dividing by sqrt(1 + |w|^2).
+        that donor's noise and theirs, so it is studentized by dividing by sqrt(1 + |w|^2). If the
+        period weights are 0, as for "sc", each treated unit's gaps are taken less its earlier
+        mean's distance from the cohort's. That leaves the cohort's mean gap as it is.
         """
 
         def solve(donors: Floats, units: Floats) -> tuple[Floats, Floats, Floats]:

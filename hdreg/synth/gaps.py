@@ -85,4 +85,5 @@ class Predictor(ABC):
 
         `spans` gives some cohorts a run of periods to hold out. Those cells are predicted from
         their units' earlier ones, or from the later untreated ones if a unit has no earlier cell.
+        The interpolator uses both.
         """

@@ -12,9 +12,10 @@ from hdreg.synth.panel import Panel, latest_first
 class Grid:
     """A balanced panel's outcomes as matrices (units, periods).
 
-    `observed` is the outcome, and `adjusted` is the outcome less what the controls explain. The
-    last adopters come first, so that the donors of any period are the first few units, and each
-    cohort is a run of rows. `labels` names the units in that order.
+    `observed` is the outcome, and `adjusted` is the outcome less the controls' part. With many
+    controls, each unit's part uses the coefficients from the other units. The last adopters come
+    first, so that the donors of any period are the first few units, and each cohort is a run of
+    rows. `labels` names the units in that order.
     """
 
     def __init__(self, panel: Panel, controls: Controls | None) -> None:

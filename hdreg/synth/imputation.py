@@ -112,8 +112,9 @@ class ImputedGaps(CellGaps):
         """The variance of the mean gap `effect`, which averages the rows by these `shares`.
 
         The sum over clusters of (a_g' e_g)^2 is split in two: the treated clusters, which have a
-        share in the mean, and the donors. Each part is corrected if its clusters are few. The
-        variance is NaN if none of the averaged periods has two clusters in the fit.
+        share in the mean, and the donors. Each part is corrected if centring hides over a tenth of
+        it, as with under ten equal clusters. The variance is NaN if none of the averaged periods
+        has two clusters in the fit, or if a single treated cluster has under two placebos.
         """
         codes = self._panel.cluster.codes
         periods = self._panel.position[shares > 0]
@@ -137,9 +138,10 @@ class ImputedGaps(CellGaps):
         """The parts of a mean's variance that come from the treated clusters' noise.
 
         `squares` sums their squared scores, and `treated_shares` sums the `shares` by cluster.
-        With many such clusters, that sum is the only part. Centring on the mean gap hides the noise
-        of a few. Then their corrected sum counts only lambda, and the other 1 - lambda comes from
-        placebos: a cluster with K of them adds their mean square times (K - 1) / K. If one has
+        Centring on the mean gap hides some of their noise. If at least 0.9 stays visible, that sum
+        is the only part. Otherwise the corrected sum counts only lambda = d / (d + 3), where
+        d = (sum pi^2)^2 / sum pi^4 - 1 for the `treated_shares` pi. The other 1 - lambda comes from
+        placebos: a cluster with K of them adds their mean square times (K - 1) / K. If any has
         under two, the corrected sum serves alone, or NaN for a single treated cluster.
         See docs/methods.md, "Imputation".
         """
@@ -170,9 +172,10 @@ class ImputedGaps(CellGaps):
     def _stand_ins(self) -> tuple[Positions, Floats, Floats]:
         """The clusters that serve as placebos, their mean residuals, and where they have any.
 
-        They are those that stay untreated longest, 200 at most. Both tables are clusters x periods.
-        The first has the weighted mean residual of a cluster's fitted rows in a period. The second
-        is 1 where there are such rows; elsewhere both are 0.
+        They are the 200 at most whose first adoption is latest, with ties broken at random from a
+        fixed seed. Both tables are clusters x periods. The first has the weighted mean residual of
+        a cluster's fitted rows in a period. The second is 1 where there are such rows; elsewhere
+        both are 0.
         """
         panel = self._panel
         adoption = np.full(len(panel.cluster.levels), panel.adoption.max())
@@ -195,8 +198,9 @@ class ImputedGaps(CellGaps):
         As in Conley and Taber (2011), the row weights of a cluster's treated units are summed by
         period, and applied to a stand-in's mean residuals. Where that lacks periods, the positive
         and the negative weights are each scaled up. It has NaN if it covers under three quarters of
-        either, or is itself treated. Each of K stand-ins helped to fit the period effects, so the
-        factor K / (K - 1) gives its gap from the others alone. See docs/methods.md, "Imputation".
+        either, or itself has a share in this mean. Each of K stand-ins helped to fit the period
+        effects, so the factor K / (K - 1) gives its gap from the others alone. With K < 2 the whole
+        column is NaN. See docs/methods.md, "Imputation".
         """
         panel = self._panel
         treated = np.flatnonzero(self._by_cluster(shares))
@@ -249,7 +253,7 @@ def _corrected_for_centring(squares: float, shares: Floats) -> Variance:
 
     `squares` is divided by its visible share if that is under 0.9. For the clusters' `shares` pi,
     the degrees of freedom are (sum pi^2)^2 / sum pi^4 - 1, and at least 1. A single cluster's
-    square stays as it is. See docs/methods.md, "Imputation".
+    square stays as it is, on 1 degree of freedom. See docs/methods.md, "Imputation".
     """
     if np.count_nonzero(shares) < 2:
         return Variance(squares, 1.0)

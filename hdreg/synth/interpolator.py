@@ -23,14 +23,17 @@ from hdreg.synth.synthesis import Synthesis, Synthesizer
 class Interpolator(Synthesizer):
     """The synthetic control whose donors' weights have the least norm among the best fits."""
 
-    looks_ahead = True  # so that the earlier gaps are the LOO residuals of that first regression
+    # The earlier gaps are then the LOO residuals of the treated unit's regression on the donors.
+    looks_ahead = True
 
     def fit(self, treated: Floats, earlier: Positions, later: Positions) -> Synthesis:
         """The cohort's synthetic control, from the minimum-norm regression across the donors.
 
         Let X hold the N donors' earlier outcomes and Z (N, later) their later ones, both less each
         donor's earlier mean. The slopes are B = X^+ Z, and a treated unit's gaps are z - B'x. The
-        donors' weights are (X^+)'x for the cohort's mean x. The placebos are the LOO residuals.
+        donors' weights are (X^+)'x for the cohort's mean x. The placebos are the LOO residuals, and
+        are studentized by their standard deviations under independent noise of variance 1. Their
+        mean over the donors is the `bias`.
         """
         beyond_mean = helmert(len(earlier))  # orthonormal rows, which keep the smallest norm
 

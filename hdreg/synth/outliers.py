@@ -16,9 +16,11 @@ _FEWEST_TO_JUDGE = 5  # donors; the range of fewer says little
 def outside_the_donors(panel: Panel, within_range: bool) -> Mask:
     """The mask (units,) of treated units whose earlier outcomes lie far outside their donors'.
 
-    A unit is outside if its level is more than the donors' range beyond either end of that range,
-    or if it moves over twice as much as any donor. `within_range` is for a method that cannot leave
-    the donors' levels: then any level beyond them counts. A cohort with under five donors passes.
+    A unit's level and movement are the mean and the standard deviation, before its adoption, of its
+    outcome less the donors' mean in each period. It is outside if its level is more than the
+    donors' range beyond either end of that range, or if it moves over twice as much as any donor.
+    `within_range` is for a method that cannot leave the donors' levels: then any level beyond them
+    counts. A cohort with under five donors passes.
     """
     adoption = panel.by_unit(panel.adoption)
     outside = np.zeros(len(adoption), dtype=bool)
@@ -42,7 +44,8 @@ def _earlier_paths(panel: Panel, date: int) -> tuple[Floats, Floats]:
     """Each unit's level and movement before the period `date`, both (units,).
 
     They are the mean and the standard deviation of its outcome less the donors' mean in the same
-    period. The donors are the units that adopt after `date`. Units that adopt before it have NaN.
+    period. The donors are the units that adopt after `date`. A unit has NaN if it adopts before
+    `date`, has no earlier row, or has one in a period without a donor.
     """
     rows = np.flatnonzero((panel.period < date) & (panel.adoption >= date))
     is_donor = panel.adoption[rows] > date

@@ -98,7 +98,10 @@ class Panel:
         return f"{counted(len(labels), 'unit')} ({listing(labels, 4)})"
 
     def only(self, rows: Mask, reason: str) -> Panel:
-        """The panel on a mask (n,) of rows. `reason` is what a summary says of the others."""
+        """The panel on a mask (n,) of rows. `reason` is what a summary says of the others.
+
+        Its `cluster` is a new object, so `cluster is unit` no longer holds even if it did before.
+        """
         kept = np.flatnonzero(rows)
         sample = self.sample
         fewer = replace(

@@ -35,8 +35,10 @@ def placebo_rank(estimate: float, placebos: Placebos) -> PlaceboRank | None:
     """The rank of the estimate's absolute value among its placebos. Ties count against it.
 
     A placebo puts a different donor in each treated unit's place, and adds up their parts. A
-    group's part is split evenly among its units. The rank is None with under two donors for each
-    treated unit.
+    group's part is split evenly among its units. Only the N donors that can stand in for every
+    group count, and with m treated units each sum is multiplied by (N - 1) / (N - m). For m > 1, at
+    most 1,999 assignments are drawn. The rank is None if N < 2 m. For imputation, both counts are
+    of clusters.
     """
     parts = placebos.parts.dropna().to_numpy()
     parts = np.repeat(parts / placebos.sizes, placebos.sizes, axis=1)

@@ -39,7 +39,9 @@ def read_panel(
 
     `context` has the caller's variables, `missing` is the policy for missing values, and `by_row`
     has any weights and clusters. The other terms become the controls. This raises unless each cell
-    has at most one row, and the treatment is 0 or 1 and never switches off.
+    has at most one row, and the treatment is 0 or 1 and never switches off. It warns if the unit
+    looks like a time and the time does not. A row that was dropped for a missing value can still
+    date its unit's adoption.
     """
     table = Table.read(data)
     given = by_row.read(table.row_index, table)
@@ -237,7 +239,8 @@ def _dated_by_dropped_rows(panel: Panel, sample: Sample, table: Table) -> Panel:
 
     A row without an outcome can still be the first in which its unit is treated. Such rows are read
     only if the treatment is a plain column of the `table`, and count only if the `sample` has their
-    unit and their time.
+    unit and their time. This raises if the earlier adoption means that the treatment switches off
+    in a kept row.
     """
     dropped = np.delete(np.arange(len(table)), sample.rows.kept)
     if len(dropped) == 0 or panel.treatment not in table.header:

@@ -83,12 +83,18 @@ class HDSynthResults(Estimated):
 
     @property
     def estimate(self) -> float:
-        """The mean over the treated cells of the outcome less its counterfactual."""
+        """The mean over the treated cells of the outcome less its counterfactual.
+
+        It is weighted by the user's weights, if there are any.
+        """
         return float(self._mean.value[0])
 
     @property
     def std_error(self) -> float:
-        """The standard error, or NaN if the donors show no noise, and `cautions` says why."""
+        """The standard error of `estimate`.
+
+        It is NaN if the donors show no noise, or are too few to measure it. `cautions` says which.
+        """
         return float(self._mean.error[0])
 
     @property
@@ -141,7 +147,10 @@ class HDSynthResults(Estimated):
 
     @property
     def weights(self) -> pd.Series:
-        """Each donor's weight in the counterfactual of the mean effect, the heaviest first."""
+        """Each donor's weight in the counterfactual of the mean effect, the heaviest first.
+
+        They are sorted by absolute value, as some methods give negative ones.
+        """
         return self._donor_weights.rename("weight").copy()
 
     @cached_property
@@ -160,14 +169,19 @@ class HDSynthResults(Estimated):
 
     @property
     def placebos(self) -> pd.DataFrame:
-        """A table by event time of the effects that each donor gets in the treated units' place."""
+        """A table by event time of the effects that each donor gets in the treated units' place.
+
+        It has a column for each donor that has such an effect at every event time from adoption on.
+        Under clusters, the columns are clusters. "sc", "sdid" and "did" try at most 200.
+        """
         return self._placebos.copy()
 
     @property
     def placebo_rank(self) -> PlaceboRank | None:
         """The estimate's `rank` in size among a `total` of placebos and itself, and that `pvalue`.
 
-        None with over ten treated units, or with fewer than two donors for each.
+        None with over ten treated units, with fewer than two donors for each that can stand in for
+        them all, or if the panel shows no noise. Under clusters, these counts are of clusters.
         """
         return self._study.rank
 

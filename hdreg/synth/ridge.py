@@ -36,7 +36,8 @@ def relative_variances(squares: Floats, of_donors: Floats, periods: int) -> Floa
 
     `squares` holds the units' sums of squares q over this many periods, and `of_donors` the donors'
     own, whose geometric mean is g. The variance is (4 + periods * q / g) / (4 + periods), as if
-    four typical periods had been seen too. See docs/methods.md, "The ridge".
+    four typical periods had been seen too. Every sum of squares is first raised by 1e-6 of the
+    donors' mean one, so that g is positive. See docs/methods.md, "The ridge".
     """
     floor = _LEAST_SQUARE * of_donors.mean() + TINY
     typical = np.exp(np.mean(np.log(of_donors + floor)))
@@ -229,9 +230,11 @@ class Ridge(Synthesizer):
     def fit(self, treated: Floats, earlier: Positions, later: Positions) -> Synthesis:
         """The cohort's synthetic control, from the donors' regression of changes on differences.
 
-        A donor of relative variance v has the precision min(1, max(1, the treated units' mean v)
-        / v). A gap is a treated unit's change less the regression's prediction of it. The placebos
-        are the donors' LOO residuals, and are studentized by sqrt((1 - leverage) / v^0.75).
+        A donor of relative variance v has the precision
+        min(1, max(1, the treated units' mean v) / v). A gap is a treated unit's change less the
+        regression's prediction of it, which is averaged over 13 strengths. The placebos are the
+        donors' LOO residuals, with the prior, the precisions and the strengths' shares held fixed.
+        To studentize them, they are multiplied by sqrt((1 - leverage) / v^0.75).
         See docs/methods.md, "The ridge".
         """
         order = np.append(earlier, later)

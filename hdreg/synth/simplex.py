@@ -25,8 +25,9 @@ _SHORTEST_STEP = 1e-12
 def simplex_weights(columns: Floats, target: Floats, penalty: float = 0.0) -> Floats:
     """The w (count,) on the simplex that minimizes |columns @ w - target|^2 + penalty |w|^2.
 
-    `columns` is (rows, count) and `target` is (rows,). The penalty is at least 1e-9 of a column's
-    mean squared distance from the target, so that the solution is unique.
+    `columns` is (rows, count) and `target` is (rows,). So that the solution is unique, the penalty
+    is raised to at least 1e-9 of the mean over the columns of |column - target|^2. If that mean is
+    0, the weights are equal.
     """
     misses = columns - target[:, None]  # as w sums to one, the target is then zero
     count = misses.shape[1]
@@ -93,7 +94,8 @@ class _Dual:
 
         The Hessian is I + C C' / penalty, where C holds the columns of M with a positive weight,
         less their mean. f is quadratic while the same weights are positive, so a full step that
-        keeps them is exact, and ends the search. Any other is halved until f falls enough.
+        keeps them is exact, and ends the search. Any other is halved until f falls enough. Raises
+        `IdentificationError` if 200 steps do not end it.
         """
         value, w = self._evaluate(residual)
         for _ in range(_MOST_STEPS):

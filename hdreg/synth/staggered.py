@@ -62,7 +62,9 @@ class Staggered(Predictor):
         """The gaps of the cells in `spans`, predicted from the periods before each cohort's span.
 
         If there are none, or the method looks ahead, the untreated periods after the span serve
-        too. They come in reverse, so that the last one is next to the span, as the ridge expects.
+        too. They come in reverse, so that the last one is next to the span, as the ridge expects. A
+        cohort is skipped if its span holds none of the panel's periods, or no period is left to
+        predict from.
         """
         plans = []
         for cohort, span in spans.items():

@@ -67,8 +67,9 @@ class Study:
         """The average with a standard error that is safely above rounding, or else NaN.
 
         An error of rounding alone would make any rounding in the effect look significant, so it
-        becomes NaN. Any other is raised to 1e-9 of the outcome's standard deviation within units
-        if it is less, as the solvers keep no more digits. See docs/methods.md, "Their variance".
+        becomes NaN. Any other is raised to 1e-9 of the outcome's standard deviation within units if
+        it is less, as the solvers keep no more digits. A raised error has infinite degrees of
+        freedom. See docs/methods.md, "Their variance".
         """
         if self._is_exact(average):
             return replace(average, variance=Variance(np.nan, np.nan))
@@ -114,9 +115,9 @@ class Study:
         """The pre-trend test's estimate: the mean gap when each adoption is moved back.
 
         It averages over the periods from the false adoption until the real one, where the effect
-        should be 0. Those are the last third of a cohort's earlier periods, but no more than it has
-        treated ones, and at least one. None if no cohort has two earlier periods, or if none of
-        those cells can be predicted.
+        should be 0. Those are the last third of a cohort's earlier periods, rounded down, but no
+        more than it has treated ones, and at least one. None if no cohort has two earlier periods,
+        or if none of those cells can be predicted.
         """
         periods = self.panel.periods
         spans = {}
@@ -143,7 +144,8 @@ class Study:
     def rank(self) -> PlaceboRank | None:
         """The mean effect's rank among its placebos.
 
-        None with over ten treated clusters, without noise, or with too few donors to stand in.
+        None with over ten treated clusters, without noise, or if the donors that can stand in for
+        them all are fewer than two for each.
         """
         if self.treated_clusters > FEW_TREATED or self.is_exact:
             return None

@@ -16,8 +16,10 @@ class Synthesis:
 
         D[:, later] - D[:, earlier] @ period_weights,
 
-    or, for the ridge and the interpolator, respond to the outcomes nearly as that does. The fields
-    from `studentized` on serve the variance. See docs/methods.md, "Their variance".
+    or, for the ridge and the interpolator, respond to the outcomes nearly as that does. For "sc" it
+    holds for the cohort's mean, as the units' gaps are also less their earlier levels about the
+    cohort's. The fields from `studentized` on serve the variance.
+    See docs/methods.md, "Their variance".
     """
 
     gaps: Floats  # (m, later): outcomes less counterfactuals

@@ -84,8 +84,10 @@ class SyntheticGaps(CellGaps):
         """The variance that estimating the controls' coefficients b adds to a mean gap.
 
         With the donors' and the periods' weights fixed, the mean is a'(y - X b) for some row
-        weights a. Leaving out a unit shifts b, and so the mean by (X'a)' times that shift. The
-        jackknife variance sums those squares. See docs/methods.md, "Controls".
+        weights a. Leaving out one of the G clusters shifts b, and so the mean by (X'a)' times that
+        shift. The variance is the plain sum of those squares, on G - 1 degrees of freedom, and 0
+        without controls. One NaN shift would make it NaN, but `Staggered` refuses such controls.
+        See docs/methods.md, "Controls".
         """
         if self._controls is None:
             return Variance(0.0, np.inf)
@@ -150,8 +152,8 @@ def _noise_variances(shares: Shares, by_unit: dict[int, Floats]) -> list[Varianc
         shrinkage            sqrt(a_b a_c), for the blocks' `extrapolation` a, within a cohort
 
     If dividing the products by sqrt(N_b N_c) placebos gives a larger sum, that is taken. The second
-    part is lambda times the usual variance of the cohorts' means, where lambda is `own_share`.
-    See docs/methods.md, "Their variance".
+    part is lambda times the usual variance of the cohorts' means, where lambda = d / (d + 3) and d
+    is the sum of m - 1 over the cohorts in this mean. See docs/methods.md, "Their variance".
     """
     blocks = [block for block, _ in shares]
     fits = [block.fit for block in blocks]

@@ -28,7 +28,8 @@ class Variance(NamedTuple):
 def total(parts: Iterable[Variance]) -> Variance:
     """The sum of independent parts v_i, on Satterthwaite's (sum v_i)^2 / sum (v_i^2 / df_i).
 
-    Parts that are 0 do not count. If there are no others, the degrees of freedom are infinite.
+    Parts that are 0 do not count. If there are no others, the degrees of freedom are infinite. One
+    part that is NaN makes both NaN.
     """
     present = [part for part in parts if part.value != 0]
     value = sum(part.value for part in present)
