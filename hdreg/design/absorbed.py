@@ -55,7 +55,11 @@ class Absorbed:
         return cls(name, together, index)
 
     def locate(self, term: Term, atoms: Atoms, table: Table) -> Integers:
-        """The position in `levels` of each new row's level; -1 for one that the fit did not see."""
+        """The position in `levels` of each new row's level; -1 for one that the fit did not see.
+
+        That includes a new combination of known labels, and a missing label. `term` and `atoms` are
+        those that `learn` was given.
+        """
         columns = list(_columns(term, atoms, table))
         if len(term) == 1:
             return _positions(*columns[0], self.levels)

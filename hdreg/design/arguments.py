@@ -155,7 +155,8 @@ def dependence_after_fit(cluster: Any, sample: Sample) -> Dependence:
     """The clustering of the fitted rows by a `cluster` argument that is given after the fit.
 
     The data is restored from its snapshot only if a column is named. A list of ways has at most
-    three entries, so a long list of labels is not searched to its end.
+    three entries, so a long list of labels is not searched to its end. The result has only these
+    clusters, and none of the fit's own clusters or time.
     """
     given = cluster[:3] if isinstance(cluster, list | tuple) else [cluster]
     table = None

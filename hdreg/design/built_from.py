@@ -35,7 +35,9 @@ def _read_by(code: Expression) -> set[str]:
     """The names of the variables that some code reads, with its nested code.
 
     A lag does not read its own row's value, so it gets a name of its own in place of its column's.
-    A difference of a plain column does read it, and so counts as that column.
+    Nested code that calls lag() or shift() gets one such name as a whole, even if it reads its own
+    row too, as (D - lag(D)).fillna(0) does. A difference counts as its column. If it is written
+    singly, and not as a range, the columns in its by= and time= count too.
     """
     if shifted := shifted_in(code):
         return {shifted.column if shifted.reads_own_row else shifted.text}
@@ -46,10 +48,11 @@ def _read_by(code: Expression) -> set[str]:
 
 
 def terms_built_from(term: Term, atoms: Atoms, spec: ModelSpec) -> Iterator[Term]:
-    """The terms of `spec` that read every variable that `term` reads, and so change with it.
+    """The terms of `spec` that read every variable that `term` reads.
 
     `term` is numbered by `atoms`, which may be another spec's. Free, penalized and absorbed terms
-    are all searched, and `term` itself is among the results if `spec` has it.
+    are all searched, and `term` itself is among the results if `spec` has it. They need not be
+    functions of it: x is among those of I(x > 0). The intercept reads nothing, and gives none.
     """
     wanted = _variables(atoms, term)
     header = spec.atoms.header
@@ -66,9 +69,10 @@ def terms_built_from(term: Term, atoms: Atoms, spec: ModelSpec) -> Iterator[Term
 
 
 def controls_built_from(sample: Sample, position: int) -> Positions:
-    """The ascending positions in W of the controls that are functions of a free column.
+    """The ascending positions in W of the controls that read all of a free column's variables.
 
-    `position` is that column's in T. A model without a formula shows none.
+    `position` is that column's in T. For D they include D:age and I(D**2) but not lag(D), and for
+    I(x > 0) they include x. A model without a formula shows none.
     """
     controls: list[int] = []
     if sample.source:
@@ -90,9 +94,10 @@ class InteractedTerms:
 def interactions_with(sample: Sample, position: int) -> InteractedTerms:
     """The terms that interact the free column at this position with other variables.
 
-    A term counts if it has the column's own term as a factor, as D:age has D. If the column's term
-    has no code, any term that reads its variables beside another counts too, as I(D * age) does. So
-    for the treatment I(x > 0), x:z does not count. A model without a formula shows none.
+    A term must read all the column's variables and a further one, so D:I(D**2) does not count.
+    Unless the column's term is made of plain columns, it must also have that term as a factor. So
+    D:age and I(D * age) count for D, but x:z does not for I(x > 0). Absorbed effects never count. A
+    model without a formula shows none.
     """
     columns: list[int] = []
     partners: dict[str, int] = {}

@@ -40,7 +40,9 @@ class RedundantColumns(IdentificationError):
     """
 
     positions: Positions  # in T, ascending
-    involved: list[int]  # all the columns that they are collinear with
+    # The columns of T that are still collinear once reference levels are dropped. It is empty if
+    # the redundancy was found in a factor that is too large to form.
+    involved: list[int]
 
     @classmethod
     def at(cls, positions: Positions, involved: list[int], free: FreeTerms) -> RedundantColumns:
@@ -55,9 +57,10 @@ class RedundantColumns(IdentificationError):
 def explain(error: CollinearColumns, free: FreeTerms) -> IdentificationError:
     """The error to raise for collinear free columns, in the terms of the user's model.
 
-    It is a RedundantColumns if some dependences lie among factors and the intercept alone, so that
-    dropping levels mends them. Otherwise it names the effects that absorb a column, or else the
-    collinear columns. A factor with one column may be a treatment, so it is never dropped.
+    It is a RedundantColumns if some dependences lie among T's factors, the intercept and the
+    absorbed effects alone, so that dropping levels mends them and leaves T a column. Otherwise it
+    names the factors, in T or after |, that absorb a column, or else the collinear columns. A
+    factor with one column may be a treatment, so it is never dropped.
     """
     spec = free.spec
     factors = {}
@@ -128,7 +131,8 @@ def _pivots(null: Floats, order: list[int]) -> Positions:
 def _absorbing(error: CollinearColumns, free: FreeTerms) -> list[str]:
     """The names of the fewest effects after `|` beside which the columns are collinear.
 
-    Subsets are tried by size. The list is empty if the columns are collinear by themselves.
+    Subsets are tried by size, without weights, and the first that suffices is taken. The list is
+    empty if the columns are collinear by themselves.
     """
     for size in range(len(free.absorbed)):
         for subset in itertools.combinations(free.absorbed, size):

@@ -63,8 +63,9 @@ def read_columns(table: Table, positions: Positions) -> Matrix:
 def read_matrix(role: str, given: Any) -> Matrix:
     """The Matrix of anything that a user may pass as y, W or T. `role` names it in messages.
 
-    A vector becomes one column. Tables and named pandas Series keep their names. A small NumPy
-    array is copied, while a large, sparse or Dask one is borrowed.
+    A vector becomes one column. Tables and named pandas Series keep their names. Their values are
+    copied, as is a NumPy array of up to `_COPY_BYTES`. A larger one, or a sparse or Dask array, is
+    borrowed.
     """
     if is_table(given) or isinstance(given, dict):
         table = Table.read(given)
@@ -131,7 +132,8 @@ class Arrays:
         """The sample of the rows to fit, their dependence, and the record of missing values.
 
         `missing` is the policy, "drop" or "raise". Searching W for missing values costs a pass, so
-        a fit first tries without `search_W`.
+        a fit first tries without `search_W`, and W may then still hold NaN. Warning of the dropped
+        rows is left to the caller.
         """
         gaps = Gaps(len(self.y))
         weights = arguments.screen(given.weights, given.ways, gaps)

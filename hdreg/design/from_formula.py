@@ -67,7 +67,8 @@ def read_frame(
     Each response loses only the rows that it or the right side lacks, so responses with the same
     gaps share a Reading. `context` has the caller's variables, `missing` is "drop" or "raise", and
     `given` has the weights, clusters and time. The terms `beside` the formula, such as instruments,
-    must be present in the fitted rows too.
+    must be present in the fitted rows too. `.` leaves out their columns, and those behind `given`.
+    Rows that are dropped for missing values get a warning.
     """
     index = table.row_index
     header = table.header
@@ -183,8 +184,12 @@ def extend(
     """The short sample, the long one with the `wanted` terms added, and their positions in it.
 
     The terms must be in the data and not in the model. The long sample's columns are the old free,
-    the new free, the old penalized and the new penalized ones. Both have the same rows: if the new
-    terms have missing values, the short sample is built again without those rows.
+    the new free, the old penalized and the new penalized ones. It has no formula. A new term is
+    penalized unless it stands in unpen().
+
+    Both samples have the same rows. If the new terms have missing values, the policy "raise" raises
+    DataError. Under "drop", the short sample is built again without those rows, with a warning. It
+    then learns its levels and transforms anew, and has no calendar.
     """
     source = sample.source
     added = locate(sample, wanted, context)[1]

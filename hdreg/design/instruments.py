@@ -34,7 +34,7 @@ _INSTRUMENT_IT = "Give it an instrument, as in [D + D:m ~ z + z:m] + m"
 class Instruments:
     """The excluded instruments, on the sample's rows.
 
-    Factors keep every level, so the columns may be collinear.
+    Factors keep every level unless they were given contrasts, so the columns may be collinear.
     """
 
     columns: RawControls
@@ -65,7 +65,10 @@ def _spec(text: str, table: Table, context: Mapping[str, Any], clock: Clock | No
 
 
 def _names(spec: ModelSpec) -> dict[frozenset[str], str]:
-    """The name of each term and of the response, keyed so that a:b equals b:a and C(g) equals g."""
+    """The name of each term and of the response, keyed so that a:b equals b:a and C(g) equals g.
+
+    The intercept and the absorbed effects are left out. C(g, contr.sum) does not equal g.
+    """
 
     def factor(atom: int) -> str:
         """The atom's name, without any C() around it."""
@@ -83,8 +86,9 @@ def read_instrumented(
     """The sample, its dependence, the text of its endogenous terms, and the instruments.
 
     The sample is that of the outcome's equation, with the endogenous columns in T, on the rows that
-    have the instruments too. It refuses an instrument that is also in that equation, and an
-    exogenous term that is a function of an endogenous one.
+    have the instruments too. It refuses several responses, an instrument that is also a term or the
+    response of that equation, and a control or instrument that is computed row by row from an
+    endogenous term.
     """
     parts = split_instruments(formula)
     table = Table.read(data)

@@ -21,8 +21,10 @@ def find_columns(
     """The model's positions of the `wanted` columns, or a spec of them if only its data has them.
 
     `wanted` is formula text, a name or a list of names. The result is (ascending positions, None)
-    or ([], spec), and a mixture of the two kinds is refused. `labels` names the model's columns.
-    Without a `spec`, as for arrays, those are the only columns there are.
+    or ([], spec), and a mixture of the two kinds is refused. So is an absorbed factor, and a term
+    with the response in it. The name g also finds the model's C(g). In the spec that is returned, a
+    term is penalized unless the text has it in unpen(). `labels` names the model's columns. Without
+    a `spec`, as for arrays, those are the only columns there are.
     """
     fitted = Header(list(labels))
     spans: Mapping[Term, range]
@@ -127,7 +129,7 @@ def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:
 
 
 def _as_factor(term: Term, atoms: Atoms) -> Term:
-    """The term C(g) for the term g if the formula has it, and else the term itself."""
+    """The formula's first C(g) or C(g, ...) for the term g, or the term itself if it has none."""
     if len(term) != 1:
         return term
     for other in atoms.others:

@@ -55,7 +55,9 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
     """The regressors of new data, with the levels and transforms that the fit learned.
 
     After a formula, `newdata` is a table and `T` must be None. After a fit on arrays, `newdata` is
-    the new W, or T and W side by side if `T` is None.
+    the new W, or T and W side by side if `T` is None. Rows with a missing value are left out
+    silently, and rows whose absorbed effects the fit does not determine with a warning. An unseen
+    level of any other factor raises DataError.
     """
     if sample.source is None:
         return _from_arrays(sample, newdata, T)

@@ -2,7 +2,7 @@
 
 A factor's full coding has a column for each level. Its reduced coding has one fewer, and leaves out
 the constant. Free terms must have full rank, so their factors are reduced wherever earlier terms
-span the rest. Penalized factors keep every level.
+span the rest. Penalized factors keep every level, unless the user gave contrasts.
 """
 
 from __future__ import annotations
@@ -36,10 +36,11 @@ class Planner:
         self._spanned: set[tuple[frozenset[int], frozenset[int]]] = set()
 
     def plan(self, terms: Terms, full_rank: bool) -> list[Piece]:
-        """The pieces of these terms: the intercept, single atoms, then products by their order.
+        """The pieces of these terms: the intercept, single atoms, then ever longer products.
 
-        With `full_rank`, factors leave out what earlier terms span, also those of earlier calls.
-        Without it the terms are penalized, and plain columns may be views of the frame.
+        Terms of the same length keep their order. With `full_rank`, factors leave out what earlier
+        terms span, also those of earlier calls. Without it the terms are penalized, and plain
+        columns may be views of the frame.
         """
         intercept = [INTERCEPT] if INTERCEPT in terms else []
         pieces = list(self._built(intercept, full_rank))

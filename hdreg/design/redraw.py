@@ -18,10 +18,10 @@ from hdreg.tables.table import Table
 class Redraw:
     """A builder of the columns that read the treatment, under other assignments of it.
 
-    `assigned` is the treatment's position among the data's columns. Every term that reads it is
-    rebuilt with the levels and transforms of the fit. `positions` says where those terms' columns
-    stand in the model. An assignment is given by its donors: row i takes the treatment of the
-    fitted row donors[i].
+    `assigned` is the treatment's position among the data's columns. Every free or penalized term
+    that reads it, also through a lag, is rebuilt with the levels and transforms of the fit.
+    Absorbed effects are not. `positions` says where those terms' columns stand in the model. An
+    assignment is given by its donors: row i takes the treatment of the fitted row donors[i].
     """
 
     def __init__(self, source: Source, assigned: int) -> None:

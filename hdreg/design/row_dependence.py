@@ -175,7 +175,8 @@ def _join(first: pd.Series | Array, second: pd.Series | Array) -> pd.Series | Ar
 def _equal(a: pd.Series, b: pd.Series) -> Mask:
     """The mask of the rows in which two columns are equal, with missing equal to missing.
 
-    Numbers may differ by rounding, relative to the value in `b` or to the largest one there.
+    Numbers count as equal if |a - b| <= 1e-6 |b| + 1e-9 max|b|, with the maximum over the finite
+    values.
     """
     x, y = as_numbers(a), as_numbers(b)
     if x is None or y is None:

@@ -87,6 +87,8 @@ class ModelSpec:
         `context` has the caller's variables, and `clock` the time for lags. `.` leaves alone the
         `reserved` columns, such as the cluster, and those behind the responses and the absorbed
         effects. The intercept is free unless it is removed, penalized, or spanned by those effects.
+        Ranges and cols() leave out the column of a response that reads just one. A response that is
+        also a term on the right raises FormulaError.
         """
         atoms = Atoms(table.header, clock=clock)
         left_side = Expansion(Side(formula.responses), atoms, context)
@@ -361,7 +363,13 @@ class ModelSpec:
         return spans
 
     def unpenalized_factors(self) -> Iterator[tuple[str, range]]:
-        """The name, and the positions in T, of each free term with a factor."""
+        """The name, and the positions in T, of each free term with a factor, in T's order.
+
+        T has the intercept first, then the terms of one atom as they were written, then
+        interactions from the shortest to the longest. A term's columns are consecutive, and x:C(g)
+        counts as well as C(g). Callers use this to tell a factor's dummies from other regressors:
+        to drop redundant levels, to find fixed effects inside unpen(), and to shorten a summary.
+        """
         start = 0
         for piece in self.free_pieces:
             if piece.has_factor:
@@ -426,7 +434,7 @@ def _rescaled_columns(responses: list[int], atoms: Atoms) -> Iterator[int]:
     """The position of each column that a response is a function of alone, as np.log(y) is of y.
 
     As a control, such a column would give the response away. The y of a lead of y would not, and is
-    not among them.
+    not among them. Nor is a column that the code names twice, as I(y - y.mean()) does.
     """
     for response in responses:
         code = atoms[response]
@@ -453,7 +461,11 @@ def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:
 
 
 def _storage_kind(block: Any) -> Literal["sparse", "small", "large"]:
-    """The kind of a block of W. Neighbours of one kind are joined, unless they are "large"."""
+    """The kind of a block of W. Neighbours of one kind are joined, unless they are "large".
+
+    A dense block is large if it is a view of the frame, or has `_LARGE_BLOCK` cells or more in at
+    least 16 columns.
+    """
     if not isinstance(block, np.ndarray):
         return "sparse"
     # A read-only block is a view of the frame, which only the snapshot of a large one protects.

@@ -22,7 +22,9 @@ def without_singletons(sample: Sample) -> tuple[Sample, Array]:
     """The sample without its singletons, and the positions of the rows that remain.
 
     A singleton is a row that the free terms fit exactly, such as the only row of a unit with its
-    own effect. Its leverage on them is 1, so it holds no information on anything else.
+    own effect. Its leverage on them is 1, so it holds no information on anything else. Without any,
+    the sample itself is returned. Otherwise the result also loses its formula, and the free columns
+    that are redundant on the remaining rows.
     """
     free_alone = sample.only(np.arange(sample.m)).factorize(standardize=False)
     rows = np.flatnonzero(~free_alone.singletons)
@@ -34,8 +36,9 @@ def without_singletons(sample: Sample) -> tuple[Sample, Array]:
 def on_rows(sample: Sample, free: FreeColumns, rows: Positions) -> Sample:
     """The sample on these ascending rows, less the free columns that are redundant on them.
 
-    `free` is from the sample's own factorization. A large factor in T becomes an absorbed one. The
-    result has no formula.
+    `rows` are positions among the sample's n, and `free` is from its own factorization. A large
+    factor in T becomes an absorbed one. The result has no formula, and its absorbed factors lose
+    their names and labels.
     """
     weights = None if sample.weights is None else sample.weights[rows]
     factors = []
@@ -75,8 +78,10 @@ def needed_columns(columns: Floats, factors: list[Integers], weights: Floats | N
     """The ascending positions of a largest set of `columns` (n, m) that is linearly independent.
 
     Independence is judged under the weights, with the absorbed `factors` partialled out, and beside
-    each column's length before that. Without factors, an intercept always stays. Beside either, the
-    columns are centred first, which changes no rank and removes the intercept from the choice.
+    each column's length before that. A pivoted QR chooses among collinear columns, so it need not
+    be the first that stays. Without factors, the first constant column other than 0 always stays,
+    as the intercept. Beside factors or an intercept, the columns are centred first, which changes
+    no rank and removes the intercept from the choice.
     """
     root = np.ones(len(columns)) if weights is None else np.sqrt(weights)
     lengths = column_lengths(scale_rows(root, columns))

@@ -42,7 +42,7 @@ def read_clock(time: Any, horizon: int, rows: RowIndex, table: Table | None) -> 
 
 
 def warn_if_sparse(calendar: Calendar, option: str) -> None:
-    """Warn that an `option` which counts periods may mislead, if most periods have no row."""
+    """Warn that an `option` which counts periods may mislead, if half or more have no row."""
     if calendar.is_sparse:
         warn(
             f"{option} counts periods, and a period of {calendar.name!r} is {calendar.length}, "

@@ -145,7 +145,8 @@ class Variable:
         """The variable's full Coding, or the one `reduced` by what an intercept would span.
 
         A reduced factor has its contrasts, and a reduced transform lacks its spare field. A single
-        column of numbers is the same either way.
+        column of numbers is the same either way. Reducing a factor with one level raises
+        IdentificationError.
         """
         if self.levels is None:
             if self.fields is None:

@@ -154,7 +154,7 @@ def coding(
     Row i has the columns' values for levels[i]. `contrasts` is None for dummies, or one of
     formulaic's contrasts, or the user's own matrix or dict. A `reduced` coding has one column
     fewer, so as not to span the intercept: dummies for a, b and c are then labelled g[T.b] and
-    g[T.c].
+    g[T.c]. The user's own contrasts are used as given, whether `reduced` or not.
     """
     if contrasts is None:
         contrasts = TreatmentContrasts()

@@ -38,7 +38,8 @@ def may_give_a_column(function: Any) -> bool:
     """Whether the caller's C or I may be a function of their own that computes a column.
 
     If not, the formula's C() or I() is used. That is so for patsy's, formulaic's and sympy's, and
-    for a class that is no array, such as the kernel that scikit-learn's users import as C.
+    for a class that is no array, such as the kernel that scikit-learn's users import as C. Any
+    other value gives True, even one that cannot be called.
     """
     if isinstance(function, type):
         return hasattr(function, "__array__")
@@ -112,8 +113,10 @@ class Outside:
     def on_every_row(self, table: Table) -> pd.Series | pd.DataFrame | Array | None:
         """The array's values in the order of the frame's rows, or None if it has none per row.
 
-        A pandas object is matched by label, and anything else by position. If a `paired` one lacks
-        a label, RowMismatch is raised. In new data, a column of the same name takes its place.
+        A pandas object is matched by label, and anything else by position. Another length than the
+        frame's gives None, but a `paired` pandas object may be longer. Labels that cannot be
+        matched raise RowMismatch if it is `paired`, and else give None. In new data, a column of
+        the same name takes its place.
         """
         value, rows = self.value, table.row_index
         if self.text in table.header:  # only new data can have it: a column of the fit's would win

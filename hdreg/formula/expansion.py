@@ -134,7 +134,11 @@ class Expansion:
         return selection
 
     def atom(self, node: Name | Code) -> int:
-        """The atom for a column's name or a piece of code. New code is compiled and numbered."""
+        """The atom for a column's name or a piece of code. New code is compiled and numbered.
+
+        If `atoms` came with code, as after a fit, code of the same spelling is reused. Its names
+        are then not bound again, so the caller's variables may have changed or gone since.
+        """
         if isinstance(node, Name) or node.text in self._header:  # a column may look like code
             return self._header.position(node.text)
         known = self._atoms.others if self._reuses_code else ()
@@ -142,7 +146,10 @@ class Expansion:
         return self._atoms.number(code)
 
     def _atoms_of(self, node: Name | Code) -> list[int]:
-        """The atoms that a name or code stands for: one, or many for lag(x1:x115, 0:3)."""
+        """The atoms that a name or code stands for: one, or many for lag(x1:x115, 0:3).
+
+        A range of lags leaves out the `outcomes`, and its count goes into `readings`.
+        """
         if node.text not in self._lags:
             if isinstance(node, Name) or not self._lag_ranges.is_range(node.text):
                 return [self.atom(node)]
@@ -216,9 +223,16 @@ class Expansion:
     def _subtract(self, total: Selection, item: Node, part: Selection, after_dot: bool) -> None:
         """Remove `part`, the selection of the subtracted `item`, from `total` in place.
 
-        A term that is both free and penalized loses only its penalized mention. One that is only
-        free is removed, unless the minus comes `after_dot`. -1 removes the intercept, and -0 puts
-        it back. See docs/formulas.md, "What is penalized".
+        A subtracted term that is both free and penalized loses only its penalized mention. One that
+        is only free is removed, unless the minus comes `after_dot`. Subtracting unpen(x) always
+        removes the free mention. Subtracting 1 removes the intercept, and subtracting 0 puts it
+        back.
+
+        FormulaError is raised for a term that was crossed with 1, and for a range that is present
+        as an interaction while some of its columns are absent. A name that removes nothing is noted
+        in `readings`, unless it comes `after_dot`.
+
+        See docs/formulas.md, "What is penalized".
         """
         if self._is_range(item):
             present = total.penalized | total.unpenalized
@@ -251,7 +265,8 @@ class Expansion:
         """Whether the sum's other items already have every column of a range, as in x1:x9 + x3:x7.
 
         `part` is the range's selection. `parts` has each item of the sum: whether it is added, its
-        node and its selection. Terms from an operation or a `.` do not count.
+        node and its selection. Terms from an operation or a `.` do not count. It is False if the
+        sum also subtracts one of the range's columns.
         """
         beside = []
         for added, item, other in parts:
@@ -334,9 +349,9 @@ class Expansion:
     def _dot(self) -> Positions:
         """The positions of the columns that `.` stands for, which are also kept in `swept`.
 
-        They are all the columns but the response, the reserved ones, those that are terms of their
-        own or in a range or cols(), and those that such a term's code reads. A column that only
-        enters an interaction is still taken.
+        They are all the columns but the response, the reserved ones, and those that an added name,
+        range, cols() or piece of code reads. A column that only enters an interaction is still
+        taken, and a level of the index never is. Their count goes into `readings`.
         """
         unused = np.ones(len(self._header), dtype=bool)
         inside_code = []
@@ -362,7 +377,8 @@ class Expansion:
         """The terms of a binary operation, by the rules that R and formulaic share.
 
         a:b crosses each term of a with each of b, and a*b is a + b + a:b. (a + b)/c is a + b +
-        a:b:c, and b %in% a is a/b. (a + b + c)**2 has the terms and their pairs.
+        a:b:c, and b %in% a is a/b. (a + b + c)**2 has the terms and their pairs. a**2, a:a and a*a
+        are just a, and get a warning.
         """
         left = self._terms(node.left)
         if node.symbol in ("**", "^"):
@@ -420,7 +436,12 @@ class Expansion:
         return Terms.of(a + b for a, b in itertools.product(left, right))
 
     def _power(self, base: Terms, exponent: Node) -> Terms:
-        """The terms of base**k: the interactions of 1, 2, ..., k distinct terms of `base`."""
+        """The terms of base**k: the interactions of 1, 2, ..., k distinct terms of `base`.
+
+        The `exponent` k must be a positive whole number. If `base` has the intercept and k > 1, its
+        other terms are recorded as crossed with 1, so that subtracting one of them later raises
+        FormulaError.
+        """
         if not (isinstance(exponent, Number) and exponent.value >= 1 and exponent.value % 1 == 0):
             raise FormulaError("The power after ** must be a positive whole number.")
         terms = list(base)
@@ -437,7 +458,8 @@ class Expansion:
 
         In unpen(x1 + x200) + x1:x200, freeing the ends turns the range into one interaction, which
         is easy to miss. The warning needs a free end, a penalized interaction, and more than two
-        columns of the range that are not in the model.
+        columns of the range that are not in the model. There is none if `known` has interactions of
+        a fitted model.
         """
         for node in summands(self._side.root):
             if not isinstance(node, Span) or self._is_range(node) or self._known:

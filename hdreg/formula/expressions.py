@@ -121,7 +121,10 @@ class Expression:
 
     @property
     def has_learned(self) -> bool:
-        """Whether a transform, such as scale(), has kept something of the rows that it saw."""
+        """Whether a transform, such as scale(), has kept something of the rows that it saw.
+
+        Transforms inside the `nested` code, as in lag(scale(x)), are not looked at.
+        """
         return any(kept for key, kept in self.state.items() if not key.startswith("__"))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -181,7 +184,9 @@ class Expression:
         Numbers become float64, so that the result does not depend on how they were stored, and
         small integers cannot overflow. But if no value is missing, integers stay integers as
         labels, and booleans stay booleans as labels or in logic. Whole numbers beyond 2**53 stay
-        exact where their last digit may matter. A column that is not numeric keeps its type.
+        exact where their last digit may matter. A float32 column that is the first argument of C()
+        keeps its type, and so does a column that is not numeric. Numbers stored as text raise
+        NumbersAsText if the code is only arithmetic.
         """
         numbers = as_numbers(values)
         traits = self.traits

@@ -181,6 +181,7 @@ class _HypothesisParser:
         """The linear form of factors joined by * and /. A single one is passed on as it is.
 
         To stay linear, one side of each * must be a constant, and each divisor a nonzero constant.
+        A signed divisor before another * or /, as in a/-2*3, is ambiguous and raises FormulaError.
         """
         total = self._signed()
         while operator := self._take("*", "/"):

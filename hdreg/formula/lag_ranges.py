@@ -39,7 +39,10 @@ class _Call:
 
     @classmethod
     def of(cls, text: str) -> _Call | None:
-        """The parts of the text, or None unless it is one call of lag() or diff(), and no more."""
+        """The parts of the text, or None unless it is one call of lag() or diff(), and no more.
+
+        A call with two arguments for its offsets gives None too.
+        """
         match = _CALL.fullmatch(text)
         if match is None:
             return None
@@ -106,7 +109,8 @@ class LagRanges:
     def is_range(self, text: str) -> bool:
         """Whether the text is a lag() or diff() of several columns, or at a list of offsets.
 
-        lag(x1:x9) and lag(x, 1:2) are, and lag(x, 2) is not. Nor is a column with such a name.
+        lag(x1:x9) and lag(x, 1:2) are, and lag(x, 2) is not. Nor is a column with such a name, or
+        valid Python that calls the caller's own lag() or diff().
         """
         if text in self._atoms.header:
             return False

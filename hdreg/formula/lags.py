@@ -32,7 +32,9 @@ def lag(
     A negative offset gives a lead, and `k` is another name for it. `by` is a column of units, or a
     list of columns whose combinations are the units. `time` is a column of whole periods, and the
     lag is missing across a gap in it. Without it, a unit's rows are taken in the order they stand.
-    `_check` asks for the checks on the labels and the step of time, which need the whole data.
+    A row with a missing unit or time gets NaN, and two rows in the same unit and period raise
+    DataError. `_check` asks for the checks on the labels and the step of time, which need the whole
+    data.
     """
     if k is not None:
         offset = k

@@ -87,7 +87,9 @@ def _refuse_near_misses(
     """Raise FormulaError if a gap in the range is only a misspelled column, as "X3" or "x3 " is.
 
     A stray space, a byte-order mark or another case is a mistake, not a gap. `present` has the
-    numbers from `low` to `high` that do have a column with exactly this `stem`.
+    numbers from `low` to `high` that do have a column with exactly this `stem`. Nothing is raised
+    if one of those numbers also has a misspelled column, as then X1, X2, ... are taken for a series
+    of their own.
     """
     near_misses = {}
     for name in header.names:
@@ -95,7 +97,6 @@ def _refuse_near_misses(
         exact = name.startswith(stem) and name[len(stem) :].isdecimal()
         if parts and parts[0].casefold() == stem.casefold() and not exact:
             near_misses[parts[1]] = name
-    # A stem in another case that shares numbers with the range is a series of its own.
     gaps = sorted(number for number in near_misses if low <= number <= high)
     if gaps and present.isdisjoint(gaps):
         raise FormulaError(
@@ -109,7 +110,7 @@ def cols(header: Header, node: Cols) -> list[int]:
 
     Two names take the columns from one to the other, both included. A pattern takes those that it
     matches as a shell would, in the frame's order. A level of the index matches only by its exact
-    name.
+    name. FormulaError is raised if nothing matches, or if the first column stands after the last.
     """
     if len(node.arguments) == 2:
         start, end = map(header.position, node.arguments)

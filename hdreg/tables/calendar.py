@@ -47,9 +47,11 @@ class Calendar:
 
     @classmethod
     def learn(cls, name: str, times: pd.Series) -> Calendar:
-        """The calendar whose period is the longest that keeps the distinct times apart.
+        """The calendar with the longest period that puts every time a whole count from the first.
 
-        `times` has a value for each row, and none may be missing.
+        So 0, 5 and 15 have a period of 5, but 0, 2 and 5 one of 1. Dates are first cut to the
+        longest unit that keeps them apart, such as their month. `times` has a value for each row,
+        and none may be missing.
         """
         _, distinct = number_labels(name, times)
         as_written = pd.Series(distinct)
@@ -70,8 +72,11 @@ class Calendar:
     def periods(self, times: pd.Series) -> Floats:
         """The period (n,) of each time, as a whole float, or NaN where the time is missing.
 
-        New rows are read as the fitted ones were, and may lie before or after them. A time that
-        falls between two periods, or is of another kind, raises DataError.
+        New rows are read as the fitted ones were, and may lie before or after them. A date counts
+        as the tick that it lies in, so in monthly data any day of March is March. DataError is
+        raised for a time more than a tenth of a tick from a period, as February is if the periods
+        are January, April, ...; for a weekend among weekdays; and for a date among plain numbers,
+        or the reverse.
         """
         codes, distinct = number_labels(self.name, times)
         periods = self._fractional_periods(pd.Series(distinct))
@@ -87,7 +92,9 @@ class Calendar:
     def period_from(self, option: str, time: Any) -> int:
         """The first period at or after `time`, which the user gave for the option named `option`.
 
-        Raises OptionError unless that period lies between the calendar's first and last.
+        A date counts as the tick that it lies in, so in monthly data 15 March gives March, not
+        April. The period may be a gap. Raises OptionError if the time cannot be read, or the period
+        is not within the calendar's first and last.
         """
         try:
             fractional = self._fractional_periods(pd.Series([time]))[0]
@@ -104,7 +111,8 @@ class Calendar:
     def _fractional_periods(self, times: pd.Series) -> Floats:
         """The unrounded period (ticks - origin) / step of each time.
 
-        All are NaN for times of another kind, such as dates for a calendar of plain numbers.
+        All are NaN for times of another kind, such as dates for a calendar of plain numbers. So is
+        a weekend, if the ticks are weekdays.
         """
         values = _typed(self.name, times)
         counts_dates = isinstance(self.unit, str)
@@ -161,7 +169,8 @@ def _typed(name: str, times: pd.Series) -> pd.Series:
     """The times in one of three types: datetime64, float64, or stripped text of the type object.
 
     A duration becomes seconds, a pandas Period its start, and text that is all numbers becomes
-    floats. Dates from several time zones keep their local times. The index is reset.
+    floats. Dates from several time zones keep their local times. The index is reset. An infinite
+    number raises DataError.
     """
     times = times.reset_index(drop=True)
     if times.dtype.kind == "m":
@@ -234,7 +243,8 @@ def _unit_of_numbers(name: str, numbers: pd.Series) -> float:
     """The size of a tick for times that are plain numbers; 1 if they are whole or all equal.
 
     Otherwise it is the first of 1/4, 1/12, 1/52 and the smallest step that puts each distinct time
-    on a tick of its own, within `_SLACK`. So 2012.0, 2012.08 and 2012.17 have ticks of 1/12.
+    on a tick of its own, within `_SLACK`. So 2012.0, 2012.08 and 2012.17 have ticks of 1/12. If
+    none of them does, DataError is raised.
     """
     ordered = np.unique(numbers)
     if len(ordered) == 1 or not (ordered % 1).any():

@@ -37,8 +37,9 @@ def is_array(value: Any) -> bool:
 def has_own_index(value: Any) -> bool:
     """Whether the rows of this input carry labels, so that they can be matched by label.
 
-    pandas objects do, and so does a dict with a Series in it. An Arrow table does if it holds, as
-    columns, the index of the pandas frame that it came from. Arrays and polars frames do not.
+    pandas objects do, even with the default index 0, 1, 2, ..., and so does a dict with a Series in
+    it. An Arrow table does if it holds, as columns, the index of the pandas frame that it came
+    from. Arrays and polars frames do not.
     """
     if isinstance(value, Mapping):
         return any(isinstance(column, pd.Series) for column in value.values())

@@ -178,7 +178,9 @@ def _bare(level: Any) -> str:
 def _check_texts(subject: str, levels: list[Any]) -> None:
     """Warn of distinct `levels` that are one label spelled in two ways, or that look missing.
 
-    "Ohio" and "ohio " are such a pair, and so are 12 and "12". "n/a" looks missing.
+    "Ohio" and "ohio " are such a pair, and so are 12 and "12". "n/a" looks missing. Codes of one or
+    two characters may differ in case, as AA and Aa do. "na", "-" and "--" pass too, as they may be
+    real labels.
     """
     spellings = defaultdict(list)
     for level in levels:

@@ -60,7 +60,8 @@ class RowIndex:
 
         For the labels a, b here and b, c, a there, it is 2, 0. `other` may have more labels, but
         must have all of these, and repeated labels match only in the same order. If either side has
-        no index of its own, the lengths must be equal. A failure raises RowMismatch.
+        no index of its own, the lengths must be equal. A failure raises RowMismatch. A reordering
+        by the index that an Arrow table holds gets a warning.
         """
         if not (self.own and other.own):
             if len(other) != len(self):

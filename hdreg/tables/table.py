@@ -97,7 +97,7 @@ class Table:
 
     @cached_property
     def _index_levels(self) -> list[int]:
-        """The numbers of the index's levels that count as columns: named, and unlike any column."""
+        """The numbers of the index's levels that have a name, and one that no column has."""
         named = [(k, name) for k, name in enumerate(self.frame.index.names) if name is not None]
         taken = set(map(str, self.frame.columns.tolist())) if named else set()
         return [k for k, name in named if str(name) not in taken]
@@ -265,9 +265,11 @@ class Table:
     def shared(self, positions: Positions) -> Array | None:
         """These columns (n, k) as a read-only view of the frame, or None if they must be copied.
 
-        They must be large, consecutive, of one NumPy type in one of pandas' blocks, and on all the
-        rows. The view is safe because pandas 3 copies before the frame is next changed. It does so
-        only while another frame refers to the data, which the Snapshot sees to.
+        They must have `_SHARE_CELLS` cells or more, and be consecutive, of one NumPy type in one of
+        pandas' blocks, and on all the rows. A frame that keeps most columns apart gives no view,
+        nor does pandas before version 3. The view is safe because pandas 3 copies before the frame
+        is next changed. It does so only while another frame refers to the data, which the Snapshot
+        sees to.
         """
         large = len(self) * len(positions) >= _SHARE_CELLS
         if not (COPY_ON_WRITE and large and self.rows is None):
@@ -289,7 +291,8 @@ class Table:
     def block_type(self, positions: Positions) -> np.dtype[Any]:
         """The type in which to hold these columns: float64, or their own narrower one.
 
-        A large block of a single type, such as float32 or int8, keeps it to save memory.
+        A block of more than `_NARROW_CELLS` cells and a single NumPy type, such as float32 or int8,
+        keeps that type to save memory.
         """
         types = self._distinct_types(positions)
         large = len(self) * len(positions) > _NARROW_CELLS

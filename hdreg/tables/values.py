@@ -151,8 +151,9 @@ def require_factor(name: str, values: pd.Series, swept: bool) -> None:
     """Raise DataError unless this non-numeric column may become a factor without the user's C().
 
     Complex numbers, dates and numbers as text may not. `swept` says that `.` brought the column in,
-    so the user never named it. Then dates as text are refused too, and text that differs in every
-    row.
+    so the user never named it. Then dates as text are refused too, and labels that differ in every
+    row, if there are more than two. A categorical whose levels are numbers beside words may get a
+    warning.
     """
     _refuse_unusable_values(name, values)
     if isinstance(values.dtype, pd.CategoricalDtype):
