@@ -111,12 +111,15 @@ class AbsorbedEffects:
 
     @property
     def rounding_error(self) -> float:
-        """The relative rounding error of projecting on the effects once."""
+        """The relative rounding error of projecting on the effects once.
+
+        For a large S it may rise later, when S is first inverted.
+        """
         return self._schur.rounding_error if self._schur else EPS
 
     @property
     def is_large(self) -> bool:
-        """Whether the other factors have so many levels that leverages cost many fits."""
+        """Whether S has over `schur.LARGE_FROM` levels, so that leverages cost many fits."""
         return self._schur is not None and self._schur.is_large
 
     @property
@@ -157,7 +160,7 @@ class AbsorbedEffects:
 
         The largest factor's block of D'D is diagonal, so it is eliminated, which leaves a system in
         S. `tolerance` is the error that each column's fitted values may keep, if that is solved by
-        iterating.
+        iterating. The levels that are not `solved` get 0.
         """
         largest = slice(self._largest_levels[0], self._largest_levels[-1] + 1)
         solution = np.zeros(sums.shape)
@@ -185,7 +188,7 @@ class AbsorbedEffects:
     def row_weights(self, combinations: Floats) -> Floats:
         """The row weights D (D'D)^- C (n, k) of the combinations C (levels, k) of the effects.
 
-        They are those of a fit on the effects alone.
+        They are those of a fit on the effects alone, with 0 for the levels that are not `solved`.
         """
         return self.indicators @ self.solve(combinations)
 

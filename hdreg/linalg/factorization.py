@@ -76,7 +76,10 @@ class Factorization(ABC):
 
     @abstractmethod
     def penalized_weights(self, combinations: DenseOrSparse) -> Floats:
-        """The row weights P W C (n, k) of the estimates C'beta, for the `combinations` C (q, k)."""
+        """The row weights P W C (n, k) of the estimates C'beta, for the `combinations` C (q, k).
+
+        Here beta is on the scale that the penalty applies to, as in `penalized`.
+        """
 
     @property
     @abstractmethod
@@ -92,7 +95,8 @@ class Factorization(ABC):
         """A factor E with m rows and E E' = B (K + ridge I) B', for B = U' - transfer.
 
         B holds the row weights of T's coordinates, so B W is the imbalance that they leave in W. E
-        stands in for that (m, q) matrix, and its width does not grow with q in a wide design.
+        stands in for that (m, q) matrix, and in a wide design its width is of the order of n at
+        most, however large q is.
         """
 
     @abstractmethod
@@ -117,7 +121,11 @@ class Factorization(ABC):
 
     @property
     def regime(self) -> Literal["interpolating", "classical", "mixed"]:
-        """Whether [W, T] has rank n, or else full column rank, or neither."""
+        """The design's regime, from the rank of W beside T and any absorbed effects.
+
+        It is "interpolating" if together they have rank n, else "classical" if Pi W has full column
+        rank, and else "mixed". The ridge plays no part.
+        """
         if self.df_resid == 0:
             return "interpolating"
         if self.rank == self.q:
@@ -179,8 +187,8 @@ class Factorization(ABC):
     def spans_constant(self) -> bool:
         """Whether the model holds a constant, if only as a sum of dummies, as statsmodels asks.
 
-        An interpolating design spans every vector, so there only the free terms may sum to the
-        constant.
+        A constant, nonzero column of W always counts. An interpolating design spans every vector,
+        so there a sum of columns counts only if they are all free.
         """
         moments = self.controls.moments
         if self.free.has_constant or (is_constant(moments) & (moments[:, SQUARES] > 0)).any():
@@ -257,11 +265,11 @@ class Factorization(ABC):
         """The bias W'c - e (q, k) of each coefficient at `positions`, per unit of the scaled beta.
 
         `row_weights` (n, k) holds each coefficient's c, in the user's units. Its expected error is
-        then (W'c - e)'beta, where e picks out the coefficient itself from beta, and is 0 for a
-        column of T.
+        then (W'c - e)'beta, where e holds the column's scale at the coefficient's own place in
+        beta, and is 0 for a column of T.
 
-        The product with a far larger column is all rounding. Its true value is found by refitting,
-        from the identity Pi (W (W'c - e) + ridge c) = 0.
+        The product with a column over _GRADED times as long as the median one may be all rounding.
+        Its true value is found by refitting, from the identity Pi (W (W'c - e) + ridge c) = 0.
         """
         controls = self.controls
         errors = self.images(positions, row_weights)

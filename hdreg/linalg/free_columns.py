@@ -55,8 +55,9 @@ class FreeColumns:
     indicators in T. `rank` is the dimension of all that is removed. Collinear columns raise
     CollinearColumns.
 
-    When T has a constant column, everything is centred before it is projected. Subtracting a mean
-    is nearly exact, so a large offset costs no digits.
+    When T has a constant column or there are effects, T's other columns and the values given to
+    `split` are centred before they are projected. Subtracting a mean is nearly exact, so a large
+    offset costs no digits.
     """
 
     basis: Floats  # U (n, m), orthonormal
@@ -118,7 +119,8 @@ class FreeColumns:
     def _require_full_rank(self, T: Floats, lengths: Floats) -> None:
         """Raise CollinearColumns unless the columns, divided by `lengths`, are independent.
 
-        A small inverse of the triangle proves that they are, and spares the SVD.
+        Columns that differ from a dependence only by their storage as float32 raise it too. A small
+        inverse of the triangle proves that they are independent, and spares the SVD.
         """
         if self.m == 0:
             return
@@ -144,7 +146,10 @@ class FreeColumns:
 
     @property
     def factor(self) -> Floats:
-        """The matrix R (m, m) with diag(root) T = basis @ R, its columns in the order of T's."""
+        """The matrix R (m, m) with diag(root) T = basis @ R, its columns in the order of T's.
+
+        With absorbed effects, the left side is taken net of them.
+        """
         return self._triangle[:, np.argsort(self._order)]
 
     def solve(self, coordinates: Floats) -> Floats:
@@ -194,7 +199,9 @@ class FreeColumns:
     def beyond_absorbed(self, weighted: Floats) -> Floats:
         """The residuals of weighted values on the absorbed effects alone.
 
-        Those effects are in every model, whichever columns are dropped or penalized.
+        Those effects are in every model, whichever columns are dropped or penalized. Large factors
+        that are listed in T are not among them. If nothing is absorbed, the result is `weighted`
+        itself, not a copy.
         """
         return self.absorbed.remove(weighted) if self.absorbed else weighted
 

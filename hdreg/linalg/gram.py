@@ -40,8 +40,8 @@ class GramFactorization(Factorization):
 
         P = (Pi K Pi + ridge I + c F F')^-1 - F F' / (c + ridge).
 
-    Raises LinAlgError when that matrix is not positive definite, or plainly too close to singular
-    for a relative error below `limit`.
+    Raises LinAlgError when Pi W has rank 0, when that matrix is not positive definite, or when its
+    least Cholesky pivot already rules out a relative error below `limit`.
     """
 
     def __init__(
@@ -77,7 +77,11 @@ class GramFactorization(Factorization):
         return GramFactorization(self.controls, self._gram, self._null, ridge)
 
     def penalized(self, y: Floats) -> Floats:
-        """The penalized coefficients W'P y, with exactly 0 for columns that the free terms span."""
+        """The penalized coefficients W'P y, with exactly 0 for the columns in `Gram.absorbed`.
+
+        Any other column that the free terms span gets 0 up to rounding. If T is narrow, the first
+        call also stores W'U for `controls.along_free`.
+        """
         coefficients = self.controls.rdot_noting_free(self.free.project(self.P.dot(y)))
         coefficients[self._gram.absorbed] = 0.0
         return coefficients
@@ -85,7 +89,7 @@ class GramFactorization(Factorization):
     def penalized_weights(self, combinations: DenseOrSparse) -> Floats:
         """The row weights P W C (n, k) of the estimates C'beta, for the `combinations` C (q, k).
 
-        Columns that the free terms span have a coefficient of exactly 0, so their rows of C are
+        The columns in `Gram.absorbed` have a coefficient of exactly 0, so their rows of C are
         zeroed.
         """
         if self._gram.absorbed.any():
@@ -136,7 +140,8 @@ class GramFactorization(Factorization):
         """The ascending positive eigenvalues of Pi K Pi, and their eigenvectors.
 
         Leaving the column `without` out of T turns Pi into Pi + u u', for its own direction u. That
-        adds b u' + u b' to the matrix, where b = Pi K u + (u'K u) u / 2.
+        adds b u' + u b' to the matrix, where b = Pi K u + (u'K u) u / 2. An eigenvalue below eps
+        times the largest is raised to that.
         """
         matrix, count = self._gram.projected, self.rank
         if without is not None:
@@ -217,8 +222,9 @@ def factorize_by_gram(controls: PreparedControls) -> tuple[Factorization | None,
     """The factorization of a wide design from its Gram matrix, and that matrix for other routes.
 
     The factorization is None when the Gram matrix, which squares the condition number, cannot
-    deliver 1e-9. T is removed after the product at first, which is faster, and before it on a
-    second try.
+    deliver 1e-9, or is zero beyond the free terms. At first those are removed after the product
+    where the storage allows, which is faster. If that fails and has cancelled a digit or more, a
+    second product removes them before.
     """
     for shortcuts in (True, False):
         gram = controls.gram(shortcuts)

@@ -27,7 +27,8 @@ def independent_levels(first: Integers, others: Sequence[Integers]) -> Positions
 
     `first` holds the largest factor's codes and `others` those of the other factors, whose levels
     are numbered factor after factor. Each factor loses one level in every connected set. With two
-    or more others, further redundant levels are found in the null space of S.
+    or more others, further redundant levels are found in the null space of S. That raises SizeError
+    if S has over MOST_LEVELS levels and random probes cannot find them all.
     """
     kept = np.flatnonzero(np.concatenate([_unpinned(first, codes) for codes in others]))
     if len(others) == 1:
@@ -52,10 +53,11 @@ def independent_levels(first: Integers, others: Sequence[Integers]) -> Positions
 
 
 def _unpinned(first: Integers, codes: Integers) -> Mask:
-    """Whether each level of a factor stays free, once the first of each connected set is pinned.
+    """Whether each level of a factor is kept, as all are but the lowest of each connected set.
 
-    Two levels are connected if both occur within one level of the largest factor, `first`. The
-    indicators of a connected set sum to some of that factor's, so one of them is redundant.
+    Two levels are connected if both occur within one level of the largest factor, `first`, or
+    through a chain of such pairs. The indicators of a connected set sum to some of that factor's,
+    so one of them is redundant.
     """
     from scipy.sparse.csgraph import connected_components
 

@@ -222,9 +222,10 @@ class UpdatedFactorization(Factorization):
 def _large_positions(controls: PreparedControls) -> Positions:
     """The ascending positions of the few columns that would spoil the Gram matrix, if any.
 
-    Columns are taken by descending sum of squares, until one holds at most 1 / sqrt(n) of the total
-    of itself and all smaller ones. Enough must remain to span the rows. None are taken if the plain
-    Gram matrix would be accurate anyway.
+    Columns are taken by descending sum of squares (scaled, unweighted, and centred if the free
+    terms hold a constant), until one holds at most 1 / sqrt(n) of the total of itself and all
+    smaller ones. None are taken if that needs more than n / 4 of them, if it leaves fewer columns
+    than the free terms leave dimensions, or if the plain Gram matrix would be accurate anyway.
     """
     n = controls.n
     sizes = controls.moments[:, SPREAD if controls.free.has_constant else SQUARES]
@@ -246,8 +247,8 @@ def _large_positions(controls: PreparedControls) -> Positions:
 def factorize_by_update(controls: PreparedControls) -> Factorization | None:
     """The factorization of a wide design with its few large columns as a low-rank update.
 
-    It is None if no few columns stand out, if they add to the span of the others, or if this route
-    cannot deliver 1e-9.
+    It is None if no few columns stand out, if the free terms span them all, if they add to the span
+    of the others, or if this route cannot deliver 1e-9.
     """
     if controls.q == 0:
         return None

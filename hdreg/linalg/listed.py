@@ -55,7 +55,10 @@ class Layout:
 
     @property
     def is_usable(self) -> bool:
-        """Whether T spans the constant, as the effects do: by a column, or by its widest factor."""
+        """Whether T has a column of ones, or its factor with the most columns has no base.
+
+        Then T spans the constant, as absorbed effects do. Other ways to span it are not noticed.
+        """
         widest = int(np.argmax([len(factor.positions) for factor in self.T.factors]))
         return self.constant is not None or not self._has_base[widest]
 
@@ -63,8 +66,9 @@ class Layout:
     def effects(self) -> AbsorbedEffects:
         """The factors of T as absorbed effects, in which a factor's base, if any, is level 0.
 
-        Raises RedundantIndicators if a column is empty, or if the intercept and other indicators
-        span it.
+        Raises RedundantIndicators for the empty columns, or else for those whose levels the effects
+        set to 0 as redundant. With an intercept, that includes the last column of the factor with
+        the most levels, if it has no base.
         """
         factors, has_base = self.T.factors, self._has_base
         empty = [np.delete(f.positions, f.codes[f.codes >= 0]) for f in factors]
@@ -125,7 +129,11 @@ class Layout:
 
 
 class _ListedColumns(FreeColumns):
-    """The `FreeColumns` of the formed columns, addressed by their positions in all of T."""
+    """The `FreeColumns` of the formed columns, addressed by their positions in all of T.
+
+    Only arguments that are positions, and `constant`, count all of T's columns. `m`, `basis`,
+    `factor` and `solve` cover the formed ones alone.
+    """
 
     def __init__(self, formed: FreeColumns, layout: Layout) -> None:
         self.__dict__.update(formed.__dict__)
@@ -153,7 +161,8 @@ class ListedFactorization(Factorization):
 
     `inner` is the factorization with the factors absorbed, and only the formed columns in T. It has
     the same P, N and beta. Here `m` and positions count all of T's columns, but the basis U, and so
-    `transfer` and `imbalance_factor`, cover the formed ones alone.
+    `transfer` and `imbalance_factor`, cover the formed ones alone. `kernel_form` takes W net of the
+    large factors.
     """
 
     def __init__(self, inner: Factorization, layout: Layout) -> None:
@@ -245,8 +254,10 @@ class ListedFactorization(Factorization):
     def fully_penalized(self) -> Symmetric:
         """The P of the model that penalizes all of T too, with the factors' indicators.
 
-        With a ridge the indicators are formed at once. Without one, products alone serve for LOO
-        residuals.
+        With a ridge, T is formed densely and the design is factorized again. Without one, the
+        result multiplies vectors without forming T, but its `diagonal` and `squared_diagonal` are
+        right only at the rows with no ordinary residual (N_ii = 0), and are 0 elsewhere. That is
+        enough for LOO residuals, which use N at the other rows.
         """
 
         def formed() -> Symmetric:
@@ -265,9 +276,10 @@ class ListedFactorization(Factorization):
 class _FullyPenalized(Symmetric):
     """The matrix P + A'(I + L L')^-1 A for L = A W, which is P once T is penalized too.
 
-    It is held by its products alone, and needs a design without a ridge. LOO then reads it only at
-    rows that have no ordinary residual, and so its diagonals are computed only there, and are 0
-    elsewhere. Anything more is left to `formed`, which builds the same matrix from a dense T.
+    It is never formed, and needs a design without a ridge. LOO then reads it only at rows that have
+    no ordinary residual, and so its diagonals are computed only there, and are 0 elsewhere.
+    `squared`, `blocks` and `grouped` are right at all rows: they call `formed`, which factorizes
+    the design anew with a dense T each time.
     """
 
     def __init__(self, design: Factorization, formed: Callable[[], Symmetric]) -> None:
@@ -332,8 +344,9 @@ def factorize_listed(
 ) -> Factorization:
     """The factorization of a design whose T holds large factors, which are absorbed if they can be.
 
-    T is simply formed if it does not span the constant, or if the design is wide, as that holds
-    (n, n) matrices anyway.
+    T is simply formed if it has no column of ones and its factor with the most columns has a base.
+    A wide design forms it too, as that holds (n, n) matrices anyway. Collinear free terms raise
+    RedundantIndicators or CollinearColumns, with positions in all of T.
     """
     layout = Layout(T, weights)
     if not layout.is_usable or W.q >= len(T) - len(layout.formed_at) - layout.effects.rank:

@@ -187,7 +187,7 @@ class Outer(Symmetric):
 class Updated(Symmetric):
     """The symmetric matrix X = base + F F', for a narrow `factor` F (n, k).
 
-    The sum is formed only if its square is asked for whole.
+    The sum is formed only for `squared` and `squared_diagonal`, and only if the base is whole.
     """
 
     def __init__(self, base: Dense | Outer, factor: Floats) -> None:
@@ -228,11 +228,13 @@ def null_squares(maker: Symmetric, directions: sp.spmatrix, rough: Floats, zero:
     """The squared length |maker d|^2 (k,) of each column d of the sparse `directions` (n, k).
 
     `maker` is a residual maker. `rough` holds earlier values of these squares that have lost their
-    digits, and tells which directions seem null. A residual no longer than `zero` counts as none.
+    digits. A direction seems null if its value is below SPANNED.
 
     Thousands of singletons would each cost a pass over the rows. A random mixture of directions is
     null only if all of them are, so those that seem null are tested together, and halved on
-    failure. Those that pass get exactly 0.
+    failure. A batch of j passes if its mixture's residual is no longer than `zero` sqrt(j), and
+    then gets exactly 0. Batches of up to four are computed singly, as are all other directions, and
+    keep their rounding.
     """
     lengths = np.zeros(len(rough))
     single = np.flatnonzero(rough >= SPANNED).tolist()

@@ -94,8 +94,8 @@ class PartialledControls:
         """The squared length |R w|^2 (q,) of each partialled column w.
 
         `R` is a sparse matrix, a vector that holds the diagonal of one, or None for I. Sparse
-        columns stay sparse where the free terms are few, except those whose digits that would
-        cancel.
+        columns stay sparse if T has at most _FEW_FREE columns and no effects are absorbed. Any
+        whose square loses six digits that way is computed again from its dense, partialled column.
         """
         task = partial(_squares_task, self._controls.prepare, R)
         may_stay_sparse = not self.free.effects and self.free.m <= _FEW_FREE

@@ -18,7 +18,10 @@ _SPLITTER = 2.0**27 + 1  # cuts a float into halves whose products are exact
 
 
 def is_worth_polishing(design: Factorization) -> bool:
-    """Whether the design is small and plain: full column rank, no ridge, no absorbed effects."""
+    """Whether the design is small and plain: full column rank, no ridge, no absorbed effects.
+
+    It must also have residual degrees of freedom. Large factors in T count as absorbed.
+    """
     if design.regime != "classical" or design.ridge or design.free.effects:
         return False
     return design.n * (design.q + design.m) <= _MOST_CELLS
@@ -27,9 +30,10 @@ def is_worth_polishing(design: Factorization) -> bool:
 def polished(design: Factorization, y: Floats, T: FreeMatrix, params: Floats) -> Floats:
     """The coefficients (m + q,) after one Newton step from `params` towards least squares.
 
-    The step is (X'X)^-1 X'(y - X params) for X = [T, W], with the weights. The gradient is computed
-    in doubled precision, and (X'X)^-1 is C C' for the coefficients' row weights C. QR alone leaves
-    an error that grows with the residual times the squared condition number.
+    The step is (X'X)^-1 X'(y - X params) for X = [T, W], with the weights. `y` and `T` are
+    unweighted, and `params` is in the user's units. The gradient is computed in doubled precision,
+    and (X'X)^-1 is C C' for the coefficients' row weights C. QR alone leaves an error that grows
+    with the residual times the squared condition number.
     """
     X = np.hstack([np.asarray(T), design.controls.columns.dense()])
     gradient = _least_squares_gradient(X, y, design.free.root**2, params)

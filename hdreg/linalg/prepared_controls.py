@@ -104,7 +104,11 @@ class Preparation:
 
 @dataclass(frozen=True)
 class Gram:
-    """The Gram matrix K = W W' in three pieces: beyond the free terms, across, and along T."""
+    """The Gram matrix K = W W' in three pieces: beyond the free terms, across, and along T.
+
+    `absorbed` may miss columns that the free terms span. Where those terms were removed after the
+    product, it marks only constant columns.
+    """
 
     projected: Floats  # (n, n) the lower triangle of Pi K Pi
     coupling: Floats  # (n, m) Pi K U
@@ -159,7 +163,11 @@ class PreparedControls:
 
     @cached_property
     def scale(self) -> Floats:
-        """The multiplier (q,) of each column before the penalty applies: 1 / sd if standardized."""
+        """The multiplier (q,) of each column before the penalty applies: 1 / sd if standardized.
+
+        The standard deviation is that of the raw column: unweighted, not partialled, and with the
+        divisor n - 1. A constant column gets 1.
+        """
         if not self.standardize:
             return np.ones(self.q)
         return inverse_deviations(self.moments, self.n)
@@ -206,7 +214,8 @@ class PreparedControls:
     def rdot_noting_free(self, vectors: Floats) -> Floats:
         """The product W' @ vectors of `rdot`, in a pass that also stores W'U if T is narrow.
 
-        That spares `along_free` a pass of its own.
+        That spares `along_free` a pass of its own. Narrow means at most _FEW_FREE columns. The
+        vectors must be orthogonal to the weighted constant, if the free terms hold one.
         """
         if self._along_free is not None or self.free.m > _FEW_FREE:
             return self.rdot(vectors)
@@ -252,7 +261,8 @@ class PreparedControls:
         """The Gram matrix K = W W' in its pieces, from one pass over W.
 
         With `shortcuts`, T is removed after the product where the storage finds that faster, which
-        can cancel digits. Otherwise it is removed from each block before.
+        can cancel digits. Otherwise it is removed from each block before, and that pass also sets
+        the storage's `moments`.
         """
         n, m = self.n, self.free.m
         raw = None  # the Gram matrix of the parts that take the shortcut, with T still in it

@@ -52,7 +52,7 @@ class Tier:
 
 @dataclass(frozen=True)
 class Reduction:
-    """A design reduced to a small matrix: its partialled columns are basis @ core.
+    """A design reduced to a small matrix: its partialled, reduced columns are basis @ core.
 
     The `width` reduced columns are the `direct` columns of W, followed by the tiers' stand-ins.
     """
@@ -134,11 +134,13 @@ def _gather(controls: PreparedControls) -> tuple[Floats, Floats, Floats, Positio
 
 
 def reduce_by_qr(controls: PreparedControls) -> Reduction:
-    """The reduction Pi W = basis @ core of any design, by orthogonal transformations.
+    """The `Reduction` of any design, by orthogonal transformations.
 
-    A tall design takes a QR of its partialled columns, and a wide one is rotated into a basis Q of
-    the complement of the free terms. The singular values of the core, with its columns at length
-    one, then give the rank and the condition. Directions beyond the rank are rotated out.
+    Columns of zeros are left out and tiers give way to their stand-ins, so basis @ core is Pi W
+    only if there are neither. A tall design takes a QR of its partialled columns, and a wide one is
+    rotated into a basis Q of the complement of the free terms. The singular values of the core,
+    with its columns at length one, then give the rank and the condition. Directions beyond the rank
+    are rotated out.
     """
     free, n, free_rank = controls.free, controls.n, controls.free.rank
     whole, coupling, units, direct, tiers = _gather(controls)

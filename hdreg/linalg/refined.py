@@ -65,8 +65,12 @@ def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | 
 
     L is the Cholesky factor of the first, `gram`, shifted by its rounding so that it exists. A
     pivoted Cholesky factorization of Y Y' gives F and the rank, and a QR of L F gives the basis and
-    the core. The result is None when the rank is unclear, or a QR that sorts the columns would be
-    more accurate.
+    the core.
+
+    The result is None if L does not exist, if the pivots leave the rank unclear, or if the null
+    space is not confirmed on W. If the columns' lengths differ by more than the factor _SIMILAR, it
+    is also None where it cannot deliver 1e-9, as a QR that sorts them does better. Otherwise its
+    error may exceed that.
     """
     free, n = controls.free, controls.n
     matrix = gram.projected.copy(order="F")

@@ -19,7 +19,8 @@ class RidgePath:
     """The fits of one unweighted response y under every ridge.
 
     With Pi K Pi = V diag(s) V' in the notation of factorization.py, the residuals are R y for
-    R = N + V diag(ridge / (s + ridge)) V'. So each further ridge costs only products with V.
+    R = N + V diag(ridge / (s + ridge)) V'. So each further ridge costs only products with V. The
+    design's own ridge plays no part.
     See docs/methods.md, "The estimator".
     """
 
@@ -65,7 +66,10 @@ class RidgePath:
         return column_squares(residuals[self._defined] / diagonals[self._defined])
 
     def loo_rmse(self, ridges: Floats) -> Floats:
-        """The root of the weighted mean of the squared leave-one-out residuals, for each ridge."""
+        """The root of the weighted mean of the squared leave-one-out residuals, for each ridge.
+
+        The mean leaves out the rows that the free terms fit exactly.
+        """
         total = np.sum(self._design.free.root[self._defined] ** 2)
         return np.sqrt(self.loo_squares(ridges) / total)
 
@@ -81,7 +85,11 @@ class RidgePath:
         return design.unpenalized(self._y)[:, None] - design.unpenalized(residuals)
 
     def best(self) -> float:
-        """The ridge with the least sum of squared leave-one-out residuals; 0 if none beats that."""
+        """The ridge with the least weighted sum of squared leave-one-out residuals.
+
+        The best point of `grid` is refined between its neighbours, so it never lies beyond the
+        grid. The result is 0 if the sum without a ridge is no larger, or if Pi W is zero.
+        """
         if len(self._values) == 0:
             return 0.0
         ridge = minimize(self.loo_squares, self.grid)

@@ -108,8 +108,8 @@ class Schur:
     def _inverted(self, matrix: Floats) -> Floats:
         """The inverse of `matrix`, which is S and is overwritten, by a Cholesky factorization.
 
-        It also raises `rounding_error` to eps max_j S_jj (S^-1)_jj, and refuses an S that loses too
-        many digits.
+        It also lifts `rounding_error` to at least eps max_j S_jj (S^-1)_jj. It raises
+        IdentificationError if that exceeds SOLVED, or if S is not positive definite.
         """
         diagonal = matrix.diagonal().copy()
         factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=True)
@@ -128,7 +128,8 @@ class Schur:
 
         It holds S as Z'Z - H'H, where H = F'Z for the largest factor's basis F. A level of that
         factor in which no other factor varies adds the same to both terms, so its rows are left
-        out.
+        out. The budget of steps is shared by all solves, and is unlimited if S is too large to
+        invert.
         """
         stays = np.all([nested_levels(self._first, codes) for codes in self._others], axis=0)
         crossed = self._crossed(self._weights * ~stays[self._first])[self._kept][:, self._kept]
@@ -148,7 +149,8 @@ class Schur:
         """The solution S^-1 sums, by iterating if S is large, and by its inverse if that gives up.
 
         `tolerance` is the error that each column's fitted values may keep. By default it is their
-        rounding.
+        rounding. Once the inverse exists, it is always used. If iterating gives up and S is too
+        large to invert, this raises IdentificationError.
         """
         if self.is_large and self._inverse is None:
             if tolerance is None:

@@ -55,8 +55,8 @@ def _require_qr_room(n: int, q: int, m: int, absorbed: int) -> None:
 def _wide_work(W: RawControls) -> float:
     """About how many operations a wide fit takes: n^3 for the inverse, n^2 q for the Gram matrix.
 
-    The second counts only for dense columns in memory. Sparse ones are fast, and Dask's speed is
-    not known.
+    The second counts only if no part of W is sparse or in Dask. Sparse columns are fast, and Dask's
+    speed is not known.
     """
     dense_columns = 0 if W.sparse or W.lazy else W.q
     return float(W.n) ** 2 * (W.n + dense_columns)
@@ -71,9 +71,10 @@ def factorize(
 ) -> Factorization:
     """The factorization without a ridge of the design [W, T], by the fastest accurate solver.
 
-    A design is wide if W has as many columns as the free terms leave dimensions. It tries the
-    low-rank update for large columns, the Gram matrix, and a second Gram product. A tall sparse one
-    tries M'M. Each declines if it cannot deliver 1e-9, and QR takes the rest. `W` and `T` are
+    A design is wide if W has at least as many columns as the free terms leave dimensions. It tries
+    the low-rank update for large columns, the Gram matrix, and a second Gram product. A tall sparse
+    one tries M'M. Each declines if it cannot deliver 1e-9, except that the second Gram product goes
+    on where QR would do no better. QR takes the rest, whatever its error. `W` and `T` are
     unweighted, and `effects`, if any, must have been made with the same weights.
     See docs/methods.md, "Numerics".
     """

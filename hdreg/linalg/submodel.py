@@ -45,8 +45,10 @@ class Submodel:
     def range_dot(self, vectors: Floats) -> Floats:
         """The product P0 v = (P + factor factor') v, for weighted vectors v.
 
-        Any lost directions are projected out before and after. With a ridge, N / ridge is added, so
-        that this is the whole of the submodel's Q (M M' + ridge I)^-1 Q', its null part included.
+        Any lost directions are projected out before and after. The factor is then empty, so the
+        result is the submodel's P0 v only if as many directions are lost as columns were dropped.
+        With a ridge, N / ridge is added, so that this is the whole of the submodel's
+        Q (M M' + ridge I)^-1 Q', its null part included.
         """
         design, lost = self.design, self.lost
         kept = less_projection(vectors, lost)

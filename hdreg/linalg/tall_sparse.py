@@ -23,10 +23,10 @@ from hdreg.numerics.rounding import ACCURACY, EPS, rank_tolerance
 def _prepared(controls: PreparedControls) -> tuple[sp.csr_matrix, Floats, Mask]:
     """The sparse, weighted and scaled W on its live columns, the coordinates removed, and a mask.
 
-    The free terms are removed outright from the columns that they mostly explain, as removing them
-    from the cross products would cancel. Only those columns become dense. The second result (m, q)
-    holds their coordinates U'w, and 0 for the others. The mask (q,) marks the *live* columns: those
-    that are neither zero nor spanned by the free terms.
+    The free terms are removed outright from the columns of whose squares they explain over 99%, as
+    removing them from the cross products would cancel. Only those columns become dense. The second
+    result (m, q) holds their coordinates U'w, and 0 for the others. The mask (q,) marks the *live*
+    columns: those that are neither zero nor spanned by the free terms.
     """
     free, moments = controls.free, controls.moments
     W = (sp.diags(free.root) @ controls.columns.matrix() @ sp.diags(controls.scale)).tocsc()
@@ -59,6 +59,9 @@ def reduce_sparse(controls: PreparedControls) -> Reduction | None:
     condition number. Let D hold the partialled columns' lengths, and D^-1 M'M D^-1 = V diag(s^2) V'
     on its range. Then the basis is Pi W D^-1 V diag(1 / s), which is held implicitly, and the core
     is diag(s) V'D.
+
+    It is also None if the free terms span every column, or if the null space of M'M is not
+    confirmed on M itself.
     """
     free = controls.free
     W, removed, live = _prepared(controls)

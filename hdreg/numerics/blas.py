@@ -240,7 +240,7 @@ def right_inverse(a: Floats) -> tuple[Floats, Floats]:
 
 
 def probe(rows: int, count: int) -> Floats:
-    """A standard normal matrix (rows, count), which is the same on every call.
+    """A standard normal matrix (rows, count), which is the same on every call with that shape.
 
     Its columns are in general position, so they stand in for every direction at once: a linear map
     that sends them to zero is almost surely zero.

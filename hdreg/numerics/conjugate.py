@@ -47,7 +47,8 @@ class ConjugateGradients:
 
         Each column is iterated until its scaled residual |D (right - S x)| is within its
         `tolerance`. It gives up when the steps or the budget run out, or S proves not to be
-        positive along a direction. `what` names the work in the line that shows its progress.
+        positive along a direction. Each step charges the budget once for every column, finished or
+        not, and it is never refilled. `what` names the work in the line that shows its progress.
         """
         residual = scale_rows(self.scale, right.reshape(len(right), -1))
         solution = np.zeros(residual.shape)

@@ -30,7 +30,7 @@ class Groups:
 
 
 def renumbered(codes: Array) -> Integers:
-    """Each row's code (n,) once the groups that occur are numbered 0, 1, ... in their order.
+    """Each row's code (n,) once the codes that occur are numbered 0, 1, ... in ascending order.
 
     It closes the gaps in the codes of rows that lack some of the groups.
     """
@@ -58,8 +58,9 @@ def crosstab(
 ) -> DenseOrSparse:
     """The table whose entry (a, b) sums the `values` of the observations in cell (a, b).
 
-    `rows` and `columns` hold each observation's codes of two factors. The table is dense, unless
-    most cells would be empty.
+    `rows` and `columns` hold each observation's codes of two factors. The table is dense, unless it
+    has over _CELLS_PER_ROW cells for each observation. By default its `shape` reaches the largest
+    codes.
     """
     height, width = shape or (int(rows.max()) + 1, int(columns.max()) + 1)
     if height * width > _CELLS_PER_ROW * len(values):
@@ -79,7 +80,7 @@ def effective_size(shares: Floats) -> float:
     """Kish's effective sample size (sum |a|)^2 / sum a^2, for the signed `shares` a of a sum.
 
     They may be row weights or clusters' variances, in any units. It is k if k of them are equal in
-    size and the others are 0.
+    size and the others are 0, and NaN if all are 0.
     """
     return float(np.abs(shares).sum() ** 2 / column_squares(shares))
 
@@ -122,9 +123,9 @@ def groups_by_size(
 
 
 def intersection(first: Integers, second: Integers) -> Integers | None:
-    """Each row's code among the cells that two ways of clustering share.
+    """Each row's code among the pairs of clusters, one from each of two ways, that occur.
 
-    It is None if every row is alone in its cell.
+    It is None if every row is alone in its pair.
     """
     pairs = first * (np.int64(second.max()) + 1) + second
     cells, codes = np.unique(pairs, return_inverse=True)

@@ -62,7 +62,8 @@ def independent_columns(columns: Floats, lengths: Floats, rule: float = 0.0) -> 
     """The ascending positions of a largest set of independent columns, by a pivoted QR.
 
     `lengths` are those that the columns had before anything was partialled out of them, as their
-    rounding is relative to those. `rule` is raised to what a matrix of this shape needs.
+    rounding is relative to those. `rule` is at least ten times the `rank_tolerance` of this shape.
+    Of collinear columns, pivoting keeps those with the longest residuals, not the first.
     """
     if columns.shape[1] == 0:  # older SciPy has no QR of nothing
         return np.zeros(0, dtype=int)
@@ -109,7 +110,10 @@ def general_solution(columns: Floats, targets: Floats, rule: float) -> tuple[Flo
 def nonzero_eigenpairs(
     values: Floats, vectors: Floats, rule: float = NEGLIGIBLE
 ) -> tuple[Array, Array]:
-    """The eigenvalues that are not rounding beside the largest, and their vectors."""
+    """The eigenvalues that are not rounding beside the largest, and their vectors.
+
+    Just those above `rule` times the largest are kept, so no negative one is.
+    """
     kept = ~is_rounding(values, beside=values.max(initial=0.0), rule=rule)
     if kept.all():  # spares a copy
         return values, vectors

@@ -32,7 +32,8 @@ def minimize(losses: Callable[[Floats], Floats], grid: Floats) -> float:
 def leading(scores: Floats, count: int) -> Positions:
     """The ascending positions of the `count` largest scores, and of all that tie with the last.
 
-    Only positive scores are taken, so there may be fewer.
+    A score ties if it is within a relative TIED. Only positive scores are taken, so there may be
+    fewer.
     """
     cut = np.partition(scores, -count)[-count] if count < len(scores) else 0.0
     return np.flatnonzero((scores >= cut * (1 - TIED)) & (scores > 0))

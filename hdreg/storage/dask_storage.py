@@ -261,7 +261,10 @@ class DaskStorage(Storage):
         return self._checked(blocks[0, 0], results)
 
     def matrix(self) -> Any:
-        """The selected rows and columns as a Dask array, not yet computed."""
+        """The selected rows and columns as a Dask array, not yet computed.
+
+        The guard does not check it for changes.
+        """
         if self._rows is None and self._columns is None:
             return self.array.copy()
         pieces = [

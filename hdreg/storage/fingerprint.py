@@ -67,7 +67,8 @@ class Guard:
         """Raise DataError if `block`, the present values of these columns, has changed.
 
         A column's size is the larger of its length and its absolute fingerprint. The fingerprint
-        alone can be near 0 by chance, which would make rounding look like a change.
+        alone can be near 0 by chance, which would make rounding look like a change. A column's
+        first reading is recorded, and never raises.
         """
         now = fingerprints(block)
         sizes = np.zeros(block.shape[1])

@@ -100,7 +100,10 @@ class IndicatorMatrix:
         return np.asarray(_dense(self.sparse), dtype=dtype)
 
     def __getitem__(self, key: Any) -> Any:
-        """T[rows] or T[rows, columns]: a dense array, unless a large factor remains in it."""
+        """T[rows] or T[rows, columns]: a dense array, unless a large factor remains in it.
+
+        A column that is asked for twice makes it dense too. `rows` cannot be a single number.
+        """
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         all_rows = isinstance(rows, slice) and rows == slice(None)
         if not all_rows:

@@ -149,7 +149,10 @@ class Storage(ABC):
         """The columns as one matrix of the kind that was given: NumPy, sparse or Dask."""
 
     def require_unchanged(self) -> None:
-        """Raise DataError if columns that are read in place have changed."""
+        """Raise DataError if columns that are read in place have changed.
+
+        By default it does nothing: sparse columns are a copy, and Dask's are checked in each pass.
+        """
         return
 
     def raw_gram(self, scale: Floats | None) -> Floats | None:

@@ -79,7 +79,8 @@ class DenseStorage(LocalStorage):
     """Columns in a NumPy array of any real type.
 
     Selections are indices into the array, never copies of it. A `borrowed` array still belongs to
-    the caller, so a Guard checks every reading.
+    the caller, so a Guard checks each block and product that is read from it. Only `raw_gram` may
+    read it unchecked.
     """
 
     def __init__(self, array: Array, borrowed: bool = False) -> None:
@@ -178,7 +179,8 @@ class DenseStorage(LocalStorage):
 
         float32 multiplies at twice the speed, and is exact while no sum exceeds 2^24. Over c
         columns a sum is at most c largest^2, so the partial sum moves to the float64 total before
-        it could pass that. If fewer than 512 columns would fit in one sum, nothing is gained.
+        it could pass that. If fewer than 512 columns would fit in one sum, nothing is gained, so no
+        entry of the whole array may exceed 181 in size.
         """
         n = self.shape[0]
         largest = max(-int(self.array.min()), int(self.array.max()), 1)

@@ -132,7 +132,8 @@ class RawControls:
     def matrix(self) -> Any:
         """W as one matrix: sparse if any part is, and else a NumPy or Dask array.
 
-        Unlike `local`, it leaves a single part in its own type, and a Dask array uncomputed.
+        Unlike `local`, it leaves a single part in its own type, and a Dask array uncomputed unless
+        another part is sparse.
         """
         matrices = [part.matrix() for part in self.parts]
         if len(matrices) == 1:
