@@ -28,10 +28,10 @@ _MOST_DATES = 10_000  # text with more levels is not read as a time
 def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterator[Caution]:
     """The caution for two-way effects beside a column of 0 and 1 that units adopt in turn.
 
-    It needs two factors that are absorbed or free. Nothing says which are the units and which the
-    periods, so every ordered pair of the first five is tried. It fires once, for the first binary
-    candidate that `is_staggered` under some pair. The position of a `treatment` makes that column
-    the only candidate.
+    It needs a formula with two factors that are absorbed, or free with two or more dummies. Nothing
+    says which are the units and which the periods, so every ordered pair of the first five is
+    tried. It fires once, for the first binary candidate that `is_staggered` under some pair. The
+    position of a `treatment` makes that column the only candidate.
     """
     sample = est.sample
     if sample.source is None:
@@ -80,8 +80,8 @@ def _candidates(est: Estimation, spans: list[range]) -> list[int]:
 def _factors(sample: Sample, spans: list[range]) -> list[Integers]:
     """The codes (n,) of each absorbed factor, and of each free factor with dummies at a span.
 
-    If a factor is a time, its codes rise with it. The dummies times 1, 2, ... give each row its
-    level's number, and 0 for the reference level.
+    If an absorbed factor is a time, its codes rise with it. A free factor's follow its dummies,
+    with the reference level first, which need not be the order in time.
     """
     factors = [_in_time_order(factor) for factor in sample.absorbed]
     for span in spans:

@@ -50,8 +50,9 @@ def coefficient_cautions(
     """The cautions on the coefficients at `positions` and on their errors, worst first.
 
     They fire for a coefficient that depends on a dropped redundant column, for one whose column is
-    nearly absorbed, and for each flaw that the check on errors finds. `ritest` is how the user gets
-    a randomization test of a treatment among them.
+    nearly absorbed, and for each flaw that the check on errors finds. The last two skip penalized
+    coefficients that have no standard error, and the intercept's error is checked only if it is
+    NaN. `ritest` is how the user gets a randomization test of a treatment among them.
     """
     sample = est.sample
     yield from unidentified_cautions(sample, positions.tolist())
@@ -102,8 +103,9 @@ def _with_row_weights(design: Factorization, positions: Positions) -> Iterator[t
 def _is_nearly_absorbed(est: Estimation, position: int, row_weights: Floats) -> bool:
     """Whether absorbed effects and the other terms leave under a millionth of a column's length.
 
-    If they leave the residual v of the column at `position`, its coefficient has the row weights a
-    = v / v'v. So |v| = 1 / |a|, and no regression is needed. False without absorbed effects.
+    What they leave of the column at `position` is measured as 1 / |a|, for its coefficient's
+    `row_weights` a (n,). In ordinary least squares a = v / v'v for the column's residual v, so that
+    is |v|, and no regression is needed. The result is False without absorbed effects.
     """
     if not est.sample.absorbed:
         return False

@@ -49,7 +49,11 @@ def treatments_among(est: Estimation, shown: Positions) -> list[int]:
 
 
 def _meaningless(est: Estimation) -> Iterator[Caution]:
-    """The cautions for a response that shows no noise, and for a nearly singular design."""
+    """The cautions for a response that shows no noise, and for a nearly singular design.
+
+    The first fires if repeated rows hide the noise, if the free terms fit the response exactly, or
+    if a classical fit is exact. The second fires if the relative rounding error exceeds 1e-6.
+    """
     design, fit = est.design, est.fit
     if est.repeats_hide_noise:
         yield NO_NOISE
@@ -77,7 +81,8 @@ def confounding_cautions(est: Estimation, treatments: list[int]) -> Iterator[Cau
     """The caution for `treatments` that the controls predict, and that the fit cannot balance.
 
     A coefficient a'y has the bias a'W beta, so only those with W'a != 0 are tested, and only the
-    first few. A design of full column rank gets no such caution.
+    first five. It names those whose `Predictability` has a p-value of at most 5%. A design of full
+    column rank gets no such caution, even under a ridge.
     """
     if est.design.rank == est.design.q:
         return
@@ -96,7 +101,8 @@ def few_effective_rows(est: Estimation, treatments: list[int]) -> Iterator[Cauti
     """The caution for the treatment with the least effective sample size, if that is a handful.
 
     The size is Kish's, (sum |a_i|)^2 / sum a_i^2, for the estimate's row weights a on the
-    unweighted y. A handful is under 10, and under a quarter of the rows.
+    unweighted y. A handful is under 10, and under a quarter of the rows. Only the first five
+    `treatments` are tried.
     """
     design = est.design
     tested = np.array(treatments[:_MOST_TESTED], dtype=np.intp)
@@ -111,7 +117,12 @@ def few_effective_rows(est: Estimation, treatments: list[int]) -> Iterator[Cauti
 
 
 def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
-    """The cautions on the user's choice of `cov_type`, `sigma2` and `weight_type`."""
+    """The cautions on the user's choice of `cov_type`, `sigma2` and `weight_type`.
+
+    They fire if the covariance ignores the fit's `time`, if nonrobust errors use sigma2="W", and if
+    the leverage-adjusted errors of a weighted fit give one of the first five `treatments` a p-value
+    that depends much on the `weight_type`.
+    """
     dependence = est.dependence
     if dependence.timeline and not dependence.blocks and dependence.maxlags is None:
         yield Caution(
@@ -131,8 +142,9 @@ def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]
 def _weight_type(est: Estimation, tested: Positions) -> Iterator[Caution]:
     """The caution for p-values that would read differently under the other `weight_type`.
 
-    Those of the coefficients at `tested` do if they cross 5%, or differ by a factor of over 2 in
-    the range that readers heed. There is no caution if the other type cannot be computed.
+    Those of the coefficients at `tested` do if they cross 5%, or differ by a factor of over 2 with
+    the larger above 0.001 and the smaller below 0.2. There is no caution if the other type cannot
+    be computed.
     """
     other: WeightType = "sampling" if est.options.weight_type == "precision" else "precision"
     try:

@@ -42,8 +42,9 @@ def interaction_cautions(
 def interaction_notes(est: Estimation) -> list[str]:
     """The note that says where a coefficient holds, if a free column stands in interactions.
 
-    It is on the first binary such column, or the first if none is binary. A fit reports just the
-    coefficients that the user wrote, so for a fit this is no caution; for an effect it is one.
+    Only the first five displayed free columns, bar the intercept, are tried. The note is on the
+    first binary such column, or the first if none is binary. A fit reports just the coefficients
+    that the user wrote, so for a fit this is no caution; for an effect it is one.
     """
     sample = est.sample
     tried = est.display.treatments[:_MOST_TRIED]

@@ -150,8 +150,10 @@ def predictability_pvalue(treatment: PartialledTreatment, clusters: Integers | N
 def predictability_in_time(treatment: PartialledTreatment, timeline: Timeline) -> float:
     """The p-value of v'K v / v'v, against draws that keep the treatment's persistence.
 
-    A series is rotated in time, as is each unit's where the units have absorbed effects. In other
-    panels, each block of periods gets a random sign. See docs/methods.md, "Rows in time order".
+    With one row to a period, the unweighted v is rotated in time. Otherwise each unit's series is,
+    where the units are the first absorbed factor with at most one row for a level and period. If
+    there is none, each block of periods gets a random sign.
+    See docs/methods.md, "Rows in time order".
     """
     free = treatment.design.free
     values = treatment.residual / free.root
@@ -234,7 +236,8 @@ def _likeliest(treatment: PartialledTreatment) -> Positions:
     """The ascending positions in W of the controls that are worth an exact score.
 
     They are those with the largest |w'v| per standard deviation of w: as many as fit in
-    `_EXAMINED_CELLS`, or 8 if that is more.
+    `_EXAMINED_CELLS`, or 8 if that is more. In an unweighted fit with at most one other free term,
+    those too small for a Bonferroni p-value below 1 are left out, though one always stays.
     """
     design = treatment.design
     rough = np.abs(treatment.products) * design.controls.per_deviation
@@ -273,7 +276,9 @@ class Predictability:
 
     `together` is the p-value for all the controls, `single` that for the `worst` one, and `pvalue`
     joins the two. Either of two ways may be the unit of assignment, so each test has the larger of
-    their p-values. If the free terms leave nothing of the controls, all three are 1.
+    their p-values, and `worst` goes with that way. A `time` with four or more blocks of periods is
+    one such way, in which `predictability_in_time` tests the controls together. If the free terms
+    leave nothing of the controls, all three are 1, and `worst` is None.
     """
 
     def __init__(self, treatment: PartialledTreatment, dependence: Dependence) -> None:

@@ -35,9 +35,10 @@ _WAY_OUT = (
 class SerialCheck:
     """The check for serial dependence among a sample's first 20,000 rows.
 
-    Rows are taken in the order of a date index, or else as they stand. Row t is compared with the
-    rows t + 1 and t + k, where k is n / 40, within 2 and 5. It does not count if it shares a
-    cluster with either, as the errors allow for that. In a fit with a time, no row counts.
+    Rows are taken in the order of a date index without repeats, or else as they stand. Row t is
+    compared with the rows t + 1 and t + k, where k is n / 40, within 2 and 5. It does not count if
+    it shares a cluster with either, as the errors allow for that. In a fit with a time, no row
+    counts.
     """
 
     def __init__(self, sample: Sample, dependence: Dependence) -> None:
@@ -106,8 +107,10 @@ def serial_cautions(
     """The caution for serial dependence in a fit, if its residuals and a regressor are persistent.
 
     The regressors are the free columns at the first five positions in `treatments`, each less its
-    fit on the other terms. With `controls`, the five controls that are most related to the outcome
-    are tried too. A fit that shows no noise passes. See docs/methods.md, "Rows in time order".
+    fit on the other terms. Unless the residual degrees of freedom exceed n / 2, only free terms are
+    taken out of them and of the outcome. With `controls`, the five controls that are most related
+    to the outcome are tried too. A fit that shows no noise passes.
+    See docs/methods.md, "Rows in time order".
     """
     check = SerialCheck(est.sample, est.dependence)
     if not check.applies:

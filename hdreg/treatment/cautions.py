@@ -49,8 +49,8 @@ def error_cautions(
 def selection_cautions(selection: DoubleSelection, n: int, name: str) -> Iterator[Caution]:
     """The cautions on a double selection from n rows.
 
-    One fires if the selected controls leave under 2% of the treatment's variation, and one if they
-    number over a fifth of the rows.
+    One fires if the selected controls leave under 2% of the partialled treatment's squares, and one
+    if they number over a fifth of the rows.
     """
     if selection.unexplained < _LITTLE_LEFT:
         yield Caution(

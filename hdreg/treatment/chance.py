@@ -45,10 +45,12 @@ class Predictors:
     def prediction_errors(self, values: Floats, clusters: Integers | None = None) -> Floats:
         """The weighted errors (n,) in predicting the unweighted `values` (n,).
 
-        The free terms and the selected controls are fitted on all rows. Their residual is then
-        predicted from the other controls without the row itself, so that nothing is overfitted.
-        The ridge is at REML's ratio, and leaves out whole `clusters` if they are given. Both ways
-        give the L of left_out.py. See docs/methods.md, "The chance of treatment".
+        The free terms and the selected controls are fitted on all rows, and if `others` is None
+        their residual is the result. Otherwise that residual is predicted from the controls without
+        the row itself, so that nothing is overfitted. The ridge is at REML's ratio, and leaves out
+        whole `clusters` if they are given; least squares always leaves out single rows. The errors
+        are then multiplied by the row's or cluster's block of the free terms' residual maker, as in
+        left_out.py. See docs/methods.md, "The chance of treatment".
         """
         design = self.model.design
         residual = less_projection(design.free.split(values)[0], self.basis)
@@ -81,12 +83,14 @@ def gain_with_chance(
 ) -> StudentT | None:
     """The slope of the effect on the chance of treatment p if it is significant at 1%, or None.
 
-    `outcome_less_effect` is y - tau D for the constant effect tau. Its prediction errors are
-    regressed on the free terms, the selected controls, D, p, p^2 and D p. The terms p and p^2 take
-    any curve that the two arms share, and D p is tested. The slope is that of D p scaled to a
-    residual of length one, so only its sign and its t statistic have a meaning.
+    `outcome_less_effect` is y - tau D for the constant effect tau. The chance p is clipped to
+    between 0 and 1, and then standardized. That outcome's prediction errors are regressed on the
+    free terms, the selected controls, D, p, p^2 and D p. The terms p and p^2 take any curve that
+    the two arms share, and D p is tested. The slope is that of D p scaled to a residual of length
+    one, so only its sign and its t statistic have a meaning.
 
-    The result is also None where the test cannot be run.
+    The result is also None if p is constant, if the other terms span D p, or if the regression
+    leaves under ten degrees of freedom or no residual.
     See docs/methods.md, "The chance of treatment".
     """
     model = predictors.model
@@ -122,8 +126,9 @@ def _error_and_df(
     """The robust standard error of a slope with the `row_weights` (1, n), and its df.
 
     The `residual` (n,) is that on the free terms and the partialled `regressors`. As in HC2, it is
-    divided by sqrt(N_ii) for their residual maker N. With G effective rows or clusters there are
-    G - 1 degrees of freedom, and a clustered variance has the factor G / (G - 1).
+    divided by sqrt(N_ii) for their residual maker N, also under clusters. With G effective rows or
+    clusters, df = max(G - 1, 1), and a clustered variance has the factor G / df. A second way of
+    clustering can only add to the variance.
     See docs/methods.md, "The chance of treatment".
     """
     N_diagonal = np.maximum(model.residual_maker(regressors).diagonal, SPANNED)
@@ -140,7 +145,7 @@ def share_beyond_overlap(chance: Floats, treated: Mask, shares: Floats) -> float
     """The target's share in the tails of the chance where the other arm is all but absent.
 
     That sums each row's `shares` of the target over the treated in the upper tail and the untreated
-    in the lower one. See docs/methods.md, "The chance of treatment".
+    in the lower one. `_lone_tail` finds each tail. See docs/methods.md, "The chance of treatment".
     """
     surely_treated = treated & _lone_tail(chance, treated)
     surely_untreated = ~treated & _lone_tail(-chance, ~treated)

@@ -173,7 +173,7 @@ class ControlModel:
     def determining(self, selected: Positions, partialled: Floats) -> Determined:
         """The error to raise when the `selected` controls fit the `partialled` treatment exactly.
 
-        It blames only those with a coefficient in that fit that is more than rounding.
+        It blames only those whose term in that fit is over 1e-5 of the treatment's length.
         """
         columns = unit_columns(self.controls.dense(selected))
         coefficients = np.linalg.lstsq(columns, partialled, rcond=SOLVED)[0]
@@ -182,7 +182,7 @@ class ControlModel:
 
 
 def adjusted_cov_type(dependence: Dependence) -> Literal["HC2", "CR2", "CR3"]:
-    """The leverage-adjusted covariance type that least squares on a few columns should use."""
+    """The covariance type for a few columns: CR3 by blocks of periods, CR2 by clusters, or HC2."""
     if dependence.blocks:
         return "CR3"
     if dependence.clustered:
@@ -196,8 +196,10 @@ def _ways_in_order(
     """The dependence with the way of clustering that the estimators should model put first.
 
     That is the coarser way if the treatment is constant within its clusters, and else the finer. A
-    way that is nested in the other is dropped. Blocks of periods come first unless whole units are
-    assigned: they are few, and so need the first way's allowance for their leverage.
+    way that is nested in the other is dropped, and two with equally many clusters go to
+    `_equal_ways_in_order`. Blocks of periods are never dropped, and come first unless the treatment
+    is constant within the other way's clusters: the blocks are few, and so need the first way's
+    allowance for their leverage.
     See docs/methods.md, "What the effects share".
     """
     if not dependence.two_way:

@@ -1,9 +1,10 @@
 """A treatment effect that allows the controls to drive both the treatment and the outcome.
 
-Let s be the eigenvalues of M M' for the model without D, and d and z be D and y in that basis.
-If the two equations' coefficients are correlated but favour no direction of W, then
-E[d (z - tau d)] = c s, and direction weights with sum(w s) = 0 cancel the unknown c. This rests on
-simulation, not on a theorem. See docs/methods.md, "The debiased effect".
+Let s be the positive eigenvalues of M M', for the controls M with all free terms but the treatment
+D partialled out. Let d and z be the coordinates of D and y along their eigenvectors. If the two
+equations' coefficients are correlated but favour no direction of W, then E[d (z - tau d)] = c s,
+and direction weights with sum(w s) = 0 cancel the unknown c. This rests on simulation, not on a
+theorem. See docs/methods.md, "The debiased effect".
 """
 
 from __future__ import annotations
@@ -79,8 +80,10 @@ def debias(fit: Fit, position: int) -> Debiased:
         tau = sum(w d z) / sum(w d^2)
 
     So w d is an instrument for d. The standard error is |w d r| / |sum(w d^2)|, and the strength
-    is |sum(w d^2)| / |w d^2|, where the bars on a vector are its length. Nearly equal eigenvalues
-    leave the effect not identified. See docs/methods.md, "The debiased effect".
+    is |sum(w d^2)| / |w d^2|, where the bars on a vector are its length. The degrees of freedom are
+    Kish's effective number of the terms (w d)^2 var r. The effect is not identified if the
+    eigenvalues' `_spread` is under 1, or under 4 with a strength under 1.96. The estimate is then
+    NaN, and its error infinite. See docs/methods.md, "The debiased effect".
     """
     free = fit.design.free
     s, vectors = fit.design.spectrum(without=position)

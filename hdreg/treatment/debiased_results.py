@@ -88,7 +88,7 @@ class DebiasedEffect(Estimated):
         """The cautions on the debiased effect, worst first.
 
         One fires if it is not identified, or else if its `strength` is below 1.96. Those for a
-        treatment in interactions and from the check on errors follow.
+        treatment in interactions, for staggered adoption and from the check on errors follow.
         """
         if not self.identified:
             yield Caution(
@@ -130,12 +130,15 @@ class DebiasedEffect(Estimated):
 
     @property
     def std_error(self) -> float:
-        """The standard error, before any widening for weak identification."""
+        """The standard error, before any widening for weak identification; inf if unidentified."""
         return self._result.error
 
     @property
     def strength(self) -> float:
-        """The t statistic for variation in the treatment that the controls do not explain."""
+        """The t statistic for variation in the treatment that the controls do not explain.
+
+        It is infinite where the estimate is the fit's own OLS coefficient.
+        """
         return self._result.strength
 
     @property
@@ -147,7 +150,10 @@ class DebiasedEffect(Estimated):
 
     @property
     def pvalue(self) -> float:
-        """The two-sided p-value of no effect: the `alpha` at which `conf_int` just reaches zero."""
+        """The two-sided p-value of no effect: the `alpha` at which `conf_int` just reaches zero.
+
+        It is 1 if the effect is not identified.
+        """
         return float(self._test.p) if self.identified else 1.0
 
     def conf_int(self, alpha: float = 0.05) -> Interval:

@@ -140,23 +140,35 @@ class Diagnostics(Result):
         """A table of each control's imbalance in its standard deviations, the largest first.
 
         That is the coefficient that the treatment would get with the control as the response:
-        `before` on the free terms alone, and `after` under the fit's `weights`.
+        `before` on the free terms alone, and `after` under the fit's `weights`. The order is by the
+        size of `after`, or by that of `before` if the balance is exact.
         """
         return self._treatment.imbalance.copy()
 
     @property
     def imbalance_norm(self) -> float:
-        """The largest bias per unit of the norm of the true penalized coefficients."""
+        """The largest bias per unit of the norm of the true penalized coefficients.
+
+        If the fit standardizes the controls, those are the standardized columns' coefficients.
+        """
         return self._treatment.imbalance_norm
 
     @property
     def influence(self) -> pd.DataFrame:
-        """A table of the `change` in the estimate when each row is left out, the largest first."""
+        """A table of the `change` in the estimate when each row is left out, the largest first.
+
+        The change is NaN if the estimate is undefined without the row. The table also has the row's
+        `weight` in the estimate, and its leave-one-out residual `loo_resid`.
+        """
         return self._treatment.influence.copy()
 
     @property
     def reml_sigma2(self) -> float:
-        """The noise variance when the penalized coefficients are treated as random."""
+        """The noise variance when the penalized coefficients are treated as random.
+
+        A fit without residual degrees of freedom gives NaN if the controls' eigenvalues are all
+        equal, and 0 if the likelihood keeps rising as the noise vanishes.
+        """
         return self._reml
 
     def summary(self, top: int = 5) -> Summary:

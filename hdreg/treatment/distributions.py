@@ -45,7 +45,8 @@ class NormalMixture:
 
     Each quantile's distance from the median is multiplied by `widening`, and by the ratio of the t
     quantile on `df` to the normal one at that level. So a single normal becomes a t distribution.
-    This is step 5 of the adaptive effect. See docs/methods.md, "The adaptive effect".
+    The adaptive effect widens its posterior in this way.
+    See docs/methods.md, "The adaptive effect".
     """
 
     mass: Floats  # (components,), which sum to 1
@@ -86,7 +87,7 @@ class NormalMixture:
             return 1.0
 
         def stretched_end(point: float) -> float:
-            """The arcsinh of where the stretch takes this point, in the narrowest deviation.
+            """The arcsinh of where the stretch takes this point, over the least deviation.
 
             The arcsinh keeps the root at zero, and tames the huge t quantiles of a far tail.
             """

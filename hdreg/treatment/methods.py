@@ -81,7 +81,7 @@ class EffectMethods:
         self.notes_on_time = treated.notes
         self._row_count = treated.row_count
         self._sample = treated.sample
-        self._position = treated.position  # and in `_sample`, which in time has its lag too
+        self._position = treated.position  # and in `_sample`, which may have its lag too
         self.dependence = treated.dependence
         self._treatment = treated.sample.T[:, treated.position]
         self._outcome = treated.sample.y
@@ -104,7 +104,8 @@ class EffectMethods:
     def row_count(self, method: EffectsRow) -> RowCount:
         """The count of the rows that a method uses, with the reasons why it drops the others.
 
-        All but "fit" drop the singletons, and in time the rows that lack the treatment's lag.
+        All but "fit" drop the singletons and, if the treatment's lag is held fixed, the rows that
+        lack one.
         """
         if method == "fit":
             return RowCount.of(self.est.sample.rows)
@@ -122,8 +123,9 @@ class EffectMethods:
         """The estimate of one method or benchmark, with all its cautions and notes.
 
         To the method's own cautions it adds those for interactions, serial dependence, staggered
-        adoption, a dropped redundant column and the standard error. It raises if the controls
-        determine the treatment.
+        adoption (except in an ATE or ATT), a dropped redundant column and the standard error. It
+        raises an IdentificationError if the controls determine the treatment, or if the method
+        refuses.
         """
         estimators = {
             "adaptive": self.adaptive,
@@ -312,7 +314,7 @@ class EffectMethods:
         """The treatment's coefficient when `response` (n,) is regressed on the free terms alone.
 
         For a binary treatment beside an intercept, that is the difference in means. Its error is
-        HC2's, under clusters CR2's, and in time CR3's.
+        HC2's, under clusters CR2's, and CR3's if the fit has a `time`.
         """
         dependence = self.dependence
         sample = replace(self._sample.only(np.arange(self._sample.m)), y=response)

@@ -1,4 +1,4 @@
-"""In time, an effect is estimated with the treatment's own lag among the free terms.
+"""In a fit with a `time`, an effect is estimated with the treatment's lag among the free terms.
 
 What is left of the treatment is then nearly white, and so are the scores, however persistent the
 outcome is (Montiel Olea and Plagborg-Moller 2021). The estimand is that of a local projection.
@@ -51,12 +51,17 @@ class _Lag:
 
 
 def with_own_lag(est: Estimation, position: int) -> TreatedSample:
-    """The sample for the effect of the free column at `position`, in time with its lag held fixed.
+    """The sample for the effect of the free column at `position`, with its lag held fixed.
 
     The lag and the treatment become the last two free columns, and rows without a lag are dropped.
     The fit's own sample is kept if it has no time, or if its free terms span the lag already. It is
-    also kept, with a note, if too few rows have a lag, if the treatment seldom changes, or if the
-    lag determines it.
+    also kept, with a note, in these cases:
+
+    - over half of the rows that are not singletons lack a lag;
+    - the rows with a lag make under four blocks of periods, or the free terms cannot be fitted on
+      them;
+    - the treatment `_seldom_changes`, unless a period's mean stands in for the lag;
+    - the lag and the other free terms span the treatment.
     """
     row_count = RowCount.of(est.sample.rows)
     as_fitted = TreatedSample(est.sample, position, est.dependence.in_blocks(), row_count)
@@ -132,8 +137,9 @@ def _lag(est: Estimation, timeline: Timeline, treatment: Floats) -> _Lag:
     """The treatment's value in the period before each row's.
 
     If each period has one treatment, that is its lag. Otherwise the lag is taken within units, by
-    whichever of the `_possible_units` leaves the fewest rows without one. If none serves, it is the
-    mean of the period before, over the rows that are not singletons.
+    whichever of the `_possible_units` leaves the fewest rows without one. Units with several rows
+    in a period, or that give no row a lag, do not serve. If none serves, it is the mean of the
+    period before, over the rows that are not singletons.
     """
     before = timeline.periods - 1
     if not timeline.shares_periods or is_constant_within(treatment, timeline.codes):

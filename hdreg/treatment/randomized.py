@@ -48,12 +48,14 @@ def adjust(
     The `treatment` D and the `outcome` y (n,) are unweighted. v is the partialled treatment, unless
     a `contrast` (n,) takes its place: the row weights of another average than the constant effect.
 
-    The f strong predictors of y are freed first. Each ridge then has c = v'L D / v'D, which must
-    lie between 1/2 and 2, and for G rows or clusters g it has
+    The f strong predictors of y are freed first. Each of 11 ridges then has its leave-out matrix L,
+    its estimate tau, and c = v'L D / v'D, which must lie between 1/2 and 2. For the free terms'
+    residual maker Pi, and G rows or clusters g, it has
 
         e = sqrt(1 + 5 / G + 5 f / n) Pi L (y - tau D),    loss = sum (v_g' e_g)^2 / min(c, 1)^2
 
-    The least loss wins if it beats that of the plain residual. The residual returned is e / c.
+    The least loss wins if it beats that of the plain residual, and the residual returned is e / c.
+    Otherwise the result is the plain estimate v'y / v'D with its residual, and no control selected.
     See docs/methods.md, "The randomized effect".
     """
     design = model.design

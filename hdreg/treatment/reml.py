@@ -220,8 +220,9 @@ def likeliest_ratio(data: Coordinates) -> float:
 def variance_components(data: Coordinates) -> tuple[float, float]:
     """REML's (signal, noise) for one variable whose coordinates have variances signal * s + noise.
 
-    The ratio g is taken to its optimum, not just to a grid. Then noise = RSS / k, and
-    signal = g * noise. Without a positive eigenvalue, all of the variable is noise.
+    The ratio g is taken to its optimum between 1e-8 / max(s) and 1e8 / min(s), over the positive s,
+    and not just to a grid. Then noise = RSS / k, and signal = g * noise. Without a positive
+    eigenvalue, all of the variable is noise.
     See docs/methods.md, "Prediction and REML".
     """
     positive = data.positive

@@ -122,14 +122,20 @@ class Effect(Estimated):
 
     @property
     def estimand(self) -> str | None:
-        """The `estimand` argument that the effect was made with: "ate", "att" or None."""
+        """The `estimand` argument that the effect was made with: "ate", "att" or None.
+
+        It is always None for the row "fit" of `effects()`, which is no such average.
+        """
         if self._estimand in AVERAGES.values():
             return self._estimand.lower()
         return None
 
     @property
     def estimate(self) -> float:
-        """The estimate of the effect. For "adaptive" it is the posterior median."""
+        """The estimate of the effect. For "adaptive" it is the posterior median.
+
+        The exception is an ATE or ATT with few controls, which is least squares on them all.
+        """
         return self._distribution.estimate
 
     @property
@@ -154,7 +160,8 @@ class Effect(Estimated):
     def balance(self) -> pd.DataFrame:
         """The treated mean less the untreated one, `before` and `after` the estimate's row weights.
 
-        It is in standard deviations, for the twenty covariates that differ most.
+        It is in standard deviations, for the twenty covariates that differ most in either column.
+        It raises an OptionError unless the treatment is 0 or 1, and for the fit's own coefficient.
         """
         if self._balance is None:
             raise OptionError(

@@ -40,7 +40,9 @@ def double_selection(model: ControlModel, treatment: Floats, outcome: Floats) ->
         estimate = v'y / v'v,    variance = c (sum (v_g' e_g)^2 + C) / (v'v)^2
 
     over rows or clusters g, for a small-sample factor c and what a second way of clustering adds,
-    C. Raises `Determined` if v vanishes. See docs/methods.md, "Double selection".
+    C. The error is NaN if, under one way or none, the scores v_g' e_g all cancel to rounding.
+    Raises `Determined` if v vanishes, and an IdentificationError if no residual degree of freedom
+    is left. See docs/methods.md, "Double selection".
     """
     for_treatment = plug_in_lasso(model.controls, treatment, model.lasso_clusters).selected
     for_outcome = plug_in_lasso(model.controls, outcome, model.lasso_clusters).selected

@@ -156,6 +156,8 @@ class Effects(Estimated):
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """A forest plot of the methods' intervals, in which one with a caution is drawn hollow.
 
+        A method that refuses is left out.
+
         Parameters
         ----------
         ax

@@ -31,8 +31,9 @@ _EXAMINED = 500  # controls
 def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[Caution]:
     """The caution that the confounding may lie in a few blocks of correlated controls.
 
-    The rival is the part of the posterior with s^2 for the eigenvalues s, whose coefficients favour
-    the strong directions. The caution fires if all of these hold:
+    The rival is the part of the posterior in which s^2 takes the place of each eigenvalue s, so
+    that the coefficients favour the strong directions. An exactly fitted outcome has no posterior,
+    and no caution. The caution fires if all of these hold:
 
     - the controls are correlated, with at least 0.5 `neighbours`;
     - the rival's mean is over 1.1 standard errors from that of the whole posterior;

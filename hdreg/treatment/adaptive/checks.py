@@ -33,8 +33,9 @@ def weak_direction_pvalue(data: Coordinates) -> float:
 
     The treatment is the first variable in `data`. Its coordinates are standardized by their REML
     variances, so that the model gives their squares one mean. An F test compares the mean square in
-    the weakest tenth, fifth or half of the directions with that in the others. The three tests are
-    joined by Bonferroni's rule.
+    the weakest tenth, fifth or half of the directions with that in the others. Each such band has
+    at least two directions, and includes all the unreached ones. The three tests are joined by
+    Bonferroni's rule.
     """
     treatment = replace(data, rows=data.rows[:, :1])
     squares = MixedModel(treatment).residuals()[0][:, 0] ** 2  # they sum to 1
@@ -65,8 +66,9 @@ def reliance_on_prior(posterior: Posterior) -> float:
     """The share of the effect's posterior variance that rests on the prior, roughly from 0 to 1.
 
     It is the product of two ratios. One is how little was learned of the treatment's signal share:
-    the posterior variance of its angle, over the prior's. The other is how much that matters: the
-    part of the effect's variance that lies between the grid's points, and not within them.
+    the posterior variance of its angle, 2 / pi * arcsin(sqrt(share)), over the prior's 1 / 12. The
+    other is how much that matters: the part of the effect's variance that lies between the grid's
+    points, and not within them.
     """
 
     def variance(values: Floats) -> float:

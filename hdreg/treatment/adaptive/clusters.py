@@ -1,7 +1,8 @@
 """Step 1: the controls' directions when the noise is shared within clusters.
 
 If the treatment is constant within clusters, each is replaced by its means. Otherwise each gets a
-random effect, whose variance is kappa times that of a row's own noise.
+random effect, whose variance is kappa times that of a row's own noise, unless the free terms
+already give each a fixed one.
 
 Z (n, G) holds the G clusters' weighted indicators, each at length one, and Pi is the residual maker
 of the free terms. Only products with Pi are needed, so the free terms are never transformed, nor

@@ -71,7 +71,8 @@ class AdaptiveModel:
     `effect([1, -t])`. Raises `Determined` if the controls leave no noise in the treatment.
 
     `selected` has the positions in W of the freed controls and their copies. `data` has the
-    coordinates of the variables, made orthonormal, along the directions that step 2 leaves.
+    coordinates of the variables, made orthonormal, along the directions that remain once the strong
+    controls and the common factors are freed.
     """
 
     def __init__(self, model: ControlModel, treatment: Floats, outcomes: Floats) -> None:
@@ -162,9 +163,10 @@ class AdaptiveModel:
     def _is_determined(self, length_before: float) -> bool:
         """Whether the controls determine the treatment, so that it has no noise of its own.
 
-        They do if step 2 leaves only rounding of its `length_before`. If most directions are
-        unreached, any noise would show in those, so they alone are judged. That also catches a
-        treatment that is an exact sum of many weak controls.
+        They do if the freed controls and factors leave only rounding of `length_before`, its length
+        before they were freed. If most directions are unreached, any noise would show in those, so
+        they alone are judged. That also catches a treatment that is an exact sum of many weak
+        controls.
         """
         data = self.data
         d = data.rows[:, 0]
@@ -174,7 +176,10 @@ class AdaptiveModel:
         return bool(is_rounding(column_lengths(d), beside=length_before, rule=SOLVED))
 
     def holds_noise(self, combination: Sequence[float]) -> bool:
-        """Whether step 2 leaves more than rounding of this linear combination of the outcomes."""
+        """Whether the freed controls and factors leave some of this combination of the outcomes.
+
+        The treatment is not taken out, so an exact multiple of it counts as noise.
+        """
         outcome = self._loadings[:, 1:] @ np.asarray(combination)
         z = self.data.rows @ outcome
         return not is_rounding(column_lengths(z), column_lengths(outcome), SOLVED)
@@ -184,8 +189,9 @@ class AdaptiveModel:
 
         The partialled outcome is b D + c u, where u has length one and is orthogonal to D. The
         posterior is found for the effect t of D / |D| on u, so that the effect is b + t c / |D|.
-        With f freed controls, it is widened by sqrt(max(sandwich ratio, 1) * (1 + 1.5 f / k)).
-        An outcome that is fitted exactly gets its slope, with an error of 0.
+        With f freed controls, it is widened by sqrt(max(ratio, 1) * (1 + 1.5 f / k)), for the ratio
+        of the sandwich variance to the model's. An outcome that the treatment and all that is free
+        fit exactly gets its slope, with an error of 0 and no posterior.
         See docs/methods.md, "The adaptive effect".
         """
         outcome = self._loadings[:, 1:] @ np.asarray(combination)  # on the orthonormal variables
@@ -225,11 +231,12 @@ class AdaptiveModel:
         return self._model.trust.judge_reference(effect.row_weights[None], effect.distribution.df)
 
     def _row_weights(self, pair: Coordinates, to_pair: Floats, mixture: Posterior) -> Floats:
-        """The row weights a (n,) with a'y = sum(w d z), for the posterior's direction weights w.
+        """The row weights a (n,) with a'u = sum(w d z), for the posterior's direction weights w.
 
-        `pair` has d and z, and `to_pair` (variables, 2) takes the orthonormal variables to them.
-        The vector with the coordinates w d is built on the units. It is then spread over each
-        cluster's rows, or else multiplied by the precision of the noise.
+        u is the outcome's residual on the free terms and the treatment, at length one. `pair` has
+        the treatment's coordinates d and u's coordinates z, and `to_pair` (variables, 2) takes the
+        orthonormal variables to them. The vector with the coordinates w d is built on the units. It
+        is then spread over each cluster's rows, or else multiplied by the precision of the noise.
         """
         unreached_d = self._unreached @ to_pair[:, 0]
         on_units = self._on_units(mixture.direction_weights, pair.rows[:, 0], unreached_d)
@@ -245,7 +252,8 @@ class AdaptiveModel:
         They are those of the regression whose regressor has the coordinates sqrt(w) d, and whose
         residual has sqrt(w) (z - m d), for the posterior's direction weights w and slopes m. `pair`
         has d and z, and `to_pair` (variables, 2) takes the orthonormal variables to them. The
-        estimate's `row_weights` serve to share the scores of cluster means among their rows.
+        estimate's `row_weights` serve to share the scores of cluster means among their rows. The
+        degrees of freedom are at most k - 1.
         See docs/methods.md, "The adaptive effect".
         """
         d, z = pair.rows.T

@@ -40,9 +40,10 @@ def adaptive_average(target: Target, outcome: Floats) -> AdaptiveAverage:
     """The average effect over the `target` on the unweighted `outcome` (n,), with many controls.
 
     A first adaptive model finds the strong controls. The interactions' posterior mean is then taken
-    out of the outcome, and the estimate is the adaptive effect on what remains. Its interval is
-    widened for the fitted interactions and for sampling. An outcome without noise gets no
-    interactions. See docs/methods.md, "The adaptive average".
+    out of the outcome, and the estimate is the adaptive effect on what remains, for which the
+    strong controls are chosen anew. Its interval is widened for the fitted interactions and for
+    sampling. An outcome that the free terms and the freed controls and factors fit exactly, without
+    the treatment, gets no interactions. See docs/methods.md, "The adaptive average".
     """
     treatment = 1.0 * target.treated
     root = target.model.design.free.root
@@ -128,8 +129,8 @@ class _VaryingEffects:
         changed it by u'y, the posterior mean of a' times their part of y. So the average has the
         row weights a - u. Its variance is the sum of
 
-        - constant_variance / (1 - omega nu / n_S), where the interactions take nu degrees of
-          freedom from the smaller arm's n_S rows, and omega is that arm's share of a'a;
+        - constant_variance / (1 - omega min(nu / n_S, 1)), where the interactions take nu degrees
+          of freedom from the smaller arm's n_S rows, and omega is that arm's share of a'a;
         - the posterior variance of a' times the interactions' part of y, made robust;
         - the sampling variance of the target's mean effect.
 

@@ -71,7 +71,8 @@ class Arm:
 
         By Frisch and Waugh's theorem the terms can be fitted in turn: the controls, the free
         columns and then the absorbed effects. Each is fitted to what those before it leave, with
-        those after it partialled out.
+        those after it partialled out. The prediction is arbitrary at a row whose terms lie outside
+        the span of the arm's rows.
         """
         predicted = np.zeros(len(outcome))
         if self._controls.q:
@@ -185,7 +186,8 @@ class Arms:
     def row_weights(self, shares: Floats) -> Floats:
         """The row weights a (n,) of the average effect: a'y = shares' effects(outcome).
 
-        y is the weighted outcome, and `shares` (n,) says how each row counts in the average.
+        y is the weighted outcome, and `shares` (n,) says how each row counts in the average. For
+        the ATT they must be 0 on the untreated rows.
         """
         # An arm without a regression keeps these, as its own outcomes are averaged.
         row_weights = shares / self.covariates.free.root
@@ -195,7 +197,7 @@ class Arms:
 
     @cached_property
     def matched(self) -> Mask:
-        """A mask (n,) of the rows whose effect the regressions determine.
+        """A mask (n,) of the rows that each needed arm can predict: for the ATT, the untreated arm.
 
         Such a row's terms lie in the span of each needed arm's rows. One random combination of all
         the terms is tried as an outcome: the arms predict it exactly only at those rows.

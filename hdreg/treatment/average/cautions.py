@@ -25,7 +25,8 @@ def require_estimable(target: Target, name: str) -> None:
     """Raise unless the target's average effect of the treatment `name` can be estimated.
 
     The free terms must span a constant, and the target must have a row. Each arm needs three rows
-    with a counterpart, and three clusters of them in each way.
+    with a counterpart, and three clusters of them in each way, blocks of periods included. For the
+    ATT every untreated row counts, as it needs no counterpart.
     """
     free = target.model.design.free
     partialled_constant = free.project(free.root)
@@ -62,7 +63,8 @@ def target_cautions(target: Target, treatment: Floats) -> Iterator[Caution]:
     """The cautions for a target that has lost rows, and for an arm with under ten rows or clusters.
 
     A row is lost if it has no counterpart in a needed arm. `treatment` is that of the whole sample,
-    so that the singletons, which the target's model has dropped, count as lost too.
+    so that the singletons, which the target's model has dropped, count as lost too. An arm's size
+    counts only rows that are not lost, and blocks of periods do not count as clusters.
     """
     if target.estimand == "ATT":
         wanted = int(treatment.sum())

@@ -64,9 +64,12 @@ def free_interactions(target: Target, arms: Arms, main: Floats) -> Interactions:
     `main` is an orthonormal basis of the partialled treatment and any other main effects. The
     smaller arm must have two rows for each interaction. If it has them, all the free terms
     interact, absorbed effects included. Otherwise only the plain columns do, or else none. One
-    summary column then stands for those left out, and has the modifier 0.
+    summary column then stands for those left out, unless the other regressors span it. It comes
+    last, and has the modifier 0.
 
-    Raises if the plain columns are too many both for this and for the arms' own regressions.
+    Raises if the smaller arm lacks two rows for each plain column, and a needed arm also lacks a
+    residual degree of freedom for each. If only the second holds, the summary column is that of the
+    absorbed effects alone.
     See docs/methods.md, "Pooled".
     """
     covariates = arms.covariates

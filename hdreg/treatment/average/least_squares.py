@@ -39,7 +39,7 @@ class AverageEffect:
 def least_squares(target: Target, arms: Arms, outcome: Floats) -> AverageEffect:
     """The target's average effect on the `outcome` (n,), adjusted for these arms' covariates.
 
-    It is estimated arm by arm, or pooled if the arms are too small or too unlike for that.
+    It is that of `by_arm`, or of `pooled` where that returns None. The outcome is unweighted.
     """
     return by_arm(target, arms, outcome) or pooled(target, arms, outcome)
 
@@ -49,13 +49,25 @@ def by_arm(target: Target, arms: Arms, outcome: Floats) -> AverageEffect | None:
 
     The `outcome` (n,) is unweighted. With the target's shares t and the rows' predicted effects
     tau_i, the estimate is tau = sum(t_i tau_i) = a'y. For the arms' residuals e and residual makers
-    N, the variance sums the squared scores of the rows or clusters g:
+    N, the variance sums the squared scores of the rows or clusters g, where sum_g runs over the
+    rows i in g:
 
         u_g = sum_g t_i (tau_i - tau) / sqrt(1 - sum_g t_i) + sum over arms of a_g' N_gg^(-1/2) e_g
 
-    The first term is for sampling the target, and the second is HC2's or CR2's. In time, both
-    powers are -1, as in CR3. The result is None if an arm has too few rows, if the arms cannot
-    predict over a tenth of the target, or if over 5% of a'a lies where no residual shows the noise.
+    The first term is for sampling the target, and the second is HC2's or CR2's. If the fit has a
+    `time`, so that blocks of periods are a way of clustering, both powers of -1/2 become -1, as in
+    CR3. A second way of clustering adds its part from the unadjusted scores, which for a row are
+    t_i (tau_i - tau) + a_i e_i. The degrees of freedom are the effective number of rows or clusters
+    less one, and at least 1.
+
+    The ATE needs both arms' regressions, and the ATT only the untreated's. The result is None if
+
+    - a needed arm, after its free terms and before any controls, has no residual degree of freedom,
+      or fewer than one for each free covariate;
+    - over a tenth of the target lies on rows that a needed arm cannot predict; or
+    - over 5% of a'a lies on rows or clusters that an arm's free terms fit exactly, so that no
+      residual shows their noise. This is waived if an absorbed factor is nested in the clusters.
+
     See docs/methods.md, "Arm by arm".
     """
     model = target.model
@@ -118,9 +130,10 @@ def pooled(target: Target, arms: Arms, outcome: Floats) -> AverageEffect:
     """The target's average effect as the treatment's coefficient in one regression on both arms.
 
     The unweighted `outcome` (n,) is regressed on the arms' covariates, their interactions centred
-    on the target, and the treatment. The variance is the coefficient's, under HC2, CR2 or in time
-    CR3, plus the sampling variance of the fitted effects' mean. What varies beyond the interactions
-    stays in the residuals. See docs/methods.md, "Pooled".
+    on the target, and the treatment. Any penalized controls of the arms are left out. The variance
+    is the coefficient's, under HC2, CR2 with clusters or CR3 with a `time`, plus the sampling
+    variance of the fitted effects' mean. The degrees of freedom are the coefficient's. What varies
+    beyond the interactions stays in the residuals. See docs/methods.md, "Pooled".
     """
     model = target.model
     d = arms.covariates.free.split(1.0 * target.treated)[0]

@@ -116,9 +116,11 @@ class AverageMethods(EffectMethods):
     def _on_every_control(self) -> tuple[AverageEffect | None, Overlap]:
         """The average effect by least squares on all the controls in each arm, and their overlap.
 
-        The effect is None if a needed arm has under four rows for each independent control, or if
-        `by_arm` declines. It is also None if over twenty controls inflate the error more than
-        twofold. Without controls it is the unadjusted effect. See docs/methods.md, "Arm by arm".
+        The effect is None if a needed arm has under four rows for each independent control, beyond
+        one for each free term but the intercept, or if `by_arm` declines. It is also None if over
+        twenty controls inflate the error more than twofold. The overlap's inflation is then left at
+        1. Without controls the effect is the unadjusted one.
+        See docs/methods.md, "Arm by arm".
         """
         target = self._target
         rank = self._model.design.rank
@@ -143,7 +145,8 @@ class AverageMethods(EffectMethods):
         """The cautions for poor overlap, by the signs in `overlap` and by the chance of treatment.
 
         The `predictors` give that chance, and so the target's share in the tails where the other
-        arm is all but absent. See docs/methods.md, "The chance of treatment".
+        arm is all but absent. Only matched rows are ranked, and two or more absorbed factors are
+        first partialled out of the chance. See docs/methods.md, "The chance of treatment".
         """
         target = self._target
         chance = predictors.chance(1.0 * target.treated)
@@ -158,8 +161,8 @@ class AverageMethods(EffectMethods):
     def adaptive(self) -> EffectEstimate:
         """The adaptive average effect, with its own cautions.
 
-        It is least squares on all the controls if the arms can afford that. Otherwise the
-        interactions are shrunk. See docs/methods.md, "The adaptive average".
+        It is least squares on all the controls in each arm, if `_on_every_control` gives that.
+        Otherwise the interactions are shrunk. See docs/methods.md, "The adaptive average".
         """
         by_least_squares, overlap = self._on_every_control
         if by_least_squares:
@@ -208,9 +211,10 @@ class AverageMethods(EffectMethods):
     def randomized(self) -> EffectEstimate:
         """The average effect of a randomized treatment, with its own cautions.
 
-        It is least squares on all the controls if the arms can afford that. Otherwise the row
-        weights of the unadjusted average are applied to the outcome less its predictions from the
-        other rows. The error is that of the unadjusted average of the residual.
+        It is least squares on all the controls in each arm, if `_on_every_control` gives that.
+        Otherwise it is the estimate of `adjust`, which applies the row weights of the unadjusted
+        average to the errors of predictions from the other rows or clusters. The error is that of
+        the unadjusted average of the residual.
         See docs/methods.md, "Arm by arm".
         """
         model, target = self._model, self._target

@@ -194,8 +194,9 @@ class Shrinkage:
     def likeliest(cls, regression: Regression) -> Shrinkage:
         """The posterior at the g0 that a short climb of the evidence reaches.
 
-        From 1, g0 is multiplied by 3 while the log of the evidence gains 0.25. If the first step up
-        fails, it is divided instead. The steps are large, as each costs an eigendecomposition.
+        From 1, g0 is multiplied by 3 while the log of the evidence gains 0.25, at most ten times.
+        If the first step up fails, it is divided instead, at most six times. The steps are large,
+        as each costs an eigendecomposition.
         """
         start = cls(regression, 1.0)
         best = start

@@ -20,8 +20,9 @@ from hdreg.treatment.control_model import ControlModel
 class Target:
     """The rows that are averaged: all of the `model`'s n for the ATE, and the treated for the ATT.
 
-    A row leaves the target if a needed arm cannot predict it. Each that stays has a share t_i of
-    the average. See docs/methods.md, "Average effects".
+    A row leaves the target if a needed arm's regression on the free terms cannot predict it. The
+    ATE needs both arms, and the ATT only the untreated. Each that stays has a share t_i of the
+    average. See docs/methods.md, "Average effects".
     """
 
     model: ControlModel
@@ -53,8 +54,8 @@ class Target:
     def matched(self) -> Mask:
         """A mask (n,) of the rows whose free terms have a counterpart in each arm that is needed.
 
-        An arm with too few rows for the free covariates would match hardly any, so then only the
-        absorbed factors decide.
+        An arm with fewer residual degrees of freedom than free covariates would match hardly any,
+        so then only the absorbed factors decide.
         """
         if self.free_arms.have_room:
             return self.free_arms.matched
@@ -72,7 +73,10 @@ class Target:
         return weights / weights.sum()
 
     def unmatched(self, arms: Arms) -> float:
-        """The share of the target that these `arms` cannot predict; 0 if they lack room to try."""
+        """The share of the target that these `arms` cannot predict.
+
+        It is 0 if a needed arm has fewer residual degrees of freedom than free covariates.
+        """
         if not arms.have_room:
             return 0.0
         return float(self.shares @ ~arms.matched)
@@ -94,10 +98,12 @@ class Target:
         return max(self.model.effective_units(row_weights) - 1, 1.0)
 
     def variance(self, scores: Floats, adjusted: Floats | None = None) -> float:
-        """The robust variance of the sum of the rows' `scores` (n,), with no small-sample factor.
+        """The robust variance of the sum of the rows' `scores` (n,).
 
-        It sums the squared totals of the rows or clusters, and adds what a second way of clustering
-        does. If scores `adjusted` (n,) for leverage are given, the first way takes those instead.
+        It sums the squared totals of the rows or clusters, with no small-sample factor. A second
+        way of H clusters adds max(0, V_2 H / (H - 1) - V_12), for such sums over its clusters and
+        over the cells of both ways. If scores `adjusted` (n,) for leverage are given, the first way
+        takes those instead.
         See docs/methods.md, "Arm by arm".
         """
         if adjusted is None:
