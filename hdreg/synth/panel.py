@@ -98,10 +98,7 @@ class Panel:
         return f"{counted(len(labels), 'unit')} ({listing(labels, 4)})"
 
     def only(self, rows: Mask, reason: str) -> Panel:
-        """The panel on a mask (n,) of rows. `reason` is what a summary says of the others.
-
-        Its `cluster` is a new object, so `cluster is unit` no longer holds even if it did before.
-        """
+        """The panel on a mask (n,) of rows. `reason` is what a summary says of the others."""
         kept = np.flatnonzero(rows)
         sample = self.sample
         fewer = replace(
@@ -122,7 +119,7 @@ class Panel:
             sample=fewer,
             row_count=self.row_count.less(len(rows) - len(kept), reason, lost_units),
             unit=unit,
-            cluster=_on_rows(self.cluster, kept),
+            cluster=unit if self.cluster is self.unit else _on_rows(self.cluster, kept),
             period=self.period[kept],
             adoption=self.adoption[kept],
         )

@@ -211,7 +211,7 @@ class TestWhatIsLeftOut:
         result = made("synthetic control")
         assert result.nobs == 12 * 9
         said = words(result.summary())
-        assert "Units dropped 2" in said
+        assert "Units dropped 2" in said and "Clusters" not in said
         assert "9 of units with no untreated period. No row is left for 2 levels of 'unit'." in said
 
     def test_the_periods_in_which_a_synthetic_control_has_no_donors(self):
