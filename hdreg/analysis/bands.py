@@ -30,7 +30,8 @@ def critical_values(
     degrees of freedom. With a `shared_scale`, one estimate of the noise divides them all, and the
     largest |t| of the multivariate t distribution is exact. Otherwise each has a denominator of its
     own: the largest |z| gives a pointwise level, and each estimate takes its own t quantile at that
-    level.
+    level. The level is kept within alpha / k and alpha. For an alpha under 0.001 nothing is
+    simulated, and it is Bonferroni's alpha / k.
     """
     if alpha * _DRAWS < _LEAST_IN_TAIL:  # so far out, Bonferroni's level is nearly exact
         return t_quantile(df, alpha / len(df))

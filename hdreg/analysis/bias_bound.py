@@ -1,7 +1,8 @@
 """Intervals that allow for the bias a'W beta, given a bound on the norm of beta.
 
 A free coefficient with the row weights a has a bias of at most ||W'a|| ||beta||, by Cauchy and
-Schwarz's inequality. See docs/methods.md, "The treatment's geometry".
+Schwarz's inequality. W and beta are on the scale that the penalty applies to.
+See docs/methods.md, "The treatment's geometry".
 """
 
 from __future__ import annotations
@@ -50,8 +51,8 @@ def half_width(error: float, df: float, bias: float, alpha: float) -> float:
     """The half-width of an interval that covers at 1 - alpha under any bias up to `bias`.
 
     It is the standard `error` times the square root of the 1 - alpha quantile of the noncentral
-    F(1, df, (bias / error)^2). Without a bias that is the t interval, and without an error the
-    bias.
+    F(1, df, (bias / error)^2). Without a bias that is the t interval, and for an `error` of 0 it is
+    the bias. An `error` of NaN gives NaN.
     """
     from scipy.optimize import brentq
 
@@ -75,9 +76,9 @@ def half_width(error: float, df: float, bias: float, alpha: float) -> float:
 def largest_harmless_bias(estimate: float, error: float, df: float, alpha: float) -> float:
     """The bound on the bias at which the bias-aware interval just reaches zero.
 
-    It is 0 if the plain interval already holds zero, and NaN without a standard `error`. The
-    interval reaches zero when its critical value is |t|, so this solves for the bias at which that
-    critical value covers with probability 1 - alpha.
+    It is 0 if the plain interval already holds zero, |estimate| if the standard `error` is 0, and
+    NaN if that is NaN. The interval reaches zero when its critical value is |t|, so this solves for
+    the bias at which that critical value covers with probability 1 - alpha.
     """
     from scipy.optimize import brentq
 

@@ -37,8 +37,8 @@ class Confounding:
 
     estimate: float
     error: float  # its standard error, without the confounder
-    df: float  # the degrees of freedom once the confounder is added
-    error_growth: float  # the standard error's factor for that lost degree of freedom
+    df: float  # the degrees of freedom; in plain least squares, less one for the confounder
+    error_growth: float  # the standard error's factor for that lost degree of freedom, or 1
     unit: float  # sqrt(y'P y / D'P0 D)
 
     @property
@@ -61,6 +61,8 @@ class Confounding:
         """The standard error that the estimate would have with the confounder in the model.
 
         The confounder takes the share r2_y of the residual variance, and r2_d of the treatment's.
+        So it is error * error_growth * sqrt((1 - r2_y) / (1 - r2_d)), which is exact only for plain
+        least squares with nonrobust errors.
         """
         return self.error * self.error_growth * np.sqrt((1 - r2_y) / (1 - r2_d))
 
@@ -68,10 +70,11 @@ class Confounding:
         """The robustness value: the least R2, with both, at which a confounder undoes the result.
 
         Without `alpha` it must bring the estimate to zero, and with it the end of the interval at
-        the level 1 - alpha. Let f be |estimate| / unit, and c the half-width in that unit, or 0.
-        With both R2 equal, R2 / sqrt(1 - R2) = f - c gives 2 / (1 + sqrt(1 + 4 / (f - c)^2)).
-        If f c > 1, a lower R2 with y does more harm, as it shrinks the error less. The value is
-        then (f^2 - c^2) / (1 + f^2).
+        the level 1 - alpha. Let f be |estimate| / unit, and c the half-width in that unit, with
+        `error_growth`, or 0 without `alpha`. The value is 0 if f <= c. With both R2 equal,
+        R2 / sqrt(1 - R2) = f - c gives 2 / (1 + sqrt(1 + 4 / (f - c)^2)). If f c > 1, a lower R2
+        with y does more harm, as it shrinks the error less. The value is then
+        (f^2 - c^2) / (1 + f^2).
         """
         f = abs(self.estimate) / self.unit
         critical = 0.0
@@ -89,7 +92,8 @@ class TreatmentGeometry:
     """The inner products in which the treatment's coefficient is a simple regression.
 
     The treatment is the fit's free column at `position`. It is `classical` if its coefficient is
-    estimable. The inner products then come from residual makers N, and otherwise from P.
+    estimable. The inner products then come from residual makers N, and otherwise from P. A
+    classical one with under 2 residual degrees of freedom raises an IdentificationError.
     """
 
     def __init__(self, fit: Fit, position: int) -> None:
@@ -106,8 +110,8 @@ class TreatmentGeometry:
         """The model without the columns at `positions`, and the function v -> M v of its metric.
 
         M is that model's residual maker N if the treatment is classical, and otherwise its P. Two
-        models' P are comparable only if they fit the same directions, so this raises if they do
-        not.
+        models' P are comparable only if they fit the same directions, so for a treatment that is
+        not classical this raises if they do not.
         """
         smaller = without(self.fit.design, positions)
         if smaller.loses_directions and not self.classical:
@@ -121,7 +125,8 @@ class TreatmentGeometry:
         """The treatment's estimate with the scale sqrt(y'P y / D'P0 D) of a confounder's bias.
 
         `error` and `df` are the estimate's own. `exact_ols` says that they are those of classical
-        least squares, where the confounder costs one degree of freedom.
+        least squares, where the confounder costs one degree of freedom. This raises an
+        IdentificationError if y'P y is 0, or the free terms leave only rounding of y.
         """
         partialled = self.fit.partialled
         _, full_metric = self._metric(np.zeros(0, dtype=int))
@@ -200,6 +205,7 @@ def benchmark_bounds(r2_d: float, r2_y: float, kd: Floats, ky: Floats) -> tuple[
     `r2_d` and `r2_y` are the benchmark's own, and the confounder is taken as unrelated to it.
     Holding the treatment fixed relates the two, with the partial R2 `collider`, which raises the
     bound on R2_y. These are the bounds of Cinelli and Hazlett (2020), one for each kd and ky.
+    Neither is capped at 1, and the second means nothing unless the first is below 1.
     """
     with np.errstate(divide="ignore", invalid="ignore"):  # the caller refuses a first value over 1
         bound_d = kd * r2_d / (1 - r2_d)

@@ -232,7 +232,8 @@ class FTest(Result):
     def fvalue(self) -> float:
         """The F statistic: the Wald statistic over `df_num`.
 
-        Under HC2, HC3, CR2 and CR3 it includes Hotelling's factor.
+        Under HC2, HC3, CR2 and CR3 it includes Hotelling's factor. Under two ways of clustering it
+        is the least of the statistics that count. See docs/methods.md, "Robust errors".
         """
         return self._test.f
 
@@ -253,7 +254,11 @@ class FTest(Result):
 
     @property
     def df_denom(self) -> float:
-        """The denominator's degrees of freedom, which are those of the covariance."""
+        """The denominator's degrees of freedom, which come from the covariance.
+
+        Under HC2, HC3, CR2 and CR3 they are those of the approximate Hotelling test, and so depend
+        on the hypotheses.
+        """
         return self._test.df
 
     def summary(self) -> Summary:
@@ -277,7 +282,7 @@ class FTest(Result):
 def _testable_terms(est: Estimation) -> dict[str, Sequence[int]]:
     """The positions of each term's columns by its name, for the terms that can be tested.
 
-    Those are the terms whose coefficients all have standard errors. In a fit without a formula,
+    Those are the terms whose coefficients are all free or estimable. In a fit without a formula,
     each column is a term.
     """
     labels, source = est.sample.labels, est.sample.source
@@ -298,7 +303,8 @@ def _testable_terms(est: Estimation) -> dict[str, Sequence[int]]:
 class TermTests(Result):
     """An F test for each term of a fit, that all of its coefficients are 0.
 
-    A term whose test is refused has NaN, and a caution that says why.
+    A term is left out if any of its coefficients is penalized and has no standard error. One whose
+    test is refused has NaN, and a caution that says why.
     """
 
     def __init__(self, est: Estimation) -> None:
@@ -318,8 +324,9 @@ class TermTests(Result):
     def _test(self, est: Estimation, name: str, span: Positions) -> tuple[float, float, int, float]:
         """The F statistic, p-value and two degrees of freedom for the term with columns at `span`.
 
-        It also records the test's cautions. If the test is undefined or would not fit in memory,
-        the refusal becomes a caution, and all but the number of columns are NaN.
+        For a term of several columns it also records the test's cautions. If the test is undefined
+        or would not fit in memory, the refusal becomes a caution, and all but the number of columns
+        are NaN.
         """
         try:
             what = f"Testing {len(span):,} coefficients at once"

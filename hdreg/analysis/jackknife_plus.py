@@ -41,9 +41,12 @@ def order_statistic(rows: int, alpha: float) -> int:
 def jackknife_plus(fit: Fit, new: NewRows, alpha: float) -> Floats:
     """The distances (2, new rows) from each prediction down to its lower and up to its upper bound.
 
-    The intervals have the level 1 - alpha, and are infinite if the fit has too few rows. Singletons
-    have no LOO residual, and do not count. Many new rows of a tall fit take the shortcut of
-    `_Screened`, which gives the same bounds, unless it does not fit in memory.
+    The intervals have the nominal level 1 - alpha, and are infinite if alpha (count + 1) < 1 for
+    the count of LOO residuals. Singletons have none. Only the complete new rows are covered, and
+    the ridge and the columns' scales stay fixed as rows are left out.
+
+    The shortcut of `_Screened` gives the same bounds. It is taken if `_width` is below both the
+    number of new rows and n / 4, T is dense, and the memory allows.
     """
     design, count = fit.design, len(new.T)
     k = order_statistic(int(np.sum(~design.singletons)), alpha)
@@ -136,9 +139,8 @@ class _Screened:
         rows = np.flatnonzero(~design.singletons)
         self._shifts = scale_rows(fit.loo[rows], basis[rows])  # per unit of each coordinate
         self._shift_lengths = np.sqrt(row_squares(self._shifts))
-        self._level_shifts = (in_level_mean * fit.loo)[
-            rows
-        ]  # they move only new rows of the same level
+        # These move only new rows of the same level.
+        self._level_shifts = (in_level_mean * fit.loo)[rows]
         self._fitted_level = fitted_level[rows]
         self._misses = np.abs(fit.loo / design.free.root)[rows]
         self._level_count = int(fitted_level.max()) + 1

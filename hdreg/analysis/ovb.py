@@ -40,7 +40,11 @@ class OmittedVariableBias(Estimated):
 
     Corollary 1: short - long = the sum over those columns u of imbalance times impact. The impact
     is u's coefficient in the long model, and the imbalance is a'u for the treatment's row weights a
-    in the short one. Those products are its `params`. See docs/methods.md, "Omitted-variable bias".
+    in the short one. Those products are its `params`.
+
+    If the columns are in the fit, that is the long model. If they are only in its data, they are
+    added to it, and both models leave out the rows that lack them. Refits keep the fit's ridge, and
+    do not tune it again. See docs/methods.md, "Omitted-variable bias".
     """
 
     def __init__(
@@ -168,7 +172,8 @@ class ControlRanking(Estimated):
     """The bias in the treatment's coefficient from omitting each penalized column alone.
 
     Each is the column's impact times its imbalance in the model that lacks it, which takes no
-    refit. Those biases are its `params`. See docs/methods.md, "Omitted-variable bias".
+    refit. Those biases are its `params`, the largest in absolute value first. A penalized treatment
+    is not among them. See docs/methods.md, "Omitted-variable bias".
     """
 
     def __init__(self, est: Estimation, treatment: Any) -> None:

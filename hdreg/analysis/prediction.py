@@ -44,13 +44,14 @@ class Prediction(Result):
 
     @property
     def predicted_mean(self) -> pd.Series:
-        """Each new row's prediction, as from `predict`, with NaN where an input is missing."""
+        """Each new row's prediction, or NaN if it lacks a value or a known absorbed effect."""
         return pd.Series(self._rows.spread(self._mean), self._rows.index.copy())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table of the predictions, with intervals for a new outcome.
 
-        The intervals are jackknife+, or for a fit with a time from the errors of a backtest.
+        The intervals are jackknife+, or for a fit with a time from the errors of a backtest, if it
+        can forecast any period. Cautions on them are issued as warnings.
 
         Parameters
         ----------
@@ -77,7 +78,11 @@ class Prediction(Result):
 
     @cached_property
     def _forecast_errors(self) -> Floats | None:
-        """The errors of the default backtest, or None if the fit has no time or cannot forecast."""
+        """The errors of the default backtest, or None if the fit has no time or cannot forecast.
+
+        Each forecast uses all the periods known by then, under the ridge option as it was asked
+        for. The backtest warns of any term that looks ahead.
+        """
         est, timeline = self._est, self._est.dependence.timeline
         if timeline is None:
             return None
@@ -173,9 +178,10 @@ class Prediction(Result):
 def error_bound(errors: Floats, alpha: float, horizon: int) -> float:
     """The half-width of a forecast's interval at the level 1 - alpha, from a backtest's `errors`.
 
-    It is the k-th largest absolute error, for k = floor(alpha (count + 1)), and infinite if k is 0.
-    Overlapping outcomes make large errors come in runs of about `horizon`. So the bound is taken
-    half a run further out, as far as there are errors. See docs/methods.md, "Prediction and REML".
+    Let k = floor(alpha (count + 1)). The result is infinite if k is 0, and otherwise the absolute
+    error of rank max(k - (horizon - 1) // 2, 1) from the largest. That is half a run further out
+    than k, because overlapping outcomes make large errors come in runs of about `horizon`.
+    See docs/methods.md, "Prediction and REML".
     """
     k = order_statistic(len(errors), alpha)
     if k == 0:

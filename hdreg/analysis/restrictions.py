@@ -95,7 +95,8 @@ def _from_arrays(
     """The positions of the coefficients that R's columns stand for, R as a matrix, and r.
 
     A labelled R goes by its columns' names. An unlabelled one has a column for each coefficient, or
-    for each of those at `with_errors()`. A single r serves all the hypotheses.
+    for each of those at `with_errors()`. A single r serves all the hypotheses. If R is a DataFrame
+    and both it and r have labelled rows, they are matched by label.
     """
     if isinstance(R, list) and all(isinstance(row, pd.Series | dict) for row in R):
         R = pd.DataFrame([dict(row) for row in R]).fillna(0.0)

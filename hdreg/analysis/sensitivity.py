@@ -73,7 +73,7 @@ class Sensitivity(Estimated):
 
     A benchmark is an observed term. It bounds a confounder that is `kd` times as strong with the
     treatment and `ky` times with the outcome. The `params` are the fit's estimate, and that
-    estimate adjusted for each benchmark.
+    estimate adjusted for each benchmark and multiple.
     """
 
     def __init__(
@@ -112,7 +112,8 @@ class Sensitivity(Estimated):
         """Record the bounds on a confounder that is kd and ky times as strong as one benchmark.
 
         `r2_d` and `r2_y` are the benchmark's own partial R2 values. A bound of 1 or more with the
-        treatment is refused. One over 1 with the outcome is set to 1, with a caution.
+        treatment is refused. One over 1 with the outcome is set to 1, with a caution that is also
+        issued as a warning.
         """
         bound_d, bound_y = benchmark_bounds(r2_d, r2_y, kd, ky)
         if not (bound_d < 1).all():
@@ -175,7 +176,10 @@ class Sensitivity(Estimated):
 
     @property
     def robustness_value_alpha(self) -> float:
-        """The partial R2 that makes the estimate insignificant at the level alpha."""
+        """The partial R2 that makes the estimate insignificant at the level alpha.
+
+        It is 0 if the estimate is insignificant already, and NaN if it has no standard error.
+        """
         return self._model.robustness(self._alpha)
 
     def bias(self, r2_d: ArrayLike, r2_y: ArrayLike) -> float | Floats:
@@ -207,7 +211,8 @@ class Sensitivity(Estimated):
         """A table of the adjusted estimates, with a row for each benchmark and multiple.
 
         Each has the confounder's bounds `r2_d` and `r2_y`, and the estimate moved towards zero by
-        its bias, with a standard error and an interval.
+        its bias, with a standard error and an interval. Those two are exact only for ordinary least
+        squares with its usual nonrobust errors.
         """
         columns = ["label", "kd", "ky", "r2_d", "r2_y"]
         table = pd.DataFrame(self._points, columns=columns).set_index("label").astype(float)

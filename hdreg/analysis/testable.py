@@ -43,7 +43,7 @@ class Testable(Protocol):
         """The positions of the coefficients that have standard errors."""
 
     def row_weights(self, positions: Positions) -> Floats:
-        """The row weights, a row for each coefficient at `positions`; raises if one has none."""
+        """The row weights of each coefficient at `positions`; raises if one can have no error."""
 
     def cautions(self, positions: Positions, row_weights: Floats, subject: str) -> list[Caution]:
         """The cautions on a test of some combinations of the coefficients, worst first.
@@ -93,9 +93,10 @@ class FitCoefficients:
     def cautions(self, positions: Positions, row_weights: Floats, subject: str) -> list[Caution]:
         """The cautions on a test of the estimates with these `row_weights` (k, n), worst first.
 
-        A fit that sees no noise gets just that caution. Otherwise one fires if the check on errors
-        finds a flaw, and one if a coefficient at `positions` depends on a dropped redundant column.
-        A test that involves a treatment is offered the randomization test as a way out.
+        A fit whose noise variance is 0 only because rows repeat gets just that caution. Otherwise
+        one fires if the check on errors finds a flaw, and one if a coefficient at `positions`
+        depends on a dropped redundant column. A test that involves any free column but the
+        intercept is offered the randomization test as a way out.
         """
         est = self.est
         if est.repeats_hide_noise:

@@ -9,7 +9,8 @@ Within a group, each direction is one of three kinds, and each kind has a projec
     exact         The design fits it exactly, and R is P: the limit of a vanishing ridge.
     fitted_by_T   T alone fits it, as it does the group's own effect. It shows no noise.
 
-So a group's rows of R are `ordinary` N + `by_range` P, for a small matrix `by_range`.
+So a group's rows of R are `ordinary` N + `by_range` P, for a small matrix `by_range`. Here T stands
+for all the free terms, with any absorbed effects.
 
 G groups of s rows each are worked on as one stack, and `rows` (G, s) holds their positions. Large
 groups have an orthonormal `basis` (G, s, b), outside which their block of N is the identity.
@@ -145,9 +146,9 @@ def _adjustment(
     as their eigenvalue, which makes it invertible and changes no other direction. The caller must
     project them out of the result.
 
-    A block that is still nearly singular is tried again through `root(g)`, an F with F'F equal to
-    block g, which has only the square root of its condition number. If that fails too, or there is
-    no `root`, this raises an IdentificationError.
+    A block whose least singular value is still at most 1e-13 of its largest is tried again through
+    `root(g)`, an F with F'F equal to block g, which has only the square root of its condition
+    number. If that fails too, or there is no `root`, this raises an IdentificationError.
     """
     scale = np.abs(blocks).max(axis=(1, 2), keepdims=True)
     all_unused = np.einsum("gii->g", unused) > blocks.shape[1] - 0.5
@@ -179,8 +180,9 @@ class Adjustments:
     `codes` (n,) numbers the clusters, and None means rows. `jackknife` selects HC3 and CR3. `noise`
     is the working model for sampling weights, or None for equal variances.
 
-    If each S_g is just a power of N_ii, `by_row` holds them all. Otherwise each group is either in
-    `crossing`, if it crosses many absorbed levels, or in one of the `batches` of whole blocks.
+    With rows as groups, no ridge, every N_ii above 1e-4, and no working model for HC2, each S_g is
+    just a power of N_ii, and `by_row` holds them all. Otherwise each group is either in `crossing`,
+    if it crosses many absorbed levels, or in one of the `batches` of whole blocks.
     """
 
     def __init__(
@@ -213,7 +215,8 @@ class Adjustments:
 
         Levels of the largest factor that are nested in a cluster are left out of its block, and so
         out of `N`. A cluster that crosses many other levels gets a `CrossingBlock` where that is
-        cheaper than its whole block. CR2 under sampling weights takes neither shortcut.
+        cheaper than its whole block. CR2 under sampling weights takes neither shortcut. This raises
+        a SizeError if the blocks need too much time or memory.
         See docs/methods.md, "Absorbed effects".
         """
         design = self._design
@@ -241,7 +244,7 @@ class Adjustments:
     def _require_time(self, codes: Integers, work: Floats) -> None:
         """Raise a SizeError if the blocks would take too long, and give notice if they are slow.
 
-        `work` has the count of operations for each cluster.
+        `work` has the count of operations for each cluster. The limit is 1e13 in all.
         """
         name = "CR3" if self._jackknife else "CR2"
         if work.sum() > _MOST_WORK:
@@ -263,9 +266,10 @@ class Adjustments:
     def _batch(self, rows: Positions) -> Batch:
         """The adjustments of the groups of one size whose positions are `rows` (G, s).
 
-        Where all leverages are small, S_g = (I - H_gg)^-1 or its square root is a short series in
-        the hat matrix H = I - N. Otherwise each group's directions are split into the three kinds,
-        and its block is decomposed.
+        If every block H_gg of the hat matrix I - N has a Frobenius norm under 0.1,
+        S_g = (I - H_gg)^-1 or its square root is a short series. That route is for groups of
+        several rows, without a ridge or a working model. Otherwise each group's directions are
+        split into the three kinds at the top of this module, and its block is decomposed.
         """
         design = self._design
         basis = self.N.local_basis(rows)
@@ -308,9 +312,10 @@ class Adjustments:
     ) -> Floats:
         """The matrices `by_range` (G, b, b) that make a group's rows of R ordinary N + by_range P.
 
-        They are ridge * ordinary + c * exact. With a ridge, c is that ridge, unless it is so small
-        that its limit is more accurate. Without one, S_g undoes any c > 0, and c = 1 / tr(exact
-        P_gg) puts the two kinds of direction on one scale.
+        They are ridge * ordinary + c * exact. Without a ridge, S_g undoes any c > 0, and
+        c = 1 / tr(exact P_gg) puts the two kinds of direction on one scale. With one, c is that
+        ridge, but at least 1e-4 / tr(exact P_gg): below that, the limit of no ridge is the more
+        accurate.
         """
         ridge = self._design.ridge
         if not exact.any():

@@ -23,9 +23,9 @@ def doubt_cautions(
 ) -> Iterator[Caution]:
     """A caution for each kind of flaw that the check found among some estimates, worst first.
 
-    `doubts` has each estimate's finding by name, or None if it passed. A caution names the
-    estimates with its flaw, and quotes the worst one's figure. If one of them is among the
-    `treatments`, `ritest` is offered as a way out.
+    `doubts` has each estimate's finding by name, or None if it passed. A caution names up to three
+    of the estimates with its flaw, and quotes the worst one's figure and way. If one of them is
+    among the `treatments`, `ritest` is offered as a way out.
     """
     raised = {name: doubt for name, doubt in doubts.items() if doubt}
     for flaw in sorted({doubt.flaw for doubt in raised.values()}):
@@ -42,8 +42,9 @@ def doubt_caution(
 
     `subject` is what was estimated or tested, as it should stand in a sentence. If that could be a
     treatment's effect, `ritest` says how the user gets a randomization test of it. The doubt's
-    `figure` is the visible share for MOSTLY_HIDDEN, one less the test's size for OVERCONFIDENT, and
-    otherwise a count of groups or degrees of freedom.
+    `figure` is the visible share for MOSTLY_HIDDEN, one less the test's size for OVERCONFIDENT,
+    unused where there is no error, and otherwise a count of groups or degrees of freedom. With
+    blocks of periods, a doubt that names them or no way at all is worded by `_on_blocks`.
     """
     blocks = dependence.blocks
     if blocks and doubt.way in (None, blocks.name):

@@ -17,10 +17,11 @@ from hdreg.progress import tracked
 
 
 def has_error(design: Factorization, positions: Positions) -> Mask:
-    """Whether each coefficient at `positions`, counting T's first, has a standard error.
+    """Whether each coefficient at `positions`, counting T's first, can have a standard error.
 
-    A free coefficient always has one. A penalized one has it only if it is estimable: the same in
-    every least-squares solution.
+    A free coefficient always can. A penalized one can only if there is no ridge and it is
+    estimable: the same in every least-squares solution. The covariance may still give NaN, as when
+    one cluster alone determines the coefficient.
     """
     defined = np.ones(len(positions), dtype=bool)
     penalized = positions >= design.m

@@ -43,8 +43,8 @@ def hac_correction(n: int, coefficients: int, periods: int) -> Correction:
     """The correction of HAC errors, as statsmodels makes it by default.
 
     With one row in each period, that is Newey-West: no factor, and n - k degrees of freedom. With
-    more it is Driscoll-Kraay, which has CR1's correction with the periods as clusters.
-    See docs/methods.md, "Rows in time order".
+    fewer `periods` than rows it is Driscoll-Kraay, which has CR1's correction with the periods as
+    clusters. See docs/methods.md, "Rows in time order".
     """
     if periods < n:
         return cluster_correction(n, coefficients, periods)
@@ -57,9 +57,11 @@ def usual_correction(
     """CR1's correction if there are clusters and otherwise HC1's, counted as reghdfe does.
 
     The model has n rows, `columns` coefficients, and factors with the codes in `absorbed`. Rows
-    that are alone in a level do not count. The factors add an intercept to the coefficients, and
-    each adds its levels less one, unless it is nested in a way of clustering. Of two ways, the
-    one with fewer clusters gives their number.
+    that are alone in a level, or become so as those are dropped, do not count, unless that is every
+    row. The factors add an intercept to the coefficients, and each adds its levels less one, unless
+    it is nested in a way of clustering. Of two ways, the one with fewer clusters gives their
+    number. This raises an IdentificationError unless the count leaves more rows than coefficients,
+    and two clusters in each way.
     """
     clusters = [way.codes for way in dependence.ways]
     alone = singleton_rows(absorbed) if absorbed else np.zeros(0, dtype=bool)

@@ -101,7 +101,8 @@ class CrossingBlock:
     ) -> CrossingBlock | None:
         """The adjustment of the cluster with these `rows`, or None if this route is not accurate.
 
-        That is so if a direction has a residual but next to none, which needs a whole block's care.
+        That is so if D's least eigenvalue, or the bound on the block's least positive one, is under
+        1e-4. A direction may then have next to no residual, which needs a whole block's care.
 
         Write the block as D^(1/2) (I - H) D^(1/2), for H = D^(-1/2) L L' D^(-1/2). The eigenvalues
         of H come from a small matrix. Those that equal 1 give the null directions, and the largest
@@ -173,7 +174,8 @@ def inverse_root_nodes(least: float) -> tuple[Floats, Floats]:
 
     x^(-1/2) is 2 / pi times the integral of 1 / (x + s^2) over s > 0. Substitute s = sqrt(least)
     sn(u) / cn(u), in Jacobi's elliptic functions, and take the midpoint rule in u; then t = s^2.
-    The error falls as exp(-2 pi^2 nodes / (3 - log least)), which sets the number of nodes.
+    The error falls as exp(-2 pi^2 nodes / (3 - log least)), which sets the number of nodes. It aims
+    at 1e-13.
     """
     count = int(np.ceil(-np.log(INPUT) * (3 - np.log(least)) / (2 * np.pi**2)))
     step = special.ellipk(1 - least) / count

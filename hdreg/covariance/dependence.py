@@ -56,6 +56,7 @@ class Dependence:
     def in_blocks(self) -> Dependence:
         """This dependence with blocks of periods as its last way; unchanged if rows have no times.
 
+        It raises if there are already two ways of clusters, or periods for under 4 blocks.
         See docs/methods.md, "Rows in time order".
         """
         if self.timeline is None:
@@ -70,10 +71,11 @@ class Dependence:
     def within_lags(self, maxlags: int | None) -> Dependence:
         """The dependence for HAC, in which rows up to `maxlags` periods apart are correlated.
 
-        With P periods, the default is Newey and West's (1994) floor(4 (P / 100)^(2/9)), but at
-        least horizon - 1, by which outcomes overlap. The result's only way serves the check on
-        errors: 1.5 P / (maxlags + 1) blocks, which have about the kernel's degrees of freedom.
-        See docs/methods.md, "Rows in time order".
+        P periods have rows. The default is Newey and West's (1994) floor(4 (P / 100)^(2/9)), but at
+        least horizon - 1, by which outcomes overlap. P < maxlags + 2 raises an IdentificationError.
+        The result drops any clusters, and its only way serves the check on errors:
+        1.5 P / (maxlags + 1) blocks, rounded and within 2 and P, which have about the kernel's
+        degrees of freedom. See docs/methods.md, "Rows in time order".
         """
         timeline = self.timeline
         assert timeline is not None
@@ -92,7 +94,8 @@ class Dependence:
     def only(self, rows: Positions | Mask) -> Dependence:
         """The dependence among just these rows, with the clusters numbered from 0 again.
 
-        Blocks of periods are cut anew, so that the rows which were left out change nothing.
+        Blocks of periods are cut anew, so that the rows which were left out change nothing. HAC's
+        `maxlags` is not kept: such a dependence comes back with the usual blocks as its clusters.
         """
         clusters = tuple(replace(way, codes=renumbered(way.codes[rows])) for way in self.clusters)
         fewer = Dependence(clusters, self.timeline.only(rows) if self.timeline else None)

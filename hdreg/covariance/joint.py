@@ -37,7 +37,9 @@ def total_variance(B: Floats, x: Floats, codes: Integers | None) -> float | None
 
     For normal noise that is the sum of tr E_gh^2 + (tr E_gh)^2 over all g and h. It is first taken
     as if every E_gh were -Y_g Y_h', and then the terms with g = h are exchanged for the right ones.
-    Under high leverages that subtraction cancels too many digits, and the result is None.
+    The result is None if what is subtracted is 1e5 times the total or more, as under high
+    leverages. Without clusters, pairs of rows are summed directly where that is cheaper, and this
+    never fails.
     """
     if codes is None:
         by_estimates, by_rows = work_by_rows(len(B), B.shape[1], x.shape[1])

@@ -30,7 +30,7 @@ class BlockWork:
     """The operations that each cluster's block of CR2 or CR3 takes, by either route."""
 
     whole: Floats  # (G,): by decomposing the whole block
-    crossing: Floats  # (G,): by `crossing.py`; infinite for a cluster that meets few levels
+    crossing: Floats  # (G,): by `crossing.py`; infinite unless it meets over `narrow` levels
     narrow: int  # the columns and the effects beside the largest factor
 
     @classmethod

@@ -58,8 +58,9 @@ class Sandwich(Covariance):
     def _score_weights(self, row_weights: Floats) -> tuple[Floats, Floats, Mask]:
         """The adjusted row weights on N y and on P y (n, k), and which estimates have a variance.
 
-        An estimate has none if it rests on a direction that T fits exactly within a group, such as
-        the group's own effect, since no residual shows the noise there.
+        An estimate has none if over 1e-14 of its squared row weights lies in directions that the
+        free terms fit exactly within a group, such as the group's own effect, since no residual
+        shows the noise there.
         """
         on_null, on_range, hidden = self._adjusted_weights(row_weights)
         return on_null, on_range, is_rounding(hidden, row_squares(row_weights), SOLVED**2)
@@ -105,7 +106,8 @@ class Sandwich(Covariance):
     def scores(self, row_weights: Floats) -> Floats:
         """The scores a_g' S_g (R y)_g (G, k), with NaN for an estimate that has no variance.
 
-        For the jackknife, a score is the estimate less its value in a refit without the group.
+        For the jackknife, a score is the estimate less its value in a refit without the group,
+        under the same ridge and scales of the columns.
         """
         on_null, on_range, defined = self._score_weights(row_weights)
         return np.where(defined, self._summed(on_null, on_range), np.nan)
@@ -208,8 +210,10 @@ class Sandwich(Covariance):
         """Bell and McCaffrey's degrees of freedom (k,), or NaN for an estimate without a variance.
 
         A variance estimate is a quadratic form y'B y, and under noise of equal variance they are
-        (tr B)^2 / tr B^2. Three routes give the same numbers, and the cheapest is taken: all the
-        estimates together, through a narrow basis of the design, or one by one.
+        (tr B)^2 / tr B^2. Under sampling weights, B Phi stands for B, with the noise's covariance
+        Phi. They are found one estimate at a time. For rows without sampling weights, two routes
+        give the same numbers and are taken where cheaper: all the estimates together, or through a
+        narrow basis of the design.
         """
         design = self._design
         count, width = len(row_weights), design.m + design.rank
@@ -234,7 +238,8 @@ class Sandwich(Covariance):
         Whitened so that its mean is I, the covariance of the k estimates is taken for a Wishart on
         eta degrees of freedom, with the same total variance of its entries: eta = k (k + 1) / that
         total. Then c times the Wald statistic over k is F(k, df), for df = eta - k + 1 and
-        c = df / eta.
+        c = df / eta. So df is not positive if eta <= k - 1. A single estimate has Bell and
+        McCaffrey's df and c = 1. Several must all have a variance.
         """
         k = len(row_weights)
         if k == 1:

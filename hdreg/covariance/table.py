@@ -35,7 +35,7 @@ class CovarianceType:
     """One row of the table: how to build a `cov_type`, and what it needs of the fit."""
 
     build: Callable[[CovarianceInputs], Covariance]
-    clustered: bool = False  # whether it needs clusters; the others refuse them
+    clustered: bool = False  # whether it needs clusters, or blocks of periods in their place
     unadjusted: bool = False  # whether it takes the residuals as they are, and so needs some
 
 
@@ -102,7 +102,8 @@ COVARIANCES = {
 def covariance_named(cov_type: str, inputs: CovarianceInputs) -> Covariance:
     """The covariance of a fit's estimates under this `cov_type`.
 
-    An unknown name raises an OptionError, as does one that needs residuals which the fit lacks.
+    An unknown name raises an OptionError, as do HC0, HC1, CR1 and HAC for a design that fits most
+    rows exactly (see `_require_residuals`).
     """
     require_choice("cov_type", cov_type, list(COVARIANCES))
     if COVARIANCES[cov_type].unadjusted:
@@ -113,8 +114,9 @@ def covariance_named(cov_type: str, inputs: CovarianceInputs) -> Covariance:
 def default_cov_type(design: Factorization, dependence: Dependence) -> str:
     """The `cov_type` that `cluster=` or `time=` stands for when none is named.
 
-    It is CR3 unless the fit is ordinary least squares without a time. For such a fit it is CR2; or
-    CR1 under two ways of clustering, or if the absorbed effects are too many for leverages.
+    It is CR3 with a time, with a ridge, or outside the classical regime (full column rank, below
+    n). Otherwise it is CR2; or CR1 under two ways of clustering, or if the absorbed factors beside
+    the largest have too many levels for leverages to be found.
     """
     if design.regime != "classical" or design.ridge or dependence.timeline:
         return "CR3"
@@ -125,9 +127,10 @@ def default_cov_type(design: Factorization, dependence: Dependence) -> str:
 
 
 def _require_residuals(design: Factorization, cov_type: str) -> None:
-    """Raise an OptionError if the design fits most rows exactly, and so leaves no residuals.
+    """Raise an OptionError if the design's columns fit over half of the rows exactly.
 
-    Rows that the free terms alone fit do not count, and a classical design always passes.
+    Rows that the free terms alone fit do not count, and a classical design always passes. A ridge
+    changes nothing: the test is N_ii = 0.
     """
     if design.regime == "classical":
         return

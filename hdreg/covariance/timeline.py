@@ -51,9 +51,9 @@ class Timeline:
     def block_count(self) -> int:
         """The number of blocks to cut the periods into, which is at most 10.
 
-        Outcomes overlap across the ends of a block, so it should be a horizon and a half or more.
-        If that gives under 5 blocks, a short series makes do with up to 5 of at least one horizon.
-        See docs/methods.md, "Rows in time order".
+        Outcomes overlap across the ends of a block, so it should hold floor(1.5 horizon) periods or
+        more. If that gives under 5 blocks, a short series makes do with up to 5 of at least one
+        horizon. Only periods that have rows count. See docs/methods.md, "Rows in time order".
         """
         periods = len(self.distinct)
         long_blocks = periods // (self.horizon + self.horizon // 2)
@@ -61,7 +61,7 @@ class Timeline:
         return min(max(long_blocks, short_blocks), _BLOCKS)
 
     def blocks(self) -> Blocks:
-        """The rows in `block_count` blocks of periods, or an error if those are too few."""
+        """The rows in `block_count` blocks of periods, or an IdentificationError if under 4."""
         if self.block_count < FEWEST_BLOCKS:
             raise IdentificationError(
                 f"There are too few periods: {self.name!r} has {len(self.distinct):,} in the "
@@ -72,5 +72,8 @@ class Timeline:
         return self.cut_into(self.block_count)
 
     def cut_into(self, count: int) -> Blocks:
-        """The rows in `count` blocks of consecutive periods, as equal in periods as can be."""
+        """The rows in `count` blocks of consecutive periods, as equal in periods as can be.
+
+        Only periods that have rows count, so a block may span a gap.
+        """
         return Blocks(f"{self.name} blocks", self.codes * count // len(self.distinct))

@@ -11,9 +11,9 @@ for each way of clustering:
   to vanish;
 - and from the last two, how often a test at 5% would reject a true hypothesis.
 
-All of that takes the noise as normal, with a fifth of its variance shared within a cluster. It
-does not depend on the size of the residuals, so a caution selects no result.
-See docs/methods.md, "The check on errors".
+All of that takes the noise as normal, with a fifth of its variance shared within a cluster. It does
+not depend on the size of the residuals, so a caution selects no result. The residuals are read only
+to tell why an error is missing. See docs/methods.md, "The check on errors".
 """
 
 from __future__ import annotations
@@ -52,9 +52,9 @@ class Flaw(IntEnum):
     FORCED_TO_ZERO = auto()  # the fit makes every score vanish
     NEGATIVE = auto()  # the two-way variance V_1 + V_2 - V_12 is negative
     MOSTLY_HIDDEN = auto()  # the residuals show less than half of the variance
-    CROWDED = auto()  # a joint test has nearly as many estimates as there are groups
-    CONCENTRATED = auto()  # a few groups hold most of an estimate's variance
-    PARTLY_CONCENTRATED = auto()  # they do so for one combination of a joint test's estimates
+    CROWDED = auto()  # a test of k > 1 estimates has under k + 4 effective groups
+    CONCENTRATED = auto()  # a single estimate has under 5 effective groups
+    PARTLY_CONCENTRATED = auto()  # one combination of a joint test's estimates has under 3
     OVERCONFIDENT = auto()  # a test at 5% would reject over 10% of true hypotheses
     FEW_CLUSTERS = auto()  # the estimate rests on under 20 clusters
     FEW_DEGREES = auto()  # its reference has under 5 degrees of freedom
@@ -148,9 +148,13 @@ class TrustCheck:
     ) -> Doubt | None:
         """The worst doubt about these estimates' errors under this covariance, or None.
 
-        It first asks why an error is missing, and then whether the groups support the reference. A
-        homoskedastic covariance is judged only by the latter. The `df` and the standard `error` of
-        a single estimate may be given, to save finding them again.
+        It first asks why an error is missing, then whether the groups support the reference, and
+        last whether blocks of periods go unadjusted for leverage. A homoskedastic covariance is
+        judged only on the second, without a visible share.
+
+        The `df` of a single estimate may be given, to save finding it again. A standard `error`
+        that is not NaN skips the first question, except under two ways. A joint test is judged on
+        the covariance's common df, or without one on Hotelling's reference.
         """
         if isinstance(covariance, Homoskedastic):
             return self.judge_reference(row_weights, covariance.df)
@@ -194,7 +198,8 @@ class TrustCheck:
         It is Hotelling's reference for the effective number of groups and the visible share, under
         the way in which the test's actual size is largest. None means that the covariance's own
         reference stands: it is homoskedastic or has no common df, the size is at most 8%, or a
-        caution is due in any case.
+        caution is due in any case, because a way's visible share is under a half or
+        `judge_reference` has a doubt even without the shares.
         """
         df, rank = covariance.common_df, len(row_weights)
         if (
@@ -247,6 +252,10 @@ class TrustCheck:
 
         `codes` numbers that way's clusters, and None means rows. `df` is that of the reference, or
         None for Hotelling's. `share` is the visible share, or None to skip the flaws that need it.
+        `Flaw` has the thresholds, with these exceptions. Blocks of periods never count as few
+        clusters. A single estimate on under 20 clusters is not concentrated if its effective number
+        is at least half their count. And the size is judged only where effective - k + 1 is 5 or
+        more, or for blocks of periods that are even in that sense.
         """
         rank = len(row_weights)
         support = self.support(row_weights, codes)

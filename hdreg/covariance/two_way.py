@@ -105,7 +105,8 @@ class WidenedTwoWay(FlooredTwoWay):
     """The covariance with the variances V_1 + max(0, V_2 - V_12).
 
     It is for an estimator that models the first way and not the second, which can then only add.
-    See docs/methods.md, "What the effects share".
+    Its `total_variance` and joint tests are those of `FlooredTwoWay`, and so have V_2 as a floor
+    too. See docs/methods.md, "What the effects share".
     """
 
     def variances(self, row_weights: Floats) -> Floats:

@@ -52,7 +52,8 @@ class Unadjusted(Covariance):
         """The scores a_g' e_g (G, k), with NaN for an estimate whose scores all cancel to rounding.
 
         The fit then forces them to zero, and they say nothing of the noise. They are judged beside
-        |a| times the residuals' root mean square, and are kept as they are if they `may_vanish`.
+        |a| times the residuals' root mean square, and are kept as they are if they `may_vanish`, or
+        if that product is exactly 0.
         """
         scores = self._summed(np.multiply(row_weights.T, self.residuals[:, None], order="C"))
         if self.may_vanish:
@@ -99,8 +100,8 @@ class NeweyWest(Unadjusted):
 
     It sums the products of two periods' scores, times 1 - lag / (maxlags + 1) where that is
     positive. That equals the sum of the squared scores of every run of maxlags + 1 periods, over
-    that length, so the runs serve as overlapping clusters. `codes` serves only `visible_share`.
-    See docs/methods.md, "Rows in time order".
+    that length, so the runs serve as overlapping clusters. Lags and runs count the periods without
+    rows too. `codes` serves only `visible_share`. See docs/methods.md, "Rows in time order".
     """
 
     timeline: Timeline
@@ -132,7 +133,8 @@ def unadjusted(
     """The covariance from `residuals` (n,) as they are: by rows, by clusters, or HAC.
 
     The `dependence` says which. Two ways share the one `correction`, and the class `joined`
-    combines them. The `residual_maker`, if given, lets the check on errors find the visible share.
+    combines them. Scores that cancel to rounding then count as 0, where one way would give NaN. The
+    `residual_maker`, if given, lets the check on errors find the visible share.
     """
     timeline, maxlags = dependence.timeline, dependence.maxlags
     if timeline and maxlags is not None:
@@ -151,8 +153,10 @@ def unadjusted(
 def widened(first: Unadjusted, residuals: Floats, dependence: Dependence) -> Covariance:
     """The covariance by the `first` way, plus what any second way adds with these `residuals`.
 
-    The variances are V_1 + max(0, V_2 - V_12). A second way of H clusters has the further factor
-    H / (H - 1), and H - 1 degrees of freedom. See docs/methods.md, "What the effects share".
+    Without a second way it is `first` itself. Otherwise the variances are V_1 + max(0, V_2 - V_12),
+    all with the first's small-sample factor. For a second way of H clusters, V_2 has the further
+    factor H / (H - 1), and the degrees of freedom are at most H - 1.
+    See docs/methods.md, "What the effects share".
     """
     if not dependence.two_way:
         return first

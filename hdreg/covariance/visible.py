@@ -46,8 +46,9 @@ class Visibility:
     def share(self, row_weights: Floats, shared: Floats) -> float:
         """The share of the estimates' true variance that their scores show on average.
 
-        By rows it is the sum of a_i^2 N_ii over that of a_i^2. It is simulated if N's entries are
-        costly, or for many clustered estimates. It counts as 1 if a bound shows under 1% hidden.
+        By rows it is the sum of a_i^2 N_ii over that of a_i^2. It is simulated if absorbed effects
+        make N's entries costly, or for over 20 estimates under clusters. For fewer, it counts as 1
+        if a bound shows under 1% hidden.
         """
         N = self._N
         if isinstance(N, Complement) and N.is_costly:

@@ -79,10 +79,12 @@ def least_wald(matrices: Sequence[Floats], distance: Floats) -> float:
 def wald_test(covariance: Covariance, row_weights: Floats, distance: Floats) -> WaldTest | None:
     """The F test that k estimates have their null values, or None if it is undefined.
 
-    `row_weights` is (k, n), and `distance` (k,) holds the estimates less their null values. The
-    row weights are first made orthonormal, which leaves the statistic as it is and puts the
-    covariance on one scale. The test is undefined if that covariance is singular, or if the
-    reference has no degrees of freedom left.
+    `row_weights` (k, n) has independent rows, and `distance` (k,) holds the estimates less their
+    null values. The row weights are first made orthonormal, which leaves the statistic as it is and
+    puts the covariance on one scale. The statistic is the least among the `usable_matrices`, of
+    which one way of clustering has just one. The test is undefined if there is none, as for a
+    covariance that is singular or holds NaN, or if the reference's degrees of freedom are not
+    positive.
     """
     basis, triangle = thin_qr(row_weights.T)
     row_weights = basis.T

@@ -38,8 +38,9 @@ class Display:
     def folded(self) -> dict[str, list[int]]:
         """The positions of the unpenalized columns that are folded, by the name of their line.
 
-        A factor with many columns has a line of its own. If many other columns are binary, all but
-        the first few of those share the line "other indicators".
+        A factor with over 10 columns has a line of its own. If over 20 other columns besides the
+        intercept are 0/1, all but the first 5 of those share the line "other indicators". Beside
+        absorbed effects, both limits are 50.
         """
         sample = self._sample
         most_levels = _MANY_BESIDE_EFFECTS if sample.absorbed else _MANY_LEVELS

@@ -70,9 +70,10 @@ class Estimation:
         return [cls(one, fit, dependence, options) for one, fit in zip(samples, fits, strict=True)]
 
     def refit(self, sample: Sample) -> Fit:
-        """The fit of a sample with other columns, under this fit's `standardize` and ridge.
+        """The fit of a sample with other columns or rows, under this fit's `standardize` and ridge.
 
-        A ridge that was tuned keeps its value, and is not tuned again.
+        A ridge that was tuned keeps its value, and is not tuned again. Standardized columns are
+        scaled by this sample's own deviations. Collinear free columns raise, and are not dropped.
         """
         design = sample.factorize(self.options.standardize).under(self.design.ridge)
         return Fit(design, sample.y, sample.T)
@@ -100,8 +101,9 @@ class Estimation:
     def shows_loo(self) -> bool:
         """Whether reports show the leave-one-out (LOO) figures.
 
-        They need leverages, and costly ones are not found just to be printed. So in that case they
-        are shown only if the ridge, the covariance or the noise variance needs leverages anyway.
+        They need leverages, which are costly if the absorbed effects have many levels. In that case
+        they are shown only where leverages are needed anyway: for ridge="loo", for HC2, HC3, CR2
+        and CR3, and for nonrobust errors from a LOO estimate of the noise variance.
         """
         if not self.design.has_costly_leverages or self.options.ridge == "loo":
             return True
@@ -114,7 +116,9 @@ class Estimation:
         """Whether the noise variance behind nonrobust errors is zero only because rows repeat.
 
         In the mixed regime without a ridge, the estimate can rest on the rows that repeat others.
-        If their y repeats too, their residuals vanish, however noisy y is.
+        If their y repeats too, their residuals vanish, however noisy y is. The test is on the
+        ordinary residuals for "Wc", and on the fit's LOO residuals for "partial" and "full". It is
+        False for "W", and under any robust covariance.
         See docs/methods.md, "The four variance estimates".
         """
         fit, design = self.fit, self.design

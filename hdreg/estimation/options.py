@@ -81,8 +81,8 @@ class Options:
         """The dependence with what this covariance makes of the rows' times.
 
         HAC correlates the rows within its lags, and a clustered covariance takes blocks of periods
-        as a way. Any other ignores the times, which are kept for backtests and cautions.
-        See docs/methods.md, "Rows in time order".
+        as a way, also if the fit is yet to choose it. Any other ignores the times, which are kept
+        for backtests and cautions. See docs/methods.md, "Rows in time order".
         """
         if self.cov_type == "HAC":
             return dependence.within_lags(self.maxlags)
@@ -118,8 +118,8 @@ def _covariance(cov_type: Any, clustered: bool, timed: bool) -> str | None:
     """The name of `cov_type` in the table of covariances, or None if the fit is to choose it.
 
     The fit chooses under "cluster", and under the default "nonrobust" beside clusters or a time.
-    The other names may come in any case. Another package's name raises an OptionError, as does one
-    that does not suit whether the fit is `clustered` or `timed`.
+    Every name but "nonrobust" may come in upper or lower case. Another package's name raises an
+    OptionError, as does one that does not suit whether the fit is `clustered` or `timed`.
     """
     spelled = cov_type.casefold() if isinstance(cov_type, str) else ""
     if spelled in _ELSEWHERE:

@@ -52,7 +52,8 @@ class TermLookup:
 
         If `name` is None, it is the only candidate whose position is not `excluded`. Most
         statistics need the treatment unpenalized and not the intercept; `penalized` allows any
-        column.
+        column to be named. A column that is not allowed raises an OptionError, as does a match of
+        none or several.
         """
         if name is None:
             return self._only_candidate(excluded, penalized)

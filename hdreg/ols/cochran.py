@@ -23,8 +23,8 @@ def imbalances(short: Factorization, treatment: int, long: Fit) -> Floats:
 
     Here a holds the row weights of the short model's coefficient at the position `treatment`, so
     a'u is that coefficient when u is the response. Theorem 1: short = long + the sum of (a'u)
-    impact_u over the omitted u. The columns are in the user's units.
-    See docs/methods.md, "Omitted-variable bias".
+    impact_u over the omitted u. The columns are in the user's units, and both models must have the
+    same rows and weights. See docs/methods.md, "Omitted-variable bias".
     """
     row_weights = short.row_weights(np.array([treatment]))[0]
     # Row weights that sum to zero allow the columns to be centred, so that offsets cost no digits.
@@ -41,7 +41,8 @@ def single_imbalances(fit: Fit, treatment: int) -> Floats:
     Let a be the fit's row weights for the coefficient at the position `treatment`. Dropping a
     column u is a rank-one update of P, which makes its imbalance a'u / (1 - u'Pu) without a refit.
     Times u's coefficient, that is how far the treatment's moves if u is omitted. The result is per
-    unit of the user's column. See docs/methods.md, "Omitted-variable bias".
+    unit of the user's column. If the treatment is itself penalized, its own entry means nothing.
+    See docs/methods.md, "Omitted-variable bias".
     """
     design = fit.design
     position = np.array([treatment])
@@ -66,10 +67,10 @@ def _near_unit_leverage(
 ) -> Floats:
     """The ratio a'u / (1 - u'Pu) for the `columns` u of W whose leverage u'Pu is nearly 1.
 
-    There 1 - u'Pu has lost its digits, so the ratio is found from sums in which nothing cancels. A
-    coefficient with the row weights c and the unit vector e has the bias b'beta, for b = W'c - e.
-    Let a = `row_weights` (n,) and b_a = `bias` (q,) be the treatment's, and c and b the column's.
-    Then
+    u is on the scale that the penalty applies to. As 1 - u'Pu has lost its digits, the ratio is
+    found from sums in which nothing cancels. A coefficient with the row weights c and the unit
+    vector e has the bias b'beta, for b = W'c - e. Let a = `row_weights` (n,) and b_a = `bias` (q,)
+    be the treatment's, and c and b the column's. Then
 
         ratio = -(b'b_a + ridge c'a) / (b'b + ridge c'c).
 

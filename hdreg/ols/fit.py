@@ -47,7 +47,8 @@ class Fit(Response):
     def tau(self) -> Floats:
         """The unpenalized coefficients (m,) alone, which need no pass over W.
 
-        A design that is polished takes them from `params`, so that the two agree exactly.
+        Where `params` is refined in doubled precision, they are taken from it instead, so that the
+        two agree exactly.
         """
         if is_worth_polishing(self.design):
             return self.params[: self.design.m]
@@ -55,7 +56,10 @@ class Fit(Response):
 
     @cached_property
     def params(self) -> Floats:
-        """All coefficients (m + q,), T's first, refined in doubled precision if that is cheap."""
+        """All coefficients (m + q,), T's first, refined in doubled precision if that is cheap.
+
+        That is done for a small design of full column rank, without a ridge or absorbed effects.
+        """
         params = self._solve()
         if is_worth_polishing(self.design):
             return polished(self.design, self.y, self.T, params)
@@ -89,8 +93,9 @@ class Fit(Response):
     def loo_shift(self, positions: Positions) -> Floats:
         """The change (n, k) in each of the k coefficients at `positions` when each row is left out.
 
-        Proposition 1: a coefficient a'y moves by -a_i loo_i without row i. The entry is NaN if the
-        coefficient is undefined without that row. See docs/methods.md, "The estimator".
+        Proposition 1: a coefficient a'y moves by -a_i loo_i without row i, if the ridge and the
+        columns' scales stay fixed. The entry is NaN if the coefficient is undefined without that
+        row. See docs/methods.md, "The estimator".
         """
         row_weights = self.design.row_weights(positions).T
         shift = -scale_rows(self.loo, row_weights)

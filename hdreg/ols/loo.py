@@ -33,7 +33,8 @@ def _scores(design: Factorization, P: Symmetric, defined: Mask) -> Scores:
 def loo_scores(design: Factorization) -> Scores:
     """The map from y to its LOO residuals. It gives 0 for singletons, which have none.
 
-    Corollary 2: loo_i = (P y)_i / P_ii. A row with an ordinary residual has N in place of P.
+    Corollary 2: loo_i = (P y)_i / P_ii. A row with an ordinary residual, N_ii > 0, has N + ridge P
+    in place of P. A singleton is a row that the free terms alone fit exactly.
     """
     return _scores(design, design.P, ~design.singletons)
 

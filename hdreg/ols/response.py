@@ -13,7 +13,8 @@ class Response:
 
     `y` is unweighted, and is (n,) or has a column per response. The images are those of y times the
     square roots of the weights. So are `partialled`, its residual on the free terms, and
-    `coordinates`, its coordinates in the basis of T. See docs/methods.md, "The estimator".
+    `coordinates`, its coordinates in the orthonormal basis U of T.
+    See docs/methods.md, "The estimator".
     """
 
     def __init__(self, design: Factorization, y: Floats) -> None:

@@ -110,8 +110,8 @@ class NoiseVariance:
     def degrees_of_freedom(self, name: str) -> float:
         """Satterthwaite's degrees of freedom (tr B)^2 / tr B^2 of the named estimate.
 
-        If B is a projection, that is its rank. For Wc, N P = 0 gives tr B^2 = df_resid + c^2 tr
-        P^2.
+        If B is a projection, that is its rank. Wc has B = N + c P, and N P = 0 gives
+        tr B^2 = df_resid + c^2 tr P^2.
         """
         design = self.design
         if name == "W":
@@ -126,7 +126,11 @@ class NoiseVariance:
 
     @property
     def rests_on_few_rows(self) -> bool:
-        """Whether Wc sees only the rows that a wide design happens not to fit."""
+        """Whether the design has more columns than rows, and yet residual degrees of freedom.
+
+        Absorbed effects count as columns. This happens when rows repeat, and without a ridge Wc
+        then sees only the rows that are not fitted exactly.
+        """
         design = self.design
         return design.q + design.free.rank > design.n and design.df_resid > 0
 
@@ -134,7 +138,7 @@ class NoiseVariance:
     def default(self) -> str:
         """The name of the estimate to use unless one is asked for, which never depends on y.
 
-        It is "Wc", unless that rests on few rows and "partial" has more degrees of freedom.
+        It is "Wc", unless the design `rests_on_few_rows` and "partial" has more degrees of freedom.
         """
         if self.rests_on_few_rows:
             return max(("Wc", "partial"), key=lambda name: round(self.degrees_of_freedom(name), 6))

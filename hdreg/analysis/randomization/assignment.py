@@ -70,9 +70,10 @@ class Assignment:
     def _hold_own_levels(self) -> set[int]:
         """Deal with the other columns built from the treatment's data, and return their positions.
 
-        A free dummy of the same variable marks another arm, whose rows are held. Any other such
-        column, as an interaction, must follow each draw, and sets up `redraw`. That is refused if
-        it is in the treatment's own term, or if the treatment is built from several variables.
+        A free two-valued column of the same variables marks another arm if the treatment is
+        constant on one side of it, and those rows are held. Any other such column, as an
+        interaction, must follow each draw, and sets up `redraw`. That is refused if it is in the
+        treatment's own term, or if the treatment is built from several variables.
         """
         est, source = self._est, self._est.sample.source
         if source is None:
@@ -111,8 +112,9 @@ class Assignment:
     def _hold_other_arms(self, tied: set[int]) -> None:
         """Hold the rows of each arm that shows in a dummy outside the `tied` columns.
 
-        The treatment must be constant on one side of the dummy, by more than chance, and must still
-        vary among the remaining rows.
+        A dummy is any two-valued column among the `_candidates`. The treatment must be constant on
+        one side of it, and still vary among the other rows that are not held. The `_chance` of that
+        must be below the candidate's threshold, and below 0.01 if the side is the dummy's zeros.
         """
         for position, threshold in self._candidates(tied | {self._position}):
             column = self._column(position)
@@ -131,9 +133,11 @@ class Assignment:
     def _candidates(self, excluded: set[int]) -> Iterator[tuple[int, float]]:
         """The position of each column that could be an arm, with the chance below which it is one.
 
-        First come the free columns, and then the 20 most frequent penalized dummies that are never
-        1 in a treated row. The `excluded` are skipped, as are terms of more than two columns. Among
-        many columns the threshold is divided by their number, as some miss the treatment by chance.
+        First come the free columns but the intercept, with the threshold 0.1. Then come the 20 most
+        frequent penalized dummies that are 0 wherever the treatment is above its least value, with
+        0.01. The `excluded` are skipped, as are terms of more than two columns. With over 20 free
+        candidates, or over 20 penalized dummies in all, that kind's threshold is 0.001 over their
+        number, as some miss the treatment by chance.
         """
         est, sample = self._est, self._est.sample
         spans = sample.source.spec.spans.values() if sample.source else ()
@@ -172,9 +176,10 @@ def _constant_side(treatment: Floats, column: Floats) -> Mask | None:
 def _chance(treatment: Floats, side: Mask, strata: Integers, clusters: Integers | None) -> float:
     """The probability that a random assignment gives all rows on a `side` the value they now share.
 
-    The treatment is shuffled within `strata`, by whole `clusters` if there are any. In a stratum of
-    N units, of which K have that value and s are on the side, the hypergeometric probability is
-    K! (N - s)! / ((K - s)! N!). The strata are independent, so those multiply.
+    The treatment is shuffled within `strata`, by whole `clusters` if there are any. A cluster is on
+    the side if any of its rows is. In a stratum of N rows or clusters, of which K have that value
+    and s are on the side, the hypergeometric probability is K! (N - s)! / ((K - s)! N!). The strata
+    are independent, so those multiply.
     """
     same = treatment == treatment[side][0]
     if clusters is not None:

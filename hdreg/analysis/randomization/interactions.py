@@ -45,9 +45,9 @@ class JointRedraw:
     def statistics(self, draws: Floats) -> Iterator[Floats]:
         """The treatment's coefficient (t,) for each target, for each Z in `draws` (draws, n, k).
 
-        A draw is skipped if the other free terms absorb the treatment. Z's free columns are made
-        orthonormal with the treatment partialled on the others, which only rescales its
-        coefficient.
+        Z is unweighted. A draw is skipped if the other free terms absorb the treatment. Z's free
+        columns are made orthonormal with the treatment partialled on the others, which only
+        rescales its coefficient.
         """
         base = self._base
         rule = 10 * rank_tolerance(base.n, 1)

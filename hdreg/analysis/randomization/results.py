@@ -98,7 +98,9 @@ class RandomizationTest(Estimated):
     """The two-sided randomization test that the treatment has no effect on any row.
 
     Its statistic is the treatment's coefficient. The treatment is permuted `reps` times within any
-    `strata`, by whole clusters. A `cluster` of None takes the fit's, and False takes single rows.
+    `strata`, by whole clusters. A `cluster` of False takes single rows. None takes the fit's
+    clusters, or else its periods if the treatment is constant within each. Rows in other arms keep
+    their assignment, and the ridge keeps its value.
     """
 
     def __init__(
@@ -200,11 +202,18 @@ class RandomizationTest(Estimated):
 
     @property
     def distribution(self) -> Floats:
-        """The treatment's coefficient under each re-drawn assignment."""
+        """The treatment's coefficient under each re-drawn assignment.
+
+        Draws that the other unpenalized terms absorb are left out, so it can be shorter than
+        `reps`.
+        """
         return self._test.on_y.copy()
 
     def conf_int(self, alpha: float = 0.05) -> Interval:
-        """The interval of the constant effects that the test does not reject.
+        """The smallest interval that holds all the constant effects that the test does not reject.
+
+        An end is infinite if there are too few distinct assignments for this level. Both are if the
+        fit has no residual to show the noise.
 
         Parameters
         ----------

@@ -32,8 +32,9 @@ def shuffles(
 ) -> Iterator[Floats]:
     """Random permutations of the treatment's `values` (n,), `count` in all, in batches (n, draws).
 
-    Whole `clusters` move together, and only within their `strata`; either may be None. This raises
-    if the treatment could not have been assigned in that way, or if no shuffle would change it.
+    Whole `clusters` move together, and only within their `strata`; either may be None. On the first
+    batch, this raises if the treatment varies within a cluster, if a cluster spans strata, or if
+    the treatment is constant within every stratum.
     """
     n = len(values)
     if clusters is not None:
@@ -91,7 +92,8 @@ class Randomization:
         For an effect t = estimate + u, a draw's statistic is a - b u, and the observed one is -u.
         The draw is as extreme while |a - b u| >= |u|, which changes only at u = a / (b + 1) and
         u = a / (b - 1). So the ends are exact. The p-value exceeds alpha while at least
-        floor(alpha (draws + 1)) draws are as extreme.
+        floor(alpha (draws + 1)) draws are as extreme. An end is infinite if that holds however far
+        out the effect is.
         """
         b = self.on_treatment
         a = self.on_y - self.estimate * b
@@ -129,8 +131,9 @@ def randomize(fit: Fit, position: int, batches: Iterator[Floats]) -> Randomizati
     """The randomization distribution of the coefficient of the fit's free column at `position`.
 
     `batches` yields re-drawn assignments (n, draws). Each D gives D'P0 y / D'P0 D, exactly as a
-    refit would, and the same with the observed treatment for y. Without a ridge, the residual maker
-    N0 stands for P0 where it leaves any of D. Draws that the other free terms absorb are left out.
+    refit under the same ridge would, and the same with the observed treatment for y. Without a
+    ridge, the residual maker N0 stands for P0 where it leaves any of D. Draws that the other free
+    terms absorb are left out.
     """
     design, free = fit.design, fit.design.free
     others = without(design, np.array([position]))
@@ -160,6 +163,7 @@ def randomization_from(fit: Fit, position: int, statistics: Floats) -> Randomiza
 
     Their columns are each draw's coefficient for y, and for the observed treatment. Statistics
     count as tied within the rounding error of the solver and of y, as the row weights pass it on.
+    Without any draws this raises an IdentificationError.
     """
     if len(statistics) == 0:
         raise IdentificationError("The unpenalized terms absorb every re-drawn assignment.")
