@@ -55,12 +55,15 @@ class Layout:
 
     @property
     def is_usable(self) -> bool:
-        """Whether T has a column of ones, or its factor with the most columns has no base.
+        """Whether T has a column of ones, or its factor with the most levels has no base.
 
         Then T spans the constant, as absorbed effects do. Other ways to span it are not noticed.
+        That factor must be the one that `AbsorbedEffects` takes for the largest, as it alone keeps
+        all its levels.
         """
-        widest = int(np.argmax([len(factor.positions) for factor in self.T.factors]))
-        return self.constant is not None or not self._has_base[widest]
+        columns = [len(factor.positions) for factor in self.T.factors]
+        largest = int(np.argmax(np.add(columns, self._has_base)))
+        return self.constant is not None or not self._has_base[largest]
 
     @cached_property
     def effects(self) -> AbsorbedEffects:

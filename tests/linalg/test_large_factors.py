@@ -174,3 +174,17 @@ def test_steps_that_run_out_and_too_many_redundancies_are_errors(never_inverted,
     monkeypatch.setattr(schur, "_MOST_SWEEPS", 0.05)
     with pytest.raises(IdentificationError, match="cannot be told apart"):
         hdols(MODEL, data)
+
+
+@pytest.mark.parametrize("second_levels", [399, 400, 401, 402])
+@pytest.mark.parametrize("factors", ["C(a) + C(b)", "C(b) + C(a)"])
+def test_without_an_intercept_no_level_is_lost_whichever_factor_is_larger(factors, second_levels):
+    rng = np.random.default_rng(0)
+    n = 3000
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["y", "D", "x"])
+    data = data.assign(a=np.arange(n) % 400, b=rng.permutation(n) % second_levels, y=data.y + 100)
+    listed = hdols(f"y ~ 0 + unpen(D + {factors}) + x", data)
+    absorbed = hdols("y ~ unpen(D) + x | a + b", data)
+    assert listed.df_resid == absorbed.df_resid == n - (400 + second_levels - 1) - 2
+    assert_close(listed.params[["D", "x"]], absorbed.params)
+    assert_close(listed.resid, absorbed.resid)
