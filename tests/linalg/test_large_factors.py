@@ -13,6 +13,7 @@ from hdreg import IdentificationError, SizeError, compare, hdiv, hdols
 from hdreg.linalg import independent_levels, schur
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.numerics.groups import renumbered
+from hdreg.storage import indicator_matrix
 from tests.covariance.oracles import indicators
 from tests.oracles import assert_close
 from tests.panels import frame, panel
@@ -176,15 +177,18 @@ def test_steps_that_run_out_and_too_many_redundancies_are_errors(never_inverted,
         hdols(MODEL, data)
 
 
-@pytest.mark.parametrize("second_levels", [399, 400, 401, 402])
+@pytest.mark.parametrize("second_levels", [209, 210, 211, 212])
 @pytest.mark.parametrize("factors", ["C(a) + C(b)", "C(b) + C(a)"])
-def test_without_an_intercept_no_level_is_lost_whichever_factor_is_larger(factors, second_levels):
+def test_without_an_intercept_no_level_is_lost_whichever_factor_is_larger(
+    factors, second_levels, monkeypatch
+):
+    monkeypatch.setattr(indicator_matrix, "LARGE_WORK", 0)
     rng = np.random.default_rng(0)
-    n = 3000
+    n = 1500
     data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["y", "D", "x"])
-    data = data.assign(a=np.arange(n) % 400, b=rng.permutation(n) % second_levels, y=data.y + 100)
+    data = data.assign(a=np.arange(n) % 210, b=rng.permutation(n) % second_levels, y=data.y + 100)
     listed = hdols(f"y ~ 0 + unpen(D + {factors}) + x", data)
     absorbed = hdols("y ~ unpen(D) + x | a + b", data)
-    assert listed.df_resid == absorbed.df_resid == n - (400 + second_levels - 1) - 2
+    assert listed.df_resid == absorbed.df_resid == n - (210 + second_levels - 1) - 2
     assert_close(listed.params[["D", "x"]], absorbed.params)
     assert_close(listed.resid, absorbed.resid)
