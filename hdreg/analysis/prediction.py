@@ -139,7 +139,7 @@ class Prediction(Result):
         needed = rows_per_error * math.ceil(1 / alpha - 1 - ACCURACY)
         yield Caution(
             "unbounded_interval",
-            f"{count} rows are too few for alpha={alpha:g}, so the intervals are unbounded: a new "
+            f"The rows are too few for alpha={alpha:g}, so the intervals are unbounded: a new "
             f"row misses by more than all {count} {kind} one time in {count + 1}. Fit at "
             f"least {needed:,} rows, or use an alpha of "
             f"{math.ceil(1000 / (count + 1)) / 1000:g} or more.",
