@@ -95,7 +95,8 @@ def _between_all_clusters(Y: Floats) -> float:
 def work_by_rows(n: int, width: int, k: int) -> tuple[float, float]:
     """The rough operation counts of `_by_pairs_of_estimates` and of `_by_pairs_of_rows`.
 
-    They are for n rows, a basis B of `width` columns, and k estimates.
+    They are for n rows, a basis B of `width` columns, and k estimates. The 50 stands for the
+    work on each entry that does not grow with the width.
     """
     by_estimates = float(n) * k * (k + 1) * width * (width + 50)
     by_rows = float(n) ** 2 * (width + k + 50)

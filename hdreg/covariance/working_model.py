@@ -64,7 +64,11 @@ class SamplingNoise:
 
     @cached_property
     def mixed(self) -> Factored:
-        """The covariance N Phi P of N y with P y."""
+        """The covariance N Phi P (n, n) of N y with P y, in factors.
+
+        Phi is for weights of mean 1 but P for the weights as given, so this depends on their scale.
+        One of N and P is always held as an outer product: P in a tall design, N in a wide one.
+        """
         N, P = self._design.N, self._design.P
         if isinstance(P, Outer):
             return self._between(N, P)

@@ -139,8 +139,8 @@ class Plain(Piece):
 class Products(Piece):
     """Terms of one column each, that multiply numeric columns, scalar code and constants.
 
-    `scalars` are the atoms whose Variable gives one column of numbers. The intercept is the product
-    of nothing.
+    `scalars` are the atoms whose Variable gives one column of numbers: every expression in the
+    terms, and the columns that need converting. The intercept is the product of nothing.
     """
 
     def __init__(self, terms: list[Term], atoms: Atoms, scalars: set[int], sparse: bool) -> None:

@@ -260,7 +260,7 @@ class _Contrasts:
         """The first `most_rows` rows of the covariance E (K + ridge I) E' of z, with all columns.
 
         The stored K is already partialled. The ridge adds ridge E E', where E E' = I + (A - U) A' -
-        A U'.
+        A U'. K also holds the multiple of U U' that `_partial_out` adds, which changes no forecast.
         """
         matrix = np.array(self._K[:most_rows], order="F")
         np.fill_diagonal(matrix, matrix.diagonal() + ridge)

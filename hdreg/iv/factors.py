@@ -40,7 +40,8 @@ def cross_product(left: Sequence[Any], right: Sequence[Any]) -> Any:
 def combined(parts: Sequence[Any], mix: Any, rows: Positions | slice = slice(None)) -> Any:
     """The product X[rows] @ mix, for the matrix X that has these parts side by side.
 
-    `mix` has a row for each column of X. The product is sparse if all its terms are.
+    `mix` has a row for each column of X. The product is sparse if all its terms are, and the
+    number 0 if X has no columns.
     """
     terms = []
     start = 0

@@ -50,7 +50,7 @@ def notes(study: Study, method: SynthMethodName) -> Iterator[str]:
     if method == "interpolator":
         yield "The interpolator fits the earlier noise too. method='ridge' predicts far better."
     if study.backdated is None:
-        yield "There is no pre-trend test, as no cohort has two earlier periods."
+        yield "There is no pre-trend test, as no cohort has two earlier periods that can be used."
     controls = study.predictor.controls
     if controls and method != "did" and not controls.are_few:
         yield (

@@ -87,7 +87,10 @@ class SyntheticGaps(CellGaps):
         weights a. Leaving out one of the G clusters shifts b, and so the mean by (X'a)' times that
         shift. The variance is the plain sum of those squares, on G - 1 degrees of freedom, and 0
         without controls. One NaN shift would make it NaN, but `Staggered` refuses such controls.
-        See docs/methods.md, "Controls".
+
+        The placebos take b as known, so they lack this variance. It is added to theirs as if the
+        two were independent. That is an approximation, as is the linear form for the ridge and the
+        interpolator. See docs/methods.md, "Controls".
         """
         if self._controls is None:
             return Variance(0.0, np.inf)

@@ -93,8 +93,8 @@ class Calendar:
         """The first period at or after `time`, which the user gave for the option named `option`.
 
         A date counts as the tick that it lies in, so in monthly data 15 March gives March, not
-        April. The period may be a gap. Raises OptionError if the time cannot be read, or the period
-        is not within the calendar's first and last.
+        April. The period may be a gap. Raises OptionError if the time cannot be read, as a Saturday
+        cannot among weekdays, or if the period is not within the calendar's first and last.
         """
         try:
             fractional = self._fractional_periods(pd.Series([time]))[0]

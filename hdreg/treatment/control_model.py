@@ -226,7 +226,7 @@ def _equal_ways_in_order(
 
     A way that holds the treatment constant comes first. If both or neither do, it is the one under
     which the slope of the partialled outcome on the partialled treatment has the larger variance.
-    So the order in which the user named them changes nothing.
+    So the order in which the user named them changes nothing, unless the two tie exactly.
     """
     d, y = free.split(np.column_stack([treatment, outcome]))[0].T
     residual = less_projection(y, span(d[:, None]))

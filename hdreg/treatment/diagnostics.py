@@ -174,6 +174,8 @@ class Diagnostics(Result):
     def summary(self, top: int = 5) -> Summary:
         """A summary of the checks, the least balanced controls and the most influential rows.
 
+        Its line "Controls predict it" goes by `confounding_pvalue`, which joins both tests.
+
         Parameters
         ----------
         top
