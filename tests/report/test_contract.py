@@ -240,7 +240,7 @@ class TestWhatIsLeftOut:
         ]
 
     def test_singletons_count_as_they_do_in_the_fit(self):
-        df = data().assign(site=lambda d: d["site"].mask(d.index >= 58, d.index))
+        df = data().assign(site=lambda d: np.where(d.index >= 58, d.index, d["site"]))
         res = hdols("y ~ unpen(D) + x1:x5 | site", df)
         assert res.effect().nobs == res.nobs
         assert "include 2 singletons" in words(res.effect())
