@@ -36,7 +36,7 @@ from hdreg.treatment.diagnostics import Diagnostics
 from hdreg.treatment.results import Effect
 from hdreg.treatment.side_by_side import Effects
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 __all__ = [
     "HDOLS",
