@@ -122,9 +122,6 @@ class TTest(Estimated):
     def _estimates(self) -> Estimates:
         return self._test
 
-    def _checks(self) -> list[Caution]:
-        return self._raised
-
     @property
     def effect(self) -> Floats:
         """The estimate of each hypothesis's left side, R b."""
@@ -225,9 +222,6 @@ class FTest(Result):
         self._text = cells.some_of(restrictions.written(tested.labels))
         self._row_count = tested.row_count
 
-    def _checks(self) -> list[Caution]:
-        return self._raised
-
     @property
     def fvalue(self) -> float:
         """The F statistic: the Wald statistic over `df_num`.
@@ -317,9 +311,6 @@ class TermTests(Result):
         ]
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
         self._table = pd.DataFrame(rows, list(spans), columns)
-
-    def _checks(self) -> list[Caution]:
-        return self._raised
 
     def _test(self, est: Estimation, name: str, span: Positions) -> tuple[float, float, int, float]:
         """The F statistic, p-value and two degrees of freedom for the term with columns at `span`.

@@ -23,7 +23,7 @@ from hdreg.numerics.rounding import INPUT
 from hdreg.report import cells, plots
 from hdreg.report.result import Estimated
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Summary
+from hdreg.report.summary import Block, Summary
 from hdreg.report.text_table import TextTable, facts
 
 if TYPE_CHECKING:
@@ -156,9 +156,6 @@ class Sensitivity(Estimated):
             return self._model.df + 1
         return self._model.df
 
-    def _checks(self) -> list[Caution]:
-        return self._raised
-
     @property
     def estimate(self) -> float:
         """The treatment's coefficient in the fit."""
@@ -240,7 +237,7 @@ class Sensitivity(Estimated):
             ("Robustness value", cells.number(self.robustness_value, 4)),
             (f"... at alpha = {self._alpha:g}", cells.number(self.robustness_value_alpha, 4)),
         ]
-        blocks: list[TextTable | str] = [facts(pairs)]
+        blocks: list[Block] = [facts(pairs)]
         if self._points:
             rows = [
                 [label, *(cells.number(value, 4) for value in values[2:])]

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdreg.caution import Caution
 from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.interface import Covariance, Homoskedastic
@@ -72,9 +71,6 @@ class Overidentification(Result):
                 f"The controls take {1 - share:.0%} of the noise out of the residuals, so the "
                 f"usual statistic is multiplied by {share:.3g}."
             )
-
-    def _checks(self) -> list[Caution]:
-        return self._raised
 
     @property
     def statistic(self) -> float:

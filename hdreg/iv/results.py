@@ -24,7 +24,7 @@ from hdreg.report.column import Column, covariance_in_words, covariance_rows
 from hdreg.report.frames import inference_table
 from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Summary
+from hdreg.report.summary import Block, Summary
 from hdreg.report.text_table import TextTable, facts
 from hdreg.results.column import fit_column
 from hdreg.results.notes import covariance_notes, dropped_terms
@@ -257,7 +257,7 @@ class HDIVResults(EquationMethods, Estimated):
         model, second = self._model, self._second
         shown = self._in_summary
         show_df = bool(second and second.robust)
-        blocks: list[TextTable | str] = [
+        blocks: list[Block] = [
             self._overview(),
             *describe_time(model.sample, model.dependence),
             *describe_terms(model.sample, model.instruments.spec.readings),

@@ -60,11 +60,13 @@ class Immutable(Versioned):
 class Result(Immutable):
     """The base of every result: it counts its rows, has cautions, and shows as its summary.
 
-    A subclass sets `_row_count`, yields its cautions from `_checks()`, and builds `summary()` with
-    `_summary()`, which adds both.
+    A subclass sets `_row_count`. It keeps the cautions that it meets while it is built in
+    `_raised`, or overrides `_checks()` to find them on first use. It builds `summary()` with
+    `_summary()`, which adds the count and the cautions.
     """
 
     _row_count: RowCount
+    _raised: Sequence[Caution] = ()
 
     @property
     def nobs(self) -> float:
@@ -83,7 +85,7 @@ class Result(Immutable):
 
     def _checks(self) -> Iterable[Caution]:
         """The cautions from this result's checks, worst first."""
-        return ()
+        return self._raised
 
     def summary(self) -> Summary:
         """The result's tables, cautions and notes, as it prints.

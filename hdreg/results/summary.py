@@ -209,7 +209,7 @@ def _variances(est: Estimation) -> TextTable:
     return TextTable([["Noise variance", *values]], ["", *header])
 
 
-def _residuals(est: Estimation) -> Iterator[TextTable | str]:
+def _residuals(est: Estimation) -> Iterator[Block]:
     """The table of the residuals' quartiles, and a line that names the rows of the three largest.
 
     Residuals are in the response's units. The table has the LOO ones if they are shown, and the

@@ -45,7 +45,7 @@ class DebiasedEffect(Estimated):
             est = replace(est, fit=est.fit.under(0.0))
         self._is_ols = is_estimable(est.design, position)
         self._row_count = RowCount.of(est.sample.rows)
-        self._setting = Setting.of(est, est.dependence, self._row_count)
+        self._setting = Setting.of(est, est.dependence, self._row_count.used)
         if self._is_ols:
             self._setting = replace(
                 self._setting, clusters=covariance_rows(est.cov_type, est.dependence)

@@ -27,8 +27,8 @@ from hdreg.report import cells
 from hdreg.report.frames import number_table
 from hdreg.report.result import Result
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Summary
-from hdreg.report.text_table import TextTable, facts
+from hdreg.report.summary import Block, Summary
+from hdreg.report.text_table import facts
 from hdreg.treatment.reml import reml_noise
 
 
@@ -195,7 +195,7 @@ class Diagnostics(Result):
         if treatment is None:
             return self._summary("Diagnostics", [facts(noise)], self._reml_notes())
 
-        blocks: list[TextTable | str] = [facts([*self._facts(), *noise])]
+        blocks: list[Block] = [facts([*self._facts(), *noise])]
         if len(treatment.imbalance):
             blocks.append(
                 number_table(treatment.imbalance, "Imbalance in standard deviations", top)

@@ -74,7 +74,7 @@ class Effect(Estimated):
         self._is_posterior = effect.posterior
         self._balance = effect.balance
         dependence = est.dependence if method == "fit" else methods.dependence
-        self._setting = Setting.of(est, dependence, self._row_count)
+        self._setting = Setting.of(est, dependence, self._row_count.used)
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
         if dependence.timeline and dependence.blocks and dependence.maxlags is None:
             self._ways.append((f"Blocks ({dependence.timeline.name})", dependence.blocks.count))
@@ -91,9 +91,6 @@ class Effect(Estimated):
     @property
     def _estimates(self) -> Estimates:
         return OwnTests.single(self, self.estimate, self.std_error, self._df)
-
-    def _checks(self) -> tuple[Caution, ...]:
-        return self._raised
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue

@@ -11,7 +11,6 @@ from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.estimation.estimation import Estimation
 from hdreg.report.column import Column, covariance_rows, robust_name
-from hdreg.report.row_count import RowCount
 
 # The estimands, as reports name them. "at 0" is the coefficient of a treatment in interactions.
 CONSTANT, AT_ZERO = "constant", "at 0"
@@ -23,17 +22,17 @@ class Setting:
     """The few facts about a fit that an effect needs to describe itself, without holding data."""
 
     response: str
-    row_count: RowCount
+    n: int  # the number of rows that the effect uses
     q: int  # the number of penalized columns
     clusters: dict[str, str]  # the rows on the covariance and its clusters, in a table of models
     effects: list[str]  # the names of the fixed effects, absorbed or folded
 
     @classmethod
-    def of(cls, est: Estimation, dependence: Dependence, row_count: RowCount) -> Setting:
-        """The setting of an effect that uses these rows of the fit, under this `dependence`."""
+    def of(cls, est: Estimation, dependence: Dependence, n: int) -> Setting:
+        """The setting of an effect that uses `n` rows of the fit, under this `dependence`."""
         effects = [*(factor.name for factor in est.sample.absorbed), *est.display.folded]
         clusters = covariance_rows(robust_name(dependence), dependence)
-        return cls(est.sample.response, row_count, est.design.q, clusters, effects)
+        return cls(est.sample.response, n, est.design.q, clusters, effects)
 
     def column(
         self,
@@ -47,7 +46,7 @@ class Setting:
 
         `numbers` are the estimate, its standard error and its p-value.
         """
-        counts = {"Observations (n)": f"{self.row_count.used:,}", "Penalized (q)": f"{self.q:,}"}
+        counts = {"Observations (n)": f"{self.n:,}", "Penalized (q)": f"{self.q:,}"}
         statistics = {"Method": method, "Estimand": estimand, **counts, **self.clusters}
         names = [treatment]
         return Column(
