@@ -33,8 +33,12 @@ def compact(matrix: Any) -> Any:
 
 def cross_product(left: Sequence[Any], right: Sequence[Any]) -> Any:
     """The product L'R of two matrices that are given as lists of parts. It is dense if small."""
-    blocks = [[sp.csr_matrix(matmul(a.T, b)) for b in right] for a in left]
-    return compact(sp.bmat(blocks))
+    blocks = [[matmul(a.T, b) for b in right] for a in left]
+    order = max(sum(part.shape[1] for part in parts) for parts in (left, right))
+    if order <= _DENSE_ORDER:
+        joined = np.block([[dense(block) for block in row] for row in blocks])
+        return np.ascontiguousarray(joined)
+    return sp.bmat([[sp.csr_matrix(block) for block in row] for row in blocks], format="csr")
 
 
 def combined(parts: Sequence[Any], mix: Any, rows: Positions | slice = slice(None)) -> Any:
