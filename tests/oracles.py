@@ -1,8 +1,8 @@
 """Slow, literal implementations that share no code with the package, and designs to try."""
 
 from dataclasses import dataclass
+from decimal import Context, Decimal, localcontext
 
-import mpmath
 import numpy as np
 from numpy.linalg import inv, pinv
 from scipy import optimize, stats
@@ -138,17 +138,32 @@ def paper(y, W, T):
 
 
 def exact(y, W, T):
-    """Coefficients and LOO residuals of an interpolating fit, in 80-digit arithmetic."""
+    """Coefficients and LOO residuals of an interpolating fit, in 80-digit arithmetic.
+
+    It uses decimals, whose arithmetic is compiled: mpmath takes eight times as long.
+    """
     n, m = T.shape
-    with mpmath.workdps(80):
-        precise, system = mpmath.matrix(W.tolist()), mpmath.zeros(n + m)
-        system[:n, :n] = precise * precise.T
-        system[:n, n:], system[n:, :n] = mpmath.matrix(T.tolist()), mpmath.matrix(T.T.tolist())
-        inverse = system**-1
-        solution = inverse * mpmath.matrix([*y, *[0] * m])
-        params = [*solution[n:, 0], *(precise.T * solution[:n, 0])]
-        loo = [solution[i] / inverse[i, i] for i in range(n)]
-        return np.array(params, dtype=float), np.array(loo, dtype=float)
+    y, W, T = (np.frompyfunc(Decimal, 1, 1)(np.asarray(x, dtype=float)) for x in (y, W, T))
+    with localcontext(Context(prec=80)):
+        system = np.block([[W @ W.T, T], [T.T, np.full((m, m), Decimal(0))]])
+        inverse = gauss_jordan_inverse(system)
+        solution = inverse[:, :n] @ y
+        params = np.concatenate([solution[n:], W.T @ solution[:n]])
+        loo = solution[:n] / inverse.diagonal()[:n]
+    return params.astype(float), loo.astype(float)
+
+
+def gauss_jordan_inverse(matrix):
+    """The inverse of a square array of decimals, with partial pivoting."""
+    n = len(matrix)
+    rows = np.hstack([matrix, np.identity(n, dtype=object)])
+    for j in range(n):
+        pivot = j + np.argmax(np.abs(rows[j:, j]))
+        rows[[j, pivot]] = rows[[pivot, j]]
+        rows[j] /= rows[j, j]
+        others = np.arange(n) != j
+        rows[others] -= np.outer(rows[others, j], rows[j])
+    return rows[:, n:]
 
 
 def hard_design(kind, n=30, q=60, seed=4):

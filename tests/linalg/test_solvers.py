@@ -35,6 +35,21 @@ def test_regime(kind, regime):
     assert problem(kind).fit().regime == regime
 
 
+@pytest.mark.parametrize("kind", HARD)
+def test_the_80_digit_oracle_agrees_with_mpmath(kind):
+    p = hard_design(kind, n=8, q=20)
+    with mpmath.workdps(100):
+        y, W, T = (mpmath.matrix(x.tolist()) for x in (p.y, p.W, p.T))
+        precision = (W * W.T + T * T.T) ** -1
+        free = (T.T * precision * T) ** -1 * T.T * precision
+        P = precision - precision * T * free
+        dual = P * y
+        params = [*(free * y), *(W.T * dual)]
+        loo = [dual[i] / P[i, i] for i in range(8)]
+    for found, wanted in zip(exact(p.y, p.W, p.T), (params, loo), strict=True):
+        np.testing.assert_allclose(found, np.array(wanted, dtype=float), rtol=1e-15)
+
+
 @pytest.mark.parametrize("q", [60, 100])
 @pytest.mark.parametrize("kind", HARD)
 def test_hard_designs_against_80_digits(kind, q):

@@ -184,8 +184,9 @@ class Mixture:
 
 
 def climbed(at):
+    start = at(1.0)
     for step, most in ((3.0, 10), (1 / 3, 6)):
-        best, taken = at(1.0), 0
+        best, taken = start, 0
         while (
             taken < most and (further := at(step ** (taken + 1))).evidence >= best.evidence + 0.25
         ):
