@@ -20,13 +20,18 @@ from hdreg.numerics.blas import mul
 _DENSE_ORDER = 2500  # up to this order, small matrices are kept dense
 
 
+def _is_small(shape: Sequence[int]) -> bool:
+    """Whether a matrix of this shape is kept dense."""
+    return max(shape) <= _DENSE_ORDER
+
+
 def compact(matrix: Any) -> Any:
     """The matrix as a dense array if it is small, and else with compressed sparse rows.
 
     Small means that neither side exceeds 2,500. It is meant for matrices between the columns of the
     parts, without a row for each observation.
     """
-    if max(matrix.shape) <= _DENSE_ORDER:
+    if _is_small(matrix.shape):
         return dense(matrix)
     return sp.csr_matrix(matrix)
 
@@ -34,8 +39,8 @@ def compact(matrix: Any) -> Any:
 def cross_product(left: Sequence[Any], right: Sequence[Any]) -> Any:
     """The product L'R of two matrices that are given as lists of parts. It is dense if small."""
     blocks = [[matmul(a.T, b) for b in right] for a in left]
-    order = max(sum(part.shape[1] for part in parts) for parts in (left, right))
-    if order <= _DENSE_ORDER:
+    shape = sum(a.shape[1] for a in left), sum(b.shape[1] for b in right)
+    if _is_small(shape):  # making each block sparse first would cost more than its product
         joined = np.block([[dense(block) for block in row] for row in blocks])
         return np.ascontiguousarray(joined)
     return sp.bmat([[sp.csr_matrix(block) for block in row] for row in blocks], format="csr")

@@ -9,7 +9,7 @@ from numpy.polynomial import polynomial
 
 from hdreg import HDOLS
 from hdreg.iv.estimate import given_the_others
-from hdreg.iv.factors import ControlBasis
+from hdreg.iv.factors import ControlBasis, cross_product
 from hdreg.iv.leave_out import LeaveOut
 from hdreg.iv.ridge_hat import RidgeHat
 from hdreg.iv.sets import EffectScale, accepted_between
@@ -60,3 +60,17 @@ def test_a_set_is_where_its_test_accepts(roots, unit):
     found = accepted_between([*roots, *idle], lambda t: polynomial.polyval(t, coefficients) > 0)
     ends = [*roots, np.inf] if len(roots) % 2 else [-np.inf, *roots, np.inf]
     assert found == list(zip(ends[::2], ends[1::2], strict=True))
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "is_sparse"),
+    [(2500, 5, False), (5, 2500, False), (2501, 5, True), (5, 2501, True)],
+)
+def test_a_cross_product_of_parts_is_that_of_the_whole(rows, columns, is_sparse, rng):
+    def in_parts(X):
+        return [sp.csr_matrix(X[:, :-2]), X[:, :0], X[:, -2:]]
+
+    left, right = rng.normal(size=(6, rows)), rng.normal(size=(6, columns))
+    product = cross_product(in_parts(left), in_parts(right))
+    assert sp.issparse(product) == is_sparse
+    assert_close(product.toarray() if is_sparse else np.asarray(product), left.T @ right)
