@@ -93,12 +93,13 @@ def _kilobyte_field(path: str, name: str) -> float | None:
     return None
 
 
-def _cgroups() -> Iterator[tuple[Path, str, str]]:
-    """The folder of each Linux control group that holds this process, with two names.
+def _cgroups() -> Iterator[tuple[Path, str, tuple[str, str]]]:
+    """The folder of each Linux control group that holds this process, with some names.
 
-    They name the file that has the group's memory limit, and the field of memory.stat that has its
-    use. Both differ between the unified hierarchy (v2) and the legacy one (v1). All ancestors are
-    included, as Slurm and systemd set the limit on a group above the process's own.
+    They name the file that has the group's memory limit, and the fields of memory.stat that have
+    its private and its shared memory. All differ between the unified hierarchy (v2) and the legacy
+    one (v1). All ancestors are included, as Slurm and systemd set the limit on a group above the
+    process's own.
     """
     unified, legacy = "", ""
     with suppress(OSError, ValueError):
@@ -108,24 +109,24 @@ def _cgroups() -> Iterator[tuple[Path, str, str]]:
                 unified = path
             elif "memory" in controllers.split(","):
                 legacy = path
-    for mount, path, limit_file, use_field in (
-        (_CGROUP_MOUNT, unified, "memory.max", "anon"),
-        (_CGROUP_MOUNT / "memory", legacy, "memory.limit_in_bytes", "total_rss"),
+    for mount, path, limit_file, use_fields in (
+        (_CGROUP_MOUNT, unified, "memory.max", ("anon", "shmem")),
+        (_CGROUP_MOUNT / "memory", legacy, "memory.limit_in_bytes", ("total_rss", "total_shmem")),
     ):
         innermost = Path(path.lstrip("/"))
         for group in (innermost, *innermost.parents):
-            yield mount / group, limit_file, use_field
+            yield mount / group, limit_file, use_fields
 
 
-def _group_use(group: Path, field: str) -> float:
+def _group_use(group: Path, fields: tuple[str, ...]) -> float:
     """The bytes that a control group's processes hold and the kernel cannot take back.
 
-    They are read from this `field` of the group's memory.stat, and count as 0 if it is absent.
+    They are the sum of these `fields` of the group's memory.stat, of which any may be absent.
     """
     with suppress(OSError):
         statistics = (group / "memory.stat").read_text()
-        if match := re.search(rf"^{field} (\d+)", statistics, re.MULTILINE):
-            return float(match[1])
+        counts = re.findall(rf"^(?:{'|'.join(fields)}) (\d+)", statistics, re.MULTILINE)
+        return float(sum(map(int, counts)))
     return 0.0
 
 
@@ -144,10 +145,10 @@ def _system_limits() -> Iterator[float]:
         """This process's bytes under a field of /proc/self/status, or 0 if they are unknown."""
         return _kilobyte_field("/proc/self/status", field) or 0.0
 
-    for group, limit_file, use_field in _cgroups():
+    for group, limit_file, use_fields in _cgroups():
         with suppress(OSError, ValueError):  # no such file, or "max"
             ceiling = int((group / limit_file).read_text())
-            yield ceiling - max(used("RssAnon"), _group_use(group, use_field))
+            yield ceiling - max(used("RssAnon"), _group_use(group, use_fields))
     with suppress(ImportError):
         import resource
 

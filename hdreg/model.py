@@ -50,6 +50,7 @@ def hdols(
     time: Any = None,
     horizon: int = 1,
     maxlags: int | None = None,
+    freq: Any = None,
 ) -> HDOLSResults:
     """The results of least squares with the smallest norm on the penalized terms.
 
@@ -72,9 +73,9 @@ def hdols(
         default is "Wc", or "partial" where a wide design leaves "Wc" too few rows.
     cov_type
         "nonrobust", "HC2", "HC3", "CR2" or "CR3"; and where the fit has residuals, "HC0", "HC1"
-        and "CR1", as in Stata and pyfixest, and "HAC", as in statsmodels.
+        and "CR1", as in fixest and pyfixest, and "HAC", as in statsmodels.
     cluster
-        A column's name, or a label per row. Alone it means "CR2" in the classical regime and
+        A column's name, or a label per row. Alone it means "CR2" for ordinary least squares and
         "CR3" otherwise. Two ways are "firm + year" or a list; they mean "CR1" or "CR3".
         "state^year" or "state:year" is one cluster for each combination.
     weights
@@ -91,9 +92,12 @@ def hdols(
         those are the second way. lag() and diff() follow it.
     horizon
         How many periods after its own a row's outcome is known. It sets the gap in a backtest,
-        and the least length of a block.
+        and the least length of a block. 0 counts as 1.
     maxlags
         The lags of "HAC". By default 4 (periods / 100)^(2/9), and at least `horizon` - 1.
+    freq
+        The length of a period, in place of what the times show: a pandas frequency such as "10D"
+        or "QS", a step for numbers, or "consecutive" if each distinct time follows the one before.
 
     Returns
     -------
@@ -119,7 +123,7 @@ def hdols(
     >>> res.ovb("x1:x5").table.shape
     (5, 3)
     """
-    by_row = RowOptions(cluster, weights, time, horizon)
+    by_row = RowOptions(cluster, weights, time, horizon, freq)
     options = Options.checked(
         standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
@@ -154,6 +158,7 @@ def hdiv(
     time: Any = None,
     horizon: int = 1,
     maxlags: int | None = None,
+    freq: Any = None,
 ) -> HDIVResults:
     """The results of instrumental variables with many controls, many instruments, or both.
 
@@ -176,7 +181,7 @@ def hdiv(
         As in `hdols`. The methods other than "2sls" always standardize, and take no `sigma2` or
         `ridge`. They always allow for unequal variances, but for select="controls", which like
         hdm does so only when asked, by any robust `cov_type`.
-    time, horizon, maxlags
+    time, horizon, maxlags, freq
         As in `hdols`. Only "2sls" takes "HAC"; the others use the blocks of periods.
 
     Returns
@@ -196,7 +201,7 @@ def hdiv(
     """
     require_choice("method", method, list(IV_METHODS))
     require_choice("select", select, (*get_args(Selected), None))
-    by_row = RowOptions(cluster, weights, time, horizon)
+    by_row = RowOptions(cluster, weights, time, horizon, freq)
     options = Options.checked(
         standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
@@ -226,6 +231,7 @@ def hdsynth(
     cluster: Any = None,
     weights: Any = None,
     ridge: float | Literal["loo"] = 0.0,
+    freq: Any = None,
 ) -> HDSynthResults:
     """The effect of a treatment that some units of a panel adopt, at one date or at several.
 
@@ -247,7 +253,7 @@ def hdsynth(
     standardize, ridge
         As in `hdols`, for the controls, which are fitted to the untreated cells. method="ridge"
         chooses its own penalty on the donors.
-    missing
+    missing, freq
         As in `hdols`.
     cluster, weights
         As in `hdols`, for "did" alone. A cluster is a group of units; by default each is its own.
@@ -274,7 +280,7 @@ def hdsynth(
     options = Options.checked(
         standardize, missing, None, "nonrobust", ridge, "sampling", None, by_row
     )
-    panel = read_panel(formula, data, callers_names(), missing, by_row)
+    panel = read_panel(formula, data, callers_names(), missing, by_row, freq)
     if options.ridge and not panel.sample.W.q:
         raise OptionError(
             "ridge is the penalty on the controls, and this formula has no penalized ones. "
@@ -327,12 +333,13 @@ class HDOLS(Versioned):
         time: Any = None,
         horizon: int = 1,
         maxlags: int | None = None,
+        freq: Any = None,
     ) -> HDOLSResults:
         """The results of fitting the model, as `hdols` would.
 
         Parameters
         ----------
-        standardize, missing, sigma2, cov_type, ridge, weight_type, horizon, maxlags
+        standardize, missing, sigma2, cov_type, ridge, weight_type, horizon, maxlags, freq
             As in `hdols`.
         cluster, weights, time
             As in `hdols`, but a value per row and not a column's name.
@@ -350,7 +357,7 @@ class HDOLS(Versioned):
         >>> print(model.fit(cov_type="HC2").params["D"].round(2))
         2.08
         """
-        by_row = RowOptions(cluster, weights, time, horizon)
+        by_row = RowOptions(cluster, weights, time, horizon, freq)
         options = Options.checked(
             standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
         )

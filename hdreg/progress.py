@@ -97,13 +97,15 @@ def tracked(items: Iterable[Item], what: str, count: int | None = None) -> Itera
 
 
 @contextmanager
-def announced(what: str, operations: float) -> Iterator[None]:
+def announced(what: str, operations: float, advice: str = "") -> Iterator[None]:
     """A context that shows `what` is being done, if its floating-point `operations` take seconds.
 
-    It is for one call to LAPACK, which cannot report on itself. An interrupt waits for its end.
+    It is for work that cannot report on itself, such as one call to LAPACK, whose end an interrupt
+    waits for. Work of minutes also gets a warning, with any `advice`.
     """
-    foretell(what.capitalize(), operations)
+    foretell(what.capitalize(), operations, advice)
     with _Line() as line:
         if operations >= LONG_WORK:
-            line.show(f"{what}, in one long step")
+            seconds = 60 * operations / _MINUTE_OF_WORK
+            line.show(f"{what}, in one step of about {seconds:,.0f} seconds")
         yield

@@ -260,6 +260,11 @@ def scores_cancel_in_units_and_in_blocks():
     return checkerboard(cluster="unit", time="t")
 
 
+@fires("indefinite_covariance")
+def many_coefficients_for_few_periods():
+    return hdols("y ~ unpen(D + x1:x8)", grid(24, 4, q=8), cov_type="CR1", cluster="unit + t")
+
+
 @fires("error_too_small")
 def one_treated_cluster_unadjusted():
     return treated_units(1, cov_type="CR1")
@@ -420,6 +425,21 @@ def prediction_with_effects_of_the_periods():
     return hdols("y ~ x1 + x2 | t", data, time="t").get_prediction(data[:3])
 
 
+def sampled():
+    return noise().assign(w=lambda d: np.exp(d.e))
+
+
+@fires("ignores_sampling")
+def sampling_weights_with_nonrobust_errors():
+    return hdols("y ~ unpen(D) + x1", sampled(), weights="w", weight_type="sampling")
+
+
+@fires("ignores_sampling")
+def two_stage_with_sampling_weights():
+    data = sampled().assign(D=lambda d: d.D + 2 * d.z)
+    return hdiv("y ~ [D ~ z]", data, weights="w", weight_type="sampling")
+
+
 @fires("ignores_clusters")
 def prediction_with_clusters():
     data = grid(30, 3)
@@ -525,6 +545,13 @@ def debiased_effect_of_a_nearly_determined_treatment():
 
 def average_effect(data, formula="y ~ unpen(arm) + x1 + x2", method="adaptive"):
     return hdols(formula, data).effect(method=method, estimand="ate")
+
+
+@fires("possible_arm")
+def arms_as_separate_dummies():
+    data = noise(150)
+    data["cash"], data["training"] = indicator(data.t % 3 == 1), indicator(data.t % 3 == 2)
+    return hdols("y ~ unpen(cash + training) + x1", data).effect("cash", estimand="att")
 
 
 @fires("partial_target")
@@ -701,6 +728,11 @@ def a_response_beyond_the_horizon():
     res = fit_with_lags("lag(y, -4) ~ x1 + x2", noise(), time="t")
     with pytest.warns(HdregWarning, match="4 periods ahead"):
         return res.backtest()
+
+
+@fires("short_horizon")
+def overlapping_outcomes_under_hac():
+    return fit_with_lags("lag(y, -12) ~ unpen(D)", noise(), time="t", cov_type="HAC")
 
 
 @fires("no_forecast_test")

@@ -64,7 +64,8 @@ def read_restrictions(
         used, matrix, values = parse_hypotheses(hypotheses, labels)
         positions: Positions = np.array(used, dtype=np.intp)
     else:
-        if isinstance(hypotheses, Mapping):  # each name's value under the null, as in statsmodels
+        # Each name's value under the null, as in statsmodels. A DOK matrix is a mapping too.
+        if isinstance(hypotheses, Mapping) and not is_array(hypotheses):
             hypotheses = (
                 pd.DataFrame(np.eye(len(hypotheses)), columns=list(hypotheses)),
                 list(hypotheses.values()),

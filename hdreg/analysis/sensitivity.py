@@ -124,8 +124,8 @@ class Sensitivity(Estimated):
         if (bound_y > 1).any():
             caution = Caution(
                 "bound_capped",
-                f"That multiple of {name!r} would explain all of the outcome; its R2 is set to 1. "
-                "Use a smaller ky.",
+                f"That multiple of {name!r} would explain all of the outcome; its R2 is set to 1, "
+                "and it has no interval. Use a smaller ky.",
             )
             warn(caution)
             self._raised.append(caution)
@@ -209,12 +209,13 @@ class Sensitivity(Estimated):
 
         Each has the confounder's bounds `r2_d` and `r2_y`, and the estimate moved towards zero by
         its bias, with a standard error and an interval. Those two are exact only for ordinary least
-        squares with its usual nonrobust errors.
+        squares with its usual nonrobust errors, and are NaN where `r2_y` reaches 1.
         """
         columns = ["label", "kd", "ky", "r2_d", "r2_y"]
         table = pd.DataFrame(self._points, columns=columns).set_index("label").astype(float)
         estimate = self._model.adjusted(table["r2_d"], table["r2_y"])
-        error = self._model.adjusted_error(table["r2_d"], table["r2_y"])
+        # A confounder that leaves no noise would give an interval of no width.
+        error = self._model.adjusted_error(table["r2_d"], table["r2_y"]).where(table["r2_y"] < 1)
         half_width = t_quantile(self._adjusted_df, self._alpha) * error
         return table.rename_axis(None).assign(
             adjusted_estimate=estimate,

@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.units import possible_units
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Integers, Mask
-from hdreg.numerics.groups import is_binary, renumbered
-from hdreg.storage.indicator_matrix import free_product
+from hdreg.numerics.groups import is_binary, nested_levels, renumbered
 from hdreg.tables.calendar import Calendar
+from hdreg.tables.labels import number_together
 
 NEVER = 2**62  # the adoption of a unit that is never treated: later than any period
 
@@ -28,8 +30,8 @@ _MOST_DATES = 10_000  # text with more levels is not read as a time
 def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterator[Caution]:
     """The caution for two-way effects beside a column of 0 and 1 that units adopt in turn.
 
-    It needs a formula with two factors that are absorbed, or free with two or more dummies. Nothing
-    says which are the units and which the periods, so every ordered pair of the first five is
+    It needs a formula with two factors that are absorbed, or free with two or more dummies. The
+    fit's time and unit say which is which. Without them, every ordered pair of the first five is
     tried. It fires once, for the first binary candidate that `is_staggered` under some pair. The
     position of a `treatment` makes that column the only candidate.
     """
@@ -47,7 +49,7 @@ def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterato
             binary[position] = values == 1
     if not binary:
         return
-    pairs = list(permutations(_factors(sample, spans)[:_MOST_TRIED], 2))
+    pairs = _units_and_periods(_factors(sample, spans), est.dependence)
     for position, treated in binary.items():
         if any(is_staggered(treated, units, periods) for units, periods in pairs):
             yield Caution(
@@ -77,30 +79,59 @@ def _candidates(est: Estimation, spans: list[range]) -> list[int]:
     return list(penalized[:_MOST_TRIED])
 
 
-def _factors(sample: Sample, spans: list[range]) -> list[Integers]:
-    """The codes (n,) of each absorbed factor, and of each free factor with dummies at a span.
+def _units_and_periods(
+    factors: list[Integers], dependence: Dependence
+) -> list[tuple[Integers, Integers]]:
+    """The pairs of codes (n,) that may be the units and the periods, each with its effects."""
+    timeline = dependence.timeline
+    if timeline and any(nested_levels(codes, timeline.codes).all() for codes in factors):
+        units = possible_units(dependence.named_groupings, timeline.periods)
+        within = [
+            codes
+            for codes in factors
+            if not units or any(nested_levels(unit.codes, codes).all() for unit in units)
+        ]
+        return [(codes, timeline.codes) for codes in within[:_MOST_TRIED] or factors[:_MOST_TRIED]]
+    return list(permutations(factors[:_MOST_TRIED], 2))
 
-    If an absorbed factor is a time, its codes rise with it. A free factor's follow its dummies,
-    with the reference level first, which need not be the order in time.
+
+def _factors(sample: Sample, spans: list[range]) -> list[Integers]:
+    """The codes (n,) of each absorbed factor, and of each free one with dummies at a span.
+
+    They are read from the labels, so that those of a time rise with it under any coding.
     """
+    source = sample.source
+    assert source is not None
     factors = [_in_time_order(factor) for factor in sample.absorbed]
+    spec = source.spec
     for span in spans:
-        level_numbers = np.zeros(sample.m)
-        level_numbers[span] = np.arange(1, len(span) + 1)
-        factors.append(renumbered(free_product(sample.T, level_numbers)))
+        term = spec.term_at(span[0])
+        variables = [spec.variables[atom] for atom in term if atom in spec.variables]
+        if len(variables) < len(term) or not all(variable.levels for variable in variables):
+            continue  # slopes, such as the units' own trends
+        table = source.snapshot.table(spec.atoms.column_names(term))
+        codes = []
+        for variable in variables:
+            levels = pd.Index(variable.levels, tupleize_cols=False)
+            codes.append(
+                _in_time_order(Absorbed(variable.label, variable.recompute(table), levels))
+            )
+        factors.append(number_together(codes))
     return factors
 
 
 def _in_time_order(factor: Absorbed) -> Integers:
-    """The factor's codes (n,), renumbered in time order if its levels are text that reads as dates.
+    """The factor's codes (n,), renumbered in time order if its levels read as times.
 
-    Levels are sorted already, but text such as "2001m10" then stands before "2001m2".
+    Levels stand in the order of their text, or of a categorical, where "2001m10" may precede
+    "2001m2".
     """
     levels = factor.levels
-    if len(levels) <= _MOST_DATES and levels.inferred_type == "string":
+    is_ordered = levels.inferred_type != "string" and levels.is_monotonic_increasing
+    if len(levels) <= _MOST_DATES and levels.nlevels == 1 and not is_ordered:
         with suppress(DataError):
-            periods = Calendar.learn(factor.name, pd.Series(levels)).periods(pd.Series(levels))
-            return renumbered(periods)[factor.codes]
+            times = pd.Series(levels)
+            return renumbered(Calendar.learn(factor.name, times).periods(times))[factor.codes]
     return factor.codes
 
 

@@ -17,7 +17,8 @@ from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.rounding import is_rounding
+from hdreg.numerics.rank import correlation
+from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.progress import tracked
 
 NO_NOISE = Caution(
@@ -75,6 +76,24 @@ def coefficient_cautions(
         )
     treatments = set(sample.label(est.terms.candidates))
     yield from doubt_cautions(doubts, est.dependence, treatments, ritest)
+    yield from _indefinite(est, [position for position, error in errors.items() if error > 0])
+
+
+def _indefinite(est: Estimation, positions: list[int]) -> Iterator[Caution]:
+    """The caution that a two-way CR1 covariance gives some combination a negative variance.
+
+    Only the coefficients at `positions` count, and not the intercept.
+    """
+    slopes = np.array([j for j in positions if j != est.design.free.constant], dtype=np.intp)
+    if est.cov_type != "CR1" or not est.dependence.two_way or len(slopes) < 2:
+        return
+    if np.linalg.eigvalsh(correlation(est.inference.matrix(slopes)))[0] < -SOLVED:
+        yield Caution(
+            "indefinite_covariance",
+            "The two-way covariance is not positive definite: some combination of the coefficients "
+            "has a negative variance, as with few clusters in a way. So the errors may be too "
+            "small. reghdfe and fixest repair it, and print larger ones. Use cov_type='CR3'.",
+        )
 
 
 def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[Caution]:

@@ -12,13 +12,16 @@ from hdreg.caution import Caution
 from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.balance import biased_terms
 from hdreg.checks.coefficients import NO_NOISE, coefficient_cautions
+from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.checks.serial import serial_cautions
 from hdreg.choices import WeightType
 from hdreg.covariance.table import COVARIANCES
+from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError, SizeError, counted
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
+from hdreg.estimation.options import Options
 from hdreg.numerics.arrays import Positions
 from hdreg.numerics.groups import effective_size
 from hdreg.report import cells
@@ -35,6 +38,7 @@ def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
     treatments = treatments_among(est, shown)
     yield from _meaningless(est)
     yield from serial_cautions(est, treatments, controls=True)
+    yield from overlap_cautions(est.sample, est.dependence, est.options)
     yield from confounding_cautions(est, treatments)
     yield from staggered_cautions(est)
     yield from coefficient_cautions(est, shown)
@@ -63,7 +67,7 @@ def _meaningless(est: Estimation) -> Iterator[Caution]:
             "The unpenalized terms fit the response exactly, or it is constant, so the standard "
             "errors, tests and R2 mean nothing.",
         )
-    elif design.regime == "classical" and shows_no_noise(fit, fit.resid):
+    elif est.is_ordinary and shows_no_noise(fit, fit.resid):
         yield Caution(
             "no_noise",
             "The fit is exact up to rounding, so the standard errors and tests mean nothing.",
@@ -119,9 +123,9 @@ def few_effective_rows(est: Estimation, treatments: list[int]) -> Iterator[Cauti
 def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
     """The cautions on the user's choice of `cov_type`, `sigma2` and `weight_type`.
 
-    They fire if the covariance ignores the fit's `time`, if nonrobust errors use sigma2="W", and if
-    the leverage-adjusted errors of a weighted fit give one of the first five `treatments` a p-value
-    that depends much on the `weight_type`.
+    They fire if the covariance ignores the fit's `time`, if nonrobust errors use sigma2="W" or
+    sampling weights, and if the leverage-adjusted errors of a weighted fit give one of the first
+    five `treatments` a p-value that depends much on the `weight_type`.
     """
     dependence = est.dependence
     if dependence.timeline and not dependence.blocks and dependence.maxlags is None:
@@ -135,8 +139,20 @@ def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]
             "sigma2='W' counts the mean of y and the unpenalized effects as noise, so the errors "
             "are usually far too large. Leave out sigma2.",
         )
+    if not est.robust:
+        yield from sampling_cautions(est.sample, est.options)
     if est.design.free.weighted and est.robust and not COVARIANCES[est.cov_type].unadjusted:
         yield from _weight_type(est, np.array(treatments[:_MOST_TESTED], dtype=np.intp))
+
+
+def sampling_cautions(sample: Sample, options: Options) -> Iterator[Caution]:
+    """The caution for nonrobust errors, if the weights vary and were called sampling weights."""
+    if options.weight_type == "sampling" and sample.weights is not None and np.ptp(sample.weights):
+        yield Caution(
+            "ignores_sampling",
+            "Nonrobust errors take the weights as precisions, whatever the weight_type, and under "
+            "sampling weights are usually far too small. Pass cov_type='HC2', or cluster=.",
+        )
 
 
 def _weight_type(est: Estimation, tested: Positions) -> Iterator[Caution]:

@@ -1,4 +1,4 @@
-"""Where a coefficient holds, if its column also stands in interactions."""
+"""Where a coefficient holds, if its column also stands in interactions or has a curve."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.design.built_from import interactions_with
+from hdreg.design.built_from import functions_of, interactions_with
 from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation
@@ -37,6 +37,25 @@ def interaction_cautions(
         f"effect where {listing(names, 4)} {'is' if len(names) == 1 else 'are all'} 0, or for a "
         f"factor at its reference level. {way_out}",
     )
+
+
+def curve_cautions(sample: Sample, position: int, free_only: bool = False) -> Iterator[Caution]:
+    """The caution that a free column's coefficient is no effect, as functions of it are held fixed.
+
+    It fires if the model has any, as I(age**2) is one of age. `free_only` ignores penalized ones.
+    """
+    functions = functions_of(sample, position)
+    if free_only:
+        functions = functions[functions < sample.m]
+    if len(functions):
+        name = sample.labels[position]
+        yield Caution(
+            "interacted",
+            f"{name!r} also enters through {listing(sample.label(functions), 3)}, so its "
+            "coefficient is no constant effect. Beside its powers, it is the slope where it is 0. "
+            "For the slope elsewhere, centre it there in every term; for one average slope, leave "
+            "those terms out.",
+        )
 
 
 def interaction_notes(est: Estimation) -> list[str]:

@@ -16,13 +16,14 @@ import numpy as np
 from scipy import special
 
 from hdreg.covariance.dependence import Dependence
-from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
+from hdreg.covariance.timeline import FEWEST_BLOCKS
 from hdreg.covariance.unadjusted import Unadjusted
+from hdreg.covariance.units import possible_units
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.blas import column_lengths, column_squares, mul
-from hdreg.numerics.groups import intersection
+from hdreg.numerics.groups import nested_levels
 from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permutations
 from hdreg.numerics.rank import unit_columns
 from hdreg.numerics.rounding import ACCURACY, is_rounding, rank_tolerance
@@ -147,21 +148,17 @@ def predictability_pvalue(treatment: PartialledTreatment, clusters: Integers | N
     return cache[key]
 
 
-def predictability_in_time(treatment: PartialledTreatment, timeline: Timeline) -> float:
+def predictability_in_time(treatment: PartialledTreatment, dependence: Dependence) -> float:
     """The p-value of v'K v / v'v, against draws that keep the treatment's persistence.
 
-    With one row to a period, the unweighted v is rotated in time. Otherwise each unit's series is,
-    where the units are the first absorbed factor with at most one row for a level and period. If
-    there is none, each block of periods gets a random sign.
-    See docs/methods.md, "Rows in time order".
+    With one row to a period, the unweighted v is rotated in time. So is each unit's series, in a
+    panel whose units have their effects absorbed. Otherwise each block of periods gets a random
+    sign. See docs/methods.md, "Rows in time order".
     """
-    free = treatment.design.free
+    free, timeline = treatment.design.free, dependence.timeline
+    assert timeline is not None
     values = treatment.residual / free.root
-    # The units are the first grouping with one row for each unit and period, if there is any.
-    one_series = np.zeros(free.n, dtype=np.intp)
-    factors = free.effects.factors if free.effects else ()
-    groupings = [one_series, *factors]
-    units = next((x for x in groupings if intersection(x, timeline.codes) is None), None)
+    units = _series(dependence, free.effects.factors if free.effects else [])
 
     def rotations(count: int, rng: np.random.Generator) -> Floats:
         """Residuals (count, n) in which each unit's series is shifted around a circle in time.
@@ -183,6 +180,21 @@ def predictability_in_time(treatment: PartialledTreatment, timeline: Timeline) -
         return rng.choice([-1.0, 1.0], (count, blocks.count))[:, blocks.codes] * values
 
     return _sequential_pvalue(treatment, sign_changes if units is None else rotations)
+
+
+def _series(dependence: Dependence, factors: list[Integers]) -> Integers | None:
+    """The code (n,) of each row's series in time, or None if the rows form no such series.
+
+    In a panel they are the levels of the first absorbed factor that lies within the unit.
+    """
+    timeline = dependence.timeline
+    assert timeline is not None
+    if not timeline.shares_periods:
+        return np.zeros(len(timeline.periods), dtype=np.intp)
+    units = possible_units(dependence.named_groupings, timeline.periods)
+    if len(units) != 1:
+        return None
+    return next((x for x in factors if nested_levels(x, units[0].codes).all()), None)
 
 
 def _sequential_pvalue(
@@ -290,7 +302,7 @@ class Predictability:
             if timeline and timeline.block_count >= FEWEST_BLOCKS:
                 dependence = dependence.in_blocks()
                 pvalues = [predictability_pvalue(treatment, x.codes) for x in dependence.clusters]
-                pvalues.append(predictability_in_time(treatment, timeline))
+                pvalues.append(predictability_in_time(treatment, dependence))
             else:
                 pvalues = [predictability_pvalue(treatment, x) for x in dependence.groupings]
             self.together = max(pvalues)

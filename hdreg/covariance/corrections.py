@@ -1,7 +1,7 @@
 """The small-sample corrections that journals print with HC1 and CR1.
 
-They are those of Stata's reghdfe, fixest and pyfixest, which count levels rather than rank, and
-leave out the rows that are alone in an absorbed level.
+They are those of fixest and pyfixest, which count levels rather than rank, and leave out the rows
+that are alone in an absorbed level.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ def hac_correction(n: int, coefficients: int, periods: int) -> Correction:
 def usual_correction(
     n: int, columns: int, absorbed: Sequence[Integers], dependence: Dependence
 ) -> Correction:
-    """CR1's correction if there are clusters and otherwise HC1's, counted as reghdfe does.
+    """CR1's correction if there are clusters and otherwise HC1's, counted as pyfixest does.
 
     The model has n rows, `columns` coefficients, and factors with the codes in `absorbed`. Rows
     that are alone in a level, or become so as those are dropped, do not count, unless that is every

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from hdreg.covariance.timeline import Blocks, Timeline
+from hdreg.covariance.units import Grouping
 from hdreg.errors import IdentificationError, OptionError
 from hdreg.numerics.arrays import Integers, Mask, Positions
 from hdreg.numerics.groups import Groups, intersection, renumbered
@@ -53,6 +54,12 @@ class Dependence:
         first, second = self.ways
         return intersection(first.codes, second.codes)
 
+    @property
+    def named_groupings(self) -> list[Grouping]:
+        """The groupings that may be a panel's units: the clusters, and those of the timeline."""
+        clusters = [Grouping(way.name, "cluster", way.codes) for way in self.clusters]
+        return [*clusters, *(self.timeline.groupings if self.timeline else ())]
+
     def in_blocks(self) -> Dependence:
         """This dependence with blocks of periods as its last way; unchanged if rows have no times.
 
@@ -94,11 +101,12 @@ class Dependence:
     def only(self, rows: Positions | Mask) -> Dependence:
         """The dependence among just these rows, with the clusters numbered from 0 again.
 
-        Blocks of periods are cut anew, so that the rows which were left out change nothing. HAC's
-        `maxlags` is not kept: such a dependence comes back with the usual blocks as its clusters.
+        Blocks of periods are cut anew, so that the rows which were left out change nothing.
         """
         clusters = tuple(replace(way, codes=renumbered(way.codes[rows])) for way in self.clusters)
         fewer = Dependence(clusters, self.timeline.only(rows) if self.timeline else None)
+        if self.maxlags is not None:
+            return fewer.within_lags(self.maxlags)
         return fewer.in_blocks() if self.blocks else fewer
 
     def require_several(self) -> None:

@@ -111,14 +111,14 @@ def covariance_named(cov_type: str, inputs: CovarianceInputs) -> Covariance:
     return COVARIANCES[cov_type].build(inputs)
 
 
-def default_cov_type(design: Factorization, dependence: Dependence) -> str:
+def default_cov_type(design: Factorization, dependence: Dependence, is_ordinary: bool) -> str:
     """The `cov_type` that `cluster=` or `time=` stands for when none is named.
 
-    It is CR3 with a time, with a ridge, or outside the classical regime (full column rank, below
-    n). Otherwise it is CR2; or CR1 under two ways of clustering, or if the absorbed factors beside
+    It is CR3 with a time, with a ridge, or unless the fit `is_ordinary` least squares.
+    Otherwise it is CR2; or CR1 under two ways of clustering, or if the absorbed factors beside
     the largest have too many levels for leverages to be found.
     """
-    if design.regime != "classical" or design.ridge or dependence.timeline:
+    if not is_ordinary or design.ridge or dependence.timeline:
         return "CR3"
     effects = design.free.effects
     if dependence.two_way or (effects and not effects.allows_leverages):

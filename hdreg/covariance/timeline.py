@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hdreg.covariance.units import Grouping
 from hdreg.errors import IdentificationError, counted
 from hdreg.numerics.arrays import Integers, Mask, Positions
 from hdreg.numerics.groups import Groups
@@ -27,6 +28,7 @@ class Timeline:
     name: str  # of the time variable, for messages
     periods: Integers  # a whole number for each row; a period that no row has is a gap
     horizon: int = 1  # a row's outcome is known this many periods after its own
+    groupings: tuple[Grouping, ...] = ()  # that may be a panel's units, beside any clusters
 
     @cached_property
     def distinct(self) -> Integers:
@@ -45,7 +47,8 @@ class Timeline:
 
     def only(self, rows: Positions | Mask) -> Timeline:
         """The timeline of just these rows."""
-        return replace(self, periods=self.periods[rows])
+        groupings = tuple(grouping.only(rows) for grouping in self.groupings)
+        return replace(self, periods=self.periods[rows], groupings=groupings)
 
     @property
     def block_count(self) -> int:

@@ -21,7 +21,7 @@ from hdreg.numerics.rank import correlation
 class TwoWay(Covariance):
     """The two-way covariance V_1 + V_2 - V_12 (Cameron, Gelbach and Miller 2011).
 
-    That is what Stata and pyfixest print. The degrees of freedom are those of the way with fewer.
+    That is what pyfixest prints. The degrees of freedom are those of the way with fewer.
     """
 
     first: Covariance  # V_1

@@ -20,9 +20,9 @@ from hdreg.covariance.timeline import Timeline
 from hdreg.covariance.two_way import TwoWay, WidenedTwoWay, for_each_way
 from hdreg.covariance.visible import Visibility
 from hdreg.linalg.operators import Symmetric
-from hdreg.numerics.arrays import Floats, Integers
-from hdreg.numerics.blas import column_lengths, column_squares, mul
-from hdreg.numerics.groups import group_sums, renumbered
+from hdreg.numerics.arrays import Floats, Integers, Positions
+from hdreg.numerics.blas import column_lengths, column_squares, mul, scale_rows
+from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rounding import is_rounding
 
 
@@ -108,19 +108,25 @@ class NeweyWest(Unadjusted):
     maxlags: int
 
     @cached_property
-    def _runs(self) -> sp.csc_matrix:
-        """The matrix (runs, periods) that sums each run's periods, over the root of its length.
+    def _runs(self) -> tuple[Positions, Positions, Floats]:
+        """Each distinct run's first and last-plus-one place among the periods, and its weight.
 
-        A period lies in the maxlags + 1 runs that start at it or before. Empty runs are left out.
+        As a run moves along, it changes only where a period enters or leaves it. So there are at
+        most twice as many as periods, however long the lags and gaps. The weight is the root of the
+        number of starts that give the run, over its length.
         """
-        length = self.maxlags + 1
-        starts = renumbered(np.subtract.outer(self.timeline.distinct, np.arange(length)).ravel())
-        entries = np.full(len(starts), length**-0.5)
-        return sp.csc_matrix((entries, starts, np.arange(0, len(starts) + 1, length)))
+        periods, length = self.timeline.distinct, self.maxlags + 1
+        changes = np.union1d(periods - self.maxlags, periods + 1)
+        starts = changes[:-1]
+        weights = np.sqrt(np.diff(changes) / length)
+        return np.searchsorted(periods, starts), np.searchsorted(periods, starts + length), weights
 
     def _summed(self, scores: Floats) -> Floats:
         """The runs' scores (runs, k), from those of the rows (n, k)."""
-        return self._runs @ (group_sums(self.timeline.codes) @ scores)
+        by_period = group_sums(self.timeline.codes) @ scores
+        so_far = np.pad(np.cumsum(by_period, axis=0), ((1, 0), (0, 0)))
+        firsts, stops, weights = self._runs
+        return scale_rows(weights, so_far[stops] - so_far[firsts])
 
 
 def unadjusted(

@@ -2,7 +2,7 @@
 
 Two ways of clustering offer three covariances: each way's own, and V_1 + V_2 - V_12. CR2 and CR3
 take the least of the three Wald statistics (MacKinnon, Nielsen and Webb 2024). CR1 takes the last,
-as Stata does. That one counts only if it is positive definite, and else the other two decide.
+as usual. That one counts only if it is positive definite, and else the other two decide.
 See docs/methods.md, "Robust errors".
 """
 

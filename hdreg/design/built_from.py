@@ -2,85 +2,96 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import itemgetter
 
 import numpy as np
 
-from hdreg.design.sample import Sample
+from hdreg.design.reach import reads_own_row
+from hdreg.design.sample import Sample, Source
 from hdreg.design.spec import ModelSpec
 from hdreg.formula.expressions import Expression
 from hdreg.formula.shifted import shifted_in
 from hdreg.formula.terms import Atoms, Term, Terms
-from hdreg.numerics.arrays import Positions
+from hdreg.linalg.prepared_controls import is_constant
+from hdreg.numerics import rank
+from hdreg.numerics.arrays import Floats, Mask, Positions
+from hdreg.numerics.blas import row_squares
+from hdreg.numerics.rounding import SPANNED, is_rounding
+from hdreg.storage.indicator_matrix import IndicatorMatrix
+from hdreg.storage.interface import MEAN, SPREAD
+from hdreg.storage.raw_controls import RawControls, store
 
-_SHIFT = re.compile(r"\b(lag|shift)\(")
+_HIGHEST_POWER = 4
 
 
-def _variables(atoms: Atoms, term: Term) -> frozenset[str]:
-    """The names of the variables that a term reads. A lagged column is a variable of its own."""
+def _variables(source: Source, atoms: Atoms, term: Term) -> frozenset[str]:
+    """The names of the variables that a term reads on its own row. A lag counts as one itself."""
     variables: set[str] = set()
     for atom in term:
-        source = atoms[atom]
-        if isinstance(source, str):
-            variables.add(source)
-        elif isinstance(source, Expression):
-            variables |= _read_by(source)
+        meaning = atoms[atom]
+        if isinstance(meaning, str):
+            variables.add(meaning)
+        elif isinstance(meaning, Expression):
+            variables |= _read_by(source, meaning)
     return frozenset(variables)
 
 
-def _read_by(code: Expression) -> set[str]:
-    """The names of the variables that some code reads, with its nested code.
+def _read_by(source: Source, code: Expression) -> set[str]:
+    """The names of the variables that some code reads on its own row, with its nested code.
 
-    A lag does not read its own row's value, so it gets a name of its own in place of its column's.
-    Nested code that calls lag() or shift() gets one such name as a whole, even if it reads its own
-    row too, as (D - lag(D)).fillna(0) does. A difference counts as its column. If it is written
-    singly, and not as a range, the columns in its by= and time= count too.
+    A difference counts as its column. A lag does not read its own row's value, and so stands under
+    its own name. The columns in by= and time= are no variables.
     """
     if shifted := shifted_in(code):
-        return {shifted.column if shifted.reads_own_row else shifted.text}
-    if _SHIFT.search(code.code):
-        return {f"{code.code} of {code.columns}"}
-    columns = {source for source in code.inputs.values() if isinstance(source, str)}
-    return columns.union(*map(_read_by, code.nested))
+        return {shifted.column if shifted.reads_own_row else shifted.identity}
+    variables = set(code.own_columns)
+    for inner in code.nested:
+        table = source.table_for([inner])
+        own = {name for name in inner.own_columns if reads_own_row(inner, name, table)}
+        variables |= own or {inner.identity}
+    return variables
 
 
-def terms_built_from(term: Term, atoms: Atoms, spec: ModelSpec) -> Iterator[Term]:
-    """The terms of `spec` that read every variable that `term` reads.
+def terms_built_from(source: Source, term: Term, spec: ModelSpec) -> Iterator[Term]:
+    """The terms of `spec` that read every variable that a `term` of the source's own spec reads.
 
-    `term` is numbered by `atoms`, which may be another spec's. Free, penalized and absorbed terms
-    are all searched, and `term` itself is among the results if `spec` has it. They need not be
-    functions of it: x is among those of I(x > 0). The intercept reads nothing, and gives none.
+    Free, penalized and absorbed terms are all searched, and `term` itself is among the results if
+    `spec` has it. They need not be functions of it: x is among those of I(x > 0). The intercept
+    reads nothing, and gives none.
     """
-    wanted = _variables(atoms, term)
-    header = spec.atoms.header
-    plain = [header.position(name) for name in wanted if name in header]
-    coded = range(len(header), len(header) + len(spec.atoms.others))
-    readers = {*plain, *(atom for atom in coded if wanted & _variables(spec.atoms, (atom,)))}
+    atoms = spec.atoms
+    header = atoms.header
+    wanted = _variables(source, source.spec.atoms, term)
+    columns = {column for atom in term for column in source.spec.atoms.columns(atom)}
+    coded = range(len(header), len(header) + len(atoms.others))
+    related = (atom for atom in coded if not columns.isdisjoint(atoms.columns(atom)))
+    readers = {header.position(name) for name in wanted if name in header}
+    readers |= {atom for atom in related if wanted & _variables(source, atoms, (atom,))}
     for terms in (spec.unpenalized, spec.penalized, Terms.of(spec.absorbed)):
         # Among thousands of plain columns, only these can matter.
         singles = terms.singles[np.isin(terms.singles, list(readers))]
         candidates = [(atom,) for atom in singles.tolist()] + list(terms.others.values())
         for other in candidates:
-            if not readers.isdisjoint(other) and wanted <= _variables(spec.atoms, other):
+            if not readers.isdisjoint(other) and wanted <= _variables(source, atoms, other):
                 yield other
 
 
 def controls_built_from(sample: Sample, position: int) -> Positions:
-    """The ascending positions in W of the controls that read all of a free column's variables.
+    """The ascending positions in W of the controls that are made from a free column.
 
     `position` is that column's in T. For D they include D:age and I(D**2) but not lag(D), and for
-    I(x > 0) they include x. A model without a formula shows none.
+    I(x > 0) they include x. Without a formula, only `functions_of` it show.
     """
-    controls: list[int] = []
+    functions = functions_of(sample, position)
+    controls = (functions[functions >= sample.m] - sample.m).tolist()
     if sample.source:
         spec = sample.source.spec
-        for term in terms_built_from(spec.term_at(position), spec.atoms, spec):
+        for term in terms_built_from(sample.source, spec.term_at(position), spec):
             columns = spec.spans.get(tuple(sorted(term)), ())
             controls += [column - sample.m for column in columns if column >= sample.m]
-    return np.array(sorted(controls), dtype=np.intp)
+    return np.unique(controls).astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -101,14 +112,15 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
     """
     columns: list[int] = []
     partners: dict[str, int] = {}
-    if sample.source is None:
+    source = sample.source
+    if source is None:
         return InteractedTerms(columns, partners)
-    spec = sample.source.spec
+    spec = source.spec
     atoms, treatment = spec.atoms, spec.term_at(position)
-    variables = _variables(atoms, treatment)
+    variables = _variables(source, atoms, treatment)
     is_plain = all(isinstance(atoms[atom], str) for atom in treatment)
-    for term in terms_built_from(treatment, atoms, spec):
-        others = sorted(_variables(atoms, term) - variables)
+    for term in terms_built_from(source, treatment, spec):
+        others = sorted(_variables(source, atoms, term) - variables)
         span = spec.spans.get(tuple(sorted(term)), ())
         holds_treatment = set(treatment) < set(term)
         if not (others and span and (holds_treatment or is_plain)):
@@ -121,6 +133,61 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
     return InteractedTerms(sorted(columns), dict(sorted(partners.items(), key=itemgetter(1))))
 
 
+def functions_of(sample: Sample, position: int) -> Positions:
+    """The positions in the model of the other columns that are functions of a free column alone.
+
+    They are the code that reads just the same variables, row by row, such as I(age**2) for age; and
+    any column whose values are a polynomial in it and its logarithm, such as a ready-made square.
+    A column with two values has none, as they would be collinear with it.
+    """
+    values = sample.columns(np.array([position]))[:, 0]
+    if len(np.unique(values)) < 3:
+        return np.zeros(0, dtype=np.intp)
+    found = np.flatnonzero(_are_polynomials_in(values, sample)).tolist()
+    if source := sample.source:
+        spec, treatment = source.spec, source.spec.term_at(position)
+        variables = _variables(source, spec.atoms, treatment)
+        for term in terms_built_from(source, treatment, spec):
+            if _is_by_row(spec.atoms, (*term, *treatment)):
+                is_alone = _variables(source, spec.atoms, term) == variables
+                found += spec.spans.get(tuple(sorted(term)), ()) if is_alone else ()
+    return np.setdiff1d(found, [position]).astype(np.intp)
+
+
+def _is_by_row(atoms: Atoms, term: Term) -> bool:
+    """Whether a term holds no lag, difference or fill."""
+    meanings = (atoms[atom] for atom in term)
+    code = [meaning for meaning in meanings if isinstance(meaning, Expression)]
+    return not any(shifted_in(one) or any(one.nested) for one in code)
+
+
+def _are_polynomials_in(values: Floats, sample: Sample) -> Mask:
+    """Whether each of the model's columns varies, and is spanned by powers of the `values` (n,).
+
+    Those are the first four, and the logarithm if it has one. With under twice as many rows as
+    that, any column might be, so none counts.
+    """
+    standard = (values - values.mean()) / values.std()
+    curves = np.vander(standard, _HIGHEST_POWER + 1)[:, :-1]
+    if values.min() > 0:
+        curves = np.column_stack([curves, np.log(values)])
+    if len(values) < 2 * (curves.shape[1] + 1):
+        return np.zeros(len(sample.labels), dtype=bool)
+    basis = rank.span(curves - curves.mean(axis=0))
+    T = sample.T
+    T_positions: Positions = np.arange(sample.m)
+    if isinstance(T, IndicatorMatrix):
+        T_positions, T = T.formed_at, T.formed
+    found = np.zeros(len(sample.labels), dtype=bool)
+    free = RawControls(len(values), [store(T)])
+    for columns, positions in ((free, T_positions), (sample.W, sample.m + np.arange(sample.W.q))):
+        moments = columns.moments
+        explained = row_squares(columns.rdot(basis, moments[:, MEAN]))
+        is_spanned = is_rounding(moments[:, SPREAD] - explained, moments[:, SPREAD], SPANNED)
+        found[positions] = is_spanned & ~is_constant(moments)
+    return found
+
+
 def variables_only_in(sample: Sample, columns: list[int]) -> list[str]:
     """The sorted names of the variables that only the terms of these columns read.
 
@@ -131,10 +198,12 @@ def variables_only_in(sample: Sample, columns: list[int]) -> list[str]:
         return []
     spec, chosen = sample.source.spec, set(columns)
     inside: set[str] = set()
-    outside = {name for term in spec.absorbed for name in _variables(spec.atoms, term)}
+    outside = {
+        name for term in spec.absorbed for name in _variables(sample.source, spec.atoms, term)
+    }
     for term, span in spec.spans.items():
         if chosen.isdisjoint(span):
-            outside |= _variables(spec.atoms, term)
+            outside |= _variables(sample.source, spec.atoms, term)
         else:
-            inside |= _variables(spec.atoms, term)
+            inside |= _variables(sample.source, spec.atoms, term)
     return sorted(inside - outside)

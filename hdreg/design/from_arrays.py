@@ -20,7 +20,7 @@ from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, listing
 from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.storage.raw_controls import RawControls, is_dask, store
-from hdreg.tables.containers import as_column, is_table
+from hdreg.tables.containers import as_column, has_named_columns
 from hdreg.tables.missing import Gaps
 from hdreg.tables.rows import RowIndex, shared_index
 from hdreg.tables.table import Table
@@ -67,7 +67,7 @@ def read_matrix(role: str, given: Any) -> Matrix:
     copied, as is a NumPy array of up to `_COPY_BYTES`. A larger one, or a sparse or Dask array, is
     borrowed.
     """
-    if is_table(given) or isinstance(given, dict):
+    if has_named_columns(given):
         table = Table.read(given)
         return read_columns(table, np.arange(table.header.width))
     if hasattr(given, "to_numpy") and (column := as_column(given)) is not None:

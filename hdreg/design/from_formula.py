@@ -16,6 +16,7 @@ from hdreg.design.absorbed import Absorbed
 from hdreg.design.dropped import absorbed_factors, cluster_factors, fitted_rows
 from hdreg.design.lookup import find_columns
 from hdreg.design.pieces import Values
+from hdreg.design.repeats import repeats_of_responses
 from hdreg.design.row_options import RowValues
 from hdreg.design.sample import Sample, Source
 from hdreg.design.spec import ModelSpec
@@ -76,6 +77,11 @@ def read_frame(
     reserved += beside.columns_read if beside else []
     parsed = parse_formula(formula)
     specs = ModelSpec.parse(parsed, table, context, reserved, given.clock)
+    if given.unit:
+        for spec in (specs[0], beside) if beside else specs[:1]:
+            given.unit.add_those_of(spec, table)
+    if repeats := repeats_of_responses(specs, table):
+        specs = ModelSpec.parse(parsed, table, context, reserved, given.clock, repeats)
 
     shared_gaps = Gaps(len(table))
     weights = arguments.screen(given.weights, given.ways, shared_gaps)
@@ -189,7 +195,7 @@ def extend(
 
     Both samples have the same rows. If the new terms have missing values, the policy "raise" raises
     DataError. Under "drop", the short sample is built again without those rows, with a warning. It
-    then learns its levels and transforms anew, and has no calendar.
+    then learns its levels and transforms anew.
     """
     source = sample.source
     added = locate(sample, wanted, context)[1]
@@ -205,12 +211,14 @@ def extend(
         gaps.announce()
         within = np.searchsorted(sample.rows.kept, kept)
         weights = None if sample.weights is None else sample.weights[within]
-        rows = replace(sample.rows, kept=kept)
+        incomplete = sample.rows.incomplete + len(sample.y) - len(kept)
+        rows = replace(sample.rows, kept=kept, incomplete=incomplete)
         given = None
         if source.spec.response is None:
             given = sample.response, sample.y[within]
         spec = source.spec.unlearned()
         fewer = build_sample(source.formula, spec, table.only(kept), rows, weights, given)
+        fewer = replace(fewer, calendar=sample.calendar)
         if sample.redundant:
             fewer = fewer.identified(standardize=False)[0]
         return extend(fewer, wanted, context)

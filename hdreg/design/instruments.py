@@ -51,7 +51,7 @@ def _spec(text: str, table: Table, context: Mapping[str, Any], clock: Clock | No
     stay sparse. It has no intercept and no response.
     """
     side = parse_terms(text)
-    atoms = Atoms(table.header, clock=clock)
+    atoms = Atoms(table.header, clock=clock, rows=len(table))
     if any(isinstance(node, Dot) for node in summands(side.root)):
         raise FormulaError(
             "Name the instruments, as in z1:z140 or cols('z*'). '.' is for controls."
@@ -147,7 +147,7 @@ def _refuse_functions_of_endogenous(sample: Sample, text: str, instruments: Mode
     endogenous = Terms.of(map(model.term_at, endogenous_positions(sample, text).tolist()))
     endogenous_keys = {tuple(sorted(term)) for term in endogenous}
     for term, spec in itertools.product(endogenous, (model, instruments)):
-        for other in terms_built_from(term, model.atoms, spec):
+        for other in terms_built_from(sample.source, term, spec):
             if spec is model and tuple(sorted(other)) in endogenous_keys:
                 continue
             name, source = spec.atoms.label(other), model.atoms.label(term)

@@ -29,7 +29,7 @@ def find_columns(
     fitted = Header(list(labels))
     spans: Mapping[Term, range]
     if spec:
-        atoms = Atoms(spec.atoms.header, spec.atoms.others, spec.atoms.clock)
+        atoms = spec.atoms.with_others(spec.atoms.others)
         spans = spec.spans
     else:
         atoms = Atoms(fitted)

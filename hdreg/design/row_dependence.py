@@ -30,7 +30,7 @@ class Witness:
 
     def __init__(self, code: Expression, inputs: Inputs, values: Computed, ordered: bool) -> None:
         self.code, self._inputs, self._ordered = code, inputs, ordered
-        self._values = _columns(values)
+        self._values = as_columns(values)
 
     def vouches_for(self, inputs: Inputs, values: Computed) -> bool:
         """Whether new rows, with these `inputs` and `values`, were treated as the fitted ones were.
@@ -39,7 +39,7 @@ class Witness:
         all the fitted rows. Otherwise the code must also give the same values on subsets of the
         fitted rows, and unless it is ordered, on the fitted and the new rows together.
         """
-        columns = _columns(values)
+        columns = as_columns(values)
         new, fitted = self._rows_seen_before(inputs)
         if not self._agree(_on_rows(columns, new), _on_rows(self._values, fitted)):
             return False
@@ -65,7 +65,7 @@ class Witness:
         for alias, source in self.code.inputs.items():
             if isinstance(source, str):
                 before = self._inputs.by_row[alias].iloc[matches[new]]
-                new = new[_equal(inputs.by_row[alias].iloc[new], before)]
+                new = new[equal_rows(inputs.by_row[alias].iloc[new], before)]
         return new, matches[new]
 
     def _subsets(self) -> Iterator[Positions]:
@@ -118,7 +118,7 @@ class Witness:
 
     def _run(self, inputs: Inputs) -> list[pd.Series]:
         """The columns that the code gives for these inputs."""
-        return _columns(self.code.compute(inputs)[0])
+        return as_columns(self.code.compute(inputs)[0])
 
     def _agree(self, trial: list[pd.Series], expected: list[pd.Series]) -> bool:
         """Whether two lists of columns are equal up to rounding.
@@ -128,7 +128,7 @@ class Witness:
         if len(trial) != len(expected):
             return False
         for a, b in zip(trial, expected, strict=True):
-            agrees = _equal(a, b)
+            agrees = equal_rows(a, b)
             if self._ordered:
                 agrees = agrees | a.isna().to_numpy() | b.isna().to_numpy()
             if not agrees.all():
@@ -136,24 +136,7 @@ class Witness:
         return True
 
 
-def same_on_subset(code: Expression, inputs: Inputs, kept: Positions, compared: Positions) -> bool:
-    """Whether the `compared` rows keep their values when the code sees only the `kept` ones.
-
-    Both are positions among the rows of `inputs`. `kept` is ascending, and includes `compared`.
-    Code that fails on the subset does not keep them.
-    """
-    whole = _on_rows(_columns(code.compute(inputs)[0]), compared)
-    try:
-        part = _columns(code.compute(inputs.only(kept))[0])
-    except DataError:
-        return False
-    part = _on_rows(part, np.searchsorted(kept, compared))
-    return len(part) == len(whole) and all(
-        _equal(a, b).all() for a, b in zip(part, whole, strict=True)
-    )
-
-
-def _columns(values: Computed) -> list[pd.Series]:
+def as_columns(values: Computed) -> list[pd.Series]:
     """What code has computed, as a list of columns. A factor gives one column of its labels."""
     if isinstance(values, dict):
         return list(values.values())
@@ -172,7 +155,7 @@ def _join(first: pd.Series | Array, second: pd.Series | Array) -> pd.Series | Ar
     return pd.concat([first, second], ignore_index=True)
 
 
-def _equal(a: pd.Series, b: pd.Series) -> Mask:
+def equal_rows(a: pd.Series, b: pd.Series) -> Mask:
     """The mask of the rows in which two columns are equal, with missing equal to missing.
 
     Numbers count as equal if |a - b| <= 1e-6 |b| + 1e-9 max|b|, with the maximum over the finite

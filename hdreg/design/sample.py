@@ -12,8 +12,10 @@ import pandas as pd
 
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.collinear import FreeTerms, RedundantColumns, explain
+from hdreg.design.reach import Reach, reach_of
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import DataError, IdentificationError, counted, listing
+from hdreg.formula.expressions import Expression
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import CollinearColumns
@@ -27,6 +29,7 @@ from hdreg.storage.raw_controls import RawControls
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.rows import Rows
 from hdreg.tables.snapshot import Snapshot
+from hdreg.tables.table import Table
 
 
 class NumberedLabels(Sequence[str]):
@@ -61,6 +64,24 @@ class Source:
     formula: str
     spec: ModelSpec
     snapshot: Snapshot
+
+    @property
+    def periods(self) -> Array:
+        """The period of every original row, in a fit with a time."""
+        assert self.spec.atoms.clock is not None
+        return self.spec.atoms.clock.periods
+
+    def table_for(self, code: Iterable[Expression]) -> Table:
+        """The fitted table with just the columns that some code reads."""
+        return self.snapshot.table({name for one in code for name in one.columns})
+
+    @cached_property
+    def response_reach(self) -> Reach:
+        """How far the response reads ahead and back, in a fit with a time."""
+        response = None if self.spec.response is None else self.spec.atoms[self.spec.response]
+        if not (isinstance(response, Expression) and response.may_read_other_rows):
+            return Reach()
+        return reach_of(response, self.table_for([response]), self.periods)
 
 
 @dataclass(frozen=True)

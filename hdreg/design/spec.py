@@ -60,6 +60,7 @@ class ModelSpec:
         self.response = response
         self.readings = dict(readings or {})
         self._swept = swept
+        self.lagged: list[int] = []  # the atoms that ranges of lags brought in
         used = np.zeros(len(atoms.header) + len(atoms.others), dtype=bool)
         used[np.append(unpenalized.atoms, penalized.atoms)] = True
         width = len(atoms.header)
@@ -81,16 +82,18 @@ class ModelSpec:
         context: Mapping[str, Any],
         reserved: Collection[int],
         clock: Clock | None,
+        repeats: Collection[str] = (),
     ) -> list[ModelSpec]:
         """A spec for each response of the formula, all with the same terms on the right.
 
         `context` has the caller's variables, and `clock` the time for lags. `.` leaves alone the
         `reserved` columns, such as the cluster, and those behind the responses and the absorbed
         effects. The intercept is free unless it is removed, penalized, or spanned by those effects.
-        Ranges and cols() leave out the column of a response that reads just one. A response that is
+        Ranges and cols() leave out the column of a response that reads just one. Ranges of lags
+        leave out the responses, and the terms that are named as their `repeats`. A response that is
         also a term on the right raises FormulaError.
         """
-        atoms = Atoms(table.header, clock=clock)
+        atoms = Atoms(table.header, clock=clock, rows=len(table))
         left_side = Expansion(Side(formula.responses), atoms, context)
         responses = _responses(formula.responses, left_side)
         for factor in itertools.chain(*formula.absorbed):
@@ -109,7 +112,11 @@ class ModelSpec:
             reserved=[*reserved, *itertools.chain(*response_columns), *in_effects],
             bytes_per_column=0 if (table.kinds == SPARSE).any() else 8 * len(table),
             numeric=table.kinds == DENSE,
-            outcomes=[*responses, *_rescaled_columns(responses, atoms)],
+            outcomes={
+                *(atoms.label((atom,)) for atom in responses),
+                *_rescaled_columns(responses, atoms),
+                *repeats,
+            },
         )
         chosen = expansion.run()
         for term in zip(responses):
@@ -127,6 +134,7 @@ class ModelSpec:
         _warn_of_lags_across_units(atoms, table)
         readings, swept = expansion.readings, expansion.swept
         spec = cls(atoms, free, penalized, responses[0], readings, swept, absorbed)
+        spec.lagged = expansion.lagged
         return [spec, *map(spec.for_response, responses[1:])]
 
     def for_response(self, response: int | None) -> ModelSpec:
@@ -192,8 +200,13 @@ class ModelSpec:
 
     @property
     def code(self) -> list[Expression]:
-        """The code in the terms on the right of the ~."""
-        return list(self._code.values())
+        """The code on the right of the ~, in the terms and after the |."""
+        in_effects = {atom: self.atoms[atom] for atom in itertools.chain(*self.absorbed)}
+        return [x for x in (self._code | in_effects).values() if isinstance(x, Expression)]
+
+    def uses_column(self, name: str) -> bool:
+        """Whether this column of the data stands in a free or a penalized term as it is."""
+        return self.atoms.header.position(name) in self._columns
 
     def find_response_gaps(self, table: Table, gaps: Gaps) -> None:
         """Add to `gaps` the rows of the table that lack an input of the response."""
@@ -220,9 +233,8 @@ class ModelSpec:
     def unlearned(self) -> ModelSpec:
         """A copy with the same terms that has learned nothing, ready to learn from other rows."""
         others = (o.unlearned() if isinstance(o, Expression) else o for o in self.atoms.others)
-        atoms = Atoms(self.atoms.header, others, self.atoms.clock)
         return ModelSpec(
-            atoms,
+            self.atoms.with_others(others),
             self.unpenalized,
             self.penalized,
             self.response,
@@ -430,18 +442,18 @@ def _responses(left: Node, expansion: Expansion) -> list[int]:
     return expansion.run().penalized.singles.tolist()
 
 
-def _rescaled_columns(responses: list[int], atoms: Atoms) -> Iterator[int]:
-    """The position of each column that a response is a function of alone, as np.log(y) is of y.
+def _rescaled_columns(responses: list[int], atoms: Atoms) -> Iterator[str]:
+    """The name of each column that a response is a function of alone, as np.log(y) is of y.
 
     As a control, such a column would give the response away. The y of a lead of y would not, and is
-    not among them. Nor is a column that the code names twice, as I(y - y.mean()) does.
+    not among them.
     """
     for response in responses:
         code = atoms[response]
-        if isinstance(code, Expression) and len(code.inputs) == 1:
-            (source,) = code.inputs.values()
-            if isinstance(source, str):
-                yield atoms.header.position(source)
+        if isinstance(code, Expression) and len(code.own_columns) == len(code.inputs):
+            first, *others = dict.fromkeys(code.own_columns)
+            if not others:
+                yield first
 
 
 def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:

@@ -1,4 +1,4 @@
-"""The arguments time= and horizon=."""
+"""The arguments time= and freq=."""
 
 from __future__ import annotations
 
@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from hdreg.design.arguments import column_name, is_name
-from hdreg.errors import DataError, OptionError, counted, listing, warn
+from hdreg.errors import DataError, OptionError, counted, listing
 from hdreg.formula.clock import Clock
 from hdreg.tables.calendar import Calendar
+from hdreg.tables.frequency import checked_frequency
 from hdreg.tables.rows import RowIndex
 from hdreg.tables.table import Table
 
 
-def read_clock(time: Any, horizon: int, rows: RowIndex, table: Table | None) -> Clock | None:
+def read_clock(time: Any, freq: Any, rows: RowIndex, table: Table | None) -> Clock | None:
     """The Clock with the period of every original row, or None without a time or without rows.
 
     `time` is a column's name or its values, and none may be missing. The Clock also records whether
@@ -31,24 +32,24 @@ def read_clock(time: Any, horizon: int, rows: RowIndex, table: Table | None) -> 
             f"({listing(rows.labels[absent], 3)}), which cannot be put in order. Fill it, or drop "
             "those rows."
         )
-    calendar = Calendar.learn(name, times)
-    if horizon > 1:
-        warn_if_sparse(calendar, "horizon")
+    calendar = read_calendar(name, times, freq)
     column = None
-    if table is not None and _is_column(times, name, table):
+    if table is not None and is_column(times, name, table):
         column = name
     is_index = rows.labels.nlevels == 1 and _are_equal(times, pd.Series(rows.labels))
     return Clock(calendar, rows, calendar.periods(times).astype(np.int64), column, is_index)
 
 
-def warn_if_sparse(calendar: Calendar, option: str) -> None:
-    """Warn that an `option` which counts periods may mislead, if half or more have no row."""
-    if calendar.is_sparse:
-        warn(
-            f"{option} counts periods, and a period of {calendar.name!r} is {calendar.length}, "
-            "although most of those have no row. If a period is meant to be longer, give dates, "
-            "or number the periods with .rank(method='dense')."
-        )
+def read_calendar(name: str, times: pd.Series, freq: Any) -> Calendar:
+    """The calendar of these times under the user's `freq`.
+
+    Without one, it warns if the reading leaves many periods absent.
+    """
+    if freq is not None:
+        return Calendar.learn(name, times, checked_frequency(freq))
+    calendar = Calendar.learn(name, times)
+    calendar.warn_of_absent_periods()
+    return calendar
 
 
 def _values(time: Any, rows: RowIndex, table: Table | None) -> pd.Series:
@@ -62,13 +63,13 @@ def _values(time: Any, rows: RowIndex, table: Table | None) -> pd.Series:
     return table.column(table.positions([str(time)])[0])
 
 
-def _is_column(times: pd.Series, name: str, table: Table) -> bool:
-    """Whether the times are the table's column of this name, with its very values.
+def is_column(values: pd.Series, name: str, table: Table) -> bool:
+    """Whether the values are the table's column of this name, with its very values.
 
     The name does not settle it: values that were made from a column keep its name, as
     df.date.dt.year does.
     """
-    return name in table.header and _are_equal(times, table.column(table.header.position(name)))
+    return name in table.header and _are_equal(values, table.column(table.header.position(name)))
 
 
 def _are_equal(first: pd.Series, second: pd.Series) -> bool:

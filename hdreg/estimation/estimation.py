@@ -21,8 +21,11 @@ from hdreg.estimation.goodness import shows_no_noise
 from hdreg.estimation.options import Options
 from hdreg.estimation.terms import TermLookup
 from hdreg.linalg.factorization import Factorization
+from hdreg.numerics.blas import column_lengths, probe
+from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.ols.fit import Fit
 from hdreg.ols.variance import LOO_ESTIMATES
+from hdreg.storage.indicator_matrix import free_squares
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,35 @@ class Estimation:
     @property
     def cov_type(self) -> str:
         """The name of the covariance in use: the user's, or the default for clusters or time."""
-        return self.options.cov_type or default_cov_type(self.design, self.dependence)
+        if self.options.cov_type:
+            return self.options.cov_type
+        return default_cov_type(self.design, self.dependence, self.is_ordinary)
+
+    @cached_property
+    def is_ordinary(self) -> bool:
+        """Whether the free coefficients are those of ordinary least squares, but for any ridge.
+
+        They are in a classical design. They also are in a tall one whose controls only repeat each
+        other, the constant or the free terms, as all the dummies of a factor do: dropping some
+        would change nothing but the intercept. One generic combination of the other free
+        coefficients shows that, as its row weights then balance the controls.
+        """
+        design = self.design
+        if design.regime != "mixed" or design.ridge:
+            return design.regime == "classical"
+        if design.q + design.free.rank > design.n or design.has_residual.mean() <= 0.5:
+            return False
+        generic = probe(design.m, 1)[:, 0] * np.sqrt(free_squares(self.sample.T))
+        if design.free.constant is not None:
+            generic[design.free.constant] = 0.0
+        if not generic.any():
+            return True
+        row_weights = design.free_weights(generic[None]).T
+        controls = design.controls
+        imbalance = controls.rdot(row_weights)[:, 0] / controls.units
+        imbalance[controls.spanned_by_free()] = 0.0
+        size = column_lengths(row_weights[:, 0])
+        return bool(is_rounding(column_lengths(imbalance), size, SOLVED))
 
     @property
     def robust(self) -> bool:

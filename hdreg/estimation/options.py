@@ -14,15 +14,20 @@ from hdreg.design.row_options import RowOptions
 from hdreg.errors import OptionError, require_choice, require_count, warn
 from hdreg.ols.variance import ESTIMATES
 
+_NEWEY_WEST = ("nw", "newey_west", "newey-west")
+_IN_PANELS = (
+    " In a panel that gives Driscoll and Kraay's errors, which sum the rows of each period, and "
+    "not Newey and West's within units. For dependence within units alone, use cluster='unit'."
+)
 # From a covariance's name in fixest, pyfixest, linearmodels or Stata to its spelling here.
 _ELSEWHERE = {
     **dict.fromkeys(("iid", "unadjusted", "standard"), "'nonrobust'"),
     **dict.fromkeys(("hetero", "robust", "white"), "'HC1'"),
     **dict.fromkeys(("crv1", "clustered"), "'CR1', with cluster='unit',"),
-    "crv3": "'CR3', with cluster='unit',",
+    "crv3": "'CR3', which has no small-sample factor, with cluster='unit',",
     "twoway": "'CR1', with cluster='unit + year',",
     **dict.fromkeys(
-        ("nw", "newey_west", "newey-west", "dk", "driscoll-kraay", "hac-groupsum", "kernel"),
+        (*_NEWEY_WEST, "dk", "driscoll-kraay", "hac-groupsum", "kernel"),
         "'HAC', with time='year',",
     ),
 }
@@ -123,7 +128,10 @@ def _covariance(cov_type: Any, clustered: bool, timed: bool) -> str | None:
     """
     spelled = cov_type.casefold() if isinstance(cov_type, str) else ""
     if spelled in _ELSEWHERE:
-        raise OptionError(f"cov_type={cov_type!r} is written {_ELSEWHERE[spelled]} here.")
+        in_panels = _IN_PANELS if spelled in _NEWEY_WEST else ""
+        raise OptionError(
+            f"cov_type={cov_type!r} is written {_ELSEWHERE[spelled]} here.{in_panels}"
+        )
     by_case = {name.casefold(): name for name in COVARIANCES if name != "nonrobust"}
     name = by_case.get(spelled)
     if name is None and spelled != "cluster":

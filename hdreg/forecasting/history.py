@@ -14,7 +14,7 @@ from hdreg.design.sample import Sample
 from hdreg.design.subsets import formed_columns
 from hdreg.linalg.factorization import Factorization
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Array, Floats, Integers, Positions
+from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.rank import constant_column
 from hdreg.storage.raw_controls import RawControls
 
@@ -100,6 +100,11 @@ class History:
         block = self.W[self.order[rows], columns]
         return np.asarray(block.toarray() if sp.issparse(block) else block, dtype=np.float64)
 
+    def selected_controls(self, rows: slice, columns: Positions) -> Floats:
+        """A dense float64 copy of a few columns of W, on these rows in time order."""
+        block = self.W[np.ix_(self.order[rows], columns)]
+        return np.asarray(block.toarray() if sp.issparse(block) else block, dtype=np.float64)
+
     def windows(self, start: int, length: int | None) -> list[Window]:
         """A window for each period t from `start` on that has rows.
 
@@ -118,10 +123,6 @@ class History:
         stops = rows_up_to(last_known)
         target_rows = map(slice, rows_up_to(targets - 1), rows_up_to(targets))
         return list(map(Window, firsts, stops, target_rows))
-
-    def in_sample_order(self, values: Array) -> Array:
-        """Values (n,) that are in time order, put back in the order of the sample's rows."""
-        return values[np.argsort(self.order)]
 
 
 def _by_rows(W: RawControls) -> Any:

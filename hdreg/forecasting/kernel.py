@@ -20,6 +20,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from hdreg.forecasting.history import History, Window
+from hdreg.forecasting.large_columns import coefficients_by_target, large_positions
 from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Integers, Positions
@@ -53,13 +54,14 @@ def forecast_by_kernel(
     windows = [window for window in windows if window.size <= most_rows]
     if not windows or not history.q:
         return
+    large = large_positions(history, windows)
     if together:
-        _forecast(history, _gram(history, _span(windows)), windows, ridges, out)
+        _forecast(history, _gram(history, _span(windows), large), large, windows, ridges, out)
         return
     for run in tracked(_runs(windows, history.standardize), "backtesting"):
-        grams = _scaled_grams(history, run) if history.standardize else _band(history, run)
+        grams = _scaled_grams(history, run) if history.standardize else _band(history, run, large)
         for window, K in zip(run, grams, strict=True):
-            _forecast(history, K, [window], ridges, out)
+            _forecast(history, K, large, [window], ridges, out)
 
 
 def _span(windows: Sequence[Window]) -> slice:
@@ -85,8 +87,8 @@ def _runs(windows: Sequence[Window], standardize: bool) -> Iterator[list[Window]
     yield run
 
 
-def _blocks(history: History, rows: slice) -> Iterator[Floats]:
-    """Copies of these rows of W, a run of columns at a time.
+def _blocks(history: History, rows: slice) -> Iterator[tuple[slice, Floats]]:
+    """Each run of W's columns in turn, with a copy of its values on these rows.
 
     It first raises if the square matrices of so many rows would not fit in memory.
     """
@@ -95,7 +97,7 @@ def _blocks(history: History, rows: slice) -> Iterator[Floats]:
     if count**2 > BLOCK_CELLS:
         require_memory(48.0 * count**2, what, "Use a shorter window.")
     for columns in tracked(block_slices(count, history.q), "reading the controls"):
-        yield history.controls(rows, columns)
+        yield columns, history.controls(rows, columns)
 
 
 def _weighted(history: History, lower: Floats, rows: slice) -> Floats:
@@ -110,14 +112,15 @@ def _weighted(history: History, lower: Floats, rows: slice) -> Floats:
     return K
 
 
-def _gram(history: History, rows: slice) -> Floats:
-    """The weighted Gram matrix K = W W' of these rows, with a row and a column for each.
+def _gram(history: History, rows: slice, large: Positions) -> Floats:
+    """The weighted Gram matrix K = W W' of these rows, without the `large` columns.
 
     Beside an intercept, the first row is subtracted from all the rows. That changes no forecast,
     and keeps large means from cancelling digits.
     """
     lower = None
-    for block in _blocks(history, rows):
+    for columns, block in _blocks(history, rows):
+        block[:, large[(large >= columns.start) & (large < columns.stop)] - columns.start] = 0.0
         if history.constant is not None:
             block -= block[0].copy()
         lower = lower_gram(block, into=lower)
@@ -130,10 +133,10 @@ def _within(window: Window, rows: slice) -> slice:
     return slice(window.first - rows.start, window.targets.stop - rows.start)
 
 
-def _band(history: History, run: Sequence[Window]) -> list[Floats]:
+def _band(history: History, run: Sequence[Window], large: Positions) -> list[Floats]:
     """Each window's K, over its rows up to its last target, as a view of the run's one K."""
     rows = _span(run)
-    K = _gram(history, rows)
+    K = _gram(history, rows, large)
     return [K[_within(window, rows), _within(window, rows)] for window in run]
 
 
@@ -146,7 +149,7 @@ def _scaled_grams(history: History, run: Sequence[Window]) -> list[Floats]:
     rows = _span(run)
     spans = [_within(window, rows) for window in run]
     lowers = [np.zeros((span.stop - span.start,) * 2) for span in spans]
-    for block in _blocks(history, rows):
+    for _, block in _blocks(history, rows):
         shifted = block if history.constant is None else block - block[0]
         for k, scales in enumerate(_inverse_deviations(block, run)):
             size = run[k].size
@@ -185,18 +188,28 @@ def _inverse_deviations(block: Floats, run: Sequence[Window]) -> Iterator[Floats
 
 
 def _forecast(
-    history: History, K: Floats, windows: Sequence[Window], ridges: Floats, out: Floats
+    history: History,
+    K: Floats,
+    large: Positions,
+    windows: Sequence[Window],
+    ridges: Floats,
+    out: Floats,
 ) -> None:
     """Write into `out` the forecasts of windows that all begin on the same row.
 
-    K is the weighted Gram matrix of the rows from that one to the last target. Nothing is written
-    if T is nearly collinear in the first window. A forecast that would not be accurate is written
-    as NaN.
+    K is the weighted Gram matrix of the rows from that one to the last target, without the `large`
+    columns. Nothing is written if those and T are nearly collinear in the first window. A forecast
+    that would not be accurate is written as NaN.
     """
     rows = _span(windows)
     root = history.root[rows]
+    outcomes = history.y[rows, None]
+    if len(large):
+        columns = history.selected_controls(rows, large)
+        shift = 0.0 if history.constant is None else columns[0]
+        outcomes = np.column_stack([outcomes, columns - shift])
     try:
-        contrasts = _Contrasts(K, history.T[rows], history.y[rows], root, windows[0].size)
+        contrasts = _Contrasts(K, history.T[rows], outcomes, root, windows[0].size)
     except np.linalg.LinAlgError:
         return
     targets = np.concatenate([np.arange(w.targets.start, w.targets.stop) for w in windows])
@@ -205,10 +218,19 @@ def _forecast(
     for column, ridge in enumerate(tracked(ridges, "backtesting")):
         most_rows = int(known[-1])
         if not ridge:  # the covariance of more rows than columns is singular
-            most_rows = min(most_rows, history.width)
+            most_rows = min(most_rows, history.width - len(large))
         out[targets, column] = (
             contrasts.forecasts(targets_in_K, known, most_rows, ridge) / root[targets_in_K]
         )
+
+
+def _independent_qr(columns: Floats) -> tuple[Floats, Floats]:
+    """The QR factorization of some columns. Raises LinAlgError if they are nearly dependent."""
+    basis, triangle = np.linalg.qr(columns)
+    too_many = len(triangle) < columns.shape[1]
+    if too_many or np.abs(unit_columns(triangle).diagonal()).min() < SOLVED**0.5:
+        raise np.linalg.LinAlgError
+    return basis, triangle
 
 
 class _Contrasts:
@@ -220,19 +242,23 @@ class _Contrasts:
 
         E = I - A U',    E T = 0.
 
-    K (r, r) comes weighted. T (r, m) and y (r,) do not, and are multiplied by `root` here. Raises
-    LinAlgError if the columns of T are nearly dependent in the first rows.
+    K (r, r) comes weighted. T (r, m) and y (r, 1 + l) do not, and are multiplied by `root` here.
+    After the outcome, y has any large columns. Raises LinAlgError if those and the columns of T are
+    nearly dependent in the first rows.
     """
 
     def __init__(self, K: Floats, T: Floats, y: Floats, root: Floats, first: int) -> None:
         # The largest diagonal entry so far sets the rounding error of each leading block.
         self._largest = np.maximum.accumulate(K.diagonal())
         self._K = K
-        self._z = root * y
-        self._explained = np.zeros(len(y))  # A U'y
+        self._z = scale_rows(root, y)
+        self._explained = np.zeros(y.shape)  # A U'y
         self._A = self._U = np.zeros((len(y), 0))
+        T = scale_rows(root, T)
+        if y.shape[1] > 1:
+            _independent_qr(np.hstack([T[:first], self._z[:first, 1:]]))
         if T.shape[1]:
-            self._partial_out(scale_rows(root, T), first)
+            self._partial_out(T, first)
 
     def _partial_out(self, T: Floats, first: int) -> None:
         """Replace z by E z and K by E K E' + level U U', for the weighted T.
@@ -241,9 +267,7 @@ class _Contrasts:
         whole update. `level` is K's largest diagonal entry in the `first` rows, or 1 if that is 0.
         This also stores A, U and the prediction A U'y.
         """
-        basis, triangle = np.linalg.qr(T[:first])
-        if np.abs(unit_columns(triangle).diagonal()).min() < SOLVED**0.5:
-            raise np.linalg.LinAlgError
+        basis, triangle = _independent_qr(T[:first])
         A = self._A = mul(T, np.linalg.inv(triangle))
         U = self._U = np.vstack([basis, np.zeros((len(T) - first, T.shape[1]))])
         self._explained = mul(A, mul(basis.T, self._z[:first]))
@@ -279,8 +303,9 @@ class _Contrasts:
 
             forecast_t = (A U'y)_t + sum of l[j] u[j] over j < known_t.
 
-        At most `most_rows` rows are factorized, and fewer if accuracy demands it. A target that
-        needs more gets NaN.
+        Each large column adds its coefficient times what the same sum misses of it. At most
+        `most_rows` rows are factorized, and fewer if accuracy demands it. A target that needs more
+        gets NaN.
         """
         if most_rows < known[0]:
             return np.full(len(targets), np.nan)
@@ -291,10 +316,16 @@ class _Contrasts:
             return np.full(len(targets), np.nan)
         right_sides = np.column_stack([self._z[:count], covariance[:count, targets]])
         solved = blas.dtrsm(1.0, factor, right_sides, lower=1)
-        innovations, loadings = solved[:, 0], solved[:, 1:]
-        sums = np.cumsum(scale_rows(innovations, loadings), axis=0)
-        expected = sums[np.minimum(known, count) - 1, np.arange(len(targets))]
-        return np.where(known <= count, self._explained[targets] + expected, np.nan)
+        innovations, loadings = np.hsplit(solved, [self._z.shape[1]])
+        usable = np.minimum(known, count)
+        loadings *= np.arange(count)[:, None] < usable
+        expected = mul(loadings.T, innovations)
+        forecasts = self._explained[targets, 0] + expected[:, 0]
+        if innovations.shape[1] > 1:
+            coefficients = coefficients_by_target(innovations[:, 0], innovations[:, 1:], usable)
+            surprises = self._z[targets, 1:] - expected[:, 1:]
+            forecasts += np.sum(coefficients * surprises, axis=1)
+        return np.where(known <= count, forecasts, np.nan)
 
     def _accurate_factor(self, matrix: Floats, ridge: float) -> Floats:
         """The lower Cholesky factor L of the largest leading block that can be solved accurately.

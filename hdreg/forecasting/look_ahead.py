@@ -1,86 +1,74 @@
-"""Which of a formula's terms let a later row into an earlier one."""
+"""The cautions for forecasts that use what was not yet known.
+
+`design/reach.py` finds which rows each term reads. A fit on arrays has no terms to try.
+"""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from hdreg.design.row_dependence import same_on_subset
-from hdreg.design.sample import Sample
+from hdreg.caution import Caution
+from hdreg.design.reach import reads_later_rows, reads_recently
+from hdreg.design.sample import Sample, Source
+from hdreg.errors import counted, listing
 from hdreg.formula.expressions import Expression
-from hdreg.formula.shifted import shifted_in
-from hdreg.numerics.arrays import Integers
-from hdreg.tables.table import Table
-
-_FILLS_FROM_LATER = re.compile(r"\.(bfill|backfill|interpolate)\(")
-_LEAD = re.compile(r"(?:\blag\(.*?, (?:k=|offset=)?|\.shift\()-(\d+)")
-_CUTS = (0.25, 0.5, 0.75)  # the shares of the periods that are kept in a trial
 
 
-def terms_that_look_ahead(sample: Sample, periods: Integers) -> list[str]:
-    """The text of each term whose value on a row depends on the rows of later periods.
+def look_ahead_cautions(sample: Sample, horizon: int) -> Iterator[Caution]:
+    """The cautions on a backtest of the sample at this `horizon`.
 
-    Those are leads, backward fills, transforms that learn from all rows as scale() does, and any
-    other code whose values change when the later rows are removed. The response counts only if it
-    has learned. `periods` (n,) is in the order of the sample. A fit on arrays has no such terms.
+    They fire if a term's value depends on later rows, as under scale(); if a term reads outcomes
+    that the horizon says are not yet known; and if the response lies further ahead than that.
     """
-    if sample.source is None:
+    source = sample.source
+    if source is None:
+        return
+    lead = source.response_reach.ahead
+    later = _reading_later_rows(source)
+    if terms := [*later, *([sample.response] if np.isinf(lead) else [])]:
+        yield Caution(
+            "look_ahead",
+            f"Later rows enter the forecasts through {listing(terms, 3)}, as the formula is "
+            "computed once, from all rows. Use only a row's own period and earlier ones. In place "
+            "of scale(), use standardize=True, which each window learns for itself.",
+        )
+    if lead == 0:  # otherwise the response's columns are known before the response is
+        if terms := [term for term in _reading_the_outcome(source, horizon) if term not in later]:
+            yield Caution(
+                "look_ahead",
+                f"The forecasts use outcomes that were not yet known, through {listing(terms, 3)}. "
+                f"Under horizon={horizon}, an outcome is known {counted(horizon, 'period')} after "
+                f"its own, so use its lags from {horizon} on.",
+            )
+    elif horizon < lead < np.inf:
+        yield Caution(
+            "short_horizon",
+            f"The response is {lead:.0f} periods ahead, but the horizon is {horizon}, so the "
+            f"forecasts use outcomes that were not yet known. Fit with horizon={lead:.0f}.",
+        )
+
+
+def _reading_later_rows(source: Source) -> list[str]:
+    """The text of each piece of code, in the terms or after the |, that reads later rows."""
+    suspects = [code for code in source.spec.code if code.may_read_other_rows]
+    if not suspects:
         return []
-    spec = sample.source.spec
-    terms = [code.text for code in spec.code if _plainly_looks_ahead(code)]
-    response = None if spec.response is None else spec.atoms[spec.response]
-    if isinstance(response, Expression) and _has_learned(response):
-        terms.append(response.text)
-    suspects = [code for code in spec.code if code.text not in terms and _may_read_other_rows(code)]
+    table = source.table_for(suspects)
+    return [code.text for code in suspects if reads_later_rows(code, table, source.periods)]
+
+
+def _reading_the_outcome(source: Source, horizon: int) -> list[str]:
+    """The terms that read every column behind the response, from under `horizon` periods ago."""
+    spec = source.spec
+    response = spec.atoms[spec.response or 0]
+    outcome = set(response.value_columns if isinstance(response, Expression) else [str(response)])
+    terms = [name for name in outcome if len(outcome) == 1 and spec.uses_column(name)]
+    suspects = [code for code in spec.code if outcome <= set(code.value_columns)]
     if suspects:
-        table = sample.source.snapshot.table()
-        terms += [code.text for code in suspects if any(_failed_trials(code, table, periods))]
+        table, periods = source.table_for(suspects), source.periods
+        for code in suspects:
+            if all(reads_recently(code, name, table, periods, horizon) for name in outcome):
+                terms.append(code.text)
     return terms
-
-
-def lead_of_response(sample: Sample) -> int:
-    """The number of periods by which the response leads, read from its text; 0 if it shows none.
-
-    It is k for lag(y, -k) or y.shift(-k), and the largest k if there are several.
-    """
-    return max(map(int, _LEAD.findall(sample.response)), default=0)
-
-
-def _may_read_other_rows(code: Expression) -> bool:
-    """Whether the code is not plainly row by row, or has a lag or a fill inside it."""
-    return not code.traits.elementwise or any(code.nested)
-
-
-def _has_learned(code: Expression) -> bool:
-    """Whether a transform in the code, or in code nested in it, has kept something of the rows."""
-    return code.has_learned or any(inner.has_learned for inner in code.nested)
-
-
-def _plainly_looks_ahead(code: Expression) -> bool:
-    """Whether the code is known without a trial to use later rows.
-
-    It is if it is a lead of a column, has learned from the rows, or fills gaps from later values.
-    """
-    if shifted := shifted_in(code):
-        return any(step.offset < 0 for step in shifted.steps)
-    return _has_learned(code) or bool(_FILLS_FROM_LATER.search(code.text))
-
-
-def _failed_trials(code: Expression, table: Table, periods: Integers) -> Iterator[bool]:
-    """Whether an earlier row's value changed, in each trial without the later fitted rows.
-
-    The rows are cut at each quartile of their `periods`. The code is tried on the earlier fitted
-    rows. A lag or a fill inside it also sees the rows that the fit dropped, so its trial keeps
-    them.
-    """
-    fitted = np.arange(len(table)) if table.rows is None else table.rows
-    for cut in np.quantile(periods, _CUTS):
-        later = periods > cut
-        if not code.traits.elementwise:
-            early = np.flatnonzero(~later)
-            yield not same_on_subset(code, code.read(table), early, early)
-        for inner in code.nested:
-            kept = np.delete(np.arange(len(table.frame)), fitted[later])
-            yield not same_on_subset(inner, inner.read(table.only(None)), kept, fitted[~later])

@@ -13,12 +13,11 @@ from hdreg.caution import Caution
 from hdreg.choices import RidgeRule
 from hdreg.covariance.timeline import Timeline
 from hdreg.design.sample import Sample
-from hdreg.design.times import warn_if_sparse
-from hdreg.errors import IdentificationError, OptionError, counted, listing, require_count, warn
+from hdreg.errors import IdentificationError, OptionError, counted, require_count, warn
 from hdreg.forecasting.clark_west import clark_west_pvalue
 from hdreg.forecasting.forecasts import forecasts
 from hdreg.forecasting.history import History
-from hdreg.forecasting.look_ahead import lead_of_response, terms_that_look_ahead
+from hdreg.forecasting.look_ahead import look_ahead_cautions
 from hdreg.forecasting.tuning import NO_FORECAST, forecasts_under
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.arrays import Floats
@@ -63,7 +62,6 @@ class Backtest(Result):
             )
         if window is not None:
             require_count("window", window, 1)
-            warn_if_sparse(calendar, "window")
         self._sample = sample
         self._ridge_option = ridge
         self._calendar = calendar
@@ -80,7 +78,7 @@ class Backtest(Result):
         self._y = history.y[self._rows]
         self._root = history.root[self._rows]
         self._row_count = self._count_rows()
-        self._leaks = list(self._look_ahead())
+        self._leaks = list(look_ahead_cautions(sample, timeline.horizon))
         for caution in self._leaks:
             warn(caution)
 
@@ -118,29 +116,6 @@ class Backtest(Result):
         unforecast = len(periods) - earlier - len(self._rows)
         count = RowCount.of(self._sample.rows).less(earlier, "before the first forecast")
         return count.less(unforecast, _UNFORECAST)
-
-    def _look_ahead(self) -> Iterator[Caution]:
-        """The cautions for forecasts that use what was not yet known.
-
-        One fires if a term's value depends on later rows, as under scale(). The other fires if the
-        response leads by more periods than the horizon.
-        """
-        sample, timeline = self._sample, self._history.timeline
-        periods = self._history.in_sample_order(timeline.periods)
-        if terms := terms_that_look_ahead(sample, periods):
-            yield Caution(
-                "look_ahead",
-                f"Later rows enter the forecasts through {listing(terms, 3)}, as the formula is "
-                "computed once, from all rows. In place of scale(), use standardize=True, which "
-                "each window learns for itself.",
-            )
-        lead = lead_of_response(sample)
-        if lead > timeline.horizon:
-            yield Caution(
-                "short_horizon",
-                f"The response is {lead} periods ahead, but the horizon is {timeline.horizon}, so "
-                f"the forecasts use outcomes that were not yet known. Fit with horizon={lead}.",
-            )
 
     def _series(self, values: Floats) -> pd.Series:
         """A Series of `values`, which has one for each forecast row in time order.

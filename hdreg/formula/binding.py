@@ -34,7 +34,8 @@ from hdreg.formula.callers import (
 )
 from hdreg.formula.clock import Clock
 from hdreg.formula.elsewhere import way_to_write
-from hdreg.formula.expressions import Expression, Input, Traits
+from hdreg.formula.expressions import Expression, Input, LagKeys, Traits
+from hdreg.formula.identity import identity_of
 from hdreg.formula.spelling import parse_code
 from hdreg.tables.containers import is_array
 from hdreg.tables.header import Header
@@ -148,6 +149,7 @@ class _Binder(ast.NodeTransformer):
         self._clock = clock
         self._inputs: dict[str, str | Input] = {}  # by alias
         self._captured: dict[str, Any] = {}  # copies of the caller's objects that the code uses
+        self._lag_keys = LagKeys()
         self._local_names: set[str] = set()
         self._outermost = True
         self._has_method = False  # the code takes a method or attribute of an input, as x.mean()
@@ -161,6 +163,7 @@ class _Binder(ast.NodeTransformer):
         """
         self._outermost = outermost
         # The traits of the text are read first, as rewriting changes the nodes.
+        identity = identity_of(tree, self._quoted, self._header, self._callers, self._clock)
         nodes = list(ast.walk(tree))
         self._local_names = _names_defined_in(nodes)
         lag_keywords = [
@@ -192,7 +195,9 @@ class _Binder(ast.NodeTransformer):
             elementwise=self._elementwise and not (self._has_method or self._local_names),
             lags_by_row=has_bare_lag and not self._clock,
         )
-        return Expression(self._label, code, self._inputs, self._captured, traits)
+        return Expression(
+            self._label, code, self._inputs, self._captured, traits, identity, self._lag_keys
+        )
 
     def _require_a_column(self, nodes: list[ast.AST]) -> None:
         """Raise FormulaError unless the bound code reads a column, itself or through a lag."""
@@ -485,16 +490,33 @@ class _Binder(ast.NodeTransformer):
             call.args[k] = _wrapped("_in_order_", bound) if needs_order else bound
 
     def _bind_keywords(self, call: ast.Call, is_shift: bool, takes_table: bool) -> None:
-        """Bind the keywords of a call in place. A lag that follows the clock gets it as time=."""
-        follows_clock = is_shift and self._follows_clock(call)
-        if follows_clock:
+        """Bind the keywords of a call in place.
+
+        A lag that follows the clock gets it as time=, and in a panel gets the unit if it names
+        none.
+        """
+        clock = self._clock if is_shift and self._follows_clock(call) else None
+        if clock:
             call.keywords = [keyword for keyword in call.keywords if keyword.arg != "time"]
         for keyword in call.keywords:
             if is_shift and keyword.arg in ("by", "time"):
-                keyword.value = self._bind_lag_key(keyword.value)
+                self._bind_lag_keyword(keyword)
             elif takes_table or keyword.arg in _LOOKUP_KEYWORDS:
                 keyword.value = self._bind_operand(keyword.value, "lookup")
             else:
                 keyword.value = self._bind_operand(keyword.value, "unknown")
-        if follows_clock and self._clock:
-            call.keywords.append(ast.keyword("time", self._add_input(self._clock)))
+        if clock and clock.unit and all(keyword.arg != "by" for keyword in call.keywords):
+            call.keywords.append(ast.keyword("by", self._add_input(clock.unit)))
+        if clock:
+            call.keywords.append(ast.keyword("time", self._add_input(clock)))
+
+    def _bind_lag_keyword(self, keyword: ast.keyword) -> None:
+        """Bind a lag's by= or time= in place, and record which inputs serve only as that."""
+        is_plain = not any(isinstance(part, ast.Call | ast.BinOp) for part in ast.walk(keyword))
+        before = set(self._inputs)
+        keyword.value = self._bind_lag_key(keyword.value)
+        added = {alias: source for alias, source in self._inputs.items() if alias not in before}
+        self._lag_keys.aliases.update(added)
+        columns = tuple(source for source in added.values() if isinstance(source, str))
+        if keyword.arg == "by" and is_plain and 0 < len(columns) == len(added):
+            self._lag_keys.units.append(columns)

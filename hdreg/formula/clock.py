@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from hdreg.errors import DataError
-from hdreg.numerics.arrays import Integers
+from hdreg.formula.expressions import Input
+from hdreg.numerics.arrays import Array
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.rows import RowIndex
 from hdreg.tables.table import Table
@@ -23,9 +24,10 @@ class Clock:
 
     calendar: Calendar
     rows: RowIndex  # of the fitted frame
-    periods: Integers  # on those rows
+    periods: Array  # on those rows; in hdsynth(), NaN for a row without a time
     column: str | None = None  # the column that holds the times, if one does
     is_index: bool = False  # the frame's index holds them
+    unit: Input | None = None  # in a panel, what a lag that names no unit stays within
 
     @property
     def text(self) -> str:

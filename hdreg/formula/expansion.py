@@ -80,7 +80,7 @@ class Expansion:
         bytes_per_column: int = 0,
         known: Collection[Term] = (),
         numeric: Mask | None = None,
-        outcomes: Collection[int] = (),
+        outcomes: Collection[str] = (),
     ) -> None:
         """Prepare to read `side`, numbering new code in `atoms`, with the caller's `context`.
 
@@ -89,7 +89,7 @@ class Expansion:
         bytes_per_column: the memory that a term's values will take, to refuse too many terms.
         known: a fitted model's interactions, as sorted atoms. x1:x3 then names one of them.
         numeric: which columns hold dense numbers, whose lags can be computed as a block.
-        outcomes: the atoms that a range of lags leaves out, such as y in lag(y, 0:3).
+        outcomes: the names of what a range of lags leaves out, such as y in lag(y, 0:3).
         """
         self._side = side
         self._atoms = atoms
@@ -133,6 +133,11 @@ class Expansion:
         self._warn_of_lost_ranges(selection)
         return selection
 
+    @property
+    def lagged(self) -> list[int]:
+        """The atoms that the ranges of lags stand for."""
+        return [atom for atoms in self._lags.values() for atom in atoms]
+
     def atom(self, node: Name | Code) -> int:
         """The atom for a column's name or a piece of code. New code is compiled and numbered.
 
@@ -154,7 +159,7 @@ class Expansion:
             if isinstance(node, Name) or not self._lag_ranges.is_range(node.text):
                 return [self.atom(node)]
             atoms = self._lag_ranges.atoms(node.text)
-            kept = [atom for atom in atoms if atom not in self._outcomes]
+            kept = [atom for atom in atoms if self._atoms.label((atom,)) not in self._outcomes]
             aside = "; without the response" if len(kept) < len(atoms) else ""
             self.readings[node.text] = counted(len(kept), "column") + aside
             self._lags[node.text] = kept

@@ -93,6 +93,14 @@ class Traits:
 
 
 @dataclass
+class LagKeys:
+    """The inputs of some code that only say which row its lags take: those in by= and time=."""
+
+    aliases: set[str] = field(default_factory=set)
+    units: list[tuple[str, ...]] = field(default_factory=list)  # the columns of each plain by=
+
+
+@dataclass
 class Expression:
     """One piece of Python code in a formula, with its names bound, ready to run on any rows."""
 
@@ -101,6 +109,8 @@ class Expression:
     inputs: dict[str, str | Input]  # by alias: a column's name, or an Input such as a lag
     context: dict[str, Any]  # the caller's objects that the code uses, as they were at the fit
     traits: Traits
+    identity: str  # what all the spellings of the term share, such as lag(x) and lag(x, k=1)
+    lag_keys: LagKeys = field(default_factory=LagKeys)
     state: dict[str, Any] = field(default_factory=dict)  # what transforms such as scale() learned
 
     @property
@@ -118,6 +128,39 @@ class Expression:
             else:
                 names += getattr(source, "columns", [])
         return list(dict.fromkeys(names))
+
+    @property
+    def value_aliases(self) -> list[str]:
+        """The aliases of the columns that the code itself reads, other than in by= and time=."""
+        columns = (alias for alias, source in self.inputs.items() if isinstance(source, str))
+        return [alias for alias in columns if alias not in self.lag_keys.aliases]
+
+    @property
+    def own_columns(self) -> list[str]:
+        """The names of the columns behind `value_aliases`, without those in nested code."""
+        return [str(self.inputs[alias]) for alias in self.value_aliases]
+
+    @property
+    def value_columns(self) -> list[str]:
+        """The names of the columns whose values enter the result, also through lags, each once."""
+        names = self.own_columns
+        for source in self.inputs.values():
+            names += getattr(source, "value_columns", [])
+        return list(dict.fromkeys(names))
+
+    @property
+    def units_named(self) -> list[tuple[str, ...]]:
+        """The columns in each by= of the code's lags, where those are plain columns."""
+        units = list(self.lag_keys.units)
+        for source in self.inputs.values():
+            units += getattr(source, "units_named", [])
+        return units
+
+    @property
+    def may_read_other_rows(self) -> bool:
+        """Whether the code has a lag or fill, has learned, or is not known to go row by row."""
+        has_lag = any(hasattr(source, "value_columns") for source in self.inputs.values())
+        return has_lag or self.has_learned or not self.traits.elementwise
 
     @property
     def has_learned(self) -> bool:
@@ -139,6 +182,14 @@ class Expression:
             for alias, source in self.inputs.items()
         }
         return replace(self, inputs=inputs, state={})
+
+    def for_trial(self) -> Expression:
+        """An `unlearned` copy for runs beside the fit's own, which repeat none of its warnings."""
+        inputs = {
+            alias: source.for_trial() if isinstance(source, Expression) else source
+            for alias, source in self.inputs.items()
+        }
+        return replace(self, inputs=inputs, state={_HAS_RUN: True})
 
     def missing_beyond_columns(self, table: Table) -> Iterator[tuple[str, Mask]]:
         """The name of each input that is not a column, with a mask of the rows where it is missing.

@@ -13,8 +13,9 @@ from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
-from hdreg.errors import FormulaError
+from hdreg.errors import FormulaError, counted
 from hdreg.formula.binding import compile_code
+from hdreg.formula.identity import identity_of
 from hdreg.formula.ranges import cols, numbered_range
 from hdreg.formula.shifted import RowNumbers, ShiftedColumn, Step
 from hdreg.formula.spelling import outside_brackets, parse_code
@@ -80,6 +81,7 @@ class _TermColumn:
     """
 
     text: str
+    identity: str  # as an Expression's
     column: str | None = None
     steps: tuple[Step, ...] = ()  # innermost first
 
@@ -132,7 +134,7 @@ class LagRanges:
             node = Name(name) if name in self._atoms.header else Code(term.text)
             return self._atom_of_code(node)
         assert term.column is not None
-        shifted = ShiftedColumn(term.text, term.column, term.steps)
+        shifted = ShiftedColumn(term.text, term.identity, term.column, term.steps)
         return self._atoms.number(shifted.as_code())
 
     def _is_several(self, subject: str) -> bool:
@@ -176,12 +178,12 @@ class LagRanges:
             else:
                 positions, _ = numbered_range(header, node)
         else:
-            return [_TermColumn(text)]
+            return [_TermColumn(text, text)]
         terms = []
         for position in positions:
             name = header.names[position]
             column = name if self._is_numeric(position) else None
-            terms.append(_TermColumn(quoted(name), column))
+            terms.append(_TermColumn(quoted(name), quoted(name), column))
         return terms
 
     def _shifted(self, call: _Call) -> list[_TermColumn]:
@@ -194,7 +196,9 @@ class LagRanges:
         offsets = self._offsets(call)
         if not isinstance(offsets, list | range):
             offsets = [offsets]
+        self._require_enough_rows(call, offsets)
         self._require_room(len(subjects) * len(offsets))
+        header = self._atoms.header
         shifted = []
         for offset in offsets:
             if offset == 0 and call.function == "lag":
@@ -206,13 +210,30 @@ class LagRanges:
                     f"[1, 2, 12]; got {call.offsets}."
                 )
             periods = None if offset is None else int(offset)
-            _, _, spelling = parse_code(call.written(call.function, _HOLE, periods))
+            tree, names, spelling = parse_code(call.written(call.function, _HOLE, periods))
+            identity = identity_of(tree, names, header, self._context, self._atoms.clock)
             last_step = (self._step(call, numeric_column, periods),) if numeric_column else ()
             for subject in subjects:
                 text = spelling.replace(_HOLE, subject.text)
                 steps = subject.steps + last_step if subject.column else ()
-                shifted.append(_TermColumn(text, subject.column, steps))
+                shifted.append(
+                    _TermColumn(
+                        text, identity.replace(_HOLE, subject.identity), subject.column, steps
+                    )
+                )
         return shifted
+
+    def _require_enough_rows(self, call: _Call, offsets: list[Any] | range) -> None:
+        """Raise if the offsets outnumber the rows, so that no row could have them all."""
+        if isinstance(offsets, range):  # whose len() may overflow
+            count = abs(offsets[-1] - offsets[0]) // abs(offsets.step) + 1
+        else:
+            count = len(set(map(str, offsets)))
+        if count > max(self._atoms.rows, 1):
+            raise FormulaError(
+                f"In {call.function}(), {call.offsets} asks for {count:,} periods, but the data "
+                f"has {counted(self._atoms.rows, 'row')}, so no row would be left. Use fewer."
+            )
 
     def _step(self, call: _Call, column: str, offset: int | None) -> Step:
         """The Step that applies a call at one offset, with its by= and time=, to any column.
@@ -247,9 +268,9 @@ class LagRanges:
         several = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
         if not several:
             return value
-        if len(value) == 0:
+        if len(value[:1]) == 0:
             raise FormulaError(f"In {call.function}(), {call.offsets} holds no number of periods.")
-        return list(value)
+        return value if isinstance(value, range) else list(value)
 
     def _evaluated(self, text: str) -> Any:
         """The value of Python text among the caller's variables, or the text itself if that fails.

@@ -58,6 +58,7 @@ class ShiftedColumn:
     """A numeric column after some lags and differences, such as lag(diff(x7), 2), as an Input."""
 
     text: str  # the term as one would write it
+    identity: str  # as an Expression's
     column: str  # the name of the column that is shifted
     steps: tuple[Step, ...]  # innermost first
 
@@ -66,6 +67,16 @@ class ShiftedColumn:
         """The names of the columns that it reads: the shifted one, then those in by= and time=."""
         keys = (name for step in self.steps for name in step.earlier_rows.columns)
         return [self.column, *keys]
+
+    @property
+    def value_columns(self) -> list[str]:
+        """The name of the shifted column, in a list."""
+        return [self.column]
+
+    @property
+    def units_named(self) -> list[tuple[str, ...]]:
+        """The columns in each step's by=."""
+        return [unit for step in self.steps for unit in step.earlier_rows.units_named]
 
     @property
     def reads_own_row(self) -> bool:
@@ -92,7 +103,7 @@ class ShiftedColumn:
             elementwise=True,
             lags_by_row=by_row,
         )
-        return Expression(self.text, "_column_0_", {"_column_0_": self}, {}, traits)
+        return Expression(self.text, "_column_0_", {"_column_0_": self}, {}, traits, self.identity)
 
 
 def shifted_in(code: Expression) -> ShiftedColumn | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import keyword
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import pairwise
 
@@ -34,17 +34,22 @@ def parse_code(text: str) -> tuple[ast.expr, dict[str, str], str]:
         quoted[alias] = name
         return f" {alias} "
 
+    try:
+        tree = ast.parse(QUOTED.sub(to_alias, text).strip(), mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        raise FormulaError(f"{text} is not valid Python: {error}.{way_to_write(text)}") from None
+    return tree, quoted, spelled(tree, quoted)
+
+
+def spelled(tree: ast.expr, quoted: Mapping[str, str]) -> str:
+    """The standard spelling of a syntax tree, with the `quoted` names for their aliases."""
+
     def from_alias(match: re.Match[str]) -> str:
         """The name behind an alias, in backticks unless Python would take it for a name."""
         name = quoted.get(match[0], match[0])
         return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
-    try:
-        tree = ast.parse(QUOTED.sub(to_alias, text).strip(), mode="eval").body
-    except (SyntaxError, ValueError) as error:
-        raise FormulaError(f"{text} is not valid Python: {error}.{way_to_write(text)}") from None
-    label = re.sub(r"_quoted_\d+_", from_alias, ast.unparse(tree))
-    return tree, quoted, label
+    return re.sub(r"_quoted_\d+_", from_alias, ast.unparse(tree))
 
 
 def outside_brackets(text: str, start: int = 0) -> Iterator[int]:

@@ -30,17 +30,26 @@ class Atoms:
     """
 
     def __init__(
-        self, header: Header, others: Iterable[Expression | float] = (), clock: Clock | None = None
+        self,
+        header: Header,
+        others: Iterable[Expression | float] = (),
+        clock: Clock | None = None,
+        rows: int = 0,
     ) -> None:
         self.header = header
         self.clock = clock  # for the lags of terms that are named after the fit, too
+        self.rows = rows  # of the data, which no range of lags can exceed
         self.others = list(others)
         self._numbers = {_key(other): len(header) + k for k, other in enumerate(self.others)}
+
+    def with_others(self, others: Iterable[Expression | float]) -> Atoms:
+        """New atoms of the same data, which begin with this code."""
+        return Atoms(self.header, others, self.clock, self.rows)
 
     def number(self, other: Expression | float) -> int:
         """The atom of a piece of code or a multiplier, which is added if it is new.
 
-        Code with the same standard spelling gets the same atom.
+        All the spellings of some code get the same atom, and the first names it.
         """
         if _key(other) not in self._numbers:
             self._numbers[_key(other)] = len(self.header) + len(self.others)
@@ -54,7 +63,7 @@ class Atoms:
 
     def label(self, term: Term) -> str:
         """The name of a term, such as "D:np.log(x)", or "Intercept" for the empty one."""
-        return ":".join(str(_key(self[atom])) for atom in term) or "Intercept"
+        return ":".join(_text(self[atom]) for atom in term) or "Intercept"
 
     def columns(self, atom: int) -> list[int]:
         """The positions of the data's columns that an atom reads."""
@@ -63,10 +72,19 @@ class Atoms:
             return [self.header.position(name) for name in source.columns]
         return [atom] if isinstance(source, str) else []
 
+    def column_names(self, term: Term) -> set[str]:
+        """The names of the data's columns that a term reads."""
+        return {self.header.names[column] for atom in term for column in self.columns(atom)}
 
-def _key(other: str | Expression | float) -> str | float:
-    """The value by which an atom is known: the text of code, or else the name or number itself."""
-    return other.text if isinstance(other, Expression) else other
+
+def _key(other: Expression | float) -> str | float:
+    """The value by which an atom is known: the identity of code, or else the number itself."""
+    return other.identity if isinstance(other, Expression) else other
+
+
+def _text(source: str | Expression | float) -> str:
+    """The name of an atom: the text of code, or else the column's name or the number."""
+    return source.text if isinstance(source, Expression) else str(source)
 
 
 class Terms:

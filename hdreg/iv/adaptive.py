@@ -34,7 +34,7 @@ class InvertedEffect:
     e cos(angle) - v sin(angle), so the whole line of t becomes the angles from -pi/2 to pi/2. An
     angle's score is the z statistic of the instrument's effect on that outcome. The two ends are D
     itself, with either sign, so their scores differ in sign, and the score is 0 somewhere between
-    them. If a scan in 8 steps finds several such zeros, the estimate is the lowest.
+    them. If a scan in 8 steps finds several such zeros, the estimate is the middle one.
 
     `instrument`, `y` and `D` are (n,), unweighted and on the rows of `model`. Raises `Unidentified`
     if the controls leave no noise in D, and `Determined` if they leave none in the instrument.
@@ -51,7 +51,8 @@ class InvertedEffect:
         score = normal_score(self._first_stage)
         self._scores = {-_QUARTER_TURN: score, _QUARTER_TURN: -score}
         self._scanned = np.linspace(-_QUARTER_TURN, _QUARTER_TURN, _STEPS + 1).tolist()
-        self._root = self._crossings(0.0)[0]
+        zeros = self._crossings(0.0)
+        self._root = zeros[len(zeros) // 2]
         # The estimate is always accepted, so scanning it too brackets even a narrow set's ends.
         self._scanned = sorted([*self._scanned, self._root])
         self.at_estimate = self._effect(self._root)

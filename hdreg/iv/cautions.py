@@ -8,7 +8,13 @@ import numpy as np
 
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_cautions
-from hdreg.checks.fit import few_effective_rows, option_cautions, treatments_among
+from hdreg.checks.fit import (
+    few_effective_rows,
+    option_cautions,
+    sampling_cautions,
+    treatments_among,
+)
+from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.serial import SerialCheck, serial_cautions
 from hdreg.choices import IVMethod
 from hdreg.covariance.cautions import doubt_caution, doubt_cautions
@@ -35,6 +41,7 @@ def iv_cautions(
     that is weak or cannot be judged. `anderson_rubin_cautions` has those on the set.
     """
     yield from _on_the_rows(model, fit)
+    yield from overlap_cautions(model.sample, model.dependence, model.options)
     yield from _on_the_estimates(model, fit, shown)
     yield from first_stage_cautions(model, fit, method)
 
@@ -103,6 +110,8 @@ def _on_the_estimates(model: IVModel, fit: IVFit, shown: Positions) -> Iterator[
     """
     if fit.two_stage is None:
         yield from fit.cautions
+        if model.select == "controls" and model.options.cov_type == "nonrobust":
+            yield from sampling_cautions(model.sample, model.options)
         doubts = dict(zip(model.names, fit.estimate.doubts, strict=False))
         yield from doubt_cautions(doubts, model.dependence)
         return

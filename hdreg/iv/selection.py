@@ -228,12 +228,12 @@ class LassoIV:
         and no absorbed effect, and else HC1. See docs/methods.md, "Selection".
         """
         free, effects = self._free, self._free.effects
-        has_intercept = free.constant is not None and not effects
+        has_intercept = free.constant is not None or effects is not None
         columns = regressors.shape[1] + free.m - has_intercept
         if not self._robust:
             df = len(residuals) - columns
             if effects:
-                df -= effects.rank - 1  # one of them is the intercept
+                df -= effects.rank
             return Homoskedastic(float(column_squares(residuals)) / df, df)
         absorbed = effects.factors if effects else ()
         correction = usual_correction(len(residuals), columns, absorbed, self._dependence)

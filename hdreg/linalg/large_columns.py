@@ -222,15 +222,23 @@ class UpdatedFactorization(Factorization):
 def _large_positions(controls: PreparedControls) -> Positions:
     """The ascending positions of the few columns that would spoil the Gram matrix, if any.
 
-    Columns are taken by descending sum of squares (scaled, unweighted, and centred if the free
-    terms hold a constant), until one holds at most 1 / sqrt(n) of the total of itself and all
-    smaller ones. None are taken if that needs more than n / 4 of them, if it leaves fewer columns
-    than the free terms leave dimensions, or if the plain Gram matrix would be accurate anyway.
+    Their sums of squares are scaled, unweighted, and centred if the free terms hold a constant. As
+    many columns must remain as the free terms leave dimensions.
     """
     n = controls.n
     sizes = controls.moments[:, SPREAD if controls.free.has_constant else SQUARES]
-    sizes = sizes * controls.scale**2
-    most = min(int(_MOST_PER_ROW * n), controls.q - (n - controls.free.rank), controls.q - 1)
+    most = min(controls.q - (n - controls.free.rank), controls.q - 1)
+    return few_large(sizes * controls.scale**2, n, most)
+
+
+def few_large(sizes: Floats, n: int, most: int) -> Positions:
+    """The ascending positions of the few columns of n rows that stand out by their `sizes` (q,).
+
+    Columns are taken by descending sum of squares, until one holds at most 1 / sqrt(n) of the total
+    of itself and all smaller ones. None are taken if that needs more than n / 4 of them or than
+    `most`, or if the plain Gram matrix would be accurate anyway.
+    """
+    most = min(int(_MOST_PER_ROW * n), most)
     order = np.argpartition(-sizes, most)
     order[:most] = order[np.argsort(-sizes[order[:most]])]
     sums_from_the_end = np.cumsum(sizes[order][::-1])

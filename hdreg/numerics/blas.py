@@ -17,6 +17,7 @@ _LONG = 4096  # rows, from which Cholesky QR is faster than Householder's
 # Limits on the columns' largest variance inflation factor, in Cholesky QR.
 _MOST_INFLATION = 1e4  # beyond this, two rounds may not be enough
 _HARMLESS_INFLATION = 10  # below this, one round is enough
+_LARGEST_WORKSPACE = 2**31 - 1  # SciPy's LAPACK counts in 32 bits; its fastest drivers need more
 
 
 def _column_major(a: Floats) -> tuple[Floats, int]:
@@ -180,6 +181,7 @@ def thin_svd(a: Floats, graded: bool = False) -> tuple[Floats, Floats, Floats]:
     """
     if a.size == 0:
         return np.zeros((len(a), 0)), np.zeros(0), np.zeros((0, a.shape[1]))
+    graded = graded or 4 * min(a.shape) ** 2 + 7 * min(a.shape) > _LARGEST_WORKSPACE
     driver = "gesvd" if graded else "gesdd"
     try:
         with announced("finding singular vectors", 20.0 * a.size * min(a.shape)):
@@ -208,6 +210,8 @@ def stacked_svd(squares: Floats, symmetric: bool) -> tuple[Floats, Floats, Float
 def eigen(lower: Floats, overwrite: bool = False) -> tuple[Floats, Floats]:
     """The ascending eigenvalues and the vectors of a symmetric matrix, from its lower triangle."""
     driver = "evd" if len(lower) > 1 else "ev"  # SciPy 1.11 gives the first too little workspace
+    if 1 + 6 * len(lower) + 2 * len(lower) ** 2 > _LARGEST_WORKSPACE:
+        driver = "evr"
     with announced("finding eigenvectors", 9.0 * len(lower) ** 3):
         return scipy.linalg.eigh(lower, driver=driver, overwrite_a=overwrite, check_finite=False)
 

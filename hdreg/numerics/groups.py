@@ -35,7 +35,7 @@ def renumbered(codes: Array) -> Integers:
     It closes the gaps in the codes of rows that lack some of the groups.
     """
     if codes.dtype.kind == "i" and len(codes) and 0 <= codes.min() <= codes.max() < 4 * len(codes):
-        return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]  # no sorting
+        return (np.cumsum(np.bincount(codes) > 0, dtype=np.intp) - 1)[codes]  # no sorting
     return np.unique(codes, return_inverse=True)[1]
 
 
@@ -127,7 +127,7 @@ def intersection(first: Integers, second: Integers) -> Integers | None:
 
     It is None if every row is alone in its pair.
     """
-    pairs = first * (np.int64(second.max()) + 1) + second
+    pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
     cells, codes = np.unique(pairs, return_inverse=True)
     if len(cells) == len(first):
         return None

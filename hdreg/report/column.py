@@ -41,6 +41,7 @@ class Column:
     notes: Callable[[Positions, Sequence[Caution]], Iterable[str]] = lambda shown, cautions: ()
     shrunk_from: int | None = None  # the position from which a penalty holds coefficients back
     foreign: bool = False  # whether another package fitted it
+    knows_effects: bool = True  # False if it may have effects that its results do not name
 
     def remarks_on(self, names: Sequence[str]) -> tuple[list[Caution], list[str]]:
         """The model's cautions and notes, in a table that shows the coefficients of these names."""

@@ -260,7 +260,8 @@ def _effect_rows(
     """Each fixed effect's name, with a cell for each model: "yes", "penalized" or "no".
 
     An effect gets a row if some model absorbs or folds it, under the first spelling that is met. A
-    model has the effect if it absorbs it, or has coefficients for its levels.
+    model has the effect if it absorbs it, or has coefficients for its levels. The cell is blank if
+    it cannot tell.
     """
     first_spelling: dict[frozenset[str], str] = {}
     for name in (name for model in models for name in (*model.absorbed, *model.folded)):
@@ -268,8 +269,9 @@ def _effect_rows(
     if not first_spelling:
         return
     held = [_effects_held(model, folded) for model in models]
+    otherwise = ["no" if model.knows_effects else "" for model in models]
     for variables, name in first_spelling.items():
-        yield name, [of_model.get(variables, "no") for of_model in held]
+        yield name, [has.get(variables, no) for has, no in zip(held, otherwise, strict=True)]
 
 
 def _effects_held(model: Column, folded: dict[str, list[str]]) -> dict[frozenset[str], str]:

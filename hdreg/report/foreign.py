@@ -89,7 +89,7 @@ def _statsmodels(results: Any) -> Column:
     column = _column(
         getattr(model, "endog_names", ""),
         range(len(results.params)) if names is None else names,
-        [results.params, *errors],
+        _in_own_units(results, [results.params, *errors]),
         results.nobs,
         _if_kept(lambda: results.rsquared),
         getattr(results, "cov_type", ""),
@@ -97,9 +97,25 @@ def _statsmodels(results: Any) -> Column:
     if type(model).__name__ in ("OLS", "WLS"):
         column.statistics["Noise variance"] = cells.number(_if_kept(lambda: results.scale), 4)
         column.statistics["LOO R2"] = share(_if_kept(lambda: _press_rsquared(results)))
+    column.knows_effects = not type(model).__name__.startswith("Conditional")
     cov_options = getattr(results, "cov_kwds", None) or {}
     column.statistics["Clusters"] = _count_clusters(cov_options.get("groups"))
     return column
+
+
+def _in_own_units(results: Any, numbers: list[Any]) -> list[Any]:
+    """The estimates, errors and p-values of a statsmodels fit, with a mixed model's variances.
+
+    Its `params` hold those as multiples of the noise variance. They get no error and no stars, as a
+    normal test does not hold at a variance of 0.
+    """
+    if not (hasattr(results, "cov_re") and hasattr(results, "fe_params")):
+        return numbers
+    values, errors, pvalues = (np.array(column, dtype=float) for column in numbers)
+    variances = slice(len(results.fe_params), None)
+    values[variances] *= results.scale
+    errors[variances] = pvalues[variances] = np.nan
+    return [values, errors, pvalues]
 
 
 def _press_rsquared(results: Any) -> float:
@@ -143,7 +159,9 @@ def _linearmodels(results: Any) -> Column:
     )
     if is_panel:
         levels = dict(zip(("Entity", "Time"), model.dependent.index.names, strict=True))
-        names = (_OTHER_EFFECT.sub(r"\1", x) for x in getattr(results, "included_effects", []))
+        names = [_OTHER_EFFECT.sub(r"\1", x) for x in getattr(results, "included_effects", [])]
+        if type(model).__name__ == "FirstDifferenceOLS":  # differences remove the units' effects
+            names = ["Entity"]
         column.absorbed = [str(levels.get(name) or name) for name in names]
     elif isinstance(absorbed := getattr(model, "_absorb", None), pd.DataFrame):
         column.absorbed = list(map(str, absorbed.select_dtypes("category")))  # others are slopes
@@ -151,13 +169,18 @@ def _linearmodels(results: Any) -> Column:
 
 
 def _pyfixest(results: Any) -> Column:
-    """The column of a pyfixest fit, with its absorbed effects and clusters."""
+    """The column of a pyfixest fit, with its absorbed effects and clusters.
+
+    did2s returns only its second stage, a regression of residuals. That knows nothing of the first
+    stage's effects, and its R2 is not the outcome's.
+    """
+    is_second_stage = getattr(results, "_method", "") == "did2s"
     ways = results._clustervar or []
     cov_type = results._vcov_type_detail + (f" ({' + '.join(ways)})" if ways else "")
     numbers = [results.coef(), results.se(), results.pvalue()]
-    r2 = getattr(results, "_r2", None)
+    r2 = None if is_second_stage else getattr(results, "_r2", None)
     column = _column(
-        results._depvar,
+        results._depvar.removesuffix("_hat") if is_second_stage else results._depvar,
         numbers[0].index,
         numbers,
         results._N,
@@ -165,6 +188,7 @@ def _pyfixest(results: Any) -> Column:
         cov_type,
     )
     column.absorbed = [name.strip() for name in (results._fixef or "").split("+") if name]
+    column.knows_effects = not is_second_stage
     if len(ways) == 1:  # with two ways it keeps only the smaller count
         column.statistics["Clusters"] = f"{results._G[0]:,}"
     return column

@@ -87,8 +87,17 @@ def _dots(ax: Axes, x: Floats | Positions, y: Floats) -> None:
 
 
 def _legend(ax: Axes) -> None:
-    """Put the legend above the plot, where it can cover nothing."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    """Put the legend above the plot, and above any multiplier of the y axis, such as 1e6."""
+    ax.get_yticklabels()  # so that the formatter has chosen its multiplier
+    has_multiplier = bool(ax.yaxis.get_major_formatter().get_offset())
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=1.8 if has_multiplier else 0.5,  # in units of the font's size
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+    )
 
 
 def coefficients(
@@ -425,10 +434,16 @@ def _around_adoption(ax: Axes, axis: TimeAxis, caption: str) -> Axes:
 def counterfactual(
     axis: TimeAxis, observed: Floats, predicted: Floats, response: str, ax: Axes | None
 ) -> Axes:
-    """A plot of the treated units' `observed` outcome and its `predicted` counterfactual."""
+    """A plot of the treated units' `observed` outcome and its `predicted` counterfactual.
+
+    Before adoption each prediction is from a fit of its own, so those get a line of their own.
+    """
     ax = _axes(ax)
-    ax.plot(axis.times, observed, color="black", label="observed")
-    ax.plot(axis.times, predicted, color=BLUE, linestyle="--", label="counterfactual")
+    times, first = axis.times, axis.first_treated
+    ax.plot(times, observed, color="black", label="observed")
+    ax.plot(times[first:], predicted[first:], ".--", color=BLUE, label="counterfactual")
+    if first:
+        ax.plot(times[:first], predicted[:first], ".:", color=GREY, label="held-out forecast")
     return _around_adoption(ax, axis, _text(response, 60))
 
 

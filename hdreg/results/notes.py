@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from hdreg.caution import Caution, has_code
 from hdreg.checks.balance import biased_terms
 from hdreg.checks.fit import USE_BLOCKS
@@ -14,8 +16,12 @@ from hdreg.design.sample import Sample
 from hdreg.errors import counted, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
-from hdreg.linalg.prepared_controls import is_constant
-from hdreg.storage.interface import SPREAD
+from hdreg.linalg.prepared_controls import inverse_deviations, is_constant
+from hdreg.numerics.blas import probe
+from hdreg.numerics.rounding import INPUT, is_rounding
+from hdreg.storage.indicator_matrix import free_product, free_squares
+from hdreg.storage.interface import MEAN, SPREAD
+from hdreg.tables.labels import number_together
 
 IGNORES_BIAS = (
     "The intervals ignore the bias left by the penalized controls. That is harmless for a term "
@@ -81,7 +87,7 @@ def covariance_notes(est: Estimation) -> Iterator[str]:
         yield (
             f"{est.cov_type} takes the noise variance as {variance} (weight_type={weight_type!r})."
         )
-    elif weighted:
+    elif weighted and est.options.weight_type == "precision":
         yield (
             "The standard errors take the weights as precisions: noise of variance 1 / weight. For "
             "sampling or population weights, choose a robust cov_type."
@@ -167,9 +173,26 @@ def _rows(est: Estimation) -> Iterator[str]:
             "compare only within a set."
         )
     if est.fit.variance.rests_on_few_rows:
-        dependent = int(design.has_residual.sum())
-        yield (
-            f"The design is wide but does not interpolate: {counted(dependent, 'row')} repeat or "
-            "combine others. If they are copies of one unit, LOO figures and intervals are "
-            "optimistic."
-        )
+        cause = "its columns are collinear"
+        if repeats := _repeated_rows(est.sample):
+            cause = (
+                f"it has {counted(repeats, 'repeated row')}. If those are copies of one unit, LOO "
+                "figures and intervals are optimistic"
+            )
+        yield f"The design is wide but does not interpolate: {cause}."
+
+
+def _repeated_rows(sample: Sample) -> int:
+    """The number of rows that equal an earlier one in every term.
+
+    One generic combination of the standardized columns is formed, which only equal rows share.
+    """
+    W, moments = sample.W, sample.W.moments
+    generic = probe(sample.m + W.q, 1)[:, 0]
+    free_scales = np.sqrt(free_squares(sample.T) / W.n)
+    combined = free_product(sample.T, generic[: sample.m] / free_scales)
+    combined += W.dot(generic[sample.m :] * inverse_deviations(moments, W.n), moments[:, MEAN])
+    levels = number_together([np.zeros(W.n, dtype=np.intp), *(x.codes for x in sample.absorbed)])
+    order = np.lexsort((combined, levels))
+    is_equal = is_rounding(np.abs(np.diff(combined[order])), np.abs(combined).max(), INPUT)
+    return int(np.sum(is_equal & (np.diff(levels[order]) == 0)))

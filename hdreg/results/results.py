@@ -331,7 +331,9 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         timeline = est.dependence.timeline
         if cov_type is None:
             cov_type = "cluster" if clusters or timeline else "HC2"
-        options = est.options.under(cov_type, maxlags, bool(clusters), timeline is not None)
+        # In hdols() "nonrobust" is the default, which a time overrides. Here it was asked for.
+        timed = timeline is not None and (bool(clusters) or cov_type != "nonrobust")
+        options = est.options.under(cov_type, maxlags, bool(clusters), timed)
         dependence = options.in_time(Dependence(clusters, timeline))
         return HDOLSResults(replace(est, dependence=dependence, options=options))
 

@@ -9,6 +9,7 @@ import numpy as np
 from hdreg.caution import Caution
 from hdreg.choices import SynthMethodName
 from hdreg.errors import listing
+from hdreg.numerics.rounding import TIED, whole_part
 from hdreg.report import cells
 from hdreg.synth.outliers import outside_the_donors
 from hdreg.synth.panel import Panel
@@ -16,7 +17,7 @@ from hdreg.synth.study import Study, estimates
 
 _LEVEL = 0.05
 _FEW_DONORS = 20
-_FEW_OUTSIDE = 0.1  # of the treated cells: with less, the outlying units cannot carry the mean
+_FEW_OUTSIDE = 0.1 - TIED  # of the treated cells: with less, outlying units cannot carry the mean
 
 _ASSUMES = (
     "It assumes that the treatment has no effect before adoption or on the donors, and that "
@@ -61,6 +62,11 @@ def notes(study: Study, method: SynthMethodName) -> Iterator[str]:
         yield (
             f"Dropped {listing(controls.redundant, 3)} from unpen(), as the effects and "
             "the others span that in the untreated cells."
+        )
+    if controls and controls.idle:
+        yield (
+            f"{listing(controls.idle, 3)} does nothing, as the effects and any free controls span "
+            "it in the untreated cells. To let a unit's trait matter over time, write size:C(year)."
         )
 
 
@@ -154,7 +160,7 @@ def _few_donors(study: Study) -> Iterator[Caution]:
     The count is the harmonic mean number of untreated clusters in those cells' periods, rounded.
     """
     panel = study.panel
-    count = round(donors_per_cell(panel))
+    count = whole_part(donors_per_cell(panel) + 0.5)
     if count < _FEW_DONORS and not np.isnan(study.mean.variance.value):
         donors = "donors" if panel.cluster is panel.unit else "clusters of donors"
         yield Caution(

@@ -56,10 +56,13 @@ def _without_always_treated(panel: Panel) -> Panel:
     if always[panel.treated].all():
         raise IdentificationError(
             f"There are no untreated periods for {panel.name_units(always)}: {panel.treatment!r} "
-            "is 1 from the first row on. It must mark the treated periods, not the treated units: "
-            "multiply it by a dummy for the periods after adoption."
+            "is 1 from the first complete row on. It must mark the treated periods, not the "
+            "treated units: multiply it by a dummy for the periods after adoption."
         )
-    warn(f"Left out {panel.name_units(always)}, always treated and so without an untreated period.")
+    warn(
+        f"Left out {panel.name_units(always)}, without an untreated period: always treated, or "
+        "with no complete row before adoption."
+    )
     return panel.only(~always, "of units with no untreated period")
 
 

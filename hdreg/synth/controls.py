@@ -66,6 +66,19 @@ class Controls:
             return None
         return cls(panel, two_way, options)
 
+    @cached_property
+    def idle(self) -> list[str]:
+        """The names of the penalized controls that the effects and the free controls span."""
+        controls = self.design.controls
+        if not controls.q:
+            return []
+        return list(self._sample.control_labels(np.flatnonzero(controls.spanned_by_free())))
+
+    @property
+    def count(self) -> int:
+        """The number of controls that do something: those that are neither redundant nor idle."""
+        return len(self._sample.labels) - len(self.idle)
+
     def _times(self, coefficients: Floats) -> Floats:
         """The product X @ coefficients (n,), with X centred. The effects absorb any constant."""
         W = self._sample.W

@@ -20,6 +20,12 @@ from hdreg.synth.variance import MOST_PLACEBOS
 class Convex(Synthesizer):
     """A synthetic control that is a weighted average of the donors. Each placebo is a refit."""
 
+    _WORK_PER_CELL: float  # of one choice of weights, in operations, as measured
+
+    def work_to_fit(self, earlier: int) -> float:
+        count = len(self.donors)
+        return self._WORK_PER_CELL * min(count, MOST_PLACEBOS) * count * earlier
+
     @abstractmethod
     def choose_weights(
         self, before: Floats, after: Floats, treated: Floats
@@ -72,6 +78,8 @@ class Convex(Synthesizer):
 class SyntheticControl(Convex):
     """Abadie, Diamond and Hainmueller's (2010) synthetic control, on the earlier outcomes alone."""
 
+    _WORK_PER_CELL = 1.5e3
+
     def choose_weights(
         self, before: Floats, after: Floats, treated: Floats
     ) -> tuple[Floats, Floats]:
@@ -85,6 +93,8 @@ class SyntheticControl(Convex):
 
 class SyntheticDiD(Convex):
     """Synthetic difference in differences (Arkhangelsky, Athey, Hirshberg, Imbens, Wager 2021)."""
+
+    _WORK_PER_CELL = 4e3
 
     def choose_weights(
         self, before: Floats, after: Floats, treated: Floats

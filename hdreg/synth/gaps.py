@@ -87,3 +87,7 @@ class Predictor(ABC):
         their units' earlier ones, or from the later untreated ones if a unit has no earlier cell.
         The interpolator uses both.
         """
+
+    @abstractmethod
+    def work_before(self, lead: int) -> float:
+        """The floating-point operations of `before`, for a span at this negative event time."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from hdreg.numerics.arrays import Floats
 from hdreg.synth.controls import Controls
-from hdreg.synth.panel import Panel, latest_first
+from hdreg.synth.order import latest_first
+from hdreg.synth.panel import Panel
 
 
 class Grid:
@@ -20,21 +21,19 @@ class Grid:
 
     def __init__(self, panel: Panel, controls: Controls | None) -> None:
         adoption = panel.by_unit(panel.adoption)
-        order = latest_first(adoption)
+        y = panel.sample.y
+        observed = adjusted = _matrix(panel, y)
+        if controls:
+            adjusted = _matrix(panel, y - controls.without_overfit)
+        levels = adjusted.mean(axis=1) - adjusted.mean()
+        residuals = adjusted - adjusted.mean(axis=0) - levels[:, None]
+        order = latest_first(adoption, residuals, np.abs(levels))
         self.labels = panel.unit.levels[order]
         self.periods = panel.periods
+        self.observed, self.adjusted = observed[order], adjusted[order]
         self._adoption = adoption[order]
         place_of_unit = np.argsort(order)
         self._cells = place_of_unit[panel.unit.codes], panel.position  # of each of the panel's rows
-        self.observed = self.adjusted = self._matrix(panel.sample.y)
-        if controls:
-            self.adjusted = self._matrix(panel.sample.y - controls.without_overfit)
-
-    def _matrix(self, values: Floats) -> Floats:
-        """The values (n,) of the panel's rows, laid out as (units, periods)."""
-        matrix = np.empty((len(self.labels), len(self.periods)))
-        matrix[self._cells] = values
-        return matrix
 
     def on_rows(self, matrix: Floats) -> Floats:
         """The entries (n,) of a matrix (units, periods), in the order of the panel's rows."""
@@ -49,3 +48,10 @@ class Grid:
         start = int(np.sum(self._adoption > cohort))
         stop = int(np.sum(self._adoption >= cohort))
         return slice(start, stop)
+
+
+def _matrix(panel: Panel, values: Floats) -> Floats:
+    """The values (n,) of the panel's rows, laid out as (units, periods)."""
+    matrix = np.empty((len(panel.unit.levels), len(panel.periods)))
+    matrix[panel.unit.codes, panel.position] = values
+    return matrix

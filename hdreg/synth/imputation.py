@@ -21,14 +21,17 @@ from hdreg.estimation.options import Options
 from hdreg.numerics.arrays import Array, Floats, Mask, Positions
 from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import effective_size
+from hdreg.numerics.rounding import SOLVED, TIED, is_rounding
 from hdreg.synth.controls import Controls
 from hdreg.synth.gaps import Average, CellGaps, Placebos, Predictor
-from hdreg.synth.panel import Panel, Spans, latest_first
+from hdreg.synth.order import latest_first
+from hdreg.synth.panel import Panel, Spans
 from hdreg.synth.two_way import TwoWayFit
 from hdreg.synth.variance import MOST_PLACEBOS, Variance, own_share, total
 
-_ENOUGH_VISIBLE = 0.9  # of a variance, as with ten equal clusters. From here on it is did2s's
-_LEAST_COVERED = 0.75  # of a treated unit's weights over time, for a donor to stand in for it
+# Equal clusters and periods meet both limits exactly, so rounding must not decide.
+_ENOUGH_VISIBLE = 0.9 - TIED  # of a variance, as with ten equal clusters. From here on, did2s's
+_LEAST_COVERED = 0.75 - TIED  # of a treated unit's weights over time, for a donor to stand in
 
 
 class Imputation(Predictor):
@@ -58,6 +61,9 @@ class Imputation(Predictor):
         has_no_earlier = np.bincount(panel.unit.codes, earlier)[panel.unit.codes] == 0
         two_way = TwoWayFit(panel, earlier | (later & has_no_earlier))
         return ImputedGaps(panel, two_way, held_out, self._options)
+
+    def work_before(self, lead: int) -> float:
+        return 2e4 * len(self.panel.period)  # as measured without controls
 
 
 class ImputedGaps(CellGaps):
@@ -172,19 +178,23 @@ class ImputedGaps(CellGaps):
     def _stand_ins(self) -> tuple[Positions, Floats, Floats]:
         """The clusters that serve as placebos, their mean residuals, and where they have any.
 
-        They are the 200 at most whose first adoption is latest, with ties broken at random from a
-        fixed seed. Both tables are clusters x periods. The first has the weighted mean residual of
+        They are the 200 at most whose first adoption is latest, and among equals a fair
+        sample. Both tables are clusters x periods. The first has the weighted mean residual of
         a cluster's fitted rows in a period. The second is 1 where there are such rows; elsewhere
         both are 0.
         """
         panel = self._panel
         adoption = np.full(len(panel.cluster.levels), panel.adoption.max())
         np.minimum.at(adoption, panel.cluster.codes, panel.adoption)
-        clusters = np.sort(latest_first(adoption)[:MOST_PLACEBOS])
         weights = panel.weights * self._fitted
-        totals = self._table(weights, clusters)
-        means = self._table(weights * self._residuals, clusters) / np.where(totals, totals, 1.0)
-        return clusters, means, 1.0 * (totals > 0)
+        every = np.arange(len(adoption))
+        totals = self._table(weights, every)
+        means = self._table(weights * self._residuals, every) / np.where(totals, totals, 1.0)
+        present = 1.0 * (totals > 0)
+        if len(every) <= MOST_PLACEBOS:
+            return every, means, present
+        clusters = np.sort(latest_first(adoption, means)[:MOST_PLACEBOS])
+        return clusters, means[clusters], present[clusters]
 
     def placebos(self, chosen: Mask) -> Placebos:
         """The placebos of the mean gap over the chosen cells, a part for each treated cluster."""
@@ -255,7 +265,7 @@ def _corrected_for_centring(squares: float, shares: Floats) -> Variance:
     the degrees of freedom are (sum pi^2)^2 / sum pi^4 - 1, and at least 1. A single cluster's
     square stays as it is, on 1 degree of freedom. See docs/methods.md, "Imputation".
     """
-    if np.count_nonzero(shares) < 2:
+    if np.sum(~is_rounding(shares, shares.max(), SOLVED)) < 2:
         return Variance(squares, 1.0)
     visible = _visible_share(shares)
     df = max(effective_size(shares**2) - 1, 1.0)

@@ -8,11 +8,11 @@ as its LOO residuals are the donors' placebos. See docs/methods.md, "The other s
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import helmert
 
 from hdreg.linalg.solve import factorize
 from hdreg.numerics.arrays import Floats, Positions
-from hdreg.numerics.blas import mul, scale_rows
+from hdreg.numerics.blas import mul, scale_rows, thin_svd
+from hdreg.numerics.rounding import INPUT, is_rounding
 from hdreg.ols.fit import coefficients
 from hdreg.ols.loo import loo_scores
 from hdreg.ols.response import Response
@@ -35,13 +35,13 @@ class Interpolator(Synthesizer):
         are studentized by their standard deviations under independent noise of variance 1. Their
         mean over the donors is the `bias`.
         """
-        beyond_mean = helmert(len(earlier))  # orthonormal rows, which keep the smallest norm
+        beyond_mean = _directions(self.donors[:, earlier])  # orthonormal, so norms are kept
 
         def split(paths: Floats) -> tuple[Floats, Floats]:
-            """The units' predictors (units, earlier - 1) and outcomes (units, later).
+            """The units' predictors (units, directions) and outcomes (units, later).
 
-            Both are less each unit's earlier mean. The predictors are in Helmert's basis, which
-            drops the one dimension that this centring leaves empty.
+            Both are less each unit's earlier mean. The predictors are in the basis of the
+            directions in which the donors move.
             """
             mean = paths[:, earlier].mean(axis=1, keepdims=True)
             return mul(paths[:, earlier] - mean, beyond_mean.T), paths[:, later] - mean
@@ -65,3 +65,14 @@ class Interpolator(Synthesizer):
             studentized=scale_rows(loo.row_variances() ** -0.5, placebos),
             bias=placebos.mean(axis=0),  # the donors' weights need not sum to one
         )
+
+
+def _directions(paths: Floats) -> Floats:
+    """Orthonormal rows (directions, periods) that span the `paths`, each less its own mean.
+
+    Centring leaves rounding errors in proportion to the levels. So directions are judged beside
+    those, or the interpolator would fit rounding where periods repeat, as when all begin at 0.
+    """
+    _, values, directions = thin_svd(paths - paths.mean(axis=1, keepdims=True))
+    size = np.abs(paths).max() * np.sqrt(max(paths.shape))
+    return directions[~is_rounding(values, size, INPUT)]

@@ -129,12 +129,3 @@ def _on_rows(factor: Absorbed, rows: Positions) -> Absorbed:
     """The factor on these rows, with the levels that remain numbered from 0 in their old order."""
     codes, present = pd.factorize(factor.codes[rows], sort=True)
     return Absorbed(factor.name, codes, factor.levels[present])
-
-
-def latest_first(adoption: Integers) -> Positions:
-    """The order of the units by their `adoption` (units,), the latest first.
-
-    Within a cohort it is random from a fixed seed, so that its first few are a fair sample of it.
-    """
-    shuffled = np.random.default_rng(0).permutation(len(adoption))
-    return shuffled[np.argsort(-adoption[shuffled], kind="stable")]

@@ -11,6 +11,7 @@ import numpy as np
 from hdreg.numerics.arrays import Positions
 from hdreg.numerics.permutation import is_as_extreme, permutations
 from hdreg.synth.gaps import Placebos
+from hdreg.synth.order import by_size
 
 FEW_TREATED = 10
 _MOST_ASSIGNMENTS = 1999
@@ -45,6 +46,8 @@ def placebo_rank(estimate: float, placebos: Placebos) -> PlaceboRank | None:
     donors, treated = parts.shape
     if donors < 2 * treated:
         return None
+    parts = parts[:, by_size(np.sort(np.abs(parts), axis=0).T)]  # the draws go by position
+    parts = parts[by_size(parts)]
     stand_ins = _assignments(donors, treated)
     sums = parts[stand_ins, np.arange(treated)].sum(axis=1)
     sums *= (donors - 1) / (donors - treated)  # each gap still had the other stand-ins as donors

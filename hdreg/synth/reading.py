@@ -4,119 +4,148 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdreg.checks.adoption import NEVER, adoptions
+from hdreg.checks.adoption import NEVER
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.from_formula import read_frame
 from hdreg.design.row_options import RowOptions, RowValues
 from hdreg.design.sample import Sample
-from hdreg.design.times import warn_if_sparse
+from hdreg.design.times import read_calendar
+from hdreg.design.units import NamedGrouping, labels_of
 from hdreg.errors import DataError, FormulaError, OptionError, counted, listing, warn
-from hdreg.numerics.arrays import Floats, Mask, Positions
+from hdreg.formula.clock import Clock
+from hdreg.formula.elsewhere import refuse_varying_slopes
+from hdreg.formula.expansion import Expansion
+from hdreg.formula.expressions import Expression
+from hdreg.formula.syntax import Formula, Side, parse_formula
+from hdreg.formula.terms import Atoms
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.groups import nested_levels
 from hdreg.report.row_count import RowCount
 from hdreg.synth.panel import Panel
+from hdreg.synth.treatment import SHAPE, Treatment
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.labels import number_labels
 from hdreg.tables.table import Table
-from hdreg.tables.values import as_numbers
 
-_SHAPE = "'y ~ treated | unit + year'"
-_WITH_CONTROLS = "'y ~ unpen(treated) + x1:x200 | unit + year'"
 _NAME_OF_A_TIME = re.compile(r"(^|[\W_])(t|time|date|period|year|yr|quarter|qtr|month|week|day)s?$")
 _YEARS = range(1800, 2101)
 
 
+@dataclass(frozen=True)
+class _Factor:
+    """The unit or the time on every original row. As the unit, it is also an input of lags."""
+
+    text: str
+    codes: Integers  # -1 where it is missing
+    labels: pd.Series  # of an interaction, those of its first variable
+
+    def on_every_row(self, table: Table) -> pd.Series:
+        """The code of each row, or NaN. The table is the fitted one, as there are no new rows."""
+        return pd.Series(self.codes).where(self.codes >= 0)
+
+    @property
+    def looks_like_time(self) -> bool:
+        """Whether it is named like a time, or holds dates or numbers from 1800 to 2100.
+
+        This only words warnings and errors: the formula's order decides which factor is the time.
+        """
+        levels = number_labels(self.text, self.labels)[1]
+        if _NAME_OF_A_TIME.search(self.text.casefold()):
+            return True
+        if levels.dtype.kind in "iuf":
+            return bool(_YEARS[0] <= levels.min() and levels.max() <= _YEARS[-1])
+        return isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex)
+
+
 def read_panel(
-    formula: str, data: Any, context: Mapping[str, Any], missing: str, by_row: RowOptions
+    formula: str,
+    data: Any,
+    context: Mapping[str, Any],
+    missing: str,
+    by_row: RowOptions,
+    freq: Any = None,
 ) -> Panel:
     """The panel that a formula such as "y ~ treated | unit + year" describes in a long frame.
 
     `context` has the caller's variables, `missing` is the policy for missing values, and `by_row`
-    has any weights and clusters. The other terms become the controls. This raises unless each cell
-    has at most one row, and the treatment is 0 or 1 and never switches off. It warns if the unit
-    looks like a time and the time does not. A row that was dropped for a missing value can still
-    date its unit's adoption.
+    has any weights and clusters. The other terms become the controls. The unit and the time are
+    read first and from all rows, so that lags follow them, and a dropped row can date an adoption.
+    This raises unless each cell has at most one row, and the treatment is 0 or 1 and stays on.
     """
     table = Table.read(data)
+    parsed = parse_formula(formula)
+    unit, time = _unit_and_time(parsed, table, context)
     given = by_row.read(table.row_index, table)
+    if (time.codes >= 0).any():  # otherwise no row can be fitted, which has its own message
+        calendar = _calendar(unit, time, freq)
+        periods = calendar.periods(time.labels)
+        # A lag's own time= counts in its units, as it does without a clock. Dates have none.
+        has_units = calendar.dates is None or not _are_plain_dates(time.labels)
+        column = None if has_units else time.text
+        given = replace(given, clock=Clock(calendar, table.row_index, periods, column, unit=unit))
     responses, readings = read_frame(formula, table, context, missing, given)
     if len(responses) > 1:
         raise FormulaError(f"hdsynth() takes one response, not {listing(responses)}. Fit each.")
     sample = readings[0].sample
     sample.require_finite_response()
-    unit, time = _unit_and_time(sample)
-    columns = _treatment_columns(sample)
-    treatment = sample.labels[columns[-1]]
-    values = sample.columns(columns[-1:])[:, 0]
-    calendar = _calendar(unit, time)
-    period_of_level = calendar.periods(pd.Series(time.levels)).astype(np.int64)
-    period = period_of_level[time.codes]
-    controls = sample.only(np.delete(np.arange(len(sample.labels)), columns))
+    treatment = Treatment.of(sample, parsed, table)
+    controls = sample.only(np.delete(np.arange(len(sample.labels)), treatment.columns))
     panel = Panel(
         replace(controls, absorbed=()),
-        treatment,
-        unit,
-        _clusters(given, sample, unit),
+        treatment.name,
+        sample.absorbed[0],
+        _clusters(given, sample, sample.absorbed[0]),
         calendar,
-        period,
-        adoption=np.full(len(period), NEVER),  # until the treatment's values have been checked
+        periods[sample.rows.kept].astype(np.int64),
+        treatment.adoption(unit.codes, periods),
         from_outcome=_from_outcome(sample),
         row_count=RowCount.of(sample.rows),
     )
     _require_one_row_a_cell(panel)
-    _require_zero_or_one(panel, values)
-    treated = values == 1
-    first_treated = adoptions(treated, unit.codes, period)
-    panel = replace(panel, adoption=first_treated[unit.codes])
-    _require_lasting(panel, treated)
-    if _looks_like_time(unit) and not _looks_like_time(time):
-        warn(f"{unit.name!r} looks like the time, but is taken for the unit. {_swap(unit, time)}")
-    warn_if_sparse(calendar, "Event time")
-    return _dated_by_dropped_rows(panel, sample, table)
+    _require_zero_or_one(panel, treatment.values)
+    _require_lasting(panel, treatment, _swap(unit, time) if unit.looks_like_time else "")
+    _check_units_without_treatment(panel, treatment, unit)
+    if unit.looks_like_time and not time.looks_like_time:
+        warn(f"{unit.text!r} looks like the time, but is taken for the unit. {_swap(unit, time)}")
+    return panel
 
 
-def _unit_and_time(sample: Sample) -> tuple[Absorbed, Absorbed]:
-    """The unit and the time: the formula's absorbed factors, which must be just those two."""
-    if len(sample.absorbed) != 2:
+def _are_plain_dates(times: pd.Series) -> bool:
+    """Whether times that read as dates are held as dates or text, and not as numbers or periods."""
+    return times.dtype.kind in "MOU" and not isinstance(times.dtype, pd.PeriodDtype)
+
+
+def _unit_and_time(
+    formula: Formula, table: Table, context: Mapping[str, Any]
+) -> tuple[_Factor, _Factor]:
+    """The unit and the time: the factors after the |, which must be just those two."""
+    effects = list({frozenset(effect): effect for effect in formula.absorbed}.values())
+    if len(effects) != 2:
         more = " Other effects can be controls, such as C(region):C(year)."
         raise FormulaError(
-            f"hdsynth() needs the unit and then the time after the |, as in {_SHAPE}, but the "
-            f"formula has {counted(len(sample.absorbed), 'factor')} there."
-            + (more if len(sample.absorbed) > 2 else "")
+            f"hdsynth() needs the unit and then the time after the |, as in {SHAPE}, but the "
+            f"formula has {counted(len(effects), 'factor')} there."
+            + (more if len(effects) > 2 else "")
         )
-    unit, time = sample.absorbed
-    if time.levels.nlevels > 1:
-        raise FormulaError(f"The time must be one column, not {time.name!r}. Make a date of them.")
-    return unit, time
-
-
-def _treatment_columns(sample: Sample) -> Positions:
-    """The positions of the treatment's columns, of which the last marks the treated rows.
-
-    The treatment is the first free term, or the only term. It must have one column; or two if it is
-    a penalized factor, which has a dummy for every level.
-    """
-    assert sample.source is not None
-    spans = [span for term, span in sample.source.spec.spans.items() if term]
-    if not spans or (sample.m == 0 and len(spans) > 1):
-        raise FormulaError(
-            f"hdsynth() needs one treatment, as in {_SHAPE}. Beside controls it stands first in "
-            f"unpen(), as in {_WITH_CONTROLS}."
-        )
-    columns = np.array(spans[0])
-    has_every_level = sample.m == 0 and len(columns) == 2  # as a penalized factor does
-    if len(columns) != 1 and not has_every_level:
-        raise DataError(
-            "The treatment must be one column of 0 and 1, but it is coded as "
-            f"{listing(sample.label(columns), 4)}. Write it as I(status == 'treated')."
-        )
-    return columns
+    atoms = Atoms(table.header, rows=len(table))
+    expansion = Expansion(Side(), atoms, context)
+    factors: list[_Factor] = []
+    for effect in effects:
+        for node in effect:
+            refuse_varying_slopes(node.text, table.header)
+        term = tuple(dict.fromkeys(map(expansion.atom, effect)))
+        name = atoms.label(term)
+        if factors and len(term) > 1:
+            raise FormulaError(f"The time must be one column, not {name!r}. Make a date of them.")
+        named = NamedGrouping(name, "effect", tuple(atoms[atom] for atom in term))
+        factors.append(_Factor(name, named.on(table).codes, labels_of(named.parts[0], table)))
+    return factors[0], factors[1]
 
 
 def _from_outcome(sample: Sample) -> tuple[str, ...]:
@@ -126,43 +155,39 @@ def _from_outcome(sample: Sample) -> tuple[str, ...]:
     atoms = spec.atoms
     if spec.response is None:
         return ()
-    outcome = set(atoms.columns(spec.response))
+    outcome = set(_value_columns(atoms, spec.response))
     return tuple(
         atoms.label(term)
         for term in spec.spans
-        if outcome and outcome <= {column for atom in term for column in atoms.columns(atom)}
+        if outcome
+        and outcome <= {column for atom in term for column in _value_columns(atoms, atom)}
     )
 
 
-def _swap(unit: Absorbed, time: Absorbed) -> str:
+def _value_columns(atoms: Atoms, atom: int) -> list[str]:
+    """The names of the columns whose values an atom reads, which a lag's by= is not among."""
+    source = atoms[atom]
+    if isinstance(source, Expression):
+        return source.value_columns
+    return [source] if isinstance(source, str) else []
+
+
+def _swap(unit: _Factor, time: _Factor) -> str:
     """The sentence that tells the user to exchange the unit and the time in the formula."""
-    return f"The unit comes first: write '| {time.name} + {unit.name}'."
+    return f"The unit comes first: write '| {time.text} + {unit.text}'."
 
 
-def _looks_like_time(factor: Absorbed) -> bool:
-    """Whether a factor is named like a time, or has dates or numbers from 1800 to 2100 as levels.
+def _calendar(unit: _Factor, time: _Factor, freq: Any) -> Calendar:
+    """The calendar of the time, under the user's `freq`.
 
-    It only words warnings and errors: the order in the formula decides which factor is the time.
-    """
-    levels = factor.levels
-    if _NAME_OF_A_TIME.search(factor.name.casefold()):
-        return True
-    if levels.dtype.kind in "iuf":
-        return bool(_YEARS[0] <= levels.min() and levels.max() <= _YEARS[-1])
-    return isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex)
-
-
-def _calendar(unit: Absorbed, time: Absorbed) -> Calendar:
-    """The calendar of the time's levels.
-
-    If they are no times but the unit's look like them, the error says to exchange the two.
+    If it is no time but the unit looks like one, the error says to exchange the two.
     """
     try:
-        return Calendar.learn(time.name, pd.Series(time.levels))
+        return read_calendar(time.text, time.labels, freq)
     except DataError as error:
-        if not _looks_like_time(unit):
+        if time.looks_like_time or not unit.looks_like_time:
             raise
-        raise DataError(f"{time.name!r} is not a time. {_swap(unit, time)}") from error
+        raise DataError(f"{time.text!r} is not a time. {_swap(unit, time)}") from error
 
 
 def _clusters(given: RowValues, sample: Sample, unit: Absorbed) -> Absorbed:
@@ -219,41 +244,37 @@ def _require_zero_or_one(panel: Panel, values: Floats) -> None:
         raise DataError(f"The treatment {panel.treatment!r} is 0 in every row: no unit is treated.")
 
 
-def _require_lasting(panel: Panel, treated: Mask) -> None:
-    """Raise unless the data's `treated` (n,) holds in every row from its unit's adoption on."""
-    off = panel.treated & ~treated
+def _require_lasting(panel: Panel, treatment: Treatment, swap: str) -> None:
+    """Raise unless the treatment is 1 in every row from its unit's adoption on.
+
+    `swap` is the advice to exchange the unit and the time, if that is the likely cause.
+    """
+    off = panel.treated & (treatment.values != 1)
     if not off.any():
         return
-    unit, time = panel.unit, panel.calendar.name
-    way_out = "Treat a unit from its adoption on, or drop its later rows."
-    if unit.name.casefold() != time.casefold() and _looks_like_time(unit):
-        way_out = f"The unit comes first: write '| {time} + {unit.name}'."
+    keep_on = "Treat a unit from its adoption on, or drop its later rows."
+    way_out = swap or f"{treatment.reading_of_levels} {keep_on}".strip()
+    first = panel.calendar.label(panel.period[off].min())
     raise DataError(
         f"The treatment {panel.treatment!r} switches off again for {panel.name_units(off)}, as at "
-        f"{time} {panel.calendar.label(panel.period[off][0])}. {way_out}"
+        f"{panel.calendar.name} {first}. {way_out}"
     )
 
 
-def _dated_by_dropped_rows(panel: Panel, sample: Sample, table: Table) -> Panel:
-    """The panel with a unit's adoption moved earlier, if a dropped row shows it treated before.
+def _check_units_without_treatment(panel: Panel, treatment: Treatment, unit: _Factor) -> None:
+    """Warn of units that were dropped as their treatment is missing throughout, or raise.
 
-    A row without an outcome can still be the first in which its unit is treated. Such rows are read
-    only if the treatment is a plain column of the `table`, and count only if the `sample` has their
-    unit and their time. This raises if the earlier adoption means that the treatment switches off
-    in a kept row.
+    A missing date of adoption may mean never, or unknown. If every other unit adopts, the two
+    readings differ most, so the user must choose.
     """
-    dropped = np.delete(np.arange(len(table)), sample.rows.kept)
-    if len(dropped) == 0 or panel.treatment not in table.header:
-        return panel
-    assert sample.source is not None
-    spec, dropped_rows = sample.source.spec, table.only(dropped)
-    values = as_numbers(dropped_rows.column(table.header.position(panel.treatment)))
-    pairs = zip(sample.absorbed, spec.absorbed, strict=True)
-    units, times = (factor.locate(term, spec.atoms, dropped_rows) for factor, term in pairs)
-    treated = np.asarray(values == 1) & (units >= 0) & (times >= 0)
-    periods = panel.calendar.periods(pd.Series(sample.absorbed[1].levels)).astype(np.int64)
-    first_treated = panel.by_unit(panel.adoption)
-    np.minimum.at(first_treated, units[treated], periods[times[treated]])
-    redated = replace(panel, adoption=first_treated[panel.unit.codes])
-    _require_lasting(redated, panel.treated)
-    return redated
+    rows = treatment.unknown_rows(unit.codes)
+    if len(rows) == 0:
+        return
+    message = (
+        f"The treatment {treatment.name!r} is missing in every row of {counted(len(rows), 'unit')} "
+        f"({listing(unit.labels.iloc[rows], 4)}). If they are never treated, "
+        f"{treatment.how_to_fill}, so that they serve as donors. If that is not known, drop them."
+    )
+    if (panel.adoption < NEVER).all():
+        raise DataError(message)
+    warn(message)

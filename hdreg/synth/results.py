@@ -14,6 +14,7 @@ from hdreg.choices import SynthMethodName
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import require_level
 from hdreg.numerics.arrays import Array
+from hdreg.numerics.rounding import ACCURACY
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
 from hdreg.report.frames import estimate_facts
@@ -23,6 +24,7 @@ from hdreg.report.text_table import TextTable, facts
 from hdreg.synth.cautions import cautions, notes
 from hdreg.synth.gaps import Average, Predictor
 from hdreg.synth.methods import SYNTH_METHODS
+from hdreg.synth.panel import Panel
 from hdreg.synth.rank import PlaceboRank
 from hdreg.synth.study import Study, estimates
 
@@ -142,7 +144,8 @@ class HDSynthResults(Estimated):
         donor_weights = self._study.after.donor_weights()
         unit_codes = self._panel.unit.levels.get_indexer(donor_weights.index)
         in_order = donor_weights.iloc[np.argsort(unit_codes)]
-        heaviest_first = np.argsort(-in_order.abs().to_numpy(), kind="stable")
+        sizes = np.round(in_order.abs().to_numpy() / ACCURACY)  # so that rounding breaks no tie
+        heaviest_first = np.argsort(-sizes, kind="stable")
         return in_order.iloc[heaviest_first]
 
     @property
@@ -159,13 +162,12 @@ class HDSynthResults(Estimated):
 
         It keeps the donors that have one at every event time from adoption on.
         """
-        times = self._study.event_times()
-        rows = {time: gaps.placebos(chosen).whole for time, gaps, chosen in times}
-        table = pd.DataFrame(rows).T.rename_axis("event_time")
         donors = self._panel.cluster.levels
-        from_adoption = table.loc[0:]
-        complete = table.columns[from_adoption.notna().all()]
-        return table.reindex(columns=donors[donors.isin(complete)])
+        times = self._study.event_times()
+        rows = {time: gaps.placebos(chosen).whole.reindex(donors) for time, gaps, chosen in times}
+        event_times = pd.Index(list(rows), name="event_time")
+        table = pd.DataFrame(np.array(list(rows.values())), event_times, donors)
+        return table.loc[:, table.loc[0:].notna().all().to_numpy()]
 
     @property
     def placebos(self) -> pd.DataFrame:
@@ -241,6 +243,8 @@ class HDSynthResults(Estimated):
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """A plot of the treated units' mean outcome and its counterfactual over time.
+
+        Before adoption, each period has the forecast that holds it out.
 
         Parameters
         ----------
@@ -333,14 +337,15 @@ def _effect_facts(study: Study, alpha: float) -> list[tuple[str, str]]:
 def _design_facts(study: Study, donor_weights: pd.Series) -> list[tuple[str, str]]:
     """The labelled figures on the panel: its units, periods and rows, and the adoption dates."""
     panel = study.panel
+    controls = study.predictor.controls
     first, last = map(panel.calendar.label, panel.cohorts[[0, -1]])
     pairs = [
         ("Treated units", f"{panel.cohort_sizes.sum():,}"),
-        ("Donors", f"{len(donor_weights):,}"),
+        *_donor_facts(panel, donor_weights),
         ("Periods", f"{len(panel.periods):,}"),
         ("Adoption", first if first == last else f"{first} to {last}"),
         ("Treated cells", f"{panel.treated.sum():,}"),
-        ("Controls", f"{len(panel.sample.labels):,}"),
+        ("Controls", f"{controls.count if controls else 0:,}"),
         ("Observations", f"{panel.row_count.used:,}"),
         ("Rows dropped", f"{panel.row_count.dropped:,}"),
         ("Units dropped", f"{panel.row_count.lost_units.get(panel.unit.name, 0):,}"),
@@ -348,6 +353,19 @@ def _design_facts(study: Study, donor_weights: pd.Series) -> list[tuple[str, str
     if panel.cluster is not panel.unit:
         pairs.append((f"Clusters ({panel.cluster.name})", f"{len(panel.cluster.levels):,}"))
     return pairs
+
+
+def _donor_facts(panel: Panel, donor_weights: pd.Series) -> list[tuple[str, str]]:
+    """The count of donors; in two parts if some serve only until they are treated themselves."""
+    never_treated = len(panel.unit.levels) - panel.cohort_sizes.sum()
+    treated = panel.unit.levels[np.unique(panel.unit.codes[panel.treated])]
+    until_adoption = donor_weights.index.isin(treated).sum()
+    if not until_adoption:
+        return [("Donors", f"{len(donor_weights):,}")]
+    return [
+        ("Never treated", f"{never_treated:,}"),
+        ("Donors until treated", f"{until_adoption:,}"),
+    ]
 
 
 def _cohort_table(study: Study, alpha: float) -> TextTable:

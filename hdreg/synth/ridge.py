@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg
 
 from hdreg.numerics.arrays import Floats, Positions
-from hdreg.numerics.blas import mul, row_squares, scale_rows
+from hdreg.numerics.blas import mul, row_squares, scale_rows, thin_svd
 from hdreg.numerics.rounding import EPS, INPUT, TINY, is_rounding
 from hdreg.synth.prior import prior_scale
 from hdreg.synth.synthesis import Synthesis, Synthesizer
@@ -59,14 +59,16 @@ class RidgeFit:
 class GeneralizedRidge:
     """The ridge regression of `changes` on `differences` and an intercept, at any strength.
 
-    Let X (N, k) and Z (N, later) be those two, centred by the `precisions` p (N,). `prior` is the
-    block Psi_xx (k, k) of the prior's scale, and `prior_cross` is Psi_xz (k, later). At the
-    strength c, the slopes are
+    Let X (N, k) and Z (N, later) be those two, centred by the `precisions` p (N,). `prior_root` is
+    the lower Cholesky factor of the block Psi_xx (k, k) of the prior's scale, and `prior_cross` is
+    Psi_xz (k, later). At the strength c, the slopes are
 
         B_c = (X' diag(p) X + c Psi_xx)^-1 (X' diag(p) Z + c Psi_xz).
 
-    With V'X' diag(p) X V = diag(s) and V' Psi_xx V = I, that inverse is V diag(1 / (s + c)) V'. So
-    one decomposition serves every strength, and the methods work with the rotated rows X V.
+    Let V have a column for each direction in which the donors differ, with V' Psi_xx V = I and
+    V'X' diag(p) X V = diag(s). In those directions the inverse is V diag(1 / (s + c)) V', and in
+    any others only the prior counts. So one decomposition serves every strength, and the methods
+    work with the rotated rows X V.
     """
 
     def __init__(
@@ -74,20 +76,23 @@ class GeneralizedRidge:
         differences: Floats,
         changes: Floats,
         precisions: Floats,
-        prior: Floats,
+        prior_root: Floats,
         prior_cross: Floats,
     ) -> None:
         self._precisions = precisions
         self._shares = precisions / precisions.sum()  # of each donor in the means
         self._centre = mul(differences.T, self._shares)
         self._changes = changes - mul(changes.T, self._shares)
-        centred = differences - self._centre
-        products = mul(centred.T, scale_rows(precisions, centred))
-        self._values, self._vectors = _eigenpairs(products, prior)
-        self._rotated = mul(centred, self._vectors)
+        self._root = prior_root
+        white = _whitened(prior_root, (differences - self._centre).T).T
+        _, values, directions = thin_svd(scale_rows(np.sqrt(precisions), white))
+        self._values = values**2
+        self._directions = directions  # orthonormal rows U', with V = root^-T U
+        self._rotated = mul(white, directions.T)
         self._squares = self._rotated**2
         self._cross = mul(self._rotated.T, scale_rows(precisions, self._changes))
-        self._prior_cross = mul(self._vectors.T, prior_cross)
+        self._white_prior_cross = _whitened(prior_root, prior_cross)
+        self._prior_cross = mul(directions, self._white_prior_cross)
 
     def _inverses(self, strengths: Floats) -> tuple[Floats, Floats]:
         """The factors 1 / (s + c) (k, strengths), and the donors' leverages (N, strengths).
@@ -129,14 +134,19 @@ class GeneralizedRidge:
             scale_rows(factor, self._changes - prediction)
             for factor, prediction in zip(factors.T, fitted, strict=True)
         )
-        rotated_treated = mul(self._vectors.T, treated - self._centre)
+        white_treated = _whitened(self._root, treated - self._centre)
+        rotated_treated = mul(self._directions, white_treated)
         solved = mul(inverses, shares) * rotated_treated
+        unseen = white_treated - mul(self._directions.T, rotated_treated)  # in no donor's direction
+        of_slopes = solved @ rotated_treated + (unseen @ unseen) * np.sum(shares / strengths)
+        beyond_prior = np.tensordot(shares, slopes, 1) - self._prior_cross
+        white_slopes = self._white_prior_cross + mul(self._directions.T, beyond_prior)
         return RidgeFit(
-            coefficients=mul(self._vectors, np.tensordot(shares, slopes, 1)),
+            coefficients=_whitened(self._root, white_slopes, transposed=True),
             donor_weights=self._shares + self._precisions * mul(self._rotated, solved),
             loo=np.asarray(loo),
             leverages=mul(leverages, shares),
-            treated_leverage=1 / self._precisions.sum() + float(solved @ rotated_treated),
+            treated_leverage=1 / self._precisions.sum() + float(of_slopes),
         )
 
 
@@ -145,15 +155,11 @@ def _one_less_leverage(leverages: Floats) -> Floats:
     return np.maximum(1 - leverages, EPS)
 
 
-def _eigenpairs(products: Floats, prior: Floats) -> tuple[Floats, Floats]:
-    """The values s (k,) and vectors V (k, k) with V' products V = diag(s) and V' prior V = I.
-
-    `products` is positive semidefinite, so a negative value is rounding, and becomes 0.
-    """
-    if len(prior) == 0:  # one earlier period has no differences
-        return np.zeros(0), prior
-    values, vectors = scipy.linalg.eigh(products, prior, driver="gv", check_finite=False)
-    return np.maximum(values, 0.0), vectors
+def _whitened(root: Floats, values: Floats, transposed: bool = False) -> Floats:
+    """The product root^-1 @ values for a lower triangle (k, k), or root^-T @ values."""
+    if len(root) == 0:  # one earlier period has no differences
+        return values
+    return scipy.linalg.solve_triangular(root, values, int(transposed), True, check_finite=False)
 
 
 def shares_by_error(errors: Floats, donors: int) -> Floats:
@@ -198,6 +204,14 @@ class Ridge(Synthesizer):
         # Psi (periods, periods) for the levels less the first one, which are sums of differences.
         self._of_levels = np.pad(scale.cumsum(axis=0).cumsum(axis=1), (1, 0))
 
+    @staticmethod
+    def work_to_set_up(periods: int) -> float:
+        return 300.0 * periods**3  # a hundred likelihoods, each with two inverses
+
+    def work_to_fit(self, earlier: int) -> float:
+        of_prior = earlier**3 / 2 + 1.5e3 * earlier**2
+        return of_prior + super().work_to_fit(earlier)
+
     def _prior(self, order: Positions, earlier: int) -> tuple[Floats, Floats]:
         """The blocks Psi_xx (k, k) and Psi_xz (k, later), for the differences x and the changes z.
 
@@ -209,21 +223,19 @@ class Ridge(Synthesizer):
         return _differences_and_changes(differences_with_levels, earlier)
 
     def _variances(
-        self, of_donors: Floats, of_treated: Floats, prior: Floats
+        self, of_donors: Floats, of_treated: Floats, prior_root: Floats
     ) -> tuple[Floats, Floats]:
         """The relative variances of the donors (N,) and of the treated units (m,).
 
         `of_donors` (N, k) and `of_treated` (m, k) hold their differences. A unit's sum of squares
-        is their squared Mahalanobis length under `prior`, about the donors' robust centre. All are
-        1 if there are no differences, or the donors are parallel.
+        is their squared Mahalanobis length under the prior, about the donors' robust centre. All
+        are 1 if there are no differences, or the donors are parallel.
         """
         count, periods = of_donors.shape
         if periods == 0 or self._are_parallel:
             return np.ones(count), np.ones(len(of_treated))
         centred = np.vstack([of_donors, of_treated]) - _robust_centre(of_donors)[0]
-        factor = scipy.linalg.cholesky(prior, lower=True, check_finite=False)
-        white = scipy.linalg.solve_triangular(factor, centred.T, lower=True, check_finite=False)
-        squares = row_squares(white.T)
+        squares = row_squares(_whitened(prior_root, centred.T).T)
         variances = relative_variances(squares, squares[:count], periods)
         return variances[:count], variances[count:]
 
@@ -242,10 +254,11 @@ class Ridge(Synthesizer):
         differences, changes = _differences_and_changes(donors / self._size, len(earlier))
         treated_differences = np.diff(treated[:, : len(earlier)]) / self._size
         prior, prior_cross = self._prior(order, len(earlier))
-        variances, treated_variances = self._variances(differences, treated_differences, prior)
+        root = scipy.linalg.cholesky(prior, lower=True, check_finite=False) if len(prior) else prior
+        variances, treated_variances = self._variances(differences, treated_differences, root)
         precisions = np.minimum(max(treated_variances.mean(), 1.0) / variances, 1.0)
 
-        regression = GeneralizedRidge(differences, changes, precisions, prior, prior_cross)
+        regression = GeneralizedRidge(differences, changes, precisions, root, prior_cross)
         shares = shares_by_error(regression.loo_errors(STRENGTHS), len(donors))
         strengths = STRENGTHS * relative_noise(len(treated), len(donors))
         fit = regression.mixture(strengths, shares, treated_differences.mean(axis=0))

@@ -11,10 +11,11 @@ import numpy as np
 import scipy.linalg
 
 from hdreg.errors import IdentificationError
-from hdreg.numerics.arrays import Floats
-from hdreg.numerics.blas import column_squares, mul
+from hdreg.numerics.arrays import Floats, Mask
+from hdreg.numerics.blas import column_lengths, column_squares, mul
+from hdreg.numerics.rounding import ACCURACY, INPUT, SOLVED, is_rounding
 
-_LEAST_PENALTY = 1e-9  # of a typical column's squares: among equal fits, the most even weights win
+_LEAST_PENALTY = 1e-9  # of a near column's squares: among equal fits, the most even weights win
 _MOST_FOR_ACTIVE_SET = 150  # columns, as its time grows with their cube
 _PENALTY_STEP = 30.0
 _MOST_STEPS = 200
@@ -25,32 +26,63 @@ _SHORTEST_STEP = 1e-12
 def simplex_weights(columns: Floats, target: Floats, penalty: float = 0.0) -> Floats:
     """The w (count,) on the simplex that minimizes |columns @ w - target|^2 + penalty |w|^2.
 
-    `columns` is (rows, count) and `target` is (rows,). So that the solution is unique, the penalty
-    is raised to at least 1e-9 of the mean over the columns of |column - target|^2. If that mean is
-    0, the weights are equal.
+    `columns` is (rows, count) and `target` is (rows,). Among equal fits, the most even weights win.
+    For that the penalty is raised to at least 1e-9 of |column - target|^2 for the second nearest
+    column, which columns of another size cannot move. Those that equal the target are not counted.
     """
     misses = columns - target[:, None]  # as w sums to one, the target is then zero
     count = misses.shape[1]
-    typical = float(np.mean(column_squares(misses)))
-    if typical == 0:
+    lengths = column_lengths(misses)
+    apart = np.sort(lengths[~is_rounding(lengths, column_lengths(target), INPUT)])
+    if len(apart) == 0:
         return np.full(count, 1 / count)
-    misses /= np.sqrt(typical)
-    penalty = max(penalty / typical, _LEAST_PENALTY)
-    if count <= max(_MOST_FOR_ACTIVE_SET, len(misses)):
+    near = apart[:2][-1]
+    misses /= near
+    penalty = max(penalty / near**2, _LEAST_PENALTY)
+    if count <= _MOST_FOR_ACTIVE_SET:
+        return by_active_set(misses, penalty)
+    if penalty > _LEAST_PENALTY * np.mean(column_squares(misses)):
+        return _penalized(misses, penalty)
+    # So small a penalty is lost in the dual beside a large miss. It only breaks ties, though.
+    best_miss, tied = _best_fits(misses)
+    w = np.zeros(count)
+    w[tied] = _penalized(misses[:, tied] - best_miss[:, None], penalty)
+    return w
+
+
+def _penalized(misses: Floats, penalty: float) -> Floats:
+    """The w on the simplex that minimizes |M w|^2 + penalty |w|^2, by the cheaper solver."""
+    if misses.shape[1] <= max(_MOST_FOR_ACTIVE_SET, len(misses)):
         return by_active_set(misses, penalty)
     return by_dual_newton(misses, penalty)
 
 
+def _best_fits(misses: Floats) -> tuple[Floats, Mask]:
+    """The miss r = M w (rows,) that all the best fits share, and the columns that they may use.
+
+    Those are the columns m with m'r = r'r, as any weight on one with more would worsen the fit.
+    """
+    w = by_active_set(misses, 0.0)
+    best_miss = mul(misses, w)
+    lengths = column_lengths(misses)
+    if is_rounding(column_lengths(best_miss), w @ lengths):
+        return np.zeros(len(misses)), np.ones(len(w), dtype=bool)
+    worse_by = mul(misses.T, best_miss) - best_miss @ best_miss
+    return best_miss, (w > 0) | is_rounding(worse_by, lengths * column_lengths(best_miss), SOLVED)
+
+
 def by_active_set(misses: Floats, penalty: float) -> Floats:
-    """The w on the simplex that minimizes L(w) = |M w|^2 + penalty |w|^2, for few columns.
+    """The w on the simplex that minimizes L(w) = |M w|^2 + penalty |w|^2.
 
     Non-negative least squares minimizes L(u) + (sum u - 1)^2 over u >= 0. For u = s w this is
-    s^2 L(w) + (s - 1)^2, so the best w is the same for every s, and u over its sum is exact.
+    s^2 L(w) + (s - 1)^2, so the best w is the same for every s, and u over its sum is exact. Under
+    a penalty, the columns must be few.
     """
     from scipy.optimize import nnls
 
     count = misses.shape[1]
-    stacked = np.vstack([misses, np.sqrt(penalty) * np.eye(count), np.ones(count)])
+    ridge = [np.sqrt(penalty) * np.eye(count)] if penalty else []
+    stacked = np.vstack([misses, *ridge, np.ones(count)])
     wanted = np.append(np.zeros(len(stacked) - 1), 1.0)
     u = nnls(stacked, wanted, maxiter=_MOST_STEPS * count)[0]
     return u / u.sum()
@@ -60,10 +92,12 @@ def by_dual_newton(misses: Floats, penalty: float) -> Floats:
     """The w on the simplex that minimizes |M w|^2 + penalty |w|^2, for many columns.
 
     Newton's method on the dual has an unknown for each row, not for each column. It is slow under
-    a small penalty, so that falls in steps from 1 or more, each starting from the last solution.
+    a small penalty, so that falls in steps from a typical column's squares, each starting from the
+    last solution.
     """
     residual: Floats = np.zeros(len(misses))
-    steps = max(int(np.ceil(-np.log(penalty) / np.log(_PENALTY_STEP))), 0)
+    typical = max(float(np.mean(column_squares(misses))), penalty)
+    steps = int(np.ceil(np.log(typical / penalty) / np.log(_PENALTY_STEP)))
     for step in range(steps, -1, -1):
         residual, w = _Dual(misses, penalty * _PENALTY_STEP**step).minimize(residual)
     return w
@@ -92,30 +126,41 @@ class _Dual:
     def minimize(self, residual: Floats) -> tuple[Floats, Floats]:
         """The residual that minimizes f, and its w, by Newton's method from this `residual`.
 
-        The Hessian is I + C C' / penalty, where C holds the columns of M with a positive weight,
-        less their mean. f is quadratic while the same weights are positive, so a full step that
-        keeps them is exact, and ends the search. Any other is halved until f falls enough. Raises
+        f is quadratic while the same weights are positive, so a full step that keeps them is exact,
+        and ends the search. So does one that moves no weight, as where repeated columns lie at the
+        very edge of having any. Any other is halved until f falls enough. Raises
         `IdentificationError` if 200 steps do not end it.
         """
         value, w = self._evaluate(residual)
         for _ in range(_MOST_STEPS):
-            positive = w > 0
+            before = w
             gradient = residual - mul(self._misses, w)
-            active = self._misses[:, positive]
-            active -= active.mean(axis=1, keepdims=True)
-            hessian = np.eye(len(residual)) + mul(active, active.T) / self._penalty
-            step = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(hessian), gradient)
+            step = self._newton_step(gradient, w > 0)
             length = 1.0
             new_value, w = self._evaluate(residual + step)
-            if np.array_equal(w > 0, positive):
+            if np.array_equal(w > 0, before > 0) or np.abs(w - before).sum() <= ACCURACY:
                 return residual + step, w
             while new_value > value + _SUFFICIENT_DECREASE * length * (gradient @ step):
                 length /= 2
                 new_value, w = self._evaluate(residual + length * step)
                 if length < _SHORTEST_STEP:  # only rounding is left to gain
                     return residual, w
+            if new_value >= value:
+                return residual, w
             residual, value = residual + length * step, new_value
         raise IdentificationError("The donors' weights did not converge. Use method='ridge'.")
+
+    def _newton_step(self, gradient: Floats, positive: Mask) -> Floats:
+        """The step -H^-1 gradient, for the Hessian H = I + C C' / penalty.
+
+        C holds the columns of M with a `positive` weight, less their mean. H is too ill-conditioned
+        to form, so its triangular factor comes from a QR factorization of C' over the identity.
+        """
+        active = self._misses[:, positive]
+        active -= active.mean(axis=1, keepdims=True)
+        stacked = np.vstack([active.T / np.sqrt(self._penalty), np.eye(len(gradient))])
+        triangle = scipy.linalg.qr(stacked, mode="r", check_finite=False)[0][: len(gradient)]
+        return -scipy.linalg.cho_solve((triangle, False), gradient, check_finite=False)
 
 
 def _onto_simplex(point: Floats) -> Floats:

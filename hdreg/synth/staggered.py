@@ -15,7 +15,7 @@ import numpy as np
 from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.options import Options
 from hdreg.numerics.arrays import Positions
-from hdreg.progress import tracked
+from hdreg.progress import announced, tracked
 from hdreg.synth.controls import Controls
 from hdreg.synth.gaps import CellGaps, Predictor
 from hdreg.synth.grid import Grid
@@ -25,6 +25,7 @@ from hdreg.synth.synthetic_gaps import Block, SyntheticGaps
 from hdreg.synth.two_way import TwoWayFit
 
 _MOST_STRETCHES = 20  # beyond this, neighbours are joined, or the fits would be cohorts squared
+_SHORTER = "Average over longer periods, or use method='sdid'."
 
 # A block to fit: its cohort, the periods to predict from, and the periods to predict.
 _Plan = tuple[int, Iterable[int], range]
@@ -43,12 +44,14 @@ class Staggered(Predictor):
         self._grid = grid = Grid(panel, self.controls)
         self._looks_ahead = method.looks_ahead
         later_adoptions = np.searchsorted(panel.periods, panel.cohorts[1:])
-        stops = np.append(later_adoptions, len(panel.periods))
+        stops = np.unique(np.append(later_adoptions, len(panel.periods)))
         self._stops = _thinned(stops)
-        self._methods = {
-            stop: method(grid.adjusted[: grid.donors_until(stop), :stop])
-            for stop in self._stops.tolist()
-        }
+        work = sum(map(method.work_to_set_up, self._stops.tolist()))
+        with announced(f"fitting the prior over {len(panel.periods):,} periods", work, _SHORTER):
+            self._methods = {
+                stop: method(grid.adjusted[: grid.donors_until(stop), :stop])
+                for stop in self._stops.tolist()
+            }
         self.after = self._gaps(plan for date in panel.cohorts for plan in self._stretches(date))
 
     def _stretches(self, cohort: int) -> Iterable[_Plan]:
@@ -76,6 +79,15 @@ class Staggered(Predictor):
             if earlier and start < stop:
                 plans.append((cohort, earlier, range(start, stop)))
         return self._gaps(plans)
+
+    def work_before(self, lead: int) -> float:
+        periods = self.panel.periods
+        work = 0.0
+        for cohort in self.panel.cohorts[self.panel.cohorts + lead >= periods[0]].tolist():
+            start, adoption = np.searchsorted(periods, [cohort + lead, cohort]).tolist()
+            method = self._methods[self._stops[self._stops > adoption][0]]
+            work += method.work_to_fit(adoption if self._looks_ahead else start)
+        return work
 
     def _gaps(self, plans: Iterable[_Plan]) -> SyntheticGaps:
         """The gaps from fitting one block for each plan."""

@@ -11,7 +11,7 @@ import numpy as np
 from hdreg.covariance.estimates import Estimates
 from hdreg.numerics.arrays import Mask
 from hdreg.numerics.rounding import ACCURACY, INPUT, is_rounding
-from hdreg.progress import tracked
+from hdreg.progress import foretell, tracked
 from hdreg.synth.gaps import Average, CellGaps, Predictor
 from hdreg.synth.panel import Panel
 from hdreg.synth.rank import FEW_TREATED, PlaceboRank, placebo_rank
@@ -91,6 +91,8 @@ class Study:
         panel = self.panel
         is_earlier = np.isin(panel.adoption, panel.cohorts) & ~panel.treated
         leads = np.unique((panel.period - panel.adoption)[is_earlier]).tolist()
+        work = sum(map(self.predictor.work_before, leads))
+        foretell(f"Holding out each of {len(leads):,} periods before adoption", work)
         for lead in tracked(leads, "periods before adoption"):
             spans = {date: range(date + lead, date + lead + 1) for date in panel.cohorts.tolist()}
             gaps = self.predictor.before(spans)

@@ -41,6 +41,15 @@ class Synthesizer(ABC):
     def __init__(self, donors: Floats) -> None:
         self.donors = donors
 
+    @staticmethod
+    def work_to_set_up(periods: int) -> float:
+        """The time that setting up on this many periods takes, in floating-point operations."""
+        return 0.0
+
+    def work_to_fit(self, earlier: int) -> float:
+        """The time that one `fit` on this many earlier periods takes, in such operations."""
+        return 8e3 * len(self.donors) * earlier
+
     @abstractmethod
     def fit(self, treated: Floats, earlier: Positions, later: Positions) -> Synthesis:
         """The synthetic control that predicts the `later` periods from the `earlier` ones.

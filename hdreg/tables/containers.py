@@ -24,6 +24,11 @@ def is_table(value: Any) -> bool:
     return hasattr(value, "columns") or hasattr(value, "column_names")
 
 
+def has_named_columns(value: Any) -> bool:
+    """Whether this is a table or a dict of columns. SciPy's DOK matrix is a dict, but of cells."""
+    return is_table(value) or (isinstance(value, dict) and not hasattr(value, "toarray"))
+
+
 def is_array(value: Any) -> bool:
     """Whether this holds a sequence of values, as a column or a table does."""
     if isinstance(value, list | tuple | range):
@@ -172,7 +177,7 @@ def _from_polars(column: Any) -> Any:
     """The values of a polars column, as a NumPy or pandas array.
 
     polars' own to_pandas needs pyarrow, which its users may not have. Integers with nulls become
-    nullable integers, not floats, and an Enum keeps the order of its levels.
+    nullable integers, not floats, an Enum keeps the order of its levels, and dates their zone.
     """
     kind = str(column.dtype)
     if kind.startswith("Enum"):
@@ -181,6 +186,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list())
     if kind.startswith(("Struct", "Array", "Int128", "UInt128")):
         return pd.Series(column.to_list(), dtype=object).to_numpy()
+    if zone := getattr(column.dtype, "time_zone", None):  # to_numpy gives universal time
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
     if column.dtype.is_integer() and column.null_count():
         filled = column.fill_null(0).to_numpy()
         nulls = column.is_null().to_numpy()

@@ -1,171 +1,125 @@
-"""The ways in which people write dates, as numbers or as text.
+"""A column of times as dates, numbers or text, whatever type held it.
 
-Each way is a `Notation`. A column is read in a notation only if that reads every one of its values.
-See docs/time.md, "Naming the time".
+Dates keep two readings, as each can be the even one. Midnights are a day apart by the local clock,
+also when it changes for the summer. Hours are an hour apart only in universal time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from datetime import date, timedelta, tzinfo
 
 import numpy as np
 import pandas as pd
 
-from hdreg.errors import DataError, listing
-from hdreg.numerics.arrays import Floats, Integers
-
-# Takes a column to dates, with NaT for what is not written in that way.
-Notation = Callable[[pd.Series], pd.Series]
-
-_FIRST_YEAR, _LAST_YEAR = 1000, 2999
-_FLOAT32_SLACK = 0.05  # of the last digit: Stata stores 2012.01 as 2012.0100098
-_WEEKS = 53  # the most in a year
-_TEXT_FORMATS = (
-    *("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y", "%m/%Y"),
-    *("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y", "%b %Y", "%b-%Y", "%Y %b"),
-    *("%d %B %Y", "%B %d, %Y", "%B %Y"),
-)
+from hdreg.errors import DataError
+from hdreg.numerics.arrays import Array
+from hdreg.tables.containers import EXACT_INTEGERS
+from hdreg.tables.values import as_numbers
 
 
-def _first_days(years: Floats | Integers, parts: Floats | Integers, per_year: int) -> pd.Series:
-    """The first day of each month or quarter, or NaT where the year or the part is out of range.
+@dataclass(frozen=True)
+class Dates:
+    """Dates, perhaps with a time of day, as the local clock shows them and in universal time."""
 
-    `parts` counts from 1, and `per_year` is 12 for months or 4 for quarters.
+    local: Array  # (n,) of datetime64, with NaT for what could not be read
+    offsets: Array | None = None  # (n,) of timedelta64: local less universal time, if it is known
+    zone: tzinfo | None = None  # that all the offsets come from, if there is one
+
+    @classmethod
+    def of(cls, dates: pd.Series | pd.DatetimeIndex) -> Dates:
+        """The dates of a pandas column, with its zone if it has one."""
+        index = pd.DatetimeIndex(dates)
+        local = index.tz_localize(None).to_numpy()
+        if index.tz is None:
+            return cls(local)
+        return cls(local, local - index.tz_convert(None).to_numpy(), index.tz)
+
+    @property
+    def universal(self) -> Array:
+        """The dates (n,) in universal time; the local ones if they have no offsets."""
+        return self.local if self.offsets is None else self.local - self.offsets
+
+    @property
+    def are_all_read(self) -> bool:
+        """Whether none is NaT."""
+        return not np.isnat(self.local).any()
+
+    @property
+    def days(self) -> Array:
+        """The local day (n,) of each, without its time."""
+        return self.local.astype("datetime64[D]")
+
+    @property
+    def share_time_of_day(self) -> bool:
+        """Whether the local clock shows the same time at all of them, such as midnight."""
+        return len(np.unique(self.local - self.days)) == 1
+
+    def on_clock_of(self, fitted: Dates) -> Dates:
+        """These dates as the clock of the `fitted` ones shows them.
+
+        Dates without a zone are taken to be in that clock's. Where it has only offsets, as text
+        does, they get the offset of the next fitted date. If it has none, only local times count.
+        """
+        if fitted.offsets is None:
+            return Dates(self.local)
+        if self.offsets is None:
+            if fitted.zone is None:
+                order = np.argsort(fitted.local, kind="stable")
+                following = np.searchsorted(fitted.local[order], self.local)
+                return Dates(self.local, fitted.offsets[order].take(following, mode="clip"))
+            in_summer = np.ones(len(self.local), dtype=bool)  # the first of an hour that repeats
+            local = pd.DatetimeIndex(self.local)
+            return Dates.of(local.tz_localize(fitted.zone, in_summer, "shift_forward"))
+        if fitted.zone is None:
+            return self
+        return Dates.of(pd.DatetimeIndex(self.universal, tz="UTC").tz_convert(fitted.zone))
+
+
+def are_durations(times: pd.Series) -> bool:
+    """Whether the column holds lengths of time, in any type."""
+    if times.dtype == object:
+        return all(isinstance(time, timedelta | np.timedelta64) for time in times)
+    return bool(times.dtype.kind == "m")
+
+
+def typed(name: str, times: pd.Series) -> Dates | pd.Series:
+    """The times as `Dates`, or as a Series of numbers, or of stripped text with the type object.
+
+    A duration becomes seconds, a pandas Period its start, and text that is all numbers becomes
+    those. None may be missing, and an infinite number raises DataError.
     """
-    valid = (years >= _FIRST_YEAR) & (years <= _LAST_YEAR) & (parts >= 1) & (parts <= per_year)
-    months_since_1970 = 12 * (years - 1970) + (parts - 1) * (12 // per_year)
-    months = np.where(valid, months_since_1970, 0).astype(np.int64)
-    return pd.Series(months.astype("datetime64[M]").astype("datetime64[s]")).where(valid)
+    if are_durations(times):
+        return pd.Series(pd.TimedeltaIndex(times.tolist()) / pd.Timedelta(seconds=1))
+    if isinstance(times.dtype, pd.DatetimeTZDtype | np.dtypes.DateTime64DType):
+        return Dates.of(times)
+    if as_numbers(times) is not None:
+        return _numbers(name, times)
+    values = times.tolist()
+    if all(isinstance(value, pd.Period | date | np.datetime64) for value in values):
+        starts = [x.start_time if isinstance(x, pd.Period) else pd.Timestamp(x) for x in values]
+        return _of_timestamps(starts)
+    texts = pd.Series([str(value).strip() for value in values], dtype=object)
+    numbers = pd.to_numeric(texts, errors="coerce")
+    are_numbers = numbers.dtype != object and np.isfinite(numbers).all()
+    return _numbers(name, numbers) if are_numbers else texts
 
 
-def _year_and_part(numbers: pd.Series, base: int, per_year: int, decimal: bool) -> pd.Series:
-    """The dates of numbers written as year * base + month or quarter, and NaT for others.
-
-    201203 is March 2012, with a base of 100 and 12 parts per year. 20121 is its first quarter, with
-    10 and 4. With a `decimal` point, they are written 2012.03 and 2012.1.
-    """
-    digits = numbers.to_numpy(dtype=float) * (base if decimal else 1)
-    is_whole = np.abs(digits - digits.round()) < _FLOAT32_SLACK
-    whole = np.where(is_whole, digits.round(), 0)  # 0 is no date
-    years, parts = np.divmod(whole, base)
-    return _first_days(years, parts, per_year)
+def _numbers(name: str, times: pd.Series) -> pd.Series:
+    """The numbers in float64, or in int64 if they are whole and a float would round them."""
+    numbers = pd.Series(times.to_numpy(dtype=float))
+    if np.isinf(numbers).any():
+        raise DataError(f"The time {name!r} is infinite in some rows. Correct them.")
+    is_whole = pd.api.types.infer_dtype(times) == "integer"
+    if is_whole and EXACT_INTEGERS <= numbers.abs().max() < 2.0**62:  # so that differences fit
+        return pd.Series(times.to_numpy(dtype=np.int64))
+    return numbers
 
 
-def _digits(numbers: pd.Series, count: int) -> pd.Series:
-    """The numbers as text, if they are whole, have `count` digits and begin with a year.
-
-    Any other number becomes "0", which is no date.
-    """
-    years = numbers // 10 ** (count - 4)
-    valid = (numbers % 1 == 0) & years.between(_FIRST_YEAR, _LAST_YEAR)
-    return numbers.where(valid, 0).astype(np.int64).astype(str)
-
-
-def _yyyymmdd(numbers: pd.Series) -> pd.Series:
-    """The dates of numbers such as 20120331, and NaT for others."""
-    return _formatted(_digits(numbers, 8), "%Y%m%d")
-
-
-def _yyyyww(numbers: pd.Series) -> pd.Series:
-    """The Monday of each ISO week written as 201252, and NaT for other numbers."""
-    return _formatted(_digits(numbers, 6) + "1", "%G%V%u")
-
-
-def _formatted(texts: pd.Series, pattern: str) -> pd.Series:
-    """The dates of texts in the format `pattern` of `pandas.to_datetime`, and NaT for others."""
-    return pd.to_datetime(texts, format=pattern, errors="coerce")
-
-
-def _iso(texts: pd.Series) -> pd.Series:
-    """The dates of ISO 8601 texts such as 2012-03-31 or 2012-03, and NaT for others.
-
-    The offsets of time zones are left out, so that every row keeps its own local date.
-    """
-    local = texts.str.replace(r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d:?\d\d)$", r"\1", regex=True)
-    return _formatted(local, "ISO8601")
-
-
-def _lettered(texts: pd.Series, letter: str, per_year: int) -> pd.Series:
-    """The first days of quarters or months written as 2012Q1 or 2012m3, and NaT for other texts.
-
-    `letter` is "q" with 4 parts per year, or "m" with 12. Its case does not matter.
-    """
-    pattern = rf"(?i)^(\d{{4}})[-: ]?{letter}(\d\d?)$"
-    year_and_part = texts.str.extract(pattern).astype(float).fillna(0)
-    years, parts = year_and_part.to_numpy(dtype=np.int64).T
-    return _first_days(years, parts, per_year)
-
-
-def _iso_week(texts: pd.Series) -> pd.Series:
-    """The Monday of each ISO week written as 2012-W05, and NaT for other texts."""
-    return _formatted(texts + "-1", "%G-W%V-%u")
-
-
-_OF_NUMBERS: tuple[Notation, ...] = (
-    partial(_year_and_part, base=100, per_year=12, decimal=False),
-    partial(_year_and_part, base=10, per_year=4, decimal=False),
-    partial(_year_and_part, base=100, per_year=12, decimal=True),
-    partial(_year_and_part, base=10, per_year=4, decimal=True),
-    _yyyymmdd,
-)
-# Text that begins with the year cannot confuse the day with the month.
-_YEAR_FIRST: tuple[Notation, ...] = (
-    _iso,
-    partial(_lettered, letter="q", per_year=4),
-    partial(_lettered, letter="m", per_year=12),
-    _iso_week,
-)
-
-
-def notation_of_numbers(name: str, numbers: pd.Series) -> Notation | None:
-    """The notation in which all these distinct numbers are dates, or None if they just count time.
-
-    Months, quarters and days are tried first. Numbers such as 201213 are weeks only if they span a
-    new year and reach week 52. If they span one and stop short of that, they may as well be months
-    with a mistake, and DataError is raised. `name` is the time's, for the message.
-    """
-    for notation in _OF_NUMBERS:
-        if notation(numbers).notna().all():
-            return notation
-    years, parts = np.divmod(numbers, 100)
-    jumps_at_new_year = years.nunique() > 1 and parts.between(1, _WEEKS).all()
-    if not (jumps_at_new_year and years.between(_FIRST_YEAR, _LAST_YEAR).all()):
-        return None
-    if parts.max() >= _WEEKS - 1 and _yyyyww(numbers).notna().all():
-        return _yyyyww
-    raise DataError(
-        f"The time {name!r} looks like a year and a month, as in 201203, but it also holds "
-        f"{numbers[parts.idxmax()]:.0f}. Correct that, or count the periods from 0."
-    )
-
-
-def notation_of_text(name: str, texts: pd.Series) -> Notation:
-    """The one notation that reads all these distinct texts as dates.
-
-    Raises DataError if there is none, or if two give different dates. So 01/02/2012 is refused,
-    unless another text, such as 13/02/2012, shows which number is the day.
-    """
-    for notation in _YEAR_FIRST:
-        if notation(texts).notna().all():
-            return notation
-    readings = {pattern: _formatted(texts, pattern) for pattern in _TEXT_FORMATS}
-    possible = [pattern for pattern, dates in readings.items() if dates.notna().all()]
-    if not possible:
-        unread = [dates.isna() for dates in readings.values()]
-        unread += [notation(texts).isna() for notation in _YEAR_FIRST]
-        unread_by_best = min(unread, key=np.sum).to_numpy()
-        raise DataError(
-            f"The time {name!r} holds text that is no date, or not a clear one: "
-            f"{listing(texts[unread_by_best], 3)}. Write dates as 2012-03-31, "
-            "2012-03 or 2012Q1, or convert them with pandas.to_datetime(..., format=...)."
-        )
-    first, last = possible[0], possible[-1]
-    differ = readings[first] != readings[last]
-    if differ.any():
-        raise DataError(
-            f"The time {name!r} is ambiguous: in {texts[differ].iloc[0]!r}, the day or the month "
-            f"may come first. Convert it with pandas.to_datetime(..., format={first!r}), or "
-            f"format={last!r}."
-        )
-    return partial(_formatted, pattern=first)
+def _of_timestamps(stamps: list[pd.Timestamp]) -> Dates:
+    """The dates of single timestamps, whose zones may differ. If some have none, none counts."""
+    if len({str(stamp.tz) for stamp in stamps}) == 1:
+        return Dates.of(pd.DatetimeIndex(stamps))
+    local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps]).to_numpy()
+    offsets = pd.TimedeltaIndex([stamp.utcoffset() for stamp in stamps])
+    return Dates(local, None if offsets.hasnans else offsets.to_numpy())

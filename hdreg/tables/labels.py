@@ -75,9 +75,9 @@ def number_together(codes: Sequence[Integers]) -> Integers:
     0, 2, 1 give 1, 0, 2. Renumbering after each factor keeps the products from overflowing.
     """
     known = np.all([factor >= 0 for factor in codes], axis=0)
-    together = np.where(known, 0, -1)
+    together = np.where(known, 0, -1).astype(np.int64)  # NumPy's default may have 32 bits
     for factor in codes:
-        n_levels = np.int64(factor.max(initial=0)) + 1
+        n_levels = int(factor.max(initial=0)) + 1
         pairs = together[known] * n_levels + factor[known]
         together[known] = pd.factorize(pairs, sort=True)[0]
     return together

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from hdreg.numerics.arrays import Positions
-from hdreg.tables.containers import is_table, row_as_frame
+from hdreg.tables.containers import has_named_columns, row_as_frame
 from hdreg.tables.rows import counts_positions
 from hdreg.tables.table import Table
 
@@ -24,7 +24,7 @@ def named_table(given: Any) -> Table | None:
     """
     if isinstance(given, pd.Series):
         given = row_as_frame(given)
-    if not (is_table(given) or isinstance(given, dict)):
+    if not has_named_columns(given):
         return None
     table = Table.read(given)
     return None if counts_positions(table.frame.columns) else table
@@ -42,7 +42,7 @@ def find_named(given: Any, names: Sequence[str], made_up: bool) -> tuple[Table, 
         if not is_row:
             return None
         given = row_as_frame(given)
-    if not (is_table(given) or isinstance(given, dict)):
+    if not has_named_columns(given):
         return None
     table = Table.read(given)
     if made_up:

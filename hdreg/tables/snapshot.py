@@ -5,7 +5,7 @@ See docs/scale.md, "What is copied".
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -89,27 +89,33 @@ class Snapshot:
         """The state to pickle, without the reference to the frame, which a copy does not need."""
         return {**self.__dict__, "_reference": None}
 
-    def table(self) -> Table:
+    def table(self, names: Collection[str] | None = None) -> Table:
         """The frame put together again, in its original order, as a table of the fitted rows.
 
-        The dropped rows are still in its frame, as lags need them. Raises DataError if data that
-        was not copied has changed since the fit.
+        It has only the columns with these `names`, if they are given. The dropped rows are still in
+        its frame, as lags need them. Raises DataError if data that was not copied has changed since
+        the fit.
         """
         self._check_watched()
         for check in self._block_checks:
             check()
+        wanted = np.array([names is None or name in names for name in self._names], dtype=bool)
         frames = [part.reset_index(drop=True) for part in (self._watched, self._copied)]
         positions = [self._other_positions]
         for columns, block, dropped in self._blocks:
+            needed = slice(None) if names is None else wanted[columns]
+            values = block[:, needed]
             if dropped is not None:
                 row_order = np.argsort(np.concatenate([self._rows, self._dropped]))
-                block = np.concatenate([block, dropped])[row_order]
-            frames.append(pd.DataFrame(block, copy=False))
-            positions.append(columns)
-        column_order = np.argsort(np.concatenate(positions))
+                values = np.concatenate([values, dropped[:, needed]])[row_order]
+            frames.append(pd.DataFrame(values, copy=False))
+            positions.append(columns[needed])
+        held = np.concatenate(positions)
+        column_order = np.argsort(held)
+        column_order = column_order[wanted[held[column_order]]]
         frame = pd.concat(frames, axis=1).iloc[:, column_order]
         frame.index = self._row_index.labels
-        frame.columns = pd.Index(self._names, dtype=object)
+        frame.columns = pd.Index(self._names, dtype=object)[wanted]
         return Table(frame, row_index=self._row_index).only(self._rows)
 
 

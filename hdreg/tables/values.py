@@ -29,6 +29,7 @@ _DATE = re.compile(
 )
 # What files hold in the place of a missing value, in lower case.
 NO_VALUE = {"", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a"}
+_MANY_ALONE = 20  # values that occur once. Fewer are plausible as the labels of a small sample
 _MANY_NUMBERS = 10  # fewer numbers beside words are plausible labels, as in 0, 1, 2, "3 or more"
 
 
@@ -153,14 +154,26 @@ def require_factor(name: str, values: pd.Series, swept: bool) -> None:
     Complex numbers, dates and numbers as text may not. `swept` says that `.` brought the column in,
     so the user never named it. Then dates as text are refused too, and labels that differ in every
     row, if there are more than two. A categorical whose levels are numbers beside words may get a
-    warning.
+    warning, and so does text that mostly differs from row to row.
     """
     _refuse_unusable_values(name, values)
     if isinstance(values.dtype, pd.CategoricalDtype):
         _warn_of_partly_labelled_numbers(name, values)
-    if not swept:
-        return
     counts = _text_counts(values)
+    if swept:
+        _refuse_dates_and_identifiers(name, counts)
+    alone = int((counts == 1).sum())
+    is_text = not isinstance(values.dtype, pd.CategoricalDtype)
+    if is_text and alone >= max(_MANY_ALONE, len(values) / 2):
+        warn(
+            f"Column {name!r} looks like free text or an identifier: {alone:,} of its "
+            f"{len(values):,} values occur once, and each becomes a dummy of its own. Turn it into "
+            f"numbers or a few labels, or leave it out. For that factor, write C({quoted(name)})."
+        )
+
+
+def _refuse_dates_and_identifiers(name: str, counts: pd.Series) -> None:
+    """Raise DataError for text that '.' should not take in, given the `counts` of its values."""
     if all(_DATE.fullmatch(text.strip()) for text in counts.index):
         raise DataError(
             f"Column {name!r} holds dates, such as {counts.index[0]!r}. {_way_out(name)}"

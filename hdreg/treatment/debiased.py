@@ -15,10 +15,10 @@ import numpy as np
 
 from hdreg.covariance.dependence import INDEPENDENT
 from hdreg.covariance.trust import Doubt, TrustCheck
-from hdreg.covariance.unadjusted import Unadjusted
-from hdreg.numerics.arrays import Floats
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import effective_size
+from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.ols.fit import Fit
 from hdreg.treatment.reml import Coordinates, variance_components
 
@@ -71,6 +71,24 @@ def _reml_variances(values: Floats, coordinates: Floats) -> Floats:
     return np.ones(len(values))
 
 
+def _ties(values: Floats) -> Integers:
+    """A code (k,) for each of the eigenvalues, which those share that are equal up to rounding."""
+    order = np.argsort(values)
+    ascending = values[order]
+    is_new = ~is_rounding(np.diff(ascending), beside=ascending[1:], rule=SOLVED)
+    return np.append(0, np.cumsum(is_new))[np.argsort(order)]
+
+
+def _squared_products(a: Floats, b: Floats, ties: Integers) -> float:
+    """The sum of (a_j b_j)^2 over the directions, in a form that no choice of eigenvectors changes.
+
+    Equal eigenvalues leave their basis open, so k of them add the mean of that sum over all bases:
+    (|a|^2 |b|^2 + 2 (a'b)^2) / (k + 2). For k = 1 that is the plain term.
+    """
+    aa, bb, ab = (np.bincount(ties, products) for products in (a * a, b * b, a * b))
+    return float(np.sum((aa * bb + 2 * ab**2) / (np.bincount(ties) + 2)))
+
+
 def debias(fit: Fit, position: int) -> Debiased:
     """The debiased effect of the free column at this `position`, in a fit that cannot estimate it.
 
@@ -105,13 +123,16 @@ def debias(fit: Fit, position: int) -> Debiased:
         instrument = w * d
         estimate = float(instrument @ z / (instrument @ d))
     denominator = abs(instrument @ d)
-    strength = float(denominator / np.linalg.norm(instrument * d))
+    ties = _ties(s)
+    strength = float(denominator / np.sqrt(_squared_products(instrument, d, ties)))
     if strength < _STRONG and spread < _LITTLE_SPREAD:
         return Debiased(np.nan, np.inf, np.nan, strength, identified=False)
     # The directions are independent, and so take the place of rows.
     direction_weights = instrument[None] / denominator
-    error = float(np.sqrt(Unadjusted(z - estimate * d).total_variance(direction_weights)))
-    df = effective_size(instrument**2 * outcome_variance)  # Satterthwaite's
+    error = float(np.sqrt(_squared_products(instrument, z - estimate * d, ties)) / denominator)
+    scaled = instrument * np.sqrt(outcome_variance)
+    scaled /= np.abs(scaled).max()
+    df = float((scaled @ scaled) ** 2 / _squared_products(scaled, scaled, ties))  # Satterthwaite's
     row_weights = mul(direction_weights, vectors.T)
     doubt = TrustCheck(INDEPENDENT, free.root).judge_reference(row_weights, df)
     return Debiased(estimate, error, df, strength, doubt=doubt)

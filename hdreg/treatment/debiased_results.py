@@ -12,7 +12,7 @@ import pandas as pd
 from hdreg.caution import Caution
 from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import coefficient_doubt
-from hdreg.checks.interacted import interaction_cautions
+from hdreg.checks.interacted import curve_cautions, interaction_cautions
 from hdreg.covariance.cautions import doubt_cautions
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import IdentificationError, require_level
@@ -67,7 +67,10 @@ class DebiasedEffect(Estimated):
             )
         else:
             self._result = debias(est.fit, position)
-        interacted = list(interaction_cautions(est.sample, position))
+        interacted = [
+            *interaction_cautions(est.sample, position),
+            *curve_cautions(est.sample, position),
+        ]
         self._estimand = AT_ZERO if interacted else CONSTANT
         doubts = {self._treatment: self._result.doubt}
         on_the_error = doubt_cautions(doubts, est.dependence, treatments=[self._treatment])

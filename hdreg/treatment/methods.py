@@ -16,7 +16,8 @@ from hdreg.caution import Caution
 from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
 from hdreg.checks.fit import confounding_cautions, few_effective_rows, option_cautions
-from hdreg.checks.interacted import interaction_cautions
+from hdreg.checks.interacted import curve_cautions, interaction_cautions
+from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import PartialledTreatment, Predictability
 from hdreg.checks.serial import serial_cautions
 from hdreg.choices import EffectMethod, EffectsRow
@@ -42,7 +43,7 @@ from hdreg.treatment.chance import Predictors, gain_with_chance
 from hdreg.treatment.control_model import ControlModel, Determined, adjusted_cov_type
 from hdreg.treatment.distributions import Distribution, StudentT
 from hdreg.treatment.imbalance import imbalance_table
-from hdreg.treatment.own_lag import with_own_lag
+from hdreg.treatment.own_lag import TreatedSample, with_own_lag
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AT_ZERO, CONSTANT
@@ -77,8 +78,8 @@ class EffectMethods:
         self.est = est
         self._in_fit = est.terms.treatment(treatment)  # its position in the fit's own sample
         self.name = est.sample.labels[self._in_fit]
-        treated = with_own_lag(est, self._in_fit)
-        self.notes_on_time = treated.notes
+        treated = self._treated_sample()
+        self.notes_on_rows = treated.notes
         self._row_count = treated.row_count
         self._sample = treated.sample
         self._position = treated.position  # and in `_sample`, which may have its lag too
@@ -86,6 +87,10 @@ class EffectMethods:
         self._treatment = treated.sample.T[:, treated.position]
         self._outcome = treated.sample.y
         self.is_binary = is_binary(self._treatment)
+
+    def _treated_sample(self) -> TreatedSample:
+        """The sample that the effect is estimated on."""
+        return with_own_lag(self.est, self._in_fit)
 
     @cached_property
     def _model(self) -> ControlModel:
@@ -147,12 +152,14 @@ class EffectMethods:
         if method == "fit":
             dependence, notes = self.est.dependence, effect.notes
         else:
-            dependence, notes = self.dependence, (*self.notes_on_time, *effect.notes)
+            dependence, notes = self.dependence, (*self.notes_on_rows, *effect.notes)
+        options = self.est.options if method == "fit" else replace(self.est.options, ridge=0.0)
         interacted = self._interaction_cautions(method)
         is_constant = method == "fit" or self.estimand == CONSTANT
         cautions = (
             *interacted,
             *self._serial_cautions,
+            *overlap_cautions(self.est.sample, dependence, options),
             *(self._staggered_cautions if is_constant else ()),
             *effect.cautions,
             *unidentified_cautions(self.est.sample, [self._in_fit]),
@@ -162,12 +169,13 @@ class EffectMethods:
         return replace(effect, estimand=estimand, cautions=cautions, notes=notes)
 
     def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
-        """The caution that the treatment stands in interactions which this method holds fixed.
+        """The cautions for interactions and functions of the treatment that a method holds fixed.
 
-        "randomized" and "no controls" use no penalized interactions, so only free ones count there.
+        "randomized" and "no controls" use no penalized ones, so only free ones count there.
         """
         free_only = method in ("randomized", "no controls")
-        return list(interaction_cautions(self.est.sample, self._in_fit, free_only))
+        checks = interaction_cautions, curve_cautions
+        return [x for check in checks for x in check(self.est.sample, self._in_fit, free_only)]
 
     @cached_property
     def _serial_cautions(self) -> list[Caution]:

@@ -7,7 +7,6 @@ See docs/methods.md, "Rows in time order".
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,13 +14,14 @@ import pandas as pd
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
+from hdreg.covariance.units import the_unit
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
 from hdreg.errors import IdentificationError
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.free_columns import FreeColumns
-from hdreg.numerics.arrays import Floats, Integers
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rank import first_independent
@@ -48,6 +48,7 @@ class _Lag:
 
     values: Floats  # (n,); NaN where the period before has no row
     is_own: bool = True  # False if it is that period's mean, as no unit is known
+    unit: str | None = None  # the name of the unit that it stays within, in a panel
 
 
 def with_own_lag(est: Estimation, position: int) -> TreatedSample:
@@ -103,6 +104,8 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     labels = [*others.labels[: others.m], f"lag({name})", name, *others.labels[others.m :]]
     sample = replace(others, T=np.column_stack([others.T, pair]), labels=labels)
     what = f"The lag of {name!r}" if lag.is_own else f"The mean of {name!r} in the period before"
+    if lag.unit:
+        what += f" within {lag.unit!r}"
     note = (
         f"{what} is held fixed, so this is the effect of a change in one period, as in a local "
         "projection."
@@ -136,48 +139,17 @@ def _seldom_changes(treatment: Floats, lag: Floats) -> bool:
 def _lag(est: Estimation, timeline: Timeline, treatment: Floats) -> _Lag:
     """The treatment's value in the period before each row's.
 
-    If each period has one treatment, that is its lag. Otherwise the lag is taken within units, by
-    whichever of the `_possible_units` leaves the fewest rows without one. Units with several rows
-    in a period, or that give no row a lag, do not serve. If none serves, it is the mean of the
-    period before, over the rows that are not singletons.
+    If each period has one treatment, that is its lag. Otherwise the lag is taken within the panel's
+    unit. If the fit names none, it is the mean of the period before, over the rows that are not
+    singletons.
     """
     before = timeline.periods - 1
     if not timeline.shares_periods or is_constant_within(treatment, timeline.codes):
         by_period = pd.Series(treatment).groupby(timeline.periods).first()
         return _Lag(by_period.reindex(before).to_numpy())
-    lags = (_within(units, timeline, treatment) for units in _possible_units(est))
-    usable = [lag for lag in lags if lag is not None and not np.isnan(lag).all()]
-    if usable:
-        return _Lag(min(usable, key=lambda lag: np.isnan(lag).sum()))
+    if unit := the_unit(est.dependence.named_groupings, timeline.periods):
+        earlier = unit.earlier_rows(timeline.periods)
+        assert earlier is not None
+        return _Lag(np.where(earlier < 0, np.nan, treatment[earlier]), unit=unit.name)
     means = pd.Series(treatment).mask(est.design.singletons).groupby(timeline.periods).mean()
     return _Lag(means.reindex(before).to_numpy(), is_own=False)
-
-
-def _within(units: Integers, timeline: Timeline, treatment: Floats) -> Floats | None:
-    """The treatment's lag (n,) within these `units`, with NaN where the period before has no row.
-
-    The result is None if some unit has several rows in a period, as it then has no single lag.
-    """
-    cells = pd.MultiIndex.from_arrays([units, timeline.periods])
-    if not cells.is_unique:
-        return None
-    before = pd.MultiIndex.from_arrays([units, timeline.periods - 1])
-    return pd.Series(treatment, cells).reindex(before).to_numpy()
-
-
-def _possible_units(est: Estimation) -> Iterator[Integers]:
-    """The codes (n,) of each grouping of the rows that may be a panel's units.
-
-    Those are the clusters, the absorbed and the free factors, and the levels of a MultiIndex.
-    """
-    sample, effects = est.sample, est.design.free.effects
-    yield from (way.codes for way in est.dependence.clusters)
-    if effects:
-        yield from effects.factors
-    if sample.source and isinstance(sample.T, np.ndarray):
-        for _, span in sample.source.spec.unpenalized_factors():
-            _, codes = np.unique(sample.T[:, span], axis=0, return_inverse=True)
-            yield codes.ravel()
-    index = sample.rows.index
-    if isinstance(index, pd.MultiIndex):
-        yield from map(np.asarray, index.codes)

@@ -92,10 +92,15 @@ class Effect(Estimated):
     def _estimates(self) -> Estimates:
         return OwnTests.single(self, self.estimate, self.std_error, self._df)
 
+    @property
+    def _method_in_words(self) -> str:
+        """The method as reports name it: what was done, where that is not the method's own idea."""
+        return "regression adjustment" if self._uses_every_control else self._method
+
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
         column = self._setting.column(
-            self._treatment, self._method, numbers, self._estimand, self.cautions
+            self._treatment, self._method_in_words, numbers, self._estimand, self.cautions
         )
         column.statistics |= self._statistics
         if self._is_posterior:
@@ -217,7 +222,7 @@ class Effect(Estimated):
         if self._method in METHODS and not self._uses_every_control:
             kind = "Selected controls" if self._method == "selection" else STRONG_CONTROLS
             blocks.append(f"{kind}: {cells.some_of(self._selected) or 'none'}")
-        title = f"Effect of {self._treatment} on {self._response} ({self._method})"
+        title = f"Effect of {self._treatment} on {self._response} ({self._method_in_words})"
         return self._summary(title, blocks, self._all_notes())
 
     def _all_notes(self) -> Iterator[str]:

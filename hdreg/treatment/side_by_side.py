@@ -58,7 +58,7 @@ class Effects(Estimated):
                 )
         self._rows = {name: Effect(methods, name, effect) for name, effect in by_method.items()}
         self._row_count = self._rows["adaptive"]._row_count
-        self._notes_on_time = methods.notes_on_time
+        self._notes_on_rows = methods.notes_on_rows
         self._estimand = methods.estimand
         self._alpha = alpha
         self._treatment = methods.name
@@ -142,7 +142,7 @@ class Effects(Estimated):
         """The notes on the rows together. Each row's own summary has those on it alone."""
         if self._rows["adaptive"]._uses_every_control:
             yield "The controls are few, so adaptive and randomized are regression adjustment."
-        for note in self._notes_on_time:
+        for note in self._notes_on_rows:
             yield f'In every row but "fit": {note}'
         if self._estimand != CONSTANT:
             yield f'{MEANINGS[self._estimand]} "fit" is not that average.'

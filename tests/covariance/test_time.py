@@ -77,13 +77,15 @@ def test_hac_equals_statsmodels(maxlags, weighted, units):
     assert_close(later.bse, res.bse)
 
 
-def test_hac_counts_its_lags_across_gaps():
+@pytest.mark.parametrize(("lags", "gap"), [(0, 0), (3, 0), (20, 0), (20, 10**12)])
+def test_hac_counts_its_lags_across_gaps(lags, gap):
     data = series().query("t % 7 != 3 and not 30 < t < 40")
-    res = hdols(TALL, data, time="t", cov_type="HAC", maxlags=3)
+    data["t"] += gap * (data["t"] > 30)
+    res = hdols(TALL, data, time="t", cov_type="HAC", maxlags=lags, freq=1)
     X = np.column_stack([np.ones(len(data)), data[["D", "x1", "x2", "x3", "x4"]]])
     scores = np.linalg.pinv(X) * (data["y"] - X @ np.linalg.pinv(X) @ data["y"]).to_numpy()
     t = data["t"].to_numpy()
-    bartlett = np.maximum(1 - np.abs(t - t[:, None]) / 4, 0)
+    bartlett = np.maximum(1 - np.abs(t - t[:, None]) / (lags + 1), 0)
     assert_close(res.cov_params(), scores @ bartlett @ scores.T)
 
 
@@ -186,8 +188,11 @@ def test_a_covariance_of_rows_says_that_it_ignores_time():
         ({"cov_type": "HAC", "time": "t", "maxlags": -1}, "maxlags must be a whole number"),
         ({"cov_type": "HAC", "time": "t", "maxlags": 29}, "too few periods.*needs 31"),
         ({"time": "t", "maxlags": 2}, "option of cov_type='HAC'"),
+        ({"cov_type": "NW", "time": "t"}, "In a panel that gives Driscoll and Kraay's"),
+        ({"cov_type": "CRV3", "cluster": "unit"}, "no small-sample factor"),
         ({"horizon": 2}, "needs time="),
-        ({"time": "t", "horizon": 0}, "horizon must be a whole number"),
+        ({"freq": "MS"}, "needs time="),
+        ({"time": "t", "horizon": -1}, "horizon must be a whole number"),
         ({"time": "t", "horizon": 1.5}, "horizon must be a whole number"),
         ({"time": "t", "horizon": 8}, "too few periods.*4 blocks of at least 8"),
         ({"time": "t", "cluster": "unit + t"}, "cluster takes only one"),

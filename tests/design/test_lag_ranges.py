@@ -141,7 +141,7 @@ def test_the_callers_own_functions_keep_their_meaning():
     [
         ("lag(x1:x3, 0.5)", "whole numbers of periods"),
         ("lag(x1, 0:p)", "got 0:p"),
-        ("lag(x1:x4, 0:10**12)", "expands to 4,000,000,000,004 terms"),
+        ("lag(x1:x4, 0:10**12)", "asks for 1,000,000,000,001 periods"),
         ("lag(x1, [])", "no number of periods"),
         ("lag(x1:D, 1)", "no range of columns"),
         ("lag(x1:x9, 1)", "no column 'x9'"),

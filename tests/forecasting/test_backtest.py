@@ -67,7 +67,9 @@ def test_the_plot_has_each_periods_means():
     ],
 )
 def test_a_term_that_learns_from_later_rows_is_named(term):
-    res = fit_with_lags(f"y ~ x1 + {term}", series(), time="t")
+    data = series()
+    data.loc[[17] if "fill" in term else [], "x2"] = np.nan
+    res = fit_with_lags(f"y ~ x1 + {term}", data, time="t")
     with pytest.warns(HdregWarning, match="Later rows enter the forecasts through"):
         test = res.backtest()
     assert codes(test)[0] == "look_ahead"

@@ -180,7 +180,7 @@ def selection(data, y, endogenous, instruments, select, robust):
             df = n - len(A) - others
             return Unadjusted(e @ e / df * A @ A.T, df)
         dense = T.shape[1] - 1 - sum(len(np.unique(codes)) for codes in data.absorbed)
-        count = len(A) + dense + counted_levels(data)
+        count = len(A) + dense + counted_levels(data) - bool(data.absorbed)  # never the intercept
         return conventional(A, e, data.ways, count, corrected=others > 0)
 
     def finished(wanted, chosen_instruments):

@@ -97,7 +97,7 @@ def test_a_row_without_an_outcome_still_dates_the_adoption():
 @pytest.mark.parametrize("method", ["ridge", "did"])
 def test_units_that_are_always_treated_are_left_out(method):
     always = DATA.unit.isin(["u001", "u009"])
-    with pytest.warns(HdregWarning, match=r"Left out 2 units \('u001', 'u009'\), always treated"):
+    with pytest.warns(HdregWarning, match=r"Left out 2 units \('u001', 'u009'\).*always treated"):
         sy = hdsynth(FORMULA, DATA.assign(D=DATA.D | always), method=method)
     assert_close(reported(sy), reported(hdsynth(FORMULA, DATA[~always], method=method)))
 

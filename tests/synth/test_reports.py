@@ -136,7 +136,8 @@ def test_the_plots_draw_the_tables():
     lines = drawn(sy.plot())
     assert lines["observed"].get_xdata().tolist() == list(range(1963, 1993))
     assert_close(lines["observed"].get_ydata(), cigarettes().query("state == 5").sales)
-    assert_close(lines["counterfactual"].get_ydata(), table.counterfactual)
+    assert_close(lines["counterfactual"].get_ydata(), table.counterfactual.loc[0:])
+    assert_close(lines["held-out forecast"].get_ydata(), table.counterfactual.loc[:-1])
     assert [1988.5, 1988.5] in [list(line.get_xdata()) for line in lines.values()]
 
     ax = sy.plot_effects()

@@ -68,7 +68,7 @@ def test_the_loo_residuals_equal_refits(donors, earlier, strength, seed):
     precisions = rng.uniform(0.1, 1, donors)
     scale = np.tensordot(rng.uniform(0.1, 1, 6), literal_processes(earlier + 2), 1)
     prior, cross = scale[:earlier, :earlier], scale[:earlier, earlier:]
-    regression = GeneralizedRidge(x, z, precisions, prior, cross)
+    regression = GeneralizedRidge(x, z, precisions, np.linalg.cholesky(prior), cross)
     fit = regression.mixture(np.array([strength]), np.ones(1), np.zeros(earlier))
     refits = []
     for donor in range(donors):

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from hdreg import HDOLS, DataError, HdregError, HdregWarning, hdols
+from hdreg import HDOLS, DataError, HdregError, hdols
 from tests.oracles import assert_close
 from tests.series import fit_with_lags, series
 
@@ -59,12 +59,12 @@ TIMES = {
     "yyyymmdd": (ENDS.strftime("%Y%m%d").astype(int), "1 month"),
     "yyyyww": (WEEKS.strftime("%G%V").astype(int), "1 week"),
     "weekdays": (pd.bdate_range("2020-01-01", periods=60), "1 weekday"),
-    "hours": (pd.date_range("2020-01-01", periods=60, freq="60min"), "3600 seconds"),
+    "hours": (pd.date_range("2020-01-01", periods=60, freq="60min"), "1 hour"),
     "hours as clocks go back": (
         pd.date_range("2020-10-24", periods=60, freq="60min", tz="Europe/Rome"),
-        "3600 seconds",
+        "1 hour",
     ),
-    "durations": (pd.to_timedelta(np.arange(60), unit="D"), "8.64e+04"),
+    "durations": (pd.to_timedelta(np.arange(60), unit="D"), "1 day"),
 }
 
 
@@ -170,11 +170,3 @@ def test_the_dot_leaves_out_the_time():
 def test_bad_times(times, message):
     with pytest.raises(HdregError, match=message):
         hdols("y ~ x1", series().assign(when=times), time="when")
-
-
-def test_months_that_are_counted_in_days_get_a_warning():
-    data = series().assign(days=(STARTS - STARTS[0]).days)
-    with pytest.warns(HdregWarning, match="horizon counts periods.*most of those have no row"):
-        hdols("y ~ x1", data, time="days", horizon=3)
-    with pytest.warns(HdregWarning, match="window counts periods"):
-        hdols("y ~ x1", data, time="days").backtest(window=400)

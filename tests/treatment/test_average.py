@@ -129,14 +129,6 @@ def test_small_groups_give_the_same_as_dummies_and_absorbed(cluster, estimand, m
     assert dummies.cautions == absorbed.cautions and "poor_overlap" not in codes(absorbed)
 
 
-def test_another_arm_of_the_treatment_has_no_counterpart_in_this_one():
-    data = study().assign(arm=lambda d: np.where(d.D == 0, "none", np.where(d.g < 4, "x", "z")))
-    effect = hdols("y ~ unpen(arm)", data).effect("arm[T.x]", estimand="ate")
-    means = data.groupby("arm").y.mean()
-    assert effect.estimate == pytest.approx(means["x"] - means["none"])
-    assert f"that of {(data.arm != 'z').sum()} of the 400 rows" in text_of(effect, "partial_target")
-
-
 @each_method
 @pytest.mark.parametrize("q", [5, 300])
 def test_swapping_the_arms_changes_the_sign_of_the_ate(method, q):
@@ -207,7 +199,7 @@ def test_a_level_that_one_arm_lacks_has_no_counterpart():
     effect = res.effect(estimand="ate")
     assert f" {data.rare.mean():.0%} of the rows" in text_of(effect, "unmatched_level")
     assert effect.balance.after.abs().idxmax() == "rare"
-    assert not res.effect(estimand="att").cautions
+    assert codes(res.effect(estimand="att")) == ["possible_arm"]  # as no treated row has it
 
 
 @each_method

@@ -96,7 +96,7 @@ def test_a_lag_that_the_formula_has_is_not_taken_twice(terms):
 def test_a_lag_that_cannot_serve_is_left_out_with_the_reason(change, reason):
     data = change(series(40, units=15))
     formula = "y ~ unpen(D) + x1:x4 | unit"
-    effect = hdols(formula, data, time="t").effect()
+    effect = hdols(formula, data, time="t", freq=1).effect()
     expected = hdols(formula, data, cluster=tenths(data["t"])).effect()
     assert_close(effect.conf_int(), expected.conf_int(), 1e-6)
     assert reason in text(effect)

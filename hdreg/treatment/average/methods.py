@@ -22,6 +22,7 @@ from hdreg.treatment.average.adaptive import adaptive_average
 from hdreg.treatment.average.arms import Arms
 from hdreg.treatment.average.cautions import Overlap, require_estimable, target_cautions
 from hdreg.treatment.average.least_squares import AverageEffect, by_arm, inflation, least_squares
+from hdreg.treatment.average.other_arms import other_arms, possible_arm_cautions, without_arms
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.cautions import selection_cautions
 from hdreg.treatment.chance import Predictors, share_beyond_overlap
@@ -33,6 +34,7 @@ from hdreg.treatment.methods import (
     EffectEstimate,
     EffectMethods,
 )
+from hdreg.treatment.own_lag import TreatedSample
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AVERAGES
@@ -46,7 +48,8 @@ class AverageMethods(EffectMethods):
     """The ATE or the ATT of one binary treatment in one fit, by each method.
 
     The estimators let every term interact with the treatment, so the formula's own interactions
-    with it are left out. A variable that stands only in those is refused.
+    with it are left out. A variable that stands only in those is refused. Any third arm's rows are
+    left out.
     """
 
     def __init__(self, est: Estimation, treatment: object, estimand: str) -> None:
@@ -73,11 +76,37 @@ class AverageMethods(EffectMethods):
             self._position = int(np.searchsorted(used, self._position))
         self._used_controls = used[used >= sample.m] - sample.m  # their positions in the fit's W
 
+    @cached_property
+    def _other_arms(self) -> Positions:
+        """The positions in the fit's T of the treatment's other arms, if it is a factor's level."""
+        return other_arms(self.est.sample, self._in_fit)
+
+    def _treated_sample(self) -> TreatedSample:
+        treated = super()._treated_sample()
+        if len(self._other_arms):
+            return without_arms(treated, self.est.sample, self._other_arms)
+        return treated
+
+    def _require_two_arms_to_serve(self, method: EffectsRow) -> None:
+        """Raise for an ATE among several arms, unless they are taken as randomized.
+
+        Only then are the rows of two arms like all the rows.
+        """
+        adjusts = method in ("adaptive", "selection")
+        if len(self._other_arms) and self.estimand == "ATE" and adjusts:
+            raise IdentificationError(
+                f"The ATE of {self.name!r} is a mean over all rows, also those of "
+                f"{listing(self.est.sample.label(self._other_arms), 3)}, and only two arms can be "
+                "compared at a time. Use estimand='att'; or method='randomized' if the arms were "
+                "assigned at random; or fit just the two arms' rows, for the mean over those."
+            )
+
     def estimate(self, method: EffectsRow) -> EffectEstimate:
         """The average effect by one method, with the cautions on its target ahead of the others.
 
         The benchmark "fit" is no such average, and is returned as for a constant effect.
         """
+        self._require_two_arms_to_serve(method)
         effect = super().estimate(method)
         if method == "fit":
             return effect
@@ -89,9 +118,14 @@ class AverageMethods(EffectMethods):
             effect,
             estimand=self.estimand,
             selected=self._used_controls[effect.selected],
-            cautions=(*on_target, *effect.cautions),
+            cautions=(*self._possible_arms, *on_target, *effect.cautions),
             notes=(*effect.notes, unused) if self._unused else effect.notes,
         )
+
+    @cached_property
+    def _possible_arms(self) -> list[Caution]:
+        """The caution, if some other dummy may be an arm too."""
+        return list(possible_arm_cautions(self.est.sample, self._in_fit))
 
     def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
         """The caution for a treatment in interactions, only for "fit", which alone keeps them."""

@@ -1,0 +1,250 @@
+"""Which rows a term reads, found from its values and never from its text.
+
+A term is computed again without the rows after some period, or with one column changed in them. A
+row whose value then differs has read those rows. See docs/methods.md, "What a term reads".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hdreg.design.row_dependence import as_columns, equal_rows
+from hdreg.errors import DataError
+from hdreg.formula.expressions import Expression, Inputs
+from hdreg.formula.shifted import ShiftedColumn, shifted_in
+from hdreg.numerics.arrays import Array, Floats, Mask, Positions
+from hdreg.tables.table import Table
+from hdreg.tables.values import as_numbers
+
+_MOST_ROWS_TRIED = 5
+_CYCLE = 12  # further cuts in a row, as a year's mean reads further from January than from June
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How many periods after and before its own a row's value reads, at most.
+
+    Either is infinite if it grows with the data, as for a mean over all the rows.
+    """
+
+    ahead: float = 0
+    back: float = 0
+
+
+def reach_of(code: Expression, table: Table, periods: Array) -> Reach:
+    """The reach of some code on the table's rows. `periods` has that of each of the frame's."""
+    parts = list(_parts(code, table))
+    ahead = max((part.lead(periods) for part in parts), default=0)
+    back = max((part.lead(-periods) for part in parts), default=0)
+    return Reach(ahead, back)
+
+
+def reads_later_rows(code: Expression, table: Table, periods: Array) -> bool:
+    """Whether the value on some row of the table depends on the rows of later periods."""
+    return any(part.reads_later_rows(periods) for part in _parts(code, table))
+
+
+def reads_recently(code: Expression, column: str, table: Table, periods: Array, age: int) -> bool:
+    """Whether the code reads a numeric `column` from under `age` periods before a row's own."""
+    if column in code.own_columns:
+        return True
+    return any(part.reads_recently(column, periods, age) for part in _parts(code, table))
+
+
+def reads_own_row(code: Expression, column: str, table: Table) -> bool:
+    """Whether a lag or fill, run on all the frame's rows, reads a row's own value of `column`.
+
+    A difference does, and a lag does not.
+    """
+    return _Trials.on_every_row(code, table).reads_own_row(column)
+
+
+def _parts(code: Expression, table: Table) -> Iterator[_Trials | _Shifts]:
+    """The parts of some code that may read other rows: each lag or fill, and the code around them.
+
+    That code is skipped if it is known to go row by row, and has learned nothing as scale() does.
+    """
+    if shifted := shifted_in(code):
+        yield _Shifts(shifted, table)
+        return
+    for inner in code.nested:
+        yield _Trials.on_every_row(inner, table)
+    if code.has_learned or not code.traits.elementwise:
+        rows = _chosen_rows(table)
+        yield _Trials(code, code.read(table), rows, np.ones(len(rows), dtype=bool))
+
+
+def _chosen_rows(table: Table) -> Positions:
+    """The positions in the frame of the table's rows."""
+    return np.arange(len(table)) if table.rows is None else table.rows
+
+
+@dataclass(frozen=True)
+class _Shifts:
+    """Lags and differences of a plain column. Shifting the periods shows what they read."""
+
+    shifted: ShiftedColumn
+    table: Table
+
+    def _latest(self, periods: Array) -> float:
+        """The greatest distance from a row's period to one that it reads; negative for a lag."""
+        whole = self.table.only(None)
+        latest = periods.astype(float)[:, None]
+        for step in self.shifted.steps:
+            earlier = replace(step, difference=False).apply(latest, whole)
+            latest = np.maximum(latest, earlier) if step.difference else earlier
+        return float(np.max((latest[:, 0] - periods)[_chosen_rows(self.table)]))
+
+    def lead(self, periods: Array) -> float:
+        return max(self._latest(periods), 0)
+
+    def reads_later_rows(self, periods: Array) -> bool:
+        return self._latest(periods) > 0
+
+    def reads_recently(self, column: str, periods: Array, age: int) -> bool:
+        return column == self.shifted.column and self._latest(periods) > -age
+
+
+@dataclass(frozen=True)
+class _Trials:
+    """One piece of code with its inputs, to be run again on fewer rows or on changed ones.
+
+    The methods take the `periods` of all the frame's rows. A cut is the last period that a trial
+    leaves as it is.
+    """
+
+    code: Expression
+    inputs: Inputs  # on k rows
+    rows: Positions  # (k,): their positions in the frame
+    fitted: Mask  # (k,): those whose values count
+
+    @classmethod
+    def on_every_row(cls, code: Expression, table: Table) -> _Trials:
+        """The trials of a lag or fill, which also sees the rows that the fit has dropped."""
+        rows = np.arange(len(table.frame))
+        fitted = np.isin(rows, _chosen_rows(table))
+        return cls(code, code.read(table.only(None)), rows, fitted)
+
+    def _run(self, inputs: Inputs) -> list[pd.Series]:
+        """The code's columns for these inputs, learned from them alone."""
+        return as_columns(self.code.for_trial().compute(inputs)[0])
+
+    @cached_property
+    def _values(self) -> list[pd.Series]:
+        return self._run(self.inputs)
+
+    def _changed(self, inputs: Inputs, kept: Positions) -> Mask:
+        """A mask of the `kept` rows that are fitted, and get other values from these `inputs`.
+
+        Code that fails on them, or gives other columns, has changed in every row.
+        """
+        try:
+            trial = self._run(inputs)
+        except DataError:
+            trial = []
+        if len(trial) != len(self._values):
+            return self.fitted[kept]
+        pairs = zip(trial, self._values, strict=True)
+        same = np.all([equal_rows(new, old.iloc[kept]) for new, old in pairs], axis=0)
+        return ~same & self.fitted[kept]
+
+    def _cuts(self, times: Array) -> list[float]:
+        """The periods to cut at, among the `times` (k,): the quartiles, and next to last.
+
+        The one after the median is tried too, as the others may all end a year. So are those of a
+        few rows that stand out, since a fill reads other rows only where it has a gap to fill.
+        """
+        distinct = np.unique(times)
+        count = len(distinct)
+        places = [count // 2, count // 4, count // 2 + 1, 3 * count // 4, count - 2]
+        usual = distinct[np.clip(places, 0, count - 1)]
+        cuts = dict.fromkeys([*usual, *_a_few(np.unique(times[self._unusual_rows]))])
+        return [cut for cut in cuts if cut < distinct[-1]]
+
+    @cached_property
+    def _unusual_rows(self) -> Mask:
+        """A mask (k,) of the fitted rows that lack an input, or of the few that do not copy one."""
+        unusual = np.zeros(len(self.rows), dtype=bool)
+        for alias in self.code.value_aliases:
+            column = self.inputs.by_row[alias]
+            altered = ~equal_rows(self._values[0], column)
+            unusual |= altered if altered.mean() < 0.5 else column.isna().to_numpy()
+        return unusual & self.fitted
+
+    def _lead_at(self, times: Array, cut: float) -> float:
+        """How long before the rows after the cut lies the first that changes without them; or 0."""
+        kept = np.flatnonzero(times <= cut)
+        changed = self._changed(self.inputs.only(kept), kept)
+        if not changed.any():
+            return 0
+        return float(times[times > cut].min() - times[kept][changed].min())
+
+    def reads_later_rows(self, periods: Array) -> bool:
+        times = periods[self.rows]
+        return any(self._lead_at(times, cut) for cut in self._cuts(times))
+
+    def lead(self, periods: Array) -> float:
+        """The longest lead over the cuts, or infinity if one alone shows it, and it is long.
+
+        A lead of its own is the same at every cut, but one to the end of the data is not.
+        """
+        times = periods[self.rows]
+        leads = {cut: self._lead_at(times, cut) for cut in self._cuts(times)}
+        if len(set(leads.values())) > 1:
+            distinct = np.unique(times)
+            further = distinct[len(distinct) // 2 : -1][:_CYCLE]
+            leads |= {cut: self._lead_at(times, cut) for cut in further if cut not in leads}
+        found: Floats = np.array([0, *leads.values()])
+        longest = found.max()
+        if longest > np.ptp(times) / 4 and np.sum(found == longest) == 1:
+            return np.inf
+        return float(longest)
+
+    def _changed_by(self, column: str, rows: Mask) -> Mask:
+        """A mask (k,) of the fitted rows that change when `column` is changed on these `rows`."""
+        changed_inputs = dict(self.inputs.by_row)
+        for alias in self.code.value_aliases:
+            if self.code.inputs[alias] == column:
+                values = changed_inputs[alias]
+                changed_inputs[alias] = values.mask(rows, _other_values(values))
+        inputs = replace(self.inputs, by_row=changed_inputs)
+        return self._changed(inputs, np.arange(len(rows)))
+
+    def reads_recently(self, column: str, periods: Array, age: int) -> bool:
+        if column not in self.code.own_columns:
+            return False
+        times = periods[self.rows]
+        for cut in self._cuts(times):
+            too_soon = times < times[times > cut].min() + age
+            if (self._changed_by(column, times > cut) & too_soon).any():
+                return True
+        return False
+
+    def reads_own_row(self, column: str) -> bool:
+        """Whether changing the column on one of a few rows changes that very row."""
+        places = np.arange(len(self.rows))
+        tried = _a_few(np.flatnonzero(self.fitted))
+        return any(self._changed_by(column, places == row)[row] for row in tried)
+
+
+def _a_few(values: Array) -> Array:
+    """Up to five of the values, spread evenly over them."""
+    count = min(len(values), _MOST_ROWS_TRIED)
+    return values[np.linspace(0, len(values) - 1, count).astype(int)]
+
+
+def _other_values(values: pd.Series) -> pd.Series:
+    """Values of the same kind and range that differ from these, where the column varies at all.
+
+    Each is replaced by the distinct value that lies half of them further on, in a circle.
+    """
+    codes, distinct = pd.factorize(values, sort=as_numbers(values) is not None)
+    if len(distinct) == 0:
+        return values
+    others = distinct.take((codes + max(len(distinct) // 2, 1)) % len(distinct))
+    return pd.Series(others, values.index).where(codes >= 0, values)
