@@ -1,6 +1,6 @@
 """What carries no information changes nothing: every estimator, under each dependence.
 
-A case is a small unbalanced panel, an estimator, a way to cluster, and a change that should leave
+A case is a small panel, an estimator, a way to cluster, and a change that should leave
 every number as it is, or move it in a known way. A refusal is no agreement: a case must be
 answered, unless it says by which error it is refused.
 """
@@ -8,6 +8,7 @@ answered, unless it says by which error it is refused.
 import re
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ import pytest
 from hypothesis import assume, given, reject
 from hypothesis import strategies as st
 
-from hdreg import HDOLSResults, HdregError, IdentificationError, OptionError, hdiv, hdols
+from hdreg import HDOLSResults, HdregError, IdentificationError, OptionError, hdiv, hdols, hdsynth
+from tests import holdings
+from tests.synth.panels import METHODS
 
 FITS = ["fit 1", "fit 2", "fit 3", "debiased"]  # HC1 or CR1, and so on
 EFFECTS = ["adaptive", "selection", "randomized"]
@@ -23,6 +26,10 @@ IVS = ["2sls 1", "2sls 2", "2sls 3", "iv jackknife", "iv adaptive"]
 IVS += [f"iv selection {select}" for select in ("both", "controls", "instruments")]
 AVERAGES = [f"{method} {estimand}" for method in EFFECTS for estimand in ("ate", "att")]
 ESTIMATORS = FITS + EFFECTS + IVS + AVERAGES
+# These have a time whatever the ways, and lags that follow it.
+BACKTESTS = ["backtest expanding", "backtest rolling", "backtest tuned"]
+SYNTHS = [f"hdsynth {method}" for method in METHODS]
+IN_TIME = ["lagged effect", *BACKTESTS, *SYNTHS]
 # HC1 and CR1 count a singleton's dummy and its row, as Stata and statsmodels do.
 COUNT_DUMMIES = ["fit 1", "2sls 1", "debiased"]
 CLUSTERS = [(), ("unit",), ("unit", "year"), ("unit", "time")]
@@ -42,14 +49,33 @@ class Model:
     instruments: tuple = ("z1", "z2", "z3")
     hypothesis: str = "D = 0, E = 0"
     unit: float = 1.0  # of the effect, in the first model's
+    # How the data is held, by the names in holdings.py
+    index: str = "plain"
+    labels: str = "numbers"
+    container: str = "pandas"
+    times: str | None = None
+
+    @property
+    def held(self):
+        """The data as the estimator gets it."""
+        data, rng = self.data.copy(), np.random.default_rng(0)
+        for name in ("unit", "year"):
+            labels = partial(holdings.LABELS[self.labels], rng=rng)
+            data[name] = holdings.relabelled(data[name], labels)
+        if self.times:
+            data["time"] = holdings.respelled(data["time"], holdings.TIMES[self.times])
+        if self.container in holdings.WITH_AN_INDEX:
+            data = holdings.INDEXES[self.index](data)
+        return holdings.CONTAINERS[self.container](data)
 
     @property
     def wide(self):
         return len(self.controls) > MOST_IN_A_TALL_FIT
 
 
-def panel(rng, units, years, q, by_unit):
-    unit, year = np.divmod(rng.permutation(units * years)[: units * years * 9 // 10], years)
+def panel(rng, units, years, q, by_unit, balanced=False):
+    rows = units * years if balanced else units * years * 9 // 10
+    unit, year = np.divmod(rng.permutation(units * years)[:rows], years)
 
     def draw(*shape):
         shared = rng.normal(size=(units, *shape))[unit] + rng.normal(size=(years, *shape))[year] / 2
@@ -80,6 +106,28 @@ def model(seed, ways):
     controls = tuple(f"x{j + 1}" for j in range(q))
     weights = "w" if rng.random() < 0.4 else None
     return Model(data, ways, controls, effects, weights, rng.choice(["precision", "sampling"]))
+
+
+def model_in_time(seed, estimator):
+    """A longer panel. For hdsynth, one to six units adopt, and outcomes are often tied."""
+    rng = np.random.default_rng(seed)
+    is_synth = estimator in SYNTHS
+    units, years = int(rng.integers(10, 26) if is_synth else rng.integers(3, 7)), 24
+    years = int(rng.integers(7, 11)) if is_synth else years
+    wide = rng.random() < 0.25
+    q = 3 * units * years // 2 if wide else int(rng.integers(2, 5))
+    balanced = is_synth and (estimator != "hdsynth did" or rng.random() < 0.5)
+    data = panel(rng, units, years, q, by_unit=False, balanced=balanced)
+    controls = tuple(f"x{j + 1}" for j in range(q))
+    if is_synth:
+        adopts = np.where(np.arange(units) < rng.integers(1, 7), rng.integers(4, years, units), 99)
+        data["D"] = 1.0 * (data["time"] >= adopts[data["unit"]])
+        data["y"] = (data["y"] / 4).round() if rng.random() < 0.3 else data["y"]
+        controls = controls if rng.random() < 0.5 else ()
+    # Only "did" takes weights. A tuned ridge's candidates are fixed numbers, in the weights' units.
+    unweighted = [*SYNTHS[:-1], "backtest tuned"]
+    weights = "w" if rng.random() < 0.4 and estimator not in unweighted else None
+    return Model(data, ("time",), controls, ("unit",), weights, "precision")
 
 
 def singletons(m, rng):
@@ -137,15 +185,33 @@ def spelling(m, rng):
     return replace(m, hypothesis=f"{a}*D {b:+}*E = 0, {c}*D {d:+}*E = 0, 2*D = 0")
 
 
+def index(m, rng):
+    return replace(m, index=rng.choice(list(holdings.INDEXES)[1:]))
+
+
+def labels(m, rng):
+    return replace(m, labels=rng.choice(list(holdings.LABELS)[1:]))
+
+
+def container(m, rng):
+    return replace(m, container=rng.choice(list(holdings.CONTAINERS)[1:]))
+
+
+def spelling_of_time(m, rng):
+    return replace(m, times=rng.choice(list(holdings.TIMES)[1:]))
+
+
 CHANGES = [
-    *(singletons, order_of_terms, order_of_ways, reference_level, shift, units_and_signs, spelling)
+    *(index, labels, container, spelling_of_time),
+    *(singletons, order_of_terms, order_of_ways, reference_level, shift, units_and_signs, spelling),
 ]
 
 
-def everything(m, rng):
+def everything(m, rng, but=None):
     """All the changes at once."""
     for change in CHANGES[::-1]:
-        m = change(m, rng, False) if change is units_and_signs else change(m, rng)
+        if change is not but:
+            m = change(m, rng, False) if change is units_and_signs else change(m, rng)
     return m
 
 
@@ -165,7 +231,7 @@ def options(m, estimator):
 
 def of_hdols(m, estimator):
     terms = f"unpen({' + '.join(m.free)}) + {controls(m)}"
-    res = hdols(f"y ~ {terms}", m.data, **options(m, estimator))
+    res = hdols(f"y ~ {terms}", m.held, **options(m, estimator))
     if estimator.startswith("fit"):
         row = res.tidy().loc["D"]
         joint = res.f_test(m.hypothesis).pvalue
@@ -187,7 +253,7 @@ def of_hdiv(m, estimator):
     free = " + ".join(term for term in m.free if term != "D")
     terms = f"unpen({free}) + {controls(m)}"
     formula = f"u ~ [X ~ {instruments}] + {terms}"
-    iv = hdiv(formula, m.data, method=method, select=select, **options(m, estimator))
+    iv = hdiv(formula, m.held, method=method, select=select, **options(m, estimator))
     row = iv.tidy().loc["X"]
     ends = np.ravel(iv.anderson_rubin())
     tests = [row.pvalue, iv.first_stage.statistic["X"]]
@@ -206,6 +272,45 @@ def of_hdiv(m, estimator):
     # The test for confounding permutes the fit's own rows, and is exact only up to its draws.
     cautions = [caution for caution in iv.cautions if caution.code != "confounded_instrument"]
     return [row.estimate, row.ci_lower, row.ci_upper, *ends], tests, cautions
+
+
+def with_lags(m, **options):
+    """The lags name no unit. For a backtest, the clusters do, so that no effect is absorbed."""
+    terms = " + ".join([f"unpen({' + '.join(m.free)})", *m.controls, "lag(x1, 1:2) + diff(x2)"])
+    return hdols(f"y ~ {terms}", m.held, time="time", cluster="unit", weights=m.weights, **options)
+
+
+def of_lagged_effect(m, estimator):
+    terms = f"unpen({' + '.join(m.free)}) + lag(x1, 1:2) + diff(x2) + {controls(m)}"
+    found = hdols(f"y ~ {terms}", m.held, time="time", weights=m.weights).effect("D")
+    return [found.estimate, *found.conf_int()], [found.pvalue, found.nobs], found.cautions
+
+
+def of_backtest(m, estimator):
+    ridge = "backtest" if estimator == "backtest tuned" else 0.0
+    res = with_lags(m, ridge=ridge, horizon=2)
+    test = res.backtest(window=8 if estimator == "backtest rolling" else None)
+    errors = np.sort(np.abs(test.errors)) / test.rmse
+    return [], [test.rsquared, test.pvalue, *errors], test.cautions
+
+
+def of_hdsynth(m, estimator):
+    terms = " + ".join(["unpen(D + E)", *m.controls]) if m.controls else "D"
+    method = estimator.split()[1]
+    sy = hdsynth(f"y ~ {terms} | unit + time", m.held, method=method, weights=m.weights)
+    effects = [sy.estimate, *sy.conf_int(), *sy.by_time[["effect", "ci_lower", "ci_upper"]].stack()]
+    facts = re.findall(r"(?:rank|test \(p\)|Controls) +([\d.]+)", str(sy.summary()))
+    tests = [sy.pvalue, *map(float, facts), *np.sort(sy.weights)]
+    return effects, tests, sy.cautions
+
+
+ASKED_BY = {
+    **dict.fromkeys(ESTIMATORS, of_hdols),
+    **dict.fromkeys(IVS, of_hdiv),
+    "lagged effect": of_lagged_effect,
+    **dict.fromkeys(BACKTESTS, of_backtest),
+    **dict.fromkeys(SYNTHS, of_hdsynth),
+}
 
 
 @dataclass(frozen=True)
@@ -230,8 +335,10 @@ def outcome(m, estimator):
     """An `Answer`, or the error by which the estimator refuses."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        if estimator in IN_TIME:
+            warnings.filterwarnings("ignore", ".*missing values|Left out")  # no lag, or no past
         try:
-            effects, tests, cautions = (of_hdiv if estimator in IVS else of_hdols)(m, estimator)
+            effects, tests, cautions = ASKED_BY[estimator](m, estimator)
         except HdregError as refusal:
             return refusal
     if np.isnan(effects).any() and estimator != "debiased":
@@ -255,11 +362,14 @@ def before_and_after(first, estimator, change, seed):
         treated = 1.0 * (first.data["D"].quantile(0.6) < first.data["D"])
         first = replace(first, data=first.data.assign(D=treated))
     if change is units_and_signs:
-        standardizes = estimator in EFFECTS + AVERAGES or estimator.startswith("iv")
-        second = change(first, rng, standardizes or not first.wide)
+        standardizes = estimator in [*EFFECTS, *AVERAGES, "lagged effect"] or estimator[:2] == "iv"
+        is_unpenalized = not (first.wide or estimator == "backtest tuned")
+        second = change(first, rng, standardizes or is_unpenalized)
+    elif change is everything and estimator in SYNTHS:
+        second = everything(first, rng, but=singletons)  # they would unbalance the panel
     else:
         second = change(first, rng)
-    if estimator in AVERAGES:
+    if estimator in AVERAGES + SYNTHS:
         second = recoded(second)
     return outcome(first, estimator), outcome(second, estimator)
 
@@ -316,6 +426,14 @@ def test_each_estimator_under_each_dependence(estimator, ways):
         assert before.is_complete == ((estimator, ways) != WITHOUT_AN_ERROR)
 
 
+@pytest.mark.parametrize("estimator", IN_TIME)
+def test_each_estimator_in_time(estimator):
+    seed = IN_TIME.index(estimator)
+    before, after = before_and_after(model_in_time(seed, estimator), estimator, everything, seed)
+    assert_invariant(before, after, estimator, Answer)
+    assert before.is_complete
+
+
 @pytest.mark.parametrize(
     ("estimator", "ways", "error"),
     [
@@ -341,7 +459,9 @@ def is_too_small(found):
 
 def check_random_case(seed, estimator, ways, change):
     """A panel that is too small, or leaves a NaN, must agree too, but counts as no example."""
-    first = model(seed, ways)
+    if estimator in SYNTHS and change is singletons:
+        reject()
+    first = model_in_time(seed, estimator) if estimator in IN_TIME else model(seed, ways)
     expected = expected_of(first, estimator)
     before, after = before_and_after(first, estimator, change, seed)
     if expected is Answer and is_too_small(before) and is_too_small(after):
@@ -353,7 +473,7 @@ def check_random_case(seed, estimator, ways, change):
 
 @given(
     seed=st.integers(0, 2**32),
-    estimator=st.sampled_from(ESTIMATORS),
+    estimator=st.sampled_from(ESTIMATORS + IN_TIME),
     ways=st.sampled_from([*CLUSTERS, ("time",)]),
     change=st.sampled_from(CHANGES),
 )

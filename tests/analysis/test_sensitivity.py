@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
-from hdreg import HdregError, hdols
+from hdreg import HdregError, HdregWarning, hdols
 from tests.oracles import VARIANTS, problem
 
 
@@ -107,3 +107,10 @@ def test_a_whole_penalized_factor_as_the_benchmark(tall):
 def test_bad_requests(wide, options, message):
     with pytest.raises(HdregError, match=message):
         hdols("y ~ unpen(D) + x1:x60", wide).sensitivity(**options)
+
+
+def test_a_bound_that_explains_all_of_the_outcome_has_no_interval(tall):
+    res = hdols("y ~ unpen(D) + x1", tall.assign(D=tall.D + tall.x1 / 5, y=tall.y + 4 * tall.x1))
+    with pytest.warns(HdregWarning, match="no interval"):
+        bounds = res.sensitivity(benchmark="x1", kd=2).bounds
+    assert bounds.r2_y.tolist() == [1] and bounds.adjusted_se.isna().all()

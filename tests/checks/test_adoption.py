@@ -67,3 +67,9 @@ def test_it_names_the_treatment_and_the_way_out():
     assert codes(res) == ["staggered_adoption"]
     text = text_of(res.summary(), "staggered_adoption")
     assert "'law'" in text and "hdsynth()" in text
+
+
+@pytest.mark.parametrize("year", ["C(year, contr.treatment(2005))", "C(year, contr.sum)", "when"])
+def test_however_the_periods_are_coded(year):
+    when = pd.Categorical(DATA.year, [2004, 2008, 2000, 2002, 2006, 2001, 2003, 2005, 2007])
+    assert is_cautioned(f"y ~ unpen(D + {year}) | unit", DATA.assign(when=when))

@@ -170,3 +170,20 @@ def test_shared_degrees_of_freedom_equal_those_found_one_by_one(kind, cov_type, 
     singly = [form.degrees_of_freedom() for form in sandwich._forms(weights)]
     assert_close(sandwich.degrees_of_freedom(np.tile(weights, (20, 1)))[:3], singly)
     assert_close(sandwich.degrees_of_freedom(weights), singly)
+
+
+@pytest.mark.parametrize(
+    ("repeating", "plain"),
+    [("g", "unpen(g)"), ("I(2 * x1)", "x1"), ("I(site % 3) | site", "x1 | site")],
+)
+def test_controls_that_only_repeat_leave_the_default_of_least_squares(tall, repeating, plain):
+    found, expected = (
+        hdols(f"y ~ unpen(D) + x1 + {terms}", tall, cluster="site") for terms in (repeating, plain)
+    )
+    assert found.cov_type == expected.cov_type == "CR2"
+    assert_close(found.conf_int().loc["D"], expected.conf_int().loc["D"])
+
+
+def test_controls_that_add_up_to_the_treatment_keep_the_jackknife(tall):
+    data = tall.assign(D=tall.site % 2)
+    assert hdols("y ~ unpen(D) + x1 + C(site)", data, cluster="site").cov_type == "CR3"

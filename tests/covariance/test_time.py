@@ -232,3 +232,9 @@ def test_blocks_on_which_the_fast_svd_fails(cov_type, monkeypatch):
     monkeypatch.setattr(np.linalg, "svd", failing)
     assert_close(hdols("y ~ unpen(D) + x1:x60", data, time="t", cov_type=cov_type).bse, expected)
     assert failures
+
+
+def test_nonrobust_errors_can_be_asked_of_a_fit_in_time():
+    res = hdols(TALL, series(), time="t").get_robustcov_results("nonrobust")
+    assert_close(res.bse, smf.ols("y ~ D + x1 + x2 + x3 + x4", series()).fit().bse)
+    assert "ignores_time" in codes(res)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from hdreg import HDOLS, HdregWarning, IdentificationError, hdols, set_memory_limit
 from hdreg.forecasting import forecasts as routes
+from hdreg.forecasting import refits
 from tests.forecasting.oracles import arrays, refitted
 from tests.oracles import assert_close
 from tests.series import series
@@ -257,3 +258,13 @@ def test_until_an_error_is_known_the_ridge_is_the_largest_candidate(standardize)
     W, weights = arrays(data)[1][:8], data["w"][:8]
     squares = np.full(8, 5) if standardize else np.sum((W - W[:4].mean(axis=0)) ** 2, axis=1)
     assert_close(ridge, 10 ** (np.floor(2 * np.log10(100 * weights @ squares)) / 2))
+
+
+@pytest.mark.parametrize("window", [None, 30])
+@pytest.mark.parametrize("ridge", [0.0, 3.0])
+def test_a_few_columns_in_large_units_need_no_refits(window, ridge, monkeypatch):
+    data = series(60, 150).assign(x1=lambda d: 1e5 * d.x1, x7=lambda d: 1e4 * (d.x7 + 9))
+    monkeypatch.setattr(refits, "Refit", None)
+    res = hdols("y ~ unpen(D) + x1:x150", data, time="t", horizon=2, weights="w", ridge=ridge)
+    expected = refitted(*arrays(data), 35, window, 2, data["w"].to_numpy(), ridge)
+    assert_close(res.backtest(window, start=35).forecasts, expected[35:], 1e-7)

@@ -196,3 +196,13 @@ def test_more_instruments_than_rows_have_no_first_stage_fit():
     iv = hdiv("y ~ [D ~ z1:z100]", study(k=100), method="jackknife")
     with pytest.raises(HdregError, match="every instrument free"):
         iv.first_stages["D"]
+
+
+@pytest.mark.parametrize("options", [{"cluster": "g"}, {}, {"select": "controls"}])
+def test_the_lasso_counts_absorbed_effects_as_it_counts_dummies(options):
+    data = study(200, k=1, strength=2.0)
+    absorbed, dummies = (
+        hdiv(f"y ~ [D ~ z1] + x1:x6 {effects}", data, method="selection", **options)
+        for effects in ("| f", "+ unpen(C(f))")
+    )
+    assert_close(absorbed.bse["D"], dummies.bse["D"], 1e-7)

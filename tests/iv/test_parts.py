@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial import polynomial
 
-from hdreg import HDOLS
+from hdreg import HDOLS, hdiv
+from hdreg.iv.adaptive import InvertedEffect
 from hdreg.iv.estimate import given_the_others
 from hdreg.iv.factors import ControlBasis, cross_product
 from hdreg.iv.leave_out import LeaveOut
@@ -15,6 +16,7 @@ from hdreg.iv.ridge_hat import RidgeHat
 from hdreg.iv.sets import EffectScale, accepted_between
 from hdreg.storage.raw_controls import RawControls, store
 from tests.iv import oracles
+from tests.iv.studies import study
 from tests.oracles import assert_close, problem
 
 
@@ -74,3 +76,16 @@ def test_a_cross_product_of_parts_is_that_of_the_whole(rows, columns, is_sparse,
     product = cross_product(in_parts(left), in_parts(right))
     assert sp.issparse(product) == is_sparse
     assert_close(product.toarray() if is_sparse else np.asarray(product), left.T @ right)
+
+
+def test_of_three_zeros_the_adaptive_estimate_is_the_middle_one(monkeypatch):
+    """The lowest would become the highest under a change of the outcome's sign."""
+    data = study(k=1)
+    expected = hdiv("y ~ [D ~ z1] + x1:x6", data, method="adaptive").params
+    crossings = InvertedEffect._crossings
+
+    def with_outer_zeros(self, level):
+        return [-1.5, *crossings(self, level), 1.5] if level == 0 else crossings(self, level)
+
+    monkeypatch.setattr(InvertedEffect, "_crossings", with_outer_zeros)
+    assert_close(hdiv("y ~ [D ~ z1] + x1:x6", data, method="adaptive").params, expected)

@@ -5,11 +5,12 @@ import warnings
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from linearmodels import SUR, PanelOLS
+from linearmodels import SUR, FirstDifferenceOLS, PanelOLS
 from statsmodels.regression.rolling import RollingOLS
 
 from hdreg import HdregError, OptionError, compare, hdols
 from tests.panels import frame
+from tests.synth.panels import study
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the other packages' own
 
@@ -81,3 +82,19 @@ def test_a_table_beside_pyfixest_and_linearmodels():
     for rename in ({"nope": "a"}, {"D": "x1"}):
         with pytest.raises(HdregError):
             compare([ours], rename=rename)
+
+
+def test_effects_that_a_fit_has_without_naming_them():
+    pyfixest, data = pytest.importorskip("pyfixest"), study()
+    data["unit"] = data.unit.str[1:].astype(int)
+    two_stages = pyfixest.did2s(data, "y", "~ 0 | unit + year", "~ D", "D", "unit")
+    differenced = FirstDifferenceOLS.from_formula("y ~ D", data.set_index(["unit", "year"])).fit()
+    table = compare([two_stages, differenced, hdols("y ~ unpen(D) | unit + year", data)]).to_frame()
+    assert table.loc["unit fixed effects"].tolist() == ["", "yes", "yes"]
+    assert table.loc["year fixed effects"].tolist() == ["", "no", "yes"]
+
+
+def test_a_mixed_models_variance_is_in_its_own_units():
+    fit = smf.mixedlm("y ~ D", study(), groups="unit").fit()
+    shown = compare([fit]).to_frame().loc["unit Var"].iloc[0]
+    assert float(shown) == pytest.approx(fit.cov_re.iloc[0, 0], abs=1e-3)

@@ -91,3 +91,17 @@ def test_a_treatment_gets_that_advice(tall):
     assert "ritest()" in text_of(res, "few_clusters")
     assert "ritest()" in text_of(on_treatment, "few_clusters")
     assert "ritest()" not in text_of(on_control, "few_clusters")
+
+
+def test_a_wide_fit_that_does_not_interpolate_says_why(wide):
+    repeated = hdols("y ~ unpen(D) + x1:x60", wide.iloc[[*range(30), 3, 4]].assign(y=range(32)))
+    assert "it has 2 repeated rows" in said(repeated)
+    W = wide.filter(regex="^x").to_numpy(copy=True)
+    W[0] = W[1:3].mean(axis=0)
+    collinear = HDOLS(wide.y, W, np.ones((30, 1))).fit()
+    assert "its columns are collinear" in said(collinear) and "repeated" not in said(collinear)
+
+
+def test_regression_adjustment_is_called_that(tall):
+    effect = hdols("y ~ unpen(D) + x1:x3", tall).effect(estimand="ate")
+    assert compare([effect]).to_frame().loc["Method"].tolist() == ["regression adjustment"]

@@ -170,3 +170,19 @@ def test_factors_without_noise_leave_no_significant_rounding(rng):
     sy = hdsynth(FORMULA, long(Y, [22] * 8))
     assert sy.std_error == pytest.approx(1e-9 * np.sqrt(Y.var(axis=1).mean()))
     assert sy.pvalue > 0.5 and not sy.cautions
+
+
+def test_the_summary_counts_the_never_treated_apart_and_no_idle_control():
+    data = study().assign(size=lambda d: d.unit.str[1:].astype(int), x=lambda d: np.sin(d.index))
+    text = words(hdsynth("y ~ unpen(D) + x + size | unit + year", data))
+    assert "Never treated 8" in text and "Donors until treated 4" in text
+    assert "Controls 1" in text and "'size' does nothing" in text
+
+
+def test_the_legend_stands_above_the_axis_multiplier():
+    ax = fit(1e7 * paths(8), [6]).plot()
+    ax.figure.canvas.draw()
+    multiplier = ax.yaxis.get_offset_text()
+    assert multiplier.get_text()
+    assert not ax.get_legend().get_window_extent().overlaps(multiplier.get_window_extent())
+    plt.close("all")

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import scipy.sparse as sp
 
 from hdreg import HDOLS, DataError, FormulaError, HdregError, HdregWarning, hdols, simulate
 from tests.oracles import assert_close
@@ -344,3 +345,18 @@ class TestArrays:
         W = rng.normal(size=(5, 9))
         with pytest.raises(DataError, match=r"predict\(W, T\)"):
             HDOLS(W[:, 0] ** 2, W, np.ones(5)).fit().predict(W)
+
+
+def test_free_text_is_no_factor_in_silence(tall):
+    data = tall.assign(remark=[f"said on day {max(day, 2)}" for day in range(len(tall))])
+    with pytest.warns(HdregWarning, match=r"'remark' looks like free text.*C\(remark\)"):
+        warned = hdols("y ~ unpen(D) + remark", data)
+    assert_close(hdols("y ~ unpen(D) + C(remark)", data).params, warned.params)
+
+
+@pytest.mark.parametrize("kind", [sp.dok_matrix, sp.dok_array])
+def test_a_dok_matrix_is_no_dict_of_columns(wide, kind):
+    W, T = wide.filter(regex="^x").clip(lower=0).to_numpy(), np.ones((len(wide), 1))
+    res = HDOLS(wide.y, kind(W), T).fit()
+    assert_close(res.params, HDOLS(wide.y, W, T).fit().params)
+    assert_close(res.predict(kind(W), T), wide.y)

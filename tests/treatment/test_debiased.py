@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.linalg import null_space
 
-from hdreg import IdentificationError
+from hdreg import IdentificationError, hdols, simulate
 from hdreg.treatment import debiased
 from tests.cautions import codes, text_of
 from tests.oracles import assert_close, literal_reml, problem
@@ -82,3 +82,17 @@ def test_debiased_and_bias_aware_intervals_cover_where_the_plain_one_fails(rng):
         hits.append([a < 2 < b for a, b in (*bounds, res.conf_int(bias_bound=1).loc["t2"])])
     plain, debiased, aware = np.mean(hits, axis=0)
     assert plain < 0.4 and debiased > 0.9 and aware > 0.9
+
+
+def test_equal_eigenvalues_leave_nothing_to_the_order_of_rows():
+    data = simulate.treatment(n=60, q=120, seed=0)
+    orders = (data.sample(frac=1, random_state=seed) for seed in range(3))
+    intervals = [hdols("y ~ unpen(D) + x1:x120", rows).debiased().conf_int() for rows in orders]
+    assert_close(intervals[1:], intervals[:-1], 1e-6)
+
+
+def test_tied_directions_add_the_mean_over_their_bases(rng):
+    a, b = rng.normal(size=(2, 3))
+    bases = stats.ortho_group.rvs(3, 20_000, rng)
+    mean = np.mean(np.sum((bases @ a) ** 2 * (bases @ b) ** 2, axis=1))
+    assert debiased._squared_products(a, b, np.zeros(3, int)) == pytest.approx(mean, rel=0.02)

@@ -1,0 +1,124 @@
+"""Which rows a term reads is found from its values, however it is written."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdreg import HdregWarning, hdols
+from hdreg.design.from_formula import extend
+from tests.cautions import codes, text_of
+from tests.series import fit_with_lags, series
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*missing values")
+
+DATA = series(80).assign(p=lambda d: d.y.cumsum())
+PANEL = series(40, units=3).sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        *("lag(p, -h)", "diff(p, -6)", "lag(diff(p, 6), -6)", "I(p.shift(-h) - p)"),
+        *("lag(lag(p, -2), -4)", "I(p.rolling(6).mean().shift(-h))", "I(p.shift(periods=-2 * 3))"),
+    ],
+)
+def test_the_lead_of_a_response_in_any_spelling(response):
+    h = 6  # noqa: F841
+    with pytest.warns(HdregWarning, match="6 periods ahead.*Fit with horizon=6"):
+        short = hdols(f"{response} ~ x1", DATA, time="t", horizon=5).backtest()
+    assert codes(short)[0] == "short_horizon"
+    assert not hdols(f"{response} ~ x1", DATA, time="t", horizon=6).backtest().cautions
+
+
+def test_the_lead_of_a_response_in_a_panel():
+    res = hdols("I(lag(y, -3) - y) ~ x1 | unit", PANEL, time="t")
+    with pytest.warns(HdregWarning, match="3 periods ahead"):
+        res.backtest()
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x1 | I(x2 > x2.median())", "y ~ x1 | I(lag(x2, -1) > 1)", "scale(y) ~ x1"]
+)
+def test_absorbed_terms_and_the_response_are_tried_too(formula):
+    with pytest.warns(HdregWarning, match="Later rows enter"):
+        assert "look_ahead" in codes(hdols(formula, DATA, time="t").backtest())
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["lag(y, {})", "lag(y, {}:6)", "I(y.shift({}))", "lag(np.exp(y), {}):D", "lag(diff(y), {})"],
+)
+def test_a_lag_of_the_outcome_is_known_only_from_the_horizon_on(term):
+    with pytest.warns(HdregWarning, match="not yet known.*its lags from 4 on"):
+        early = hdols(f"y ~ x1 + {term.format(3)}", DATA, time="t", horizon=4).backtest()
+    assert codes(early)[0] == "look_ahead"
+    assert not hdols(f"y ~ x1 + {term.format(4)}", DATA, time="t", horizon=4).backtest().cautions
+
+
+def test_a_fill_without_gaps_reads_no_other_row():
+    assert not hdols("y ~ I(x2.bfill())", DATA, time="t").backtest().cautions
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "way_out"),
+    [
+        ("I(lag(p, -12) - p)", {"cov_type": "HAC"}, {"horizon": 12}),
+        ("I(lag(p, -12) - p)", {}, {"horizon": 12}),
+        ("lag(p, -2)", {"ridge": "backtest"}, {"horizon": 2}),
+        ("diff(p, 12)", {"cov_type": "HAC"}, {"maxlags": 11}),
+    ],
+)
+def test_errors_that_ignore_overlapping_outcomes_get_a_caution(response, options, way_out):
+    formula = f"{response} ~ unpen(D) + x1"
+    ((name, value),) = way_out.items()
+    assert f"{name}={value}" in text_of(hdols(formula, DATA, time="t", **options), "short_horizon")
+    assert "short_horizon" not in codes(hdols(formula, DATA, time="t", **options, **way_out))
+
+
+def test_a_lead_that_changes_no_error_gets_none():
+    assert "short_horizon" not in codes(hdols("lag(y, -2) ~ unpen(D) + x1", DATA, time="t"))
+
+
+@pytest.mark.parametrize("response", ["diff(p)", "I(100 * (p - lag(p)))", "I(-p.diff())"])
+def test_a_range_leaves_out_the_response_in_any_spelling(response):
+    res = hdols(f"{response} ~ diff([p, x1], [1, 3])", DATA, time="t")
+    assert list(res.params.index[1:]) == ["diff(x1, 1)", "diff(p, 3)", "diff(x1, 3)"]
+
+
+def test_a_range_leaves_out_a_column_that_the_response_names_twice():
+    res = hdols("I(y - y.mean()) ~ lag(y, 0:1)", DATA, time="t")
+    assert list(res.params.index) == ["Intercept", "lag(y, 1)"]
+
+
+@pytest.mark.parametrize(
+    "spelling", ["lag(x2)", "lag(x2, k=1)", "lag(x2, 2 - 1)", "lag(x2, time=t)"]
+)
+def test_the_spellings_of_a_lag_are_one_term(spelling):
+    without = fit_with_lags(f"y ~ lag(x1:x2, 1:2) - {spelling}", DATA, time="t")
+    assert list(without.params.index[1:]) == ["lag(x1, 1)", "lag(x1, 2)", "lag(x2, 2)"]
+    freed = fit_with_lags(f"y ~ lag(x1:x2, 1:2) + unpen({spelling})", DATA, time="t")
+    assert (freed.model.T.shape[1], freed.model.W.shape[1]) == (2, 3)
+
+
+def test_the_unit_of_a_difference_is_no_interaction():
+    res = hdols("y ~ unpen(D) + diff(D, by=unit, time=t)", PANEL, cluster="t")
+    assert "interacted" not in codes(res.effect())
+
+
+@pytest.mark.parametrize("curve", ["I(age**2)", "np.log(age)", "square", "I(age > 50)"])
+@pytest.mark.parametrize("formula", ["y ~ unpen(age + {}) + x", "y ~ unpen(age) + {} + x"])
+def test_a_dose_beside_a_function_of_it_has_no_constant_effect(formula, curve):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 3)), columns=["age", "x", "y"])
+    data["age"] = 45 + 10 * data.age
+    data["square"] = (data.age - 30) ** 2 / 100
+    effect = hdols(formula.format(curve), data).effect("age")
+    assert curve.replace("**", " ** ") in text_of(effect, "interacted")
+    assert "at 0" in str(effect.summary())
+    assert "interacted" not in codes(hdols("y ~ unpen(age) + x + I(x**2)", data).effect())
+
+
+def test_new_terms_with_gaps_keep_the_calendar_and_the_count():
+    sample = hdols("y ~ unpen(D) + x1", DATA, time="t")._est.sample
+    fewer = extend(sample, "lag(x2, 2)", {})[0]
+    assert fewer.calendar is sample.calendar
+    assert (len(fewer.y), fewer.rows.incomplete) == (78, 2)
