@@ -64,6 +64,7 @@ CautionCode = Literal[
     # Counterfactuals
     "pretrend",
     "outside_donors",
+    "repeated_donors",
     "few_donors",
     "no_placebos",
     "control_from_outcome",

@@ -151,6 +151,11 @@ def a_trait_of_the_units_up_to_rounding():
     return hdols("y ~ unpen(D) | unit", data)
 
 
+@fires("no_noise")
+def no_effect_in_an_exact_fit():
+    return hdols("y ~ unpen(D) + x1 + x2", noise().assign(y=lambda d: d.x1 - d.x2)).effect()
+
+
 @fires("ill_conditioned")
 def two_controls_nearly_repeat():
     data = noise()
@@ -688,6 +693,11 @@ def a_treated_unit_far_above_the_donors():
     return hdsynth(FORMULA, long(Y, [6]), method="sc")
 
 
+@fires("repeated_donors")
+def every_donor_twice():
+    return hdsynth(FORMULA, long(paths(13, seed=SEED)[[0, *range(1, 13), *range(1, 13)]], [6]))
+
+
 @fires("few_donors")
 def eight_donors():
     return hdsynth(FORMULA, long(paths(9, seed=SEED), [6]))
@@ -696,6 +706,12 @@ def eight_donors():
 @fires("no_placebos")
 def one_donor():
     return hdsynth(FORMULA, long(paths(2, seed=SEED), [6]), method="did")
+
+
+@fires("control_from_outcome")
+def the_change_beside_the_growth_rate():
+    data = noise().assign(p=lambda d: 100 + d.y.cumsum())
+    return fit_with_lags("diff(np.log(p)) ~ unpen(D) + lag(diff(p), 0:2)", data, time="t").effect()
 
 
 @fires("control_from_outcome")

@@ -271,6 +271,8 @@ def of_hdiv(m, estimator):
         tests.append(iv.f_test(hypothesis).pvalue)
     # The test for confounding permutes the fit's own rows, and is exact only up to its draws.
     cautions = [caution for caution in iv.cautions if caution.code != "confounded_instrument"]
+    # A singleton's own dummy has no error.
+    cautions = [x for x in cautions if x.code != "undefined_error" or "'X'" in x]
     return [row.estimate, row.ci_lower, row.ci_upper, *ends], tests, cautions
 
 
@@ -328,7 +330,8 @@ def finding(caution):
     """A caution's code, and the number of clusters or controls if that is what it reports."""
     if caution.code in ("few_clusters", "many_selected"):
         return caution.code, re.search(r"\d+", caution)[0]
-    return (caution.code,)
+    # A reference level decides whether a combination with a negative variance is a coefficient.
+    return (caution.code.replace("indefinite_covariance", "negative_variance"),)
 
 
 def outcome(m, estimator):
@@ -344,7 +347,7 @@ def outcome(m, estimator):
     if np.isnan(effects).any() and estimator != "debiased":
         assert cautions or estimator.startswith("fit"), "a NaN must come with its reason"
     effects = np.sort(np.array(effects) / m.unit)
-    return Answer(effects, tests, sorted(map(finding, cautions)))
+    return Answer(effects, tests, sorted(set(map(finding, cautions))))
 
 
 def recoded(m):
@@ -454,6 +457,7 @@ def test_what_a_wide_fit_refuses_stays_refused(estimator, ways, error):
 def is_too_small(found):
     """Whether a random panel is refused for having too few clusters, or rows in an arm."""
     reasons = "more clusters than there are other|The smaller arm has|variance of .* is negative"
+    reasons += "|needs 3 in each arm"
     return isinstance(found, IdentificationError) and bool(re.search(reasons, str(found)))
 
 

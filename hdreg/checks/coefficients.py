@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hdreg.caution import Caution
+from hdreg.caution import Caution, has_code
 from hdreg.covariance.cautions import RITEST, doubt_cautions
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.trust import Doubt
@@ -75,8 +75,10 @@ def coefficient_cautions(
             "it.",
         )
     treatments = set(sample.label(est.terms.candidates))
-    yield from doubt_cautions(doubts, est.dependence, treatments, ritest)
-    yield from _indefinite(est, [position for position, error in errors.items() if error > 0])
+    on_errors = list(doubt_cautions(doubts, est.dependence, treatments, ritest))
+    yield from on_errors
+    if not has_code(on_errors, "negative_variance"):  # which says more
+        yield from _indefinite(est, [position for position, error in errors.items() if error > 0])
 
 
 def _indefinite(est: Estimation, positions: list[int]) -> Iterator[Caution]:

@@ -36,7 +36,8 @@ _HANDFUL = 10  # effective rows
 def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
     """The cautions of a fit whose coefficients at `shown` are reported, worst first."""
     treatments = treatments_among(est, shown)
-    yield from _meaningless(est)
+    yield from noise_cautions(est)
+    yield from _ill_conditioned(est)
     yield from serial_cautions(est, treatments, controls=True)
     yield from overlap_cautions(est.sample, est.dependence, est.options)
     yield from confounding_cautions(est, treatments)
@@ -52,13 +53,13 @@ def treatments_among(est: Estimation, shown: Positions) -> list[int]:
     return [j for j in est.display.treatments if j in positions]
 
 
-def _meaningless(est: Estimation) -> Iterator[Caution]:
-    """The cautions for a response that shows no noise, and for a nearly singular design.
+def noise_cautions(est: Estimation) -> Iterator[Caution]:
+    """The caution for a response that shows no noise.
 
-    The first fires if repeated rows hide the noise, if the free terms fit the response exactly, or
-    if a classical fit is exact. The second fires if the relative rounding error exceeds 1e-6.
+    It fires if repeated rows hide the noise, if the free terms fit the response exactly, or if
+    ordinary least squares does.
     """
-    design, fit = est.design, est.fit
+    fit = est.fit
     if est.repeats_hide_noise:
         yield NO_NOISE
     elif shows_no_noise(fit, fit.partialled):
@@ -72,6 +73,11 @@ def _meaningless(est: Estimation) -> Iterator[Caution]:
             "no_noise",
             "The fit is exact up to rounding, so the standard errors and tests mean nothing.",
         )
+
+
+def _ill_conditioned(est: Estimation) -> Iterator[Caution]:
+    """The caution for a nearly singular design, whose relative rounding error exceeds 1e-6."""
+    design = est.design
     if design.rounding_error > _SIX_DIGITS:
         digits = max(int(-math.log10(design.rounding_error)), 1)
         yield Caution(

@@ -52,7 +52,7 @@ def curve_cautions(sample: Sample, position: int, free_only: bool = False) -> It
         yield Caution(
             "interacted",
             f"{name!r} also enters through {listing(sample.label(functions), 3)}, so its "
-            "coefficient is no constant effect. Beside its powers, it is the slope where it is 0. "
+            "coefficient is no constant effect. Beside a square, it is the slope where that is 0. "
             "For the slope elsewhere, centre it there in every term; for one average slope, leave "
             "those terms out.",
         )

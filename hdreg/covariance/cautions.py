@@ -194,5 +194,6 @@ def _on_blocks(doubt: Doubt, subject: str, dependence: Dependence) -> Caution:
     return Caution(
         "few_degrees",
         f"Inference on {subject} rests on as few as {doubt.figure:.1f} degrees of freedom, from "
-        f"the {ways}, so the intervals are wide and lean on normal errors. Use a longer series.",
+        f"the {ways}, so the intervals are wide and lean on normal errors. There are ten "
+        "blocks at most, so a longer series helps only if the variation spreads over them.",
     )

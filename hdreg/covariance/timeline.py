@@ -70,7 +70,8 @@ class Timeline:
                 f"There are too few periods: {self.name!r} has {len(self.distinct):,} in the "
                 f"fitted rows, and the errors need {FEWEST_BLOCKS} blocks of at least "
                 f"{counted(self.horizon, 'period')}, the horizon. Use more periods; or for a short "
-                "panel, cluster= in place of time=."
+                "panel, cluster= in place of time=, and give each lag its own, as in "
+                "lag(x, by=unit, time=year)."
             )
         return self.cut_into(self.block_count)
 

@@ -8,7 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from hdreg.design.reach import reads_own_row
+from hdreg.design.reach import pools_rows, reads_own_row
 from hdreg.design.sample import Sample, Source
 from hdreg.design.spec import ModelSpec
 from hdreg.formula.expressions import Expression
@@ -107,8 +107,8 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
 
     A term must read all the column's variables and a further one, so D:I(D**2) does not count.
     Unless the column's term is made of plain columns, it must also have that term as a factor. So
-    D:age and I(D * age) count for D, but x:z does not for I(x > 0). Absorbed effects never count. A
-    model without a formula shows none.
+    D:age and I(D * age) count for D, but x:z does not for I(x > 0). Absorbed effects never count,
+    nor does a mean of D by group. A model without a formula shows none.
     """
     columns: list[int] = []
     partners: dict[str, int] = {}
@@ -124,6 +124,8 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
         span = spec.spans.get(tuple(sorted(term)), ())
         holds_treatment = set(treatment) < set(term)
         if not (others and span and (holds_treatment or is_plain)):
+            continue
+        if not holds_treatment and _pools(source, term, variables):
             continue
         if holds_treatment:  # named as written, so that center(age) is not called age
             others = [atoms.label((atom,)) for atom in term if atom not in treatment]
@@ -148,10 +150,22 @@ def functions_of(sample: Sample, position: int) -> Positions:
         spec, treatment = source.spec, source.spec.term_at(position)
         variables = _variables(source, spec.atoms, treatment)
         for term in terms_built_from(source, treatment, spec):
-            if _is_by_row(spec.atoms, (*term, *treatment)):
-                is_alone = _variables(source, spec.atoms, term) == variables
-                found += spec.spans.get(tuple(sorted(term)), ()) if is_alone else ()
+            is_alone = _variables(source, spec.atoms, term) == variables
+            is_by_row = _is_by_row(spec.atoms, (*term, *treatment))
+            if is_alone and is_by_row and not _pools(source, term, variables):
+                found += spec.spans.get(tuple(sorted(term)), ())
     return np.setdiff1d(found, [position]).astype(np.intp)
+
+
+def _pools(source: Source, term: Term, variables: frozenset[str]) -> bool:
+    """Whether some code in a term pools one of the variables over rows, as a group's mean does."""
+    meanings = (source.spec.atoms[atom] for atom in term)
+    return any(
+        pools_rows(code, name, source.table_for([code]))
+        for code in meanings
+        if isinstance(code, Expression) and code.may_read_other_rows
+        for name in variables.intersection(code.value_columns)
+    )
 
 
 def _is_by_row(atoms: Atoms, term: Term) -> bool:

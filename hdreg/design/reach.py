@@ -6,20 +6,26 @@ row whose value then differs has read those rows. See docs/methods.md, "What a t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from hdreg.design.row_dependence import as_columns, equal_rows
+from hdreg.design.units import labels_of
 from hdreg.errors import DataError
 from hdreg.formula.expressions import Expression, Inputs
 from hdreg.formula.shifted import ShiftedColumn, shifted_in
 from hdreg.numerics.arrays import Array, Floats, Mask, Positions
+from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.tables.table import Table
 from hdreg.tables.values import as_numbers
+
+Change = Callable[[pd.Series], pd.Series]  # of a column's values, for a trial
 
 _MOST_ROWS_TRIED = 5
 _CYCLE = 12  # further cuts in a row, as a year's mean reads further from January than from June
@@ -62,6 +68,34 @@ def reads_own_row(code: Expression, column: str, table: Table) -> bool:
     A difference does, and a lag does not.
     """
     return _Trials.on_every_row(code, table).reads_own_row(column)
+
+
+def pools_rows(code: Expression, column: str, table: Table) -> bool:
+    """Whether code reads other rows' values of `column` as it reads a row's own, or only those.
+
+    A group's mean does, and so does the sum over its other rows. A product with the column does
+    not, even if that is centred. The column is changed on each of a few rows, and most decide.
+    """
+    values = table.frame[column].reset_index(drop=True)
+
+    def computed(given: pd.Series) -> Floats:
+        frame = table.frame.copy()
+        frame[column] = given.array
+        numbers = as_numbers(labels_of(code, Table(frame, row_index=table.row_index)))
+        return np.full(len(frame), np.nan) if numbers is None else numbers.to_numpy()
+
+    def pools(row: int) -> bool:
+        change = computed(values.mask(values.index == row, _other_values(values))) - before
+        own, others = change[row], np.delete(np.nan_to_num(change), row)
+        size = np.abs(others).max(initial=0.0)
+        is_like_own = is_rounding(np.abs(others - own), size, SOLVED)
+        return bool(size and (is_rounding(abs(own), size, SOLVED) or is_like_own.any()))
+
+    try:
+        before = computed(values)
+        return bool(np.mean([pools(row) for row in _a_few(_chosen_rows(table))]) > 0.5)
+    except DataError:
+        return False
 
 
 def _parts(code: Expression, table: Table) -> Iterator[_Trials | _Shifts]:
@@ -138,17 +172,16 @@ class _Trials:
     def _values(self) -> list[pd.Series]:
         return self._run(self.inputs)
 
-    def _changed(self, inputs: Inputs, kept: Positions) -> Mask:
-        """A mask of the `kept` rows that are fitted, and get other values from these `inputs`.
-
-        Code that fails on them, or gives other columns, has changed in every row.
-        """
-        try:
+    def _run_or_none(self, inputs: Inputs) -> list[pd.Series] | None:
+        """The columns of a trial, or None if the code fails on it or gives other columns."""
+        with suppress(DataError):
             trial = self._run(inputs)
-        except DataError:
-            trial = []
-        if len(trial) != len(self._values):
-            return self.fitted[kept]
+            if len(trial) == len(self._values):
+                return trial
+        return None
+
+    def _changed(self, trial: list[pd.Series], kept: Positions) -> Mask:
+        """A mask of the `kept` rows that are fitted, and have other values in a trial on those."""
         pairs = zip(trial, self._values, strict=True)
         same = np.all([equal_rows(new, old.iloc[kept]) for new, old in pairs], axis=0)
         return ~same & self.fitted[kept]
@@ -177,12 +210,17 @@ class _Trials:
         return unusual & self.fitted
 
     def _lead_at(self, times: Array, cut: float) -> float:
-        """How long before the rows after the cut lies the first that changes without them; or 0."""
-        kept = np.flatnonzero(times <= cut)
-        changed = self._changed(self.inputs.only(kept), kept)
+        """How long before the rows after the cut lies the first that they change; or 0.
+
+        Those rows are left out. If that changes none, they get other values instead, as a lead of a
+        rare event is mostly 0 with them or without.
+        """
+        later, kept = times > cut, np.flatnonzero(times <= cut)
+        trial = self._run_or_none(self.inputs.only(kept))
+        changed = self.fitted[kept] if trial is None else self._changed(trial, kept)
         if not changed.any():
-            return 0
-        return float(times[times > cut].min() - times[kept][changed].min())
+            changed = self._changed_by(self.code.own_columns, later, _other_values)[kept]
+        return float(times[later].min() - times[kept][changed].min()) if changed.any() else 0
 
     def reads_later_rows(self, periods: Array) -> bool:
         times = periods[self.rows]
@@ -205,23 +243,30 @@ class _Trials:
             return np.inf
         return float(longest)
 
-    def _changed_by(self, column: str, rows: Mask) -> Mask:
-        """A mask (k,) of the fitted rows that change when `column` is changed on these `rows`."""
+    def _changed_by(self, columns: Collection[str], rows: Mask, change: Change) -> Mask:
+        """A mask (k,) of the fitted rows that differ after a `change` of `columns` on these `rows`.
+
+        None does if the code refuses the new values.
+        """
         changed_inputs = dict(self.inputs.by_row)
         for alias in self.code.value_aliases:
-            if self.code.inputs[alias] == column:
+            if self.code.inputs[alias] in columns:
                 values = changed_inputs[alias]
-                changed_inputs[alias] = values.mask(rows, _other_values(values))
-        inputs = replace(self.inputs, by_row=changed_inputs)
-        return self._changed(inputs, np.arange(len(rows)))
+                changed_inputs[alias] = values.mask(rows, change(values))
+        trial = self._run_or_none(replace(self.inputs, by_row=changed_inputs)) if columns else None
+        if trial is None:
+            return np.zeros(len(rows), dtype=bool)
+        return self._changed(trial, np.arange(len(rows)))
 
     def reads_recently(self, column: str, periods: Array, age: int) -> bool:
         if column not in self.code.own_columns:
             return False
         times = periods[self.rows]
-        for cut in self._cuts(times):
+        cuts = self._cuts(times)
+        trials = [*product(cuts, [_other_values]), *product(cuts[:1], [_highest, _lowest])]
+        for cut, change in trials:
             too_soon = times < times[times > cut].min() + age
-            if (self._changed_by(column, times > cut) & too_soon).any():
+            if (self._changed_by([column], times > cut, change) & too_soon).any():
                 return True
         return False
 
@@ -229,7 +274,7 @@ class _Trials:
         """Whether changing the column on one of a few rows changes that very row."""
         places = np.arange(len(self.rows))
         tried = _a_few(np.flatnonzero(self.fitted))
-        return any(self._changed_by(column, places == row)[row] for row in tried)
+        return any(self._changed_by([column], places == row, _other_values)[row] for row in tried)
 
 
 def _a_few(values: Array) -> Array:
@@ -248,3 +293,19 @@ def _other_values(values: pd.Series) -> pd.Series:
         return values
     others = distinct.take((codes + max(len(distinct) // 2, 1)) % len(distinct))
     return pd.Series(others, values.index).where(codes >= 0, values)
+
+
+def _highest(values: pd.Series) -> pd.Series:
+    """Numbers above all of these, which a rolling maximum must notice; or else other values."""
+    if values.dtype.kind not in "if":
+        return _other_values(values)
+    return values + (values.max() - values.min() + 1)
+
+
+def _lowest(values: pd.Series) -> pd.Series:
+    """Numbers below all of these, and positive if these are floats that are; or else others."""
+    if values.dtype.kind not in "if":
+        return _other_values(values)
+    if values.dtype.kind == "f" and values.min() > 0:
+        return values * (values.min() / values.max() / 2)
+    return values - (values.max() - values.min() + 1)

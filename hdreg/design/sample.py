@@ -12,7 +12,7 @@ import pandas as pd
 
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.collinear import FreeTerms, RedundantColumns, explain
-from hdreg.design.reach import Reach, reach_of
+from hdreg.design.reach import Reach, reach_of, reads_recently
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import DataError, IdentificationError, counted, listing
 from hdreg.formula.expressions import Expression
@@ -82,6 +82,26 @@ class Source:
         if not (isinstance(response, Expression) and response.may_read_other_rows):
             return Reach()
         return reach_of(response, self.table_for([response]), self.periods)
+
+    def reading_the_outcome(self, age: int) -> list[str]:
+        """The terms that read every column behind the response, from under `age` periods ago.
+
+        There are none if the response is a lead, as its columns are then known before it is.
+        """
+        spec = self.spec
+        if spec.response is None or self.response_reach.ahead:
+            return []
+        response = spec.atoms[spec.response]
+        outcome = set(
+            response.value_columns if isinstance(response, Expression) else [str(response)]
+        )
+        terms = [name for name in outcome if len(outcome) == 1 and spec.uses_column(name)]
+        if suspects := [code for code in spec.code if outcome <= set(code.value_columns)]:
+            table = self.table_for(suspects)
+            for code in suspects:
+                if all(reads_recently(code, name, table, self.periods, age) for name in outcome):
+                    terms.append(code.text)
+        return terms
 
 
 @dataclass(frozen=True)

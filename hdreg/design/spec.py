@@ -131,7 +131,6 @@ class ModelSpec:
             free |= ONE
         if not (free or penalized or absorbed):
             raise FormulaError("The formula has no terms and no intercept: nothing is left to fit.")
-        _warn_of_lags_across_units(atoms, table)
         readings, swept = expansion.readings, expansion.swept
         spec = cls(atoms, free, penalized, responses[0], readings, swept, absorbed)
         spec.lagged = expansion.lagged
@@ -454,22 +453,6 @@ def _rescaled_columns(responses: list[int], atoms: Atoms) -> Iterator[str]:
             first, *others = dict.fromkeys(code.own_columns)
             if not others:
                 yield first
-
-
-def _warn_of_lags_across_units(atoms: Atoms, table: Table) -> None:
-    """Warn once if a lag goes by the order of the rows although the index looks like a panel's."""
-    index = table.row_index.labels
-    if index.nlevels == 1:
-        return
-    for code in atoms.others:
-        if isinstance(code, Expression) and code.traits.lags_by_row:
-            names = index.names if None not in index.names else ("unit", "year")
-            warn(
-                f"{code.text} takes the row before, even where that is another unit's, and the "
-                f"frame's index has {index.nlevels} levels. For a panel, say which is which, as "
-                f"in lag(x, by={names[0]}, time={names[-1]})."
-            )
-            return
 
 
 def _storage_kind(block: Any) -> Literal["sparse", "small", "large"]:

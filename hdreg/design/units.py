@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +17,7 @@ import pandas as pd
 from hdreg.covariance.units import Grouping, Role, the_unit
 from hdreg.design.row_dependence import as_columns
 from hdreg.design.spec import ModelSpec
-from hdreg.errors import DataError
+from hdreg.errors import DataError, warn
 from hdreg.formula.expressions import Expression
 from hdreg.formula.terms import Term
 from hdreg.numerics.arrays import Array, Integers
@@ -93,6 +93,33 @@ def _is_factor(term: Term, spec: ModelSpec, table: Table) -> bool:
         return is_other and as_numbers(table.column(atom)) is None
 
     return all(map(has_labels, term))
+
+
+def warn_of_lags_across_units(
+    specs: Sequence[ModelSpec], table: Table, clusters: Sequence[pd.Series]
+) -> None:
+    """Warn once if a lag goes by the order of the rows, although the fit names groups of them.
+
+    Those are the levels of a multi-level index, absorbed effects and clusters.
+    """
+    code = (other for spec in specs for other in spec.atoms.others if isinstance(other, Expression))
+    by_row = next((one for one in code if one.traits.lags_by_row), None)
+    if by_row is None:
+        return
+    index, spec = table.row_index.labels, specs[0]
+    unit, time = "unit", "year"
+    if index.nlevels > 1:
+        sign = f"the frame's index has {index.nlevels} levels"
+        if None not in index.names:
+            unit, time = index.names[0], index.names[-1]
+    elif groups := [*(way.name for way in clusters), *map(spec.atoms.label, spec.absorbed)]:
+        sign = f"the fit has groups of {groups[0]!r}"
+    else:
+        return
+    warn(
+        f"{by_row.text} takes the row before, even where that is another unit's, and {sign}. Pass "
+        f"time= to the fit; or say which is which, as in lag(x, by={unit}, time={time})."
+    )
 
 
 class PanelUnit:

@@ -114,9 +114,10 @@ class Estimation:
         row_weights = design.free_weights(generic[None]).T
         controls = design.controls
         imbalance = controls.rdot(row_weights)[:, 0] / controls.units
-        imbalance[controls.spanned_by_free()] = 0.0
         size = column_lengths(row_weights[:, 0])
-        return bool(is_rounding(column_lengths(imbalance), size, SOLVED))
+        unbalanced = np.flatnonzero(~is_rounding(np.abs(imbalance), size, SOLVED))
+        # A control that the free terms span has the coefficient 0, as if it were dropped.
+        return all(map(controls.is_spanned_by_free, unbalanced.tolist()))
 
     @property
     def robust(self) -> bool:

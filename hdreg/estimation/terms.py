@@ -70,11 +70,18 @@ class TermLookup:
         if position >= self._sample.m and not penalized:
             raise OptionError(
                 f"The treatment {name!r} is penalized, so its coefficient is shrunk towards zero. "
-                f"Fit it as unpen({name})."
+                f"Fit it as unpen({self._term_of(position)})."
             )
         if position == self._constant and not penalized:
             raise OptionError(f"{name!r} is constant, and cannot be a treatment.")
         return position
+
+    def _term_of(self, position: int) -> str:
+        """The name of the term that has this column, such as "arm" for "arm[small]"."""
+        if source := self._sample.source:
+            spans = source.spec.spans.items()
+            return source.spec.atoms.label(next(term for term, span in spans if position in span))
+        return self._sample.labels[position]
 
     def _name_in(self, given: Any) -> str:
         """The name in an array of one entry, such as a slice of `params.index`.

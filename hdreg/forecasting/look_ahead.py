@@ -10,10 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.design.reach import reads_later_rows, reads_recently
+from hdreg.design.reach import reads_later_rows
 from hdreg.design.sample import Sample, Source
 from hdreg.errors import counted, listing
-from hdreg.formula.expressions import Expression
 
 
 def look_ahead_cautions(sample: Sample, horizon: int) -> Iterator[Caution]:
@@ -34,15 +33,14 @@ def look_ahead_cautions(sample: Sample, horizon: int) -> Iterator[Caution]:
             "computed once, from all rows. Use only a row's own period and earlier ones. In place "
             "of scale(), use standardize=True, which each window learns for itself.",
         )
-    if lead == 0:  # otherwise the response's columns are known before the response is
-        if terms := [term for term in _reading_the_outcome(source, horizon) if term not in later]:
-            yield Caution(
-                "look_ahead",
-                f"The forecasts use outcomes that were not yet known, through {listing(terms, 3)}. "
-                f"Under horizon={horizon}, an outcome is known {counted(horizon, 'period')} after "
-                f"its own, so use its lags from {horizon} on.",
-            )
-    elif horizon < lead < np.inf:
+    if terms := [term for term in source.reading_the_outcome(horizon) if term not in later]:
+        yield Caution(
+            "look_ahead",
+            f"The forecasts use outcomes that were not yet known, through {listing(terms, 3)}. "
+            f"Under horizon={horizon}, an outcome is known {counted(horizon, 'period')} after its "
+            f"own, so use its lags from {horizon} on.",
+        )
+    if horizon < lead < np.inf:
         yield Caution(
             "short_horizon",
             f"The response is {lead:.0f} periods ahead, but the horizon is {horizon}, so the "
@@ -57,18 +55,3 @@ def _reading_later_rows(source: Source) -> list[str]:
         return []
     table = source.table_for(suspects)
     return [code.text for code in suspects if reads_later_rows(code, table, source.periods)]
-
-
-def _reading_the_outcome(source: Source, horizon: int) -> list[str]:
-    """The terms that read every column behind the response, from under `horizon` periods ago."""
-    spec = source.spec
-    response = spec.atoms[spec.response or 0]
-    outcome = set(response.value_columns if isinstance(response, Expression) else [str(response)])
-    terms = [name for name in outcome if len(outcome) == 1 and spec.uses_column(name)]
-    suspects = [code for code in spec.code if outcome <= set(code.value_columns)]
-    if suspects:
-        table, periods = source.table_for(suspects), source.periods
-        for code in suspects:
-            if all(reads_recently(code, name, table, periods, horizon) for name in outcome):
-                terms.append(code.text)
-    return terms

@@ -235,13 +235,14 @@ class Expansion:
 
         FormulaError is raised for a term that was crossed with 1, and for a range that is present
         as an interaction while some of its columns are absent. A name that removes nothing is noted
-        in `readings`, unless it comes `after_dot`.
+        in `readings`, and such a lag gets a warning, unless it comes `after_dot`.
 
         See docs/formulas.md, "What is penalized".
         """
-        if self._is_range(item):
+        absent = part.penalized - total.penalized - total.unpenalized
+        if self._is_range(item) and absent:
             present = total.penalized | total.unpenalized
-            if self._interaction(item) in present and part.penalized - present:
+            if self._interaction(item) in present:
                 raise _ambiguous(item, "could remove a range or an interaction")
         not_times_one = part.penalized - self._times_one
         also_times_one = part.penalized - not_times_one
@@ -251,13 +252,12 @@ class Expansion:
                 f"Removing {name} is ambiguous: the formula also has it multiplied by 1, which R "
                 "takes for the same term, and formulaic does not. Leave out the 1."
             )
-        if isinstance(item, Name) and not after_dot:
-            absent = part.penalized - total.penalized - total.unpenalized
-            if absent:
-                name = self._atoms.label(next(iter(part.penalized)))
-                self.readings[f"- {name}"] = (
-                    "nothing; it is not a term, and I(a - b) is a difference"
-                )
+        removes_nothing = not after_dot and absent and not (part.penalized - absent)
+        if removes_nothing and isinstance(item, Name):
+            name = self._atoms.label(next(iter(part.penalized)))
+            self.readings[f"- {name}"] = "nothing; it is not a term, and I(a - b) is a difference"
+        if removes_nothing and isinstance(item, Code) and item.text.startswith(("lag(", "diff(")):
+            warn(f"'- {item.text}' removes nothing. Write the term as the coefficients name it.")
         # `unpen(x7) + x1:x200 - x7` and `unpen(D) + . - D` mean to free a term, not to drop it.
         if not after_dot:
             total.unpenalized -= part.penalized - total.penalized

@@ -127,7 +127,8 @@ def _check_step(periods: Floats, offset: int) -> None:
     if offset % step:
         raise DataError(
             f"In lag(), time= steps by {step}, so no row lies {abs(offset)} before another. A lag "
-            f"counts in units of time: write {offset * step} for {offset}, or time=t // {step}."
+            f"counts in units of time: write {offset * step} for {offset}, or time=t // {step}. If "
+            "the fit has a freq=, it is too short."
         )
     usual_step = float(np.median(steps))
     if abs(offset) < usual_step:

@@ -211,9 +211,10 @@ class PreparedControls:
         shift = self._shift if sum_to_zero else np.zeros(self.q)
         return scale_rows(self.scale, self.columns.rdot(self.free.weigh(vectors), shift))
 
-    def spanned_by_free(self) -> Mask:
-        """A mask (q,) of the columns that the free terms span, which have the coefficient 0."""
-        return self.columns.scan(self.prepare.absorbed_task)[1]
+    def is_spanned_by_free(self, position: int) -> bool:
+        """Whether the free terms span the column at this position."""
+        column = self.columns.select(np.array([position])).dense()
+        return bool(self.prepare.absorbed_task(column)[1][0])
 
     def rdot_noting_free(self, vectors: Floats) -> Floats:
         """The product W' @ vectors of `rdot`, in a pass that also stores W'U if T is narrow.

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.caution import Caution
+from hdreg.checks.adoption import NEVER
 from hdreg.choices import SynthMethodName
-from hdreg.errors import listing
+from hdreg.errors import counted, listing
 from hdreg.numerics.rounding import TIED, whole_part
 from hdreg.report import cells
-from hdreg.synth.outliers import outside_the_donors
+from hdreg.synth.outliers import outside_the_donors, repeated_donors
 from hdreg.synth.panel import Panel
 from hdreg.synth.study import Study, estimates
 
@@ -31,12 +32,13 @@ def cautions(study: Study, method: SynthMethodName) -> Iterator[Caution]:
     """The cautions on a study by this method, worst first.
 
     They fire for a missing standard error, a failed pre-trend test, treated units outside the
-    donors, controls that may bias the estimate, and few donors.
+    donors, repeated donors, controls that may bias the estimate, and few donors.
     """
     yield from _without_error(study)
     yield from _before_adoption(study, method)
     yield from _outside(study.panel, method)
-    yield from _controls(study)
+    yield from _repeated(study.panel)
+    yield from _controls(study, method)
     yield from _few_donors(study)
 
 
@@ -52,6 +54,12 @@ def notes(study: Study, method: SynthMethodName) -> Iterator[str]:
         yield "The interpolator fits the earlier noise too. method='ridge' predicts far better."
     if study.backdated is None:
         yield "There is no pre-trend test, as no cohort has two earlier periods that can be used."
+    panel = study.panel
+    if unseen := np.sum(panel.by_unit(panel.adoption) < NEVER) - panel.cohort_sizes.sum():
+        yield (
+            f"The mean leaves out {counted(int(unseen), 'unit')} with an adoption but no treated "
+            "row that can be used."
+        )
     controls = study.predictor.controls
     if controls and method != "did" and not controls.are_few:
         yield (
@@ -120,11 +128,22 @@ def _outside(panel: Panel, method: SynthMethodName) -> Iterator[Caution]:
         )
 
 
-def _controls(study: Study) -> Iterator[Caution]:
+def _repeated(panel: Panel) -> Iterator[Caution]:
+    """The caution for donors that repeat each other, where the treated units repeat none."""
+    if count := repeated_donors(panel):
+        yield Caution(
+            "repeated_donors",
+            f"{count:,} donors have just the same outcomes as another, so their placebos are too "
+            "good, and the interval is too narrow. Keep one of each, and drop those that never "
+            "move.",
+        )
+
+
+def _controls(study: Study, method: SynthMethodName) -> Iterator[Caution]:
     """The cautions for controls that may bias the estimate.
 
-    One fires if a control is computed from the outcome. The other fires if the untreated cells do
-    not determine what the controls add to the treated ones.
+    One fires if a control is computed from the outcome. The others fire if the untreated cells do
+    not determine what the controls add to the treated ones, or under "sc" to the units' levels.
     """
     if study.panel.from_outcome:
         yield Caution(
@@ -141,6 +160,13 @@ def _controls(study: Study) -> Iterator[Caution]:
             "the smallest coefficients are used. If the controls shift with the treatment, the "
             "estimate holds a part of their effect, which the interval ignores. Put those that do "
             "in unpen(), and leave out any that are seen only under treatment.",
+        )
+    if controls and method == "sc" and controls.guesses_levels:
+        yield Caution(
+            "undetermined_controls",
+            "method='sc' matches the units' levels less what the controls add, but changes within "
+            "units do not determine that. So the result depends on where a trend is 0, or on a "
+            "reference level. Use method='sdid' or 'ridge', which ignore the levels.",
         )
 
 

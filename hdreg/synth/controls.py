@@ -20,6 +20,7 @@ from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths, mul, probe
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.groups import is_constant_within, renumbered
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.ols.fit import Fit
 from hdreg.storage.interface import MEAN, SQUARES
@@ -27,6 +28,7 @@ from hdreg.synth.panel import Panel
 from hdreg.synth.two_way import TwoWayFit
 
 _CLUSTERS_PER_CONTROL = 4  # with fewer, even a classical fit hides much of persistent noise
+_MOST_SPREADING = 1.5  # of the units' levels, by controls that should rather explain them
 
 
 class Controls:
@@ -72,12 +74,36 @@ class Controls:
         controls = self.design.controls
         if not controls.q:
             return []
-        return list(self._sample.control_labels(np.flatnonzero(controls.spanned_by_free())))
+        is_spanned = controls.columns.scan(controls.prepare.absorbed_task)[1]
+        return list(self._sample.control_labels(np.flatnonzero(is_spanned)))
 
     @property
     def count(self) -> int:
         """The number of controls that do something: those that are neither redundant nor idle."""
         return len(self._sample.labels) - len(self.idle)
+
+    @cached_property
+    def guesses_levels(self) -> bool:
+        """Whether what the controls add to each unit's level rests on how they were written.
+
+        The fit sees only changes within units. Its part in the levels is open if free controls add
+        up to a unit's trait, as size:C(year) does. It is extrapolated if it spreads the levels half
+        as far again as they are, as size:year does from the year 0.
+        """
+        panel, rows = self._panel, self._two_way.rows
+        T, units = np.asarray(panel.sample.T)[rows], panel.unit.codes[rows]
+        if self.redundant:
+            beside_periods = needed_columns(T, [renumbered(panel.period[rows])], None)
+            varying = [j for j in beside_periods if not is_constant_within(T[:, j], units)]
+            if len(needed_columns(T[:, varying], self._two_way.effects.factors, None)) < len(
+                varying
+            ):
+                return True
+        observed, adjusted = (
+            np.std(np.bincount(units, y[rows]) / np.bincount(units))
+            for y in (panel.sample.y, panel.sample.y - self.explained)
+        )
+        return bool(adjusted > _MOST_SPREADING * observed)
 
     def _times(self, coefficients: Floats) -> Floats:
         """The product X @ coefficients (n,), with X centred. The effects absorb any constant."""

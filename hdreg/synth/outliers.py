@@ -1,11 +1,12 @@
-"""Which treated units look like none of their donors before adoption."""
+"""Where the donors are unlike the treated units: far from them, or copies of each other."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from hdreg.numerics.arrays import Floats, Mask
-from hdreg.numerics.rounding import INPUT
+from hdreg.numerics.blas import probe
+from hdreg.numerics.rounding import INPUT, is_rounding
 from hdreg.synth.panel import Panel
 
 _FAR_IN_LEVEL = 1.0  # times the donors' range, beyond either end of it
@@ -57,3 +58,26 @@ def _earlier_paths(panel: Panel, date: int) -> tuple[Floats, Floats]:
         level = np.bincount(units, apart, len(counts)) / counts
         squares = np.bincount(units, (apart - level[units]) ** 2, len(counts))
         return level, np.sqrt(squares / counts)
+
+
+def repeated_donors(panel: Panel) -> int:
+    """The number of donors that have a twin, if those are many and no treated unit has one; or 0.
+
+    Twins have the same outcomes in every period before the first adoption, and in all if neither is
+    treated. Many means half of the units that are never treated. Where outcomes take few values,
+    treated units have twins too, and the placebos are fair.
+    """
+    is_treated = np.isin(panel.by_unit(panel.adoption), panel.cohorts)
+    count = int(_has_twin(panel, ~panel.treated)[~is_treated].sum())
+    if count < np.sum(~is_treated) / 2:
+        return 0
+    return 0 if _has_twin(panel, panel.period < panel.cohorts[0])[is_treated].any() else count
+
+
+def _has_twin(panel: Panel, rows: Mask) -> Mask:
+    """The mask (units,) of those whose outcomes on these rows are another's, by a generic sum."""
+    generic = probe(len(panel.periods), 1)[panel.position, 0]
+    sums = np.bincount(panel.unit.codes, rows * generic * panel.sample.y)
+    order = np.argsort(sums)
+    is_like_next = is_rounding(np.diff(sums[order]), np.abs(sums).max(), INPUT)
+    return (np.append(is_like_next, False) | np.append(False, is_like_next))[np.argsort(order)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from hdreg.numerics.arrays import Positions
 from hdreg.numerics.permutation import is_as_extreme, permutations
+from hdreg.numerics.rounding import SOLVED
 from hdreg.synth.gaps import Placebos
 from hdreg.synth.order import by_size
 
@@ -51,7 +52,9 @@ def placebo_rank(estimate: float, placebos: Placebos) -> PlaceboRank | None:
     stand_ins = _assignments(donors, treated)
     sums = parts[stand_ins, np.arange(treated)].sum(axis=1)
     sums *= (donors - 1) / (donors - treated)  # each gap still had the other stand-ins as donors
-    extreme = is_as_extreme(np.abs(sums), abs(estimate), size=np.abs(sums).max())
+    size = np.abs(sums).max()
+    # Weights on the simplex keep half the digits, and a binary outcome has many exact ties.
+    extreme = is_as_extreme(np.abs(sums), abs(estimate), size, rounding=SOLVED * size)
     return PlaceboRank(1 + int(extreme.sum()), 1 + len(sums))
 
 

@@ -272,8 +272,9 @@ def _check_units_without_treatment(panel: Panel, treatment: Treatment, unit: _Fa
         return
     message = (
         f"The treatment {treatment.name!r} is missing in every row of {counted(len(rows), 'unit')} "
-        f"({listing(unit.labels.iloc[rows], 4)}). If they are never treated, "
-        f"{treatment.how_to_fill}, so that they serve as donors. If that is not known, drop them."
+        f"({listing(unit.labels.iloc[rows], 4)}). If they are never treated, make it a column "
+        "of the data that is 0 for them, as df.year >= df.start is, so that they serve as donors. "
+        "If that is not known, drop them."
     )
     if (panel.adoption < NEVER).all():
         raise DataError(message)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from hdreg.errors import IdentificationError
+from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.blas import column_lengths, column_squares, mul
 from hdreg.numerics.rounding import ACCURACY, INPUT, SOLVED, is_rounding
@@ -41,7 +41,7 @@ def simplex_weights(columns: Floats, target: Floats, penalty: float = 0.0) -> Fl
     penalty = max(penalty / near**2, _LEAST_PENALTY)
     if count <= _MOST_FOR_ACTIVE_SET:
         return by_active_set(misses, penalty)
-    if penalty > _LEAST_PENALTY * np.mean(column_squares(misses)):
+    if penalty > _LEAST_PENALTY:
         return _penalized(misses, penalty)
     # So small a penalty is lost in the dual beside a large miss. It only breaks ties, though.
     best_miss, tied = _best_fits(misses)
@@ -51,10 +51,14 @@ def simplex_weights(columns: Floats, target: Floats, penalty: float = 0.0) -> Fl
 
 
 def _penalized(misses: Floats, penalty: float) -> Floats:
-    """The w on the simplex that minimizes |M w|^2 + penalty |w|^2, by the cheaper solver."""
-    if misses.shape[1] <= max(_MOST_FOR_ACTIVE_SET, len(misses)):
-        return by_active_set(misses, penalty)
-    return by_dual_newton(misses, penalty)
+    """The w on the simplex that minimizes |M w|^2 + penalty |w|^2, by the cheaper exact solver."""
+    rows, count = misses.shape
+    if count > max(_MOST_FOR_ACTIVE_SET, rows):
+        if (w := by_dual_newton(misses, penalty)) is not None:
+            return w
+        advice = "Take logarithms of outcomes that differ so much in size, or use method='ridge'."
+        require_memory(32.0 * count**2, f"Weighting {count:,} donors or periods", advice)
+    return by_active_set(misses, penalty)
 
 
 def _best_fits(misses: Floats) -> tuple[Floats, Mask]:
@@ -88,19 +92,21 @@ def by_active_set(misses: Floats, penalty: float) -> Floats:
     return u / u.sum()
 
 
-def by_dual_newton(misses: Floats, penalty: float) -> Floats:
+def by_dual_newton(misses: Floats, penalty: float) -> Floats | None:
     """The w on the simplex that minimizes |M w|^2 + penalty |w|^2, for many columns.
 
     Newton's method on the dual has an unknown for each row, not for each column. It is slow under
     a small penalty, so that falls in steps from a typical column's squares, each starting from the
-    last solution.
+    last solution. The minimum is within |r - M w|^2 of the result, for the dual's residual r. If
+    that is more than rounding, as beside columns of wildly different sizes, the result is None.
     """
     residual: Floats = np.zeros(len(misses))
     typical = max(float(np.mean(column_squares(misses))), penalty)
     steps = int(np.ceil(np.log(typical / penalty) / np.log(_PENALTY_STEP)))
     for step in range(steps, -1, -1):
         residual, w = _Dual(misses, penalty * _PENALTY_STEP**step).minimize(residual)
-    return w
+    size = max(w @ column_lengths(misses), 1.0)  # a near column has the length 1
+    return w if is_rounding(column_lengths(residual - mul(misses, w)), size, SOLVED) else None
 
 
 class _Dual:
@@ -128,8 +134,8 @@ class _Dual:
 
         f is quadratic while the same weights are positive, so a full step that keeps them is exact,
         and ends the search. So does one that moves no weight, as where repeated columns lie at the
-        very edge of having any. Any other is halved until f falls enough. Raises
-        `IdentificationError` if 200 steps do not end it.
+        very edge of having any. Any other is halved until f falls enough. The search also ends
+        after 200 steps.
         """
         value, w = self._evaluate(residual)
         for _ in range(_MOST_STEPS):
@@ -148,7 +154,7 @@ class _Dual:
             if new_value >= value:
                 return residual, w
             residual, value = residual + length * step, new_value
-        raise IdentificationError("The donors' weights did not converge. Use method='ridge'.")
+        return residual, w
 
     def _newton_step(self, gradient: Floats, positive: Mask) -> Floats:
         """The step -H^-1 gradient, for the Hessian H = I + C C' / penalty.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -103,15 +102,6 @@ class Treatment:
         labels, first_rows = np.unique(units, return_index=True)
         with_treatment = units[self._codes >= 0]
         return first_rows[(labels >= 0) & ~np.isin(labels, with_treatment)]
-
-    @property
-    def how_to_fill(self) -> str:
-        """The advice on how to make the treatment 0 where it is missing."""
-        if len(self.term) > 1:
-            return "fill the treatment with 0"
-        inside = re.fullmatch(r"I\((.*)\)", self.name)
-        filled = f"({inside[1]})" if inside else self.name
-        return f"write I({filled}.fillna(0))"
 
     @property
     def reading_of_levels(self) -> str:

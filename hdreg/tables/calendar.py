@@ -6,12 +6,14 @@ a period is, unless `frequency.py` has that from the user. See docs/time.md, "Na
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.offsets import QuarterEnd
 
 from hdreg.errors import DataError, OptionError, listing, warn
 from hdreg.numerics.arrays import Array, Floats, Integers
@@ -99,11 +101,11 @@ class Calendar:
         """The first period at or after `time`, which the user gave for the option named `option`.
 
         A date counts as the tick that it lies in, so in monthly data 15 March gives March, not
-        April. The period may be a gap. Raises OptionError if the time cannot be read, or if the
-        period is not within the calendar's first and last.
+        April. A year is its first day. The period may be a gap. Raises OptionError if the time
+        cannot be read, or if the period is not within the calendar's first and last.
         """
         try:
-            unrounded = self._unrounded(pd.Series([time]))[0]
+            unrounded = self._unrounded(pd.Series([self._completed(time)]))[0]
         except (DataError, TypeError):
             unrounded = np.nan
         period = np.ceil(unrounded - self.spacing.slack)
@@ -113,6 +115,20 @@ class Calendar:
                 f"{self.label(self.labels.index[-1])}; got {time!r}."
             )
         return int(period)
+
+    def _completed(self, time: Any) -> Any:
+        """The first day of a year or quarter such as 2012 or "2012Q1"; any other time as it is.
+
+        The year is fiscal if the fitted times are pandas Periods of such years.
+        """
+        year_and_quarter = re.fullmatch(r"(?i)(\d{4})(?:[- ]?Q([1-4]))?", str(time))
+        if self.dates is None or not year_and_quarter:
+            return time
+        year, quarter = year_and_quarter.groups()
+        fitted = self.labels.iloc[0]
+        unit = calendar_unit(fitted.freq) if isinstance(fitted, pd.Period) else None
+        last_month = (unit.first - 2) % 12 + 1 if isinstance(unit, Months) else 12
+        return pd.Period(f"{year}Q{quarter or 1}", QuarterEnd(startingMonth=last_month)).start_time
 
     def _unrounded(self, times: pd.Series) -> Floats:
         """The period (n,) of each time, with a fraction if it lies between two.

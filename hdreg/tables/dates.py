@@ -111,9 +111,12 @@ def _numbers(name: str, times: pd.Series) -> pd.Series:
     if np.isinf(numbers).any():
         raise DataError(f"The time {name!r} is infinite in some rows. Correct them.")
     is_whole = pd.api.types.infer_dtype(times) == "integer"
-    if is_whole and EXACT_INTEGERS <= numbers.abs().max() < 2.0**62:  # so that differences fit
-        return pd.Series(times.to_numpy(dtype=np.int64))
-    return numbers
+    if not is_whole or numbers.abs().max() < EXACT_INTEGERS:
+        return numbers
+    first, last = int(times.min()), int(times.max())
+    if max(-first, last, last - first) >= 2**63:
+        raise DataError(f"The time {name!r} is too large to count exactly. Subtract its start.")
+    return pd.Series(times.to_numpy(dtype=np.int64))
 
 
 def _of_timestamps(stamps: list[pd.Timestamp]) -> Dates:

@@ -116,8 +116,8 @@ def _lettered(texts: pd.Series, letter: str, per_year: int) -> Dates:
 
 
 def _iso_week(texts: pd.Series) -> Dates:
-    """The Monday of each ISO week written as 2012-W05, and NaT for other texts."""
-    return _formatted(texts + "-1", "%G-W%V-%u")
+    """The Monday of each ISO week written as 2012-W05 or 2012 W05, and NaT for other texts."""
+    return _formatted(texts.str.replace(" W", "-W") + "-1", "%G-W%V-%u")
 
 
 _OF_NUMBERS: tuple[Notation, ...] = (

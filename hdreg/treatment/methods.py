@@ -12,10 +12,15 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from hdreg.caution import Caution
+from hdreg.caution import Caution, has_code
 from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
-from hdreg.checks.fit import confounding_cautions, few_effective_rows, option_cautions
+from hdreg.checks.fit import (
+    confounding_cautions,
+    few_effective_rows,
+    noise_cautions,
+    option_cautions,
+)
 from hdreg.checks.interacted import curve_cautions, interaction_cautions
 from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import PartialledTreatment, Predictability
@@ -156,6 +161,12 @@ class EffectMethods:
         options = self.est.options if method == "fit" else replace(self.est.options, ridge=0.0)
         interacted = self._interaction_cautions(method)
         is_constant = method == "fit" or self.estimand == CONSTANT
+        on_the_error = list(
+            error_cautions(effect.distribution, effect.doubt, dependence, self.name)
+        )
+        adjusts = method in ("adaptive", "selection", "fit")
+        if adjusts and not has_code([*effect.cautions, *on_the_error], "no_noise"):
+            on_the_error += noise_cautions(self.est)
         cautions = (
             *interacted,
             *self._serial_cautions,
@@ -163,7 +174,7 @@ class EffectMethods:
             *(self._staggered_cautions if is_constant else ()),
             *effect.cautions,
             *unidentified_cautions(self.est.sample, [self._in_fit]),
-            *error_cautions(effect.distribution, effect.doubt, dependence, self.name),
+            *on_the_error,
         )
         estimand = AT_ZERO if interacted else CONSTANT
         return replace(effect, estimand=estimand, cautions=cautions, notes=notes)

@@ -7,6 +7,7 @@ See docs/methods.md, "Rows in time order".
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +19,12 @@ from hdreg.covariance.units import the_unit
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
-from hdreg.errors import IdentificationError
+from hdreg.design.units import labels_of
+from hdreg.errors import DataError, FormulaError, IdentificationError
 from hdreg.estimation.estimation import Estimation
+from hdreg.formula.expansion import Expansion
+from hdreg.formula.expressions import Expression
+from hdreg.formula.syntax import Code, Side
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths
@@ -27,6 +32,7 @@ from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rank import first_independent
 from hdreg.numerics.rounding import SINGLE
 from hdreg.report.row_count import RowCount
+from hdreg.tables.values import as_numbers, quoted
 
 _FEWEST_CHANGES = 10  # beside its lag, a treatment is identified by its changes alone
 
@@ -58,7 +64,7 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     The fit's own sample is kept if it has no time, or if its free terms span the lag already. It is
     also kept, with a note, in these cases:
 
-    - over half of the rows that are not singletons lack a lag;
+    - over half of the rows that are not singletons lack a lag, even among the dropped rows;
     - the rows with a lag make under four blocks of periods, or the free terms cannot be fitted on
       them;
     - the treatment `_seldom_changes`, unless a period's mean stands in for the lag;
@@ -72,6 +78,9 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     name = est.sample.labels[position]
     treatment = np.asarray(est.sample.T[:, position])
     lag = _lag(est, timeline, treatment)
+    if _is_usually_absent(est, lag):  # as where every other outcome is missing
+        values = _from_all_rows(est.sample, position)
+        lag = lag if values is None else _Lag(values, unit=lag.unit)
     rows = np.flatnonzero(~np.isnan(lag.values))
 
     def without(reason: str) -> TreatedSample:
@@ -82,9 +91,9 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
         )
         return replace(as_fitted, notes=(note,))
 
-    usually_absent = np.mean(np.isnan(lag.values[~est.design.singletons])) > 0.5
-    if usually_absent or timeline.only(rows).block_count < FEWEST_BLOCKS:
-        return without("too few rows have one in the period before")
+    too_few = "too few rows have one in the period before"
+    if _is_usually_absent(est, lag) or timeline.only(rows).block_count < FEWEST_BLOCKS:
+        return without(too_few)
     if lag.is_own and _seldom_changes(treatment[rows], lag.values[rows]):
         return without("the treatment seldom changes, or never changes back")
     others = est.sample.without_free([position])
@@ -92,7 +101,7 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
         others = on_rows(others, _free_columns(others), rows)
         free = _free_columns(others)
     except IdentificationError:
-        return without("too few rows have one in the period before")
+        return without(too_few)
     pair = np.column_stack([lag.values, treatment])[rows]
     lengths = column_lengths(free.weigh(pair))
     independent = first_independent(free.split(pair)[0], lengths, SINGLE)[1]
@@ -116,6 +125,33 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
         len(treatment) - len(rows), "without the treatment's lag", lost_units
     )
     return TreatedSample(sample, sample.m - 1, as_fitted.dependence.only(rows), row_count, (note,))
+
+
+def _is_usually_absent(est: Estimation, lag: _Lag) -> bool:
+    """Whether over half of the rows that are not singletons lack a lag."""
+    return bool(np.mean(np.isnan(lag.values[~est.design.singletons])) > 0.5)
+
+
+def _from_all_rows(sample: Sample, position: int) -> Floats | None:
+    """The treatment's lag (n,) as lag() would give it, which also reads the dropped rows.
+
+    It is None without a formula, and for a treatment that lag() cannot take, such as a level.
+    """
+    source = sample.source
+    if source is None:
+        return None
+    spec, name = source.spec, sample.labels[position]
+    if name != spec.atoms.label(spec.term_at(position)):
+        return None
+    atoms = spec.atoms.with_others(spec.atoms.others)
+    text = quoted(name) if name in atoms.header else name
+    with suppress(DataError, FormulaError):
+        code = atoms[Expansion(Side(), atoms, spec.context).atom(Code(f"lag({text})"))]
+        assert isinstance(code, Expression)
+        lagged = as_numbers(labels_of(code, source.table_for([code])))
+        if lagged is not None:
+            return lagged.to_numpy()[sample.rows.kept]
+    return None
 
 
 def _free_columns(sample: Sample) -> FreeColumns:

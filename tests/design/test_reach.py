@@ -7,6 +7,7 @@ import pytest
 from hdreg import HdregWarning, hdols
 from hdreg.design.from_formula import extend
 from tests.cautions import codes, text_of
+from tests.oracles import assert_close
 from tests.series import fit_with_lags, series
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*missing values")
@@ -122,3 +123,46 @@ def test_new_terms_with_gaps_keep_the_calendar_and_the_count():
     fewer = extend(sample, "lag(x2, 2)", {})[0]
     assert fewer.calendar is sample.calendar
     assert (len(fewer.y), fewer.rows.incomplete) == (78, 2)
+
+
+@pytest.mark.parametrize("extreme", ["max", "min"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rolling_extreme_reads_every_row_of_its_window(extreme, seed):
+    res = hdols(
+        f"y ~ I(y.shift().rolling(40).{extreme}())", series(120, seed=seed), time="t", horizon=2
+    )
+    with pytest.warns(HdregWarning, match="not yet known"):
+        res.backtest()
+
+
+def test_the_lead_of_a_rare_event():
+    data = DATA.assign(event=1 * DATA.t.isin([12, 70]))
+    with pytest.warns(HdregWarning, match="6 periods ahead"):
+        hdols("I(event.shift(-6, fill_value=0)) ~ x1", data, time="t").backtest()
+
+
+def test_a_plain_lag_as_response_does_not_overlap():
+    res = hdols("lag(y, 12) ~ unpen(D)", DATA, time="t", cov_type="HAC")
+    assert "short_horizon" not in codes(res)
+
+
+def test_a_lag_that_removes_nothing_gets_a_warning():
+    with pytest.warns(HdregWarning, match=r"'- lag\(x1, 0\)' removes nothing"):
+        hdols("y ~ lag(x1, 0:2) - lag(x1, 0)", DATA, time="t")
+
+
+@pytest.mark.parametrize("pooled", ["transform('mean')", "transform('sum') - B", "cumsum() - B"])
+def test_a_groups_mean_of_the_treatment_is_a_control_and_no_interaction(pooled):
+    data = series(8, units=30).assign(B=lambda d: 1.0 * (d.D > 0))
+    data["column"] = eval(f"B.groupby(unit).{pooled}", {}, dict(data))
+    code, column = (
+        hdols(f"y ~ unpen(B) + x1 + {term}", data, cluster="unit")
+        for term in (f"I(B.groupby(unit).{pooled})", "column")
+    )
+    assert "interacted" not in codes(code.effect())
+    assert_close(code.effect(estimand="att").conf_int(), column.effect(estimand="att").conf_int())
+
+
+def test_a_centred_product_is_still_an_interaction():
+    res = hdols("y ~ unpen(D) + x1 + I((D - D.mean()) * x1)", DATA)
+    assert "interacted" in codes(res.effect())

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from hdreg import DataError, hdiv, hdols
+from hdreg import DataError, HdregWarning, hdiv, hdols
 from tests.holdings import with_a_counter
 from tests.oracles import assert_close
 from tests.series import series
@@ -79,3 +79,9 @@ def test_two_units_that_cross_are_refused_with_both_spellings():
     for ask in (res.effect, lambda: hdols("y ~ lag(x1) | unit + seat", DATA, time="t")):
         with pytest.raises(DataError, match="cluster='unit' or cluster='seat'"):
             ask()
+
+
+@pytest.mark.parametrize(("effects", "cluster"), [("| unit", None), ("", "unit")])
+def test_a_lag_without_a_time_beside_groups_gets_a_warning(effects, cluster):
+    with pytest.warns(HdregWarning, match="takes the row before.*groups of 'unit'"):
+        hdols(f"y ~ lag(x1) {effects}", DATA, cluster=cluster)

@@ -5,6 +5,7 @@ import pytest
 
 from hdreg import HdregWarning, hdsynth, progress
 from hdreg.synth import convex, imputation
+from tests.cautions import codes
 from tests.oracles import assert_close
 from tests.synth.oracles import reported
 from tests.synth.panels import FORMULA, long, paths, with_controls
@@ -83,3 +84,8 @@ def test_a_long_panel_says_at_once_how_long_it_will_take(method, monkeypatch):
     if method == "ridge":
         with pytest.warns(HdregWarning, match="prior over 12 periods will take about 5 minutes"):
             hdsynth(FORMULA, data)
+
+
+def test_donors_that_repeat_as_the_treated_do_get_no_caution():
+    Y = 1.0 * (np.random.default_rng(0).random((60, 5)) < 0.3)
+    assert "repeated_donors" not in codes(hdsynth(FORMULA, long(Y, [3])))

@@ -37,3 +37,14 @@ def test_among_equal_fits_the_most_even_weights_win(copies):
     wanted = np.repeat([0.75, 0.25], copies) / copies
     assert_close(simplex_weights(columns, np.array([1.0])), wanted, 1e-6)
     assert_close(simplex_weights(0 * columns, np.zeros(1)), np.full(2 * copies, 0.5 / copies))
+
+
+@pytest.mark.parametrize("penalty", [0.0, 0.1])
+@pytest.mark.parametrize("seed", range(6))
+def test_many_columns_of_wildly_different_sizes(seed, penalty, monkeypatch):
+    rng = np.random.default_rng(seed)
+    columns = np.exp(4 * rng.normal(size=160)) * (10 + rng.normal(size=(25, 160)).cumsum(axis=0))
+    target = 13 + rng.normal(size=25).cumsum()
+    found = simplex_weights(columns, target, penalty)
+    monkeypatch.setattr("hdreg.synth.simplex._MOST_FOR_ACTIVE_SET", 160)
+    assert_close(found, simplex_weights(columns, target, penalty), 1e-5)

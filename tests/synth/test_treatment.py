@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from hdreg import DataError, HdregWarning, hdsynth
+from tests.cautions import codes
 from tests.oracles import assert_close
 from tests.synth.oracles import reported
 from tests.synth.panels import FORMULA, study, with_controls
@@ -49,7 +50,7 @@ def test_a_dropped_row_still_dates_the_adoption(treatment, lacking):
 
 def test_units_without_a_date_of_adoption_are_not_dropped_in_silence():
     formula = "y ~ I(year >= start) | unit + year"
-    with pytest.raises(DataError, match=r"never treated, write I\(\(year >= start\).fillna\(0\)\)"):
+    with pytest.raises(DataError, match="never treated, make it a column"):
         did(formula, DATA)
     some_known = DATA.assign(start=DATA.start.mask(DATA.unit > "u007", 9999))
     with pytest.warns(HdregWarning, match="missing in every row of 2 units"):
@@ -68,3 +69,21 @@ def test_leaving_out_a_unit_makes_no_clusters():
     with pytest.warns(HdregWarning, match="always treated"):
         found = hdsynth(FORMULA, DATA.assign(D=DATA.D | (DATA.unit == "u009")))
     assert found.cautions == hdsynth(FORMULA, DATA[DATA.unit != "u009"]).cautions
+
+
+def test_a_unit_whose_treated_rows_are_all_dropped_has_still_adopted():
+    sy = did(FORMULA, DATA.assign(y=DATA.y.mask((DATA.unit == "u005") & (DATA.D == 1))))
+    text = " ".join(str(sy.summary()).split())
+    assert "Never treated 8" in text and "leaves out 1 unit with an adoption" in text
+
+
+@pytest.mark.parametrize(
+    ("control", "is_open"),
+    [("size:year", True), ("size:C(year)", True), ("x1", False), ("x1 + size + year", False)],
+)
+def test_sc_says_when_the_controls_coding_decides_the_levels(control, is_open):
+    data = DATA.assign(size=DATA.unit.str[1:].astype(int) % 5)
+    data["y"] += 0.2 * data["size"] * (data.year - 2000)
+    for method in ("sc", "sdid"):
+        sy = hdsynth(f"y ~ unpen(D + {control}) | unit + year", data, method=method)
+        assert ("undetermined_controls" in codes(sy)) == (is_open and method == "sc")

@@ -194,3 +194,19 @@ def test_a_horizon_of_zero_counts_as_one():
     plain = hdols("y ~ unpen(D) + x1", SERIES, time="t")
     assert_close(res.conf_int(), plain.conf_int())
     assert_close(res.backtest().forecasts, plain.backtest().forecasts)
+
+
+def test_whole_times_are_exact_up_to_the_limit_of_64_bits():
+    assert_close(results(2**62 + 100 * COUNT), counted())
+    with pytest.raises(DataError, match="too large to count exactly"):
+        results(2**63 + COUNT.astype(np.uint64))
+
+
+@pytest.mark.parametrize(
+    ("periods", "start", "row"),
+    [("Q-MAR", "2004Q2", 17), ("Q-SEP", 2004, 16), ("Q", "2004Q2", 17), ("Y-JUN", "2016", 16)],
+)
+def test_a_start_is_in_the_fiscal_year_of_the_periods(periods, start, row):
+    first = pd.Period("2000Q1" if "Q" in periods else "2000", periods)
+    res = hdols("y ~ x1", SERIES.assign(t=pd.period_range(first, periods=PERIODS)), time="t")
+    assert res.backtest(start=start).forecasts.index[0] == row

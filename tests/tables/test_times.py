@@ -42,6 +42,7 @@ TIMES = {
     "ISO days": (DAYS.strftime(" %Y-%m-%d"), "1 day"),
     "ISO with offsets": ([x.isoformat() for x in STARTS.tz_localize("Europe/Rome")], "1 month"),
     "ISO weeks": (WEEKS.strftime("%G-W%V"), "1 week"),
+    "tsibble's weeks": (WEEKS.strftime("%G W%V"), "1 week"),
     "2012Q1": (QUARTERS.astype(str), "3 months"),
     "Stata's months": ([f"{x.year}m{x.month}" for x in MONTHS], "1 month"),
     "Stata's days": (ENDS.strftime("%d%b%Y").str.lower(), "1 month"),
@@ -94,7 +95,7 @@ def test_every_kind_of_time_counts_the_same_periods(kind, by_hand):
 
 
 @pytest.mark.parametrize(
-    "start", ["2015-01", "2015Q1", 201501, pd.Timestamp("2015-01-31"), MONTHS[41]]
+    "start", ["2015-01", "2015Q1", "2015", 2015, 201501, pd.Timestamp("2015-01-31"), MONTHS[41]]
 )
 @pytest.mark.parametrize("kind", ["periods", "month ends", "ISO months", "yyyymm"])
 def test_a_start_may_be_any_clear_date(kind, start):

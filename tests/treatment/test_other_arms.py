@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hdreg import IdentificationError, hdols
+from hdreg import IdentificationError, OptionError, hdols
 from tests.cautions import codes, text_of
 from tests.oracles import assert_close
 
@@ -73,3 +73,8 @@ def test_separate_dummies_get_a_caution(terms):
 def test_a_dummy_that_some_treated_rows_have_gets_none():
     res = hdols("y ~ unpen(cash + I(x2 > 0)) + x1", TWO_ARMS)
     assert "possible_arm" not in codes(res.effect("cash", estimand="att"))
+
+
+def test_a_penalized_arm_is_told_to_free_its_factor():
+    with pytest.raises(OptionError, match=r"Fit it as unpen\(arm\)"):
+        hdols("y ~ arm + x1", DATA).effect("arm[cash]", estimand="att")

@@ -117,3 +117,14 @@ def test_a_policy_that_comes_and_goes_has_its_lag():
     effect = hdols("y ~ unpen(D) + x1:x4", data, time="t").effect()
     expected = by_hand("y ~ unpen(D + before) + x1:x4", data, data["D"].shift())
     assert_close(effect.conf_int(), expected.effect("D").conf_int(), 1e-6)
+
+
+@pytest.mark.parametrize("free", ["D", "D + lag(D)"])
+@pytest.mark.parametrize(("units", "effects"), [(1, ""), (3, "| unit")])
+def test_the_lag_is_read_from_dropped_rows_if_most_need_that(free, units, effects):
+    data = series(80, units=units).assign(y=lambda d: d.y.where(d.t % 2 == 1))
+    effect = fit_with_lags(f"y ~ unpen({free}) + x1:x4 {effects}", data, time="t").effect("D")
+    before = data.groupby("unit")["D"].shift()
+    expected = by_hand(f"y ~ unpen(D + before) + x1:x4 {effects}", data, before)
+    assert_close(effect.conf_int(), expected.effect("D").conf_int(), 1e-6)
+    assert "not held fixed" not in text(effect)
