@@ -33,7 +33,8 @@ def simplex_weights(columns: Floats, target: Floats, penalty: float = 0.0) -> Fl
     misses = columns - target[:, None]  # as w sums to one, the target is then zero
     count = misses.shape[1]
     lengths = column_lengths(misses)
-    apart = np.sort(lengths[~is_rounding(lengths, column_lengths(target), INPUT)])
+    size = max(column_lengths(target), lengths.max())  # a centred constant is itself rounding
+    apart = np.sort(lengths[~is_rounding(lengths, size, INPUT)])
     if len(apart) == 0:
         return np.full(count, 1 / count)
     near = apart[:2][-1]

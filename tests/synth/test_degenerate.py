@@ -89,3 +89,10 @@ def test_a_long_panel_says_at_once_how_long_it_will_take(method, monkeypatch):
 def test_donors_that_repeat_as_the_treated_do_get_no_caution():
     Y = 1.0 * (np.random.default_rng(0).random((60, 5)) < 0.3)
     assert "repeated_donors" not in codes(hdsynth(FORMULA, long(Y, [3])))
+
+
+def test_constant_donors_leave_nothing_to_rounding():
+    Y = paths(15, 8)
+    Y[1::2] = np.arange(1.0, 8.0)[:, None]
+    plain, scaled = (hdsynth(FORMULA, long(c * Y, [6]), method="sdid") for c in (1, 0.37))
+    assert_close(scaled.placebos / 0.37, plain.placebos, 1e-6)
