@@ -15,7 +15,8 @@ from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.blas import column_lengths, column_squares, mul
 from hdreg.numerics.rounding import ACCURACY, INPUT, SOLVED, is_rounding
 
-_LEAST_PENALTY = 1e-9  # of a near column's squares: among equal fits, the most even weights win
+_LEAST_PENALTY = 1e-9  # of a typical column's squares: among equal fits, even weights win
+_MOST_TYPICAL = 1e3  # times a near column's squares
 _MOST_FOR_ACTIVE_SET = 150  # columns, as its time grows with their cube
 _PENALTY_STEP = 30.0
 _MOST_STEPS = 200
@@ -27,8 +28,9 @@ def simplex_weights(columns: Floats, target: Floats, penalty: float = 0.0) -> Fl
     """The w (count,) on the simplex that minimizes |columns @ w - target|^2 + penalty |w|^2.
 
     `columns` is (rows, count) and `target` is (rows,). Among equal fits, the most even weights win.
-    For that the penalty is raised to at least 1e-9 of |column - target|^2 for the second nearest
-    column, which columns of another size cannot move. Those that equal the target are not counted.
+    For that the penalty is raised to at least 1e-9 of the mean |column - target|^2. So that a huge
+    column cannot raise it, that mean counts as at most 1,000 times the second nearest column's, of
+    those that do not equal the target.
     """
     misses = columns - target[:, None]  # as w sums to one, the target is then zero
     count = misses.shape[1]
@@ -39,10 +41,11 @@ def simplex_weights(columns: Floats, target: Floats, penalty: float = 0.0) -> Fl
         return np.full(count, 1 / count)
     near = apart[:2][-1]
     misses /= near
-    penalty = max(penalty / near**2, _LEAST_PENALTY)
+    least = _LEAST_PENALTY * min(float(np.mean(column_squares(misses))), _MOST_TYPICAL)
+    penalty = max(penalty / near**2, least)
     if count <= _MOST_FOR_ACTIVE_SET:
         return by_active_set(misses, penalty)
-    if penalty > _LEAST_PENALTY:
+    if penalty > least:
         return _penalized(misses, penalty)
     # So small a penalty is lost in the dual beside a large miss. It only breaks ties, though.
     best_miss, tied = _best_fits(misses)
