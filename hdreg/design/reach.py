@@ -57,7 +57,7 @@ def reads_later_rows(code: Expression, table: Table, periods: Array) -> bool:
 
 def reads_recently(code: Expression, column: str, table: Table, periods: Array, age: int) -> bool:
     """Whether the code reads a numeric `column` from under `age` periods before a row's own."""
-    if column in code.own_columns:
+    if column in code.own_columns and code.traits.elementwise:
         return True
     return any(part.reads_recently(column, periods, age) for part in _parts(code, table))
 

@@ -166,3 +166,13 @@ def test_a_groups_mean_of_the_treatment_is_a_control_and_no_interaction(pooled):
 def test_a_centred_product_is_still_an_interaction():
     res = hdols("y ~ unpen(D) + x1 + I((D - D.mean()) * x1)", DATA)
     assert "interacted" in codes(res.effect())
+
+
+def test_a_function_of_the_users_is_judged_by_the_rows_that_it_reads():
+    def earlier(values, periods):
+        return np.append(np.zeros(periods), np.asarray(values)[:-periods])
+
+    res = hdols("y ~ earlier(y, 3)", DATA, time="t", horizon=3)
+    assert "control_from_outcome" not in codes(res) and not res.backtest().cautions
+    with pytest.warns(HdregWarning, match="not yet known"):
+        hdols("y ~ earlier(y, 2)", DATA, time="t", horizon=3).backtest()
