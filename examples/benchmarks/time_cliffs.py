@@ -30,7 +30,9 @@ def lag_ranges() -> None:
         with suppress(FormulaError):
             hdols(f"y ~ lag(x1:x5, 0:{lags})", data[:rows], time="t").params  # noqa: B018
 
-    race("lag(x1:x5, 0:300)", partial(fit, 300), {"30 lags": partial(fit, 30)}, 3)
+    ready = partial(hdols, "y ~ x1:x1505", frame(3700, 1505))
+    peers = {"30 lags": partial(fit, 30), "as columns": lambda: ready().params}
+    race("lag(x1:x5, 0:300)", partial(fit, 300), peers, 3)
     race("  refusing a million lags", partial(fit, 10**6, 100), {"3": partial(fit, 3, 100)}, 3)
 
 
