@@ -204,9 +204,14 @@ def test_whole_times_are_exact_up_to_the_limit_of_64_bits():
 
 @pytest.mark.parametrize(
     ("periods", "start", "row"),
-    [("Q-MAR", "2004Q2", 17), ("Q-SEP", 2004, 16), ("Q", "2004Q2", 17), ("Y-JUN", "2016", 16)],
+    [
+        ("Q-MAR", "2004Q2", 17),
+        ("Q-SEP", 2004, 16),
+        ("Q", "2004Q2", 17),
+        (pd.offsets.YearEnd(month=6), "2016", 16),
+    ],
 )
 def test_a_start_is_in_the_fiscal_year_of_the_periods(periods, start, row):
-    first = pd.Period("2000Q1" if "Q" in periods else "2000", periods)
+    first = pd.Period("2000Q1" if isinstance(periods, str) else "2000", periods)
     res = hdols("y ~ x1", SERIES.assign(t=pd.period_range(first, periods=PERIODS)), time="t")
     assert res.backtest(start=start).forecasts.index[0] == row
