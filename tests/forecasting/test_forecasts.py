@@ -262,8 +262,9 @@ def test_until_an_error_is_known_the_ridge_is_the_largest_candidate(standardize)
 
 @pytest.mark.parametrize("window", [None, 30])
 @pytest.mark.parametrize("ridge", [0.0, 3.0])
-def test_a_few_columns_in_large_units_need_no_refits(window, ridge, monkeypatch):
-    data = series(60, 150).assign(x1=lambda d: 1e5 * d.x1, x7=lambda d: 1e4 * (d.x7 + 9))
+@pytest.mark.parametrize("units", [1e2, 1e5])
+def test_a_few_columns_in_large_units_need_no_refits(window, ridge, units, monkeypatch):
+    data = series(60, 150).assign(x1=lambda d: units * d.x1, x7=lambda d: 1e4 * (d.x7 + 9))
     monkeypatch.setattr(refits, "Refit", None)
     res = hdols("y ~ unpen(D) + x1:x150", data, time="t", horizon=2, weights="w", ridge=ridge)
     expected = refitted(*arrays(data), 35, window, 2, data["w"].to_numpy(), ridge)

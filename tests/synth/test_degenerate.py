@@ -48,10 +48,11 @@ def test_the_sample_of_donors_for_placebos_goes_by_their_data(method, monkeypatc
     assert_close(reported(second), reported(first), 1e-7)
 
 
-def test_a_donor_with_just_enough_periods_counts_in_any_order():
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_donor_with_just_enough_periods_counts_in_any_order(seed):
+    rng = np.random.default_rng(seed)
     data = long(paths(25, 8), [4] * 5).assign(w=np.repeat(np.exp(rng.normal(size=25)), 8))
-    data = data.drop(index=range(40, 200, 9))
+    data = data[(data.unit < "u005") | (rng.random(200) > 0.15)]
     errors = [
         hdsynth(FORMULA, data.sample(frac=1, random_state=k), method="did", weights="w").std_error
         for k in range(6)
