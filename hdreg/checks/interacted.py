@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.design.built_from import functions_of, interactions_with
+from hdreg.design.built_from import interactions_with
 from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.arrays import Positions
 from hdreg.numerics.groups import is_binary
 
 _MOST_TRIED = 5
@@ -39,14 +40,11 @@ def interaction_cautions(
     )
 
 
-def curve_cautions(sample: Sample, position: int, free_only: bool = False) -> Iterator[Caution]:
+def curve_cautions(sample: Sample, position: int, functions: Positions) -> Iterator[Caution]:
     """The caution that a free column's coefficient is no effect, as functions of it are held fixed.
 
-    It fires if the model has any, as I(age**2) is one of age. `free_only` ignores penalized ones.
+    `functions` are their positions in the model, such as that of I(age**2) for age.
     """
-    functions = functions_of(sample, position)
-    if free_only:
-        functions = functions[functions < sample.m]
     if len(functions):
         name = sample.labels[position]
         yield Caution(

@@ -23,48 +23,44 @@ def overlap_cautions(sample: Sample, dependence: Dependence, options: Options) -
     """The cautions on the rows that the response reads, in a fit with a formula and a time."""
     if dependence.timeline is None or sample.source is None:
         return
-    if terms := sample.source.reading_the_outcome(age=1):
+    if terms := sample.source.reading_own_outcome:
         yield Caution(
             "control_from_outcome",
             f"{listing(terms, 3)} reads the outcome in its own period or later, and so takes a "
             "part of any effect out of the estimate. Use its lags from 1 on.",
         )
-    yield from _short_horizon(sample.source, dependence, options)
-
-
-def _short_horizon(source: Source, dependence: Dependence, options: Options) -> Iterator[Caution]:
-    """The caution that the response reaches beyond the horizon, where that changes the fit.
-
-    A lead does so if it asks for more than HAC's default lags, or for other blocks of periods, or
-    if a backtest chose the ridge. A long difference, such as diff(p, 12), matters to HAC alone.
-    """
-    timeline = dependence.timeline
-    assert timeline is not None
-    reach = source.response_reach
+    reach = sample.source.response_reach
     lead, back = (int(far) if np.isfinite(far) else 0 for far in (reach.ahead, reach.back))
     default_lags = dependence.maxlags if options.maxlags is None else None
-    if lead > timeline.horizon:
-        if options.ridge == "backtest":
-            harm = "the ridge was chosen with outcomes that were not yet known"
-        elif dependence.maxlags is not None:
-            too_few = default_lags is not None and default_lags < lead - 1
-            harm = f"HAC's {counted(dependence.maxlags, 'lag')} are too few" if too_few else ""
-        else:
-            longer = replace(timeline, horizon=lead).block_count < timeline.block_count
-            harm = "the blocks of periods are too short" if dependence.blocks and longer else ""
-        if harm:
-            yield Caution(
-                "short_horizon",
-                f"The response is {lead} periods ahead, but the horizon is {timeline.horizon}, so "
-                f"{harm}. Fit with horizon={lead}.",
-            )
-            return
-    if default_lags is not None and default_lags < back - 1 and _reads_own_period(source):
+    if harm := _harm_of_lead(lead, dependence, options):
+        yield Caution(
+            "short_horizon",
+            f"The response is {lead} periods ahead, but the horizon is "
+            f"{dependence.timeline.horizon}, so {harm}. Fit with horizon={lead}.",
+        )
+    elif default_lags is not None and default_lags < back - 1 and _reads_own_period(sample.source):
         yield Caution(
             "short_horizon",
             f"The response reads {back} periods back, so neighbouring outcomes overlap beyond "
             f"HAC's {counted(default_lags, 'lag')}. Pass maxlags={back - 1} or more.",
         )
+
+
+def _harm_of_lead(lead: int, dependence: Dependence, options: Options) -> str | None:
+    """What goes wrong, in words, if the response leads by more than the horizon; or None.
+
+    It is None too if the right horizon would change nothing, as where the user chose HAC's lags.
+    """
+    timeline = dependence.timeline
+    if timeline is None or lead <= timeline.horizon:
+        return None
+    if options.ridge == "backtest":
+        return "the ridge was chosen with outcomes that were not yet known"
+    if dependence.maxlags is not None:
+        too_few = options.maxlags is None and dependence.maxlags < lead - 1
+        return f"HAC's {counted(dependence.maxlags, 'lag')} are too few" if too_few else None
+    too_many = replace(timeline, horizon=lead).block_count < timeline.block_count
+    return "the blocks of periods are too short" if dependence.blocks and too_many else None
 
 
 def _reads_own_period(source: Source) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.design.row_dependence import as_columns, equal_rows
-from hdreg.design.units import labels_of
+from hdreg.design.units import numbers_of
 from hdreg.errors import DataError
 from hdreg.formula.expressions import Expression, Inputs
 from hdreg.formula.shifted import ShiftedColumn, shifted_in
@@ -77,15 +77,15 @@ def pools_rows(code: Expression, column: str, table: Table) -> bool:
     not, even if that is centred. The column is changed on each of a few rows, and most decide.
     """
     values = table.frame[column].reset_index(drop=True)
+    other_values = _other_values(values)
 
     def computed(given: pd.Series) -> Floats:
         frame = table.frame.copy()
         frame[column] = given.array
-        numbers = as_numbers(labels_of(code, Table(frame, row_index=table.row_index)))
-        return np.full(len(frame), np.nan) if numbers is None else numbers.to_numpy()
+        return numbers_of(code, Table(frame, row_index=table.row_index))
 
     def pools(row: int) -> bool:
-        change = computed(values.mask(values.index == row, _other_values(values))) - before
+        change = computed(values.mask(values.index == row, other_values)) - before
         own, others = change[row], np.delete(np.nan_to_num(change), row)
         size = np.abs(others).max(initial=0.0)
         is_like_own = is_rounding(np.abs(others - own), size, SOLVED)

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from hdreg.design.spec import ModelSpec
-from hdreg.design.units import labels_of
+from hdreg.design.units import numbers_of
 from hdreg.formula.expressions import Expression
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.tables.table import Table
-from hdreg.tables.values import as_numbers
 
 
 def repeats_of_responses(specs: Sequence[ModelSpec], table: Table) -> set[str]:
@@ -28,20 +27,14 @@ def repeats_of_responses(specs: Sequence[ModelSpec], table: Table) -> set[str]:
         if not (isinstance(response, Expression) and any(response.nested) and spec.lagged):
             continue
         columns = set(response.value_columns)
-        outcome = _numbers(response, table)
+        outcome = numbers_of(response, table)
         for atom in spec.lagged:
             source = atoms[atom]
             assert isinstance(source, str | Expression)
-            read = {source} if isinstance(source, str) else set(source.value_columns)
-            if read <= columns and _are_proportional(outcome, _numbers(source, table)):
+            read = set(atoms.value_columns(atom))
+            if read <= columns and _are_proportional(outcome, numbers_of(source, table)):
                 repeats.add(atoms.label((atom,)))
     return repeats
-
-
-def _numbers(source: str | Expression, table: Table) -> Floats:
-    """The values of a column or of code on all the frame's rows; NaN if they are no numbers."""
-    numbers = as_numbers(labels_of(source, table))
-    return np.full(len(table.frame), np.nan) if numbers is None else numbers.to_numpy()
 
 
 def _are_proportional(first: Floats, second: Floats) -> bool:

@@ -83,6 +83,11 @@ class Source:
             return Reach()
         return reach_of(response, self.table_for([response]), self.periods)
 
+    @cached_property
+    def reading_own_outcome(self) -> list[str]:
+        """The terms that read a row's outcome in its own period or later."""
+        return self.reading_the_outcome(age=1)
+
     def reading_the_outcome(self, age: int) -> list[str]:
         """The terms that read every column behind the response, from under `age` periods ago.
 
@@ -91,10 +96,7 @@ class Source:
         spec = self.spec
         if spec.response is None or self.response_reach.ahead:
             return []
-        response = spec.atoms[spec.response]
-        outcome = set(
-            response.value_columns if isinstance(response, Expression) else [str(response)]
-        )
+        outcome = set(spec.atoms.value_columns(spec.response))
         terms = [name for name in outcome if len(outcome) == 1 and spec.uses_column(name)]
         if suspects := [code for code in spec.code if outcome <= set(code.value_columns)]:
             table = self.table_for(suspects)

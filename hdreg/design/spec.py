@@ -407,12 +407,16 @@ class ModelSpec:
         widths = (pair for piece in self.free_pieces for pair in piece.term_widths())
         return [term for term, width in widths for _ in range(width)][position]
 
+    def term_of(self, position: int) -> Term:
+        """The term, with its atoms sorted, of the free or penalized column at this position."""
+        return next(term for term, span in self.spans.items() if position in span)
+
     def built_from_the_same_data(self, position: int) -> Sequence[int]:
         """The positions of the other columns that read any of the data behind this one.
 
         Positions are in the model. Lags count too, as they change when their column does.
         """
-        its_term = next(term for term, span in self.spans.items() if position in span)
+        its_term = self.term_of(position)
         data_columns = {column for atom in its_term for column in self.atoms.columns(atom)}
         code = {atom for atom in self._code if data_columns.intersection(self.atoms.columns(atom))}
         linked = data_columns | code

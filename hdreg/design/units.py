@@ -20,7 +20,7 @@ from hdreg.design.spec import ModelSpec
 from hdreg.errors import DataError, warn
 from hdreg.formula.expressions import Expression
 from hdreg.formula.terms import Term
-from hdreg.numerics.arrays import Array, Integers
+from hdreg.numerics.arrays import Array, Floats, Integers
 from hdreg.tables.labels import number_labels, number_together
 from hdreg.tables.rows import RowIndex
 from hdreg.tables.table import OTHER, Table
@@ -65,6 +65,12 @@ def labels_of(source: str | Expression, table: Table) -> pd.Series:
     if others:
         raise DataError(f"{code.text} must be one column.")
     return column.set_axis(rows).reindex(range(len(whole)))
+
+
+def numbers_of(source: str | Expression, table: Table) -> Floats:
+    """The values of `labels_of` as numbers, or all NaN if they are none."""
+    numbers = as_numbers(labels_of(source, table))
+    return np.full(len(table.frame), np.nan) if numbers is None else numbers.to_numpy()
 
 
 def _named_in(spec: ModelSpec, table: Table) -> Iterator[NamedGrouping]:

@@ -79,8 +79,7 @@ class TermLookup:
     def _term_of(self, position: int) -> str:
         """The name of the term that has this column, such as "arm" for "arm[small]"."""
         if source := self._sample.source:
-            spans = source.spec.spans.items()
-            return source.spec.atoms.label(next(term for term, span in spans if position in span))
+            return source.spec.atoms.label(source.spec.term_of(position))
         return self._sample.labels[position]
 
     def _name_in(self, given: Any) -> str:

@@ -72,6 +72,13 @@ class Atoms:
             return [self.header.position(name) for name in source.columns]
         return [atom] if isinstance(source, str) else []
 
+    def value_columns(self, atom: int) -> list[str]:
+        """The names of the columns whose values an atom reads, which a lag's by= is not among."""
+        source = self[atom]
+        if isinstance(source, Expression):
+            return source.value_columns
+        return [source] if isinstance(source, str) else []
+
     def column_names(self, term: Term) -> set[str]:
         """The names of the data's columns that a term reads."""
         return {self.header.names[column] for atom in term for column in self.columns(atom)}

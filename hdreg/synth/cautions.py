@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.checks.adoption import NEVER
 from hdreg.choices import SynthMethodName
 from hdreg.errors import counted, listing
 from hdreg.numerics.rounding import TIED, whole_part
@@ -55,7 +54,7 @@ def notes(study: Study, method: SynthMethodName) -> Iterator[str]:
     if study.backdated is None:
         yield "There is no pre-trend test, as no cohort has two earlier periods that can be used."
     panel = study.panel
-    if unseen := np.sum(panel.by_unit(panel.adoption) < NEVER) - panel.cohort_sizes.sum():
+    if unseen := panel.adopts.sum() - panel.cohort_sizes.sum():
         yield (
             f"The mean leaves out {counted(int(unseen), 'unit')} with an adoption but no treated "
             "row that can be used."

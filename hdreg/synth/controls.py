@@ -86,19 +86,28 @@ class Controls:
     def guesses_levels(self) -> bool:
         """Whether what the controls add to each unit's level rests on how they were written.
 
-        The fit sees only changes within units. Its part in the levels is open if free controls add
-        up to a unit's trait, as size:C(year) does. It is extrapolated if it spreads the levels half
-        as far again as they are, as size:year does from the year 0.
+        The fit sees only changes within units, and so cannot tell that part.
         """
+        return self._add_up_to_a_trait() or self._spread_the_levels()
+
+    def _add_up_to_a_trait(self) -> bool:
+        """Whether free controls that vary within units sum to a constant, as size:C(year) does."""
+        if not self.redundant:
+            return False
         panel, rows = self._panel, self._two_way.rows
         T, units = np.asarray(panel.sample.T)[rows], panel.unit.codes[rows]
-        if self.redundant:
-            beside_periods = needed_columns(T, [renumbered(panel.period[rows])], None)
-            varying = [j for j in beside_periods if not is_constant_within(T[:, j], units)]
-            if len(needed_columns(T[:, varying], self._two_way.effects.factors, None)) < len(
-                varying
-            ):
-                return True
+        beside_periods = needed_columns(T, [renumbered(panel.period[rows])], None)
+        varying = [j for j in beside_periods if not is_constant_within(T[:, j], units)]
+        beside_units_too = needed_columns(T[:, varying], self._two_way.effects.factors, None)
+        return len(beside_units_too) < len(varying)
+
+    def _spread_the_levels(self) -> bool:
+        """Whether the units' levels lie much further apart without the controls' part.
+
+        They do under size:year, whose trends are traced back to the year 0.
+        """
+        panel, rows = self._panel, self._two_way.rows
+        units = panel.unit.codes[rows]
         observed, adjusted = (
             np.std(np.bincount(units, y[rows]) / np.bincount(units))
             for y in (panel.sample.y, panel.sample.y - self.explained)

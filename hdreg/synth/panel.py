@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from hdreg.checks.adoption import NEVER
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.errors import counted, listing
@@ -56,6 +57,11 @@ class Panel:
     def cohorts(self) -> Integers:
         """The period of adoption of each cohort that has a treated row, in ascending order."""
         return np.unique(self.adoption[self.treated])
+
+    @property
+    def adopts(self) -> Mask:
+        """A mask (units,) of those that adopt, also if none of their treated rows is left."""
+        return self.by_unit(self.adoption) < NEVER
 
     @property
     def cohort_sizes(self) -> Integers:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.checks.adoption import NEVER
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.from_formula import read_frame
 from hdreg.design.row_options import RowOptions, RowValues
@@ -21,7 +20,6 @@ from hdreg.errors import DataError, FormulaError, OptionError, counted, listing,
 from hdreg.formula.clock import Clock
 from hdreg.formula.elsewhere import refuse_varying_slopes
 from hdreg.formula.expansion import Expansion
-from hdreg.formula.expressions import Expression
 from hdreg.formula.syntax import Formula, Side, parse_formula
 from hdreg.formula.terms import Atoms
 from hdreg.numerics.arrays import Floats, Integers
@@ -155,21 +153,12 @@ def _from_outcome(sample: Sample) -> tuple[str, ...]:
     atoms = spec.atoms
     if spec.response is None:
         return ()
-    outcome = set(_value_columns(atoms, spec.response))
+    outcome = set(atoms.value_columns(spec.response))
     return tuple(
         atoms.label(term)
         for term in spec.spans
-        if outcome
-        and outcome <= {column for atom in term for column in _value_columns(atoms, atom)}
+        if outcome and outcome <= {column for atom in term for column in atoms.value_columns(atom)}
     )
-
-
-def _value_columns(atoms: Atoms, atom: int) -> list[str]:
-    """The names of the columns whose values an atom reads, which a lag's by= is not among."""
-    source = atoms[atom]
-    if isinstance(source, Expression):
-        return source.value_columns
-    return [source] if isinstance(source, str) else []
 
 
 def _swap(unit: _Factor, time: _Factor) -> str:
@@ -276,6 +265,6 @@ def _check_units_without_treatment(panel: Panel, treatment: Treatment, unit: _Fa
         "of the data that is 0 for them, as df.year >= df.start is, so that they serve as donors. "
         "If that is not known, drop them."
     )
-    if (panel.adoption < NEVER).all():
+    if panel.adopts.all():
         raise DataError(message)
     warn(message)

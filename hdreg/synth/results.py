@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
-from hdreg.checks.adoption import NEVER
 from hdreg.choices import SynthMethodName
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import require_level
@@ -358,9 +357,8 @@ def _design_facts(study: Study, donor_weights: pd.Series) -> list[tuple[str, str
 
 def _donor_facts(panel: Panel, donor_weights: pd.Series) -> list[tuple[str, str]]:
     """The count of donors; in two parts if some serve only until they are treated themselves."""
-    adopts = panel.by_unit(panel.adoption) < NEVER
-    never_treated = np.sum(~adopts)
-    until_adoption = donor_weights.index.isin(panel.unit.levels[adopts]).sum()
+    never_treated = np.sum(~panel.adopts)
+    until_adoption = donor_weights.index.isin(panel.unit.levels[panel.adopts]).sum()
     if not until_adoption:
         return [("Donors", f"{len(donor_weights):,}")]
     return [

@@ -15,6 +15,7 @@ from hdreg.checks.coefficients import coefficient_doubt
 from hdreg.checks.interacted import curve_cautions, interaction_cautions
 from hdreg.covariance.cautions import doubt_cautions
 from hdreg.covariance.estimates import Estimates
+from hdreg.design.built_from import functions_of
 from hdreg.errors import IdentificationError, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.submodel import is_estimable
@@ -69,7 +70,7 @@ class DebiasedEffect(Estimated):
             self._result = debias(est.fit, position)
         interacted = [
             *interaction_cautions(est.sample, position),
-            *curve_cautions(est.sample, position),
+            *curve_cautions(est.sample, position, functions_of(est.sample, position)),
         ]
         self._estimand = AT_ZERO if interacted else CONSTANT
         doubts = {self._treatment: self._result.doubt}

@@ -27,7 +27,7 @@ from hdreg.checks.predictability import PartialledTreatment, Predictability
 from hdreg.checks.serial import serial_cautions
 from hdreg.choices import EffectMethod, EffectsRow
 from hdreg.covariance.trust import Doubt
-from hdreg.design.built_from import controls_built_from
+from hdreg.design.built_from import controls_built_from, functions_of
 from hdreg.design.sample import Sample
 from hdreg.errors import HdregError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
@@ -185,8 +185,18 @@ class EffectMethods:
         "randomized" and "no controls" use no penalized ones, so only free ones count there.
         """
         free_only = method in ("randomized", "no controls")
-        checks = interaction_cautions, curve_cautions
-        return [x for check in checks for x in check(self.est.sample, self._in_fit, free_only)]
+        sample, functions = self.est.sample, self._functions_of_treatment
+        if free_only:
+            functions = functions[functions < sample.m]
+        return [
+            *interaction_cautions(sample, self._in_fit, free_only),
+            *curve_cautions(sample, self._in_fit, functions),
+        ]
+
+    @cached_property
+    def _functions_of_treatment(self) -> Positions:
+        """The fit's columns that are functions of the treatment. They cost a pass over W."""
+        return functions_of(self.est.sample, self._in_fit)
 
     @cached_property
     def _serial_cautions(self) -> list[Caution]:

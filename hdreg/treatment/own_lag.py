@@ -19,7 +19,7 @@ from hdreg.covariance.units import the_unit
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
-from hdreg.design.units import labels_of
+from hdreg.design.units import numbers_of
 from hdreg.errors import DataError, FormulaError, IdentificationError
 from hdreg.estimation.estimation import Estimation
 from hdreg.formula.expansion import Expansion
@@ -32,7 +32,7 @@ from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rank import first_independent
 from hdreg.numerics.rounding import SINGLE
 from hdreg.report.row_count import RowCount
-from hdreg.tables.values import as_numbers, quoted
+from hdreg.tables.values import quoted
 
 _FEWEST_CHANGES = 10  # beside its lag, a treatment is identified by its changes alone
 
@@ -148,9 +148,7 @@ def _from_all_rows(sample: Sample, position: int) -> Floats | None:
     with suppress(DataError, FormulaError):
         code = atoms[Expansion(Side(), atoms, spec.context).atom(Code(f"lag({text})"))]
         assert isinstance(code, Expression)
-        lagged = as_numbers(labels_of(code, source.table_for([code])))
-        if lagged is not None:
-            return lagged.to_numpy()[sample.rows.kept]
+        return numbers_of(code, source.table_for([code]))[sample.rows.kept]
     return None
 
 

@@ -33,7 +33,7 @@ def other_arms(sample: Sample, position: int) -> Positions:
     if sample.source is None:
         return np.zeros(0, dtype=np.intp)
     spec = sample.source.spec
-    span = np.array(spec.spans[tuple(sorted(spec.term_at(position)))])
+    span = np.array(spec.spans[spec.term_of(position)])
     columns = sample.columns(span)
     if len(span) > 1 and is_binary(columns[:, span == position]):
         if not is_binary(columns) or not is_binary(columns.sum(axis=1)):
