@@ -69,6 +69,7 @@ CautionCode = Literal[
     "no_placebos",
     "control_from_outcome",
     "undetermined_controls",
+    "own_trend",
     # Backtests
     "look_ahead",
     "short_horizon",

@@ -729,6 +729,12 @@ def a_control_that_is_seen_only_under_treatment():
     return hdsynth("y ~ unpen(D) + x1 + x2 | unit + year", data, method="did")
 
 
+@fires("own_trend")
+def a_penalized_trend_for_each_unit():
+    data = long(paths(25, seed=SEED), [6] * 3)
+    return hdsynth("y ~ unpen(D) + C(unit):year | unit + year", data, method="did")
+
+
 # Backtests
 
 

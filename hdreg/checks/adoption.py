@@ -17,7 +17,7 @@ from hdreg.design.sample import Sample
 from hdreg.errors import DataError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Integers, Mask
-from hdreg.numerics.groups import is_binary, nested_levels, renumbered
+from hdreg.numerics.groups import is_binary, is_constant_within, nested_levels, renumbered
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.labels import number_together
 
@@ -51,7 +51,9 @@ def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterato
         return
     pairs = _units_and_periods(_factors(sample, spans), est.dependence)
     for position, treated in binary.items():
-        if any(is_staggered(treated, units, periods) for units, periods in pairs):
+        # If a period's rows all share a treatment, none is compared with an earlier adopter.
+        mixed = (pair for pair in pairs if not is_constant_within(1.0 * treated, pair[1]))
+        if any(is_staggered(treated, units, periods) for units, periods in mixed):
             yield Caution(
                 "staggered_adoption",
                 f"Units adopt {sample.labels[position]!r} at different dates, so two-way effects "

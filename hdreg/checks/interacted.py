@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.design.built_from import interactions_with
+from hdreg.design.interactions import interactions_with
 from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from operator import itemgetter
+from functools import cache
 
 import numpy as np
 
-from hdreg.design.reach import pools_rows, reads_own_row
+from hdreg.design.changes import pools_rows, read_same_rows
+from hdreg.design.reach import reads_own_row
 from hdreg.design.sample import Sample, Source
 from hdreg.design.spec import ModelSpec
 from hdreg.formula.expressions import Expression
@@ -26,7 +26,7 @@ from hdreg.storage.raw_controls import RawControls, store
 _HIGHEST_POWER = 4
 
 
-def _variables(source: Source, atoms: Atoms, term: Term) -> frozenset[str]:
+def variables_of(source: Source, atoms: Atoms, term: Term) -> frozenset[str]:
     """The names of the variables that a term reads on its own row. A lag counts as one itself."""
     variables: set[str] = set()
     for atom in term:
@@ -63,18 +63,18 @@ def terms_built_from(source: Source, term: Term, spec: ModelSpec) -> Iterator[Te
     """
     atoms = spec.atoms
     header = atoms.header
-    wanted = _variables(source, source.spec.atoms, term)
+    wanted = variables_of(source, source.spec.atoms, term)
     columns = {column for atom in term for column in source.spec.atoms.columns(atom)}
     coded = range(len(header), len(header) + len(atoms.others))
     related = (atom for atom in coded if not columns.isdisjoint(atoms.columns(atom)))
     readers = {header.position(name) for name in wanted if name in header}
-    readers |= {atom for atom in related if wanted & _variables(source, atoms, (atom,))}
+    readers |= {atom for atom in related if wanted & variables_of(source, atoms, (atom,))}
     for terms in (spec.unpenalized, spec.penalized, Terms.of(spec.absorbed)):
         # Among thousands of plain columns, only these can matter.
         singles = terms.singles[np.isin(terms.singles, list(readers))]
         candidates = [(atom,) for atom in singles.tolist()] + list(terms.others.values())
         for other in candidates:
-            if not readers.isdisjoint(other) and wanted <= _variables(source, atoms, other):
+            if not readers.isdisjoint(other) and wanted <= variables_of(source, atoms, other):
                 yield other
 
 
@@ -94,53 +94,13 @@ def controls_built_from(sample: Sample, position: int) -> Positions:
     return np.unique(controls).astype(np.intp)
 
 
-@dataclass(frozen=True)
-class InteractedTerms:
-    """The terms that multiply a treatment by other variables."""
-
-    columns: list[int]  # positions in the model, ascending
-    partners: dict[str, int]  # each of those variables, and the first column that has it
-
-
-def interactions_with(sample: Sample, position: int) -> InteractedTerms:
-    """The terms that interact the free column at this position with other variables.
-
-    A term must read all the column's variables and a further one, so D:I(D**2) does not count.
-    Unless the column's term is made of plain columns, it must also have that term as a factor. So
-    D:age and I(D * age) count for D, but x:z does not for I(x > 0). Absorbed effects never count,
-    nor does a mean of D by group. A model without a formula shows none.
-    """
-    columns: list[int] = []
-    partners: dict[str, int] = {}
-    source = sample.source
-    if source is None:
-        return InteractedTerms(columns, partners)
-    spec = source.spec
-    atoms, treatment = spec.atoms, spec.term_at(position)
-    variables = _variables(source, atoms, treatment)
-    is_plain = all(isinstance(atoms[atom], str) for atom in treatment)
-    for term in terms_built_from(source, treatment, spec):
-        others = sorted(_variables(source, atoms, term) - variables)
-        span = spec.spans.get(tuple(sorted(term)), ())
-        holds_treatment = set(treatment) < set(term)
-        if not (others and span and (holds_treatment or is_plain)):
-            continue
-        if not holds_treatment and _pools(source, term, variables):
-            continue
-        if holds_treatment:  # named as written, so that center(age) is not called age
-            others = [atoms.label((atom,)) for atom in term if atom not in treatment]
-        columns += span
-        for name in others:
-            partners.setdefault(name, span[0])
-    return InteractedTerms(sorted(columns), dict(sorted(partners.items(), key=itemgetter(1))))
-
-
 def functions_of(sample: Sample, position: int) -> Positions:
     """The positions in the model of the other columns that are functions of a free column alone.
 
-    They are the code that reads just the same variables, row by row, such as I(age**2) for age; and
-    any column whose values are a polynomial in it and its logarithm, such as a ready-made square.
-    A column with two values has none, as they would be collinear with it.
+    They are the code that reads just the same columns on the same rows, such as I(age**2) for age
+    or diff(age**2) for diff(age); and any column whose values are a polynomial in it and its
+    logarithm, such as a ready-made square. A column with two values has none, as they would be
+    collinear with it.
     """
     values = sample.columns(np.array([position]))[:, 0]
     if len(np.unique(values)) < 3:
@@ -148,16 +108,14 @@ def functions_of(sample: Sample, position: int) -> Positions:
     found = np.flatnonzero(_are_polynomials_in(values, sample)).tolist()
     if source := sample.source:
         spec, treatment = source.spec, source.spec.term_at(position)
-        variables = _variables(source, spec.atoms, treatment)
-        for term in terms_built_from(source, treatment, spec):
-            is_alone = _variables(source, spec.atoms, term) == variables
-            is_by_row = _is_by_row(spec.atoms, (*term, *treatment))
-            if is_alone and is_by_row and not _pools(source, term, variables):
+        columns = value_columns(spec.atoms, treatment)
+        for term in terms_on_same_rows(source, treatment):
+            if value_columns(spec.atoms, term) == columns and not pools(source, term, columns):
                 found += spec.spans.get(tuple(sorted(term)), ())
     return np.setdiff1d(found, [position]).astype(np.intp)
 
 
-def _pools(source: Source, term: Term, variables: frozenset[str]) -> bool:
+def pools(source: Source, term: Term, variables: frozenset[str]) -> bool:
     """Whether some code in a term pools one of the variables over rows, as a group's mean does."""
     meanings = (source.spec.atoms[atom] for atom in term)
     return any(
@@ -168,10 +126,48 @@ def _pools(source: Source, term: Term, variables: frozenset[str]) -> bool:
     )
 
 
-def _is_by_row(atoms: Atoms, term: Term) -> bool:
-    """Whether a term holds no lag, difference or fill."""
+def value_columns(atoms: Atoms, term: Term) -> frozenset[str]:
+    """The names of the data's columns whose values a term reads, on whichever rows."""
+    return frozenset(name for atom in term for name in atoms.value_columns(atom))
+
+
+def terms_on_same_rows(source: Source, treatment: Term) -> Iterator[Term]:
+    """The model's terms that read all the columns behind a `treatment`, on just the rows it does.
+
+    For lag(x) they include I(lag(x) * z) and lag(x**2), but not x or lag(x, 2).
+    """
+    atoms = source.spec.atoms
+    columns = value_columns(atoms, treatment)
+
+    def reading(term: Term) -> Term:
+        """The term's atoms that read any of those columns."""
+        return tuple(atom for atom in term if not columns.isdisjoint(atoms.value_columns(atom)))
+
+    if is_by_row(atoms, treatment):
+        terms = terms_built_from(source, treatment, source.spec)
+        yield from (term for term in terms if is_by_row(atoms, reading(term)))
+        return
+
+    @cache
+    def is_alike(part: Term) -> bool:
+        table = source.snapshot.table(atoms.column_names((*treatment, *part)))
+        return read_same_rows(factors(atoms, treatment), factors(atoms, part), columns, table)
+
+    for term in source.spec.spans:
+        may_be_alike = not is_by_row(atoms, term) and columns <= value_columns(atoms, term)
+        if may_be_alike and is_alike(reading(term)):
+            yield term
+
+
+def factors(atoms: Atoms, term: Term) -> list[str | Expression]:
+    """The columns and the code whose product is the term."""
     meanings = (atoms[atom] for atom in term)
-    code = [meaning for meaning in meanings if isinstance(meaning, Expression)]
+    return [meaning for meaning in meanings if isinstance(meaning, str | Expression)]
+
+
+def is_by_row(atoms: Atoms, term: Term) -> bool:
+    """Whether a term holds no lag, difference or fill."""
+    code = [factor for factor in factors(atoms, term) if isinstance(factor, Expression)]
     return not any(shifted_in(one) or any(one.nested) for one in code)
 
 
@@ -200,24 +196,3 @@ def _are_polynomials_in(values: Floats, sample: Sample) -> Mask:
         is_spanned = is_rounding(moments[:, SPREAD] - explained, moments[:, SPREAD], SPANNED)
         found[positions] = is_spanned & ~is_constant(moments)
     return found
-
-
-def variables_only_in(sample: Sample, columns: list[int]) -> list[str]:
-    """The sorted names of the variables that only the terms of these columns read.
-
-    `columns` are positions in the model, T's first. Without their terms, these variables would be
-    gone from the model, its absorbed effects included.
-    """
-    if sample.source is None or not columns:
-        return []
-    spec, chosen = sample.source.spec, set(columns)
-    inside: set[str] = set()
-    outside = {
-        name for term in spec.absorbed for name in _variables(sample.source, spec.atoms, term)
-    }
-    for term, span in spec.spans.items():
-        if chosen.isdisjoint(span):
-            outside |= _variables(sample.source, spec.atoms, term)
-        else:
-            inside |= _variables(sample.source, spec.atoms, term)
-    return sorted(inside - outside)

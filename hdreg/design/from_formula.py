@@ -18,9 +18,9 @@ from hdreg.design.lookup import find_columns
 from hdreg.design.pieces import Values
 from hdreg.design.repeats import repeats_of_responses
 from hdreg.design.row_options import RowValues
+from hdreg.design.row_order import warn_of_row_order
 from hdreg.design.sample import Sample, Source
 from hdreg.design.spec import ModelSpec
-from hdreg.design.units import warn_of_lags_across_units
 from hdreg.errors import listing
 from hdreg.formula.syntax import parse_formula
 from hdreg.linalg.solve import require_workspace
@@ -83,7 +83,7 @@ def read_frame(
             given.unit.add_those_of(spec, table)
     if repeats := repeats_of_responses(specs, table):
         specs = ModelSpec.parse(parsed, table, context, reserved, given.clock, repeats)
-    warn_of_lags_across_units([specs[0], beside] if beside else specs[:1], table, given.ways)
+    warn_of_row_order([specs[0], beside] if beside else specs[:1], table, given.ways)
 
     shared_gaps = Gaps(len(table))
     weights = arguments.screen(given.weights, given.ways, shared_gaps)

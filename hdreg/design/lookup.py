@@ -36,6 +36,7 @@ def find_columns(
         spans = {(column,): range(column, column + 1) for column in range(len(fitted))}
     if isinstance(wanted, str) and wanted.endswith("]"):  # one column of a term
         wanted = _as_fitted(wanted, atoms, fitted)
+        _require_known_level(wanted, atoms, fitted)
     if isinstance(wanted, str) and wanted not in fitted and wanted not in atoms.header:
         positions: list[int] = []
         free, penalized = _expand(wanted, atoms, spec, context)
@@ -112,6 +113,18 @@ def _as_fitted(name: str, atoms: Atoms, fitted: Header) -> str:
         return name
     terms = (other.text for other in atoms.others if isinstance(other, Expression))
     return respelled(name, fitted.names) or respelled(name, terms) or name
+
+
+def _require_known_level(name: str, atoms: Atoms, fitted: Header) -> None:
+    """Raise FormulaError if a name is written as a level of a factor that has no such column."""
+    stem, _, level = name.rpartition("[")
+    if name in fitted or name in atoms.header or not stem or "]" in level[:-1]:
+        return
+    if levels := [label for label in fitted.names if label.rpartition("[")[0] == stem]:
+        raise FormulaError(
+            f"The model has no column {name!r}. Those of {stem!r} are {listing(levels)}; a "
+            "reference level has none."
+        )
 
 
 def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:

@@ -15,19 +15,16 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from hdreg.design.changes import a_few, chosen_rows, other_values
 from hdreg.design.row_dependence import as_columns, equal_rows
-from hdreg.design.units import numbers_of
 from hdreg.errors import DataError
 from hdreg.formula.expressions import Expression, Inputs
 from hdreg.formula.shifted import ShiftedColumn, shifted_in
 from hdreg.numerics.arrays import Array, Floats, Mask, Positions
-from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.tables.table import Table
-from hdreg.tables.values import as_numbers
 
 Change = Callable[[pd.Series], pd.Series]  # of a column's values, for a trial
 
-_MOST_ROWS_TRIED = 5
 _CYCLE = 12  # further cuts in a row, as a year's mean reads further from January than from June
 
 
@@ -70,34 +67,6 @@ def reads_own_row(code: Expression, column: str, table: Table) -> bool:
     return _Trials.on_every_row(code, table).reads_own_row(column)
 
 
-def pools_rows(code: Expression, column: str, table: Table) -> bool:
-    """Whether code reads other rows' values of `column` as it reads a row's own, or only those.
-
-    A group's mean does, and so does the sum over its other rows. A product with the column does
-    not, even if that is centred. The column is changed on each of a few rows, and most decide.
-    """
-    values = table.frame[column].reset_index(drop=True)
-    other_values = _other_values(values)
-
-    def computed(given: pd.Series) -> Floats:
-        frame = table.frame.copy()
-        frame[column] = given.array
-        return numbers_of(code, Table(frame, row_index=table.row_index))
-
-    def pools(row: int) -> bool:
-        change = computed(values.mask(values.index == row, other_values)) - before
-        own, others = change[row], np.delete(np.nan_to_num(change), row)
-        size = np.abs(others).max(initial=0.0)
-        is_like_own = is_rounding(np.abs(others - own), size, SOLVED)
-        return bool(size and (is_rounding(abs(own), size, SOLVED) or is_like_own.any()))
-
-    try:
-        before = computed(values)
-        return bool(np.mean([pools(row) for row in _a_few(_chosen_rows(table))]) > 0.5)
-    except DataError:
-        return False
-
-
 def _parts(code: Expression, table: Table) -> Iterator[_Trials | _Shifts]:
     """The parts of some code that may read other rows: each lag or fill, and the code around them.
 
@@ -109,13 +78,8 @@ def _parts(code: Expression, table: Table) -> Iterator[_Trials | _Shifts]:
     for inner in code.nested:
         yield _Trials.on_every_row(inner, table)
     if code.has_learned or not code.traits.elementwise:
-        rows = _chosen_rows(table)
+        rows = chosen_rows(table)
         yield _Trials(code, code.read(table), rows, np.ones(len(rows), dtype=bool))
-
-
-def _chosen_rows(table: Table) -> Positions:
-    """The positions in the frame of the table's rows."""
-    return np.arange(len(table)) if table.rows is None else table.rows
 
 
 @dataclass(frozen=True)
@@ -132,7 +96,7 @@ class _Shifts:
         for step in self.shifted.steps:
             earlier = replace(step, difference=False).apply(latest, whole)
             latest = np.maximum(latest, earlier) if step.difference else earlier
-        return float(np.max((latest[:, 0] - periods)[_chosen_rows(self.table)]))
+        return float(np.max((latest[:, 0] - periods)[chosen_rows(self.table)]))
 
     def lead(self, periods: Array) -> float:
         return max(self._latest(periods), 0)
@@ -161,7 +125,7 @@ class _Trials:
     def on_every_row(cls, code: Expression, table: Table) -> _Trials:
         """The trials of a lag or fill, which also sees the rows that the fit has dropped."""
         rows = np.arange(len(table.frame))
-        fitted = np.isin(rows, _chosen_rows(table))
+        fitted = np.isin(rows, chosen_rows(table))
         return cls(code, code.read(table.only(None)), rows, fitted)
 
     def _run(self, inputs: Inputs) -> list[pd.Series]:
@@ -196,7 +160,7 @@ class _Trials:
         count = len(distinct)
         places = [count // 2, count // 4, count // 2 + 1, 3 * count // 4, count - 2]
         usual = distinct[np.clip(places, 0, count - 1)]
-        cuts = dict.fromkeys([*usual, *_a_few(np.unique(times[self._unusual_rows]))])
+        cuts = dict.fromkeys([*usual, *a_few(np.unique(times[self._unusual_rows]))])
         return [cut for cut in cuts if cut < distinct[-1]]
 
     @cached_property
@@ -219,8 +183,26 @@ class _Trials:
         trial = self._run_or_none(self.inputs.only(kept))
         changed = self.fitted[kept] if trial is None else self._changed(trial, kept)
         if not changed.any():
-            changed = self._changed_by(self.code.own_columns, later, _other_values)[kept]
+            changed = self._changed_by(self._measured(times), later, other_values)[kept]
         return float(times[later].min() - times[kept][changed].min()) if changed.any() else 0
+
+    def _measured(self, times: Array) -> list[str]:
+        """The code's columns, bar those that only say which rows go together: labels and the time.
+
+        Other values of those would move later rows into the groups of earlier ones.
+        """
+        inputs = zip(self.code.own_columns, self.code.value_aliases, strict=True)
+        timeless = (
+            name for name, alias in inputs if not _is_time(self.inputs.by_row[alias], times)
+        )
+        return [name for name in timeless if name not in self._labels]
+
+    @cached_property
+    def _labels(self) -> set[str]:
+        """The columns whose values can be exchanged one for one, and change nothing."""
+        every_row = np.ones(len(self.rows), dtype=bool)
+        names = set(self.code.own_columns)
+        return {x for x in names if not self._changed_by([x], every_row, other_values).any()}
 
     def reads_later_rows(self, periods: Array) -> bool:
         times = periods[self.rows]
@@ -263,7 +245,7 @@ class _Trials:
             return False
         times = periods[self.rows]
         cuts = self._cuts(times)
-        trials = [*product(cuts, [_other_values]), *product(cuts[:1], [_highest, _lowest])]
+        trials = [*product(cuts, [other_values]), *product(cuts[:1], [_highest, _lowest])]
         for cut, change in trials:
             too_soon = times < times[times > cut].min() + age
             if (self._changed_by([column], times > cut, change) & too_soon).any():
@@ -273,39 +255,29 @@ class _Trials:
     def reads_own_row(self, column: str) -> bool:
         """Whether changing the column on one of a few rows changes that very row."""
         places = np.arange(len(self.rows))
-        tried = _a_few(np.flatnonzero(self.fitted))
-        return any(self._changed_by([column], places == row, _other_values)[row] for row in tried)
+        tried = a_few(np.flatnonzero(self.fitted))
+        return any(self._changed_by([column], places == row, other_values)[row] for row in tried)
 
 
-def _a_few(values: Array) -> Array:
-    """Up to five of the values, spread evenly over them."""
-    count = min(len(values), _MOST_ROWS_TRIED)
-    return values[np.linspace(0, len(values) - 1, count).astype(int)]
-
-
-def _other_values(values: pd.Series) -> pd.Series:
-    """Values of the same kind and range that differ from these, where the column varies at all.
-
-    Each is replaced by the distinct value that lies half of them further on, in a circle.
-    """
-    codes, distinct = pd.factorize(values, sort=as_numbers(values) is not None)
-    if len(distinct) == 0:
-        return values
-    others = distinct.take((codes + max(len(distinct) // 2, 1)) % len(distinct))
-    return pd.Series(others, values.index).where(codes >= 0, values)
+def _is_time(values: pd.Series, times: Array) -> bool:
+    """Whether a column (k,) sorts the rows just as their `times` do, forwards or backwards."""
+    if values.dtype == object:
+        return False
+    ranks, places = pd.factorize(values, sort=True)[0], np.unique(times, return_inverse=True)[1]
+    return bool((ranks == places).all() or (ranks == places.max() - places).all())
 
 
 def _highest(values: pd.Series) -> pd.Series:
     """Numbers above all of these, which a rolling maximum must notice; or else other values."""
     if values.dtype.kind not in "if":
-        return _other_values(values)
+        return other_values(values)
     return values + (values.max() - values.min() + 1)
 
 
 def _lowest(values: pd.Series) -> pd.Series:
     """Numbers below all of these, and positive if these are floats that are; or else others."""
     if values.dtype.kind not in "if":
-        return _other_values(values)
+        return other_values(values)
     if values.dtype.kind == "f" and values.min() > 0:
         return values * (values.min() / values.max() / 2)
     return values - (values.max() - values.min() + 1)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.design.absorbed import Absorbed
+from hdreg.design.changes import main_column
 from hdreg.design.collinear import FreeTerms, RedundantColumns, explain
 from hdreg.design.reach import Reach, reach_of, reads_recently
 from hdreg.design.spec import ModelSpec
@@ -84,19 +85,31 @@ class Source:
         return reach_of(response, self.table_for([response]), self.periods)
 
     @cached_property
+    def outcome_columns(self) -> set[str]:
+        """The names of the columns that give the response away: its main one, or else all."""
+        atoms, response = self.spec.atoms, self.spec.response
+        if response is None:
+            return set()
+        code, columns = atoms[response], atoms.value_columns(response)
+        if not isinstance(code, Expression) or len(columns) < 2:
+            return set(columns)
+        main = main_column(code, self.table_for([code]))
+        return set(columns) if main is None else {main}
+
+    @cached_property
     def reading_own_outcome(self) -> list[str]:
         """The terms that read a row's outcome in its own period or later."""
         return self.reading_the_outcome(age=1)
 
     def reading_the_outcome(self, age: int) -> list[str]:
-        """The terms that read every column behind the response, from under `age` periods ago.
+        """The terms that read all the `outcome_columns`, from under `age` periods ago.
 
         There are none if the response is a lead, as its columns are then known before it is.
         """
         spec = self.spec
         if spec.response is None or self.response_reach.ahead:
             return []
-        outcome = set(spec.atoms.value_columns(spec.response))
+        outcome = self.outcome_columns
         terms = [name for name in outcome if len(outcome) == 1 and spec.uses_column(name)]
         if suspects := [code for code in spec.code if outcome <= set(code.value_columns)]:
             table = self.table_for(suspects)

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +17,7 @@ import pandas as pd
 from hdreg.covariance.units import Grouping, Role, the_unit
 from hdreg.design.row_dependence import as_columns
 from hdreg.design.spec import ModelSpec
-from hdreg.errors import DataError, warn
+from hdreg.errors import DataError
 from hdreg.formula.expressions import Expression
 from hdreg.formula.terms import Term
 from hdreg.numerics.arrays import Array, Floats, Integers
@@ -73,7 +73,7 @@ def numbers_of(source: str | Expression, table: Table) -> Floats:
     return np.full(len(table.frame), np.nan) if numbers is None else numbers.to_numpy()
 
 
-def _named_in(spec: ModelSpec, table: Table) -> Iterator[NamedGrouping]:
+def named_in(spec: ModelSpec, table: Table) -> Iterator[NamedGrouping]:
     """The groupings that a spec names: in a lag's by=, after the |, and as free factors.
 
     One that holds a lag is left out, as that may itself need the unit.
@@ -99,33 +99,6 @@ def _is_factor(term: Term, spec: ModelSpec, table: Table) -> bool:
         return is_other and as_numbers(table.column(atom)) is None
 
     return all(map(has_labels, term))
-
-
-def warn_of_lags_across_units(
-    specs: Sequence[ModelSpec], table: Table, clusters: Sequence[pd.Series]
-) -> None:
-    """Warn once if a lag goes by the order of the rows, although the fit names groups of them.
-
-    Those are the levels of a multi-level index, absorbed effects and clusters.
-    """
-    code = (other for spec in specs for other in spec.atoms.others if isinstance(other, Expression))
-    by_row = next((one for one in code if one.traits.lags_by_row), None)
-    if by_row is None:
-        return
-    index, spec = table.row_index.labels, specs[0]
-    unit, time = "unit", "year"
-    if index.nlevels > 1:
-        sign = f"the frame's index has {index.nlevels} levels"
-        if None not in index.names:
-            unit, time = index.names[0], index.names[-1]
-    elif groups := [*(way.name for way in clusters), *map(spec.atoms.label, spec.absorbed)]:
-        sign = f"the fit has groups of {groups[0]!r}"
-    else:
-        return
-    warn(
-        f"{by_row.text} takes the row before, even where that is another unit's, and {sign}. Pass "
-        f"time= to the fit; or say which is which, as in lag(x, by={unit}, time={time})."
-    )
 
 
 class PanelUnit:
@@ -156,7 +129,7 @@ class PanelUnit:
 
     def add_those_of(self, spec: ModelSpec, table: Table) -> None:
         """Add the groupings that a spec names. Any that is faulty gets its error from the fit."""
-        for named in _named_in(spec, table):
+        for named in named_in(spec, table):
             with suppress(DataError):
                 self.add(named, named.on(table).codes)
 

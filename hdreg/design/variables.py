@@ -138,7 +138,7 @@ class Variable:
             raise DataError(
                 f"{self.label!r} is infinite or undefined in {counted(int(bad.sum()), 'row')} "
                 f"({listing(table.index[bad], 3)}), as the log of 0 or of a negative number is. "
-                "Change the term, or drop those rows."
+                "Change the term, or drop those rows; or make it a column, where it may have gaps."
             )
 
     def coding(self, reduced: bool) -> Coding:

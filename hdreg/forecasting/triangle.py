@@ -136,15 +136,16 @@ def _reductions(history: History, windows: Sequence[Window]) -> Iterator[_Reduce
     Removing rows from a triangle is unstable, so rows are only ever added. A core grows with the
     end of the windows, and for expanding ones that is all. For rolling ones the core starts about
     sqrt(size) rows late, and each window adds its own earlier rows to a copy. The core is built
-    anew once the windows have moved past its start.
+    anew once the windows have moved past its start. Its first row is the shift, as every window
+    that it serves has that row: a column that is constant in one must come out as exactly 0.
     """
     core = _no_rows(history, 0)
     first = stop = 0  # the core's rows
     for window in windows:
         if window.first > first:
             margin = 0 if window.first == windows[-1].first else math.isqrt(window.size)
-            first = stop = min(window.first + margin, window.stop)
-            core = _no_rows(history, window.first)
+            first = stop = min(window.first + margin, window.stop - 1)
+            core = _no_rows(history, first)
         core = core.plus(history, np.arange(stop, window.stop))
         stop = window.stop
         yield core.plus(history, np.arange(window.first, first))

@@ -35,7 +35,7 @@ from hdreg.formula.callers import (
 from hdreg.formula.clock import Clock
 from hdreg.formula.elsewhere import way_to_write
 from hdreg.formula.expressions import Expression, Input, LagKeys, Traits
-from hdreg.formula.identity import identity_of
+from hdreg.formula.identity import carets_as_list, identity_of
 from hdreg.formula.spelling import parse_code
 from hdreg.tables.containers import is_array
 from hdreg.tables.header import Header
@@ -111,7 +111,14 @@ def _is_numpy_by_row(function: ast.AST) -> bool:
 
 
 def _needs_whole_column(call: ast.Call) -> bool:
-    """Whether a call must see the rows before any is dropped, as x.rolling(3).mean() must."""
+    """Whether a call must see the rows before any is dropped, as x.rolling(3).mean() must.
+
+    So must one that is given a lambda with such a call in it.
+    """
+    arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+    in_lambdas = (x for one in arguments if isinstance(one, ast.Lambda) for x in ast.walk(one))
+    if any(_called_name(node) in _WHOLE_COLUMN for node in in_lambdas):
+        return True
     function = call.func
     on_a_window = isinstance(function, ast.Attribute) and _called_name(function.value) in _WINDOWS
     return on_a_window or _called_name(call) in _WHOLE_COLUMN
@@ -175,6 +182,7 @@ class _Binder(ast.NodeTransformer):
         reads_units = not outermost and any("by" in keywords for keywords in lag_keywords)
         for_labels = makes_factor or reads_units
         has_bare_lag = any(not keywords & {"by", "time"} for keywords in lag_keywords)
+        has_untimed_lag = any("time" not in keywords for keywords in lag_keywords)
         logic = ast.Invert | ast.BitAnd | ast.BitOr | ast.BitXor
         for_logic = any(isinstance(node, logic) for node in nodes)
         compares = any(isinstance(node, ast.Compare | ast.Mod | ast.FloorDiv) for node in nodes)
@@ -194,6 +202,7 @@ class _Binder(ast.NodeTransformer):
             compares=compares,
             elementwise=self._elementwise and not (self._has_method or self._local_names),
             lags_by_row=has_bare_lag and not self._clock,
+            lacks_time=has_untimed_lag and not self._clock,
         )
         return Expression(
             self._label, code, self._inputs, self._captured, traits, identity, self._lag_keys
@@ -512,6 +521,7 @@ class _Binder(ast.NodeTransformer):
 
     def _bind_lag_keyword(self, keyword: ast.keyword) -> None:
         """Bind a lag's by= or time= in place, and record which inputs serve only as that."""
+        keyword.value = carets_as_list(keyword.value)
         is_plain = not any(isinstance(part, ast.Call | ast.BinOp) for part in ast.walk(keyword))
         before = set(self._inputs)
         keyword.value = self._bind_lag_key(keyword.value)

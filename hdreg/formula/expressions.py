@@ -90,6 +90,7 @@ class Traits:
     compares: bool  # ==, % or //: the last digit of an integer counts
     elementwise: bool  # each row's value is certain to depend on that row's inputs alone
     lags_by_row: bool = False  # a lag with no by= and no time, which runs across a panel's units
+    lacks_time: bool = False  # a lag with no time, which goes by the order of the rows
 
 
 @dataclass

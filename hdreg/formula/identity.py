@@ -63,9 +63,19 @@ def _as_number(offset: ast.expr, header: Header, context: Mapping[str, Any]) -> 
 
 def _as_name(key: ast.expr) -> ast.expr:
     """The value of by= or time= with "unit", and a list of just that, written as unit."""
+    key = carets_as_list(key)
     if isinstance(key, ast.List | ast.Tuple):
         names = list(map(_as_name, key.elts))
         return names[0] if len(names) == 1 else ast.List(names, ast.Load())
     if isinstance(key, ast.Constant) and isinstance(key.value, str) and key.value.isidentifier():
         return ast.Name(key.value, ast.Load())
     return key
+
+
+def carets_as_list(key: ast.expr) -> ast.expr:
+    """The list [a, b] for a lag's by=a^b, which means what cluster="a^b" does; else the `key`."""
+    if not (isinstance(key, ast.BinOp) and isinstance(key.op, ast.BitXor)):
+        return key
+    first = carets_as_list(key.left)
+    earlier = first.elts if isinstance(first, ast.List) else [first]
+    return ast.List([*earlier, key.right], ast.Load())

@@ -94,14 +94,15 @@ class ShiftedColumn:
 
     def as_code(self) -> Expression:
         """An Expression that just returns this input, so that it can be an atom like other code."""
-        by_row = any(step.earlier_rows.traits.lags_by_row for step in self.steps)
+        of_steps = [step.earlier_rows.traits for step in self.steps]
         traits = Traits(
             for_labels=False,
             for_logic=False,
             only_arithmetic=True,
             compares=False,
             elementwise=True,
-            lags_by_row=by_row,
+            lags_by_row=any(traits.lags_by_row for traits in of_steps),
+            lacks_time=any(traits.lacks_time for traits in of_steps),
         )
         return Expression(self.text, "_column_0_", {"_column_0_": self}, {}, traits, self.identity)
 

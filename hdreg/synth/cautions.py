@@ -141,8 +141,9 @@ def _repeated(panel: Panel) -> Iterator[Caution]:
 def _controls(study: Study, method: SynthMethodName) -> Iterator[Caution]:
     """The cautions for controls that may bias the estimate.
 
-    One fires if a control is computed from the outcome. The others fire if the untreated cells do
-    not determine what the controls add to the treated ones, or under "sc" to the units' levels.
+    One fires if a control is computed from the outcome, and one if the treated units have penalized
+    trends of their own. The others fire if the untreated cells do not determine what the controls
+    add to the treated ones, or under "sc" to the units' levels.
     """
     if study.panel.from_outcome:
         yield Caution(
@@ -159,6 +160,14 @@ def _controls(study: Study, method: SynthMethodName) -> Iterator[Caution]:
             "the smallest coefficients are used. If the controls shift with the treatment, the "
             "estimate holds a part of their effect, which the interval ignores. Put those that do "
             "in unpen(), and leave out any that are seen only under treatment.",
+        )
+    if controls and not controls.are_few and controls.own_paths:
+        harm = "widens the error" if method == "did" else "removes nothing from the estimate"
+        yield Caution(
+            "own_trend",
+            f"{listing(controls.own_paths, 3)} is a control of one unit alone, whose coefficient "
+            f"the other units cannot check. Penalized, it {harm}. Put it in unpen(), and use "
+            "method='did'.",
         )
     if controls and method == "sc" and controls.guesses_levels:
         yield Caution(

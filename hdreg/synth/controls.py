@@ -174,6 +174,31 @@ class Controls:
         is_undefined = np.isnan(self.jackknife).any(axis=0)
         return self._sample.label(np.flatnonzero(is_undefined))
 
+    @cached_property
+    def own_paths(self) -> list[str]:
+        """The names of the penalized controls that a treated cluster has alone, in most rows.
+
+        The list is empty unless every treated cluster has one, as under C(unit):year. A column
+        lies in one cluster if a number h, drawn for each cluster, has no variance under it.
+        """
+        W, codes = self._sample.W, self._panel.cluster.codes
+        if not W.q:
+            return []
+        of_cluster = probe(codes.max() + 1, 2)[:, 1]
+        h, of_row = of_cluster[codes], probe(len(codes), 1)[:, 0]
+        total, first, second = (W.rdot(of_row * h**power, np.zeros(W.q)) for power in range(3))
+        is_in_one = (total != 0) & is_rounding(np.abs(first**2 - total * second), first**2, SOLVED)
+        found: list[int] = []
+        for cluster in np.unique(codes[self._panel.treated]):
+            is_its = is_rounding(np.abs(first - of_cluster[cluster] * total), first, SOLVED)
+            its_own = np.flatnonzero(is_in_one & is_its)
+            values = W.select(its_own).select_rows(np.flatnonzero(codes == cluster)).dense()
+            is_path = (np.mean(values != 0, axis=0) > 0.5) & (np.ptp(values, axis=0) > 0)
+            if not is_path.any():
+                return []
+            found += its_own[is_path].tolist()
+        return list(self._sample.control_labels(np.array(sorted(found), dtype=np.intp)))
+
     @property
     def are_few(self) -> bool:
         """Whether the controls are so few that their fit's residuals show nearly all the noise.

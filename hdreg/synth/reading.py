@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.design.absorbed import Absorbed
+from hdreg.design.built_from import value_columns
 from hdreg.design.from_formula import read_frame
 from hdreg.design.row_options import RowOptions, RowValues
 from hdreg.design.sample import Sample
@@ -147,18 +148,11 @@ def _unit_and_time(
 
 
 def _from_outcome(sample: Sample) -> tuple[str, ...]:
-    """The labels of the terms that read every data column that the outcome does, as its lags do."""
+    """The labels of the terms that read all of the `outcome_columns`, as the outcome's lags do."""
     assert sample.source is not None
-    spec = sample.source.spec
-    atoms = spec.atoms
-    if spec.response is None:
-        return ()
-    outcome = set(atoms.value_columns(spec.response))
-    return tuple(
-        atoms.label(term)
-        for term in spec.spans
-        if outcome and outcome <= {column for atom in term for column in atoms.value_columns(atom)}
-    )
+    spec, outcome = sample.source.spec, sample.source.outcome_columns
+    reading = (term for term in spec.spans if outcome <= value_columns(spec.atoms, term))
+    return tuple(map(spec.atoms.label, reading)) if outcome else ()
 
 
 def _swap(unit: _Factor, time: _Factor) -> str:

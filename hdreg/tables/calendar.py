@@ -140,7 +140,8 @@ class Calendar:
             return unread
         values = typed(self.name, times)
         if self.dates is None:
-            if isinstance(values, Dates) or values.dtype == object:
+            is_other_kind = are_durations(times) != are_durations(self.labels)
+            if isinstance(values, Dates) or values.dtype == object or is_other_kind:
                 return unread
             return self.spacing.unrounded(values.to_numpy())
         dates = self._as_dates(values)

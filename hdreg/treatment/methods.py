@@ -28,6 +28,7 @@ from hdreg.checks.serial import serial_cautions
 from hdreg.choices import EffectMethod, EffectsRow
 from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from, functions_of
+from hdreg.design.interactions import interactions_with
 from hdreg.design.sample import Sample
 from hdreg.errors import HdregError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
@@ -152,7 +153,7 @@ class EffectMethods:
                 "The other unpenalized terms and the controls "
                 f"{listing(names) + ' ' if names else ''}"
                 f"determine {self.name!r} exactly, so its effect cannot be told from theirs. "
-                "Remove the controls that are made from the treatment."
+                f"{self._way_out_if_determined()}"
             ) from None
         if method == "fit":
             dependence, notes = self.est.dependence, effect.notes
@@ -178,6 +179,14 @@ class EffectMethods:
         )
         estimand = AT_ZERO if interacted else CONSTANT
         return replace(effect, estimand=estimand, cautions=cautions, notes=notes)
+
+    def _way_out_if_determined(self) -> str:
+        """The advice for a treatment that the other terms determine, as its interactions may."""
+        products = interactions_with(self.est.sample, self._in_fit).columns
+        if self.estimand == CONSTANT and any(j >= self.est.sample.m for j in products):
+            average = ", or for an average use estimand='att'" if self.is_binary else ""
+            return f"Put its interactions in unpen(), where a factor loses a level{average}."
+        return "Remove the controls that are made from the treatment."
 
     def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
         """The cautions for interactions and functions of the treatment that a method holds fixed.

@@ -25,12 +25,12 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.formula.expansion import Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.syntax import Code, Side
-from hdreg.linalg.free_columns import FreeColumns
+from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rank import first_independent
-from hdreg.numerics.rounding import SINGLE
+from hdreg.numerics.rounding import SINGLE, is_rounding
 from hdreg.report.row_count import RowCount
 from hdreg.tables.values import quoted
 
@@ -68,7 +68,8 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     - the rows with a lag make under four blocks of periods, or the free terms cannot be fitted on
       them;
     - the treatment `_seldom_changes`, unless a period's mean stands in for the lag;
-    - the lag and the other free terms span the treatment.
+    - the lag and the other free terms span the treatment;
+    - a period's mean stands in for the lag, and the periods' effects span it.
     """
     row_count = RowCount.of(est.sample.rows)
     as_fitted = TreatedSample(est.sample, position, est.dependence.in_blocks(), row_count)
@@ -103,11 +104,9 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     except IdentificationError:
         return without(too_few)
     pair = np.column_stack([lag.values, treatment])[rows]
-    lengths = column_lengths(free.weigh(pair))
-    independent = first_independent(free.split(pair)[0], lengths, SINGLE)[1]
-    if 0 not in independent:  # the free terms already hold the lag
-        return as_fitted
-    if 1 not in independent:  # with the lag, they span the treatment
+    if not _add_to(others, free, pair[:, :1]):
+        return as_fitted if lag.is_own else without("the fit names no unit to take it within")
+    if not _add_to(others, free, pair):
         return without("it determines the treatment")
 
     labels = [*others.labels[: others.m], f"lag({name})", name, *others.labels[others.m :]]
@@ -155,6 +154,24 @@ def _from_all_rows(sample: Sample, position: int) -> Floats | None:
 def _free_columns(sample: Sample) -> FreeColumns:
     """The sample's free terms and absorbed effects, factorized without its controls."""
     return sample.only(np.arange(sample.m)).factorize(standardize=False).free
+
+
+def _add_to(sample: Sample, free: FreeColumns, columns: Floats) -> bool:
+    """Whether these columns (n, k) are independent of each other and the sample's `free` terms.
+
+    They are compared once partialled, so that a large mean does not pass for collinearity.
+    """
+    partialled = free.split(columns)[0]
+    lengths = column_lengths(partialled)
+    if is_rounding(lengths, beside=column_lengths(free.weigh(columns))).any():
+        return False
+    if len(first_independent(partialled, lengths, SINGLE)[1]) < columns.shape[1]:
+        return False
+    try:  # this also knows the rounding of columns that were stored as float32
+        FreeColumns(np.column_stack([sample.T, columns]), sample.weights, free.effects)
+    except CollinearColumns:
+        return False
+    return True
 
 
 def _seldom_changes(treatment: Floats, lag: Floats) -> bool:

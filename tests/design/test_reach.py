@@ -176,3 +176,58 @@ def test_a_function_of_the_users_is_judged_by_the_rows_that_it_reads():
     assert "control_from_outcome" not in codes(res) and not res.backtest().cautions
     with pytest.warns(HdregWarning, match="not yet known"):
         hdols("y ~ earlier(y, 2)", DATA, time="t", horizon=3).backtest()
+
+
+@pytest.mark.parametrize("term", ["I(y.rolling(3).mean())", "lag([y, x1], 0:1)"])
+@pytest.mark.parametrize("response", ["I(y - rate)", "I(np.log(np.exp(y) / np.exp(rate)))"])
+def test_the_main_column_of_a_response_gives_it_away(response, term):
+    data = DATA.assign(rate=DATA.x2 / 10)
+    res = hdols(f"{response} ~ {term}", data, time="t")
+    assert "control_from_outcome" in codes(res)
+    with pytest.warns(HdregWarning, match="not yet known"):
+        res.backtest()
+    assert not hdols(f"{response} ~ rate + lag(y)", data, time="t").backtest().cautions
+
+
+@pytest.mark.parametrize("level", ["p", "y", "alternating"])
+def test_a_change_is_not_given_away_by_the_level_that_it_starts_from(level):
+    data = DATA.assign(alternating=DATA.y / 3 + (-1) ** DATA.t)
+    data["later"] = data[level].shift(-1)
+    assert not hdols(f"I(later - {level}) ~ {level}", data, time="t").backtest().cautions
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        *("x1 - x1.groupby(t).transform('mean')", "x1.groupby(t).rank()"),
+        *("x1.groupby(unit).cumsum()", "x1 - x1.groupby(unit).transform('first')"),
+        *(
+            "x1.groupby([unit, t // 12]).cummax()",
+            "x1.groupby(unit).transform(lambda v: v.shift())",
+        ),
+    ],
+)
+def test_the_groups_of_later_rows_are_no_look_ahead(code):
+    data = series(40, units=6).sort_values(["unit", "t"])
+    assert not hdols(f"y ~ I({code}) | unit", data, time="t").backtest().cautions
+    assert "short_horizon" not in codes(hdols(f"I({code}) ~ unpen(D)", data, time="t"))
+
+
+def test_a_groups_later_values_are():
+    res = hdols("y ~ I(x1.groupby(unit).transform('max'))", series(40, units=6), time="t")
+    with pytest.warns(HdregWarning, match="Later rows enter"):
+        res.backtest()
+
+
+def test_a_lambda_may_shift():
+    data = series(40, units=3)
+    found = hdols("y ~ I(x1.groupby(unit).transform(lambda v: v.shift().rolling(2).sum()))", data)
+    expected = hdols("y ~ I(lag(x1) + lag(x1, 2))", data, time="t", cluster="unit")
+    assert_close(found.params, expected.params.to_numpy())
+
+
+@pytest.mark.parametrize(("lead", "is_short"), [(4, False), (5, True)])
+def test_outcomes_overlap_by_one_period_less_than_their_lead(lead, is_short):
+    res = hdols(f"lag(p, -{lead}) ~ unpen(D)", DATA, time="t", cov_type="HAC")
+    assert res._est.dependence.maxlags == 3
+    assert ("short_horizon" in codes(res)) == is_short

@@ -85,3 +85,9 @@ def test_two_units_that_cross_are_refused_with_both_spellings():
 def test_a_lag_without_a_time_beside_groups_gets_a_warning(effects, cluster):
     with pytest.warns(HdregWarning, match="takes the row before.*groups of 'unit'"):
         hdols(f"y ~ lag(x1) {effects}", DATA, cluster=cluster)
+
+
+def test_a_caret_in_by_combines_columns():
+    data = DATA.assign(a=DATA.unit // 6, b=DATA.unit // 2 % 3, c=DATA.unit % 2)
+    found = hdols("y ~ lag(x1, by=a^b^c) + lag(x1, by=[a, b, c])", data, time="t")
+    assert_close(found.params, hdols("y ~ before", data, time="t").params.to_numpy())

@@ -269,3 +269,15 @@ def test_a_few_columns_in_large_units_need_no_refits(window, ridge, units, monke
     res = hdols("y ~ unpen(D) + x1:x150", data, time="t", horizon=2, weights="w", ridge=ridge)
     expected = refitted(*arrays(data), 35, window, 2, data["w"].to_numpy(), ridge)
     assert_close(res.backtest(window, start=35).forecasts, expected[35:], 1e-7)
+
+
+@pytest.mark.parametrize("q", [3, 30])
+@pytest.mark.parametrize("value", [0.0, 1e-3])
+@pytest.mark.parametrize("ridge", [0.0, 1.0])
+@pytest.mark.parametrize("start", [46, 48, 49])
+def test_a_control_that_stops_varying_is_not_scaled_by_its_rounding(q, value, ridge, start):
+    data = series(70, q)
+    data.loc[30:54, "x1"] = value
+    options = {"ridge": ridge, "standardize": True}
+    test = hdols(f"y ~ unpen(D) + x1:x{q}", data, time="t", **options).backtest(20, start=start)
+    assert_close(test.forecasts, refitted(*arrays(data), start, 20, **options)[start:], 1e-8)

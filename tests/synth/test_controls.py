@@ -128,3 +128,23 @@ def test_a_units_own_trend_adds_nothing_to_a_synthetic_control_and_the_summary_s
     sy = hdsynth("y ~ unpen(D) + C(unit):year | unit + year", data)
     assert_close(sy.estimate, hdsynth("y ~ D | unit + year", data).estimate, 1e-6)
     assert "such as its own trend, adds nothing" in " ".join(str(sy).split())
+
+
+@pytest.mark.parametrize("method", ["ridge", "did"])
+def test_penalized_trends_of_the_units_get_a_caution_whose_advice_removes_them(method):
+    data = case(3, units=20)[0]
+    trending = data.assign(y=data.y + 5 * data.groupby("unit").D.transform("max") * data.year)
+    sy = hdsynth("y ~ unpen(D) + C(unit):year | unit + year", trending, method=method)
+    assert "C(unit)[u000]:year" in text_of(sy, "own_trend")
+    freed, expected = (
+        hdsynth("y ~ unpen(D + C(unit):year) | unit + year", one, method="did")
+        for one in (trending, data)
+    )
+    assert "own_trend" not in codes(freed)
+    assert_close(freed.conf_int(), expected.conf_int(), 1e-6)
+
+
+def test_many_rare_dummies_are_no_trends():
+    data = case(3)[0]
+    sy = hdsynth("y ~ unpen(D) + C(cell) | unit + year", data.assign(cell=data.index // 2))
+    assert "own_trend" not in codes(sy)

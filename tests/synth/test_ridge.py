@@ -80,3 +80,23 @@ def test_the_loo_residuals_equal_refits(donors, earlier, strength, seed):
     assert_close(fit.loo, refits)
     error = precisions @ np.mean(refits, axis=1) ** 2
     assert_close(regression.loo_errors(np.array([strength])), [error])
+
+
+@given(donors=st.integers(2, 12), earlier=st.integers(1, 15), seed=st.integers(0, 999))
+def test_the_treated_leverage_is_the_mean_posterior_variance(donors, earlier, seed):
+    rng = np.random.default_rng(seed)
+    x, treated = rng.normal(size=(donors, earlier)), rng.normal(size=earlier)
+    precisions = rng.uniform(0.1, 1, donors)
+    prior = np.tensordot(rng.uniform(0.1, 1, 6), literal_processes(earlier), 1)
+    strengths, shares = np.array([0.3, 20.0]), np.array([0.6, 0.4])
+    regression = GeneralizedRidge(
+        x, np.ones((donors, 1)), precisions, np.linalg.cholesky(prior), np.zeros((earlier, 1))
+    )
+    X, row = np.column_stack([np.ones(donors), x]), np.append(1, treated)
+    variances = [
+        row @ np.linalg.solve(X.T * precisions @ X + np.pad(c * prior, (1, 0)), row)
+        for c in strengths
+    ]
+    assert_close(
+        regression.mixture(strengths, shares, treated).treated_leverage, shares @ variances
+    )

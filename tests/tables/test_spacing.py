@@ -215,3 +215,19 @@ def test_a_start_is_in_the_fiscal_year_of_the_periods(periods, start, row):
     first = pd.Period("2000Q1" if isinstance(periods, str) else "2000", periods)
     res = hdols("y ~ x1", SERIES.assign(t=pd.period_range(first, periods=PERIODS)), time="t")
     assert res.backtest(start=start).forecasts.index[0] == row
+
+
+@pytest.mark.parametrize("freq", ["W-SUN", "W-WED", "Q-JAN", "Q-FEB"])
+def test_a_date_counts_as_the_named_period_that_it_lies_in(freq):
+    """The dates are by turns the first and the last day of their periods."""
+    periods = pd.period_range("1990-01-01", periods=PERIODS, freq=freq)
+    dates = periods.start_time.where(SERIES.t % 2 == 0, periods.end_time.normalize())
+    found = fit_with_lags("y ~ lag(x1)", SERIES.assign(t=dates), time="t", freq=periods.freq)
+    assert_close(found.params, fit_with_lags("y ~ lag(x1)", SERIES, time="t").params)
+
+
+def test_a_number_is_no_start_for_durations():
+    res = hdols("y ~ x1", SERIES.assign(t=pd.to_timedelta(SERIES.t, "h")), time="t")
+    with pytest.raises(OptionError, match="start must be a time of 't'"):
+        res.backtest(start=15)
+    assert res.backtest(start=pd.Timedelta(hours=15)).nobs == PERIODS - 15

@@ -11,11 +11,11 @@ from tests.oracles import assert_close
 CASH = "arm[T.cash]"
 
 
-def three_arms(n=450):
+def three_arms(n=450, selection=1):
     """Cash goes to rows with a high x1, and training, whose effect falls with x1, to low ones."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x1", "x2"])
-    arm = np.argmax(np.outer(data.x1, [0, 1, -1]) + rng.gumbel(size=(n, 3)), axis=1)
+    arm = np.argmax(selection * np.outer(data.x1, [0, 1, -1]) + rng.gumbel(size=(n, 3)), axis=1)
     return data.assign(
         y=data.x1 + (arm == 1) + (arm == 2) * (1 - 3 * data.x1) + 0.3 * rng.normal(size=n),
         arm=pd.Categorical.from_codes(arm, ["none", "cash", "training"]),
@@ -46,8 +46,9 @@ def test_the_att_is_regression_adjustment_on_the_untreated_alone():
     ("effects", "options"), [("", {"weights": "w"}), ("| site", {"cluster": "site"})]
 )
 def test_it_is_the_fit_to_the_two_arms_rows(method, estimand, effects, options):
-    res = hdols(f"y ~ unpen(arm) + x1 + x2 {effects}", DATA, **options)
-    two = hdols(f"y ~ unpen(cash) + x1 + x2 {effects}", TWO_ARMS, **options)
+    data = three_arms(selection=0) if method == "randomized" else DATA
+    res = hdols(f"y ~ unpen(arm) + x1 + x2 {effects}", data, **options)
+    two = hdols(f"y ~ unpen(cash) + x1 + x2 {effects}", data[data.training == 0], **options)
     found = res.effect(CASH, method, estimand=estimand)
     assert_close(found.conf_int(), two.effect("cash", method, estimand=estimand).conf_int(), 1e-7)
 
@@ -78,3 +79,37 @@ def test_a_dummy_that_some_treated_rows_have_gets_none():
 def test_a_penalized_arm_is_told_to_free_its_factor():
     with pytest.raises(OptionError, match=r"Fit it as unpen\(arm\)"):
         hdols("y ~ arm + x1", DATA).effect("arm[cash]", estimand="att")
+
+
+def two_sites(shares, n=3000):
+    """The ATE of arm 1 is 2: it gains nothing at one site, and 4 at the other."""
+    rng = np.random.default_rng(0)
+    site = np.arange(n) % 2
+    chances = np.array(shares)[site]
+    arm = np.sum(rng.random((n, 1)) > chances.cumsum(axis=1), axis=1)
+    y = (arm == 1) * 4 * site + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "arm": arm, "site": site, "w": 1 / chances[np.arange(n), arm]})
+
+
+@pytest.mark.parametrize("strata", ["| site", "+ unpen(site)", "+ C(site)"])
+def test_the_ate_is_refused_if_the_other_arms_share_differs_by_stratum(strata):
+    def ate(shares, **options):
+        res = hdols(f"y ~ unpen(C(arm)) {strata}", two_sites(shares), **options)
+        return res.effect("C(arm)[T.1]", "randomized", estimand="ate")
+
+    unequal = [[0.45, 0.45, 0.1], [0.1, 0.1, 0.8]]
+    with pytest.raises(IdentificationError, match="whose share differs between strata"):
+        ate(unequal)
+    for effect in (ate([[0.5, 0.2, 0.3], [0.2, 0.5, 0.3]]), ate(unequal, weights="w")):
+        assert abs(effect.estimate - 2) < 3 * effect.std_error
+
+
+def test_arms_that_are_assigned_by_cluster_are_not_refused_for_their_chance_differences():
+    rng = np.random.default_rng(0)
+    school = np.arange(3000) // 50
+    for _ in range(5):
+        arm, size = rng.permutation(np.arange(60) % 3), rng.normal(size=60)
+        data = pd.DataFrame({"arm": arm[school], "size": size[school], "school": school})
+        data["y"] = rng.normal(size=3000)
+        res = hdols("y ~ unpen(C(arm) + size)", data, cluster="school")
+        assert res.effect("C(arm)[T.1]", "randomized", estimand="ate").nobs == 2000

@@ -128,3 +128,26 @@ def test_the_lag_is_read_from_dropped_rows_if_most_need_that(free, units, effect
     expected = by_hand(f"y ~ unpen(D + before) + x1:x4 {effects}", data, before)
     assert_close(effect.conf_int(), expected.effect("D").conf_int(), 1e-6)
     assert "not held fixed" not in text(effect)
+
+
+@pytest.mark.parametrize("shift", [5e6, 1e8])
+def test_a_large_mean_does_not_hide_the_lag(shift):
+    data = series(40, units=4)
+    found, expected = (
+        hdols("y ~ unpen(D) + x1 | unit", data.assign(D=D), time="t").effect()
+        for D in (data.D + shift * (data.unit > 0), data.D)
+    )
+    assert found.nobs == expected.nobs == len(data) - 4
+    assert_close(found.conf_int(), expected.conf_int(), 1e-5)
+
+
+def test_a_lag_that_was_stored_in_single_precision_is_the_lag():
+    data = series(80).assign(D=lambda d: d.D + 1000)
+    data["before"] = data.D.shift().astype(np.float32)
+    effect = fit_with_lags("y ~ unpen(D + before) + x1", data, time="t").effect("D")
+    assert effect.nobs == 79
+
+
+def test_period_effects_without_a_unit_leave_no_lag_and_say_so():
+    effect = hdols("y ~ unpen(D) + x1 | t", series(40, units=4), time="t").effect()
+    assert "not held fixed, as the fit names no unit" in text(effect)

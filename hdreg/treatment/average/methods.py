@@ -12,7 +12,7 @@ import numpy as np
 
 from hdreg.caution import Caution
 from hdreg.choices import EffectsRow
-from hdreg.design.built_from import interactions_with, variables_only_in
+from hdreg.design.interactions import interactions_with, variables_only_in
 from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
@@ -22,10 +22,16 @@ from hdreg.treatment.average.adaptive import adaptive_average
 from hdreg.treatment.average.arms import Arms
 from hdreg.treatment.average.cautions import Overlap, require_estimable, target_cautions
 from hdreg.treatment.average.least_squares import AverageEffect, by_arm, inflation, least_squares
-from hdreg.treatment.average.other_arms import other_arms, possible_arm_cautions, without_arms
+from hdreg.treatment.average.other_arms import (
+    are_like_all_rows,
+    other_arms,
+    possible_arm_cautions,
+    without_arms,
+)
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.cautions import selection_cautions
 from hdreg.treatment.chance import Predictors, share_beyond_overlap
+from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.lasso import plug_in_lasso
 from hdreg.treatment.methods import (
@@ -88,18 +94,34 @@ class AverageMethods(EffectMethods):
         return treated
 
     def _require_two_arms_to_serve(self, method: EffectsRow) -> None:
-        """Raise for an ATE among several arms, unless they are taken as randomized.
+        """Raise for an ATE among several arms, unless the rows of two are like all the rows.
 
-        Only then are the rows of two arms like all the rows.
+        They are if the arms were assigned at random, in the same shares everywhere.
         """
-        adjusts = method in ("adaptive", "selection")
-        if len(self._other_arms) and self.estimand == "ATE" and adjusts:
-            raise IdentificationError(
-                f"The ATE of {self.name!r} is a mean over all rows, also those of "
-                f"{listing(self.est.sample.label(self._other_arms), 3)}, and only two arms can be "
-                "compared at a time. Use estimand='att'; or method='randomized' if the arms were "
-                "assigned at random; or fit just the two arms' rows, for the mean over those."
-            )
+        if not len(self._other_arms) or self.estimand != "ATE" or method == "fit":
+            return
+        if not self._other_arms_are_random:
+            reason, randomized = "whose share differs between strata or with the covariates", ""
+        elif method in ("adaptive", "selection"):
+            reason = "and only two arms can be compared at a time"
+            randomized = "or method='randomized' if the arms were assigned at random; "
+        else:
+            return
+        raise IdentificationError(
+            f"The ATE of {self.name!r} is a mean over all rows, also those of "
+            f"{listing(self.est.sample.label(self._other_arms), 3)}, {reason}. Use estimand='att'; "
+            f"{randomized}or fit just the two arms' rows, for the mean over those."
+        )
+
+    @cached_property
+    def _other_arms_are_random(self) -> bool:
+        """Whether no covariate tells the rows of the other arms from those of these two."""
+        fitted = self.est.sample
+        left_out = fitted.columns(self._other_arms).sum(axis=1)
+        of_arms = fitted.names.isin([*self._unused, self.name, *fitted.label(self._other_arms)])
+        covariates = fitted.only(np.flatnonzero(~of_arms))
+        model = ControlModel.without(covariates, [], self.est.dependence.in_blocks(), left_out)
+        return are_like_all_rows(model, model.on_rows(left_out))
 
     def estimate(self, method: EffectsRow) -> EffectEstimate:
         """The average effect by one method, with the cautions on its target ahead of the others.

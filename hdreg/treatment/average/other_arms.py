@@ -10,18 +10,23 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from hdreg.caution import Caution
+from hdreg.checks.predictability import PartialledTreatment, Predictability
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
 from hdreg.errors import IdentificationError, listing
 from hdreg.numerics.arrays import Floats, Positions
-from hdreg.numerics.groups import is_binary
+from hdreg.numerics.blas import column_squares
+from hdreg.numerics.groups import is_binary, is_constant_within
 from hdreg.numerics.rounding import is_rounding
 from hdreg.storage.interface import MEAN, SQUARES
+from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.own_lag import TreatedSample
 
 _TOO_MANY_FOR_CHANCE = 5  # rows that a control would share with the treated, if unrelated
+_UNLIKE = 0.005  # a level so low that a simple experiment is seldom refused
 _MOST_ARMS = 10  # more dummies are the levels of a factor, such as units
 
 
@@ -72,6 +77,41 @@ def without_arms(treated: TreatedSample, fitted: Sample, arms: Positions) -> Tre
         dependence=treated.dependence.only(rows),
         row_count=treated.row_count.less(len(sample.y) - len(rows), reason),
     )
+
+
+def are_like_all_rows(model: ControlModel, left_out: Floats) -> bool:
+    """Whether the rows of the other arms could be a random draw, as far as the covariates show.
+
+    `left_out` is 1 on those of the `model`'s rows, and the model has no arm among its terms. Its
+    free terms get a score test, and its controls the check for confounding, each at the 0.5% level.
+    """
+    if not np.ptp(left_out):
+        return True
+    if _pvalue_of_free_terms(model, left_out) <= _UNLIKE:
+        return False
+    assigned = PartialledTreatment.beside(model.design, left_out)
+    return Predictability(assigned, model.dependence).pvalue > _UNLIKE
+
+
+def _pvalue_of_free_terms(model: ControlModel, dummy: Floats) -> float:
+    """The p-value of the score test that the free terms do not predict a dummy (n,).
+
+    The statistic n R^2 is divided by the design effect of the weights, and of any named groups that
+    are assigned whole.
+    """
+    free = model.design.free
+    if free.rank <= 1:
+        return 1.0
+    weights = free.root**2
+    centred = dummy - np.average(dummy, weights=weights)
+    total = weights @ centred**2
+    explained = total - column_squares(free.split(dummy)[0])
+    dependence = model.dependence
+    named = [way.codes for way in dependence.ways] + [x.codes for x in dependence.named_groupings]
+    whole = [codes for codes in named if codes.min() >= 0 and is_constant_within(dummy, codes)]
+    sums = [weights * centred, *(np.bincount(codes, weights * centred) for codes in whole)]
+    by_chance = max(x @ x for x in sums) / weights.sum()  # what one term would explain
+    return float(chdtrc(free.rank - 1, max(explained, 0.0) / by_chance))
 
 
 def possible_arm_cautions(sample: Sample, position: int) -> Iterator[Caution]:

@@ -1,0 +1,145 @@
+"""The terms that multiply a treatment by other variables, however either is written."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from operator import itemgetter
+
+import numpy as np
+import pandas as pd
+
+from hdreg.design.built_from import (
+    factors,
+    is_by_row,
+    pools,
+    terms_built_from,
+    terms_on_same_rows,
+    value_columns,
+    variables_of,
+)
+from hdreg.design.changes import chosen_rows, is_multiple_of
+from hdreg.design.sample import Sample, Source
+from hdreg.design.units import labels_of
+from hdreg.formula.expressions import Expression
+from hdreg.formula.terms import Term
+from hdreg.numerics.arrays import Floats
+
+_MOST_COLUMNS_TRIED = 10  # of one term
+
+
+@dataclass(frozen=True)
+class InteractedTerms:
+    """The terms that multiply a treatment by other variables."""
+
+    columns: list[int]  # positions in the model, ascending
+    partners: dict[str, int]  # each of those variables, and the first column that has it
+
+
+def interactions_with(sample: Sample, position: int) -> InteractedTerms:
+    """The terms that interact the free column at this position with other variables.
+
+    A term must read all the column's variables and a further one, so D:I(D**2) does not count. For
+    a computed column it must also be a product with it: I((x > 0) * z) is one with I(x > 0), and
+    x:z is not. Absorbed effects never count, nor does a mean of D by group. A model without a
+    formula shows none.
+    """
+    columns: list[int] = []
+    partners: dict[str, int] = {}
+    if sample.source is None:
+        return InteractedTerms(columns, partners)
+    for term, others in _products(sample, position):
+        span = sample.source.spec.spans[tuple(sorted(term))]
+        columns += span
+        for name in others:
+            partners.setdefault(name, span[0])
+    return InteractedTerms(sorted(columns), dict(sorted(partners.items(), key=itemgetter(1))))
+
+
+def _products(sample: Sample, position: int) -> Iterator[tuple[Term, list[str]]]:
+    """Each term that multiplies the free column at `position`, with the names of its partners."""
+    source = sample.source
+    assert source is not None
+    spec = source.spec
+    atoms, treatment = spec.atoms, spec.term_at(position)
+    variables = variables_of(source, atoms, treatment)
+    suspects: dict[Term, frozenset[str]] = {}  # terms without the treatment as a factor
+    for term in terms_built_from(source, treatment, spec):
+        others = variables_of(source, atoms, term) - variables
+        if not (others and spec.spans.get(tuple(sorted(term)))):
+            continue
+        if set(treatment) < set(term):  # named as written, so that center(age) is not called age
+            yield term, [atoms.label((atom,)) for atom in term if atom not in treatment]
+        elif is_by_row(atoms, treatment):
+            suspects[term] = others
+    if not is_by_row(atoms, treatment):
+        for term in terms_on_same_rows(source, treatment):
+            others = value_columns(atoms, term) - value_columns(atoms, treatment)
+            if others and spec.spans[term] and not set(treatment) < set(term):
+                suspects[term] = others
+    for term, others in suspects.items():
+        if not pools(source, term, variables) and _is_product(sample, position, term):
+            yield term, sorted(others)
+
+
+def _is_product(sample: Sample, position: int, term: Term) -> bool:
+    """Whether a term that reads a free column's data, and more, is a product with that column.
+
+    Any such term is, if the column is that data or only recodes it. Beside a column with two
+    values, the term must be constant where it has one of them. Beside any other, the term must have
+    a factor that reads just that data, or be linear in the column.
+    """
+    source = sample.source
+    assert source is not None
+    atoms, treatment = source.spec.atoms, source.spec.term_at(position)
+    base, columns = factors(atoms, treatment), value_columns(atoms, treatment)
+    if all(isinstance(factor, str) for factor in base):
+        return True
+    values = sample.columns(np.array([position]))[:, 0]
+    if len(np.unique(values)) == 2:
+        return _recodes(source, treatment) or _is_constant_on_one_side(sample, term, values)
+    readers = [atom for atom in term if not columns.isdisjoint(atoms.value_columns(atom))]
+    if value_columns(atoms, tuple(readers)) == columns:
+        return True
+    table = source.snapshot.table(atoms.column_names((*treatment, *term)))
+    code = [one for one in factors(atoms, tuple(readers)) if isinstance(one, Expression)]
+    return any(is_multiple_of(base, one, columns, table) for one in code)
+
+
+def _recodes(source: Source, treatment: Term) -> bool:
+    """Whether a term of dummies has a level for each value of its data, as C(arm) does."""
+    atoms = source.spec.atoms
+    table = source.snapshot.table(atoms.column_names(treatment))
+    data = pd.DataFrame({name: labels_of(name, table) for name in value_columns(atoms, treatment)})
+    distinct = len(data.iloc[chosen_rows(table)].drop_duplicates())
+    return distinct <= len(source.spec.spans[tuple(sorted(treatment))]) + 1
+
+
+def _is_constant_on_one_side(sample: Sample, term: Term, treatment: Floats) -> bool:
+    """Whether each of a term's first columns is constant at one of the `treatment`'s two values."""
+    assert sample.source is not None
+    span = sample.source.spec.spans[tuple(sorted(term))]
+    columns = sample.columns(np.array(span[:_MOST_COLUMNS_TRIED]))
+    is_high = treatment == treatment.max()
+    spreads = [np.ptp(columns[side], axis=0) for side in (is_high, ~is_high)]
+    return not np.min(spreads, axis=0).any()
+
+
+def variables_only_in(sample: Sample, columns: list[int]) -> list[str]:
+    """The sorted names of the variables that only the terms of these columns read.
+
+    `columns` are positions in the model, T's first. Without their terms, these variables would be
+    gone from the model, its absorbed effects included.
+    """
+    source = sample.source
+    if source is None or not columns:
+        return []
+    spec, chosen = source.spec, set(columns)
+    inside: set[str] = set()
+    outside = {name for term in spec.absorbed for name in variables_of(source, spec.atoms, term)}
+    for term, span in spec.spans.items():
+        if chosen.isdisjoint(span):
+            outside |= variables_of(source, spec.atoms, term)
+        else:
+            inside |= variables_of(source, spec.atoms, term)
+    return sorted(inside - outside)
