@@ -67,14 +67,14 @@ def terms_built_from(source: Source, term: Term, spec: ModelSpec) -> Iterator[Te
     columns = {column for atom in term for column in source.spec.atoms.columns(atom)}
     coded = range(len(header), len(header) + len(atoms.others))
     related = (atom for atom in coded if not columns.isdisjoint(atoms.columns(atom)))
-    readers = {header.position(name) for name in wanted if name in header}
-    readers |= {atom for atom in related if wanted & variables_of(source, atoms, (atom,))}
+    reading = {header.position(name) for name in wanted if name in header}
+    reading |= {atom for atom in related if wanted & variables_of(source, atoms, (atom,))}
     for terms in (spec.unpenalized, spec.penalized, Terms.of(spec.absorbed)):
         # Among thousands of plain columns, only these can matter.
-        singles = terms.singles[np.isin(terms.singles, list(readers))]
+        singles = terms.singles[np.isin(terms.singles, list(reading))]
         candidates = [(atom,) for atom in singles.tolist()] + list(terms.others.values())
         for other in candidates:
-            if not readers.isdisjoint(other) and wanted <= variables_of(source, atoms, other):
+            if not reading.isdisjoint(other) and wanted <= variables_of(source, atoms, other):
                 yield other
 
 
@@ -109,8 +109,8 @@ def functions_of(sample: Sample, position: int) -> Positions:
     if source := sample.source:
         spec, treatment = source.spec, source.spec.term_at(position)
         columns = value_columns(spec.atoms, treatment)
-        for term in terms_on_same_rows(source, treatment):
-            if value_columns(spec.atoms, term) == columns and not pools(source, term, columns):
+        for term in terms_on_same_rows(source, treatment, alone=True):
+            if not pools(source, term, columns):
                 found += spec.spans.get(tuple(sorted(term)), ())
     return np.setdiff1d(found, [position]).astype(np.intp)
 
@@ -131,32 +131,34 @@ def value_columns(atoms: Atoms, term: Term) -> frozenset[str]:
     return frozenset(name for atom in term for name in atoms.value_columns(atom))
 
 
-def terms_on_same_rows(source: Source, treatment: Term) -> Iterator[Term]:
+def terms_on_same_rows(source: Source, treatment: Term, alone: bool) -> Iterator[Term]:
     """The model's terms that read all the columns behind a `treatment`, on just the rows it does.
 
-    For lag(x) they include I(lag(x) * z) and lag(x**2), but not x or lag(x, 2).
+    They read those columns `alone`, as lag(x**2) does beside lag(x); or else further ones too, as
+    I(lag(x) * z) does. Neither x nor lag(x, 2) is among them.
     """
     atoms = source.spec.atoms
     columns = value_columns(atoms, treatment)
 
-    def reading(term: Term) -> Term:
-        """The term's atoms that read any of those columns."""
-        return tuple(atom for atom in term if not columns.isdisjoint(atoms.value_columns(atom)))
-
-    if is_by_row(atoms, treatment):
-        terms = terms_built_from(source, treatment, source.spec)
-        yield from (term for term in terms if is_by_row(atoms, reading(term)))
-        return
+    def has_columns(term: Term) -> bool:
+        read = value_columns(atoms, term)
+        return read == columns if alone else read > columns
 
     @cache
     def is_alike(part: Term) -> bool:
         table = source.snapshot.table(atoms.column_names((*treatment, *part)))
         return read_same_rows(factors(atoms, treatment), factors(atoms, part), columns, table)
 
-    for term in source.spec.spans:
-        may_be_alike = not is_by_row(atoms, term) and columns <= value_columns(atoms, term)
-        if may_be_alike and is_alike(reading(term)):
-            yield term
+    if is_by_row(atoms, treatment):
+        terms = filter(has_columns, terms_built_from(source, treatment, source.spec))
+        return (term for term in terms if is_by_row(atoms, readers(atoms, term, columns)))
+    shifted = (term for term in source.spec.spans if not is_by_row(atoms, term))
+    return (x for x in shifted if has_columns(x) and is_alike(readers(atoms, x, columns)))
+
+
+def readers(atoms: Atoms, term: Term, columns: frozenset[str]) -> Term:
+    """The atoms of a term that read any of these `columns`."""
+    return tuple(atom for atom in term if not columns.isdisjoint(atoms.value_columns(atom)))
 
 
 def factors(atoms: Atoms, term: Term) -> list[str | Expression]:

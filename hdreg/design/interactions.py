@@ -13,6 +13,7 @@ from hdreg.design.built_from import (
     factors,
     is_by_row,
     pools,
+    readers,
     terms_built_from,
     terms_on_same_rows,
     value_columns,
@@ -48,7 +49,10 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
     partners: dict[str, int] = {}
     if sample.source is None:
         return InteractedTerms(columns, partners)
-    for term, others in _products(sample, position):
+    known = sample.source.products
+    if position not in known:
+        known[position] = list(_products(sample, position))
+    for term, others in known[position]:
         span = sample.source.spec.spans[tuple(sorted(term))]
         columns += span
         for name in others:
@@ -73,10 +77,9 @@ def _products(sample: Sample, position: int) -> Iterator[tuple[Term, list[str]]]
         elif is_by_row(atoms, treatment):
             suspects[term] = others
     if not is_by_row(atoms, treatment):
-        for term in terms_on_same_rows(source, treatment):
-            others = value_columns(atoms, term) - value_columns(atoms, treatment)
-            if others and spec.spans[term] and not set(treatment) < set(term):
-                suspects[term] = others
+        for term in terms_on_same_rows(source, treatment, alone=False):
+            if spec.spans[term] and not set(treatment) < set(term):
+                suspects[term] = value_columns(atoms, term) - value_columns(atoms, treatment)
     for term, others in suspects.items():
         if not pools(source, term, variables) and _is_product(sample, position, term):
             yield term, sorted(others)
@@ -98,11 +101,11 @@ def _is_product(sample: Sample, position: int, term: Term) -> bool:
     values = sample.columns(np.array([position]))[:, 0]
     if len(np.unique(values)) == 2:
         return _recodes(source, treatment) or _is_constant_on_one_side(sample, term, values)
-    readers = [atom for atom in term if not columns.isdisjoint(atoms.value_columns(atom))]
-    if value_columns(atoms, tuple(readers)) == columns:
+    reading = readers(atoms, term, columns)
+    if value_columns(atoms, reading) == columns:
         return True
     table = source.snapshot.table(atoms.column_names((*treatment, *term)))
-    code = [one for one in factors(atoms, tuple(readers)) if isinstance(one, Expression)]
+    code = [one for one in factors(atoms, reading) if isinstance(one, Expression)]
     return any(is_multiple_of(base, one, columns, table) for one in code)
 
 

@@ -17,6 +17,7 @@ from hdreg.design.reach import Reach, reach_of, reads_recently
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import DataError, IdentificationError, counted, listing
 from hdreg.formula.expressions import Expression
+from hdreg.formula.terms import Term
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import CollinearColumns
@@ -83,6 +84,11 @@ class Source:
         if not (isinstance(response, Expression) and response.may_read_other_rows):
             return Reach()
         return reach_of(response, self.table_for([response]), self.periods)
+
+    @cached_property
+    def products(self) -> dict[int, list[tuple[Term, list[str]]]]:
+        """The interactions that `design/interactions.py` has found so far, by free column."""
+        return {}
 
     @cached_property
     def outcome_columns(self) -> set[str]:

@@ -71,7 +71,8 @@ class AverageMethods(EffectMethods):
         if lost := variables_only_in(est.sample, products):
             raise IdentificationError(
                 f"{listing(lost)} enters the model only times {self.name!r}. An estimand makes its "
-                "own interactions with every term, so add that as a term of its own."
+                "own interactions with every term, so add that as a term of its own, or leave "
+                "the product out."
             )
         self._unused = est.sample.label(products)
         sample = self._sample
