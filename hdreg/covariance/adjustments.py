@@ -169,7 +169,8 @@ def _adjustment(
         way_out = "a small ridge" if jackknife else "cov_type='CR3' or a small ridge"
         raise IdentificationError(
             "A cluster's rows are too close to dependent for an accurate cluster-robust "
-            f"variance. Look for rows that nearly repeat, or use {way_out}."
+            "variance. Centre a variable that is far from 0, such as the year in a trend; look for "
+            f"rows that nearly repeat; or use {way_out}."
         )
     return (_transpose(right) / values[:, None, :]) @ _transpose(left)
 

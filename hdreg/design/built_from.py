@@ -108,21 +108,34 @@ def functions_of(sample: Sample, position: int) -> Positions:
     found = np.flatnonzero(_are_polynomials_in(values, sample)).tolist()
     if source := sample.source:
         spec, treatment = source.spec, source.spec.term_at(position)
-        columns = value_columns(spec.atoms, treatment)
         for term in terms_on_same_rows(source, treatment, alone=True):
-            if not pools(source, term, columns):
+            if not pools(source, term, treatment):
                 found += spec.spans.get(tuple(sorted(term)), ())
+        found = np.setdiff1d(found, factor_columns(sample, position)).tolist()
     return np.setdiff1d(found, [position]).astype(np.intp)
 
 
-def pools(source: Source, term: Term, variables: frozenset[str]) -> bool:
-    """Whether some code in a term pools one of the variables over rows, as a group's mean does."""
-    meanings = (source.spec.atoms[atom] for atom in term)
-    return any(
+def factor_columns(sample: Sample, position: int) -> range:
+    """The positions of all the columns of the factor that has this free column; else none."""
+    if sample.source is None:
+        return range(0)
+    spec = sample.source.spec
+    term = spec.term_of(position)
+    variable = spec.variables.get(term[0]) if len(term) == 1 else None
+    return spec.spans[term] if variable and variable.levels else range(0)
+
+
+def pools(source: Source, term: Term, treatment: Term) -> bool:
+    """Whether a term pools the data behind a `treatment` over rows, as a group's mean of it does.
+
+    That is never so for a treatment that reads other rows itself.
+    """
+    atoms = source.spec.atoms
+    return is_by_row(atoms, treatment) and any(
         pools_rows(code, name, source.table_for([code]))
-        for code in meanings
+        for code in factors(atoms, term)
         if isinstance(code, Expression) and code.may_read_other_rows
-        for name in variables.intersection(code.value_columns)
+        for name in value_columns(atoms, treatment).intersection(code.value_columns)
     )
 
 

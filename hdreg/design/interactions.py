@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from operator import itemgetter
 
@@ -81,7 +81,7 @@ def _products(sample: Sample, position: int) -> Iterator[tuple[Term, list[str]]]
             if spec.spans[term] and not set(treatment) < set(term):
                 suspects[term] = value_columns(atoms, term) - value_columns(atoms, treatment)
     for term, others in suspects.items():
-        if not pools(source, term, variables) and _is_product(sample, position, term):
+        if not pools(source, term, treatment) and _is_product(sample, position, term):
             yield term, sorted(others)
 
 
@@ -128,21 +128,23 @@ def _is_constant_on_one_side(sample: Sample, term: Term, treatment: Floats) -> b
     return not np.min(spreads, axis=0).any()
 
 
-def variables_only_in(sample: Sample, columns: list[int]) -> list[str]:
-    """The sorted names of the variables that only the terms of these columns read.
+def partners_only_in_products(sample: Sample, position: int) -> list[str]:
+    """The sorted names of the variables that enter the model only times the free column there.
 
-    `columns` are positions in the model, T's first. Without their terms, these variables would be
-    gone from the model, its absorbed effects included.
+    Without its interactions, these would be gone from the model, its absorbed effects included.
+    Beside a lagged column, a variable counts as present if it is so at any lag.
     """
-    source = sample.source
-    if source is None or not columns:
+    source, products = sample.source, set(interactions_with(sample, position).columns)
+    if source is None or not products:
         return []
-    spec, chosen = source.spec, set(columns)
-    inside: set[str] = set()
-    outside = {name for term in spec.absorbed for name in variables_of(source, spec.atoms, term)}
-    for term, span in spec.spans.items():
-        if chosen.isdisjoint(span):
-            outside |= variables_of(source, spec.atoms, term)
-        else:
-            inside |= variables_of(source, spec.atoms, term)
-    return sorted(inside - outside)
+    spec, atoms = source.spec, source.spec.atoms
+    is_lagged = not is_by_row(atoms, spec.term_at(position))
+
+    def read_by(terms: Iterable[Term]) -> set[str]:
+        if is_lagged:
+            return {name for term in terms for name in value_columns(atoms, term)}
+        return {name for term in terms for name in variables_of(source, atoms, term)}
+
+    inside = [term for term, span in spec.spans.items() if not products.isdisjoint(span)]
+    outside = [term for term, span in spec.spans.items() if products.isdisjoint(span)]
+    return sorted(read_by(inside) - read_by([*outside, *spec.absorbed]))

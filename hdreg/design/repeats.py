@@ -17,14 +17,14 @@ from hdreg.tables.table import Table
 def repeats_of_responses(specs: Sequence[ModelSpec], table: Table) -> set[str]:
     """The names of the terms from ranges of lags whose values are a response's, in other units.
 
-    diff(p, 1) is one for the response I(100 * (p - lag(p))). Only responses with a lag or a fill
-    are tried, and only terms that read no other column.
+    diff(p, 1) is one for the response I(100 * (p - lag(p))). Only computed responses are
+    tried, and only terms that read no other column.
     """
     repeats = set()
     for spec in specs:
         atoms = spec.atoms
         response = atoms[spec.response or 0]
-        if not (isinstance(response, Expression) and any(response.nested) and spec.lagged):
+        if not (isinstance(response, Expression) and spec.lagged):
             continue
         columns = set(response.value_columns)
         outcome = numbers_of(response, table)

@@ -101,21 +101,21 @@ def _possible_times(
     """Each time that the fit may name, with every row's place (n,) among its periods, or -1.
 
     An index of dates is one. In a panel, so are the named levels of a multi-level index, the
-    clusters and the effects, if they read as times.
+    clusters and each variable of an effect, if they read as times.
     """
     index = table.row_index.labels
     candidates = []
     for k, name in enumerate(index.names):
         level = index.get_level_values(k)
-        has_dates = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+        has_dates = level.dtype.kind == "M" or level.inferred_type in ("date", "datetime", "period")
         if has_dates or (in_panel and name is not None and index.nlevels > 1):
             candidates.append(("the index" if name is None else repr(name), pd.Series(level)))
     if in_panel:
         candidates += [(repr(way.name), way) for way in clusters]
         for named in named_in(spec, table):
-            if named.role == "effect" and len(named.parts) == 1:
+            for part in named.parts if named.role == "effect" else ():
                 with suppress(DataError):
-                    candidates.append((repr(named.name), labels_of(named.parts[0], table)))
+                    candidates.append((repr(getattr(part, "text", part)), labels_of(part, table)))
     for name, labels in candidates:
         known = labels.notna().to_numpy()
         with suppress(DataError):

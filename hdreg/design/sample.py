@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hdreg.design.absorbed import Absorbed
-from hdreg.design.changes import main_column
 from hdreg.design.collinear import FreeTerms, RedundantColumns, explain
+from hdreg.design.outcome import outcome_columns
 from hdreg.design.reach import Reach, reach_of, reads_recently
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import DataError, IdentificationError, counted, listing
@@ -92,15 +92,14 @@ class Source:
 
     @cached_property
     def outcome_columns(self) -> set[str]:
-        """The names of the columns that give the response away: its main one, or else all."""
+        """The names of the columns that together give the response away, in a fit with a time."""
         atoms, response = self.spec.atoms, self.spec.response
         if response is None:
             return set()
         code, columns = atoms[response], atoms.value_columns(response)
-        if not isinstance(code, Expression) or len(columns) < 2:
+        if not isinstance(code, Expression) or len(columns) < 2 or atoms.clock is None:
             return set(columns)
-        main = main_column(code, self.table_for([code]))
-        return set(columns) if main is None else {main}
+        return outcome_columns(code, self.table_for([code]), atoms.clock)
 
     @cached_property
     def reading_own_outcome(self) -> list[str]:
@@ -108,21 +107,24 @@ class Source:
         return self.reading_the_outcome(age=1)
 
     def reading_the_outcome(self, age: int) -> list[str]:
-        """The terms that read all the `outcome_columns`, from under `age` periods ago.
+        """The terms that between them read all the `outcome_columns`, from under `age` periods ago.
 
         There are none if the response is a lead, as its columns are then known before it is.
         """
         spec = self.spec
         if spec.response is None or self.response_reach.ahead:
             return []
-        outcome = self.outcome_columns
-        terms = [name for name in outcome if len(outcome) == 1 and spec.uses_column(name)]
-        if suspects := [code for code in spec.code if outcome <= set(code.value_columns)]:
-            table = self.table_for(suspects)
-            for code in suspects:
-                if all(reads_recently(code, name, table, self.periods, age) for name in outcome):
-                    terms.append(code.text)
-        return terms
+        terms: list[str] = []
+        for name in sorted(self.outcome_columns):
+            reading = [name] if spec.uses_column(name) else []
+            if suspects := [code for code in spec.code if name in code.value_columns]:
+                table = self.table_for(suspects)
+                recent = (x for x in suspects if reads_recently(x, name, table, self.periods, age))
+                reading += [code.text for code in recent]
+            if not reading:
+                return []
+            terms += reading
+        return list(dict.fromkeys(terms))
 
 
 @dataclass(frozen=True)

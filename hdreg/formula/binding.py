@@ -342,6 +342,15 @@ class _Binder(ast.NodeTransformer):
             return self._capture(node, called=False)
         return self._add_input(column)
 
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        """The bound lambda, with the names that it reads as defaults, which eval() would hide."""
+        self.generic_visit(node)
+        names = {part.id for part in ast.walk(node.body) if isinstance(part, ast.Name)}
+        for name in sorted(names - _names_defined_in(list(ast.walk(node)))):
+            node.args.kwonlyargs.append(ast.arg(name))
+            node.args.kw_defaults.append(ast.Name(name, ast.Load()))
+        return node
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         """The bound arithmetic, whose operands are paired row by row, except around @.
 

@@ -73,9 +73,13 @@ def _as_name(key: ast.expr) -> ast.expr:
 
 
 def carets_as_list(key: ast.expr) -> ast.expr:
-    """The list [a, b] for a lag's by=a^b, which means what cluster="a^b" does; else the `key`."""
-    if not (isinstance(key, ast.BinOp) and isinstance(key.op, ast.BitXor)):
+    """A lag's by= with a^b written as the list [a, b]: it means what cluster="a^b" does."""
+    if isinstance(key, ast.BinOp) and isinstance(key.op, ast.BitXor):
+        parts = [key.left, key.right]
+    elif isinstance(key, ast.List | ast.Tuple):
+        parts = key.elts
+    else:
         return key
-    first = carets_as_list(key.left)
-    earlier = first.elts if isinstance(first, ast.List) else [first]
-    return ast.List([*earlier, key.right], ast.Load())
+    lists = map(carets_as_list, parts)
+    items = [item for x in lists for item in (x.elts if isinstance(x, ast.List) else [x])]
+    return ast.List(items, ast.Load())

@@ -7,6 +7,7 @@ See docs/methods.md, "Rows in time order".
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,7 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
 from hdreg.covariance.units import the_unit
 from hdreg.design.absorbed import Absorbed
+from hdreg.design.built_from import factor_columns
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
 from hdreg.design.units import numbers_of
@@ -26,7 +28,7 @@ from hdreg.formula.expansion import Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.syntax import Code, Side
 from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
-from hdreg.numerics.arrays import Floats
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rank import first_independent
@@ -34,6 +36,7 @@ from hdreg.numerics.rounding import SINGLE, is_rounding
 from hdreg.report.row_count import RowCount
 from hdreg.tables.values import quoted
 
+_MOST_LEVELS = 20  # a factor with more is no set of arms
 _FEWEST_CHANGES = 10  # beside its lag, a treatment is identified by its changes alone
 
 
@@ -60,9 +63,9 @@ class _Lag:
 def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     """The sample for the effect of the free column at `position`, with its lag held fixed.
 
-    The lag and the treatment become the last two free columns, and rows without a lag are dropped.
-    The fit's own sample is kept if it has no time, or if its free terms span the lag already. It is
-    also kept, with a note, in these cases:
+    The lag and the treatment become the last two free columns, after the lags of a factor's other
+    levels, and rows without a lag are dropped. The fit's own sample is kept if it has no time, or
+    if its free terms span the lag already. It is also kept, with a note, in these cases:
 
     - over half of the rows that are not singletons lack a lag, even among the dropped rows;
     - the rows with a lag make under four blocks of periods, or the free terms cannot be fitted on
@@ -109,8 +112,12 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     if not _add_to(others, free, pair):
         return without("it determines the treatment")
 
-    labels = [*others.labels[: others.m], f"lag({name})", name, *others.labels[others.m :]]
-    sample = replace(others, T=np.column_stack([others.T, pair]), labels=labels)
+    added = {f"lag({name})": pair[:, 0], name: pair[:, 1]}
+    for label, values in _lags_of_other_levels(est, timeline, position, rows):
+        if _add_to(others, free, np.column_stack([values, *added.values()])):
+            added = {label: values} | added
+    labels = [*others.labels[: others.m], *added, *others.labels[others.m :]]
+    sample = replace(others, T=np.column_stack([others.T, *added.values()]), labels=labels)
     what = f"The lag of {name!r}" if lag.is_own else f"The mean of {name!r} in the period before"
     if lag.unit:
         what += f" within {lag.unit!r}"
@@ -124,6 +131,22 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
         len(treatment) - len(rows), "without the treatment's lag", lost_units
     )
     return TreatedSample(sample, sample.m - 1, as_fitted.dependence.only(rows), row_count, (note,))
+
+
+def _lags_of_other_levels(
+    est: Estimation, timeline: Timeline, position: int, rows: Positions
+) -> Iterator[tuple[str, Floats]]:
+    """The name and the lag, on these `rows`, of each other column of the treatment's factor.
+
+    They are held fixed too, or else the effect would depend on the reference level.
+    """
+    span = factor_columns(est.sample, position)
+    if len(span) > _MOST_LEVELS:
+        return
+    for other in span:
+        values = _lag(est, timeline, np.asarray(est.sample.T[:, other])).values[rows]
+        if other != position and not np.isnan(values).any():
+            yield f"lag({est.sample.labels[other]})", values
 
 
 def _is_usually_absent(est: Estimation, lag: _Lag) -> bool:

@@ -39,6 +39,8 @@ def effect(treatment, term, name=None, **options):
         *[("np.log(wage)", "wage:x1"), ("scale(D)", "D:x1"), ("center(D)", "I(D * x1)")],
         *[("lag(D)", "I(lag(D) * x1)"), ("lag(D)", "lag(D * x1)"), ("lag(D)", "I(D.shift() * x1)")],
         *[("diff(D)", "I(diff(D) * x1)"), ("diff(D)", "diff(D * x1)")],
+        *[("center(dose)", "I(dose * x1)"), ("I(D.fillna(0))", "I(D.fillna(0) * x1)")],
+        *[("D", "I(D * lag(D))"), ("D", "I(D.astype(float) * rare)")],
         *[("I(D > 1)", "I((D > 1) * x1)"), ("I(D > 1)", "I((D <= 1) * x1)")],
     ],
 )
@@ -57,6 +59,7 @@ def test_a_product_with_a_computed_treatment(treatment, term):
         *[("np.log(wage)", x) for x in ("I(x1 / wage)", "np.log(wage / w)")],
         *[("lag(D)", "D:x1"), ("lag(D)", "lag(D * x1, 2)"), ("lag(D)", "lag(D**2, 2)")],
         *[("diff(D)", "D:x1"), ("diff(D)", "lag(D):x1"), ("diff(D)", "diff(D**2, 2)")],
+        ("I(lag(D).fillna(0))", "I(lag(D, 2).fillna(0) * x1)"),
         *[("I(D > 1)", "D:x1"), ("I(D > 1)", "I(D * x1)")],
     ],
 )
@@ -101,3 +104,38 @@ def test_a_level_that_has_no_column_is_told_those_that_do(level):
 @pytest.mark.parametrize("terms", ["arm * sex", "sex * arm"])
 def test_a_two_way_layout_is_no_staggered_adoption(terms):
     assert "staggered_adoption" not in codes(hdols(f"y ~ unpen({terms})", DATA))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        *(f"B.groupby(unit).transform('{x}') * t" for x in ("max", "first", "mean")),
+        *("B.groupby(unit).cummax()", "(B > 0).groupby([unit, t // 4]).transform('mean')"),
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_groups_summary_of_the_treatment_stays_a_control(code, seed):
+    data = series(12, units=30, seed=seed).assign(B=lambda d: 1.0 * (d.D > 1))
+    data["column"] = eval(code, {}, dict(data))
+    found, expected = (
+        hdols(f"y ~ unpen(B + {term}) | unit + t", data, cluster="unit").effect("B", estimand="att")
+        for term in (f"I({code})", "column")
+    )
+    assert_close(found.conf_int(), expected.conf_int())
+
+
+@pytest.mark.parametrize("product", ["lag(B * x1)", "I(B.shift() * lag(x1))"])
+def test_an_estimand_leaves_out_a_lagged_product(product):
+    data = series(200).assign(B=lambda d: 1.0 * (d.D > 0))
+    found, expected = (
+        hdols(f"y ~ unpen(lag(B)) + lag(x1) {more}", data, time="t").effect(estimand="ate")
+        for more in (f"+ {product}", "")
+    )
+    assert_close(found.conf_int(), expected.conf_int())
+    with pytest.raises(IdentificationError, match="'x1' enters the model only times"):
+        hdols(f"y ~ unpen(lag(B)) + {product}", data, time="t").effect(estimand="ate")
+
+
+def test_a_factors_other_contrasts_are_no_curve():
+    res = hdols("y ~ unpen(C(dose, contr.sum)) + x1", DATA)
+    assert "interacted" not in codes(res.effect("C(dose, contr.sum)[S.1]"))

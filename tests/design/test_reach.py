@@ -231,3 +231,34 @@ def test_outcomes_overlap_by_one_period_less_than_their_lead(lead, is_short):
     res = hdols(f"lag(p, -{lead}) ~ unpen(D)", DATA, time="t", cov_type="HAC")
     assert res._est.dependence.maxlags == 3
     assert ("short_horizon" in codes(res)) == is_short
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        *("I(y - lag(x1)) ~ I(y + x2)", "I(y.groupby(month).diff()) ~ y"),
+        *("I(y - D - z) ~ y + D + I(z**3)", "I(x1 - x2 / 2) ~ lag([x1, x2], 0:1)"),
+    ],
+)
+def test_the_terms_give_a_response_away_between_them(formula):
+    res = hdols(formula, DATA.assign(month=DATA.t % 12), time="t")
+    with pytest.warns(HdregWarning, match="not yet known"):
+        res.backtest()
+
+
+def test_the_main_column_is_the_one_that_changes_and_not_the_one_that_units_differ_in():
+    data = series(12, units=20).assign(size=lambda d: 5.0 * d.unit + d.x1 / 10)
+    leaking, sound = (hdols(f"I(y + size) ~ {x} | unit", data, time="t") for x in ("y", "size"))
+    assert "control_from_outcome" in codes(leaking)
+    assert "control_from_outcome" not in codes(sound)
+
+
+def test_a_range_leaves_out_a_response_of_two_columns():
+    res = hdols("I(y - x1) ~ lag(y - x1, 0:1)", DATA, time="t")
+    assert len(res.params) == 2 and res.rsquared < 0.9
+
+
+def test_a_lambda_sees_numpy_and_the_columns():
+    found = hdols("y ~ I(x1.apply(lambda v: np.abs(v - x2.mean())))", DATA)
+    expected = hdols("y ~ np.abs(x1 - x2.mean())", DATA)
+    assert_close(found.params, expected.params.to_numpy())

@@ -13,6 +13,7 @@ PANEL = series(12, units=8).assign(month=lambda d: "2001m" + (d.t + 1).astype(st
 WAYS_TO_NAME_THE_TIME = [
     ("| unit + t", None, None),
     ("| month", None, None),
+    ("| unit + I(unit // 4)^t", None, None),
     ("+ unpen(C(t))", None, None),
     ("", "t", None),
     ("", None, ["unit", "t"]),
@@ -44,8 +45,10 @@ def test_a_panel_in_order_gets_no_warning(order, named):
     assert_close(found.fittedvalues.sort_index(), expected.fittedvalues.sort_index())
 
 
-def test_a_series_with_its_newest_date_first():
-    data = series(30).set_index(pd.bdate_range("2020-01-01", periods=30))
+@pytest.mark.parametrize("kind", ["datetime64[ns]", "timestamp[ns][pyarrow]", "date", "period[D]"])
+def test_a_series_with_its_newest_date_first(kind):
+    dates = pd.Series(pd.bdate_range("2020-01-01", periods=30))
+    data = series(30).set_index(dates.dt.date if kind == "date" else dates.astype(kind))
     with pytest.warns(HdregWarning, match="not always the period before in the index"):
         hdols("y ~ lag(x1)", data[::-1])
-    assert hdols("y ~ lag(x1)", data.drop(data.index[9])).nobs == 28
+    assert hdols("y ~ lag(x1)", data[data.t != 9]).nobs == 28

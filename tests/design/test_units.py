@@ -89,5 +89,7 @@ def test_a_lag_without_a_time_beside_groups_gets_a_warning(effects, cluster):
 
 def test_a_caret_in_by_combines_columns():
     data = DATA.assign(a=DATA.unit // 6, b=DATA.unit // 2 % 3, c=DATA.unit % 2)
-    found = hdols("y ~ lag(x1, by=a^b^c) + lag(x1, by=[a, b, c])", data, time="t")
+    found = hdols(
+        "y ~ lag(x1, by=a^b^c) + lag(x1, by=[a, b, c]) + lag(x1, by=[a^b, c])", data, time="t"
+    )
     assert_close(found.params, hdols("y ~ before", data, time="t").params.to_numpy())

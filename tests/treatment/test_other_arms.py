@@ -113,3 +113,22 @@ def test_arms_that_are_assigned_by_cluster_are_not_refused_for_their_chance_diff
         data["y"] = rng.normal(size=3000)
         res = hdols("y ~ unpen(C(arm) + size)", data, cluster="school")
         assert res.effect("C(arm)[T.1]", "randomized", estimand="ate").nobs == 2000
+
+
+@pytest.mark.parametrize("terms", ["unpen(arm) + x1", "unpen(arm + x1)"])
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_a_time_does_not_hide_that_the_arms_differ(terms, cluster):
+    res = hdols(f"y ~ {terms}", DATA.assign(t=DATA.index // 30), time="t", cluster=cluster)
+    with pytest.raises(IdentificationError, match="whose share differs"):
+        res.effect(CASH, "randomized", estimand="ate")
+
+
+def test_units_that_keep_their_arm_count_once():
+    rng = np.random.default_rng(0)
+    unit, t = np.divmod(np.arange(1200), 20)
+    for _ in range(5):
+        arm, size = rng.permutation(np.arange(60) % 3), rng.normal(size=60)
+        data = pd.DataFrame({"arm": arm[unit], "size": size[unit], "unit": unit, "t": t})
+        data = data.assign(y=rng.normal(size=1200)).set_index(["unit", "t"])
+        res = hdols("y ~ unpen(C(arm) + size)", data, time="t")
+        assert res.effect("C(arm)[T.1]", "randomized", estimand="ate").nobs == 800

@@ -151,3 +151,16 @@ def test_a_lag_that_was_stored_in_single_precision_is_the_lag():
 def test_period_effects_without_a_unit_leave_no_lag_and_say_so():
     effect = hdols("y ~ unpen(D) + x1 | t", series(40, units=4), time="t").effect()
     assert "not held fixed, as the fit names no unit" in text(effect)
+
+
+def test_every_level_of_a_factor_has_its_lag_held_fixed():
+    data = series(200).assign(arm=lambda d: np.digitize(d.D, [-0.5, 0.5]))
+    before = {f"was{k}": (data.arm.shift() == k).where(data.t > 0) * 1.0 for k in (1, 2)}
+    rows = data.assign(**before).dropna().astype(float).astype({"arm": int})
+    formula = "y ~ unpen(C(arm) + was1 + was2) + x1"
+    expected = hdols(formula, rows, cluster=tenths(rows.t), cov_type="CR3").effect("C(arm)[T.1]")
+    found = hdols("y ~ unpen(C(arm)) + x1", data, time="t").effect("C(arm)[T.1]")
+    assert_close(found.conf_int(), expected.conf_int(), 1e-6)
+    recoded = data.assign(arm=data.arm.map({1: 0, 0: 1, 2: 2}))
+    opposite = hdols("y ~ unpen(C(arm)) + x1", recoded, time="t").effect("C(arm)[T.1]")
+    assert_close(opposite.estimate, -found.estimate, 1e-6)

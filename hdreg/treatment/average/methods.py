@@ -12,7 +12,7 @@ import numpy as np
 
 from hdreg.caution import Caution
 from hdreg.choices import EffectsRow
-from hdreg.design.interactions import interactions_with, variables_only_in
+from hdreg.design.interactions import interactions_with, partners_only_in_products
 from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
@@ -24,6 +24,7 @@ from hdreg.treatment.average.cautions import Overlap, require_estimable, target_
 from hdreg.treatment.average.least_squares import AverageEffect, by_arm, inflation, least_squares
 from hdreg.treatment.average.other_arms import (
     are_like_all_rows,
+    groups_of_assignment,
     other_arms,
     possible_arm_cautions,
     without_arms,
@@ -68,11 +69,10 @@ class AverageMethods(EffectMethods):
                 "estimand."
             )
         products = interactions_with(est.sample, self._in_fit).columns
-        if lost := variables_only_in(est.sample, products):
+        if lost := partners_only_in_products(est.sample, self._in_fit):
             raise IdentificationError(
                 f"{listing(lost)} enters the model only times {self.name!r}. An estimand makes its "
-                "own interactions with every term, so add that as a term of its own, or leave "
-                "the product out."
+                "own interactions with every term, so add that as a term of its own."
             )
         self._unused = est.sample.label(products)
         sample = self._sample
@@ -121,7 +121,8 @@ class AverageMethods(EffectMethods):
         left_out = fitted.columns(self._other_arms).sum(axis=1)
         of_arms = fitted.names.isin([*self._unused, self.name, *fitted.label(self._other_arms)])
         covariates = fitted.only(np.flatnonzero(~of_arms))
-        model = ControlModel.without(covariates, [], self.est.dependence.in_blocks(), left_out)
+        assignment = groups_of_assignment(self.est.dependence, left_out)
+        model = ControlModel.without(covariates, [], assignment, left_out)
         return are_like_all_rows(model, model.on_rows(left_out))
 
     def estimate(self, method: EffectsRow) -> EffectEstimate:

@@ -14,12 +14,14 @@ from scipy.special import chdtrc
 
 from hdreg.caution import Caution
 from hdreg.checks.predictability import PartialledTreatment, Predictability
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.units import possible_units
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
 from hdreg.errors import IdentificationError, listing
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_squares
-from hdreg.numerics.groups import is_binary, is_constant_within
+from hdreg.numerics.groups import Groups, is_binary, is_constant_within, renumbered
 from hdreg.numerics.rounding import is_rounding
 from hdreg.storage.interface import MEAN, SQUARES
 from hdreg.treatment.control_model import ControlModel
@@ -79,6 +81,20 @@ def without_arms(treated: TreatedSample, fitted: Sample, arms: Positions) -> Tre
     )
 
 
+def groups_of_assignment(dependence: Dependence, arm: Floats) -> Dependence:
+    """The groups in which an `arm` (n,) may have been assigned: the clusters, or a panel's units.
+
+    The units count if none changes its arm. Time does not, as a draw in one period is independent
+    of that in the next.
+    """
+    timeline = dependence.timeline
+    if dependence.clusters or timeline is None:
+        return Dependence(dependence.clusters)
+    units = possible_units(timeline.groupings, timeline.periods)
+    groups = [Groups(unit.name, renumbered(unit.codes)) for unit in units]
+    return Dependence(tuple(x for x in groups if is_constant_within(arm, x.codes))[:1])
+
+
 def are_like_all_rows(model: ControlModel, left_out: Floats) -> bool:
     """Whether the rows of the other arms could be a random draw, as far as the covariates show.
 
@@ -96,8 +112,8 @@ def are_like_all_rows(model: ControlModel, left_out: Floats) -> bool:
 def _pvalue_of_free_terms(model: ControlModel, dummy: Floats) -> float:
     """The p-value of the score test that the free terms do not predict a dummy (n,).
 
-    The statistic n R^2 is divided by the design effect of the weights, and of any named groups that
-    are assigned whole.
+    The statistic n R^2 is divided by the design effect of the weights, and of any clusters that are
+    assigned whole.
     """
     free = model.design.free
     if free.rank <= 1:
@@ -106,9 +122,7 @@ def _pvalue_of_free_terms(model: ControlModel, dummy: Floats) -> float:
     centred = dummy - np.average(dummy, weights=weights)
     total = weights @ centred**2
     explained = total - column_squares(free.split(dummy)[0])
-    dependence = model.dependence
-    named = [way.codes for way in dependence.ways] + [x.codes for x in dependence.named_groupings]
-    whole = [codes for codes in named if codes.min() >= 0 and is_constant_within(dummy, codes)]
+    whole = [x.codes for x in model.dependence.ways if is_constant_within(dummy, x.codes)]
     sums = [weights * centred, *(np.bincount(codes, weights * centred) for codes in whole)]
     by_chance = max(x @ x for x in sums) / weights.sum()  # what one term would explain
     return float(chdtrc(free.rank - 1, max(explained, 0.0) / by_chance))
