@@ -466,6 +466,7 @@ def check_random_case(seed, estimator, ways, change):
     if estimator in SYNTHS and change is singletons:
         reject()
     first = model_in_time(seed, estimator) if estimator in IN_TIME else model(seed, ways)
+    assume(first.data["D"].any())  # an unbalanced panel may lack its only treated cell
     expected = expected_of(first, estimator)
     before, after = before_and_after(first, estimator, change, seed)
     if expected is Answer and is_too_small(before) and is_too_small(after):

@@ -38,7 +38,8 @@ def pools_rows(code: Expression, column: str, table: Table) -> bool:
 
     def change_from(row: int) -> Floats:
         changed = with_columns(table, {column: values.mask(values.index == row, others)})
-        return np.nan_to_num(numbers_of(code, changed) - before)
+        with np.errstate(invalid="ignore"):  # a dropped row may be infinite
+            return np.nan_to_num(numbers_of(code, changed) - before, posinf=0.0, neginf=0.0)
 
     try:
         before = numbers_of(code, table)
@@ -49,7 +50,7 @@ def pools_rows(code: Expression, column: str, table: Table) -> bool:
         return False
     if np.isnan(before).all():  # labels
         return False
-    size = np.nanmax(np.abs(before))
+    size = np.abs(before[np.isfinite(before)]).max(initial=0.0)
     moved = {row: x for row, x in changes.items() if not is_rounding(np.abs(x).max(), size)}
     spreading = sum(_spreads(change, row) for row, change in moved.items())
     is_copied = any(_count_alike(change, row) > 1 for row, change in moved.items())
