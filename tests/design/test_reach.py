@@ -246,8 +246,10 @@ def test_the_terms_give_a_response_away_between_them(formula):
         res.backtest()
 
 
-def test_the_main_column_is_the_one_that_changes_and_not_the_one_that_units_differ_in():
+@pytest.mark.parametrize("units", [1e-3, 1e3])
+def test_the_main_column_is_the_one_that_changes_and_not_the_one_that_units_differ_in(units):
     data = series(12, units=20).assign(size=lambda d: 5.0 * d.unit + d.x1 / 10)
+    data[["y", "size"]] *= units
     leaking, sound = (hdols(f"I(y + size) ~ {x} | unit", data, time="t") for x in ("y", "size"))
     assert "control_from_outcome" in codes(leaking)
     assert "control_from_outcome" not in codes(sound)

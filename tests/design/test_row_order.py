@@ -52,3 +52,8 @@ def test_a_series_with_its_newest_date_first(kind):
     with pytest.warns(HdregWarning, match="not always the period before in the index"):
         hdols("y ~ lag(x1)", data[::-1])
     assert hdols("y ~ lag(x1)", data[data.t != 9]).nobs == 28
+
+
+def test_visits_on_dates_of_their_own_leave_no_gaps():
+    data = PANEL.set_index(pd.date_range("2020-01-01", periods=len(PANEL)))
+    assert hdols("y ~ lag(x1, by=unit)", data).nobs == len(PANEL) - 8

@@ -3,8 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
 
 from hdreg import IdentificationError, OptionError, hdols
+from hdreg.treatment.average.other_arms import _pvalue_of_free_terms
+from hdreg.treatment.control_model import ControlModel
 from tests.cautions import codes, text_of
 from tests.oracles import assert_close
 
@@ -65,7 +69,7 @@ def test_what_cannot_be_right_is_refused(terms, name, estimand, message):
         hdols(f"y ~ {terms} + x1", DATA).effect(name, estimand=estimand)
 
 
-@pytest.mark.parametrize("terms", ["unpen(cash + training)", "unpen(cash) + training"])
+@pytest.mark.parametrize("terms", ["unpen(cash + training)", "unpen(cash) + x2 + training"])
 def test_separate_dummies_get_a_caution(terms):
     effect = hdols(f"y ~ {terms} + x1", DATA).effect("cash", estimand="att")
     assert "'training'" in text_of(effect, "possible_arm")
@@ -132,3 +136,24 @@ def test_units_that_keep_their_arm_count_once():
         data = data.assign(y=rng.normal(size=1200)).set_index(["unit", "t"])
         res = hdols("y ~ unpen(C(arm) + size)", data, time="t")
         assert res.effect("C(arm)[T.1]", "randomized", estimand="ate").nobs == 800
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_score_test_is_n_r_squared_over_the_design_effect(weighted, clustered):
+    data = DATA.assign(w=DATA.w if weighted else 1.0, other=1.0 * (DATA.site % 4 == 0))
+    est = hdols("y ~ unpen(x1 + x2)", data, weights="w", cluster="site" if clustered else None)._est
+    model = ControlModel.without(est.sample, [], est.dependence, data.other.to_numpy())
+    scores = data.w * (data.other - np.average(data.other, weights=data.w))
+    sums = scores.groupby(data.site).sum() if clustered else scores
+    design_effect = (sums @ sums) / (scores @ (scores / data.w)) / data.w.mean()
+    statistic = len(data) * smf.wls("other ~ x1 + x2", data, weights=data.w).fit().rsquared
+    expected = stats.chi2.sf(statistic / design_effect, 2)
+    assert_close(_pvalue_of_free_terms(model, data.other.to_numpy()), expected)
+
+
+def test_a_control_that_is_too_rare_to_meet_the_treated_is_no_arm():
+    rare = 1.0 * (TWO_ARMS.cash == 0) * (np.arange(len(TWO_ARMS)) < 10)
+    res = hdols("y ~ unpen(cash) + x1 + rare", TWO_ARMS.assign(rare=rare))
+    assert rare.sum() > 2
+    assert "possible_arm" not in codes(res.effect("cash", estimand="att"))
