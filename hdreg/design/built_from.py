@@ -89,7 +89,7 @@ def controls_built_from(sample: Sample, position: int) -> Positions:
     if sample.source:
         spec = sample.source.spec
         for term in terms_built_from(sample.source, spec.term_at(position), spec):
-            columns = spec.spans.get(tuple(sorted(term)), ())
+            columns = spec.span_of(term)
             controls += [column - sample.m for column in columns if column >= sample.m]
     return np.unique(controls).astype(np.intp)
 
@@ -110,7 +110,7 @@ def functions_of(sample: Sample, position: int) -> Positions:
         spec, treatment = source.spec, source.spec.term_at(position)
         for term in terms_on_same_rows(source, treatment, alone=True):
             if not pools(source, term, treatment):
-                found += spec.spans.get(tuple(sorted(term)), ())
+                found += spec.span_of(term)
         found = np.setdiff1d(found, factor_columns(sample, position)).tolist()
     return np.setdiff1d(found, [position]).astype(np.intp)
 
@@ -133,15 +133,10 @@ def pools(source: Source, term: Term, treatment: Term) -> bool:
     atoms = source.spec.atoms
     return is_by_row(atoms, treatment) and any(
         pools_rows(code, name, source.table_for([code]))
-        for code in factors(atoms, term)
+        for code in atoms.parts(term)
         if isinstance(code, Expression) and code.may_read_other_rows
-        for name in value_columns(atoms, treatment).intersection(code.value_columns)
+        for name in atoms.value_columns(treatment).intersection(code.value_columns)
     )
-
-
-def value_columns(atoms: Atoms, term: Term) -> frozenset[str]:
-    """The names of the data's columns whose values a term reads, on whichever rows."""
-    return frozenset(name for atom in term for name in atoms.value_columns(atom))
 
 
 def terms_on_same_rows(source: Source, treatment: Term, alone: bool) -> Iterator[Term]:
@@ -151,16 +146,16 @@ def terms_on_same_rows(source: Source, treatment: Term, alone: bool) -> Iterator
     I(lag(x) * z) does. Neither x nor lag(x, 2) is among them.
     """
     atoms = source.spec.atoms
-    columns = value_columns(atoms, treatment)
+    columns = atoms.value_columns(treatment)
 
     def has_columns(term: Term) -> bool:
-        read = value_columns(atoms, term)
+        read = atoms.value_columns(term)
         return read == columns if alone else read > columns
 
     @cache
     def is_alike(part: Term) -> bool:
         table = source.snapshot.table(atoms.column_names((*treatment, *part)))
-        return read_same_rows(factors(atoms, treatment), factors(atoms, part), columns, table)
+        return read_same_rows(atoms.parts(treatment), atoms.parts(part), columns, table)
 
     if is_by_row(atoms, treatment):
         terms = filter(has_columns, terms_built_from(source, treatment, source.spec))
@@ -171,18 +166,12 @@ def terms_on_same_rows(source: Source, treatment: Term, alone: bool) -> Iterator
 
 def readers(atoms: Atoms, term: Term, columns: frozenset[str]) -> Term:
     """The atoms of a term that read any of these `columns`."""
-    return tuple(atom for atom in term if not columns.isdisjoint(atoms.value_columns(atom)))
-
-
-def factors(atoms: Atoms, term: Term) -> list[str | Expression]:
-    """The columns and the code whose product is the term."""
-    meanings = (atoms[atom] for atom in term)
-    return [meaning for meaning in meanings if isinstance(meaning, str | Expression)]
+    return tuple(atom for atom in term if not columns.isdisjoint(atoms.value_columns((atom,))))
 
 
 def is_by_row(atoms: Atoms, term: Term) -> bool:
     """Whether a term holds no lag, difference or fill."""
-    code = [factor for factor in factors(atoms, term) if isinstance(factor, Expression)]
+    code = [part for part in atoms.parts(term) if isinstance(part, Expression)]
     return not any(shifted_in(one) or any(one.nested) for one in code)
 
 

@@ -19,7 +19,7 @@ from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.tables.table import Table
 from hdreg.tables.values import as_numbers
 
-Factors = Sequence[str | Expression]  # the columns and code whose product is a term
+Parts = Sequence[str | Expression]  # the columns and code whose product is a term
 
 _MOST_ROWS_TRIED = 5
 _AS_MUCH = 3 / 4  # of the squared change in a row's own value, for those of the others together
@@ -74,7 +74,7 @@ def _count_alike(change: Floats, row: int) -> int:
     return int(np.sum(is_rounding(np.abs(change - own), own, SOLVED))) - 1 if own else 0
 
 
-def read_same_rows(first: Factors, second: Factors, columns: Collection[str], table: Table) -> bool:
+def read_same_rows(first: Parts, second: Parts, columns: Collection[str], table: Table) -> bool:
     """Whether two terms take the `columns` from the same rows, as diff(x) and diff(x**2) do.
 
     The columns are made missing on a few rows, and both terms must go missing on the same ones. If
@@ -84,10 +84,10 @@ def read_same_rows(first: Factors, second: Factors, columns: Collection[str], ta
     is_tried = np.isin(np.arange(len(table.frame)), a_few(fitted))
     values = {name: column_of(table, name) for name in columns}
 
-    def missing(term: Factors, trial: Table) -> Mask:
-        return np.any([labels_of(factor, trial).isna() for factor in term], axis=0)[fitted]
+    def missing(term: Parts, trial: Table) -> Mask:
+        return np.any([labels_of(part, trial).isna() for part in term], axis=0)[fitted]
 
-    def moved(term: Factors, trial: Table) -> Mask:
+    def moved(term: Parts, trial: Table) -> Mask:
         same = [equal_rows(labels_of(x, trial), labels_of(x, table)) for x in term]
         return ~np.all(same, axis=0)[fitted]
 
@@ -103,7 +103,7 @@ def read_same_rows(first: Factors, second: Factors, columns: Collection[str], ta
         return False
 
 
-def is_multiple_of(base: Factors, code: Expression, columns: Collection[str], table: Table) -> bool:
+def is_multiple_of(base: Parts, code: Expression, columns: Collection[str], table: Table) -> bool:
     """Whether code is linear in the term `base`, with a slope that differs between rows.
 
     I(np.log(x) * z) is so in np.log(x), but I(z / x) and np.log(x * z) are not. The `columns`,
@@ -113,7 +113,7 @@ def is_multiple_of(base: Factors, code: Expression, columns: Collection[str], ta
     fitted = chosen_rows(table)
     positions = np.arange(len(table.frame))
 
-    def changes(term: Factors, rows: Mask) -> list[Floats]:
+    def changes(term: Parts, rows: Mask) -> list[Floats]:
         """The term's two changes on the fitted rows, if the columns change on these `rows`."""
         tables = [table]
         for share in (1 / 3, 2 / 3):

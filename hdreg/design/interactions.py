@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 
 from hdreg.design.built_from import (
-    factors,
     is_by_row,
     pools,
     readers,
     terms_built_from,
     terms_on_same_rows,
-    value_columns,
     variables_of,
 )
 from hdreg.design.changes import chosen_rows, is_multiple_of
@@ -53,7 +51,7 @@ def interactions_with(sample: Sample, position: int) -> InteractedTerms:
     if position not in known:
         known[position] = list(_products(sample, position))
     for term, others in known[position]:
-        span = sample.source.spec.spans[tuple(sorted(term))]
+        span = sample.source.spec.span_of(term)
         columns += span
         for name in others:
             partners.setdefault(name, span[0])
@@ -67,10 +65,10 @@ def _products(sample: Sample, position: int) -> Iterator[tuple[Term, list[str]]]
     spec = source.spec
     atoms, treatment = spec.atoms, spec.term_at(position)
     variables = variables_of(source, atoms, treatment)
-    suspects: dict[Term, frozenset[str]] = {}  # terms without the treatment as a factor
+    suspects: dict[Term, frozenset[str]] = {}  # terms without the treatment among their parts
     for term in terms_built_from(source, treatment, spec):
         others = variables_of(source, atoms, term) - variables
-        if not (others and spec.spans.get(tuple(sorted(term)))):
+        if not (others and spec.span_of(term)):
             continue
         if set(treatment) < set(term):  # named as written, so that center(age) is not called age
             yield term, [atoms.label((atom,)) for atom in term if atom not in treatment]
@@ -79,7 +77,7 @@ def _products(sample: Sample, position: int) -> Iterator[tuple[Term, list[str]]]
     if not is_by_row(atoms, treatment):
         for term in terms_on_same_rows(source, treatment, alone=False):
             if spec.spans[term] and not set(treatment) < set(term):
-                suspects[term] = value_columns(atoms, term) - value_columns(atoms, treatment)
+                suspects[term] = atoms.value_columns(term) - atoms.value_columns(treatment)
     for term, others in suspects.items():
         if not pools(source, term, treatment) and _is_product(sample, position, term):
             yield term, sorted(others)
@@ -90,22 +88,22 @@ def _is_product(sample: Sample, position: int, term: Term) -> bool:
 
     Any such term is, if the column is that data or only recodes it. Beside a column with two
     values, the term must be constant where it has one of them. Beside any other, the term must have
-    a factor that reads just that data, or be linear in the column.
+    a part that reads just that data, or be linear in the column.
     """
     source = sample.source
     assert source is not None
     atoms, treatment = source.spec.atoms, source.spec.term_at(position)
-    base, columns = factors(atoms, treatment), value_columns(atoms, treatment)
-    if all(isinstance(factor, str) for factor in base):
+    base, columns = atoms.parts(treatment), atoms.value_columns(treatment)
+    if all(isinstance(part, str) for part in base):
         return True
     values = sample.columns(np.array([position]))[:, 0]
     if len(np.unique(values)) == 2:
         return _recodes(source, treatment) or _is_constant_on_one_side(sample, term, values)
     reading = readers(atoms, term, columns)
-    if value_columns(atoms, reading) == columns:
+    if atoms.value_columns(reading) == columns:
         return True
     table = source.snapshot.table(atoms.column_names((*treatment, *term)))
-    code = [one for one in factors(atoms, reading) if isinstance(one, Expression)]
+    code = [one for one in atoms.parts(reading) if isinstance(one, Expression)]
     return any(is_multiple_of(base, one, columns, table) for one in code)
 
 
@@ -113,15 +111,15 @@ def _recodes(source: Source, treatment: Term) -> bool:
     """Whether a term of dummies has a level for each value of its data, as C(arm) does."""
     atoms = source.spec.atoms
     table = source.snapshot.table(atoms.column_names(treatment))
-    data = pd.DataFrame({name: labels_of(name, table) for name in value_columns(atoms, treatment)})
+    data = pd.DataFrame({name: labels_of(name, table) for name in atoms.value_columns(treatment)})
     distinct = len(data.iloc[chosen_rows(table)].drop_duplicates())
-    return distinct <= len(source.spec.spans[tuple(sorted(treatment))]) + 1
+    return distinct <= len(source.spec.span_of(treatment)) + 1
 
 
 def _is_constant_on_one_side(sample: Sample, term: Term, treatment: Floats) -> bool:
     """Whether each of a term's first columns is constant at one of the `treatment`'s two values."""
     assert sample.source is not None
-    span = sample.source.spec.spans[tuple(sorted(term))]
+    span = sample.source.spec.span_of(term)
     columns = sample.columns(np.array(span[:_MOST_COLUMNS_TRIED]))
     is_high = treatment == treatment.max()
     spreads = [np.ptp(columns[side], axis=0) for side in (is_high, ~is_high)]
@@ -142,7 +140,7 @@ def partners_only_in_products(sample: Sample, position: int) -> list[str]:
 
     def read_by(terms: Iterable[Term]) -> set[str]:
         if is_lagged:
-            return {name for term in terms for name in value_columns(atoms, term)}
+            return {name for term in terms for name in atoms.value_columns(term)}
         return {name for term in terms for name in variables_of(source, atoms, term)}
 
     inside = [term for term, span in spec.spans.items() if not products.isdisjoint(span)]

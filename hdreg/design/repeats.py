@@ -31,7 +31,7 @@ def repeats_of_responses(specs: Sequence[ModelSpec], table: Table) -> set[str]:
         for atom in spec.lagged:
             source = atoms[atom]
             assert isinstance(source, str | Expression)
-            read = set(atoms.value_columns(atom))
+            read = atoms.value_columns((atom,))
             if read <= columns and _are_proportional(outcome, numbers_of(source, table)):
                 repeats.add(atoms.label((atom,)))
     return repeats

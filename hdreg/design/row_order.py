@@ -31,8 +31,12 @@ def warn_of_row_order(
     if not untimed:
         return
     unitless = next((one for one in untimed if one.traits.lags_by_row), None)
-    message = unitless and _across_units(unitless, specs[0], table, clusters)
-    if message := message or _against_time(unitless or untimed[0], specs[0], table, clusters):
+    message = None
+    if unitless:
+        message = _across_units(unitless, specs[0], table, clusters)
+    if message is None:
+        message = _against_time(unitless or untimed[0], specs[0], table, clusters)
+    if message:
         warn(message)
 
 

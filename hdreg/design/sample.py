@@ -96,7 +96,7 @@ class Source:
         atoms, response = self.spec.atoms, self.spec.response
         if response is None:
             return set()
-        code, columns = atoms[response], atoms.value_columns(response)
+        code, columns = atoms[response], atoms.value_columns((response,))
         if not isinstance(code, Expression) or len(columns) < 2 or atoms.clock is None:
             return set(columns)
         return outcome_columns(code, self.table_for([code]), atoms.clock)

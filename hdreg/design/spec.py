@@ -407,6 +407,10 @@ class ModelSpec:
         widths = (pair for piece in self.free_pieces for pair in piece.term_widths())
         return [term for term, width in widths for _ in range(width)][position]
 
+    def span_of(self, term: Term) -> range:
+        """The positions of a term's columns, with its atoms in any order; none if it has none."""
+        return self.spans.get(tuple(sorted(term)), range(0))
+
     def term_of(self, position: int) -> Term:
         """The term, with its atoms sorted, of the free or penalized column at this position."""
         return next(term for term, span in self.spans.items() if position in span)

@@ -32,6 +32,15 @@ from hdreg.formula.callers import (
     may_give_a_column,
     unpacked,
 )
+from hdreg.formula.calls import (
+    LOOKUP_ATTRIBUTES,
+    LOOKUP_CALLS,
+    LOOKUP_KEYWORDS,
+    called_name,
+    is_numpy_by_row,
+    needs_whole_column,
+    root_name,
+)
 from hdreg.formula.clock import Clock
 from hdreg.formula.elsewhere import way_to_write
 from hdreg.formula.expressions import Expression, Input, LagKeys, Traits
@@ -40,23 +49,7 @@ from hdreg.formula.spelling import parse_code
 from hdreg.tables.containers import is_array
 from hdreg.tables.header import Header
 
-# These look at neighbouring rows or at the gaps themselves, so they run before rows are dropped.
-_WHOLE_COLUMN = {
-    *("lag", "shift", "diff", "pct_change", "rolling", "expanding", "ewm", "cumsum", "cumprod"),
-    *("fillna", "ffill", "bfill", "interpolate", "nan_to_num"),
-    *("isna", "notna", "isnull", "notnull", "isnan"),
-}
 _FUNCTIONS = (*TRANSFORMS, "diff")
-_WINDOWS = {"rolling", "expanding", "ewm"}
-
-# What these take is a table to look values up in, whatever its length.
-_LOOKUP_CALLS = {
-    *("map", "isin", "replace", "interp", "searchsorted", "digitize", "polyval", "cut", "qcut"),
-    *("reindex", "take", "get"),
-}
-_LOOKUP_KEYWORDS = {"knots", "levels", "bins", "labels", "categories", "contrasts"}
-_LOOKUP_ATTRIBUTES = {"loc", "iloc", "values", "reindex", "take", "get", "searchsorted"}
-_NUMPY_BY_ROW = {"where", "clip", "round"}  # beside the ufuncs
 
 # How an array of the caller's is used: beside a column, as a lookup table, or who knows how.
 _Role = Literal["paired", "lookup", "unknown"]
@@ -82,46 +75,9 @@ def compile_code(
     return _Binder(label, header, context, quoted, clock).bind(tree)
 
 
-def _called_name(node: ast.AST) -> str | None:
-    """The name of the function that a node calls, such as "log" for np.log(x); None if no call."""
-    if not isinstance(node, ast.Call):
-        return None
-    return getattr(node.func, "id", None) or getattr(node.func, "attr", None)
-
-
-def _root_name(node: ast.AST) -> str | None:
-    """The name that a chain of attributes starts from, such as "np" for np.linalg.norm, or None."""
-    while isinstance(node, ast.Attribute):
-        node = node.value
-    return node.id if isinstance(node, ast.Name) else None
-
-
 def _wrapped(helper: str, node: ast.expr) -> ast.Call:
     """The tree of the call helper(node), where `helper` is a key of `Placement.helpers`."""
     return ast.Call(ast.Name(helper, ast.Load()), [node], [])
-
-
-def _is_numpy_by_row(function: ast.AST) -> bool:
-    """Whether this is a NumPy function that works entry by entry, such as np.log or np.where."""
-    if not (isinstance(function, ast.Attribute) and getattr(function.value, "id", None) == "np"):
-        return False
-    member = getattr(np, function.attr, None)
-    # A ufunc with a signature, such as np.matmul, works on whole axes.
-    return function.attr in _NUMPY_BY_ROW or (isinstance(member, np.ufunc) and not member.signature)
-
-
-def _needs_whole_column(call: ast.Call) -> bool:
-    """Whether a call must see the rows before any is dropped, as x.rolling(3).mean() must.
-
-    So must one that is given a lambda with such a call in it.
-    """
-    arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
-    in_lambdas = (x for one in arguments if isinstance(one, ast.Lambda) for x in ast.walk(one))
-    if any(_called_name(node) in _WHOLE_COLUMN for node in in_lambdas):
-        return True
-    function = call.func
-    on_a_window = isinstance(function, ast.Attribute) and _called_name(function.value) in _WINDOWS
-    return on_a_window or _called_name(call) in _WHOLE_COLUMN
 
 
 def _names_defined_in(nodes: list[ast.AST]) -> set[str]:
@@ -178,7 +134,7 @@ class _Binder(ast.NodeTransformer):
             for node in nodes
             if isinstance(node, ast.Call) and self._is_shift(node.func)
         ]
-        makes_factor = any(_called_name(node) in ("C", "hashed") for node in nodes)
+        makes_factor = any(called_name(node) in ("C", "hashed") for node in nodes)
         reads_units = not outermost and any("by" in keywords for keywords in lag_keywords)
         for_labels = makes_factor or reads_units
         has_bare_lag = any(not keywords & {"by", "time"} for keywords in lag_keywords)
@@ -390,7 +346,7 @@ class _Binder(ast.NodeTransformer):
         keys. So it is wrapped, to take the rows' labels by position.
         """
         self._elementwise = False
-        is_lookup = _root_name(node.value) != "np" and self._outside_names(node.value)
+        is_lookup = root_name(node.value) != "np" and self._outside_names(node.value)
         # The indexer of .loc[] is no container, so the frame before it is what is kept.
         node.value = self.visit(node.value)
         node.slice = self._bind_operand(node.slice, "unknown")
@@ -408,7 +364,7 @@ class _Binder(ast.NodeTransformer):
         if isinstance(owner, ast.Name) and owner.id in ("np", "contr"):
             return node
         inputs_before = len(self._inputs)
-        role: _Role = "lookup" if node.attr in _LOOKUP_ATTRIBUTES else "unknown"
+        role: _Role = "lookup" if node.attr in LOOKUP_ATTRIBUTES else "unknown"
         node.value = self._bind_operand(owner, role)
         self._has_method |= len(self._inputs) > inputs_before
         return node
@@ -443,26 +399,24 @@ class _Binder(ast.NodeTransformer):
         and their like, contrasts, and the transforms other than lag() and diff(). A transform such
         as scale() counts, because it remembers what it learned.
         """
-        name = _called_name(node)
+        name = called_name(node)
         function = node.func
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._add_input(str(node.args[0].value))
-        if self._outermost and _needs_whole_column(node):
+        if self._outermost and needs_whole_column(node):
             inner = _Binder(self._label, self._header, self._callers, self._quoted, self._clock)
             return self._add_input(inner.bind(node, outermost=False))
 
         from_outside = self._bind_function(node)
         is_transform = isinstance(function, ast.Name) and name in _FUNCTIONS and not from_outside
         is_shift = is_transform and self._is_shift(function)
-        by_row = _is_numpy_by_row(function) or (name == "abs" and not from_outside)
-        is_contrast = _root_name(function) == "contr"
+        by_row = is_numpy_by_row(function) or (name == "abs" and not from_outside)
+        is_contrast = root_name(function) == "contr"
         self._elementwise &= by_row or (is_transform and not is_shift) or is_contrast
-        takes_table = name in _LOOKUP_CALLS
+        takes_table = name in LOOKUP_CALLS
         self._bind_arguments(node, by_row, is_transform, takes_table)
         self._bind_keywords(node, is_shift, takes_table)
-        may_make_up_labels = (
-            from_outside and _root_name(function) != "np"
-        ) or name == "reset_index"
+        may_make_up_labels = (from_outside and root_name(function) != "np") or name == "reset_index"
         if may_make_up_labels:
             node.func = _wrapped("_labelling_", node.func)
         return node
@@ -519,7 +473,7 @@ class _Binder(ast.NodeTransformer):
         for keyword in call.keywords:
             if is_shift and keyword.arg in ("by", "time"):
                 self._bind_lag_keyword(keyword)
-            elif takes_table or keyword.arg in _LOOKUP_KEYWORDS:
+            elif takes_table or keyword.arg in LOOKUP_KEYWORDS:
                 keyword.value = self._bind_operand(keyword.value, "lookup")
             else:
                 keyword.value = self._bind_operand(keyword.value, "unknown")

@@ -72,12 +72,17 @@ class Atoms:
             return [self.header.position(name) for name in source.columns]
         return [atom] if isinstance(source, str) else []
 
-    def value_columns(self, atom: int) -> list[str]:
-        """The names of the columns whose values an atom reads, which a lag's by= is not among."""
-        source = self[atom]
-        if isinstance(source, Expression):
-            return source.value_columns
-        return [source] if isinstance(source, str) else []
+    def value_columns(self, term: Term) -> frozenset[str]:
+        """The names of the columns whose values a term reads, which a lag's by= is not among."""
+        names: set[str] = set()
+        for part in self.parts(term):
+            names.update([part] if isinstance(part, str) else part.value_columns)
+        return frozenset(names)
+
+    def parts(self, term: Term) -> list[str | Expression]:
+        """The names of the columns, and the code, whose product is the term."""
+        meanings = (self[atom] for atom in term)
+        return [meaning for meaning in meanings if isinstance(meaning, str | Expression)]
 
     def column_names(self, term: Term) -> set[str]:
         """The names of the data's columns that a term reads."""

@@ -161,11 +161,11 @@ def _controls(study: Study, method: SynthMethodName) -> Iterator[Caution]:
             "estimate holds a part of their effect, which the interval ignores. Put those that do "
             "in unpen(), and leave out any that are seen only under treatment.",
         )
-    if controls and not controls.are_few and controls.own_paths:
+    if controls and not controls.are_few and controls.own_trends:
         harm = "widens the error" if method == "did" else "removes nothing from the estimate"
         yield Caution(
             "own_trend",
-            f"{listing(controls.own_paths, 3)} is a control of one unit alone, whose coefficient "
+            f"{listing(controls.own_trends, 3)} is a control of one unit alone, whose coefficient "
             f"the other units cannot check. Penalized, it {harm}. Put it in unpen(), and use "
             "method='did'.",
         )

@@ -17,13 +17,14 @@ from hdreg.design.subsets import as_absorbed, needed_columns
 from hdreg.estimation.fitting import fit_each
 from hdreg.estimation.options import Options
 from hdreg.memory import require_memory
-from hdreg.numerics.arrays import Floats, Positions
+from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.blas import column_lengths, mul, probe
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import is_constant_within, renumbered
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.ols.fit import Fit
 from hdreg.storage.interface import MEAN, SQUARES
+from hdreg.storage.raw_controls import RawControls
 from hdreg.synth.panel import Panel
 from hdreg.synth.two_way import TwoWayFit
 
@@ -175,28 +176,23 @@ class Controls:
         return self._sample.label(np.flatnonzero(is_undefined))
 
     @cached_property
-    def own_paths(self) -> list[str]:
-        """The names of the penalized controls that a treated cluster has alone, in most rows.
+    def own_trends(self) -> list[str]:
+        """The names of the penalized controls that are a treated cluster's own trend.
 
-        The list is empty unless every treated cluster has one, as under C(unit):year. A column
-        lies in one cluster if a number h, drawn for each cluster, has no variance under it.
+        Such a control is 0 outside that cluster. Within it, it varies and is seldom 0. The list is
+        empty unless every treated cluster has one, as under C(unit):year.
         """
         W, codes = self._sample.W, self._panel.cluster.codes
         if not W.q:
             return []
-        of_cluster = probe(codes.max() + 1, 2)[:, 1]
-        h, of_row = of_cluster[codes], probe(len(codes), 1)[:, 0]
-        total, first, second = (W.rdot(of_row * h**power, np.zeros(W.q)) for power in range(3))
-        is_in_one = (total != 0) & is_rounding(np.abs(first**2 - total * second), first**2, SOLVED)
+        treated = np.unique(codes[self._panel.treated])
         found: list[int] = []
-        for cluster in np.unique(codes[self._panel.treated]):
-            is_its = is_rounding(np.abs(first - of_cluster[cluster] * total), first, SOLVED)
-            its_own = np.flatnonzero(is_in_one & is_its)
-            values = W.select(its_own).select_rows(np.flatnonzero(codes == cluster)).dense()
-            is_path = (np.mean(values != 0, axis=0) > 0.5) & (np.ptp(values, axis=0) > 0)
-            if not is_path.any():
+        for cluster, columns in zip(treated, _columns_within(W, codes, treated), strict=True):
+            values = W.select(columns).select_rows(np.flatnonzero(codes == cluster)).dense()
+            is_trend = (np.mean(values != 0, axis=0) > 0.5) & (np.ptp(values, axis=0) > 0)
+            if not is_trend.any():
                 return []
-            found += its_own[is_path].tolist()
+            found += columns[is_trend].tolist()
         return list(self._sample.control_labels(np.array(sorted(found), dtype=np.intp)))
 
     @property
@@ -243,3 +239,22 @@ class Controls:
         fit = Fit(self.design.under(0.0), outcome[rows], self._sample.T[rows])
         missed = self._two_way.residuals(outcome - self._times(fit.params))[self._panel.treated]
         return bool(is_rounding(np.abs(missed).max(), np.abs(outcome).max(), SOLVED))
+
+
+def _columns_within(W: RawControls, codes: Integers, clusters: Integers) -> Iterator[Positions]:
+    """The positions of W's columns that are 0 outside a cluster, for each of these `clusters`.
+
+    Each cluster draws a random tag, and each column weighs the rows' tags by its own values, times
+    noise. If it lies in one cluster, its mean tag is that cluster's, and has no variance. So three
+    passes over W serve all the clusters.
+    """
+    tags = probe(codes.max() + 1, 2)[:, 1]
+    noise = probe(len(codes), 1)[:, 0]
+    total, of_tags, of_squares = (
+        W.rdot(noise * tags[codes] ** power, np.zeros(W.q)) for power in range(3)
+    )
+    variance = np.abs(of_tags**2 - total * of_squares)  # times total^2
+    has_one_tag = (total != 0) & is_rounding(variance, of_tags**2, SOLVED)
+    for cluster in clusters:
+        has_its_tag = is_rounding(np.abs(of_tags - tags[cluster] * total), of_tags, SOLVED)
+        yield np.flatnonzero(has_one_tag & has_its_tag)

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from hdreg.design.absorbed import Absorbed
-from hdreg.design.built_from import value_columns
 from hdreg.design.from_formula import read_frame
 from hdreg.design.row_options import RowOptions, RowValues
 from hdreg.design.sample import Sample
@@ -151,7 +150,7 @@ def _from_outcome(sample: Sample) -> tuple[str, ...]:
     """The labels of the terms that read all of the `outcome_columns`, as the outcome's lags do."""
     assert sample.source is not None
     spec, outcome = sample.source.spec, sample.source.outcome_columns
-    reading = (term for term in spec.spans if outcome <= value_columns(spec.atoms, term))
+    reading = (term for term in spec.spans if outcome <= spec.atoms.value_columns(term))
     return tuple(map(spec.atoms.label, reading)) if outcome else ()
 
 

@@ -107,14 +107,14 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     except IdentificationError:
         return without(too_few)
     pair = np.column_stack([lag.values, treatment])[rows]
-    if not _add_to(others, free, pair[:, :1]):
+    if not _are_independent(others, free, pair[:, :1]):
         return as_fitted if lag.is_own else without("the fit names no unit to take it within")
-    if not _add_to(others, free, pair):
+    if not _are_independent(others, free, pair):
         return without("it determines the treatment")
 
     added = {f"lag({name})": pair[:, 0], name: pair[:, 1]}
     for label, values in _lags_of_other_levels(est, timeline, position, rows):
-        if _add_to(others, free, np.column_stack([values, *added.values()])):
+        if _are_independent(others, free, np.column_stack([values, *added.values()])):
             added = {label: values} | added
     labels = [*others.labels[: others.m], *added, *others.labels[others.m :]]
     sample = replace(others, T=np.column_stack([others.T, *added.values()]), labels=labels)
@@ -144,8 +144,10 @@ def _lags_of_other_levels(
     if len(span) > _MOST_LEVELS:
         return
     for other in span:
+        if other == position:
+            continue
         values = _lag(est, timeline, np.asarray(est.sample.T[:, other])).values[rows]
-        if other != position and not np.isnan(values).any():
+        if not np.isnan(values).any():
             yield f"lag({est.sample.labels[other]})", values
 
 
@@ -179,7 +181,7 @@ def _free_columns(sample: Sample) -> FreeColumns:
     return sample.only(np.arange(sample.m)).factorize(standardize=False).free
 
 
-def _add_to(sample: Sample, free: FreeColumns, columns: Floats) -> bool:
+def _are_independent(sample: Sample, free: FreeColumns, columns: Floats) -> bool:
     """Whether these columns (n, k) are independent of each other and the sample's `free` terms.
 
     They are compared once partialled, so that a large mean does not pass for collinearity.
