@@ -74,6 +74,12 @@ def _count_alike(change: Floats, row: int) -> int:
     return int(np.sum(is_rounding(np.abs(change - own), own, SOLVED))) - 1 if own else 0
 
 
+def is_label(column: str, code: Expression, table: Table) -> bool:
+    """Whether a column only groups the rows: relabelling its values changes nothing in the code."""
+    relabelled = with_columns(table, {column: other_values(column_of(table, column))})
+    return bool(equal_rows(labels_of(code, relabelled), labels_of(code, table)).all())
+
+
 def read_same_rows(first: Parts, second: Parts, columns: Collection[str], table: Table) -> bool:
     """Whether two terms take the `columns` from the same rows, as diff(x) and diff(x**2) do.
 

@@ -17,9 +17,10 @@ from hdreg.design.built_from import (
     terms_on_same_rows,
     variables_of,
 )
-from hdreg.design.changes import chosen_rows, is_multiple_of
+from hdreg.design.changes import chosen_rows, is_label, is_multiple_of
 from hdreg.design.sample import Sample, Source
 from hdreg.design.units import labels_of
+from hdreg.errors import DataError
 from hdreg.formula.expressions import Expression
 from hdreg.formula.terms import Term
 from hdreg.numerics.arrays import Floats
@@ -79,8 +80,24 @@ def _products(sample: Sample, position: int) -> Iterator[tuple[Term, list[str]]]
             if spec.spans[term] and not set(treatment) < set(term):
                 suspects[term] = atoms.value_columns(term) - atoms.value_columns(treatment)
     for term, others in suspects.items():
-        if not pools(source, term, treatment) and _is_product(sample, position, term):
+        if _only_group_rows(source, term, others) or pools(source, term, treatment):
+            continue
+        if _is_product(sample, position, term):
             yield term, sorted(others)
+
+
+def _only_group_rows(source: Source, term: Term, names: frozenset[str]) -> bool:
+    """Whether a term uses these columns only as labels, as D.groupby(g).transform("max") does g."""
+    code, *further = source.spec.atoms.parts(term)
+    if further or isinstance(code, str) or not code.may_read_other_rows:
+        return False
+    if not names <= set(code.value_columns):
+        return False
+    table = source.table_for([code])
+    try:
+        return all(is_label(name, code, table) for name in names)
+    except DataError:  # the code refuses other values
+        return False
 
 
 def _is_product(sample: Sample, position: int, term: Term) -> bool:

@@ -10,10 +10,9 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from hdreg.design.changes import chosen_rows, column_of, other_values, with_columns
+from hdreg.design.changes import chosen_rows, column_of, is_label, with_columns
 from hdreg.design.reach import reads_recently
-from hdreg.design.row_dependence import equal_rows
-from hdreg.design.units import labels_of, numbers_of
+from hdreg.design.units import numbers_of
 from hdreg.errors import DataError
 from hdreg.formula.clock import Clock
 from hdreg.formula.expressions import Expression
@@ -32,18 +31,12 @@ def outcome_columns(response: Expression, table: Table, clock: Clock) -> set[str
     """
     columns = response.value_columns
     with suppress(DataError):  # the code refuses other values
-        columns = [name for name in columns if not _is_label(name, response, table)] or columns
+        columns = [name for name in columns if not is_label(name, response, table)] or columns
         current = [x for x in columns if reads_recently(response, x, table, clock.periods, 1)]
         if len(current) > 1 and (main := _main_columns(response, columns, table, clock)):
             current = [name for name in current if name in main] or current
         columns = current or columns
     return set(columns)
-
-
-def _is_label(name: str, code: Expression, table: Table) -> bool:
-    """Whether a column's values can be exchanged one for one, and change nothing."""
-    relabelled = with_columns(table, {name: other_values(column_of(table, name))})
-    return bool(equal_rows(labels_of(code, relabelled), labels_of(code, table)).all())
 
 
 def _main_columns(code: Expression, columns: list[str], table: Table, clock: Clock) -> list[str]:

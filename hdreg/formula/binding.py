@@ -80,13 +80,24 @@ def _wrapped(helper: str, node: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(helper, ast.Load()), [node], [])
 
 
-def _names_defined_in(nodes: list[ast.AST]) -> set[str]:
-    """The names that the code defines itself, as a lambda or a comprehension does."""
-    parameters = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    targets = {
-        node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
-    }
-    return parameters | targets
+def _targets_in(node: ast.AST) -> set[str]:
+    """The names that the code assigns to, as a comprehension does."""
+    names = (part for part in ast.walk(node) if isinstance(part, ast.Name))
+    return {name.id for name in names if type(name.ctx) is ast.Store}
+
+
+def _parameters(function: ast.Lambda) -> set[str]:
+    """The names of a lambda's own parameters."""
+    return {part.arg for part in ast.iter_child_nodes(function.args) if isinstance(part, ast.arg)}
+
+
+def _free_names(node: ast.AST) -> set[str]:
+    """The names that the code reads from around it, which a lambda's parameters are not."""
+    if isinstance(node, ast.Name):
+        return {node.id}
+    if isinstance(node, ast.Lambda):
+        return _free_names(node.args) | (_free_names(node.body) - _parameters(node))
+    return {name for part in ast.iter_child_nodes(node) for name in _free_names(part)}
 
 
 class _Binder(ast.NodeTransformer):
@@ -128,7 +139,7 @@ class _Binder(ast.NodeTransformer):
         # The traits of the text are read first, as rewriting changes the nodes.
         identity = identity_of(tree, self._quoted, self._header, self._callers, self._clock)
         nodes = list(ast.walk(tree))
-        self._local_names = _names_defined_in(nodes)
+        self._local_names = _targets_in(tree)
         lag_keywords = [
             {keyword.arg for keyword in node.keywords}
             for node in nodes
@@ -299,10 +310,17 @@ class _Binder(ast.NodeTransformer):
         return self._add_input(column)
 
     def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
-        """The bound lambda, with the names that it reads as defaults, which eval() would hide."""
-        self.generic_visit(node)
-        names = {part.id for part in ast.walk(node.body) if isinstance(part, ast.Name)}
-        for name in sorted(names - _names_defined_in(list(ast.walk(node)))):
+        """The bound lambda, with the names that it reads as defaults, which eval() would hide.
+
+        Its parameters are local to its body, so x.apply(lambda x: x**2) still reads the column x.
+        """
+        self._elementwise = False
+        self.generic_visit(node.args)
+        around = self._local_names
+        self._local_names = around | _parameters(node)
+        node.body = self.visit(node.body)
+        self._local_names = around
+        for name in sorted(_free_names(node.body) - _parameters(node) - _targets_in(node)):
             node.args.kwonlyargs.append(ast.arg(name))
             node.args.kw_defaults.append(ast.Name(name, ast.Load()))
         return node

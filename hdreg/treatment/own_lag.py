@@ -65,7 +65,7 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
 
     The lag and the treatment become the last two free columns, after the lags of a factor's other
     levels, and rows without a lag are dropped. The fit's own sample is kept if it has no time, or
-    if its free terms span the lag already. It is also kept, with a note, in these cases:
+    if its free terms span those lags already. It is also kept, with a note, in these cases:
 
     - over half of the rows that are not singletons lack a lag, even among the dropped rows;
     - the rows with a lag make under four blocks of periods, or the free terms cannot be fitted on
@@ -106,16 +106,18 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
         free = _free_columns(others)
     except IdentificationError:
         return without(too_few)
-    pair = np.column_stack([lag.values, treatment])[rows]
-    if not _are_independent(others, free, pair[:, :1]):
-        return as_fitted if lag.is_own else without("the fit names no unit to take it within")
-    if not _are_independent(others, free, pair):
-        return without("it determines the treatment")
-
-    added = {f"lag({name})": pair[:, 0], name: pair[:, 1]}
+    own_lag = lag.values[rows]
+    added = {name: treatment[rows]}
+    if _are_independent(others, free, own_lag[:, None]):
+        added = {f"lag({name})": own_lag} | added
+        if not _are_independent(others, free, np.column_stack(list(added.values()))):
+            return without("it determines the treatment")
     for label, values in _lags_of_other_levels(est, timeline, position, rows):
         if _are_independent(others, free, np.column_stack([values, *added.values()])):
             added = {label: values} | added
+    if len(added) == 1:  # the free terms hold every lag already
+        return as_fitted if lag.is_own else without("the fit names no unit to take it within")
+
     labels = [*others.labels[: others.m], *added, *others.labels[others.m :]]
     sample = replace(others, T=np.column_stack([others.T, *added.values()]), labels=labels)
     what = f"The lag of {name!r}" if lag.is_own else f"The mean of {name!r} in the period before"

@@ -139,3 +139,16 @@ def test_an_estimand_leaves_out_a_lagged_product(product):
 def test_a_factors_other_contrasts_are_no_curve():
     res = hdols("y ~ unpen(C(dose, contr.sum)) + x1", DATA)
     assert "interacted" not in codes(res.effect("C(dose, contr.sum)[S.1]"))
+
+
+@pytest.mark.parametrize("summary", ["first", "max"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_summary_over_groups_that_are_mostly_single_rows_stays_a_control(summary, seed):
+    data = series(300, seed=seed).assign(B=lambda d: 1.0 * (d.D > 0))
+    data["g"] = np.random.default_rng(seed).integers(0, 900, 300)
+    data["column"] = data.B.groupby(data.g).transform(summary)
+    found, expected = (
+        hdols(f"y ~ unpen(B) + x1 + {term}", data).effect(estimand="att")
+        for term in (f"I(B.groupby(g).transform('{summary}'))", "column")
+    )
+    assert_close(found.conf_int(), expected.conf_int())

@@ -260,6 +260,26 @@ def test_a_range_leaves_out_a_response_of_two_columns():
     assert len(res.params) == 2 and res.rsquared < 0.9
 
 
+@pytest.mark.parametrize(
+    "code",
+    [
+        *("x1.apply(lambda x1: x1**2)", "x1.groupby(t // 9).transform(lambda x1: x1.shift())"),
+        *("x1.apply(lambda v, k=k: v * k)", "x1.pipe(lambda v, x2=x2: v * x2)"),
+        *("x1.rolling(3).apply(lambda v: v.map(lambda e: np.abs(e) * k).max())",),
+        *(
+            "x1.pipe(lambda v: v.pipe(lambda e: e * x2))",
+            "x1.pipe(lambda v: v.map(lambda e: f(e)))",
+        ),
+        "x1.apply(lambda v: sum(v**power for power in (1, k)))",
+    ],
+)
+def test_a_lambda_has_pythons_scopes(code):
+    k, f = 2, np.tanh
+    column = eval(code, {"np": np, "k": k, "f": f, **DATA})
+    expected = hdols("y ~ column", DATA.assign(column=column))
+    assert_close(hdols(f"y ~ I({code})", DATA).params, expected.params.to_numpy())
+
+
 def test_a_lambda_sees_numpy_and_the_columns():
     found = hdols("y ~ I(x1.apply(lambda v: np.abs(v - x2.mean())))", DATA)
     expected = hdols("y ~ np.abs(x1 - x2.mean())", DATA)

@@ -148,3 +148,17 @@ def test_many_rare_dummies_are_no_trends():
     data = case(3)[0]
     sy = hdsynth("y ~ unpen(D) + C(cell) | unit + year", data.assign(cell=data.index // 2))
     assert "own_trend" not in codes(sy)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+@pytest.mark.parametrize(("spread", "fires"), [(1.3, False), (1.7, True)])
+def test_sc_doubts_controls_that_spread_the_levels_by_half_again(scale, spread, fires):
+    """Without the control's part, the units' levels lie `spread` times as far apart."""
+    Y = paths(12)
+    levels = Y.mean(axis=1, keepdims=True) - Y.mean()
+    within = 100 * np.random.default_rng(0).normal(size=Y.shape)
+    within[:, :6] -= within[:, :6].mean(axis=1, keepdims=True)
+    within[:, 6:] -= within[:, 6:].mean(axis=1, keepdims=True)
+    data = long(scale * (Y + within), [6]).assign(x=(within - (spread - 1) * levels).ravel())
+    sy = hdsynth("y ~ unpen(D + x) | unit + year", data, method="sc")
+    assert ("undetermined_controls" in codes(sy)) == fires

@@ -157,3 +157,17 @@ def test_a_control_that_is_too_rare_to_meet_the_treated_is_no_arm():
     res = hdols("y ~ unpen(cash) + x1 + rare", TWO_ARMS.assign(rare=rare))
     assert rare.sum() > 2
     assert "possible_arm" not in codes(res.effect("cash", estimand="att"))
+
+
+def test_the_lags_that_are_held_fixed_must_not_predict_the_other_arms():
+    rng = np.random.default_rng(0)
+    drawn = pd.Series(rng.integers(0, 3, 600))
+    data = pd.DataFrame({"t": range(600), "y": rng.normal(size=600)})
+
+    def ate(arm):
+        res = hdols("y ~ unpen(C(arm))", data.assign(arm=arm), time="t")
+        return res.effect("C(arm)[T.1]", "randomized", estimand="ate")
+
+    assert ate(drawn).nobs == np.sum(drawn[1:] < 2)
+    with pytest.raises(IdentificationError, match="covariates or lags"):
+        ate(drawn.mask(rng.random(600) < 0.6).ffill().bfill().astype(int))

@@ -164,3 +164,11 @@ def test_every_level_of_a_factor_has_its_lag_held_fixed():
     recoded = data.assign(arm=data.arm.map({1: 0, 0: 1, 2: 2}))
     opposite = hdols("y ~ unpen(C(arm)) + x1", recoded, time="t").effect("C(arm)[T.1]")
     assert_close(opposite.estimate, -found.estimate, 1e-6)
+
+
+@pytest.mark.parametrize("written", [1, 2])
+def test_the_lag_of_one_level_leaves_those_of_the_others_held_fixed(written):
+    data = series(200).assign(arm=lambda d: np.digitize(d.D, [-0.5, 0.5]))
+    found = fit_with_lags(f"y ~ unpen(C(arm) + lag(arm == {written})) + x1", data, time="t")
+    expected = hdols("y ~ unpen(C(arm)) + x1", data[1:], time="t")
+    assert_close(*(res.effect("C(arm)[T.1]").conf_int() for res in (found, expected)), 1e-6)

@@ -25,6 +25,7 @@ from hdreg.treatment.average.least_squares import AverageEffect, by_arm, inflati
 from hdreg.treatment.average.other_arms import (
     are_like_all_rows,
     groups_of_assignment,
+    in_arms,
     other_arms,
     possible_arm_cautions,
     without_arms,
@@ -89,10 +90,10 @@ class AverageMethods(EffectMethods):
         return other_arms(self.est.sample, self._in_fit)
 
     def _treated_sample(self) -> TreatedSample:
-        treated = super()._treated_sample()
+        self._all_arms = super()._treated_sample()
         if len(self._other_arms):
-            return without_arms(treated, self.est.sample, self._other_arms)
-        return treated
+            return without_arms(self._all_arms, self.est.sample, self._other_arms)
+        return self._all_arms
 
     def _require_two_arms_to_serve(self, method: EffectsRow) -> None:
         """Raise for an ATE among several arms, unless the rows of two are like all the rows.
@@ -102,7 +103,7 @@ class AverageMethods(EffectMethods):
         if not len(self._other_arms) or self.estimand != "ATE" or method == "fit":
             return
         if not self._other_arms_are_random:
-            reason, randomized = "whose share differs between strata or with the covariates", ""
+            reason, randomized = "whose share differs between strata or with covariates or lags", ""
         elif method in ("adaptive", "selection"):
             reason = "and only two arms can be compared at a time"
             randomized = "or method='randomized' if the arms were assigned at random; "
@@ -116,12 +117,12 @@ class AverageMethods(EffectMethods):
 
     @cached_property
     def _other_arms_are_random(self) -> bool:
-        """Whether no covariate tells the rows of the other arms from those of these two."""
-        fitted = self.est.sample
-        left_out = fitted.columns(self._other_arms).sum(axis=1)
-        of_arms = fitted.names.isin([*self._unused, self.name, *fitted.label(self._other_arms)])
-        covariates = fitted.only(np.flatnonzero(~of_arms))
-        assignment = groups_of_assignment(self.est.dependence, left_out)
+        """Whether no covariate, nor a lag that is held fixed, tells the other arms from these."""
+        fitted, sample = self.est.sample, self._all_arms.sample
+        left_out = 1.0 * in_arms(sample, fitted, self._other_arms)
+        of_arms = sample.names.isin([*self._unused, self.name, *fitted.label(self._other_arms)])
+        covariates = sample.only(np.flatnonzero(~of_arms))
+        assignment = groups_of_assignment(self._all_arms.dependence, left_out)
         model = ControlModel.without(covariates, [], assignment, left_out)
         return are_like_all_rows(model, model.on_rows(left_out))
 

@@ -19,7 +19,7 @@ from hdreg.covariance.units import possible_units
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
 from hdreg.errors import IdentificationError, listing
-from hdreg.numerics.arrays import Floats, Positions
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_squares
 from hdreg.numerics.groups import Groups, is_binary, is_constant_within, renumbered
 from hdreg.numerics.rounding import is_rounding
@@ -52,14 +52,19 @@ def other_arms(sample: Sample, position: int) -> Positions:
     return np.zeros(0, dtype=np.intp)
 
 
+def in_arms(sample: Sample, fitted: Sample, arms: Positions) -> Mask:
+    """A mask of the `sample`'s rows in these `arms`, as positions in the `fitted` one's T."""
+    is_in_one = fitted.columns(arms).sum(axis=1) > 0
+    return is_in_one[np.searchsorted(fitted.rows.kept, sample.rows.kept)]
+
+
 def without_arms(treated: TreatedSample, fitted: Sample, arms: Positions) -> TreatedSample:
     """The sample without the rows of these `arms`, which are positions in the `fitted` sample's T.
 
     The treatment becomes the last free column. It raises if no untreated row is left.
     """
     sample, name = treated.sample, treated.sample.labels[treated.position]
-    in_other_arm = fitted.columns(arms).sum(axis=1) > 0
-    rows = np.flatnonzero(~in_other_arm[np.searchsorted(fitted.rows.kept, sample.rows.kept)])
+    rows = np.flatnonzero(~in_arms(sample, fitted, arms))
     treatment = np.asarray(sample.T[:, treated.position])[rows]
     if treatment.all():
         raise IdentificationError(
