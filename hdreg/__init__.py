@@ -5,6 +5,7 @@ itself is in ols/, and docs/architecture.md maps the other packages.
 """
 
 from hdreg import simulate
+from hdreg.analysis.decomposition import Decomposition
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
 from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
 from hdreg.analysis.prediction import Prediction
@@ -33,6 +34,7 @@ from hdreg.results.results import HDOLSResults
 from hdreg.synth.results import HDSynthResults
 from hdreg.treatment.debiased_results import DebiasedEffect
 from hdreg.treatment.diagnostics import Diagnostics
+from hdreg.treatment.omitted.stability import Stability
 from hdreg.treatment.results import Effect
 from hdreg.treatment.side_by_side import Effects
 
@@ -46,6 +48,7 @@ __all__ = [
     "ControlRanking",
     "DataError",
     "DebiasedEffect",
+    "Decomposition",
     "Diagnostics",
     "Effect",
     "Effects",
@@ -66,6 +69,7 @@ __all__ = [
     "RandomizationTest",
     "Sensitivity",
     "SizeError",
+    "Stability",
     "Summary",
     "TTest",
     "TermTests",

@@ -51,6 +51,8 @@ CautionCode = Literal[
     "small_arm",
     "poor_overlap",
     "unmatched_level",
+    # Omitted variables
+    "shrunken",
     "bound_capped",
     # Instruments
     "weak_instruments",

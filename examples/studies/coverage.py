@@ -19,6 +19,7 @@ from typing import Any
 
 import coverage_averages as varying
 import coverage_clusters as hard
+import coverage_omitted as omitted
 import coverage_time as timed
 import numpy as np
 import pandas as pd
@@ -261,6 +262,10 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "instruments": (instruments, list(INSTRUMENTED), 1),
     "time": (in_time, list(timed.DESIGNS), 1),
     "sorted": (sorted_rows, list(timed.CROSS_SECTIONS), 1),
+    "decomposition": (omitted.decomposition, list(omitted.GROUPED), 0.5),
+    "sensitivity": (omitted.sensitivity, list(omitted.CONFOUNDED), 0.5),
+    "no-effect": (omitted.no_effect, list(omitted.GROUPED)[:5], 0.5),
+    "randomization": (omitted.randomization, EXPERIMENTS, 1),
     "clusters": (hard.effects, list(hard.CLUSTERINGS), 0.5),
     "clusters-iv": (hard.without_lasso, list(hard.CLUSTERINGS), 0.5),
     "clusters-lasso": (hard.with_lasso, list(hard.CLUSTERINGS), 0.5),

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from hdreg.covariance.estimates import t_quantile
+from hdreg.covariance.estimates import Estimates, t_quantile
 from hdreg.errors import IdentificationError
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import Submodel, is_estimable, without
@@ -27,6 +27,12 @@ from hdreg.numerics.blas import column_lengths, column_squares, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import PROJECTED, SINGULAR, is_rounding, rank_tolerance
 from hdreg.ols.fit import Fit
+
+NO_VARIATION = "The outcome has no variation left for a confounder."
+SPANNED_BENCHMARK = (
+    "The other terms of the model already span this benchmark, so it has no strength of its own. "
+    "Choose another, or name the whole group of collinear columns."
+)
 
 _FAR_SMALLER = 1e-6  # times the metric's typical eigenvalue: the least that others are judged by
 
@@ -37,9 +43,19 @@ class Confounding:
 
     estimate: float
     error: float  # its standard error, without the confounder
-    df: float  # the degrees of freedom; in plain least squares, less one for the confounder
-    error_growth: float  # the standard error's factor for that lost degree of freedom, or 1
+    df: float  # its degrees of freedom
     unit: float  # sqrt(y'P y / D'P0 D)
+    exact: bool = False  # whether the error is that of plain least squares
+
+    @property
+    def _df_after(self) -> float:
+        """The degrees of freedom with the confounder, which costs one in plain least squares."""
+        return self.df - 1 if self.exact else self.df
+
+    @property
+    def _error_growth(self) -> float:
+        """The standard error's factor for the degree of freedom that the confounder costs, or 1."""
+        return (self.df / (self.df - 1)) ** 0.5 if self.exact else 1.0
 
     @property
     def partial_r2(self) -> float:
@@ -64,7 +80,17 @@ class Confounding:
         So it is error * error_growth * sqrt((1 - r2_y) / (1 - r2_d)), which is exact only for plain
         least squares with nonrobust errors.
         """
-        return self.error * self.error_growth * np.sqrt((1 - r2_y) / (1 - r2_d))
+        return self.error * self._error_growth * np.sqrt((1 - r2_y) / (1 - r2_d))
+
+    def estimates(self, r2_d: Floats, r2_y: Floats) -> Estimates:
+        """The estimate, and then the adjusted one for each of these confounders, with their errors.
+
+        One that leaves no noise would give an interval of no width, and has NaN. As in sensemakr,
+        all have the estimate's own degrees of freedom.
+        """
+        errors = np.where(r2_y < 1, self.adjusted_error(r2_d, r2_y), np.nan)
+        values = np.append(self.estimate, self.adjusted(r2_d, r2_y))
+        return Estimates(values, np.append(self.error, errors), np.full(len(values), self.df))
 
     def robustness(self, alpha: float | None = None) -> float:
         """The robustness value: the least R2, with both, at which a confounder undoes the result.
@@ -79,13 +105,18 @@ class Confounding:
         f = abs(self.estimate) / self.unit
         critical = 0.0
         if alpha is not None:
-            half_width = float(t_quantile(self.df, alpha)) * self.error * self.error_growth
+            half_width = float(t_quantile(self._df_after, alpha)) * self.error * self._error_growth
             critical = half_width / self.unit
         if f <= critical:
             return 0.0
         if f * critical > 1:  # the worst confounder then explains less of y than of D
             return (f**2 - critical**2) / (1 + f**2)
-        return 2 / (1 + (1 + 4 / (f - critical) ** 2) ** 0.5)
+        return equal_strength(f - critical)
+
+
+def equal_strength(bias: float) -> float:
+    """The partial R2, with treatment and outcome alike, that gives a `bias` of so many units."""
+    return 2 / (1 + (1 + 4 / bias**2) ** 0.5) if bias > 0 else 0.0
 
 
 class TreatmentGeometry:
@@ -140,12 +171,8 @@ class TreatmentGeometry:
             max(outcome_squares, 0.0) * column_squares(row_weights) / column_squares(update)
         )
         if not unit > 0 or shows_no_noise(self.fit, partialled):
-            raise IdentificationError("The outcome has no variation left for a confounder.")
-        df_after, growth = df, 1.0
-        if exact_ols:
-            df_after = df - 1
-            growth = (df / (df - 1)) ** 0.5
-        return Confounding(float(self.fit.tau[self.position]), error, df_after, growth, float(unit))
+            raise IdentificationError(NO_VARIATION)
+        return Confounding(float(self.fit.tau[self.position]), error, df, float(unit), exact_ols)
 
     def strength(self, positions: Positions, columns: Floats) -> tuple[float, float]:
         """The partial R2 of some benchmark controls with the treatment, and with the outcome.
@@ -186,10 +213,7 @@ class TreatmentGeometry:
         reference = np.clip(sizes.max(initial=0.0), _FAR_SMALLER * typical, typical)
         real = ~is_rounding(sizes, beside=reference, rule=SINGULAR)
         if not real.any():
-            raise IdentificationError(
-                "The other terms of the model already span this benchmark, so it has no strength "
-                "of its own. Choose another, or name the whole group of collinear columns."
-            )
+            raise IdentificationError(SPANNED_BENCHMARK)
         explained = np.sum((vectors[:, real].T @ mul(image.T, target)) ** 2 / sizes[real])
         return float(np.clip(explained / (target @ metric(target)), 0.0, 1.0))
 

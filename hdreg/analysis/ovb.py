@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.decomposition import (
+    Decomposition,
+    Gap,
+    GapInference,
+    Reported,
+    open_caution,
+    without_an_error,
+)
+from hdreg.analysis.gelbach import Gelbach, by_group, is_shrunken
+from hdreg.caution import Caution
+from hdreg.checks.coefficients import coefficient_doubt
+from hdreg.checks.fit import confounding_cautions, noise_cautions, option_cautions
+from hdreg.covariance.cautions import doubt_caution
+from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.estimates import Estimates
-from hdreg.design.from_formula import extend, locate
-from hdreg.errors import OptionError, counted, require_count
+from hdreg.design.sample import Sample
+from hdreg.design.term_groups import GroupRequest, TermGroups
+from hdreg.errors import IdentificationError, OptionError, counted, listing, require_count
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Positions
 from hdreg.ols.cochran import imbalances, single_imbalances
+from hdreg.ols.fit import Fit
 from hdreg.report import cells, plots
+from hdreg.report.column import covariance_rows
 from hdreg.report.frames import number_table
 from hdreg.report.result import Estimated, without_errors
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Summary
-from hdreg.report.text_table import TextTable
+from hdreg.report.summary import Block, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,12 +53,29 @@ def _by_size(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return table.iloc[np.argsort(-np.abs(table[column].to_numpy()), kind="stable")]
 
 
-class OmittedVariableBias(Estimated):
-    """The treatment's coefficient without (`short`) and with (`long`) some columns.
+def _shrunken_caution(subject: str, way_out: str = "effect().ovb()") -> Caution:
+    """The caution that the penalty holds back the coefficients of `subject`, as words."""
+    return Caution(
+        "shrunken",
+        f"The penalty shrinks the coefficients of {subject}. So this is how the fit moves, which "
+        f"can be a small part of the bias from omitting them, and it has no errors. Use {way_out}.",
+    )
+
+
+def _treatment_beside(est: Estimation, request: GroupRequest, name: Any) -> int:
+    """The position of the treatment: the column of this `name`, or the one free one not omitted."""
+    candidates = est.terms.candidates
+    if name is None and len(candidates) == 1:
+        return candidates[0]
+    return est.terms.treatment(name, excluded=request.mentioned, penalized=True)
+
+
+class OmittedVariableBias(Decomposition):
+    """The treatment's coefficient in a fit without (`short`) and with (`long`) some columns.
 
     Corollary 1: short - long = the sum over those columns u of imbalance times impact. The impact
     is u's coefficient in the long model, and the imbalance is a'u for the treatment's row weights a
-    in the short one. Those products are its `params`.
+    in the short one. Those products, summed by group or term, are its `params`.
 
     If the columns are in the fit, that is the long model. If they are only in its data, they are
     added to it, and both models leave out the rows that lack them. Refits keep the fit's ridge, and
@@ -50,58 +85,116 @@ class OmittedVariableBias(Estimated):
     def __init__(
         self, est: Estimation, omitted: Any, treatment: Any, context: Mapping[str, Any]
     ) -> None:
-        positions, outside = locate(est.sample, omitted, context)
-        position = est.terms.treatment(treatment, excluded=set(positions.tolist()), penalized=True)
-        self._treatment = est.sample.labels[position]
-        if position in positions:
-            raise OptionError(f"The treatment {self._treatment!r} cannot also be omitted.")
-        if outside is None:  # the columns are in the fit, which is then the long model
-            long, long_fit = est.sample, est.fit
-            kept = np.delete(np.arange(len(long.labels)), positions)
-            short = long.only(kept)
-            short_fit = est.refit(short)
+        request = GroupRequest(est.sample, omitted, context)
+        position = _treatment_beside(est, request, treatment)
+        name = est.sample.labels[position]
+        if request.outside is None:  # the columns are in the fit, which is then the long model
+            groups = request.in_model(position, est.design.free.constant)
+            long = est.sample
+            short = long.only(np.delete(np.arange(len(long.labels)), groups.positions))
         else:  # they are only in the data, and are added to the fit
-            short, long, positions = extend(est.sample, omitted, context)
-            kept = np.delete(np.arange(len(long.labels)), positions)
-            short_fit = est.fit if short is est.sample else est.refit(short)
-            long_fit = est.refit(long)
-        if self._treatment not in short.labels:
-            raise OptionError(f"No rows with {self._treatment!r} have the omitted terms.")
-        self._position = short.labels.index(self._treatment)
-        lacking = est.design.n - len(short.y)
-        self._row_count = RowCount.of(est.sample.rows).less(lacking, "without the omitted terms")
-        impact = long_fit.params[positions]
-        imbalance = imbalances(short_fit.design, self._position, long_fit)[positions]
-        self._table = pd.DataFrame(
-            {"impact": impact, "imbalance": imbalance, "contribution": impact * imbalance},
-            [long.labels[k] for k in positions.tolist()],
+            extension, groups = request.added()
+            short, long = extension.short, extension.long
+        if name not in short.labels:
+            raise OptionError(f"No rows with {name!r} have the omitted terms.")
+        self._est = est
+        self._short, self._long = short, long
+        self._short_fit = est.fit if short is est.sample else est.refit(short)
+        self._long_fit = est.fit if long is est.sample else est.refit(long)
+        self._position = short.labels.index(name)
+        self._kept = np.delete(np.arange(len(long.labels)), groups.positions)
+        self._imbalances = imbalances(self._short_fit.design, self._position, self._long_fit)
+        super().__init__(self._gap_of(groups))
+
+    def _gap_of(self, groups: TermGroups) -> Gap:
+        """The two coefficients, and the contributions of these `groups` of the long model."""
+        est, params = self._est, self._long_fit.params
+        lacking = est.design.n - len(self._short.y)
+        row_count = RowCount.of(est.sample.rows).less(lacking, "without the omitted terms")
+        omitted = counted(len(groups.positions), "column")
+        return Gap(
+            treatment=self._short.labels[self._position],
+            response=est.sample.response,
+            short=float(self._short_fit.params[self._position]),
+            long=float(params[self._kept[self._position]]),
+            names=list(groups.members),
+            contributions=by_group(self._imbalances, list(groups.members.values())).T @ params,
+            groups=groups,
+            row_count=row_count,
+            absorbed=[factor.name for factor in est.sample.absorbed],
+            title=f"Bias from omitting {omitted}, on {row_count.used:,} rows",
+            notes=() if groups.named else (_TERMS,),
         )
-        self._labels = short.labels
-        self._short = short_fit.params
-        self._long = long_fit.params[kept]
 
-    @property
-    def _names(self) -> pd.Index:
-        return self._table.index
+    def _estimation(self, sample: Sample, fit: Fit, cov_type: str | None) -> Estimation:
+        """One of the two models under this `cov_type`, with the fit's dependence on its rows."""
+        est = self._est
+        if sample is est.sample and cov_type in (est.options.cov_type, est.cov_type):
+            return est
+        dependence = est.dependence
+        if len(sample.y) < est.design.n:
+            dependence = dependence.only(np.searchsorted(est.sample.rows.kept, sample.rows.kept))
+        return Estimation(sample, fit, dependence, replace(est.options, cov_type=cov_type))
 
-    @property
-    def _estimates(self) -> Estimates:
-        return without_errors(self._table["contribution"].to_numpy())
+    @cached_property
+    def _inference(self) -> GapInference:
+        """Gelbach's errors and the cautions; or none, if a model cannot have the covariance."""
+        try:
+            long = self._estimation(self._long, self._long_fit, self._est.options.cov_type)
+            short = self._estimation(self._short, self._short_fit, long.cov_type)
+            return self._gelbach(short, long)
+        except (IdentificationError, OptionError) as refusal:
+            unknown = np.full(len(self._values), np.nan)
+            ends = Reported(self.short), Reported(self.long), Reported(self.bias)
+            caution = Caution("refused", f"The contributions have no errors. {refusal}")
+            return GapInference(unknown, unknown, *ends, {}, [caution])
 
-    @property
-    def short(self) -> float:
-        """The treatment's coefficient without the omitted columns."""
-        return float(self._short[self._position])
+    def _gelbach(self, short: Estimation, long: Estimation) -> GapInference:
+        """The errors of the groups and of their total, under the two models' common covariance."""
+        groups = self._gap.groups
+        members = [*groups.members.values(), groups.positions]
+        estimates = Gelbach(short, self._position, long).estimates(members)
+        return GapInference(
+            estimates.error[:-1],
+            estimates.df[:-1],
+            short=Reported.of(short.inference.estimates(np.array([self._position]))),
+            long=Reported.of(long.inference.estimates(self._kept[[self._position]])),
+            bias=Reported.of(estimates, -1),
+            statistics={
+                "Method": "decomposition",
+                "Observations (n)": f"{self.nobs:,}",
+                **covariance_rows(long.cov_type, long.dependence),
+            },
+            cautions=list(self._cautions_on(short, long, estimates)),
+        )
 
-    @property
-    def long(self) -> float:
-        """The treatment's coefficient with the omitted columns."""
-        return float(self._long[self._position])
+    def _cautions_on(
+        self, short: Estimation, long: Estimation, estimates: Estimates
+    ) -> Iterator[Caution]:
+        """The cautions on the groups without an error, on confounding, and on the errors."""
+        undetermined = without_an_error(self._gap.groups, estimates)[1]
+        in_long = int(self._kept[self._position])
+        no_noise = list(noise_cautions(long))
+        yield from no_noise
+        if undetermined and is_shrunken(long):
+            yield _shrunken_caution(listing(undetermined, 3), self._way_out(long, in_long))
+        elif undetermined and not no_noise:
+            yield open_caution(undetermined)
+        yield from confounding_cautions(long, [in_long], "decompose its effect, by effect().ovb()")
+        if np.isnan(estimates.error).all():
+            return
+        doubts = coefficient_doubt(short, self._position), coefficient_doubt(long, in_long)
+        if doubt := min(filter(None, doubts), default=None):
+            yield doubt_caution(doubt, f"the bias in {self._gap.treatment!r}", long.dependence)
+        yield from option_cautions(long, [])
 
-    @property
-    def bias(self) -> float:
-        """The bias `short` - `long`, which is also the sum of the contributions."""
-        return self.short - self.long
+    def _way_out(self, long: Estimation, treatment: int) -> str:
+        """The call that decomposes the gap without shrinkage, and what the model needs first."""
+        if treatment >= long.sample.m:
+            return "effect().ovb(), with the treatment in unpen()"
+        if long.sample is not self._est.sample:
+            return "effect().ovb() on a fit with these terms, or add a few here in unpen()"
+        return "effect().ovb()"
 
     @property
     def nobs(self) -> int:
@@ -111,61 +204,23 @@ class OmittedVariableBias(Estimated):
     @property
     def table(self) -> pd.DataFrame:
         """A row per omitted column: impact, imbalance, and their product."""
-        return self._table.copy()
+        positions = self._gap.groups.positions
+        impact, imbalance = self._long_fit.params[positions], self._imbalances[positions]
+        columns = {"impact": impact, "imbalance": imbalance, "contribution": impact * imbalance}
+        return pd.DataFrame(columns, self._long.label(positions.tolist()))
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """A table of `short`, `long` and `bias` for every coefficient that both models have."""
-        columns = {"short": self._short, "long": self._long, "bias": self._short - self._long}
-        return pd.DataFrame(columns, list(self._labels), copy=True)
+        short, long = self._short_fit.params, self._long_fit.params[self._kept]
+        columns = {"short": short, "long": long, "bias": short - long}
+        return pd.DataFrame(columns, list(self._short.labels), copy=True)
 
-    def summary(self, top: int = 10) -> Summary:
-        """A summary of the two coefficients, and the largest contributions to their difference.
-
-        Parameters
-        ----------
-        top
-            How many columns to list.
-
-        Returns
-        -------
-        Summary
-            Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
-        """
-        require_count("top", top, 1)
-        values = map(cells.number, (self.short, self.long, self.bias))
-        effect = TextTable(
-            [[self._treatment, *values]], ["", "short", "long", "bias (short - long)"]
-        )
-        table = number_table(_by_size(self._table, "contribution"), "Omitted columns", top)
-        omitted = counted(len(self._table), "column")
-        return self._summary(
-            f"Bias from omitting {omitted}, on {self.nobs:,} rows", [effect, table], [_TERMS]
-        )
-
-    def plot(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
-        """A waterfall plot from the long estimate to the short one, with a step for each column.
-
-        Parameters
-        ----------
-        top
-            How many columns get a step of their own.
-        ax
-            The Axes to draw on; by default a new figure's.
-
-        Returns
-        -------
-        Axes
-            What was drawn on.
-        """
-        require_count("top", top, 1)
-        steps = _by_size(self._table, "contribution")["contribution"]
-        labels = list(steps.index[:top])
-        values = steps.to_numpy()[:top]
-        if unlisted := len(steps) - len(labels):
-            labels.append(counted(unlisted, "other column"))
-            values = np.append(values, steps.iloc[top:].sum())
-        return plots.waterfall(self.long, labels, values, self._treatment, ax)
+    def _details(self, top: int) -> list[Block]:
+        """The table of the columns with the largest contributions, unless groups were named."""
+        if self._gap.groups.named:
+            return []
+        return [number_table(_by_size(self.table, "contribution"), "Omitted columns", top)]
 
 
 class ControlRanking(Estimated):
@@ -191,6 +246,8 @@ class ControlRanking(Estimated):
         columns = {"impact": impact, "imbalance": imbalance, "bias": impact * imbalance}
         self._table = _by_size(pd.DataFrame(columns, est.sample.names[others + m]), "bias")
         self._row_count = RowCount.of(est.sample.rows)
+        if is_shrunken(est) and not has_error(est.design, others + m).all():
+            self._raised = [_shrunken_caution("the controls")]
 
     @property
     def _names(self) -> pd.Index:

@@ -6,19 +6,21 @@ treatment and with the outcome. See docs/methods.md, "The treatment's geometry".
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hdreg.analysis.confounder import TreatmentGeometry, benchmark_bounds
+from hdreg.analysis.confounder import Confounding, TreatmentGeometry, benchmark_bounds
 from hdreg.caution import Caution
-from hdreg.covariance.estimates import Estimates, t_quantile
+from hdreg.checks.fit import confounding_cautions
+from hdreg.covariance.estimates import Estimates
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Floats
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.rounding import INPUT
 from hdreg.report import cells, plots
 from hdreg.report.result import Estimated
@@ -68,33 +70,65 @@ def _multiples(kd: Any, ky: Any) -> tuple[Floats, Floats]:
     return kd, ky
 
 
+@dataclass(frozen=True)
+class Stressed:
+    """An estimate as a sensitivity analysis sees it: a fit's coefficient, or an effect."""
+
+    est: Estimation  # in which benchmarks are looked up
+    position: int  # the treatment's
+    confounding: Confounding
+    strength: Callable[[Positions], tuple[float, float]]  # a benchmark's r2_d and r2_y
+    row_count: RowCount
+    notes: Sequence[str]
+    cautions: Sequence[Caution]
+
+
+def fit_under_stress(est: Estimation, treatment: Any) -> Stressed:
+    """The coefficient of a fit's `treatment`, with its scale from the treatment's geometry."""
+    position = est.terms.treatment(treatment)
+    geometry = TreatmentGeometry(est.fit, position)
+    own = est.inference.estimates(np.array([position]))
+    # Only for plain OLS errors do the two R2 values determine the adjusted error.
+    exact = geometry.classical and not est.robust and est.sigma2_name == "Wc"
+    confounding = geometry.confounding(own.error.item(), own.df.item(), exact)
+    notes = []
+    if not geometry.classical:
+        notes.append(
+            "R2 here is the share by which an unpenalized confounder shrinks the squared norm "
+            "of the penalized coefficients. The bias is exact for such a confounder, and an "
+            "upper bound for a penalized one. It omits the bias from observed controls, which "
+            "effect().sensitivity() allows for."
+        )
+        if est.design.df_resid > 0 and not est.design.ridge:
+            notes.append("This assumes that the confounder repeats wherever the design's rows do.")
+    if not exact:
+        notes.append("Adjusted standard errors, and the value at alpha, are approximate.")
+    cautions = list(confounding_cautions(est, [position], "report effect().sensitivity()"))
+    rows = RowCount.of(est.sample.rows)
+
+    def strength(positions: Positions) -> tuple[float, float]:
+        return geometry.strength(positions, est.sample.columns(positions))
+
+    return Stressed(est, position, confounding, strength, rows, notes, cautions)
+
+
 class Sensitivity(Estimated):
     """The strength that a confounder needs, in partial R2 with treatment and outcome, to matter.
 
     A benchmark is an observed term. It bounds a confounder that is `kd` times as strong with the
-    treatment and `ky` times with the outcome. The `params` are the fit's estimate, and that
+    treatment and `ky` times with the outcome. The `params` are the estimate, and that
     estimate adjusted for each benchmark and multiple.
     """
 
-    def __init__(
-        self, est: Estimation, treatment: Any, benchmark: Any, kd: Any, ky: Any, alpha: float
-    ) -> None:
+    def __init__(self, stressed: Stressed, benchmark: Any, kd: Any, ky: Any, alpha: float) -> None:
         require_level(alpha)
         kd, ky = _multiples(kd, ky)
-        position = est.terms.treatment(treatment)
-        geometry = TreatmentGeometry(est.fit, position)
-        unadjusted = est.inference.estimates(np.array([position]))
-        self._unadjusted = unadjusted
-        self._row_count = RowCount.of(est.sample.rows)
-        self._raised: list[Caution] = []
-        self._classical = geometry.classical
-        # Only for plain OLS errors do the two R2 values determine the adjusted error.
-        self._exact = geometry.classical and not est.robust and est.sigma2_name == "Wc"
-        self._model = geometry.confounding(
-            float(unadjusted.error[0]), float(unadjusted.df[0]), self._exact
-        )
+        est, position = stressed.est, stressed.position
+        self._model = stressed.confounding
+        self._row_count = stressed.row_count
+        self._raised: list[Caution] = list(stressed.cautions)
+        self._notes = stressed.notes
         self._treatment, self._alpha = est.sample.labels[position], alpha
-        self._mixed = not geometry.classical and est.design.df_resid > 0 and not est.design.ridge
         several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
         self._points: list[_Bound] = []
         if not several:
@@ -105,7 +139,7 @@ class Sensitivity(Estimated):
                 raise OptionError(
                     f"The benchmark {name!r} includes the treatment or the intercept."
                 )
-            strength = geometry.strength(positions, est.sample.columns(positions))
+            strength = stressed.strength(positions)
             self._add_bounds(name if isinstance(name, str) else str(name), *strength, kd, ky)
 
     def _add_bounds(self, name: str, r2_d: float, r2_y: float, kd: Floats, ky: Floats) -> None:
@@ -142,23 +176,13 @@ class Sensitivity(Estimated):
 
     @property
     def _estimates(self) -> Estimates:
-        bounds = self.bounds
-        return Estimates(
-            np.append(self.estimate, bounds["adjusted_estimate"]),
-            np.append(self._unadjusted.error, bounds["adjusted_se"]),
-            np.append(self._unadjusted.df, np.full(len(bounds), self._adjusted_df)),
-        )
-
-    @property
-    def _adjusted_df(self) -> float:
-        """The degrees of freedom of the adjusted intervals. As in sensemakr, those of the fit."""
-        if self._exact:  # the model has charged one for the confounder
-            return self._model.df + 1
-        return self._model.df
+        r2_d = np.array([bound.r2_d for bound in self._points])
+        r2_y = np.array([bound.r2_y for bound in self._points])
+        return self._model.estimates(r2_d, r2_y)
 
     @property
     def estimate(self) -> float:
-        """The treatment's coefficient in the fit."""
+        """The treatment's coefficient in the fit, or the estimate of the effect."""
         return self._model.estimate
 
     @property
@@ -208,20 +232,19 @@ class Sensitivity(Estimated):
         """A table of the adjusted estimates, with a row for each benchmark and multiple.
 
         Each has the confounder's bounds `r2_d` and `r2_y`, and the estimate moved towards zero by
-        its bias, with a standard error and an interval. Those two are exact only for ordinary least
-        squares with its usual nonrobust errors, and are NaN where `r2_y` reaches 1.
+        its bias, with a standard error and an interval. An effect's are its own, shifted. A fit's
+        are exact only for ordinary least squares with nonrobust errors. Both are NaN where `r2_y`
+        reaches 1.
         """
         columns = ["label", "kd", "ky", "r2_d", "r2_y"]
         table = pd.DataFrame(self._points, columns=columns).set_index("label").astype(float)
-        estimate = self._model.adjusted(table["r2_d"], table["r2_y"])
-        # A confounder that leaves no noise would give an interval of no width.
-        error = self._model.adjusted_error(table["r2_d"], table["r2_y"]).where(table["r2_y"] < 1)
-        half_width = t_quantile(self._adjusted_df, self._alpha) * error
+        estimates = self._estimates
+        lower, upper = estimates.interval(self._alpha)
         return table.rename_axis(None).assign(
-            adjusted_estimate=estimate,
-            adjusted_se=error,
-            adjusted_lower=estimate - half_width,
-            adjusted_upper=estimate + half_width,
+            adjusted_estimate=estimates.value[1:],
+            adjusted_se=estimates.error[1:],
+            adjusted_lower=lower[1:],
+            adjusted_upper=upper[1:],
         )
 
     def summary(self) -> Summary:
@@ -248,18 +271,9 @@ class Sensitivity(Estimated):
             blocks.append(TextTable(rows, header, "A confounder as strong as"))
         notes = [
             f"A confounder that explains less than {cells.percent(self.robustness_value)} of what "
-            "is left of both the treatment and the outcome cannot bring the estimate to zero."
+            "is left of both the treatment and the outcome cannot bring the estimate to zero.",
+            *self._notes,
         ]
-        if not self._classical:
-            notes.append(
-                "R2 here is the share by which an unpenalized confounder shrinks the squared norm "
-                "of the penalized coefficients. The bias is exact for such a confounder, and an "
-                "upper bound for a penalized one. It omits the bias from observed controls."
-            )
-        if self._mixed:
-            notes.append("This assumes that the confounder repeats wherever the design's rows do.")
-        if not self._exact:
-            notes.append("Adjusted standard errors, and the value at alpha, are approximate.")
         return self._summary(
             f"Sensitivity of {self._treatment} to an omitted confounder", blocks, notes
         )

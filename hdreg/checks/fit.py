@@ -87,12 +87,14 @@ def _ill_conditioned(est: Estimation) -> Iterator[Caution]:
         )
 
 
-def confounding_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
+def confounding_cautions(
+    est: Estimation, treatments: list[int], way_out: str = "report effect()"
+) -> Iterator[Caution]:
     """The caution for `treatments` that the controls predict, and that the fit cannot balance.
 
     A coefficient a'y has the bias a'W beta, so only those with W'a != 0 are tested, and only the
     first five. It names those whose `Predictability` has a p-value of at most 5%. A design of full
-    column rank gets no such caution, even under a ridge.
+    column rank gets no such caution, even under a ridge. `way_out` is what to do instead.
     """
     if est.design.rank == est.design.q:
         return
@@ -103,7 +105,7 @@ def confounding_cautions(est: Estimation, treatments: list[int]) -> Iterator[Cau
         yield Caution(
             "confounding",
             f"The controls predict {', '.join(predicted)}, so the estimate and its interval can be "
-            "far off. If that is a treatment, report effect(). diagnostics() names the controls.",
+            f"far off. If that is a treatment, {way_out}. diagnostics() names the controls.",
         )
 
 

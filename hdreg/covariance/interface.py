@@ -10,6 +10,7 @@ import numpy as np
 
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import mul, row_squares
+from hdreg.ols.response import Response
 
 LEAST_VISIBLE = 0.5  # of an estimate's variance; with less in the residuals, its error is a guess
 
@@ -66,6 +67,15 @@ class Covariance(ABC):
         """
         return float(self.degrees_of_freedom(row_weights[:1])[0]), 1.0
 
+    def scores_for(self, row_weights: Floats, response: Response) -> Floats:
+        """The scores (G, k) of k estimates on any `response` of the same design, by one way.
+
+        Their squares sum to the variances. There are k `row_weights` and one response, or one row
+        of them and k responses. Noise that no residual shows counts as 0. Only a covariance that
+        sums scores has this.
+        """
+        raise NotImplementedError
+
     def total_variance(self, row_weights: Floats) -> float:
         """The sum of the estimates' variances, which does not change if they are rotated."""
         return float(self.variances(row_weights).sum())
@@ -81,6 +91,11 @@ class Covariance(ABC):
     @property
     def ways(self) -> tuple[Covariance, ...]:
         """The covariance by each way of clustering alone; just this one, unless there are two."""
+        return (self,)
+
+    @property
+    def sums(self) -> tuple[Covariance, ...]:
+        """The sums of squared scores that it is made of: itself, or V_1, V_2 and V_12."""
         return (self,)
 
     def visible_share(self, row_weights: Floats, shared: Floats) -> float:

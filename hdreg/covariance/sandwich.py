@@ -110,7 +110,11 @@ class Sandwich(Covariance):
         under the same ridge and scales of the columns.
         """
         on_null, on_range, defined = self._score_weights(row_weights)
-        return np.where(defined, self._summed(on_null, on_range), np.nan)
+        return np.where(defined, self._summed(on_null, on_range, self._response), np.nan)
+
+    def scores_for(self, row_weights: Floats, response: Response) -> Floats:
+        on_null, on_range, _ = self._adjusted_weights(row_weights)
+        return self._summed(on_null, on_range, response)
 
     def row_scores(self, row_weights: Floats) -> tuple[Floats, float]:
         """Each row's part (n,) in its group's score, and the hidden share, for one estimate.
@@ -120,19 +124,13 @@ class Sandwich(Covariance):
         lack.
         """
         on_null, on_range, hidden = self._adjusted_weights(row_weights[None])
-        return self._by_row(on_null, on_range)[:, 0], float(hidden[0] / (row_weights @ row_weights))
+        scores = _by_row(on_null, on_range, self._response)[:, 0]
+        return scores, float(hidden[0] / (row_weights @ row_weights))
 
-    def _summed(self, on_null: Floats, on_range: Floats) -> Floats:
+    def _summed(self, on_null: Floats, on_range: Floats, response: Response) -> Floats:
         """The groups' scores (G, k) for these adjusted row weights (n, k)."""
-        scores = self._by_row(on_null, on_range)
+        scores = _by_row(on_null, on_range, response)
         return scores if self._groups is None else self._groups @ scores
-
-    def _by_row(self, on_null: Floats, on_range: Floats) -> Floats:
-        """The rows' scores on_null * (N y) + on_range * (P y), which are (n, k)."""
-        scores = scale_rows(self._response.null, on_null)
-        if on_range.any():
-            scores += scale_rows(self._response.ranged, on_range)
-        return scores
 
     def _forms(self, row_weights: Floats) -> list[Scores | None]:
         """Each estimate's scores as a linear map of y, or None for one that has no variance.
@@ -166,7 +164,7 @@ class Sandwich(Covariance):
         visible = 1 - hidden.sum() / np.sum(row_weights**2)
         if visible <= LEAST_VISIBLE:
             return np.nan
-        return float(np.sum(self._summed(on_null, on_range) ** 2) / visible)
+        return float(np.sum(self._summed(on_null, on_range, self._response) ** 2) / visible)
 
     def visible_share(self, row_weights: Floats, shared: Floats) -> float:
         """The mean of CR2's summed variances over the true ones, if a cluster's rows share a shock.
@@ -306,3 +304,15 @@ def _whitened(row_weights: Floats, covariance: Floats) -> Floats:
     The new estimates have I in its place. Only the lower triangle of `covariance` is read.
     """
     return solve_triangular(cholesky(covariance, lower=True), row_weights, lower=True)
+
+
+def _by_row(on_null: Floats, on_range: Floats, response: Response) -> Floats:
+    """The rows' scores on_null * (N y) + on_range * (P y), which are (n, k).
+
+    Either the adjusted row weights or the response has k columns, and the other has one.
+    """
+    n = len(on_null)
+    scores = on_null * response.null.reshape(n, -1)
+    if on_range.any():
+        scores += on_range * response.ranged.reshape(n, -1)
+    return scores

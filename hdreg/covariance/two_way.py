@@ -6,7 +6,7 @@ See docs/methods.md, "Robust errors".
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +31,10 @@ class TwoWay(Covariance):
     @property
     def ways(self) -> tuple[Covariance, ...]:
         return self.first, self.second
+
+    @property
+    def sums(self) -> tuple[Covariance, ...]:
+        return self.first, self.second, self.by_cells
 
     def by_way(self, statistic: Callable[[Covariance], Floats]) -> ByWay:
         first = statistic(self.first)
@@ -128,3 +132,11 @@ def for_each_way(
     if not dependence.two_way:
         return ways[0]
     return joined(ways[0], ways[1], one_way(dependence.cells))
+
+
+def floored(variances: Sequence[Floats]) -> Floats:
+    """The variances from those of a covariance's `sums`, never below either way's alone."""
+    if len(variances) == 1:
+        return variances[0]
+    first, second, by_cells = variances
+    return np.max([first, second, first + second - by_cells], axis=0)

@@ -24,6 +24,7 @@ from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.blas import column_lengths, column_squares, mul, scale_rows
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rounding import is_rounding
+from hdreg.ols.response import Response
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,10 @@ class Unadjusted(Covariance):
         cancelled = is_rounding(column_lengths(scores), beside=typical) & (typical > 0)
         scores[:, cancelled] = np.nan
         return scores
+
+    def scores_for(self, row_weights: Floats, response: Response) -> Floats:
+        residuals = response.resid.reshape(len(self.residuals), -1)
+        return np.sqrt(self.correction.factor) * self._summed(row_weights.T * residuals)
 
     def matrix(self, row_weights: Floats) -> Floats:
         scores = self._scores(row_weights)

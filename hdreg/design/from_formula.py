@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +14,7 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.design import arguments
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.dropped import absorbed_factors, cluster_factors, fitted_rows
-from hdreg.design.lookup import find_columns
+from hdreg.design.lookup import ColumnFinder, joined
 from hdreg.design.pieces import Values
 from hdreg.design.repeats import repeats_of_responses
 from hdreg.design.row_options import RowValues
@@ -174,33 +174,47 @@ def build_sample(
     return Sample(y, T, W, response, spec.labels, rows, weights, source, absorbed)
 
 
+def column_finder(sample: Sample, context: Mapping[str, Any]) -> ColumnFinder:
+    """The lookup of terms and names among the sample's columns, and in the data behind it."""
+    return ColumnFinder(sample.labels, sample.source.spec if sample.source else None, context)
+
+
 def locate(
     sample: Sample, wanted: Any, context: Mapping[str, Any]
 ) -> tuple[Positions, ModelSpec | None]:
     """The model's positions of the `wanted` terms, or a spec of them if they are only in its data.
 
-    The result is (ascending positions, None) or (no positions, spec). See `lookup.find_columns`.
+    `wanted` is formula text, a name or a list. The result is (ascending positions, None) or
+    (no positions, spec).
     """
-    spec = sample.source.spec if sample.source else None
-    positions, outside = find_columns(wanted, sample.labels, spec, context)
-    return np.array(positions, dtype=np.intp), outside
+    finder = column_finder(sample, context)
+    found = finder.find(wanted)
+    return np.unique(np.array(found.positions, dtype=np.intp)), finder.beyond_the_model(found)
 
 
-def extend(
-    sample: Sample, wanted: Any, context: Mapping[str, Any]
-) -> tuple[Sample, Sample, Positions]:
-    """The short sample, the long one with the `wanted` terms added, and their positions in it.
+@dataclass(frozen=True)
+class Extension:
+    """A sample without and with some terms of its data, on the same rows."""
 
-    The terms must be in the data and not in the model. The long sample's columns are the old free,
-    the new free, the old penalized and the new penalized ones. It has no formula. A new term is
-    penalized unless it stands in unpen().
+    short: Sample
+    long: Sample  # the old free, new free, old penalized and new penalized columns; no formula
+    added: ModelSpec  # of the new terms alone
+    positions: Positions  # in `long`, of the columns of `added`
+    members: list[list[int]]  # for each request, its columns among those of `added`
 
-    Both samples have the same rows. If the new terms have missing values, the policy "raise" raises
-    DataError. Under "drop", the short sample is built again without those rows, with a warning. It
-    then learns its levels and transforms anew.
+
+def extend(sample: Sample, requests: Sequence[Any], context: Mapping[str, Any]) -> Extension:
+    """The sample with the terms of these `requests` added, each of which is as for `locate`.
+
+    The terms must be in the data and not in the model. One is penalized unless it stands in
+    unpen(). If they have missing values, the policy "raise" raises DataError. Under "drop", the
+    short sample is built again without those rows, with a warning. It then learns its levels and
+    transforms anew.
     """
     source = sample.source
-    added = locate(sample, wanted, context)[1]
+    finder = column_finder(sample, context)
+    found = [finder.find(request) for request in requests]
+    added = finder.beyond_the_model(joined(found))
     assert source is not None and added is not None
     table = source.snapshot.table()
     gaps = Gaps(len(table.frame))
@@ -223,7 +237,7 @@ def extend(
         fewer = replace(fewer, calendar=sample.calendar)
         if sample.redundant:
             fewer = fewer.identified(standardize=False)[0]
-        return extend(fewer, wanted, context)
+        return extend(fewer, requests, context)
 
     with table.quoting_every_row():
         T, blocks, _ = added.build(table, _learn(added, table, source.spec))
@@ -236,4 +250,8 @@ def extend(
     )
     new_free = np.arange(m, m + added_m)
     new_penalized = np.arange(len(sample.labels) + added_m, len(labels))
-    return sample, long, np.concatenate([new_free, new_penalized])
+    members = [
+        [column for term in one.free + one.penalized for column in added.span_of(term)]
+        for one in found
+    ]
+    return Extension(sample, long, added, np.concatenate([new_free, new_penalized]), members)

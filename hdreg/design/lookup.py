@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from hdreg.design.spec import ModelSpec
-from hdreg.errors import FormulaError, OptionError, listing, suggestion
+from hdreg.errors import FormulaError, HdregError, OptionError, listing, suggestion
 from hdreg.formula.expansion import REMOVED, Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.spelling import respelled
@@ -15,67 +16,122 @@ from hdreg.formula.terms import INTERCEPT, Atoms, Term, Terms
 from hdreg.tables.header import Header
 
 
-def find_columns(
-    wanted: Any, labels: Sequence[str], spec: ModelSpec | None, context: Mapping[str, Any]
-) -> tuple[list[int], ModelSpec | None]:
-    """The model's positions of the `wanted` columns, or a spec of them if only its data has them.
+class Found(NamedTuple):
+    """What one request names: columns of the model, and terms that only its data has."""
 
-    `wanted` is formula text, a name or a list of names. The result is (ascending positions, None)
-    or ([], spec), and a mixture of the two kinds is refused. So is an absorbed factor, and a term
-    with the response in it. The name g also finds the model's C(g). In the spec that is returned, a
-    term is penalized unless the text has it in unpen(). `labels` names the model's columns. Without
-    a `spec`, as for arrays, those are the only columns there are.
+    positions: list[int]  # in the model, in the order of their mention
+    free: list[Term]  # only in the data, and written in unpen()
+    penalized: list[Term]  # only in the data
+
+
+class ColumnFinder:
+    """A lookup of formula text, names and lists in one model, whose columns have these `labels`.
+
+    Without a `spec`, as for arrays, those are the only columns there are. `context` has the
+    caller's variables. The name g also finds the model's C(g).
     """
-    fitted = Header(list(labels))
-    spans: Mapping[Term, range]
-    if spec:
-        atoms = spec.atoms.with_others(spec.atoms.others)
-        spans = spec.spans
-    else:
-        atoms = Atoms(fitted)
-        spans = {(column,): range(column, column + 1) for column in range(len(fitted))}
-    if isinstance(wanted, str) and wanted.endswith("]"):  # one column of a term
-        wanted = _as_fitted(wanted, atoms, fitted)
-        _require_known_level(wanted, atoms, fitted)
-    if isinstance(wanted, str) and wanted not in fitted and wanted not in atoms.header:
-        positions: list[int] = []
-        free, penalized = _expand(wanted, atoms, spec, context)
-    else:
-        several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-        names = [str(name) for name in wanted] if several else [str(wanted)]
-        names = [_as_fitted(name, atoms, fitted) for name in names]
-        positions = [fitted.position(name) for name in names if name in fitted]
-        free = []
-        penalized = [_term_named(name, atoms, fitted) for name in names if name not in fitted]
-    outside = []
-    for term in free + penalized:
-        span = spans.get(tuple(sorted(term))) or spans.get(_as_factor(term, atoms))
-        if span is None:
-            outside.append(term)
+
+    def __init__(
+        self, labels: Sequence[str], spec: ModelSpec | None, context: Mapping[str, Any]
+    ) -> None:
+        self._labels = labels
+        self._spec = spec
+        self._context = context
+        self._fitted = Header(list(labels))
+        self._spans: Mapping[Term, range]
+        if spec:
+            self._atoms = spec.atoms.with_others(spec.atoms.others)
+            self._spans = spec.spans
         else:
-            positions += span
-    if not outside:
-        if not positions:
+            self._atoms = Atoms(self._fitted)
+            self._spans = {(j,): range(j, j + 1) for j in range(len(labels))}
+
+    def find(self, wanted: Any) -> Found:
+        """The columns and terms of `wanted`: formula text, a name, or a list of either."""
+        atoms, fitted = self._atoms, self._fitted
+        if isinstance(wanted, str) and wanted.endswith("]"):  # one column of a term
+            wanted = _as_fitted(wanted, atoms, fitted)
+            _require_known_level(wanted, atoms, fitted)
+        if isinstance(wanted, str) and wanted not in fitted and wanted not in atoms.header:
+            found = self._of_text(wanted)
+        else:
+            several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+            found = joined(self._of_name(str(name)) for name in (wanted if several else [wanted]))
+        if not any(found):
             raise OptionError(f"{wanted!r} names no column.")
-        return sorted(set(positions)), None
-    new = listing(map(atoms.label, outside))
-    if spec is None:
-        raise FormulaError(f"{new} is not a column of the model.")
-    if positions:
-        inside = listing(labels[position] for position in positions)
-        raise FormulaError(
-            f"This is a mixture of terms in the model ({inside}) "
-            f"and terms only in the data ({new}). Give one kind at a time."
-        )
-    absorbed = {_data_columns(term, atoms) for term in spec.absorbed}
-    if any(_data_columns(term, atoms) in absorbed for term in outside):
-        raise FormulaError(
-            f"{new} is absorbed after |, so it has no coefficients. See fixef() for its effects, "
-            "or fit it as unpen(C(name))."
-        )
-    if any(spec.response in term for term in outside):
-        raise FormulaError(f"{new} includes the response, which cannot be a control.")
-    return [], ModelSpec(atoms, Terms.of(free), Terms.of(penalized))
+        return found
+
+    def _of_text(self, text: str) -> Found:
+        return self._of_terms(*_expand(text, self._atoms, self._spec, self._context))
+
+    def _of_name(self, name: str) -> Found:
+        """What an entry of a list stands for. It is looked up, and never evaluated.
+
+        So it may be formula text only if the model has all its terms.
+        """
+        name = _as_fitted(name, self._atoms, self._fitted)
+        if name in self._fitted:
+            return Found([self._fitted.position(name)], [], [])
+        try:
+            return self._of_terms([], [_term_named(name, self._atoms, self._fitted)])
+        except FormulaError:
+            with suppress(HdregError):
+                found = self._of_text(name)
+                if found.positions and not (found.free or found.penalized):
+                    return found
+            raise
+
+    def _of_terms(self, free: list[Term], penalized: list[Term]) -> Found:
+        """The model's columns of these terms, and the terms that it lacks."""
+        found = Found([], [], [])
+        for terms, lacking in ((free, found.free), (penalized, found.penalized)):
+            for term in terms:
+                span = self._spans.get(tuple(sorted(term)))
+                span = span or self._spans.get(_as_factor(term, self._atoms))
+                if span is None:
+                    lacking.append(term)
+                else:
+                    found.positions.extend(span)
+        return found
+
+    def beyond_the_model(self, found: Found) -> ModelSpec | None:
+        """A spec of the terms that were `found` only in the data, or None if there are none.
+
+        It refuses a mixture with columns of the model, an absorbed factor, and a term with the
+        response in it.
+        """
+        atoms, spec = self._atoms, self._spec
+        outside = found.free + found.penalized
+        if not outside:
+            return None
+        new = listing(map(atoms.label, outside))
+        if spec is None:
+            raise FormulaError(f"{new} is not a column of the model.")
+        absorbed = {_data_columns(term, atoms) for term in spec.absorbed}
+        if effects := [term for term in outside if _data_columns(term, atoms) in absorbed]:
+            raise FormulaError(
+                f"{listing(map(atoms.label, effects))} is absorbed after |, so it has no "
+                "coefficients. See fixef() for its effects, or fit it as unpen(C(name))."
+            )
+        if found.positions:
+            inside = listing(self._labels[position] for position in found.positions)
+            raise FormulaError(
+                f"This is a mixture of terms in the model ({inside}) "
+                f"and terms only in the data ({new}). Give one kind at a time."
+            )
+        if any(spec.response in term for term in outside):
+            raise FormulaError(f"{new} includes the response, which cannot be a control.")
+        return ModelSpec(atoms, Terms.of(found.free), Terms.of(found.penalized))
+
+
+def joined(several: Iterable[Found]) -> Found:
+    """All that several requests found, in their order."""
+    together = Found([], [], [])
+    for found in several:
+        together.positions.extend(found.positions)
+        together.free.extend(found.free)
+        together.penalized.extend(found.penalized)
+    return together
 
 
 def _data_columns(term: Term, atoms: Atoms) -> frozenset[int]:
@@ -130,7 +186,7 @@ def _require_known_level(name: str, atoms: Atoms, fitted: Header) -> None:
 def _term_named(name: str, atoms: Atoms, fitted: Header) -> Term:
     """The term for a name in a list: a column of the data, or code that the formula has.
 
-    A listed name is looked up, never evaluated. An unknown one raises FormulaError.
+    An unknown one raises FormulaError.
     """
     if name in atoms.header:
         return (atoms.header.position(name),)

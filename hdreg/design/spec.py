@@ -373,6 +373,14 @@ class ModelSpec:
                 start += width
         return spans
 
+    def named_spans(self) -> Iterator[tuple[str, range]]:
+        """The name of each term as it was written, with the positions of its columns."""
+        start = 0
+        for piece in self.free_pieces + self.pieces:
+            for term, width in piece.term_widths():
+                yield self.atoms.label(term), range(start, start + width)
+                start += width
+
     def unpenalized_factors(self) -> Iterator[tuple[str, range]]:
         """The name, and the positions in T, of each free term with a factor, in T's order.
 

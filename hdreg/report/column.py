@@ -42,6 +42,7 @@ class Column:
     shrunk_from: int | None = None  # the position from which a penalty holds coefficients back
     foreign: bool = False  # whether another package fitted it
     knows_effects: bool = True  # False if it may have effects that its results do not name
+    controls: dict[str, bool] = field(default_factory=dict)  # whether it has each group of them
 
     def remarks_on(self, names: Sequence[str]) -> tuple[list[Caution], list[str]]:
         """The model's cautions and notes, in a table that shows the coefficients of these names."""

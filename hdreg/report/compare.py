@@ -23,6 +23,7 @@ from hdreg.report.text_table import TextTable
 _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 _CATEGORICAL = re.compile(r"^C\(([^,()]*)(,.*)?\)$")  # C(variable), perhaps with more arguments
 _LEVEL_IN_BRACKETS = re.compile(r"\[[^]]*\]")
+_HAS = {True: "yes", False: "no", None: ""}
 _MOST_RESPELLED = 200  # the names that are sought in each model under another spelling
 
 
@@ -68,7 +69,8 @@ def compare(
     ----------
     results
         A list, or a dict from titles to results: those of `hdols`, `hdiv`, `hdsynth`, `effect()`,
-        `effects()` and `debiased()`, and of statsmodels, pyfixest and linearmodels.
+        `effects()`, `debiased()`, `ovb()` and `stability()`, and of statsmodels, pyfixest and
+        linearmodels.
     names
         The titles of the columns.
     terms
@@ -77,8 +79,8 @@ def compare(
     digits, stars
         The decimals, and whether to mark p-values below 10%, 5% and 1%.
     rename
-        What to print for a coefficient, an outcome or a fixed effect. Coefficients of different
-        models that get one name share a row.
+        What to print for a coefficient, an outcome, a fixed effect or a group of controls.
+        Coefficients of different models that get one name share a row.
 
     Returns
     -------
@@ -104,7 +106,8 @@ def compare(
     folded = {name: span for model in models for name, span in model.folded.items()}
     chosen = _default_terms(models, folded) if terms is None else _known_terms(models, terms)
     effects = list(_effect_rows(models, folded))
-    labels = _labels(models, rename, [name for name, _ in effects])
+    groups = list(dict.fromkeys(name for model in models for name in model.controls))
+    labels = _labels(models, rename, [*(name for name, _ in effects), *groups])
     rows = [["Outcome", *(labels.get(model.response, model.response) for model in models)]]
     shown: list[str] = []
     for label in dict.fromkeys(labels.get(term, term) for term in chosen):
@@ -113,6 +116,8 @@ def compare(
         rows += _coefficient_rows(models, label, sharing, digits, stars)
         shown += sharing
     rules = sorted({1, len(rows)})  # above and below the coefficients
+    for name in groups:
+        rows.append([labels.get(name, name), *(_HAS[model.controls.get(name)] for model in models)])
     rows += [[f"{labels.get(name, name)} fixed effects", *row] for name, row in effects]
     statistics = ([name, *(m.statistics.get(name, "") for m in models)] for name in STATISTICS)
     rows += [row for row in statistics if any(row[1:])]
@@ -232,7 +237,8 @@ def _known_terms(models: list[Column], terms: Sequence[str]) -> list[str]:
 def _labels(models: list[Column], rename: Any, effects: list[str]) -> dict[str, str]:
     """The checked `rename`: from each old name, as the models spell it, to the text to print.
 
-    An old name is that of an outcome, of one of the fixed `effects`, or of a coefficient.
+    An old name is that of an outcome, of a coefficient, or among `effects`: the fixed effects and
+    the groups of controls.
     """
     if not isinstance(rename, Mapping | None):
         raise OptionError("rename takes a dict from old names to new ones, as in {'D': 'Aid'}.")

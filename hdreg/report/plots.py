@@ -294,23 +294,37 @@ def bars(
     return ax
 
 
-def waterfall(
-    start: float, labels: Sequence[str], steps: Floats, treatment: str, ax: Axes | None
-) -> Axes:
+class Steps(NamedTuple):
+    """The steps of a waterfall plot."""
+
+    labels: Sequence[str]
+    sizes: Floats
+    half_widths: Floats  # of their intervals, or NaN
+    shares: Sequence[str]  # of their total, as text
+
+
+def waterfall(start: float, steps: Steps, treatment: str, ax: Axes | None) -> Axes:
     """A plot of the `steps` from the long model's estimate `start` to the short model's.
 
-    Each step is an omitted column's part of the bias, and its bar begins where the last one ended.
+    Each step is a group's part of the bias, and its bar begins where the last one ended. Its
+    interval is a whisker about the bar's end, and its share stands on the right.
     See docs/methods.md, "Omitted-variable bias".
     """
-    ax = _axes(ax, len(labels) + 2)
-    count = len(labels)
-    levels = start + np.concatenate([[0.0], np.cumsum(steps)])
-    colors = np.where(steps < 0, RED, BLUE)
-    ax.barh(np.arange(1, count + 1), steps, left=levels[:-1], color=colors, height=0.6)
+    count = len(steps.labels)
+    ax = _axes(ax, count + 2)
+    rows = np.arange(1, count + 1)
+    levels = start + np.concatenate([[0.0], np.cumsum(steps.sizes)])
+    colors = np.where(steps.sizes < 0, RED, BLUE)
+    ax.barh(rows, steps.sizes, left=levels[:-1], color=colors, height=0.6, alpha=0.75)
     ax.vlines(levels, np.arange(count + 1), np.arange(1, count + 2), color=GREY, linewidth=0.7)
     ax.plot(levels[[0, -1]], [0, count + 1], "D", color="black")
-    ends = f"long model: {number(levels[0], 4)}", f"short model: {number(levels[-1], 4)}"
-    _name_rows(ax, [ends[0], *labels, ends[1]])
+    known = ~np.isnan(steps.half_widths)
+    ends, half_widths = levels[1:][known], steps.half_widths[known]
+    ax.hlines(rows[known], ends - half_widths, ends + half_widths, color="black", linewidth=1)
+    for row, share in enumerate(steps.shares, start=1):
+        ax.text(1.01, row, share, transform=ax.get_yaxis_transform(), va="center", size="small")
+    long, short = f"long model: {number(levels[0], 4)}", f"short model: {number(levels[-1], 4)}"
+    _name_rows(ax, [long, *steps.labels, short])
     ax.use_sticky_edges = False
     ax.set_xlabel(f"Effect of {_text(treatment)}")
     return ax

@@ -118,7 +118,9 @@ class Result(Immutable):
 
     def _column(self) -> Column:
         """This result as a column in a table of models; an OptionError unless it is overridden."""
-        raise OptionError(f"compare() takes fits and effects, not a {type(self).__name__}.")
+        raise OptionError(
+            f"compare() takes fits, effects and decompositions, not a {type(self).__name__}."
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -256,6 +258,13 @@ class OwnTests(Estimates):
     def single(cls, result: HasOwnTest, value: float, error: float, df: float) -> OwnTests:
         """The one estimate of a `result`, with its value, standard error and degrees of freedom."""
         return cls(np.array([value]), np.array([error]), np.array([df]), [result])
+
+    @classmethod
+    def stacked(cls, several: Sequence[Estimates]) -> OwnTests:
+        """The estimates of several results in a row, each of which has tests of its own."""
+        tests = [one for one in several if isinstance(one, OwnTests)]
+        values, errors, degrees = np.hstack([(one.value, one.error, one.df) for one in tests])
+        return cls(values, errors, degrees, [result for one in tests for result in one.results])
 
     @property
     def t(self) -> Floats:

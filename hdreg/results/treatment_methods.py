@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Iterable
 from typing import Any, overload
 
 from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
 from hdreg.analysis.randomization.results import RandomizationTest
-from hdreg.analysis.sensitivity import Sensitivity
+from hdreg.analysis.sensitivity import Sensitivity, fit_under_stress
 from hdreg.choices import EffectMethod, Estimand
+from hdreg.design.term_groups import Grouped
 from hdreg.estimation.estimation import Estimation
 from hdreg.formula.callers import callers_names
 from hdreg.treatment.debiased_results import DebiasedEffect
 from hdreg.treatment.diagnostics import Diagnostics
-from hdreg.treatment.effect import estimate_effect
-from hdreg.treatment.results import Effect
+from hdreg.treatment.results import Effect, estimate_effect
 from hdreg.treatment.side_by_side import Effects
 
 
@@ -27,29 +26,30 @@ class TreatmentMethods:
     @overload
     def ovb(self, omitted: None = None, treatment: str | None = None) -> ControlRanking: ...
     @overload
+    def ovb(self, omitted: Grouped, treatment: str | None = None) -> OmittedVariableBias: ...
     def ovb(
-        self, omitted: str | Iterable[str], treatment: str | None = None
-    ) -> OmittedVariableBias: ...
-    def ovb(
-        self, omitted: str | Iterable[str] | None = None, treatment: str | None = None
+        self, omitted: Grouped | None = None, treatment: str | None = None
     ) -> ControlRanking | OmittedVariableBias:
-        """The bias from omitting some terms, or from omitting each control alone.
+        """The change in the fit from omitting some terms, by group; or each control alone.
 
         By Cochran's formula, short = long + imbalance * impact, summed over the omitted columns.
+        Where the penalty shrinks their coefficients, use `effect().ovb()`.
         See docs/methods.md, "Omitted-variable bias".
 
         Parameters
         ----------
         omitted
-            Formula text or a list of columns. Terms in the model are dropped to make the short
-            model; terms only in the data are added to make the long one.
+            Formula text, a list of terms, a dict from names of groups to either, or "." for every
+            other term. Terms in the model are dropped to make the short model; terms only in the
+            data are added to make the long one.
         treatment
             Any column of the model. It may be left out if one is unpenalized besides the intercept.
 
         Returns
         -------
         OmittedVariableBias
-            With `short`, `long`, `bias` and a `table`. Without `omitted`, a `ControlRanking`.
+            With `short`, `long`, `bias`, and in `tidy()` each group's contribution with Gelbach's
+            standard error. Without `omitted`, a `ControlRanking`.
 
         Examples
         --------
@@ -137,7 +137,7 @@ class TreatmentMethods:
         >>> round(res.sensitivity().robustness_value, 2)
         0.6
         """
-        return Sensitivity(self._est, treatment, benchmark, kd, ky, alpha)
+        return Sensitivity(fit_under_stress(self._est, treatment), benchmark, kd, ky, alpha)
 
     def effect(
         self,

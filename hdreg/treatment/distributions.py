@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,10 @@ class StudentT:
         if self.error:
             half_width = float(t_quantile(self.df, alpha)) * self.error
         return self.estimate - half_width, self.estimate + half_width
+
+    def shifted(self, distance: float) -> StudentT:
+        """The distribution with its estimate and all its intervals moved by this `distance`."""
+        return replace(self, estimate=self.estimate + distance)
 
     def pvalue(self) -> float:
         """The two-sided p-value of no effect. An error of 0 gives 0, or 1 if the estimate is 0."""
@@ -72,6 +76,10 @@ class NormalMixture:
         lower = self._stretched(self._quantile(tail, _BELOW), tail)
         upper = self._stretched(self._quantile(tail, _ABOVE), tail)
         return lower, upper
+
+    def shifted(self, distance: float) -> NormalMixture:
+        """The distribution with its estimate and all its intervals moved by this `distance`."""
+        return replace(self, means=self.means + distance)
 
     def pvalue(self) -> float:
         """The two-sided p-value of no effect: the alpha at which an end of the interval is zero.

@@ -33,6 +33,7 @@ from hdreg.design.sample import Sample
 from hdreg.errors import HdregError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import is_binary
 from hdreg.report.column import covariance_rows
 from hdreg.report.row_count import RowCount
@@ -73,6 +74,7 @@ class EffectEstimate:
     posterior: bool = False  # whether the interval is a posterior one
     uses_every_control: bool = False  # whether it is regression adjustment on all of them
     balance: pd.DataFrame | None = None  # for a binary treatment
+    noise_ratio: float = np.nan  # the deviation of the outcome's noise over that of the treatment's
 
 
 class EffectMethods:
@@ -87,12 +89,30 @@ class EffectMethods:
         treated = self._treated_sample()
         self.notes_on_rows = treated.notes
         self._row_count = treated.row_count
-        self._sample = treated.sample
-        self._position = treated.position  # and in `_sample`, which may have its lag too
+        self.sample = treated.sample
+        self.position = treated.position  # and in `sample`, which may have its lag too
         self.dependence = treated.dependence
         self._treatment = treated.sample.T[:, treated.position]
         self._outcome = treated.sample.y
         self.is_binary = is_binary(self._treatment)
+        self._used_controls = np.arange(est.design.q)  # those of `sample`, in the fit's W
+
+    def own_positions(self, positions: Positions) -> Positions:
+        """The positions in `sample` of those of the fit's columns at `positions` that it has."""
+        fitted, own = self.est.sample, self.sample
+        free = set(fitted.label(positions[positions < fitted.m].tolist()))
+        in_T = [j for j in range(own.m) if own.labels[j] in free]
+        in_W = np.flatnonzero(np.isin(self._used_controls, positions - fitted.m))
+        return np.append(np.array(in_T, dtype=np.intp), own.m + in_W)
+
+    def leave_out(self, positions: Positions) -> None:
+        """Take the fit's columns at these `positions` out of the sample, before any estimate."""
+        sample, omitted = self.sample, self.own_positions(positions)
+        if len(omitted):
+            kept = np.delete(np.arange(len(sample.labels)), omitted)
+            self.sample = sample.only(kept)
+            self.position = int(np.searchsorted(kept, self.position))
+            self._used_controls = self._used_controls[kept[kept >= sample.m] - sample.m]
 
     def _treated_sample(self) -> TreatedSample:
         """The sample that the effect is estimated on."""
@@ -101,15 +121,15 @@ class EffectMethods:
     @cached_property
     def _model(self) -> ControlModel:
         """The model without the treatment, built once for all the methods."""
-        return self._model_of(self._sample)
+        return self._model_of(self.sample)
 
     def _model_of(self, sample: Sample) -> ControlModel:
-        """The model without the treatment, from `_sample` or from it with fewer controls."""
+        """The model without the treatment, from `sample` or from it with fewer controls."""
         # The fit tells whether there are singletons only if the sample is still its own.
-        is_changed = self._sample is not self.est.sample
+        is_changed = self.sample is not self.est.sample
         may_have_singletons = is_changed or bool(self.est.design.singletons.any())
         return ControlModel.without(
-            sample, [self._position], self.dependence, self._treatment, may_have_singletons
+            sample, [self.position], self.dependence, self._treatment, may_have_singletons
         )
 
     def row_count(self, method: EffectsRow) -> RowCount:
@@ -148,7 +168,7 @@ class EffectMethods:
         try:
             effect = estimators[method]()
         except Determined as error:
-            names = self._sample.control_labels(error.positions)
+            names = self.sample.control_labels(error.positions)
             raise IdentificationError(
                 "The other unpenalized terms and the controls "
                 f"{listing(names) + ' ' if names else ''}"
@@ -178,7 +198,20 @@ class EffectMethods:
             *on_the_error,
         )
         estimand = AT_ZERO if interacted else CONSTANT
-        return replace(effect, estimand=estimand, cautions=cautions, notes=notes)
+        selected = self._used_controls[effect.selected]
+        return replace(effect, selected=selected, estimand=estimand, cautions=cautions, notes=notes)
+
+    def estimate_or_refusal(self, method: EffectsRow) -> EffectEstimate:
+        """The method's estimate; or if it refuses, NaN with the reason as a caution.
+
+        That serves a table, whose other rows may still have an answer.
+        """
+        try:
+            return self.estimate(method)
+        except IdentificationError as refusal:
+            cautions = (Caution("refused", str(refusal)),)
+            unknown = StudentT(np.nan, np.nan, np.nan)
+            return EffectEstimate(unknown, cautions=cautions, estimand=self.estimand)
 
     def _way_out_if_determined(self) -> str:
         """The advice for a treatment that the other terms determine, as its interactions may."""
@@ -262,6 +295,7 @@ class EffectMethods:
             notes=(CLUSTER_MEANS,) if model.averaged else (),
             posterior=True,
             balance=self._balance(self._model, effect.row_weights),
+            noise_ratio=effect.noise_ratio,
         )
 
     def selection(self) -> EffectEstimate:
@@ -291,19 +325,12 @@ class EffectMethods:
         those of a difference in means of the adjusted residual.
         See docs/methods.md, "The randomized effect".
         """
-        sample = self._sample
+        sample = self.sample
         notes = []
-        # The method needs predictions that do not depend on the assignment.
-        interactions = controls_built_from(self.est.sample, self._in_fit)
-        used = np.delete(np.arange(sample.W.q), interactions)
-        if len(interactions):
-            names = listing(sample.control_labels(interactions), 3)
+        model, used = self._beyond_the_treatment
+        if len(used) < sample.W.q:
+            names = listing(sample.control_labels(np.delete(np.arange(sample.W.q), used)), 3)
             notes.append(f"The controls {names} are made from the treatment, and are not used.")
-            columns = np.append(np.arange(sample.m), sample.m + used)
-            model = self._model_of(sample.only(columns))
-        else:
-            model = self._model
-
         treatment, outcome = self._variables(model)
         adjustment = adjust(model, treatment, outcome)
         if not adjustment.adjusted:
@@ -311,6 +338,7 @@ class EffectMethods:
         residual = np.zeros(len(sample.y))
         residual[model.rows] = adjustment.residual / model.design.free.root
         of_residual = self._difference_in_means(residual)
+        partialled = model.design.free.split(treatment)[0]
         cautions = (
             *self._varying_cautions(Predictors(model, np.zeros(0, dtype=int)), adjustment.estimate),
             *self._randomized_cautions(model),
@@ -324,7 +352,32 @@ class EffectMethods:
             cautions,
             tuple(notes),
             balance=self._balance(model, adjustment.row_weights),
+            noise_ratio=float(column_lengths(adjustment.residual) / column_lengths(partialled)),
         )
+
+    @cached_property
+    def _beyond_the_treatment(self) -> tuple[ControlModel, Positions]:
+        """The model without the controls that are made from the treatment, and the others' places.
+
+        The randomized effect needs predictions that do not depend on the assignment.
+        """
+        sample = self.sample
+        built = controls_built_from(self.est.sample, self._in_fit)
+        used = np.flatnonzero(~np.isin(self._used_controls, built))
+        if len(used) == sample.W.q:
+            return self._model, used
+        return self._model_of(sample.only(np.append(np.arange(sample.m), sample.m + used))), used
+
+    def adjusted_variables(self) -> Floats:
+        """The outcome and the treatment (n, 2) as the randomized effect adjusts them, unweighted.
+
+        Regressed on the treatment and the other free terms, they have the slopes tau and 1.
+        """
+        model = self._beyond_the_treatment[0]
+        variables = np.zeros((len(self._outcome), 2))
+        adjusted = adjust(model, *self._variables(model)).variables
+        variables[model.rows] = adjusted / model.design.free.root[:, None]
+        return variables
 
     def _randomized_cautions(self, model: ControlModel) -> tuple[Caution, ...]:
         """The caution, if the `model`'s controls predict the treatment at the 1% level."""
@@ -355,9 +408,9 @@ class EffectMethods:
         HC2's, under clusters CR2's, and CR3's if the fit has a `time`.
         """
         dependence = self.dependence
-        sample = replace(self._sample.only(np.arange(self._sample.m)), y=response)
+        sample = replace(self.sample.only(np.arange(self.sample.m)), y=response)
         options = replace(self.est.options, cov_type=adjusted_cov_type(dependence), ridge=0.0)
-        return _coefficient(Estimation.of(sample, dependence, options), self._position)
+        return _coefficient(Estimation.of(sample, dependence, options), self.position)
 
 
 def _coefficient(est: Estimation, position: int) -> EffectEstimate:

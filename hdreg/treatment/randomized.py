@@ -38,6 +38,7 @@ class Adjustment:
     row_weights: Floats  # (n,): the estimate is their product with the weighted outcome
     selected: Positions  # in W, of the freed controls and their copies
     adjusted: bool  # False when no regression did better than none
+    variables: Floats  # (n, 2), weighted: Pi L y / c and Pi L D / c, with the slopes tau and 1 on D
 
 
 def adjust(
@@ -64,8 +65,9 @@ def adjust(
     v = d if contrast is None else contrast
     plain_estimate = float(v @ y / (v @ d))
     plain_residual = y - plain_estimate * d
+    none = np.zeros(0, dtype=int)
     unadjusted = Adjustment(
-        plain_estimate, plain_residual, v / (v @ d), np.zeros(0, dtype=int), adjusted=False
+        plain_estimate, plain_residual, v / (v @ d), none, False, partialled[:, ::-1]
     )
     variables = orthonormal_variables(partialled)[0]
     if not design.rank or variables.shape[1] < 2:  # no controls, or no noise
@@ -98,12 +100,15 @@ def adjust(
         loss = score_squares(residual) / min(c, 1.0) ** 2
         if loss < least_loss:
             least_loss = loss
-            chosen = (shares, plain_estimate + shift, residual / c)
+            chosen = (shares, plain_estimate + shift, residual / c, L_treatment / c)
     if chosen is None:
         return unadjusted
-    shares, estimate, residual = chosen
+    shares, estimate, residual, L_treatment = chosen
     row_weights = left_out_row_weights(design, vectors, shares, v, model.clusters)
-    return Adjustment(estimate, residual, row_weights / (row_weights @ d), selected, adjusted=True)
+    adjusted_treatment = design.free.project(L_treatment)
+    adjusted_outcome = residual / charge + estimate * adjusted_treatment
+    adjusted = np.column_stack([adjusted_outcome, adjusted_treatment])
+    return Adjustment(estimate, residual, row_weights / (row_weights @ d), selected, True, adjusted)
 
 
 def _ridge_fits(directions: Directions, freed: Freed) -> tuple[Floats, Floats]:

@@ -4,27 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, has_code
-from hdreg.choices import EffectsRow
+from hdreg.choices import EffectMethod, EffectsRow
 from hdreg.covariance.estimates import Estimates
-from hdreg.errors import OptionError, require_level
+from hdreg.errors import OptionError, require_choice, require_level
+from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.arrays import Positions
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
 from hdreg.report.frames import estimate_facts
 from hdreg.report.result import Estimated, Interval, OwnTests
 from hdreg.report.summary import Block, Summary
 from hdreg.report.text_table import facts
+from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
+from hdreg.treatment.omitted.methods import OmittedMethods
+from hdreg.treatment.omitted.origin import Origin
 from hdreg.treatment.setting import AT_ZERO, AVERAGES, CONSTANT, Setting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_NONE = np.zeros(0, dtype=np.intp)
 ASSUMES = {
     "adaptive": "a few strong confounders, and many weak ones with coefficients like random draws",
     "selection": "a few controls do all the confounding",
@@ -52,13 +59,19 @@ def estimand_notes(estimand: str, cautions: Sequence[Caution]) -> Iterator[str]:
         yield MEANINGS[estimand]
 
 
-class Effect(Estimated):
+class Effect(OmittedMethods, Estimated):
     """The effect of a treatment by one method, as `res.effect()` returns it.
 
-    It holds no data, so it is small to keep and to pickle.
+    It keeps the fit and its data, for `ovb()` and the like. To keep many effects, keep `tidy()`.
     """
 
-    def __init__(self, methods: EffectMethods, method: EffectsRow, effect: EffectEstimate) -> None:
+    def __init__(
+        self,
+        methods: EffectMethods,
+        method: EffectsRow,
+        effect: EffectEstimate,
+        omitted: Positions = _NONE,
+    ) -> None:
         est = methods.est
         self._method = method
         self._treatment = methods.name
@@ -74,10 +87,25 @@ class Effect(Estimated):
         self._is_posterior = effect.posterior
         self._balance = effect.balance
         dependence = est.dependence if method == "fit" else methods.dependence
-        self._setting = Setting.of(est, dependence, self._row_count.used)
+        self._setting = Setting.of(est, dependence, self._row_count.used).without(est, omitted)
+        self._origin = Origin(
+            est, methods.name, method, self.estimand, effect, self._row_count, omitted
+        )
+        self._controls: dict[str, bool] = {}  # which groups it has, as a step of `stability()`
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
         if dependence.timeline and dependence.blocks and dependence.maxlags is None:
             self._ways.append((f"Blocks ({dependence.timeline.name})", dependence.blocks.count))
+
+    def _step(self, method: EffectsRow, omitted: Positions, controls: dict[str, bool]) -> Effect:
+        origin = self._origin
+        if len(omitted) == len(origin.omitted):
+            step = copy(self)
+        else:
+            methods = methods_for(origin.est, origin.treatment, origin.estimand)
+            methods.leave_out(omitted)
+            step = Effect(methods, method, methods.estimate_or_refusal(method), omitted)
+        step._controls = controls
+        return step
 
     @property
     def _names(self) -> pd.Index:
@@ -103,6 +131,7 @@ class Effect(Estimated):
             self._treatment, self._method_in_words, numbers, self._estimand, self.cautions
         )
         column.statistics |= self._statistics
+        column.controls = self._controls
         if self._is_posterior:
             column.notes = lambda shown, cautions: [POSTERIOR]
         return column
@@ -294,3 +323,12 @@ class Effect(Estimated):
         table = table.iloc[np.argsort(-table["before"].abs().to_numpy(), kind="stable")]
         before, after = table.to_numpy().T
         return plots.balance(list(table.index), before, after, ax)
+
+
+def estimate_effect(
+    est: Estimation, treatment: object, method: EffectMethod, estimand: object
+) -> Effect:
+    """The result of `effect()`: the effect of a fit's treatment by one method, for an estimand."""
+    require_choice("method", method, METHODS)
+    methods = methods_for(est, treatment, estimand)
+    return Effect(methods, method, methods.estimate(method))

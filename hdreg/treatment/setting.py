@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.arrays import Positions
 from hdreg.report.column import Column, covariance_rows, robust_name
 
 # The estimands, as reports name them. "at 0" is the coefficient of a treatment in interactions.
@@ -19,7 +21,7 @@ AVERAGES = {"ate": "ATE", "att": "ATT"}
 
 @dataclass(frozen=True)
 class Setting:
-    """The few facts about a fit that an effect needs to describe itself, without holding data."""
+    """The few facts about a fit that an effect needs to describe itself."""
 
     response: str
     n: int  # the number of rows that the effect uses
@@ -33,6 +35,13 @@ class Setting:
         effects = [*(factor.name for factor in est.sample.absorbed), *est.display.folded]
         clusters = covariance_rows(robust_name(dependence), dependence)
         return cls(est.sample.response, n, est.design.q, clusters, effects)
+
+    def without(self, est: Estimation, omitted: Positions) -> Setting:
+        """The setting of an effect that lacks the fit's columns at the positions `omitted`."""
+        lacking = set(omitted.tolist())
+        gone = [name for name, span in est.display.folded.items() if lacking.issuperset(span)]
+        q = self.q - int(np.sum(omitted >= est.sample.m))
+        return replace(self, q=q, effects=[name for name in self.effects if name not in gone])
 
     def column(
         self,

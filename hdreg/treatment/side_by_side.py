@@ -5,21 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, get_args
 
-import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, attributed
 from hdreg.choices import EffectsRow
 from hdreg.covariance.estimates import Estimates
-from hdreg.errors import IdentificationError, require_choice, require_level
+from hdreg.errors import require_choice, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.report import cells, plots
 from hdreg.report.result import Estimated, OwnTests
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
-from hdreg.treatment.distributions import StudentT
-from hdreg.treatment.effect import methods_for
-from hdreg.treatment.methods import EffectEstimate
+from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect, estimand_notes
 from hdreg.treatment.setting import CONSTANT
 
@@ -46,17 +43,10 @@ class Effects(Estimated):
     def __init__(self, est: Estimation, treatment: object, alpha: float, estimand: object) -> None:
         require_level(alpha)
         methods = methods_for(est, treatment, estimand)
-        by_method = {}
-        for method in get_args(EffectsRow):
-            try:
-                by_method[method] = methods.estimate(method)
-            except IdentificationError as refusal:  # the other methods may still have an answer
-                unknown = StudentT(np.nan, np.nan, np.nan)
-                cautions = (Caution("refused", str(refusal)),)
-                by_method[method] = EffectEstimate(
-                    unknown, cautions=cautions, estimand=methods.estimand
-                )
-        self._rows = {name: Effect(methods, name, effect) for name, effect in by_method.items()}
+        self._rows = {
+            method: Effect(methods, method, methods.estimate_or_refusal(method))
+            for method in get_args(EffectsRow)
+        }
         self._row_count = self._rows["adaptive"]._row_count
         self._notes_on_rows = methods.notes_on_rows
         self._estimand = methods.estimand
@@ -80,9 +70,7 @@ class Effects(Estimated):
 
     @property
     def _estimates(self) -> Estimates:
-        effects = list(self._rows.values())
-        values, errors, degrees = np.array([(x.estimate, x.std_error, x._df) for x in effects]).T
-        return OwnTests(values, errors, degrees, effects)
+        return OwnTests.stacked([effect._estimates for effect in self._rows.values()])
 
     def _checks(self) -> tuple[Caution, ...]:
         """The cautions of all the rows, each once and `about` the methods that raised it."""

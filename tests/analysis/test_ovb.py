@@ -65,7 +65,7 @@ def test_a_penalized_treatment_can_be_named(wide):
         (["print(1)"], FormulaError, "Neither the model nor its data"),
         ("y", FormulaError, "response"),
         ([], OptionError, "names no column"),
-        ("D", OptionError, "no treatment"),
+        ("D", OptionError, "'D' cannot also be omitted"),
     ],
 )
 def test_bad_requests(wide, omitted, error, message):

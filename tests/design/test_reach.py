@@ -120,7 +120,7 @@ def test_a_dose_beside_a_function_of_it_has_no_constant_effect(formula, curve):
 
 def test_new_terms_with_gaps_keep_the_calendar_and_the_count():
     sample = hdols("y ~ unpen(D) + x1", DATA, time="t")._est.sample
-    fewer = extend(sample, "lag(x2, 2)", {})[0]
+    fewer = extend(sample, ["lag(x2, 2)"], {}).short
     assert fewer.calendar is sample.calendar
     assert (len(fewer.y), fewer.rows.incomplete) == (78, 2)
 

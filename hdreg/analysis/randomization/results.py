@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from hdreg.analysis.randomization.statistic import (
     shuffles,
 )
 from hdreg.caution import Caution
+from hdreg.checks.balance import biased_terms
+from hdreg.checks.fit import confounding_cautions
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.arguments import groups_after_fit
@@ -28,6 +31,7 @@ from hdreg.linalg.submodel import is_estimable
 from hdreg.numerics.arrays import Array, Floats
 from hdreg.numerics.blocks import BLOCK_CELLS
 from hdreg.numerics.groups import Groups, is_constant_within
+from hdreg.ols.fit import Fit
 from hdreg.report import cells, plots
 from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval, OwnTests
 from hdreg.report.row_count import RowCount
@@ -37,6 +41,11 @@ from hdreg.report.text_table import facts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_OF_THE_EFFECT = "effect(method='randomized').ritest()"
+_OF_AN_EFFECT = (
+    "The statistic is the randomized effect. Its adjustment for the controls was chosen once, and "
+    "is held fixed, so the test is close to exact."
+)
 _IGNORES_TIME = Caution(
     "ignores_time",
     "ritest() ignores time: it re-draws the treatment as if the order of the periods did not "
@@ -94,24 +103,67 @@ def _assigned_together(est: Estimation, position: int) -> Groups | None:
     return None
 
 
+def _shows_nothing(est: Estimation, position: int) -> bool:
+    """Whether the fit uses up every row but the one that the coefficient at `position` needs."""
+    design = est.design
+    few_residuals = design.df_resid == 0 or est.fit.variance.rests_on_few_rows
+    return bool(
+        few_residuals
+        and not design.ridge
+        and shows_no_noise(est.fit, est.fit.resid)
+        and is_estimable(design, position)
+    )
+
+
+def _confounding(est: Estimation, position: int) -> Iterator[Caution]:
+    """The fit's caution that the controls predict the treatment, with the effect's test named."""
+    way_out = f"report effect(), or if it was randomized {_OF_THE_EFFECT}"
+    return confounding_cautions(est, [position], way_out)
+
+
+def _notes_on_fit(est: Estimation, position: int) -> Iterator[str]:
+    """The notes on a fit's coefficient as the statistic: on a tuned ridge, and on shrinkage."""
+    if isinstance(est.options.ridge, str):
+        yield "The ridge was tuned on the observed assignment, so the test is approximate."
+    if position in biased_terms(est):
+        yield f"This tests the fit's coefficient. The effect to report has {_OF_THE_EFFECT}."
+
+
+@dataclass(frozen=True)
+class AdjustedOutcome:
+    """An outcome less what the controls predict, against which the treatment is re-drawn."""
+
+    fit: Fit  # of that outcome on the free terms alone
+    position: int  # the treatment's, in that fit
+    treatment: Floats  # (n,), after the same adjustment
+    cautions: Sequence[Caution]  # on the effect, which bear on its test too
+
+
 class RandomizationTest(Estimated):
     """The two-sided randomization test that the treatment has no effect on any row.
 
     Its statistic is the treatment's coefficient. The treatment is permuted `reps` times within any
     `strata`, by whole clusters. A `cluster` of False takes single rows. None takes the fit's
     clusters, or else its periods if the treatment is constant within each. Rows in other arms keep
-    their assignment, and the ridge keeps its value.
+    their assignment, and the ridge keeps its value. For an effect, the coefficient is that on its
+    `adjusted` outcome.
     """
 
     def __init__(
-        self, est: Estimation, treatment: Any, reps: int, strata: Any, cluster: Any, seed: Any
+        self,
+        est: Estimation,
+        treatment: Any,
+        reps: int,
+        strata: Any,
+        cluster: Any,
+        seed: Any,
+        adjusted: AdjustedOutcome | None = None,
     ) -> None:
         require_count("reps", reps, 1)
         sample = est.sample
         position = est.terms.treatment(treatment)
         self._treatment, self._asked = sample.labels[position], reps
         self._row_count = RowCount.of(sample.rows)
-        self._tuned = isinstance(est.options.ridge, str)
         try:
             rng = np.random.default_rng(seed)
         except (TypeError, ValueError) as error:
@@ -135,21 +187,19 @@ class RandomizationTest(Estimated):
         plan = Assignment(est, position, stratum_codes, cluster_codes)
         self._arms = est.sample.label(plan.arms)
         self._held = int(plan.held.sum())
-        drawn = shuffles(plan.values, reps, rng, plan.strata, cluster_codes)
-        if plan.redraw is None:
-            self._rebuilt = 0
-            self._test = randomize(est.fit, position, drawn)
+        redraw = None if adjusted else plan.redraw  # an effect uses no column that would follow
+        values = plan.values if redraw else np.asarray(sample.T[:, position])
+        drawn = shuffles(values, reps, rng, plan.strata, cluster_codes)
+        self._rebuilt = len(redraw.positions) - 1 if redraw else 0  # besides the treatment's own
+        if adjusted:
+            self._test = randomize(adjusted.fit, adjusted.position, drawn, adjusted.treatment)
+        elif redraw:
+            self._test = _randomize_jointly(est, position, redraw, drawn)
         else:
-            self._rebuilt = len(plan.redraw.positions) - 1  # columns besides the treatment's own
-            self._test = _randomize_jointly(est, position, plan.redraw, drawn)
-        design = est.design
-        few_residuals = design.df_resid == 0 or est.fit.variance.rests_on_few_rows
-        self._uninformative = bool(
-            few_residuals
-            and not design.ridge
-            and shows_no_noise(est.fit, est.fit.resid)
-            and is_estimable(design, position)
-        )
+            self._test = randomize(est.fit, position, drawn)
+        self._uninformative = not adjusted and _shows_nothing(est, position)
+        self._raised = adjusted.cautions if adjusted else list(_confounding(est, position))
+        self._on_statistic = [_OF_AN_EFFECT] if adjusted else list(_notes_on_fit(est, position))
 
     @property
     def _names(self) -> pd.Index:
@@ -162,9 +212,11 @@ class RandomizationTest(Estimated):
     def _checks(self, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
         """The cautions on the test, and on its interval at the level 1 - `alpha`.
 
-        One fires if the fit has no residual to show the noise, or else if the interval is a single
-        point or is unbounded. Another fires for a fit with a time, unless clusters were named.
+        First come those on confounding. One fires if the fit has no residual to show the noise, or
+        else if the interval is a single point or is unbounded. Another fires for a fit with a time,
+        unless clusters were named.
         """
+        yield from self._raised
         lower, upper = self.conf_int(alpha)
         if self._uninformative:
             yield Caution(
@@ -192,7 +244,7 @@ class RandomizationTest(Estimated):
 
     @property
     def estimate(self) -> float:
-        """The treatment's coefficient in the fit."""
+        """The treatment's coefficient in the fit, or the estimate of the effect."""
         return self._test.estimate
 
     @property
@@ -260,8 +312,7 @@ class RandomizationTest(Estimated):
             "The test is exact if the treatment was assigned at random in the way it is re-drawn "
             "here. The interval also assumes the same effect for every row."
         )
-        if self._tuned:
-            yield "The ridge was tuned on the observed assignment, so the test is approximate."
+        yield from self._on_statistic
         if self._arms:
             yield (
                 f"The {counted(self._held, 'row')} set apart by {listing(self._arms)} were "

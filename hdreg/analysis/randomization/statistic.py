@@ -127,17 +127,21 @@ def _reach(a: Floats, b: Floats, needed: int) -> float:
     return float(points[downwards][np.argmax(counts >= needed)])
 
 
-def randomize(fit: Fit, position: int, batches: Iterator[Floats]) -> Randomization:
+def randomize(
+    fit: Fit, position: int, batches: Iterator[Floats], treatment: Floats | None = None
+) -> Randomization:
     """The randomization distribution of the coefficient of the fit's free column at `position`.
 
     `batches` yields re-drawn assignments (n, draws). Each D gives D'P0 y / D'P0 D, exactly as a
     refit under the same ridge would, and the same with the observed treatment for y. Without a
     ridge, the residual maker N0 stands for P0 where it leaves any of D. Draws that the other free
-    terms absorb are left out.
+    terms absorb are left out. If y was adjusted, `treatment` (n,) is the observed one after the
+    same adjustment.
     """
     design, free = fit.design, fit.design.free
     others = without(design, np.array([position]))
-    targets = free.beyond_others(np.column_stack([fit.y, fit.T[:, position]]), [position])
+    observed = fit.T[:, position] if treatment is None else treatment
+    targets = free.beyond_others(np.column_stack([fit.y, observed]), [position])
     leaves_residuals = not design.ridge and (design.df_resid > 0 or others.loses_directions)
     statistics = []
     for drawn in batches:

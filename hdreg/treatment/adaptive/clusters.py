@@ -23,9 +23,10 @@ from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import eigen, less_projection, mul, probe, row_squares, thin_qr, thin_svd
 from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.groups import group_sums
+from hdreg.numerics.groups import group_sums, is_constant_within
 from hdreg.numerics.rank import nonzero_eigenpairs
 from hdreg.numerics.rounding import SPANNED, is_rounding
+from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions
 from hdreg.treatment.reml import Coordinates, MixedModel
 
@@ -188,6 +189,29 @@ class _RandomEffect:
         R = scipy.linalg.cholesky(precision)
         values, vectors = nonzero_eigenpairs(*eigen(mul(R * values, R.T), overwrite=True))
         return values, scipy.linalg.solve_triangular(R, vectors)
+
+
+def allowing_for_clusters(model: ControlModel, treatment: Floats, partialled: Floats) -> Directions:
+    """The controls' directions, with an allowance for the noise that clusters share.
+
+    If the `treatment` is constant within clusters, they are those of the cluster means, and their
+    `to_units` is the `ClusterMeans`. Otherwise each cluster gets the random effect that suits the
+    `partialled` variables (n, v), unless the free terms already hold a fixed one.
+    """
+    if model.clusters is None:
+        return model.directions
+    indicators = ClusterIndicators(model.design.free, model.clusters)
+    if is_constant_within(treatment, model.clusters):
+        return ClusterMeans(indicators).directions(model.directions)
+    by_row = replace(model.directions, clusters=model.clusters)
+    if model.has_cluster_effects:
+        return by_row
+    return with_random_effect(by_row, indicators, partialled)
+
+
+def means_of(directions: Directions) -> ClusterMeans | None:
+    """The map to the cluster means that are the units of these `directions`; None for rows."""
+    return directions.to_units if isinstance(directions.to_units, ClusterMeans) else None
 
 
 def with_random_effect(

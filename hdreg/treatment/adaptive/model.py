@@ -22,15 +22,14 @@ from hdreg.covariance.trust import Doubt
 from hdreg.errors import IdentificationError
 from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_lengths, column_squares, less_projection, mul
-from hdreg.numerics.groups import is_constant_within
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, SPANNED, TIED, is_rounding
-from hdreg.treatment.adaptive.clusters import ClusterIndicators, ClusterMeans, with_random_effect
+from hdreg.treatment.adaptive.clusters import allowing_for_clusters, means_of
 from hdreg.treatment.adaptive.posterior import Posterior, posterior
 from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
 from hdreg.treatment.confounders import free_strongest
 from hdreg.treatment.control_model import ControlModel, Determined
-from hdreg.treatment.directions import Directions, orthonormal_variables, set_free
+from hdreg.treatment.directions import orthonormal_variables, set_free
 from hdreg.treatment.distributions import Distribution, NormalMixture, StudentT
 from hdreg.treatment.reml import Coordinates
 
@@ -47,6 +46,7 @@ class AdaptiveEffect:
     distribution: Distribution  # in the user's units, and widened
     posterior: Posterior | None  # for variables at length one; None if the outcome has no noise
     row_weights: Floats  # (n,), of its weighted regression, up to a factor
+    noise_ratio: float = 0.0  # the deviation of the outcome's noise over that of the treatment's
 
 
 def _are_factors(values: Floats) -> Mask:
@@ -81,8 +81,8 @@ class AdaptiveModel:
         partialled = model.design.free.split(np.column_stack([treatment, outcomes]))[0]
         # Orthonormal variables, the treatment first, stand in for those in the user's units.
         self._variables, self._loadings = orthonormal_variables(partialled)
-        self._means: ClusterMeans | None = None
-        self._directions = self._allow_for_clusters(treatment)
+        self._directions = allowing_for_clusters(model, treatment, self._variables)
+        self._means = means_of(self._directions)
         self._require_enough_directions()
 
         data, self._unreached = self._directions.split(self._variables)
@@ -112,25 +112,6 @@ class AdaptiveModel:
         They are those along the r directions in `data` that have a positive eigenvalue.
         """
         return mul(self._directions.duals, self._kept_basis)
-
-    def _allow_for_clusters(self, treatment: Floats) -> Directions:
-        """The controls' directions, with an allowance for noise that clusters share (step 1).
-
-        If the treatment is constant within clusters, they are those of the cluster means, and
-        `_means` is set. Otherwise each cluster gets a random effect, unless the free terms already
-        hold a fixed one.
-        """
-        model = self._model
-        if model.clusters is None:
-            return model.directions
-        indicators = ClusterIndicators(model.design.free, model.clusters)
-        if is_constant_within(treatment, model.clusters):
-            self._means = ClusterMeans(indicators)
-            return self._means.directions(model.directions)
-        by_row = replace(model.directions, clusters=model.clusters)
-        if model.has_cluster_effects:
-            return by_row
-        return with_random_effect(by_row, indicators, self._variables)
 
     def _require_enough_directions(self) -> None:
         """Raise unless the rows, or the cluster means, outnumber the free terms by five or more."""
@@ -224,7 +205,7 @@ class AdaptiveModel:
             widening=float(np.sqrt(max(ratio, 1.0) * search_charge)),
             df=df,
         )
-        return AdaptiveEffect(distribution, mixture, row_weights)
+        return AdaptiveEffect(distribution, mixture, row_weights, unit * mixture.noise_ratio)
 
     def doubt(self, effect: AdaptiveEffect) -> Doubt | None:
         """The finding, if any, of the check on errors for the effect's row weights and its df."""

@@ -55,6 +55,7 @@ class Posterior:
     # These have an entry for each row of the coordinates, and are posterior means.
     direction_weights: Floats  # w / sum(w), in the weighted regression of z on d
     slope: Floats  # z's slope on d there: tau, plus the control function's part
+    noise_ratio: float  # sy / sD, as a geometric mean
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class _Conditional:
     variance: Floats  # (a, b, rho)
     precisions: Floats  # (a, b, rho, nodes): w, which is sy^2 over the variance of z given d
     control_slopes: Floats  # (a, b, rho, nodes): sy x / d, for the control function x
+    log_noise_ratio: Floats  # (a, b, rho): log(sy / sD)
 
 
 class _Likelihood:
@@ -142,7 +144,8 @@ class _Likelihood:
         mean = (dz - dx / theta) / dd
         scale_variance = 1 / curvature + 0.5 / k  # the variances of log sy and log sD
         variance = (1 / dd + (dx / dd) ** 2 * scale_variance) / theta**2
-        return _Conditional(log_likelihood, mean, variance, w, x_per_d / theta[..., None])
+        slopes = x_per_d / theta[..., None]
+        return _Conditional(log_likelihood, mean, variance, w, slopes, -np.log(theta * sD))
 
 
 def _sum_over_nodes(terms: Floats, moments: Floats) -> Floats:
@@ -283,6 +286,7 @@ def posterior(data: Coordinates) -> Posterior:
     mass = special.softmax(log_mass + log_power_prior[:, None]).ravel()
     mean = np.ravel([grid.conditional.mean for grid in grids])
     variance = np.ravel([grid.conditional.variance for grid in grids])
+    log_noise_ratio = np.ravel([grid.conditional.log_noise_ratio for grid in grids])
     angle = np.ravel([grid.angle for grid in grids])
     powers = np.repeat(list(POWERS), log_mass.shape[1])
     precisions = np.reshape([grid.conditional.precisions for grid in grids], (len(mass), -1))
@@ -298,4 +302,5 @@ def posterior(data: Coordinates) -> Posterior:
         power=powers[held],
         direction_weights=mul(precisions.T, mass / total_precisions) @ to_rows,
         slope=mass @ mean + mul(slopes.T, mass) @ to_rows,
+        noise_ratio=float(np.exp(mass[held] @ log_noise_ratio[held])),
     )

@@ -27,10 +27,13 @@ class AdaptiveSandwich:
         for a unit:                its leverage on the free terms, plus |F_g|^2
         for one of G clusters:     1 / G + |F_g'(S v)_g|^2 / i_g
 
+    If v is `spanned` by F, or is no regressor, its own share is not added.
     See docs/methods.md, "The adaptive effect".
     """
 
-    def __init__(self, directions: Directions, v: Floats, e: Floats, freed: Floats) -> None:
+    def __init__(
+        self, directions: Directions, v: Floats, e: Floats, freed: Floats, spanned: bool = False
+    ) -> None:
         clusters = directions.clusters
         Sv, Se = directions.precision(np.column_stack([v, e])).T
         self.unit_scores = Sv * e
@@ -42,7 +45,9 @@ class AdaptiveSandwich:
             # A cluster's leverage along v; the intercept stands in for the free terms.
             products = group_sums(clusters, Sv) @ freed
             on_free = 1 / len(self._information) + row_squares(products) / self._information
-        self._leverages = on_free + self._information / self._information.sum()
+        self._leverages = on_free
+        if not spanned:
+            self._leverages = on_free + self._information / self._information.sum()
 
     def variance(self, row_scores: Floats, dependence: Dependence) -> tuple[float, float]:
         """The robust variance of the sum of the `row_scores` (n,), and its degrees of freedom.

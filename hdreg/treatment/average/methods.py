@@ -76,13 +76,7 @@ class AverageMethods(EffectMethods):
                 "own interactions with every term, so add that as a term of its own."
             )
         self._unused = est.sample.label(products)
-        sample = self._sample
-        used = np.arange(len(sample.labels))
-        if self._unused:
-            used = np.flatnonzero(~sample.names.isin(self._unused))
-            self._sample = sample.only(used)
-            self._position = int(np.searchsorted(used, self._position))
-        self._used_controls = used[used >= sample.m] - sample.m  # their positions in the fit's W
+        self.leave_out(np.array(products, dtype=np.intp))
 
     @cached_property
     def _other_arms(self) -> Positions:
@@ -142,7 +136,6 @@ class AverageMethods(EffectMethods):
         return replace(
             effect,
             estimand=self.estimand,
-            selected=self._used_controls[effect.selected],
             cautions=(*self._possible_arms, *on_target, *effect.cautions),
             notes=(*effect.notes, unused) if self._unused else effect.notes,
         )

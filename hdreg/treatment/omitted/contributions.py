@@ -1,0 +1,228 @@
+"""The contributions of groups of controls to an effect's gap, where least squares cannot serve.
+
+Let a be the treatment's row weights in the short model, and r = y - tau D at the effect's estimate.
+Then short - tau = a'r = sum of c_g + a'e, for c_g = l_g'gamma and the imbalances l_g = W_g'a. Each
+c_g is predicted under the mixed model of r. Its variance has three parts: the prediction's, the
+effect's times the squared slope of c_g in tau, and that of sampling the imbalance.
+See docs/methods.md, "The decomposition of an effect".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from hdreg.analysis.gelbach import MOST_OPEN, ImbalanceSampling, by_group, contribution_estimates
+from hdreg.covariance.estimates import Estimates
+from hdreg.design.sample import Sample
+from hdreg.errors import IdentificationError
+from hdreg.numerics.arrays import Floats, Positions
+from hdreg.numerics.blas import column_squares, less_projection, mul, scale_rows
+from hdreg.numerics.rounding import TINY
+from hdreg.storage.indicator_matrix import compressed
+from hdreg.storage.raw_controls import RawControls, store
+from hdreg.treatment.adaptive.clusters import allowing_for_clusters, means_of
+from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
+from hdreg.treatment.control_model import ControlModel
+from hdreg.treatment.directions import orthonormal_variables
+from hdreg.treatment.omitted.flat import FlatPrior, imbalance_directions, small_groups
+from hdreg.treatment.omitted.mixed import GeneralizedFit, SharePosterior, padded
+from hdreg.treatment.omitted.origin import EffectModel
+
+_FEWEST_DF = 3
+
+
+@dataclass(frozen=True)
+class _Predicted:
+    """Posterior means over the signal's share, for k groups and then their total."""
+
+    contributions: Floats  # (k + 1,)
+    variances: Floats  # (k + 1,), given the effect and the imbalances
+    slopes: Floats  # (k + 1,): the fall in each contribution per unit of the effect
+    flat: Floats  # (h,): the flat coefficients
+    dual: Floats  # (rows,): the random coefficients are M' times this
+    signal: Floats  # (): the prior variance of a random coefficient
+
+
+def _as_controls(sample: Sample, free: Positions) -> Sample:
+    """The sample with the columns at the positions `free` in T moved to the front of W."""
+    if not len(free):
+        return sample
+    rest = sample.without_free(free)
+    W = RawControls(len(sample.y), [store(compressed(sample.T[:, free])), *sample.W.parts])
+    labels = [*rest.labels[: rest.m], *sample.label(free), *sample.labels[sample.m :]]
+    return replace(rest, W=W, labels=labels)
+
+
+class MixedContributions:
+    """The contributions of the groups with these `members`, which have all the sample's controls.
+
+    Free columns among them count as controls with a flat prior. `sampling` is of the model without
+    any group.
+    """
+
+    def __init__(
+        self, effect: EffectModel, members: Sequence[Positions], sampling: ImbalanceSampling
+    ) -> None:
+        self._distribution = effect.origin.effect.distribution
+        self._sampling = sampling
+        sample = effect.sample
+        grouped = np.sort(np.concatenate(members))
+        free = grouped[grouped < sample.m]
+        self._members = [np.searchsorted(grouped, columns) for columns in members]  # in the new W
+        position = effect.position - int(np.sum(free < effect.position))
+        model = ControlModel.without(
+            _as_controls(sample, free), [position], effect.dependence, effect.treatment
+        )
+        self._model = model
+        treatment = model.on_rows(effect.treatment)
+        residual = model.sample.y - self._distribution.estimate * treatment
+        self._partialled = model.design.free.split(np.column_stack([treatment, residual]))[0]
+        variables = orthonormal_variables(self._partialled)[0]
+        self._directions = allowing_for_clusters(model, treatment, variables)
+        # Each is split at length one, so that its units do not round the other away.
+        lengths = np.maximum(np.sqrt(column_squares(self._partialled)), TINY)
+        data, unreached = self._directions.split(self._partialled / lengths)
+        self._data = replace(data, rows=data.rows * lengths)
+        self._unreached = unreached[:, 1] * lengths[1]
+        self._row_weights = model.on_rows(sampling.row_weights[0])
+
+        loadings = by_group(model.controls.products(self._row_weights), self._members)
+        self._loadings = sp.hstack([loadings, sp.csc_matrix(loadings.sum(axis=1))], format="csc")
+        strong = np.searchsorted(grouped, np.append(free, effect.strong))
+        self._prior = self._flat_prior(strong, confounded=effect.origin.method != "randomized")
+        self._posterior = SharePosterior(
+            self._data, self._data.rows[:, 1], padded(self._prior.coordinates, self._data)
+        )
+
+    def _flat_prior(self, strong: Positions, confounded: bool) -> FlatPrior:
+        """The flat prior: on the `strong` columns, and if the controls may confound, by group.
+
+        A chance imbalance is unrelated to the coefficients, so shrinking them is then no bias.
+        """
+        model, count = self._model, self._directions.count
+        varying = model.controls.squares > 0
+        freed = np.isin(np.arange(model.design.q), strong) & varying
+        others = sp.csc_matrix((model.design.q, 0))
+        if confounded:
+            freed = small_groups(self._members, freed, varying, count)
+            others = imbalance_directions(model, self._row_weights, self._members, ~freed)
+        prior = FlatPrior.along(model, self._directions, freed, others)
+        if count - prior.rotation.shape[1] < _FEWEST_DF:
+            raise IdentificationError(
+                "The groups leave no rows or clusters to show the noise. Use fewer groups, or keep "
+                "the unpenalized terms out of them."
+            )
+        return prior
+
+    @cached_property
+    def _images(self) -> Floats:
+        """The coordinates M l (rows, k + 1) of the controls times each group's imbalances."""
+        indexes = self._model.design.controls.dot(self._loadings)
+        return padded(mul(self._directions.duals.T, indexes), self._data)
+
+    @cached_property
+    def _along_flat(self) -> Floats:
+        """The imbalances H'l (d, k + 1) along the directions that were meant to be flat."""
+        return (self._prior.directions.T @ self._loadings).toarray()
+
+    def _predictor(self, fit: GeneralizedFit) -> Floats:
+        """The weights A (rows, k + 1) on r's coordinates that predict the contributions."""
+        return fit.predictor(mul(self._prior.rotation.T, self._along_flat), self._images)
+
+    @cached_property
+    def _predicted(self) -> _Predicted:
+        """The predictions, averaged over the signal's share.
+
+        At one share, A'z has the error variance sigma^2 (|A|^2 + g |M'A - l|^2). The variance of
+        the predictions between the shares is added.
+        """
+        d, z = self._data.rows.T
+        loading_squares = np.asarray(self._loadings.power(2).sum(axis=0)).ravel()
+        masses, points = [], []
+        for mass, fit in self._posterior:
+            A = self._predictor(fit)
+            crossed = np.sum(A * self._images, axis=0)
+            missed = np.maximum(self._data.values @ A**2 - 2 * crossed + loading_squares, 0.0)
+            variances = fit.noise * (column_squares(A) + fit.ratio * missed)
+            dual = fit.ratio * fit.whitener * fit.residual
+            masses.append(mass)
+            points.append((z @ A, variances, d @ A, fit.coefficients, dual, fit.ratio * fit.noise))
+        columns = [np.array(values) for values in zip(*points, strict=True)]
+        means = _Predicted(*(np.average(values, axis=0, weights=masses) for values in columns))
+        between = np.average((columns[0] - means.contributions) ** 2, axis=0, weights=masses)
+        return replace(means, variances=means.variances + between)
+
+    @cached_property
+    def _indexes(self) -> Floats:
+        """The partialled indexes W_g gamma_g (n, k + 1) at the predicted coefficients."""
+        predicted, prior, duals = self._predicted, self._prior, self._directions.duals
+        gamma = prior.directions @ (prior.rotation @ predicted.flat)
+        gamma += self._model.controls.products(mul(duals, predicted.dual[: duals.shape[1]]))
+        indexes = self._model.design.controls.dot(by_group(gamma, self._members))
+        return np.column_stack([indexes, indexes.sum(axis=1)])
+
+    def _of_sampling(self) -> Floats:
+        """The variances (k + 1,) from sampling the imbalances.
+
+        Shrunken coefficients understate how much an index varies. So each is at least what the
+        group's random coefficients give it under their prior.
+        """
+        model = self._model
+        indexes = np.zeros((self._sampling.row_weights.shape[1], self._indexes.shape[1]))
+        indexes[model.rows] = scale_rows(1 / model.design.free.root, self._indexes)
+        by_column = model.controls.score_squares(self._row_weights, model.clusters)
+        by_column = self._predicted.signal * by_column * ~self._prior.freed
+        of_prior = [*(by_column[columns].sum() for columns in self._members), by_column.sum()]
+        return np.maximum(self._sampling.variances(indexes), of_prior)
+
+    def _robust(self) -> tuple[Floats, Floats]:
+        """Each prediction's sandwich variance over the model's (k + 1,), and its df.
+
+        They are those of the adaptive effect's step 4, for the regressor V^(1/2) A and the whitened
+        residual, at the median share.
+        """
+        fit, directions = self._posterior.median(), self._directions
+        rank = len(directions.values)
+        A = self._predictor(fit)[:rank]
+        regressors = mul(directions.vectors, scale_rows(1 / fit.whitener[:rank], A))
+        residual = mul(directions.vectors, fit.residual[:rank]) + self._unreached
+        flat = mul(directions.vectors, fit.basis[:rank])
+        means = means_of(directions)
+        ratios, degrees = np.ones(A.shape[1]), np.full(A.shape[1], float(fit.df))
+        for group in np.flatnonzero(A.any(axis=0) & (fit.noise > 0)):
+            sandwich = AdaptiveSandwich(
+                directions, regressors[:, group], residual, flat, spanned=True
+            )
+            scores = sandwich.unit_scores
+            if means:
+                row_residuals = self._partialled[:, 1] - self._indexes[:, -1]
+                scores = means.row_scores(scores, mul(directions.duals, A[:, group]), row_residuals)
+            variance, df = sandwich.variance(scores, self._model.dependence)
+            ratios[group] = variance / sandwich.model_variance(fit.df + 1)
+            degrees[group] = min(df, fit.df)
+        return ratios, degrees
+
+    def _left_open(self) -> Floats:
+        """The size (k + 1,) of each contribution's part that collinear flat columns leave open."""
+        rotation = self._prior.rotation
+        undetermined = less_projection(self._along_flat, rotation)
+        return np.abs(rotation @ self._predicted.flat) @ np.abs(undetermined)
+
+    def estimates(self) -> Estimates:
+        """The groups' contributions and then their total, with errors and degrees of freedom.
+
+        An error is NaN if collinear columns leave much of the contribution open.
+        """
+        predicted = self._predicted
+        ratios, degrees = self._robust()
+        of_prediction = np.maximum(ratios, 1.0) * predicted.variances
+        of_effect = (predicted.slopes * self._distribution.error) ** 2
+        errors = np.sqrt(of_prediction + of_effect + self._of_sampling())
+        errors[self._left_open() > MOST_OPEN * errors] = np.nan
+        degrees = np.fmin(degrees, min(self._sampling.df, self._distribution.df))
+        return contribution_estimates(predicted.contributions, errors, degrees)

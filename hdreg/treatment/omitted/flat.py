@@ -1,0 +1,89 @@
+"""Which of the controls' coefficients get a flat prior in a decomposition.
+
+A shrunken coefficient understates its contribution. So small groups are freed whole, and each other
+group is freed in the one direction that is asked about: that of its imbalance.
+See docs/methods.md, "The decomposition of an effect".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+import scipy.sparse as sp
+
+from hdreg.analysis.gelbach import by_group
+from hdreg.numerics.arrays import Floats, Mask, Positions
+from hdreg.numerics.blas import mul, thin_svd
+from hdreg.numerics.rounding import NEGLIGIBLE, is_rounding
+from hdreg.treatment.control_model import ControlModel
+from hdreg.treatment.directions import Directions
+from hdreg.treatment.signal_share import Shares
+
+# These two were chosen by simulation.
+_MOST_FLAT = 0.6  # of the directions
+_LIGHT_RIDGE = np.array([0.05])  # its signal share
+
+
+@dataclass(frozen=True)
+class FlatPrior:
+    """Orthonormal directions H (q, d) among the coefficients, of which h combinations are flat.
+
+    Those are H @ `rotation`. Collinear columns leave the other combinations to the prior.
+    """
+
+    freed: Mask  # (q,), the columns that are flat on their own
+    directions: sp.csc_matrix  # H
+    rotation: Floats  # (d, h), with orthonormal columns
+    coordinates: Floats  # (r, h): M H @ rotation, with full column rank
+
+    @classmethod
+    def along(
+        cls, model: ControlModel, directions: Directions, freed: Mask, others: sp.csc_matrix
+    ) -> FlatPrior:
+        """The prior that is flat for the `freed` columns, and along the unit vectors `others`."""
+        own = sp.identity(len(freed), format="csc")[:, np.flatnonzero(freed)]
+        H = sp.hstack([own, others], format="csc")
+        if not H.shape[1] or not len(directions.values):
+            return cls(freed, H, np.zeros((H.shape[1], 0)), np.zeros((len(directions.values), 0)))
+        left, sizes, right = thin_svd(mul(directions.duals.T, model.design.controls.dot(H)))
+        real = ~is_rounding(sizes**2, beside=directions.values.max(), rule=NEGLIGIBLE)
+        return cls(freed, H, right[real].T, left[:, real] * sizes[real])
+
+
+def small_groups(
+    members: Sequence[Positions], freed: Mask, varying: Mask, direction_count: int
+) -> Mask:
+    """The `freed` columns (q,), and the `varying` ones of as many of the smallest groups as fit.
+
+    They and one for each other group may be 60% of the directions. Groups of equal size are freed
+    together or not at all, so their order does not matter.
+    """
+    sizes = np.array([np.sum(varying[columns] & ~freed[columns]) for columns in members])
+    freed = freed.copy()
+    for size in np.unique(sizes):
+        flat = freed.sum() + sizes[sizes == size].sum() + np.sum(sizes > size)
+        if flat > _MOST_FLAT * direction_count:
+            break
+        for columns in compress(members, sizes == size):
+            freed[columns] |= varying[columns]
+    return freed
+
+
+def imbalance_directions(
+    model: ControlModel, row_weights: Floats, members: Sequence[Positions], shrunken: Mask
+) -> sp.csc_matrix:
+    """A unit vector (q,) for each group with `shrunken` columns, along its imbalance in them.
+
+    The imbalance is W'a for the treatment's `row_weights` a, less what a light ridge fits of a. The
+    strongest directions would otherwise dominate it, and take from the other groups.
+    """
+    by_row = model.directions
+    signal = Shares(by_row.values).ratios_at(_LIGHT_RIDGE) * by_row.values
+    fitted = mul(by_row.vectors, signal / (1 + signal) * mul(by_row.vectors.T, row_weights))
+    imbalances = model.controls.products(row_weights - fitted)
+    vectors = by_group(np.where(shrunken, imbalances, 0.0), members)
+    lengths = np.sqrt(np.asarray(vectors.power(2).sum(axis=0)).ravel())
+    return vectors[:, lengths > 0] @ sp.diags(1 / lengths[lengths > 0])

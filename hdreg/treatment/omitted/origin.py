@@ -1,0 +1,216 @@
+"""The fit and the choices behind an effect, and the regressions that they lead to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hdreg.choices import EffectsRow
+from hdreg.design.built_from import controls_built_from
+from hdreg.design.term_groups import OTHER_CONTROLS, REMAINDER, GroupRequest, TermGroups, by_term
+from hdreg.errors import IdentificationError, OptionError, listing
+from hdreg.estimation.estimation import Estimation
+from hdreg.estimation.options import Options
+from hdreg.linalg.submodel import is_estimable
+from hdreg.numerics.arrays import Positions
+from hdreg.numerics.groups import is_constant_within
+from hdreg.report.row_count import RowCount
+from hdreg.treatment.control_model import adjusted_cov_type
+from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
+
+_ROWS_EACH = 4  # for each control, from which least squares needs no shrinkage
+_UNITS_EACH = 2  # for each group, as every group costs the mixed model a degree of freedom
+
+
+@dataclass(frozen=True)
+class Origin:
+    """An effect with the fit that it came from. Positions are those of the fit's columns."""
+
+    est: Estimation
+    treatment: str
+    method: EffectsRow
+    estimand: str | None  # "ate" or "att"; None for a constant effect
+    effect: EffectEstimate
+    row_count: RowCount
+    omitted: Positions  # the columns that the effect lacks, if it is a step of `stability()`
+
+    @property
+    def position(self) -> int:
+        """The treatment's position in the fit."""
+        return self.est.terms.treatment(self.treatment)
+
+    def require_estimate(self, name: str) -> None:
+        """Raise an OptionError unless one of the three methods gave an estimate, for `name`()."""
+        if self.method not in METHODS:
+            raise OptionError(
+                f"The row {self.method!r} is a benchmark, and has no {name}(). Call it on one of "
+                f"{listing(METHODS)}."
+            )
+        if np.isnan(self.effect.distribution.estimate):
+            raise OptionError(f"There is no estimate for {name}(). {self.effect.cautions[-1]}")
+
+    def require_constant(self, name: str, reason: str) -> None:
+        """Raise an OptionError that gives this `reason`, if the effect is an ATE or an ATT."""
+        self.require_estimate(name)
+        if self.estimand:
+            raise OptionError(
+                f"{name}() does not take estimand={self.estimand!r}: {reason}. Call it on the "
+                "effect without an estimand. stability() takes either."
+            )
+
+
+class EffectModel:
+    """The sample that an effect was estimated on, with least squares on any part of it.
+
+    The randomized effect's sample lacks the controls that are made from the treatment.
+    """
+
+    def __init__(self, origin: Origin) -> None:
+        self.origin = origin
+        fitted = origin.est.sample
+        self._unused = origin.omitted
+        if origin.method == "randomized":
+            built = fitted.m + controls_built_from(fitted, origin.position)
+            self._unused = np.union1d(self._unused, built)
+        self._methods = EffectMethods(origin.est, origin.treatment)
+        self._methods.leave_out(self._unused)
+        self.sample = self._methods.sample
+        self.position = self._methods.position
+        self.dependence = self._methods.dependence
+        self.treatment = np.asarray(self.sample.T[:, self.position])
+        self.strong = self.own(fitted.m + origin.effect.selected)  # freed, or selected
+
+    def own(self, positions: Positions) -> Positions:
+        """The positions in `sample` of those of the fit's columns at `positions` that it has."""
+        own = self._methods.own_positions(positions)
+        fitted = self.origin.est.sample
+        levels_became_effects = len(self.sample.absorbed) > len(fitted.absorbed)
+        if levels_became_effects and np.sum(own < self.sample.m) < np.sum(positions < fitted.m):
+            raise OptionError(
+                "With the treatment's lag held fixed, a large factor in unpen() is absorbed, and "
+                f"so stays in every model. Leave out {listing(fitted.label(positions[:1]))}."
+            )
+        return own
+
+    def least_squares(self, columns: Positions) -> tuple[Estimation, int]:
+        """The fit on the sample's ascending `columns`, and the treatment's position in it.
+
+        Its covariance is HC2, under clusters CR2, and with a time CR3.
+        """
+        cov_type = adjusted_cov_type(self.dependence)
+        options = Options(True, None, cov_type, 0.0, self.origin.est.options.weight_type)
+        est = Estimation.of(self.sample.only(columns), self.dependence, options)
+        return est, int(np.searchsorted(columns, self.position))
+
+    @cached_property
+    def ordinary(self) -> tuple[Estimation, Positions] | None:
+        """The least-squares fit that stands for the effect's model, with its columns; or None.
+
+        For double selection that is its final regression. Otherwise it has every control, if there
+        are four rows for each and they do not span the treatment.
+        """
+        columns = np.arange(len(self.sample.labels))
+        if self.origin.method == "selection":
+            columns = np.append(columns[: self.sample.m], self.strong)
+            return self.least_squares(columns)[0], columns
+        design = self.origin.est.design
+        penalized = min(design.rank, self.sample.W.q)
+        if _ROWS_EACH * penalized > design.rank + design.df_resid:
+            return None
+        est, position = self.least_squares(columns)
+        return (est, columns) if is_estimable(est.design, position) else None
+
+    @property
+    def most_groups(self) -> int:
+        """The most groups that the mixed model can tell apart: half of its independent units."""
+        design = self.origin.est.design
+        units = design.rank + design.df_resid
+        for way in self.dependence.ways:
+            if is_constant_within(self.treatment, way.codes):
+                units = min(units, way.count)
+        return max(units // _UNITS_EACH, 1)
+
+    def groups(self, wanted: Any, context: Mapping[str, Any]) -> TermGroups:
+        """The `wanted` groups in the fit, and last any "other controls" that they leave.
+
+        Without any, each penalized term is a group; or if those are too many, each that the effect
+        freed or selected.
+        """
+        fitted = self.origin.est.sample
+        controls = np.setdiff1d(np.arange(fitted.m, len(fitted.labels)), self._unused)
+        groups = self._by_term(controls) if wanted is None else self._named(wanted, context)
+        others = np.setdiff1d(controls, groups.positions)
+        if len(others):
+            return replace(groups, members={**groups.members, OTHER_CONTROLS: others})
+        return groups
+
+    def _named(self, wanted: Any, context: Mapping[str, Any]) -> TermGroups:
+        """The user's groups, with just the columns that the effect uses."""
+        est = self.origin.est
+        request = GroupRequest(est.sample, wanted, context)
+        if outside := request.outside:
+            names = map(outside.atoms.label, outside.unpenalized | outside.penalized)
+            raise OptionError(
+                f"{listing(names)} is in the data, but not a term of the model. Fit it with them."
+            )
+        groups = request.in_model(self.origin.position, est.design.free.constant)
+        if reserved := {OTHER_CONTROLS, REMAINDER} & groups.members.keys():
+            raise OptionError(
+                f"The table has a row {min(reserved)!r} of its own. Rename the group."
+            )
+        if est.design.free.constant in groups.positions.tolist():
+            raise OptionError("The intercept stays in every model. Take it out of the groups.")
+        if not len(self._unused):
+            return groups
+        used = {name: np.setdiff1d(own, self._unused) for name, own in groups.members.items()}
+        empty = [name for name, own in used.items() if not len(own)]
+        if empty and (groups.named or len(empty) == len(used)):
+            raise OptionError(f"The group {empty[0]!r} is empty: this effect uses none of it.")
+        return replace(groups, members={name: own for name, own in used.items() if len(own)})
+
+    def _by_term(self, controls: Positions) -> TermGroups:
+        """A group for each term of the `controls`; if they are too many, for each strong one."""
+        fitted = self.origin.est.sample
+        if not len(controls):
+            raise OptionError(
+                "The model has no penalized controls. Name the terms to leave out, or pass '.' for "
+                "all of them."
+            )
+        spec = fitted.source.spec if fitted.source else None
+        terms = by_term(controls.tolist(), fitted.labels, spec)
+        if len(terms.members) <= self.most_groups or self.has_few_controls:
+            return terms
+        strong = set((fitted.m + self.origin.effect.selected).tolist())
+        members = {name: own for name, own in terms.members.items() if not strong.isdisjoint(own)}
+        return TermGroups(members, abridged=True)
+
+    @property
+    def has_few_controls(self) -> bool:
+        """Whether least squares on all the controls stands for the effect's model."""
+        return self.origin.method != "selection" and self.ordinary is not None
+
+    def notes_on(self, groups: TermGroups) -> Iterator[str]:
+        """The notes on what the model without the `groups` holds fixed, and on their choice."""
+        sample, fitted = self.sample, self.origin.est.sample
+        apart = {self.position, *self.own(groups.positions).tolist()}
+        held = [sample.labels[j] for j in range(sample.m) if j not in apart]
+        if self.origin.est.design.free.constant is not None:
+            intercept = fitted.labels[self.origin.est.design.free.constant]
+            held = [name for name in held if name != intercept]
+        if held := [*(factor.name for factor in fitted.absorbed), *held]:
+            yield f"Every estimate holds {listing(held, 4)} fixed."
+        if groups.abridged:
+            yield "The terms are too many to list, so only the strong ones have a row. Name groups."
+
+    def require_room_for(self, groups: TermGroups) -> None:
+        """Raise an IdentificationError if the mixed model cannot tell so many groups apart."""
+        count = len(groups.members.keys() - {OTHER_CONTROLS})
+        if count > self.most_groups and not groups.abridged:
+            raise IdentificationError(
+                f"There are {count:,} groups or terms, and the rows or clusters can tell at most "
+                f"{self.most_groups:,} apart. Join them in a dict, as in {{'first': 'x1:x50'}}."
+            )
