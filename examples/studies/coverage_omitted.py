@@ -192,9 +192,12 @@ def decomposition(design: str, seed: int) -> dict:
     table = split.tidy().drop(index="remainder")
     truth = np.array(list(sample.truth.values()))
     covers = (table["ci_lower"] <= truth) & (truth <= table["ci_upper"])
-    row = {"mean": covers.mean(), **dict(zip(NAMES, covers, strict=False))}
-    row["the bias"] = abs(split.bias - truth.sum()) <= 2 * split.bias_se
-    return row | {"caution": bool(split.cautions)}
+    return {
+        "mean": covers.mean(),
+        "the bias": abs(split.bias - truth.sum()) <= 2 * split.bias_se,
+        "caution": bool(split.cautions),
+        **dict(zip(NAMES, covers, strict=False)),
+    }
 
 
 @dataclass(frozen=True)
@@ -288,10 +291,8 @@ def randomization(design: str, seed: int) -> dict:
     effect = randomized(sample.y)
     lower, upper = effect.ritest(reps=999, seed=seed).conf_int()
     unaffected = randomized(sample.y - sample.effect * sample.D)
+    widths = (upper - lower) / np.ptp(effect.conf_int())
     return {
         "rejects": unaffected.ritest(reps=999, seed=seed).pvalue <= 0.05,
-        "covers (width over the effect's)": (
-            lower <= sample.effect <= upper,
-            (upper - lower) / np.ptp(effect.conf_int()),
-        ),
+        "covers (width over the effect's)": (lower <= sample.effect <= upper, widths),
     }

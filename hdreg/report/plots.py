@@ -368,13 +368,15 @@ def contours(
     return ax
 
 
-def histogram(draws: Floats, observed: float, pvalue: str, treatment: str, ax: Axes | None) -> Axes:
-    """A histogram of the coefficient under re-drawn assignments, with the observed one marked."""
+def histogram(
+    draws: Floats, observed: float, pvalue: str, statistic: str, treatment: str, ax: Axes | None
+) -> Axes:
+    """A histogram of a `statistic` under re-drawn assignments, with the observed one marked."""
     ax = _axes(ax)
     ax.hist(draws, bins=min(50, max(10, len(draws) // 20)), color=BLUE, alpha=0.7, label="re-drawn")
     ax.axvline(observed, color=RED, label=f"observed: {number(observed, 4)} (p: {pvalue})")
     _legend(ax)
-    ax.set(xlabel=f"Coefficient of {_text(treatment)} under no effect", ylabel="Assignments")
+    ax.set(xlabel=f"{statistic} of {_text(treatment)} under no effect", ylabel="Assignments")
     return ax
 
 

@@ -51,7 +51,7 @@ from hdreg.treatment.control_model import ControlModel, Determined, adjusted_cov
 from hdreg.treatment.distributions import Distribution, StudentT
 from hdreg.treatment.imbalance import imbalance_table
 from hdreg.treatment.own_lag import TreatedSample, with_own_lag
-from hdreg.treatment.randomized import adjust
+from hdreg.treatment.randomized import adjust, every_adjustment
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AT_ZERO, CONSTANT
 
@@ -369,14 +369,11 @@ class EffectMethods:
         return self._model_of(sample.only(np.append(np.arange(sample.m), sample.m + used))), used
 
     def adjusted_variables(self) -> Floats:
-        """The outcome and the treatment (n, 2) as the randomized effect adjusts them, unweighted.
-
-        Regressed on the treatment and the other free terms, they have the slopes tau and 1.
-        """
+        """The weighted outcome and treatment (choices, n, 2) under each randomized adjustment."""
         model = self._beyond_the_treatment[0]
-        variables = np.zeros((len(self._outcome), 2))
-        adjusted = adjust(model, *self._variables(model)).variables
-        variables[model.rows] = adjusted / model.design.free.root[:, None]
+        adjusted = every_adjustment(model, *self._variables(model))
+        variables = np.zeros((len(adjusted), len(self._outcome), 2))
+        variables[:, model.rows] = adjusted
         return variables
 
     def _randomized_cautions(self, model: ControlModel) -> tuple[Caution, ...]:

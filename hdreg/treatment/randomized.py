@@ -38,7 +38,6 @@ class Adjustment:
     row_weights: Floats  # (n,): the estimate is their product with the weighted outcome
     selected: Positions  # in W, of the freed controls and their copies
     adjusted: bool  # False when no regression did better than none
-    variables: Floats  # (n, 2), weighted: Pi L y / c and Pi L D / c, with the slopes tau and 1 on D
 
 
 def adjust(
@@ -65,9 +64,8 @@ def adjust(
     v = d if contrast is None else contrast
     plain_estimate = float(v @ y / (v @ d))
     plain_residual = y - plain_estimate * d
-    none = np.zeros(0, dtype=int)
     unadjusted = Adjustment(
-        plain_estimate, plain_residual, v / (v @ d), none, False, partialled[:, ::-1]
+        plain_estimate, plain_residual, v / (v @ d), np.zeros(0, dtype=int), adjusted=False
     )
     variables = orthonormal_variables(partialled)[0]
     if not design.rank or variables.shape[1] < 2:  # no controls, or no noise
@@ -77,9 +75,7 @@ def adjust(
         """The sum of (v_g' residual_g)^2 over the rows or clusters g."""
         return Unadjusted(residual, model.clusters).total_variance(v[None])
 
-    data = model.directions.split(variables)[0]
-    only_outcome = slice(1, None)  # no control predicts a randomized treatment
-    freed = free_strongest(model.controls, model.directions, data, tested=only_outcome)
+    freed = _strong_predictors(model, variables)
     selected = model.controls.with_copies(freed.positions)
     # Leaving rows out does not undo a choice that saw them all, so the variance pays for each.
     choices = 1 / model.independent_units + len(freed.positions) / design.n
@@ -100,15 +96,34 @@ def adjust(
         loss = score_squares(residual) / min(c, 1.0) ** 2
         if loss < least_loss:
             least_loss = loss
-            chosen = (shares, plain_estimate + shift, residual / c, L_treatment / c)
+            chosen = (shares, plain_estimate + shift, residual / c)
     if chosen is None:
         return unadjusted
-    shares, estimate, residual, L_treatment = chosen
+    shares, estimate, residual = chosen
     row_weights = left_out_row_weights(design, vectors, shares, v, model.clusters)
-    adjusted_treatment = design.free.project(L_treatment)
-    adjusted_outcome = residual / charge + estimate * adjusted_treatment
-    adjusted = np.column_stack([adjusted_outcome, adjusted_treatment])
-    return Adjustment(estimate, residual, row_weights / (row_weights @ d), selected, True, adjusted)
+    return Adjustment(estimate, residual, row_weights / (row_weights @ d), selected, adjusted=True)
+
+
+def every_adjustment(model: ControlModel, treatment: Floats, outcome: Floats) -> Floats:
+    """The pair (L y, L D) under each of the adjustments that `adjust` chooses from, (choices, n, 2).
+
+    The first is no adjustment. The results are weighted and partialled, and the arguments are not.
+    """
+    design = model.design
+    partialled = design.free.split(np.column_stack([treatment, outcome]))[0]
+    variables, pair = orthonormal_variables(partialled)[0], partialled[:, ::-1]
+    if not design.rank or variables.shape[1] < 2:  # no controls, or no noise
+        return pair[None]
+    vectors, fitted_shares = _ridge_fits(model.directions, _strong_predictors(model, variables))
+    each_ridge = left_out(design, vectors, fitted_shares, pair, model.clusters)
+    return np.stack([pair, *map(design.free.project, each_ridge)])
+
+
+def _strong_predictors(model: ControlModel, variables: Floats) -> Freed:
+    """The controls to free for the outcome, from the orthonormal treatment and outcome (n, 2)."""
+    data = model.directions.split(variables)[0]
+    only_outcome = slice(1, None)  # no control predicts a randomized treatment
+    return free_strongest(model.controls, model.directions, data, tested=only_outcome)
 
 
 def _ridge_fits(directions: Directions, freed: Freed) -> tuple[Floats, Floats]:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from hdreg.analysis.randomization.statistic import (
     randomize,
     shuffles,
 )
+from hdreg.analysis.randomization.studentized import AdjustedOutcome, Studentized
 from hdreg.caution import Caution
 from hdreg.checks.balance import biased_terms
 from hdreg.checks.fit import confounding_cautions
@@ -31,7 +31,6 @@ from hdreg.linalg.submodel import is_estimable
 from hdreg.numerics.arrays import Array, Floats
 from hdreg.numerics.blocks import BLOCK_CELLS
 from hdreg.numerics.groups import Groups, is_constant_within
-from hdreg.ols.fit import Fit
 from hdreg.report import cells, plots
 from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval, OwnTests
 from hdreg.report.row_count import RowCount
@@ -43,8 +42,8 @@ if TYPE_CHECKING:
 
 _OF_THE_EFFECT = "effect(method='randomized').ritest()"
 _OF_AN_EFFECT = (
-    "The statistic is the randomized effect. Its adjustment for the controls was chosen once, and "
-    "is held fixed, so the test is close to exact."
+    "The statistic is a robust t statistic of the outcome, adjusted for the controls as in the "
+    "randomized effect. So in large samples it also tests the average of effects that vary."
 )
 _IGNORES_TIME = Caution(
     "ignores_time",
@@ -129,24 +128,14 @@ def _notes_on_fit(est: Estimation, position: int) -> Iterator[str]:
         yield f"This tests the fit's coefficient. The effect to report has {_OF_THE_EFFECT}."
 
 
-@dataclass(frozen=True)
-class AdjustedOutcome:
-    """An outcome less what the controls predict, against which the treatment is re-drawn."""
-
-    fit: Fit  # of that outcome on the free terms alone
-    position: int  # the treatment's, in that fit
-    treatment: Floats  # (n,), after the same adjustment
-    cautions: Sequence[Caution]  # on the effect, which bear on its test too
-
-
 class RandomizationTest(Estimated):
     """The two-sided randomization test that the treatment has no effect on any row.
 
     Its statistic is the treatment's coefficient. The treatment is permuted `reps` times within any
     `strata`, by whole clusters. A `cluster` of False takes single rows. None takes the fit's
     clusters, or else its periods if the treatment is constant within each. Rows in other arms keep
-    their assignment, and the ridge keeps its value. For an effect, the coefficient is that on its
-    `adjusted` outcome.
+    their assignment, and the ridge keeps its value. For an effect, the statistic is a robust t
+    statistic of its `adjusted` outcome.
     """
 
     def __init__(
@@ -191,8 +180,9 @@ class RandomizationTest(Estimated):
         values = plan.values if redraw else np.asarray(sample.T[:, position])
         drawn = shuffles(values, reps, rng, plan.strata, cluster_codes)
         self._rebuilt = len(redraw.positions) - 1 if redraw else 0  # besides the treatment's own
+        self._test: Randomization | Studentized
         if adjusted:
-            self._test = randomize(adjusted.fit, adjusted.position, drawn, adjusted.treatment)
+            self._test = Studentized(adjusted, values, drawn, cluster_codes)
         elif redraw:
             self._test = _randomize_jointly(est, position, redraw, drawn)
         else:
@@ -254,7 +244,7 @@ class RandomizationTest(Estimated):
 
     @property
     def distribution(self) -> Floats:
-        """The treatment's coefficient under each re-drawn assignment.
+        """The statistic under each re-drawn assignment: a fit's coefficient, or an effect's t.
 
         Draws that the other unpenalized terms absorb are left out, so it can be shorter than
         `reps`.
@@ -329,7 +319,7 @@ class RandomizationTest(Estimated):
             yield f"Left out {absorbed:,} draws that the unpenalized terms absorb."
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """A histogram of the re-drawn coefficients, with the observed one marked.
+        """A histogram of the re-drawn statistics, with the observed one marked.
 
         Parameters
         ----------
@@ -342,4 +332,5 @@ class RandomizationTest(Estimated):
             What was drawn on.
         """
         pvalue = cells.number(self.pvalue, 3)
-        return plots.histogram(self._test.on_y, self.estimate, pvalue, self._treatment, ax)
+        test = self._test
+        return plots.histogram(test.on_y, test.observed, pvalue, test.name, self._treatment, ax)

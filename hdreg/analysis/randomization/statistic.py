@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.errors import DataError, IdentificationError
+from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.submodel import without
 from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import column_lengths, mul
@@ -21,6 +22,8 @@ from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permut
 from hdreg.numerics.rounding import ACCURACY, EPS, INPUT, is_rounding, whole_part
 from hdreg.ols.fit import Fit
 from hdreg.progress import tracked
+
+ALL_ABSORBED = "The unpenalized terms absorb every re-drawn assignment."
 
 
 def shuffles(
@@ -75,6 +78,13 @@ class Randomization:
     on_treatment: Floats  # (draws,): that coefficient with the observed treatment as the response
     rounding: float = 0.0  # statistics this close are tied, however near zero they are
 
+    name = "Coefficient"
+
+    @property
+    def observed(self) -> float:
+        """The statistic under the observed assignment and no effect."""
+        return self.estimate
+
     def pvalue(self, effect: float) -> float:
         """The two-sided p-value of the hypothesis that every row has this `effect`.
 
@@ -127,30 +137,33 @@ def _reach(a: Floats, b: Floats, needed: int) -> float:
     return float(points[downwards][np.argmax(counts >= needed)])
 
 
-def randomize(
-    fit: Fit, position: int, batches: Iterator[Floats], treatment: Floats | None = None
-) -> Randomization:
+def partialled_draws(design: Factorization, position: int, drawn: Floats) -> Floats:
+    """The weighted residuals of the assignments `drawn` (n, draws) on the other free terms.
+
+    The treatment is at `position`. An assignment that those terms absorb has no coefficient, and is
+    left out.
+    """
+    partialled = design.free.beyond_others(drawn, [position])
+    before = column_lengths(design.free.weigh(drawn))
+    absorbed = is_rounding(column_lengths(partialled), before, design.beyond_free.zero)
+    return partialled[:, ~absorbed] if absorbed.any() else partialled
+
+
+def randomize(fit: Fit, position: int, batches: Iterator[Floats]) -> Randomization:
     """The randomization distribution of the coefficient of the fit's free column at `position`.
 
     `batches` yields re-drawn assignments (n, draws). Each D gives D'P0 y / D'P0 D, exactly as a
     refit under the same ridge would, and the same with the observed treatment for y. Without a
     ridge, the residual maker N0 stands for P0 where it leaves any of D. Draws that the other free
-    terms absorb are left out. If y was adjusted, `treatment` (n,) is the observed one after the
-    same adjustment.
+    terms absorb are left out.
     """
     design, free = fit.design, fit.design.free
     others = without(design, np.array([position]))
-    observed = fit.T[:, position] if treatment is None else treatment
-    targets = free.beyond_others(np.column_stack([fit.y, observed]), [position])
+    targets = free.beyond_others(np.column_stack([fit.y, fit.T[:, position]]), [position])
     leaves_residuals = not design.ridge and (design.df_resid > 0 or others.loses_directions)
     statistics = []
     for drawn in batches:
-        partialled = free.beyond_others(drawn, [position])
-        # An assignment that the other unpenalized terms absorb has no coefficient.
-        before = column_lengths(free.weigh(drawn))
-        absorbed = is_rounding(column_lengths(partialled), before, design.beyond_free.zero)
-        if absorbed.any():
-            partialled = partialled[:, ~absorbed]
+        partialled = partialled_draws(design, position, drawn)
         if leaves_residuals:  # then N0 takes the place of P0, unless it leaves nothing of D
             image = others.null_dot(partialled)
             fitted = is_rounding(column_lengths(image), column_lengths(partialled), design.zero)
@@ -170,7 +183,7 @@ def randomization_from(fit: Fit, position: int, statistics: Floats) -> Randomiza
     Without any draws this raises an IdentificationError.
     """
     if len(statistics) == 0:
-        raise IdentificationError("The unpenalized terms absorb every re-drawn assignment.")
+        raise IdentificationError(ALL_ABSORBED)
     design = fit.design
     of_the_solver = max(design.rounding_error, 10 * INPUT) * column_lengths(fit.partialled)
     of_the_data = 100 * EPS * column_lengths(design.free.weigh(fit.y))

@@ -2,8 +2,9 @@
 
 Let a be the treatment's row weights in the short model, and r = y - tau D at the effect's estimate.
 Then short - tau = a'r = sum of c_g + a'e, for c_g = l_g'gamma and the imbalances l_g = W_g'a. Each
-c_g is predicted under the mixed model of r. Its variance has three parts: the prediction's, the
-effect's times the squared slope of c_g in tau, and that of sampling the imbalance.
+c_g is predicted under the mixed model of r. Its variance has four parts: the prediction's, one
+for the choice of the freed directions, the effect's times the squared slope of c_g in tau, and that
+of sampling the imbalance.
 See docs/methods.md, "The decomposition of an effect".
 """
 
@@ -29,7 +30,7 @@ from hdreg.treatment.adaptive.clusters import allowing_for_clusters, means_of
 from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import orthonormal_variables
-from hdreg.treatment.omitted.flat import FlatPrior, imbalance_directions, small_groups
+from hdreg.treatment.omitted.flat import FlatPrior, by_ridge, small_groups, sparse_column_squares
 from hdreg.treatment.omitted.mixed import GeneralizedFit, SharePosterior, padded
 from hdreg.treatment.omitted.origin import EffectModel
 
@@ -91,15 +92,18 @@ class MixedContributions:
         self._unreached = unreached[:, 1] * lengths[1]
         self._row_weights = model.on_rows(sampling.row_weights[0])
 
-        loadings = by_group(model.controls.products(self._row_weights), self._members)
+        self._confounded = effect.origin.method != "randomized"
+        imbalances = model.controls.products(self._row_weights)
+        loadings = by_group(imbalances, self._members)
         self._loadings = sp.hstack([loadings, sp.csc_matrix(loadings.sum(axis=1))], format="csc")
         strong = np.searchsorted(grouped, np.append(free, effect.strong))
-        self._prior = self._flat_prior(strong, confounded=effect.origin.method != "randomized")
+        self._prior = self._flat_prior(strong, imbalances)
         self._posterior = SharePosterior(
             self._data, self._data.rows[:, 1], padded(self._prior.coordinates, self._data)
         )
+        self._median = self._posterior.median()
 
-    def _flat_prior(self, strong: Positions, confounded: bool) -> FlatPrior:
+    def _flat_prior(self, strong: Positions, imbalances: Floats) -> FlatPrior:
         """The flat prior: on the `strong` columns, and if the controls may confound, by group.
 
         A chance imbalance is unrelated to the coefficients, so shrinking them is then no bias.
@@ -107,11 +111,10 @@ class MixedContributions:
         model, count = self._model, self._directions.count
         varying = model.controls.squares > 0
         freed = np.isin(np.arange(model.design.q), strong) & varying
-        others = sp.csc_matrix((model.design.q, 0))
-        if confounded:
+        if self._confounded:
             freed = small_groups(self._members, freed, varying, count)
-            others = imbalance_directions(model, self._row_weights, self._members, ~freed)
-        prior = FlatPrior.along(model, self._directions, freed, others)
+        along = imbalances * self._confounded
+        prior = FlatPrior.along(model, self._directions, freed, along, self._members)
         if count - prior.rotation.shape[1] < _FEWEST_DF:
             raise IdentificationError(
                 "The groups leave no rows or clusters to show the noise. Use fewer groups, or keep "
@@ -125,14 +128,28 @@ class MixedContributions:
         indexes = self._model.design.controls.dot(self._loadings)
         return padded(mul(self._directions.duals.T, indexes), self._data)
 
-    @cached_property
-    def _along_flat(self) -> Floats:
-        """The imbalances H'l (d, k + 1) along the directions that were meant to be flat."""
-        return (self._prior.directions.T @ self._loadings).toarray()
+    def _along(self, prior: FlatPrior) -> Floats:
+        """The imbalances H'l (d, k + 1) along the directions that a `prior` is meant to free."""
+        return (prior.directions.T @ self._loadings).toarray()
 
-    def _predictor(self, fit: GeneralizedFit) -> Floats:
+    def _predictor(self, fit: GeneralizedFit, prior: FlatPrior) -> Floats:
         """The weights A (rows, k + 1) on r's coordinates that predict the contributions."""
-        return fit.predictor(mul(self._prior.rotation.T, self._along_flat), self._images)
+        return fit.predictor(mul(prior.rotation.T, self._along(prior)), self._images)
+
+    def _of_direction(self) -> Floats:
+        """The squared change (k + 1,) in the predictions if other directions are freed instead.
+
+        Those are the treatment's ridge coefficients, which the outcome's follow if the groups
+        confound evenly. The data seldom tell which is right. Both are taken at the median share.
+        """
+        model, fit = self._model, self._median
+        if not self._confounded:
+            return np.zeros(len(self._members) + 1)
+        vector = by_ridge(model, self._row_weights)
+        rival = FlatPrior.along(model, self._directions, self._prior.freed, vector, self._members)
+        z = self._data.rows[:, 1]
+        other = GeneralizedFit.of(self._data, z, padded(rival.coordinates, self._data), fit.ratio)
+        return (z @ (self._predictor(other, rival) - self._predictor(fit, self._prior))) ** 2
 
     @cached_property
     def _predicted(self) -> _Predicted:
@@ -142,10 +159,10 @@ class MixedContributions:
         the predictions between the shares is added.
         """
         d, z = self._data.rows.T
-        loading_squares = np.asarray(self._loadings.power(2).sum(axis=0)).ravel()
+        loading_squares = sparse_column_squares(self._loadings)
         masses, points = [], []
         for mass, fit in self._posterior:
-            A = self._predictor(fit)
+            A = self._predictor(fit, self._prior)
             crossed = np.sum(A * self._images, axis=0)
             missed = np.maximum(self._data.values @ A**2 - 2 * crossed + loading_squares, 0.0)
             variances = fit.noise * (column_squares(A) + fit.ratio * missed)
@@ -186,9 +203,9 @@ class MixedContributions:
         They are those of the adaptive effect's step 4, for the regressor V^(1/2) A and the whitened
         residual, at the median share.
         """
-        fit, directions = self._posterior.median(), self._directions
+        fit, directions = self._median, self._directions
         rank = len(directions.values)
-        A = self._predictor(fit)[:rank]
+        A = self._predictor(fit, self._prior)[:rank]
         regressors = mul(directions.vectors, scale_rows(1 / fit.whitener[:rank], A))
         residual = mul(directions.vectors, fit.residual[:rank]) + self._unreached
         flat = mul(directions.vectors, fit.basis[:rank])
@@ -210,7 +227,7 @@ class MixedContributions:
     def _left_open(self) -> Floats:
         """The size (k + 1,) of each contribution's part that collinear flat columns leave open."""
         rotation = self._prior.rotation
-        undetermined = less_projection(self._along_flat, rotation)
+        undetermined = less_projection(self._along(self._prior), rotation)
         return np.abs(rotation @ self._predicted.flat) @ np.abs(undetermined)
 
     def estimates(self) -> Estimates:
@@ -222,7 +239,7 @@ class MixedContributions:
         ratios, degrees = self._robust()
         of_prediction = np.maximum(ratios, 1.0) * predicted.variances
         of_effect = (predicted.slopes * self._distribution.error) ** 2
-        errors = np.sqrt(of_prediction + of_effect + self._of_sampling())
+        errors = np.sqrt(of_prediction + self._of_direction() + of_effect + self._of_sampling())
         errors[self._left_open() > MOST_OPEN * errors] = np.nan
         degrees = np.fmin(degrees, min(self._sampling.df, self._distribution.df))
         return contribution_estimates(predicted.contributions, errors, degrees)

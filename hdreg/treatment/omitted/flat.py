@@ -22,9 +22,12 @@ from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions
 from hdreg.treatment.signal_share import Shares
 
-# These two were chosen by simulation.
-_MOST_FLAT = 0.6  # of the directions
-_LIGHT_RIDGE = np.array([0.05])  # its signal share
+_MOST_FLAT = 0.6  # of the directions; chosen by simulation
+
+
+def sparse_column_squares(matrix: sp.spmatrix) -> Floats:
+    """The squared length of each column of a sparse matrix."""
+    return np.asarray(matrix.power(2).sum(axis=0)).ravel()
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,18 @@ class FlatPrior:
 
     @classmethod
     def along(
-        cls, model: ControlModel, directions: Directions, freed: Mask, others: sp.csc_matrix
+        cls,
+        model: ControlModel,
+        directions: Directions,
+        freed: Mask,
+        vector: Floats,
+        members: Sequence[Positions],
     ) -> FlatPrior:
-        """The prior that is flat for the `freed` columns, and along the unit vectors `others`."""
+        """The prior that is flat for the `freed` columns, and in each group along a `vector` (q,)."""
         own = sp.identity(len(freed), format="csc")[:, np.flatnonzero(freed)]
+        others = by_group(np.where(freed, 0.0, vector), members)
+        lengths = np.sqrt(sparse_column_squares(others))
+        others = others[:, lengths > 0].multiply(1 / lengths[lengths > 0])
         H = sp.hstack([own, others], format="csc")
         if not H.shape[1] or not len(directions.values):
             return cls(freed, H, np.zeros((H.shape[1], 0)), np.zeros((len(directions.values), 0)))
@@ -72,18 +83,12 @@ def small_groups(
     return freed
 
 
-def imbalance_directions(
-    model: ControlModel, row_weights: Floats, members: Sequence[Positions], shrunken: Mask
-) -> sp.csc_matrix:
-    """A unit vector (q,) for each group with `shrunken` columns, along its imbalance in them.
+def by_ridge(model: ControlModel, row_weights: Floats) -> Floats:
+    """The coefficients (q,), up to a factor, of a ridge regression of the treatment on the controls.
 
-    The imbalance is W'a for the treatment's `row_weights` a, less what a light ridge fits of a. The
-    strongest directions would otherwise dominate it, and take from the other groups.
+    Its `row_weights` (n,) are the partialled treatment, scaled. The ridge has a signal share of 1/2.
     """
     by_row = model.directions
-    signal = Shares(by_row.values).ratios_at(_LIGHT_RIDGE) * by_row.values
+    signal = Shares(by_row.values).ratios_at(np.array([0.5])) * by_row.values
     fitted = mul(by_row.vectors, signal / (1 + signal) * mul(by_row.vectors.T, row_weights))
-    imbalances = model.controls.products(row_weights - fitted)
-    vectors = by_group(np.where(shrunken, imbalances, 0.0), members)
-    lengths = np.sqrt(np.asarray(vectors.power(2).sum(axis=0)).ravel())
-    return vectors[:, lengths > 0] @ sp.diags(1 / lengths[lengths > 0])
+    return model.controls.products(row_weights - fitted)

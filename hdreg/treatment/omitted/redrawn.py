@@ -1,20 +1,15 @@
-"""`effect.ritest()`: the treatment is re-drawn against the outcome as the effect adjusted it.
+"""`effect.ritest()`: the outcome, adjusted as the randomized effect may adjust it, to test against.
 
-The effect's leave-out matrix L is held fixed. Under a constant effect t, L (y - t D) does not
-depend on the assignment (Rosenbaum 2002), and the statistic is linear in t.
-See docs/methods.md, "The randomized effect".
+See docs/methods.md, "The randomization test of an effect".
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from hdreg.analysis.randomization.results import AdjustedOutcome
+from hdreg.analysis.randomization.studentized import AdjustedOutcome
 from hdreg.caution import has_code
 from hdreg.errors import OptionError
-from hdreg.ols.fit import Fit
 from hdreg.treatment.methods import EffectMethods
 from hdreg.treatment.omitted.origin import Origin
 
@@ -23,7 +18,7 @@ _USE_THE_FIT = "The fit's own ritest() takes this model."
 
 
 def adjusted_outcome(origin: Origin) -> AdjustedOutcome:
-    """The randomized effect's adjusted outcome, fitted on the free terms; else an OptionError."""
+    """The randomized effect's outcome under each of its adjustments; or else an OptionError."""
     origin.require_constant("ritest", _VARYING)
     if origin.method != "randomized":
         raise OptionError(
@@ -43,8 +38,12 @@ def adjusted_outcome(origin: Origin) -> AdjustedOutcome:
             f"change with the assignment. Penalize them, or leave them out. {_USE_THE_FIT}"
         )
     methods.leave_out(origin.omitted)
-    outcome, treatment = methods.adjusted_variables().T
-    free = replace(methods.sample.only(np.arange(methods.sample.m)), y=outcome)
-    fit = Fit(free.factorize(standardize=False), outcome, free.T)
+    free = methods.sample.only(np.arange(methods.sample.m)).factorize(standardize=False)
     cautions = [caution for caution in origin.effect.cautions if caution.code == "not_randomized"]
-    return AdjustedOutcome(fit, methods.position, treatment, cautions)
+    return AdjustedOutcome(
+        free,
+        methods.position,
+        methods.adjusted_variables(),
+        origin.effect.distribution.estimate,
+        cautions,
+    )
