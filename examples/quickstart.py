@@ -13,7 +13,8 @@ formula = f"y.net ~ unpen(lgdp2) + cols({controls[0]}, {controls[-1]})**3"
 res = hdols(formula, data=growth, standardize=True)
 
 print(res.summary(), end="\n\n")
-print(res.ovb("mse2 + fse2 + lexp2").summary(), end="\n\n")
 
 # The study is observational, so this is the estimate to report. Most countries appear twice.
-print(res.get_robustcov_results(cluster=growth.index.str[:-2].rename("country")).effect())
+effect = res.get_robustcov_results(cluster=growth.index.str[:-2].rename("country")).effect()
+print(effect, end="\n\n")
+print(effect.ovb({"schooling": "mse2 + fse2 + fhe2 + mhe2", "health": "lexp2"}))

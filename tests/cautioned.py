@@ -594,6 +594,11 @@ def a_level_that_only_untreated_rows_have():
     return average_effect(data)
 
 
+@fires("shrunken")
+def the_controls_of_a_wide_fit():
+    return hdols("y ~ unpen(D) + x1:x150", noise(q=150)).ovb("x1 + x2")
+
+
 @fires("bound_capped")
 def a_multiple_of_a_strong_benchmark():
     res = hdols("y ~ unpen(D) + x1 + x2", noise().eval("y = y + 3 * x1"))

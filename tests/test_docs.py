@@ -97,6 +97,8 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "HDOLSResults": res,
         "model": res.model,
         "ovb": res.ovb("x1"),
+        "Decomposition": res.effect().ovb("x1"),
+        "Stability": res.effect().stability("x1"),
         "ovb without terms": res.ovb(),
         "get_prediction": res.get_prediction(wide),
         "backtest": hdols("y ~ x1", wide, time=range(30)).backtest(),
@@ -119,6 +121,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "diagnostics",
     ):
         results[name] = getattr(res, name)()
+    sections["ovb"] += sections["Decomposition"]
     for title, result in results.items():
         own = [name for name in dir(result) if name not in dir(dict)]
         assert not unlisted(type(result), own, sections[title] + sections["Every result"]), title
@@ -127,6 +130,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
 def test_every_public_function_has_an_example():
     owners = [(hdreg, hdreg.__all__), (simulate, simulate.__all__)]
     owners += [(owner, dir(owner)) for owner in (HDOLS, hdreg.HDOLSResults)]
+    owners.append((hdreg.Effect, ["ovb", "stability", "sensitivity", "ritest"]))
     members = [getattr(owner, name) for owner, names in owners for name in names if name[0] != "_"]
     functions = [HDOLS, *filter(inspect.isfunction, members)]
     assert len(functions) > 35 and not [f for f in functions if ">>>" not in f.__doc__]

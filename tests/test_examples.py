@@ -24,7 +24,7 @@ def test_the_quickstart_gives_the_values_of_an_independent_svd():
     printed = run("quickstart.py")
     assert re.search(r"lgdp2 +-0\.0247784 +0\.0114935", printed)
     assert re.search(r"Inference df +16\.96", printed)
-    assert "Bias from omitting 3 columns" in printed
+    assert re.search(r"^schooling .*\nhealth .*\nother controls", printed, re.M)
 
 
 def test_the_papers_simulations_agree_with_the_exact_bias(tmp_path):
@@ -60,7 +60,7 @@ def shown(cell):
 
 def test_the_notebooks_give_their_stored_numbers(tmp_path):
     notebooks = [nbformat.read(path, as_version=4) for path in sorted(EXAMPLES.glob("*.ipynb"))]
-    assert len(notebooks) == 7
+    assert len(notebooks) == 8
     # One kernel runs them all, as starting it takes longer than most of them do.
     clear, new_cell = "%reset -f", nbformat.v4.new_code_cell
     stored = [c for nb in notebooks for c in (new_cell(clear), *nb.cells) if c.cell_type == "code"]

@@ -33,8 +33,7 @@ from hdreg.progress import tracked
 from hdreg.storage.indicator_matrix import free_product
 from hdreg.storage.interface import MEAN
 
-# Of a contribution's error. Rare levels of two groups often share a row, and leave less open.
-MOST_OPEN = 0.5
+_MOST_OPEN = 0.5
 
 
 def by_group(values: Floats, members: Sequence[Positions]) -> sp.csc_matrix:
@@ -48,6 +47,15 @@ def contribution_estimates(values: Floats, errors: Floats, degrees: Floats) -> E
     """Contributions with their errors, where a group that has nothing to estimate gets NaN."""
     errors = np.where(errors > 0, errors, np.nan)
     return Estimates(values, errors, np.where(np.isnan(errors), np.nan, degrees))
+
+
+def is_open(open_part: Floats, errors: Floats, gross: Floats) -> Mask:
+    """Whether collinear columns leave so much of each contribution open that it has no error.
+
+    The `open_part` may be up to half of its error, and of the `gross` sum of its columns' absolute
+    contributions. Rare levels of two groups often share a row, which then costs neither its error.
+    """
+    return open_part > _MOST_OPEN * np.minimum(errors, gross)
 
 
 def is_shrunken(est: Estimation) -> bool:
@@ -143,7 +151,8 @@ class Gelbach:
             variances = covariance.variances(row_weights) + self._sampling.variances(indexes)
         errors = np.sqrt(variances)
         if not all(self._determined[columns].all() for columns in members):
-            errors[self._left_open(loadings, row_weights) > MOST_OPEN * errors] = np.nan
+            gross = abs(loadings).T @ np.abs(long.fit.params)
+            errors[is_open(self._left_open(loadings, row_weights), errors, gross)] = np.nan
         degrees = np.full(len(members), np.nan)
         if (estimated := row_weights.any(axis=1)).any():
             degrees[estimated] = covariance.degrees_of_freedom(row_weights[estimated])

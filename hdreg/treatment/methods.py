@@ -51,7 +51,7 @@ from hdreg.treatment.control_model import ControlModel, Determined, adjusted_cov
 from hdreg.treatment.distributions import Distribution, StudentT
 from hdreg.treatment.imbalance import imbalance_table
 from hdreg.treatment.own_lag import TreatedSample, with_own_lag
-from hdreg.treatment.randomized import adjust, every_adjustment
+from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AT_ZERO, CONSTANT
 
@@ -327,7 +327,7 @@ class EffectMethods:
         """
         sample = self.sample
         notes = []
-        model, used = self._beyond_the_treatment
+        model, used = self.randomized_model
         if len(used) < sample.W.q:
             names = listing(sample.control_labels(np.delete(np.arange(sample.W.q), used)), 3)
             notes.append(f"The controls {names} are made from the treatment, and are not used.")
@@ -356,7 +356,7 @@ class EffectMethods:
         )
 
     @cached_property
-    def _beyond_the_treatment(self) -> tuple[ControlModel, Positions]:
+    def randomized_model(self) -> tuple[ControlModel, Positions]:
         """The model without the controls that are made from the treatment, and the others' places.
 
         The randomized effect needs predictions that do not depend on the assignment.
@@ -367,14 +367,6 @@ class EffectMethods:
         if len(used) == sample.W.q:
             return self._model, used
         return self._model_of(sample.only(np.append(np.arange(sample.m), sample.m + used))), used
-
-    def adjusted_variables(self) -> Floats:
-        """The weighted outcome and treatment (choices, n, 2) under each randomized adjustment."""
-        model = self._beyond_the_treatment[0]
-        adjusted = every_adjustment(model, *self._variables(model))
-        variables = np.zeros((len(adjusted), len(self._outcome), 2))
-        variables[:, model.rows] = adjusted
-        return variables
 
     def _randomized_cautions(self, model: ControlModel) -> tuple[Caution, ...]:
         """The caution, if the `model`'s controls predict the treatment at the 1% level."""

@@ -75,7 +75,9 @@ def adjust(
         """The sum of (v_g' residual_g)^2 over the rows or clusters g."""
         return Unadjusted(residual, model.clusters).total_variance(v[None])
 
-    freed = _strong_predictors(model, variables)
+    data = model.directions.split(variables)[0]
+    only_outcome = slice(1, None)  # no control predicts a randomized treatment
+    freed = free_strongest(model.controls, model.directions, data, tested=only_outcome)
     selected = model.controls.with_copies(freed.positions)
     # Leaving rows out does not undo a choice that saw them all, so the variance pays for each.
     choices = 1 / model.independent_units + len(freed.positions) / design.n
@@ -104,26 +106,27 @@ def adjust(
     return Adjustment(estimate, residual, row_weights / (row_weights @ d), selected, adjusted=True)
 
 
-def every_adjustment(model: ControlModel, treatment: Floats, outcome: Floats) -> Floats:
-    """The pair (L y, L D) under each of the adjustments that `adjust` chooses from, (choices, n, 2).
+def blind_predictors(model: ControlModel, untreated: Floats) -> Freed:
+    """The strong predictors of the `untreated` outcome (n,), chosen without the assignment."""
+    variable = orthonormal_variables(model.design.free.split(untreated[:, None])[0])[0]
+    if not variable.shape[1]:
+        return Freed(np.zeros(0, dtype=int), np.zeros((len(model.directions.values), 0)))
+    return free_strongest(model.controls, model.directions, model.directions.split(variable)[0])
 
-    The first is no adjustment. The results are weighted and partialled, and the arguments are not.
+
+def every_adjustment(model: ControlModel, freed: Freed, variables: Floats) -> Floats:
+    """The unweighted `variables` (n, v) under each L that `adjust` tries, as (choices, n, v).
+
+    The first is no adjustment, and the ridges leave the `freed` controls free. The results are
+    weighted and partialled.
     """
     design = model.design
-    partialled = design.free.split(np.column_stack([treatment, outcome]))[0]
-    variables, pair = orthonormal_variables(partialled)[0], partialled[:, ::-1]
-    if not design.rank or variables.shape[1] < 2:  # no controls, or no noise
-        return pair[None]
-    vectors, fitted_shares = _ridge_fits(model.directions, _strong_predictors(model, variables))
-    each_ridge = left_out(design, vectors, fitted_shares, pair, model.clusters)
-    return np.stack([pair, *map(design.free.project, each_ridge)])
-
-
-def _strong_predictors(model: ControlModel, variables: Floats) -> Freed:
-    """The controls to free for the outcome, from the orthonormal treatment and outcome (n, 2)."""
-    data = model.directions.split(variables)[0]
-    only_outcome = slice(1, None)  # no control predicts a randomized treatment
-    return free_strongest(model.controls, model.directions, data, tested=only_outcome)
+    partialled = design.free.split(variables)[0]
+    if not design.rank:
+        return partialled[None]
+    vectors, fitted_shares = _ridge_fits(model.directions, freed)
+    each_ridge = left_out(design, vectors, fitted_shares, partialled, model.clusters)
+    return np.stack([partialled, *map(design.free.project, each_ridge)])
 
 
 def _ridge_fits(directions: Directions, freed: Freed) -> tuple[Floats, Floats]:

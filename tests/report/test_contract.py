@@ -67,6 +67,11 @@ MAKERS = {
     "ritest": lambda: fit().ritest(reps=199),
     "sensitivity": lambda: fit().sensitivity(benchmark="x1", kd=[1, 2]),
     "ovb": lambda: fit().ovb("x1:x3"),
+    "ovb with errors": lambda: fit("y ~ unpen(D) + x1:x5").ovb({"first": "x1:x3", "rest": "."}),
+    "decomposition": lambda: fit().effect().ovb({"first": "x1:x3"}),
+    "stability": lambda: fit().effect(method="selection").stability({"first": "x1:x3"}),
+    "effect's sensitivity": lambda: fit().effect(method="selection").sensitivity("x1"),
+    "effect's ritest": lambda: fit().effect(method="randomized").ritest(reps=199),
     "ranking": lambda: fit().ovb(),
     "diagnostics": lambda: fit().diagnostics(),
     "t test": lambda: fit(cluster="site").t_test("D = 2, Intercept = 0"),
@@ -156,7 +161,7 @@ def test_a_result_with_estimates_has_the_tidy_table(name):
 
 @pytest.mark.parametrize("name", MAKERS)
 def test_a_t_statistic_and_its_degrees_of_freedom_give_the_pvalue_and_the_interval(name):
-    without_t = {"adaptive", "ritest", "ovb", "ranking"}
+    without_t = {"adaptive", "ritest", "effect's ritest", "ovb", "ranking"}
     result = made(name)
     if not isinstance(result, Estimated) or name == "adaptive IV":  # which inverts its own test
         return

@@ -175,7 +175,7 @@ def random_effect(variables, W, T, Z):
 
 
 def conditional(d, z, a_s, b_s, rho):
-    """Given (a, b, rho): the log likelihood, tau's mean and variance, w, and z's slopes on d."""
+    """Given (a, b, rho): log likelihood, tau's mean and variance, w, z's slopes, sy / sD."""
     k = len(d)
     sD = np.sqrt(np.mean(d**2 / (1 + a_s), axis=-1, keepdims=True))
     per_d = rho * np.sqrt(a_s * b_s) / (1 + a_s) / sD
@@ -193,7 +193,14 @@ def conditional(d, z, a_s, b_s, rho):
     log += np.log(w / (1 + a_s)).sum(axis=-1, keepdims=True) / 2
     mean = inner(d, z - x / theta) / dd
     variance = (1 / dd + inner(d, x) ** 2 / dd**2 * (1 / c + 1 / (2 * k))) / theta**2
-    return log[..., 0], mean[..., 0], variance[..., 0], w, mean + per_d / theta
+    return (
+        log[..., 0],
+        mean[..., 0],
+        variance[..., 0],
+        w,
+        mean + per_d / theta,
+        1 / (theta * sD)[..., 0],
+    )
 
 
 @dataclass
@@ -205,6 +212,7 @@ class Posterior:
     weight: np.ndarray  # of each direction
     slope: np.ndarray
     squared: np.ndarray  # whether s^2 takes the place of s
+    log_noise_ratio: np.ndarray
 
     def quantile(self, level):
         sd = np.sqrt(self.variance)
@@ -223,16 +231,25 @@ def posterior(d, z, s, cells=(18, 18, 10)):
     for power, probability in ((1, 0.9), (2, 0.1)):
         b_s = np.outer(ratios_at(special.logit(share_b), s**power), s**power)[:, None, :]
         for angle, a in zip(first, ratios_at(special.logit(share_a), s**power), strict=True):
-            log, mean, variance, w, slope = conditional(d, z, a * s**power, b_s, rho[:, None])
+            log, mean, variance, w, slope, ratio = conditional(
+                d, z, a * s**power, b_s, rho[:, None]
+            )
             log += np.log(probability * prior)
-            parts.append((log, mean, variance, np.full(log.shape, angle), w, slope))
-    log, mean, variance, angle, w, slope = map(np.array, zip(*parts, strict=True))
+            parts.append((log, mean, variance, np.full(log.shape, angle), w, slope, np.log(ratio)))
+    log, mean, variance, angle, w, slope, ratio = map(np.array, zip(*parts, strict=True))
     mass = special.softmax(log).ravel()
     w, slope = w.reshape(len(mass), -1), slope.reshape(len(mass), -1)
     weight = (mass / w.sum(axis=1)) @ w
     squared = np.arange(len(mass)) >= len(mass) / 2
     return Posterior(
-        mass, mean.ravel(), variance.ravel(), angle.ravel(), weight, mass @ slope, squared
+        mass,
+        mean.ravel(),
+        variance.ravel(),
+        angle.ravel(),
+        weight,
+        mass @ slope,
+        squared,
+        ratio.ravel(),
     )
 
 

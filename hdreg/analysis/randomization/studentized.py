@@ -12,7 +12,7 @@ large samples if the effect varies. See docs/methods.md, "The randomization test
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -29,7 +29,7 @@ from hdreg.numerics.rounding import CANCELLED, PROJECTED, SOLVED, is_rounding
 
 # The effects that are tried on each side, in standard errors: close together near the interval's
 # usual end, and out to where nothing changes any more.
-_DISTANCES = np.concatenate([np.linspace(0, 6, 301), np.geomspace(6.1, 1e9, 120)])
+_DISTANCES = np.concatenate([np.linspace(0, 6, 151), np.geomspace(6.2, 1e9, 80)])
 _BISECTIONS = 45
 
 
@@ -40,6 +40,7 @@ class AdjustedOutcome:
     design: Factorization  # of the free terms alone
     position: int  # the treatment's, among them
     variables: Floats  # (adjustments, n, 2): the weighted L y and L D, the first with L = Pi
+    offered: Mapping[float, range]  # those to choose from, for effects nearest to each of a few
     estimate: float  # the effect's
     cautions: Sequence[Caution]  # on the effect, which bear on its test too
 
@@ -72,6 +73,7 @@ class Studentized:
         clusters: Integers | None,
     ) -> None:
         self.estimate = adjusted.estimate
+        self._offered = adjusted.offered
         self._codes = np.arange(len(treatment)) if clusters is None else clusters
         outcome, self._treatment = np.moveaxis(adjusted.variables, 2, 0)
         # Effects are measured from the estimate, so that a large one cancels no digits.
@@ -103,7 +105,9 @@ class Studentized:
 
     def _choice(self, distance: float) -> int:
         """The adjustment that leaves the least, at an effect this `distance` above the estimate."""
-        return int(np.argmin(_squares_at(self._losses, distance)))
+        nearest = min(self._offered, key=lambda anchor: abs(self.estimate + distance - anchor))
+        offered = self._offered[nearest]
+        return offered[np.argmin(_squares_at(self._losses[:, offered], distance))]
 
     def _statistics(self, effect: float) -> Floats:
         """The statistics under this `effect`: the observed one, and then each draw's."""
@@ -145,7 +149,7 @@ class Studentized:
         def accepts(distance: float) -> bool:
             return self.pvalue(self.estimate + side * distance) > alpha
 
-        last = max((k for k, distance in enumerate(distances) if accepts(distance)), default=0)
+        last = next((k for k in reversed(range(len(distances))) if accepts(distances[k])), 0)
         if last == len(distances) - 1:
             return side * np.inf
         inside, outside = distances[last : last + 2]

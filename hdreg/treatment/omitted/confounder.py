@@ -1,4 +1,4 @@
-"""`effect.sensitivity()`: what a confounder that is not in the data would do to an effect.
+"""An effect's `sensitivity()`: what a confounder that is not in the data would do to it.
 
 The bias is sqrt(R2_y R2_D / (1 - R2_D)) times the deviation of the outcome's noise over that of the
 treatment's, under the method's own model. It shifts the effect's own interval (Chernozhukov,

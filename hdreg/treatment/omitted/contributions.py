@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from hdreg.analysis.gelbach import MOST_OPEN, ImbalanceSampling, by_group, contribution_estimates
+from hdreg.analysis.gelbach import ImbalanceSampling, by_group, contribution_estimates, is_open
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError
@@ -175,12 +175,16 @@ class MixedContributions:
         return replace(means, variances=means.variances + between)
 
     @cached_property
+    def _coefficients(self) -> Floats:
+        """The predicted coefficients gamma (q,) of the standardized controls."""
+        predicted, prior, duals = self._predicted, self._prior, self._directions.duals
+        of_flat = prior.directions @ (prior.rotation @ predicted.flat)
+        return of_flat + self._model.controls.products(mul(duals, predicted.dual[: duals.shape[1]]))
+
+    @cached_property
     def _indexes(self) -> Floats:
         """The partialled indexes W_g gamma_g (n, k + 1) at the predicted coefficients."""
-        predicted, prior, duals = self._predicted, self._prior, self._directions.duals
-        gamma = prior.directions @ (prior.rotation @ predicted.flat)
-        gamma += self._model.controls.products(mul(duals, predicted.dual[: duals.shape[1]]))
-        indexes = self._model.design.controls.dot(by_group(gamma, self._members))
+        indexes = self._model.design.controls.dot(by_group(self._coefficients, self._members))
         return np.column_stack([indexes, indexes.sum(axis=1)])
 
     def _of_sampling(self) -> Floats:
@@ -240,6 +244,7 @@ class MixedContributions:
         of_prediction = np.maximum(ratios, 1.0) * predicted.variances
         of_effect = (predicted.slopes * self._distribution.error) ** 2
         errors = np.sqrt(of_prediction + self._of_direction() + of_effect + self._of_sampling())
-        errors[self._left_open() > MOST_OPEN * errors] = np.nan
+        gross = abs(self._loadings).T @ np.abs(self._coefficients)
+        errors[is_open(self._left_open(), errors, gross)] = np.nan
         degrees = np.fmin(degrees, min(self._sampling.df, self._distribution.df))
         return contribution_estimates(predicted.contributions, errors, degrees)

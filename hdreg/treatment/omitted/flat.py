@@ -51,7 +51,7 @@ class FlatPrior:
         vector: Floats,
         members: Sequence[Positions],
     ) -> FlatPrior:
-        """The prior that is flat for the `freed` columns, and in each group along a `vector` (q,)."""
+        """The prior that is flat for the `freed` columns, and by group along a `vector` (q,)."""
         own = sp.identity(len(freed), format="csc")[:, np.flatnonzero(freed)]
         others = by_group(np.where(freed, 0.0, vector), members)
         lengths = np.sqrt(sparse_column_squares(others))
@@ -84,9 +84,9 @@ def small_groups(
 
 
 def by_ridge(model: ControlModel, row_weights: Floats) -> Floats:
-    """The coefficients (q,), up to a factor, of a ridge regression of the treatment on the controls.
+    """The treatment's ridge coefficients (q,) on the controls, up to a factor.
 
-    Its `row_weights` (n,) are the partialled treatment, scaled. The ridge has a signal share of 1/2.
+    Its `row_weights` (n,) are the partialled treatment, scaled. The signal share is a half.
     """
     by_row = model.directions
     signal = Shares(by_row.values).ratios_at(np.array([0.5])) * by_row.values

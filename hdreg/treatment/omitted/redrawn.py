@@ -1,4 +1,4 @@
-"""`effect.ritest()`: the outcome, adjusted as the randomized effect may adjust it, to test against.
+"""An effect's `ritest()`: the adjusted outcomes that the treatment is re-drawn against.
 
 See docs/methods.md, "The randomization test of an effect".
 """
@@ -10,8 +10,11 @@ import numpy as np
 from hdreg.analysis.randomization.studentized import AdjustedOutcome
 from hdreg.caution import has_code
 from hdreg.errors import OptionError
+from hdreg.numerics.arrays import Floats
+from hdreg.report.result import DEFAULT_ALPHA
 from hdreg.treatment.methods import EffectMethods
 from hdreg.treatment.omitted.origin import Origin
+from hdreg.treatment.randomized import blind_predictors, every_adjustment
 
 _VARYING = "its interval is for an effect that is the same in every row"
 _USE_THE_FIT = "The fit's own ritest() takes this model."
@@ -38,12 +41,38 @@ def adjusted_outcome(origin: Origin) -> AdjustedOutcome:
             f"change with the assignment. Penalize them, or leave them out. {_USE_THE_FIT}"
         )
     methods.leave_out(origin.omitted)
-    free = methods.sample.only(np.arange(methods.sample.m)).factorize(standardize=False)
-    cautions = [caution for caution in origin.effect.cautions if caution.code == "not_randomized"]
+    sample, effect = methods.sample, origin.effect.distribution
+    anchors = np.append(0.0, np.nan_to_num(effect.interval(DEFAULT_ALPHA), nan=effect.estimate))
+    variables, offered = _adjustments(methods, anchors)
     return AdjustedOutcome(
-        free,
+        sample.only(np.arange(sample.m)).factorize(standardize=False),
         methods.position,
-        methods.adjusted_variables(),
-        origin.effect.distribution.estimate,
-        cautions,
+        variables,
+        offered,
+        effect.estimate,
+        [caution for caution in origin.effect.cautions if caution.code == "not_randomized"],
     )
+
+
+def _adjustments(methods: EffectMethods, anchors: Floats) -> tuple[Floats, dict[float, range]]:
+    """The pairs (L y, L D) as (adjustments, n, 2), and their places for each of the `anchors`.
+
+    An anchor is an effect t, and its adjustments free the strong predictors of y - t D. Those that
+    the effect itself frees were chosen beside the treatment, which would make the test too bold.
+    """
+    sample, model = methods.sample, methods.randomized_model[0]
+    pair = np.column_stack([sample.y, sample.T[:, methods.position]])[model.rows]
+    adjusted: list[Floats] = []
+    places: dict[tuple[int, ...], range] = {}  # by the freed controls, which anchors often share
+    offered = {}
+    for anchor in anchors.tolist():
+        freed = blind_predictors(model, pair @ [1.0, -anchor])
+        controls = tuple(freed.positions.tolist())
+        if controls not in places:
+            start = len(adjusted)
+            adjusted.extend(every_adjustment(model, freed, pair))
+            places[controls] = range(start, len(adjusted))
+        offered[anchor] = places[controls]
+    variables = np.zeros((len(adjusted), len(sample.y), 2))
+    variables[:, model.rows] = adjusted
+    return variables, offered

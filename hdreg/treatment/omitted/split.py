@@ -1,4 +1,4 @@
-"""`effect.ovb()`: the gap between the estimate without some groups of controls and the effect."""
+"""An effect's `ovb()`: its gap from the estimate without some groups of controls."""
 
 from __future__ import annotations
 
