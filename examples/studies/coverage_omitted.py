@@ -92,6 +92,12 @@ def few(rng: Generator, free: int = 0) -> Grouped:
     return replace(independent(rng, 120, beta, beta, [20, 500, 500]), free=free)
 
 
+def two_beside_many(rng: Generator) -> Grouped:
+    """Two strong confounders, and 58 weak ones that share a group with 140 other controls."""
+    beta = np.repeat([0.6, 0.08, 0], [2, 58, 140])
+    return independent(rng, 120, beta, np.repeat([0.6, 0.1, 0.03], [2, 58, 140]), [2, 198])
+
+
 def clustered(rng: Generator) -> Grouped:
     """50 clusters of 4, in which half of all variance is shared. Five controls stand out."""
     clusters = np.arange(200) // 4
@@ -166,7 +172,8 @@ def subsample(name: str, n: int, rng: Generator) -> Grouped:
     return replace(whole, W=whole.W[rows], D=whole.D[rows], y=whole.y[rows])
 
 
-# The method was chosen on the first seven. A design's place seeds it, so new ones go last.
+# The method was chosen on the first seven and the last.
+# A design's place seeds it, so new ones go last.
 GROUPED: dict[str, Callable[[Generator], Grouped]] = {
     "two confounders": two,
     "dense": dense,
@@ -178,6 +185,7 @@ GROUPED: dict[str, Callable[[Generator], Grouped]] = {
     "401(k) subsamples": partial(subsample, "401(k)", 100),
     "college subsamples": partial(subsample, "college", 150),
     "clusters": clustered,
+    "two beside many": two_beside_many,
 }
 
 

@@ -95,7 +95,8 @@ def open_caution(names: Sequence[str]) -> Caution:
     return Caution(
         "unidentified",
         f"The data do not determine the contribution of {listing(names, 3)}, as other terms span "
-        "some of the columns. Put collinear terms in one group, or drop one from the model.",
+        "some of the columns. Put collinear terms in one group. If a factor's penalized products "
+        "span its main effects, fit them in unpen(), where they lose a level.",
     )
 
 
@@ -136,9 +137,14 @@ class Decomposition(Estimated):
     def _more_columns(self) -> Mapping[str, object]:
         return {"share": self._share(self._values)}
 
+    @property
+    def _has_no_bias(self) -> bool:
+        """Whether the two estimates differ by rounding alone."""
+        return bool(is_rounding(abs(self.bias), beside=self.short, rule=ACCURACY))
+
     def _share(self, contributions: Floats) -> Floats:
         """The `contributions` over the bias; NaN if that is only rounding."""
-        if is_rounding(abs(self.bias), beside=self.short, rule=ACCURACY):
+        if self._has_no_bias:
             return np.full(len(contributions), np.nan)
         return contributions / self.bias
 
@@ -205,7 +211,8 @@ class Decomposition(Estimated):
     def _two_estimates(self) -> TextTable:
         """The table of the short and the long estimate and their difference, with any errors."""
         inference = self._inference
-        rows = [[self._gap.treatment, *map(cells.number, (self.short, self.long, self.bias))]]
+        bias = 0.0 if self._has_no_bias else self.bias
+        rows = [[self._gap.treatment, *map(cells.number, (self.short, self.long, bias))]]
         errors = [inference.short.error, inference.long.error, inference.bias.error]
         if not np.isnan(errors).all():
             rows.append(["std err", *map(cells.number, errors)])
@@ -256,6 +263,7 @@ class Decomposition(Estimated):
             list(gap.absorbed),
             check=lambda shown: self.cautions,
             notes=lambda shown, cautions: notes,
+            variants={gap.treatment: ends},
         )
 
     def plot(self, top: int = 12, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -280,7 +288,7 @@ class Decomposition(Estimated):
         half_widths = estimates.interval(alpha)[1] - estimates.value
         shares = [_whole_percent(share) for share in self._share(estimates.value)]
         steps = plots.Steps(names, estimates.value, half_widths, shares)
-        return plots.waterfall(self.long, steps, self._gap.treatment, ax)
+        return plots.waterfall(self.long, steps, cells.percent(1 - alpha), self._gap.treatment, ax)
 
 
 def _whole_percent(share: float) -> str:

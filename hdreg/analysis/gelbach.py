@@ -89,6 +89,11 @@ class ImbalanceSampling:
         sums = self._short.covariance.sums
         return [one.scores_for(self.row_weights, response) for one in sums]
 
+    def variance_of(self, row_weights: Floats) -> float:
+        """The variance of an estimate with these `row_weights` (n,), by the short residuals."""
+        fit, sums = self._short.fit, self._short.covariance.sums
+        return floored([column_squares(x.scores_for(row_weights[None], fit)) for x in sums]).item()
+
     def variances(self, indexes: Floats) -> Floats:
         """The variances (k,) of the imbalances of the unweighted `indexes` (n, k)."""
         return floored([column_squares(scores) for scores in self.scores(indexes)])

@@ -22,9 +22,11 @@ from hdreg.analysis.gelbach import Gelbach, by_group, is_shrunken
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_doubt
 from hdreg.checks.fit import confounding_cautions, noise_cautions, option_cautions
+from hdreg.checks.interacted import interaction_cautions
 from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.estimates import Estimates
+from hdreg.design.entangled import product_notes
 from hdreg.design.sample import Sample
 from hdreg.design.term_groups import GroupRequest, TermGroups
 from hdreg.errors import IdentificationError, OptionError, counted, listing, require_count
@@ -123,8 +125,17 @@ class OmittedVariableBias(Decomposition):
             row_count=row_count,
             absorbed=[factor.name for factor in est.sample.absorbed],
             title=f"Bias from omitting {omitted}, on {row_count.used:,} rows",
-            notes=() if groups.named else (_TERMS,),
+            notes=list(self._notes_on(groups)),
         )
+
+    def _notes_on(self, groups: TermGroups) -> Iterator[str]:
+        """The notes on the table of columns, on products across groups, and on the intercept."""
+        if not groups.named:
+            yield _TERMS
+        yield from product_notes(self._long, groups.members)
+        short, long = self._short_fit.design, self._long_fit.design
+        if long.free.constant is None and long.spans_constant and not short.spans_constant:
+            yield "The short model has no intercept, so the bias holds the outcome's mean. Add one."
 
     def _estimation(self, sample: Sample, fit: Fit, cov_type: str | None) -> Estimation:
         """One of the two models under this `cov_type`, with the fit's dependence on its rows."""
@@ -178,8 +189,13 @@ class OmittedVariableBias(Decomposition):
         yield from no_noise
         if undetermined and is_shrunken(long):
             yield _shrunken_caution(listing(undetermined, 3), self._way_out(long, in_long))
-        elif undetermined and not no_noise:
-            yield open_caution(undetermined)
+            undetermined = []
+        if not no_noise and (
+            unclear := dict.fromkeys([*undetermined, *self._gap.groups.entangled])
+        ):
+            yield open_caution(list(unclear))
+        if in_long < long.sample.m:
+            yield from interaction_cautions(long.sample, in_long, free_only=True)
         yield from confounding_cautions(long, [in_long], "decompose its effect, by effect().ovb()")
         if np.isnan(estimates.error).all():
             return

@@ -6,7 +6,7 @@ treatment and with the outcome. See docs/methods.md, "The treatment's geometry".
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,6 +18,7 @@ from hdreg.analysis.confounder import Confounding, TreatmentGeometry, benchmark_
 from hdreg.caution import Caution
 from hdreg.checks.fit import confounding_cautions
 from hdreg.covariance.estimates import Estimates
+from hdreg.design.entangled import require_separable
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
@@ -68,6 +69,16 @@ def _multiples(kd: Any, ky: Any) -> tuple[Floats, Floats]:
         raise OptionError(f"kd has {len(kd)} values and ky has {len(ky)}. Give as many, or one.")
     kd, ky = np.broadcast_arrays(kd, ky)
     return kd, ky
+
+
+def _benchmarks(benchmark: Any) -> list[tuple[str, Any]]:
+    """The name and the terms of each of the user's benchmarks: none, one, a list or a dict."""
+    if benchmark is None:
+        return []
+    if isinstance(benchmark, Mapping):
+        return [(str(name), terms) for name, terms in benchmark.items()]
+    several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
+    return [(str(terms), terms) for terms in (benchmark if several else [benchmark])]
 
 
 @dataclass(frozen=True)
@@ -129,18 +140,16 @@ class Sensitivity(Estimated):
         self._raised: list[Caution] = list(stressed.cautions)
         self._notes = stressed.notes
         self._treatment, self._alpha = est.sample.labels[position], alpha
-        several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
         self._points: list[_Bound] = []
-        if not several:
-            benchmark = [] if benchmark is None else [benchmark]
-        for name in benchmark:
-            positions = est.terms.positions(name)
+        for name, terms in _benchmarks(benchmark):
+            positions = est.terms.positions(terms)
+            require_separable(est.sample, positions, est.terms.emptied(terms))
             if position in positions or est.design.free.constant in positions.tolist():
                 raise OptionError(
                     f"The benchmark {name!r} includes the treatment or the intercept."
                 )
             strength = stressed.strength(positions)
-            self._add_bounds(name if isinstance(name, str) else str(name), *strength, kd, ky)
+            self._add_bounds(name, *strength, kd, ky)
 
     def _add_bounds(self, name: str, r2_d: float, r2_y: float, kd: Floats, ky: Floats) -> None:
         """Record the bounds on a confounder that is kd and ky times as strong as one benchmark.

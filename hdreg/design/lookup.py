@@ -22,6 +22,7 @@ class Found(NamedTuple):
     positions: list[int]  # in the model, in the order of their mention
     free: list[Term]  # only in the data, and written in unpen()
     penalized: list[Term]  # only in the data
+    emptied: list[Term]  # in the model, but all their columns were dropped as redundant
 
 
 class ColumnFinder:
@@ -57,8 +58,9 @@ class ColumnFinder:
         else:
             several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
             found = joined(self._of_name(str(name)) for name in (wanted if several else [wanted]))
-        if not any(found):
-            raise OptionError(f"{wanted!r} names no column.")
+        if not (found.positions or found.free or found.penalized):
+            reason = ": the other unpenalized terms span it" if found.emptied else ""
+            raise OptionError(f"{wanted!r} names no column{reason}.")
         return found
 
     def _of_text(self, text: str) -> Found:
@@ -71,7 +73,7 @@ class ColumnFinder:
         """
         name = _as_fitted(name, self._atoms, self._fitted)
         if name in self._fitted:
-            return Found([self._fitted.position(name)], [], [])
+            return Found([self._fitted.position(name)], [], [], [])
         try:
             return self._of_terms([], [_term_named(name, self._atoms, self._fitted)])
         except FormulaError:
@@ -83,15 +85,18 @@ class ColumnFinder:
 
     def _of_terms(self, free: list[Term], penalized: list[Term]) -> Found:
         """The model's columns of these terms, and the terms that it lacks."""
-        found = Found([], [], [])
+        found = Found([], [], [], [])
         for terms, lacking in ((free, found.free), (penalized, found.penalized)):
             for term in terms:
-                span = self._spans.get(tuple(sorted(term)))
-                span = span or self._spans.get(_as_factor(term, self._atoms))
-                if span is None:
+                key = tuple(sorted(term))
+                if not self._spans.get(key):
+                    key = _as_factor(key, self._atoms)
+                if key not in self._spans:
                     lacking.append(term)
+                elif self._spans[key]:
+                    found.positions.extend(self._spans[key])
                 else:
-                    found.positions.extend(span)
+                    found.emptied.append(key)
         return found
 
     def beyond_the_model(self, found: Found) -> ModelSpec | None:
@@ -126,11 +131,12 @@ class ColumnFinder:
 
 def joined(several: Iterable[Found]) -> Found:
     """All that several requests found, in their order."""
-    together = Found([], [], [])
+    together = Found([], [], [], [])
     for found in several:
         together.positions.extend(found.positions)
         together.free.extend(found.free)
         together.penalized.extend(found.penalized)
+        together.emptied.extend(found.emptied)
     return together
 
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from hdreg.design.entangled import entangled_groups, require_separable
 from hdreg.design.from_formula import Extension, column_finder, extend
 from hdreg.design.lookup import Found, joined
 from hdreg.design.sample import Sample
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import HdregError, OptionError, listing
+from hdreg.formula.terms import Term
 from hdreg.numerics.arrays import Positions
 
 # Groups as a user gives them: formula text, a list of terms, or a dict from names to either.
@@ -29,6 +31,7 @@ class TermGroups:
     members: dict[str, Positions]  # each group's ascending positions in the model
     named: bool = False  # whether the user made the groups in a dict, or else they are terms
     abridged: bool = False  # whether the terms were too many, so that only some are groups
+    entangled: Sequence[str] = ()  # those whose columns depend on which redundant ones were dropped
 
     @property
     def positions(self) -> Positions:
@@ -98,7 +101,14 @@ class GroupRequest:
                 raise OptionError(f"The group {name!r} is empty: no other term is left for '.'.")
         spec = self._sample.source.spec if self._sample.source else None
         ordered = {name: columns[name] for name in self._requests}
-        return self._groups(ordered, self._sample.labels, spec)
+        groups = self._groups(ordered, self._sample.labels, spec)
+        emptied: Collection[Term] = self._together.emptied
+        if spec and len(self._found) < len(self._requests):  # "." takes them all
+            emptied = spec.spans.keys()
+        require_separable(self._sample, groups.positions, emptied)
+        with_emptied = [name for name, found in self._found.items() if found.emptied]
+        entangled = entangled_groups(self._sample, groups.members, with_emptied)
+        return replace(groups, entangled=entangled)
 
     def _controls(self, treatment: int, constant: int | None) -> list[int]:
         """The positions of every column but the intercept and those of the treatment's term."""

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from hdreg.design.arguments import column_name
-from hdreg.design.from_formula import locate
+from hdreg.design.from_formula import column_finder, locate
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, listing
+from hdreg.formula.terms import Term
 from hdreg.numerics.arrays import Positions
 from hdreg.tables.containers import is_table
 
@@ -36,6 +37,12 @@ class TermLookup:
             names = map(outside.atoms.label, outside.unpenalized | outside.penalized)
             raise OptionError(f"{listing(names)} is in the data, but not a term of the model.")
         return positions
+
+    def emptied(self, terms: Any) -> list[Term]:
+        """The terms among `terms` that have no position, as all their columns were redundant."""
+        if not self._sample.redundant:
+            return []
+        return column_finder(self._sample, self.context).find(terms).emptied
 
     @property
     def context(self) -> Mapping[str, Any]:

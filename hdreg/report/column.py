@@ -43,6 +43,8 @@ class Column:
     foreign: bool = False  # whether another package fitted it
     knows_effects: bool = True  # False if it may have effects that its results do not name
     controls: dict[str, bool] = field(default_factory=dict)  # whether it has each group of them
+    # The rows that stand for a treatment which has none of its own. Their names start with its.
+    variants: dict[str, list[str]] = field(default_factory=dict)
 
     def remarks_on(self, names: Sequence[str]) -> tuple[list[Caution], list[str]]:
         """The model's cautions and notes, in a table that shows the coefficients of these names."""

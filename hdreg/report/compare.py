@@ -104,10 +104,13 @@ def compare(
     titles, models = _columns(results, names)
     _spell_alike(models)
     folded = {name: span for model in models for name, span in model.folded.items()}
-    chosen = _default_terms(models, folded) if terms is None else _known_terms(models, terms)
+    chosen = _default_terms(models, folded) if terms is None else _asked_terms(models, terms)
     effects = list(_effect_rows(models, folded))
     groups = list(dict.fromkeys(name for model in models for name in model.controls))
     labels = _labels(models, rename, [*(name for name, _ in effects), *groups])
+    if names is None:  # a step of stability() is titled by its group
+        steps = {f"+ {name}": f"+ {labels[name]}" for name in groups if name in labels}
+        titles = [steps.get(title, title) for title in titles]
     rows = [["Outcome", *(labels.get(model.response, model.response) for model in models)]]
     shown: list[str] = []
     for label in dict.fromkeys(labels.get(term, term) for term in chosen):
@@ -219,6 +222,22 @@ def _default_terms(models: list[Column], folded: dict[str, list[str]]) -> list[s
     return sorted(terms, key=lambda name: name == "Intercept")
 
 
+def _variants(models: list[Column], name: str) -> list[str]:
+    """The rows that stand for the treatment of this `name` in any decompositions."""
+    return list(dict.fromkeys(row for model in models for row in model.variants.get(name, ())))
+
+
+def _asked_terms(models: list[Column], terms: Sequence[str]) -> list[str]:
+    """The rows for the user's `terms`: each one's own, and any of its variants."""
+    rows = []
+    for term in [terms] if isinstance(terms, str) else map(str, terms):
+        variants = _variants(models, term)
+        if not variants or any(term in model.names for model in models):
+            rows += _known_terms(models, [term])
+        rows += variants
+    return rows
+
+
 def _known_terms(models: list[Column], terms: Sequence[str]) -> list[str]:
     """The user's `terms` as the models spell them. One that no model has raises an OptionError."""
     terms = [terms] if isinstance(terms, str) else list(map(str, terms))
@@ -243,9 +262,12 @@ def _labels(models: list[Column], rename: Any, effects: list[str]) -> dict[str, 
     if not isinstance(rename, Mapping | None):
         raise OptionError("rename takes a dict from old names to new ones, as in {'D': 'Aid'}.")
     outcomes_and_effects = {*effects, *(model.response for model in models)}
-    labels = {}
+    labels: dict[str, str] = {}
     for old, new in (rename or {}).items():
-        spelling = old if old in outcomes_and_effects else _known_terms(models, [old])[0]
+        variants = _variants(models, old)
+        labels = {row: f"{new}{row.removeprefix(old)}" for row in variants} | labels
+        is_known = variants or old in outcomes_and_effects
+        spelling = old if is_known else _known_terms(models, [old])[0]
         labels[spelling] = str(new)
     return labels
 

@@ -303,7 +303,7 @@ class Steps(NamedTuple):
     shares: Sequence[str]  # of their total, as text
 
 
-def waterfall(start: float, steps: Steps, treatment: str, ax: Axes | None) -> Axes:
+def waterfall(start: float, steps: Steps, level: str, treatment: str, ax: Axes | None) -> Axes:
     """A plot of the `steps` from the long model's estimate `start` to the short model's.
 
     Each step is a group's part of the bias, and its bar begins where the last one ended. Its
@@ -320,8 +320,11 @@ def waterfall(start: float, steps: Steps, treatment: str, ax: Axes | None) -> Ax
     ax.plot(levels[[0, -1]], [0, count + 1], "D", color="black")
     known = ~np.isnan(steps.half_widths)
     ends, half_widths = levels[1:][known], steps.half_widths[known]
-    ax.hlines(rows[known], ends - half_widths, ends + half_widths, color="black", linewidth=1)
-    for row, share in enumerate(steps.shares, start=1):
+    if known.any():
+        name = f"{level} interval of the step"
+        ax.hlines(rows[known], ends - half_widths, ends + half_widths, "black", lw=1, label=name)
+        _legend(ax)
+    for row, share in enumerate(["share", *steps.shares]):
         ax.text(1.01, row, share, transform=ax.get_yaxis_transform(), va="center", size="small")
     long, short = f"long model: {number(levels[0], 4)}", f"short model: {number(levels[-1], 4)}"
     _name_rows(ax, [long, *steps.labels, short])

@@ -116,7 +116,7 @@ class TreatmentMethods:
         treatment
             An unpenalized column. It may be left out if there is one besides the intercept.
         benchmark
-            Formula text whose terms count together, or a list of such.
+            Formula text whose terms count together, or a list or dict of such.
         kd
             How many times as related to the treatment the confounder is as the benchmark. A number
             or a list.

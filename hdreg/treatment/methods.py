@@ -75,6 +75,7 @@ class EffectEstimate:
     uses_every_control: bool = False  # whether it is regression adjustment on all of them
     balance: pd.DataFrame | None = None  # for a binary treatment
     noise_ratio: float = np.nan  # the deviation of the outcome's noise over that of the treatment's
+    row_weights: Floats | None = None  # (n,), up to a factor; of the adaptive and the randomized
 
 
 class EffectMethods:
@@ -96,6 +97,7 @@ class EffectMethods:
         self._outcome = treated.sample.y
         self.is_binary = is_binary(self._treatment)
         self._used_controls = np.arange(est.design.q)  # those of `sample`, in the fit's W
+        self.left_out: Positions = np.zeros(0, dtype=np.intp)  # the fit's columns, by `leave_out`
 
     def own_positions(self, positions: Positions) -> Positions:
         """The positions in `sample` of those of the fit's columns at `positions` that it has."""
@@ -108,6 +110,7 @@ class EffectMethods:
     def leave_out(self, positions: Positions) -> None:
         """Take the fit's columns at these `positions` out of the sample, before any estimate."""
         sample, omitted = self.sample, self.own_positions(positions)
+        self.left_out = np.union1d(self.left_out, positions)
         if len(omitted):
             kept = np.delete(np.arange(len(sample.labels)), omitted)
             self.sample = sample.only(kept)
@@ -149,6 +152,12 @@ class EffectMethods:
     def _variables(self, model: ControlModel) -> tuple[Floats, Floats]:
         """The unweighted treatment and outcome (n,), on the rows that the `model` keeps."""
         return model.on_rows(self._treatment), model.on_rows(self._outcome)
+
+    def _on_every_row(self, model: ControlModel, values: Floats) -> Floats:
+        """Some `values` on the `model`'s rows, with 0 for the singletons that it dropped."""
+        whole = np.zeros(len(self._outcome))
+        whole[model.rows] = values
+        return whole
 
     def estimate(self, method: EffectsRow) -> EffectEstimate:
         """The estimate of one method or benchmark, with all its cautions and notes.
@@ -296,6 +305,7 @@ class EffectMethods:
             posterior=True,
             balance=self._balance(self._model, effect.row_weights),
             noise_ratio=effect.noise_ratio,
+            row_weights=self._on_every_row(self._model, effect.row_weights),
         )
 
     def selection(self) -> EffectEstimate:
@@ -335,8 +345,7 @@ class EffectMethods:
         adjustment = adjust(model, treatment, outcome)
         if not adjustment.adjusted:
             notes.append(NOTHING_ADJUSTED)
-        residual = np.zeros(len(sample.y))
-        residual[model.rows] = adjustment.residual / model.design.free.root
+        residual = self._on_every_row(model, adjustment.residual / model.design.free.root)
         of_residual = self._difference_in_means(residual)
         partialled = model.design.free.split(treatment)[0]
         cautions = (
@@ -353,6 +362,7 @@ class EffectMethods:
             tuple(notes),
             balance=self._balance(model, adjustment.row_weights),
             noise_ratio=float(column_lengths(adjustment.residual) / column_lengths(partialled)),
+            row_weights=self._on_every_row(model, adjustment.row_weights),
         )
 
     @cached_property

@@ -103,3 +103,73 @@ def test_an_absorbed_factor_is_refused_with_the_way_out():
 def test_what_only_an_effect_refuses(res, groups, message):
     with pytest.raises(OptionError, match=message):
         res.effect().ovb(groups)
+
+
+class TestEntangledTerms:
+    NESTED = "y ~ unpen(D + C(state // 4) + C(state)) + x1"
+
+    @pytest.mark.parametrize("model", [NESTED, "y ~ unpen(D + C(state) + C(state // 4)) + x1"])
+    def test_a_short_model_is_the_refit_or_is_refused(self, model):
+        """Whichever factor lost its redundant columns, the other cannot leave alone."""
+        frame = Study(q=2).frame
+        res, refused = hdols(model, frame), 0
+        refits = {
+            "C(state)": "unpen(D + C(state // 4))",
+            "C(state // 4)": "unpen(D + C(state))",
+            "C(state) + C(state // 4)": "unpen(D)",
+        }
+        for omitted, kept in refits.items():
+            try:
+                short = res.ovb({"place": omitted}, "D").short
+            except OptionError as error:
+                assert "span" in str(error) and "+" not in omitted
+                refused += 1
+                for call in (res.effect("D").ovb, res.effect("D").sensitivity):
+                    with pytest.raises(OptionError, match="span"):
+                        call(omitted)
+            else:
+                assert short == pytest.approx(hdols(f"y ~ {kept} + x1", frame).params["D"])
+        assert refused >= 1
+        assert res.ovb(".", "D").short == pytest.approx(hdols("y ~ D", frame).params["D"])
+
+    def test_the_way_out_is_to_penalize_the_finer_factor(self):
+        frame = Study(q=2).frame
+        split = hdols("y ~ unpen(D + C(state // 4)) + C(state) + x1", frame).ovb("C(state)", "D")
+        assert split.long == pytest.approx(hdols(self.NESTED, frame).params["D"])
+        assert split.bse.notna().all()
+
+    @pytest.mark.parametrize(
+        "model", ["y ~ 0 + unpen(C(year) + D) + x1", "y ~ unpen(D) + pen(1) + C(year)"]
+    )
+    def test_an_effect_keeps_its_intercept(self, model):
+        effect = hdols(model, Study(q=2).frame).effect("D")
+        for call in (effect.ovb, effect.stability):
+            with pytest.raises(OptionError, match="would have no intercept"):
+                call("year")
+
+    def test_a_fit_says_that_it_loses_its_intercept(self):
+        frame = Study(q=2).frame
+        for start, said in (("0", True), ("1", False)):
+            split = hdols(f"y ~ {start} + unpen(C(year) + D)", frame).ovb("year", "D")
+            assert ("short model has no intercept" in str(split)) == said
+
+    def test_a_term_apart_from_its_product_has_a_note(self, res):
+        note = "is not in one group with its product"
+        for result in (res, res.effect()):
+            assert note in str(result.ovb("age"))
+            assert note not in str(result.ovb({"all": "age + x4 + age:x4"}))
+        assert note not in str(res.ovb(["age:x4"]))
+
+    def test_a_fit_with_free_products_of_the_treatment_has_their_caution(self):
+        split = hdols("y ~ unpen(D * age) + x1", Study(q=2).frame).ovb("x1", "D")
+        assert [caution.code for caution in split.cautions] == ["interacted"]
+
+    def test_groups_that_span_each_other_have_a_caution_and_no_steps(self):
+        res = hdols(self.NESTED, Study(q=2).frame)
+        groups = {"coarse": "C(state // 4) + x1", "fine": "C(state)"}
+        for result in (res.ovb(groups, "D"), res.effect("D").ovb(groups)):
+            assert [
+                "'coarse', 'fine'" in x for x in result.cautions if x.code == "unidentified"
+            ] == [True]
+        with pytest.raises(OptionError, match="span each other"):
+            res.effect("D").stability(groups)

@@ -130,7 +130,8 @@ def mixed(data, W, T, labels, strong, effect, confounded=True):
     def to_gamma(H, fit):
         return H @ fit.solver + fit.g * M.T @ fit.P
 
-    H = flat(W.T @ a)
+    rivals = W.T @ a, W.T @ residual(a, T, W[:, freed])
+    H = flat((rivals[0] + rivals[1]) / 2)
     fits, mass, median = over_shares(s, z, M @ H)
     A = np.array([to_gamma(H, fit).T @ L for fit in fits])
     estimates = mass @ (z @ A)
@@ -141,11 +142,8 @@ def mixed(data, W, T, labels, strong, effect, confounded=True):
     of_prediction = mass @ (np.array(within) + (z @ A - estimates) ** 2)
     of_effect = (mass @ (d @ A) * effect[1]) ** 2
 
-    K = residual(W, T) @ residual(W, T).T
-    half = ratios_at(0.0, directions(W, T, np.eye(n))[0])
-    rival = flat(W.T @ np.linalg.solve(np.eye(n) + half * K, a))
-    other = to_gamma(rival, Gls(s, z, M @ rival, median.g))
-    of_direction = (L.T @ (other - to_gamma(H, median)) @ z) ** 2
+    first, second = (to_gamma(x, Gls(s, z, M @ x, median.g)) for x in map(flat, rivals))
+    of_direction = (L.T @ (first - second) @ z) ** 2
 
     gamma = mass @ np.array([to_gamma(H, fit) @ z for fit in fits])
     indexes, R = W @ (with_total * gamma[:, None]), residual(np.eye(n), D, T)
@@ -162,7 +160,17 @@ def mixed(data, W, T, labels, strong, effect, confounded=True):
     ratios, df = np.transpose([sandwich(data, units, median, z, M @ H, x, left) for x in weights.T])
     variances = np.maximum(ratios, 1) * of_prediction + of_direction + of_effect
     df = np.minimum(df, min(Adjusted(a[None], R, r, data.ways, False).df[0], effect[2]))
-    return estimates, np.sqrt(variances + np.maximum(of_indexes, of_prior)), df
+    errors = np.sqrt(variances + np.maximum(of_indexes, of_prior))
+    return estimates, errors, df, a - weights[:, -1] @ units.coordinates
+
+
+def with_remainder(data, T, wanted, unexplained, of_effect):
+    """The `wanted` results, with the variance of the remainder added to that of the total."""
+    D = data["D"]
+    row_weights = unexplained - of_effect * (unexplained @ D) / (of_effect @ D)
+    R = residual(np.eye(len(D)), D, T)
+    variance = Adjusted(row_weights[None], R, data["y"], data.ways, False).variances[0]
+    return wanted[0], np.append(wanted[1][:-1], np.sqrt(wanted[1][-1] ** 2 + variance)), wanted[2]
 
 
 def sandwich(data, units, fit, z, X, weights, left):

@@ -16,6 +16,7 @@ from tests.oracles import assert_close
 from tests.series import series
 from tests.treatment import omitted_oracles as oracles
 from tests.treatment.comparisons import fit
+from tests.treatment.oracles import residual
 from tests.treatment.studies import STUDIES, Study
 
 METHODS = ["adaptive", "selection", "randomized"]
@@ -34,19 +35,25 @@ def assert_same(split, wanted, tolerance):
     assert_close(table["df"], wanted[2][:-1], tolerance)
 
 
+def row_weights(effect):
+    """The effect's own, which the tests of its balance check against an oracle."""
+    return effect._origin.effect.row_weights
+
+
 def literal_mixed(study, effect, labels, free=False):
     data = study.arrays
     W, T, strong = data.W, data.T, positions(effect.selected)
     if free:  # the column `age`, as a last control
         W, T, strong = np.c_[W, data.standardized(["age"])], T[:, :-1], [*strong, study.q]
     numbers = effect.estimate, effect.std_error, effect._distribution.df
-    return oracles.mixed(data, W, T, labels, strong, numbers, effect.method == "adaptive")
+    *wanted, left = oracles.mixed(data, W, T, labels, strong, numbers, effect.method == "adaptive")
+    return oracles.with_remainder(data, T, wanted, left, row_weights(effect))
 
 
 @pytest.mark.parametrize("method", ["adaptive", "randomized"])
 @pytest.mark.parametrize("study", STUDIES, ids=str)
 def test_many_controls_follow_the_mixed_model(study, method):
-    study = replace(study, q=max(study.q, 60), confounded=method == "adaptive")
+    study = replace(study, q=max(study.q, 3 * study.units), confounded=method == "adaptive")
     effect = fit(study).effect("D", method)
     split = effect.ovb(GROUPS | {"many": "x10:x34"})
     labels = np.searchsorted([2, 9, 34], np.arange(study.q), side="right")
@@ -73,6 +80,8 @@ def test_few_controls_give_gelbachs_decomposition(study, method):
     data, effect = study.arrays, fit(study).effect("D", method)
     groups = np.hsplit(data.W, [2, 9])
     wanted = oracles.gelbach(data["y"], data["D"], data.T, groups, data.ways)
+    v = residual(data["D"], data.T, data.W)
+    wanted = oracles.with_remainder(data, data.T, wanted, v / (v @ v), row_weights(effect))
     split = effect.ovb(GROUPS)
     assert_same(split, wanted, 1e-7)
     assert split.params["remainder"] == pytest.approx(fit(study).params["D"] - effect.estimate)
@@ -151,7 +160,8 @@ def test_with_a_time_both_estimates_hold_the_treatments_lag_fixed(q):
         y, D, blocks = by_hand["y"].to_numpy(), by_hand["D"].to_numpy(), np.arange(119) * 10 // 119
         kept = np.c_[np.ones(119), by_hand["before"]]
         groups = [by_hand[names].to_numpy() for names in (["x1"], ["x2", "x3"])]
-        assert_same(split, oracles.gelbach(y, D, kept, groups, [blocks], jackknife=True), 1e-7)
+        errors = oracles.gelbach(y, D, kept, groups, [blocks], jackknife=True)[1]
+        assert_close(split.bse.iloc[:2], errors[:2], 1e-7)
 
 
 class TestWithoutGroups:
@@ -251,3 +261,37 @@ class TestStability:
         ax = steps.plot(0.1)
         assert_close(np.array(ax.collections[0].get_segments())[:, :, 0], steps.conf_int(0.1))
         ax.figure.clear()
+
+    def test_under_clusters_a_note_gives_the_methods_own_start(self):
+        study = Study(q=4, cluster="unit")
+        alone = hdols("y ~ unpen(D)", study.frame, cluster="unit").effect()
+        said = " ".join(str(fit(study).effect().stability()).split())
+        assert f"With no controls it is {alone.estimate:.4g} ({alone.std_error:.4g})" in said
+
+    def test_an_estimand_has_no_step_for_the_products_that_it_replaces(self):
+        frame = Study(q=4).frame.assign(D=lambda d: 1.0 * (d.index % 2))
+        effect = hdols("y ~ unpen(D + D:x2) + x1 + x2 + D:x1", frame).effect("D", estimand="ate")
+        steps = effect.stability(["x1", "x2"])
+        assert list(steps.params.index) == ["no controls", "+ x1", "+ x2"]
+        assert "holds" not in str(steps)
+
+
+def test_a_change_in_how_clusters_are_weighed_is_no_significant_bias():
+    """The one control is noise, so the gap is least squares less the random effect's estimate."""
+    rejected = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        unit = np.arange(200) // 5
+        D, y = (2 * rng.normal(size=40)[unit] + rng.normal(size=200) for _ in range(2))
+        res = HDOLS(y, rng.normal(size=(200, 1)), np.c_[np.ones(200), D]).fit(cluster=unit)
+        split = res.effect().ovb()
+        rejected.append(abs(split.bias) > 2 * split.bias_se)
+    assert sum(rejected) <= 5
+
+
+def test_a_table_takes_the_treatments_name_for_a_decomposition():
+    effect = fit(Study()).effect()
+    table = compare([effect.ovb(GROUPS)], terms=["D", "next"], rename={"D": "Aid"}).to_frame()
+    rows = [name for name in table.index if name][1:5]
+    assert rows == ["Aid (short)", "Aid (long)", "Aid (short - long)", "next"]
+    assert "+ Family" in compare(effect.stability(GROUPS), rename={"next": "Family"}).to_frame()

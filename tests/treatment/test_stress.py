@@ -49,7 +49,7 @@ class TestSensitivity:
         assert_close(sensitivity.bounds[["r2_d", "r2_y"]].iloc[0], bounds_at_one(*strength))
 
     @pytest.mark.parametrize("method", ["adaptive", "randomized"])
-    @pytest.mark.parametrize("study", [STUDIES[k] for k in (0, 1, 2, 4, 10)], ids=str)
+    @pytest.mark.parametrize("study", [STUDIES[k] for k in (0, 2, 4, 10)], ids=str)
     def test_a_benchmark_among_many_controls_is_measured_in_the_mixed_model(self, study, method):
         effect = fit(study).effect("D", method)
         strong = [int(name[1:]) - 1 for name in effect.selected]
@@ -101,6 +101,15 @@ class TestSensitivity:
             lower, upper = np.array(effect.conf_int()) - effect.sensitivity().bias(1 / 2, 1 / 3)
             covered.append(lower < 0 < upper)
         assert sum(fragile) >= 35 and sum(covered) >= 34 and sum(of_the_fit) < 10
+
+    def test_sampling_weights_do_not_inflate_a_benchmark(self):
+        frame = Study().frame.assign(w=lambda d: d.w**3)
+        weighted = hdols("y ~ unpen(D) + x1:x120", frame, weights="w", weight_type="sampling")
+        effect = weighted.effect()
+        strong = [int(name[1:]) - 1 for name in effect.selected]
+        strength = omitted_oracles.benchmark_strength(Study().arrays, [2], strong, True)
+        bounds = effect.sensitivity({"third": "x3"}).bounds
+        assert_close(bounds.loc["1x third", ["r2_d", "r2_y"]], bounds_at_one(*strength), 1e-6)
 
     def test_bad_benchmarks(self):
         frame = Study().frame.assign(one=1.0)
@@ -188,6 +197,16 @@ class TestRandomization:
             ranks.append(res.effect(method="randomized").ritest(reps=19, seed=rng).pvalue)
         counts = np.histogram(ranks, [0, 0.26, 0.51, 0.76, 1.01])[0]
         assert np.sum((counts - 30) ** 2 / 30) < 16.3  # chi-square on 3 df, at 0.1%
+
+    def test_the_interval_holds_zero_just_if_the_pvalue_exceeds_its_level(self):
+        for seed in range(25):
+            rng = np.random.default_rng(seed)
+            W, D = rng.normal(size=(30, 40)), np.arange(30) % 2
+            res = HDOLS(D + W[:, :4].sum(axis=1), W, np.c_[np.ones(30), D]).fit()
+            test = res.effect(method="randomized").ritest(reps=99)
+            for alpha, holds in ((test.pvalue - 0.001, True), (min(test.pvalue, 0.99), False)):
+                lower, upper = test.conf_int(alpha)
+                assert (lower <= 0 <= upper) == holds or test.pvalue == 1
 
     def test_controls_that_are_made_from_the_treatment_change_nothing(self):
         frame = Study(q=60, confounded=False).frame

@@ -134,17 +134,20 @@ class Studentized:
         return permutation_pvalue(is_as_extreme(sizes[1:], sizes[0], 0.0, SOLVED))
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        """The ends of the smallest interval that holds every effect with a p-value above alpha."""
+        """The ends of the interval of the effects with a p-value above alpha."""
         return self._end(alpha, -1.0), self._end(alpha, 1.0)
 
     def _end(self, alpha: float, side: float) -> float:
         """The farthest effect on this `side` of the estimate that the test does not reject.
 
-        It is sought on a grid, which holds 0 so that the interval agrees with the p-value, and
-        then by bisection.
+        It is sought on a grid, and then by bisection. A change of adjustment can leave a gap among
+        those effects. The search stops at one that holds 0, so that it agrees with the p-value.
         """
         distances = (self._error or self.rounding or 1.0) * _DISTANCES
-        distances = np.union1d(distances, [max(-side * self.estimate, 0.0)])
+        if (to_zero := -side * self.estimate) > 0:
+            distances = np.union1d(distances, [to_zero])
+            if self.pvalue(0.0) <= alpha:
+                distances = distances[distances <= to_zero]
 
         def accepts(distance: float) -> bool:
             return self.pvalue(self.estimate + side * distance) > alpha

@@ -8,7 +8,7 @@ Cinelli, Newey, Sharma and Syrgkanis 2022). See docs/methods.md, "The sensitivit
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -109,7 +109,11 @@ def effect_under_stress(origin: Origin) -> Stressed:
 def _notes(model: EffectModel) -> Iterator[str]:
     """The notes on what the two R2 are shares of, and on the adjusted intervals."""
     method = model.origin.method
-    yield f"The interval is the {method} effect's own, shifted by the bias."
+    yield (
+        f"An adjusted interval is the {method} effect's own, shifted by a bias that is taken as "
+        "known. A fit with the confounder would have another error, and a larger one if it "
+        "explains much of the treatment."
+    )
     if method == "selection":
         yield "R2 here is a share of what the selected controls leave."
     elif not model.ordinary:
@@ -144,10 +148,12 @@ def _in_the_mixed_model(model: EffectModel, benchmark: Positions) -> tuple[float
     """A benchmark's two partial R2 when the other controls' coefficients are random.
 
     The benchmark and the strong controls have flat priors. The adaptive effect's clusters are
-    allowed for as in its step 1.
+    allowed for as in its step 1. Sampling weights are left out.
     """
     kept = np.delete(np.arange(len(model.sample.labels)), benchmark)
     others = model.sample.only(kept)
+    if model.origin.est.options.weight_type == "sampling":  # light rows would pass for quiet ones
+        others = replace(others, weights=None)
     position = int(np.searchsorted(kept, model.position))
     without = ControlModel.without(others, [position], model.dependence, model.treatment)
     free, treatment = without.design.free, without.on_rows(model.treatment)

@@ -21,7 +21,7 @@ from hdreg.analysis.gelbach import ImbalanceSampling, by_group, contribution_est
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError
-from hdreg.numerics.arrays import Floats, Positions
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_squares, less_projection, mul, scale_rows
 from hdreg.numerics.rounding import TINY
 from hdreg.storage.indicator_matrix import compressed
@@ -30,7 +30,12 @@ from hdreg.treatment.adaptive.clusters import allowing_for_clusters, means_of
 from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import orthonormal_variables
-from hdreg.treatment.omitted.flat import FlatPrior, by_ridge, small_groups, sparse_column_squares
+from hdreg.treatment.omitted.flat import (
+    FlatPrior,
+    imbalances_beside,
+    small_groups,
+    sparse_column_squares,
+)
 from hdreg.treatment.omitted.mixed import GeneralizedFit, SharePosterior, padded
 from hdreg.treatment.omitted.origin import EffectModel
 
@@ -97,24 +102,29 @@ class MixedContributions:
         loadings = by_group(imbalances, self._members)
         self._loadings = sp.hstack([loadings, sp.csc_matrix(loadings.sum(axis=1))], format="csc")
         strong = np.searchsorted(grouped, np.append(free, effect.strong))
-        self._prior = self._flat_prior(strong, imbalances)
+        self._freed = self._freed_columns(strong)
+        self._rivals = imbalances, imbalances_beside(model, self._row_weights, self._freed)
+        self._prior = self._flat_prior(np.mean(self._rivals, axis=0))
         self._posterior = SharePosterior(
             self._data, self._data.rows[:, 1], padded(self._prior.coordinates, self._data)
         )
         self._median = self._posterior.median()
 
-    def _flat_prior(self, strong: Positions, imbalances: Floats) -> FlatPrior:
-        """The flat prior: on the `strong` columns, and if the controls may confound, by group.
+    def _freed_columns(self, strong: Positions) -> Mask:
+        """The columns with a flat prior: the `strong`, and unless randomized the small groups.
 
         A chance imbalance is unrelated to the coefficients, so shrinking them is then no bias.
         """
-        model, count = self._model, self._directions.count
-        varying = model.controls.squares > 0
-        freed = np.isin(np.arange(model.design.q), strong) & varying
-        if self._confounded:
-            freed = small_groups(self._members, freed, varying, count)
-        along = imbalances * self._confounded
-        prior = FlatPrior.along(model, self._directions, freed, along, self._members)
+        varying = self._model.controls.squares > 0
+        freed = np.isin(np.arange(len(varying)), strong) & varying
+        if not self._confounded:
+            return freed
+        return small_groups(self._members, freed, varying, self._directions.count)
+
+    def _flat_prior(self, imbalances: Floats) -> FlatPrior:
+        """The prior that is flat for the freed columns, and by group along these `imbalances`."""
+        count, along = self._directions.count, imbalances * self._confounded
+        prior = FlatPrior.along(self._model, self._directions, self._freed, along, self._members)
         if count - prior.rotation.shape[1] < _FEWEST_DF:
             raise IdentificationError(
                 "The groups leave no rows or clusters to show the noise. Use fewer groups, or keep "
@@ -137,19 +147,19 @@ class MixedContributions:
         return fit.predictor(mul(prior.rotation.T, self._along(prior)), self._images)
 
     def _of_direction(self) -> Floats:
-        """The squared change (k + 1,) in the predictions if other directions are freed instead.
+        """The squared difference (k + 1,) between the predictions under the two rival directions.
 
-        Those are the treatment's ridge coefficients, which the outcome's follow if the groups
-        confound evenly. The data seldom tell which is right. Both are taken at the median share.
+        The plain imbalances take too much from a freed group if the others confound beside it.
+        Those beside the freed columns take too little if the others are correlated with it. The
+        data seldom tell which holds, so the prediction frees their mean. Both are taken at the
+        median share.
         """
-        model, fit = self._model, self._median
-        if not self._confounded:
-            return np.zeros(len(self._members) + 1)
-        vector = by_ridge(model, self._row_weights)
-        rival = FlatPrior.along(model, self._directions, self._prior.freed, vector, self._members)
-        z = self._data.rows[:, 1]
-        other = GeneralizedFit.of(self._data, z, padded(rival.coordinates, self._data), fit.ratio)
-        return (z @ (self._predictor(other, rival) - self._predictor(fit, self._prior))) ** 2
+        z, predictions = self._data.rows[:, 1], []
+        for prior in map(self._flat_prior, self._rivals):
+            flat = padded(prior.coordinates, self._data)
+            fit = GeneralizedFit.of(self._data, z, flat, self._median.ratio)
+            predictions.append(z @ self._predictor(fit, prior))
+        return (predictions[0] - predictions[1]) ** 2
 
     @cached_property
     def _predicted(self) -> _Predicted:
@@ -197,7 +207,7 @@ class MixedContributions:
         indexes = np.zeros((self._sampling.row_weights.shape[1], self._indexes.shape[1]))
         indexes[model.rows] = scale_rows(1 / model.design.free.root, self._indexes)
         by_column = model.controls.score_squares(self._row_weights, model.clusters)
-        by_column = self._predicted.signal * by_column * ~self._prior.freed
+        by_column = self._predicted.signal * by_column * ~self._freed
         of_prior = [*(by_column[columns].sum() for columns in self._members), by_column.sum()]
         return np.maximum(self._sampling.variances(indexes), of_prior)
 
@@ -233,6 +243,14 @@ class MixedContributions:
         rotation = self._prior.rotation
         undetermined = less_projection(self._along(self._prior), rotation)
         return np.abs(rotation @ self._predicted.flat) @ np.abs(undetermined)
+
+    def total_row_weights(self) -> Floats:
+        """The row weights (n,) on r of the sum of the contributions, at the median share."""
+        duals = self._directions.duals
+        row_weights = np.zeros(self._sampling.row_weights.shape[1])
+        A = self._predictor(self._median, self._prior)
+        row_weights[self._model.rows] = mul(duals, A[: duals.shape[1], -1])
+        return row_weights
 
     def estimates(self) -> Estimates:
         """The groups' contributions and then their total, with errors and degrees of freedom.

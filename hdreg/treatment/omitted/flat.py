@@ -16,11 +16,11 @@ import scipy.sparse as sp
 
 from hdreg.analysis.gelbach import by_group
 from hdreg.numerics.arrays import Floats, Mask, Positions
-from hdreg.numerics.blas import mul, thin_svd
+from hdreg.numerics.blas import less_projection, mul, thin_svd
+from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import NEGLIGIBLE, is_rounding
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions
-from hdreg.treatment.signal_share import Shares
 
 _MOST_FLAT = 0.6  # of the directions; chosen by simulation
 
@@ -37,7 +37,6 @@ class FlatPrior:
     Those are H @ `rotation`. Collinear columns leave the other combinations to the prior.
     """
 
-    freed: Mask  # (q,), the columns that are flat on their own
     directions: sp.csc_matrix  # H
     rotation: Floats  # (d, h), with orthonormal columns
     coordinates: Floats  # (r, h): M H @ rotation, with full column rank
@@ -58,10 +57,10 @@ class FlatPrior:
         others = others[:, lengths > 0].multiply(1 / lengths[lengths > 0])
         H = sp.hstack([own, others], format="csc")
         if not H.shape[1] or not len(directions.values):
-            return cls(freed, H, np.zeros((H.shape[1], 0)), np.zeros((len(directions.values), 0)))
+            return cls(H, np.zeros((H.shape[1], 0)), np.zeros((len(directions.values), 0)))
         left, sizes, right = thin_svd(mul(directions.duals.T, model.design.controls.dot(H)))
         real = ~is_rounding(sizes**2, beside=directions.values.max(), rule=NEGLIGIBLE)
-        return cls(freed, H, right[real].T, left[:, real] * sizes[real])
+        return cls(H, right[real].T, left[:, real] * sizes[real])
 
 
 def small_groups(
@@ -83,12 +82,7 @@ def small_groups(
     return freed
 
 
-def by_ridge(model: ControlModel, row_weights: Floats) -> Floats:
-    """The treatment's ridge coefficients (q,) on the controls, up to a factor.
-
-    Its `row_weights` (n,) are the partialled treatment, scaled. The signal share is a half.
-    """
-    by_row = model.directions
-    signal = Shares(by_row.values).ratios_at(np.array([0.5])) * by_row.values
-    fitted = mul(by_row.vectors, signal / (1 + signal) * mul(by_row.vectors.T, row_weights))
-    return model.controls.products(row_weights - fitted)
+def imbalances_beside(model: ControlModel, row_weights: Floats, freed: Mask) -> Floats:
+    """The imbalances (q,) in what the `freed` columns leave of the `row_weights` (n,)."""
+    fitted = span(model.controls.dense(np.flatnonzero(freed)))
+    return model.controls.products(less_projection(row_weights, fitted))

@@ -13,6 +13,7 @@ from hdreg.analysis.randomization.results import RandomizationTest
 from hdreg.analysis.sensitivity import Sensitivity
 from hdreg.choices import EffectsRow
 from hdreg.design.term_groups import Grouped
+from hdreg.errors import OptionError, listing
 from hdreg.formula.callers import callers_names
 from hdreg.numerics.arrays import Positions
 from hdreg.progress import tracked
@@ -21,7 +22,7 @@ from hdreg.treatment.omitted.confounder import effect_under_stress
 from hdreg.treatment.omitted.origin import EffectModel, Origin
 from hdreg.treatment.omitted.redrawn import adjusted_outcome
 from hdreg.treatment.omitted.split import decompose
-from hdreg.treatment.omitted.stability import NO_CONTROLS, Stability
+from hdreg.treatment.omitted.stability import NO_CONTROLS, Stability, on_weighing_clusters
 
 
 class OmittedMethods:
@@ -90,7 +91,11 @@ class OmittedMethods:
         origin.require_estimate("stability")
         model = EffectModel(origin)
         chosen = model.groups(groups, self._context(callers_names()))
-        model.own(chosen.positions)  # refuses columns that cannot be left out
+        if chosen.entangled:
+            raise OptionError(
+                f"The groups {listing(chosen.entangled)} have factors that span each other, so one "
+                "cannot be added alone. Join them, or take the finer factor out of unpen()."
+            )
         names, members = list(chosen.members), list(chosen.members.values())
         steps = {}
         for added in tracked(range(len(names) + 1), "adding controls"):
@@ -98,7 +103,11 @@ class OmittedMethods:
             controls = {name: place < added for place, name in enumerate(names)}
             label = f"+ {names[added - 1]}" if added else NO_CONTROLS
             steps[label] = self._step(origin.method if added else NO_CONTROLS, omitted, controls)
-        return Stability(origin, steps, list(model.notes_on(chosen)))
+        notes = list(model.notes_on(chosen))
+        if origin.method == "adaptive" and model.dependence.clustered and not origin.estimand:
+            alone = self._step(origin.method, np.append(origin.omitted, chosen.positions), {})
+            notes.append(on_weighing_clusters(alone))
+        return Stability(origin, steps, notes)
 
     def sensitivity(
         self, benchmark: Any = None, kd: Any = 1, ky: Any = None, alpha: float = 0.05
@@ -110,7 +119,7 @@ class OmittedMethods:
         Parameters
         ----------
         benchmark
-            Formula text whose terms count together, or a list of such.
+            Formula text whose terms count together, or a list or dict of such.
         kd
             How many times as related to the treatment the confounder is as the benchmark. A number
             or a list.

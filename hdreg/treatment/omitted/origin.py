@@ -20,10 +20,12 @@ from hdreg.numerics.arrays import Positions
 from hdreg.numerics.groups import is_constant_within
 from hdreg.report.row_count import RowCount
 from hdreg.treatment.control_model import adjusted_cov_type
-from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
+from hdreg.treatment.estimands import methods_for
+from hdreg.treatment.methods import METHODS, EffectEstimate
 
-_ROWS_EACH = 4  # for each control, from which least squares needs no shrinkage
+_ROWS_EACH = 2  # for each control, from which least squares stands for the effect's model
 _UNITS_EACH = 2  # for each group, as every group costs the mixed model a degree of freedom
+_UNITS_BY_TERM = 4  # for each term, from which every one has a row by default
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,11 @@ class EffectModel:
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
         fitted = origin.est.sample
-        self._unused = origin.omitted
+        self._methods = methods_for(origin.est, origin.treatment, origin.estimand)
+        self._methods.leave_out(origin.omitted)
         if origin.method == "randomized":
-            built = fitted.m + controls_built_from(fitted, origin.position)
-            self._unused = np.union1d(self._unused, built)
-        self._methods = EffectMethods(origin.est, origin.treatment)
-        self._methods.leave_out(self._unused)
+            self._methods.leave_out(fitted.m + controls_built_from(fitted, origin.position))
+        self._unused = self._methods.left_out
         self.sample = self._methods.sample
         self.position = self._methods.position
         self.dependence = self._methods.dependence
@@ -111,7 +112,7 @@ class EffectModel:
         """The least-squares fit that stands for the effect's model, with its columns; or None.
 
         For double selection that is its final regression. Otherwise it has every control, if there
-        are four rows for each and they do not span the treatment.
+        are two rows for each and they do not span the treatment.
         """
         columns = np.arange(len(self.sample.labels))
         if self.origin.method == "selection":
@@ -124,15 +125,14 @@ class EffectModel:
         est, position = self.least_squares(columns)
         return (est, columns) if is_estimable(est.design, position) else None
 
-    @property
-    def most_groups(self) -> int:
-        """The most groups that the mixed model can tell apart: half of its independent units."""
+    def _units(self, by_rows: bool) -> int:
+        """The rows less the free terms; or unless `by_rows`, any clusters treated as wholes."""
         design = self.origin.est.design
-        units = design.rank + design.df_resid
-        for way in self.dependence.ways:
-            if is_constant_within(self.treatment, way.codes):
-                units = min(units, way.count)
-        return max(units // _UNITS_EACH, 1)
+        counts = [design.rank + design.df_resid]
+        if not by_rows:
+            ways = self.dependence.ways
+            counts += [way.count for way in ways if is_constant_within(self.treatment, way.codes)]
+        return min(counts)
 
     def groups(self, wanted: Any, context: Mapping[str, Any]) -> TermGroups:
         """The `wanted` groups in the fit, and last any "other controls" that they leave.
@@ -143,10 +143,27 @@ class EffectModel:
         fitted = self.origin.est.sample
         controls = np.setdiff1d(np.arange(fitted.m, len(fitted.labels)), self._unused)
         groups = self._by_term(controls) if wanted is None else self._named(wanted, context)
+        if reserved := {OTHER_CONTROLS, REMAINDER} & groups.members.keys():
+            raise OptionError(
+                f"The table has a row {min(reserved)!r} of its own. Give that group or term "
+                "another name, in a dict."
+            )
         others = np.setdiff1d(controls, groups.positions)
         if len(others):
-            return replace(groups, members={**groups.members, OTHER_CONTROLS: others})
+            groups = replace(groups, members={**groups.members, OTHER_CONTROLS: others})
+        self._require_constant_without(groups)
         return groups
+
+    def _require_constant_without(self, groups: TermGroups) -> None:
+        """Raise an OptionError if the fit has a constant, and only the `groups` supply it."""
+        kept = np.delete(np.arange(len(self.sample.labels)), self.own(groups.positions))
+        if self.origin.est.design.spans_constant:
+            short = self.sample.only(kept).factorize(standardize=False)
+            if not short.spans_constant:
+                raise OptionError(
+                    "The model without these controls would have no intercept. Fit it with an "
+                    "unpenalized one."
+                )
 
     def _named(self, wanted: Any, context: Mapping[str, Any]) -> TermGroups:
         """The user's groups, with just the columns that the effect uses."""
@@ -158,10 +175,6 @@ class EffectModel:
                 f"{listing(names)} is in the data, but not a term of the model. Fit it with them."
             )
         groups = request.in_model(self.origin.position, est.design.free.constant)
-        if reserved := {OTHER_CONTROLS, REMAINDER} & groups.members.keys():
-            raise OptionError(
-                f"The table has a row {min(reserved)!r} of its own. Rename the group."
-            )
         if est.design.free.constant in groups.positions.tolist():
             raise OptionError("The intercept stays in every model. Take it out of the groups.")
         if not len(self._unused):
@@ -177,40 +190,36 @@ class EffectModel:
         fitted = self.origin.est.sample
         if not len(controls):
             raise OptionError(
-                "The model has no penalized controls. Name the terms to leave out, or pass '.' for "
-                "all of them."
+                "The model has no penalized controls. If it has unpenalized ones, name those to "
+                "leave out, or pass '.' for all of them."
             )
         spec = fitted.source.spec if fitted.source else None
         terms = by_term(controls.tolist(), fitted.labels, spec)
-        if len(terms.members) <= self.most_groups or self.has_few_controls:
+        by_rows = self.origin.method != "selection" and self.ordinary is not None
+        if len(terms.members) <= max(self._units(by_rows) // _UNITS_BY_TERM, 1):
             return terms
         strong = set((fitted.m + self.origin.effect.selected).tolist())
         members = {name: own for name, own in terms.members.items() if not strong.isdisjoint(own)}
         return TermGroups(members, abridged=True)
 
-    @property
-    def has_few_controls(self) -> bool:
-        """Whether least squares on all the controls stands for the effect's model."""
-        return self.origin.method != "selection" and self.ordinary is not None
-
     def notes_on(self, groups: TermGroups) -> Iterator[str]:
         """The notes on what the model without the `groups` holds fixed, and on their choice."""
-        sample, fitted = self.sample, self.origin.est.sample
-        apart = {self.position, *self.own(groups.positions).tolist()}
-        held = [sample.labels[j] for j in range(sample.m) if j not in apart]
-        if self.origin.est.design.free.constant is not None:
-            intercept = fitted.labels[self.origin.est.design.free.constant]
-            held = [name for name in held if name != intercept]
-        if held := [*(factor.name for factor in fitted.absorbed), *held]:
+        est, fitted = self.origin.est, self.origin.est.sample
+        apart = {self.origin.position, *groups.positions.tolist(), *self._unused.tolist()}
+        free = [j for j in est.terms.candidates if j not in apart]
+        terms = by_term(free, fitted.labels, fitted.source.spec if fitted.source else None)
+        if held := [*(factor.name for factor in fitted.absorbed), *terms.members]:
             yield f"Every estimate holds {listing(held, 4)} fixed."
+        yield from self._methods.notes_on_rows
         if groups.abridged:
             yield "The terms are too many to list, so only the strong ones have a row. Name groups."
 
     def require_room_for(self, groups: TermGroups) -> None:
         """Raise an IdentificationError if the mixed model cannot tell so many groups apart."""
         count = len(groups.members.keys() - {OTHER_CONTROLS})
-        if count > self.most_groups and not groups.abridged:
+        most = max(self._units(by_rows=False) // _UNITS_EACH, 1)
+        if count > most and not groups.abridged:
             raise IdentificationError(
                 f"There are {count:,} groups or terms, and the rows or clusters can tell at most "
-                f"{self.most_groups:,} apart. Join them in a dict, as in {{'first': 'x1:x50'}}."
+                f"{most:,} apart. Join them in a dict, as in {{'first': 'x1:x50'}}."
             )

@@ -17,8 +17,10 @@ from hdreg.analysis.decomposition import (
 )
 from hdreg.analysis.gelbach import Gelbach, ImbalanceSampling
 from hdreg.covariance.estimates import Estimates
+from hdreg.design.entangled import product_notes
 from hdreg.design.term_groups import OTHER_CONTROLS, REMAINDER, TermGroups
 from hdreg.errors import listing
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.report.column import covariance_rows, robust_name
 from hdreg.treatment.omitted.contributions import MixedContributions
@@ -35,18 +37,40 @@ def decompose(origin: Origin, wanted: Any, context: Mapping[str, Any]) -> Decomp
     members = [model.own(positions) for positions in groups.members.values()]
     kept = np.delete(np.arange(len(model.sample.labels)), np.concatenate(members))
     short, position = model.least_squares(kept)
+    sampling = ImbalanceSampling(short, position)
     if model.ordinary:
         long, columns = model.ordinary
         members = [np.flatnonzero(np.isin(columns, own)) for own in members]
         estimates = Gelbach(short, position, long).estimates([*members, np.concatenate(members)])
+        unexplained = long.design.row_weights(np.array([model.position]))[0]
     else:
         model.require_room_for(groups)
-        sampling = ImbalanceSampling(short, position)
-        estimates = MixedContributions(model, members, sampling).estimates()
+        mixed = MixedContributions(model, members, sampling)
+        estimates = mixed.estimates()
+        unexplained = sampling.row_weights[0] - mixed.total_row_weights()
+    of_remainder = _remainder_variance(model, sampling, unexplained)
+    estimates.error[-1] = np.sqrt(estimates.error[-1] ** 2 + of_remainder)
     without = Reported.of(short.inference.estimates(np.array([position])))
     idle, undetermined = without_an_error(groups, estimates)
     gap = _gap(origin, groups, without.value, estimates, list(_notes(model, groups, idle)))
     return Decomposition(gap, _inference(model, gap, without, estimates, undetermined))
+
+
+def _remainder_variance(
+    model: EffectModel, sampling: ImbalanceSampling, unexplained: Floats
+) -> float:
+    """The variance of the remainder u'(y - tau D), for the row weights u that are `unexplained`.
+
+    It matters where the effect weighs the rows otherwise than least squares does, as with clusters.
+    Double selection has no remainder.
+    """
+    of_effect = model.origin.effect.row_weights
+    if of_effect is None:
+        return 0.0
+    weights = model.sample.weights
+    treatment = model.treatment if weights is None else model.treatment * np.sqrt(weights)
+    slope = (unexplained @ treatment) / (of_effect @ treatment)
+    return sampling.variance_of(unexplained - slope * of_effect)
 
 
 def _gap(
@@ -86,7 +110,7 @@ def _inference(
     origin = model.origin
     effect = origin.effect.distribution
     cautions = list(origin.effect.cautions)
-    if undetermined:
+    if undetermined := list(dict.fromkeys([*undetermined, *gap.groups.entangled])):
         cautions.append(open_caution(undetermined))
     bias = Estimates(np.array([gap.short - gap.long]), estimates.error[-1:], estimates.df[-1:])
     return GapInference(
@@ -121,6 +145,9 @@ def _notes(model: EffectModel, groups: TermGroups, idle: Sequence[str]) -> Itera
             "The contributions come from a mixed model, and their coverage is known from "
             "simulations. The remainder is the chance imbalance in the noise."
         )
+    if origin.method == "adaptive" and model.dependence.clustered:
+        yield "The effect weighs the clusters otherwise than short does, which is in the remainder."
+    yield from product_notes(origin.est.sample, groups.members)
     if origin.method == "randomized":
         yield "Under random assignment every contribution is chance, and is 0 in the population."
     if idle:

@@ -11,6 +11,7 @@ import pandas as pd
 from hdreg.caution import Caution, attributed
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import require_level
+from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.report import cells, plots
 from hdreg.report.result import Estimated, OwnTests
 from hdreg.report.summary import Summary
@@ -21,6 +22,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NO_CONTROLS: Final = "no controls"
+
+
+def on_weighing_clusters(alone: Estimated) -> str:
+    """The note that gives the adaptive effect `alone`, without the groups, under clusters."""
+    estimate, error = (cells.number(x.item(), 4) for x in (alone.params, alone.bse))
+    return (
+        f"The adaptive effect weighs the clusters otherwise than least squares does. With no "
+        f"controls it is {estimate} ({error}), so only the change from there is due to them."
+    )
 
 
 class Stability(Estimated):
@@ -55,7 +65,9 @@ class Stability(Estimated):
         return OwnTests.stacked([step._estimates for step in self._steps.values()])
 
     def _more_columns(self) -> Mapping[str, object]:
-        return {"change": np.diff(self._values, prepend=np.nan)}
+        change = np.diff(self._values, prepend=np.nan)
+        change[is_rounding(np.abs(change), beside=self._values, rule=ACCURACY)] = 0.0
+        return {"change": change}
 
     def _checks(self) -> tuple[Caution, ...]:
         """The cautions of all the steps, each once and `about` the steps that raised it."""
@@ -85,8 +97,8 @@ class Stability(Estimated):
 
     def _notes(self) -> Iterator[str]:
         yield (
-            "Each row has the controls of those above it too. So a change depends on the order of "
-            "the groups, and a contribution in ovb() does not."
+            "The first row is least squares. Each other has the controls of those above it too, so "
+            "a change depends on the order of the groups."
         )
         yield from self._notes_on_steps
 
