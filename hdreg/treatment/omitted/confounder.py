@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from hdreg.analysis.confounder import (
     NO_VARIATION,
@@ -32,7 +33,7 @@ from hdreg.treatment.adaptive.clusters import allowing_for_clusters
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import orthonormal_variables
 from hdreg.treatment.distributions import Distribution, StudentT
-from hdreg.treatment.omitted.mixed import SharePosterior, padded
+from hdreg.treatment.omitted.mixed import fits_by_share, padded, posterior_median
 from hdreg.treatment.omitted.origin import EffectModel, Origin
 from hdreg.treatment.reml import Coordinates
 
@@ -187,7 +188,9 @@ def _share(data: Coordinates, target: Floats, given: Floats, benchmark: Floats) 
     own = orthonormal_basis(less_projection(benchmark, before), SOLVED)
     if not own.shape[1]:
         raise IdentificationError(SPANNED_BENCHMARK)
-    fit = SharePosterior(data, target, np.hstack([before, own])).median()
+    flat = np.hstack([before, own])
+    mass = special.softmax([fit.log_likelihood for fit in fits_by_share(data, target, flat)])
+    fit = posterior_median(data, target, flat, mass)
     of_given, of_benchmark = np.hsplit(fit.basis, [before.shape[1]])
     unlisted = data.count - len(data.values)  # a few rows stand for all the unreached directions
     precision = fit.whitener**2 @ (1 - row_squares(of_given)) + unlisted

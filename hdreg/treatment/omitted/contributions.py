@@ -11,11 +11,13 @@ See docs/methods.md, "The decomposition of an effect".
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy import special
 
 from hdreg.analysis.gelbach import ImbalanceSampling, by_group, contribution_estimates, is_open
 from hdreg.covariance.estimates import Estimates
@@ -36,15 +38,14 @@ from hdreg.treatment.omitted.flat import (
     small_groups,
     sparse_column_squares,
 )
-from hdreg.treatment.omitted.mixed import GeneralizedFit, SharePosterior, padded
+from hdreg.treatment.omitted.mixed import GeneralizedFit, fits_by_share, padded, posterior_median
 from hdreg.treatment.omitted.origin import EffectModel
 
 _FEWEST_DF = 3
 
 
-@dataclass(frozen=True)
-class _Predicted:
-    """Posterior means over the signal's share, for k groups and then their total."""
+class _Predicted(NamedTuple):
+    """The mixed model's predictions, for k groups and then their total."""
 
     contributions: Floats  # (k + 1,)
     variances: Floats  # (k + 1,), given the effect and the imbalances
@@ -52,6 +53,13 @@ class _Predicted:
     flat: Floats  # (h,): the flat coefficients
     dual: Floats  # (rows,): the random coefficients are M' times this
     signal: Floats  # (): the prior variance of a random coefficient
+
+
+def _averaged(by_share: Sequence[_Predicted], mass: Floats) -> _Predicted:
+    """The posterior means of the predictions, with the variance between the shares added."""
+    means = _Predicted(*(mass @ np.array(values) for values in zip(*by_share, strict=True)))
+    between = mass @ np.array([(x.contributions - means.contributions) ** 2 for x in by_share])
+    return means._replace(variances=means.variances + between)
 
 
 def _as_controls(sample: Sample, free: Positions) -> Sample:
@@ -105,10 +113,11 @@ class MixedContributions:
         self._freed = self._freed_columns(strong)
         self._rivals = imbalances, imbalances_beside(model, self._row_weights, self._freed)
         self._prior = self._flat_prior(np.mean(self._rivals, axis=0))
-        self._posterior = SharePosterior(
-            self._data, self._data.rows[:, 1], padded(self._prior.coordinates, self._data)
-        )
-        self._median = self._posterior.median()
+        regression = self._data, self._data.rows[:, 1], padded(self._prior.coordinates, self._data)
+        by_share = [(x.log_likelihood, self._predict(x)) for x in fits_by_share(*regression)]
+        mass = special.softmax([log_likelihood for log_likelihood, _ in by_share])
+        self._predicted = _averaged([predicted for _, predicted in by_share], mass)
+        self._median = posterior_median(*regression, mass)
 
     def _freed_columns(self, strong: Positions) -> Mask:
         """The columns with a flat prior: the `strong`, and unless randomized the small groups.
@@ -161,28 +170,20 @@ class MixedContributions:
             predictions.append(z @ self._predictor(fit, prior))
         return (predictions[0] - predictions[1]) ** 2
 
-    @cached_property
-    def _predicted(self) -> _Predicted:
-        """The predictions, averaged over the signal's share.
-
-        At one share, A'z has the error variance sigma^2 (|A|^2 + g |M'A - l|^2). The variance of
-        the predictions between the shares is added.
-        """
+    def _predict(self, fit: GeneralizedFit) -> _Predicted:
+        """The predictions A'z at one share, with the variances sigma^2 (|A|^2 + g |M'A - l|^2)."""
         d, z = self._data.rows.T
-        loading_squares = sparse_column_squares(self._loadings)
-        masses, points = [], []
-        for mass, fit in self._posterior:
-            A = self._predictor(fit, self._prior)
-            crossed = np.sum(A * self._images, axis=0)
-            missed = np.maximum(self._data.values @ A**2 - 2 * crossed + loading_squares, 0.0)
-            variances = fit.noise * (column_squares(A) + fit.ratio * missed)
-            dual = fit.ratio * fit.whitener * fit.residual
-            masses.append(mass)
-            points.append((z @ A, variances, d @ A, fit.coefficients, dual, fit.ratio * fit.noise))
-        columns = [np.array(values) for values in zip(*points, strict=True)]
-        means = _Predicted(*(np.average(values, axis=0, weights=masses) for values in columns))
-        between = np.average((columns[0] - means.contributions) ** 2, axis=0, weights=masses)
-        return replace(means, variances=means.variances + between)
+        A = self._predictor(fit, self._prior)
+        crossed = np.sum(A * self._images, axis=0)
+        missed = self._data.values @ A**2 - 2 * crossed + sparse_column_squares(self._loadings)
+        return _Predicted(
+            contributions=z @ A,
+            variances=fit.noise * (column_squares(A) + fit.ratio * np.maximum(missed, 0.0)),
+            slopes=d @ A,
+            flat=fit.coefficients,
+            dual=fit.ratio * fit.whitener * fit.residual,
+            signal=np.array(fit.ratio * fit.noise),
+        )
 
     @cached_property
     def _coefficients(self) -> Floats:

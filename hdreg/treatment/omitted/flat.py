@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from hdreg.analysis.gelbach import by_group
 from hdreg.numerics.arrays import Floats, Mask, Positions
-from hdreg.numerics.blas import less_projection, mul, thin_svd
+from hdreg.numerics.blas import eigen, less_projection, lower_gram, mul
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import NEGLIGIBLE, is_rounding
 from hdreg.treatment.control_model import ControlModel
@@ -58,9 +58,10 @@ class FlatPrior:
         H = sp.hstack([own, others], format="csc")
         if not H.shape[1] or not len(directions.values):
             return cls(H, np.zeros((H.shape[1], 0)), np.zeros((len(directions.values), 0)))
-        left, sizes, right = thin_svd(mul(directions.duals.T, model.design.controls.dot(H)))
-        real = ~is_rounding(sizes**2, beside=directions.values.max(), rule=NEGLIGIBLE)
-        return cls(H, right[real].T, left[:, real] * sizes[real])
+        coordinates = mul(directions.duals.T, model.design.controls.dot(H))
+        squares, vectors = eigen(lower_gram(coordinates.T))
+        real = ~is_rounding(squares, beside=directions.values.max(), rule=NEGLIGIBLE)
+        return cls(H, vectors[:, real], mul(coordinates, vectors[:, real]))
 
 
 def small_groups(

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 from scipy.linalg import solve_triangular
 
 from hdreg.numerics.arrays import Floats
@@ -23,7 +23,6 @@ from hdreg.treatment.signal_share import Shares
 
 _POINTS = 12
 _SHARES = np.sin((np.arange(_POINTS) + 0.5) / _POINTS * np.pi / 2) ** 2  # equally likely
-_NO_MASS = 1e-9
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class GeneralizedFit:
         basis, triangle = thin_qr(scale_rows(whitener, flat))
         return cls(ratio, whitener, basis, triangle, whitener * z, data.count - flat.shape[1])
 
-    @property
+    @cached_property
     def residual(self) -> Floats:
         """The whitened residual (rows,)."""
         return less_projection(self.whitened, self.basis)
@@ -82,26 +81,16 @@ class GeneralizedFit:
         return solve_triangular(self.triangle, values, trans=transposed)
 
 
-class SharePosterior:
-    """The posterior of the signal's share, for the coordinates `z` and the regressors `flat`."""
+def fits_by_share(data: Coordinates, z: Floats, flat: Floats) -> Iterator[GeneralizedFit]:
+    """The fit of `z` on `flat` at each share of the prior, in turn, as each is as large as X."""
+    for ratio in Shares(data.positive).ratios_at(_SHARES):
+        yield GeneralizedFit.of(data, z, flat, ratio)
 
-    def __init__(self, data: Coordinates, z: Floats, flat: Floats) -> None:
-        self._regression = (data, z, flat)
-        self._ratios = Shares(data.positive).ratios_at(_SHARES)
-        self._mass = special.softmax([self._fit(g).log_likelihood for g in self._ratios])
 
-    def _fit(self, ratio: float) -> GeneralizedFit:
-        return GeneralizedFit.of(*self._regression, ratio)
-
-    def __iter__(self) -> Iterator[tuple[float, GeneralizedFit]]:
-        """Each point's probability and its fit, which is made anew as it is as large as X."""
-        for mass, ratio in zip(self._mass, self._ratios, strict=True):
-            if mass > _NO_MASS:
-                yield mass, self._fit(ratio)
-
-    def median(self) -> GeneralizedFit:
-        """The fit at the posterior median of the share."""
-        return self._fit(self._ratios[np.searchsorted(np.cumsum(self._mass), 0.5)])
+def posterior_median(data: Coordinates, z: Floats, flat: Floats, mass: Floats) -> GeneralizedFit:
+    """The fit at the median of the shares, which have the posterior probabilities `mass`."""
+    median = np.searchsorted(np.cumsum(mass), 0.5)
+    return GeneralizedFit.of(data, z, flat, Shares(data.positive).ratios_at(_SHARES)[median])
 
 
 def padded(coordinates: Floats, data: Coordinates) -> Floats:
