@@ -181,6 +181,7 @@ class Decomposition(Estimated):
         rows = np.append(shown, np.arange(count, len(self._values)))
         names = [self._gap.names[row] for row in rows]
         numbers = np.array([estimates.value, estimates.error, estimates.df])[:, rows]
+        numbers[0, is_rounding(np.abs(numbers[0]), beside=self.short)] = 0.0
         if unlisted := count - len(shown):
             total = np.delete(self._values[:count], shown).sum()
             names.insert(

@@ -25,8 +25,9 @@ from hdreg.covariance.interface import Covariance
 from hdreg.covariance.two_way import floored
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Mask, Positions
-from hdreg.numerics.blas import column_squares, scale_rows
+from hdreg.numerics.blas import column_lengths, column_squares, scale_rows
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.rounding import is_rounding
 from hdreg.ols.cochran import imbalances
 from hdreg.ols.response import Response
 from hdreg.progress import tracked
@@ -89,11 +90,6 @@ class ImbalanceSampling:
         sums = self._short.covariance.sums
         return [one.scores_for(self.row_weights, response) for one in sums]
 
-    def variance_of(self, row_weights: Floats) -> float:
-        """The variance of an estimate with these `row_weights` (n,), by the short residuals."""
-        fit, sums = self._short.fit, self._short.covariance.sums
-        return floored([column_squares(x.scores_for(row_weights[None], fit)) for x in sums]).item()
-
     def variances(self, indexes: Floats) -> Floats:
         """The variances (k,) of the imbalances of the unweighted `indexes` (n, k)."""
         return floored([column_squares(scores) for scores in self.scores(indexes)])
@@ -155,6 +151,9 @@ class Gelbach:
         else:  # the noise is then independent of the controls, and the two parts add
             variances = covariance.variances(row_weights) + self._sampling.variances(indexes)
         errors = np.sqrt(variances)
+        sizes = column_lengths(long.design.free.weigh(indexes - indexes.mean(axis=0)))
+        sizes *= np.linalg.norm(self._sampling.row_weights)
+        errors[is_rounding(errors, beside=sizes)] = np.nan  # the short model spans the group
         if not all(self._determined[columns].all() for columns in members):
             gross = abs(loadings).T @ np.abs(long.fit.params)
             errors[is_open(self._left_open(loadings, row_weights), errors, gross)] = np.nan
@@ -166,10 +165,13 @@ class Gelbach:
     def _joint_variances(
         self, covariance: Covariance, row_weights: Floats, indexes: Floats
     ) -> Floats:
-        """The sums of the squared scores b e + a v, with each part adjusted by its own model."""
-        variances = []
+        """The sums of the squared scores b e + a v, with each part adjusted by its own model.
+
+        Unless it shrinks, a row that the long model fits exactly has all its noise in v already.
+        """
+        variances, exact_rows = [], is_shrunken(self._long)
         for one, of_imbalance in zip(covariance.sums, self._sampling.scores(indexes), strict=True):
-            of_impact = one.scores_for(row_weights, self._long.fit)
+            of_impact = one.scores_for(row_weights, self._long.fit, exact_rows)
             variances.append(column_squares(of_impact + of_imbalance))
         return floored(variances)
 

@@ -6,7 +6,7 @@ treatment and with the outcome. See docs/methods.md, "The treatment's geometry".
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,7 +18,7 @@ from hdreg.analysis.confounder import Confounding, TreatmentGeometry, benchmark_
 from hdreg.caution import Caution
 from hdreg.checks.fit import confounding_cautions
 from hdreg.covariance.estimates import Estimates
-from hdreg.design.entangled import require_separable
+from hdreg.design.entangled import product_notes, require_separable
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
@@ -31,6 +31,9 @@ from hdreg.report.text_table import TextTable, facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_NOTABLE_CHANCE = 0.02  # a partial R2
 
 
 class _Bound(NamedTuple):
@@ -92,6 +95,7 @@ class Stressed:
     row_count: RowCount
     notes: Sequence[str]
     cautions: Sequence[Caution]
+    residual_df: int | None  # if a benchmark's R2 is that of least squares, and so holds chance
 
 
 def fit_under_stress(est: Estimation, treatment: Any) -> Stressed:
@@ -120,7 +124,21 @@ def fit_under_stress(est: Estimation, treatment: Any) -> Stressed:
     def strength(positions: Positions) -> tuple[float, float]:
         return geometry.strength(positions, est.sample.columns(positions))
 
-    return Stressed(est, position, confounding, strength, rows, notes, cautions)
+    residual_df = est.design.df_resid if geometry.classical else None
+    return Stressed(est, position, confounding, strength, rows, notes, cautions, residual_df)
+
+
+def _benchmark_notes(stressed: Stressed, name: str, positions: Positions) -> Iterator[str]:
+    """The notes on a benchmark that is part of a product, or has many columns for its rows."""
+    yield from product_notes(stressed.est.sample, {name: positions})
+    count = len(positions)
+    if stressed.residual_df is not None and count > 1:
+        chance = count / (count + stressed.residual_df)
+        if chance > _NOTABLE_CHANCE:
+            yield (
+                f"The {count:,} columns of {name!r} would have an R2 of about {chance:.2f} by "
+                "chance alone, which its bounds include."
+            )
 
 
 class Sensitivity(Estimated):
@@ -138,7 +156,7 @@ class Sensitivity(Estimated):
         self._model = stressed.confounding
         self._row_count = stressed.row_count
         self._raised: list[Caution] = list(stressed.cautions)
-        self._notes = stressed.notes
+        self._notes = list(stressed.notes)
         self._treatment, self._alpha = est.sample.labels[position], alpha
         self._points: list[_Bound] = []
         for name, terms in _benchmarks(benchmark):
@@ -149,6 +167,7 @@ class Sensitivity(Estimated):
                     f"The benchmark {name!r} includes the treatment or the intercept."
                 )
             strength = stressed.strength(positions)
+            self._notes += _benchmark_notes(stressed, name, positions)
             self._add_bounds(name, *strength, kd, ky)
 
     def _add_bounds(self, name: str, r2_d: float, r2_y: float, kd: Floats, ky: Floats) -> None:

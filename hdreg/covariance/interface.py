@@ -67,12 +67,14 @@ class Covariance(ABC):
         """
         return float(self.degrees_of_freedom(row_weights[:1])[0]), 1.0
 
-    def scores_for(self, row_weights: Floats, response: Response) -> Floats:
+    def scores_for(
+        self, row_weights: Floats, response: Response, exact_rows: bool = True
+    ) -> Floats:
         """The scores (G, k) of k estimates on any `response` of the same design, by one way.
 
         Their squares sum to the variances. There are k `row_weights` and one response, or one row
-        of them and k responses. Noise that no residual shows counts as 0. Only a covariance that
-        sums scores has this.
+        of them and k responses. Noise that no residual shows counts as 0, as without `exact_rows`
+        does that of the rows which the controls fit exactly. Only a sum of scores has this method.
         """
         raise NotImplementedError
 

@@ -112,9 +112,11 @@ class Sandwich(Covariance):
         on_null, on_range, defined = self._score_weights(row_weights)
         return np.where(defined, self._summed(on_null, on_range, self._response), np.nan)
 
-    def scores_for(self, row_weights: Floats, response: Response) -> Floats:
+    def scores_for(
+        self, row_weights: Floats, response: Response, exact_rows: bool = True
+    ) -> Floats:
         on_null, on_range, _ = self._adjusted_weights(row_weights)
-        return self._summed(on_null, on_range, response)
+        return self._summed(on_null, on_range * exact_rows, response)
 
     def row_scores(self, row_weights: Floats) -> tuple[Floats, float]:
         """Each row's part (n,) in its group's score, and the hidden share, for one estimate.

@@ -64,7 +64,9 @@ class Unadjusted(Covariance):
         scores[:, cancelled] = np.nan
         return scores
 
-    def scores_for(self, row_weights: Floats, response: Response) -> Floats:
+    def scores_for(
+        self, row_weights: Floats, response: Response, exact_rows: bool = True
+    ) -> Floats:
         residuals = response.resid.reshape(len(self.residuals), -1)
         return np.sqrt(self.correction.factor) * self._summed(row_weights.T * residuals)
 

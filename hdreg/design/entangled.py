@@ -37,8 +37,8 @@ def require_separable(sample: Sample, omitted: Positions, emptied: Collection[Te
             name = spec.atoms.label(term)
             raise OptionError(
                 f"{name!r} lost columns that other terms span, such as {listing(spanning, 2)}, so "
-                f"it would be incomplete without them. Leave out {name!r} too, or take the finer "
-                "factor out of unpen()."
+                f"it would be incomplete without them. Name both in one group, joined by +; or "
+                "take the finer factor out of unpen()."
             )
 
 
@@ -76,7 +76,7 @@ def product_notes(sample: Sample, members: Mapping[str, Positions]) -> Iterator[
             if group is not None and group != group_of.get(spec.spans[product][0]):
                 yield (
                     f"{spec.atoms.label(part)!r} is not in one group with its product "
-                    f"{spec.atoms.label(product)!r}. Such a term's contribution is that where the "
-                    "other variable is 0 or at its reference level, so centre the variables."
+                    f"{spec.atoms.label(product)!r}. Such a term counts as it is where the other "
+                    "variable is 0 or at its reference level, so centre the variables."
                 )
                 return

@@ -219,7 +219,10 @@ def _default_terms(models: list[Column], folded: dict[str, list[str]]) -> list[s
         if not model.foreign or len(names) <= 2 * FEW_COEFFICIENTS
     ]
     terms = dict.fromkeys(name for names in brief or by_model for name in names)
-    return sorted(terms, key=lambda name: name == "Intercept")
+    # In a decomposition, the treatment's rows come before the contributions.
+    contributions = {name for model in models if model.variants for name in model.wanted}
+    contributions -= {row for model in models for rows in model.variants.values() for row in rows}
+    return sorted(terms, key=lambda name: (name == "Intercept", name in contributions))
 
 
 def _variants(models: list[Column], name: str) -> list[str]:

@@ -26,6 +26,7 @@ from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
 from hdreg.treatment.omitted.methods import OmittedMethods
 from hdreg.treatment.omitted.origin import Origin
+from hdreg.treatment.omitted.stability import StepRemarks
 from hdreg.treatment.setting import AT_ZERO, AVERAGES, CONSTANT, Setting
 
 if TYPE_CHECKING:
@@ -91,21 +92,21 @@ class Effect(OmittedMethods, Estimated):
         self._origin = Origin(
             est, methods.name, method, self.estimand, effect, self._row_count, omitted
         )
-        self._controls: dict[str, bool] = {}  # which groups it has, as a step of `stability()`
+        self._as_step = StepRemarks()
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
         if dependence.timeline and dependence.blocks and dependence.maxlags is None:
             self._ways.append((f"Blocks ({dependence.timeline.name})", dependence.blocks.count))
 
-    def _step(self, method: EffectsRow, omitted: Positions, controls: dict[str, bool]) -> Effect:
+    def _step(self, method: EffectsRow, omitted: Positions, step: StepRemarks) -> Effect:
         origin = self._origin
         if len(omitted) == len(origin.omitted):
-            step = copy(self)
+            effect = copy(self)
         else:
             methods = methods_for(origin.est, origin.treatment, origin.estimand)
             methods.leave_out(omitted)
-            step = Effect(methods, method, methods.estimate_or_refusal(method), omitted)
-        step._controls = controls
-        return step
+            effect = Effect(methods, method, methods.estimate_or_refusal(method), omitted)
+        effect._as_step = step
+        return effect
 
     @property
     def _names(self) -> pd.Index:
@@ -131,9 +132,9 @@ class Effect(OmittedMethods, Estimated):
             self._treatment, self._method_in_words, numbers, self._estimand, self.cautions
         )
         column.statistics |= self._statistics
-        column.controls = self._controls
-        if self._is_posterior:
-            column.notes = lambda shown, cautions: [POSTERIOR]
+        column.controls = self._as_step.controls
+        notes = [*self._as_step.notes, POSTERIOR] if self._is_posterior else self._as_step.notes
+        column.notes = lambda shown, cautions: notes
         return column
 
     @property

@@ -171,6 +171,19 @@ class TestWhatTheDataDetermine:
         assert_close(penalized.tidy(), free.tidy(), 1e-8)
         assert not penalized.cautions
 
+    def test_so_has_one_with_singletons(self):
+        frame = Study(q=2).frame.assign(g=lambda d: np.minimum(d.index, 30 + d.index % 5))
+        penalized, free = (
+            hdols(f"y ~ unpen(D) + {term} + x1", frame, cov_type="HC2").ovb({"g": "g"}, "D")
+            for term in ("C(g)", "unpen(C(g))")
+        )
+        assert_close(penalized.bse, free.bse, 1e-8)
+
+    def test_a_group_that_the_short_model_spans_has_no_error(self):
+        res = hdols("y ~ unpen(D + C(state // 4)) + C(state)", Study(q=2).frame, cov_type="HC1")
+        split = res.ovb("C(state // 4)", "D")
+        assert split.bse.isna().all() and codes(split) == ["unidentified"]
+
     def test_a_large_free_factor_has_the_literal_error(self):
         study = Study(q=2, units=300)
         data = study.arrays

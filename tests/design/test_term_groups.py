@@ -143,7 +143,9 @@ class TestEntangledTerms:
     )
     def test_an_effect_keeps_its_intercept(self, model):
         effect = hdols(model, Study(q=2).frame).effect("D")
-        for call in (effect.ovb, effect.stability):
+        for call in (effect.ovb, effect.stability, effect.sensitivity)[
+            : 3 if "0 +" in model else 2
+        ]:
             with pytest.raises(OptionError, match="would have no intercept"):
                 call("year")
 

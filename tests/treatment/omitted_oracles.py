@@ -58,7 +58,7 @@ def gelbach(y, D, kept, groups, ways=(), jackknife=False):
 class Units:
     """Step 1 of the adaptive effect: cluster means, a random effect, or plain rows."""
 
-    def __init__(self, data, W, T, outcome, clustered=True):
+    def __init__(self, data, W, T, outcome, clustered=True, benchmark=None):
         D, root = data["D"], np.sqrt(data.weights)
         self.first, self.second = first_and_second_way(data.ways, data.frame.D.to_numpy())
         first = self.first if clustered else None
@@ -72,7 +72,10 @@ class Units:
         covariance = np.eye(len(self.map))
         if self.groups is not None:
             Z = indicators(first) * (root / np.sqrt(data.weights.mean()))[:, None]
-            covariance = random_effect(np.column_stack([D, outcome]), W, T, Z)
+            variables = np.column_stack([D, outcome])
+            if benchmark is not None:
+                variables = residual(variables, T, benchmark)
+            covariance = random_effect(variables, W, T, Z)
         self.s, coordinates, self.vectors = directions(self.map @ W, self.map @ T, covariance)
         self.coordinates, self.precision = coordinates @ self.map, coordinates.T @ coordinates
         self.free_leverages = np.sum(orth(self.map @ T) ** 2, axis=1)
@@ -197,7 +200,7 @@ def sandwich(data, units, fit, z, X, weights, left):
 def benchmark_strength(data, benchmark, strong, clustered):
     """The partial R2 of the controls at the positions `benchmark`, with D and with y."""
     others = np.delete(data.W, benchmark, axis=1)
-    units = Units(data, others, data.T, data["y"], clustered)
+    units = Units(data, others, data.T, data["y"], clustered, data.W[:, benchmark])
     freed = data.W[:, np.setdiff1d(strong, benchmark).astype(int)]
     X, F, d, z = (
         units.coordinates @ x for x in (data.W[:, benchmark], freed, data["D"], data["y"])
@@ -206,7 +209,8 @@ def benchmark_strength(data, benchmark, strong, clustered):
     def share(target, given):
         fit = over_shares(units.s, target, np.hstack([given, X]))[2]
         before = Gls(units.s, target, given, fit.g).P
-        explained = target @ (before - fit.P) @ target / np.trace(before)
+        fall = target @ (before - fit.P) @ target
+        explained = max(fall - len(benchmark) * fit.noise, 0) / np.trace(before)
         return explained / (explained + fit.noise)
 
     return share(d, F), share(z, np.column_stack([F, d]))

@@ -81,7 +81,9 @@ def test_few_controls_give_gelbachs_decomposition(study, method):
     groups = np.hsplit(data.W, [2, 9])
     wanted = oracles.gelbach(data["y"], data["D"], data.T, groups, data.ways)
     v = residual(data["D"], data.T, data.W)
-    wanted = oracles.with_remainder(data, data.T, wanted, v / (v @ v), row_weights(effect))
+    wanted = oracles.with_remainder(
+        data, np.c_[data.T, data.W], wanted, v / (v @ v), row_weights(effect)
+    )
     split = effect.ovb(GROUPS)
     assert_same(split, wanted, 1e-7)
     assert split.params["remainder"] == pytest.approx(fit(study).params["D"] - effect.estimate)
@@ -267,6 +269,9 @@ class TestStability:
         alone = hdols("y ~ unpen(D)", study.frame, cluster="unit").effect()
         said = " ".join(str(fit(study).effect().stability()).split())
         assert f"With no controls it is {alone.estimate:.4g} ({alone.std_error:.4g})" in said
+        assert (
+            "With no controls" in compare(fit(study).effect().stability()).to_frame().attrs["notes"]
+        )
 
     def test_an_estimand_has_no_step_for_the_products_that_it_replaces(self):
         frame = Study(q=4).frame.assign(D=lambda d: 1.0 * (d.index % 2))
@@ -295,3 +300,16 @@ def test_a_table_takes_the_treatments_name_for_a_decomposition():
     rows = [name for name in table.index if name][1:5]
     assert rows == ["Aid (short)", "Aid (long)", "Aid (short - long)", "next"]
     assert "+ Family" in compare(effect.stability(GROUPS), rename={"next": "Family"}).to_frame()
+
+
+def test_a_table_has_every_treatments_rows_before_the_contributions():
+    res = hdols("y ~ unpen(D + X) + x1 + x2", Study(q=2).frame)
+    rows = list(filter(None, compare([res.ovb("x1", x) for x in "DX"]).to_frame().index))
+    assert rows[1:8] == [f"{x} ({y})" for x in "DX" for y in ("short", "long", "short - long")] + [
+        "x1"
+    ]
+
+
+def test_a_note_names_the_groups_that_are_not_freed_whole():
+    said = " ".join(str(fit(Study()).effect().ovb(GROUPS)).split())
+    assert "too large to be freed whole are 'other controls'." in said

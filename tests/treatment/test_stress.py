@@ -21,10 +21,11 @@ def unit(sensitivity):
     return sensitivity.bias(0.5, 1.0)
 
 
-def bounds_at_one(r2_d, r2_y):
-    """Cinelli and Hazlett's bounds for a confounder that is as strong as the benchmark."""
-    collider = (r2_d / (1 - r2_d)) ** 2
-    return [r2_d / (1 - r2_d), (1 + collider**0.5) ** 2 / (1 - collider) * r2_y / (1 - r2_y)]
+def bounds_at(r2_d, r2_y, k=1):
+    """Cinelli and Hazlett's bounds for a confounder that is k times as strong as the benchmark."""
+    collider = k * r2_d**2 / ((1 - k * r2_d) * (1 - r2_d))
+    of_outcome = (k**0.5 + collider**0.5) ** 2 / (1 - collider) * r2_y / (1 - r2_y)
+    return [k * r2_d / (1 - r2_d), of_outcome]
 
 
 def partial_r2(fitted, name):
@@ -46,7 +47,7 @@ class TestSensitivity:
         outcome = wls("y", "D")
         assert unit(sensitivity) == pytest.approx(outcome.bse["D"] * outcome.df_resid**0.5)
         strength = partial_r2(wls("D", "x7"), "x7"), partial_r2(wls("y", "D", "x7"), "x7")
-        assert_close(sensitivity.bounds[["r2_d", "r2_y"]].iloc[0], bounds_at_one(*strength))
+        assert_close(sensitivity.bounds[["r2_d", "r2_y"]].iloc[0], bounds_at(*strength))
 
     @pytest.mark.parametrize("method", ["adaptive", "randomized"])
     @pytest.mark.parametrize("study", [STUDIES[k] for k in (0, 2, 4, 10)], ids=str)
@@ -54,9 +55,9 @@ class TestSensitivity:
         effect = fit(study).effect("D", method)
         strong = [int(name[1:]) - 1 for name in effect.selected]
         clustered = method == "adaptive"
-        strength = omitted_oracles.benchmark_strength(study.arrays, [2, 3], strong, clustered)
-        bounds = effect.sensitivity("x3 + x4").bounds
-        assert_close(bounds[["r2_d", "r2_y"]].iloc[0], bounds_at_one(*strength), 1e-6)
+        strength = omitted_oracles.benchmark_strength(study.arrays, [1, 3], strong, clustered)
+        bounds = effect.sensitivity("x2 + x4", kd=1e-3, ky=1e-3).bounds
+        assert_close(bounds[["r2_d", "r2_y"]].iloc[0], bounds_at(*strength, 1e-3), 1e-6)
 
     @pytest.mark.parametrize("study", [STUDIES[k] for k in (0, 4, 10)], ids=str)
     def test_the_adaptive_scale_is_the_posteriors(self, study):
@@ -107,9 +108,32 @@ class TestSensitivity:
         weighted = hdols("y ~ unpen(D) + x1:x120", frame, weights="w", weight_type="sampling")
         effect = weighted.effect()
         strong = [int(name[1:]) - 1 for name in effect.selected]
-        strength = omitted_oracles.benchmark_strength(Study().arrays, [2], strong, True)
-        bounds = effect.sensitivity({"third": "x3"}).bounds
-        assert_close(bounds.loc["1x third", ["r2_d", "r2_y"]], bounds_at_one(*strength), 1e-6)
+        strength = omitted_oracles.benchmark_strength(Study().arrays, [1], strong, True)
+        row = effect.sensitivity({"second": "x2"}, kd=0.01).bounds.loc["0.01x second"]
+        assert_close(row[["r2_d", "r2_y"]], bounds_at(*strength, 0.01), 1e-6)
+
+    def test_a_benchmark_has_its_strength_in_the_population(self):
+        """One is shared within clusters and has r2_d = 0.2. Another is ten columns of noise."""
+        real, noise = [], []
+        for seed in range(12):
+            rng = np.random.default_rng(seed)
+            unit = np.arange(200) // 4
+            W = np.c_[rng.normal(size=50)[unit], rng.normal(size=(200, 130))]
+            D = 0.5 * W[:, 0] + rng.normal(size=200)
+            y = D + 0.5 * W[:, 0] + rng.normal(size=200)
+            effect = HDOLS(y, W, np.c_[np.ones(200), D]).fit(cluster=unit).effect()
+            bounds = effect.sensitivity(["x1", "x2:x11"]).bounds["r2_d"]
+            real.append(bounds.iloc[0])
+            noise.append(bounds.iloc[1])
+        assert abs(np.mean(real) - 0.25) < 3 * np.std(real) / 12**0.5 and np.mean(noise) < 0.04
+
+    def test_notes_on_a_benchmark_of_many_columns_or_in_a_product(self):
+        res = hdols("y ~ unpen(D) + x1:x20 + x3:age", Study(q=20).frame)
+        for result in (res, res.effect()):
+            said = " ".join(str(result.sensitivity(benchmark="x3:x12", kd=0.1)).split())
+            assert f"would have an R2 of about {10 / 86:.2f} by chance" in said
+            assert "'x3' is not in one group with its product" in said
+            assert "by chance" not in str(result.sensitivity(benchmark="x4"))
 
     def test_bad_benchmarks(self):
         frame = Study().frame.assign(one=1.0)
@@ -133,6 +157,17 @@ def test_the_fits_own_versions_carry_its_caution_and_name_the_effects():
         assert [call in x for x in result.cautions if x.code == "confounding"] == [True]
     tall = fit(Study(q=4))
     assert not tall.sensitivity().cautions and "effect(" not in str(tall.ritest(reps=99))
+
+
+def test_strata_with_unequal_shares_must_be_in_the_model():
+    frame = Study(q=4).frame.assign(s=lambda d: d.index % 2)
+    frame = frame.assign(
+        D=lambda d: 1.0 * ((d.index % 8 < 2) ^ (d.s == 1)), y=lambda d: d.age + 6 * d.s
+    )
+    for absorbed, fires in (("", True), (" | s", False)):
+        res = hdols(f"y ~ unpen(D) + x3{absorbed}", frame)
+        for result in (res, res.effect(method="randomized")):
+            assert ("not_randomized" in codes(result.ritest(strata="s", reps=199))) == fires
 
 
 def literal_statistics(study, effect, assignments, anchor):

@@ -17,7 +17,7 @@ from hdreg.analysis.randomization.statistic import (
     shuffles,
 )
 from hdreg.analysis.randomization.studentized import AdjustedOutcome, Studentized
-from hdreg.caution import Caution
+from hdreg.caution import Caution, has_code
 from hdreg.checks.balance import biased_terms
 from hdreg.checks.fit import confounding_cautions
 from hdreg.covariance.dependence import Dependence
@@ -42,8 +42,14 @@ if TYPE_CHECKING:
 
 _OF_THE_EFFECT = "effect(method='randomized').ritest()"
 _OF_AN_EFFECT = (
-    "The statistic is a robust t statistic of the outcome, adjusted for the controls as in the "
-    "randomized effect. So in large samples it also tests the average of effects that vary."
+    "The statistic is a robust t statistic, so in large samples it also tests the average of "
+    "effects that vary. Its adjustment for the controls is chosen without the assignment, and can "
+    "differ from the effect's."
+)
+_UNEQUAL_STRATA = Caution(
+    "not_randomized",
+    "The re-drawn statistics are not centred on zero, as when the treated share differs between "
+    "the strata. The estimate is then confounded by them. Put the strata in unpen(), or after |.",
 )
 _IGNORES_TIME = Caution(
     "ignores_time",
@@ -202,11 +208,14 @@ class RandomizationTest(Estimated):
     def _checks(self, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
         """The cautions on the test, and on its interval at the level 1 - `alpha`.
 
-        First come those on confounding. One fires if the fit has no residual to show the noise, or
-        else if the interval is a single point or is unbounded. Another fires for a fit with a time,
-        unless clusters were named.
+        First come those on confounding, also by the strata. One fires if the fit has no residual to
+        show the noise, or else if the interval is a single point or is unbounded. Another fires for
+        a fit with a time, unless clusters were named.
         """
         yield from self._raised
+        drawn = self._test.on_y
+        if self._strata and abs(drawn.mean()) > drawn.std() + self._test.rounding:
+            yield _UNEQUAL_STRATA
         lower, upper = self.conf_int(alpha)
         if self._uninformative:
             yield Caution(
@@ -224,11 +233,12 @@ class RandomizationTest(Estimated):
         elif np.isinf(upper - lower):
             too_few_draws = alpha * (len(self._test.on_y) + 1) < 1
             way_out = "more reps" if too_few_draws else "more clusters, coarser strata"
-            yield Caution(
-                "unbounded_interval",
-                "The interval is unbounded: too few distinct assignments for this level. Use "
-                f"{way_out} or a larger alpha.",
-            )
+            reason = f"too few distinct assignments for this level. Use {way_out} or a larger alpha"
+            if has_code(self._raised, "not_randomized") and not too_few_draws:
+                reason = (
+                    "the controls predict the treatment, so adjusting for them hides any effect"
+                )
+            yield Caution("unbounded_interval", f"The interval is unbounded: {reason}.")
         if self._ignores_time:
             yield _IGNORES_TIME
 

@@ -104,6 +104,7 @@ def effect_under_stress(origin: Origin) -> Stressed:
         origin.row_count,
         list(_notes(model)),
         origin.effect.cautions,
+        model.ordinary[0].design.df_resid if model.ordinary else None,
     )
 
 
@@ -131,6 +132,8 @@ def _strength(model: EffectModel, positions: Positions) -> tuple[float, float]:
     benchmark = model.own(positions)
     if not len(benchmark):
         raise OptionError("This effect uses none of the benchmark's columns. Choose another.")
+    if benchmark[0] < model.sample.m:
+        model.require_constant_without(benchmark)
     if not model.ordinary:
         return _in_the_mixed_model(model, benchmark)
     est, columns = model.ordinary
@@ -159,18 +162,20 @@ def _in_the_mixed_model(model: EffectModel, benchmark: Positions) -> tuple[float
     without = ControlModel.without(others, [position], model.dependence, model.treatment)
     free, treatment = without.design.free, without.on_rows(model.treatment)
     pair = unit_columns(free.split(np.column_stack([treatment, without.sample.y]))[0])
+    columns = without.on_rows(model.sample.columns(benchmark))
+    partialled = free.split(columns)[0]
+    varies = ~is_rounding(column_lengths(partialled), column_lengths(free.weigh(columns)))
+    basis = span(partialled[:, varies])
     directions = without.directions
-    if model.origin.method == "adaptive":
-        directions = allowing_for_clusters(without, treatment, orthonormal_variables(pair)[0])
+    if model.origin.method == "adaptive":  # a cluster's random effect must not stand in for it
+        beside = orthonormal_variables(less_projection(pair, basis))[0]
+        directions = allowing_for_clusters(without, treatment, beside)
     if len(benchmark) > max(_MOST_COLUMNS * directions.count, 1):
         raise IdentificationError(
             f"The benchmark has {len(benchmark):,} columns, which would explain much by chance: "
             f"these rows or clusters allow {int(_MOST_COLUMNS * directions.count):,}. Choose fewer."
         )
-    columns = without.on_rows(model.sample.columns(benchmark))
-    partialled = free.split(columns)[0]
-    varies = ~is_rounding(column_lengths(partialled), column_lengths(free.weigh(columns)))
-    data = directions.split(np.column_stack([pair, span(partialled[:, varies])]))[0]
+    data = directions.split(np.column_stack([pair, basis]))[0]
     strong = np.flatnonzero(np.isin(kept, model.strong)) - others.m
     flat = padded(mul(directions.duals.T, without.controls.dense(strong)), data)
     d, y, X = data.rows[:, 0], data.rows[:, 1], data.rows[:, 2:]
@@ -180,9 +185,9 @@ def _in_the_mixed_model(model: EffectModel, benchmark: Positions) -> tuple[float
 def _share(data: Coordinates, target: Floats, given: Floats, benchmark: Floats) -> float:
     """The `benchmark`'s share of its own part and the noise of a `target`, beside those `given`.
 
-    All are coordinates. Its part is the fall in the whitened residual's squares, over the trace of
-    the precision that is left beside the `given`. That is the variance that it explains if the
-    other controls do not predict it, and is less if they do.
+    All are coordinates. Its part is the fall in the whitened residual's squares beyond chance, over
+    the trace of the precision that is left beside the `given`. That is the variance that it
+    explains if the other controls do not predict it, and is less if they do.
     """
     before = span(given)
     own = orthonormal_basis(less_projection(benchmark, before), SOLVED)
@@ -194,5 +199,6 @@ def _share(data: Coordinates, target: Floats, given: Floats, benchmark: Floats) 
     of_given, of_benchmark = np.hsplit(fit.basis, [before.shape[1]])
     unlisted = data.count - len(data.values)  # a few rows stand for all the unreached directions
     precision = fit.whitener**2 @ (1 - row_squares(of_given)) + unlisted
-    explained = column_squares(mul(of_benchmark.T, fit.whitened)) / precision
+    fall = float(column_squares(mul(of_benchmark.T, fit.whitened)))
+    explained = max(fall - own.shape[1] * fit.noise, 0.0) / precision
     return float(explained / (explained + fit.noise))

@@ -245,6 +245,12 @@ class MixedContributions:
         undetermined = less_projection(self._along(self._prior), rotation)
         return np.abs(rotation @ self._predicted.flat) @ np.abs(undetermined)
 
+    @property
+    def shrunken(self) -> list[bool]:
+        """Whether each group has columns that vary and are not freed."""
+        random = (self._model.controls.squares > 0) & ~self._freed
+        return [bool(random[columns].any()) for columns in self._members]
+
     def total_row_weights(self) -> Floats:
         """The row weights (n,) on r of the sum of the contributions, at the median share."""
         duals = self._directions.duals

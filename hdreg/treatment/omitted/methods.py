@@ -22,7 +22,12 @@ from hdreg.treatment.omitted.confounder import effect_under_stress
 from hdreg.treatment.omitted.origin import EffectModel, Origin
 from hdreg.treatment.omitted.redrawn import adjusted_outcome
 from hdreg.treatment.omitted.split import decompose
-from hdreg.treatment.omitted.stability import NO_CONTROLS, Stability, on_weighing_clusters
+from hdreg.treatment.omitted.stability import (
+    NO_CONTROLS,
+    Stability,
+    StepRemarks,
+    on_weighing_clusters,
+)
 
 
 class OmittedMethods:
@@ -30,7 +35,7 @@ class OmittedMethods:
 
     _origin: Origin
 
-    def _step(self, method: EffectsRow, omitted: Positions, controls: dict[str, bool]) -> Estimated:
+    def _step(self, method: EffectsRow, omitted: Positions, step: StepRemarks) -> Estimated:
         """This effect by a `method` without the fit's `omitted` columns, as a step of a table."""
         raise NotImplementedError
 
@@ -96,17 +101,19 @@ class OmittedMethods:
                 f"The groups {listing(chosen.entangled)} have factors that span each other, so one "
                 "cannot be added alone. Join them, or take the finer factor out of unpen()."
             )
+        notes = list(model.notes_on(chosen))
+        if origin.method == "adaptive" and model.dependence.clustered and not origin.estimand:
+            alone = self._step(
+                origin.method, np.append(origin.omitted, chosen.positions), StepRemarks()
+            )
+            notes.append(on_weighing_clusters(alone))
         names, members = list(chosen.members), list(chosen.members.values())
         steps = {}
         for added in tracked(range(len(names) + 1), "adding controls"):
             omitted = np.concatenate([origin.omitted, *members[added:]])
-            controls = {name: place < added for place, name in enumerate(names)}
+            step = StepRemarks({name: place < added for place, name in enumerate(names)}, notes)
             label = f"+ {names[added - 1]}" if added else NO_CONTROLS
-            steps[label] = self._step(origin.method if added else NO_CONTROLS, omitted, controls)
-        notes = list(model.notes_on(chosen))
-        if origin.method == "adaptive" and model.dependence.clustered and not origin.estimand:
-            alone = self._step(origin.method, np.append(origin.omitted, chosen.positions), {})
-            notes.append(on_weighing_clusters(alone))
+            steps[label] = self._step(origin.method if added else NO_CONTROLS, omitted, step)
         return Stability(origin, steps, notes)
 
     def sensitivity(

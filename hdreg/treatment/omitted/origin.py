@@ -11,6 +11,7 @@ import numpy as np
 
 from hdreg.choices import EffectsRow
 from hdreg.design.built_from import controls_built_from
+from hdreg.design.entangled import product_notes
 from hdreg.design.term_groups import OTHER_CONTROLS, REMAINDER, GroupRequest, TermGroups, by_term
 from hdreg.errors import IdentificationError, OptionError, listing
 from hdreg.estimation.estimation import Estimation
@@ -151,12 +152,12 @@ class EffectModel:
         others = np.setdiff1d(controls, groups.positions)
         if len(others):
             groups = replace(groups, members={**groups.members, OTHER_CONTROLS: others})
-        self._require_constant_without(groups)
+        self.require_constant_without(self.own(groups.positions))
         return groups
 
-    def _require_constant_without(self, groups: TermGroups) -> None:
-        """Raise an OptionError if the fit has a constant, and only the `groups` supply it."""
-        kept = np.delete(np.arange(len(self.sample.labels)), self.own(groups.positions))
+    def require_constant_without(self, columns: Positions) -> None:
+        """Raise an OptionError if the fit's constant would be lost with these `columns`."""
+        kept = np.setdiff1d(np.arange(self.sample.m), columns)
         if self.origin.est.design.spans_constant:
             short = self.sample.only(kept).factorize(standardize=False)
             if not short.spans_constant:
@@ -211,8 +212,9 @@ class EffectModel:
         if held := [*(factor.name for factor in fitted.absorbed), *terms.members]:
             yield f"Every estimate holds {listing(held, 4)} fixed."
         yield from self._methods.notes_on_rows
+        yield from product_notes(fitted, groups.members)
         if groups.abridged:
-            yield "The terms are too many to list, so only the strong ones have a row. Name groups."
+            yield "The terms are too many to list, so only any strong ones have a row. Name groups."
 
     def require_room_for(self, groups: TermGroups) -> None:
         """Raise an IdentificationError if the mixed model cannot tell so many groups apart."""

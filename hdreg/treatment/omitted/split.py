@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,17 @@ from hdreg.analysis.decomposition import (
     without_an_error,
 )
 from hdreg.analysis.gelbach import Gelbach, ImbalanceSampling
+from hdreg.caution import Caution
+from hdreg.checks.coefficients import coefficient_doubt
+from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.estimates import Estimates
-from hdreg.design.entangled import product_notes
+from hdreg.covariance.two_way import floored
 from hdreg.design.term_groups import OTHER_CONTROLS, REMAINDER, TermGroups
 from hdreg.errors import listing
-from hdreg.numerics.arrays import Floats
-from hdreg.numerics.rounding import ACCURACY, is_rounding
+from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.arrays import Floats, Positions
+from hdreg.numerics.blas import column_squares
+from hdreg.numerics.rounding import is_rounding
 from hdreg.report.column import covariance_rows, robust_name
 from hdreg.treatment.omitted.contributions import MixedContributions
 from hdreg.treatment.omitted.origin import EffectModel, Origin
@@ -37,40 +43,85 @@ def decompose(origin: Origin, wanted: Any, context: Mapping[str, Any]) -> Decomp
     members = [model.own(positions) for positions in groups.members.values()]
     kept = np.delete(np.arange(len(model.sample.labels)), np.concatenate(members))
     short, position = model.least_squares(kept)
-    sampling = ImbalanceSampling(short, position)
     if model.ordinary:
-        long, columns = model.ordinary
-        members = [np.flatnonzero(np.isin(columns, own)) for own in members]
-        estimates = Gelbach(short, position, long).estimates([*members, np.concatenate(members)])
-        unexplained = long.design.row_weights(np.array([model.position]))[0]
+        found = _by_least_squares(model, members, short, position)
     else:
         model.require_room_for(groups)
-        mixed = MixedContributions(model, members, sampling)
-        estimates = mixed.estimates()
-        unexplained = sampling.row_weights[0] - mixed.total_row_weights()
-    of_remainder = _remainder_variance(model, sampling, unexplained)
-    estimates.error[-1] = np.sqrt(estimates.error[-1] ** 2 + of_remainder)
+        found = _by_mixed_model(model, groups, members, short, position)
     without = Reported.of(short.inference.estimates(np.array([position])))
-    idle, undetermined = without_an_error(groups, estimates)
-    gap = _gap(origin, groups, without.value, estimates, list(_notes(model, groups, idle)))
-    return Decomposition(gap, _inference(model, gap, without, estimates, undetermined))
+    idle, undetermined = without_an_error(groups, found.estimates)
+    notes = list(_notes(model, groups, found.notes, idle))
+    gap = _gap(origin, groups, without.value, found.estimates, notes)
+    cautions = list(origin.effect.cautions)
+    if undetermined := list(dict.fromkeys([*undetermined, *groups.entangled])):
+        cautions.append(open_caution(undetermined))
+    if not origin.effect.doubt and (doubt := coefficient_doubt(short, position)):
+        cautions.append(doubt_caution(doubt, f"the bias in {origin.treatment!r}", short.dependence))
+    return Decomposition(gap, _inference(model, gap, without, found, cautions))
 
 
-def _remainder_variance(
-    model: EffectModel, sampling: ImbalanceSampling, unexplained: Floats
-) -> float:
+class _Contributions(NamedTuple):
+    """What one route finds."""
+
+    estimates: Estimates  # of the groups, and last of their total
+    of_remainder: float  # the remainder's variance
+    notes: list[str]  # on the route
+
+
+def _by_least_squares(
+    model: EffectModel, members: list[Positions], short: Estimation, position: int
+) -> _Contributions:
+    """Gelbach's contributions, on all the controls or on the selected ones."""
+    assert model.ordinary is not None
+    long, columns = model.ordinary
+    members = [np.flatnonzero(np.isin(columns, own)) for own in members]
+    estimates = Gelbach(short, position, long).estimates([*members, np.concatenate(members)])
+    if model.origin.method == "selection":
+        note = "This is Gelbach's decomposition on the selected controls, taken as given."
+        return _Contributions(estimates, 0.0, [note])
+    note = (
+        "The controls are few, so this is Gelbach's decomposition. The remainder is least squares "
+        "on them all, less the effect."
+    )
+    unexplained = long.design.row_weights(np.array([model.position]))[0]
+    return _Contributions(estimates, _remainder_variance(model, long, unexplained), [note])
+
+
+def _by_mixed_model(
+    model: EffectModel,
+    groups: TermGroups,
+    members: list[Positions],
+    short: Estimation,
+    position: int,
+) -> _Contributions:
+    """The contributions as the mixed model predicts them."""
+    sampling = ImbalanceSampling(short, position)
+    mixed = MixedContributions(model, members, sampling)
+    notes = [
+        "The contributions come from a mixed model, and their coverage is known from simulations. "
+        "The remainder is the chance imbalance in the noise."
+    ]
+    if model.origin.method == "adaptive" and (
+        large := list(compress(groups.members, mixed.shrunken))
+    ):
+        notes.append(f"The groups that are too large to be freed whole are {listing(large, 4)}.")
+    unexplained = sampling.row_weights[0] - mixed.total_row_weights()
+    return _Contributions(mixed.estimates(), _remainder_variance(model, short, unexplained), notes)
+
+
+def _remainder_variance(model: EffectModel, est: Estimation, unexplained: Floats) -> float:
     """The variance of the remainder u'(y - tau D), for the row weights u that are `unexplained`.
 
-    It matters where the effect weighs the rows otherwise than least squares does, as with clusters.
-    Double selection has no remainder.
+    It is by the residuals of `est`. It matters where the effect weighs the rows otherwise than
+    least squares does, as with clusters.
     """
     of_effect = model.origin.effect.row_weights
-    if of_effect is None:
-        return 0.0
-    weights = model.sample.weights
-    treatment = model.treatment if weights is None else model.treatment * np.sqrt(weights)
+    assert of_effect is not None
+    treatment = est.design.free.weigh(model.treatment)
     slope = (unexplained @ treatment) / (of_effect @ treatment)
-    return sampling.variance_of(unexplained - slope * of_effect)
+    row_weights = (unexplained - slope * of_effect)[None]
+    scores = (one.scores_for(row_weights, est.fit, exact_rows=False) for one in est.covariance.sums)
+    return floored(list(map(column_squares, scores))).item()
 
 
 def _gap(
@@ -80,9 +131,7 @@ def _gap(
     sample, long = origin.est.sample, origin.effect.distribution.estimate
     contributions = estimates.value[:-1]
     remainder = short - long - contributions.sum()
-    if origin.method == "selection" and is_rounding(
-        abs(remainder), abs(short) + abs(long), ACCURACY
-    ):
+    if is_rounding(abs(remainder), beside=abs(short) + abs(long)):
         remainder = 0.0
     return Gap(
         treatment=origin.treatment,
@@ -104,15 +153,13 @@ def _gap(
 
 
 def _inference(
-    model: EffectModel, gap: Gap, short: Reported, estimates: Estimates, undetermined: list[str]
+    model: EffectModel, gap: Gap, short: Reported, found: _Contributions, cautions: list[Caution]
 ) -> GapInference:
-    """The errors of the table's rows and of the bias, with the effect's own cautions."""
-    origin = model.origin
+    """The errors of the table's rows and of the bias, which holds the remainder too."""
+    origin, estimates = model.origin, found.estimates
     effect = origin.effect.distribution
-    cautions = list(origin.effect.cautions)
-    if undetermined := list(dict.fromkeys([*undetermined, *gap.groups.entangled])):
-        cautions.append(open_caution(undetermined))
-    bias = Estimates(np.array([gap.short - gap.long]), estimates.error[-1:], estimates.df[-1:])
+    error = np.sqrt(estimates.error[-1:] ** 2 + found.of_remainder)
+    bias = Estimates(np.array([gap.short - gap.long]), error, estimates.df[-1:])
     return GapInference(
         errors=np.append(estimates.error[:-1], np.nan),
         degrees=np.append(estimates.df[:-1], np.nan),
@@ -128,26 +175,16 @@ def _inference(
     )
 
 
-def _notes(model: EffectModel, groups: TermGroups, idle: Sequence[str]) -> Iterator[str]:
+def _notes(
+    model: EffectModel, groups: TermGroups, on_route: Sequence[str], idle: Sequence[str]
+) -> Iterator[str]:
     """The notes on what the two estimates are, and on how the contributions were found."""
     origin = model.origin
-    yield "short is least squares without these controls, and long is the effect."
+    yield "short is least squares without any control in this table, and long is the effect."
     yield from model.notes_on(groups)
-    if origin.method == "selection":
-        yield "This is Gelbach's decomposition on the selected controls, taken as given."
-    elif model.ordinary:
-        yield (
-            "The controls are few, so this is Gelbach's decomposition. The remainder is least "
-            "squares on them all, less the effect."
-        )
-    else:
-        yield (
-            "The contributions come from a mixed model, and their coverage is known from "
-            "simulations. The remainder is the chance imbalance in the noise."
-        )
+    yield from on_route
     if origin.method == "adaptive" and model.dependence.clustered:
         yield "The effect weighs the clusters otherwise than short does, which is in the remainder."
-    yield from product_notes(origin.est.sample, groups.members)
     if origin.method == "randomized":
         yield "Under random assignment every contribution is chance, and is 0 in the population."
     if idle:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Final
 
 import numpy as np
@@ -22,6 +23,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NO_CONTROLS: Final = "no controls"
+
+
+@dataclass(frozen=True)
+class StepRemarks:
+    """What a table of models says of an effect that is a step of `stability()`."""
+
+    controls: dict[str, bool] = field(default_factory=dict)  # whether it has each group
+    notes: Sequence[str] = ()  # on all the steps
 
 
 def on_weighing_clusters(alone: Estimated) -> str:
