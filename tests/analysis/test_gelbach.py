@@ -204,9 +204,10 @@ class TestWhatTheDataDetermine:
         assert "shrunken" in codes(fitted(Study(q=8), ridge=1.0).ovb("x1"))
         assert not fitted(Study(q=8)).ovb("x1").cautions and not fitted(Study(q=8)).ovb().cautions
 
-    def test_collinear_groups_have_no_error_until_they_are_joined(self):
+    @pytest.mark.parametrize("standardize", [False, True])
+    def test_collinear_groups_have_no_error_until_they_are_joined(self, standardize):
         frame = Study(q=3).frame.assign(total=lambda d: d.x1 + d.x2)
-        res = hdols("y ~ unpen(D) + x1:x3 + total", frame)
+        res = hdols("y ~ unpen(D) + x1:x3 + total", frame, standardize=standardize)
         apart = res.ovb({"parts": "x1 + x2", "total": "total", "other": "x3"})
         assert apart.bse.isna().tolist() == [True, True, False] and codes(apart) == ["unidentified"]
         joined = res.ovb({"both": "x1 + x2 + total", "other": "x3"})

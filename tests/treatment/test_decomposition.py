@@ -68,6 +68,8 @@ def test_a_free_term_in_a_group_leaves_the_short_model():
     split = effect.ovb({"strong": "x1 + x2", "age": "age"})
     labels = np.array([0, 0, *[2] * 118, 1])
     assert_same(split, literal_mixed(study, effect, labels, free=True), 1e-6)
+    first = hdols("y ~ unpen(age + D) + x1:x120", study.frame, **study.options).effect("D")
+    assert_close(first.ovb({"strong": "x1 + x2", "age": "age"}).tidy(), split.tidy(), 1e-6)
     alone = hdols("y ~ unpen(D)", study.frame, weights="w")
     assert split.short == pytest.approx(alone.params["D"])
     assert "holds 'age' fixed" in str(effect.ovb(GROUPS)) and "holds" not in str(split)

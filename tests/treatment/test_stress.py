@@ -243,6 +243,16 @@ class TestRandomization:
                 lower, upper = test.conf_int(alpha)
                 assert (lower <= 0 <= upper) == holds or test.pvalue == 1
 
+    @pytest.mark.parametrize("factor", [1e-7, -1e7])
+    def test_the_treatments_units_change_nothing(self, factor):
+        frame = Study(q=60, confounded=False).frame
+        plain, rescaled = (
+            hdols("y ~ unpen(D) + x1:x60", data).effect(method="randomized").ritest(reps=99)
+            for data in (frame, frame.assign(D=factor * frame["D"]))
+        )
+        assert rescaled.pvalue == plain.pvalue
+        assert_close(np.sort(factor * np.array(rescaled.conf_int())), plain.conf_int(), 1e-6)
+
     def test_controls_that_are_made_from_the_treatment_change_nothing(self):
         frame = Study(q=60, confounded=False).frame
         tests = [
