@@ -34,7 +34,7 @@ from hdreg.progress import tracked
 from hdreg.storage.indicator_matrix import free_product
 from hdreg.storage.interface import MEAN
 
-_MOST_OPEN = 0.5
+_OF_ERROR, _OF_GROSS = 0.5, 0.1  # the shares of each that may be left open
 
 
 def by_group(values: Floats, members: Sequence[Positions]) -> sp.csc_matrix:
@@ -53,10 +53,10 @@ def contribution_estimates(values: Floats, errors: Floats, degrees: Floats) -> E
 def is_open(open_part: Floats, errors: Floats, gross: Floats) -> Mask:
     """Whether collinear columns leave so much of each contribution open that it has no error.
 
-    The `open_part` may be up to half of its error, and of the `gross` sum of its columns' absolute
-    contributions. Rare levels of two groups often share a row, which then costs neither its error.
+    The `open_part` may be up to half of its error, and a tenth of the `gross` sum of its columns'
+    absolute contributions. So rare levels of two groups may share a row, as they often do.
     """
-    return open_part > _MOST_OPEN * np.minimum(errors, gross)
+    return open_part > np.minimum(_OF_ERROR * errors, _OF_GROSS * gross)
 
 
 def is_shrunken(est: Estimation) -> bool:
