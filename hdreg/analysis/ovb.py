@@ -190,9 +190,8 @@ class OmittedVariableBias(Decomposition):
         if undetermined and is_shrunken(long):
             yield _shrunken_caution(listing(undetermined, 3), self._way_out(long, in_long))
             undetermined = []
-        if not no_noise and (
-            unclear := dict.fromkeys([*undetermined, *self._gap.groups.entangled])
-        ):
+        unclear = dict.fromkeys([*undetermined, *self._gap.groups.entangled])
+        if unclear and not no_noise:
             yield open_caution(list(unclear))
         if in_long < long.sample.m:
             yield from interaction_cautions(long.sample, in_long, free_only=True)
