@@ -284,7 +284,7 @@ def _testable_terms(est: Estimation) -> dict[str, Sequence[int]]:
     if source is None:
         return {labels[position]: [position] for position in np.flatnonzero(with_error).tolist()}
     spec = source.spec
-    terms = (term for piece in spec.free_pieces + spec.pieces for term, _ in piece.term_widths())
+    terms = (term for term, _ in spec.written_spans())
     spans: dict[str, Sequence[int]] = {}
     for term in terms:
         span = spec.spans[tuple(sorted(term))]

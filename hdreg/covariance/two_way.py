@@ -84,7 +84,7 @@ class FlooredTwoWay(TwoWay):
 
     def variances(self, row_weights: Floats) -> Floats:
         """The largest of V_1, V_2 and V_1 + V_2 - V_12 for each estimate."""
-        return np.max(self.by_way(lambda way: way.variances(row_weights)).parts, axis=0)
+        return floored([one.variances(row_weights) for one in self.sums])
 
     def matrix(self, row_weights: Floats) -> Floats:
         """The matrix V_1 + V_2 - V_12 with the floored variances, made positive semidefinite.

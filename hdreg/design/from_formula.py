@@ -176,7 +176,7 @@ def build_sample(
 
 def column_finder(sample: Sample, context: Mapping[str, Any]) -> ColumnFinder:
     """The lookup of terms and names among the sample's columns, and in the data behind it."""
-    return ColumnFinder(sample.labels, sample.source.spec if sample.source else None, context)
+    return ColumnFinder(sample.labels, sample.spec, context)
 
 
 def locate(

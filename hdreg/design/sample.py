@@ -153,6 +153,11 @@ class Sample:
         """The number of free columns, without the absorbed effects."""
         return self.T.shape[1]
 
+    @property
+    def spec(self) -> ModelSpec | None:
+        """The terms of the formula, or None if the sample has none."""
+        return self.source.spec if self.source else None
+
     @cached_property
     def names(self) -> pd.Index:
         """The labels as a pandas Index, for the coefficients."""
@@ -213,8 +218,7 @@ class Sample:
     @property
     def _free_terms(self) -> FreeTerms:
         """The free columns and effects with their names, for the errors on collinearity."""
-        spec = self.source.spec if self.source else None
-        return FreeTerms(self.T, self.labels, self.absorbed, spec)
+        return FreeTerms(self.T, self.labels, self.absorbed, self.spec)
 
     def require_finite_response(self) -> None:
         """Raise DataError if the sum of the squares of y overflows."""

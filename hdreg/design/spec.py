@@ -366,19 +366,14 @@ class ModelSpec:
 
         T's columns are counted first, and then W's.
         """
-        spans, start = {}, 0
-        for piece in self.free_pieces + self.pieces:
-            for term, width in piece.term_widths():
-                spans[tuple(sorted(term))] = range(start, start + width)
-                start += width
-        return spans
+        return {tuple(sorted(term)): span for term, span in self.written_spans()}
 
-    def named_spans(self) -> Iterator[tuple[str, range]]:
-        """The name of each term as it was written, with the positions of its columns."""
+    def written_spans(self) -> Iterator[tuple[Term, range]]:
+        """Each term with its atoms as they were written, and the positions of its columns."""
         start = 0
         for piece in self.free_pieces + self.pieces:
             for term, width in piece.term_widths():
-                yield self.atoms.label(term), range(start, start + width)
+                yield term, range(start, start + width)
                 start += width
 
     def unpenalized_factors(self) -> Iterator[tuple[str, range]]:

@@ -99,7 +99,7 @@ class GroupRequest:
             columns[name] = [j for j in self._controls(treatment, constant) if j not in taken]
             if not columns[name]:
                 raise OptionError(f"The group {name!r} is empty: no other term is left for '.'.")
-        spec = self._sample.source.spec if self._sample.source else None
+        spec = self._sample.spec
         ordered = {name: columns[name] for name in self._requests}
         groups = self._groups(ordered, self._sample.labels, spec)
         emptied: Collection[Term] = self._together.emptied
@@ -169,9 +169,10 @@ def by_term(positions: Iterable[int], labels: Sequence[str], spec: ModelSpec | N
     """
     wanted = dict.fromkeys(positions)
     names: dict[int, str] = {}
-    for name, span in spec.named_spans() if spec else ():
-        if all(j in wanted for j in span):
-            names |= dict.fromkeys(span, name)
+    if spec:
+        for term, span in spec.written_spans():
+            if all(j in wanted for j in span):
+                names |= dict.fromkeys(span, spec.atoms.label(term))
     members: dict[str, list[int]] = {}
     for position in wanted:
         members.setdefault(names.get(position) or labels[position], []).append(position)

@@ -83,6 +83,12 @@ class ControlModel:
         """A variable of the whole sample, on this model's rows. It is not copied if none went."""
         return values if len(values) == len(self.rows) else values[self.rows]
 
+    def on_every_row(self, values: Floats, count: int) -> Floats:
+        """Some `values` (n, ...) on the whole sample's `count` rows, with 0 for the singletons."""
+        whole = np.zeros((count, *values.shape[1:]))
+        whole[self.rows] = values
+        return whole
+
     @property
     def clusters(self) -> Integers | None:
         """The codes (n,) of the way of clustering that the estimators model, or None for rows."""

@@ -153,12 +153,6 @@ class EffectMethods:
         """The unweighted treatment and outcome (n,), on the rows that the `model` keeps."""
         return model.on_rows(self._treatment), model.on_rows(self._outcome)
 
-    def _on_every_row(self, model: ControlModel, values: Floats) -> Floats:
-        """Some `values` on the `model`'s rows, with 0 for the singletons that it dropped."""
-        whole = np.zeros(len(self._outcome))
-        whole[model.rows] = values
-        return whole
-
     def estimate(self, method: EffectsRow) -> EffectEstimate:
         """The estimate of one method or benchmark, with all its cautions and notes.
 
@@ -305,7 +299,7 @@ class EffectMethods:
             posterior=True,
             balance=self._balance(self._model, effect.row_weights),
             noise_ratio=effect.noise_ratio,
-            row_weights=self._on_every_row(self._model, effect.row_weights),
+            row_weights=self._model.on_every_row(effect.row_weights, len(self._outcome)),
         )
 
     def selection(self) -> EffectEstimate:
@@ -345,7 +339,7 @@ class EffectMethods:
         adjustment = adjust(model, treatment, outcome)
         if not adjustment.adjusted:
             notes.append(NOTHING_ADJUSTED)
-        residual = self._on_every_row(model, adjustment.residual / model.design.free.root)
+        residual = model.on_every_row(adjustment.residual / model.design.free.root, len(sample.y))
         of_residual = self._difference_in_means(residual)
         partialled = model.design.free.split(treatment)[0]
         cautions = (
@@ -362,7 +356,7 @@ class EffectMethods:
             tuple(notes),
             balance=self._balance(model, adjustment.row_weights),
             noise_ratio=float(column_lengths(adjustment.residual) / column_lengths(partialled)),
-            row_weights=self._on_every_row(model, adjustment.row_weights),
+            row_weights=model.on_every_row(adjustment.row_weights, len(sample.y)),
         )
 
     @cached_property

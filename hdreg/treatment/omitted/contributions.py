@@ -21,17 +21,16 @@ from scipy import special
 
 from hdreg.analysis.gelbach import ImbalanceSampling, by_group, contribution_estimates, is_open
 from hdreg.covariance.estimates import Estimates
-from hdreg.design.sample import Sample
 from hdreg.errors import IdentificationError
 from hdreg.numerics.arrays import Floats, Mask, Positions
-from hdreg.numerics.blas import column_squares, less_projection, mul, scale_rows
+from hdreg.numerics.blas import column_lengths, column_squares, less_projection, mul, scale_rows
 from hdreg.numerics.rounding import TINY
 from hdreg.storage.indicator_matrix import compressed
 from hdreg.storage.raw_controls import RawControls, store
 from hdreg.treatment.adaptive.clusters import allowing_for_clusters, means_of
 from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
 from hdreg.treatment.control_model import ControlModel
-from hdreg.treatment.directions import orthonormal_variables
+from hdreg.treatment.directions import Directions, orthonormal_variables
 from hdreg.treatment.omitted.flat import (
     FlatPrior,
     imbalances_beside,
@@ -40,6 +39,7 @@ from hdreg.treatment.omitted.flat import (
 )
 from hdreg.treatment.omitted.mixed import GeneralizedFit, fits_by_share, padded, posterior_median
 from hdreg.treatment.omitted.origin import EffectModel
+from hdreg.treatment.reml import Coordinates
 
 _FEWEST_DF = 3
 
@@ -62,14 +62,26 @@ def _averaged(by_share: Sequence[_Predicted], mass: Floats) -> _Predicted:
     return means._replace(variances=means.variances + between)
 
 
-def _as_controls(sample: Sample, free: Positions) -> Sample:
-    """The sample with the columns at the positions `free` in T moved to the front of W."""
-    if not len(free):
-        return sample
-    rest = sample.without_free(free)
-    W = RawControls(len(sample.y), [store(compressed(sample.T[:, free])), *sample.W.parts])
-    labels = [*rest.labels[: rest.m], *sample.label(free), *sample.labels[sample.m :]]
-    return replace(rest, W=W, labels=labels)
+def _with_groups_as_controls(effect: EffectModel, free: Positions) -> ControlModel:
+    """The model without the treatment, in which T's columns at `free` are the first of W."""
+    sample = effect.sample
+    if len(free):
+        rest = sample.without_free(free)
+        W = RawControls(len(sample.y), [store(compressed(sample.T[:, free])), *sample.W.parts])
+        labels = [*rest.labels[: rest.m], *sample.label(free), *sample.labels[sample.m :]]
+        sample = replace(rest, W=W, labels=labels)
+    position = effect.position - int(np.sum(free < effect.position))
+    return ControlModel.without(sample, [position], effect.dependence, effect.treatment)
+
+
+def _split(directions: Directions, partialled: Floats) -> tuple[Coordinates, Floats]:
+    """The coordinates of the `partialled` treatment and r (n, 2), and r's unreached part.
+
+    Each is split at length one, so that its units do not round the other away.
+    """
+    lengths = np.maximum(column_lengths(partialled), TINY)
+    data, unreached = directions.split(partialled / lengths)
+    return replace(data, rows=data.rows * lengths), unreached[:, 1] * lengths[1]
 
 
 class MixedContributions:
@@ -84,40 +96,48 @@ class MixedContributions:
     ) -> None:
         self._distribution = effect.origin.effect.distribution
         self._sampling = sampling
-        sample = effect.sample
+        self._whole_count = len(effect.treatment)  # of the rows, with the singletons
+        self._confounded = effect.origin.method != "randomized"
+
+        # The groups' columns, free or not, are the controls W.
         grouped = np.sort(np.concatenate(members))
-        free = grouped[grouped < sample.m]
-        self._members = [np.searchsorted(grouped, columns) for columns in members]  # in the new W
-        position = effect.position - int(np.sum(free < effect.position))
-        model = ControlModel.without(
-            _as_controls(sample, free), [position], effect.dependence, effect.treatment
-        )
-        self._model = model
+        free = grouped[grouped < effect.sample.m]
+        self._members = [np.searchsorted(grouped, columns) for columns in members]
+        self._model = model = _with_groups_as_controls(effect, free)
+
+        # The treatment and r, along the controls' directions.
         treatment = model.on_rows(effect.treatment)
         residual = model.sample.y - self._distribution.estimate * treatment
         self._partialled = model.design.free.split(np.column_stack([treatment, residual]))[0]
         variables = orthonormal_variables(self._partialled)[0]
         self._directions = allowing_for_clusters(model, treatment, variables)
-        # Each is split at length one, so that its units do not round the other away.
-        lengths = np.maximum(np.sqrt(column_squares(self._partialled)), TINY)
-        data, unreached = self._directions.split(self._partialled / lengths)
-        self._data = replace(data, rows=data.rows * lengths)
-        self._unreached = unreached[:, 1] * lengths[1]
-        self._row_weights = model.on_rows(sampling.row_weights[0])
+        self._data, self._unreached = _split(self._directions, self._partialled)
 
-        self._confounded = effect.origin.method != "randomized"
+        # The imbalances l of each group and of them all, and the prior that they call for.
+        self._row_weights = model.on_rows(sampling.row_weights[0])
         imbalances = model.controls.products(self._row_weights)
         loadings = by_group(imbalances, self._members)
         self._loadings = sp.hstack([loadings, sp.csc_matrix(loadings.sum(axis=1))], format="csc")
-        strong = np.searchsorted(grouped, np.append(free, effect.strong))
-        self._freed = self._freed_columns(strong)
-        self._rivals = imbalances, imbalances_beside(model, self._row_weights, self._freed)
-        self._prior = self._flat_prior(np.mean(self._rivals, axis=0))
+        self._freed = self._freed_columns(np.searchsorted(grouped, np.append(free, effect.strong)))
+        self._rivals: tuple[Floats, ...] = ()  # the directions that might be freed in each group
+        along = np.zeros(len(imbalances))
+        if self._confounded:
+            self._rivals = imbalances, imbalances_beside(model, self._row_weights, self._freed)
+            along = np.mean(self._rivals, axis=0)
+        self._prior = self._flat_prior(along)
+
+        self._predicted, self._median = self._over_the_shares()
+        self._median_predictor = self._predictor(self._median, self._prior)
+
+    def _over_the_shares(self) -> tuple[_Predicted, GeneralizedFit]:
+        """The predictions averaged over the signal's share, and the fit at its posterior median."""
         regression = self._data, self._data.rows[:, 1], padded(self._prior.coordinates, self._data)
-        by_share = [(x.log_likelihood, self._predict(x)) for x in fits_by_share(*regression)]
-        mass = special.softmax([log_likelihood for log_likelihood, _ in by_share])
-        self._predicted = _averaged([predicted for _, predicted in by_share], mass)
-        self._median = posterior_median(*regression, mass)
+        likelihoods, predictions = [], []
+        for fit in fits_by_share(*regression):
+            likelihoods.append(fit.log_likelihood)
+            predictions.append(self._predict(fit))
+        mass = special.softmax(likelihoods)
+        return _averaged(predictions, mass), posterior_median(*regression, mass)
 
     def _freed_columns(self, strong: Positions) -> Mask:
         """The columns with a flat prior: the `strong`, and unless randomized the small groups.
@@ -130,11 +150,10 @@ class MixedContributions:
             return freed
         return small_groups(self._members, freed, varying, self._directions.count)
 
-    def _flat_prior(self, imbalances: Floats) -> FlatPrior:
-        """The prior that is flat for the freed columns, and by group along these `imbalances`."""
-        count, along = self._directions.count, imbalances * self._confounded
+    def _flat_prior(self, along: Floats) -> FlatPrior:
+        """The prior that is flat for the freed columns, and in each group `along` a vector (q,)."""
         prior = FlatPrior.along(self._model, self._directions, self._freed, along, self._members)
-        if count - prior.rotation.shape[1] < _FEWEST_DF:
+        if self._directions.count - prior.rotation.shape[1] < _FEWEST_DF:
             raise IdentificationError(
                 "The groups leave no rows or clusters to show the noise. Use fewer groups, or keep "
                 "the unpenalized terms out of them."
@@ -163,6 +182,8 @@ class MixedContributions:
         data seldom tell which holds, so the prediction frees their mean. Both are taken at the
         median share.
         """
+        if not self._rivals:
+            return np.zeros(self._loadings.shape[1])
         z, predictions = self._data.rows[:, 1], []
         for prior in map(self._flat_prior, self._rivals):
             flat = padded(prior.coordinates, self._data)
@@ -205,8 +226,8 @@ class MixedContributions:
         group's random coefficients give it under their prior.
         """
         model = self._model
-        indexes = np.zeros((self._sampling.row_weights.shape[1], self._indexes.shape[1]))
-        indexes[model.rows] = scale_rows(1 / model.design.free.root, self._indexes)
+        unweighted = scale_rows(1 / model.design.free.root, self._indexes)
+        indexes = model.on_every_row(unweighted, self._whole_count)
         by_column = model.controls.score_squares(self._row_weights, model.clusters)
         by_column = self._predicted.signal * by_column * ~self._freed
         of_prior = [*(by_column[columns].sum() for columns in self._members), by_column.sum()]
@@ -220,7 +241,7 @@ class MixedContributions:
         """
         fit, directions = self._median, self._directions
         rank = len(directions.values)
-        A = self._predictor(fit, self._prior)[:rank]
+        A = self._median_predictor[:rank]
         regressors = mul(directions.vectors, scale_rows(1 / fit.whitener[:rank], A))
         residual = mul(directions.vectors, fit.residual[:rank]) + self._unreached
         flat = mul(directions.vectors, fit.basis[:rank])
@@ -254,10 +275,8 @@ class MixedContributions:
     def total_row_weights(self) -> Floats:
         """The row weights (n,) on r of the sum of the contributions, at the median share."""
         duals = self._directions.duals
-        row_weights = np.zeros(self._sampling.row_weights.shape[1])
-        A = self._predictor(self._median, self._prior)
-        row_weights[self._model.rows] = mul(duals, A[: duals.shape[1], -1])
-        return row_weights
+        row_weights = mul(duals, self._median_predictor[: duals.shape[1], -1])
+        return self._model.on_every_row(row_weights, self._whole_count)
 
     def estimates(self) -> Estimates:
         """The groups' contributions and then their total, with errors and degrees of freedom.

@@ -194,8 +194,7 @@ class EffectModel:
                 "The model has no penalized controls. If it has unpenalized ones, name those to "
                 "leave out, or pass '.' for all of them."
             )
-        spec = fitted.source.spec if fitted.source else None
-        terms = by_term(controls.tolist(), fitted.labels, spec)
+        terms = by_term(controls.tolist(), fitted.labels, fitted.spec)
         by_rows = self.origin.method != "selection" and self.ordinary is not None
         if len(terms.members) <= max(self._units(by_rows) // _UNITS_BY_TERM, 1):
             return terms
@@ -208,7 +207,7 @@ class EffectModel:
         est, fitted = self.origin.est, self.origin.est.sample
         apart = {self.origin.position, *groups.positions.tolist(), *self._unused.tolist()}
         free = [j for j in est.terms.candidates if j not in apart]
-        terms = by_term(free, fitted.labels, fitted.source.spec if fitted.source else None)
+        terms = by_term(free, fitted.labels, fitted.spec)
         if held := [*(factor.name for factor in fitted.absorbed), *terms.members]:
             yield f"Every estimate holds {listing(held, 4)} fixed."
         yield from self._methods.notes_on_rows

@@ -73,6 +73,4 @@ def _adjustments(methods: EffectMethods, anchors: Floats) -> tuple[Floats, dict[
             adjusted.extend(every_adjustment(model, freed, pair))
             places[controls] = range(start, len(adjusted))
         offered[anchor] = places[controls]
-    variables = np.zeros((len(adjusted), len(sample.y), 2))
-    variables[:, model.rows] = adjusted
-    return variables, offered
+    return np.stack([model.on_every_row(one, len(sample.y)) for one in adjusted]), offered
