@@ -284,10 +284,8 @@ def _testable_terms(est: Estimation) -> dict[str, Sequence[int]]:
     if source is None:
         return {labels[position]: [position] for position in np.flatnonzero(with_error).tolist()}
     spec = source.spec
-    terms = (term for term, _ in spec.written_spans())
     spans: dict[str, Sequence[int]] = {}
-    for term in terms:
-        span = spec.spans[tuple(sorted(term))]
+    for term, span in spec.written_spans():
         if len(span) and with_error[span].all():
             name = spec.atoms.label(term) if term else "Intercept"
             spans[name] = span

@@ -9,8 +9,10 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from hdreg import HDOLS, IdentificationError, OptionError, compare, hdols
+from hdreg.treatment.omitted.flat import small_groups
 from tests.cautions import codes
 from tests.oracles import assert_close
 from tests.series import series
@@ -315,3 +317,20 @@ def test_a_table_has_every_treatments_rows_before_the_contributions():
 def test_a_note_names_the_groups_that_are_not_freed_whole():
     said = " ".join(str(fit(Study()).effect().ovb(GROUPS)).split())
     assert "too large to be freed whole are 'other controls'." in said
+
+
+@pytest.mark.parametrize(("directions", "freed"), [(20, 10), (19, 4), (11, 0)])
+def test_small_groups_are_freed_with_room_for_a_direction_in_each_larger_one(directions, freed):
+    members = np.split(np.arange(100), [4, 10, 50])  # 4 + 3 directions, or 10 + 2, in 60%
+    found = small_groups(members, np.zeros(100, dtype=bool), np.ones(100, dtype=bool), directions)
+    assert found.tolist() == (np.arange(100) < freed).tolist()
+
+
+def test_a_table_tests_the_bias_and_a_short_summary_keeps_the_closing_rows():
+    split = fit(Study()).effect().ovb(GROUPS)
+    bias, df = split._inference.bias, split.tidy()["df"].min()
+    assert (bias.value, bias.error) == (split.bias, split.bias_se)
+    t = abs(split.bias) / split.bias_se
+    assert 2 * stats.norm.sf(t) < bias.pvalue < 2 * stats.t.sf(t, df / 2)
+    said = str(split.summary(top=1))
+    assert all(f"\n{row} " in said for row in ("1 other group", "other controls", "remainder"))
