@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-MissingPolicy = Literal["drop", "raise"]
+MissingPolicy = Literal["drop", "raise", "fill"]
 VarianceName = Literal["full", "partial", "W", "Wc"]
 CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2", "CR3", "HAC", "cluster"]
 WeightType = Literal["precision", "sampling"]

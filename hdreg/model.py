@@ -14,6 +14,7 @@ from hdreg.choices import (
     VarianceName,
     WeightType,
 )
+from hdreg.design.data import read_data
 from hdreg.design.from_arrays import Arrays
 from hdreg.design.from_formula import read_frame
 from hdreg.design.instruments import read_instrumented
@@ -32,7 +33,6 @@ from hdreg.results.results import HDOLSResults
 from hdreg.synth.methods import SYNTH_METHODS, predictor
 from hdreg.synth.reading import read_panel
 from hdreg.synth.results import HDSynthResults
-from hdreg.tables.table import Table
 
 
 def hdols(
@@ -127,7 +127,7 @@ def hdols(
     options = Options.checked(
         standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
-    table = Table.read(data)
+    table = read_data(data, formula, by_row)
     given = by_row.read(table.row_index, table)
     names, readings = read_frame(formula, table, callers_names(), missing, given)
     results = {}

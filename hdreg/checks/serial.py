@@ -146,8 +146,6 @@ def _best_predictors(est: Estimation) -> Iterator[tuple[str, Floats]]:
     controls, free = est.design.controls, est.design.free
     relations = np.abs(controls.rdot(est.fit.partialled)) * controls.per_deviation
     positions = np.sort(largest(relations, _MOST_TRIED))
-    partialled, _, absorbed = controls.prepare.split(
-        controls.columns.select(positions).dense(), controls.moments[positions]
-    )
+    partialled, _, absorbed = controls.split(positions)
     names = est.sample.control_labels(positions[~absorbed])
     yield from zip(names, partialled.T[~absorbed] / free.root, strict=True)

@@ -4,105 +4,23 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import scipy.sparse as sp
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.design import arguments
 from hdreg.design.dropped import cluster_factors, fitted_rows
-from hdreg.design.pieces import densify, read_numbers
+from hdreg.design.filling import with_gaps_filled
+from hdreg.design.gap_search import add_gaps_of
+from hdreg.design.matrices import Matrix, read_matrix
 from hdreg.design.row_options import RowValues
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, listing
-from hdreg.numerics.arrays import Array, Floats, Positions
-from hdreg.storage.raw_controls import RawControls, is_dask, store
-from hdreg.tables.containers import as_column, has_named_columns
+from hdreg.numerics.arrays import Floats
 from hdreg.tables.missing import Gaps
-from hdreg.tables.rows import RowIndex, shared_index
-from hdreg.tables.table import Table
-
-_COPY_BYTES = 2**24  # a larger W is read where it is
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """One of the user's y, W and T as a matrix of numbers, with its names and index, if any."""
-
-    values: Any  # two-dimensional: a NumPy, SciPy sparse or Dask array
-    names: list[str] | None = None  # of the columns
-    index: RowIndex | None = None
-    borrowed: bool = False  # whether `values` is still the user's own, and not a copy
-
-    @property
-    def rows(self) -> RowIndex:
-        """Its index, or one that only counts the rows if it came without."""
-        return RowIndex.counting(self.values.shape[0]) if self.index is None else self.index
-
-    def columns(self) -> RawControls:
-        """The matrix as penalized columns, in the storage that suits it."""
-        return RawControls(self.values.shape[0], [store(self.values, self.borrowed)])
-
-    def dense(self) -> Floats:
-        """A dense float64 copy of the values."""
-        if is_dask(self.values):  # its chunks may be sparse or masked, which its storage handles
-            return self.columns().dense()
-        return np.array(densify(self.values))
-
-
-def read_columns(table: Table, positions: Positions) -> Matrix:
-    """The table's columns at these positions as a Matrix, with their names and index."""
-    table.header.require_unique(positions)
-    names = [table.header.names[position] for position in positions.tolist()]
-    return Matrix(read_numbers(table, positions, narrow=True), names, table.row_index)
-
-
-def read_matrix(role: str, given: Any) -> Matrix:
-    """The Matrix of anything that a user may pass as y, W or T. `role` names it in messages.
-
-    A vector becomes one column. Tables and named pandas Series keep their names. Their values are
-    copied, as is a NumPy array of up to `_COPY_BYTES`. A larger one, or a sparse or Dask array, is
-    borrowed.
-    """
-    if has_named_columns(given):
-        table = Table.read(given)
-        return read_columns(table, np.arange(table.header.width))
-    if hasattr(given, "to_numpy") and (column := as_column(given)) is not None:
-        frame = column.to_frame(role if column.name is None else column.name)
-        table = Table(frame, row_index=RowIndex.of(given, frame.index.copy(deep=True)))
-        matrix = read_columns(table, np.arange(1))
-        if isinstance(given, pd.Series) and column.name is not None:
-            return matrix
-        return replace(matrix, names=None)
-    if not (sp.issparse(given) or is_dask(given)):
-        given = _as_array(role, given)
-    if given.dtype.kind not in "biuf":
-        raise DataError(f"{role} must hold real numbers, not {given.dtype}. Convert it first.")
-    if given.ndim == 1:
-        given = given.reshape((-1, 1))
-    if given.ndim != 2:
-        raise DataError(f"{role} must be a vector or a matrix; it has the shape {given.shape}.")
-    if np.isnan(given.shape).any():
-        raise DataError(f"The shape of {role} is unknown. Call compute_chunk_sizes() on it first.")
-    if isinstance(given, np.ndarray) and given.nbytes <= _COPY_BYTES:
-        return Matrix(np.array(given, dtype=np.float64))
-    return Matrix(given, borrowed=True)
-
-
-def _as_array(role: str, given: Any) -> Array:
-    """The input as a NumPy array, with NaN for masked entries, and objects read as numbers."""
-    try:
-        if np.ma.isMA(given):
-            return np.ma.filled(given.astype(np.float64), np.nan)
-        array = np.asarray(given)
-        if array.dtype == object and array.ndim in (1, 2):
-            return read_matrix(role, pd.DataFrame(array)).values
-    except ValueError as error:
-        raise DataError(f"{role} cannot be read as numbers: {error}") from error
-    return array
+from hdreg.tables.rows import shared_index
 
 
 class Arrays:
@@ -131,7 +49,7 @@ class Arrays:
     ) -> tuple[Sample, Dependence, Gaps]:
         """The sample of the rows to fit, their dependence, and the record of missing values.
 
-        `missing` is the policy, "drop" or "raise". Searching W for missing values costs a pass, so
+        `missing` is the policy, as in `hdols`. Searching W for missing values costs a pass, so
         a fit first tries without `search_W`, and W may then still hold NaN. Warning of the dropped
         rows is left to the caller.
         """
@@ -139,8 +57,12 @@ class Arrays:
         weights = arguments.screen(given.weights, given.ways, gaps)
         gaps.add(self.response, self.y)
         gaps.add_block(self.T, lambda column: self.labels[column])
-        if search_W and self.W.q:
-            self._search_W(gaps)
+        m, fills = self.T.shape[1], missing == "fill"
+        if search_W:
+            for part, span in self.W:
+                names = self.labels[m + span.start : m + span.stop]
+                add_gaps_of(part, gaps.apart() if fills else gaps, names.__getitem__)
+            gaps.may_be_filled = not fills and not set(gaps.counts).isdisjoint(self.labels[m:])
         rows = fitted_rows(self.index, gaps, missing, cluster_factors(given.ways))
         kept = rows.kept
         W = self.W
@@ -149,18 +71,9 @@ class Arrays:
         if weights is not None:
             weights = weights[kept]
         sample = Sample(self.y[kept], self.T[kept], W, self.response, self.labels, rows, weights)
+        if search_W and fills:
+            sample = sample.filled(with_gaps_filled(W, self.labels[m:]))
         return replace(sample, calendar=given.calendar), given.dependence(rows), gaps
-
-    def _search_W(self, gaps: Gaps) -> None:
-        """Add W's missing values on the rows in use to `gaps`, and raise for infinite ones."""
-        used = np.flatnonzero(~gaps.unused)
-        W = self.W.select_rows(used) if gaps.unused.any() else self.W
-        by_row, by_column = W.gaps()
-        gaps.incomplete[used[by_row > 0]] = True
-        for column in np.flatnonzero(by_column.any(axis=1)):
-            name = self.labels[self.T.shape[1] + column]
-            gaps.refuse_infinite(name, int(by_column[column, 1]))
-            gaps.counts[name] = int(by_column[column, 0])
 
 
 def _is_made_up(name: str, q: int) -> bool:

@@ -15,6 +15,7 @@ from hdreg.design import arguments
 from hdreg.design.absorbed import Absorbed
 from hdreg.design.dropped import absorbed_factors, cluster_factors, fitted_rows
 from hdreg.design.lookup import ColumnFinder, joined
+from hdreg.design.parsing import specs_of
 from hdreg.design.pieces import Values
 from hdreg.design.repeats import repeats_of_responses
 from hdreg.design.row_options import RowValues
@@ -27,7 +28,6 @@ from hdreg.linalg.solve import require_workspace
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.storage.fingerprint import Guard
 from hdreg.storage.indicator_matrix import IndicatorMatrix
-from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.missing import Gaps
 from hdreg.tables.rows import Rows
 from hdreg.tables.snapshot import Snapshot
@@ -67,7 +67,7 @@ def read_frame(
     """The names of the formula's responses, and a Reading for each distinct set of their rows.
 
     Each response loses only the rows that it or the right side lacks, so responses with the same
-    gaps share a Reading. `context` has the caller's variables, `missing` is "drop" or "raise", and
+    gaps share a Reading. `context` has the caller's variables, `missing` is the policy, and
     `given` has the weights, clusters and time. The terms `beside` the formula, such as instruments,
     must be present in the fitted rows too. `.` leaves out their columns, and those behind `given`.
     Rows that are dropped for missing values get a warning.
@@ -77,12 +77,13 @@ def read_frame(
     reserved = [header.position(name) for name in given.names if name in header]
     reserved += beside.columns_read if beside else []
     parsed = parse_formula(formula)
-    specs = ModelSpec.parse(parsed, table, context, reserved, given.clock)
+    read_specs = partial(specs_of, parsed, table, context, reserved, given.clock, missing == "fill")
+    specs = read_specs()
     if given.unit:
         for spec in (specs[0], beside) if beside else specs[:1]:
             given.unit.add_those_of(spec, table)
     if repeats := repeats_of_responses(specs, table):
-        specs = ModelSpec.parse(parsed, table, context, reserved, given.clock, repeats)
+        specs = read_specs(repeats)
     warn_of_row_order([specs[0], beside] if beside else specs[:1], table, given.ways)
 
     shared_gaps = Gaps(len(table))
@@ -145,11 +146,6 @@ def _learn(spec: ModelSpec, table: Table, beside: ModelSpec | None = None) -> Va
     return values
 
 
-def _is_view(block: Any) -> bool:
-    """Whether a block is a view of the user's frame. pandas hands those out read-only."""
-    return isinstance(block, np.ndarray) and not block.flags.writeable
-
-
 def build_sample(
     formula: str,
     spec: ModelSpec,
@@ -166,17 +162,16 @@ def build_sample(
     with table.quoting_every_row():
         response, y = given or spec.read_response(table)
         absorbed = tuple(Absorbed.learn(term, spec.atoms, table) for term in spec.absorbed)
-        T, blocks, plain = spec.build(table, _learn(spec, table))
-    W = RawControls(len(y), [store(block, borrowed=_is_view(block)) for block in blocks])
-    checks = [part.require_unchanged for part in W.parts]
-    snapshot = Snapshot(table, plain, checks, partial(Guard, what="The array behind the frame"))
-    source = Source(formula, spec, snapshot)
-    return Sample(y, T, W, response, spec.labels, rows, weights, source, absorbed)
+        T, assembly = spec.build(table, _learn(spec, table))
+    watch = partial(Guard, what="The array behind the frame")
+    source = Source(formula, spec, Snapshot(table, assembly.plain, assembly.checks, watch))
+    sample = Sample(y, T, assembly.controls, response, spec.labels, rows, weights, source, absorbed)
+    return sample.filled(spec.filled(sample.W))
 
 
 def column_finder(sample: Sample, context: Mapping[str, Any]) -> ColumnFinder:
     """The lookup of terms and names among the sample's columns, and in the data behind it."""
-    return ColumnFinder(sample.labels, sample.spec, context)
+    return ColumnFinder(sample.labels, sample.spec, context, sample.rows.given)
 
 
 def locate(
@@ -207,7 +202,7 @@ def extend(sample: Sample, requests: Sequence[Any], context: Mapping[str, Any]) 
     """The sample with the terms of these `requests` added, each of which is as for `locate`.
 
     The terms must be in the data and not in the model. One is penalized unless it stands in
-    unpen(). If they have missing values, the policy "raise" raises DataError. Under "drop", the
+    unpen(). If they have missing values, the policy "raise" raises DataError. If rows go, the
     short sample is built again without those rows, with a warning. It then learns its levels and
     transforms anew.
     """
@@ -217,6 +212,7 @@ def extend(sample: Sample, requests: Sequence[Any], context: Mapping[str, Any]) 
     added = finder.beyond_the_model(joined(found))
     assert source is not None and added is not None
     table = source.snapshot.table()
+    added = added.with_matrices_in(table)
     gaps = Gaps(len(table.frame))
     gaps.unused[:] = True
     gaps.unused[sample.rows.kept] = False
@@ -240,11 +236,11 @@ def extend(sample: Sample, requests: Sequence[Any], context: Mapping[str, Any]) 
         return extend(fewer, requests, context)
 
     with table.quoting_every_row():
-        T, blocks, _ = added.build(table, _learn(added, table, source.spec))
+        T, assembly = added.build(table, _learn(added, table, source.spec))
     m, added_m = sample.m, T.shape[1]
     labels = [*sample.labels[:m], *added.labels[:added_m]]
     labels += [*sample.labels[m:], *added.labels[added_m:]]
-    W = RawControls(len(T), [*sample.W.parts, *map(store, blocks)])
+    W = sample.W.beside(added.filled(assembly.controls))
     long = replace(
         sample, T=IndicatorMatrix.join([sample.T, T], len(T)), W=W, labels=labels, source=None
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.built_from import terms_built_from
+from hdreg.design.data import read_data
 from hdreg.design.from_formula import build_sample, locate, read_frame
 from hdreg.design.row_options import RowOptions
 from hdreg.design.sample import Sample
@@ -58,6 +59,8 @@ def _spec(text: str, table: Table, context: Mapping[str, Any], clock: Clock | No
         )
     expansion = Expansion(side, atoms, context, numeric=table.kinds == DENSE)
     chosen = expansion.run()
+    if expansion.blocks or expansion.matrices:
+        raise FormulaError("block() is for the controls. Give the instruments as columns.")
     terms = chosen.unpenalized | chosen.penalized
     if not terms:
         raise FormulaError(f"{text!r} names no instrument. The intercept is a control.")
@@ -91,7 +94,7 @@ def read_instrumented(
     endogenous term.
     """
     parts = split_instruments(formula)
-    table = Table.read(data)
+    table = read_data(data, formula, options)
     written = set(summands(parse_formula(parts.exogenous).side.root))
     in_both = written.intersection(summands(parse_terms(parts.endogenous).root))
     if in_both:
@@ -122,8 +125,8 @@ def read_instrumented(
     with fitted.quoting_every_row():
         values = spec.learn(fitted)
         require_memory(spec.size(fitted), "Building the instruments", "Use fewer of them.")
-        blocks = spec.build(fitted, values)[1]
-    columns = RawControls(len(fitted), [store(_owned(block)) for block in blocks])
+        built = spec.build(fitted, values)[1].values
+    columns = RawControls(len(fitted), [store(_owned(block)) for block in built])
     terms = {spec.atoms.label(term): span for term, span in spec.spans.items()}
     instruments = Instruments(columns, spec.labels, terms, spec, parts.first_stage)
     return sample, readings[0].dependence, parts.endogenous, instruments
@@ -194,7 +197,13 @@ def first_stage_sample(
     exogenous = spec.unpenalized - Terms.of(map(source.spec.term_at, endogenous.tolist()))
     readings = spec.readings | given.readings
     first = ModelSpec(
-        atoms, added | exogenous, spec.penalized, readings=readings, absorbed=spec.absorbed
+        atoms,
+        added | exogenous,
+        spec.penalized,
+        readings=readings,
+        absorbed=spec.absorbed,
+        layout=spec.layout,
+        fills_gaps=spec.fills_gaps,
     )
     name = sample.labels[position]
     formula = f"{name} ~ {instruments.first_stage}"

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from hdreg.design.layout import BlockLayout
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import FormulaError, HdregError, OptionError, listing, suggestion
 from hdreg.formula.expansion import REMOVED, Expansion
@@ -14,6 +15,9 @@ from hdreg.formula.spelling import respelled
 from hdreg.formula.syntax import parse_terms
 from hdreg.formula.terms import INTERCEPT, Atoms, Term, Terms
 from hdreg.tables.header import Header
+from hdreg.tables.rows import RowIndex
+
+_OPERATORS = set(":*^")
 
 
 class Found(NamedTuple):
@@ -29,12 +33,19 @@ class ColumnFinder:
     """A lookup of formula text, names and lists in one model, whose columns have these `labels`.
 
     Without a `spec`, as for arrays, those are the only columns there are. `context` has the
-    caller's variables. The name g also finds the model's C(g).
+    caller's variables, whose matrices are matched to the data's `rows`. The name g also finds the
+    model's C(g). A block or a matrix is found by its name, unless that is a term's too, and always
+    by block(name).
     """
 
     def __init__(
-        self, labels: Sequence[str], spec: ModelSpec | None, context: Mapping[str, Any]
+        self,
+        labels: Sequence[str],
+        spec: ModelSpec | None,
+        context: Mapping[str, Any],
+        rows: RowIndex,
     ) -> None:
+        self._rows = rows
         self._labels = labels
         self._spec = spec
         self._context = context
@@ -46,14 +57,18 @@ class ColumnFinder:
         else:
             self._atoms = Atoms(self._fitted)
             self._spans = {(j,): range(j, j + 1) for j in range(len(labels))}
+        self._named = _named_terms(spec) if spec else {}
+        self._written = BlockLayout()  # the blocks and matrices that requests have brought in
 
     def find(self, wanted: Any) -> Found:
         """The columns and terms of `wanted`: formula text, a name, or a list of either."""
         atoms, fitted = self._atoms, self._fitted
-        if isinstance(wanted, str) and wanted.endswith("]"):  # one column of a term
+        if (
+            isinstance(wanted, str) and wanted.endswith("]") and wanted not in self._named
+        ):  # one column of a term
             wanted = _as_fitted(wanted, atoms, fitted)
             _require_known_level(wanted, atoms, fitted)
-        if isinstance(wanted, str) and wanted not in fitted and wanted not in atoms.header:
+        if isinstance(wanted, str) and not self._is_name(wanted):
             found = self._of_text(wanted)
         else:
             several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
@@ -63,14 +78,45 @@ class ColumnFinder:
             raise OptionError(f"{wanted!r} names no column{reason}.")
         return found
 
+    def _is_name(self, text: str) -> bool:
+        """Whether the text is the name of a column or a block, and so is not to be parsed.
+
+        A block that is named by its own terms, as (x1:x9)**2 may be, is left to mean those.
+        """
+        if text in self._fitted or text in self._atoms.header:
+            return True
+        return text in self._named and not _OPERATORS.intersection(text)
+
     def _of_text(self, text: str) -> Found:
-        return self._of_terms(*_expand(text, self._atoms, self._spec, self._context))
+        """What some formula text stands for. The intercept is found only if the text asks for it.
+
+        The model's interactions are passed on, so that a:b is read as one of them and not as a
+        range of columns.
+        """
+        atoms, spec = self._atoms, self._spec
+        response: Sequence[int] = ()
+        interactions: Collection[Term] = ()
+        if spec:
+            if spec.response is not None:
+                response = atoms.columns(spec.response)
+            interactions = {term for term in spec.spans if len(term) > 1}
+        side, named = parse_terms(text), self._named
+        expansion = Expansion(
+            side, atoms, self._context, response=response, known=interactions, named=named
+        )
+        chosen = expansion.run()
+        if spec:
+            self._written = self._written.beside(BlockLayout.of(expansion, atoms, self._rows))
+        intercept = [INTERCEPT] if chosen.intercept not in (None, REMOVED) else []
+        return self._of_terms(intercept + list(chosen.unpenalized), list(chosen.penalized))
 
     def _of_name(self, name: str) -> Found:
         """What an entry of a list stands for. It is looked up, and never evaluated.
 
         So it may be formula text only if the model has all its terms.
         """
+        if name in self._named:
+            return self._of_terms([], list(self._named[name]))
         name = _as_fitted(name, self._atoms, self._fitted)
         if name in self._fitted:
             return Found([self._fitted.position(name)], [], [], [])
@@ -126,7 +172,9 @@ class ColumnFinder:
             )
         if any(spec.response in term for term in outside):
             raise FormulaError(f"{new} includes the response, which cannot be a control.")
-        return ModelSpec(atoms, Terms.of(found.free), Terms.of(found.penalized))
+        free, penalized = Terms.of(found.free), Terms.of(found.penalized)
+        layout = self._written.apart_from(spec.layout)
+        return ModelSpec(atoms, free, penalized, layout=layout, fills_gaps=spec.fills_gaps)
 
 
 def joined(several: Iterable[Found]) -> Found:
@@ -145,25 +193,17 @@ def _data_columns(term: Term, atoms: Atoms) -> frozenset[int]:
     return frozenset(column for atom in term for column in atoms.columns(atom))
 
 
-def _expand(
-    text: str, atoms: Atoms, spec: ModelSpec | None, context: Mapping[str, Any]
-) -> tuple[list[Term], list[Term]]:
-    """The free terms and the penalized terms that some formula text stands for.
+def _named_terms(spec: ModelSpec) -> dict[str, Terms]:
+    """The terms of each block and matrix of a model, under block(name) and under the bare name.
 
-    The intercept is among the free ones only if the text asks for it. The model's interactions are
-    passed on, so that a:b is read as one of them and not as a range of columns.
+    A bare name that is a column in the model keeps that meaning.
     """
-    side = parse_terms(text)
-    response: Sequence[int] = ()
-    interactions: Collection[Term] = ()
-    if spec:
-        if spec.response is not None:
-            response = atoms.columns(spec.response)
-        interactions = {term for term in spec.spans if len(term) > 1}
-    expansion = Expansion(side, atoms, context, response=response, known=interactions)
-    chosen = expansion.run()
-    intercept = [INTERCEPT] if chosen.intercept not in (None, REMOVED) else []
-    return intercept + list(chosen.unpenalized), list(chosen.penalized)
+    header = spec.atoms.header
+    named = {matrix.name: Terms([atom]) for atom, matrix in spec.layout.matrices.items()}
+    named |= {block.name: terms for block, terms in spec.layout.split(spec.penalized).items()}
+    read = {header.names[position] for position in spec.columns_read} if named else set()
+    bare = {name: terms for name, terms in named.items() if name not in read}
+    return bare | {f"block({name})": terms for name, terms in named.items()}
 
 
 def _as_fitted(name: str, atoms: Atoms, fitted: Header) -> str:

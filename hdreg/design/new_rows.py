@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdreg.design.from_arrays import Matrix, read_columns, read_matrix
+from hdreg.design.data import read_for
+from hdreg.design.filling import filled_like
+from hdreg.design.matrices import Matrix, read_columns, read_matrix
+from hdreg.design.new_matrices import matrices_on, without_matrices
 from hdreg.design.sample import NumberedLabels, Sample
 from hdreg.errors import DataError, OptionError, counted, listing, warn
 from hdreg.linalg.absorbed import indicators
@@ -55,9 +58,9 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
     """The regressors of new data, with the levels and transforms that the fit learned.
 
     After a formula, `newdata` is a table and `T` must be None. After a fit on arrays, `newdata` is
-    the new W, or T and W side by side if `T` is None. Rows with a missing value are left out
-    silently, and rows whose absorbed effects the fit does not determine with a warning. An unseen
-    level of any other factor raises DataError.
+    the new W, or T and W side by side if `T` is None. Gaps are filled as the fit's
+    were. Rows with any other missing value are left out silently, and rows whose absorbed effects
+    the fit does not determine with a warning. An unseen level of any other factor raises DataError.
     """
     if sample.source is None:
         return _from_arrays(sample, newdata, T)
@@ -65,9 +68,12 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
         raise OptionError("T is for models fitted on arrays. Pass one frame with every column.")
     if isinstance(newdata, pd.Series):
         newdata = _series_as_frame(newdata, sample)
-    table = Table.read(newdata)
+    spec = sample.source.spec
+    newdata, given = without_matrices(newdata, spec.layout)
+    table = read_for(newdata, sample.source.formula, spec.columns_for_new_rows)
+    spec = spec.with_layout(matrices_on(table, given, sample.source))
     gaps = Gaps(len(table))
-    sample.source.spec.find_gaps(table, gaps, response=False)
+    spec.find_gaps(table, gaps, response=False)
     complete, levels = gaps.complete, None
     if sample.absorbed and len(complete):
         known, levels = _levels(sample, table.only(complete))
@@ -77,8 +83,8 @@ def read_new_rows(sample: Sample, newdata: Any, T: Any) -> NewRows:
         return NewRows(table.index, complete, np.zeros((0, sample.m)), nothing)
     kept = table.only(complete)
     with kept.quoting_every_row():
-        free, blocks, _ = sample.source.spec.build(kept)
-    W = RawControls(len(complete), [*map(store, blocks)])
+        free, assembly = spec.build(kept)
+    W = filled_like(sample.W, assembly.controls) if spec.fills_gaps else assembly.controls
     return NewRows(table.index, complete, free, W, levels)
 
 
@@ -148,10 +154,13 @@ def _from_arrays(sample: Sample, W: Any, T: Any) -> NewRows:
     gaps.add_block(free, lambda column: sample.labels[column])
     if sample.W.q and len(free):
         by_row, by_column = penalized.gaps()
-        gaps.incomplete |= by_row > 0
         infinite = by_column[:, 1]
         for column in np.flatnonzero(infinite).tolist():
             gaps.refuse_infinite(sample.labels[sample.m + column], int(infinite[column]))
+        if sample.rows.missing == "fill":
+            penalized = filled_like(sample.W, penalized)
+        else:
+            gaps.incomplete |= by_row > 0
     complete = gaps.complete
     if len(complete) < len(free):
         penalized = penalized.select_rows(complete)

@@ -13,12 +13,15 @@ import scipy.sparse as sp
 
 from hdreg.design.variables import Coding, encode
 from hdreg.formula.terms import Atoms, Term
-from hdreg.numerics.arrays import Array, Floats, Positions
+from hdreg.numerics.arrays import Floats, Positions
+from hdreg.storage.interface import Storage
+from hdreg.storage.raw_controls import RawControls
 from hdreg.tables.table import DENSE, SPARSE, Table, as_slice
 from hdreg.tables.values import require_numbers
 
-# Each Variable's values by its atom: level codes (n,) for a factor, and else numbers (n, k).
-Values = dict[int, Array]
+# Each variable's values by its atom: level codes (n,) for a factor, a Storage for a matrix, and
+# else numbers (n, k).
+Values = dict[int, Any]
 
 _SPARSE_FROM = 200  # a factor term with this many columns is stored sparse
 _CHUNK_CELLS = 2**20
@@ -61,7 +64,9 @@ def stack(blocks: Sequence[Any], n: int) -> Any:
 
 
 def densify(block: Any) -> Floats:
-    """A dense or sparse block as a float64 array, which is not copied if it is one already."""
+    """A block of any kind as a float64 array, which is not copied if it is one already."""
+    if isinstance(block, Storage):
+        return RawControls(block.shape[0], [block]).dense()
     return np.asarray(block.toarray() if sp.issparse(block) else block, dtype=np.float64)
 
 
@@ -249,6 +254,30 @@ class Crossed(Piece):
                     block = _rowwise_kronecker(block, encode(values[atom], coding))
             blocks.append(block.tocsc() if self.sparse else block.toarray(order="F"))
         return stack(blocks, len(table))
+
+
+class WholeVariable(Piece):
+    """A term that is one matrix, whose block stays in the matrix's own storage."""
+
+    def __init__(self, atom: int, name: str, labels: list[str], sparse: bool) -> None:
+        self.atom, self.name, self._labels, self.sparse = atom, name, labels, sparse
+
+    @property
+    def width(self) -> int:
+        return len(self._labels)
+
+    def term_widths(self) -> Iterator[tuple[Term, int]]:
+        yield (self.atom,), self.width
+
+    def labels(self) -> list[str]:
+        return self._labels
+
+    def build(self, table: Table, values: Values) -> Storage:
+        return values[self.atom]
+
+    def size(self, table: Table) -> float:
+        """The approximate bytes of its labels. Its values are held already."""
+        return float(self.width * _BYTES_PER_LABEL)
 
 
 class Thinned(Piece):

@@ -175,6 +175,15 @@ class Sample:
         """The values (n,) as a Series on the fitted rows' index. Both are copied for the user."""
         return pd.Series(values, self.rows.index.copy(deep=True), name=name, copy=True)
 
+    def filled(self, W: RawControls) -> Sample:
+        """The sample with `W` for its controls, whose filled rows are then counted."""
+        count = 0 if W.filled is None else len(np.unique(W.filled.indices))
+        return replace(self, W=W, rows=replace(self.rows, filled=count))
+
+    def evenly_penalized(self) -> Sample:
+        """The sample with the penalty 1 on every block. Without blocks, the sample itself."""
+        return replace(self, W=self.W.evenly_penalized()) if self.W.blocks else self
+
     @cached_property
     def effects(self) -> AbsorbedEffects | None:
         """The absorbed effects under this sample's weights, or None if it has none."""
@@ -212,7 +221,7 @@ class Sample:
         except RedundantIndicators as error:
             raise RedundantColumns.at(error.positions, [], self._free_terms) from None
         except NonFiniteControls:
-            self._require_finite(self.W.moments.sum(axis=1), m)
+            self.require_finite_controls()
             raise
 
     @property
@@ -225,6 +234,10 @@ class Sample:
         with np.errstate(over="ignore"):
             if not np.isfinite(column_squares(self.y)):
                 raise DataError(f"{self.response!r} is too large to square. Rescale it.")
+
+    def require_finite_controls(self) -> None:
+        """Raise NonFiniteColumns if a column of W is not finite, or too large to square."""
+        self._require_finite(self.W.moments.sum(axis=1), self.m)
 
     def _require_finite(self, totals: Floats, offset: int) -> None:
         """Raise NonFiniteColumns, with the columns' names, unless all the `totals` are finite.
@@ -265,6 +278,11 @@ class Sample:
                 raise
             fewer = self.without_redundant(error.positions, error.involved)
         return fewer.identified(standardize)
+
+    def with_independent_free_terms(self) -> Sample:
+        """The sample as `identified` gives it, found without reading W."""
+        narrow = replace(self, W=self.W.select(np.arange(0))).identified(standardize=False)[0]
+        return replace(narrow, W=self.W)
 
     def columns(self, positions: Positions) -> Floats:
         """A dense copy of the columns at these ascending positions in the model, (n, k)."""

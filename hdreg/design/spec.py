@@ -4,37 +4,42 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from hdreg.design.pieces import Piece, Plain, Thinned, Values, densify, stack
+from hdreg.design.assembly import Assembly, Built
+from hdreg.design.filling import FilledVariable, gaps_of_terms, with_gaps_filled
+from hdreg.design.gap_search import (
+    add_gaps_beyond_columns,
+    add_gaps_in,
+    add_gaps_of,
+    with_gaps_plugged,
+)
+from hdreg.design.layout import BlockLayout
+from hdreg.design.pieces import Piece, Plain, Thinned, Values, WholeVariable, densify, stack
 from hdreg.design.planner import Planner
 from hdreg.design.shifted_terms import ShiftedTerms
 from hdreg.design.variables import Variable
 from hdreg.errors import DataError, FormulaError, listing, warn
-from hdreg.formula.clock import Clock
-from hdreg.formula.elsewhere import refuse_varying_slopes
-from hdreg.formula.expansion import PENALIZED, REMOVED, Expansion
 from hdreg.formula.expressions import Expression
-from hdreg.formula.syntax import Code, Cols, Formula, Name, Node, Side, Span, Sum
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
-from hdreg.numerics.arrays import Array, Floats, Positions
+from hdreg.numerics.arrays import Floats, Positions
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, is_large
+from hdreg.storage.provenance import PenaltyBlock
+from hdreg.storage.raw_controls import RawControls
 from hdreg.tables.missing import Gaps
-from hdreg.tables.table import DENSE, OTHER, SPARSE, Table
+from hdreg.tables.table import OTHER, Table
 from hdreg.tables.values import quoted, require_numbers
-
-_LARGE_BLOCK = 2**16  # cells; smaller dense neighbours are joined, and the snapshot copies them
 
 
 class ModelSpec:
     """A model's free, penalized and absorbed terms, and what they have learned from the data.
 
-    `parse` reads the terms from a formula. `learn` fixes their columns on the fitted rows, and
+    `parsing.py` reads the terms from a formula. `learn` fixes their columns on the fitted rows, and
     `build` makes those columns, on the fitted rows or on new ones. A term is a tuple of atoms,
     which `atoms` numbers: see `formula/terms.py`.
     """
@@ -48,13 +53,18 @@ class ModelSpec:
         readings: Mapping[str, str] | None = None,
         swept: Positions | None = None,
         absorbed: Sequence[Term] = (),
+        layout: BlockLayout | None = None,
+        fills_gaps: bool = False,
     ) -> None:
         """Hold the terms, before they have learned anything.
 
         `response` is the response's atom. `readings` says how each range, cols() and `.` was
         understood, for the summary. `swept` are the columns that `.` brought in, which get more
-        checks, as the user did not name them.
+        checks, as the user did not name them. `layout` has the blocks and the matrices. If it
+        `fills_gaps`, those in the penalized terms drop no row.
         """
+        self.layout = layout or BlockLayout()
+        self.fills_gaps = fills_gaps
         self.absorbed = list(absorbed)
         self.atoms, self.unpenalized, self.penalized = atoms, unpenalized, penalized
         self.response = response
@@ -63,78 +73,24 @@ class ModelSpec:
         self.lagged: list[int] = []  # the atoms that ranges of lags brought in
         used = np.zeros(len(atoms.header) + len(atoms.others), dtype=bool)
         used[np.append(unpenalized.atoms, penalized.atoms)] = True
+        used[list(self.layout.matrices)] = False
         width = len(atoms.header)
         self._columns = np.flatnonzero(used[:width])  # the data's columns that terms use directly
         others = (np.flatnonzero(used[width:]) + width).tolist()  # code and constant multipliers
         self._code = {a: code for a in others if isinstance(code := atoms[a], Expression)}
-        self._shifted = ShiftedTerms(self._code)
+        # The atoms that a row must have under any policy, and the others that multiply something.
+        self._required = {*unpenalized.atoms.tolist(), *itertools.chain(*self.absorbed)}
+        self._multiplied = set(itertools.chain(*penalized.others)) - self._required
+        filled_singly = self._multiplied if fills_gaps else set()
+        self._shifted = ShiftedTerms(
+            {a: x for a, x in self._code.items() if a not in filled_singly}
+        )
         self.variables: dict[int, Variable] = {}
         self.free_pieces: list[Piece] = []  # they build T
         self.pieces: list[Piece] = []  # they build W
+        self._blocks: list[PenaltyBlock] = []  # that of each of those pieces
         self._large: list[bool] = []  # which of the free pieces are factors too large to form
         self._check(set(others) - set(self._code))
-
-    @classmethod
-    def parse(
-        cls,
-        formula: Formula,
-        table: Table,
-        context: Mapping[str, Any],
-        reserved: Collection[int],
-        clock: Clock | None,
-        repeats: Collection[str] = (),
-    ) -> list[ModelSpec]:
-        """A spec for each response of the formula, all with the same terms on the right.
-
-        `context` has the caller's variables, and `clock` the time for lags. `.` leaves alone the
-        `reserved` columns, such as the cluster, and those behind the responses and the absorbed
-        effects. The intercept is free unless it is removed, penalized, or spanned by those effects.
-        Ranges and cols() leave out the column of a response that reads just one. Ranges of lags
-        leave out the responses, and the terms that are named as their `repeats`. A response that is
-        also a term on the right raises FormulaError.
-        """
-        atoms = Atoms(table.header, clock=clock, rows=len(table))
-        left_side = Expansion(Side(formula.responses), atoms, context)
-        responses = _responses(formula.responses, left_side)
-        for factor in itertools.chain(*formula.absorbed):
-            refuse_varying_slopes(factor.text, table.header)
-        effects = Terms.of(tuple(map(left_side.atom, effect)) for effect in formula.absorbed)
-        written = (tuple(dict.fromkeys(map(left_side.atom, effect))) for effect in formula.absorbed)
-        absorbed = list({tuple(sorted(term)): term for term in written}.values())  # a:b is b:a
-        response_columns = [atoms.columns(response) for response in responses]
-        in_effects = (column for atom in effects.atoms.tolist() for column in atoms.columns(atom))
-        expansion = Expansion(
-            formula.side,
-            atoms,
-            context,
-            # With I(y - y0) as the response, y0 may well be a control.
-            response=[columns[0] for columns in response_columns if len(columns) == 1],
-            reserved=[*reserved, *itertools.chain(*response_columns), *in_effects],
-            bytes_per_column=0 if (table.kinds == SPARSE).any() else 8 * len(table),
-            numeric=table.kinds == DENSE,
-            outcomes={
-                *(atoms.label((atom,)) for atom in responses),
-                *_rescaled_columns(responses, atoms),
-                *repeats,
-            },
-        )
-        chosen = expansion.run()
-        for term in zip(responses):
-            if term in chosen.penalized or term in chosen.unpenalized or term in effects:
-                raise FormulaError(
-                    f"The response {atoms.label(term)!r} is also on the right of ~. Remove it."
-                )
-        free, penalized = chosen.unpenalized, chosen.penalized
-        if chosen.intercept == PENALIZED:
-            penalized |= ONE
-        elif chosen.intercept != REMOVED and not absorbed:
-            free |= ONE
-        if not (free or penalized or absorbed):
-            raise FormulaError("The formula has no terms and no intercept: nothing is left to fit.")
-        readings, swept = expansion.readings, expansion.swept
-        spec = cls(atoms, free, penalized, responses[0], readings, swept, absorbed)
-        spec.lagged = expansion.lagged
-        return [spec, *map(spec.for_response, responses[1:])]
 
     def for_response(self, response: int | None) -> ModelSpec:
         """A spec for another response, with these terms and all that they have learned."""
@@ -181,16 +137,44 @@ class ModelSpec:
     def find_gaps(self, table: Table, gaps: Gaps, response: bool) -> None:
         """Add to `gaps` the rows of a table that lack an input of the terms or the effects.
 
-        The table may be the fitted one or a new one. With `response`, its inputs count too.
+        The table may be the fitted one or a new one. With `response`, its inputs count too. Gaps
+        that are to be filled do not count.
         """
-        columns = self._columns
+        names, columns = self.atoms.header.names, self._columns
         if table.header is not self.atoms.header:
-            columns = table.positions([self.atoms.header.names[position] for position in columns])
-        atoms = [atom for atom in self._code if atom not in self._shifted]
-        self._find_gaps(table, gaps, [*atoms, *itertools.chain(*self.absorbed)], columns)
-        self._shifted.find_gaps(table, gaps)
+            columns = table.positions([names[position] for position in columns])
+        singly = [atom for atom in self._code if atom not in self._shifted]
+        sources = [self.atoms[atom] for atom in (*singly, *itertools.chain(*self.absorbed))]
+        required = self._required - self.layout.matrices.keys()
+        of_controls = gaps.apart() if self.fills_gaps else gaps
+        add_gaps_in(table, of_controls, sources, columns)
+        self._shifted.find_gaps(table, of_controls)
+        for atom, matrix in self.layout.matrices.items():
+            add_gaps_of(matrix.values, gaps if atom in self._required else of_controls, matrix.name)
+        if self.fills_gaps:
+            add_gaps_in(table, gaps, [self.atoms[atom] for atom in sorted(required)])
+            self._find_absent_periods(table, gaps)
+        elif gaps.counts:
+            gaps.may_be_filled |= not self._fillable.isdisjoint(gaps.counts)
         if response:
             self.find_response_gaps(table, gaps)
+
+    def _find_absent_periods(self, table: Table, gaps: Gaps) -> None:
+        """Add to `gaps` the rows that would lack a lag even if no column had a gap."""
+        code = {atom: one for atom, one in self._code.items() if one.reads_beyond_columns}
+        if code:
+            plugged = with_gaps_plugged(table, code.values())
+            self._shifted.find_gaps(plugged, gaps)
+            singly = (one for atom, one in code.items() if atom not in self._shifted)
+            add_gaps_beyond_columns(plugged, gaps, singly)
+
+    @property
+    def _fillable(self) -> set[str]:
+        """The names of the columns and the matrices that only penalized terms read."""
+        matrices = self.layout.matrices
+        names = {self.atoms.header.names[position] for position in self.columns_read}
+        names |= {matrices[atom].name for atom in matrices.keys() - self._required}
+        return names - self.atoms.column_names(tuple(self._required))
 
     @property
     def _one_by_one(self) -> list[tuple[int, Variable]]:
@@ -209,25 +193,20 @@ class ModelSpec:
 
     def find_response_gaps(self, table: Table, gaps: Gaps) -> None:
         """Add to `gaps` the rows of the table that lack an input of the response."""
-        atoms = [] if self.response is None else [self.response]
-        self._find_gaps(table, gaps, atoms, np.zeros(0, np.intp))
+        if self.response is not None:
+            add_gaps_in(table, gaps, [self.atoms[self.response]])
 
-    def _find_gaps(self, table: Table, gaps: Gaps, atoms: list[int], columns: Positions) -> None:
-        """Add to `gaps` the rows that lack one of these `columns`, or an input of these `atoms`.
+    def with_matrices_in(self, table: Table) -> ModelSpec:
+        """A spec of these terms, yet to learn, that takes the table's list columns as matrices."""
+        free, penalized = self.unpenalized, self.penalized
+        layout = self.layout.on(table, self.atoms, free, penalized)
+        return ModelSpec(self.atoms, free, penalized, layout=layout, fills_gaps=self.fills_gaps)
 
-        Code is judged by its inputs, not by its value: columns, lags, and the caller's arrays. So
-        the log of a negative number is an error later on, and not a missing value.
-        """
-        sources = [self.atoms[atom] for atom in atoms]
-        code = [source for source in sources if isinstance(source, Expression)]
-        inputs = [*sources, *(source for one in code for source in one.inputs.values())]
-        read = table.positions([source for source in inputs if isinstance(source, str)])
-        if len(read):
-            columns = np.union1d(columns, read)
-        gaps.add_columns(table, columns)
-        for expression in code:
-            for name, absent in expression.missing_beyond_columns(table):
-                gaps.add_mask(name, absent)
+    def with_layout(self, layout: BlockLayout) -> ModelSpec:
+        """A spec that has learned what this one has, whose matrices are those of new rows."""
+        other = copy(self)
+        other.layout = layout
+        return other
 
     def unlearned(self) -> ModelSpec:
         """A copy with the same terms that has learned nothing, ready to learn from other rows."""
@@ -240,6 +219,8 @@ class ModelSpec:
             self.readings,
             self._swept,
             self.absorbed,
+            self.layout,
+            self.fills_gaps,
         )
 
     def learn(self, table: Table, beside: ModelSpec | None = None) -> Values:
@@ -254,9 +235,12 @@ class ModelSpec:
         sources: dict[int, str | Expression] = dict(self._code)
         not_numeric = self._columns[table.kinds[self._columns] == OTHER]
         sources |= {column: names[column] for column in not_numeric.tolist()}
-        self.variables = {atom: Variable(source) for atom, source in sources.items()}
+        if self.fills_gaps:  # a product takes the mean of each of its factors, not its own
+            multiplied = sorted(self._multiplied.intersection(self._columns.tolist()))
+            sources |= {column: names[column] for column in multiplied}
+        self.variables = {atom: self._variable(atom, source) for atom, source in sources.items()}
         values = {a: variable.learn(table, a in swept) for a, variable in self._one_by_one}
-        values |= self._shifted.values(table)
+        values |= self._shifted.values(table) | self.layout.values(table.rows)
         if len(swept):
             self._warn_of_row_numbers(self._columns[np.isin(self._columns, swept)])
         known = (beside.variables if beside else {}) | self.variables
@@ -265,14 +249,26 @@ class ModelSpec:
         if absorbs:  # the effects span the constant, so factors leave out a level
             planner.plan(ONE, full_rank=True)
         if beside:
-            planner.plan(beside.unpenalized, full_rank=True)
-        self.free_pieces = planner.plan(self.unpenalized, full_rank=True)
-        self.pieces = planner.plan(self.penalized, full_rank=False)
+            beside.layout.plan(planner, beside.unpenalized, full_rank=True)
+        self.free_pieces = self.layout.plan(planner, self.unpenalized, full_rank=True)
+        self.pieces, self._blocks = [], []
+        for block, terms in self.layout.split(self.penalized).items():
+            pieces = self.layout.plan(planner, terms, full_rank=False)
+            self.pieces += pieces
+            self._blocks += [block] * len(pieces)
         self._large = [
-            piece.sparse and not absorbs and is_large(len(table), piece.width)
+            piece.sparse
+            and not (absorbs or isinstance(piece, WholeVariable))
+            and is_large(len(table), piece.width)
             for piece in self.free_pieces
         ]
         return values
+
+    def _variable(self, atom: int, source: str | Expression) -> Variable:
+        """A new variable for an atom, which fills its own gaps if those drop no row."""
+        if self.fills_gaps and atom not in self._required:
+            return FilledVariable(source)
+        return Variable(source)
 
     def _warn_of_row_numbers(self, swept: Positions) -> None:
         """Warn if a column that `.` brought in has a name that saved row numbers get."""
@@ -300,7 +296,15 @@ class ModelSpec:
     def columns_read(self) -> list[int]:
         """The positions in the frame of the columns that the free and the penalized terms read."""
         coded = (column for atom in self._code for column in self.atoms.columns(atom))
-        return [*self._columns.tolist(), *coded]
+        listed = (column for atom in self.layout.matrices for column in self.atoms.columns(atom))
+        return [*self._columns.tolist(), *coded, *listed]
+
+    @property
+    def columns_for_new_rows(self) -> Iterator[str]:
+        """The names of the columns beyond the formula's text that lags in new rows may read."""
+        clock = self.atoms.clock
+        if clock and any(code.reads_beyond_columns for code in self.code):
+            yield from self.atoms.header.names
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -333,32 +337,31 @@ class ModelSpec:
             raise FormulaError(f"Two terms both give a column named {listing(twice)}. Keep one.")
         return labels
 
-    def build(
-        self, table: Table, values: Values | None = None
-    ) -> tuple[FreeMatrix, list[Any], list[tuple[Positions, Array]]]:
-        """T, the blocks of W, and the large plain blocks among them with their frame positions.
+    def build(self, table: Table, values: Values | None = None) -> tuple[FreeMatrix, Assembly]:
+        """T and the assembly of W, on the table's rows. Plain columns may still have gaps.
 
-        All are on the table's rows. `values` are those that `learn` returned. Without them the rows
-        are new, and are coded as the fitted ones were. Neighbouring blocks are joined if they are
-        sparse, or small and dense. A snapshot shares the large plain ones, in place of a copy.
+        `values` are those that `learn` returned. Without them the rows are new, and are coded as
+        the fitted ones were.
         """
         if values is None:
             values = {atom: variable.apply(table) for atom, variable in self._one_by_one}
-            values |= self._shifted.values(table)
+            values |= self._shifted.values(table) | self.layout.values(table.rows)
         n = len(table)
         free = [piece.build(table, values) for piece in self.free_pieces]
         free = [x if large else densify(x) for x, large in zip(free, self._large, strict=True)]
         T = IndicatorMatrix.join(free, n) if any(self._large) else stack(free, n)
-        built = [(piece, piece.build(table, values)) for piece in self.pieces]
-        blocks, plain = [], []
-        for kind, group in itertools.groupby(built, lambda pair: _storage_kind(pair[1])):
-            run = list(group)
-            if kind != "large":
-                blocks.append(stack([block for _, block in run], n))
-                continue
-            blocks += [block for _, block in run]
-            plain += [(piece.positions, block) for piece, block in run if isinstance(piece, Plain)]
-        return T, blocks, plain
+        built = [
+            Built(piece, block, piece.build(table, values))
+            for piece, block in zip(self.pieces, self._blocks, strict=True)
+        ]
+        return T, Assembly(n, built)
+
+    def filled(self, W: RawControls) -> RawControls:
+        """The fitted rows' W with its gaps filled and recorded, if the spec `fills_gaps`."""
+        if not self.fills_gaps:
+            return W
+        m = self.shape[0]
+        return with_gaps_filled(W, self.labels[m:], gaps_of_terms(self.pieces, self.variables))
 
     @cached_property
     def spans(self) -> dict[Term, range]:
@@ -436,47 +439,3 @@ class ModelSpec:
         code = [other for other in self.atoms.others if isinstance(other, Expression)]
         code += [inner for one in code for inner in one.nested]
         return {name: value for one in code for name, value in one.context.items()}
-
-
-def _responses(left: Node, expansion: Expansion) -> list[int]:
-    """The atoms of the responses on the left of the ~.
-
-    They may be columns, code and ranges of columns, joined by +. Anything else is refused.
-    """
-    items = left.items if isinstance(left, Sum) else ((True, left),)
-    if not all(added and isinstance(item, Name | Code | Span | Cols) for added, item in items):
-        raise FormulaError(
-            "The left of ~ must be one response, or several joined by +. Write I(a - b) for a "
-            "difference."
-        )
-    return expansion.run().penalized.singles.tolist()
-
-
-def _rescaled_columns(responses: list[int], atoms: Atoms) -> Iterator[str]:
-    """The name of each column that a response is a function of alone, as np.log(y) is of y.
-
-    As a control, such a column would give the response away. The y of a lead of y would not, and is
-    not among them.
-    """
-    for response in responses:
-        code = atoms[response]
-        if isinstance(code, Expression) and len(code.own_columns) == len(code.inputs):
-            first, *others = dict.fromkeys(code.own_columns)
-            if not others:
-                yield first
-
-
-def _storage_kind(block: Any) -> Literal["sparse", "small", "large"]:
-    """The kind of a block of W. Neighbours of one kind are joined, unless they are "large".
-
-    A dense block is large if it is a view of the frame, or has `_LARGE_BLOCK` cells or more in at
-    least 16 columns.
-    """
-    if not isinstance(block, np.ndarray):
-        return "sparse"
-    # A read-only block is a view of the frame, which only the snapshot of a large one protects.
-    if not block.flags.writeable:
-        return "large"
-    if block.size >= _LARGE_BLOCK and block.shape[1] >= 16:
-        return "large"
-    return "small"

@@ -21,7 +21,7 @@ from hdreg.numerics.arrays import Positions
 Grouped = str | Iterable[str] | Mapping[str, str | Iterable[str]]
 
 REST = "."
-OTHER_CONTROLS, REMAINDER = "other controls", "remainder"
+REMAINDER = "remainder"
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import Covariance, Homoskedastic
 from hdreg.covariance.table import COVARIANCES, CovarianceInputs, covariance_named, default_cov_type
 from hdreg.covariance.trust import TrustCheck
+from hdreg.design.penalties import has_open_penalties, with_learned_penalties
 from hdreg.design.sample import Sample
 from hdreg.errors import OptionError
 from hdreg.estimation.display import Display
@@ -65,8 +66,14 @@ class Estimation:
         """An estimation for the sample and each of its other responses, from one factorization.
 
         `others` is given the sample as it is fitted, without any redundant columns, and returns the
-        samples that differ from it only in y.
+        samples that differ from it only in y. If penalties are to be learned, each response learns
+        its own, and so has a factorization of its own.
         """
+        if has_open_penalties(sample):
+            sample = sample.with_independent_free_terms()
+            each = (sample, *others(sample))
+            learned = (with_learned_penalties(one, options.standardize) for one in each)
+            return [cls.of(one, dependence, options) for one in learned]
         sample, design = sample.identified(options.standardize)
         samples = [sample, *others(sample)]
         fits = fit_each(design, samples, options.ridge, dependence.timeline)
@@ -75,9 +82,11 @@ class Estimation:
     def refit(self, sample: Sample) -> Fit:
         """The fit of a sample with other columns or rows, under this fit's `standardize` and ridge.
 
-        A ridge that was tuned keeps its value, and is not tuned again. Standardized columns are
+        A ridge that was tuned keeps its value, as do learned penalties. Only a block that is new
+        learns its own. Standardized columns are
         scaled by this sample's own deviations. Collinear free columns raise, and are not dropped.
         """
+        sample = with_learned_penalties(sample, self.options.standardize)
         design = sample.factorize(self.options.standardize).under(self.design.ridge)
         return Fit(design, sample.y, sample.T)
 

@@ -59,7 +59,7 @@ def _fill(history: History, windows: list[Window], ridges: Floats, out: Floats) 
     """Write the forecasts of these windows into `out` (n, len(ridges)), which starts as NaN.
 
     The routes are tried from the cheapest on: the kernel, triangles for tall windows, then refits.
-    Each takes what the others have left as NaN. Only refits can handle absorbed effects.
+    Each takes what the others have left as NaN. Only refits can handle absorbed effects and blocks.
     """
 
     def unfinished() -> list[Window]:
@@ -67,7 +67,7 @@ def _fill(history: History, windows: list[Window], ridges: Floats, out: Floats) 
         missing = np.isnan(out[[window.targets.start for window in windows]])
         return [windows[position] for position in np.flatnonzero(missing.any(axis=1))]
 
-    if not history.factors:
+    if not (history.factors or history.has_blocks):
         forecast_by_kernel(history, windows, ridges, out)
         tall = [window for window in unfinished() if window.size > history.width]
         forecast_by_triangles(history, tall, ridges, out)

@@ -81,6 +81,11 @@ class History:
         """The number of columns of T and W together."""
         return int(self.T.shape[1]) + self.q
 
+    @property
+    def has_blocks(self) -> bool:
+        """Whether its controls are in blocks, whose penalties only a refit honours."""
+        return bool(self.q and self.sample.W.blocks)
+
     @cached_property
     def constant(self) -> int | None:
         """The position of the intercept in T, or None if T has no constant column.

@@ -18,9 +18,16 @@ from hdreg.errors import counted, listing
 def look_ahead_cautions(sample: Sample, horizon: int) -> Iterator[Caution]:
     """The cautions on a backtest of the sample at this `horizon`.
 
-    They fire if a term's value depends on later rows, as under scale(); if a term reads outcomes
-    that the horizon says are not yet known; and if the response lies further ahead than that.
+    They fire if gaps were filled; if a term's value depends on later rows, as under scale(); if a
+    term reads outcomes that the horizon says are not yet known; and if the response lies further
+    ahead than that.
     """
+    if sample.rows.filled:
+        yield Caution(
+            "look_ahead",
+            "Later rows enter the forecasts through the means that fill the gaps, as those are "
+            "taken once, from all rows. Fill each gap from earlier periods, as x.ffill() does.",
+        )
     source = sample.source
     if source is None:
         return

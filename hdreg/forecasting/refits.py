@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdreg.design.penalties import with_learned_penalties
 from hdreg.design.subsets import as_absorbed, needed_columns
 from hdreg.errors import IdentificationError
 from hdreg.forecasting.history import History, Window
@@ -17,7 +18,7 @@ from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import renumbered
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.ols.fit import Fit
-from hdreg.storage.raw_controls import RawControls, store
+from hdreg.storage.raw_controls import RawControls
 
 
 class Refit:
@@ -48,13 +49,15 @@ class Refit:
         """The factorization of the window, given the codes of its absorbed `factors`.
 
         Free columns that are collinear within the window are left out. It records the others in
-        `_T`, and their positions in `_kept`.
+        `_T`, and their positions in `_kept`. Penalties that the fit learned are learned anew, from
+        the window alone.
         """
         history, rows = self._history, self._rows
         weights = None if history.sample.weights is None else history.root[rows] ** 2
         self._kept = needed_columns(history.T[rows], factors, weights)
         self._T = history.T[rows][:, self._kept]
-        W = RawControls(len(self.y), [store(history.W[history.order[rows]])])
+        values = history.W[history.order[rows]]
+        W = history.sample.W.with_values(values) if history.q else RawControls(len(self.y), [])
         window_sample = replace(
             history.sample,
             y=self.y,
@@ -64,7 +67,9 @@ class Refit:
             source=None,
             absorbed=as_absorbed(factors),
         )
-        return window_sample.factorize(history.standardize)
+        return with_learned_penalties(window_sample, history.standardize).factorize(
+            history.standardize
+        )
 
     def forecasts(self, ridges: Floats) -> Floats:
         """The forecasts (targets, len(ridges)), with NaN for a target that is not identified."""

@@ -108,10 +108,15 @@ def _squares(history: History) -> Floats:
 
     Beside an intercept or absorbed effects, the controls are taken about their mean in the first
     period, which uses no later row. Standardized controls count as 1 each, so the sum is q.
+    Each is divided by its block's penalty if that is fixed. A learned one has seen later rows.
     """
     weights = history.root**2
+    variances = np.ones(history.q)
+    for block, positions in history.sample.W.blocks.items():
+        if block.penalty and not block.learned:
+            variances[positions] = 1 / block.penalty
     if history.standardize:
-        return history.q * weights
+        return variances.sum() * weights
     centred = bool(history.factors) or history.constant is not None
     in_first_period = history.timeline.codes == 0
     squares = np.zeros(len(weights))
@@ -119,7 +124,7 @@ def _squares(history: History) -> Floats:
         block = history.controls(slice(None), columns)
         if centred:
             block = block - block[in_first_period].mean(axis=0)
-        squares += row_squares(block)
+        squares += row_squares(block * np.sqrt(variances[columns]))
     return weights * squares
 
 

@@ -59,7 +59,7 @@ def compile_code(
     text: str,
     header: Header,
     context: Mapping[str, Any],
-    known: Iterable[Expression | float] = (),
+    known: Iterable[object] = (),
     clock: Clock | None = None,
 ) -> Expression:
     """The Expression for a term's Python code, with each name bound to its meaning.
@@ -233,7 +233,7 @@ class _Binder(ast.NodeTransformer):
 
     def _undefined_function(self, name: str) -> FormulaError:
         """The error that the code calls an unknown function, with the best hint."""
-        markers = ("unpen", "pen", "cols")
+        markers = ("unpen", "pen", "cols", "block")
         if name in markers:
             hint = f" {name}() belongs to the formula, and cannot stand inside a function."
         else:

@@ -18,13 +18,16 @@ import numpy as np
 
 from hdreg.errors import FormulaError, counted, listing, warn
 from hdreg.formula.binding import compile_code
+from hdreg.formula.blocks import BlockReader, TermBlock
 from hdreg.formula.lag_ranges import LagRanges
 from hdreg.formula.ranges import cols, numbered_range
 from hdreg.formula.syntax import (
+    BlockCall,
     Code,
     Cols,
     Dot,
     Marked,
+    MatrixName,
     Name,
     Node,
     Number,
@@ -66,7 +69,8 @@ class Selection:
 class Expansion:
     """The reading of one side of a formula against the data's column names.
 
-    `run` gives the terms. After it, `readings` and `swept` say how the text was understood.
+    `run` gives the terms. After it, `readings` and `swept` say how the text was understood,
+    `blocks` has the terms of each block(), and `matrices` the caller's matrices by their atoms.
     """
 
     def __init__(
@@ -81,6 +85,7 @@ class Expansion:
         known: Collection[Term] = (),
         numeric: Mask | None = None,
         outcomes: Collection[str] = (),
+        named: Mapping[str, Terms] | None = None,
     ) -> None:
         """Prepare to read `side`, numbering new code in `atoms`, with the caller's `context`.
 
@@ -90,8 +95,13 @@ class Expansion:
         known: a fitted model's interactions, as sorted atoms. x1:x3 then names one of them.
         numeric: which columns hold dense numbers, whose lags can be computed as a block.
         outcomes: the names of what a range of lags leaves out, such as y in lag(y, 0:3).
+        named: the terms of a fitted model's blocks and matrices, by their names.
         """
-        self._side = side
+        self._named = named or {}
+        reader = BlockReader(atoms.header, context, self._named)
+        self._side = side = reader.read(side)
+        self.matrices = {atoms.number(name): value for name, value in reader.matrices.items()}
+        self.blocks: list[TermBlock] = []
         self._atoms = atoms
         self._header = atoms.header
         self._context = context
@@ -174,6 +184,8 @@ class Expansion:
             return self._sum(node)
         if isinstance(node, Number) and node.value in (0, 1):
             return Selection(intercept=PLAIN if node.value else REMOVED)
+        if isinstance(node, BlockCall):
+            return self._block(node)
         if isinstance(node, Marked):
             inside = self._unmarked(node.body)
             if inside.intercept == PLAIN:
@@ -185,6 +197,16 @@ class Expansion:
         if INTERCEPT in terms:
             return Selection(terms - ONE, intercept=PLAIN)
         return Selection(terms)
+
+    def _block(self, node: BlockCall) -> Selection:
+        """The selection of a block(), whose terms join `blocks`. A penalty of 0 frees them."""
+        if fitted := self._named.get(f"block({node.name})"):
+            return Selection(fitted)
+        inside = self._unmarked(node.body)
+        if node.penalty == 0:
+            return Selection(unpenalized=inside.penalized, intercept=inside.intercept)
+        self.blocks.append(TermBlock(node.name, node.penalty, inside.penalized))
+        return inside
 
     def _unmarked(self, node: Node) -> Selection:
         """The selection of a node that stands inside an interaction, unpen() or pen().
@@ -310,6 +332,10 @@ class Expansion:
 
         A number other than 0 and 1 is an atom too, which scales what it is crossed with.
         """
+        if isinstance(node, Name | MatrixName) and node.text in self._named:
+            return self._named[node.text]
+        if isinstance(node, MatrixName):
+            return Terms([self._atoms.number(node)])
         if isinstance(node, Name | Code):
             return Terms(self._atoms_of(node))
         if isinstance(node, Number) and node.value not in (0, 1):
@@ -425,8 +451,8 @@ class Expansion:
         require_memory(
             float(min(count, 10**30)) * self._term_bytes,
             f"The formula expands to {count:,} terms, which",
-            "Use fewer columns or a lower power, or build the columns yourself and pass them to "
-            "HDOLS as a sparse matrix or a Dask array.",
+            "Use fewer columns or a lower power, or build the columns yourself as a sparse matrix "
+            "or a Dask array M, and write block(M).",
         )
 
     def _cross(self, left: Terms, right: Terms) -> Terms:

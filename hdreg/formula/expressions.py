@@ -164,6 +164,11 @@ class Expression:
         return has_lag or self.has_learned or not self.traits.elementwise
 
     @property
+    def reads_beyond_columns(self) -> bool:
+        """Whether any input is no column of the data, but a lag, a fill or the caller's array."""
+        return not all(isinstance(source, str) for source in self.inputs.values())
+
+    @property
     def has_learned(self) -> bool:
         """Whether a transform, such as scale(), has kept something of the rows that it saw.
 

@@ -24,7 +24,7 @@ class Instrumented:
     first_stage: str  # unpen(z) + x, which is what follows the ~ of the first stage
 
 
-def _outline(text: str) -> str:
+def outline_of(text: str) -> str:
     """The text with all that stands in quotes, parentheses or braces overwritten by x's.
 
     Only the formula's outer operators remain, each at its own position. So "y ~ I(a | b)" gives
@@ -45,7 +45,7 @@ def has_instruments(text: str) -> bool:
     unquoted = QUOTED.sub("x", text)
     if any(match[1].strip() for match in _BRACKETS.finditer(unquoted)):
         return True
-    _, _, right_side = _outline(text).partition("~")
+    _, _, right_side = outline_of(text).partition("~")
     return bool(_AFTER_BAR.search(right_side))
 
 
@@ -58,7 +58,7 @@ def split_instruments(text: str) -> Instrumented:
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text, not {type(text).__name__}.")
     # The patterns are matched in the outline, and the parts cut from the text at the same places.
-    outline = _outline(text)
+    outline = outline_of(text)
     terms_start = outline.find("~") + 1
     matches = [
         *_BRACKETS.finditer(outline, terms_start),

@@ -80,6 +80,22 @@ class Marked:
 
 
 @dataclass(frozen=True)
+class BlockCall:
+    """A call block(body, penalty, name). It is Code until `blocks.py` has read it."""
+
+    body: Node
+    penalty: float | None  # None if it is to be learned
+    name: str  # the user's, or else the body's text
+
+
+@dataclass(frozen=True)
+class MatrixName:
+    """The name, or the code, of a matrix of the caller's that stands in a block()."""
+
+    text: str
+
+
+@dataclass(frozen=True)
 class Sum:
     """Items joined by + and -, each with True if it is added and False if it is removed.
 
@@ -98,7 +114,7 @@ class Operation:
     right: Node
 
 
-Node = Name | Code | Number | Dot | Cols | Span | Marked | Sum | Operation
+Node = Name | Code | Number | Dot | Cols | Span | Marked | BlockCall | MatrixName | Sum | Operation
 
 
 @dataclass
@@ -198,7 +214,7 @@ def parse_terms(text: str) -> Side:
 
 
 def summands(node: Node) -> Iterator[Node]:
-    """The nodes that are added as terms of their own, inside or outside unpen() and pen().
+    """The nodes that are added as terms of their own, also inside unpen(), pen() and block().
 
     For unpen(D + a) + a:b - c, they are D, a and a:b.
     """
@@ -206,7 +222,7 @@ def summands(node: Node) -> Iterator[Node]:
         for added, item in node.items:
             if added:
                 yield from summands(item)
-    elif isinstance(node, Marked):
+    elif isinstance(node, Marked | BlockCall):
         yield from summands(node.body)
     else:
         yield node

@@ -1,8 +1,8 @@
 """Terms, and ordered sets of them.
 
 A term is a tuple of atoms. An atom is an integer: the position of a column, or a number past the
-last column that stands for a piece of code or a multiplier. With the columns y, a and b, the term
-a:np.log(b) is (1, 3). The intercept is the empty tuple.
+last column that stands for a piece of code, a caller's matrix or a multiplier. With the columns y,
+a and b, the term a:np.log(b) is (1, 3). The intercept is the empty tuple.
 """
 
 from __future__ import annotations
@@ -15,24 +15,26 @@ from numpy.typing import ArrayLike
 
 from hdreg.formula.clock import Clock
 from hdreg.formula.expressions import Expression
+from hdreg.formula.syntax import MatrixName
 from hdreg.numerics.arrays import Integers
 from hdreg.tables.header import Header
 
 Term = tuple[int, ...]
 INTERCEPT: Term = ()
+Other = Expression | MatrixName | float  # an atom that is no column
 
 
 class Atoms:
     """The numbering of the things that terms are products of.
 
-    The header's columns come first, and then `others`: code and multipliers, in order of
+    The header's columns come first, and then `others`: code, matrices and multipliers, in order of
     appearance.
     """
 
     def __init__(
         self,
         header: Header,
-        others: Iterable[Expression | float] = (),
+        others: Iterable[Other] = (),
         clock: Clock | None = None,
         rows: int = 0,
     ) -> None:
@@ -42,11 +44,11 @@ class Atoms:
         self.others = list(others)
         self._numbers = {_key(other): len(header) + k for k, other in enumerate(self.others)}
 
-    def with_others(self, others: Iterable[Expression | float]) -> Atoms:
+    def with_others(self, others: Iterable[Other]) -> Atoms:
         """New atoms of the same data, which begin with this code."""
         return Atoms(self.header, others, self.clock, self.rows)
 
-    def number(self, other: Expression | float) -> int:
+    def number(self, other: Other) -> int:
         """The atom of a piece of code or a multiplier, which is added if it is new.
 
         All the spellings of some code get the same atom, and the first names it.
@@ -56,8 +58,8 @@ class Atoms:
             self.others.append(other)
         return self._numbers[_key(other)]
 
-    def __getitem__(self, atom: int) -> str | Expression | float:
-        """The thing that an atom stands for: a column's name, a piece of code or a multiplier."""
+    def __getitem__(self, atom: int) -> str | Other:
+        """The thing that an atom stands for: a column's name, or one of the `others`."""
         columns = len(self.header)
         return self.header.names[atom] if atom < columns else self.others[atom - columns]
 
@@ -89,14 +91,14 @@ class Atoms:
         return {self.header.names[column] for atom in term for column in self.columns(atom)}
 
 
-def _key(other: Expression | float) -> str | float:
-    """The value by which an atom is known: the identity of code, or else the number itself."""
+def _key(other: Other) -> str | MatrixName | float:
+    """The value by which an atom is known: the identity of code, or else the atom itself."""
     return other.identity if isinstance(other, Expression) else other
 
 
-def _text(source: str | Expression | float) -> str:
-    """The name of an atom: the text of code, or else the column's name or the number."""
-    return source.text if isinstance(source, Expression) else str(source)
+def _text(source: str | Other) -> str:
+    """The name of an atom: the text of code or a matrix, the column's name, or the number."""
+    return source.text if isinstance(source, Expression | MatrixName) else str(source)
 
 
 class Terms:
@@ -140,6 +142,10 @@ class Terms:
 
     def __or__(self, other: Terms) -> Terms:
         return Terms.union([self, other])
+
+    def __and__(self, other: Terms) -> Terms:
+        """The terms of this set that are in the other too, in their order."""
+        return self - (self - other)
 
     def __sub__(self, other: Terms) -> Terms:
         """The terms of this set that are not in the other, in their order."""

@@ -180,8 +180,7 @@ class LassoIV:
 
     def _partialled(self, *sets: RawControls) -> PartialledControls:
         """The columns of these sets side by side, standardized and with the free terms removed."""
-        parts = [part for columns in sets for part in columns.parts]
-        joined = RawControls(self._free.n, parts)
+        joined = reduce(RawControls.beside, sets)
         return PartialledControls(PreparedControls(joined, self._free, standardize=True))
 
     def _less_selected(self, columns: Floats) -> tuple[Floats, Positions]:

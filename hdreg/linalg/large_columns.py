@@ -53,10 +53,8 @@ class LargeColumns:
     def __init__(self, controls: PreparedControls, positions: Positions) -> None:
         self.controls = controls
         self.others = np.delete(np.arange(controls.q), positions)
-        block = controls.columns.select(positions).dense()
         self.positions = positions
-        moments = controls.moments[positions]
-        self.partialled, self.coordinates, _ = controls.prepare.split(block, moments)
+        self.partialled, self.coordinates, _ = controls.split(positions)
 
 
 class _UpdatedInverse(Dense):

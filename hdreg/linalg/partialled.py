@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from hdreg.linalg.prepared_controls import Preparation, PreparedControls
 from hdreg.numerics.arrays import Array, DenseOrSparse, Floats, Integers, Positions
 from hdreg.numerics.blas import column_squares, mul, row_squares, scale_rows
+from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SPANNED, is_rounding
@@ -75,9 +76,14 @@ class PartialledControls:
 
     def dense(self, positions: Positions) -> Floats:
         """The partialled columns (n, k) at these ascending positions."""
-        controls = self._controls
-        block = controls.columns.select(positions).dense()
-        return controls.prepare.split(block, controls.moments[positions])[0]
+        return self._controls.split(positions)[0]
+
+    def squares_along(self, basis: Floats) -> Floats:
+        """The squared length (q,) of each column's projection on a partialled `basis` (n, f)."""
+        squares = np.zeros(self.q)
+        for run in block_slices(self.q, basis.shape[1]):
+            squares += row_squares(self.products(basis[:, run]))
+        return squares
 
     def with_copies(self, positions: Positions) -> Positions:
         """These positions, joined by those of all nonzero partialled columns that they span.
@@ -86,7 +92,7 @@ class PartialledControls:
         """
         if len(positions) == 0:
             return positions
-        explained = row_squares(self.products(span(self.dense(positions))))
+        explained = self.squares_along(span(self.dense(positions)))
         spanned = is_rounding(self.squares - explained, beside=self.squares, rule=SPANNED)
         return np.union1d(positions, np.flatnonzero(spanned & (self.squares > 0)))
 
@@ -97,10 +103,10 @@ class PartialledControls:
         columns stay sparse if T has at most _FEW_FREE columns and no effects are absorbed. Any
         whose square loses six digits that way is computed again from its dense, partialled column.
         """
-        task = partial(_squares_task, self._controls.prepare, R)
         may_stay_sparse = not self.free.effects and self.free.m <= _FEW_FREE
         by_part: list[Floats] = [np.zeros(0)]
-        for part, columns in self._controls.columns:
+        for part, columns, prepare in self._controls.parts():
+            task = partial(_squares_task, prepare, R)
             if not (may_stay_sparse and isinstance(part, SparseStorage)):
                 by_part.append(part.scan(task)[1])
                 continue

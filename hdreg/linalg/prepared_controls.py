@@ -7,6 +7,7 @@ returns a part to be summed over the blocks, and a part with a row for each colu
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -29,8 +30,9 @@ from hdreg.numerics.blas import (
 )
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.rounding import EPS, is_rounding, rank_tolerance
-from hdreg.storage.interface import MEAN, SPREAD, SQUARES, block_moments
+from hdreg.storage.interface import MEAN, SPREAD, SQUARES, Storage, Task, block_moments, combine
 from hdreg.storage.local import SparseStorage
+from hdreg.storage.provenance import Provenance
 from hdreg.storage.raw_controls import RawControls
 
 _FEW_FREE = 4  # up to this many columns of T ride along in a pass over W at next to no cost
@@ -51,20 +53,30 @@ def inverse_deviations(moments: Floats, n: int) -> Floats:
     return np.where(is_constant(moments), 1.0, variances) ** -0.5
 
 
+def _pooled_inverse_deviation(matrix: Storage) -> float:
+    """One over the root of the mean variance of a matrix's columns; 1 if all are constant."""
+    if not np.isfinite(matrix.moments).all():
+        raise NonFiniteControls
+    if is_constant(matrix.moments).all():
+        return 1.0
+    return float(matrix.moments[:, SPREAD].mean() / (matrix.shape[0] - 1)) ** -0.5
+
+
 @dataclass(frozen=True)
 class Preparation:
     """The steps that weigh, partial and scale a raw block of W. Small enough to send to workers."""
 
     free: FreeColumns
-    standardize: bool
+    standardize: bool  # whether each column is divided by its own standard deviation
+    multiplier: float | Floats = 1.0  # a further factor: one for all columns, or one for each
 
     def split(
         self, block: Floats, moments: Floats, out: Floats | None = None
     ) -> tuple[Floats, Floats, Mask]:
         """The partialled block Pi W (n, k), its coordinates U'W (m, k), and which columns T spans.
 
-        `block` (n, k) holds raw columns, with their `moments`. Both arrays are weighted, and
-        standardized if that is asked for. A column that the free terms span is partialled to
+        `block` (n, k) holds raw columns, with their `moments`. Both arrays are weighted and
+        scaled. A column that the free terms span is partialled to
         exactly 0. The partialled block goes into `out`, if that is given.
         """
         with np.errstate(invalid="ignore", over="ignore"):  # the caller checks the moments
@@ -76,8 +88,10 @@ class Preparation:
             # The residual of a column in T's span is rounding, and must not be fitted.
             absorbed = is_rounding(kept, beside=whole, rule=rank_tolerance(self.free.n, 1) ** 2)
             partialled[:, absorbed] = 0.0
+            scale = self.multiplier
             if self.standardize:
-                scale = inverse_deviations(moments, self.free.n)
+                scale = scale * inverse_deviations(moments, self.free.n)
+            if np.any(scale != 1):
                 partialled *= scale
                 coordinates *= scale
         return partialled, coordinates, absorbed
@@ -130,6 +144,17 @@ def frobenius_bound(lower: Floats) -> float:
     return float(np.sqrt(2 * column_squares(lower).sum()))
 
 
+def _raw_gram(part: Storage, prepare: Preparation) -> Floats | None:
+    """The lower triangle (n, n) of the Gram matrix of a scaled part, if it has a shortcut."""
+    if not np.isfinite(part.moments).all():
+        raise NonFiniteControls
+    scale = inverse_deviations(part.moments, part.shape[0]) if prepare.standardize else None
+    gram = part.raw_gram(scale)
+    if gram is not None and prepare.multiplier != 1:
+        gram *= prepare.multiplier**2
+    return gram
+
+
 def _leverage_task(prepare: Preparation, P: Symmetric, block: Floats) -> tuple[None, Floats]:
     """The leverage w'P w of each prepared column w of a raw block, with nothing to be summed."""
     return None, P.quadratic(prepare.split(block, block_moments(block))[0])
@@ -147,8 +172,44 @@ class PreparedControls:
         self.free = free
         self.standardize = standardize
         self.n, self.q = columns.n, columns.q
-        self.prepare = Preparation(free, standardize)
         self._along_free: Floats | None = None
+
+    def _preparation(self, provenance: Provenance) -> Preparation:
+        """The steps for a part of W. The penalty w divides its columns by sqrt(w).
+
+        A penalty that is yet to be learned counts as 1. A matrix is standardized as a whole.
+        """
+        multiplier = (provenance.block.penalty or 1.0) ** -0.5
+        if self.standardize and provenance.matrix:
+            multiplier *= _pooled_inverse_deviation(provenance.matrix.columns)
+            return Preparation(self.free, False, multiplier)
+        return Preparation(self.free, self.standardize, multiplier)
+
+    def parts(self) -> Iterator[tuple[Storage, slice, Preparation]]:
+        """Each part of W, with the slice of the columns that it holds and their preparation."""
+        for (part, span), provenance in zip(self.columns, self.columns.provenance, strict=True):
+            yield part, span, self._preparation(provenance)
+
+    def scan(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:
+        """The summed and the stacked results of task(preparation, *arguments, block) over W."""
+
+        def bound(prepare: Preparation) -> Task:
+            return partial(task, prepare, *arguments)
+
+        return combine(part.scan(bound(prepare)) for part, _, prepare in self.parts())
+
+    def split(self, positions: Positions, out: Floats | None = None) -> tuple[Floats, Floats, Mask]:
+        """`Preparation.split` of the columns at these ascending positions, built in any `out`."""
+        block = self.columns.select(positions).dense(into=out)
+        prepare = Preparation(self.free, False, self.scale[positions])
+        return prepare.split(block, self.moments[positions], out)
+
+    def preparation_of(self, positions: Positions) -> Preparation:
+        """The steps for other values of the columns at these positions, which are in no matrix."""
+        multipliers = np.empty(self.q)
+        for _, span, prepare in self.parts():
+            multipliers[span] = prepare.multiplier
+        return Preparation(self.free, self.standardize, multipliers[positions])
 
     def select(self, positions: Positions) -> PreparedControls:
         """The columns at these ascending positions."""
@@ -163,14 +224,18 @@ class PreparedControls:
 
     @cached_property
     def scale(self) -> Floats:
-        """The multiplier (q,) of each column before the penalty applies: 1 / sd if standardized.
+        """The multiplier (q,) of each column before the one penalty applies.
 
-        The standard deviation is that of the raw column: unweighted, not partialled, and with the
-        divisor n - 1. A constant column gets 1.
+        It is one over the root of its block's penalty, and if standardized over its standard
+        deviation too. That is the raw column's: unweighted, not partialled, and with the divisor
+        n - 1. For a constant column it counts as 1.
         """
-        if not self.standardize:
-            return np.ones(self.q)
-        return inverse_deviations(self.moments, self.n)
+        scale = np.empty(self.q)
+        for _, span, prepare in self.parts():
+            scale[span] = prepare.multiplier
+            if prepare.standardize:
+                scale[span] *= inverse_deviations(self.moments[span], self.n)
+        return scale
 
     @property
     def per_deviation(self) -> Floats:
@@ -198,7 +263,7 @@ class PreparedControls:
 
     def dot(self, vectors: DenseOrSparse) -> Floats:
         """The product Pi W @ vectors (n, ...), for dense or sparse vectors (q, ...)."""
-        if self.standardize:
+        if (self.scale != 1).any():
             vectors = sp.diags(self.scale) @ vectors
         return self.free.split(self.columns.dot(vectors, self._shift))[0]
 
@@ -213,8 +278,7 @@ class PreparedControls:
 
     def is_spanned_by_free(self, position: int) -> bool:
         """Whether the free terms span the column at this position."""
-        column = self.columns.select(np.array([position])).dense()
-        return bool(self.prepare.absorbed_task(column)[1][0])
+        return bool(self.split(np.array([position]))[2][0])
 
     def rdot_noting_free(self, vectors: Floats) -> Floats:
         """The product W' @ vectors of `rdot`, in a pass that also stores W'U if T is narrow.
@@ -254,12 +318,12 @@ class PreparedControls:
         P annihilates the free terms, so sparse columns need not be partialled, and can stay sparse.
         """
         leverages = np.empty(self.q)
-        for part, span in self.columns:
+        for part, span, prepare in self.parts():
             if isinstance(part, SparseStorage) and isinstance(P, Dense) and not self._shift.any():
                 weighted = self.free.weigh(self.free.weigh(P.matrix).T)
                 leverages[span] = part.quadratic(weighted) * self.scale[span] ** 2
             else:
-                leverages[span] = part.scan(partial(_leverage_task, self.prepare, P))[1]
+                leverages[span] = part.scan(partial(_leverage_task, prepare, P))[1]
         return leverages
 
     def gram(self, shortcuts: bool) -> Gram:
@@ -273,17 +337,17 @@ class PreparedControls:
         raw = None  # the Gram matrix of the parts that take the shortcut, with T still in it
         stacked = None  # that of [Pi W; U'W] for the other parts
         absorbed = np.zeros(self.q, dtype=bool)
-        for part, span in self.columns:
+        for part, span, prepare in self.parts():
             direct = None
             if shortcuts and not part.lazy:
-                direct = part.raw_gram(self.scale[span] if self.standardize else None)
+                direct = _raw_gram(part, prepare)
             if direct is not None:
                 if raw is None:
                     raw = direct
                 else:
                     raw += direct
                 continue
-            total, rows = part.scan(self.prepare.gram_task)
+            total, rows = part.scan(prepare.gram_task)
             stacked = total if stacked is None else stacked + total
             part.moments = rows[:, :-1]  # saves a second pass
             absorbed[span] = rows[:, -1] > 0

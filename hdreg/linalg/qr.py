@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.operators import Complement, Outer
-from hdreg.linalg.prepared_controls import PreparedControls
+from hdreg.linalg.prepared_controls import Preparation, PreparedControls
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
 from hdreg.numerics.arrays import DenseOrSparse, Floats, Mask, Positions
 from hdreg.numerics.blas import (
@@ -97,22 +97,21 @@ def _gather(controls: PreparedControls) -> tuple[Floats, Floats, Floats, Positio
     A tier's stand-ins are R', for the QR of the transpose of its [Pi W; U'W]. So they have the same
     Gram matrix.
     """
-    n, m, prepare = controls.n, controls.free.m, controls.prepare
+    n, m = controls.n, controls.free.m
     masks = _tier_masks(controls)
     size = n + m
     direct = np.flatnonzero((controls.moments[:, SQUARES] > 0) & ~np.any(masks, axis=0))
     whole = np.empty((n, m + len(direct)), order="F")
     whole[:, :m] = controls.free.basis
-    block = controls.columns.select(direct).dense(into=whole[:, m:])
-    _, coordinates, absorbed = prepare.split(block, controls.moments[direct], out=block)
+    _, coordinates, absorbed = controls.split(direct, out=whole[:, m:])
     partialled = [whole]
     couplings = [coordinates]
     units = [controls.units[direct]]
     tiers = []
     for mask in masks:
-        columns = controls.columns.select(np.flatnonzero(mask))
+        columns = controls.select(np.flatnonzero(mask))
         unit = controls.units[mask].max()
-        triangles = [part.triangle(prepare.stacked, size) for part in columns.parts]
+        triangles = [part.triangle(prepare.stacked, size) for part, _, prepare in columns.parts()]
         triangle = triangles[0]
         if len(triangles) > 1:
             triangle = thin_qr(np.vstack(triangles))[1]
@@ -120,7 +119,7 @@ def _gather(controls: PreparedControls) -> tuple[Floats, Floats, Floats, Positio
         u, values, vt = thin_svd(stand_ins[:n])
         real = values > unit * rank_tolerance(n, columns.q)
         members = mask.copy()
-        members[mask] = ~columns.scan(prepare.absorbed_task)[1]
+        members[mask] = ~columns.scan(Preparation.absorbed_task)[1]
         start = sum(map(len, units))
         dual = controls.free.project(mul(u[:, real] / values[real], vt[real]))
         tiers.append(Tier(members, slice(start, start + stand_ins.shape[1]), dual))

@@ -81,7 +81,7 @@ def reduce_by_refinement(controls: PreparedControls, gram: Gram) -> Reduction | 
     similar = units.max() <= _SIMILAR * units.min()
     if failed or (not similar and units.max() > np.median(units) * ACCURACY / EPS):
         return None
-    products, absorbed = controls.columns.scan(partial(_whitened_task, controls.prepare, first))
+    products, absorbed = controls.scan(_whitened_task, first)
     second, pivots, rank, _ = lapack.dpstrf(products[:, :n], tol=_NULL, lower=1, overwrite_a=True)
     if not 0 < rank <= n - free.rank or second[rank - 1, rank - 1] ** 2 < _CLEAR:
         return None

@@ -28,7 +28,7 @@ def _prepared(controls: PreparedControls) -> tuple[sp.csr_matrix, Floats, Mask]:
     result (m, q) holds their coordinates U'w, and 0 for the others. The mask (q,) marks the *live*
     columns: those that are neither zero nor spanned by the free terms.
     """
-    free, moments = controls.free, controls.moments
+    free = controls.free
     W = (sp.diags(free.root) @ controls.columns.matrix() @ sp.diags(controls.scale)).tocsc()
     squares = np.asarray(W.multiply(W).sum(axis=0)).ravel()
     fitted = column_squares((W.T @ free.basis).T)
@@ -43,8 +43,7 @@ def _prepared(controls: PreparedControls) -> tuple[sp.csr_matrix, Floats, Mask]:
     blocks = [W[:, unexplained]]
     for run in block_slices(controls.n, len(explained)):
         columns = explained[run]
-        block = controls.columns.select(columns).dense()
-        partialled, coordinates, absorbed = controls.prepare.split(block, moments[columns])
+        partialled, coordinates, absorbed = controls.split(columns)
         removed[:, columns] = coordinates
         live[columns[absorbed]] = False
         blocks.append(sp.csc_matrix(partialled))

@@ -21,12 +21,13 @@ class RowCount:
     left_out: Mapping[str, int] = field(default_factory=dict)  # rows, by the reason
     lost_units: Mapping[str, int] = field(default_factory=dict)  # levels with no row, by factor
     singletons: int = 0  # among the rows in use: they count, but bear on no estimate
+    filled: int = 0  # among the fit's rows: those whose controls had gaps
 
     @classmethod
     def of(cls, rows: Rows) -> RowCount:
         """The count of a fit, which drops rows for missing values and for weights of 0."""
         weightless = len(rows.original) - len(rows.kept) - rows.incomplete
-        everything = cls(len(rows.original))
+        everything = cls(len(rows.original), filled=rows.filled)
         complete = everything.less(rows.incomplete, "with missing values", rows.lost_units)
         return complete.less(weightless, "with a weight of 0")
 
@@ -52,6 +53,8 @@ class RowCount:
         if self.lost_units:
             units = (f"{counted(count, 'level')} of {x!r}" for x, count in self.lost_units.items())
             yield f"No row is left for {' and '.join(units)}."
+        if self.filled:
+            yield f"Gaps in the controls were filled in {counted(self.filled, 'row')} of the fit."
         if self.singletons:
             yield (
                 f"The observations include {counted(self.singletons, 'singleton')}, which the "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.numerics.arrays import Floats, Integers, Positions
-from hdreg.storage.interface import Storage, Task, combine
+from hdreg.storage.interface import Storage, combine
 from hdreg.storage.local import DenseStorage, SparseStorage
+from hdreg.storage.provenance import NO_BLOCK, PenaltyBlock, Provenance, WholeMatrix
 
 
 def is_dask(matrix: Any) -> bool:
@@ -39,13 +41,24 @@ def store(matrix: Any, borrowed: bool = False) -> Storage:
 class RawControls:
     """The penalized columns W (n, q) as given: not yet weighted, scaled or partialled.
 
-    W is the storages in `parts` side by side, so that dense, sparse and Dask columns can mix.
+    W is the storages in `parts` side by side, so that dense, sparse and Dask columns can mix. Each
+    has its entry in `provenance`, which every choice of rows or columns carries along.
     """
 
-    def __init__(self, n: int, parts: Sequence[Storage]) -> None:
-        self.parts = [part for part in parts if part.shape[1]]
+    def __init__(
+        self, n: int, parts: Sequence[Storage], provenance: Sequence[Provenance] | None = None
+    ) -> None:
+        provenance = provenance or [Provenance()] * len(parts)
+        with_columns = [k for k, part in enumerate(parts) if part.shape[1]]
+        self.parts = [parts[k] for k in with_columns]
+        self.provenance = [provenance[k] for k in with_columns]
         self.n = n
         self.q = sum(part.shape[1] for part in self.parts)
+
+    def beside(self, other: RawControls) -> RawControls:
+        """These columns, and after them those of `other`."""
+        provenance = [*self.provenance, *other.provenance]
+        return RawControls(self.n, [*self.parts, *other.parts], provenance)
 
     def __iter__(self) -> Iterator[tuple[Storage, slice]]:
         """Each part, with the slice of W's columns that it holds."""
@@ -53,6 +66,62 @@ class RawControls:
         for part in self.parts:
             yield part, slice(start, start + part.shape[1])
             start += part.shape[1]
+
+    def described(self) -> Iterator[tuple[Provenance, slice]]:
+        """Each part's provenance, with the slice of W's columns that it holds."""
+        return zip(self.provenance, (span for _, span in self), strict=True)
+
+    @property
+    def blocks(self) -> dict[PenaltyBlock, Positions]:
+        """The positions of each block's columns, and of those in none. Empty without blocks."""
+        spans: dict[PenaltyBlock, list[Positions]] = {}
+        if any(one.block != NO_BLOCK for one in self.provenance):
+            for one, span in self.described():
+                spans.setdefault(one.block, []).append(np.arange(span.start, span.stop))
+        return {block: np.concatenate(runs) for block, runs in spans.items()}
+
+    @property
+    def matrices(self) -> dict[str, slice]:
+        """The slice of W's columns that each matrix holds, by its name."""
+        return {one.matrix.name: span for one, span in self.described() if one.matrix}
+
+    def with_blocks(self, changed: Mapping[PenaltyBlock, PenaltyBlock]) -> RawControls:
+        """These columns, with the blocks that are keys of `changed` replaced by its values."""
+        blocks = (changed.get(one.block, one.block) for one in self.provenance)
+        pairs = zip(self.provenance, blocks, strict=True)
+        return RawControls(self.n, self.parts, [replace(one, block=block) for one, block in pairs])
+
+    def evenly_penalized(self) -> RawControls:
+        """These columns in the same blocks, all with the penalty 1."""
+        if not self.blocks:
+            return self
+        return self.with_blocks({block: PenaltyBlock(block.name, 1.0) for block in self.blocks})
+
+    def with_values(self, values: Any) -> RawControls:
+        """Other rows of these columns, from their `values` (rows, q), dense or sparse.
+
+        They keep their blocks and matrices, but a penalty that was learned is to be learned anew.
+        """
+        if not self.blocks:
+            return RawControls(values.shape[0], [store(values)])
+        parts, provenance = [], []
+        for one, span in self.described():
+            parts.append(store(values[:, span]))
+            block = PenaltyBlock(one.block.name) if one.block.learned else one.block
+            matrix = WholeMatrix(one.matrix.name, parts[-1]) if one.matrix else None
+            provenance.append(Provenance(block, matrix))
+        return RawControls(values.shape[0], parts, provenance)
+
+    @cached_property
+    def filled(self) -> Any:
+        """A sparse mask (n, q) of the cells that were gaps and are filled, or None if none are."""
+        if not any(one.gaps is not None and one.gaps.nnz for one in self.provenance):
+            return None
+        masks = [
+            sp.csc_matrix(part.shape, dtype=bool) if one.gaps is None else one.gaps
+            for part, one in zip(self.parts, self.provenance, strict=True)
+        ]
+        return sp.hstack(masks, format="csc")
 
     @property
     def sparse(self) -> bool:
@@ -71,28 +140,30 @@ class RawControls:
             return self.parts[0].moments
         return np.concatenate([np.zeros((0, 3)), *(part.moments for part in self.parts)])
 
-    def scan(self, task: Task) -> tuple[Any, Any]:
-        """The results of a task on every block of every part: one summed, and one stacked."""
-        return combine(part.scan(task) for part in self.parts)
-
     def gaps(self) -> tuple[Integers, Integers]:
         """The counts of NaN by row (n,), and of NaN and of infinities by column (q, 2)."""
         return combine(part.gaps() for part in self.parts)
 
     def select_rows(self, rows: Positions) -> RawControls:
         """These columns on just the rows at these ascending positions."""
-        return RawControls(len(rows), [part.select(rows=rows) for part in self.parts])
+        parts = [part.select(rows=rows) for part in self.parts]
+        each = zip(self.provenance, self.parts, parts, strict=True)
+        provenance = [one.on_rows(rows, before, after) for one, before, after in each]
+        return RawControls(len(rows), parts, provenance)
 
     def select(self, columns: Positions) -> RawControls:
         """The columns at these ascending positions."""
-        parts = []
-        for part, span in self:
+        parts, provenance = [], []
+        for (part, span), one in zip(self, self.provenance, strict=True):
             low, high = np.searchsorted(columns, [span.start, span.stop])
             if high - low == part.shape[1]:
                 parts.append(part)
+                provenance.append(one)
             elif high > low:
-                parts.append(part.select(columns=columns[low:high] - span.start))
-        return RawControls(self.n, parts)
+                chosen = columns[low:high] - span.start
+                parts.append(part.select(columns=chosen))
+                provenance.append(one.of_columns(chosen))
+        return RawControls(self.n, parts, provenance)
 
     def dense(self, into: Floats | None = None) -> Floats:
         """A dense float64 copy of W, (n, q), which is written to `into` if that is given."""

@@ -16,6 +16,7 @@ from hdreg.covariance.sandwich import Sandwich
 from hdreg.design.subsets import as_absorbed, needed_columns
 from hdreg.estimation.fitting import fit_each
 from hdreg.estimation.options import Options
+from hdreg.linalg.prepared_controls import Preparation
 from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Integers, Positions
 from hdreg.numerics.blas import column_lengths, mul, probe
@@ -75,7 +76,7 @@ class Controls:
         controls = self.design.controls
         if not controls.q:
             return []
-        is_spanned = controls.columns.scan(controls.prepare.absorbed_task)[1]
+        is_spanned = controls.scan(Preparation.absorbed_task)[1]
         return list(self._sample.control_labels(np.flatnonzero(is_spanned)))
 
     @property

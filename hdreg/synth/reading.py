@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.design.absorbed import Absorbed
+from hdreg.design.data import read_data
 from hdreg.design.from_formula import read_frame
 from hdreg.design.row_options import RowOptions, RowValues
 from hdreg.design.sample import Sample
@@ -25,6 +26,7 @@ from hdreg.formula.terms import Atoms
 from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.groups import nested_levels
 from hdreg.report.row_count import RowCount
+from hdreg.storage.provenance import NO_BLOCK
 from hdreg.synth.panel import Panel
 from hdreg.synth.treatment import SHAPE, Treatment
 from hdreg.tables.calendar import Calendar
@@ -76,7 +78,7 @@ def read_panel(
     read first and from all rows, so that lags follow them, and a dropped row can date an adoption.
     This raises unless each cell has at most one row, and the treatment is 0 or 1 and stays on.
     """
-    table = Table.read(data)
+    table = read_data(data, formula, by_row)
     parsed = parse_formula(formula)
     unit, time = _unit_and_time(parsed, table, context)
     given = by_row.read(table.row_index, table)
@@ -92,6 +94,7 @@ def read_panel(
         raise FormulaError(f"hdsynth() takes one response, not {listing(responses)}. Fit each.")
     sample = readings[0].sample
     sample.require_finite_response()
+    _require_plain_controls(sample)
     treatment = Treatment.of(sample, parsed, table)
     controls = sample.only(np.delete(np.arange(len(sample.labels)), treatment.columns))
     panel = Panel(
@@ -261,3 +264,18 @@ def _check_units_without_treatment(panel: Panel, treatment: Treatment, unit: _Fa
     if panel.adopts.all():
         raise DataError(message)
     warn(message)
+
+
+def _require_plain_controls(sample: Sample) -> None:
+    """Raise for controls in blocks or with filled gaps, for which no method here allows."""
+    if blocks := [block.name for block in sample.W.blocks if block != NO_BLOCK]:
+        raise FormulaError(
+            f"hdsynth() takes no blocks or matrices, such as {listing(blocks)}. Give their terms "
+            "as ordinary controls."
+        )
+    if sample.rows.filled:
+        raise OptionError(
+            f"hdsynth() does not fill gaps, and the controls have some in {sample.rows.filled:,} "
+            "rows: a mean in a unit's series would pass for a shock. Interpolate them within each "
+            "unit, or use missing='drop' with method='did'."
+        )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdreg.errors import DataError
 from hdreg.numerics.arrays import Array
+from hdreg.tables.lazy import collected, is_lazy
 
 EXACT_INTEGERS = 2**53  # beyond this, float64 merges neighbouring whole numbers
 
@@ -21,7 +22,7 @@ def _library(value: Any) -> str:
 
 def is_table(value: Any) -> bool:
     """Whether this has named columns, as a pandas or polars frame or an Arrow table has."""
-    return hasattr(value, "columns") or hasattr(value, "column_names")
+    return is_lazy(value) or hasattr(value, "columns") or hasattr(value, "column_names")
 
 
 def has_named_columns(value: Any) -> bool:
@@ -60,8 +61,11 @@ def has_own_index(value: Any) -> bool:
 def as_frame(data: Any) -> pd.DataFrame:
     """The data as a pandas frame, from pandas, polars, Arrow or a dict of columns.
 
-    A pandas frame is returned itself, not a copy. Anything else with `to_pandas` serves too.
+    A pandas frame is returned itself, not a copy. Anything else with `to_pandas` serves too, and a
+    lazy frame is computed whole.
     """
+    if is_lazy(data):
+        return as_frame(collected(data))
     if isinstance(data, pd.DataFrame):
         if isinstance(data.columns, pd.MultiIndex):
             raise DataError("The columns have several levels. Flatten them to single names first.")
@@ -75,8 +79,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping):
         return _from_mapping(data)
     raise DataError(
-        f"The data must be a pandas or polars DataFrame or an Arrow table, not "
-        f"{type(data).__name__}. Collect a lazy frame first; for arrays, use HDOLS(y, W, T)."
+        f"The data must be a pandas, polars or Dask frame or an Arrow table, not {_library(data)}'s "
+        f"{type(data).__name__}. Convert it first; for arrays, use HDOLS(y, W, T)."
     )
 
 
@@ -184,6 +188,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     if kind.startswith("Categorical"):
         return pd.Categorical(column.to_list())
+    if kind.startswith(("Array(Float", "Array(Int", "Array(UInt")):
+        return column.arr.to_list().to_numpy()  # an array for each row, and no Python floats
     if kind.startswith(("Struct", "Array", "Int128", "UInt128")):
         return pd.Series(column.to_list(), dtype=object).to_numpy()
     if zone := getattr(column.dtype, "time_zone", None):  # to_numpy gives universal time

@@ -17,13 +17,14 @@ class Header:
 
     The last `levels` names are those of the index, which count as columns by name. `width` counts
     the true columns before them. `unique=True` promises that no name repeats, which spares the
-    check.
+    check. `unread` has the names of a lazy frame's columns that were left behind.
     """
 
     def __init__(self, names: list[str], unique: bool | None = None, levels: int = 0) -> None:
         self.names = names
         self._unique = unique
         self.width = len(names) - levels
+        self.unread: list[str] = []
         self._searched: dict[str, int | None] = {}
 
     def __len__(self) -> int:
@@ -54,10 +55,15 @@ class Header:
 
     def unknown(self, name: str) -> FormulaError:
         """The error, for the caller to raise, that no column has this name, with the best hint."""
-        hint = suggestion(name, self.names)
+        if name in self.unread:
+            return FormulaError(
+                f"The column {name!r} was not read from the lazy frame, as the fit did not use it. "
+                "Fit with it, or on the collected frame."
+            )
+        hint = suggestion(name, self.names + self.unread)
         if self.width == 1 and re.search("[;\t|]", self.names[0]):
             hint = " The data has a single column: was the file read with the right `sep`?"
-        hint = hint or f" The columns are {listing(self.names)}."
+        hint = hint or f" The columns are {listing(self.names + self.unread)}."
         return FormulaError(f"The data has no column {name!r}.{hint}")
 
     def position(self, name: str) -> int:

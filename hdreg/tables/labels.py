@@ -62,7 +62,10 @@ def number_labels(name: str, labels: pd.Series) -> tuple[Integers, pd.Index]:
     try:
         codes, present = pd.factorize(labels)
     except (TypeError, NotImplementedError):
-        raise DataError(f"{name!r} holds lists or arrays. Split it into columns.") from None
+        raise DataError(
+            f"{name!r} holds lists or arrays, which can only be controls, as a term of their own. "
+            "Split it into columns."
+        ) from None
     if isinstance(present, pd.CategoricalIndex):
         present = present.categories[present.codes]
     return codes, present

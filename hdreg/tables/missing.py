@@ -29,6 +29,13 @@ class Gaps:
         self.unused = np.zeros(n, dtype=bool)  # rows left out on purpose, such as by a zero weight
         self.counts: dict[str, int] = {}  # the missing values of each column that has any
         self.hint = ""  # sentences to end the message with, each with a leading space
+        self.may_be_filled = False  # whether missing="fill" would fill some of the gaps
+
+    def apart(self) -> Gaps:
+        """A new record for the same rows in use, whose gaps drop no row from this one."""
+        other = Gaps(len(self.unused))
+        other.unused = self.unused
+        return other
 
     def add(self, name: str, values: ArrayLike) -> None:
         """Record the NaNs of a numeric column (n,) as missing, and raise DataError for infinity."""
@@ -117,7 +124,7 @@ class Gaps:
         return shown
 
     def rows_to_fit(self, missing: str) -> Positions:
-        """The positions of the complete rows, under the policy `missing`: "drop" or "raise".
+        """The positions of the complete rows, under the policy `missing`.
 
         Raises DataError if no row remains, or if any value is missing under "raise".
         """
@@ -138,9 +145,16 @@ class Gaps:
         if len(rows) == 0:
             raise DataError(
                 f"No rows are left: each has a missing value, most often in {self._worst_columns}. "
-                f"Fill those columns or leave them out.{self.hint}"
+                f"Fill those columns or leave them out.{self._ending}"
             )
         return rows
+
+    @property
+    def _ending(self) -> str:
+        """The sentences that end a message on dropped rows, each with a leading space."""
+        if not self.may_be_filled:
+            return self.hint
+        return f"{self.hint} missing='fill' keeps the rows that lack only penalized controls."
 
     @property
     def _rows_have(self) -> str:
@@ -154,5 +168,5 @@ class Gaps:
             verb = "were dropped" if self.incomplete.sum() > 1 else "was dropped"
             warn(
                 f"{self._rows_have} missing values and {verb}. Missing in "
-                f"{self._worst_columns}.{self.hint}"
+                f"{self._worst_columns}.{self._ending}"
             )

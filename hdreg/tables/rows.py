@@ -125,9 +125,10 @@ class Rows:
     given: RowIndex  # all the user's rows
     kept: Positions  # (n,) the fitted ones among them, ascending
     incomplete: int  # how many were dropped for missing values; the rest had a weight of 0
-    missing: str  # the policy for missing values: "drop" or "raise"
+    missing: str  # the policy for missing values: "drop", "raise" or "fill"
     # For each way of clustering and absorbed factor, by name, the levels that lost all their rows.
     lost_units: Mapping[str, int] = field(default_factory=dict)
+    filled: int = 0  # how many of the fitted ones had gaps in the controls, which were filled
 
     @property
     def original(self) -> pd.Index:

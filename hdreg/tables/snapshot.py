@@ -55,6 +55,7 @@ class Snapshot:
         """
         frame = table.frame
         self._row_index = table.row_index
+        self._unread = table.header.unread
         self._block_checks = block_checks
         self._rows = np.arange(len(frame)) if table.rows is None else table.rows
         self._dropped = np.setdiff1d(np.arange(len(frame)), self._rows, assume_unique=True)
@@ -116,7 +117,9 @@ class Snapshot:
         frame = pd.concat(frames, axis=1).iloc[:, column_order]
         frame.index = self._row_index.labels
         frame.columns = pd.Index(self._names, dtype=object)[wanted]
-        return Table(frame, row_index=self._row_index).only(self._rows)
+        table = Table(frame, row_index=self._row_index)
+        table.header.unread = self._unread
+        return table.only(self._rows)
 
 
 def _stays_in_place(table: Table, positions: Positions) -> Mask:

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.prepared_controls import Preparation
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_lengths, less_projection, mul, thin_qr
 from hdreg.numerics.rank import general_solution, orthonormal_basis
@@ -24,10 +25,14 @@ class JointRedraw:
     """The treatment's coefficient under re-drawn columns Z, without refitting the other columns.
 
     `base` is the design without Z, and `targets` (n, t) holds the unweighted responses. Z has
-    `free` unpenalized columns first, and the treatment is the one at `position`.
+    `free` unpenalized columns first, and the treatment is the one at `position`. The others
+    are scaled by `prepare`, as they are in the fit.
     """
 
-    def __init__(self, base: Factorization, targets: Floats, free: int, position: int) -> None:
+    def __init__(
+        self, base: Factorization, targets: Floats, free: int, position: int, prepare: Preparation
+    ) -> None:
+        self._prepare = prepare
         self._base, self._free, self._position = base, free, position
         values, vectors = base.spectrum()
         self._half = vectors / np.sqrt(values + base.ridge)  # P0 = half @ half.T
@@ -60,7 +65,7 @@ class JointRedraw:
             remaining_length = float(column_lengths(treatment))
             if is_rounding(remaining_length, beside=1.0, rule=rule):
                 continue
-            penalized = base.controls.prepare.split(penalized, block_moments(penalized))[0]
+            penalized = self._prepare.split(penalized, block_moments(penalized))[0]
             if penalized.shape[1] > len(Z):  # only their Gram matrix matters
                 penalized = thin_qr(penalized.T)[1].T
             columns = np.column_stack([treatment / remaining_length, others, penalized])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -73,7 +74,9 @@ def _randomize_jointly(
     base = est.refit(sample.only(unchanged)).design
     targets = np.column_stack([sample.y, sample.columns(np.array([position]))])
     free_count = int((positions < sample.m).sum())
-    joint = JointRedraw(base, targets, free_count, positions.tolist().index(position))
+    as_fitted = est.design.controls.preparation_of(positions[free_count:] - sample.m)
+    prepare = replace(as_fitted, free=base.free)
+    joint = JointRedraw(base, targets, free_count, positions.tolist().index(position), prepare)
     row_with_code = np.unique(redraw.codes, return_index=True)[1]  # a row with each value
     step = max(1, BLOCK_CELLS // (base.n * len(positions)))
     statistics: list[Floats] = []

@@ -67,7 +67,7 @@ def _with_groups_as_controls(effect: EffectModel, free: Positions) -> ControlMod
     sample = effect.sample
     if len(free):
         rest = sample.without_free(free)
-        W = RawControls(len(sample.y), [store(compressed(sample.T[:, free])), *sample.W.parts])
+        W = RawControls(len(sample.y), [store(compressed(sample.T[:, free]))]).beside(sample.W)
         labels = [*rest.labels[: rest.m], *sample.label(free), *sample.labels[sample.m :]]
         sample = replace(rest, W=W, labels=labels)
     position = effect.position - int(np.sum(free < effect.position))

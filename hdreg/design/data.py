@@ -1,0 +1,33 @@
+"""The user's data as a table. Of a lazy frame, only the columns that a call may use are read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from hdreg.design.arguments import column_name, is_name
+from hdreg.design.row_options import RowOptions
+from hdreg.formula.mentions import mentioned_columns
+from hdreg.tables.header import Header
+from hdreg.tables.lazy import collected, column_names, is_lazy
+from hdreg.tables.table import Table
+
+
+def read_data(data: Any, formula: str, options: RowOptions) -> Table:
+    """The table of the `data` for a formula, with its clusters, weights and time."""
+    if not (is_lazy(data) and isinstance(formula, str)):
+        return Table.read(data)
+    several = isinstance(options.cluster, list | tuple) and len(options.cluster) <= 2
+    given = [*(options.cluster if several else [options.cluster]), options.weights, options.time]
+    return read_for(data, formula, (str(column_name(x)) for x in given if is_name(x)))
+
+
+def read_for(data: Any, formula: str, others: Iterable[str]) -> Table:
+    """The table of the `data`: if it is lazy, of the columns in a formula or in `others` texts."""
+    if not is_lazy(data):
+        return Table.read(data)
+    header = Header(list(map(str, column_names(data))))
+    names = mentioned_columns(header, formula, others)
+    table = Table.read(collected(data, names))
+    table.header.unread = [name for name in header.names if name not in table.header]
+    return table
