@@ -16,6 +16,7 @@ CautionCode = Literal[
     "nearly_absorbed",
     "ill_conditioned",
     "no_noise",
+    "filled_gaps",
     "refused",
     # Standard errors and tests
     "undefined_error",

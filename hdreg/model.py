@@ -58,16 +58,19 @@ def hdols(
     ----------
     formula
         Such as "y ~ unpen(D) + 1 + x1:x200". Terms inside unpen(), and the intercept, are free;
-        all others are penalized. Fixed effects go after a bar: "... | unit + year". With several
+        all others are penalized. Those in block() share a penalty, and block(M) takes a matrix of
+        the caller's. Fixed effects go after a bar: "... | unit + year". With several
         responses, "y1 + y2 ~ ...", the result is a mapping from each to its results. A formula
         is code: never take one from an untrusted source.
     data
-        A pandas or polars frame, or an Arrow table. It is never changed.
+        A pandas, polars or Dask frame, or an Arrow table. It is never changed. Of a lazy frame,
+        only the columns in use are read.
     standardize
         Penalize each column in units of its standard deviation. Coefficients are still reported
         in the original units.
     missing
-        "drop" fits the complete rows and warns; "raise" raises.
+        "drop" fits the complete rows and warns; "raise" raises. "fill" keeps the rows that lack
+        only penalized controls: a number takes its column's mean, and a factor a level of its own.
     sigma2
         The noise variance behind the standard errors: "Wc", "partial", "full" or "W". The
         default is "Wc", or "partial" where a wide design leaves "Wc" too few rows.
@@ -170,7 +173,7 @@ def hdiv(
         Such as "y ~ [D ~ z1:z140] + unpen(age) + x1:x80 | region". fixest's "| D ~ z" means the
         same as the brackets. Endogenous terms are always free.
     data
-        A pandas or polars frame, or an Arrow table.
+        As in `hdols`.
     method
         "2sls" for a few instruments; "jackknife" for many; "adaptive" for one that the controls
         may drive; "selection" for lasso IV.
@@ -254,7 +257,7 @@ def hdsynth(
         As in `hdols`, for the controls, which are fitted to the untreated cells. method="ridge"
         chooses its own penalty on the donors.
     missing, freq
-        As in `hdols`.
+        As in `hdols`, but gaps in the controls are not filled.
     cluster, weights
         As in `hdols`, for "did" alone. A cluster is a group of units; by default each is its own.
 

@@ -1,7 +1,8 @@
 """How often each 95% interval covers the true effect, and how wide it is.
 
 Run `python examples/studies/coverage.py [table ...]`. It needs the "examples" extra, and for the
-tables with DoubleML the "benchmark" one. A cell is the coverage (median width), or a mean.
+tables with DoubleML the "benchmark" one. A cell is the coverage (median width), or a mean, or
+the median of an R2.
 For hard clusterings it is the share that cover or are excused, with the share excused in brackets.
 """
 
@@ -21,6 +22,7 @@ import coverage_averages as varying
 import coverage_clusters as hard
 import coverage_omitted as omitted
 import coverage_time as timed
+import coverage_wide as wide
 import numpy as np
 import pandas as pd
 from coverage_designs import DESIGNS, EFFECT, INSTRUMENTED, Draw, draw, event_panel, two_way_panel
@@ -266,6 +268,8 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "sensitivity": (omitted.sensitivity, list(omitted.CONFOUNDED), 0.5),
     "no-effect": (omitted.no_effect, list(omitted.GROUPED)[:5], 0.5),
     "randomization": (omitted.randomization, EXPERIMENTS, 1),
+    "blocks": (wide.with_blocks, list(wide.BLOCKED), 0.5),
+    "gaps": (wide.with_gaps, list(wide.GAPPED), 0.5),
     "clusters": (hard.effects, list(hard.CLUSTERINGS), 0.5),
     "clusters-iv": (hard.without_lasso, list(hard.CLUSTERINGS), 0.5),
     "clusters-lasso": (hard.with_lasso, list(hard.CLUSTERINGS), 0.5),
@@ -276,6 +280,8 @@ def cell(values: pd.Series) -> str:
     numbers = np.array(values.dropna().tolist(), dtype=float)
     if isinstance(values.iloc[0], hard.Verdict):
         return f"{numbers.any(axis=1).mean():.3f} ({numbers[:, 1].mean():.2f})"
+    if numbers.ndim == 1 and str(values.name).startswith("R2"):
+        return f"{np.median(numbers):.2f}"
     if numbers.ndim == 1:
         return f"{numbers.mean():.3f}"
     widths = np.where(np.isnan(numbers[:, 1]), np.inf, numbers[:, 1])

@@ -22,6 +22,7 @@ from hdreg.analysis.gelbach import Gelbach, by_group, is_shrunken
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_doubt
 from hdreg.checks.fit import confounding_cautions, noise_cautions, option_cautions
+from hdreg.checks.gaps import gap_cautions, gapped_columns, understated_cautions
 from hdreg.checks.interacted import interaction_cautions
 from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.coefficients import has_error
@@ -31,7 +32,6 @@ from hdreg.design.sample import Sample
 from hdreg.design.term_groups import GroupRequest, TermGroups
 from hdreg.errors import IdentificationError, OptionError, counted, listing, require_count
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Positions
 from hdreg.ols.cochran import imbalances, single_imbalances
 from hdreg.ols.fit import Fit
 from hdreg.report import cells, plots
@@ -196,6 +196,9 @@ class OmittedVariableBias(Decomposition):
         if in_long < long.sample.m:
             yield from interaction_cautions(long.sample, in_long, free_only=True)
         yield from confounding_cautions(long, [in_long], "decompose its effect, by effect().ovb()")
+        yield from understated_cautions(long.sample, self._gap.groups.positions, "the bias")
+        if not np.isin(gapped_columns(long.sample), self._gap.groups.positions).any():
+            yield from gap_cautions(long.sample, long.dependence, [in_long])
         if np.isnan(estimates.error).all():
             return
         doubts = coefficient_doubt(short, self._position), coefficient_doubt(long, in_long)
@@ -238,19 +241,32 @@ class OmittedVariableBias(Decomposition):
         return [number_table(_by_size(self.table, "contribution"), "Omitted columns", top)]
 
 
+def _without_each_matrix(est: Estimation, position: int) -> dict[str, float]:
+    """The coefficient at `position` in the fit without each matrix that does not hold it."""
+    sample, coefficients = est.sample, {}
+    for name, span in sample.W.matrices.items():
+        kept = np.delete(np.arange(len(sample.labels)), sample.m + np.arange(span.start, span.stop))
+        if position in kept:
+            params = est.refit(sample.only(kept)).params
+            coefficients[name] = float(params[np.searchsorted(kept, position)])
+    return coefficients
+
+
 class ControlRanking(Estimated):
     """The bias in the treatment's coefficient from omitting each penalized column alone.
 
     Each is the column's impact times its imbalance in the model that lacks it, which takes no
     refit. Those biases are its `params`, the largest in absolute value first. A penalized treatment
-    is not among them. See docs/methods.md, "Omitted-variable bias".
+    is not among them. A matrix is omitted whole, by a refit, and has no one impact or imbalance.
+    See docs/methods.md, "Omitted-variable bias".
     """
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
         position = est.terms.treatment(treatment, penalized=True)
         m = est.sample.m
-        others: Positions = np.flatnonzero(np.arange(est.design.q) + m != position)
-        if len(others) == 0:
+        others = np.setdiff1d(est.sample.W.in_no_matrix, [position - m])
+        matrices = _without_each_matrix(est, position)
+        if len(others) == 0 and not matrices:
             raise OptionError(
                 "The model has no penalized controls to rank. Name the terms to omit."
             )
@@ -259,10 +275,15 @@ class ControlRanking(Estimated):
         impact = est.fit.params[m:][others]
         imbalance = single_imbalances(est.fit, position)[others]
         columns = {"impact": impact, "imbalance": imbalance, "bias": impact * imbalance}
-        self._table = _by_size(pd.DataFrame(columns, est.sample.names[others + m]), "bias")
+        table = pd.DataFrame(columns, est.sample.names[others + m])
+        for name, short in matrices.items():
+            table.loc[name] = np.nan, np.nan, short - self._long
+        self._table = _by_size(table, "bias")
         self._row_count = RowCount.of(est.sample.rows)
-        if is_shrunken(est) and not has_error(est.design, others + m).all():
-            self._raised = [_shrunken_caution("the controls")]
+        controls = np.setdiff1d(m + np.arange(est.design.q), [position])
+        self._raised = list(understated_cautions(est.sample, controls, "each one's bias"))
+        if is_shrunken(est) and not has_error(est.design, controls).all():
+            self._raised.insert(0, _shrunken_caution("the controls"))
 
     @property
     def _names(self) -> pd.Index:

@@ -166,6 +166,8 @@ class Prediction(Result):
                 "the periods just after the fitted ones, and assume that errors stay as large."
             )
         notes = [note]
+        if errors is None and self._est.sample.W.has_learned:
+            notes.append("They take the learned penalties as given, and so may be a little narrow.")
         if unpredicted := len(self._rows.index) - len(self._rows.complete):
             notes.append(
                 f"There is no prediction for {counted(unpredicted, 'new row')}, for want of a "

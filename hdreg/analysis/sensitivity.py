@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from hdreg.analysis.confounder import Confounding, TreatmentGeometry, benchmark_bounds
 from hdreg.caution import Caution
 from hdreg.checks.fit import confounding_cautions
+from hdreg.checks.gaps import gap_cautions, gapped_columns, understated_cautions
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.entangled import product_notes, require_separable
 from hdreg.errors import OptionError, require_level, warn
@@ -96,6 +97,7 @@ class Stressed:
     notes: Sequence[str]
     cautions: Sequence[Caution]
     residual_df: int | None  # if a benchmark's R2 is that of least squares, and so holds chance
+    gapped: Positions  # the fit's columns that have filled cells on the estimate's rows
 
 
 def fit_under_stress(est: Estimation, treatment: Any) -> Stressed:
@@ -119,13 +121,17 @@ def fit_under_stress(est: Estimation, treatment: Any) -> Stressed:
     if not exact:
         notes.append("Adjusted standard errors, and the value at alpha, are approximate.")
     cautions = list(confounding_cautions(est, [position], "report effect().sensitivity()"))
+    cautions += gap_cautions(est.sample, est.dependence, [position])
     rows = RowCount.of(est.sample.rows)
 
     def strength(positions: Positions) -> tuple[float, float]:
         return geometry.strength(positions, est.sample.columns(positions))
 
     residual_df = est.design.df_resid if geometry.classical else None
-    return Stressed(est, position, confounding, strength, rows, notes, cautions, residual_df)
+    gapped = gapped_columns(est.sample)
+    return Stressed(
+        est, position, confounding, strength, rows, notes, cautions, residual_df, gapped
+    )
 
 
 def _benchmark_notes(stressed: Stressed, name: str, positions: Positions) -> Iterator[str]:
@@ -168,6 +174,8 @@ class Sensitivity(Estimated):
                 )
             strength = stressed.strength(positions)
             self._notes += _benchmark_notes(stressed, name, positions)
+            gapped = np.intersect1d(positions, stressed.gapped)
+            self._raised += understated_cautions(est.sample, gapped, "a benchmark's strength")
             self._add_bounds(name, *strength, kd, ky)
 
     def _add_bounds(self, name: str, r2_d: float, r2_y: float, kd: Floats, ky: Floats) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import NO_NOISE, unidentified_cautions
+from hdreg.checks.gaps import gap_cautions
 from hdreg.covariance.cautions import RITEST, doubt_caution
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.interface import Covariance
@@ -95,8 +96,8 @@ class FitCoefficients:
 
         A fit whose noise variance is 0 only because rows repeat gets just that caution. Otherwise
         one fires if the check on errors finds a flaw, and one if a coefficient at `positions`
-        depends on a dropped redundant column. A test that involves any free column but the
-        intercept is offered the randomization test as a way out.
+        depends on a dropped redundant column, or on filled gaps. A test that involves any free
+        column but the intercept is offered the randomization test as a way out.
         """
         est = self.est
         if est.repeats_hide_noise:
@@ -105,4 +106,6 @@ class FitCoefficients:
         treated = np.isin(positions, est.terms.candidates).any()
         ritest = self.ritest if treated else None
         on_the_error = [doubt_caution(doubt, subject, est.dependence, ritest)] if doubt else []
-        return [*on_the_error, *unidentified_cautions(est.sample, positions.tolist())]
+        tested = [j for j in positions.tolist() if j != est.design.free.constant]
+        on_gaps = gap_cautions(est.sample, est.dependence, tested)
+        return [*on_the_error, *unidentified_cautions(est.sample, positions.tolist()), *on_gaps]

@@ -12,6 +12,7 @@ from hdreg.caution import Caution
 from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.balance import biased_terms
 from hdreg.checks.coefficients import NO_NOISE, coefficient_cautions
+from hdreg.checks.gaps import gap_cautions
 from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.checks.serial import serial_cautions
@@ -41,6 +42,8 @@ def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
     yield from serial_cautions(est, treatments, controls=True)
     yield from overlap_cautions(est.sample, est.dependence, est.options)
     yield from confounding_cautions(est, treatments)
+    of_controls = shown[shown >= est.sample.m].tolist()
+    yield from gap_cautions(est.sample, est.dependence, treatments or of_controls)
     yield from staggered_cautions(est)
     yield from coefficient_cautions(est, shown)
     yield from few_effective_rows(est, treatments)

@@ -19,10 +19,10 @@ from hdreg.design.pieces import Piece, Plain
 from hdreg.design.variables import Coding, Variable
 from hdreg.errors import DataError, listing
 from hdreg.formula.expressions import Expression
-from hdreg.numerics.arrays import Array, Floats, Integers, Mask
+from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions
 from hdreg.storage.filling import StorageGaps, filled
 from hdreg.storage.interface import MEAN
-from hdreg.storage.raw_controls import RawControls
+from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.table import Table
 from hdreg.tables.values import as_numbers, require_numbers
 
@@ -191,3 +191,14 @@ def filled_like(fitted: RawControls, new: RawControls) -> RawControls:
     """The `new` rows of W with the `fitted` rows' means in their gaps, which filling kept."""
     means = fitted.moments[:, MEAN]
     return RawControls(new.n, [filled(part, means[span]) for part, span in new])
+
+
+def gap_indicators(W: RawControls) -> tuple[RawControls, Positions]:
+    """A sparse indicator for each pattern of W's gaps, and the first column that has it."""
+    mask = W.filled.sorted_indices()
+    first_with: dict[bytes, int] = {}
+    for column in np.flatnonzero(np.diff(mask.indptr)).tolist():
+        rows = mask.indices[mask.indptr[column] : mask.indptr[column + 1]]
+        first_with.setdefault(rows.tobytes(), column)
+    columns = np.array(list(first_with.values()))
+    return RawControls(W.n, [store(mask[:, columns])]), columns

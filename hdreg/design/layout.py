@@ -47,7 +47,7 @@ class BlockLayout:
 
     def apart_from(self, model: BlockLayout) -> BlockLayout:
         """These blocks, to be added to a `model`; or FormulaError if a name is in both."""
-        _require_distinct([block.name for block in self.blocks + model.blocks])
+        require_distinct_blocks([block.name for block in self.blocks + model.blocks])
         return self
 
     def on(self, table: Table, atoms: Atoms, free: Terms, penalized: Terms) -> BlockLayout:
@@ -77,7 +77,7 @@ class BlockLayout:
             remaining -= own
         alone = (atom for atom in listed if (atom,) in remaining)
         blocks += [TermBlock(matrices[atom].name, None, Terms([atom])) for atom in alone]
-        _require_distinct([block.name for block in blocks])
+        require_distinct_blocks([block.name for block in blocks])
         return BlockLayout(tuple(blocks), matrices)
 
     def split(self, penalized: Terms) -> dict[PenaltyBlock, Terms]:
@@ -116,7 +116,7 @@ def _require_usable(matrices: Mapping[int, MatrixVariable], terms: Terms, atoms:
             )
 
 
-def _require_distinct(names: list[str]) -> None:
+def require_distinct_blocks(names: list[str]) -> None:
     """Raise FormulaError if two blocks have one name, or one has that of the terms in none."""
     counts = Counter([*names, OTHER_CONTROLS])
     if twice := [name for name, count in counts.items() if count > 1]:

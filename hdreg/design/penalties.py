@@ -38,9 +38,9 @@ def with_learned_penalties(sample: Sample, standardize: bool) -> Sample:
     groups = [blocks[block] for block in learners]
     if fixed := [blocks[block] for block in blocks if block.penalty is not None]:
         groups.append(np.sort(np.concatenate(fixed)))
-    variances = np.ones(len(groups))
-    if len(groups) > 1:
-        variances = _variances(sample, groups, standardize, last_is_fixed=bool(fixed))
+    if len(groups) == 1:  # a block that stands alone has nothing to be measured against
+        return sample.evenly_penalized()
+    variances = _variances(sample, groups, standardize, last_is_fixed=bool(fixed))
     learned = {
         block: PenaltyBlock(block.name, float(1 / variance), learned=True)
         for block, variance in zip(learners, variances, strict=False)

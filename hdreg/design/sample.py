@@ -24,6 +24,7 @@ from hdreg.linalg.free_columns import CollinearColumns
 from hdreg.linalg.listed import RedundantIndicators, factorize_listed
 from hdreg.linalg.prepared_controls import NonFiniteControls
 from hdreg.linalg.solve import factorize
+from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.numerics.blas import column_squares
 from hdreg.storage.indicator_matrix import FreeMatrix, IndicatorMatrix, free_squares
@@ -171,6 +172,13 @@ class Sample:
         """The names of the columns at these positions in W."""
         return tuple(self.label((positions + self.m).tolist()))
 
+    def variables_at(self, positions: Positions) -> list[str]:
+        """The names of the columns at these positions in the model, with a matrix named once."""
+        names = np.array(self.label(positions.tolist()), dtype=object)
+        for name, span in self.W.matrices.items():
+            names[(positions >= self.m + span.start) & (positions < self.m + span.stop)] = name
+        return list(dict.fromkeys(names))
+
     def series(self, values: Array, name: str | None = None) -> pd.Series:
         """The values (n,) as a Series on the fitted rows' index. Both are copied for the user."""
         return pd.Series(values, self.rows.index.copy(deep=True), name=name, copy=True)
@@ -286,6 +294,8 @@ class Sample:
 
     def columns(self, positions: Positions) -> Floats:
         """A dense copy of the columns at these ascending positions in the model, (n, k)."""
+        what = f"A dense copy of {len(positions):,} columns"
+        require_memory(16.0 * len(self.y) * len(positions), what, "Name fewer.")
         penalized = self.W.select(positions[positions >= self.m] - self.m).dense()
         return np.hstack([np.asarray(self.T[:, positions[positions < self.m]]), penalized])
 

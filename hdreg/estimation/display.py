@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hdreg.design.sample import Sample
+from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.groups import is_binary
 from hdreg.ols.fit import Fit
@@ -70,9 +71,12 @@ class Display:
     def largest_penalized(self, count: int) -> Positions:
         """The positions of the `count` largest penalized coefficients, the largest first.
 
-        Size is the absolute value on the scale that the penalty applies to, so per standard
-        deviation in a standardized fit. Positions count the m unpenalized columns first.
+        Size is the absolute value, per standard deviation in a standardized fit. The columns of a
+        matrix are left out. Positions count the m unpenalized columns first.
         """
-        m = self._sample.m
-        sizes = np.abs(self._fit.params[m:] / self._fit.design.controls.scale)
-        return largest(sizes, count) + m
+        m, controls = self._sample.m, self._fit.design.controls
+        sizes = np.abs(self._fit.params[m:])
+        if controls.standardize:
+            sizes = sizes / inverse_deviations(controls.moments, controls.n)
+        singly = self._sample.W.in_no_matrix
+        return m + singly[largest(sizes[singly], count)]

@@ -112,9 +112,9 @@ def _squares(history: History) -> Floats:
     """
     weights = history.root**2
     variances = np.ones(history.q)
-    for block, positions in history.sample.W.blocks.items():
-        if block.penalty and not block.learned:
-            variances[positions] = 1 / block.penalty
+    for own, positions in history.sample.W.blocks.items():
+        if own.penalty and not own.learned:
+            variances[positions] = 1 / own.penalty
     if history.standardize:
         return variances.sum() * weights
     centred = bool(history.factors) or history.constant is not None

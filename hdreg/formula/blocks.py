@@ -113,16 +113,11 @@ class BlockReader:
             name = terms.strip("`") if terms.count("`") == 2 and terms[0] == terms[-1] else terms
         if not (isinstance(name, str) and name.strip()):
             raise FormulaError(f"In {text}, the name must be text in quotes; got {name!r}.")
-        penalty = self._value(text, arguments.get("penalty", "None"))
-        if penalty is not None and not _is_penalty(penalty):
-            raise FormulaError(
-                f"The block {name!r} has the penalty {penalty!r}. Give a finite number of at least "
-                "0, or leave it out to have it learned."
-            )
+        penalty = checked_penalty(name, self._value(text, arguments.get("penalty", "None")))
         body = parse_terms(arguments["terms"])
         self._side.chained += body.chained
         root = self._rewritten(body.root, inside="block()")
-        return BlockCall(root, None if penalty is None else float(penalty), name)
+        return BlockCall(root, penalty, name)
 
     def _value(self, term: str, code: str) -> Any:
         """The value of some `code` in a `term`, computed from the caller's variables alone."""
@@ -175,9 +170,17 @@ class BlockReader:
         return any(name in self._context for name in names - {"np"})
 
 
-def _is_penalty(value: Any) -> bool:
-    """Whether a value is a finite number of at least 0."""
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
+def checked_penalty(name: str, penalty: Any) -> float | None:
+    """The penalty of the block `name`: None, or a finite number of at least 0; or FormulaError."""
+    if penalty is None:
+        return None
+    is_number = isinstance(penalty, Real) and not isinstance(penalty, bool)
+    if not (is_number and 0 <= float(penalty) < math.inf):
+        raise FormulaError(
+            f"The block {name!r} has the penalty {penalty!r}. Give a finite number of at least 0, "
+            "or leave it out to have it learned."
+        )
+    return float(penalty)
 
 
 def _arguments(text: str, inside: str) -> dict[str, str]:

@@ -14,6 +14,7 @@ from hdreg.checks.fit import (
     sampling_cautions,
     treatments_among,
 )
+from hdreg.checks.gaps import FIT_THE_COMPLETE_ROWS, filled_caution, gapped_controls_predict
 from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.serial import SerialCheck, serial_cautions
 from hdreg.choices import IVMethod
@@ -25,10 +26,14 @@ from hdreg.iv.anderson_rubin import AndersonRubin
 from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
 from hdreg.iv.sup_score import SupScore
+from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.numerics.arrays import Positions
+from hdreg.numerics.blas import column_lengths, probe, scale_rows
+from hdreg.numerics.rounding import is_rounding
 
 RITEST_ON_REDUCED_FORM = "ritest() on the reduced form"  # these results have none of their own
 
+_MOST_TESTED = 5  # instruments, against the controls with gaps
 _MOST_INVERTED = 10  # instruments for which the test of 2SLS is inverted unasked
 
 
@@ -42,6 +47,7 @@ def iv_cautions(
     """
     yield from _on_the_rows(model, fit)
     yield from overlap_cautions(model.sample, model.dependence, model.options)
+    yield from _on_gaps(model)
     yield from _on_the_estimates(model, fit, shown)
     yield from first_stage_cautions(model, fit, method)
 
@@ -82,6 +88,24 @@ def anderson_rubin_cautions(model: IVModel, fit: IVFit, alpha: float) -> Iterato
             "The Anderson-Rubin set is empty, as the instruments contradict each other: some are "
             "invalid, or the effect varies. Estimate with each instrument alone to see which.",
         )
+
+
+def _on_gaps(model: IVModel) -> Iterator[Caution]:
+    """The caution, if controls with filled gaps predict the instruments.
+
+    Up to five are tested singly. Of more, five generic combinations stand for them all.
+    """
+    if model.sample.W.filled is None:
+        return
+    given = model.instruments.columns
+    mixtures = np.eye(given.q) if given.q <= _MOST_TESTED else probe(given.q, _MOST_TESTED)
+    Z = given.dot(scale_rows(inverse_deviations(given.moments, given.n), mixtures))
+    varies = ~is_rounding(
+        column_lengths(model.beyond_exogenous(Z)), column_lengths(model.free.weigh(Z))
+    )
+    others = model.sample.without_free(model.positions)
+    if any(gapped_controls_predict(others, z, model.dependence) for z in Z.T[varies]):
+        yield filled_caution("the instruments", FIT_THE_COMPLETE_ROWS)
 
 
 def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[Caution]:

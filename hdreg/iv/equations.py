@@ -57,7 +57,7 @@ class OutcomeEquation:
         if np.isnan(values).any():
             raise IdentificationError(" ".join(iv_fit.cautions))
         used = np.append(model.exogenous, sample.m + iv_fit.controls)
-        controls = replace(sample.only(used), y=model.y - mul(model.D, values))
+        controls = replace(sample.only(used).evenly_penalized(), y=model.y - mul(model.D, values))
         fit = Fit(controls.factorize(standardize=True), controls.y, controls.T)
         params = np.zeros(sample.m + sample.W.q)
         params[used] = fit.params
@@ -80,8 +80,9 @@ class OutcomeEquation:
 def first_stage_fits(model: IVModel, iv_fit: IVFit) -> dict[str, HDOLSResults]:
     """Each endogenous column's fit on the controls and the free instruments, by its name.
 
-    After 2SLS they take the ridge and the `cov_type` that it used, so no ridge is chosen anew.
-    Raises `IdentificationError` if the instruments cannot all be free, as when they are too many.
+    After 2SLS they take the ridge, the penalties and the `cov_type` that it used, and choose none
+    anew. Raises `IdentificationError` if the instruments cannot all be free, as when they are too
+    many.
     """
     options = iv_fit.two_stage.second.options if iv_fit.two_stage else model.options
     dependence = options.in_time(model.dependence)
@@ -91,6 +92,8 @@ def first_stage_fits(model: IVModel, iv_fit: IVFit) -> dict[str, HDOLSResults]:
         sample = first_stage_sample(
             model.sample, model.positions, position, model.instruments, used
         )
+        if iv_fit.two_stage:
+            sample = replace(sample, W=iv_fit.two_stage.second.sample.W)
         try:
             fits[name] = HDOLSResults(Estimation.of(sample, dependence, options))
         except IdentificationError as error:

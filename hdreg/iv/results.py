@@ -26,6 +26,7 @@ from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval
 from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Block, Summary
 from hdreg.report.text_table import TextTable, facts
+from hdreg.results.blocks import blocks_table, describe_blocks
 from hdreg.results.column import fit_column
 from hdreg.results.notes import covariance_notes, dropped_terms
 from hdreg.results.results import covariance_table
@@ -73,6 +74,12 @@ class HDIVResults(EquationMethods, Estimated):
     def cov_type(self) -> str:
         """The name of the covariance in use."""
         return self._fit.cov_type
+
+    @property
+    def blocks(self) -> pd.DataFrame:
+        """The blocks of controls, as after `hdols`. Only "2sls" has penalties other than 1."""
+        second = self._second
+        return blocks_table(second.sample if second else self._model.sample.evenly_penalized())
 
     @property
     def endog_names(self) -> str:
@@ -261,6 +268,7 @@ class HDIVResults(EquationMethods, Estimated):
             self._overview(),
             *describe_time(model.sample, model.dependence),
             *describe_terms(model.sample, model.instruments.spec.readings),
+            *(describe_blocks(second.sample) if second else ()),
             inference_table(
                 list(self._names[shown]), self._estimates_at(shown), alpha, "", show_df
             ),
@@ -325,9 +333,13 @@ class HDIVResults(EquationMethods, Estimated):
         if second := self._second:
             if biased_terms(second) and not has_code(cautions, "confounded_instrument"):
                 yield _WIDE
+            if second.sample.W.has_learned and biased_terms(second):
+                yield "The penalties were learned in the reduced form, and are taken as given."
             yield from covariance_notes(second)
         else:
             yield _ASSUMES[self._method]
+            if len(self._model.sample.W.blocks) > 1:
+                yield "This method does not use the blocks' penalties."
         if self._method == "selection" and self.cov_type == "nonrobust":
             yield "The errors take the noise as homoskedastic, as hdm's do. See cov_type='HC1'."
         yield from dropped_terms(self._model.sample)

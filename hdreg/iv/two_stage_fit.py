@@ -62,8 +62,8 @@ class TwoStageFit:
 
         Its coefficients on those are the estimate `tau` (p,). Its residuals are then y less the fit
         with D itself, which are the structural ones, so a fit's usual errors are those of 2SLS. It
-        keeps the reduced form's ridge, so a rule for the ridge is applied only once, to the fit of
-        y on the instruments and the controls.
+        keeps the reduced form's ridge and penalties, so a rule for either is applied only once, to
+        the fit of y on the instruments and the controls.
         """
         model, reduced = self._model, self._reduced
         free_part = free_product(reduced.sample.T, reduced.design.unpenalized(model.D))
@@ -71,7 +71,7 @@ class TwoStageFit:
         T = IndicatorMatrix.join([model.sample.T[:, model.exogenous], fitted], len(fitted))
         original_order = np.argsort(np.append(model.exogenous, model.positions))
         y = model.y - mul(model.D - fitted, tau)
-        sample = replace(model.sample, T=T[:, original_order], y=y)
+        sample = replace(model.sample, T=T[:, original_order], y=y, W=reduced.sample.W)
         options = replace(model.options, ridge=reduced.design.ridge, cov_type=reduced.cov_type)
         return Estimation.of(sample, model.dependence, options)
 

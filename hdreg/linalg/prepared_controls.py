@@ -199,7 +199,7 @@ class PreparedControls:
         return combine(part.scan(bound(prepare)) for part, _, prepare in self.parts())
 
     def split(self, positions: Positions, out: Floats | None = None) -> tuple[Floats, Floats, Mask]:
-        """`Preparation.split` of the columns at these ascending positions, built in any `out`."""
+        """The result of `Preparation.split` for the columns at these ascending positions."""
         block = self.columns.select(positions).dense(into=out)
         prepare = Preparation(self.free, False, self.scale[positions])
         return prepare.split(block, self.moments[positions], out)

@@ -19,6 +19,7 @@ from hdreg.estimation.goodness import r_squared
 from hdreg.linalg.prepared_controls import inverse_deviations, is_constant
 from hdreg.numerics.blas import probe
 from hdreg.numerics.rounding import INPUT, is_rounding
+from hdreg.results.blocks import LEARNED
 from hdreg.storage.indicator_matrix import free_product, free_squares
 from hdreg.storage.interface import MEAN, SPREAD
 from hdreg.tables.labels import number_together
@@ -45,6 +46,8 @@ def fit_notes(est: Estimation, cautions: Sequence[Caution], lacking_errors: bool
         yield IGNORES_BIAS
     if biased and design.ridge:
         yield "A ridge adds confounding bias, as it leaves the controls less well balanced."
+    if est.sample.W.has_learned and (design.ridge or design.rank < design.q):
+        yield LEARNED
     yield from covariance_notes(est)
     yield from _prediction(est, names_effect=not confounded)
     # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
@@ -65,17 +68,19 @@ def fit_notes(est: Estimation, cautions: Sequence[Caution], lacking_errors: bool
 def _scales(est: Estimation) -> Iterator[str]:
     """The note that advises standardizing, if the penalized columns' scales differ widely.
 
-    The ratio is that of the largest standard deviation to the least, among columns that vary.
+    The ratio is that of the largest standard deviation to the least, among the columns of one block
+    that vary and are in no matrix.
     """
-    moments = est.design.controls.moments
-    spreads = moments[~is_constant(moments), SPREAD]
-    if len(spreads) and not est.options.standardize:
-        ratio = math.sqrt(spreads.max() / spreads.min())
-        if ratio > _SCALE_RATIO:
-            yield (
-                f"The scales of the penalized columns differ by a factor of {ratio:,.0f}, and the "
-                "fit depends on them. Consider standardize=True."
-            )
+    W, moments = est.sample.W, est.design.controls.moments
+    compared = W.in_no_matrix[~is_constant(moments[W.in_no_matrix])]
+    by_block = [np.intersect1d(compared, own) for own in W.blocks.values()] or [compared]
+    spreads = (moments[own, SPREAD] for own in by_block if len(own))
+    ratio = max((math.sqrt(spread.max() / spread.min()) for spread in spreads), default=1.0)
+    if ratio > _SCALE_RATIO and not est.options.standardize:
+        yield (
+            f"The scales of the penalized columns differ by a factor of {ratio:,.0f}, and the "
+            "fit depends on them. Consider standardize=True."
+        )
 
 
 def covariance_notes(est: Estimation) -> Iterator[str]:

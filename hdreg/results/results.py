@@ -29,6 +29,7 @@ from hdreg.report.result import Estimated
 from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.results import panels
+from hdreg.results.blocks import blocks_table
 from hdreg.results.column import fit_column
 from hdreg.results.model_view import ModelView
 from hdreg.results.notes import fit_notes
@@ -105,6 +106,14 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         return self._est.design.ridge
 
     @property
+    def blocks(self) -> pd.DataFrame:
+        """A table with a row for each block of controls: its number of `columns` and `penalty`.
+
+        The terms in no block are its last row, "other controls". Without blocks it has no rows.
+        """
+        return blocks_table(self._est.sample)
+
+    @property
     def cov_type(self) -> str:
         """The name of the covariance in use, such as "nonrobust" or "CR3"."""
         return self._est.cov_type
@@ -133,7 +142,8 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
             Intervals have the level 1 - `alpha`.
         bias_bound
             Make them hold for any true penalized coefficients of at most this Euclidean norm, per
-            standard deviation if the fit is standardized.
+            standard deviation if the fit is standardized. Each square counts times its block's
+            penalty.
         joint
             Terms whose bounds must hold all at once: sup-t bands, from a fixed seed.
 

@@ -22,6 +22,7 @@ from hdreg.report.frames import inference_table
 from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Block
 from hdreg.report.text_table import TextTable, facts
+from hdreg.results.blocks import describe_blocks
 
 _TOP, _ALL_UP_TO = 5, 15  # by default: the 5 largest penalized coefficients, or all of up to 15
 _READINGS_SHOWN = 4  # lines on how ranges were read
@@ -59,7 +60,7 @@ def fit_blocks(est: Estimation, alpha: float, top: int | None, fixed_effects: bo
         for name, span in est.display.folded.items():
             blocks.append(f"{name}: {len(span):,} fixed effects, shown by fixed_effects=True")
     penalized = _penalized(est, _shown_penalized(est, top), alpha)
-    return [*blocks, *penalized, _variances(est), *_residuals(est)]
+    return [*blocks, *describe_blocks(sample), *penalized, _variances(est), *_residuals(est)]
 
 
 def shows_coefficient_without_error(est: Estimation, top: int | None) -> bool:
@@ -88,11 +89,12 @@ def _shown_free(est: Estimation, fixed_effects: bool) -> Positions:
 def _shown_penalized(est: Estimation, top: int | None) -> Positions:
     """The positions of the penalized coefficients to list: the `top` largest, or all in order.
 
-    All are listed if there are no more than `top`. None stands for 5, or for all of up to 15.
+    All are listed if there are no more than `top`. None stands for 5, or for all of up to 15. The
+    columns of a matrix are never listed.
     """
-    m, q = est.sample.m, est.design.q
-    if q <= (_ALL_UP_TO if top is None else top):
-        return np.arange(m, m + q)
+    singly = est.sample.W.in_no_matrix
+    if len(singly) <= (_ALL_UP_TO if top is None else top):
+        return est.sample.m + singly
     return est.display.largest_penalized(_TOP if top is None else top)
 
 
@@ -181,7 +183,9 @@ def _penalized(est: Estimation, shown: Positions, alpha: float) -> Iterator[Text
         return
     title, standardized = "Penalized coefficients, in original units", est.options.standardize
     if unlisted := est.design.q - len(shown):
-        if standardized:
+        if len(shown) == len(est.sample.W.in_no_matrix):
+            title += f" ({unlisted:,} more of matrices in params)"
+        elif standardized:
             title += f" (top {len(shown):,} by standardized size; {unlisted:,} more)"
         else:
             title += f" (the {len(shown):,} largest; {unlisted:,} more in params)"

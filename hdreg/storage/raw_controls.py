@@ -81,9 +81,20 @@ class RawControls:
         return {block: np.concatenate(runs) for block, runs in spans.items()}
 
     @property
+    def has_learned(self) -> bool:
+        """Whether any block's penalty was learned from a response."""
+        return any(one.block.learned for one in self.provenance)
+
+    @property
     def matrices(self) -> dict[str, slice]:
         """The slice of W's columns that each matrix holds, by its name."""
         return {one.matrix.name: span for one, span in self.described() if one.matrix}
+
+    @property
+    def in_no_matrix(self) -> Positions:
+        """The positions of the columns that are variables of their own."""
+        runs = (np.arange(x.start, x.stop) for one, x in self.described() if not one.matrix)
+        return np.concatenate([np.zeros(0, dtype=np.intp), *runs])
 
     def with_blocks(self, changed: Mapping[PenaltyBlock, PenaltyBlock]) -> RawControls:
         """These columns, with the blocks that are keys of `changed` replaced by its values."""

@@ -79,8 +79,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping):
         return _from_mapping(data)
     raise DataError(
-        f"The data must be a pandas, polars or Dask frame or an Arrow table, not {_library(data)}'s "
-        f"{type(data).__name__}. Convert it first; for arrays, use HDOLS(y, W, T)."
+        "The data must be a pandas, polars or Dask frame or an Arrow table, not "
+        f"{_library(data)}.{type(data).__name__}. Convert it; for arrays, use HDOLS(y, W, T)."
     )
 
 

@@ -27,6 +27,7 @@ from hdreg.numerics.blas import column_lengths, less_projection, probe
 from hdreg.numerics.groups import Groups, is_binary, is_constant_within, nested_levels, sum_by
 from hdreg.numerics.rank import span, unit_columns
 from hdreg.numerics.rounding import SOLVED, is_rounding
+from hdreg.treatment.block_directions import BlockDirections
 from hdreg.treatment.directions import Directions
 
 _PART = 1e-5  # of a determined variable; a control with a smaller share has no part in it
@@ -47,7 +48,8 @@ class ControlModel:
     """The standardized controls and the free terms but the treatment, factorized without a ridge.
 
     It drops the singletons, which those free terms fit exactly, so that they change no count and no
-    scale. `on_rows` takes a variable of the whole sample to the n rows that remain.
+    scale. `on_rows` takes a variable of the whole sample to the n rows that remain. Every block has
+    the penalty 1.
     """
 
     design: Factorization
@@ -69,7 +71,7 @@ class ControlModel:
         The `treatment`, on all of the sample's rows, serves only to order two ways of clustering.
         `has_singletons` is False if the model with those columns has none, which saves a search.
         """
-        others = sample.without_free(positions)
+        others = sample.without_free(positions).evenly_penalized()
         rows = np.arange(len(sample.y))
         if has_singletons:
             others, rows = without_singletons(others)
@@ -112,6 +114,12 @@ class ControlModel:
     def directions(self) -> Directions:
         """The controls' principal directions, with the rows taken as independent."""
         return Directions.of(self.design)
+
+    @cached_property
+    def blocks(self) -> dict[str, BlockDirections]:
+        """The principal directions of each block of controls, by its name."""
+        blocks = self.sample.W.blocks.items()
+        return {x.name: BlockDirections.of(self.design, x.name, columns) for x, columns in blocks}
 
     @property
     def independent_units(self) -> int:

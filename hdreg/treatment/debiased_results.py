@@ -12,6 +12,7 @@ import pandas as pd
 from hdreg.caution import Caution
 from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import coefficient_doubt
+from hdreg.checks.gaps import gap_cautions
 from hdreg.checks.interacted import curve_cautions, interaction_cautions
 from hdreg.covariance.cautions import doubt_cautions
 from hdreg.covariance.estimates import Estimates
@@ -33,8 +34,9 @@ from hdreg.treatment.setting import AT_ZERO, CONSTANT, Setting
 class DebiasedEffect(Estimated):
     """An estimate of the effect that allows the penalized controls to drive the treatment.
 
-    It ignores any ridge. If the fit then balances the controls exactly, it is the fit's own OLS
-    coefficient. Otherwise the rows must be independent. See docs/methods.md, "The debiased effect".
+    It ignores any ridge and learned penalties. If the fit then balances the controls exactly, it is
+    the fit's own OLS coefficient. Otherwise the rows must be independent. See docs/methods.md, "The
+    debiased effect".
     """
 
     def __init__(self, est: Estimation, treatment: Any) -> None:
@@ -44,6 +46,10 @@ class DebiasedEffect(Estimated):
         self._had_ridge = bool(est.design.ridge)
         if self._had_ridge:
             est = replace(est, fit=est.fit.under(0.0))
+        self._had_learned = est.sample.W.has_learned
+        if self._had_learned:  # they would favour the outcome's controls over the treatment's
+            even = est.sample.evenly_penalized()
+            est = replace(est, sample=even, fit=est.refit(even))
         self._is_ols = is_estimable(est.design, position)
         self._row_count = RowCount.of(est.sample.rows)
         self._setting = Setting.of(est, est.dependence, self._row_count.used)
@@ -75,7 +81,8 @@ class DebiasedEffect(Estimated):
         self._estimand = AT_ZERO if interacted else CONSTANT
         doubts = {self._treatment: self._result.doubt}
         on_the_error = doubt_cautions(doubts, est.dependence, treatments=[self._treatment])
-        self._raised = [*interacted, *staggered_cautions(est, position), *on_the_error]
+        on_gaps = gap_cautions(est.sample, est.dependence, [position])
+        self._raised = [*interacted, *staggered_cautions(est, position), *on_gaps, *on_the_error]
 
     @property
     def _names(self) -> pd.Index:
@@ -221,3 +228,5 @@ class DebiasedEffect(Estimated):
             )
         if self._had_ridge:
             yield "The fit's ridge is not used here."
+        if self._had_learned and not self._is_ols:
+            yield "Penalties were learned for the fit. Here every block has the penalty 1."

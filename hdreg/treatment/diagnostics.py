@@ -15,6 +15,7 @@ import pandas as pd
 
 from hdreg.caution import Caution
 from hdreg.checks.balance import imbalance_norms
+from hdreg.checks.gaps import gap_cautions
 from hdreg.checks.predictability import (
     LEVEL,
     Predictability,
@@ -29,6 +30,7 @@ from hdreg.report.result import Result
 from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Block, Summary
 from hdreg.report.text_table import facts
+from hdreg.treatment.imbalance import by_variable
 from hdreg.treatment.reml import reml_noise
 
 
@@ -56,13 +58,11 @@ class _OfTreatment:
 
         norm = float(imbalance_norms(design, positions)[0])
         before, after = standardized_imbalance(design, position)
-        ranked_by = after
         if not norm:  # the balance is exact, and `after` holds only rounding
             after = np.zeros(design.q)
-            ranked_by = before
-        columns = {"before": before, "after": after}
-        order = np.argsort(-np.abs(ranked_by), kind="stable")
-        imbalance = pd.DataFrame(columns, sample.names[design.m :]).iloc[order]
+        imbalance = by_variable(np.column_stack([before, after]), sample, constant=True)
+        sizes = np.abs(imbalance["after" if norm else "before"].to_numpy())
+        imbalance = imbalance.iloc[np.argsort(-sizes, kind="stable")]
 
         rows = {
             "change": shift,
@@ -86,9 +86,11 @@ class Diagnostics(Result):
         self._reml = reml_noise(est.fit)
         self._scale = est.fit.sigma2(est.sigma2_name)
         self._row_count = RowCount.of(est.sample.rows)
+        tested = [est.terms.treatment(treatment)] if self._of_treatment else []
+        self._raised = list(gap_cautions(est.sample, est.dependence, tested))
 
     def _checks(self) -> Iterator[Caution]:
-        """The caution, if the controls predict the treatment at 5% and are not balanced."""
+        """The cautions, if controls that are unbalanced or have gaps predict the treatment."""
         treatment = self._of_treatment
         if treatment and treatment.imbalance_norm and treatment.check.pvalue <= LEVEL:
             yield Caution(
@@ -96,6 +98,7 @@ class Diagnostics(Result):
                 f"The controls predict {treatment.name!r}, and the fit does not balance them, so "
                 "its estimate can be far off. Report effect().",
             )
+        yield from self._raised
 
     @property
     def _treatment(self) -> _OfTreatment:

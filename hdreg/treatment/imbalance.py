@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from hdreg.design.sample import Sample
 from hdreg.design.subsets import formed_columns
 from hdreg.linalg.prepared_controls import inverse_deviations, is_constant
 from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.blas import mul, scale_rows
-from hdreg.storage.interface import MEAN, block_moments
+from hdreg.storage.interface import MEAN, SPREAD, block_moments
 from hdreg.treatment.control_model import ControlModel
 
 _MOST_KEPT = 20
+_COLUMNS = ["before", "after"]
 
 
 def imbalance_table(model: ControlModel, treated: Mask, row_weights: Floats) -> pd.DataFrame:
@@ -38,10 +40,26 @@ def imbalance_table(model: ControlModel, treated: Mask, row_weights: Floats) -> 
     differences = np.vstack([of_covariates, of_controls])
     differences = scale_rows(inverse_deviations(moments, free.n), differences)
 
-    varying = np.flatnonzero(~is_constant(moments))
-    sizes = np.abs(differences[varying]).max(axis=1, initial=0.0)
-    largest_first = np.argsort(-sizes, kind="stable")
-    worst = varying[largest_first[:_MOST_KEPT]]
-    positions = np.append(positions, sample.m + np.arange(sample.W.q))
-    names = pd.Index(sample.label(positions[worst].tolist()))
-    return pd.DataFrame(differences[worst], names, ["before", "after"])
+    in_T = pd.DataFrame(differences[: len(positions)], sample.label(positions), _COLUMNS)
+    in_W = by_variable(differences[len(positions) :], sample, constant=False)
+    table = pd.concat([in_T[~is_constant(moments[: len(positions)])], in_W])
+    sizes = np.abs(table.to_numpy()).max(axis=1, initial=0.0)
+    return table.iloc[np.argsort(-sizes, kind="stable")[:_MOST_KEPT]]
+
+
+def by_variable(differences: Floats, sample: Sample, constant: bool) -> pd.DataFrame:
+    """A table of the controls' `differences` (q, 2), before and after, in their own deviations.
+
+    A matrix has one row: the root mean square of its columns' differences, in their common
+    deviation. Columns that do not vary have rows only if `constant`.
+    """
+    W = sample.W
+    varies = ~is_constant(W.moments)
+    singly = W.in_no_matrix if constant else W.in_no_matrix[varies[W.in_no_matrix]]
+    rows, names = [differences[singly]], list(sample.control_labels(singly))
+    for name, span in W.matrices.items():
+        spreads = W.moments[span, SPREAD] * varies[span]
+        if spreads.any():
+            rows.append(np.sqrt(spreads @ differences[span] ** 2 / spreads.sum())[None])
+            names.append(name)
+    return pd.DataFrame(np.vstack(rows), pd.Index(names), _COLUMNS)

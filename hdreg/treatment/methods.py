@@ -5,7 +5,8 @@ See docs/methods.md, "What the effects share".
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import get_args
 
@@ -21,24 +22,23 @@ from hdreg.checks.fit import (
     noise_cautions,
     option_cautions,
 )
+from hdreg.checks.gaps import FIT_THE_COMPLETE_ROWS, USE_THE_EFFECT, gap_cautions
 from hdreg.checks.interacted import curve_cautions, interaction_cautions
 from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import PartialledTreatment, Predictability
 from hdreg.checks.serial import serial_cautions
 from hdreg.choices import EffectMethod, EffectsRow
-from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from, functions_of
 from hdreg.design.interactions import interactions_with
-from hdreg.design.sample import Sample
-from hdreg.errors import HdregError, IdentificationError, listing
+from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths
-from hdreg.numerics.groups import is_binary
+from hdreg.numerics.rounding import is_rounding
 from hdreg.report.column import covariance_rows
-from hdreg.report.row_count import RowCount
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
+from hdreg.treatment.adaptive.gaps import complete_rows, penalized_cautions
 from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.cautions import (
     error_cautions,
@@ -47,107 +47,31 @@ from hdreg.treatment.cautions import (
     varying_cautions,
 )
 from hdreg.treatment.chance import Predictors, gain_with_chance
+from hdreg.treatment.confounders import Choice
 from hdreg.treatment.control_model import ControlModel, Determined, adjusted_cov_type
-from hdreg.treatment.distributions import Distribution, StudentT
+from hdreg.treatment.distributions import StudentT
+from hdreg.treatment.effect_sample import EffectSample
+from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.imbalance import imbalance_table
-from hdreg.treatment.own_lag import TreatedSample, with_own_lag
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AT_ZERO, CONSTANT
 
 METHODS: tuple[EffectMethod, ...] = get_args(EffectMethod)
 CLUSTER_MEANS = "The treatment is constant within clusters, so each counts once, by its means."
+_INDICATORS = "Indicators of the gaps are among the controls, which is valid in an experiment."
+_ALLOWED_FOR = (
+    "The interval allows for what the gaps hide, unless they depend on the outcome or on the "
+    "missing values themselves."
+)
+_USE_THE_CONSTANT = f"Only effect() without an estimand allows for that. {FIT_THE_COMPLETE_ROWS}"
 NOTHING_ADJUSTED = "The controls do not lower the estimated variance, so nothing is adjusted."
 
 
-@dataclass(frozen=True)
-class EffectEstimate:
-    """One method's estimate of an effect, with all that its result reports."""
-
-    distribution: Distribution  # the estimate, with its error, p-value and intervals
-    doubt: Doubt | None = None  # about its error; `EffectMethods.estimate` words it as a caution
-    selected: Positions = field(default_factory=lambda: np.zeros(0, dtype=int))  # positions in W
-    cautions: tuple[Caution, ...] = ()
-    notes: tuple[str, ...] = ()  # what was done, where that is not obvious
-    statistics: dict[str, str] = field(default_factory=dict)  # its own rows in a table of models
-    estimand: str = CONSTANT
-    posterior: bool = False  # whether the interval is a posterior one
-    uses_every_control: bool = False  # whether it is regression adjustment on all of them
-    balance: pd.DataFrame | None = None  # for a binary treatment
-    noise_ratio: float = np.nan  # the deviation of the outcome's noise over that of the treatment's
-    row_weights: Floats | None = None  # (n,), up to a factor; of the adaptive and the randomized
-
-
-class EffectMethods:
+class EffectMethods(EffectSample):
     """The constant effect of one treatment in one fit. The methods share the model without it."""
 
     estimand = CONSTANT
-
-    def __init__(self, est: Estimation, treatment: object) -> None:
-        self.est = est
-        self._in_fit = est.terms.treatment(treatment)  # its position in the fit's own sample
-        self.name = est.sample.labels[self._in_fit]
-        treated = self._treated_sample()
-        self.notes_on_rows = treated.notes
-        self._row_count = treated.row_count
-        self.sample = treated.sample
-        self.position = treated.position  # and in `sample`, which may have its lag too
-        self.dependence = treated.dependence
-        self._treatment = treated.sample.T[:, treated.position]
-        self._outcome = treated.sample.y
-        self.is_binary = is_binary(self._treatment)
-        self._used_controls = np.arange(est.design.q)  # those of `sample`, in the fit's W
-        self.left_out: Positions = np.zeros(0, dtype=np.intp)  # the fit's columns, by `leave_out`
-
-    def own_positions(self, positions: Positions) -> Positions:
-        """The positions in `sample` of those of the fit's columns at `positions` that it has."""
-        fitted, own = self.est.sample, self.sample
-        free = set(fitted.label(positions[positions < fitted.m].tolist()))
-        in_T = [j for j in range(own.m) if own.labels[j] in free]
-        in_W = np.flatnonzero(np.isin(self._used_controls, positions - fitted.m))
-        return np.append(np.array(in_T, dtype=np.intp), own.m + in_W)
-
-    def leave_out(self, positions: Positions) -> None:
-        """Take the fit's columns at these `positions` out of the sample, before any estimate."""
-        sample, omitted = self.sample, self.own_positions(positions)
-        self.left_out = np.union1d(self.left_out, positions)
-        if len(omitted):
-            kept = np.delete(np.arange(len(sample.labels)), omitted)
-            self.sample = sample.only(kept)
-            self.position = int(np.searchsorted(kept, self.position))
-            self._used_controls = self._used_controls[kept[kept >= sample.m] - sample.m]
-
-    def _treated_sample(self) -> TreatedSample:
-        """The sample that the effect is estimated on."""
-        return with_own_lag(self.est, self._in_fit)
-
-    @cached_property
-    def _model(self) -> ControlModel:
-        """The model without the treatment, built once for all the methods."""
-        return self._model_of(self.sample)
-
-    def _model_of(self, sample: Sample) -> ControlModel:
-        """The model without the treatment, from `sample` or from it with fewer controls."""
-        # The fit tells whether there are singletons only if the sample is still its own.
-        is_changed = self.sample is not self.est.sample
-        may_have_singletons = is_changed or bool(self.est.design.singletons.any())
-        return ControlModel.without(
-            sample, [self.position], self.dependence, self._treatment, may_have_singletons
-        )
-
-    def row_count(self, method: EffectsRow) -> RowCount:
-        """The count of the rows that a method uses, with the reasons why it drops the others.
-
-        All but "fit" drop the singletons and, if the treatment's lag is held fixed, the rows that
-        lack one.
-        """
-        if method == "fit":
-            return RowCount.of(self.est.sample.rows)
-        try:
-            informative = len(self._model.rows)
-        except HdregError:  # the method has refused too, for the same reason
-            return self._row_count
-        return replace(self._row_count, singletons=self._row_count.used - informative)
 
     def _variables(self, model: ControlModel) -> tuple[Floats, Floats]:
         """The unweighted treatment and outcome (n,), on the rows that the `model` keeps."""
@@ -161,6 +85,9 @@ class EffectMethods:
         raises an IdentificationError if the controls determine the treatment, or if the method
         refuses.
         """
+        if method == "randomized" and (indicated := self.with_gap_indicators) is not self:
+            effect = EffectMethods.estimate(indicated, method)
+            return replace(effect, notes=(*effect.notes, _INDICATORS))
         estimators = {
             "adaptive": self.adaptive,
             "selection": self.selection,
@@ -182,6 +109,7 @@ class EffectMethods:
             dependence, notes = self.est.dependence, effect.notes
         else:
             dependence, notes = self.dependence, (*self.notes_on_rows, *effect.notes)
+            notes += tuple(self._notes_on_blocks(method))
         options = self.est.options if method == "fit" else replace(self.est.options, ridge=0.0)
         interacted = self._interaction_cautions(method)
         is_constant = method == "fit" or self.estimand == CONSTANT
@@ -197,11 +125,12 @@ class EffectMethods:
             *overlap_cautions(self.est.sample, dependence, options),
             *(self._staggered_cautions if is_constant else ()),
             *effect.cautions,
+            *self._gap_cautions(method),
             *unidentified_cautions(self.est.sample, [self._in_fit]),
             *on_the_error,
         )
         estimand = AT_ZERO if interacted else CONSTANT
-        selected = self._used_controls[effect.selected]
+        selected = self._in_the_fit(effect.selected)
         return replace(effect, selected=selected, estimand=estimand, cautions=cautions, notes=notes)
 
     def estimate_or_refusal(self, method: EffectsRow) -> EffectEstimate:
@@ -215,6 +144,20 @@ class EffectMethods:
             cautions = (Caution("refused", str(refusal)),)
             unknown = StudentT(np.nan, np.nan, np.nan)
             return EffectEstimate(unknown, cautions=cautions, estimand=self.estimand)
+
+    def _gap_cautions(self, method: EffectsRow) -> Iterator[Caution]:
+        """The caution for a method that takes filled gaps for data, where those could matter."""
+        if method == "fit":
+            yield from gap_cautions(self.est.sample, self.est.dependence, [self._in_fit])
+        elif method == "selection" or (method == "adaptive" and self.estimand != CONSTANT):
+            way_out = USE_THE_EFFECT if self.estimand == CONSTANT else _USE_THE_CONSTANT
+            yield from gap_cautions(self.sample, self.dependence, [self.position], way_out)
+
+    def _notes_on_blocks(self, method: EffectsRow) -> Iterator[str]:
+        """The note that the blocks' penalties play no part, if they differ."""
+        if method in METHODS and len({block.penalty for block in self.sample.W.blocks}) > 1:
+            instead = "" if method == "selection" else " It frees a block where that stands out."
+            yield f"The effect does not use the blocks' penalties.{instead}"
 
     def _way_out_if_determined(self) -> str:
         """The advice for a treatment that the other terms determine, as its interactions may."""
@@ -280,9 +223,41 @@ class EffectMethods:
         """The adaptive effect, with its own cautions.
 
         It frees the strong confounders, and averages over the other controls' coefficients as
-        random draws. See docs/methods.md, "The adaptive effect".
+        random draws. If gaps were filled, it leaves out the rows that lack a strong confounder.
+        See docs/methods.md, "The adaptive effect".
         """
-        model = AdaptiveModel(self._model, *self._variables(self._model))
+        filled = self._model
+        treatment, outcome = self._variables(filled)
+        model = AdaptiveModel(filled, treatment, outcome)
+        if filled.sample.W.filled is None:
+            return self._adaptive_estimate(model)
+        complete = complete_rows(filled, treatment, model.choices)
+        rows = None
+        if not complete.kept.all():
+            rows = np.delete(np.arange(len(self._outcome)), filled.rows[~complete.kept])
+        effect = self.on_rows(rows)._adaptive_freeing(complete.freed)
+        return replace(
+            effect,
+            cautions=(*penalized_cautions(filled, complete.penalized), *effect.cautions),
+            notes=(*effect.notes, _ALLOWED_FOR),
+            rows=rows,
+        )
+
+    def _adaptive_freeing(self, choices: Sequence[Choice]) -> EffectEstimate:
+        """The adaptive effect that frees these `choices`, and searches for no others."""
+        treatment, outcome = self._variables(self._model)
+        free = self._model.design.free
+        if is_rounding(
+            column_lengths(free.split(treatment)[0]), column_lengths(free.weigh(treatment))
+        ):
+            raise IdentificationError(
+                f"On the rows that have the strong controls, the unpenalized terms determine "
+                f"{self.name!r}. Leave out the controls with the most gaps."
+            )
+        return self._adaptive_estimate(AdaptiveModel(self._model, treatment, outcome, choices))
+
+    def _adaptive_estimate(self, model: AdaptiveModel) -> EffectEstimate:
+        """The effect of an adaptive `model` of this sample, with its cautions."""
         effect = model.effect()
         predictors = Predictors(self._model, model.freed, "ridge")
         cautions = (
@@ -300,6 +275,7 @@ class EffectMethods:
             balance=self._balance(self._model, effect.row_weights),
             noise_ratio=effect.noise_ratio,
             row_weights=self._model.on_every_row(effect.row_weights, len(self._outcome)),
+            offers=model.offers,
         )
 
     def selection(self) -> EffectEstimate:
@@ -357,6 +333,7 @@ class EffectMethods:
             balance=self._balance(model, adjustment.row_weights),
             noise_ratio=float(column_lengths(adjustment.residual) / column_lengths(partialled)),
             row_weights=model.on_every_row(adjustment.row_weights, len(sample.y)),
+            offers=adjustment.offers,
         )
 
     @cached_property

@@ -9,6 +9,7 @@ and Gagnon-Bartsch's LOOP estimator. See docs/methods.md, "The randomized effect
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from hdreg.covariance.unadjusted import Unadjusted
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import mul
+from hdreg.treatment.block_directions import Offer
 from hdreg.treatment.confounders import Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions, orthonormal_variables, set_free
@@ -38,6 +40,7 @@ class Adjustment:
     row_weights: Floats  # (n,): the estimate is their product with the weighted outcome
     selected: Positions  # in W, of the freed controls and their copies
     adjusted: bool  # False when no regression did better than none
+    offers: Sequence[Offer] = ()  # what was freed of blocks
 
 
 def adjust(
@@ -77,10 +80,9 @@ def adjust(
 
     data = model.directions.split(variables)[0]
     only_outcome = slice(1, None)  # no control predicts a randomized treatment
-    freed = free_strongest(model.controls, model.directions, data, tested=only_outcome)
-    selected = model.controls.with_copies(freed.positions)
+    freed = free_strongest(model, model.directions, data, tested=only_outcome)
     # Leaving rows out does not undo a choice that saw them all, so the variance pays for each.
-    choices = 1 / model.independent_units + len(freed.positions) / design.n
+    choices = 1 / model.independent_units + len(freed.choices) / design.n
     charge = np.sqrt(1 + _SEARCH_COST * choices)
 
     vectors, fitted_shares = _ridge_fits(model.directions, freed)
@@ -103,15 +105,16 @@ def adjust(
         return unadjusted
     shares, estimate, residual = chosen
     row_weights = left_out_row_weights(design, vectors, shares, v, model.clusters)
-    return Adjustment(estimate, residual, row_weights / (row_weights @ d), selected, adjusted=True)
+    row_weights /= row_weights @ d
+    return Adjustment(estimate, residual, row_weights, freed.selected(model), True, freed.offers)
 
 
 def blind_predictors(model: ControlModel, untreated: Floats) -> Freed:
     """The strong predictors of the `untreated` outcome (n,), chosen without the assignment."""
     variable = orthonormal_variables(model.design.free.split(untreated[:, None])[0])[0]
     if not variable.shape[1]:
-        return Freed(np.zeros(0, dtype=int), np.zeros((len(model.directions.values), 0)))
-    return free_strongest(model.controls, model.directions, model.directions.split(variable)[0])
+        return Freed((), np.zeros((len(model.directions.values), 0)))
+    return free_strongest(model, model.directions, model.directions.split(variable)[0])
 
 
 def every_adjustment(model: ControlModel, freed: Freed, variables: Floats) -> Floats:
@@ -136,7 +139,7 @@ def _ridge_fits(directions: Directions, freed: Freed) -> tuple[Floats, Floats]:
     controls take the last vectors, and every ridge fits nearly all of those.
     """
     values, vectors = directions.values, directions.vectors
-    if len(freed.positions):
+    if freed.choices:
         values, rotation, freed_basis = set_free(values, freed.coordinates)
         vectors = mul(vectors, np.hstack([rotation, freed_basis]))
     signal_to_noise = np.outer(Shares(values).ratios_at_logits(_LOGITS), values)

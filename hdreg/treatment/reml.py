@@ -16,8 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.numerics.arrays import Floats
-from hdreg.numerics.blas import column_squares, mul
+from hdreg.numerics.arrays import Floats, Positions
+from hdreg.numerics.blas import column_lengths, column_squares, less_projection, mul
+from hdreg.numerics.rank import independent_columns, orthonormal_basis, span, unit_columns
 from hdreg.numerics.rounding import CANCELLED, SOLVED, SPANNED, is_rounding
 from hdreg.numerics.search import minimize
 from hdreg.ols.fit import Fit
@@ -28,6 +29,7 @@ _LOGITS = np.concatenate([np.arange(-5.0, -2.0), np.arange(-2, 3, 0.5), np.arang
 _BARTLETT = 1.5  # his correction to the degrees of freedom of a likelihood ratio
 _SEARCH_RANGE, _SEARCH_POINTS = 1e8, 80  # g s runs from one over this, for all s, up to this
 EQUAL_EIGENVALUES = 1e-6  # relatively this close, no sample could tell their variances apart
+_INDEPENDENT = (10 * SPANNED) ** 0.5  # of its length, that a candidate must add to be freed
 _NO_NOISE = 1e-6  # of the weakest direction's signal: the search has run to its upper end
 
 
@@ -170,6 +172,35 @@ class MixedModel:
             r2 = np.minimum(self._partial_r2(variable, best_ratio), 1 - CANCELLED)
             evidence.append(-(self._residual_df(variable) - _BARTLETT) * np.log1p(-r2))
         return np.array(evidence)
+
+    def new_among(self, candidates: Positions) -> Positions:
+        """A largest set of these candidates that is independent, also of those in F."""
+        columns = self._columns[:, self._variables + candidates]
+        beyond = less_projection(columns, span(self._columns[:, self._freed]))
+        return candidates[independent_columns(beyond, column_lengths(columns), _INDEPENDENT)]
+
+    def joint_evidence(self, candidates: Positions) -> Floats:
+        """The likelihood-ratio statistics (v,) for freeing c independent candidates together.
+
+        Each is -(k - f - 1 - c / 2) log(1 - R2), as in `evidence`, and is about chi-square(c).
+        """
+        residuals, whiteners = self.residuals()
+        best_ratios = self.deviances().argmin(axis=0)
+        evidence = np.zeros(self._variables)
+        for variable, whitener in enumerate(whiteners.T):
+            best = best_ratios[variable]
+            rss = self.residual_squares()[best, variable]
+            if is_rounding(rss, beside=self._total_squares[best, variable], rule=SOLVED**2):
+                continue
+            given = span(whitener[:, None] * self._columns[:, [*self._freed, *range(variable)]])
+            columns = unit_columns(
+                whitener[:, None] * self._columns[:, self._variables + candidates]
+            )
+            basis = orthonormal_basis(less_projection(columns, given), SOLVED)
+            r2 = min(float(column_squares(mul(basis.T, residuals[:, variable]))), 1 - CANCELLED)
+            df = self._residual_df(variable) - 1 - len(candidates) / 2
+            evidence[variable] = -df * np.log1p(-r2)
+        return evidence
 
     def _partial_r2(self, variable: int, ratio_position: int) -> Floats:
         """The squared partial correlations (candidates,) of one variable with the candidates.

@@ -13,6 +13,7 @@ import pandas as pd
 from hdreg.caution import Caution, has_code
 from hdreg.choices import EffectMethod, EffectsRow
 from hdreg.covariance.estimates import Estimates
+from hdreg.design.sample import Sample
 from hdreg.errors import OptionError, require_choice, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Positions
@@ -23,7 +24,8 @@ from hdreg.report.result import Estimated, Interval, OwnTests
 from hdreg.report.summary import Block, Summary
 from hdreg.report.text_table import facts
 from hdreg.treatment.estimands import methods_for
-from hdreg.treatment.methods import METHODS, EffectEstimate, EffectMethods
+from hdreg.treatment.estimate import EffectEstimate
+from hdreg.treatment.methods import METHODS, EffectMethods
 from hdreg.treatment.omitted.methods import OmittedMethods
 from hdreg.treatment.omitted.origin import Origin
 from hdreg.treatment.omitted.stability import StepRemarks
@@ -60,6 +62,16 @@ def estimand_notes(estimand: str, cautions: Sequence[Caution]) -> Iterator[str]:
         yield MEANINGS[estimand]
 
 
+def _strong_in_words(sample: Sample, effect: EffectEstimate) -> list[str]:
+    """The names of what an effect freed or selected, with a block named in place of its columns."""
+    blocks = {block.name: columns for block, columns in sample.W.blocks.items()}
+    singly = effect.selected
+    for offer in effect.offers:
+        if offer.leading is None:
+            singly = np.setdiff1d(singly, blocks.get(offer.name, _NONE))
+    return [*(offer.in_words() for offer in effect.offers), *sample.control_labels(singly)]
+
+
 class Effect(OmittedMethods, Estimated):
     """The effect of a treatment by one method, as `res.effect()` returns it.
 
@@ -79,8 +91,10 @@ class Effect(OmittedMethods, Estimated):
         self._response = est.sample.response
         self._distribution = effect.distribution
         self._selected = est.sample.control_labels(effect.selected)
+        self._strong = _strong_in_words(est.sample, effect)
         self._raised = effect.cautions
         self._uses_every_control = effect.uses_every_control
+        methods = methods.on_rows(effect.rows)
         self._row_count = methods.row_count(method)
         self._notes = effect.notes
         self._statistics = effect.statistics
@@ -251,7 +265,7 @@ class Effect(OmittedMethods, Estimated):
         blocks: list[Block] = [facts(pairs)]
         if self._method in METHODS and not self._uses_every_control:
             kind = "Selected controls" if self._method == "selection" else STRONG_CONTROLS
-            blocks.append(f"{kind}: {cells.some_of(self._selected) or 'none'}")
+            blocks.append(f"{kind}: {cells.some_of(self._strong) or 'none'}")
         title = f"Effect of {self._treatment} on {self._response} ({self._method_in_words})"
         return self._summary(title, blocks, self._all_notes())
 

@@ -47,7 +47,7 @@ class Effects(Estimated):
             method: Effect(methods, method, methods.estimate_or_refusal(method))
             for method in get_args(EffectsRow)
         }
-        self._row_count = self._rows["adaptive"]._row_count
+        self._row_count = self._rows["no controls"]._row_count
         self._notes_on_rows = methods.notes_on_rows
         self._estimand = methods.estimand
         self._alpha = alpha
@@ -132,6 +132,8 @@ class Effects(Estimated):
             yield "The controls are few, so adaptive and randomized are regression adjustment."
         for note in self._notes_on_rows:
             yield f'In every row but "fit": {note}'
+        if lacking := self._row_count.used - self._rows["adaptive"]._row_count.used:
+            yield f'"adaptive" also leaves out the rows that lack a strong control: {lacking:,}.'
         if self._estimand != CONSTANT:
             yield f'{MEANINGS[self._estimand]} "fit" is not that average.'
         else:

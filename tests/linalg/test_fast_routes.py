@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from hdreg import HDOLS, HdregWarning, hdols, progress
-from hdreg.design import from_arrays
+from hdreg.design import matrices
 from hdreg.linalg import solve
 from hdreg.numerics import blas
 from hdreg.storage import local as storage
@@ -81,7 +81,7 @@ def test_progress_shows_only_where_someone_watches(stream, monkeypatch, rng):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0.0)
-    monkeypatch.setattr(from_arrays, "_COPY_BYTES", 0)
+    monkeypatch.setattr(matrices, "_COPY_BYTES", 0)
     HDOLS(rng.normal(size=100), rng.normal(size=(100, 22_000))).fit(standardize=True)
     shown = sys.stderr.getvalue()
     assert (

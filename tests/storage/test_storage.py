@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import hdreg
 from hdreg import HDOLS, DataError, HdregWarning, SizeError, hdols
-from hdreg.design import from_arrays as arrays
+from hdreg.design import matrices as arrays
 from hdreg.linalg.tall_matrix import Implicit
 from hdreg.numerics import blocks as storage
 from hdreg.storage import dask_storage

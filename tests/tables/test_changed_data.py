@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 from hdreg import HDOLS, DataError, HdregWarning, hdols
-from hdreg.design import from_arrays
+from hdreg.design import matrices
 from hdreg.tables import snapshot, table
 from tests.oracles import assert_close, problem
 
@@ -22,7 +22,7 @@ in_place = pytest.mark.skipif(not table.COPY_ON_WRITE, reason="pandas 2 frames a
 @pytest.fixture
 def large(monkeypatch):
     """Make small data count as large."""
-    monkeypatch.setattr(from_arrays, "_COPY_BYTES", 0)
+    monkeypatch.setattr(matrices, "_COPY_BYTES", 0)
     monkeypatch.setattr(table, "_SHARE_CELLS", 100)
     monkeypatch.setattr(snapshot, "_COPY_CELLS", 0)
 

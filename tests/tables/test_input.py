@@ -63,7 +63,7 @@ def test_a_repeated_index_drops_one_row(wide):
         (["2020-01-01", "2020-02-01"] * 15, ".", "'u' holds dates"),
         ([f"id{k}" for k in range(30)], ".", "'u' is text that differs in every row"),
         (np.arange(30) * 1j, "u", "complex"),
-        ([[1]] * 30, "u", "lists"),
+        ([[1]] * 30, "C(u)", "lists"),
         (1.0, "unpen(u)", "'u' is constant"),
         ("same", "unpen(u)", "'u' is constant"),
         (range(30), "unpen(age + z + I(age - z))", r"'age', 'z', 'I\(age - z\)' are collinear"),

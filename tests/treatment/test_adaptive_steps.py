@@ -135,7 +135,7 @@ def test_the_screening_score_is_exact_along_the_strongest_directions(freed):
     left = model.design.free.split(study.frame[["D", "y"]].to_numpy())[0]
     mixed, freed = MixedModel(model.directions.split(left)[0]), np.array(freed, dtype=int)
     found = confounders._screening_scores(
-        model.controls, model.directions, mixed, freed, slice(None)
+        model.controls, model.directions, mixed, model.controls.dense(freed), slice(None)
     )
 
     s, to_coordinates, _ = oracles.directions(data.W, data.T, np.eye(len(data.T)))

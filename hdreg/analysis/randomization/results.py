@@ -130,9 +130,11 @@ def _confounding(est: Estimation, position: int) -> Iterator[Caution]:
 
 
 def _notes_on_fit(est: Estimation, position: int) -> Iterator[str]:
-    """The notes on a fit's coefficient as the statistic: on a tuned ridge, and on shrinkage."""
+    """The notes on a fit's coefficient as the statistic: on what was tuned, and on shrinkage."""
     if isinstance(est.options.ridge, str):
         yield "The ridge was tuned on the observed assignment, so the test is approximate."
+    if est.sample.W.has_learned and position in biased_terms(est):
+        yield "The penalties were learned on the observed assignment, so the test is approximate."
     if position in biased_terms(est):
         yield f"This tests the fit's coefficient. The effect to report has {_OF_THE_EFFECT}."
 

@@ -25,9 +25,11 @@ from hdreg.numerics.blas import column_lengths, column_squares, less_projection,
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, SPANNED, TIED, is_rounding
 from hdreg.treatment.adaptive.clusters import allowing_for_clusters, means_of
+from hdreg.treatment.adaptive.gaps import complete_enough, hidden_share
 from hdreg.treatment.adaptive.posterior import Posterior, posterior
 from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
-from hdreg.treatment.confounders import free_strongest
+from hdreg.treatment.block_directions import Offer
+from hdreg.treatment.confounders import Choice, Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.directions import orthonormal_variables, set_free
 from hdreg.treatment.distributions import Distribution, NormalMixture, StudentT
@@ -72,10 +74,17 @@ class AdaptiveModel:
 
     `selected` has the positions in W of the freed controls and their copies. `data` has the
     coordinates of the variables, made orthonormal, along the directions that remain once the strong
-    controls and the common factors are freed.
+    controls and the common factors are freed. Any `choices` are freed in place of a search. What
+    filled gaps hide enters the posterior.
     """
 
-    def __init__(self, model: ControlModel, treatment: Floats, outcomes: Floats) -> None:
+    def __init__(
+        self,
+        model: ControlModel,
+        treatment: Floats,
+        outcomes: Floats,
+        choices: Sequence[Choice] | None = None,
+    ) -> None:
         self._model = model
         self.controls = model.controls
         partialled = model.design.free.split(np.column_stack([treatment, outcomes]))[0]
@@ -89,8 +98,12 @@ class AdaptiveModel:
         treatment_squares = float(column_squares(data.rows[:, 0]))
         if is_rounding(treatment_squares, beside=1 / model.design.n, rule=SPANNED):
             raise Determined  # the free terms span its cluster means
-        self._freed = free_strongest(model.controls, self._directions, data)
-        self.selected = model.controls.with_copies(self._freed.positions)
+        if choices is None:
+            blocks = complete_enough(model)
+            self._freed = free_strongest(model, self._directions, data, blocks=blocks)
+        else:
+            self._freed = Freed.given(model, self._directions, choices)
+        self.selected = self._freed.selected(model)
         self.data = self._without_freed(data)
         if self._is_determined(np.sqrt(treatment_squares)):
             raise model.determining(self.selected, self._variables[:, 0])
@@ -104,6 +117,27 @@ class AdaptiveModel:
     def freed(self) -> Positions:
         """The strong controls' positions in W, without the copies that `selected` has."""
         return self._freed.positions
+
+    @property
+    def choices(self) -> tuple[Choice, ...]:
+        """The strong controls and the blocks' directions that are freed, the strongest first."""
+        return self._freed.choices
+
+    @property
+    def offers(self) -> list[Offer]:
+        """What is freed of each block."""
+        return self._freed.offers
+
+    @cached_property
+    def _hidden(self) -> dict[int, float]:
+        """What the gaps add to every eigenvalue s, and to every s^2, by the power.
+
+        The first is h, the hidden sum of squares over the number of directions. If the coefficients
+        favour strong directions, a cell's variance is times its column's squares, and so is h.
+        """
+        total = self._directions.values.sum()
+        hidden = hidden_share(self._model) * total / self._directions.count
+        return {1: hidden, 2: hidden * total / max(self.controls.count, 1)}
 
     @property
     def duals(self) -> Floats:
@@ -194,10 +228,10 @@ class AdaptiveModel:
             exact = StudentT(float(plain_slope + unit * slope), 0.0, pair.count - 1.0)
             return AdaptiveEffect(exact, None, self._variables[:, 0])
 
-        mixture = posterior(pair)
+        mixture = posterior(pair, self._hidden)
         row_weights = self._row_weights(pair, to_pair, mixture)
         ratio, df = self._sandwich_ratio(pair, to_pair, mixture, row_weights)
-        search_charge = 1 + _SEARCH_COST * len(self._freed.positions) / pair.count
+        search_charge = 1 + _SEARCH_COST * len(self._freed.choices) / pair.count
         distribution = NormalMixture(
             mixture.mass,
             means=plain_slope + unit * mixture.mean,
@@ -271,6 +305,6 @@ class AdaptiveModel:
 
         They are by row, also where clusters were replaced by their means.
         """
-        freed = self._model.controls.dense(self._freed.positions)
+        freed = self._freed.columns(self._model)
         regressors = span(np.column_stack([self._variables[:, 0], freed]))
         return less_projection(self._variables, regressors)

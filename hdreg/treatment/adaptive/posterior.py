@@ -16,6 +16,7 @@ stand for thousands of eigenvalues. See docs/methods.md, "The adaptive effect".
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -264,14 +265,17 @@ def _on_one_panel(logs: Floats) -> tuple[Floats, Floats]:
     return middle + half_width * points, np.linalg.solve(at_points.T, at_logs.T)
 
 
-def posterior(data: Coordinates) -> Posterior:
+def posterior(data: Coordinates, hidden: Mapping[int, float] | None = None) -> Posterior:
     """The posterior of tau, from the coordinates of the treatment d and the outcome z in `data`.
 
     Each power of the eigenvalues gets a grid over (a, b, rho). A point's mass is its likelihood
     times its prior, and the points of both grids are the mixture's components. Those with a
-    negligible mass are dropped. See docs/methods.md, "The adaptive effect".
+    negligible mass are dropped. `hidden` has what gaps add to each power of every eigenvalue, the
+    zeros too. The prior stays that of the eigenvalues as they are.
+    See docs/methods.md, "The adaptive effect".
     """
-    values = data.values / (data.values.max() or 1.0)
+    largest = data.values.max() or 1.0
+    values = data.values / largest
     d, z = data.rows.T
     nodes, to_rows = interpolation(values)
     moments = mul(to_rows, np.column_stack([d * d, d * z, z * z, np.ones(len(d))]))
@@ -280,7 +284,8 @@ def posterior(data: Coordinates) -> Posterior:
     grids = []
     for power in POWERS:
         shares = Shares(values[values > 0] ** power)
-        grids.append(_zoomed_grid(_Likelihood(nodes**power, moments, shares, data.count)))
+        shift = hidden[power] / largest**power if hidden else 0.0
+        grids.append(_zoomed_grid(_Likelihood(nodes**power + shift, moments, shares, data.count)))
     log_mass = np.array([grid.log_mass.ravel() for grid in grids])
     log_power_prior = np.log(list(POWERS.values()))
     mass = special.softmax(log_mass + log_power_prior[:, None]).ravel()

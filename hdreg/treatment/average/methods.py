@@ -35,11 +35,11 @@ from hdreg.treatment.cautions import selection_cautions
 from hdreg.treatment.chance import Predictors, share_beyond_overlap
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.distributions import StudentT
+from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.lasso import plug_in_lasso
 from hdreg.treatment.methods import (
     CLUSTER_MEANS,
     NOTHING_ADJUSTED,
-    EffectEstimate,
     EffectMethods,
 )
 from hdreg.treatment.own_lag import TreatedSample
@@ -235,6 +235,7 @@ class AverageMethods(EffectMethods):
             ),
             notes=(CLUSTER_MEANS,) if model.averaged else (),
             posterior=True,
+            offers=model.offers,
         )
 
     def selection(self) -> EffectEstimate:
@@ -286,7 +287,8 @@ class AverageMethods(EffectMethods):
         distribution = StudentT(adjustment.estimate, spread.error, spread.df)
         average = AverageEffect(distribution, adjustment.row_weights, of_residual.doubt)
         notes = () if adjustment.adjusted else (NOTHING_ADJUSTED,)
-        return replace(self._estimate(average, adjustment.selected), cautions=cautions, notes=notes)
+        estimate = self._estimate(average, adjustment.selected)
+        return replace(estimate, cautions=cautions, notes=notes, offers=adjustment.offers)
 
     @cached_property
     def _unadjusted(self) -> AverageEffect:

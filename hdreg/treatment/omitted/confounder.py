@@ -105,6 +105,7 @@ def effect_under_stress(origin: Origin) -> Stressed:
         list(_notes(model)),
         origin.effect.cautions,
         model.ordinary[0].design.df_resid if model.ordinary else None,
+        model.gapped,
     )
 
 
@@ -154,6 +155,7 @@ def _in_the_mixed_model(model: EffectModel, benchmark: Positions) -> tuple[float
     The benchmark and the strong controls have flat priors. The adaptive effect's clusters are
     allowed for as in its step 1. Sampling weights are left out.
     """
+    _require_few(benchmark, len(model.treatment))  # before its columns are formed
     kept = np.delete(np.arange(len(model.sample.labels)), benchmark)
     others = model.sample.only(kept)
     if model.origin.est.options.weight_type == "sampling":  # light rows would pass for quiet ones
@@ -170,16 +172,21 @@ def _in_the_mixed_model(model: EffectModel, benchmark: Positions) -> tuple[float
     if model.origin.method == "adaptive":  # a cluster's random effect must not stand in for it
         beside = orthonormal_variables(less_projection(pair, basis))[0]
         directions = allowing_for_clusters(without, treatment, beside)
-    if len(benchmark) > max(_MOST_COLUMNS * directions.count, 1):
-        raise IdentificationError(
-            f"The benchmark has {len(benchmark):,} columns, which would explain much by chance: "
-            f"these rows or clusters allow {int(_MOST_COLUMNS * directions.count):,}. Choose fewer."
-        )
+    _require_few(benchmark, directions.count)
     data = directions.split(np.column_stack([pair, basis]))[0]
     strong = np.flatnonzero(np.isin(kept, model.strong)) - others.m
     flat = padded(mul(directions.duals.T, without.controls.dense(strong)), data)
     d, y, X = data.rows[:, 0], data.rows[:, 1], data.rows[:, 2:]
     return _share(data, d, flat, X), _share(data, y, np.column_stack([flat, d]), X)
+
+
+def _require_few(benchmark: Positions, units: int) -> None:
+    """Raise if a benchmark has more columns than a quarter of the rows or clusters."""
+    if len(benchmark) > max(_MOST_COLUMNS * units, 1):
+        raise IdentificationError(
+            f"The benchmark has {len(benchmark):,} columns, which would explain much by chance: "
+            f"these rows or clusters allow {int(_MOST_COLUMNS * units):,} at most. Choose fewer."
+        )
 
 
 def _share(data: Coordinates, target: Floats, given: Floats, benchmark: Floats) -> float:

@@ -53,8 +53,8 @@ class OmittedMethods:
         groups
             A dict from names to terms, a list of terms, formula text, or "." for every term. The
             penalized controls that they leave are "other controls". An unpenalized term stays in
-            the short model unless a group has it. By default each penalized term is a group, or if
-            they are too many, each strong one.
+            the short model unless a group has it. By default each block is a group. Without
+            blocks each penalized term is, or if they are too many, each strong one.
 
         Returns
         -------

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hdreg.checks.gaps import gapped_columns
 from hdreg.choices import EffectsRow
 from hdreg.design.built_from import controls_built_from
 from hdreg.design.entangled import product_notes
@@ -20,10 +21,11 @@ from hdreg.linalg.submodel import is_estimable
 from hdreg.numerics.arrays import Positions
 from hdreg.numerics.groups import is_constant_within
 from hdreg.report.row_count import RowCount
-from hdreg.storage.provenance import OTHER_CONTROLS
+from hdreg.storage.provenance import NO_BLOCK, OTHER_CONTROLS
 from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.estimands import methods_for
-from hdreg.treatment.methods import METHODS, EffectEstimate
+from hdreg.treatment.estimate import EffectEstimate
+from hdreg.treatment.methods import METHODS
 
 _ROWS_EACH = 2  # for each control, from which least squares stands for the effect's model
 _UNITS_EACH = 2  # for each group, as every group costs the mixed model a degree of freedom
@@ -80,6 +82,7 @@ class EffectModel:
         self._methods.leave_out(origin.omitted)
         if origin.method == "randomized":
             self._methods.leave_out(fitted.m + controls_built_from(fitted, origin.position))
+        self._methods = self._methods.on_rows(origin.effect.rows)
         self._unused = self._methods.left_out
         self.sample = self._methods.sample
         self.position = self._methods.position
@@ -99,6 +102,12 @@ class EffectModel:
             )
         return own
 
+    @property
+    def gapped(self) -> Positions:
+        """The positions in the fit of the columns that have filled cells on the effect's rows."""
+        fitted = self.origin.est.sample
+        return np.flatnonzero(fitted.names.isin(self.sample.label(gapped_columns(self.sample))))
+
     def least_squares(self, columns: Positions) -> tuple[Estimation, int]:
         """The fit on the sample's ascending `columns`, and the treatment's position in it.
 
@@ -106,7 +115,7 @@ class EffectModel:
         """
         cov_type = adjusted_cov_type(self.dependence)
         options = Options(True, None, cov_type, 0.0, self.origin.est.options.weight_type)
-        est = Estimation.of(self.sample.only(columns), self.dependence, options)
+        est = Estimation.of(self.sample.only(columns).evenly_penalized(), self.dependence, options)
         return est, int(np.searchsorted(columns, self.position))
 
     @cached_property
@@ -139,12 +148,15 @@ class EffectModel:
     def groups(self, wanted: Any, context: Mapping[str, Any]) -> TermGroups:
         """The `wanted` groups in the fit, and last any "other controls" that they leave.
 
-        Without any, each penalized term is a group; or if those are too many, each that the effect
-        freed or selected.
+        Without any, each block is a group. Without blocks each penalized term is; or if those are
+        too many, each that the effect freed or selected.
         """
         fitted = self.origin.est.sample
         controls = np.setdiff1d(np.arange(fitted.m, len(fitted.labels)), self._unused)
-        groups = self._by_term(controls) if wanted is None else self._named(wanted, context)
+        if wanted is not None:
+            groups = self._named(wanted, context)
+        else:
+            groups = self._by_block(controls) or self._by_term(controls)
         if reserved := {OTHER_CONTROLS, REMAINDER} & groups.members.keys():
             raise OptionError(
                 f"The table has a row {min(reserved)!r} of its own. Give that group or term "
@@ -186,6 +198,14 @@ class EffectModel:
         if empty and (groups.named or len(empty) == len(used)):
             raise OptionError(f"The group {empty[0]!r} is empty: this effect uses none of it.")
         return replace(groups, members={name: own for name, own in used.items() if len(own)})
+
+    def _by_block(self, controls: Positions) -> TermGroups | None:
+        """A group for each block that has some of the `controls`, or None if none has."""
+        fitted = self.origin.est.sample
+        blocks = {x.name: own for x, own in fitted.W.blocks.items() if x != NO_BLOCK}
+        used = {name: np.intersect1d(fitted.m + own, controls) for name, own in blocks.items()}
+        members = {name: own for name, own in used.items() if len(own)}
+        return TermGroups(members, named=True) if members else None
 
     def _by_term(self, controls: Positions) -> TermGroups:
         """A group for each term of the `controls`; if they are too many, for each strong one."""

@@ -12,6 +12,7 @@ from hdreg.caution import has_code
 from hdreg.errors import OptionError
 from hdreg.numerics.arrays import Floats
 from hdreg.report.result import DEFAULT_ALPHA
+from hdreg.treatment.confounders import Choice
 from hdreg.treatment.methods import EffectMethods
 from hdreg.treatment.omitted.origin import Origin
 from hdreg.treatment.randomized import blind_predictors, every_adjustment
@@ -43,7 +44,7 @@ def adjusted_outcome(origin: Origin) -> AdjustedOutcome:
     methods.leave_out(origin.omitted)
     sample, effect = methods.sample, origin.effect.distribution
     anchors = np.append(0.0, np.nan_to_num(effect.interval(DEFAULT_ALPHA), nan=effect.estimate))
-    variables, offered = _adjustments(methods, anchors)
+    variables, offered = _adjustments(methods.with_gap_indicators, anchors)
     return AdjustedOutcome(
         sample.only(np.arange(sample.m)).factorize(standardize=False),
         methods.position,
@@ -63,11 +64,11 @@ def _adjustments(methods: EffectMethods, anchors: Floats) -> tuple[Floats, dict[
     sample, model = methods.sample, methods.randomized_model[0]
     pair = np.column_stack([sample.y, sample.T[:, methods.position]])[model.rows]
     adjusted: list[Floats] = []
-    places: dict[tuple[int, ...], range] = {}  # by the freed controls, which anchors often share
+    places: dict[frozenset[Choice], range] = {}  # by the freed controls, which anchors often share
     offered = {}
     for anchor in anchors.tolist():
         freed = blind_predictors(model, pair @ [1.0, -anchor])
-        controls = tuple(freed.positions.tolist())
+        controls = frozenset(freed.choices)
         if controls not in places:
             start = len(adjusted)
             adjusted.extend(every_adjustment(model, freed, pair))

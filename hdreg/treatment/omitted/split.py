@@ -19,6 +19,7 @@ from hdreg.analysis.decomposition import (
 from hdreg.analysis.gelbach import Gelbach, ImbalanceSampling
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import coefficient_doubt
+from hdreg.checks.gaps import understated_cautions
 from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.two_way import floored
@@ -54,6 +55,8 @@ def decompose(origin: Origin, wanted: Any, context: Mapping[str, Any]) -> Decomp
     notes = list(_notes(model, groups, found.notes, idle))
     gap = _gap(origin, groups, without.value, found.estimates, notes)
     cautions = list(origin.effect.cautions)
+    if origin.method != "randomized":
+        cautions += understated_cautions(model.sample, np.concatenate(members), "a contribution")
     if undetermined := list(dict.fromkeys([*undetermined, *groups.entangled])):
         cautions.append(open_caution(undetermined))
     if not origin.effect.doubt and (doubt := coefficient_doubt(short, position)):

@@ -1,0 +1,85 @@
+"""The cautions for results on filled gaps: what is missing of a confounder still confounds.
+
+See docs/methods.md, "Gaps in the controls".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hdreg.caution import Caution
+from hdreg.checks.predictability import LEVEL, PartialledTreatment, Predictability
+from hdreg.covariance.dependence import Dependence
+from hdreg.design.sample import Sample
+from hdreg.errors import listing
+from hdreg.numerics.arrays import Floats, Positions
+
+USE_THE_EFFECT = "Report effect(), which allows for the gaps, or fit with missing='drop'."
+FIT_THE_COMPLETE_ROWS = "Compare it with the fit under missing='drop'."
+
+_MOST_TESTED = 5
+
+
+def gapped_columns(sample: Sample) -> Positions:
+    """The positions in the model of the penalized columns that have filled cells."""
+    if sample.W.filled is None:
+        return np.zeros(0, dtype=np.intp)
+    return sample.m + np.flatnonzero(np.diff(sample.W.filled.indptr))
+
+
+def gapped_controls_predict(others: Sample, variable: Floats, dependence: Dependence) -> bool:
+    """Whether the controls with gaps predict a `variable` (n,) at 5%, beside the free terms.
+
+    `others` is a sample that lacks the variable, and has some filled cells.
+    """
+    gapped = others.W.select(gapped_columns(others) - others.m).evenly_penalized()
+    design = replace(others, W=gapped).factorize(standardize=True)
+    return Predictability(PartialledTreatment.beside(design, variable), dependence).pvalue <= LEVEL
+
+
+def filled_caution(predicted: str, way_out: str) -> Caution:
+    """The caution that the controls with gaps predict what `predicted` says in words."""
+    return Caution(
+        "filled_gaps",
+        f"Controls with filled gaps predict {predicted}. What is missing of them still "
+        f"confounds, so the interval can be far off. {way_out}",
+    )
+
+
+def gap_cautions(
+    sample: Sample, dependence: Dependence, positions: Sequence[int], way_out: str = USE_THE_EFFECT
+) -> Iterator[Caution]:
+    """The cautions on the coefficients at `positions`, if the sample has filled gaps.
+
+    One fires if the controls with gaps predict a free column among them, of which the first five
+    are tested. Another fires for any penalized one.
+    """
+    if sample.W.filled is None:
+        return
+    free = [j for j in positions if j < sample.m]
+    predicted = [
+        sample.labels[j]
+        for j in free[:_MOST_TESTED]
+        if gapped_controls_predict(sample.without_free([j]), np.asarray(sample.T[:, j]), dependence)
+    ]
+    if predicted:
+        yield filled_caution(listing(predicted), way_out)
+    if len(free) < len(positions):
+        yield Caution(
+            "filled_gaps",
+            "A filled gap biases the controls' own coefficients, unless they are uncorrelated. Put "
+            "the one that you report in unpen(), and use effect(); or fit with missing='drop'.",
+        )
+
+
+def understated_cautions(sample: Sample, positions: Positions, what: str) -> Iterator[Caution]:
+    """The caution that `what` is understated, if columns at these `positions` have filled cells."""
+    if len(gapped := np.intersect1d(gapped_columns(sample), positions)):
+        yield Caution(
+            "filled_gaps",
+            f"Gaps were filled in {listing(sample.variables_at(gapped), 3)}, so {what} is that of "
+            f"the observed part alone, and is likely too small. {FIT_THE_COMPLETE_ROWS}",
+        )

@@ -1,0 +1,36 @@
+"""What one method finds of an effect, before it becomes a result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hdreg.caution import Caution
+from hdreg.covariance.trust import Doubt
+from hdreg.numerics.arrays import Floats, Positions
+from hdreg.treatment.block_directions import Offer
+from hdreg.treatment.distributions import Distribution
+from hdreg.treatment.setting import CONSTANT
+
+
+@dataclass(frozen=True)
+class EffectEstimate:
+    """One method's estimate of an effect, with all that its result reports."""
+
+    distribution: Distribution  # the estimate, with its error, p-value and intervals
+    doubt: Doubt | None = None  # about its error; `EffectMethods.estimate` words it as a caution
+    selected: Positions = field(default_factory=lambda: np.zeros(0, dtype=int))  # positions in W
+    cautions: tuple[Caution, ...] = ()
+    notes: tuple[str, ...] = ()  # what was done, where that is not obvious
+    statistics: dict[str, str] = field(default_factory=dict)  # its own rows in a table of models
+    estimand: str = CONSTANT
+    posterior: bool = False  # whether the interval is a posterior one
+    uses_every_control: bool = False  # whether it is regression adjustment on all of them
+    balance: pd.DataFrame | None = None  # for a binary treatment
+    noise_ratio: float = np.nan  # the deviation of the outcome's noise over that of the treatment's
+    row_weights: Floats | None = None  # (n,), up to a factor; of the adaptive and the randomized
+    offers: Sequence[Offer] = ()  # what it freed of blocks
+    rows: Positions | None = None  # those that it kept, if others lack a strong control
