@@ -14,7 +14,7 @@ from hdreg.choices import (
     VarianceName,
     WeightType,
 )
-from hdreg.design.data import read_data
+from hdreg.design.data import matrices_apart, read_data
 from hdreg.design.from_arrays import Arrays
 from hdreg.design.from_formula import read_frame
 from hdreg.design.instruments import read_instrumented
@@ -130,9 +130,10 @@ def hdols(
     options = Options.checked(
         standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
+    data, context = matrices_apart(data, callers_names())
     table = read_data(data, formula, by_row)
     given = by_row.read(table.row_index, table)
-    names, readings = read_frame(formula, table, callers_names(), missing, given)
+    names, readings = read_frame(formula, table, context, missing, given)
     results = {}
     for reading in readings:  # the responses of one reading share their rows and a factorization
         dependence = options.in_time(reading.dependence)
@@ -216,8 +217,9 @@ def hdiv(
         raise OptionError(
             f"HAC is for method='2sls'. With time= alone, {method!r} clusters by blocks of periods."
         )
+    data, context = matrices_apart(data, callers_names())
     sample, dependence, endogenous, instruments = read_instrumented(
-        formula, data, callers_names(), missing, by_row
+        formula, data, context, missing, by_row
     )
     dependence = options.in_time(dependence) if method == "2sls" else dependence.in_blocks()
     model = IVModel(sample, dependence, endogenous, instruments, options, select or "both")

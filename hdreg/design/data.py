@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from hdreg.design.arguments import column_name, is_name
@@ -31,3 +32,19 @@ def read_for(data: Any, formula: str, others: Iterable[str]) -> Table:
     table = Table.read(collected(data, names))
     table.header.unread = [name for name in header.names if name not in table.header]
     return table
+
+
+def matrices_apart(data: Any, context: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
+    """The data without any matrices that it holds as a dict, and the caller's names with them."""
+    if not isinstance(data, Mapping):
+        return data, context
+    matrices = {name: values for name, values in data.items() if _has_several_columns(values)}
+    if not matrices:
+        return data, context
+    columns = {name: values for name, values in data.items() if name not in matrices}
+    return columns, ChainMap(matrices, dict(context))
+
+
+def _has_several_columns(values: Any) -> bool:
+    shape = getattr(values, "shape", ())
+    return len(shape) == 2 and shape[1] != 1

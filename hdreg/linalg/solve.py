@@ -17,7 +17,7 @@ from hdreg.progress import foretell
 from hdreg.storage.raw_controls import RawControls
 
 _ADVICE = (
-    "If W is what fills the memory, pass it to HDOLS as a sparse matrix or a Dask array, which "
+    "If W is what fills the memory, pass it in block() as a sparse matrix or a Dask array, which "
     "are read a block at a time. The rest grows with the rows times min(rows, columns)."
 )
 

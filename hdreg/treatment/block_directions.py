@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from hdreg.errors import counted
 from hdreg.linalg.block_shares import block_kernel
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import lower_gram, mul
-from hdreg.numerics.rounding import SPANNED, TIED, is_rounding
+from hdreg.numerics.rounding import NEGLIGIBLE, SPANNED, TIED, is_rounding
 
 MOST_FREED = 1 / 3  # as a share of the directions
 _LEADING = (1, 3)
@@ -52,30 +53,36 @@ class BlockDirections:
         them open. It offers them all if they are at most a third of the design's directions.
         """
         room = int(MOST_FREED * (design.n - design.free.rank))
-        values, vectors = _leading(design, positions, max(room, *_LEADING) + 1)
-        rank = len(values)
-        distinct = [k for k in _LEADING if k < rank and values[k] < values[k - 1] * (1 - TIED)]
+        values, vectors, rank = _leading(design, positions, room)
+        distinct = [
+            k for k in _LEADING if k < len(values) and values[k] < values[k - 1] * (1 - TIED)
+        ]
         offers = [Offer(name, count) for count in distinct]
         if 0 < rank <= room:
             return cls(name, positions, vectors, (*offers, Offer(name, None)))
         return cls(name, positions, vectors[:, : max(_LEADING)].copy(), tuple(offers))
 
 
-def _leading(design: Factorization, positions: Positions, most: int) -> tuple[Floats, Floats]:
-    """Up to `most` positive eigenvalues of a block's Gram matrix, descending, with vectors (n, d).
+def _leading(design: Factorization, positions: Positions, room: int) -> tuple[Floats, Floats, int]:
+    """The result of `_largest` for a block's Gram matrix, with vectors (n, d) over the rows.
 
     They come from the smaller of its two cross products.
     """
     if len(positions) > design.n:
-        return _largest(block_kernel(design.controls.select(positions)), most)
+        return _largest(block_kernel(design.controls.select(positions)), room)
     columns = design.controls.split(positions)[0]
-    values, vectors = _largest(lower_gram(columns.T), most)
-    return values, mul(columns, vectors / np.sqrt(values))
+    values, vectors, rank = _largest(lower_gram(columns.T), room)
+    return values, mul(columns, vectors / np.sqrt(values)), rank
 
 
-def _largest(lower: Floats, most: int) -> tuple[Floats, Floats]:
-    """Up to `most` eigenpairs of a symmetric matrix, the largest first, less any of rounding."""
-    wanted = max(len(lower) - most, 0), len(lower) - 1
+def _largest(lower: Floats, room: int) -> tuple[Floats, Floats, int]:
+    """The positive eigenvalues of a symmetric matrix, descending, with their vectors and its rank.
+
+    If the rank exceeds `room`, only the four largest are found.
+    """
+    rank = lapack.dpstrf(lower, tol=SPANNED * lower.diagonal().max(), lower=1)[2]
+    count = max(rank if rank <= room else min(rank, max(_LEADING) + 1), 1)
+    wanted = len(lower) - count, len(lower) - 1
     values, vectors = scipy.linalg.eigh(lower, subset_by_index=wanted, check_finite=False)
-    positive = np.flatnonzero(~is_rounding(values, beside=values[-1], rule=SPANNED))[::-1]
-    return values[positive], vectors[:, positive]
+    positive = np.flatnonzero(~is_rounding(values, beside=values[-1], rule=NEGLIGIBLE))[::-1]
+    return values[positive], vectors[:, positive], rank
