@@ -46,5 +46,5 @@ def matrices_apart(data: Any, context: Mapping[str, Any]) -> tuple[Any, Mapping[
 
 
 def _has_several_columns(values: Any) -> bool:
-    shape = getattr(values, "shape", ())
+    shape: tuple[int, ...] = getattr(values, "shape", ())
     return len(shape) == 2 and shape[1] != 1
