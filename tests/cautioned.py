@@ -205,6 +205,39 @@ def donors_in_exact_parallel():
     return hdsynth(FORMULA, long(Y, [6]), method="did")
 
 
+def with_gaps(share=0.2):
+    """x1 confounds D and the instrument z, and is missing in this share of the rows."""
+    data = noise(200, 5).eval("z = z + x1").eval("D = D + z + 2 * x1").eval("y = y + 2 * x1")
+    return data.assign(x1=data.x1.mask(data.index % 20 < 20 * share))
+
+
+@fires("filled_gaps")
+def a_confounder_is_filled():
+    return hdols("y ~ unpen(D) + x1:x5", with_gaps(), missing="fill")
+
+
+@fires("filled_gaps")
+def a_filled_control_is_the_coefficient_to_read():
+    return hdols("y ~ x1:x5", with_gaps(), missing="fill")
+
+
+@fires("filled_gaps")
+def a_strong_control_is_missing_too_often():
+    return hdols("y ~ unpen(D) + x1:x5", with_gaps(0.65), missing="fill").effect()
+
+
+@fires("filled_gaps")
+def a_filled_control_drives_the_instrument():
+    return hdiv("y ~ [D ~ z] + x1:x5", with_gaps(), missing="fill")
+
+
+@fires("look_ahead")
+def later_rows_fill_the_gaps():
+    res = hdols("y ~ x1:x5", with_gaps(), missing="fill", time="t")
+    with pytest.warns(HdregWarning, match="means that fill"):
+        return res.backtest()
+
+
 @fires("refused")
 def effects_of_a_treatment_that_a_control_repeats():
     return hdols("y ~ unpen(D) + x1:x60", noise(40, 60).eval("x1 = D")).effects()

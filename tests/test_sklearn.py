@@ -7,7 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from hdreg import OptionError, hdols, simulate
+from hdreg import HdregError, OptionError, hdols, simulate
 from hdreg.sklearn import HDOLSRegressor
 from tests.oracles import assert_close
 
@@ -78,3 +78,32 @@ def test_as_a_doubleml_learner():
 def test_bad_unpenalized(held, free, message):
     with pytest.raises(OptionError, match=message):
         HDOLSRegressor(free).fit(held, y)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_blocks_are_those_of_the_formula(sparse):
+    held, names = sp.csr_matrix(X) if sparse else X, list(X)
+    blocks = {"few": ["x9", "x2", "D"], "fixed": ["x2", "x30", "x4"], "free": ["x5"]}
+    if sparse:
+        blocks = {name: list(map(names.index, features)) for name, features in blocks.items()}
+    model = HDOLSRegressor([-1], blocks=blocks, penalties={"fixed": 3, "free": 0}, ridge=2.0)
+    model.fit(held, y)
+    terms = "block(x9 + x2, name='few') + block(x30 + x4, 3, 'fixed') + cols('x*')"
+    res = hdols(f"y ~ unpen(D + x5) + {terms}", DATA, ridge=2.0)
+    assert_close(model.coef_, res.params[names])
+    assert_close(model.results_.blocks, res.blocks)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"blocks": [[1, 2]]}, "are dicts"),
+        ({"blocks": {"a": [1], "b": [1]}}, "'b' is empty"),
+        ({"blocks": {"a": ["x0"]}}, "no column 'x0'"),
+        ({"blocks": {"a": [1]}, "penalties": {"b": 1}}, "'b', which is not among"),
+        ({"blocks": {"a": [1]}, "penalties": {"a": -1}}, "'a' has the penalty -1"),
+    ],
+)
+def test_faulty_blocks_are_named(options, message):
+    with pytest.raises(HdregError, match=message):
+        HDOLSRegressor(**options).fit(X, y)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from hdreg import HDOLS
+from hdreg import HDOLS, hdols
 from hdreg.storage import dask_storage
 from tests.oracles import assert_close, hard_design, problem
 
@@ -61,3 +61,15 @@ with ThreadPoolExecutor(4) as pool:
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0 and not done.stderr, done.stderr
+
+
+def test_a_matrix_in_a_formula_gives_the_same_numbers_on_a_cluster(client, wide, rng):
+    M = rng.normal(size=(30, 80))
+    M[3, 5] = np.nan
+    fits = [
+        hdols("y ~ unpen(D) + x1:x9 + block(M)", {**wide, "M": held}, missing="fill")
+        for held in (M, da.from_array(M, chunks=(-1, 40)))
+    ]
+    assert_close(fits[1].params, fits[0].params)
+    assert_close(fits[1].blocks.penalty, fits[0].blocks.penalty)
+    assert_close(fits[1].effect().conf_int(), fits[0].effect().conf_int())

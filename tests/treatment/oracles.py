@@ -220,7 +220,7 @@ class Posterior:
         return brentq(lambda t: self.mass @ special.ndtr((t - self.mean) / sd) - level, *ends)
 
 
-def posterior(d, z, s, cells=(18, 18, 10)):
+def posterior(d, z, s, cells=(18, 18, 10), hidden=(0, 0)):
     """By the midpoint rule over the whole range of the three angles."""
     first, second, third = ((np.arange(count) + 0.5) / count for count in cells)
     rho = np.r_[-1, 2 * np.sin(np.pi / 2 * third) ** 2 - 1, 1]
@@ -229,11 +229,10 @@ def posterior(d, z, s, cells=(18, 18, 10)):
     prior = np.outer(prior_b, np.r_[0.3, np.full(len(third), 0.4 / len(third)), 0.3])
     parts = []
     for power, probability in ((1, 0.9), (2, 0.1)):
-        b_s = np.outer(ratios_at(special.logit(share_b), s**power), s**power)[:, None, :]
+        shifted = s**power + hidden[power - 1]
+        b_s = np.outer(ratios_at(special.logit(share_b), s**power), shifted)[:, None, :]
         for angle, a in zip(first, ratios_at(special.logit(share_a), s**power), strict=True):
-            log, mean, variance, w, slope, ratio = conditional(
-                d, z, a * s**power, b_s, rho[:, None]
-            )
+            log, mean, variance, w, slope, ratio = conditional(d, z, a * shifted, b_s, rho[:, None])
             log += np.log(probability * prior)
             parts.append((log, mean, variance, np.full(log.shape, angle), w, slope, np.log(ratio)))
     log, mean, variance, angle, w, slope, ratio = map(np.array, zip(*parts, strict=True))
@@ -275,9 +274,13 @@ class AdaptiveEffect:
 
 
 class AdaptiveModel:
-    """Steps 1 and 2, for the `treatment` and then the other `variables`."""
+    """Steps 1 and 2, for the `treatment` and then the other `variables`.
 
-    def __init__(self, data, treatment, variables):
+    `given` takes the place of the search: a matrix of columns for each choice. `hidden_share` is
+    that of the gaps.
+    """
+
+    def __init__(self, data, treatment, variables, given=None, hidden_share=0.0):
         self._first, self._second = first_and_second_way(data.ways, data.frame[treatment].values)
         first, root = self._first, np.sqrt(data.weights)
         self._data, self._treatment = data, data[treatment]
@@ -299,7 +302,10 @@ class AdaptiveModel:
         s, coordinates, vectors = directions(W, T, covariance)
         tested = range(variables.shape[1])
         self.selected = free_strong_controls(coordinates @ variables, coordinates @ W, s, tested)
-        freed = orth(coordinates @ W[:, self.selected])
+        freed, self._choices = orth(coordinates @ W[:, self.selected]), len(self.selected)
+        if given is not None:
+            freed, self._choices = orth(coordinates @ self._units @ np.hstack(given)), len(given)
+        self._hidden = hidden_share * s.mean() * np.array([1, s.sum() / W.shape[1]])
         s, rotation, _ = directions(coordinates @ W, freed, np.eye(len(s)))
         largest = np.argsort(-s)[: np.count_nonzero(s) // 10]
         self.factors = largest[s[largest] > 5 * s[s > 0].mean()]
@@ -329,7 +335,7 @@ class AdaptiveModel:
 
     def effect(self, outcome, cells=(18, 18, 10)):
         d, z, k, S = self.d, self._coordinates @ outcome, len(self.s), self._precision
-        found = posterior(d, z, self.s, cells)
+        found = posterior(d, z, self.s, cells, self._hidden)
         v, e = (self._vectors @ (np.sqrt(found.weight) * x) for x in (d, z - found.slope * d))
         sums = summing(self._groups, len(v))
         scores, information = (S @ v * e) @ sums, (S @ v * v) @ sums
@@ -342,7 +348,7 @@ class AdaptiveModel:
         sandwich = C + np.sum(scores**2 / np.maximum(1 - h - information / (v @ S @ v), 0.1))
         ratio = (k - 1) / (v @ S @ v) / (e @ S @ e) * sandwich
         df = min(information.sum() ** 2 / np.sum(information**2), len(scores) - 1, k - 1, second_df)
-        widening = np.sqrt(max(ratio, 1) * (1 + 1.5 * len(self.selected) / k))
+        widening = np.sqrt(max(ratio, 1) * (1 + 1.5 * self._choices / k))
         return AdaptiveEffect(found, widening, df, self.selected)
 
 

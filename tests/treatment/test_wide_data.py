@@ -1,0 +1,224 @@
+"""Effects with blocks and with filled gaps, against the manual's steps with dense matrices."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from hdreg import hdols
+from hdreg.treatment.confounders import _log_pvalue
+from tests.oracles import assert_close
+from tests.treatment import oracles
+from tests.treatment.comparisons import QUADRATURE
+from tests.treatment.studies import Study, names
+
+BLOCKS = {"pair": range(2), "few": range(2, 12), "rest": range(12, 120)}
+IN_BLOCKS = "block(x1 + x2, name='pair') + block(x3:x12, name='few') + block(x13:x120, name='rest')"
+
+
+def assert_interval(effect, wanted):
+    found, expected = (np.array([x.estimate, *x.conf_int(0.05)]) for x in (effect, wanted))
+    assert found == pytest.approx(expected, abs=QUADRATURE * wanted.std_error, rel=0)
+
+
+def choices_among_blocks(data):
+    """Forward selection by refits. Each choice is its name, and its columns."""
+    s, coordinates, _ = oracles.directions(data.W, data.T, np.eye(len(data.T)))
+    variables, room = coordinates @ data[["D", "y"]], (len(s) - 4) // 3
+    offers = {}
+    for name, own in BLOCKS.items():
+        U = np.linalg.svd(oracles.residual(data.W[:, own], data.T), full_matrices=False)[0]
+        offers |= {(name, k): U[:, :k] for k in (1, 3) if k < len(own)}
+        offers |= {(name, "all"): U} if len(own) <= len(s) // 3 else {}
+    singles = {f"x{j + 1}": data.W[:, [j]] for j in range(data.q)}
+    chosen = {}
+    while True:
+        F = oracles.orth(coordinates @ np.hstack([data.W[:, :0], *chosen.values()]))
+        given = [np.hstack([F, variables[:, :j]]) for j in (0, 1)]
+        roots = [oracles.reml(variables[:, j], given[j], s)[1][:, None] for j in (0, 1)]
+        pvalues = {}
+        for rivals in (singles, offers):
+            for name, columns in rivals.items():
+                X = coordinates @ columns
+                added, evidence = oracles.orth(np.hstack([F, X])).shape[1] - F.shape[1], 0
+                for j, root in enumerate(roots):
+                    x, G = root * variables[:, [j]], root * given[j]
+                    before, after = oracles.residual(x, G), oracles.residual(x, G, root * X)
+                    df = len(s) - G.shape[1] - 1 - added / 2
+                    evidence += df * np.log(np.sum(before**2) / np.sum(after**2))
+                if 0 < added <= room - F.shape[1]:
+                    pvalues[name] = stats.chi2.sf(evidence, 2 * added) * len(rivals)
+        best = min(pvalues, key=pvalues.get)
+        if pvalues[best] >= 0.2:
+            return chosen
+        chosen[best] = (singles | offers)[best]
+
+
+def confounded_by_a_block(study):
+    frame = study.frame
+    few = frame[names("x", 12)[2:]]
+    index = (few / few.std()) @ np.resize([1.0, -1.0], 10)
+    return replace(study.arrays, frame=frame.assign(D=frame.D + index, y=frame.y + 3 * index))
+
+
+@pytest.mark.parametrize("study", [Study(), Study(weighted=True, absorbed="year", seed=1)], ids=str)
+def test_blocks_compete_with_single_controls(study):
+    data = confounded_by_a_block(study)
+    formula = study.formula("y ~ unpen(D)").replace("x1:x120", IN_BLOCKS)
+    effect, chosen = (
+        hdols(formula, data.frame, **study.options).effect(),
+        choices_among_blocks(data),
+    )
+    assert ("few", "all") in chosen and "all of few" in str(effect)
+    assert set(names("x", 12)[2:]) <= set(effect.selected)
+    model = oracles.AdaptiveModel(data, "D", data["y"], list(chosen.values()))
+    assert_interval(effect, model.effect(data["y"]))
+
+
+def test_screening_frees_the_same_blocks(monkeypatch):
+    res = hdols(f"y ~ unpen(D) + {IN_BLOCKS}", confounded_by_a_block(Study()).frame, cluster="unit")
+    wanted = res.effect()
+    monkeypatch.setattr("hdreg.treatment.confounders._ALL_AT_ONCE", 10)
+    monkeypatch.setattr("hdreg.treatment.confounders._FREED_IN_ONE_PASS", 2)
+    assert_close(res.effect().conf_int(), wanted.conf_int())
+    assert "all of few" in str(wanted)
+
+
+@pytest.mark.parametrize("width", [30, 300])
+def test_a_matrix_offers_its_leading_direction_however_it_is_rotated(rng, width):
+    factor, noise = rng.normal(size=(2, 100, 1)), rng.normal(size=(100, width))
+    M = 0.4 * factor[0] + noise
+    leading = np.linalg.svd(M - M.mean(axis=0), full_matrices=False)[0][:, 0]
+    D = 20 * leading + factor[1, :, 0]
+    data = {"D": D, "y": D + 30 * leading + rng.normal(size=100)}
+    rotated = M @ np.linalg.qr(rng.normal(size=(width, width)))[0]
+    first, second = (
+        hdols("y ~ unpen(D) + block(M)", data | {"M": x}).effect() for x in (M, rotated)
+    )
+    assert "unpenalized: 1 direction of M\n" in str(first)
+    assert_close(second.conf_int(), first.conf_int(), 1e-7)
+
+
+def test_an_experiment_gains_from_a_freed_block():
+    frame = confounded_by_a_block(Study()).frame
+    frame = frame.assign(y=frame.y - frame.D, D=np.arange(len(frame)) % 2)
+    blocked, plain = (
+        hdols(f"y ~ unpen(D) + {terms}", frame).effect(method="randomized")
+        for terms in (IN_BLOCKS, "x1:x120")
+    )
+    assert "all of few" in str(blocked) and blocked.std_error < 0.9 * plain.std_error
+    lower, upper = blocked.ritest(reps=199).conf_int()
+    assert upper - lower == pytest.approx(np.ptp(blocked.conf_int()), rel=0.3)
+
+
+@pytest.mark.parametrize(("evidence", "df"), [(9.0, 2), (1300.0, 6), (1500.0, 2), (3000.0, 20)])
+def test_the_logarithm_of_a_tail_that_underflows(evidence, df):
+    terms = np.arange(df // 2)  # for even df, the tail is a Poisson sum
+    wanted = np.logaddexp.reduce(stats.poisson.logpmf(terms, evidence / 2)) + np.log(7)
+    assert _log_pvalue(evidence, df, 7) == pytest.approx(wanted, rel=1e-5)
+
+
+def with_gaps(frame, q, share=0.08):
+    columns = names("x", q)
+    gaps = np.random.default_rng(3).random((len(frame), q)) < share
+    return frame.assign(**frame[columns].mask(gaps)), gaps
+
+
+GAPPED = [Study(), Study(q=20, weighted=True, free="age"), Study(cluster="unit", units=30, q=60)]
+
+
+@pytest.mark.parametrize("study", GAPPED, ids=str)
+def test_the_adaptive_effect_allows_for_gaps(study):
+    frame, gaps = with_gaps(study.frame, study.q)
+    effect = hdols(study.formula("y ~ unpen(D)"), frame, missing="fill", **study.options).effect(
+        "D"
+    )
+
+    filled = replace(study.arrays, frame=frame.fillna(frame.mean()))
+    strong = oracles.AdaptiveModel(filled, "D", filled["y"]).selected
+    kept = ~gaps[:, strong].any(axis=1)
+    data = replace(
+        filled,
+        frame=filled.frame[kept],
+        unweighted_T=filled.unweighted_T[kept],
+        weights=filled.weights[kept],
+        ways=[np.unique(way[kept], return_inverse=True)[1] for way in filled.ways],
+    )
+    shares = np.average(gaps[kept], axis=0, weights=data.weights)
+    hidden = np.average(
+        shares / (1 - shares), weights=np.sum(oracles.residual(data.W, data.T) ** 2, 0)
+    )
+    model = oracles.AdaptiveModel(data, "D", data["y"], [data.W[:, [j]] for j in strong], hidden)
+    assert_interval(effect, model.effect(data["y"]))
+    assert effect.nobs == kept.sum() < len(kept) and "that lack a strong control" in str(effect)
+
+    # What follows the effect is on its rows, where the strong controls have no gap.
+    split = effect.ovb({"strong": "x1"})
+    short = hdols(study.formula("y ~ unpen(D)").split(" + x1")[0], frame[kept], **study.options)
+    assert_close(split.short, short.params["D"])
+    assert split.nobs == effect.nobs
+    assert not [x for x in effect.sensitivity("x1").cautions if x.code == "filled_gaps"]
+    assert "filled_gaps" in [x.code for x in effect.sensitivity("x9").cautions]
+
+
+def test_rows_are_dropped_for_the_strongest_controls_while_enough_remain(rng):
+    data = pd.DataFrame(rng.normal(size=(300, 7)), columns=[*names("x", 5), "D", "y"])
+    data = data.eval("D = D + x2 + 3 * x1").eval("y = y + x2 + 3 * x1")
+    data = data.assign(x1=data.x1.mask(data.index < 90), x2=data.x2.mask(data.index >= 200))
+    effect = hdols("y ~ unpen(D) + x1:x5", data, missing="fill").effect()
+    assert (effect.nobs, effect.selected) == (210, ("x1",))
+    assert [x.code for x in effect.cautions if "'x2' is missing too often" in x] == ["filled_gaps"]
+
+    # Rows enough would remain here, but none of them is treated.
+    treated = data.assign(D=1.0 * (data.index < 60), y=data.y + 5 * data.x3)
+    treated = treated.assign(x3=data.x3.mask(treated.D == 1))
+    effect = hdols("y ~ unpen(D) + x3:x5", treated, missing="fill").effect()
+    assert effect.nobs == 300 and "'x3' is missing too often" in effect.cautions[0]
+
+
+def test_a_block_is_freed_on_its_complete_rows_or_does_not_compete():
+    frame = confounded_by_a_block(Study()).frame
+    for share, is_freed in ((0.02, True), (0.2, False)):
+        gapped, gaps = with_gaps(frame, 12, share)
+        effect = hdols(f"y ~ unpen(D) + {IN_BLOCKS}", gapped, missing="fill").effect()
+        assert ("of few" in str(effect)) == is_freed
+        assert not is_freed or effect.nobs == np.sum(~gaps.any(axis=1))
+
+
+@pytest.mark.parametrize(("q", "estimand"), [(60, None), (60, "ate"), (3, "att")])
+def test_the_randomized_effect_adds_indicators(q, estimand):
+    study = Study(q=q, confounded=False)
+    frame, gaps = with_gaps(study.frame.assign(D=lambda x: 1.0 * (x.D > 0)), q, 0.2)
+    gaps[:, 2] = gaps[:, 1]  # one pattern needs one indicator
+    frame = frame.assign(x3=study.frame.x3.mask(gaps[:, 2]), y=frame.y + 9 * gaps[:, 0])
+    indicators = pd.DataFrame(1.0 * gaps, columns=names("m", q)).drop(columns="m3")
+    by_hand = frame.fillna(frame.mean()).join(indicators)
+    effect, wanted = (
+        res.effect(method="randomized", estimand=estimand)
+        for res in (
+            hdols("y ~ unpen(D) + cols('x*')", frame, missing="fill"),
+            hdols("y ~ unpen(D) + cols('[xm]*')", by_hand),
+        )
+    )
+    assert_close(effect.conf_int(), wanted.conf_int(), 1e-7)
+    assert effect.selected == tuple(name for name in wanted.selected if name[0] == "x")
+    assert "Indicators of the gaps" in str(effect)
+    if estimand is None:
+        assert effect.ritest(reps=99).conf_int() == pytest.approx(wanted.ritest(reps=99).conf_int())
+
+
+@pytest.mark.parametrize("confounds", [True, False])
+def test_every_other_result_has_a_caution_where_the_gaps_could_matter(rng, confounds):
+    data = pd.DataFrame(rng.normal(size=(200, 7)), columns=[*names("x", 5), "u", "y"])
+    data = data.assign(D=1.0 * (data.u + data.x2 + 2 * confounds * data.x1 > 0))
+    data = data.assign(y=data.y + data.x1, x1=data.x1.mask(data.index % 5 == 0))
+    res = hdols("y ~ unpen(D) + x1:x5", data, missing="fill")
+    results = [res, res.t_test("D = 0"), res.f_test("D = 0"), res.sensitivity(), res.debiased()]
+    results += [res.diagnostics(), res.ovb("x2"), res.effect(estimand="ate")]
+    results += [res.effects()[method] for method in ("selection", "fit")]
+    for result in results:
+        assert ("filled_gaps" in [x.code for x in result.cautions]) == confounds, result
+    for result in (res.ovb("x1"), res.ovb(), res.t_test("x2 = 0"), res.sensitivity(benchmark="x1")):
+        assert "filled_gaps" in [x.code for x in result.cautions], result
