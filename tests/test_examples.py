@@ -61,7 +61,7 @@ def shown(cell):
 
 def test_the_notebooks_give_their_stored_numbers(tmp_path):
     notebooks = [nbformat.read(path, as_version=4) for path in sorted(EXAMPLES.glob("*.ipynb"))]
-    assert len(notebooks) == 8
+    assert len(notebooks) == 9
     # One kernel runs them all, as starting it takes longer than most of them do.
     clear, new_cell = "%reset -f", nbformat.v4.new_code_cell
     stored = [c for nb in notebooks for c in (new_cell(clear), *nb.cells) if c.cell_type == "code"]

@@ -138,8 +138,17 @@ def tall(rng: Generator, correlation: float, coefficients: str) -> Draw:
     return confounded_by(rng, W, 1.0 * beta[coefficients])
 
 
+def five_of_ten(rng: Generator) -> Draw:
+    """So many of the controls confound that none stands out."""
+    return confounded_by(rng, rng.normal(size=(1000, 10)), 1.0 * (np.arange(10) < 5))
+
+
 def at_random(sample: Draw, share: float, rng: Generator) -> np.ndarray:
     return rng.random(sample.W.shape) < share
+
+
+def in_the_first(count: int, sample: Draw, share: float, rng: Generator) -> np.ndarray:
+    return at_random(sample, share, rng) & (np.arange(sample.W.shape[1]) < count)
 
 
 def by_treatment(sample: Draw, share: float, rng: Generator) -> np.ndarray:
@@ -184,6 +193,8 @@ GAPPED: dict[str, tuple[Callable[[Generator], Draw], Callable[..., np.ndarray]]]
     "NHEFS subsamples": (partial(subsample, "NHEFS", 150), at_random),
     "Ames experiment": (partial(experiment, "Ames", 150), at_random),
     "401(k) experiment": (partial(experiment, "401(k)", 80), at_random),
+    "1,000 x 10, gaps in one confounder": (five_of_ten, partial(in_the_first, 1)),
+    "1,000 x 10, gaps in all five": (five_of_ten, partial(in_the_first, 5)),
 }
 SHARES = (0.03, 0.1, 0.25)
 
@@ -208,9 +219,9 @@ def with_gaps(design: str, seed: int) -> dict:
     for share in SHARES:
         sample = gapped(design, share, seed)
         method = "randomized" if sample.randomized else "adaptive"
-        row[f"{share:.0%} missing"] = judged(
-            fit(sample, sample.W).effect(method=method), sample.effect
-        )
+        effect = fit(sample, sample.W).effect(method=method)
+        row[f"{share:.0%} missing"] = judged(effect, sample.effect)
+    row["25%, cautioned"] = any(caution.code == "filled_gaps" for caution in effect.cautions)
     sample = gapped(design, 0.1, seed)
     by_hand = np.where(np.isnan(sample.W), np.nanmean(sample.W, axis=0), sample.W)
     row["10%, filled by hand"] = judged(fit(sample, by_hand).effect(method=method), sample.effect)

@@ -13,6 +13,7 @@ import numpy as np
 from hdreg.caution import Caution
 from hdreg.checks.predictability import LEVEL, PartialledTreatment, Predictability
 from hdreg.covariance.dependence import Dependence
+from hdreg.design.refilling import refilled
 from hdreg.design.sample import Sample
 from hdreg.errors import listing
 from hdreg.numerics.arrays import Floats, Positions
@@ -36,6 +37,7 @@ def gapped_controls_predict(others: Sample, variable: Floats, dependence: Depend
     `others` is a sample that lacks the variable, and has some filled cells.
     """
     gapped = others.W.select(gapped_columns(others) - others.m).evenly_penalized()
+    gapped = refilled(replace(others, W=gapped))
     design = replace(others, W=gapped).factorize(standardize=True)
     return Predictability(PartialledTreatment.beside(design, variable), dependence).pvalue <= LEVEL
 

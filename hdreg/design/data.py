@@ -46,5 +46,7 @@ def matrices_apart(data: Any, context: Mapping[str, Any]) -> tuple[Any, Mapping[
 
 
 def _has_several_columns(values: Any) -> bool:
+    if is_lazy(values):
+        return len(column_names(values)) > 1
     shape: tuple[int, ...] = getattr(values, "shape", ())
     return len(shape) == 2 and shape[1] != 1

@@ -34,8 +34,8 @@ def _require_mostly_present(labels: Sequence[str], counts: Integers, n: int) -> 
     """Raise DataError if the `counts` of gaps in some columns reach nine tenths of the n rows."""
     if len(empty := np.flatnonzero(counts >= _NEARLY_ALL * n)):
         raise DataError(
-            f"{listing(labels[j] for j in empty.tolist())} is nearly all gaps: it is missing in "
-            f"{counts[empty].min():,} of the {n:,} rows or more, so a mean would stand for nearly "
+            f"{listing(labels[j] for j in empty.tolist())} is nearly all gaps: at least "
+            f"{counts[empty].min():,} of the {n:,} rows lack it, so a mean would stand for nearly "
             "every row. Leave it out, or keep just whether it is missing, as I(x.isna()) does."
         )
 

@@ -13,7 +13,7 @@ from hdreg.design.layout import BlockLayout
 from hdreg.design.matrices import MatrixVariable
 from hdreg.design.row_dependence import equal_rows
 from hdreg.design.sample import Source
-from hdreg.errors import DataError
+from hdreg.errors import DataError, listing
 from hdreg.numerics.arrays import Positions
 from hdreg.tables.rows import RowIndex, RowMismatch
 from hdreg.tables.table import Table
@@ -28,6 +28,12 @@ def without_matrices(newdata: Any, layout: BlockLayout) -> tuple[Any, dict[str, 
     names = {matrix.name for matrix in layout.matrices.values()}
     given = {name: newdata[name] for name in names & newdata.keys() if _is_matrix(newdata[name])}
     columns = {name: values for name, values in newdata.items() if name not in given}
+    others = [name for name, x in columns.items() if _is_matrix(x) and x.shape[1] != 1]
+    if names and others:
+        raise DataError(
+            f"The formula has no matrix {listing(others)}. Name each as the formula writes it: "
+            f"{listing(sorted(names))}."
+        )
     if given and not columns:  # the first matrix then gives the rows
         first = given[min(given)]
         index = first.index if isinstance(first, pd.DataFrame) else range(first.shape[0])
@@ -63,7 +69,7 @@ def matrices_on(table: Table, given: Mapping[str, Any], source: Source) -> Block
 def _from_the_fit(matrix: MatrixVariable, table: Table, source: Source) -> MatrixVariable:
     """The rows of the caller's matrix that belong to a new table; or else a DataError."""
     try:
-        if matrix.labelled and table.row_index.own:
+        if matrix.labelled and table.row_index.own and not _reuses_labels(table, source):
             return matrix.by_label(table.row_index)
         rows = _among_the_fits_rows(table, source)
     except RowMismatch:
@@ -78,7 +84,27 @@ def _among_the_fits_rows(table: Table, source: Source) -> Positions | None:
     """The position of each new row in the fit's data, or None if they are all its rows in order.
 
     Labels alone prove nothing, as another frame may count its rows from 0 too. So RowMismatch is
-    raised unless the rows also agree in most of the columns that vary and are in no free term.
+    raised unless the rows also agree in most of their columns.
+    """
+    order, agree = _agreement(table, source)
+    if not agree or np.mean(agree) <= 0.5:
+        raise RowMismatch("The rows are not those of the fit's data.")
+    return order
+
+
+def _reuses_labels(table: Table, source: Source) -> bool:
+    """Whether new rows have labels of the fit's data, but other values in most of their columns."""
+    try:
+        agree = _agreement(table, source)[1]
+    except RowMismatch:
+        return False
+    return bool(agree and np.mean(agree) <= 0.5)
+
+
+def _agreement(table: Table, source: Source) -> tuple[Positions | None, list[bool]]:
+    """The new rows' positions in the fit's data, and whether each column is the same there.
+
+    Those are the columns that vary and are in no free term. Unknown labels raise RowMismatch.
     """
     spec = source.spec
     free = spec.atoms.column_names(tuple(spec.unpenalized.atoms.tolist()))
@@ -92,10 +118,9 @@ def _among_the_fits_rows(table: Table, source: Source) -> Positions | None:
         before = fitted.column(position)
         if _varies(before):
             matched = before if order is None else before.iloc[order]
-            agree.append(equal_rows(table.column(table.header.position(name)), matched).all())
-    if not agree or np.mean(agree) <= 0.5:
-        raise RowMismatch("The rows are not those of the fit's data.")
-    return order
+            now = table.column(table.header.position(name))
+            agree.append(bool(equal_rows(now, matched).all()))
+    return order, agree
 
 
 def _varies(column: pd.Series) -> bool:

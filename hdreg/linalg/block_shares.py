@@ -29,7 +29,7 @@ from hdreg.progress import tracked
 _SHARE_SPREAD, _SIGNAL_SPREAD = 1.5, 3.0  # of the priors, in logarithms
 _MOST_STEPS, _MOST_HALVINGS = 60, 12
 _LONGEST_STEP = 2.0
-_SETTLED = 0.01  # a step this short is the last, and leaves an error far smaller still
+_SETTLED = 0.002  # a step this short is the last
 _LEAST_CURVATURE = 0.05
 _CANCELLED = 1e4  # from this ratio of the raw Gram matrix to the partialled one, it is formed anew
 _LARGEST_LOG = 23.0  # beyond this, the noise in V would be rounding

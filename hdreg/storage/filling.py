@@ -82,3 +82,22 @@ def _filled_chunk(chunk: Any, means: Floats, block_info: Any = None) -> Any:
     if hasattr(chunk, "to_scipy_sparse"):
         chunk = chunk.to_scipy_sparse()
     return _filled(chunk, means[start:stop])
+
+
+def with_added(part: Storage, changes: Any) -> Storage:
+    """A storage of the same kind with the sparse `changes` (n, k) added to a copy of its values."""
+    matrix = part.matrix()
+    if is_dask(matrix):
+        return store(matrix.map_blocks(_chunk_with_added, changes=changes, dtype=float))
+    return store(_with_added(matrix, changes))
+
+
+def _with_added(matrix: Any, changes: Any) -> Any:
+    """The sum of a dense or sparse matrix and the sparse `changes`, stored as the first is."""
+    return matrix + changes if sp.issparse(matrix) else np.asarray(matrix + changes)
+
+
+def _chunk_with_added(chunk: Any, changes: Any, block_info: Any = None) -> Any:
+    """One chunk of a Dask array, plus its own part of the `changes`."""
+    rows, columns = (slice(*ends) for ends in block_info[0]["array-location"])
+    return _with_added(chunk, changes[rows, columns])

@@ -114,6 +114,8 @@ def as_column(values: Any) -> pd.Series | None:
     if isinstance(values, pd.Series):
         return plain_column(values)
     if _library(values) == "polars":
+        if not is_array(values):  # an expression, such as pl.col("w")
+            return None
         return pd.Series(_from_polars(values), name=values.name or None)
     if _library(values) == "pyarrow" and is_array(values):
         return plain_column(pd.Series(pd.arrays.ArrowExtensionArray(values)))

@@ -208,5 +208,5 @@ def _check_texts(subject: str, levels: list[Any]) -> None:
     if blank:
         warn(
             f"The {subject} has the level {listing(blank)}, which looks like a missing value. It "
-            "is kept as a level; replace it with NaN to drop those rows."
+            "is kept as a level; replace it with NaN to make it a gap."
         )

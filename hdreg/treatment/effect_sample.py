@@ -11,6 +11,7 @@ import numpy as np
 
 from hdreg.choices import EffectsRow
 from hdreg.design.filling import gap_indicators
+from hdreg.design.refilling import refilled
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import on_rows
 from hdreg.errors import HdregError
@@ -123,6 +124,17 @@ class EffectSample:
         other._row_count = self._row_count.less(
             len(self._outcome) - len(rows), "that lack a strong control"
         )
+        return other
+
+    def refilled(self: _Same) -> _Same:
+        """A copy whose gaps are filled by the other free terms; itself if that changes nothing."""
+        if self.sample.W.filled is None:
+            return self
+        W = refilled(self.sample.without_free([self.position]))
+        if W is self.sample.W:
+            return self
+        other = self._copy()
+        other.sample = replace(self.sample, W=W)
         return other
 
     @property

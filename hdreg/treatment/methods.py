@@ -38,8 +38,8 @@ from hdreg.numerics.rounding import is_rounding
 from hdreg.report.column import covariance_rows
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
-from hdreg.treatment.adaptive.gaps import complete_rows, penalized_cautions
-from hdreg.treatment.adaptive.model import AdaptiveModel
+from hdreg.treatment.adaptive.kept_rows import KeptRows, excess_biases
+from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
 from hdreg.treatment.cautions import (
     error_cautions,
     randomized_cautions,
@@ -226,25 +226,39 @@ class EffectMethods(EffectSample):
         random draws. If gaps were filled, it leaves out the rows that lack a strong confounder.
         See docs/methods.md, "The adaptive effect".
         """
+        if self.sample.W.filled is not None:
+            return self.refilled()._allowing_for_gaps()
+        model = AdaptiveModel(self._model, *self._variables(self._model))
+        return self._adaptive_estimate(model, model.effect())
+
+    def _allowing_for_gaps(self) -> EffectEstimate:
+        """The adaptive effect without the rows whose gaps confound more than it can allow for.
+
+        Those lack a strong control, or one whose gaps hide more than the mixed model expects.
+        """
         filled = self._model
         treatment, outcome = self._variables(filled)
         model = AdaptiveModel(filled, treatment, outcome)
-        if filled.sample.W.filled is None:
-            return self._adaptive_estimate(model)
-        complete = complete_rows(filled, treatment, model.choices)
-        rows = None
-        if not complete.kept.all():
-            rows = np.delete(np.arange(len(self._outcome)), filled.rows[~complete.kept])
-        effect = self.on_rows(rows)._adaptive_freeing(complete.freed)
+        kept = KeptRows(filled, treatment, len(self._outcome))
+        freed = kept.having(model.choices)
+        methods = self.on_rows(kept.rows)
+        model = methods._adaptive_model(freed)
+        effect = model.effect()
+        if kept.limit_bias(excess_biases(model, effect)):
+            methods = self.on_rows(kept.rows)
+            model = methods._adaptive_model(freed)
+            effect = model.effect()
+        estimate = methods._adaptive_estimate(model, effect)
+        cautions = tuple(kept.cautions())
         return replace(
-            effect,
-            cautions=(*penalized_cautions(filled, complete.penalized), *effect.cautions),
-            notes=(*effect.notes, _ALLOWED_FOR),
-            rows=rows,
+            estimate,
+            cautions=(*cautions, *estimate.cautions),
+            notes=estimate.notes if cautions else (*estimate.notes, _ALLOWED_FOR),
+            rows=kept.rows,
         )
 
-    def _adaptive_freeing(self, choices: Sequence[Choice]) -> EffectEstimate:
-        """The adaptive effect that frees these `choices`, and searches for no others."""
+    def _adaptive_model(self, choices: Sequence[Choice]) -> AdaptiveModel:
+        """The adaptive model that frees these `choices`, and searches for no others."""
         treatment, outcome = self._variables(self._model)
         free = self._model.design.free
         if is_rounding(
@@ -254,11 +268,10 @@ class EffectMethods(EffectSample):
                 f"On the rows that have the strong controls, the unpenalized terms determine "
                 f"{self.name!r}. Leave out the controls with the most gaps."
             )
-        return self._adaptive_estimate(AdaptiveModel(self._model, treatment, outcome, choices))
+        return AdaptiveModel(self._model, treatment, outcome, choices)
 
-    def _adaptive_estimate(self, model: AdaptiveModel) -> EffectEstimate:
-        """The effect of an adaptive `model` of this sample, with its cautions."""
-        effect = model.effect()
+    def _adaptive_estimate(self, model: AdaptiveModel, effect: AdaptiveEffect) -> EffectEstimate:
+        """The `effect` of an adaptive `model` of this sample, with its cautions."""
         predictors = Predictors(self._model, model.freed, "ridge")
         cautions = (
             *self._varying_cautions(predictors, effect.distribution.estimate),

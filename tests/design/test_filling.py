@@ -92,7 +92,7 @@ def test_dropping_names_the_option_only_where_it_helps(gapped):
 
 
 def test_a_lag_of_a_gap_is_filled_and_the_first_period_is_dropped(gapped):
-    formula = "y ~ lag(x1:x3, 1) + diff(x4) + lag(x5):D + x6.rolling(2).mean()"
+    formula = "y ~ lag(x1:x3, 1) + diff(x4) + lag(x5):D + I(x6.rolling(2).mean())"
     with pytest.warns(HdregWarning, match="1 of 30 rows"):
         res = hdols(formula, gapped, missing="fill", time=range(30))
     terms = gapped[["x1", "x2", "x3"]].shift()
@@ -137,7 +137,7 @@ def test_added_terms_and_first_stages_are_filled_from_the_data_as_it_was(gapped)
         long = hdols("y ~ unpen(D + z) + x1:x50", rows, missing="fill")
         assert_close(short.ovb("unpen(z)").long, long.params["D"])
     iv, plain = (hdiv("y ~ [X ~ age] + x1:x9", x, missing="fill") for x in (data, filled))
-    assert_close(iv.first_stage_results["X"].params, plain.first_stage_results["X"].params)
+    assert_close(iv.first_stages["X"].params, plain.first_stages["X"].params)
 
 
 def test_a_cell_that_rests_on_a_gap_is_recorded(gapped):

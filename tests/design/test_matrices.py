@@ -118,7 +118,7 @@ def test_reports_name_a_matrix_and_not_its_columns(wide):
     res = hdols("y ~ unpen(D) + x1:x3 + block(M)", wide.assign(y=wide.y + 9 * M[:, 39]))
     effect = res.effect(method="randomized")
     shown = [res.summary(top=50), res.ovb().summary(), effect.balance, effect.ovb().summary()]
-    shown.append([label.get_text() for label in res.plot().get_yticklabels()])
+    shown.append([label.get_text() for label in res.plot_coefficients().get_yticklabels()])
     plt.close()
     assert not any("M[" in str(one) for one in shown)
     differences = M[wide.D == 1].mean(axis=0) - M[wide.D == 0].mean(axis=0)
@@ -172,6 +172,14 @@ class TestNewRows:
         assert res.params.index[-1] == "frame[m40]"
         assert_close(res.predict(wide[15:]), fitted[1][15:])
         assert_close(res.predict({**wide, "frame": frame.iloc[::-1, ::-1]}), fitted[1])
+        with pytest.raises(DataError, match="their own rows of the matrix frame"):
+            res.predict(wide[15:].reset_index(drop=True))
+
+    def test_code_is_named_as_the_formula_writes_it(self, wide, fitted):
+        res = hdols("y ~ unpen(D) + x1:x5 + block(M[:15])", wide[:15])
+        assert_close(res.predict({**wide, "M[:15]": M}), fitted[1])
+        with pytest.raises(DataError, match=r"no matrix 'M'. Name each .* 'M\[:15\]'"):
+            res.predict({**wide, "M": M})
 
 
 def test_a_later_change_is_harmless_or_noticed(wide, monkeypatch):

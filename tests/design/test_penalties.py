@@ -201,7 +201,7 @@ class TestLearned:
         data, terms = signal(wide).assign(D=wide.D + wide.z), "block(x1:x3) + x4:x60"
         iv, reduced = hdiv(f"y ~ [D ~ z] + {terms}", data), hdols(f"y ~ unpen(z) + {terms}", data)
         assert_close(iv.blocks, reduced.blocks)
-        first = iv.first_stage_results["D"]
+        first = iv.first_stages["D"]
         assert_close(first.blocks, reduced.blocks)
         assert_close(iv.params["D"], reduced.params["z"] / first.params["z"])
 
@@ -242,7 +242,9 @@ class TestWriting:
             return values // size
 
         assert "block(age, 10)" in hdols("y ~ block(age, 10) + x1", wide).params
-        block = np.block
+
+    def test_a_librarys_function_does_not(self, wide):
+        block = np.block  # noqa: F841, as after `from numpy import *`
         assert len(hdols("y ~ block(age, 10) + x1", wide).blocks) == 2
 
     @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from hdreg import FormulaError, SizeError, hdiv, hdols, set_memory_limit, simulate
+from hdreg import FormulaError, OptionError, SizeError, hdiv, hdols, set_memory_limit, simulate
 from hdreg.formula.mentions import mentioned_columns
 from hdreg.tables.header import Header
 from tests.oracles import assert_close
@@ -78,3 +78,14 @@ NAMES = ["y", "a b", "Sepal.Length", "x1", "id", "x2", "x3", "x9", "g_1", "g_2",
 )
 def test_the_columns_that_a_formula_mentions(formula, others, wanted):
     assert mentioned_columns(Header(NAMES), formula, others) == wanted
+
+
+def test_an_expression_is_not_a_column(wide):
+    with pytest.raises(OptionError, match="weights must be one column's name"):
+        hdols("y ~ x1:x5", pl.from_pandas(wide).lazy(), weights=pl.col("w"))
+
+
+def test_a_lazy_frame_serves_as_a_matrix(wide):
+    M = wide.loc[:, "x1":"x40"]
+    res = hdols("y ~ block(M)", {"y": wide.y, "M": pl.from_pandas(M).lazy()})
+    assert_close(res.params, hdols("y ~ x1:x40", wide).params)

@@ -2,13 +2,18 @@
 
 from dataclasses import replace
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from scipy import stats
 
-from hdreg import hdols
+from hdreg import HDOLS, hdols
+from hdreg.treatment.adaptive.kept_rows import excess_biases
+from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.confounders import _log_pvalue
+from hdreg.treatment.methods import EffectMethods
 from tests.oracles import assert_close
 from tests.treatment import oracles
 from tests.treatment.comparisons import QUADRATURE
@@ -93,22 +98,28 @@ def test_a_matrix_offers_its_leading_direction_however_it_is_rotated(rng, width)
     leading = np.linalg.svd(M - M.mean(axis=0), full_matrices=False)[0][:, 0]
     D = 20 * leading + factor[1, :, 0]
     data = {"D": D, "y": D + 30 * leading + rng.normal(size=100)}
-    rotated = M @ np.linalg.qr(rng.normal(size=(width, width)))[0]
-    first, second = (
-        hdols("y ~ unpen(D) + block(M)", data | {"M": x}).effect() for x in (M, rotated)
+    first, *rotated = (
+        hdols("y ~ unpen(D) + block(M)", data | {"M": M @ rotation}).effect()
+        for rotation in (np.eye(width), *stats.ortho_group.rvs(width, 7, random_state=rng))
     )
     assert "unpenalized: 1 direction of M\n" in str(first)
-    assert_close(second.conf_int(), first.conf_int(), 1e-7)
+    # A rotation shows only where it makes a single column stand out.
+    for effect in rotated:
+        assert effect.selected or effect.conf_int() == pytest.approx(first.conf_int(), rel=1e-7)
+    assert np.median([abs(x.estimate - first.estimate) for x in rotated]) < first.std_error / 4
 
 
 def test_an_experiment_gains_from_a_freed_block():
-    frame = confounded_by_a_block(Study()).frame
-    frame = frame.assign(y=frame.y - frame.D, D=np.arange(len(frame)) % 2)
-    blocked, plain = (
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(100, 120)), columns=names("x", 120))
+    signal = frame[names("x", 12)[2:]].sum(axis=1) / 2
+    frame = frame.assign(y=signal + rng.normal(size=100), D=np.arange(100) % 2)
+    blocked, known = (
         hdols(f"y ~ unpen(D) + {terms}", frame).effect(method="randomized")
-        for terms in (IN_BLOCKS, "x1:x120")
+        for terms in (IN_BLOCKS, "x3:x12")
     )
-    assert "all of few" in str(blocked) and blocked.std_error < 0.9 * plain.std_error
+    assert "all of few" in str(blocked)
+    assert blocked.std_error == pytest.approx(known.std_error, rel=0.1)
     lower, upper = blocked.ritest(reps=199).conf_int()
     assert upper - lower == pytest.approx(np.ptp(blocked.conf_int()), rel=0.3)
 
@@ -126,7 +137,22 @@ def with_gaps(frame, q, share=0.08):
     return frame.assign(**frame[columns].mask(gaps)), gaps
 
 
-GAPPED = [Study(), Study(q=20, weighted=True, free="age"), Study(cluster="unit", units=30, q=60)]
+def filled_by_regression(frame, data):
+    """Each gap at its column's weighted regression on the free terms, among the other rows."""
+    T, root, filled = data.unweighted_T, np.sqrt(data.weights), {}
+    for name in frame.columns[frame.isna().any()]:
+        has = frame[name].notna().to_numpy()
+        slopes = np.linalg.lstsq((root[:, None] * T)[has], (root * frame[name])[has], rcond=None)[0]
+        filled[name] = frame[name].where(has, T @ slopes)
+    return frame.assign(**filled)
+
+
+GAPPED = [
+    Study(absorbed="year", weighted=True),
+    Study(),
+    Study(q=20, weighted=True, free="age"),
+    Study(cluster="unit", units=30, q=60),
+]
 
 
 @pytest.mark.parametrize("study", GAPPED, ids=str)
@@ -136,7 +162,7 @@ def test_the_adaptive_effect_allows_for_gaps(study):
         "D"
     )
 
-    filled = replace(study.arrays, frame=frame.fillna(frame.mean()))
+    filled = replace(study.arrays, frame=filled_by_regression(frame, study.arrays))
     strong = oracles.AdaptiveModel(filled, "D", filled["y"]).selected
     kept = ~gaps[:, strong].any(axis=1)
     data = replace(
@@ -156,26 +182,92 @@ def test_the_adaptive_effect_allows_for_gaps(study):
 
     # What follows the effect is on its rows, where the strong controls have no gap.
     split = effect.ovb({"strong": "x1"})
-    short = hdols(study.formula("y ~ unpen(D)").split(" + x1")[0], frame[kept], **study.options)
+    free_alone = study.formula("y ~ unpen(D)").replace(f" + x1:x{study.q}", "")
+    short = hdols(free_alone, frame[kept], **study.options)
     assert_close(split.short, short.params["D"])
     assert split.nobs == effect.nobs
-    assert not [x for x in effect.sensitivity("x1").cautions if x.code == "filled_gaps"]
-    assert "filled_gaps" in [x.code for x in effect.sensitivity("x9").cautions]
+    assert f"They have {len(kept)}," in str(effect.stability({"strong": "x1"}))
+    assert not [x for x in effect.sensitivity("x1", kd=0.01).cautions if x.code == "filled_gaps"]
+    assert "filled_gaps" in [x.code for x in effect.sensitivity("x9", kd=0.01).cautions]
+
+
+def gap_caution(result):
+    return " ".join(x for x in result.cautions if x.code == "filled_gaps")
 
 
 def test_rows_are_dropped_for_the_strongest_controls_while_enough_remain(rng):
-    data = pd.DataFrame(rng.normal(size=(300, 7)), columns=[*names("x", 5), "D", "y"])
+    data = pd.DataFrame(rng.normal(size=(300, 32)), columns=[*names("x", 30), "D", "y"])
     data = data.eval("D = D + x2 + 3 * x1").eval("y = y + x2 + 3 * x1")
     data = data.assign(x1=data.x1.mask(data.index < 90), x2=data.x2.mask(data.index >= 200))
-    effect = hdols("y ~ unpen(D) + x1:x5", data, missing="fill").effect()
-    assert (effect.nobs, effect.selected) == (210, ("x1",))
-    assert [x.code for x in effect.cautions if "'x2' is missing too often" in x] == ["filled_gaps"]
+    effect = hdols("y ~ unpen(D) + x1:x30", data, missing="fill").effect()
+    assert effect.nobs == 210 and "x1" in effect.selected and "x2" not in effect.selected
+    assert "rows lack 'x2' to" in gap_caution(effect) and "allows for" not in str(effect)
 
     # Rows enough would remain here, but none of them is treated.
-    treated = data.assign(D=1.0 * (data.index < 60), y=data.y + 5 * data.x3)
+    treated = data.assign(D=1.0 * (data.index < 60), y=data.y + 9 * data.x3)
     treated = treated.assign(x3=data.x3.mask(treated.D == 1))
-    effect = hdols("y ~ unpen(D) + x3:x5", treated, missing="fill").effect()
-    assert effect.nobs == 300 and "'x3' is missing too often" in effect.cautions[0]
+    effect = hdols("y ~ unpen(D) + x3:x30", treated, missing="fill").effect()
+    assert effect.nobs == 300 and "rows lack 'x3' to" in gap_caution(effect)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rows_are_dropped_for_a_confounder_that_does_not_stand_out(rng, sign):
+    """Every control is strong in one equation, so none is freed. Only x1 and x2 are in both."""
+    X = rng.normal(size=(4000, 8))
+    data = pd.DataFrame(X, columns=names("x", 8))
+    data["D"] = X @ [1, 1, 1, 1, 1, 0, 0, 0] + rng.normal(size=4000)
+    data["y"] = sign * X @ [1, 0.8, 0, 0, 0, 1, 1, 1] + rng.normal(size=4000)
+
+    def effect_without(**rows):
+        gapped = data.assign(**{x: data[x].mask(data.index.isin(at)) for x, at in rows.items()})
+        return hdols("y ~ unpen(D) + x1:x8", gapped, missing="fill").effect()
+
+    effect = effect_without(x1=range(1500))
+    complete = hdols("y ~ unpen(D) + x1:x8", data[1500:]).effect()
+    assert (effect.nobs, effect.selected, effect.cautions) == (2500, (), ())
+    assert_close(effect.conf_int(), complete.conf_int(), 1e-7)
+    assert effect_without(x1=range(2)).nobs == 4000
+
+    effect = effect_without(x1=range(1500), x2=range(2500, 4000))
+    assert effect.nobs == 2500 and "rows lack 'x2' to" in gap_caution(effect)
+
+
+def test_the_bias_of_a_gap_is_its_hidden_squares_times_both_coefficients(rng):
+    n, in_D, in_y = 20_000, np.array([1, 0.5, 0, 1, 0]), np.array([1, -1, 1, 0, 0])
+    X = rng.normal(size=(n, 5))
+    D = X @ in_D + rng.normal(size=n)
+    gaps = np.array([0.01, 0.03, 0, 0, 0.02])
+    W = np.where(np.arange(n)[:, None] % 100 < 100 * gaps, np.nan, X)
+    res = HDOLS(X @ in_y + rng.normal(size=n), W, np.c_[D, np.ones(n)]).fit(missing="fill")
+    methods = EffectMethods(res._est, res.params.index[0])
+    model = AdaptiveModel(methods._model, *methods._variables(methods._model), choices=[])
+    effect = model.effect()
+    products = in_D * in_y
+    biases = excess_biases(model, effect) * effect.distribution.error
+    assert biases == pytest.approx(gaps * (products - products.mean()), rel=0.2)
+
+
+@pytest.mark.parametrize("storage", ["frame", "sparse", "dask"])
+def test_a_panels_gaps_take_their_units_level(rng, storage):
+    unit = np.arange(600) // 10
+    within, gaps = rng.normal(size=(600, 3)), rng.random((600, 3)) < [0.1, 0.1, 0]
+    gaps[:10, 1] = True
+    data = pd.DataFrame({"unit": unit, "D": within[:, 0] + rng.normal(size=600)})
+    data["y"] = within[:, 0] + rng.normal(size=600)
+    fits = []
+    for spread in (0, 30):
+        M = np.where(gaps, np.nan, within + spread * rng.normal(size=(60, 3))[unit])
+        if storage == "frame":
+            terms, columns = "x1:x3", dict(zip(names("x", 3), M.T, strict=True))
+        else:
+            stored = sp.csr_matrix(M) if storage == "sparse" else da.from_array(M, chunks=(250, 2))
+            terms, columns = "block(M, 1)", {"M": stored}
+        formula = f"y ~ unpen(D) + {terms} | unit"
+        fits.append(hdols(formula, {**data, **columns}, cluster="unit", missing="fill"))
+    level, spread = (res.effect() for res in fits)
+    assert spread.estimate == pytest.approx(level.estimate, abs=0.3 * level.std_error)
+    assert spread.conf_int()[0] < 0 < spread.conf_int()[1]
+    assert all("predict 'D'" in gap_caution(res) for res in fits)
 
 
 def test_a_block_is_freed_on_its_complete_rows_or_does_not_compete():

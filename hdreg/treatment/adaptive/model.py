@@ -25,7 +25,7 @@ from hdreg.numerics.blas import column_lengths, column_squares, less_projection,
 from hdreg.numerics.rank import span
 from hdreg.numerics.rounding import SOLVED, SPANNED, TIED, is_rounding
 from hdreg.treatment.adaptive.clusters import allowing_for_clusters, means_of
-from hdreg.treatment.adaptive.gaps import complete_enough, hidden_share
+from hdreg.treatment.adaptive.gaps import complete_enough, hidden_squares
 from hdreg.treatment.adaptive.posterior import Posterior, posterior
 from hdreg.treatment.adaptive.sandwich import AdaptiveSandwich
 from hdreg.treatment.block_directions import Offer
@@ -129,6 +129,11 @@ class AdaptiveModel:
         return self._freed.offers
 
     @cached_property
+    def hidden_squares(self) -> Floats:
+        """The sum of squares (q,) that each control's gaps hide, in the eigenvalues' units."""
+        return hidden_squares(self._model) * self._directions.values.sum()
+
+    @cached_property
     def _hidden(self) -> dict[int, float]:
         """What the gaps add to every eigenvalue s, and to every s^2, by the power.
 
@@ -136,7 +141,7 @@ class AdaptiveModel:
         favour strong directions, a cell's variance is times its column's squares, and so is h.
         """
         total = self._directions.values.sum()
-        hidden = hidden_share(self._model) * total / self._directions.count
+        hidden = self.hidden_squares.sum() / self._directions.count
         return {1: hidden, 2: hidden * total / max(self.controls.count, 1)}
 
     @property

@@ -26,6 +26,7 @@ from hdreg.treatment.omitted.stability import (
     NO_CONTROLS,
     Stability,
     StepRemarks,
+    on_other_rows,
     on_weighing_clusters,
 )
 
@@ -114,6 +115,8 @@ class OmittedMethods:
             step = StepRemarks({name: place < added for place, name in enumerate(names)}, notes)
             label = f"+ {names[added - 1]}" if added else NO_CONTROLS
             steps[label] = self._step(origin.method if added else NO_CONTROLS, omitted, step)
+        if len({step.nobs for step in steps.values()}) > 1:
+            notes.append(on_other_rows(steps))
         return Stability(origin, steps, notes)
 
     def sensitivity(

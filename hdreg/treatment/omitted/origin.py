@@ -26,6 +26,7 @@ from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.methods import METHODS
+from hdreg.treatment.setting import CONSTANT
 
 _ROWS_EACH = 2  # for each control, from which least squares stands for the effect's model
 _UNITS_EACH = 2  # for each group, as every group costs the mixed model a degree of freedom
@@ -82,6 +83,8 @@ class EffectModel:
         self._methods.leave_out(origin.omitted)
         if origin.method == "randomized":
             self._methods.leave_out(fitted.m + controls_built_from(fitted, origin.position))
+        if origin.method == "adaptive" and self._methods.estimand == CONSTANT:
+            self._methods = self._methods.refilled()
         self._methods = self._methods.on_rows(origin.effect.rows)
         self._unused = self._methods.left_out
         self.sample = self._methods.sample

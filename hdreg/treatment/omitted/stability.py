@@ -42,11 +42,20 @@ def on_weighing_clusters(alone: Estimated) -> str:
     )
 
 
+def on_other_rows(steps: Mapping[str, Estimated]) -> str:
+    """The note for `steps` that differ in their rows, as each leaves out some for its gaps."""
+    counts = ", ".join(f"{step.nobs:,.0f}" for step in steps.values())
+    return (
+        f"Each step leaves out the rows that lack one of its strong controls. They have {counts} "
+        "rows, so part of a change may be due to the rows."
+    )
+
+
 class Stability(Estimated):
     """An effect without the groups of controls, and then with each added to those before it.
 
-    Every step is estimated anew, on the same rows and by the effect's method. The first is least
-    squares on the other free terms, and the last is the effect itself.
+    Every step is estimated anew by the effect's method, on the same rows unless gaps were filled.
+    The first is least squares on the other free terms, and the last is the effect itself.
     """
 
     def __init__(
