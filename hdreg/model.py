@@ -130,7 +130,7 @@ def hdols(
     options = Options.checked(
         standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
-    data, context = matrices_apart(data, callers_names())
+    data, context = matrices_apart(data, formula, callers_names())
     table = read_data(data, formula, by_row)
     given = by_row.read(table.row_index, table)
     names, readings = read_frame(formula, table, context, missing, given)
@@ -217,7 +217,7 @@ def hdiv(
         raise OptionError(
             f"HAC is for method='2sls'. With time= alone, {method!r} clusters by blocks of periods."
         )
-    data, context = matrices_apart(data, callers_names())
+    data, context = matrices_apart(data, formula, callers_names())
     sample, dependence, endogenous, instruments = read_instrumented(
         formula, data, context, missing, by_row
     )

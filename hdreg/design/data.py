@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from hdreg.design.arguments import column_name, is_name
 from hdreg.design.row_options import RowOptions
-from hdreg.formula.mentions import mentioned_columns
+from hdreg.errors import FormulaError, listing
+from hdreg.formula.mentions import has_dot, mentioned_columns
 from hdreg.tables.header import Header
 from hdreg.tables.lazy import collected, column_names, is_lazy
 from hdreg.tables.table import Table
@@ -34,13 +36,24 @@ def read_for(data: Any, formula: str, others: Iterable[str]) -> Table:
     return table
 
 
-def matrices_apart(data: Any, context: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
-    """The data without any matrices that it holds as a dict, and the caller's names with them."""
+def matrices_apart(
+    data: Any, formula: str, context: Mapping[str, Any]
+) -> tuple[Any, Mapping[str, Any]]:
+    """The data without any matrices that it holds as a dict, and the caller's names with them.
+
+    It raises FormulaError if a `.` in the formula would pass over one of them.
+    """
     if not isinstance(data, Mapping):
         return data, context
     matrices = {name: values for name, values in data.items() if _has_several_columns(values)}
     if not matrices:
         return data, context
+    words = re.findall(r"\w+", str(formula))
+    if has_dot(str(formula)) and (passed_over := [x for x in matrices if x not in words]):
+        raise FormulaError(
+            f"`.` does not take the matrix {listing(passed_over)}. Add it in block(), or leave it "
+            "out of the data."
+        )
     columns = {name: values for name, values in data.items() if name not in matrices}
     return columns, ChainMap(matrices, dict(context))
 

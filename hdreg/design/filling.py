@@ -22,12 +22,14 @@ from hdreg.formula.expressions import Expression
 from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions
 from hdreg.storage.filling import StorageGaps, filled
 from hdreg.storage.interface import MEAN
+from hdreg.storage.provenance import NO_BLOCK, PenaltyBlock, Provenance
 from hdreg.storage.raw_controls import RawControls, store
 from hdreg.tables.table import Table
 from hdreg.tables.values import as_numbers, require_numbers
 
 _NEARLY_ALL = 0.9  # of a column's rows
 _OWN_LEVEL = "<missing>"
+_INDICATORS = PenaltyBlock("the indicators of gaps", 1.0)
 
 
 def _require_mostly_present(labels: Sequence[str], counts: Integers, n: int) -> None:
@@ -194,11 +196,15 @@ def filled_like(fitted: RawControls, new: RawControls) -> RawControls:
 
 
 def gap_indicators(W: RawControls) -> tuple[RawControls, Positions]:
-    """A sparse indicator for each pattern of W's gaps, and the first column that has it."""
+    """A sparse indicator for each pattern of W's gaps, and the first column that has it.
+
+    Beside blocks they are a block of their own, so that they change no other's directions.
+    """
     mask = W.filled.sorted_indices()
     first_with: dict[bytes, int] = {}
     for column in np.flatnonzero(np.diff(mask.indptr)).tolist():
         rows = mask.indices[mask.indptr[column] : mask.indptr[column + 1]]
         first_with.setdefault(rows.tobytes(), column)
     columns = np.array(list(first_with.values()))
-    return RawControls(W.n, [store(mask[:, columns])]), columns
+    provenance = Provenance(_INDICATORS if W.blocks else NO_BLOCK)
+    return RawControls(W.n, [store(mask[:, columns])], [provenance]), columns

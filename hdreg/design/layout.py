@@ -15,7 +15,7 @@ from hdreg.formula.blocks import TermBlock
 from hdreg.formula.expansion import Expansion
 from hdreg.formula.terms import Atoms, Terms
 from hdreg.numerics.arrays import Positions
-from hdreg.storage.provenance import NO_BLOCK, OTHER_CONTROLS, PenaltyBlock
+from hdreg.storage.provenance import NO_BLOCK, OTHER_CONTROLS, REMAINDER, PenaltyBlock
 from hdreg.storage.raw_controls import RawControls
 from hdreg.tables.list_columns import holds_lists
 from hdreg.tables.rows import RowIndex
@@ -117,9 +117,7 @@ def _require_usable(matrices: Mapping[int, MatrixVariable], terms: Terms, atoms:
 
 
 def require_distinct_blocks(names: list[str]) -> None:
-    """Raise FormulaError if two blocks have one name, or one has that of the terms in none."""
-    counts = Counter([*names, OTHER_CONTROLS])
+    """Raise FormulaError if two blocks have one name, or one has that of a row of ovb()."""
+    counts = Counter([*names, OTHER_CONTROLS, REMAINDER])
     if twice := [name for name, count in counts.items() if count > 1]:
-        raise FormulaError(
-            f"The name {listing(twice)} stands for two blocks. Give one of them another name=."
-        )
+        raise FormulaError(f"The name {listing(twice)} is taken. Give the block another name=.")

@@ -15,8 +15,9 @@ from hdreg.design.row_dependence import equal_rows
 from hdreg.design.sample import Source
 from hdreg.errors import DataError, listing
 from hdreg.numerics.arrays import Positions
+from hdreg.tables.list_columns import holds_lists
 from hdreg.tables.rows import RowIndex, RowMismatch
-from hdreg.tables.table import Table
+from hdreg.tables.table import OTHER, Table
 
 _MOST_COMPARED = 50  # columns, to tell whether new rows are the fit's own
 
@@ -30,15 +31,20 @@ def without_matrices(newdata: Any, layout: BlockLayout) -> tuple[Any, dict[str, 
     columns = {name: values for name, values in newdata.items() if name not in given}
     others = [name for name, x in columns.items() if _is_matrix(x) and x.shape[1] != 1]
     if names and others:
-        raise DataError(
-            f"The formula has no matrix {listing(others)}. Name each as the formula writes it: "
-            f"{listing(sorted(names))}."
-        )
+        raise _misnamed(others, sorted(names))
     if given and not columns:  # the first matrix then gives the rows
         first = given[min(given)]
         index = first.index if isinstance(first, pd.DataFrame) else range(first.shape[0])
         return pd.DataFrame(index=index), given
     return columns, given
+
+
+def _misnamed(given: list[str], wanted: list[str]) -> DataError:
+    """The error for new matrices under the `given` names, which are not the formula's."""
+    return DataError(
+        f"The formula has no matrix {listing(given)}. Name each as the formula writes it: "
+        f"{listing(wanted)}. If that is code, pass its result, as it is not run again."
+    )
 
 
 def _is_matrix(value: Any) -> bool:
@@ -68,6 +74,11 @@ def matrices_on(table: Table, given: Mapping[str, Any], source: Source) -> Block
 
 def _from_the_fit(matrix: MatrixVariable, table: Table, source: Source) -> MatrixVariable:
     """The rows of the caller's matrix that belong to a new table; or else a DataError."""
+    known = source.spec.atoms.header
+    for position in np.flatnonzero(table.kinds == OTHER).tolist():
+        name = table.header.names[position]
+        if name not in known and holds_lists(table.column(position)):
+            raise _misnamed([name], [matrix.name])
     try:
         if matrix.labelled and table.row_index.own and not _reuses_labels(table, source):
             return matrix.by_label(table.row_index)
@@ -75,7 +86,8 @@ def _from_the_fit(matrix: MatrixVariable, table: Table, source: Source) -> Matri
     except RowMismatch:
         raise DataError(
             f"The new rows need their own rows of the matrix {matrix.name}. Pass it beside their "
-            f"columns, as in predict({{**new, {matrix.name!r}: M}}), or as a column of lists."
+            f"columns, as in predict({{**new, {matrix.name!r}: values}}), or as a column of lists. "
+            "No code in that name is run on them."
         ) from None
     return replace(matrix, values=matrix.on_rows(rows))
 

@@ -21,7 +21,6 @@ from hdreg.numerics.arrays import Positions
 Grouped = str | Iterable[str] | Mapping[str, str | Iterable[str]]
 
 REST = "."
-REMAINDER = "remainder"
 
 
 @dataclass(frozen=True)

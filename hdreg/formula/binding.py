@@ -182,6 +182,8 @@ class _Binder(ast.NodeTransformer):
                 return
         names = [n.id for n in nodes if isinstance(n, ast.Name) and n.id not in _FUNCTIONS]
         hint = suggestion(names[-1], self._header.names) if names else ""
+        if any(len(getattr(self._callers.get(name), "shape", ())) == 2 for name in names):
+            hint = " Compute a matrix M first, and add block(M), or block(M, penalty=0) to free it."
         raise FormulaError(f"The term {self._label} uses no column of the data.{hint}")
 
     def _is_shift(self, function: ast.expr) -> bool:

@@ -7,7 +7,6 @@ matrix. So this follows the parser, which leaves such a call as Code. See docs/b
 from __future__ import annotations
 
 import ast
-import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -40,6 +39,7 @@ from hdreg.tables.header import Header
 _CALL = re.compile(r"block\((.*)\)", re.DOTALL)
 _KEYWORD = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)
 _PARAMETERS = ("terms", "penalty", "name")
+_LARGEST = 1e100  # of a penalty and its inverse; beyond that, squares overflow
 _ARRAY_LIBRARIES = ("numpy", "dask")  # each has a block(), which `import *` brings in
 
 
@@ -113,8 +113,11 @@ class BlockReader:
             name = terms.strip("`") if terms.count("`") == 2 and terms[0] == terms[-1] else terms
         if not (isinstance(name, str) and name.strip()):
             raise FormulaError(f"In {text}, the name must be text in quotes; got {name!r}.")
-        penalty = checked_penalty(name, self._value(text, arguments.get("penalty", "None")))
-        body = parse_terms(arguments["terms"])
+        written = arguments.get("penalty", "None").strip()
+        if written in self._header and written not in self._context:
+            raise _unreadable(text)
+        penalty = checked_penalty(name, self._value(text, written))
+        body = parse_terms(f"({arguments['terms']})")  # so that no -1 in it removes the intercept
         self._side.chained += body.chained
         root = self._rewritten(body.root, inside="block()")
         return BlockCall(root, penalty, name)
@@ -139,7 +142,8 @@ class BlockReader:
             if len(getattr(self._context.get(node.text), "shape", ())) == 2:
                 raise FormulaError(
                     f"The data has no column {node.text!r}. For your matrix of that name, add "
-                    f"block({node.text}) as a term of its own."
+                    f"block({node.text}) as a term of its own. It takes no interaction or lag, so "
+                    "compute any such matrix first."
                 )
             return node
         if inside != "block()" or not self._is_callers(node):
@@ -171,14 +175,14 @@ class BlockReader:
 
 
 def checked_penalty(name: str, penalty: Any) -> float | None:
-    """The penalty of the block `name`: None, or a finite number of at least 0; or FormulaError."""
+    """The penalty of the block `name`: None, 0, or a positive number; or FormulaError."""
     if penalty is None:
         return None
     is_number = isinstance(penalty, Real) and not isinstance(penalty, bool)
-    if not (is_number and 0 <= float(penalty) < math.inf):
+    if not (is_number and (penalty == 0 or 1 / _LARGEST <= float(penalty) <= _LARGEST)):
         raise FormulaError(
-            f"The block {name!r} has the penalty {penalty!r}. Give a finite number of at least 0, "
-            "or leave it out to have it learned."
+            f"The block {name!r} has the penalty {penalty!r}. Give 0 or a number from 1e-100 to "
+            "1e100, or leave it out to have it learned."
         )
     return float(penalty)
 
@@ -194,9 +198,14 @@ def _arguments(text: str, inside: str) -> dict[str, str]:
         if keyword := _KEYWORD.fullmatch(argument):
             parameter, argument = keyword.groups()
         if parameter in arguments or parameter not in _PARAMETERS:
-            raise FormulaError(
-                f"{text} cannot be read. Join the terms with +, and then give any penalty and "
-                "name, as in block(age + C(region), penalty=2, name='people')."
-            )
+            raise _unreadable(text)
         arguments[parameter] = argument
     return arguments
+
+
+def _unreadable(text: str) -> FormulaError:
+    """The error for a call of block() whose arguments are not terms, a penalty and a name."""
+    return FormulaError(
+        f"{text} cannot be read. Join the terms with +, and then give any penalty and name, as in "
+        "block(age + C(region), penalty=2, name='people')."
+    )

@@ -19,13 +19,18 @@ _COLS = re.compile(rf"cols\((?:{QUOTED.pattern}|[^()])*\)")
 _DOT = re.compile(r"(?<![\w)\]`])\.(?!\w)")
 
 
+def has_dot(formula: str) -> bool:
+    """Whether a formula has the term `.`, which takes every other column."""
+    return bool(_DOT.search(QUOTED.sub("x", formula)))
+
+
 def mentioned_columns(header: Header, formula: str, others: Iterable[str]) -> list[str]:
     """The names of the columns that a formula, or the texts of `others` options, may read.
 
     They are in the header's order. A name counts wherever it stands, so there may be a few too
     many. A `.` takes them all. Whatever is faulty is passed over here, and reported by the fit.
     """
-    if _DOT.search(QUOTED.sub("x", formula)):
+    if has_dot(formula):
         return header.names
     words = set(others)
     for text in (formula, *words):

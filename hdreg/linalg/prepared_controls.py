@@ -54,12 +54,13 @@ def inverse_deviations(moments: Floats, n: int) -> Floats:
 
 
 def _pooled_inverse_deviation(matrix: Storage) -> float:
-    """One over the root of the mean variance of a matrix's columns; 1 if all are constant."""
+    """One over the root of the mean variance of a matrix's varying columns; 1 if it has none."""
     if not np.isfinite(matrix.moments).all():
         raise NonFiniteControls
-    if is_constant(matrix.moments).all():
+    varies = ~is_constant(matrix.moments)
+    if not varies.any():
         return 1.0
-    return float(matrix.moments[:, SPREAD].mean() / (matrix.shape[0] - 1)) ** -0.5
+    return float(matrix.moments[varies, SPREAD].mean() / (matrix.shape[0] - 1)) ** -0.5
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ class PenaltyBlock:
     learned: bool = False
 
 
-OTHER_CONTROLS = "other controls"
+OTHER_CONTROLS, REMAINDER = "other controls", "remainder"  # rows of ovb(), and no block's name
 NO_BLOCK = PenaltyBlock(OTHER_CONTROLS, 1.0)
 
 

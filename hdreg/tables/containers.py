@@ -22,6 +22,8 @@ def _library(value: Any) -> str:
 
 def is_table(value: Any) -> bool:
     """Whether this has named columns, as a pandas or polars frame or an Arrow table has."""
+    if hasattr(value, "dask") and getattr(value, "ndim", None) == 1:  # its Series have `columns`
+        return False
     return is_lazy(value) or hasattr(value, "columns") or hasattr(value, "column_names")
 
 

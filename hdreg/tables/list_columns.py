@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -10,17 +12,26 @@ import pandas as pd
 from hdreg.errors import DataError, counted, listing
 from hdreg.numerics.arrays import Array
 
+_FIRST_CELLS = 20
 _ARROW_LISTS = ("list<", "large_list<", "fixed_size_list<")
 
 
 def holds_lists(column: pd.Series) -> bool:
-    """Whether a column holds lists or arrays, by its type or its first value. Tuples are labels."""
+    """Whether a column holds lists or arrays, by its type or first values. Tuples are labels."""
     if isinstance(column.dtype, pd.ArrowDtype):
         return str(column.dtype).startswith(_ARROW_LISTS)
     if column.dtype != object:
         return False
-    first = next(iter(column.dropna()), None)
-    return isinstance(first, list | np.ndarray)
+    return any(isinstance(cell, list | np.ndarray) for cell in column.dropna().iloc[:_FIRST_CELLS])
+
+
+def checksum(column: pd.Series) -> int:
+    """A number that changes with the numbers in a column's lists, which no copy of it protects."""
+    total = 0
+    for cell in column:
+        with suppress(TypeError, ValueError):  # no matrix can be made of it
+            total = zlib.crc32(np.ascontiguousarray(cell, dtype=np.float64).data, total)
+    return total
 
 
 def as_matrix(name: str, column: pd.Series, index: pd.Index, width: int | None = None) -> Array:

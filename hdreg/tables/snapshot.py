@@ -11,7 +11,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from hdreg.errors import DataError
 from hdreg.numerics.arrays import Array, Floats, Mask, Positions
+from hdreg.tables.list_columns import checksum, holds_lists
 from hdreg.tables.table import COPY_ON_WRITE, DENSE, Table
 
 _COPY_CELLS = 2**22  # copy-on-write protects a larger remainder without doubling it
@@ -37,7 +39,7 @@ class Snapshot:
     - Other numeric columns stay in place, if they are large and pandas copies before it writes, or
       if Arrow holds them. A NumPy array under the frame can still be changed directly, so they are
       watched.
-    - All other columns are copied.
+    - All other columns are copied. The lists in their cells are not, and are watched.
     """
 
     def __init__(
@@ -76,6 +78,12 @@ class Snapshot:
         self._copied = _columns_at(frame, others[~in_place]).copy()
         self._watch = watch(self._watched.shape[1])
         self._check_watched()
+        objects = (k for k, dtype in enumerate(self._copied.dtypes) if dtype == np.dtype(object))
+        self._checksums = {
+            k: checksum(self._copied.iloc[:, k])
+            for k in objects
+            if holds_lists(self._copied.iloc[:, k])
+        }
         # While this lives, pandas copies before it writes to memory that a block is a view of.
         viewed = any(not block.flags.writeable for _, block in blocks)
         self._reference = frame.copy(deep=False) if viewed else None
@@ -85,6 +93,15 @@ class Snapshot:
         if width := self._watched.shape[1]:
             for span, values in Table(self._watched).chunks(np.arange(width)):
                 self._watch.check(span, np.asarray(values, dtype=np.float64))
+
+    def _check_lists(self, names: Collection[str] | None) -> None:
+        """Raise if the lists in a column have changed, among those with these `names` or all."""
+        for position, before in self._checksums.items():
+            column = self._copied.iloc[:, position]
+            if (names is None or str(column.name) in names) and checksum(column) != before:
+                raise DataError(
+                    f"The lists in {str(column.name)!r} have changed since the fit. Fit again."
+                )
 
     def __getstate__(self) -> dict[str, Any]:
         """The state to pickle, without the reference to the frame, which a copy does not need."""
@@ -98,6 +115,7 @@ class Snapshot:
         the fit.
         """
         self._check_watched()
+        self._check_lists(names)
         for check in self._block_checks:
             check()
         wanted = np.array([names is None or name in names for name in self._names], dtype=bool)

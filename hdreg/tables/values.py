@@ -164,7 +164,15 @@ def require_factor(name: str, values: pd.Series, swept: bool) -> None:
         _refuse_dates_and_identifiers(name, counts)
     alone = int((counts == 1).sum())
     is_text = not isinstance(values.dtype, pd.CategoricalDtype)
-    if is_text and alone >= max(_MANY_ALONE, len(values) / 2):
+    if not (is_text and alone >= max(_MANY_ALONE, len(values) / 2)):
+        return
+    if str(counts.index[0]).startswith("["):
+        warn(
+            f"Column {name!r} looks like lists that were turned into text, and each becomes a "
+            "dummy of its own. A CSV file does that, and so does Dask unless its setting "
+            "'dataframe.convert-string' is False. Parse them, or use Parquet."
+        )
+    else:
         warn(
             f"Column {name!r} looks like free text or an identifier: {alone:,} of its "
             f"{len(values):,} values occur once, and each becomes a dummy of its own. Turn it into "

@@ -21,6 +21,7 @@ from hdreg.numerics.rounding import NEGLIGIBLE, SPANNED, TIED, is_rounding
 
 MOST_FREED = 1 / 3  # as a share of the directions
 _LEADING = (1, 3)
+_LARGEST_WHOLE = 500  # directions; testing more at every step would take most of the time
 
 
 class Offer(NamedTuple):
@@ -50,9 +51,10 @@ class BlockDirections:
         """The directions of the design's columns at these `positions`.
 
         The block offers its leading one and three, unless the next is as strong, which would leave
-        them open. It offers them all if they are at most a third of the design's directions.
+        them open. It offers them all if they are at most a third of the design's directions, and at
+        most 500.
         """
-        room = int(MOST_FREED * (design.n - design.free.rank))
+        room = min(int(MOST_FREED * (design.n - design.free.rank)), _LARGEST_WHOLE)
         values, vectors, rank = _leading(design, positions, room)
         distinct = [
             k for k in _LEADING if k < len(values) and values[k] < values[k - 1] * (1 - TIED)

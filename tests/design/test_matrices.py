@@ -180,6 +180,8 @@ class TestNewRows:
         assert_close(res.predict({**wide, "M[:15]": M}), fitted[1])
         with pytest.raises(DataError, match=r"no matrix 'M'. Name each .* 'M\[:15\]'"):
             res.predict({**wide, "M": M})
+        with pytest.raises(DataError, match="no matrix 'M'"):
+            res.predict(wide[:15].assign(M=list(M[15:])))
 
 
 def test_a_later_change_is_harmless_or_noticed(wide, monkeypatch):
@@ -200,6 +202,8 @@ def test_a_later_change_is_harmless_or_noticed(wide, monkeypatch):
     [
         ("e", [[1.0, 2.0]] * 29 + [[1.0]], r"'e' must be equally long.*1 row \(29\)"),
         ("e", [[1.0]] * 29 + [2.0], "'e' must be equally long"),
+        ("e", [2.0] + [[1.0]] * 29, "'e' must be equally long"),
+        ("unpen(M[:, :3])", 0, r"block\(M, penalty=0\)"),
         ("e", [["a"]] * 30, "'e' must hold real numbers"),
         ("e", [[[1.0]]] * 30, "'e' must hold real numbers"),
         ("e", [[]] * 30, "'e' is empty"),
@@ -222,3 +226,34 @@ def test_tuples_stay_labels_and_a_stack_stays_columns(wide):
     data = wide.assign(pair=list(zip(wide.g, wide.h, strict=True)), e=list(M))
     res = hdols("y ~ pair + np.stack(e)", data)
     assert len(res.params) == 1 + 6 + 40 and res.blocks.empty
+
+
+@pytest.mark.parametrize("as_cells", [list, np.ndarray.tolist])
+def test_a_change_to_lists_that_ovb_would_add_is_noticed(wide, as_cells):
+    data = wide.assign(e=as_cells(M[:, :3].copy()))
+    res = hdols("y ~ unpen(D) + x1:x9", data)
+    assert_close(res.ovb("e").long, hdols("y ~ unpen(D) + x1:x9 + e", data).params["D"], 1e-3)
+    data.e[4][0] = 9.0
+    with pytest.raises(DataError, match="lists in 'e' have changed"):
+        res.ovb("e")
+
+
+def test_unused_words_change_nothing(wide):
+    plain, padded = (
+        hdols("y ~ unpen(D) + x1:x9 + block(A)", {**wide, "A": A}, standardize=True)
+        for A in (M, np.c_[M, np.zeros((30, 500))])
+    )
+    assert_close(padded.params["D"], plain.params["D"])
+    assert_close(padded.effect().conf_int(), plain.effect().conf_int(), 1e-7)
+
+
+def test_a_dot_does_not_pass_over_a_matrix(wide):
+    data = {"y": wide.y, "x1": wide.x1, "A": M}
+    assert len(hdols("y ~ . + block(A)", data).params) == 42
+    with pytest.raises(HdregError, match="does not take the matrix 'A'"):
+        hdols("y ~ .", data)
+
+
+def test_lists_as_text_are_named(wide):
+    with pytest.warns(UserWarning, match="'e' looks like lists that were turned into text"):
+        hdols("y ~ e", wide.assign(e=[str(row) for row in M]))

@@ -89,3 +89,9 @@ def test_a_lazy_frame_serves_as_a_matrix(wide):
     M = wide.loc[:, "x1":"x40"]
     res = hdols("y ~ block(M)", {"y": wide.y, "M": pl.from_pandas(M).lazy()})
     assert_close(res.params, hdols("y ~ x1:x40", wide).params)
+
+
+def test_options_may_be_dask_series(wide):
+    lazy = dd.from_pandas(wide, npartitions=2)
+    res = hdols("y ~ x1:x5", lazy, weights=lazy.w, cluster=lazy.h)
+    assert_close(res.bse, hdols("y ~ x1:x5", wide, weights="w", cluster="h").bse)

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from scipy import stats
 
-from hdreg import HDOLS, hdols
+from hdreg import HDOLS, IdentificationError, hdols
 from hdreg.treatment.adaptive.kept_rows import excess_biases
 from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.confounders import _log_pvalue
@@ -314,3 +314,28 @@ def test_every_other_result_has_a_caution_where_the_gaps_could_matter(rng, confo
         assert ("filled_gaps" in [x.code for x in result.cautions]) == confounds, result
     for result in (res.ovb("x1"), res.ovb(), res.t_test("x2 = 0"), res.sensitivity(benchmark="x1")):
         assert "filled_gaps" in [x.code for x in result.cautions], result
+
+
+def test_the_indicators_join_no_block():
+    frame = with_gaps(confounded_by_a_block(Study()).frame, 120, 0.03)[0]
+    in_a_block, in_none = (
+        hdols(f"y ~ unpen(D) + {few} + block(x13:x120)", frame, missing="fill").effect(
+            method="randomized"
+        )
+        for few in ("block(x1:x12)", "x1:x12")
+    )
+    assert_close(in_none.conf_int(), in_a_block.conf_int(), 1e-7)
+
+
+def test_a_very_large_block_offers_only_its_leading_directions(monkeypatch):
+    monkeypatch.setattr("hdreg.treatment.block_directions._LARGEST_WHOLE", 9)
+    res = hdols(f"y ~ unpen(D) + {IN_BLOCKS}", confounded_by_a_block(Study()).frame)
+    blocks = EffectMethods(res._est, "D")._model.blocks
+    assert [offer.leading for offer in blocks["few"].offers] == [1, 3]
+    assert [offer.leading for offer in blocks["pair"].offers] == [1, None]
+
+
+def test_three_rows_are_too_few_for_a_sensitivity(rng):
+    data = pd.DataFrame(rng.normal(size=(3, 4)), columns=["y", "D", "x1", "x2"])
+    with pytest.raises(IdentificationError, match="No rows are left"):
+        hdols("y ~ unpen(D) + x1 + x2", data).effect(method="randomized").sensitivity("x2")

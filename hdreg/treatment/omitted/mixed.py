@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from hdreg.errors import IdentificationError
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_squares, less_projection, mul, scale_rows, thin_qr
 from hdreg.numerics.rounding import TINY
@@ -39,6 +40,8 @@ class GeneralizedFit:
     @classmethod
     def of(cls, data: Coordinates, z: Floats, flat: Floats, ratio: float) -> GeneralizedFit:
         """The fit of the coordinates `z` (rows,) on the independent columns `flat` (rows, h)."""
+        if data.count <= flat.shape[1]:
+            raise IdentificationError("No rows are left to estimate the noise. Use more rows.")
         whitener = (1 + ratio * data.values) ** -0.5
         basis, triangle = thin_qr(scale_rows(whitener, flat))
         return cls(ratio, whitener, basis, triangle, whitener * z, data.count - flat.shape[1])

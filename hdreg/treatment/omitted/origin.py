@@ -13,7 +13,7 @@ from hdreg.checks.gaps import gapped_columns
 from hdreg.choices import EffectsRow
 from hdreg.design.built_from import controls_built_from
 from hdreg.design.entangled import product_notes
-from hdreg.design.term_groups import REMAINDER, GroupRequest, TermGroups, by_term
+from hdreg.design.term_groups import GroupRequest, TermGroups, by_term
 from hdreg.errors import IdentificationError, OptionError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
@@ -21,7 +21,7 @@ from hdreg.linalg.submodel import is_estimable
 from hdreg.numerics.arrays import Positions
 from hdreg.numerics.groups import is_constant_within
 from hdreg.report.row_count import RowCount
-from hdreg.storage.provenance import NO_BLOCK, OTHER_CONTROLS
+from hdreg.storage.provenance import NO_BLOCK, OTHER_CONTROLS, REMAINDER
 from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.estimate import EffectEstimate

@@ -23,14 +23,14 @@ from hdreg.checks.gaps import understated_cautions
 from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.two_way import floored
-from hdreg.design.term_groups import REMAINDER, TermGroups
+from hdreg.design.term_groups import TermGroups
 from hdreg.errors import listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_squares
 from hdreg.numerics.rounding import is_rounding
 from hdreg.report.column import covariance_rows, robust_name
-from hdreg.storage.provenance import OTHER_CONTROLS
+from hdreg.storage.provenance import OTHER_CONTROLS, REMAINDER
 from hdreg.treatment.omitted.contributions import MixedContributions
 from hdreg.treatment.omitted.origin import EffectModel, Origin
 
