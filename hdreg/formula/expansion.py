@@ -8,7 +8,6 @@ See docs/formulas.md, "Range or interaction?".
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,6 +19,7 @@ from hdreg.errors import FormulaError, counted, listing, warn
 from hdreg.formula.binding import compile_code
 from hdreg.formula.blocks import BlockReader, TermBlock
 from hdreg.formula.lag_ranges import LagRanges
+from hdreg.formula.operations import Operations
 from hdreg.formula.ranges import cols, numbered_range
 from hdreg.formula.syntax import (
     BlockCall,
@@ -38,10 +38,7 @@ from hdreg.formula.syntax import (
     summands,
 )
 from hdreg.formula.terms import INTERCEPT, ONE, Atoms, Term, Terms
-from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Mask, Positions
-
-_BYTES_PER_TERM = 400  # its tuples, its place in a dict, and its name
 
 # What a sum says of the intercept, weakest first: 1, pen(1), unpen(1), and 0 or -1.
 PLAIN, PENALIZED, UNPENALIZED, REMOVED = range(4)
@@ -110,15 +107,14 @@ class Expansion:
         self._known = known
         self._outcomes = outcomes
         self._reuses_code = bool(atoms.others)  # as when terms are named after the fit
-        self._term_bytes = _BYTES_PER_TERM + bytes_per_column
+        self._operations = Operations(atoms, self._terms, bytes_per_column)
         self._summand_names = {node.text for node in summands(side.root) if isinstance(node, Name)}
-        self._times_one = Terms()  # the terms that were crossed with 1, as in 1*a
         self._lag_ranges = LagRanges(
             atoms,
             context,
             self.atom,
             lambda position: numeric is not None and bool(numeric[position]),
-            self._require_room,
+            self._operations.require_room,
         )
         self._lags: dict[str, list[int]] = {}  # the atoms of each range of lags, by its text
         self._selected: dict[Span | Cols, Positions] = {}  # the columns of each range and cols()
@@ -266,7 +262,7 @@ class Expansion:
             present = total.penalized | total.unpenalized
             if self._interaction(item) in present:
                 raise _ambiguous(item, "could remove a range or an interaction")
-        not_times_one = part.penalized - self._times_one
+        not_times_one = part.penalized - self._operations.times_one
         also_times_one = part.penalized - not_times_one
         if also_times_one:
             name = self._atoms.label(next(iter(also_times_one)))
@@ -348,7 +344,7 @@ class Expansion:
         if isinstance(node, Span | Cols):
             return Terms(self._selected_columns(node))
         if isinstance(node, Operation):
-            return self._operate(node)
+            return self._operations.of(node)
         selection = self._unmarked(node)
         if selection.intercept == PLAIN:
             return ONE | selection.penalized
@@ -403,86 +399,6 @@ class Expansion:
         aside = f"; without {listing(left_out)}, which a function uses" if left_out else ""
         self.readings["."] = counted(len(self.swept), "column") + aside
         return self.swept
-
-    def _operate(self, node: Operation) -> Terms:
-        """The terms of a binary operation, by the rules that R and formulaic share.
-
-        a:b crosses each term of a with each of b, and a*b is a + b + a:b. (a + b)/c is a + b +
-        a:b:c, and b %in% a is a/b. (a + b + c)**2 has the terms and their pairs. a**2, a:a and a*a
-        are just a, and get a warning.
-        """
-        left = self._terms(node.left)
-        if node.symbol in ("**", "^"):
-            powered = self._power(left, node.right)
-            if isinstance(node.right, Number) and node.right.value > 1:
-                power = node.right.value
-                self._warn_of_idle_power(left, f"{node.symbol}{power:g}", power)
-            return powered
-        right = self._terms(node.right)
-        crosses = node.symbol in (":", "*")
-        if crosses and isinstance(node.left, Name | Code) and node.left == node.right:
-            self._warn_of_idle_power(left, node.symbol + node.left.text, 2)
-        if node.symbol == "in":
-            left, right = right, left
-        if node.symbol in ("/", "in"):
-            product_of_left = Terms.of([tuple(itertools.chain(*left))])
-            return left | self._cross(product_of_left, right)
-        crossed = self._cross(left, right)
-        if node.symbol == ":":
-            return crossed
-        return Terms.union([left, right, crossed])
-
-    def _warn_of_idle_power(self, base: Terms, written: str, power: float) -> None:
-        """Warn that a**2 or a:a is just a, if `base` is a single term other than the intercept.
-
-        `written` is the text after the base, such as "**2", and `power` is the one that was likely
-        meant.
-        """
-        if len(base) == 1 and INTERCEPT not in base:
-            name = self._atoms.label(next(iter(base)))
-            base_text = name if ":" not in name else "(...)"
-            warn(
-                f"In a formula, {name}{written} is just {name}: a term crossed with itself adds "
-                f"nothing. For its power, write I({base_text}**{power:g})."
-            )
-
-    def _require_room(self, count: int) -> None:
-        """Raise SizeError unless `count` terms fit in memory, before they are made."""
-        require_memory(
-            float(min(count, 10**30)) * self._term_bytes,
-            f"The formula expands to {count:,} terms, which",
-            "Use fewer columns or a lower power, or build the columns yourself as a sparse matrix "
-            "or a Dask array M, and write block(M).",
-        )
-
-    def _cross(self, left: Terms, right: Terms) -> Terms:
-        """The interaction of each term in `left` with each in `right`.
-
-        Terms that meet the intercept are noted, as removing one of them later is ambiguous.
-        """
-        self._require_room(len(left) * len(right))
-        for one, other in ((left, right), (right, left)):
-            if INTERCEPT in one:
-                self._times_one |= other
-        return Terms.of(a + b for a, b in itertools.product(left, right))
-
-    def _power(self, base: Terms, exponent: Node) -> Terms:
-        """The terms of base**k: the interactions of 1, 2, ..., k distinct terms of `base`.
-
-        The `exponent` k must be a positive whole number. If `base` has the intercept and k > 1, its
-        other terms are recorded as crossed with 1, so that subtracting one of them later raises
-        FormulaError.
-        """
-        if not (isinstance(exponent, Number) and exponent.value >= 1 and exponent.value % 1 == 0):
-            raise FormulaError("The power after ** must be a positive whole number.")
-        terms = list(base)
-        order = min(int(exponent.value), len(base))
-        counted_sizes = range(1, min(order, 60) + 1)  # 2**60 terms are already far too many
-        self._require_room(sum(math.comb(len(terms), size) for size in counted_sizes))
-        if INTERCEPT in base and exponent.value > 1:
-            self._times_one |= base - ONE
-        subsets = (itertools.combinations(terms, size) for size in range(1, order + 1))
-        return Terms.of(sum(subset, ()) for subset in itertools.chain(*subsets))
 
     def _warn_of_lost_ranges(self, selection: Selection) -> None:
         """Warn where a span that was probably meant as a range is read as an interaction.
