@@ -163,6 +163,10 @@ def in_waves(sample: Draw, share: float, rng: Generator) -> np.ndarray:
     return (rng.random((n, 4)) < share)[:, np.arange(q) * 4 // q]
 
 
+def whole_rows(sample: Draw, share: float, rng: Generator) -> np.ndarray:
+    return np.tile(rng.random((len(sample.W), 1)) < share, sample.W.shape[1])
+
+
 def by_cluster(sample: Draw, share: float, rng: Generator) -> np.ndarray:
     """A cluster lacks a control in all its rows or in none."""
     return (rng.random((sample.clusters.max() + 1, sample.W.shape[1])) < share)[sample.clusters]
@@ -172,6 +176,7 @@ SPARSE = partial(sparse, n=80, q=200)  # it adds twenty rows
 DENSE = partial(equal_coefficients, count=200, q=200)
 TWO = partial(tall, correlation=0.5, coefficients="two")
 RANDOM = partial(tall, correlation=0.0, coefficients="random")
+EQUAL = partial(tall, correlation=0.5, coefficients="equal")
 GAPPED: dict[str, tuple[Callable[[Generator], Draw], Callable[..., np.ndarray]]] = {
     "100 x 200, sparse": (SPARSE, at_random),
     "100 x 200, dense": (DENSE, at_random),
@@ -179,10 +184,7 @@ GAPPED: dict[str, tuple[Callable[[Generator], Draw], Callable[..., np.ndarray]]]
     "400 x 40, two confound": (TWO, at_random),
     "400 x 40, independent": (RANDOM, at_random),
     "400 x 40, correlated": (partial(tall, correlation=0.5, coefficients="random"), at_random),
-    "400 x 40, equal coefficients": (
-        partial(tall, correlation=0.5, coefficients="equal"),
-        at_random,
-    ),
+    "400 x 40, equal coefficients": (EQUAL, at_random),
     "sparse, gaps by treatment": (SPARSE, by_treatment),
     "independent, gaps by treatment": (RANDOM, by_treatment),
     "dense, gaps in waves": (DENSE, in_waves),
@@ -195,6 +197,8 @@ GAPPED: dict[str, tuple[Callable[[Generator], Draw], Callable[..., np.ndarray]]]
     "401(k) experiment": (partial(experiment, "401(k)", 80), at_random),
     "1,000 x 10, gaps in one confounder": (five_of_ten, partial(in_the_first, 1)),
     "1,000 x 10, gaps in all five": (five_of_ten, partial(in_the_first, 5)),
+    "dense, gaps in whole rows": (DENSE, whole_rows),
+    "equal coefficients, gaps in waves": (EQUAL, in_waves),
 }
 SHARES = (0.03, 0.1, 0.25)
 

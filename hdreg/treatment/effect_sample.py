@@ -109,7 +109,7 @@ class EffectSample:
         return other
 
     def on_rows(self: _Same, rows: Positions | None) -> _Same:
-        """A copy on the sample's ascending `rows`, which have the strong controls; None for all."""
+        """A copy on the sample's ascending `rows`, whose gaps are harmless; None for all."""
         if rows is None:
             return self
         others = self.sample.without_free([self.position])
@@ -122,7 +122,7 @@ class EffectSample:
         other.sample, other.position = replace(others, T=T, labels=labels), others.m
         other.dependence = self.dependence.only(rows)
         other._row_count = self._row_count.less(
-            len(self._outcome) - len(rows), "that lack a strong control"
+            len(self._outcome) - len(rows), "whose gaps could confound"
         )
         return other
 

@@ -33,4 +33,4 @@ class EffectEstimate:
     noise_ratio: float = np.nan  # the deviation of the outcome's noise over that of the treatment's
     row_weights: Floats | None = None  # (n,), up to a factor; of the adaptive and the randomized
     offers: Sequence[Offer] = ()  # what it freed of blocks
-    rows: Positions | None = None  # those that it kept, if others lack a strong control
+    rows: Positions | None = None  # those that it kept, if the gaps of others could confound

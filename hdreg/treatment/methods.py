@@ -5,7 +5,7 @@ See docs/methods.md, "What the effects share".
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import get_args
@@ -34,11 +34,11 @@ from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths
-from hdreg.numerics.rounding import is_rounding
 from hdreg.report.column import covariance_rows
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
-from hdreg.treatment.adaptive.kept_rows import KeptRows, excess_biases
+from hdreg.treatment.adaptive.gap_biases import gap_biases
+from hdreg.treatment.adaptive.kept_rows import KeptRows
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
 from hdreg.treatment.cautions import (
     error_cautions,
@@ -47,7 +47,6 @@ from hdreg.treatment.cautions import (
     varying_cautions,
 )
 from hdreg.treatment.chance import Predictors, gain_with_chance
-from hdreg.treatment.confounders import Choice
 from hdreg.treatment.control_model import ControlModel, Determined, adjusted_cov_type
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.effect_sample import EffectSample
@@ -64,6 +63,8 @@ _ALLOWED_FOR = (
     "The interval allows for what the gaps hide, unless they depend on the outcome or on the "
     "missing values themselves."
 )
+# Rows go until the bias is down to each of these shares, and it is then estimated anew.
+_STAGES_OF_BIAS = (0.5, 0.5, 0.0, None)
 _USE_THE_CONSTANT = f"Only effect() without an estimand allows for that. {FIT_THE_COMPLETE_ROWS}"
 NOTHING_ADJUSTED = "The controls do not lower the estimated variance, so nothing is adjusted."
 
@@ -223,7 +224,7 @@ class EffectMethods(EffectSample):
         """The adaptive effect, with its own cautions.
 
         It frees the strong confounders, and averages over the other controls' coefficients as
-        random draws. If gaps were filled, it leaves out the rows that lack a strong confounder.
+        random draws. If gaps were filled, it leaves out the rows where those could confound.
         See docs/methods.md, "The adaptive effect".
         """
         if self.sample.W.filled is not None:
@@ -234,20 +235,23 @@ class EffectMethods(EffectSample):
     def _allowing_for_gaps(self) -> EffectEstimate:
         """The adaptive effect without the rows whose gaps confound more than it can allow for.
 
-        Those lack a strong control, or one whose gaps hide more than the mixed model expects.
+        See docs/methods.md, "Gaps in the controls".
         """
-        filled = self._model
-        treatment, outcome = self._variables(filled)
-        model = AdaptiveModel(filled, treatment, outcome)
-        kept = KeptRows(filled, treatment, len(self._outcome))
-        freed = kept.having(model.choices)
+        kept = KeptRows(self._model, self._variables(self._model)[0], len(self._outcome))
         methods = self.on_rows(kept.rows)
-        model = methods._adaptive_model(freed)
-        effect = model.effect()
-        if kept.limit_bias(excess_biases(model, effect)):
+        search = AdaptiveModel(methods._model, *methods._variables(methods._model))
+        freed = kept.having(search.choices)
+        for down_to in _STAGES_OF_BIAS:
             methods = self.on_rows(kept.rows)
-            model = methods._adaptive_model(freed)
+            remaining = methods._model
+            treatment, outcome = methods._variables(remaining)
+            is_complete = remaining.sample.W.filled is None  # then it is the effect without gaps
+            model = AdaptiveModel(remaining, treatment, outcome, None if is_complete else freed)
             effect = model.effect()
+            if down_to is None:
+                break
+            if not kept.limit_bias(gap_biases(remaining, treatment, model, effect), down_to):
+                break
         estimate = methods._adaptive_estimate(model, effect)
         cautions = tuple(kept.cautions())
         return replace(
@@ -256,19 +260,6 @@ class EffectMethods(EffectSample):
             notes=estimate.notes if cautions else (*estimate.notes, _ALLOWED_FOR),
             rows=kept.rows,
         )
-
-    def _adaptive_model(self, choices: Sequence[Choice]) -> AdaptiveModel:
-        """The adaptive model that frees these `choices`, and searches for no others."""
-        treatment, outcome = self._variables(self._model)
-        free = self._model.design.free
-        if is_rounding(
-            column_lengths(free.split(treatment)[0]), column_lengths(free.weigh(treatment))
-        ):
-            raise IdentificationError(
-                f"On the rows that have the strong controls, the unpenalized terms determine "
-                f"{self.name!r}. Leave out the controls with the most gaps."
-            )
-        return AdaptiveModel(self._model, treatment, outcome, choices)
 
     def _adaptive_estimate(self, model: AdaptiveModel, effect: AdaptiveEffect) -> EffectEstimate:
         """The `effect` of an adaptive `model` of this sample, with its cautions."""

@@ -133,7 +133,7 @@ class Effects(Estimated):
         for note in self._notes_on_rows:
             yield f'In every row but "fit": {note}'
         if lacking := self._row_count.used - self._rows["adaptive"]._row_count.used:
-            yield f'"adaptive" also leaves out the rows that lack a strong control: {lacking:,}.'
+            yield f'"adaptive" also leaves out the rows whose gaps could confound: {lacking:,}.'
         if self._estimand != CONSTANT:
             yield f'{MEANINGS[self._estimand]} "fit" is not that average.'
         else:

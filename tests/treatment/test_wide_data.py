@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from scipy import stats
 
 from hdreg import HDOLS, IdentificationError, hdols
-from hdreg.treatment.adaptive.kept_rows import excess_biases
+from hdreg.design.refilling import shares_kept
+from hdreg.treatment.adaptive.gap_biases import gap_biases
 from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.confounders import _log_pvalue
 from hdreg.treatment.methods import EffectMethods
@@ -178,7 +179,7 @@ def test_the_adaptive_effect_allows_for_gaps(study):
     )
     model = oracles.AdaptiveModel(data, "D", data["y"], [data.W[:, [j]] for j in strong], hidden)
     assert_interval(effect, model.effect(data["y"]))
-    assert effect.nobs == kept.sum() < len(kept) and "that lack a strong control" in str(effect)
+    assert effect.nobs == kept.sum() < len(kept) and "whose gaps could confound" in str(effect)
 
     # What follows the effect is on its rows, where the strong controls have no gap.
     split = effect.ovb({"strong": "x1"})
@@ -201,13 +202,13 @@ def test_rows_are_dropped_for_the_strongest_controls_while_enough_remain(rng):
     data = data.assign(x1=data.x1.mask(data.index < 90), x2=data.x2.mask(data.index >= 200))
     effect = hdols("y ~ unpen(D) + x1:x30", data, missing="fill").effect()
     assert effect.nobs == 210 and "x1" in effect.selected and "x2" not in effect.selected
-    assert "rows lack 'x2' to" in gap_caution(effect) and "allows for" not in str(effect)
+    assert "rows that lack 'x2' are" in gap_caution(effect) and "allows for" not in str(effect)
 
     # Rows enough would remain here, but none of them is treated.
     treated = data.assign(D=1.0 * (data.index < 60), y=data.y + 9 * data.x3)
     treated = treated.assign(x3=data.x3.mask(treated.D == 1))
     effect = hdols("y ~ unpen(D) + x3:x30", treated, missing="fill").effect()
-    assert effect.nobs == 300 and "rows lack 'x3' to" in gap_caution(effect)
+    assert effect.nobs == 300 and "rows that lack 'x3' are" in gap_caution(effect)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -229,22 +230,80 @@ def test_rows_are_dropped_for_a_confounder_that_does_not_stand_out(rng, sign):
     assert effect_without(x1=range(2)).nobs == 4000
 
     effect = effect_without(x1=range(1500), x2=range(2500, 4000))
-    assert effect.nobs == 2500 and "rows lack 'x2' to" in gap_caution(effect)
+    assert effect.nobs == 2500 and "rows that lack 'x2' are" in gap_caution(effect)
 
 
-def test_the_bias_of_a_gap_is_its_hidden_squares_times_both_coefficients(rng):
-    n, in_D, in_y = 20_000, np.array([1, 0.5, 0, 1, 0]), np.array([1, -1, 1, 0, 0])
-    X = rng.normal(size=(n, 5))
-    D = X @ in_D + rng.normal(size=n)
-    gaps = np.array([0.01, 0.03, 0, 0, 0.02])
-    W = np.where(np.arange(n)[:, None] % 100 < 100 * gaps, np.nan, X)
-    res = HDOLS(X @ in_y + rng.normal(size=n), W, np.c_[D, np.ones(n)]).fit(missing="fill")
-    methods = EffectMethods(res._est, res.params.index[0])
-    model = AdaptiveModel(methods._model, *methods._variables(methods._model), choices=[])
+def test_the_bias_of_gaps_is_the_cross_product_that_they_hide(rng):
+    """x1 and x2 are correlated and missing together. x3 is missing where D varies most."""
+    n, in_D, in_y = 40_000, np.array([1, 0.5, 0.5, 1, 0]), np.array([1, 0.5, -1, 0, 1])
+    X, noise = rng.normal(size=(n, 5)), rng.normal(size=n)
+    X[:, 1] = 0.6 * X[:, 0] + 0.8 * X[:, 1]
+    D, gaps = X @ in_D + noise, np.zeros((n, 5), dtype=bool)
+    gaps[::100, :2], gaps[1::50, 4] = True, True
+    W, y = np.where(gaps, np.nan, X), X @ in_y + 2 * rng.normal(size=n)
+    res = HDOLS(y, W, np.c_[D, np.ones(n)]).fit(missing="fill", weights=rng.uniform(1, 2, n))
+    controls = EffectMethods(res._est, res.params.index[0])._model
+    model = AdaptiveModel(controls, D, y, choices=[])
     effect = model.effect()
-    products = in_D * in_y
-    biases = excess_biases(model, effect) * effect.distribution.error
-    assert biases == pytest.approx(gaps * (products - products.mean()), rel=0.2)
+    found, posterior = gap_biases(controls, D, model, effect), effect.distribution
+    shares = gaps.mean(axis=0)
+    wanted = shares * (in_y * (np.cov(X.T) @ in_D) - np.mean(in_D * in_y))
+    error = posterior.error / posterior.widening
+    assert found.excess * error == pytest.approx(wanted, rel=0.2)
+    assert found.doubt * error == pytest.approx(shares * np.abs(in_y) / n**0.5, rel=0.2)
+
+
+def two_groups(rng, units=50, periods=10):
+    """A third of the units are treated from half time, which moves z. The effect is 0."""
+    unit, year = np.divmod(np.arange(units * periods), periods)
+    D = 1.0 * ((unit < units / 3) & (year >= periods / 2))
+    z, x, noise = rng.normal(size=(3, len(D)))
+    return pd.DataFrame({"unit": unit, "year": year, "D": D, "z": z + D, "x": x}).assign(
+        y=z + D + noise / 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("missing", "rows"),
+    [("year < 5", 500), ("D == 1", 500), ("x < 1", 500), ("year > 5", 300), ("D * x > 0", None)],
+)
+def test_gaps_where_the_treatment_varies_cost_their_rows_or_a_caution(rng, missing, rows):
+    data = two_groups(rng)
+    data["z"] = data.z.mask(data.eval(missing))
+    formula, options = "y ~ unpen(D) + z + x | unit + year", {"cluster": "unit"}
+    res = hdols(formula, data, missing="fill", **options)
+    effect = res.effect()
+    assert gap_caution(res) and effect.nobs == (rows or data.z.count())
+    if rows == 500:
+        assert "rows that lack 'z'" in gap_caution(effect)
+    else:
+        complete = hdols(formula, data.dropna(), **options).effect()
+        assert effect.estimate == pytest.approx(complete.estimate, abs=0.1 * complete.std_error)
+        assert not gap_caution(effect)
+
+
+def test_the_share_of_variation_that_is_kept_is_that_of_a_refit(rng):
+    data = two_groups(rng).assign(w=rng.uniform(0.5, 2, 500))
+    gaps = np.c_[data.year > 5, data.x > 0, data.D == 1, np.zeros(500, dtype=bool)]
+
+    def squares(rows):
+        kept = data[rows]
+        T = np.c_[pd.get_dummies(kept.unit), pd.get_dummies(kept.year), kept.x] * 1.0
+        root = np.sqrt(kept[["w"]].to_numpy())
+        return np.sum(oracles.residual(root * kept[["D"]].to_numpy(), root * T) ** 2)
+
+    free = hdols("y ~ unpen(x) + z | unit + year", data, weights="w")._est.design.free
+    wanted = [squares(~rows) / squares(~gaps[:, 3]) for rows in gaps.T]
+    assert_close(shares_kept(data.D.to_numpy(), sp.csc_matrix(gaps), free), wanted)
+
+
+def test_rows_that_lack_a_common_factor_go_and_stray_gaps_stay(rng):
+    W = rng.normal(size=(400, 40)) + rng.normal(size=(400, 1))
+    D, y = W.mean(axis=1) + rng.normal(size=(2, 400))
+    W[:40], W[rng.random(W.shape) < 0.03] = np.nan, np.nan
+    data = pd.DataFrame(W, columns=names("x", 40)).assign(D=D, y=y)
+    effect = hdols("y ~ unpen(D) + x1:x40", data, missing="fill").effect()
+    assert 300 < effect.nobs <= 360 and not effect.cautions
 
 
 @pytest.mark.parametrize("storage", ["frame", "sparse", "dask"])
@@ -272,11 +331,16 @@ def test_a_panels_gaps_take_their_units_level(rng, storage):
 
 def test_a_block_is_freed_on_its_complete_rows_or_does_not_compete():
     frame = confounded_by_a_block(Study()).frame
-    for share, is_freed in ((0.02, True), (0.2, False)):
-        gapped, gaps = with_gaps(frame, 12, share)
+    in_a_wave = np.tile((np.arange(len(frame)) % 3 == 0)[:, None], 12)
+    for gaps, is_freed in (
+        (with_gaps(frame, 12, 0.01)[1], True),
+        (with_gaps(frame, 12, 0.05)[1], False),
+        (in_a_wave, True),
+    ):
+        gapped = frame.assign(**frame[names("x", 12)].mask(gaps))
         effect = hdols(f"y ~ unpen(D) + {IN_BLOCKS}", gapped, missing="fill").effect()
         assert ("of few" in str(effect)) == is_freed
-        assert not is_freed or effect.nobs == np.sum(~gaps.any(axis=1))
+        assert not is_freed or effect.nobs <= np.sum(~gaps[:, 2:].any(axis=1))
 
 
 @pytest.mark.parametrize(("q", "estimand"), [(60, None), (60, "ate"), (3, "att")])
@@ -314,6 +378,10 @@ def test_every_other_result_has_a_caution_where_the_gaps_could_matter(rng, confo
         assert ("filled_gaps" in [x.code for x in result.cautions]) == confounds, result
     for result in (res.ovb("x1"), res.ovb(), res.t_test("x2 = 0"), res.sensitivity(benchmark="x1")):
         assert "filled_gaps" in [x.code for x in result.cautions], result
+    nearly_whole = data.assign(x1=0.1 * data.index, x3=data.x3.mask(data.index == 0))
+    assert "too small" not in gap_caution(
+        hdols("y ~ unpen(D) + x1:x5", nearly_whole, missing="fill").ovb()
+    )
 
 
 def test_the_indicators_join_no_block():
@@ -339,3 +407,37 @@ def test_three_rows_are_too_few_for_a_sensitivity(rng):
     data = pd.DataFrame(rng.normal(size=(3, 4)), columns=["y", "D", "x1", "x2"])
     with pytest.raises(IdentificationError, match="No rows are left"):
         hdols("y ~ unpen(D) + x1 + x2", data).effect(method="randomized").sensitivity("x2")
+
+
+def test_a_lone_confounder_costs_its_rows_and_not_a_wide_allowance(rng):
+    x, v, e = rng.normal(size=(3, 400))
+    data = pd.DataFrame({"x": np.where(np.arange(400) < 60, np.nan, x), "D": x + v, "y": x + e})
+    effect = hdols("y ~ unpen(D) + x", data, missing="fill").effect()
+    assert_close(effect.conf_int(), hdols("y ~ unpen(D) + x", data[60:]).effect().conf_int(), 1e-7)
+
+
+@pytest.mark.parametrize(("empty", "rows"), [(20, 100), (70, 50), (80, 120)])
+def test_rows_without_any_control_go_or_raise_a_caution(rng, empty, rows):
+    data = pd.DataFrame(rng.normal(size=(120, 202)), columns=["y", "D", *names("x", 200)])
+    data.iloc[:empty, 2:] = np.nan
+    effect = hdols("y ~ unpen(D) + x1:x200", data, missing="fill").effect()
+    assert effect.nobs == rows and bool(gap_caution(effect)) == (rows == 120)
+    if rows < 120:
+        complete = hdols("y ~ unpen(D) + x1:x200", data[empty:]).effect()
+        assert_close(effect.conf_int(), complete.conf_int(), 1e-7)
+
+
+def test_gaps_in_a_control_that_the_effects_absorb_change_nothing(rng):
+    data = two_groups(rng)
+    data["size"] = (data.unit**2).mask(rng.random(500) < 0.6)
+    without, res = (
+        hdols(f"y ~ unpen(D) + {terms} | unit + year", data, missing="fill", cluster="unit")
+        for terms in ("z + x", "z + x + size")
+    )
+    assert_close(res.effect().conf_int(), without.effect().conf_int(), 1e-7)
+    assert not gap_caution(res)
+
+    # With one row for each unit, any control looks constant within units.
+    data = two_groups(rng, units=200, periods=2).assign(z=lambda x: x.z.mask(x.year == 0))
+    res = hdols("y ~ unpen(D) + z + x | unit + year", data, missing="fill")
+    assert gap_caution(res) and gap_caution(res.effect())

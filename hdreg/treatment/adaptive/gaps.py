@@ -13,10 +13,11 @@ from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.treatment.control_model import ControlModel
 
 FEWEST_ROWS = 0.4  # the share that must remain
+_FEWEST_FOR_STRAY_GAPS = 0.8
 
 
 def hidden_squares(model: ControlModel) -> Floats:
-    """The sum of squares (q,) that each control's gaps hide, as a share of all that are seen.
+    """The sum of squares (q,) that each control's gaps hide.
 
     It is the column's partialled squares times the weight of its gaps over that of the rest.
     """
@@ -27,8 +28,7 @@ def hidden_squares(model: ControlModel) -> Floats:
     in_gaps = filled.T @ weights
     observed = weights.sum() - in_gaps
     odds = np.divide(in_gaps, observed, out=np.zeros(len(in_gaps)), where=observed > 0)
-    squares = model.controls.squares
-    return squares * odds / squares.sum()
+    return model.controls.squares * odds
 
 
 def lacking(model: ControlModel, columns: Positions) -> Mask:
@@ -40,6 +40,14 @@ def lacking(model: ControlModel, columns: Positions) -> Mask:
 
 
 def complete_enough(model: ControlModel) -> list[str]:
-    """The names of the blocks that two fifths of the rows have in full, which may be freed."""
-    blocks = model.sample.W.blocks.items()
-    return [x.name for x, own in blocks if np.mean(~lacking(model, own)) >= FEWEST_ROWS]
+    """The names of the blocks that may be freed, which takes the rows that lack any of their cells.
+
+    Four fifths of the rows must remain; or two fifths, if the others lack most of the block.
+    """
+    filled, names = model.sample.W.filled, []
+    for block, columns in model.sample.W.blocks.items():
+        lost = np.mean(lacking(model, columns))
+        hidden = filled[:, columns].mean() if lost else 0.0
+        if 1 - lost >= (FEWEST_ROWS if hidden >= lost / 2 else _FEWEST_FOR_STRAY_GAPS):
+            names.append(block.name)
+    return names

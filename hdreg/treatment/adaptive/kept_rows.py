@@ -7,50 +7,24 @@ rows that lack one which confounds more. See docs/methods.md, "Gaps in the contr
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from hdreg.caution import Caution
+from hdreg.design.refilling import shares_kept
 from hdreg.errors import listing
 from hdreg.numerics.arrays import Floats, Mask, Positions
-from hdreg.numerics.blas import mul
-from hdreg.treatment.adaptive.gaps import FEWEST_ROWS, lacking
-from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
+from hdreg.treatment.adaptive.gap_biases import GapBiases
+from hdreg.treatment.adaptive.gaps import FEWEST_ROWS, hidden_squares, lacking
 from hdreg.treatment.block_directions import Offer
 from hdreg.treatment.confounders import Choice
 from hdreg.treatment.control_model import ControlModel
-from hdreg.treatment.reml import likeliest_ratio
 
 _LEAST_VARIATION = 0.2  # the share of the treatment's squares that must remain
 _MOST_BIAS = 0.25  # in standard errors, at which a 95% interval still covers 0.94
-
-
-def excess_biases(model: AdaptiveModel, effect: AdaptiveEffect) -> Floats:
-    """The bias (q,) from each control's gaps beyond that allowed for, in the effect's deviations.
-
-    A control's bias is its hidden squares times its coefficients in both equations, which ridge
-    regressions predict. The allowance has their mean product in place of the control's own.
-    """
-    posterior, data, hidden = effect.posterior, model.data, model.hidden_squares
-    is_penalized = model.controls.squares > 0
-    is_penalized[model.selected] = False
-    if posterior is None or not hidden[is_penalized].any() or not len(data.positive):
-        return np.zeros(len(hidden))
-    estimate = posterior.mass @ posterior.mean
-    deviation = np.sqrt(posterior.mass @ (posterior.variance + (posterior.mean - estimate) ** 2))
-    d, z = data.rows.T
-
-    def coefficients(variable: Floats) -> Floats:
-        """The controls' predicted coefficients (q,) for a variable with these coordinates."""
-        ratio = likeliest_ratio(replace(data, rows=variable[:, None]))
-        shrunk = (variable / (1 / ratio + data.values))[data.values > 0]
-        return model.controls.products(mul(model.duals, shrunk))
-
-    products = coefficients(d) * coefficients(z - estimate * d)
-    excess = is_penalized * (products - products[is_penalized].mean())
-    treatment_squares = data.count * posterior.direction_weights @ d**2
-    return excess * hidden / treatment_squares / deviation
+_MANY_GAPS, _UNEVEN = 10, 0.2  # in one row beyond the usual: a count, and a share of the controls
+_MOST_DOUBT = 0.5  # the deviation of an unknown bias, in the same units
 
 
 class KeptRows:
@@ -61,14 +35,29 @@ class KeptRows:
     """
 
     def __init__(self, model: ControlModel, treatment: Floats, count: int) -> None:
-        free = model.design.free
         self._model = model
         self._count = count
-        self._treatment = free.split(treatment)[0] / free.root
-        self._weights = free.root**2
+        self._treatment = treatment
         self._kept = np.ones(model.design.n, dtype=bool)
-        self._least_squares = _LEAST_VARIATION * self._squares(self._kept)
         self._too_costly: list[Choice] = []
+        self._leave_out_the_emptiest()
+
+    def _leave_out_the_emptiest(self) -> None:
+        """Leave out the rows that lack far more controls than the fullest two fifths do.
+
+        The allowance spreads the gaps evenly over the rows. It also fails if most cells are gaps.
+        """
+        gaps, controls = self._model.sample.W.filled, self._model.controls
+        if gaps is None or not controls.count:
+            return
+        counts = gaps @ (controls.squares / controls.squares.sum()) * controls.count
+        usual = np.quantile(counts, FEWEST_ROWS, method="inverted_cdf")
+        fuller = counts <= usual + max(_MANY_GAPS, _UNEVEN * controls.count)
+        if self._are_enough(fuller):
+            self._kept = fuller
+        is_mostly_gaps = counts[self._kept].mean() > max(_MANY_GAPS, controls.count / 2)
+        if is_mostly_gaps or not fuller[self._kept].all():
+            self._too_costly.append(int(np.argmax(hidden_squares(self._model))))
 
     @property
     def rows(self) -> Positions | None:
@@ -81,11 +70,12 @@ class KeptRows:
         """The `choices`, the strongest first, for which the rows that lack them could go."""
         return [choice for choice in choices if self._require(choice)]
 
-    def limit_bias(self, biases: Floats) -> bool:
-        """Leave out rows until the gaps' total bias is small, and return whether any went.
+    def limit_bias(self, found: GapBiases, down_to: float) -> bool:
+        """Leave out rows until the gaps' bias is known to be small, and return whether any went.
 
-        `biases` (q,) are those of the controls on the rows that remain now. The control that adds
-        most to the total goes first, and the first that would cost too much ends it.
+        It was `found` on the rows that remain now. First go the rows that lack a control whose bias
+        is in doubt. Then goes the control that adds most to the total, until one costs too much, or
+        the total is `down_to` this share of what it was.
         """
         before = self._kept
         gaps = self._model.sample.W.filled
@@ -96,13 +86,20 @@ class KeptRows:
             """The share (q,) of the remaining rows that lack each control."""
             return gaps.T @ (self._kept / self._kept.sum())
 
+        # The allowance is rough and wide, so it serves only where the complete rows are too few.
+        complete = self._kept & ~lacking(self._model, np.flatnonzero(found.whole))
+        at_stake = found.whole if self._are_enough(complete) else found.excess
         at_first = shares()
-        per_share = np.divide(biases, at_first, out=np.zeros(len(biases)), where=at_first > 0)
-        while abs(biases.sum()) > _MOST_BIAS:
+        per_share = np.divide(at_stake, at_first, out=np.zeros(len(at_first)), where=at_first > 0)
+        in_doubt = np.flatnonzero(found.doubt > _MOST_DOUBT)
+        self.having(in_doubt[np.argsort(-found.doubt[in_doubt])].tolist())
+        biases = per_share * shares()
+        goal = max(down_to * abs(at_stake.sum()), _MOST_BIAS)
+        while abs(biases.sum()) > goal:
             if not self._require(int(np.argmax(np.sign(biases.sum()) * biases))):
                 break
             biases = per_share * shares()
-        return self._kept is not before
+        return not np.array_equal(self._kept, before)
 
     def cautions(self) -> Iterator[Caution]:
         """The caution, if some controls that confound are missing too often to lose their rows."""
@@ -111,23 +108,26 @@ class KeptRows:
         if names:
             yield Caution(
                 "filled_gaps",
-                f"Too many rows lack {listing(dict.fromkeys(names), 3)} to be left out. What is "
-                "missing still confounds, so the interval can be far off. Compare the effect with "
-                "that in unpen(), which drops the rows that lack it, or under missing='drop'.",
+                f"The rows that lack {listing(dict.fromkeys(names), 3)} are too many to leave out, "
+                "or hold most of the treatment's variation. What is missing may still confound, so "
+                "the interval can be far off. Compare the effect under missing='drop'.",
             )
 
     def _require(self, choice: Choice) -> bool:
         """Leave out the rows that lack a `choice` if enough would remain, and return whether so."""
-        blocks = self._model.blocks
-        columns = blocks[choice.name].positions if isinstance(choice, Offer) else np.array([choice])
+        blocks = {block.name: own for block, own in self._model.sample.W.blocks.items()}
+        columns = blocks[choice.name] if isinstance(choice, Offer) else np.array([choice])
         fewer = self._kept & ~lacking(self._model, columns)
-        if fewer.mean() < FEWEST_ROWS or self._squares(fewer) < self._least_squares:
+        if not self._are_enough(fewer):
             self._too_costly.append(choice)
             return False
         self._kept = fewer
         return True
 
-    def _squares(self, rows: Mask) -> float:
-        """The weighted sum of squares of the partialled treatment about its mean in these rows."""
-        values, weights = self._treatment[rows], self._weights[rows]
-        return float(weights @ (values - np.average(values, weights=weights)) ** 2)
+    def _are_enough(self, rows: Mask) -> bool:
+        """Whether these rows keep within both limits."""
+        if rows.mean() < FEWEST_ROWS:
+            return False
+        others = sp.csc_matrix(~rows[:, None])
+        variation = shares_kept(self._treatment, others, self._model.design.free).item()
+        return variation >= _LEAST_VARIATION

@@ -23,7 +23,7 @@ from hdreg.errors import IdentificationError
 from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_lengths, column_squares, less_projection, mul
 from hdreg.numerics.rank import span
-from hdreg.numerics.rounding import SOLVED, SPANNED, TIED, is_rounding
+from hdreg.numerics.rounding import SOLVED, SPANNED, TIED, TINY, is_rounding
 from hdreg.treatment.adaptive.clusters import allowing_for_clusters, means_of
 from hdreg.treatment.adaptive.gaps import complete_enough, hidden_squares
 from hdreg.treatment.adaptive.posterior import Posterior, posterior
@@ -33,7 +33,7 @@ from hdreg.treatment.confounders import Choice, Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.directions import orthonormal_variables, set_free
 from hdreg.treatment.distributions import Distribution, NormalMixture, StudentT
-from hdreg.treatment.reml import Coordinates
+from hdreg.treatment.reml import Coordinates, likeliest_ratio
 
 _FEWEST_DIRECTIONS = 5
 _FACTOR = 5.0  # a direction with this many times the mean eigenvalue is a common factor
@@ -128,10 +128,10 @@ class AdaptiveModel:
         """What is freed of each block."""
         return self._freed.offers
 
-    @cached_property
-    def hidden_squares(self) -> Floats:
-        """The sum of squares (q,) that each control's gaps hide, in the eigenvalues' units."""
-        return hidden_squares(self._model) * self._directions.values.sum()
+    @property
+    def units(self) -> float:
+        """What takes a control's sum of squares over the rows to that along the directions."""
+        return float(self._directions.values.sum() / max(self.controls.squares.sum(), TINY))
 
     @cached_property
     def _hidden(self) -> dict[int, float]:
@@ -141,7 +141,7 @@ class AdaptiveModel:
         favour strong directions, a cell's variance is times its column's squares, and so is h.
         """
         total = self._directions.values.sum()
-        hidden = self.hidden_squares.sum() / self._directions.count
+        hidden = self.units * hidden_squares(self._model).sum() / self._directions.count
         return {1: hidden, 2: hidden * total / max(self.controls.count, 1)}
 
     @property
@@ -151,6 +151,17 @@ class AdaptiveModel:
         They are those along the r directions in `data` that have a positive eigenvalue.
         """
         return mul(self._directions.duals, self._kept_basis)
+
+    def coefficients(self, combination: Floats) -> Floats:
+        """The controls' predicted coefficients (q,) for a `combination` of the variables in `data`.
+
+        They are a ridge regression's at REML's ratio, which leaves the common factors free.
+        """
+        values, variable = self.data.values, self.data.rows @ combination
+        ratio = likeliest_ratio(replace(self.data, rows=variable[:, None]))
+        shrunk = (variable / (1 / ratio + values))[values > 0]
+        along = mul(self._kept_basis, shrunk) + self._along_factors @ combination
+        return self.controls.products(mul(self._directions.duals, along))
 
     def _require_enough_directions(self) -> None:
         """Raise unless the rows, or the cluster means, outnumber the free terms by five or more."""
@@ -173,6 +184,8 @@ class AdaptiveModel:
         values, rotation, of_controls = set_free(self._directions.values, self._freed.coordinates)
         factors = _are_factors(values)
         self._kept_basis = rotation[:, ~factors]
+        on_factors = mul(rotation[:, factors].T, data.rows[:rank]) / values[factors, None]
+        self._along_factors = mul(rotation[:, factors], on_factors)
         self._freed_basis = np.hstack([of_controls, rotation[:, factors]])
         return Coordinates(
             np.append(values[~factors], data.values[rank:]),

@@ -18,7 +18,7 @@ from scipy.linalg import solve_triangular
 from hdreg.errors import IdentificationError
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_squares, less_projection, mul, scale_rows, thin_qr
-from hdreg.numerics.rounding import TINY
+from hdreg.numerics.rounding import TIED, TINY
 from hdreg.treatment.reml import Coordinates
 from hdreg.treatment.signal_share import Shares
 
@@ -92,7 +92,7 @@ def fits_by_share(data: Coordinates, z: Floats, flat: Floats) -> Iterator[Genera
 
 def posterior_median(data: Coordinates, z: Floats, flat: Floats, mass: Floats) -> GeneralizedFit:
     """The fit at the median of the shares, which have the posterior probabilities `mass`."""
-    median = np.searchsorted(np.cumsum(mass), 0.5)
+    median = np.searchsorted(np.cumsum(mass), 0.5 - TIED)  # equal masses tie at a half
     return GeneralizedFit.of(data, z, flat, Shares(data.positive).ratios_at(_SHARES)[median])
 
 

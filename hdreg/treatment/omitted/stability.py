@@ -46,7 +46,7 @@ def on_other_rows(steps: Mapping[str, Estimated]) -> str:
     """The note for `steps` that differ in their rows, as each leaves out some for its gaps."""
     counts = ", ".join(f"{step.nobs:,.0f}" for step in steps.values())
     return (
-        f"Each step leaves out the rows that lack one of its strong controls. They have {counts} "
+        f"Each step leaves out the rows whose gaps could confound it. They have {counts} "
         "rows, so part of a change may be due to the rows."
     )
 
