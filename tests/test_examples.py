@@ -45,11 +45,11 @@ def test_the_coverage_study_has_the_designs_of_its_pages():
         "sorted",
     ]
     tables += ["clusters", "clusters-iv", "clusters-lasso", "averages"]
-    tables += ["decomposition", "sensitivity", "no-effect", "randomization"]
+    tables += ["decomposition", "sensitivity", "no-effect", "randomization", "blocks", "gaps"]
     printed = run("studies/coverage.py", *tables, "--draws", 1)
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
-    assert len(designs) == 91 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
+    assert len(designs) == 117 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
 
 def shown(cell):

@@ -50,10 +50,10 @@ def refilled(others: Sample) -> RawControls:
 
 
 def shares_kept(variable: Floats, gaps: Any, free: FreeColumns) -> Floats:
-    """For each column of the sparse mask `gaps` (n, k), the share of a variable's squares it keeps.
+    """The share (k,) of a variable's squares that is kept without each column of `gaps` (n, k).
 
     Those are the squares of the unweighted `variable` (n,) beyond the free terms, when these are
-    fitted without the column's gaps. In a panel, a few rows can hold them all.
+    fitted without the rows that the sparse mask marks. In a panel, a few rows can hold them all.
     """
     partialled = free.split(variable)[0][:, None]
     total = float(column_squares(partialled)[0])
