@@ -16,7 +16,6 @@ from hdreg.analysis.decomposition import (
     GapInference,
     Reported,
     open_caution,
-    without_an_error,
 )
 from hdreg.analysis.gelbach import Gelbach, by_group, is_shrunken
 from hdreg.caution import Caution
@@ -183,7 +182,12 @@ class OmittedVariableBias(Decomposition):
         self, short: Estimation, long: Estimation, estimates: Estimates
     ) -> Iterator[Caution]:
         """The cautions on the groups without an error, on confounding, and on the errors."""
-        undetermined = without_an_error(self._gap.groups, estimates)[1]
+        # A group is idle by its impacts, as rounding can make a spanned one's imbalance just 0.
+        undetermined = [
+            name
+            for k, (name, members) in enumerate(self._gap.groups.members.items())
+            if np.isnan(estimates.error[k]) and long.fit.params[members].any()
+        ]
         in_long = int(self._kept[self._position])
         no_noise = list(noise_cautions(long))
         yield from no_noise

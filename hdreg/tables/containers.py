@@ -193,7 +193,9 @@ def _from_polars(column: Any) -> Any:
     if kind.startswith("Categorical"):
         return pd.Categorical(column.to_list())
     if kind.startswith(("Array(Float", "Array(Int", "Array(UInt")):
-        return column.arr.to_list().to_numpy()  # an array for each row, and no Python floats
+        return _from_polars(column.arr.to_list())  # an array for each row, and no Python floats
+    if kind.startswith("List"):  # polars 1.0 makes an empty array of a null
+        return np.where(column.is_null().to_numpy(), np.array(None), column.to_numpy())
     if kind.startswith(("Struct", "Array", "Int128", "UInt128")):
         return pd.Series(column.to_list(), dtype=object).to_numpy()
     if zone := getattr(column.dtype, "time_zone", None):  # to_numpy gives universal time

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hdreg import HDOLS, HdregWarning, compare, hdols
+from hdreg.ols.cochran import imbalances
 from tests.cautions import codes
 from tests.covariance.oracles import indicators
 from tests.oracles import VARIANTS, WITH_TREATMENT, assert_close, assert_standard_normal, problem
@@ -183,6 +184,18 @@ class TestWhatTheDataDetermine:
         res = hdols("y ~ unpen(D + C(state // 4)) + C(state)", Study(q=2).frame, cov_type="HC1")
         split = res.ovb("C(state // 4)", "D")
         assert split.bse.isna().all() and codes(split) == ["unidentified"]
+
+    def test_a_spanned_group_has_its_caution_if_its_imbalance_rounds_to_zero(
+        self, rng, monkeypatch
+    ):
+        monkeypatch.setattr(
+            "hdreg.analysis.gelbach.imbalances", lambda *models: imbalances(*models).round(12)
+        )
+        x, D = np.resize([1.0, -1.0], 16), np.repeat([0.0, 1.0], 8)
+        data = pd.DataFrame({"y": x + rng.normal(size=16), "D": D, "x": x, "twin": x, "one": 1.0})
+        res = hdols("y ~ unpen(D) + x + twin + one", data)
+        assert res.ovb("twin").bias == pytest.approx(0, abs=1e-12)
+        assert codes(res.ovb("twin")) == ["unidentified"] and not res.ovb("one").cautions
 
     def test_a_large_free_factor_has_the_literal_error(self):
         study = Study(q=2, units=300)

@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 
@@ -54,7 +55,8 @@ def test_every_container_gives_the_same(gapped):
     wanted = hdols(formula, gapped, missing="fill").params
     sparse = gapped.astype(dict.fromkeys(CONTROLS[:9], pd.SparseDtype(float, 0)))
     objects = gapped.astype({"x1": object, "g": "category"})
-    for data in (pl.from_pandas(gapped), gapped.convert_dtypes(), sparse, objects):
+    in_polars = pl.from_arrow(pa.Table.from_pandas(gapped))
+    for data in (in_polars, gapped.convert_dtypes(), sparse, objects):
         assert_close(hdols(formula, data, missing="fill").params[wanted.index], wanted)
 
 

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 from scipy.linalg import null_space
 
-from hdreg import FormulaError, HdregError, hdiv, hdols, hdsynth
+from hdreg import FormulaError, HdregError, SizeError, hdiv, hdols, hdsynth, set_memory_limit
+from hdreg.linalg.block_shares import _SETTLED
 from tests.oracles import assert_close
+from tests.treatment.studies import names
 
 FIXED = "block(x1:x4, penalty=0.04) + block(x5:x7, 9)"
 
@@ -137,6 +139,25 @@ class TestLearned:
         wanted = literal_penalties(np.split(W, [3, 5], axis=1), T, root[:, 0] * data.y.to_numpy())
         assert res.blocks.penalty.to_numpy() == pytest.approx(wanted, rel=0.01)
         assert res.blocks["columns"].tolist() == [3, 2, W.shape[1] - 5]
+
+    def test_a_few_of_newtons_steps_reach_the_minimum(self, wide, monkeypatch):
+        monkeypatch.setattr("hdreg.linalg.block_shares._MOST_STEPS", 7)
+        data = signal(wide)
+        res = hdols("y ~ block(x1:x3) + block(x4 + x5) + block(x6:x60)", data)
+        groups = np.split(data.filter(regex="^x").to_numpy(), [3, 5], axis=1)
+        wanted = literal_penalties(groups, np.ones((30, 1)), data.y.to_numpy())
+        assert res.blocks.penalty.to_numpy() == pytest.approx(wanted, rel=2 * _SETTLED)
+
+    def test_their_gram_matrices_must_fit_in_memory(self, rng):
+        data = pd.DataFrame(rng.normal(size=(200, 201)), columns=["y", *names("x", 200)])
+        in_twenty = " + ".join(f"block(x{j + 1}:x{j + 10})" for j in range(0, 200, 10))
+        before = set_memory_limit("7 MB")  # 24 matrices of 200 x 200 take 7.7
+        try:
+            assert len(hdols("y ~ block(x1:x10) + block(x11:x200)", data).blocks) == 2
+            with pytest.raises(SizeError, match="Learning 20 penalties from 200 rows"):
+                hdols(f"y ~ {in_twenty}", data)
+        finally:
+            set_memory_limit(before)
 
     def test_the_fixed_columns_are_one_block_with_the_penalty_1(self, wide):
         data = signal(wide)

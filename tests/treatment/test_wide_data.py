@@ -403,6 +403,12 @@ def test_a_very_large_block_offers_only_its_leading_directions(monkeypatch):
     assert [offer.leading for offer in blocks["pair"].offers] == [1, None]
 
 
+def test_a_block_offers_no_direction_that_ties_with_the_next(rng):
+    data = pd.DataFrame(rng.normal(size=(60, 2)), columns=["y", "D"]).assign(g=np.arange(60) % 6)
+    controls = EffectMethods(hdols("y ~ unpen(D) + block(C(g), name='g')", data)._est, "D")._model
+    assert [offer.leading for offer in controls.blocks["g"].offers] == [None]
+
+
 def test_three_rows_are_too_few_for_a_sensitivity(rng):
     data = pd.DataFrame(rng.normal(size=(3, 4)), columns=["y", "D", "x1", "x2"])
     with pytest.raises(IdentificationError, match="No rows are left"):
