@@ -19,17 +19,20 @@ from hdreg.checks.serial import serial_cautions
 from hdreg.choices import WeightType
 from hdreg.covariance.table import COVARIANCES
 from hdreg.design.sample import Sample
-from hdreg.errors import IdentificationError, SizeError, counted
+from hdreg.errors import IdentificationError, SizeError, counted, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.estimation.options import Options
 from hdreg.numerics.arrays import Positions
+from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import effective_size
+from hdreg.numerics.rounding import EPS
 from hdreg.report import cells
 
 USE_BLOCKS = "Leave out cov_type for the jackknife over blocks of periods."
 
 _SIX_DIGITS = 1e-6  # as many as a summary prints
+_NOTICEABLE = 1e-4  # of the partialled response's length
 _MOST_TESTED = 5  # treatments
 _HANDFUL = 10  # effective rows
 
@@ -39,6 +42,7 @@ def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
     treatments = treatments_among(est, shown)
     yield from noise_cautions(est)
     yield from _ill_conditioned(est)
+    yield from _ill_parted(est)
     yield from serial_cautions(est, treatments, controls=True)
     yield from overlap_cautions(est.sample, est.dependence, est.options)
     yield from confounding_cautions(est, treatments)
@@ -87,6 +91,30 @@ def _ill_conditioned(est: Estimation) -> Iterator[Caution]:
             "ill_conditioned",
             f"The design is so close to singular that only about {counted(digits, 'digit')} of "
             "each result can be relied on. Look for columns or rows that nearly repeat.",
+        )
+
+
+def _ill_parted(est: Estimation) -> Iterator[Caution]:
+    """The caution if rounding decides how collinear columns of a tall design share their part.
+
+    Say they have the length L, as penalized. A far shorter column of the length l, which adds f to
+    the fit, then moves their parts by about eps (L / l)^2 f. The fitted values stay right.
+    """
+    design = est.design
+    if design.ridge or not design.rank < design.q < design.n:
+        return
+    lengths = design.controls.units
+    parts = np.abs(est.fit.params[design.m :]) * lengths / design.controls.scale
+    pull = EPS * np.sum(parts / lengths**2)
+    tolerated = _NOTICEABLE * column_lengths(est.fit.partialled)
+    at_risk = np.flatnonzero(pull * lengths**2 > tolerated)
+    if len(at_risk) and len(collinear := at_risk[~design.estimable[at_risk]]):
+        names = listing(est.sample.variables_at(design.m + collinear), 3)
+        yield Caution(
+            "ill_conditioned",
+            f"The collinear columns {names} are penalized so much less than others that rounding "
+            "moves their coefficients, and those of the terms that span them, such as the "
+            "intercept. The fitted values are right. Use standardize=True, or unpen() for them.",
         )
 
 

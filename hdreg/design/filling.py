@@ -16,6 +16,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from hdreg.design.pieces import Piece, Plain
+from hdreg.design.skipped_gaps import warn_of_skipped_gaps
 from hdreg.design.variables import Coding, Variable
 from hdreg.errors import DataError, listing
 from hdreg.formula.expressions import Expression
@@ -75,7 +76,10 @@ class FilledVariable(Variable):
             self._means = values.mean(axis=0)
         else:
             self._means = np.bincount(values, minlength=len(self.levels)) / len(values)
-        return self._spread(values, self.gaps, table)
+        values = self._spread(values, self.gaps, table)
+        if self.is_scalar and isinstance(self.source, Expression):
+            warn_of_skipped_gaps(self.source, table, values[:, 0], self.gaps)
+        return values
 
     def apply(self, table: Table) -> Array:
         gaps = _lacking(self._inputs(table), len(table))

@@ -77,8 +77,10 @@ def with_gaps_plugged(table: Table, code: Iterable[Expression]) -> Table:
 
 
 def _plugged(column: pd.Series) -> pd.Series:
-    """The column with its first value in every gap, or with 1 if it has no value."""
-    present = column.dropna()
-    if len(present) == 0:
+    """The column with its own values in turn in its gaps, or with 1 if it has no value."""
+    is_present = column.notna().to_numpy()
+    if not is_present.any():
         return pd.Series(1.0, column.index)
-    return column.mask(column.isna(), present.iloc[0])
+    rows = np.arange(len(column))
+    rows[~is_present] = np.resize(rows[is_present], np.count_nonzero(~is_present))
+    return column.iloc[rows].set_axis(column.index)

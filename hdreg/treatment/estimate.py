@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -34,3 +34,8 @@ class EffectEstimate:
     row_weights: Floats | None = None  # (n,), up to a factor; of the adaptive and the randomized
     offers: Sequence[Offer] = ()  # what it freed of blocks
     rows: Positions | None = None  # those that it kept, if the gaps of others could confound
+    gap_variance: float = 0.0  # what the allowance for gaps adds to its squared error
+
+    def among(self, rows: Positions) -> EffectEstimate:
+        """A copy for the whole sample, if this one was found on just these `rows` of it."""
+        return replace(self, rows=rows if self.rows is None else rows[self.rows])

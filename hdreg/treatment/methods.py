@@ -146,6 +146,12 @@ class EffectMethods(EffectSample):
             unknown = StudentT(np.nan, np.nan, np.nan)
             return EffectEstimate(unknown, cautions=cautions, estimand=self.estimand)
 
+    def estimate_within(self, rows: Positions | None, method: EffectsRow) -> EffectEstimate:
+        """The estimate or refusal on at most these `rows` of the sample; None for all."""
+        if rows is None:
+            return self.estimate_or_refusal(method)
+        return self.on_rows(rows).estimate_or_refusal(method).among(rows)
+
     def _gap_cautions(self, method: EffectsRow) -> Iterator[Caution]:
         """The caution for a method that takes filled gaps for data, where those could matter."""
         if method == "fit":
@@ -252,6 +258,11 @@ class EffectMethods(EffectSample):
                 break
             if not kept.limit_bias(gap_biases(remaining, treatment, model, effect), down_to):
                 break
+        error = effect.distribution.error
+        unallowed = min(model.without_allowance().effect().distribution.error, error)
+        fewer = kept.cheaper_than_allowing(error / unallowed) if unallowed else None
+        if fewer is not None and (narrower := self._if_narrower(fewer, error)):
+            return narrower
         estimate = methods._adaptive_estimate(model, effect)
         cautions = tuple(kept.cautions())
         return replace(
@@ -259,6 +270,18 @@ class EffectMethods(EffectSample):
             cautions=(*cautions, *estimate.cautions),
             notes=estimate.notes if cautions else (*estimate.notes, _ALLOWED_FOR),
             rows=kept.rows,
+            gap_variance=error**2 - unallowed**2,
+        )
+
+    def _if_narrower(self, rows: Positions, error: float) -> EffectEstimate | None:
+        """The adaptive effect on these `rows`, if its error is sound and below this `error`."""
+        try:
+            estimate = self.on_rows(rows)._allowing_for_gaps()
+        except (Determined, IdentificationError):
+            return None
+        is_sound = not (estimate.doubt or has_code(estimate.cautions, "filled_gaps"))
+        return (
+            estimate.among(rows) if is_sound and 0 < estimate.distribution.error < error else None
         )
 
     def _adaptive_estimate(self, model: AdaptiveModel, effect: AdaptiveEffect) -> EffectEstimate:

@@ -96,6 +96,7 @@ class Effect(OmittedMethods, Estimated):
         self._uses_every_control = effect.uses_every_control
         methods = methods.on_rows(effect.rows)
         self._row_count = methods.row_count(method)
+        self._rows = (est.sample if method == "fit" else methods.sample).rows
         self._notes = effect.notes
         self._statistics = effect.statistics
         self._estimand = effect.estimand
@@ -118,7 +119,8 @@ class Effect(OmittedMethods, Estimated):
         else:
             methods = methods_for(origin.est, origin.treatment, origin.estimand)
             methods.leave_out(omitted)
-            effect = Effect(methods, method, methods.estimate_or_refusal(method), omitted)
+            estimate = methods.estimate_within(origin.effect.rows, method)
+            effect = Effect(methods, method, estimate, omitted)
         effect._as_step = step
         return effect
 
@@ -165,6 +167,11 @@ class Effect(OmittedMethods, Estimated):
     def endog_names(self) -> str:
         """The response's name, under statsmodels' name for it."""
         return self._response
+
+    @property
+    def row_labels(self) -> pd.Index:
+        """The labels in the data of the `nobs` rows that the effect rests on."""
+        return self._rows.index.copy(deep=True)
 
     @property
     def estimand(self) -> str | None:

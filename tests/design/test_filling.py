@@ -154,3 +154,26 @@ def test_a_column_that_is_nearly_all_gaps_or_infinite_is_named(wide, term):
         hdols(f"y ~ {term}", wide.assign(u=wide.x2.where(wide.index < 3)), missing="fill")
     with pytest.raises(DataError, match="'u' is infinite"):
         hdols(f"y ~ {term}", wide.assign(u=wide.x2.where(wide.index > 0, np.inf)), missing="fill")
+
+
+@pytest.mark.parametrize(
+    ("code", "warns"),
+    [
+        ("a.ewm(span=3).mean()", True),
+        ("a.rolling(3, min_periods=1).mean()", True),
+        ("a.groupby(g).transform('mean')", True),
+        ("a.cumsum()", True),
+        ("a.ffill()", False),
+        ("(a - a.mean()) ** 2", False),
+        ("a.rank()", False),
+        ("y.cumsum()", False),
+    ],
+)
+def test_code_that_spreads_a_gap_over_other_rows_is_warned_of(rng, code, warns):
+    data = pd.DataFrame(rng.normal(size=(300, 3)), columns=["u", "y", "a"])
+    data = data.assign(a=data.a.mask(data.index % 5 == 3), g=data.index // 4)
+    if warns:
+        with pytest.warns(HdregWarning, match="skips the gaps in 'a'"):
+            hdols(f"u ~ I({code})", data, missing="fill")
+    else:
+        assert hdols(f"u ~ I({code})", data, missing="fill").nobs == 300

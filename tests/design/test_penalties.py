@@ -12,6 +12,7 @@ from scipy.linalg import null_space
 
 from hdreg import FormulaError, HdregError, SizeError, hdiv, hdols, hdsynth, set_memory_limit
 from hdreg.linalg.block_shares import _SETTLED
+from tests.cautions import codes
 from tests.oracles import assert_close
 from tests.treatment.studies import names
 
@@ -306,3 +307,12 @@ class TestWriting:
         with pytest.raises(HdregError, match="does not fill gaps"):
             gapped = panel.assign(x=panel.x.mask(panel.index == 3))
             hdsynth("y ~ unpen(D) + x | unit + year", gapped, missing="fill")
+
+
+@pytest.mark.parametrize("penalty", [1e-8, 1e-16])
+def test_collinear_columns_share_their_part_equally_or_have_a_caution(tall, penalty):
+    res = hdols("y ~ block(g, penalty) + x1:x8", tall)
+    is_off = abs(res.params.filter(like="g[").sum()) > 1e-4  # the least norm makes it 0
+    assert is_off == ("ill_conditioned" in codes(res)) == (penalty == 1e-16)
+    assert_close(res.fittedvalues, hdols("y ~ unpen(g) + x1:x8", tall).fittedvalues)
+    assert "ill_conditioned" not in codes(hdols("y ~ block(z, penalty) + x1:x8 + g", tall))

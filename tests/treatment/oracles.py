@@ -276,11 +276,11 @@ class AdaptiveEffect:
 class AdaptiveModel:
     """Steps 1 and 2, for the `treatment` and then the other `variables`.
 
-    `given` takes the place of the search: a matrix of columns for each choice. `hidden_share` is
-    that of the gaps.
+    `given` takes the place of the search: a matrix of columns for each choice. `gap_odds` has
+    each control's weight of gaps over that of its other rows.
     """
 
-    def __init__(self, data, treatment, variables, given=None, hidden_share=0.0):
+    def __init__(self, data, treatment, variables, given=None, gap_odds=0.0):
         self._first, self._second = first_and_second_way(data.ways, data.frame[treatment].values)
         first, root = self._first, np.sqrt(data.weights)
         self._data, self._treatment = data, data[treatment]
@@ -305,7 +305,9 @@ class AdaptiveModel:
         freed, self._choices = orth(coordinates @ W[:, self.selected]), len(self.selected)
         if given is not None:
             freed, self._choices = orth(coordinates @ self._units @ np.hstack(given)), len(given)
-        self._hidden = hidden_share * s.mean() * np.array([1, s.sum() / W.shape[1]])
+        squares = np.sum(residual(data.W, data.T) ** 2, axis=0)
+        squares *= s.sum() / squares.sum()
+        self._hidden = [np.sum(gap_odds * squares**power) / len(s) for power in (1, 2)]
         s, rotation, _ = directions(coordinates @ W, freed, np.eye(len(s)))
         largest = np.argsort(-s)[: np.count_nonzero(s) // 10]
         self.factors = largest[s[largest] > 5 * s[s > 0].mean()]

@@ -174,10 +174,8 @@ def test_the_adaptive_effect_allows_for_gaps(study):
         ways=[np.unique(way[kept], return_inverse=True)[1] for way in filled.ways],
     )
     shares = np.average(gaps[kept], axis=0, weights=data.weights)
-    hidden = np.average(
-        shares / (1 - shares), weights=np.sum(oracles.residual(data.W, data.T) ** 2, 0)
-    )
-    model = oracles.AdaptiveModel(data, "D", data["y"], [data.W[:, [j]] for j in strong], hidden)
+    given = [data.W[:, [j]] for j in strong]
+    model = oracles.AdaptiveModel(data, "D", data["y"], given, shares / (1 - shares))
     assert_interval(effect, model.effect(data["y"]))
     assert effect.nobs == kept.sum() < len(kept) and "whose gaps could confound" in str(effect)
 
@@ -187,7 +185,8 @@ def test_the_adaptive_effect_allows_for_gaps(study):
     short = hdols(free_alone, frame[kept], **study.options)
     assert_close(split.short, short.params["D"])
     assert split.nobs == effect.nobs
-    assert f"They have {len(kept)}," in str(effect.stability({"strong": "x1"}))
+    assert effect.row_labels.equals(frame.index[kept])
+    assert_close(effect.stability({"strong": "x1"}).params.iloc[0], short.params["D"])
     assert not [x for x in effect.sensitivity("x1", kd=0.01).cautions if x.code == "filled_gaps"]
     assert "filled_gaps" in [x.code for x in effect.sensitivity("x9", kd=0.01).cautions]
 
@@ -212,7 +211,7 @@ def test_rows_are_dropped_for_the_strongest_controls_while_enough_remain(rng):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_rows_are_dropped_for_a_confounder_that_does_not_stand_out(rng, sign):
+def test_rows_are_dropped_for_a_confounder_that_does_not_stand_out(rng, sign, monkeypatch):
     """Every control is strong in one equation, so none is freed. Only x1 and x2 are in both."""
     X = rng.normal(size=(4000, 8))
     data = pd.DataFrame(X, columns=names("x", 8))
@@ -229,6 +228,7 @@ def test_rows_are_dropped_for_a_confounder_that_does_not_stand_out(rng, sign):
     assert_close(effect.conf_int(), complete.conf_int(), 1e-7)
     assert effect_without(x1=range(2)).nobs == 4000
 
+    monkeypatch.setattr("hdreg.treatment.adaptive.kept_rows._MANY_ROWS", 2000)
     effect = effect_without(x1=range(1500), x2=range(2500, 4000))
     assert effect.nobs == 2500 and "rows that lack 'x2' are" in gap_caution(effect)
 

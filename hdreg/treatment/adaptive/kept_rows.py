@@ -24,6 +24,8 @@ from hdreg.treatment.control_model import ControlModel
 _LEAST_VARIATION = 0.2  # the share of the treatment's squares that must remain
 _MOST_BIAS = 0.25  # in standard errors, at which a 95% interval still covers 0.94
 _MANY_GAPS, _UNEVEN = 10, 0.2  # in one row beyond the usual: a count, and a share of the controls
+_MANY_ROWS = 100
+_WORTHWHILE = 0.9  # the share of its width that an interval must promise to come down to
 _MOST_DOUBT = 0.5  # the deviation of an unknown bias, in the same units
 
 
@@ -62,9 +64,41 @@ class KeptRows:
     @property
     def rows(self) -> Positions | None:
         """Their positions in the whole sample, or None if all remain."""
-        if self._kept.all():
+        return None if self._kept.all() else self._in_the_sample(self._kept)
+
+    def _in_the_sample(self, rows: Mask) -> Positions:
+        """The positions in the whole sample of the model's `rows`, and of the singletons."""
+        return np.delete(np.arange(self._count), self._model.rows[~rows])
+
+    def cheaper_than_allowing(self, widening: float) -> Positions | None:
+        """The positions of fewer rows that promise a narrower interval, or None.
+
+        The allowance multiplies the width by `widening`. The controls that hide most go first, each
+        with the rows that lack it. The variance is taken to fall with what remains hidden, and to
+        rise as the rows go. Two fifths of them must remain, or a hundred.
+        """
+        filled = self._model.sample.W.filled
+        if filled is None:
             return None
-        return np.delete(np.arange(self._count), self._model.rows[~self._kept])
+        gaps = filled[self._kept].tocsc()
+        hidden = self._model.controls.squares * np.diff(gaps.indptr)
+        order = np.argsort(-hidden, kind="stable")[: np.count_nonzero(hidden)]
+        if not len(order):
+            return None
+        # A row goes with the first of these controls that it lacks.
+        cells = gaps[:, order].tocoo()
+        goes_with = np.full(gaps.shape[0], len(order))
+        np.minimum.at(goes_with, cells.row, cells.col)
+        rows = gaps.shape[0] - np.bincount(goes_with, minlength=len(order))[: len(order)].cumsum()
+        still_hidden = 1 - hidden[order].cumsum() / hidden.sum()
+        variances = (1 + (widening**2 - 1) * still_hidden) * gaps.shape[0] / np.maximum(rows, 1)
+        fewest = min(_MANY_ROWS, FEWEST_ROWS * len(self._kept))
+        best = int(np.argmin(np.where(rows >= fewest, variances, np.inf)))
+        if rows[best] < fewest or variances[best] > (widening * _WORTHWHILE) ** 2:
+            return None
+        fewer = self._kept.copy()
+        fewer[self._kept] = goes_with > best
+        return self._in_the_sample(fewer)
 
     def having(self, choices: Sequence[Choice]) -> list[Choice]:
         """The `choices`, the strongest first, for which the rows that lack them could go."""

@@ -13,6 +13,7 @@ leaves. Units are rows, or cluster means. See docs/methods.md, "The adaptive eff
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -137,12 +138,17 @@ class AdaptiveModel:
     def _hidden(self) -> dict[int, float]:
         """What the gaps add to every eigenvalue s, and to every s^2, by the power.
 
-        The first is h, the hidden sum of squares over the number of directions. If the coefficients
-        favour strong directions, a cell's variance is times its column's squares, and so is h.
+        The first is the hidden sum of squares over the number of directions. If the coefficients
+        favour strong directions, each column's part of it is times that column's squares.
         """
-        total = self._directions.values.sum()
-        hidden = self.units * hidden_squares(self._model).sum() / self._directions.count
-        return {1: hidden, 2: hidden * total / max(self.controls.count, 1)}
+        hidden = self.units * hidden_squares(self._model) / self._directions.count
+        return {1: hidden.sum(), 2: hidden @ (self.units * self.controls.squares)}
+
+    def without_allowance(self) -> AdaptiveModel:
+        """A copy that takes the filled cells for data."""
+        other = copy(self)
+        other._hidden = dict.fromkeys(self._hidden, 0.0)
+        return other
 
     @property
     def duals(self) -> Floats:

@@ -159,10 +159,10 @@ def _gap(
 def _inference(
     model: EffectModel, gap: Gap, short: Reported, found: _Contributions, cautions: list[Caution]
 ) -> GapInference:
-    """The errors of the table's rows and of the bias, which holds the remainder too."""
+    """The errors of the table's rows, and of the bias with the remainder and what gaps hide."""
     origin, estimates = model.origin, found.estimates
     effect = origin.effect.distribution
-    error = np.sqrt(estimates.error[-1:] ** 2 + found.of_remainder)
+    error = np.sqrt(estimates.error[-1:] ** 2 + found.of_remainder + origin.effect.gap_variance)
     bias = Estimates(np.array([gap.short - gap.long]), error, estimates.df[-1:])
     return GapInference(
         errors=np.append(estimates.error[:-1], np.nan),

@@ -46,7 +46,7 @@ def on_other_rows(steps: Mapping[str, Estimated]) -> str:
     """The note for `steps` that differ in their rows, as each leaves out some for its gaps."""
     counts = ", ".join(f"{step.nobs:,.0f}" for step in steps.values())
     return (
-        f"Each step leaves out the rows whose gaps could confound it. They have {counts} "
+        f"Some steps leave out further rows, whose gaps could confound them. They have {counts} "
         "rows, so part of a change may be due to the rows."
     )
 
@@ -54,7 +54,7 @@ def on_other_rows(steps: Mapping[str, Estimated]) -> str:
 class Stability(Estimated):
     """An effect without the groups of controls, and then with each added to those before it.
 
-    Every step is estimated anew by the effect's method, on the same rows unless gaps were filled.
+    Every step is estimated anew by the effect's method, on its rows; gaps can cost one some more.
     The first is least squares on the other free terms, and the last is the effect itself.
     """
 
