@@ -241,6 +241,7 @@ class EffectMethods(EffectSample):
     def _allowing_for_gaps(self) -> EffectEstimate:
         """The adaptive effect without the rows whose gaps confound more than it can allow for.
 
+        Further rows go if that is cheaper than the allowance for them.
         See docs/methods.md, "Gaps in the controls".
         """
         kept = KeptRows(self._model, self._variables(self._model)[0], len(self._outcome))
@@ -279,10 +280,9 @@ class EffectMethods(EffectSample):
             estimate = self.on_rows(rows)._allowing_for_gaps()
         except (Determined, IdentificationError):
             return None
-        is_sound = not (estimate.doubt or has_code(estimate.cautions, "filled_gaps"))
-        return (
-            estimate.among(rows) if is_sound and 0 < estimate.distribution.error < error else None
-        )
+        if estimate.doubt or has_code(estimate.cautions, "filled_gaps"):
+            return None
+        return estimate.among(rows) if 0 < estimate.distribution.error < error else None
 
     def _adaptive_estimate(self, model: AdaptiveModel, effect: AdaptiveEffect) -> EffectEstimate:
         """The `effect` of an adaptive `model` of this sample, with its cautions."""
