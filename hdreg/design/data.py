@@ -11,6 +11,7 @@ from hdreg.design.arguments import column_name, is_name
 from hdreg.design.row_options import RowOptions
 from hdreg.errors import FormulaError, listing
 from hdreg.formula.mentions import has_dot, mentioned_columns
+from hdreg.tables.containers import is_matrix
 from hdreg.tables.header import Header
 from hdreg.tables.lazy import collected, column_names, is_lazy
 from hdreg.tables.table import Table
@@ -61,5 +62,4 @@ def matrices_apart(
 def _has_several_columns(values: Any) -> bool:
     if is_lazy(values):
         return len(column_names(values)) > 1
-    shape: tuple[int, ...] = getattr(values, "shape", ())
-    return len(shape) == 2 and shape[1] != 1
+    return is_matrix(values) and values.shape[1] != 1

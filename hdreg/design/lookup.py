@@ -63,9 +63,8 @@ class ColumnFinder:
     def find(self, wanted: Any) -> Found:
         """The columns and terms of `wanted`: formula text, a name, or a list of either."""
         atoms, fitted = self._atoms, self._fitted
-        if (
-            isinstance(wanted, str) and wanted.endswith("]") and wanted not in self._named
-        ):  # one column of a term
+        is_column_of_a_term = isinstance(wanted, str) and wanted.endswith("]")
+        if is_column_of_a_term and wanted not in self._named:
             wanted = _as_fitted(wanted, atoms, fitted)
             _require_known_level(wanted, atoms, fitted)
         if isinstance(wanted, str) and not self._is_name(wanted):

@@ -15,6 +15,7 @@ from hdreg.design.row_dependence import equal_rows
 from hdreg.design.sample import Source
 from hdreg.errors import DataError, listing
 from hdreg.numerics.arrays import Positions
+from hdreg.tables.containers import is_matrix
 from hdreg.tables.list_columns import holds_lists
 from hdreg.tables.rows import RowIndex, RowMismatch
 from hdreg.tables.table import OTHER, Table
@@ -27,9 +28,9 @@ def without_matrices(newdata: Any, layout: BlockLayout) -> tuple[Any, dict[str, 
     if not isinstance(newdata, Mapping):
         return newdata, {}
     names = {matrix.name for matrix in layout.matrices.values()}
-    given = {name: newdata[name] for name in names & newdata.keys() if _is_matrix(newdata[name])}
+    given = {name: newdata[name] for name in names & newdata.keys() if is_matrix(newdata[name])}
     columns = {name: values for name, values in newdata.items() if name not in given}
-    others = [name for name, x in columns.items() if _is_matrix(x) and x.shape[1] != 1]
+    others = [name for name, x in columns.items() if is_matrix(x) and x.shape[1] != 1]
     if names and others:
         raise _misnamed(others, sorted(names))
     if given and not columns:  # the first matrix then gives the rows
@@ -45,10 +46,6 @@ def _misnamed(given: list[str], wanted: list[str]) -> DataError:
         f"The formula has no matrix {listing(given)}. Name each as the formula writes it: "
         f"{listing(wanted)}. If that is code, pass its result, as it is not run again."
     )
-
-
-def _is_matrix(value: Any) -> bool:
-    return len(getattr(value, "shape", ())) == 2
 
 
 def matrices_on(table: Table, given: Mapping[str, Any], source: Source) -> BlockLayout:

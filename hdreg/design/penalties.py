@@ -55,7 +55,7 @@ def _variances(
 
     It is the group's share of the signal over its sum of squares, up to a common factor.
     """
-    free = sample.only(np.arange(sample.m)).factorize(standardize=False).free
+    free = sample.factorize_free().free
     sample.require_finite_controls()
     controls = PreparedControls(sample.W, free, standardize)
     response = free.split(sample.y)[0]

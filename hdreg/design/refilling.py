@@ -36,7 +36,7 @@ def refilled(others: Sample) -> RawControls:
     W = others.W
     if W.filled is None:
         return W
-    free = others.only(np.arange(others.m)).factorize(standardize=False).free
+    free = others.factorize_free().free
     if free.rank <= 1:
         return W
     parts, provenance = [], []

@@ -237,6 +237,10 @@ class Sample:
         """The free columns and effects with their names, for the errors on collinearity."""
         return FreeTerms(self.T, self.labels, self.absorbed, self.spec)
 
+    def factorize_free(self) -> Factorization:
+        """The factorization of the free terms and absorbed effects, without the controls."""
+        return self.only(np.arange(self.m)).factorize(standardize=False)
+
     def require_finite_response(self) -> None:
         """Raise DataError if the sum of the squares of y overflows."""
         with np.errstate(over="ignore"):

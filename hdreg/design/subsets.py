@@ -26,7 +26,7 @@ def without_singletons(sample: Sample) -> tuple[Sample, Array]:
     the sample itself is returned. Otherwise the result also loses its formula, and the free columns
     that are redundant on the remaining rows.
     """
-    free_alone = sample.only(np.arange(sample.m)).factorize(standardize=False)
+    free_alone = sample.factorize_free()
     rows = np.flatnonzero(~free_alone.singletons)
     if len(rows) == len(sample.y):
         return sample, rows

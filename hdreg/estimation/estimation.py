@@ -83,8 +83,8 @@ class Estimation:
         """The fit of a sample with other columns or rows, under this fit's `standardize` and ridge.
 
         A ridge that was tuned keeps its value, as do learned penalties. Only a block that is new
-        learns its own. Standardized columns are
-        scaled by this sample's own deviations. Collinear free columns raise, and are not dropped.
+        learns its own. Standardized columns are scaled by this sample's own deviations. Collinear
+        free columns raise, and are not dropped.
         """
         sample = with_learned_penalties(sample, self.options.standardize)
         design = sample.factorize(self.options.standardize).under(self.design.ridge)

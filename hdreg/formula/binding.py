@@ -46,7 +46,7 @@ from hdreg.formula.elsewhere import way_to_write
 from hdreg.formula.expressions import Expression, Input, LagKeys, Traits
 from hdreg.formula.identity import carets_as_list, identity_of
 from hdreg.formula.spelling import parse_code
-from hdreg.tables.containers import is_array
+from hdreg.tables.containers import is_array, is_matrix
 from hdreg.tables.header import Header
 
 _FUNCTIONS = (*TRANSFORMS, "diff")
@@ -182,7 +182,7 @@ class _Binder(ast.NodeTransformer):
                 return
         names = [n.id for n in nodes if isinstance(n, ast.Name) and n.id not in _FUNCTIONS]
         hint = suggestion(names[-1], self._header.names) if names else ""
-        if any(len(getattr(self._callers.get(name), "shape", ())) == 2 for name in names):
+        if any(is_matrix(self._callers.get(name)) for name in names):
             hint = " Compute a matrix M first, and add block(M), or block(M, penalty=0) to free it."
         raise FormulaError(f"The term {self._label} uses no column of the data.{hint}")
 

@@ -33,7 +33,7 @@ from hdreg.formula.syntax import (
     parse_terms,
 )
 from hdreg.formula.terms import Terms
-from hdreg.tables.containers import is_array, is_table
+from hdreg.tables.containers import is_array, is_matrix, is_table
 from hdreg.tables.header import Header
 
 _CALL = re.compile(r"block\((.*)\)", re.DOTALL)
@@ -139,7 +139,7 @@ class BlockReader:
         Outside a block() only a bare name is tried, and raises FormulaError if it is a matrix.
         """
         if isinstance(node, Name) and inside != "block()":
-            if len(getattr(self._context.get(node.text), "shape", ())) == 2:
+            if is_matrix(self._context.get(node.text)):
                 raise FormulaError(
                     f"The data has no column {node.text!r}. For your matrix of that name, add "
                     f"block({node.text}) as a term of its own. It takes no interaction or lag, so "

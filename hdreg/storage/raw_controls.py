@@ -80,6 +80,11 @@ class RawControls:
                 spans.setdefault(one.block, []).append(np.arange(span.start, span.stop))
         return {block: np.concatenate(runs) for block, runs in spans.items()}
 
+    @cached_property
+    def blocks_by_name(self) -> Mapping[str, Positions]:
+        """The positions that `blocks` has, under each block's name."""
+        return {block.name: positions for block, positions in self.blocks.items()}
+
     @property
     def has_learned(self) -> bool:
         """Whether any block's penalty was learned from a response."""

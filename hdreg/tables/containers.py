@@ -42,6 +42,11 @@ def is_array(value: Any) -> bool:
     return isinstance(shape, tuple) and len(shape) > 0
 
 
+def is_matrix(value: Any) -> bool:
+    """Whether this has rows and columns, as a frame or an array of any library has."""
+    return len(getattr(value, "shape", ())) == 2
+
+
 def has_own_index(value: Any) -> bool:
     """Whether the rows of this input carry labels, so that they can be matched by label.
 

@@ -113,7 +113,7 @@ class EffectSample:
         if rows is None:
             return self
         others = self.sample.without_free([self.position])
-        free = others.only(np.arange(others.m)).factorize(standardize=False).free
+        free = others.factorize_free().free
         others = on_rows(others, free, rows)
         other = self._copy()
         other._treatment, other._outcome = self._treatment[rows], self._outcome[rows]

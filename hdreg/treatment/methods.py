@@ -245,20 +245,7 @@ class EffectMethods(EffectSample):
         See docs/methods.md, "Gaps in the controls".
         """
         kept = KeptRows(self._model, self._variables(self._model)[0], len(self._outcome))
-        methods = self.on_rows(kept.rows)
-        search = AdaptiveModel(methods._model, *methods._variables(methods._model))
-        freed = kept.having(search.choices)
-        for down_to in _STAGES_OF_BIAS:
-            methods = self.on_rows(kept.rows)
-            remaining = methods._model
-            treatment, outcome = methods._variables(remaining)
-            is_complete = remaining.sample.W.filled is None  # then it is the effect without gaps
-            model = AdaptiveModel(remaining, treatment, outcome, None if is_complete else freed)
-            effect = model.effect()
-            if down_to is None:
-                break
-            if not kept.limit_bias(gap_biases(remaining, treatment, model, effect), down_to):
-                break
+        methods, model, effect = self._with_small_bias(kept)
         error = effect.distribution.error
         unallowed = min(model.without_allowance().effect().distribution.error, error)
         fewer = kept.cheaper_than_allowing(error / unallowed) if unallowed else None
@@ -273,6 +260,29 @@ class EffectMethods(EffectSample):
             rows=kept.rows,
             gap_variance=error**2 - unallowed**2,
         )
+
+    def _with_small_bias(
+        self, kept: KeptRows
+    ) -> tuple[EffectMethods, AdaptiveModel, AdaptiveEffect]:
+        """The sample, its model and its effect, once `kept` has lost the rows that bias it.
+
+        First go those that lack a strong control. Others follow in stages.
+        """
+        methods = self.on_rows(kept.rows)
+        search = AdaptiveModel(methods._model, *methods._variables(methods._model))
+        freed = kept.having(search.choices)
+        for down_to in _STAGES_OF_BIAS:
+            methods = self.on_rows(kept.rows)
+            remaining = methods._model
+            treatment, outcome = methods._variables(remaining)
+            is_complete = remaining.sample.W.filled is None  # then it is the effect without gaps
+            model = AdaptiveModel(remaining, treatment, outcome, None if is_complete else freed)
+            effect = model.effect()
+            if down_to is None:
+                break
+            if not kept.limit_bias(gap_biases(remaining, treatment, model, effect), down_to):
+                break
+        return methods, model, effect
 
     def _if_narrower(self, rows: Positions, error: float) -> EffectEstimate | None:
         """The adaptive effect on these `rows`, if its error is sound and below this `error`."""

@@ -102,8 +102,8 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
         return without("the treatment seldom changes, or never changes back")
     others = est.sample.without_free([position])
     try:
-        others = on_rows(others, _free_columns(others), rows)
-        free = _free_columns(others)
+        others = on_rows(others, others.factorize_free().free, rows)
+        free = others.factorize_free().free
     except IdentificationError:
         return without(too_few)
     own_lag = lag.values[rows]
@@ -176,11 +176,6 @@ def _from_all_rows(sample: Sample, position: int) -> Floats | None:
         assert isinstance(code, Expression)
         return numbers_of(code, source.table_for([code]))[sample.rows.kept]
     return None
-
-
-def _free_columns(sample: Sample) -> FreeColumns:
-    """The sample's free terms and absorbed effects, factorized without its controls."""
-    return sample.only(np.arange(sample.m)).factorize(standardize=False).free
 
 
 def _are_independent(sample: Sample, free: FreeColumns, columns: Floats) -> bool:

@@ -64,11 +64,10 @@ def estimand_notes(estimand: str, cautions: Sequence[Caution]) -> Iterator[str]:
 
 def _strong_in_words(sample: Sample, effect: EffectEstimate) -> list[str]:
     """The names of what an effect freed or selected, with a block named in place of its columns."""
-    blocks = {block.name: columns for block, columns in sample.W.blocks.items()}
     singly = effect.selected
     for offer in effect.offers:
         if offer.leading is None:
-            singly = np.setdiff1d(singly, blocks.get(offer.name, _NONE))
+            singly = np.setdiff1d(singly, sample.W.blocks_by_name.get(offer.name, _NONE))
     return [*(offer.in_words() for offer in effect.offers), *sample.control_labels(singly)]
 
 

@@ -7,6 +7,7 @@ rows that lack one which confounds more. See docs/methods.md, "Gaps in the contr
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,6 +28,14 @@ _MANY_GAPS, _UNEVEN = 10, 0.2  # in one row beyond the usual: a count, and a sha
 _MANY_ROWS = 100
 _WORTHWHILE = 0.9  # the share of its width that an interval must promise to come down to
 _MOST_DOUBT = 0.5  # the deviation of an unknown bias, in the same units
+
+
+def _first_gap(gaps: Any) -> Positions:
+    """The first column (n,) that each row of the sparse mask `gaps` (n, k) lacks; k for none."""
+    cells = gaps.tocoo()
+    first = np.full(gaps.shape[0], gaps.shape[1])
+    np.minimum.at(first, cells.row, cells.col)
+    return first
 
 
 class KeptRows:
@@ -85,16 +94,17 @@ class KeptRows:
         order = np.argsort(-hidden, kind="stable")[: np.count_nonzero(hidden)]
         if not len(order):
             return None
-        # A row goes with the first of these controls that it lacks.
-        cells = gaps[:, order].tocoo()
-        goes_with = np.full(gaps.shape[0], len(order))
-        np.minimum.at(goes_with, cells.row, cells.col)
-        rows = gaps.shape[0] - np.bincount(goes_with, minlength=len(order))[: len(order)].cumsum()
+        goes_with = _first_gap(gaps[:, order])
+
+        # What remains after each control in that order has gone.
+        count = len(goes_with)
+        rows = count - np.bincount(goes_with, minlength=len(order) + 1)[:-1].cumsum()
         still_hidden = 1 - hidden[order].cumsum() / hidden.sum()
-        variances = (1 + (widening**2 - 1) * still_hidden) * gaps.shape[0] / np.maximum(rows, 1)
-        fewest = min(_MANY_ROWS, FEWEST_ROWS * len(self._kept))
-        best = int(np.argmin(np.where(rows >= fewest, variances, np.inf)))
-        if rows[best] < fewest or variances[best] > (widening * _WORTHWHILE) ** 2:
+        variances = (1 + (widening**2 - 1) * still_hidden) * count / np.maximum(rows, 1)
+        variances[rows < min(_MANY_ROWS, FEWEST_ROWS * len(self._kept))] = np.inf
+
+        best = int(np.argmin(variances))
+        if variances[best] > (widening * _WORTHWHILE) ** 2:
             return None
         fewer = self._kept.copy()
         fewer[self._kept] = goes_with > best
@@ -149,7 +159,7 @@ class KeptRows:
 
     def _require(self, choice: Choice) -> bool:
         """Leave out the rows that lack a `choice` if enough would remain, and return whether so."""
-        blocks = {block.name: own for block, own in self._model.sample.W.blocks.items()}
+        blocks = self._model.sample.W.blocks_by_name
         columns = blocks[choice.name] if isinstance(choice, Offer) else np.array([choice])
         fewer = self._kept & ~lacking(self._model, columns)
         if not self._are_enough(fewer):

@@ -72,7 +72,7 @@ def without_arms(treated: TreatedSample, fitted: Sample, arms: Positions) -> Tre
             "Give the model an intercept, and make the untreated the reference level."
         )
     others = sample.without_free([treated.position])
-    free = others.only(np.arange(others.m)).factorize(standardize=False).free
+    free = others.factorize_free().free
     others = on_rows(others, free, rows)
     labels = [*others.labels[: others.m], name, *others.labels[others.m :]]
     two_arms = replace(others, T=np.column_stack([others.T, treatment]), labels=labels)

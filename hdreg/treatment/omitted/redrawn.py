@@ -46,7 +46,7 @@ def adjusted_outcome(origin: Origin) -> AdjustedOutcome:
     anchors = np.append(0.0, np.nan_to_num(effect.interval(DEFAULT_ALPHA), nan=effect.estimate))
     variables, offered = _adjustments(methods.with_gap_indicators, anchors)
     return AdjustedOutcome(
-        sample.only(np.arange(sample.m)).factorize(standardize=False),
+        sample.factorize_free(),
         methods.position,
         variables,
         offered,
