@@ -5,6 +5,7 @@ itself is in ols/, and docs/architecture.md maps the other packages.
 """
 
 from hdreg import simulate
+from hdreg.analysis.bootstrap.results import WildBootstrapTest
 from hdreg.analysis.decomposition import Decomposition
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
 from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
@@ -31,6 +32,7 @@ from hdreg.report.result import Interval
 from hdreg.report.summary import Summary
 from hdreg.results.outcomes import Outcomes
 from hdreg.results.results import HDOLSResults
+from hdreg.synth.pretrend import PretrendTest
 from hdreg.synth.results import HDSynthResults
 from hdreg.treatment.debiased_results import DebiasedEffect
 from hdreg.treatment.diagnostics import Diagnostics
@@ -66,6 +68,7 @@ __all__ = [
     "Outcomes",
     "Overidentification",
     "Prediction",
+    "PretrendTest",
     "RandomizationTest",
     "Sensitivity",
     "SizeError",
@@ -73,6 +76,7 @@ __all__ = [
     "Summary",
     "TTest",
     "TermTests",
+    "WildBootstrapTest",
     "compare",
     "hdiv",
     "hdols",

@@ -32,6 +32,7 @@ CautionCode = Literal[
     "few_degrees",
     "few_effective_rows",
     "unadjusted_blocks",
+    "short_blocks",
     "ignores_time",
     "ignores_clusters",
     "ignores_sampling",

@@ -6,6 +6,7 @@ MissingPolicy = Literal["drop", "raise", "fill"]
 VarianceName = Literal["full", "partial", "W", "Wc"]
 CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2", "CR3", "HAC", "cluster"]
 WeightType = Literal["precision", "sampling"]
+WildWeights = Literal["rademacher", "webb"]
 RidgeRule = Literal["loo", "backtest"]
 
 EffectMethod = Literal["adaptive", "selection", "randomized"]
@@ -16,4 +17,5 @@ IVMethod = Literal["2sls", "jackknife", "adaptive", "selection"]
 Selected = Literal["both", "controls", "instruments"]
 
 SynthMethodName = Literal["ridge", "interpolator", "sdid", "sc", "did"]
+SynthInference = Literal["auto", "sandwich"]
 CovariateModel = Literal["normal", "spiked", "geometric"]

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -110,3 +112,11 @@ def require_count(option: str, value: Any, least: int) -> None:
     """Raise an OptionError unless the option's `value` is an integer of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(f"{option} must be a whole number of at least {least}; got {value!r}.")
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """The random generator for the user's `seed`, or an OptionError if NumPy does not take it."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"seed must be a whole number of at least 0; got {seed!r}.") from error

@@ -10,6 +10,7 @@ from hdreg.choices import (
     MissingPolicy,
     RidgeRule,
     Selected,
+    SynthInference,
     SynthMethodName,
     VarianceName,
     WeightType,
@@ -46,11 +47,12 @@ def hdols(
     cluster: Any = None,
     weights: Any = None,
     ridge: float | RidgeRule = 0.0,
-    weight_type: WeightType = "precision",
+    weight_type: WeightType | None = None,
     time: Any = None,
     horizon: int = 1,
     maxlags: int | None = None,
     freq: Any = None,
+    block_length: int | None = None,
 ) -> HDOLSResults:
     """The results of least squares with the smallest norm on the penalized terms.
 
@@ -87,8 +89,9 @@ def hdols(
         The penalty on the squared norm, or "loo" for the one with the least LOO error. With
         `time`, use "backtest" for the one with the least forecast error.
     weight_type
-        The working model behind HC2, CR2 and robust degrees of freedom. "precision" takes the
-        noise variance as 1 / weight; "sampling" takes it as constant, as for population weights.
+        The working model behind HC2, CR2 and robust degrees of freedom. "precision", the default,
+        takes the noise variance as 1 / weight; "sampling" takes it as constant, as for population
+        weights.
     time
         A column, a level of the index, or a value per row: whole numbers, dates, periods, ISO
         text, 2012.25 or 201203. Alone it means "CR3" over blocks of periods, and beside `cluster`
@@ -101,6 +104,9 @@ def hdols(
     freq
         The length of a period, in place of what the times show: a pandas frequency such as "10D"
         or "QS", a step for numbers, or "consecutive" if each distinct time follows the one before.
+    block_length
+        The periods in each block under `time`, counted from the first fitted one. By default the
+        periods are cut into about ten blocks.
 
     Returns
     -------
@@ -126,7 +132,7 @@ def hdols(
     >>> res.ovb("x1:x5").table.shape
     (5, 3)
     """
-    by_row = RowOptions(cluster, weights, time, horizon, freq)
+    by_row = RowOptions(cluster, weights, time, horizon, freq, block_length)
     options = Options.checked(
         standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
@@ -158,11 +164,12 @@ def hdiv(
     cluster: Any = None,
     weights: Any = None,
     ridge: float | RidgeRule = 0.0,
-    weight_type: WeightType = "precision",
+    weight_type: WeightType | None = None,
     time: Any = None,
     horizon: int = 1,
     maxlags: int | None = None,
     freq: Any = None,
+    block_length: int | None = None,
 ) -> HDIVResults:
     """The results of instrumental variables with many controls, many instruments, or both.
 
@@ -185,7 +192,7 @@ def hdiv(
         As in `hdols`. The methods other than "2sls" always standardize, and take no `sigma2` or
         `ridge`. They always allow for unequal variances, but for select="controls", which like
         hdm does so only when asked, by any robust `cov_type`.
-    time, horizon, maxlags, freq
+    time, horizon, maxlags, freq, block_length
         As in `hdols`. Only "2sls" takes "HAC"; the others use the blocks of periods.
 
     Returns
@@ -205,7 +212,7 @@ def hdiv(
     """
     require_choice("method", method, list(IV_METHODS))
     require_choice("select", select, (*get_args(Selected), None))
-    by_row = RowOptions(cluster, weights, time, horizon, freq)
+    by_row = RowOptions(cluster, weights, time, horizon, freq, block_length)
     options = Options.checked(
         standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
     )
@@ -237,6 +244,7 @@ def hdsynth(
     weights: Any = None,
     ridge: float | Literal["loo"] = 0.0,
     freq: Any = None,
+    inference: SynthInference = "auto",
 ) -> HDSynthResults:
     """The effect of a treatment that some units of a panel adopt, at one date or at several.
 
@@ -262,6 +270,9 @@ def hdsynth(
         As in `hdols`, but gaps in the controls are not filled.
     cluster, weights
         As in `hdols`, for "did" alone. A cluster is a group of units; by default each is its own.
+    inference
+        "sandwich" gives "did" the plain clustered error of did2s. "auto" corrects that, with the
+        donors' placebos, where under ten clusters are treated or serve as donors.
 
     Returns
     -------
@@ -279,6 +290,11 @@ def hdsynth(
     -0.33 0.16
     """
     require_choice("method", method, list(SYNTH_METHODS))
+    require_choice("inference", inference, get_args(SynthInference))
+    if inference == "sandwich" and method != "did":
+        raise OptionError(
+            f"inference='sandwich' is did2s's error, and so needs method='did', not {method!r}."
+        )
     if isinstance(ridge, str) and ridge != "loo":
         raise OptionError(f"ridge must be a number of at least 0, or 'loo'; got {ridge!r}.")
     by_row = RowOptions(cluster, weights)
@@ -291,7 +307,7 @@ def hdsynth(
             "ridge is the penalty on the controls, and this formula has no penalized ones. "
             "method='ridge' chooses its own penalty on the donors."
         )
-    return HDSynthResults(method, predictor(panel, method, options))
+    return HDSynthResults(method, predictor(panel, method, options, inference))
 
 
 class HDOLS(Versioned):
@@ -334,17 +350,20 @@ class HDOLS(Versioned):
         cluster: Any = None,
         weights: Any = None,
         ridge: float | RidgeRule = 0.0,
-        weight_type: WeightType = "precision",
+        weight_type: WeightType | None = None,
         time: Any = None,
         horizon: int = 1,
         maxlags: int | None = None,
         freq: Any = None,
+        block_length: int | None = None,
     ) -> HDOLSResults:
         """The results of fitting the model, as `hdols` would.
 
         Parameters
         ----------
-        standardize, missing, sigma2, cov_type, ridge, weight_type, horizon, maxlags, freq
+        standardize, missing, sigma2, cov_type, ridge, weight_type
+            As in `hdols`.
+        horizon, maxlags, freq, block_length
             As in `hdols`.
         cluster, weights, time
             As in `hdols`, but a value per row and not a column's name.
@@ -362,7 +381,7 @@ class HDOLS(Versioned):
         >>> print(model.fit(cov_type="HC2").params["D"].round(2))
         2.08
         """
-        by_row = RowOptions(cluster, weights, time, horizon, freq)
+        by_row = RowOptions(cluster, weights, time, horizon, freq, block_length)
         options = Options.checked(
             standardize, missing, sigma2, cov_type, ridge, weight_type, maxlags, by_row
         )

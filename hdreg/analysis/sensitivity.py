@@ -195,7 +195,7 @@ class Sensitivity(Estimated):
             caution = Caution(
                 "bound_capped",
                 f"That multiple of {name!r} would explain all of the outcome; its R2 is set to 1, "
-                "and it has no interval. Use a smaller ky.",
+                "and it has no interval. Use a smaller ky or kd.",
             )
             warn(caution)
             self._raised.append(caution)

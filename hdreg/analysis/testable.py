@@ -11,7 +11,8 @@ import numpy as np
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import NO_NOISE, unidentified_cautions
 from hdreg.checks.gaps import gap_cautions
-from hdreg.covariance.cautions import RITEST, doubt_caution
+from hdreg.checks.ways_out import Doubted
+from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.interface import Covariance
 from hdreg.errors import IdentificationError, listing
@@ -59,7 +60,7 @@ class FitCoefficients:
     """The coefficients of a fit, under its own covariance."""
 
     est: Estimation
-    ritest: str = RITEST  # how the user gets a randomization test, as a caution names it
+    has_tests: bool = True  # whether a caution may offer ritest() and wildboottest()
 
     @property
     def labels(self) -> Sequence[str]:
@@ -96,16 +97,17 @@ class FitCoefficients:
 
         A fit whose noise variance is 0 only because rows repeat gets just that caution. Otherwise
         one fires if the check on errors finds a flaw, and one if a coefficient at `positions`
-        depends on a dropped redundant column, or on filled gaps. A test that involves any free
-        column but the intercept is offered the randomization test as a way out.
+        depends on a dropped redundant column, or on filled gaps.
         """
         est = self.est
         if est.repeats_hide_noise:
             return [NO_NOISE]
         doubt = est.trust.judge(row_weights, est.covariance)
-        treated = np.isin(positions, est.terms.candidates).any()
-        ritest = self.ritest if treated else None
-        on_the_error = [doubt_caution(doubt, subject, est.dependence, ritest)] if doubt else []
+        on_the_error = []
+        if doubt:
+            single = int(positions[0]) if len(positions) == 1 else None
+            way_out = Doubted(est, [row_weights], single, self.has_tests).way_out(doubt)
+            on_the_error.append(doubt_caution(doubt, subject, est.dependence, way_out))
         tested = [j for j in positions.tolist() if j != est.design.free.constant]
         on_gaps = gap_cautions(est.sample, est.dependence, tested)
         return [*on_the_error, *unidentified_cautions(est.sample, positions.tolist()), *on_gaps]

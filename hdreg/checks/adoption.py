@@ -3,28 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import permutations
 
 import numpy as np
-import pandas as pd
 
 from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.units import possible_units
-from hdreg.design.absorbed import Absorbed
+from hdreg.design.factors import factor_of, in_time_order
+from hdreg.design.paths import NEVER, adoptions, last_untreated
 from hdreg.design.sample import Sample
-from hdreg.errors import DataError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Integers, Mask
-from hdreg.numerics.groups import is_binary, is_constant_within, nested_levels, renumbered
-from hdreg.tables.calendar import Calendar
+from hdreg.numerics.groups import Groups, is_binary, is_constant_within, nested_levels
 from hdreg.tables.labels import number_together
 
-NEVER = 2**62  # the adoption of a unit that is never treated: later than any period
-
 _MOST_TRIED = 5  # of the columns, and of the factors
-_MOST_DATES = 10_000  # text with more levels is not read as a time
 
 
 def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterator[Caution]:
@@ -51,17 +45,32 @@ def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterato
         return
     pairs = _units_and_periods(_factors(sample, spans), est.dependence)
     for position, treated in binary.items():
-        # If a period's rows all share a treatment, none is compared with an earlier adopter.
-        mixed = (pair for pair in pairs if not is_constant_within(1.0 * treated, pair[1]))
-        if any(is_staggered(treated, units, periods) for units, periods in mixed):
-            yield Caution(
-                "staggered_adoption",
-                f"Units adopt {sample.labels[position]!r} at different dates, so two-way effects "
-                "also compare new adopters with earlier ones. That assumes one effect for all "
-                "units and periods; if effects grow or differ, even the sign can be wrong. "
-                "hdsynth() compares with untreated cells alone.",
-            )
-            return
+        for units, periods in pairs:
+            # If a period's rows all share a treatment, none is compared with an earlier adopter.
+            is_mixed = not is_constant_within(1.0 * treated, periods.codes)
+            if is_mixed and is_staggered(treated, units.codes, periods.codes):
+                yield _staggered_caution(sample, position, units, periods)
+                return
+
+
+def _staggered_caution(sample: Sample, position: int, units: Groups, periods: Groups) -> Caution:
+    """The caution on the column at `position`, with the call of `hdsynth` that takes this panel."""
+    name = sample.labels[position]
+    cells = len(np.unique(number_together([units.codes, periods.codes])))
+    formula = f"{sample.response} ~ {name} | {units.name} + {periods.name}"
+    way_out = f"Use hdsynth({formula!r}, data, method='did')"
+    if cells < len(sample.y):
+        way_out = (
+            f"Average the data by {units.name!r} and {periods.name!r}, and use "
+            f"hdsynth({formula!r}, means, method='did')"
+        )
+    return Caution(
+        "staggered_adoption",
+        f"Units adopt {name!r} at different dates, so two-way effects also compare new adopters "
+        "with earlier ones. That assumes one effect for all units and periods; if effects grow or "
+        f"differ, even the sign can be wrong. {way_out}, which compares with untreated cells "
+        "alone.",
+    )
 
 
 def _candidates(est: Estimation, spans: list[range]) -> list[int]:
@@ -82,70 +91,28 @@ def _candidates(est: Estimation, spans: list[range]) -> list[int]:
 
 
 def _units_and_periods(
-    factors: list[Integers], dependence: Dependence
-) -> list[tuple[Integers, Integers]]:
-    """The pairs of codes (n,) that may be the units and the periods, each with its effects."""
+    factors: list[Groups], dependence: Dependence
+) -> list[tuple[Groups, Groups]]:
+    """The pairs of factors that may be the units and the periods, each with its effects."""
     timeline = dependence.timeline
-    if timeline and any(nested_levels(codes, timeline.codes).all() for codes in factors):
+    if timeline and any(nested_levels(factor.codes, timeline.codes).all() for factor in factors):
         units = possible_units(dependence.named_groupings, timeline.periods)
         within = [
-            codes
-            for codes in factors
-            if not units or any(nested_levels(unit.codes, codes).all() for unit in units)
+            factor
+            for factor in factors
+            if not units or any(nested_levels(unit.codes, factor.codes).all() for unit in units)
         ]
-        return [(codes, timeline.codes) for codes in within[:_MOST_TRIED] or factors[:_MOST_TRIED]]
+        periods = Groups(timeline.name, timeline.codes)
+        return [(factor, periods) for factor in within[:_MOST_TRIED] or factors[:_MOST_TRIED]]
     return list(permutations(factors[:_MOST_TRIED], 2))
 
 
-def _factors(sample: Sample, spans: list[range]) -> list[Integers]:
-    """The codes (n,) of each absorbed factor, and of each free one with dummies at a span.
-
-    They are read from the labels, so that those of a time rise with it under any coding.
-    """
-    source = sample.source
-    assert source is not None
-    factors = [_in_time_order(factor) for factor in sample.absorbed]
-    spec = source.spec
-    for span in spans:
-        term = spec.term_at(span[0])
-        variables = [spec.variables[atom] for atom in term if atom in spec.variables]
-        if len(variables) < len(term) or not all(variable.levels for variable in variables):
-            continue  # slopes, such as the units' own trends
-        table = source.snapshot.table(spec.atoms.column_names(term))
-        codes = []
-        for variable in variables:
-            levels = pd.Index(variable.levels, tupleize_cols=False)
-            codes.append(
-                _in_time_order(Absorbed(variable.label, variable.recompute(table), levels))
-            )
-        factors.append(number_together(codes))
-    return factors
-
-
-def _in_time_order(factor: Absorbed) -> Integers:
-    """The factor's codes (n,), renumbered in time order if its levels read as times.
-
-    Levels stand in the order of their text, or of a categorical, where "2001m10" may precede
-    "2001m2".
-    """
-    levels = factor.levels
-    is_ordered = levels.inferred_type != "string" and levels.is_monotonic_increasing
-    if len(levels) <= _MOST_DATES and levels.nlevels == 1 and not is_ordered:
-        with suppress(DataError):
-            times = pd.Series(levels)
-            return renumbered(Calendar.learn(factor.name, times).periods(times))[factor.codes]
-    return factor.codes
-
-
-def adoptions(treated: Mask, units: Integers, periods: Integers) -> Integers:
-    """Each unit's first treated period (units,), or NEVER for a unit that is never treated.
-
-    The arguments have an entry for each row, and `units` numbers the units from 0.
-    """
-    first = np.full(units.max() + 1, NEVER)
-    rows = np.flatnonzero(treated)
-    np.minimum.at(first, units[rows], periods[rows])
-    return first
+def _factors(sample: Sample, spans: list[range]) -> list[Groups]:
+    """Each absorbed factor, and each free one with dummies at a span, with any times in order."""
+    spec = sample.spec
+    assert spec is not None
+    free = (factor_of(sample, spec.term_at(span[0])) for span in spans)
+    return [*map(in_time_order, sample.absorbed), *(factor for factor in free if factor)]
 
 
 def is_staggered(treated: Mask, units: Integers, periods: Integers) -> bool:
@@ -156,9 +123,8 @@ def is_staggered(treated: Mask, units: Integers, periods: Integers) -> bool:
     differ. The arguments have an entry for each row.
     """
     first_treated = adoptions(treated, units, periods)
-    last_untreated = np.full(units.max() + 1, -1)
-    np.maximum.at(last_untreated, units, np.where(treated, -1, periods))
-    adopts = (first_treated < NEVER) & (last_untreated >= 0)
-    if not adopts.any() or (last_untreated >= first_treated).any():
+    last = last_untreated(treated, units, periods)
+    adopts = (first_treated < NEVER) & (last >= 0)
+    if not adopts.any() or (last >= first_treated).any():
         return False
-    return bool(last_untreated[adopts].max() >= first_treated[adopts].min())
+    return bool(last[adopts].max() >= first_treated[adopts].min())

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
 
 import numpy as np
 
 from hdreg.caution import Caution, has_code
-from hdreg.covariance.cautions import RITEST, doubt_cautions
+from hdreg.checks.ways_out import Doubted
+from hdreg.covariance.cautions import doubt_cautions, is_on_blocks
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.trust import Doubt
 from hdreg.design.sample import Sample
@@ -27,6 +29,7 @@ NO_NOISE = Caution(
     "y has no noise. Drop repeated rows, or pass cluster=.",
 )
 
+_MOST_ADVISED = 8  # coefficients that one length of block is tried for
 _NEARLY_ABSORBED = 1e-6  # of a column's length: about the rounding of a value with seven digits
 
 
@@ -46,14 +49,15 @@ def coefficient_doubt(
 
 
 def coefficient_cautions(
-    est: Estimation, positions: Positions, ritest: str = RITEST
+    est: Estimation, positions: Positions, has_tests: bool = True, of_controls: bool = True
 ) -> Iterator[Caution]:
     """The cautions on the coefficients at `positions` and on their errors, worst first.
 
     They fire for a coefficient that depends on a dropped redundant column, for one whose column is
     nearly absorbed, and for each flaw that the check on errors finds. The last two skip penalized
     coefficients that have no standard error, and the intercept's error is checked only if it is
-    NaN. `ritest` is how the user gets a randomization test of a treatment among them.
+    NaN. A second stage of 2SLS is no fit that `has_tests` by resampling. The errors
+    `of_controls`, the penalized columns, may be left unchecked.
     """
     sample = est.sample
     yield from unidentified_cautions(sample, positions.tolist())
@@ -63,6 +67,8 @@ def coefficient_cautions(
     for position, row_weights in _with_row_weights(est.design, positions):
         if _is_nearly_absorbed(est, position, row_weights):
             nearly_absorbed.append(sample.labels[position])
+        if position >= sample.m and not of_controls:
+            continue
         # Nobody tests the intercept, so only its lack of an error needs a reason.
         if position != est.design.free.constant or np.isnan(errors[position]):
             doubts[sample.labels[position]] = coefficient_doubt(est, position, row_weights)
@@ -74,11 +80,47 @@ def coefficient_cautions(
             "it, and its coefficient means nothing. Remove it; or if it has a large mean, centre "
             "it.",
         )
-    treatments = set(sample.label(est.terms.candidates))
-    on_errors = list(doubt_cautions(doubts, est.dependence, treatments, ritest))
+    doubtful = {sample.labels[j]: j for j in positions.tolist() if doubts.get(sample.labels[j])}
+    on_errors = list(doubt_cautions(doubts, est.dependence, _adviser(est, doubtful, has_tests)))
     yield from on_errors
     if not has_code(on_errors, "negative_variance"):  # which says more
         yield from _indefinite(est, [position for position, error in errors.items() if error > 0])
+
+
+def _adviser(
+    est: Estimation, doubtful: Mapping[str, int], has_tests: bool
+) -> Callable[[Doubt, list[str]], str | None]:
+    """The choice of a way out for some of the `doubtful` coefficients, given with their positions.
+
+    One length of block should serve them all, or the first eight. If none does, and for any other
+    advice, the first that a caution names decides.
+    """
+
+    @cache
+    def doubted(*names: str) -> Doubted:
+        positions = np.array([doubtful[name] for name in names[:_MOST_ADVISED]])
+        row_weights = list(est.design.row_weights(positions)[:, None])
+        return Doubted(est, row_weights, int(positions[0]), has_tests)
+
+    def way_out(doubt: Doubt, names: list[str]) -> str | None:
+        if is_on_blocks(doubt, est.dependence) and (advice := doubted(*doubtful).by_blocks):
+            return advice
+        advice = doubted(names[0]).way_out(doubt)
+        if advice and len(names) > 1:
+            return f"For {names[0]!r}: {advice[0].lower()}{advice[1:]}"
+        return advice
+
+    return way_out
+
+
+def doubtful_controls(est: Estimation, shown: Positions) -> list[str]:
+    """The names of the penalized coefficients among `shown` whose errors the check doubts."""
+    controls = shown[shown >= est.sample.m]
+    controls = controls[has_error(est.design, controls)]
+    pairs = _with_row_weights(est.design, controls)
+    return [
+        est.sample.labels[j] for j, row_weights in pairs if coefficient_doubt(est, j, row_weights)
+    ]
 
 
 def _indefinite(est: Estimation, positions: list[int]) -> Iterator[Caution]:
@@ -110,8 +152,8 @@ def unidentified_cautions(sample: Sample, positions: Iterable[int]) -> Iterator[
             "unidentified",
             f"The data do not identify {listing(names, 3)}: the values depend on setting "
             f"{listing(sample.redundant, 3)} to 0, as a further reference level. In an event "
-            "study without never-treated units, that can draw a false trend. Merge the end levels, "
-            "or add such units.",
+            "study without never-treated units, that can draw a false trend. Merge its two "
+            "earliest levels; elsewhere, leave out one of the factors that span each other.",
         )
 
 

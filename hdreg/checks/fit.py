@@ -16,6 +16,7 @@ from hdreg.checks.gaps import gap_cautions
 from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.checks.serial import serial_cautions
+from hdreg.checks.ways_out import IF_RANDOM, USE_BLOCKS, Doubted
 from hdreg.choices import WeightType
 from hdreg.covariance.table import COVARIANCES
 from hdreg.design.sample import Sample
@@ -24,21 +25,25 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.estimation.options import Options
 from hdreg.numerics.arrays import Positions
-from hdreg.numerics.blas import column_lengths
+from hdreg.numerics.blas import column_lengths, probe
 from hdreg.numerics.groups import effective_size
 from hdreg.numerics.rounding import EPS
 from hdreg.report import cells
 
-USE_BLOCKS = "Leave out cov_type for the jackknife over blocks of periods."
+CHECK_THE_OUTCOME = "Leave out any term that the outcome is computed from, or that repeats it."
 
 _SIX_DIGITS = 1e-6  # as many as a summary prints
 _NOTICEABLE = 1e-4  # of the partialled response's length
+_OF_THE_LARGEST = 0.05  # of the magnified sizes, for a column or a row to be named
 _MOST_TESTED = 5  # treatments
 _HANDFUL = 10  # effective rows
 
 
 def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
-    """The cautions of a fit whose coefficients at `shown` are reported, worst first."""
+    """The cautions of a fit whose coefficients at `shown` are reported, worst first.
+
+    Beside a treatment, a doubt about a control's own error changes no decision, and is a note.
+    """
     treatments = treatments_among(est, shown)
     yield from noise_cautions(est)
     yield from _ill_conditioned(est)
@@ -49,7 +54,7 @@ def fit_cautions(est: Estimation, shown: Positions) -> Iterator[Caution]:
     of_controls = shown[shown >= est.sample.m].tolist()
     yield from gap_cautions(est.sample, est.dependence, treatments or of_controls)
     yield from staggered_cautions(est)
-    yield from coefficient_cautions(est, shown)
+    yield from coefficient_cautions(est, shown, of_controls=not treatments)
     yield from few_effective_rows(est, treatments)
     yield from option_cautions(est, treatments)
 
@@ -73,12 +78,13 @@ def noise_cautions(est: Estimation) -> Iterator[Caution]:
         yield Caution(
             "no_noise",
             "The unpenalized terms fit the response exactly, or it is constant, so the standard "
-            "errors, tests and R2 mean nothing.",
+            f"errors, tests and R2 mean nothing. {CHECK_THE_OUTCOME}",
         )
     elif est.is_ordinary and shows_no_noise(fit, fit.resid):
         yield Caution(
             "no_noise",
-            "The fit is exact up to rounding, so the standard errors and tests mean nothing.",
+            "The fit is exact up to rounding, so the standard errors and tests mean nothing. "
+            f"{CHECK_THE_OUTCOME}",
         )
 
 
@@ -90,8 +96,25 @@ def _ill_conditioned(est: Estimation) -> Iterator[Caution]:
         yield Caution(
             "ill_conditioned",
             f"The design is so close to singular that only about {counted(digits, 'digit')} of "
-            "each result can be relied on. Look for columns or rows that nearly repeat.",
+            f"each result can be relied on. {_nearly_repeated(est)}",
         )
+
+
+def _nearly_repeated(est: Estimation) -> str:
+    """The advice that names the columns of a nearly singular design, or a wide one's rows.
+
+    They are those that the fit of a generic response magnifies most.
+    """
+    design = est.design
+    generic = design.free.split(probe(design.n, 1)[:, 0])[0]
+    if design.q + design.free.rank >= design.n:
+        sizes = np.abs(design.P.dot(generic))
+        rows = est.sample.rows.index[sizes >= _OF_THE_LARGEST * sizes.max()]
+        return f"The rows {listing(rows, 4)} nearly repeat each other: keep one of each kind."
+    free = design.unpenalized(generic / design.free.root) * column_lengths(design.free.factor)
+    sizes = np.abs(np.append(free, design.penalized(generic) * design.controls.units))
+    names = est.sample.label(np.flatnonzero(sizes >= _OF_THE_LARGEST * sizes.max()))
+    return f"The columns {listing(names, 4)} nearly span each other: leave one out, or centre them."
 
 
 def _ill_parted(est: Estimation) -> Iterator[Caution]:
@@ -150,13 +173,26 @@ def few_effective_rows(est: Estimation, treatments: list[int]) -> Iterator[Cauti
     design = est.design
     tested = np.array(treatments[:_MOST_TESTED], dtype=np.intp)
     sizes = [effective_size(design.free.weigh(row)) for row in design.row_weights(tested)]
-    if sizes and min(sizes) < min(_HANDFUL, design.n / 4):
+    handful = min(_HANDFUL, design.n / 4)
+    if sizes and min(sizes) < handful:
+        position = int(tested[np.argmin(sizes)])
         yield Caution(
             "few_effective_rows",
-            f"The estimate for {est.sample.labels[tested[np.argmin(sizes)]]!r} rests on a handful "
-            f"of rows: its effective sample size is {min(sizes):.1f} of {design.n:,}. "
-            "diagnostics() names them; fewer or coarser controls spread the weight.",
+            f"The estimate for {est.sample.labels[position]!r} rests on a handful of rows: its "
+            f"effective sample size is {min(sizes):.1f} of {design.n:,}, and diagnostics() names "
+            f"them. {_beyond_a_handful(est, position, handful)}",
         )
+
+
+def _beyond_a_handful(est: Estimation, position: int, handful: float) -> str:
+    """The advice on an estimate that rests on few rows, by whether the other terms make it so."""
+    root = est.design.free.root
+    column = np.asarray(est.sample.T[:, position])
+    if effective_size(root**2 * (column - np.average(column, weights=root**2))) >= handful:
+        return "Fewer or coarser controls spread the weight."
+    if call := Doubted(est, [], position).ritest_call(None):
+        return f"Use {call}, which is exact {IF_RANDOM}."
+    return "Report it as an estimate for those rows."
 
 
 def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]:
@@ -164,7 +200,7 @@ def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]
 
     They fire if the covariance ignores the fit's `time`, if nonrobust errors use sigma2="W" or
     sampling weights, and if the leverage-adjusted errors of a weighted fit give one of the first
-    five `treatments` a p-value that depends much on the `weight_type`.
+    five `treatments` a p-value that depends much on a `weight_type` that was not chosen.
     """
     dependence = est.dependence
     if dependence.timeline and not dependence.blocks and dependence.maxlags is None:
@@ -180,7 +216,8 @@ def option_cautions(est: Estimation, treatments: list[int]) -> Iterator[Caution]
         )
     if not est.robust:
         yield from sampling_cautions(est.sample, est.options)
-    if est.design.free.weighted and est.robust and not COVARIANCES[est.cov_type].unadjusted:
+    is_adjusted = est.robust and not COVARIANCES[est.cov_type].unadjusted
+    if est.design.free.weighted and is_adjusted and not est.options.weight_type_is_chosen:
         yield from _weight_type(est, np.array(treatments[:_MOST_TESTED], dtype=np.intp))
 
 
@@ -217,6 +254,6 @@ def _weight_type(est: Estimation, tested: Positions) -> Iterator[Caution]:
         changed = ", ".join(f"{name!r} has {cells.p_is(p)}" for name, p in pairs)
         yield Caution(
             "weight_type_matters",
-            f"Under weight_type={other!r}, {changed}. Use 'sampling' for survey and population "
-            "weights, and 'precision' if a row is a mean of that many.",
+            f"Under weight_type={other!r}, {changed}. Pass weight_type='sampling' for survey and "
+            "population weights, or weight_type='precision' if a row is a mean of that many.",
         )

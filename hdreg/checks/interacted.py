@@ -29,7 +29,9 @@ def interaction_cautions(
     names = [name for name, column in partners.items() if column < sample.m or not free_only]
     if not names:
         return
-    way_out = "For the effect at other values, centre them there."
+    way_out = (
+        "Report it as such, after centring them; for one average slope, leave those terms out."
+    )
     if is_binary(sample.columns(np.array([position]))):
         way_out = "For an average, use effect(estimand='ate') or 'att'."
     yield Caution(

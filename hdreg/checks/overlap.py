@@ -59,8 +59,11 @@ def _harm_of_lead(lead: int, dependence: Dependence, options: Options) -> str | 
     if dependence.maxlags is not None:
         too_few = options.maxlags is None and dependence.maxlags < lead - 1
         return f"HAC's {counted(dependence.maxlags, 'lag')} are too few" if too_few else None
-    too_many = replace(timeline, horizon=lead).block_count < timeline.block_count
-    return "the blocks of periods are too short" if dependence.blocks and too_many else None
+    if timeline.block_length:
+        too_short = timeline.block_length < lead
+    else:
+        too_short = replace(timeline, horizon=lead).block_count < timeline.block_count
+    return "the blocks of periods are too short" if dependence.blocks and too_short else None
 
 
 def _reads_own_period(source: Source) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
+from hdreg.checks.block_length import BlockCheck
 from hdreg.covariance.dependence import Dependence
 from hdreg.design.sample import Sample
 from hdreg.estimation.display import largest
@@ -28,7 +29,8 @@ _ROWS_PER_STEP, _FARTHEST = 40, 5  # k grows with the rows, as a trend then move
 _MOST_TRIED = 5  # of the treatments, and of the controls
 
 _WAY_OUT = (
-    "Pass time= with the column that dates the rows; for a panel, also cluster= with its unit."
+    "If they are dated, pass time= with that column, and for a panel also cluster= with its unit. "
+    "If they are sorted by a group, such as a village, pass cluster= with that."
 )
 
 
@@ -37,8 +39,7 @@ class SerialCheck:
 
     Rows are taken in the order of a date index without repeats, or else as they stand. Row t is
     compared with the rows t + 1 and t + k, where k is n / 40, within 2 and 5. It does not count if
-    it shares a cluster with either, as the errors allow for that. In a fit with a time, no row
-    counts.
+    it shares a cluster with either, as the errors allow for that.
     """
 
     def __init__(self, sample: Sample, dependence: Dependence) -> None:
@@ -48,7 +49,7 @@ class SerialCheck:
         self._order = order[:_MOST_ROWS]
         self._far_step = int(np.clip(len(self._order) // _ROWS_PER_STEP, 2, _FARTHEST))
         starts = max(len(self._order) - self._far_step, 0)
-        self._counted = np.full(starts, dependence.timeline is None)  # a mask of the rows t
+        self._counted = np.full(starts, True)  # a mask of the rows t
         for way in dependence.ways:
             start, near, far = self._steps(way.codes[self._order])
             self._counted &= (start != far) & (start != near)
@@ -60,7 +61,7 @@ class SerialCheck:
 
     @property
     def applies(self) -> bool:
-        """Whether at least 30 rows count, which they never do in a fit with a time."""
+        """Whether at least 30 rows count."""
         return bool(self._counted.sum() >= _FEWEST_PAIRS)
 
     def is_persistent(self, values: Floats) -> bool:
@@ -101,40 +102,65 @@ class SerialCheck:
                     return
 
 
+def serial_check(sample: Sample, dependence: Dependence) -> SerialCheck | BlockCheck:
+    """The check for persistence: of the blocks if rows have a time, or else of their order."""
+    return BlockCheck(dependence) if dependence.timeline else SerialCheck(sample, dependence)
+
+
 def serial_cautions(
     est: Estimation, treatments: list[int], controls: bool = False
 ) -> Iterator[Caution]:
     """The caution for serial dependence in a fit, if its residuals and a regressor are persistent.
 
-    The regressors are the free columns at the first five positions in `treatments`, each less its
-    fit on the other terms. Unless the residual degrees of freedom exceed n / 2, only free terms are
-    taken out of them and of the outcome. With `controls`, the five controls that are most related
-    to the outcome are tried too. A fit that shows no noise passes.
+    The regressors are the columns at the first five positions in `treatments`. With `controls`, the
+    five controls that are most related to the outcome are tried too, though in a fit with a time
+    only if it has no treatment. A fit that shows no noise passes.
     See docs/methods.md, "Rows in time order".
     """
-    check = SerialCheck(est.sample, est.dependence)
-    if not check.applies:
-        return
-    design, fit, free = est.design, est.fit, est.design.free
-    # A wide fit's residuals show little, so there the free terms alone are taken out.
-    narrow = 2 * design.df_resid > design.n
-    residuals = fit.null if narrow else fit.partialled
-    if shows_no_noise(fit, residuals):
-        return
+    check = serial_check(est.sample, est.dependence)
+    if check.applies and (residuals := _residuals(est)) is not None:
+        controls = controls and not (treatments and est.dependence.timeline)
+        yield from check.cautions(residuals, _regressors(est, treatments, controls))
 
-    def regressors() -> Iterator[tuple[str, Floats]]:
-        """The name and the unweighted residual (n,) of each regressor, computed on demand."""
-        for position in treatments[:_MOST_TRIED]:
-            # Each is a multiple of the column's residual, and ranks ignore the factor.
-            if narrow:
-                partialled = design.A([position])[0]
-            else:
-                partialled = free.basis @ free.own_direction(position)
-            yield est.sample.labels[position], partialled / free.root
-        if controls and design.rank:
-            yield from _best_predictors(est)
 
-    yield from check.cautions(residuals / free.root, regressors())
+def least_block_length(est: Estimation, treatments: list[int]) -> int:
+    """The shortest block to suggest for the `treatments`, or without any for the controls."""
+    check, residuals = BlockCheck(est.dependence), _residuals(est)
+    if residuals is None:
+        return check.least_length(0.0)
+    regressors = _regressors(est, treatments, controls=not treatments)
+    persistences = (check.persistence(residuals, values) for _, values in regressors)
+    return check.least_length(max(persistences, default=0.0))
+
+
+def _is_narrow(est: Estimation) -> bool:
+    """Whether the residual degrees of freedom exceed n / 2, so that residuals show the noise."""
+    return 2 * est.design.df_resid > est.design.n
+
+
+def _residuals(est: Estimation) -> Floats | None:
+    """The unweighted residuals (n,), in a wide fit on the free terms alone; None without noise."""
+    residuals = est.fit.null if _is_narrow(est) else est.fit.partialled
+    return None if shows_no_noise(est.fit, residuals) else residuals / est.design.free.root
+
+
+def _regressors(
+    est: Estimation, treatments: list[int], controls: bool
+) -> Iterator[tuple[str, Floats]]:
+    """The name and the unweighted residual (n,) of each regressor, computed on demand.
+
+    A treatment is less its fit on the other terms, or in a wide fit on the other free ones.
+    """
+    design, free = est.design, est.design.free
+    for position in treatments[:_MOST_TRIED]:
+        # Each is a multiple of the column's residual, and the checks ignore the factor.
+        if _is_narrow(est):
+            partialled = design.A([position])[0]
+        else:
+            partialled = free.basis @ free.own_direction(position)
+        yield est.sample.labels[position], partialled / free.root
+    if controls and design.rank:
+        yield from _best_predictors(est)
 
 
 def _best_predictors(est: Estimation) -> Iterator[tuple[str, Floats]]:

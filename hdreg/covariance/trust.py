@@ -26,7 +26,9 @@ import numpy as np
 
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.interface import LEAST_VISIBLE, Covariance, Homoskedastic
+from hdreg.covariance.visible import Visibility
 from hdreg.covariance.wald import f_pvalue, f_quantile
+from hdreg.linalg.operators import Symmetric
 from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import column_squares, eigen, mul, row_squares, scale_rows
 from hdreg.numerics.groups import group_sums, groups_by_size, sum_by
@@ -168,13 +170,15 @@ class TrustCheck:
         return doubt or self._on_unadjusted_blocks(covariance)
 
     def _on_unadjusted_blocks(self, covariance: Covariance) -> Doubt | None:
-        """A doubt of few clusters if blocks of periods serve CR1 or its kin, and otherwise None.
+        """A doubt of few clusters if under 20 blocks of periods serve CR1 or its kin, or None.
 
         Persistent series give blocks much leverage, which only CR2 and CR3 allow for. Those are the
         covariances without common degrees of freedom. HAC is exempt: it does not sum by blocks.
         """
         blocks = self.dependence.blocks
         if blocks is None or self.dependence.maxlags is not None or covariance.common_df is None:
+            return None
+        if blocks.count >= _FEW_CLUSTERS:  # then they are judged as any clusters are
             return None
         return Doubt(Flaw.FEW_CLUSTERS, blocks.count, blocks.name)
 
@@ -189,6 +193,20 @@ class TrustCheck:
         orthonormal = span(row_weights.T).T
         shared = np.sqrt(shared_noise) * self._relative_root(orthonormal.T)
         return [way.visible_share(orthonormal, shared) for way in covariance.ways]
+
+    def restricted_share(self, a: Floats, N: Symmetric, codes: Integers | None) -> float:
+        """The visible share of an estimate a'y in the residuals of a fit that holds it fixed.
+
+        Their maker is N + a a' / a'a. So cluster g's score is a_g'N e + s_g a'e for the noise e,
+        where s_g = a_g'a_g / a'a. For the noise's covariance Omega, the share is the fit's own plus
+        2 sum s_g a_g'(N Omega a)_g / a'Omega a + sum s_g^2.
+        """
+        a = a / np.linalg.norm(a)
+        shared = np.sqrt(_SHARED_NOISE) * self._relative_root(a[:, None])
+        spread = a if codes is None else a + shared * sum_by(codes, a * shared)[codes]  # Omega a
+        shares = sum_by(codes, a**2)
+        cross = shares @ sum_by(codes, a * N.dot(spread)) / (a @ spread)
+        return Visibility(N, codes).share(a[None], shared) + float(2 * cross + shares @ shares)
 
     def calibration(
         self, row_weights: Floats, covariance: Covariance

@@ -54,6 +54,13 @@ class Absorbed:
             )
         return cls(name, together, index)
 
+    @classmethod
+    def of(cls, labels: pd.Series) -> Absorbed:
+        """The factor of a named column of labels, none of which is missing."""
+        name = str(labels.name)
+        levels, codes = _numbered(name, labels)
+        return cls(name, codes, levels)
+
     def locate(self, term: Term, atoms: Atoms, table: Table) -> Integers:
         """The position in `levels` of each new row's level; -1 for one that the fit did not see.
 

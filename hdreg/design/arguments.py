@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 
 from hdreg.covariance.dependence import Dependence
+from hdreg.design.absorbed import Absorbed
+from hdreg.design.factors import in_time_order
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError, OptionError, counted
 from hdreg.numerics.arrays import Floats
@@ -167,7 +169,19 @@ def dependence_after_fit(cluster: Any, sample: Sample) -> Dependence:
 
 
 def groups_after_fit(option: str, value: Any, sample: Sample) -> Groups:
-    """The groups of the fitted rows by an argument that is given after the fit, such as strata.
+    """The groups of the fitted rows by an argument that is given after the fit, such as strata."""
+    return groups(option, _labels_after_fit(option, value, sample), sample.rows)
+
+
+def periods_after_fit(time: Any, sample: Sample) -> Groups:
+    """The fitted rows' periods in time order, by a `time` that is given after the fit."""
+    labels = _labels_after_fit("time", time, sample)
+    groups("time", labels, sample.rows)  # it refuses missing labels
+    return in_time_order(Absorbed.of(labels))
+
+
+def _labels_after_fit(option: str, value: Any, sample: Sample) -> pd.Series:
+    """The named labels (n,) of the fitted rows, by an argument that is given after the fit.
 
     `value` names a column of the data as it was at the fit, or holds a label for each original row
     or for each fitted one.
@@ -175,6 +189,6 @@ def groups_after_fit(option: str, value: Any, sample: Sample) -> Groups:
     rows = sample.rows
     if is_name(value):
         table = sample.source.snapshot.table() if sample.source else None
-        return groups(option, read(option, value, rows.given, table), rows)
+        return read(option, value, rows.given, table).iloc[rows.kept]
     labels = rows.given.fitted_column(value, rows.kept, option)
-    return groups(option, labels.rename(column_name(value) or option), rows)
+    return labels.rename(column_name(value) or option)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -56,11 +58,16 @@ class Redraw:
         assert isinstance(piece, Crossed | Thinned)
         return piece
 
-    @property
+    @cached_property
     def codes(self) -> Array:
         """The treatment of each fitted row (n,), as a code for each of its distinct values."""
         treatment = self._table.column(self._table.header.position(self._name))
         return number_labels(self._name, treatment)[0]
+
+    def with_codes(self, codes: Array) -> Floats:
+        """The rebuilt columns (count, n, len(positions)) for rows with these `codes` (count, n)."""
+        row_with_code = np.unique(self.codes, return_index=True)[1]
+        return self.columns(row_with_code[codes])
 
     def columns(self, donors: Positions) -> Floats:
         """The rebuilt columns (count, n, len(positions)) for the assignments `donors` (count, n).

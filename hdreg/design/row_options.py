@@ -30,6 +30,7 @@ class RowOptions:
     time: Any = None
     horizon: int = 1
     freq: Any = None
+    block_length: int | None = None
 
     def __post_init__(self) -> None:
         require_count("horizon", self.horizon, 0)
@@ -40,6 +41,8 @@ class RowOptions:
                 )
             if self.freq is not None:
                 raise OptionError("freq is the length of a period, and so needs time=.")
+            if self.block_length is not None:
+                raise OptionError("block_length counts periods, and so needs time=.")
 
     def read(self, rows: RowIndex, table: Table | None) -> RowValues:
         """The options' values on every original row. `table` is None for a fit on arrays."""
@@ -63,7 +66,7 @@ class RowOptions:
                 unit.add(named_way, number_labels(name, labels)[0])
         named = [name for name in names if name is not None]
         horizon = max(int(self.horizon), 1)  # no outcome helps to forecast itself
-        return RowValues(ways, weights, clock, unit, horizon, named)
+        return RowValues(ways, weights, clock, unit, horizon, named, self.block_length)
 
 
 def _columns_behind(way: Any, labels: pd.Series, table: Table | None) -> tuple[str, ...]:
@@ -85,6 +88,7 @@ class RowValues:
     unit: PanelUnit | None  # if rows share periods
     horizon: int  # the periods until a row's outcome is known
     names: list[str]  # of the columns that they may have come from, which `.` leaves out
+    block_length: int | None = None
 
     @property
     def calendar(self) -> Calendar | None:
@@ -103,4 +107,5 @@ class RowValues:
         # The dependence has its own clusters, which may be replaced after the fit.
         named = self.unit.groupings if self.unit else []
         groupings = tuple(one.only(rows.kept) for one in named if one.role != "cluster")
-        return Dependence(clusters, Timeline(self.clock.text, periods, self.horizon, groupings))
+        timeline = Timeline(self.clock.text, periods, self.horizon, groupings)
+        return Dependence(clusters, timeline.with_block_length(self.block_length))

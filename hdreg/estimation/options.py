@@ -43,6 +43,7 @@ class Options:
     ridge: float | RidgeRule  # as it was asked for; the design has the value in use
     weight_type: WeightType = "precision"
     maxlags: int | None = None  # of HAC; None for the default
+    weight_type_is_chosen: bool = False
 
     @classmethod
     def checked(
@@ -64,10 +65,14 @@ class Options:
             raise OptionError(f"standardize must be True or False, not {standardize!r}.")
         require_choice("missing", missing, get_args(MissingPolicy))
         require_choice("sigma2", sigma2, (*ESTIMATES, None))
-        require_choice("weight_type", weight_type, get_args(WeightType))
+        require_choice("weight_type", weight_type, (*get_args(WeightType), None))
         timed = by_row.time is not None
-        options = cls(bool(standardize), sigma2, None, _ridge(ridge, timed), weight_type)
-        return options.under(cov_type, maxlags, by_row.cluster is not None, timed)
+        options = cls(bool(standardize), sigma2, None, _ridge(ridge, timed))
+        if weight_type:
+            options = replace(options, weight_type=weight_type, weight_type_is_chosen=True)
+        options = options.under(cov_type, maxlags, by_row.cluster is not None, timed)
+        options.require_blocks_for(by_row.block_length)
+        return options
 
     def under(self, cov_type: Any, maxlags: Any, clustered: bool, timed: bool) -> Options:
         """These options with another `cov_type` and `maxlags`, both checked.
@@ -81,6 +86,15 @@ class Options:
                 raise OptionError("maxlags is an option of cov_type='HAC'.")
             maxlags = int(maxlags)
         return replace(self, cov_type=name, maxlags=maxlags)
+
+    def require_blocks_for(self, block_length: int | None) -> None:
+        """Raise an OptionError if a `block_length` is given, and this covariance has no blocks."""
+        if block_length is not None and self.cov_type and not COVARIANCES[self.cov_type].clustered:
+            lags = " HAC has maxlags in its place." if self.cov_type == "HAC" else ""
+            raise OptionError(
+                f"cov_type={self.cov_type!r} does not use blocks of periods. Leave out either "
+                f"cov_type or block_length.{lags}"
+            )
 
     def in_time(self, dependence: Dependence) -> Dependence:
         """The dependence with what this covariance makes of the rows' times.

@@ -16,11 +16,12 @@ from hdreg.checks.fit import (
 )
 from hdreg.checks.gaps import FIT_THE_COMPLETE_ROWS, filled_caution, gapped_controls_predict
 from hdreg.checks.overlap import overlap_cautions
-from hdreg.checks.serial import SerialCheck, serial_cautions
+from hdreg.checks.serial import serial_cautions, serial_check
+from hdreg.checks.ways_out import ON_REDUCED_FORM
 from hdreg.choices import IVMethod
-from hdreg.covariance.cautions import doubt_caution, doubt_cautions
+from hdreg.covariance.cautions import doubt_caution, doubt_cautions, is_on_blocks
 from hdreg.covariance.dependence import Dependence
-from hdreg.covariance.trust import Flaw
+from hdreg.covariance.trust import Doubt, Flaw
 from hdreg.errors import IdentificationError
 from hdreg.iv.anderson_rubin import AndersonRubin
 from hdreg.iv.methods import IVFit
@@ -30,8 +31,6 @@ from hdreg.linalg.prepared_controls import inverse_deviations
 from hdreg.numerics.arrays import Positions
 from hdreg.numerics.blas import column_lengths, probe, scale_rows
 from hdreg.numerics.rounding import is_rounding
-
-RITEST_ON_REDUCED_FORM = "ritest() on the reduced form"  # these results have none of their own
 
 _MOST_TESTED = 5  # instruments, against the controls with gaps
 _MOST_INVERTED = 10  # instruments for which the test of 2SLS is inverted unasked
@@ -121,7 +120,7 @@ def _on_the_rows(model: IVModel, fit: IVFit) -> Iterator[Caution]:
     root = model.free.root
     partialled = model.beyond_exogenous(model.D).T / root
     endogenous = zip(model.names, partialled, strict=True)
-    check = SerialCheck(model.sample, model.dependence)
+    check = serial_check(model.sample, model.dependence)
     yield from check.cautions(model.free.split(model.y)[0] / root, endogenous)
 
 
@@ -137,13 +136,24 @@ def _on_the_estimates(model: IVModel, fit: IVFit, shown: Positions) -> Iterator[
         if model.select == "controls" and model.options.cov_type == "nonrobust":
             yield from sampling_cautions(model.sample, model.options)
         doubts = dict(zip(model.names, fit.estimate.doubts, strict=False))
-        yield from doubt_cautions(doubts, model.dependence)
+        yield from doubt_cautions(doubts, model.dependence, lambda doubt, _: _way_out(model, doubt))
         return
     second = fit.two_stage.second
     yield from fit.two_stage.cautions
-    yield from coefficient_cautions(second, shown, RITEST_ON_REDUCED_FORM)
+    yield from coefficient_cautions(second, shown, has_tests=False, of_controls=False)
     yield from few_effective_rows(second, treatments_among(second, shown))
     yield from option_cautions(second, model.positions.tolist())
+
+
+def _way_out(model: IVModel, doubt: Doubt) -> str | None:
+    """The advice on a doubt about the error of a method other than 2SLS, if there is any."""
+    if doubt.flaw == Flaw.NEGATIVE:
+        return None
+    if not is_on_blocks(doubt, model.dependence):
+        return ON_REDUCED_FORM if model.dependence.clustered else None
+    if doubt.flaw == Flaw.FEW_CLUSTERS:
+        return "Compare it with method='2sls', whose errors allow for that."
+    return None
 
 
 def _on_the_joint_test(model: IVModel, fit: IVFit) -> Iterator[Caution]:
@@ -163,7 +173,8 @@ def _on_the_joint_test(model: IVModel, fit: IVFit) -> Iterator[Caution]:
         yield Caution("no_anderson_rubin", test.refusal())
     elif doubt.flaw < Flaw.FEW_CLUSTERS:
         subject = f"the Anderson-Rubin test of {fit.count:,} instruments"
-        yield doubt_caution(doubt, subject, model.dependence)
+        way_out = "Use fewer instruments, or method='jackknife'."
+        yield doubt_caution(doubt, subject, model.dependence, way_out)
 
 
 def _is_strength_unknown(fit: IVFit) -> bool:

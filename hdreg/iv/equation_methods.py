@@ -16,7 +16,7 @@ from hdreg.caution import Caution
 from hdreg.choices import IVMethod
 from hdreg.covariance.interface import Covariance, KnownMatrix
 from hdreg.errors import OptionError
-from hdreg.iv.cautions import RITEST_ON_REDUCED_FORM, first_stage_cautions, iv_cautions
+from hdreg.iv.cautions import first_stage_cautions, iv_cautions
 from hdreg.iv.equations import OutcomeEquation, first_stage_fits
 from hdreg.iv.methods import IVFit
 from hdreg.iv.model import IVModel
@@ -123,7 +123,7 @@ class EquationMethods:
         if fit.two_stage:
             return _SecondStage(
                 fit.two_stage.second,
-                RITEST_ON_REDUCED_FORM,
+                has_tests=False,
                 endogenous=model.positions,
                 on_first_stage=list(first_stage_cautions(model, fit, self._method)),
             )

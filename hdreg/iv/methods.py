@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.rank import independent_columns
 from hdreg.report.column import robust_name
 from hdreg.treatment.adaptive.checks import adaptive_cautions
+from hdreg.treatment.cautions import way_out_if_determined
 from hdreg.treatment.control_model import Determined
 
 _FEWEST_RESIDUAL_DF = 3
@@ -96,7 +98,7 @@ def _jackknife(model: IVModel) -> IVFit:
                 f"The clusters of {model.dependence.ways[0].name!r} are very large, or hold the "
                 "instruments whole, so single rows are left out and only the errors are clustered. "
                 "Noise that rows share within a cluster, and no effect absorbs, then biases the "
-                "estimate.",
+                "estimate. Report it on the assumption that they share no such noise.",
             )
         )
     # Instruments that repeat others count once, unless the rows are too few to tell.
@@ -122,7 +124,8 @@ def _adaptive(model: IVModel) -> IVFit:
             f"The controls determine the instrument {name!r} exactly, so nothing of it is "
             "left. Remove the controls that are made from it."
         ) from None
-    cautions = tuple(adaptive_cautions(inverted.model, inverted.at_estimate, name))
+    way_out = partial(way_out_if_determined, controls, instrument)
+    cautions = tuple(adaptive_cautions(inverted.model, inverted.at_estimate, name, way_out))
     freed = model.sample.control_labels(inverted.model.selected)
     return IVFit(inverted.estimate(), 1, robust_name(model.dependence), cautions, freed)
 

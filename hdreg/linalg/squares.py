@@ -83,6 +83,11 @@ class ThinFactor:
             v = self.mix @ v
         return matmul(self.matrix, v)
 
+    def transposed_dot(self, v: Floats) -> Floats:
+        """The product F'v, for a dense v."""
+        product = matmul(self.matrix.T, v)
+        return product if self.mix is None else self.mix.T @ product
+
     def cross(self, other: ThinFactor) -> DenseOrSparse:
         """The cross product F'G with the other factor G."""
         if self is other and not sp.issparse(self.matrix):
@@ -165,6 +170,13 @@ class Product:
     def rows(self, index: Positions | slice) -> Floats:
         """The dense rows (k, n) of X at `index`."""
         return self.sign * dense(self.right.dot(self._left_rows(index).T)).T
+
+    def dot(self, v: Floats) -> Floats:
+        """The product X v (n, k), for a dense v."""
+        inner = self.right.transposed_dot(v)
+        if self.middle is not None:
+            inner = matmul(self.middle, inner)
+        return self.sign * dense(self.left.dot(inner))
 
     @property
     def T(self) -> Product:
@@ -268,6 +280,10 @@ class Factored:
         """The rows (k, n) at `index` of the sum of the products, without the base."""
         total = np.zeros((len(index), len(self.base)))
         return sum((part.rows(index) for part in self.products), total)
+
+    def dot(self, v: Floats) -> Floats:
+        """The product X v (n, k), for a dense v."""
+        return sum((part.dot(v) for part in self.products), scale_rows(self.base, v))
 
     def whole(self) -> Floats:
         """The matrix X as a dense array (n, n)."""

@@ -470,16 +470,20 @@ def effects_in_time(
     axis: TimeAxis,
     effects: Floats,
     band: tuple[Floats, Floats],
+    joint: Floats | None,
     level: str,
     response: str,
     ax: Axes | None,
 ) -> Axes:
-    """A plot of the effect in each period, within the `band` of its lower and upper bounds."""
+    """A plot of the effect in each period, within its `band` and any `joint` one (2, periods)."""
     ax = _axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.plot(axis.times, effects, "o-", color=BLUE, markersize=3, label="effect")
     name = f"{level} interval for each period"
     ax.fill_between(axis.times, *band, color=BLUE, alpha=0.2, linewidth=0, label=name)
+    if joint is not None:
+        name = f"{level} band for all periods"
+        ax.fill_between(axis.times, *joint, color=BLUE, alpha=0.08, linewidth=0, label=name)
     return _around_adoption(ax, axis, f"Effect on {_text(response)}")
 
 

@@ -16,7 +16,7 @@ from hdreg.estimation.goodness import r_squared
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
 from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, Column, covariance_rows, share
-from hdreg.results.notes import IGNORES_BIAS
+from hdreg.results.notes import IGNORES_BIAS, control_notes
 
 _NO_ERROR = "A coefficient without a standard error is penalized."
 _CONFOUNDED: tuple[CautionCode, ...] = ("confounding", "confounded_instrument")
@@ -65,6 +65,7 @@ def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES
         """
         if not has_error(design, shown).all():
             yield _NO_ERROR
+        yield from control_notes(est, shown)
         confounded = any(has_code(cautions, code) for code in _CONFOUNDED)
         if np.isin(shown, biased).any() and not confounded:
             yield on_bias

@@ -9,14 +9,17 @@ import numpy as np
 
 from hdreg.caution import Caution, has_code
 from hdreg.checks.balance import biased_terms
-from hdreg.checks.fit import USE_BLOCKS
+from hdreg.checks.coefficients import doubtful_controls
+from hdreg.checks.fit import treatments_among
 from hdreg.checks.interacted import interaction_notes
+from hdreg.checks.ways_out import Doubted
 from hdreg.covariance.table import COVARIANCES
 from hdreg.design.sample import Sample
 from hdreg.errors import counted, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
 from hdreg.linalg.prepared_controls import inverse_deviations, is_constant
+from hdreg.numerics.arrays import Positions
 from hdreg.numerics.blas import probe
 from hdreg.numerics.rounding import INPUT, is_rounding
 from hdreg.results.blocks import LEARNED
@@ -33,10 +36,13 @@ _SCALE_RATIO = 25  # of the largest standard deviation to the least, above which
 _CLEARLY_NEGATIVE = -0.1  # plain OLS with nothing to explain has a LOO R2 just below 0
 
 
-def fit_notes(est: Estimation, cautions: Sequence[Caution], lacking_errors: bool) -> Iterator[str]:
+def fit_notes(
+    est: Estimation, cautions: Sequence[Caution], shown: Positions, lacking_errors: bool
+) -> Iterator[str]:
     """The notes of a fit's summary, less those that its `cautions` have said already.
 
-    `lacking_errors` is whether the summary shows a coefficient without a standard error.
+    The summary has errors for the coefficients at `shown`, and `lacking_errors` is whether it also
+    lists one without.
     """
     design = est.design
     biased = bool(biased_terms(est))
@@ -49,6 +55,7 @@ def fit_notes(est: Estimation, cautions: Sequence[Caution], lacking_errors: bool
     if est.sample.W.has_learned and (design.ridge or design.rank < design.q):
         yield LEARNED
     yield from covariance_notes(est)
+    yield from control_notes(est, shown)
     yield from _prediction(est, names_effect=not confounded)
     # Scaling matters to a biased coefficient, and to the predictions of a wide or ridge fit.
     if biased or (not est.display.treatments and (design.ridge or design.q + design.m > design.n)):
@@ -98,7 +105,23 @@ def covariance_notes(est: Estimation) -> Iterator[str]:
             "sampling or population weights, choose a robust cov_type."
         )
     if est.dependence.maxlags is not None:
-        yield f"HAC intervals are often too narrow for persistent series. {USE_BLOCKS}"
+        yield " ".join(["HAC intervals are often too narrow for persistent series.", *_blocks(est)])
+
+
+def _blocks(est: Estimation) -> Iterator[str]:
+    """The advice to use blocks of periods, if they would serve the first treatment."""
+    for position in est.display.treatments[:1]:
+        if advice := Doubted(est, [est.design.row_weights(np.array([position]))]).by_blocks:
+            yield advice
+
+
+def control_notes(est: Estimation, shown: Positions) -> Iterator[str]:
+    """The note on the doubtful errors of controls among `shown`, beside a treatment."""
+    if treatments_among(est, shown) and (names := doubtful_controls(est, shown)):
+        yield (
+            f"The controls' own errors are missing or cannot be trusted for {listing(names, 3)}. "
+            "That does not bear on the unpenalized terms. t_test() of such a control says why."
+        )
 
 
 def _prediction(est: Estimation, names_effect: bool) -> Iterator[str]:

@@ -11,11 +11,12 @@ import pandas as pd
 
 from hdreg.analysis.bands import joint_bands
 from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
+from hdreg.analysis.bootstrap.results import WildBootstrapTest
 from hdreg.analysis.hypotheses import FTest, TermTests, TTest
 from hdreg.analysis.testable import FitCoefficients
 from hdreg.caution import Caution
 from hdreg.checks.fit import fit_cautions
-from hdreg.choices import CovType
+from hdreg.choices import CovType, WildWeights
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.interface import Homoskedastic
@@ -258,6 +259,46 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         """
         return FTest(FitCoefficients(self._est), r_matrix)
 
+    def wildboottest(
+        self,
+        term: str | None = None,
+        reps: int = 9999,
+        seed: Any = 0,
+        *,
+        weights_type: WildWeights | None = None,
+    ) -> WildBootstrapTest:
+        """The restricted wild cluster bootstrap's test of a coefficient, for few clusters.
+
+        It needs an ordinary least-squares fit, and uses its clusters or blocks of periods.
+
+        Parameters
+        ----------
+        term
+            A coefficient's name, or one hypothesis such as "a - b = 1". It may be left out if one
+            column is unpenalized besides the intercept.
+        reps
+            How many draws. If the patterns of multipliers are no more, all are taken.
+        seed
+            Anything that `numpy.random.default_rng` takes.
+        weights_type
+            The multipliers: "rademacher" for random signs, or "webb" for six values. By default
+            the second serves under twelve clusters.
+
+        Returns
+        -------
+        WildBootstrapTest
+            With a `pvalue`, and `conf_int()` from inverting the test.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=5, model="normal", effect=2, seed=0)
+        >>> res = hdols("y ~ unpen(D) + x1:x5", df, cluster=df.index % 10)
+        >>> res.wildboottest("D").pvalue < 0.01
+        True
+        """
+        return WildBootstrapTest(self._est, term, reps, seed, weights_type)
+
     def wald_test_terms(self) -> TermTests:
         """The test that a term's coefficients are all 0, for each term that has standard errors.
 
@@ -303,6 +344,7 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         cluster: Any = None,
         groups: Any = None,
         maxlags: int | None = None,
+        block_length: int | None = None,
     ) -> HDOLSResults:
         """The results of this fit under another covariance, without refitting.
 
@@ -316,6 +358,8 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
             statsmodels' name for `cluster`.
         maxlags
             For "HAC", as in `hdols`. The fit must have a `time`.
+        block_length
+            As in `hdols`; by default the fit's own. The fit must have a `time`.
 
         Returns
         -------
@@ -339,11 +383,16 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
         if keeps_clusters and not clusters:
             clusters = est.dependence.clusters
         timeline = est.dependence.timeline
+        if timeline:
+            timeline = timeline.with_block_length(block_length)
+        elif block_length is not None:
+            raise OptionError("block_length counts periods, and so needs a fit with time=.")
         if cov_type is None:
             cov_type = "cluster" if clusters or timeline else "HC2"
         # In hdols() "nonrobust" is the default, which a time overrides. Here it was asked for.
         timed = timeline is not None and (bool(clusters) or cov_type != "nonrobust")
         options = est.options.under(cov_type, maxlags, bool(clusters), timed)
+        options.require_blocks_for(block_length)
         dependence = options.in_time(Dependence(clusters, timeline))
         return HDOLSResults(replace(est, dependence=dependence, options=options))
 
@@ -396,8 +445,9 @@ class HDOLSResults(PredictionMethods, TreatmentMethods, PlotMethods, Estimated):
             require_count("top", top, 0)
         est = self._est
         blocks = fit_blocks(est, alpha, top, fixed_effects)
-        cautions = tuple(fit_cautions(est, shown_with_errors(est, top, fixed_effects)))
-        notes = fit_notes(est, cautions, shows_coefficient_without_error(est, top))
+        shown = shown_with_errors(est, top, fixed_effects)
+        cautions = tuple(fit_cautions(est, shown))
+        notes = fit_notes(est, cautions, shown, shows_coefficient_without_error(est, top))
         return self._summary(fit_title(est.sample), blocks, notes, cautions)
 
 

@@ -70,6 +70,8 @@ class TreatmentMethods:
         strata: Any = None,
         cluster: Any = None,
         seed: Any = 0,
+        *,
+        time: Any = None,
     ) -> RandomizationTest:
         """The randomization test that the treatment has no effect on any row.
 
@@ -78,7 +80,7 @@ class TreatmentMethods:
         treatment
             An unpenalized column. It may be left out if there is one besides the intercept.
         reps
-            How many times to re-draw the treatment.
+            How many times to re-draw the treatment. A panel with no more assignments takes all.
         strata
             A column's name, or a label per row. The treatment is re-drawn within them.
         cluster
@@ -86,6 +88,9 @@ class TreatmentMethods:
             fit's clusters; False re-draws row by row.
         seed
             Anything that `numpy.random.default_rng` takes.
+        time
+            A column's name, or a value per row: the periods of a panel, if the model does not show
+            them. A treatment that varies within the clusters is re-drawn by its whole path.
 
         Returns
         -------
@@ -99,7 +104,7 @@ class TreatmentMethods:
         >>> res.ritest(reps=999).pvalue
         0.001
         """
-        return RandomizationTest(self._est, treatment, reps, strata, cluster, seed)
+        return RandomizationTest(self._est, treatment, reps, strata, cluster, seed, time)
 
     def sensitivity(
         self,

@@ -9,15 +9,21 @@ import numpy as np
 from hdreg.caution import Caution
 from hdreg.choices import SynthMethodName
 from hdreg.errors import counted, listing
-from hdreg.numerics.rounding import TIED, whole_part
+from hdreg.numerics.arrays import Floats
+from hdreg.numerics.rounding import TIED, TINY, whole_part
 from hdreg.report import cells
+from hdreg.synth.imputation import ImputedGaps
 from hdreg.synth.outliers import outside_the_donors, repeated_donors
 from hdreg.synth.panel import Panel
-from hdreg.synth.study import Study, estimates
+from hdreg.synth.study import Study, all_cells, estimates
 
 _LEVEL = 0.05
 _FEW_DONORS = 20
+_TOLERATED_SIZE = 0.1  # of a test at that level, as in the check on errors
+_WIDE_RANGE = 5  # the largest outcome over the least, from which a logarithm changes the picture
 _FEW_OUTSIDE = 0.1 - TIED  # of the treated cells: with less, outlying units cannot carry the mean
+
+LEAVE_OUT_INFERENCE = "Leave out inference=, for an error that allows for that."
 
 _ASSUMES = (
     "It assumes that the treatment has no effect before adoption or on the donors, and that "
@@ -30,10 +36,11 @@ _ALIKE = "moved like donors with the same past"
 def cautions(study: Study, method: SynthMethodName) -> Iterator[Caution]:
     """The cautions on a study by this method, worst first.
 
-    They fire for a missing standard error, a failed pre-trend test, treated units outside the
+    They fire for a missing or too small error, a failed pre-trend test, treated units outside the
     donors, repeated donors, controls that may bias the estimate, and few donors.
     """
     yield from _without_error(study)
+    yield from _too_plain(study)
     yield from _before_adoption(study, method)
     yield from _outside(study.panel, method)
     yield from _repeated(study.panel)
@@ -44,7 +51,12 @@ def cautions(study: Study, method: SynthMethodName) -> Iterator[Caution]:
 def notes(study: Study, method: SynthMethodName) -> Iterator[str]:
     """The summary's notes: what the method assumes, and what it did or could not do here."""
     yield _ASSUMES.format(_PARALLEL if method == "did" else _ALIKE)
-    if study.rank:
+    if study.predictor.is_plain:
+        yield (
+            "The errors are did2s's. They are too small at an event time or for a cohort with "
+            "under ten treated clusters."
+        )
+    elif study.rank:
         yield (
             "With so few treated units, the interval takes their noise from the donors' placebos. "
             "It is too narrow for a unit that is far more volatile than they are."
@@ -86,10 +98,27 @@ def _without_error(study: Study) -> Iterator[Caution]:
             "to measure. Check that the outcome is not computed from the effects or the controls.",
         )
     elif np.isnan(study.mean.variance.value):
+        way_out = "Report the estimate without an error."
+        if study.panel.cluster is not study.panel.unit:
+            way_out = "Use finer clusters, or leave out cluster=."
         yield Caution(
             "no_placebos",
             "There is no standard error: it needs at least two donors that are seen in the treated "
-            "units' periods, to show how far units drift apart. Add donors, or use finer clusters.",
+            f"units' periods, to show how far units drift apart. {way_out}",
+        )
+
+
+def _too_plain(study: Study) -> Iterator[Caution]:
+    """The caution, if a test at 5% with did2s's error would reject over 10% of true hypotheses."""
+    gaps = study.after
+    if not (isinstance(gaps, ImputedGaps) and study.predictor.is_plain):
+        return
+    size = gaps.plain_size(all_cells(gaps))
+    if size > _TOLERATED_SIZE and not np.isnan(study.mean.variance.value):
+        yield Caution(
+            "overconfident",
+            "The treated clusters or the donors are too few or too unequal for did2s's error: a "
+            f"test at 5% may reject up to {size:.0%} of true hypotheses. {LEAVE_OUT_INFERENCE}",
         )
 
 
@@ -99,14 +128,22 @@ def _before_adoption(study: Study, method: SynthMethodName) -> Iterator[Caution]
         return
     pvalue = estimates([study.backdated]).p[0]
     if pvalue <= _LEVEL:
-        way_out = "Use method='ridge'" if method == "did" else "Choose closer donors"
+        way_out = "report it beside pretrend, which shows how large its bias may be"
+        if method == "did" and _takes_any_method(study.panel):
+            way_out = "use method='ridge', which matches trends"
         yield Caution(
             "pretrend",
             "The pre-trend test fails: with the adoption moved back, the effect in the "
             f"untreated periods is {cells.number(study.backdated.effect, 3)} "
-            f"({cells.p_is(pvalue)}). The estimate may hold a trend or an anticipation. {way_out}, "
-            "or date the treatment from its announcement.",
+            f"({cells.p_is(pvalue)}). The estimate may hold a trend or an anticipation. If the "
+            f"treatment was announced earlier, date it from then. Otherwise {way_out}.",
         )
+
+
+def _takes_any_method(panel: Panel) -> bool:
+    """Whether the panel is balanced, and has neither weights nor clusters of units."""
+    is_balanced = len(panel.period) == len(panel.unit.levels) * len(panel.periods)
+    return is_balanced and panel.sample.weights is None and panel.cluster is panel.unit
 
 
 def _outside(panel: Panel, method: SynthMethodName) -> Iterator[Caution]:
@@ -118,12 +155,18 @@ def _outside(panel: Panel, method: SynthMethodName) -> Iterator[Caution]:
     units_outside = outside_the_donors(panel, within_range=method == "sc")
     cells_outside = units_outside[panel.unit.codes] & panel.treated
     if panel.weights[cells_outside].sum() >= _FEW_OUTSIDE * panel.weights[panel.treated].sum():
-        other_method = ", or method='ridge'" if method == "sc" else ""
+        way_out = "Report it as an extrapolation."
+        if method == "sc" and not outside_the_donors(panel, within_range=False).any():
+            way_out = "Use method='ridge', which need not match the level."
+        elif panel.sample.y.min() > 0 and panel.sample.y.max() > _WIDE_RANGE * panel.sample.y.min():
+            way_out = "Use the outcome's logarithm, or a rate."
+        elif not cells_outside[panel.treated].all():
+            way_out = "Leave out those units, or report it as an extrapolation."
         yield Caution(
             "outside_donors",
             f"The earlier outcomes of {panel.name_units(cells_outside)} lie far outside the "
             "donors', in their level or in how much they move. The counterfactual extrapolates, "
-            f"and the interval can be too narrow. Use logarithms or rates{other_method}.",
+            f"and the interval can be too narrow. {way_out}",
         )
 
 
@@ -178,28 +221,35 @@ def _controls(study: Study, method: SynthMethodName) -> Iterator[Caution]:
         )
 
 
-def donors_per_cell(panel: Panel) -> float:
-    """The typical number of untreated clusters in the period of a treated cell.
+def donors_per_cell(panel: Panel) -> Floats:
+    """The typical number of untreated clusters for the treated cells up to each period (periods,).
 
     It is the weighted harmonic mean over those cells, as a mean's variance falls as 1 / count.
+    Before the first adoption it is 0.
     """
-    by_period = panel.clusters_by_period(~panel.treated)
-    by_cell = by_period[panel.position[panel.treated]]
-    return 1 / float(np.average(1 / by_cell, weights=panel.weights[panel.treated]))
+    donors = np.maximum(panel.clusters_by_period(~panel.treated), 1)
+    cells = np.bincount(panel.position, panel.weights * panel.treated)
+    return np.cumsum(cells) / np.maximum(np.cumsum(cells / donors), TINY)
 
 
 def _few_donors(study: Study) -> Iterator[Caution]:
     """The caution, if a treated cell typically has under 20 donors, unless the error is NaN.
 
     The count is the harmonic mean number of untreated clusters in those cells' periods, rounded.
+    Where the donors run out over time, the way out is the last period up to which they suffice.
     """
     panel = study.panel
-    count = whole_part(donors_per_cell(panel) + 0.5)
-    if count < _FEW_DONORS and not np.isnan(study.mean.variance.value):
-        donors = "donors" if panel.cluster is panel.unit else "clusters of donors"
-        yield Caution(
-            "few_donors",
-            f"There are few {donors}: a treated cell typically has {count}. With under "
-            f"{_FEW_DONORS}, a 95% interval may cover only 90% of the time. Add donors"
-            + (", and report the placebo rank too." if study.rank else "."),
-        )
+    counts = np.array([whole_part(count + 0.5) for count in donors_per_cell(panel)])
+    if counts[-1] >= _FEW_DONORS or np.isnan(study.mean.variance.value):
+        return
+    donors = "donors" if panel.cluster is panel.unit else "clusters of donors"
+    as_it_is = "it as a 90% interval" + (", with the placebo rank." if study.rank else ".")
+    way_out = f"Report {as_it_is}"
+    if len(enough := panel.periods[counts >= _FEW_DONORS]):
+        last = panel.calendar.label(enough[-1])
+        way_out = f"End the panel with {last}, for the effect until then; or report {as_it_is}"
+    yield Caution(
+        "few_donors",
+        f"There are few {donors}: a treated cell typically has {counts[-1]}. With under "
+        f"{_FEW_DONORS}, a 95% interval may cover only 90% of the time. {way_out}",
+    )

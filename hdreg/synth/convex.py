@@ -79,6 +79,7 @@ class SyntheticControl(Convex):
     """Abadie, Diamond and Hainmueller's (2010) synthetic control, on the earlier outcomes alone."""
 
     _WORK_PER_CELL = 1.5e3
+    shows_its_fit = True
 
     def choose_weights(
         self, before: Floats, after: Floats, treated: Floats

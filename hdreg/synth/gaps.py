@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -24,6 +25,7 @@ class Average:
     observed: float  # the mean outcome
     effect: float  # the mean gap
     variance: Variance  # of the effect
+    units: int  # the treated ones that have a cell in it
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Placebos:
 
     The mean is split into parts, one for each group of treated units that have one path of row
     weights over time: a cohort, or for imputation a cluster. A donor's gap is from the other donors
-    alone. One that cannot stand in has NaN, or no row.
+    alone. One that cannot stand in has NaN, or no row. A group has one label in every mean.
     """
 
     parts: pd.DataFrame  # donors x groups: the group's part of the mean, with that donor for it
@@ -42,6 +44,14 @@ class Placebos:
     def whole(self) -> pd.Series:
         """Each donor's placebo of the whole mean, if it can stand in for every group at once."""
         return self.parts.dropna().sum(axis=1)
+
+
+class Noise(ABC):
+    """What the variance of a mean gap is made of, in a form that gives its covariances too."""
+
+    @abstractmethod
+    def covariance(self, other: Any) -> float:
+        """The covariance with another mean's noise, by the same method on the same panel."""
 
 
 class CellGaps(ABC):
@@ -64,6 +74,10 @@ class CellGaps(ABC):
         """The mean gap over the chosen cells, with its variance and their mean outcome."""
 
     @abstractmethod
+    def noise(self, chosen: Mask) -> Noise:
+        """The noise of the mean gap over the chosen cells, which must have a variance."""
+
+    @abstractmethod
     def placebos(self, chosen: Mask) -> Placebos:
         """The donors' placebos of the mean gap over the chosen cells."""
 
@@ -78,6 +92,11 @@ class Predictor(ABC):
     panel: Panel
     controls: Controls | None  # their fit to the untreated cells; None if there are none
     after: CellGaps  # of the treated cells
+    is_plain = False  # whether its errors are the clustered sandwich as it is, without placebos
+
+    def in_sample(self) -> CellGaps | None:
+        """The gaps before adoption of the fit that gives `after`, where papers report those."""
+        return None
 
     @abstractmethod
     def before(self, spans: Spans) -> CellGaps:

@@ -10,20 +10,20 @@ those shares, less each untreated row's weight in the prediction. See docs/metho
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from hdreg.covariance.unadjusted import Unadjusted
+from hdreg.covariance.trust import actual_size
 from hdreg.estimation.options import Options
 from hdreg.numerics.arrays import Array, Floats, Mask, Positions
 from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import effective_size
-from hdreg.numerics.rounding import SOLVED, TIED, is_rounding
+from hdreg.numerics.rounding import SOLVED, TIED, TINY, is_rounding
 from hdreg.synth.controls import Controls
-from hdreg.synth.gaps import Average, CellGaps, Placebos, Predictor
+from hdreg.synth.gaps import Average, CellGaps, Noise, Placebos, Predictor
 from hdreg.synth.order import latest_first
 from hdreg.synth.panel import Panel, Spans
 from hdreg.synth.two_way import TwoWayFit
@@ -32,18 +32,34 @@ from hdreg.synth.variance import MOST_PLACEBOS, Variance, own_share, total
 # Equal clusters and periods meet both limits exactly, so rounding must not decide.
 _ENOUGH_VISIBLE = 0.9 - TIED  # of a variance, as with ten equal clusters. From here on, did2s's
 _LEAST_COVERED = 0.75 - TIED  # of a treated unit's weights over time, for a donor to stand in
+_NO_PLACEBOS = pd.DataFrame()
+
+
+@dataclass(frozen=True)
+class ImputedNoise(Noise):
+    """The terms whose squares sum to a mean gap's variance, and that `variance`."""
+
+    variance: Variance
+    scores: Floats  # (clusters,): a_g'e_g, each scaled as its part of the variance is
+    placebos: pd.DataFrame  # stand-ins x treated clusters, scaled too, with 0 where there is none
+
+    def covariance(self, other: ImputedNoise) -> float:
+        covariance = float(self.scores @ other.scores)
+        if self.placebos.size and other.placebos.size:
+            covariance += float((self.placebos * other.placebos).sum().sum())
+        return covariance
 
 
 class Imputation(Predictor):
     """The method "did", in which one fit to the untreated cells predicts all the treated ones.
 
     `two_way` holds that fit's effects. Each check before adoption needs another fit, which keeps
-    the first one's ridge.
+    the first one's ridge. `plain` errors are did2s's, however few the clusters.
     """
 
-    def __init__(self, panel: Panel, two_way: TwoWayFit, options: Options) -> None:
-        self.panel = panel
-        self.after = gaps = ImputedGaps(panel, two_way, panel.treated, options)
+    def __init__(self, panel: Panel, two_way: TwoWayFit, options: Options, plain: bool) -> None:
+        self.panel, self.is_plain = panel, plain
+        self.after = gaps = ImputedGaps(panel, two_way, panel.treated, options, plain)
         self.controls = gaps.controls
         ridge = gaps.controls.design.ridge if gaps.controls else 0.0
         self._options = replace(options, ridge=ridge)
@@ -60,7 +76,7 @@ class Imputation(Predictor):
         earlier = ~(panel.treated | held_out | later)
         has_no_earlier = np.bincount(panel.unit.codes, earlier)[panel.unit.codes] == 0
         two_way = TwoWayFit(panel, earlier | (later & has_no_earlier))
-        return ImputedGaps(panel, two_way, held_out, self._options)
+        return ImputedGaps(panel, two_way, held_out, self._options, self.is_plain)
 
     def work_before(self, lead: int) -> float:
         return 2e4 * len(self.panel.period)  # as measured without controls
@@ -72,8 +88,10 @@ class ImputedGaps(CellGaps):
     There is an entry for each such row whose prediction is determined.
     """
 
-    def __init__(self, panel: Panel, two_way: TwoWayFit, predicted: Mask, options: Options) -> None:
-        self._panel = panel
+    def __init__(
+        self, panel: Panel, two_way: TwoWayFit, predicted: Mask, options: Options, plain: bool
+    ) -> None:
+        self._panel, self._is_plain = panel, plain
         self._fitted = two_way.fitted
         self._donors_by_period = panel.clusters_by_period(two_way.fitted)
         self._two_way = two_way
@@ -112,57 +130,80 @@ class ImputedGaps(CellGaps):
         rows = self._rows[chosen]
         observed = float(shares[rows] @ self._panel.sample.y[rows])
         effect = float(shares[rows] @ self._gaps[rows])
-        return Average(observed, effect, self._variance(shares, effect))
+        units = len(np.unique(self._panel.unit.codes[rows]))
+        return Average(observed, effect, self._noise(shares, effect).variance, units)
 
-    def _variance(self, shares: Floats, effect: float) -> Variance:
-        """The variance of the mean gap `effect`, which averages the rows by these `shares`.
+    def noise(self, chosen: Mask) -> Noise:
+        shares = self._shares(chosen)
+        return self._noise(shares, float(shares[self._rows] @ self._gaps[self._rows]))
+
+    def _parts(self, shares: Floats, row_weights: Floats) -> tuple[Floats, Floats]:
+        """The clusters' shares (clusters,) of a mean's treated part, and of its donors' part."""
+        treated = self._by_cluster(shares)
+        return treated, self._by_cluster(np.abs(row_weights)) * (treated == 0)
+
+    def plain_size(self, chosen: Mask) -> float:
+        """How often a test at 5% with did2s's error rejects, if one part makes all its variance.
+
+        That is the larger of the treated clusters' and the donors' figure, for normal noise.
+        """
+        shares = self._shares(chosen)
+        df = len(self._panel.cluster.levels) - 1.0
+        return max(
+            actual_size(1, max(effective_size(part**2) - 1, 1.0), max(_visible_share(part), 0), df)
+            for part in self._parts(shares, self._row_weights(shares))
+            if part.any()
+        )
+
+    def _noise(self, shares: Floats, effect: float) -> ImputedNoise:
+        """The noise of the mean gap `effect`, which averages the rows by these `shares`.
 
         The sum over clusters of (a_g' e_g)^2 is split in two: the treated clusters, which have a
-        share in the mean, and the donors. Each part is corrected if centring hides over a tenth of
-        it, as with under ten equal clusters. The variance is NaN if none of the averaged periods
-        has two clusters in the fit, or if a single treated cluster has under two placebos.
+        share in the mean, and the donors. Unless the errors are plain, each part is corrected if
+        centring hides over a tenth of it, as with under ten equal clusters. The variance is NaN if
+        none of the averaged periods has two clusters in the fit, or if a single treated cluster has
+        under two placebos.
         """
-        codes = self._panel.cluster.codes
-        periods = self._panel.position[shares > 0]
-        if (self._donors_by_period[periods] < 2).all():
-            return Variance(np.nan, np.nan)
         row_weights = self._row_weights(shares)
-        treated_shares = self._by_cluster(shares)
-        is_treated = (treated_shares > 0)[codes]
-        residuals = self._residuals - effect * (shares > 0)
-        sandwich = Unadjusted(residuals, codes, may_vanish=True)
-        of_treated, of_donors = sandwich.variances(
-            np.array([row_weights * is_treated, row_weights * ~is_treated])
-        )
-        donor_shares = self._by_cluster(np.abs(row_weights) * ~is_treated)
-        parts = self._treated_noise(of_treated, treated_shares, shares, row_weights)
-        return total([*parts, _corrected_for_centring(of_donors, donor_shares)])
+        scores = self._by_cluster(row_weights * (self._residuals - effect * (shares > 0)))
+        if (self._donors_by_period[self._panel.position[shares > 0]] < 2).all():
+            return ImputedNoise(Variance(np.nan, np.nan), scores, _NO_PLACEBOS)
+        if self._is_plain:
+            variance = Variance(float(scores @ scores), len(scores) - 1.0)
+            return ImputedNoise(variance, scores, _NO_PLACEBOS)
+        treated_shares, donor_shares = self._parts(shares, row_weights)
+        is_treated = treated_shares > 0
+        of_treated, of_donors = scores * is_treated, scores * ~is_treated
+        donors = _corrected_for_centring(float(of_donors @ of_donors), donor_shares)
+        spread = _corrected_for_centring(float(of_treated @ of_treated), treated_shares)
+        own, implied, placebos = self._with_placebos(spread, shares, row_weights)
+        scaled = _with_squares(of_treated, own.value) + _with_squares(of_donors, donors.value)
+        return ImputedNoise(total([own, implied, donors]), scaled, placebos)
 
-    def _treated_noise(
-        self, squares: float, treated_shares: Floats, shares: Floats, row_weights: Floats
-    ) -> list[Variance]:
-        """The parts of a mean's variance that come from the treated clusters' noise.
+    def _with_placebos(
+        self, spread: Variance, shares: Floats, row_weights: Floats
+    ) -> tuple[Variance, Variance, pd.DataFrame]:
+        """The treated clusters' variance by their `spread` and by placebos, and those, scaled.
 
-        `squares` sums their squared scores, and `treated_shares` sums the `shares` by cluster.
-        Centring on the mean gap hides some of their noise. If at least 0.9 stays visible, that sum
-        is the only part. Otherwise the corrected sum counts only lambda = d / (d + 3), where
-        d = (sum pi^2)^2 / sum pi^4 - 1 for the `treated_shares` pi. The other 1 - lambda comes from
+        Centring on the mean gap hides some of their noise. If at least 0.9 stays visible, the
+        spread serves alone. Otherwise it counts only lambda = d / (d + 3), where
+        d = (sum pi^2)^2 / sum pi^4 - 1 for the clusters' shares pi. The other 1 - lambda comes from
         placebos: a cluster with K of them adds their mean square times (K - 1) / K. If any has
-        under two, the corrected sum serves alone, or NaN for a single treated cluster.
+        under two, the spread serves alone, or NaN for a single treated cluster.
         See docs/methods.md, "Imputation".
         """
-        spread = _corrected_for_centring(squares, treated_shares)
+        treated_shares = self._by_cluster(shares)
+        nothing = Variance(0.0, np.inf)
         if _visible_share(treated_shares) >= _ENOUGH_VISIBLE:
-            return [spread]
+            return spread, nothing, _NO_PLACEBOS
         share = own_share(effective_size(treated_shares**2) - 1)
         placebos = self._placebos(shares, row_weights)
         counts = placebos.count()
-        if counts.min() < 2:
-            if not share:  # one treated cluster has no spread of its own
-                return [Variance(np.nan, np.nan)]
-            return [spread]
-        implied = ((placebos**2).mean() * (counts - 1) / counts).sum()
-        return [spread.times(share), Variance((1 - share) * implied, counts.min() - 1.0)]
+        if counts.min() < 2:  # and one treated cluster has no spread of its own
+            return spread if share else Variance(np.nan, np.nan), nothing, _NO_PLACEBOS
+        scaled = (placebos * np.sqrt((1 - share) * (counts - 1)) / counts).fillna(0.0)
+        implied = Variance(float((scaled**2).sum().sum()), counts.min() - 1.0)
+        return spread.times(share), implied, scaled
 
     def _table(self, values: Floats, clusters: Positions) -> Array:
         """The table (clusters, periods) of sums of the rows' values (n,), for these clusters."""
@@ -225,7 +266,7 @@ class ImputedGaps(CellGaps):
         gaps[np.isin(clusters, treated)] = np.nan
         counts = np.sum(~np.isnan(gaps), axis=0)
         from_the_others = counts / np.where(counts > 1, counts - 1, np.nan)
-        return pd.DataFrame(gaps * from_the_others, panel.cluster.levels[clusters])
+        return pd.DataFrame(gaps * from_the_others, panel.cluster.levels[clusters], treated)
 
     def donor_weights(self) -> pd.Series:
         """Each donor's share of the period effects behind the counterfactual of the overall mean.
@@ -240,6 +281,11 @@ class ImputedGaps(CellGaps):
         donors = np.unique(panel.unit.codes[is_donor])
         by_unit = np.bincount(panel.unit.codes, -row_weights * is_donor)
         return pd.Series(by_unit[donors], panel.unit.levels[donors])
+
+
+def _with_squares(scores: Floats, squares: float) -> Floats:
+    """The `scores` scaled to this sum of `squares`, unless they are all 0."""
+    return scores / max(float(np.linalg.norm(scores)), TINY) * np.sqrt(squares)
 
 
 def _visible_share(shares: Floats) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from hdreg.choices import SynthMethodName
+from hdreg.choices import SynthInference, SynthMethodName
 from hdreg.estimation.options import Options
 from hdreg.synth.comparable import for_imputation, for_synthesis
 from hdreg.synth.convex import SyntheticControl, SyntheticDiD
@@ -33,7 +33,9 @@ SYNTH_METHODS = {
 }
 
 
-def predictor(panel: Panel, method: SynthMethodName, options: Options) -> Predictor:
+def predictor(
+    panel: Panel, method: SynthMethodName, options: Options, inference: SynthInference
+) -> Predictor:
     """The method applied to the panel, less the cells that it cannot predict.
 
     "did" imputes from unit and period effects. The others build a synthetic control for each
@@ -41,5 +43,5 @@ def predictor(panel: Panel, method: SynthMethodName, options: Options) -> Predic
     """
     synthesizer = SYNTH_METHODS[method].synthesizer
     if synthesizer is None:
-        return Imputation(*for_imputation(panel), options)
+        return Imputation(*for_imputation(panel), options, plain=inference == "sandwich")
     return Staggered(for_synthesis(panel, method), options, synthesizer)

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hdreg.checks.adoption import NEVER
 from hdreg.design.absorbed import Absorbed
+from hdreg.design.paths import NEVER
 from hdreg.design.sample import Sample
 from hdreg.errors import counted, listing
 from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions

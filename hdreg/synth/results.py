@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.hypotheses import FTest, TTest
 from hdreg.caution import Caution
 from hdreg.choices import SynthMethodName
 from hdreg.covariance.estimates import Estimates
@@ -17,23 +18,21 @@ from hdreg.numerics.arrays import Array
 from hdreg.numerics.rounding import ACCURACY
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
-from hdreg.report.frames import estimate_facts
 from hdreg.report.result import Estimated, Interval
-from hdreg.report.summary import Block, Summary
-from hdreg.report.text_table import TextTable, facts
+from hdreg.report.summary import Summary
 from hdreg.synth.cautions import cautions, notes
+from hdreg.synth.event_times import EventTimes
 from hdreg.synth.gaps import Average, Predictor
 from hdreg.synth.methods import SYNTH_METHODS
-from hdreg.synth.panel import Panel
-from hdreg.synth.rank import PlaceboRank
+from hdreg.synth.pretrend import PretrendTest
+from hdreg.synth.rank import PlaceboRank, RmspeRatio
 from hdreg.synth.study import Study, estimates
+from hdreg.synth.summary import summary_blocks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALPHA = 0.05  # of the tables
-_HEAVIEST = 5  # donors that the summary names
-_MOST_COHORTS = 8  # for the summary to list them, so that it fits one screen
 
 
 def _table(averages: list[Average], index: pd.Index) -> pd.DataFrame:
@@ -104,22 +103,89 @@ class HDSynthResults(Estimated):
         """The two-sided p-value of no effect: the `alpha` at which `conf_int` just reaches zero."""
         return float(self._mean.p[0])
 
-    def conf_int(self, alpha: float = 0.05) -> Interval:
-        """The interval for the mean effect, at the level 1 - `alpha`.
+    @overload
+    def conf_int(self, alpha: float = ..., *, joint: Literal[False] | None = ...) -> Interval: ...
+    @overload
+    def conf_int(self, alpha: float = ..., *, joint: Any) -> pd.DataFrame: ...
+    def conf_int(self, alpha: float = 0.05, *, joint: Any = None) -> Interval | pd.DataFrame:
+        """The interval for the mean effect, or a band that covers several event times at once.
 
         Parameters
         ----------
         alpha
-            Between 0 and 1.
+            Intervals have the level 1 - `alpha`.
+        joint
+            The event times whose bounds must hold all at once, or True for all of them.
 
         Returns
         -------
         Interval
-            The named tuple (lower, upper).
+            The named tuple (lower, upper). With `joint`, a DataFrame by event time, with the bounds
+            in the columns 0 and 1.
         """
         require_level(alpha)
-        lower, upper = self._mean.interval(float(alpha))
-        return Interval(float(lower[0]), float(upper[0]))
+        if joint is None or joint is False:
+            lower, upper = self._mean.interval(float(alpha))
+            return Interval(float(lower[0]), float(upper[0]))
+        event_times = self._event_times
+        chosen = event_times.positions(joint)
+        band = np.column_stack(event_times.band(chosen, float(alpha)))
+        return pd.DataFrame(band, event_times.times[chosen])
+
+    @cached_property
+    def _event_times(self) -> EventTimes:
+        return EventTimes(self._study, self.cautions)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the effects in `by_time` that have standard errors.
+
+        Returns
+        -------
+        DataFrame
+            Square, and labelled by event time.
+        """
+        event_times = self._event_times
+        times = event_times.times[event_times.with_errors()]
+        return pd.DataFrame(event_times.matrix, times, times.copy())
+
+    def t_test(self, r_matrix: Any) -> TTest:
+        """The t test of each linear hypothesis about the effects in `by_time`, on its own.
+
+        Parameters
+        ----------
+        r_matrix
+            As for a fit. In text, the effect at event time k is `effect[k]`, as in
+            "(effect[0] + effect[1]) / 2 = 0". A dict, Series or frame goes by event time.
+
+        Returns
+        -------
+        TTest
+            With `effect`, `sd`, `tvalue`, `pvalue` and `conf_int()`, as in statsmodels.
+        """
+        return TTest(self._event_times, self._event_times.by_label(r_matrix))
+
+    def f_test(self, r_matrix: Any) -> FTest:
+        """The F test of all the linear hypotheses about the effects in `by_time` jointly.
+
+        Parameters
+        ----------
+        r_matrix
+            As for `t_test`. {-3: 0, -2: 0, -1: 0} tests three periods before adoption.
+
+        Returns
+        -------
+        FTest
+            With `fvalue`, `pvalue`, `df_num` and `df_denom`.
+        """
+        return FTest(self._event_times, self._event_times.by_label(r_matrix))
+
+    @cached_property
+    def pretrend(self) -> PretrendTest | None:
+        """The pre-trend test, or None if no cohort has two earlier periods that can be used."""
+        backdated = self._study.backdated
+        if backdated is None:
+            return None
+        return PretrendTest(self._panel, backdated, self.cautions)
 
     @property
     def by_time(self) -> pd.DataFrame:
@@ -129,6 +195,12 @@ class HDSynthResults(Estimated):
         """
         averages = self._study.by_time
         return _table(list(averages.values()), pd.Index(list(averages), name="event_time"))
+
+    @property
+    def units_by_time(self) -> pd.Series:
+        """The number of treated units behind each row of `by_time`."""
+        units = {time: average.units for time, average in self._study.by_time.items()}
+        return pd.Series(units, name="units").rename_axis("event_time")
 
     @property
     def by_cohort(self) -> pd.DataFrame:
@@ -187,6 +259,16 @@ class HDSynthResults(Estimated):
         """
         return self._study.rank
 
+    @property
+    def rmspe_ratio(self) -> RmspeRatio | None:
+        """The root mean squared gaps `before` and `after` adoption, their `ratio`, and its `rank`.
+
+        The rank is among a `total` of placebos and itself, and gives a `pvalue`. It is None where
+        `placebo_rank` is. Under "sc" the gaps before are those of the fit itself, as papers report
+        them, and otherwise those of `by_time`. The whole is None if there are no such gaps.
+        """
+        return self._study.rmspe_ratio
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """A summary of the estimate, the heaviest donors and the cohorts, with its cautions.
 
@@ -204,7 +286,7 @@ class HDSynthResults(Estimated):
         study, method = self._study, self._method
         effect = f"Effect of {self._panel.treatment} on {self.endog_names}"
         title = f"{effect} ({SYNTH_METHODS[method].title})"
-        blocks = _summary_blocks(study, method, self._donor_weights, float(alpha))
+        blocks = summary_blocks(study, method, self._donor_weights, float(alpha))
         return self._summary(title, blocks, notes(study, method))
 
     def _column(self) -> Column:
@@ -260,13 +342,17 @@ class HDSynthResults(Estimated):
         response = self._panel.sample.response
         return plots.counterfactual(self._time_axis(), observed, predicted, response, ax)
 
-    def plot_effects(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
+    def plot_effects(
+        self, alpha: float = 0.05, *, joint: bool = False, ax: Axes | None = None
+    ) -> Axes:
         """A plot of the effect in each period, with the band of their intervals.
 
         Parameters
         ----------
         alpha
             Each interval has the level 1 - `alpha`.
+        joint
+            Whether to add the band that covers all periods at once.
         ax
             The Axes to draw on; by default a new figure's.
 
@@ -279,7 +365,11 @@ class HDSynthResults(Estimated):
         effects = estimates(list(self._study.by_time.values()))
         band, level = effects.interval(float(alpha)), cells.percent(1 - alpha)
         response = self._panel.sample.response
-        return plots.effects_in_time(self._time_axis(), effects.value, band, level, response, ax)
+        wider = None
+        if joint:
+            wider = self.conf_int(alpha, joint=True).reindex(self._event_times.times).to_numpy().T
+        axis = self._time_axis()
+        return plots.effects_in_time(axis, effects.value, band, wider, level, response, ax)
 
     def plot_placebos(self, *, ax: Axes | None = None) -> Axes:
         """A plot of the effect in each period, among the placebo effects that the donors get.
@@ -296,86 +386,3 @@ class HDSynthResults(Estimated):
         """
         effects, placebos = self.by_time["effect"].to_numpy(), self._placebos.to_numpy()
         return plots.placebos(self._time_axis(), effects, placebos, self._panel.sample.response, ax)
-
-
-def _summary_blocks(
-    study: Study, method: SynthMethodName, donor_weights: pd.Series, alpha: float
-) -> list[Block]:
-    """The summary's tables and lines: the estimate and the design, the donors, and the cohorts.
-
-    `donor_weights` must have the heaviest first. Cohorts get a table if there are two to eight.
-    """
-    panel = study.panel
-    blocks: list[Block] = [
-        facts([*_effect_facts(study, alpha), *_design_facts(study, donor_weights)])
-    ]
-    if method != "did":
-        heaviest = donor_weights.head(_HEAVIEST).items()
-        named = (
-            f"{cells.shorten(cells.index_label(name), 30)} ({cells.fixed(value)})"
-            for name, value in heaviest
-        )
-        blocks.append(f"Donors with the largest weights: {', '.join(named)}")
-    if 1 < len(panel.cohorts) <= _MOST_COHORTS:
-        blocks.append(_cohort_table(study, alpha))
-    return blocks
-
-
-def _effect_facts(study: Study, alpha: float) -> list[tuple[str, str]]:
-    """The labelled figures on the mean effect, with its placebo rank and pre-trend test if any."""
-    mean = estimates([study.mean])
-    lower, upper = mean.interval(alpha)
-    pairs = estimate_facts(mean.value[0], mean.error[0], (lower[0], upper[0]), mean.p[0], alpha)
-    if study.rank:
-        pairs.append(("Placebo rank", f"{study.rank.rank:,} of {study.rank.total:,}"))
-    if study.backdated:
-        pvalue = estimates([study.backdated]).p[0]
-        pairs.append(("Pre-trend test (p)", cells.probability(pvalue)))
-    return pairs
-
-
-def _design_facts(study: Study, donor_weights: pd.Series) -> list[tuple[str, str]]:
-    """The labelled figures on the panel: its units, periods and rows, and the adoption dates."""
-    panel = study.panel
-    controls = study.predictor.controls
-    first, last = map(panel.calendar.label, panel.cohorts[[0, -1]])
-    pairs = [
-        ("Treated units", f"{panel.cohort_sizes.sum():,}"),
-        *_donor_facts(panel, donor_weights),
-        ("Periods", f"{len(panel.periods):,}"),
-        ("Adoption", first if first == last else f"{first} to {last}"),
-        ("Treated cells", f"{panel.treated.sum():,}"),
-        ("Controls", f"{controls.count if controls else 0:,}"),
-        ("Observations", f"{panel.row_count.used:,}"),
-        ("Rows dropped", f"{panel.row_count.dropped:,}"),
-        ("Units dropped", f"{panel.row_count.lost_units.get(panel.unit.name, 0):,}"),
-    ]
-    if panel.cluster is not panel.unit:
-        pairs.append((f"Clusters ({panel.cluster.name})", f"{len(panel.cluster.levels):,}"))
-    return pairs
-
-
-def _donor_facts(panel: Panel, donor_weights: pd.Series) -> list[tuple[str, str]]:
-    """The count of donors; in two parts if some serve only until they are treated themselves."""
-    never_treated = np.sum(~panel.adopts)
-    until_adoption = donor_weights.index.isin(panel.unit.levels[panel.adopts]).sum()
-    if not until_adoption:
-        return [("Donors", f"{len(donor_weights):,}")]
-    return [
-        ("Never treated", f"{never_treated:,}"),
-        ("Donors until treated", f"{until_adoption:,}"),
-    ]
-
-
-def _cohort_table(study: Study, alpha: float) -> TextTable:
-    """The table of each cohort's size and mean effect, with its interval at the level 1 - alpha."""
-    effects = estimates(list(study.by_cohort.values()))
-    numbers = np.column_stack([effects.value, effects.error, *effects.interval(alpha)])
-    rows = [
-        [study.panel.calendar.label(date), f"{size:,}", *(cells.number(x, 4) for x in values)]
-        for date, size, values in zip(
-            study.by_cohort, study.panel.cohort_sizes, numbers, strict=True
-        )
-    ]
-    bounds = f"[{alpha / 2:.4g}", f"{1 - alpha / 2:.4g}]"
-    return TextTable(rows, ["Adoption", "units", "effect", "std err", *bounds])

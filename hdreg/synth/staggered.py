@@ -43,6 +43,7 @@ class Staggered(Predictor):
         self.controls = _controls(panel, options)
         self._grid = grid = Grid(panel, self.controls)
         self._looks_ahead = method.looks_ahead
+        self._shows_its_fit = method.shows_its_fit
         later_adoptions = np.searchsorted(panel.periods, panel.cohorts[1:])
         stops = np.unique(np.append(later_adoptions, len(panel.periods)))
         self._stops = _thinned(stops)
@@ -79,6 +80,14 @@ class Staggered(Predictor):
             if earlier and start < stop:
                 plans.append((cohort, earlier, range(start, stop)))
         return self._gaps(plans)
+
+    def in_sample(self) -> CellGaps | None:
+        if not self._shows_its_fit:
+            return None
+        panel = self.panel
+        adoptions = np.searchsorted(panel.periods, panel.cohorts).tolist()
+        pairs = zip(panel.cohorts.tolist(), adoptions, strict=True)
+        return self._gaps((cohort, range(count), range(count)) for cohort, count in pairs)
 
     def work_before(self, lead: int) -> float:
         periods = self.panel.periods

@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from hdreg.covariance.estimates import Estimates
-from hdreg.numerics.arrays import Mask
-from hdreg.numerics.rounding import ACCURACY, INPUT, is_rounding
+from hdreg.numerics.arrays import Floats, Mask
+from hdreg.numerics.rank import correlation
+from hdreg.numerics.rounding import ACCURACY, INPUT, SOLVED, is_rounding
 from hdreg.progress import foretell, tracked
 from hdreg.synth.gaps import Average, CellGaps, Predictor
 from hdreg.synth.panel import Panel
-from hdreg.synth.rank import FEW_TREATED, PlaceboRank, placebo_rank
+from hdreg.synth.rank import FEW_TREATED, PlaceboRank, RmspeRatio, placebo_rank, rmspe_ratio
 from hdreg.synth.variance import Variance
 
 _HELD_OUT = 1 / 3  # of a cohort's earlier periods, at most, in the pre-trend test
@@ -30,6 +32,12 @@ def estimates(averages: list[Average]) -> Estimates:
 def all_cells(gaps: CellGaps) -> Mask:
     """The mask that chooses every entry of the gaps."""
     return np.ones(len(gaps.period), dtype=bool)
+
+
+def _by_event_time(gaps: CellGaps) -> Iterator[tuple[int, CellGaps, Mask]]:
+    """Each event time of the gaps in ascending order, with them and the mask of its entries."""
+    for time in np.unique(gaps.event_time).tolist():
+        yield time, gaps, gaps.event_time == time
 
 
 def _movement(panel: Panel) -> float:
@@ -98,13 +106,55 @@ class Study:
             gaps = self.predictor.before(spans)
             if len(gaps.period):
                 yield lead, gaps, all_cells(gaps)
-        for lag in np.unique(self.after.event_time).tolist():
-            yield lag, self.after, self.after.event_time == lag
+        yield from _by_event_time(self.after)
 
     @cached_property
     def by_time(self) -> dict[int, Average]:
         """The mean gap at each event time: the periods since adoption, negative before it."""
         return {time: self._average(gaps, chosen) for time, gaps, chosen in self.event_times()}
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The covariance (times, times) of `by_time`, with NaN for a time that has no error.
+
+        The correlations are those of the means' noise, and the variances are their own.
+        See docs/methods.md, "Event times together".
+        """
+        errors = estimates(list(self.by_time.values())).error
+        known = np.flatnonzero(~np.isnan(errors))
+        times = enumerate(self.event_times())
+        noises = [gaps.noise(chosen) for place, (_, gaps, chosen) in times if place in known]
+        products = np.zeros((len(known), len(known)))
+        for row, noise in enumerate(tracked(noises, "covariances")):
+            products[row, : row + 1] = [noise.covariance(other) for other in noises[: row + 1]]
+        products += np.tril(products, -1).T
+        covariance = np.full((len(errors), len(errors)), np.nan)
+        scales = np.outer(errors[known], errors[known])
+        covariance[np.ix_(known, known)] = correlation(products) * scales
+        return covariance
+
+    @cached_property
+    def rmspe_ratio(self) -> RmspeRatio | None:
+        """The ratio of the gaps after adoption to those before; None if none can be found before.
+
+        Those before are the fit's own where papers report them, and otherwise held out.
+        """
+        fitted = self.predictor.in_sample()
+        times = (
+            chain(_by_event_time(fitted), _by_event_time(self.after))
+            if fitted
+            else self.event_times()
+        )
+        has_placebos = self.treated_clusters <= FEW_TREATED and not self.is_exact
+        effects, is_after, placebos = [], [], []
+        for time, gaps, chosen in times:
+            effects.append(gaps.average(chosen).effect)
+            is_after.append(time >= 0)
+            if has_placebos:
+                placebos.append(gaps.placebos(chosen))
+        if all(is_after):
+            return None
+        return rmspe_ratio(np.array(effects), np.array(is_after), placebos, SOLVED * self._movement)
 
     @cached_property
     def by_cohort(self) -> dict[int, Average]:

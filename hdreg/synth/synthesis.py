@@ -37,6 +37,7 @@ class Synthesizer(ABC):
     """A method of synthetic control, set up on the outcomes (N, periods) of untreated `donors`."""
 
     looks_ahead = False  # whether an untreated period is predicted from the later ones too
+    shows_its_fit = False  # whether its gaps in the periods that it was fitted to mean anything
 
     def __init__(self, donors: Floats) -> None:
         self.donors = donors

@@ -19,7 +19,7 @@ from hdreg.numerics.arrays import Floats, Integers, Mask, Positions
 from hdreg.numerics.blas import column_squares, mul
 from hdreg.numerics.rounding import TINY
 from hdreg.synth.controls import Controls
-from hdreg.synth.gaps import Average, CellGaps, Placebos
+from hdreg.synth.gaps import Average, CellGaps, Noise, Placebos
 from hdreg.synth.grid import Grid
 from hdreg.synth.synthesis import Synthesis
 from hdreg.synth.variance import Variance, own_share, total
@@ -74,26 +74,33 @@ class SyntheticGaps(CellGaps):
             self._grid.observed[block.members, block.later].mean(axis=0) @ period_shares
             for block, period_shares in shares
         )
-        by_block = [mul(block.fit.gaps, period_shares) for block, period_shares in shares]
-        by_unit = _by_cohort(shares, by_block)
+        by_unit = _gaps_by_unit(shares)
         effect = sum(gaps.mean() for gaps in by_unit.values())
-        parts = [*_noise_variances(shares, by_unit), self._of_controls(shares)]
-        return Average(float(observed), float(effect), total(parts))
+        parts = _noise_variances(shares, by_unit)
+        if self._controls:
+            shifts = self._shifts(shares)
+            parts.append(Variance(float(column_squares(shifts)), len(shifts) - 1.0))
+        units = sum(map(len, by_unit.values()))
+        return Average(float(observed), float(effect), total(parts), units)
 
-    def _of_controls(self, shares: Shares) -> Variance:
-        """The variance that estimating the controls' coefficients b adds to a mean gap.
+    def noise(self, chosen: Mask) -> Noise:
+        shares = self._shares(chosen)
+        return SyntheticNoise.of(shares, _gaps_by_unit(shares), self._shifts(shares))
+
+    def _shifts(self, shares: Shares) -> Floats:
+        """The shifts (G,) of a mean gap as each cluster is left out of the controls' fit b.
 
         With the donors' and the periods' weights fixed, the mean is a'(y - X b) for some row
         weights a. Leaving out one of the G clusters shifts b, and so the mean by (X'a)' times that
-        shift. The variance is the plain sum of those squares, on G - 1 degrees of freedom, and 0
-        without controls. One NaN shift would make it NaN, but `Staggered` refuses such controls.
+        shift. Their variance is the plain sum of their squares, on G - 1 degrees of freedom, and
+        without controls there are none. A shift could be NaN, but `Staggered` refuses that.
 
         The placebos take b as known, so they lack this variance. It is added to theirs as if the
         two were independent. That is an approximation, as is the linear form for the ridge and the
         interpolator. See docs/methods.md, "Controls".
         """
         if self._controls is None:
-            return Variance(0.0, np.inf)
+            return np.zeros(0)
         row_weights = np.zeros(self._grid.observed.shape)  # a, as units x periods
         for block, period_shares in shares:
             contrast = np.zeros(len(self._grid.periods))
@@ -103,8 +110,7 @@ class SyntheticGaps(CellGaps):
             row_weights[block.members] += contrast / block.size
             row_weights[: len(donor_weights)] -= np.outer(donor_weights, contrast)
         imbalance = self._controls.imbalance(self._grid.on_rows(row_weights))
-        shifts = mul(self._controls.jackknife, imbalance)
-        return Variance(float(column_squares(shifts)), len(shifts) - 1.0)
+        return mul(self._controls.jackknife, imbalance)
 
     def placebos(self, chosen: Mask) -> Placebos:
         """The placebos of each cohort's part in the mean, for the donors that every block has."""
@@ -122,6 +128,11 @@ class SyntheticGaps(CellGaps):
             [period_shares.sum() * block.fit.donor_weights for block, period_shares in shares]
         )
         return pd.Series(by_block.sum(axis=1), self._grid.labels[: len(by_block)])
+
+
+def _gaps_by_unit(shares: Shares) -> dict[int, Floats]:
+    """The gaps (m,) of each cohort's units, summed by the shares."""
+    return _by_cohort(shares, [mul(block.fit.gaps, periods) for block, periods in shares])
 
 
 def _by_cohort(shares: Shares, values: list[Floats]) -> dict[int, Floats]:
@@ -143,6 +154,65 @@ def _side_by_side(columns: list[Floats]) -> Floats:
     return matrix
 
 
+@dataclass(frozen=True)
+class SyntheticNoise(Noise):
+    """The factors of a mean gap's variance, as `_noise_variances` has it, by block."""
+
+    cohorts: Integers  # (blocks,)
+    counts: Integers  # (blocks,): the placebos N_b
+    studentized: Floats  # (placebos, blocks), summed by the shares
+    influence: Floats  # (donors, blocks): w_bj sqrt(s_bj)
+    within_cohort: Floats  # (2, blocks): the roots of the cohort's noise, and of the shrinkage
+    own_share: float  # lambda
+    by_unit: dict[int, Floats]  # the gaps of each cohort's units
+    shared: Floats  # the bias, and then the controls' shifts
+
+    @classmethod
+    def of(cls, shares: Shares, by_unit: dict[int, Floats], shifts: Floats) -> SyntheticNoise:
+        """The noise of the mean with these `shares`, the units' gaps and the controls' `shifts`."""
+        blocks = [block for block, _ in shares]
+        fits = [block.fit for block in blocks]
+        sizes = np.array([block.size for block in blocks])
+        share = own_share(sum(spread.df for spread in _own_spreads(by_unit)))
+        from_donors = np.where(sizes > 1, 1 - share, 1.0)
+        of_treated = np.array([fit.treated_variance for fit in fits]) / sizes * from_donors
+        bias = sum(np.sum(block.fit.bias * periods) for block, periods in shares)
+        return cls(
+            np.array([block.cohort for block in blocks]),
+            np.array([len(fit.studentized) for fit in fits]),
+            _side_by_side([mul(block.fit.studentized, periods) for block, periods in shares]),
+            _side_by_side([fit.donor_weights * np.sqrt(fit.donor_variances) for fit in fits]),
+            np.sqrt([of_treated, [fit.extrapolation for fit in fits]]),
+            share,
+            by_unit,
+            np.append(bias, shifts),
+        )
+
+    def terms(self, other: SyntheticNoise) -> Floats:
+        """The products F_bc u_b'u_c (blocks, the other's), for the studentized placebos u."""
+        is_same_cohort = np.equal.outer(self.cohorts, other.cohorts)
+        within = is_same_cohort * mul(self.within_cohort.T, other.within_cohort)
+        factors = _over_common_rows(self.influence, other.influence) + within
+        return factors * _over_common_rows(self.studentized, other.studentized)
+
+    def covariance(self, other: SyntheticNoise) -> float:
+        """The covariance with the other mean. C_bc is over sqrt(N_b N_c), to keep it definite."""
+        of_placebos = np.sum(self.terms(other) / np.sqrt(np.outer(self.counts, other.counts)))
+        of_units = sum(
+            np.cov(gaps, other.by_unit[cohort])[0, 1] / len(gaps)
+            for cohort, gaps in self.by_unit.items()
+            if len(gaps) > 1 and cohort in other.by_unit
+        )
+        own = np.sqrt(self.own_share * other.own_share) * of_units
+        return float(of_placebos + own + self.shared @ other.shared)
+
+
+def _over_common_rows(first: Floats, second: Floats) -> Floats:
+    """The cross product of two matrices over the first rows that both have."""
+    rows = min(len(first), len(second))
+    return mul(first[:rows].T, second[:rows])
+
+
 def _noise_variances(shares: Shares, by_unit: dict[int, Floats]) -> list[Variance]:
     """The two parts of a mean gap's variance: from the placebos, and from the cohorts' own spread.
 
@@ -158,44 +228,19 @@ def _noise_variances(shares: Shares, by_unit: dict[int, Floats]) -> list[Varianc
     part is lambda times the usual variance of the cohorts' means, where lambda = d / (d + 3) and d
     is the sum of m - 1 over the cohorts in this mean. See docs/methods.md, "Their variance".
     """
-    blocks = [block for block, _ in shares]
-    fits = [block.fit for block in blocks]
-    what = f"The error of a mean over {len(blocks):,} synthetic controls"
-    cells = len(blocks) * (8 * len(blocks) + 2 * max(len(fit.donor_weights) for fit in fits))
+    donors = max(len(block.fit.donor_weights) for block, _ in shares)
+    what = f"The error of a mean over {len(shares):,} synthetic controls"
+    cells = len(shares) * (8 * len(shares) + 2 * donors)
     require_memory(8.0 * cells, what, "Use coarser dates of adoption, or method='did'.")
 
-    studentized = _side_by_side(
-        [mul(block.fit.studentized, period_shares) for block, period_shares in shares]
-    )
-    products = mul(studentized.T, studentized)
-    counts = np.array([len(fit.studentized) for fit in fits])
-    covariance = products / np.minimum.outer(counts, counts)  # over the donors that both have
-
-    cohorts = np.array([block.cohort for block in blocks])
-    sizes = np.array([block.size for block in blocks])
-    influence = _side_by_side([fit.donor_weights * np.sqrt(fit.donor_variances) for fit in fits])
-    of_treated = _within_cohorts(cohorts, np.array([fit.treated_variance for fit in fits]) / sizes)
-    of_shrinkage = _within_cohorts(cohorts, np.array([fit.extrapolation for fit in fits]))
-
-    spreads = _own_spreads(by_unit)
-    share = own_share(sum(spread.df for spread in spreads))
-    from_donors = np.where(sizes > 1, 1 - share, 1.0)
-    factors = mul(influence.T, influence) + of_shrinkage + of_treated * from_donors
-    terms = factors * covariance
+    noise = SyntheticNoise.of(shares, by_unit, np.zeros(0))
+    products, counts = noise.terms(noise), noise.counts
+    terms = products / np.minimum.outer(counts, counts)  # over the donors that both have
     # A covariance that is estimated by pairs can be indefinite, but this shrunken one cannot.
-    floor = np.sum(factors * products / np.sqrt(np.outer(counts, counts)))
-    bias = sum(np.sum(block.fit.bias * period_shares) for block, period_shares in shares)
-    implied = max(terms.sum(), floor) + bias**2
-    return [Variance(float(implied), _donors_df(terms, counts)), total(spreads).times(share)]
-
-
-def _within_cohorts(cohorts: Integers, variances: Floats) -> Floats:
-    """The covariance (blocks, blocks) of a source of noise that only one cohort's blocks share.
-
-    Both arguments are (blocks,). An entry is sqrt(variance_b variance_c) if the two blocks have the
-    same cohort, and else 0.
-    """
-    return np.equal.outer(cohorts, cohorts) * np.sqrt(np.outer(variances, variances))
+    floor = np.sum(products / np.sqrt(np.outer(counts, counts)))
+    implied = max(terms.sum(), floor) + noise.shared[0] ** 2
+    of_units = total(_own_spreads(by_unit)).times(noise.own_share)
+    return [Variance(float(implied), _donors_df(terms, counts)), of_units]
 
 
 def _own_spreads(by_unit: dict[int, Floats]) -> list[Variance]:

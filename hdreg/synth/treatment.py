@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hdreg.checks.adoption import adoptions
+from hdreg.design.paths import adoptions
 from hdreg.design.sample import Sample
 from hdreg.design.spec import ModelSpec
 from hdreg.design.units import NamedGrouping

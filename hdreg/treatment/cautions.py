@@ -11,53 +11,78 @@ import numpy as np
 
 from hdreg.caution import Caution
 from hdreg.checks.coefficients import NO_NOISE
-from hdreg.covariance.cautions import RITEST, doubt_caution
+from hdreg.checks.fit import CHECK_THE_OUTCOME
+from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Doubt
+from hdreg.errors import listing
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.rounding import is_rounding
 from hdreg.report import cells
+from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.distributions import Distribution, StudentT
 from hdreg.treatment.selection import DoubleSelection
 
 _LEVEL = 0.01
 _LITTLE_LEFT = 0.02  # of the treatment's variation
+_MOST_NAMED = 3  # controls
 _MANY_SELECTED = 0.2  # as a share of the rows
 
 
 def error_cautions(
-    effect: Distribution, doubt: Doubt | None, dependence: Dependence, name: str
+    effect: Distribution,
+    doubt: Doubt | None,
+    dependence: Dependence,
+    name: str,
+    way_out: str | None,
 ) -> Iterator[Caution]:
     """The one caution, if any, on what is most wrong with an effect's standard error.
 
     It fires if the error is only rounding beside the estimate, if the check on errors has a
     `doubt`, or if the error is NaN. A doubt that the fit hides the noise explains a vanishing error
-    better, and so is preferred.
+    better, and so is preferred. `way_out` is the advice on the doubt.
     """
     explained_by_doubt = doubt and doubt.hides_noise
     if is_rounding(effect.error, beside=effect.estimate) and not explained_by_doubt:
         yield Caution(
             "no_noise",
             "The outcome is fitted exactly, or is constant, or one row or cluster holds all "
-            f"the variation in {name!r}, so the interval means nothing.",
+            f"the variation in {name!r}, so the interval means nothing. {CHECK_THE_OUTCOME}",
         )
     elif doubt:
-        yield doubt_caution(doubt, repr(name), dependence, RITEST)
+        yield doubt_caution(doubt, repr(name), dependence, way_out)
     elif np.isnan(effect.error):
         yield NO_NOISE
 
 
-def selection_cautions(selection: DoubleSelection, n: int, name: str) -> Iterator[Caution]:
-    """The cautions on a double selection from n rows.
+def way_out_if_determined(model: ControlModel, treatment: Floats) -> str:
+    """The advice for a `treatment` (n,) that the controls nearly determine. It names them."""
+    controls = model.controls
+    products = controls.products(model.design.free.split(treatment)[0])
+    closeness = np.abs(products) / np.sqrt(np.where(controls.squares > 0, controls.squares, np.inf))
+    order = np.argsort(-closeness, kind="stable")[:_MOST_NAMED]
+    closest = order[closeness[order] >= closeness.max() / 2]
+    return (
+        f"It is closest to {listing(model.sample.control_labels(closest))}. Leave out any control "
+        "that cannot affect the outcome; if all can, report the interval as approximate."
+    )
+
+
+def selection_cautions(
+    selection: DoubleSelection, model: ControlModel, treatment: Floats, name: str
+) -> Iterator[Caution]:
+    """The cautions on a double selection for the `treatment` (n,).
 
     One fires if the selected controls leave under 2% of the partialled treatment's squares, and one
     if they number over a fifth of the rows.
     """
+    n = model.design.n
     if selection.unexplained < _LITTLE_LEFT:
         yield Caution(
             "nearly_determined",
             f"The selected controls nearly determine {name!r}: they leave "
             f"{selection.unexplained:.2%} of its variation, so any control that was missed can "
-            "bias the estimate. Remove controls that cannot affect the outcome.",
+            f"bias the estimate. {way_out_if_determined(model, treatment)}",
         )
     if len(selection.selected) > _MANY_SELECTED * n:
         yield Caution(
@@ -88,6 +113,6 @@ def randomized_cautions(confounding_pvalue: float, name: str) -> Iterator[Cautio
         yield Caution(
             "not_randomized",
             f"The controls predict {name!r} ({cells.p_is(confounding_pvalue)}), which random "
-            "assignment seldom allows. If it was assigned within strata, put them in unpen(); if "
-            "it was not randomized, use method='adaptive'.",
+            "assignment seldom allows. If it was assigned within strata that the model lacks, put "
+            "them in unpen(). Otherwise use method='adaptive', which allows for the imbalance.",
         )

@@ -26,6 +26,7 @@ from hdreg.treatment.left_out import left_out
 
 _LEVEL = 0.01
 _RARE, _ABSENT = 0.2, 0.05  # an arm's frequency in a tail, over that among all rows
+_LEAST_GAP = 0.5  # standard errors between the averages, for a varying effect to matter
 _FEWEST_SPARE = 10  # rows, beyond the terms of the test
 
 
@@ -90,7 +91,8 @@ def gain_with_chance(
     one, so only its sign and its t statistic have a meaning.
 
     The result is also None if p is constant, if the other terms span D p, or if the regression
-    leaves under ten degrees of freedom or no residual.
+    leaves under ten degrees of freedom or no residual. So it is if the arms' chances are so alike,
+    as in an experiment, that every average is nearly the same.
     See docs/methods.md, "The chance of treatment".
     """
     model = predictors.model
@@ -117,7 +119,10 @@ def gain_with_chance(
     row_weights = basis[:, -1:].T  # Gram-Schmidt's last vector: what the other terms leave of D p
     error, df = _error_and_df(model, row_weights, residual, regressors)
     slope = StudentT((row_weights @ errors).item(), error, df)
-    return slope if slope.pvalue() <= _LEVEL else None
+    # An arm's mean chance times t is about how far its own effect is from the ATE, in errors.
+    apart = max(abs(chance[treatment == arm].mean()) for arm in (0, 1))
+    matters = abs(slope.estimate) * apart >= _LEAST_GAP * slope.error
+    return slope if matters and slope.pvalue() <= _LEVEL else None
 
 
 def _error_and_df(
@@ -141,15 +146,14 @@ def _error_and_df(
     return float(np.sqrt(variance)), df
 
 
-def share_beyond_overlap(chance: Floats, treated: Mask, shares: Floats) -> float:
-    """The target's share in the tails of the chance where the other arm is all but absent.
+def beyond_overlap(chance: Floats, treated: Mask) -> tuple[Mask, Mask]:
+    """The rows in the tails of the chance where one arm is all but absent, and those of the other.
 
-    That sums each row's `shares` of the target over the treated in the upper tail and the untreated
-    in the lower one. `_lone_tail` finds each tail. See docs/methods.md, "The chance of treatment".
+    The second mask has the treated in the upper tail and the untreated in the lower one.
+    `_lone_tail` finds each tail. See docs/methods.md, "The chance of treatment".
     """
-    surely_treated = treated & _lone_tail(chance, treated)
-    surely_untreated = ~treated & _lone_tail(-chance, ~treated)
-    return float(shares[surely_treated].sum()) + float(shares[surely_untreated].sum())
+    upper, lower = _lone_tail(chance, treated), _lone_tail(-chance, ~treated)
+    return upper | lower, np.where(treated, upper, lower)
 
 
 def _lone_tail(sureness: Floats, in_arm: Mask) -> Mask:

@@ -14,7 +14,7 @@ from hdreg.checks.adoption import staggered_cautions
 from hdreg.checks.coefficients import coefficient_doubt
 from hdreg.checks.gaps import gap_cautions
 from hdreg.checks.interacted import curve_cautions, interaction_cautions
-from hdreg.covariance.cautions import doubt_cautions
+from hdreg.covariance.cautions import doubt_caution
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.built_from import functions_of
 from hdreg.errors import IdentificationError, require_level
@@ -29,6 +29,7 @@ from hdreg.report.summary import Summary
 from hdreg.report.text_table import facts
 from hdreg.treatment.debiased import Debiased, debias
 from hdreg.treatment.setting import AT_ZERO, CONSTANT, Setting
+from hdreg.treatment.ways_out import way_out_for_fit
 
 
 class DebiasedEffect(Estimated):
@@ -79,8 +80,12 @@ class DebiasedEffect(Estimated):
             *curve_cautions(est.sample, position, functions_of(est.sample, position)),
         ]
         self._estimand = AT_ZERO if interacted else CONSTANT
-        doubts = {self._treatment: self._result.doubt}
-        on_the_error = doubt_cautions(doubts, est.dependence, treatments=[self._treatment])
+        on_the_error = []
+        if doubt := self._result.doubt:
+            way_out = way_out_for_fit(est, position, doubt) if self._is_ols else "Use effect()."
+            on_the_error.append(
+                doubt_caution(doubt, repr(self._treatment), est.dependence, way_out)
+            )
         on_gaps = gap_cautions(est.sample, est.dependence, [position])
         self._raised = [*interacted, *staggered_cautions(est, position), *on_gaps, *on_the_error]
 
@@ -106,7 +111,7 @@ class DebiasedEffect(Estimated):
                 "unidentified",
                 "This design cannot identify the debiased effect: the method compares strong and "
                 "weak directions of the controls, and here they are nearly all equally strong. Use "
-                "effect(), more rows, or conf_int(bias_bound=...).",
+                "effect(), or the fit's conf_int(bias_bound=...).",
             )
         elif self._result.widening > 1:
             yield Caution(

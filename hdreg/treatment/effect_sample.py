@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from hdreg.choices import EffectsRow
+from hdreg.covariance.dependence import Dependence
 from hdreg.design.filling import gap_indicators
 from hdreg.design.refilling import refilled
 from hdreg.design.sample import Sample
@@ -124,6 +125,12 @@ class EffectSample:
         other._row_count = self._row_count.less(
             len(self._outcome) - len(rows), "whose gaps could confound"
         )
+        return other
+
+    def under(self: _Same, dependence: Dependence) -> _Same:
+        """A copy whose rows have another `dependence`, such as shorter blocks of periods."""
+        other = self._copy()
+        other.dependence = dependence
         return other
 
     def refilled(self: _Same) -> _Same:

@@ -34,6 +34,7 @@ class EffectEstimate:
     row_weights: Floats | None = None  # (n,), up to a factor; of the adaptive and the randomized
     offers: Sequence[Offer] = ()  # what it freed of blocks
     rows: Positions | None = None  # those that it kept, if the gaps of others could confound
+    extrapolated: Positions = field(default_factory=lambda: np.zeros(0, dtype=int))  # its own rows
     gap_variance: float = 0.0  # what the allowance for gaps adds to its squared error
 
     def among(self, rows: Positions) -> EffectEstimate:

@@ -28,9 +28,11 @@ from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import PartialledTreatment, Predictability
 from hdreg.checks.serial import serial_cautions
 from hdreg.choices import EffectMethod, EffectsRow
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.trust import Doubt
 from hdreg.design.built_from import controls_built_from, functions_of
 from hdreg.design.interactions import interactions_with
-from hdreg.errors import IdentificationError, listing
+from hdreg.errors import HdregError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths
@@ -45,6 +47,7 @@ from hdreg.treatment.cautions import (
     randomized_cautions,
     selection_cautions,
     varying_cautions,
+    way_out_if_determined,
 )
 from hdreg.treatment.chance import Predictors, gain_with_chance
 from hdreg.treatment.control_model import ControlModel, Determined, adjusted_cov_type
@@ -52,9 +55,11 @@ from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.effect_sample import EffectSample
 from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.imbalance import imbalance_table
+from hdreg.treatment.own_lag import with_own_lag
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AT_ZERO, CONSTANT
+from hdreg.treatment.ways_out import DoubtedEffect
 
 METHODS: tuple[EffectMethod, ...] = get_args(EffectMethod)
 CLUSTER_MEANS = "The treatment is constant within clusters, so each counts once, by its means."
@@ -89,15 +94,8 @@ class EffectMethods(EffectSample):
         if method == "randomized" and (indicated := self.with_gap_indicators) is not self:
             effect = EffectMethods.estimate(indicated, method)
             return replace(effect, notes=(*effect.notes, _INDICATORS))
-        estimators = {
-            "adaptive": self.adaptive,
-            "selection": self.selection,
-            "randomized": self.randomized,
-            "fit": self.of_the_fit,
-            "no controls": self.without_controls,
-        }
         try:
-            effect = estimators[method]()
+            effect = self._by(method)
         except Determined as error:
             names = self.sample.control_labels(error.positions)
             raise IdentificationError(
@@ -114,10 +112,11 @@ class EffectMethods(EffectSample):
         options = self.est.options if method == "fit" else replace(self.est.options, ridge=0.0)
         interacted = self._interaction_cautions(method)
         is_constant = method == "fit" or self.estimand == CONSTANT
+        way_out = self._way_out(method, effect.doubt) if effect.doubt else None
         on_the_error = list(
-            error_cautions(effect.distribution, effect.doubt, dependence, self.name)
+            error_cautions(effect.distribution, effect.doubt, dependence, self.name, way_out)
         )
-        adjusts = method in ("adaptive", "selection", "fit")
+        adjusts = method != "no controls"
         if adjusts and not has_code([*effect.cautions, *on_the_error], "no_noise"):
             on_the_error += noise_cautions(self.est)
         cautions = (
@@ -133,6 +132,42 @@ class EffectMethods(EffectSample):
         estimand = AT_ZERO if interacted else CONSTANT
         selected = self._in_the_fit(effect.selected)
         return replace(effect, selected=selected, estimand=estimand, cautions=cautions, notes=notes)
+
+    def _by(self, method: EffectsRow) -> EffectEstimate:
+        """The estimate of one method or benchmark, with just its own cautions and notes."""
+        estimators = {
+            "adaptive": self.adaptive,
+            "selection": self.selection,
+            "randomized": self.randomized,
+            "fit": self.of_the_fit,
+            "no controls": self.without_controls,
+        }
+        return estimators[method]()
+
+    def _passes(self, method: EffectsRow, dependence: Dependence) -> bool:
+        """Whether a method has an estimate under this `dependence`, with no doubt on its error."""
+        try:
+            return self.under(dependence)._by(method).doubt is None
+        except (Determined, HdregError):
+            return False
+
+    def _doubted(self, method: EffectsRow) -> DoubtedEffect:
+        """The search for a way out, if this method's error is in doubt."""
+        sample, position = self.est.sample, self._in_fit
+        holds_lag = (
+            self.est.dependence.timeline and with_own_lag(self.est, position).sample is not sample
+        )
+        can_be_redrawn = not holds_lag and not EffectMethods._interaction_cautions(
+            self, "randomized"
+        )
+        is_average = self.estimand != CONSTANT
+        return DoubtedEffect(
+            self.est, position, method, self.dependence, self._passes, can_be_redrawn, is_average
+        )
+
+    def _way_out(self, method: EffectsRow, doubt: Doubt) -> str | None:
+        """The advice on a `doubt` about a method's error, or None if nothing would serve."""
+        return self._doubted(method).way_out(doubt)
 
     def estimate_or_refusal(self, method: EffectsRow) -> EffectEstimate:
         """The method's estimate; or if it refuses, NaN with the reason as a caution.
@@ -165,6 +200,10 @@ class EffectMethods(EffectSample):
         if method in METHODS and len({block.penalty for block in self.sample.W.blocks}) > 1:
             instead = "" if method == "selection" else " It frees a block where that stands out."
             yield f"The effect does not use the blocks' penalties.{instead}"
+
+    def _way_out_if_nearly_determined(self) -> str:
+        """The advice for a treatment that the controls nearly determine."""
+        return way_out_if_determined(self._model, self._variables(self._model)[0])
 
     def _way_out_if_determined(self) -> str:
         """The advice for a treatment that the other terms determine, as its interactions may."""
@@ -299,7 +338,7 @@ class EffectMethods(EffectSample):
         predictors = Predictors(self._model, model.freed, "ridge")
         cautions = (
             *self._varying_cautions(predictors, effect.distribution.estimate),
-            *adaptive_cautions(model, effect, self.name),
+            *adaptive_cautions(model, effect, self.name, self._way_out_if_nearly_determined),
             *block_cautions(model, effect),
         )
         return EffectEstimate(
@@ -327,7 +366,7 @@ class EffectMethods(EffectSample):
             *self._varying_cautions(
                 Predictors(model, selection.selected), selection.distribution.estimate
             ),
-            *selection_cautions(selection, model.design.n, self.name),
+            *selection_cautions(selection, model, self._variables(model)[0], self.name),
         )
         balance = self._balance(model, selection.row_weights)
         return EffectEstimate(

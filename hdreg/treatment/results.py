@@ -96,6 +96,7 @@ class Effect(OmittedMethods, Estimated):
         methods = methods.on_rows(effect.rows)
         self._row_count = methods.row_count(method)
         self._rows = (est.sample if method == "fit" else methods.sample).rows
+        self._extrapolated = effect.extrapolated
         self._notes = effect.notes
         self._statistics = effect.statistics
         self._estimand = effect.estimand
@@ -171,6 +172,11 @@ class Effect(OmittedMethods, Estimated):
     def row_labels(self) -> pd.Index:
         """The labels in the data of the `nobs` rows that the effect rests on."""
         return self._rows.index.copy(deep=True)
+
+    @property
+    def extrapolated_rows(self) -> pd.Index:
+        """The labels of the rows that a caution on an average's overlap advises to drop."""
+        return self._rows.index[self._extrapolated]
 
     @property
     def estimand(self) -> str | None:

@@ -16,7 +16,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from hdreg import HDOLS, DataError, IdentificationError, OptionError, compare, hdols, hdsynth
-from hdreg.treatment.chance import share_beyond_overlap
+from hdreg.treatment.chance import beyond_overlap
 from tests.cautions import codes, text_of
 from tests.treatment.studies import names
 
@@ -328,6 +328,10 @@ def test_rows_beyond_the_other_arm_count_only_if_luck_cannot_explain_them():
     treated = np.arange(300) >= 200
     chance = np.append(np.linspace(0, 1, 200), np.linspace(0.5, 1.1, 100))
     everyone = np.full(300, 1 / 300)
+
+    def share_beyond_overlap(chance, treated, shares):
+        return shares @ beyond_overlap(chance, treated)[1]
+
     assert share_beyond_overlap(chance, treated, everyone) == pytest.approx(101 / 300)
     chance[200] = -1  # one stray treated row does not make counterparts for a hundred
     assert share_beyond_overlap(chance, treated, everyone) == pytest.approx(101 / 300)

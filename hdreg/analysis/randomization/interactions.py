@@ -9,13 +9,18 @@ See docs/methods.md, "The treatment's geometry".
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from hdreg.analysis.randomization.statistic import Randomization, randomization_from
+from hdreg.design.redraw import Redraw
+from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.prepared_controls import Preparation
-from hdreg.numerics.arrays import Floats
-from hdreg.numerics.blas import column_lengths, less_projection, mul, thin_qr
+from hdreg.numerics.arrays import Array, Floats, Positions
+from hdreg.numerics.blas import column_lengths, less_projection, mul, scale_rows, thin_qr
+from hdreg.numerics.blocks import BLOCK_CELLS
 from hdreg.numerics.rank import general_solution, orthonormal_basis
 from hdreg.numerics.rounding import TINY, is_rounding, rank_tolerance
 from hdreg.storage.interface import block_moments
@@ -50,9 +55,51 @@ class JointRedraw:
     def statistics(self, draws: Floats) -> Iterator[Floats]:
         """The treatment's coefficient (t,) for each target, for each Z in `draws` (draws, n, k).
 
-        Z is unweighted. A draw is skipped if the other free terms absorb the treatment. Z's free
-        columns are made orthonormal with the treatment partialled on the others, which only
-        rescales its coefficient.
+        Z is unweighted. A draw is skipped if the other free terms absorb the treatment.
+        """
+        for _, coefficients, length in self._refits(draws):
+            yield coefficients[0] / length
+
+    def scores(self, draws: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """The numerators (t,) and the rows' scores (n, t) of the t statistics, for each Z.
+
+        Where the refit has residuals, the scores are those times the treatment's own residual.
+        Otherwise they are P0 r times the partialled treatment.
+        """
+        base = self._base
+        null_y, ranged_y = self._targets
+        for columns, coefficients, _ in self._refits(draws):
+            null, ranged = self._images(columns)
+            left_of_y = null_y - mul(null, coefficients)
+            own = self._own_residual(null, column_lengths(columns))
+            if own is not None:
+                yield coefficients[0] * (own @ own), scale_rows(own, left_of_y)
+                continue
+            information = ranged[:, 0] @ ranged[:, 0]
+            residuals = mul(self._half, ranged_y - mul(ranged, coefficients))
+            if base.ridge and base.df_resid:
+                information += null[:, 0] @ null[:, 0] / base.ridge
+                residuals += left_of_y / base.ridge
+            yield coefficients[0] * information, scale_rows(columns[:, 0], residuals)
+
+    def _own_residual(self, null: Floats, lengths: Floats) -> Floats | None:
+        """What all the other columns leave (n,) of the treatment; None if nothing, or with a ridge.
+
+        `null` (n, k) is N0 Z for the partialled Z, whose columns have these `lengths`.
+        """
+        base = self._base
+        if base.ridge or not base.df_resid:
+            return None
+        rule = 10 * base.zero
+        others = orthonormal_basis(null[:, 1:] / np.maximum(lengths[1:], TINY), rule)
+        own = less_projection(null[:, 0], others)
+        return None if is_rounding(column_lengths(own), beside=1.0, rule=rule) else own
+
+    def _refits(self, draws: Floats) -> Iterator[tuple[Floats, Floats, float]]:
+        """Each draw's partialled columns (n, k), their coefficients (k, t), and a length.
+
+        The free columns are made orthonormal, with the treatment first and partialled on the
+        others. That divides it by the length.
         """
         base = self._base
         rule = 10 * rank_tolerance(base.n, 1)
@@ -70,7 +117,7 @@ class JointRedraw:
                 penalized = thin_qr(penalized.T)[1].T
             columns = np.column_stack([treatment / remaining_length, others, penalized])
             coefficients = self._solve(columns, free=1 + others.shape[1])
-            yield coefficients[0] / (remaining_length * lengths[self._position])
+            yield columns, coefficients, remaining_length * lengths[self._position]
 
     def _solve(self, columns: Floats, free: int) -> Floats:
         """The coefficients c (k, t) of the partialled `columns` (n, k), for each target.
@@ -113,3 +160,36 @@ def _least_squares(system: Floats, wanted: Floats) -> Floats:
 
     lengths = column_lengths(system)
     return lstsq(system / lengths, wanted, lapack_driver="gelsy")[0] / lengths[:, None]
+
+
+def joint_redraw(est: Estimation, position: int, changing: Positions, y: Floats) -> JointRedraw:
+    """The refits in which the columns at the ascending positions `changing` are re-drawn.
+
+    The treatment is at `position` among the model's. The targets are `y` (n,) and the treatment.
+    """
+    sample = est.sample
+    unchanged = np.delete(np.arange(len(sample.labels)), changing)
+    base = est.refit(sample.only(unchanged)).design
+    targets = np.column_stack([y, sample.columns(np.array([position]))])
+    free_count = int((changing < sample.m).sum())
+    as_fitted = est.design.controls.preparation_of(changing[free_count:] - sample.m)
+    prepare = replace(as_fitted, free=base.free)
+    return JointRedraw(base, targets, free_count, changing.tolist().index(position), prepare)
+
+
+def randomize_jointly(
+    est: Estimation, position: int, redraw: Redraw, batches: Iterator[Array]
+) -> Randomization:
+    """The randomization distribution of a treatment from which other columns are built too.
+
+    The treatment is the free column at `position`, and `redraw` rebuilds all the columns that read
+    it. `batches` yields assignments (n, draws), as codes of the treatment's values. The model
+    without those columns is fitted once, and each draw enters it as a low-rank update.
+    """
+    joint = joint_redraw(est, position, redraw.positions, est.sample.y)
+    step = max(1, BLOCK_CELLS // (est.design.n * len(redraw.positions)))
+    statistics: list[Floats] = []
+    for drawn in batches:
+        for start in range(0, drawn.shape[1], step):
+            statistics += joint.statistics(redraw.with_codes(drawn.T[start : start + step]))
+    return randomization_from(est.fit, position, np.reshape(statistics, (-1, 2)))

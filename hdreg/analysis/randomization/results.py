@@ -2,36 +2,43 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.randomization.assignment import Assignment
-from hdreg.analysis.randomization.interactions import JointRedraw
-from hdreg.analysis.randomization.statistic import (
-    Randomization,
-    randomization_from,
-    randomize,
-    shuffles,
-)
+from hdreg.analysis.randomization.cautions import ignores_time, splitting_cautions
+from hdreg.analysis.randomization.interactions import randomize_jointly
+from hdreg.analysis.randomization.panel import PathDraws, randomize_paths
+from hdreg.analysis.randomization.statistic import Randomization, randomize, shuffles
 from hdreg.analysis.randomization.studentized import AdjustedOutcome, Studentized
+from hdreg.analysis.resampled import Resampled
 from hdreg.caution import Caution, has_code
+from hdreg.checks.assignment import Assignment
 from hdreg.checks.balance import biased_terms
 from hdreg.checks.fit import confounding_cautions
+from hdreg.checks.resampling import can_bootstrap
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.estimates import Estimates
-from hdreg.design.arguments import groups_after_fit
-from hdreg.design.redraw import Redraw
-from hdreg.errors import OptionError, counted, listing, require_count, require_level, warn
+from hdreg.covariance.units import possible_units
+from hdreg.design.arguments import groups_after_fit, periods_after_fit
+from hdreg.errors import (
+    OptionError,
+    counted,
+    generator,
+    listing,
+    require_count,
+    require_level,
+    warn,
+)
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import is_estimable
-from hdreg.numerics.arrays import Array, Floats
-from hdreg.numerics.blocks import BLOCK_CELLS
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.groups import Groups, is_constant_within
+from hdreg.numerics.rounding import ACCURACY
 from hdreg.report import cells, plots
 from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval, OwnTests
 from hdreg.report.row_count import RowCount
@@ -40,6 +47,10 @@ from hdreg.report.text_table import facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_DRAWS_IN_THE_TAIL = 100  # that a caution asks for, as the default has at 5%
+_FEW_CLUSTERS = 20  # with more, it is the treated that are few, and the bootstrap cannot help
+_LARGEST_ALPHA = 0.25  # that a caution may suggest
 
 _OF_THE_EFFECT = "effect(method='randomized').ritest()"
 _OF_AN_EFFECT = (
@@ -52,39 +63,6 @@ _UNEQUAL_STRATA = Caution(
     "The re-drawn statistics are not centred on zero, as when the treated share differs between "
     "the strata. The estimate is then confounded by them. Put the strata in unpen(), or after |.",
 )
-_IGNORES_TIME = Caution(
-    "ignores_time",
-    "ritest() ignores time: it re-draws the treatment as if the order of the periods did not "
-    "matter. If the treatment persists and was not drawn in that way, the p-value is far too "
-    "small. Use effect(); or name what was randomized, with cluster=.",
-)
-
-
-def _randomize_jointly(
-    est: Estimation, position: int, redraw: Redraw, batches: Iterator[Array]
-) -> Randomization:
-    """The randomization distribution of a treatment from which other columns are built too.
-
-    The treatment is the free column at `position`, and `redraw` rebuilds all the columns that read
-    it. `batches` yields assignments (n, draws), as codes of the treatment's values. The model
-    without those columns is fitted once, and each draw enters it as a low-rank update.
-    """
-    sample, positions = est.sample, redraw.positions
-    unchanged = np.delete(np.arange(len(sample.labels)), positions)
-    base = est.refit(sample.only(unchanged)).design
-    targets = np.column_stack([sample.y, sample.columns(np.array([position]))])
-    free_count = int((positions < sample.m).sum())
-    as_fitted = est.design.controls.preparation_of(positions[free_count:] - sample.m)
-    prepare = replace(as_fitted, free=base.free)
-    joint = JointRedraw(base, targets, free_count, positions.tolist().index(position), prepare)
-    row_with_code = np.unique(redraw.codes, return_index=True)[1]  # a row with each value
-    step = max(1, BLOCK_CELLS // (base.n * len(positions)))
-    statistics: list[Floats] = []
-    for drawn in batches:
-        for start in range(0, drawn.shape[1], step):
-            codes = drawn.T[start : start + step]
-            statistics += joint.statistics(redraw.columns(row_with_code[codes]))
-    return randomization_from(est.fit, position, np.reshape(statistics, (-1, 2)))
 
 
 def _assigned_together(est: Estimation, position: int) -> Groups | None:
@@ -104,11 +82,19 @@ def _assigned_together(est: Estimation, position: int) -> Groups | None:
         return clusters[0]
     if timeline is None:
         return None
-    warn(_IGNORES_TIME)
+    warn(_ignores_time(est))
     treatment = est.sample.columns(np.array([position]))[:, 0]
     if timeline.shares_periods and is_constant_within(treatment, timeline.codes):
         return Groups(timeline.name, timeline.codes)
     return None
+
+
+def _ignores_time(est: Estimation) -> Caution:
+    """The caution for a fit with a time and no clusters, which names its panel's unit if it can."""
+    timeline = est.dependence.timeline
+    assert timeline is not None
+    units = possible_units(est.dependence.named_groupings, timeline.periods)
+    return ignores_time(units[0].name if len(units) == 1 else None)
 
 
 def _shows_nothing(est: Estimation, position: int) -> bool:
@@ -139,6 +125,47 @@ def _notes_on_fit(est: Estimation, position: int) -> Iterator[str]:
         yield f"This tests the fit's coefficient. The effect to report has {_OF_THE_EFFECT}."
 
 
+def _notes_on_plan(est: Estimation, plan: Assignment, rebuilds: bool) -> Iterator[str]:
+    """The notes on the paths and the other arms, and on the columns that a draw `rebuilds`."""
+    if paths := plan.paths:
+        note = (
+            f"Each unit of {paths.clusters.name!r} draws a whole path over {paths.periods.name!r}"
+        )
+        note += ", and the statistic is the clustered t." if rebuilds else "."
+        if not paths.is_balanced:
+            rule = "a date of adoption" if paths.is_adoption else "carried across a unit's gaps"
+            note += f" The panel is unbalanced, so a path is {rule}."
+        yield note
+    if plan.arms:
+        yield (
+            f"The {counted(int(plan.held.sum()), 'row')} set apart by "
+            f"{listing(est.sample.label(plan.arms))} were taken for other arms, and keep their "
+            "assignment. The test compares the remaining rows."
+        )
+    if rebuilds and plan.redraw and (rebuilt := len(plan.redraw.positions) - 1):
+        yield (
+            f"Each draw also rebuilds {counted(rebuilt, 'column')} made from the "
+            "treatment. The statistic is its own coefficient: the effect where the variables "
+            "that it interacts with are 0, so centre them."
+        )
+    if rebuilds and len(plan.followers):
+        yield (
+            f"The values of {listing(est.sample.label(plan.followers), 3)} follow from the path, "
+            "and move with it. The hypothesis is that they have no effect either."
+        )
+
+
+def _require_free_terms_stay(est: Estimation, plan: Assignment) -> None:
+    """Raise an OptionError if a free column follows the path, as an effect's may not."""
+    free = plan.followers[plan.followers < est.sample.m]
+    if len(free):
+        raise OptionError(
+            f"The values of {listing(est.sample.label(free), 3)} follow from the treatment's path, "
+            "so the effect's adjustment would change with the assignment. The fit's own ritest() "
+            "takes this model."
+        )
+
+
 class RandomizationTest(Estimated):
     """The two-sided randomization test that the treatment has no effect on any row.
 
@@ -147,6 +174,9 @@ class RandomizationTest(Estimated):
     clusters, or else its periods if the treatment is constant within each. Rows in other arms keep
     their assignment, and the ridge keeps its value. For an effect, the statistic is a robust t
     statistic of its `adjusted` outcome.
+
+    A treatment that varies within the clusters is re-drawn by its whole path over `time`, and a
+    fit's statistic is then its clustered t.
     """
 
     def __init__(
@@ -157,6 +187,7 @@ class RandomizationTest(Estimated):
         strata: Any,
         cluster: Any,
         seed: Any,
+        time: Any = None,
         adjusted: AdjustedOutcome | None = None,
     ) -> None:
         require_count("reps", reps, 1)
@@ -164,43 +195,69 @@ class RandomizationTest(Estimated):
         position = est.terms.treatment(treatment)
         self._treatment, self._asked = sample.labels[position], reps
         self._row_count = RowCount.of(sample.rows)
-        try:
-            rng = np.random.default_rng(seed)
-        except (TypeError, ValueError) as error:
-            raise OptionError(
-                f"seed must be a whole number of at least 0; got {seed!r}."
-            ) from error
+        rng = generator(seed)
         self._strata = None if strata is None else groups_after_fit("strata", strata, sample)
-        # Clusters that the user named say what was randomized, whatever the time.
-        has_named_clusters = (
-            bool(est.dependence.clusters) if cluster is None else cluster is not False
-        )
-        self._ignores_time = est.dependence.timeline is not None and not has_named_clusters
         self._clusters = None
         if cluster is None:
             self._clusters = _assigned_together(est, position)
         elif cluster is not False:
             self._clusters = groups_after_fit("cluster", cluster, sample)
             Dependence((self._clusters,)).require_several()
+        if time is not None and self._clusters is None:
+            raise OptionError(
+                "time= gives the periods of each unit's path, and so needs cluster= with the unit."
+            )
+        periods = None if time is None else periods_after_fit(time, sample)
         stratum_codes = self._strata.codes if self._strata else None
-        cluster_codes = self._clusters.codes if self._clusters else None
-        plan = Assignment(est, position, stratum_codes, cluster_codes)
-        self._arms = est.sample.label(plan.arms)
-        self._held = int(plan.held.sum())
-        redraw = None if adjusted else plan.redraw  # an effect uses no column that would follow
-        values = plan.values if redraw else np.asarray(sample.T[:, position])
-        drawn = shuffles(values, reps, rng, plan.strata, cluster_codes)
-        self._rebuilt = len(redraw.positions) - 1 if redraw else 0  # besides the treatment's own
-        self._test: Randomization | Studentized
-        if adjusted:
-            self._test = Studentized(adjusted, values, drawn, cluster_codes)
-        elif redraw:
-            self._test = _randomize_jointly(est, position, redraw, drawn)
-        else:
-            self._test = randomize(est.fit, position, drawn)
+        plan = Assignment(est, position, stratum_codes, self._clusters, periods)
+        self._takes_all = False
+        self._test = self._distribution(est, position, plan, rng, adjusted)
         self._uninformative = not adjusted and _shows_nothing(est, position)
         self._raised = adjusted.cautions if adjusted else list(_confounding(est, position))
+        # Clusters that the user named say what was randomized, whatever the time.
+        has_named_clusters = (
+            bool(est.dependence.clusters) if cluster is None else cluster is not False
+        )
+        if est.dependence.timeline and not has_named_clusters:
+            self._on_the_draws = [_ignores_time(est)]
+        else:
+            self._on_the_draws = list(splitting_cautions(est, position, self._clusters))
         self._on_statistic = [_OF_AN_EFFECT] if adjusted else list(_notes_on_fit(est, position))
+        self._on_statistic += _notes_on_plan(est, plan, rebuilds=not adjusted)
+        self._can_bootstrap = (
+            self._clusters is not None
+            and self._clusters.count < _FEW_CLUSTERS
+            and bool(est.dependence.clusters)
+            and can_bootstrap(est, est.design.row_weights(np.array([position])))
+        )
+
+    def _distribution(
+        self,
+        est: Estimation,
+        position: int,
+        plan: Assignment,
+        rng: np.random.Generator,
+        adjusted: AdjustedOutcome | None,
+    ) -> Randomization | Resampled:
+        """The statistic's distribution over the `plan`'s assignments."""
+        treatment = np.asarray(est.sample.T[:, position])
+        clusters = self._clusters.codes if self._clusters else None
+        if plan.paths:
+            draws = PathDraws(plan, self._asked, rng)
+            self._asked, self._takes_all = draws.count, draws.takes_all
+            if not adjusted:
+                return randomize_paths(est, position, plan, draws)
+            _require_free_terms_stay(est, plan)
+            return Studentized(
+                adjusted, treatment, map(plan.paths.moved, draws.batches()), clusters
+            )
+        if adjusted:  # an effect uses no column that would follow
+            drawn = shuffles(treatment, self._asked, rng, plan.strata, clusters)
+            return Studentized(adjusted, treatment, drawn, clusters)
+        drawn = shuffles(plan.values, self._asked, rng, plan.strata, clusters)
+        if plan.redraw:
+            return randomize_jointly(est, position, plan.redraw, drawn)
+        return randomize(est.fit, position, drawn)
 
     @property
     def _names(self) -> pd.Index:
@@ -236,16 +293,31 @@ class RandomizationTest(Estimated):
                 "p-value alone.",
             )
         elif np.isinf(upper - lower):
-            too_few_draws = alpha * (len(self._test.on_y) + 1) < 1
-            way_out = "more reps" if too_few_draws else "more clusters, coarser strata"
-            reason = f"too few distinct assignments for this level. Use {way_out} or a larger alpha"
-            if has_code(self._raised, "not_randomized") and not too_few_draws:
-                reason = (
-                    "the controls predict the treatment, so adjusting for them hides any effect"
-                )
-            yield Caution("unbounded_interval", f"The interval is unbounded: {reason}.")
-        if self._ignores_time:
-            yield _IGNORES_TIME
+            yield Caution("unbounded_interval", self._why_unbounded(alpha))
+        yield from self._on_the_draws
+
+    def _why_unbounded(self, alpha: float) -> str:
+        """The words of the caution for an interval that is unbounded at the level 1 - `alpha`."""
+        unbounded = "The interval is unbounded"
+        if alpha * (len(self._test.on_y) + 1) < 1 and not self._takes_all:
+            reps = math.ceil(_DRAWS_IN_THE_TAIL / alpha) - 1
+            return f"{unbounded}: the draws are too few for this level. Pass reps={reps}."
+        if has_code(self._raised, "not_randomized"):
+            return (
+                f"{unbounded}: the controls predict the treatment, so adjusting for them hides any "
+                "effect. Use effect(method='adaptive')."
+            )
+        least = self._test.least_pvalue
+        way_out = "Report the p-value beside that floor"
+        if least < _LARGEST_ALPHA:
+            level = math.ceil(100 * least * (1 + ACCURACY)) / 100
+            way_out = f"Use conf_int(alpha={level:g})"
+        if self._can_bootstrap:
+            way_out += ", or the fit's wildboottest()"
+        return (
+            f"{unbounded}: the distinct assignments are so few that p cannot fall below "
+            f"{cells.number(least, 2)}. {way_out}."
+        )
 
     @property
     def estimate(self) -> float:
@@ -259,11 +331,13 @@ class RandomizationTest(Estimated):
 
     @property
     def distribution(self) -> Floats:
-        """The statistic under each re-drawn assignment: a fit's coefficient, or an effect's t.
+        """The statistic under each re-drawn assignment: a coefficient, or a t statistic.
 
         Draws that the other unpenalized terms absorb are left out, so it can be shorter than
-        `reps`.
+        `reps`. Where a panel's assignments are all taken, the first is the real one.
         """
+        if self._takes_all:
+            return np.append(self._test.observed, self._test.on_y)
         return self._test.on_y.copy()
 
     def conf_int(self, alpha: float = 0.05) -> Interval:
@@ -304,7 +378,7 @@ class RandomizationTest(Estimated):
             ("Estimate", cells.number(self.estimate)),
             ("p-value", cells.number(self.pvalue, 3)),
             (f"{cells.percent(1 - alpha)} interval", cells.interval(self.conf_int(alpha))),
-            ("Assignments", f"{len(self._test.on_y):,}"),
+            ("Assignments", f"{'all ' if self._takes_all else ''}{len(self.distribution):,}"),
             ("Strata", f"{self._strata.count:,}" if self._strata else "none"),
             ("Clusters", f"{self._clusters.count:,}" if self._clusters else "none"),
         ]
@@ -318,18 +392,9 @@ class RandomizationTest(Estimated):
             "here. The interval also assumes the same effect for every row."
         )
         yield from self._on_statistic
-        if self._arms:
-            yield (
-                f"The {counted(self._held, 'row')} set apart by {listing(self._arms)} were "
-                "taken for other arms, and keep their assignment. The test compares the "
-                "remaining rows."
-            )
-        if self._rebuilt:
-            yield (
-                f"Each draw also rebuilds {counted(self._rebuilt, 'column')} made from the "
-                "treatment. The statistic is its own coefficient: the effect where the variables "
-                "that it interacts with are 0, so centre them."
-            )
+        if self._takes_all:
+            count = len(self.distribution)
+            yield f"With {count:,} assignments in all, p cannot fall below 1/{count:,}."
         if absorbed := self._asked - len(self._test.on_y):
             yield f"Left out {absorbed:,} draws that the unpenalized terms absorb."
 
@@ -348,4 +413,6 @@ class RandomizationTest(Estimated):
         """
         pvalue = cells.number(self.pvalue, 3)
         test = self._test
-        return plots.histogram(test.on_y, test.observed, pvalue, test.name, self._treatment, ax)
+        return plots.histogram(
+            self.distribution, test.observed, pvalue, test.name, self._treatment, ax
+        )

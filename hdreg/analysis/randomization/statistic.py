@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.errors import DataError, IdentificationError
+from hdreg.checks.assignment import assigned_units
+from hdreg.errors import IdentificationError
 from hdreg.linalg.factorization import Factorization
-from hdreg.linalg.submodel import without
-from hdreg.numerics.arrays import Floats, Integers
+from hdreg.linalg.submodel import Submodel, without
+from hdreg.numerics.arrays import Array, Floats, Integers, Mask
 from hdreg.numerics.blas import column_lengths, mul
 from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permutations
@@ -27,7 +28,7 @@ ALL_ABSORBED = "The unpenalized terms absorb every re-drawn assignment."
 
 
 def shuffles(
-    values: Floats | Integers,
+    values: Array,
     count: int,
     rng: np.random.Generator,
     strata: Integers | None,
@@ -35,32 +36,11 @@ def shuffles(
 ) -> Iterator[Floats]:
     """Random permutations of the treatment's `values` (n,), `count` in all, in batches (n, draws).
 
-    Whole `clusters` move together, and only within their `strata`; either may be None. On the first
-    batch, this raises if the treatment varies within a cluster, if a cluster spans strata, or if
-    the treatment is constant within every stratum.
+    Whole `clusters` move together, and only within their `strata`; either may be None.
     """
-    n = len(values)
-    if clusters is not None:
-        first = np.unique(clusters, return_index=True)[1]
-        if (values != values[first][clusters]).any():
-            raise DataError(
-                "The treatment varies within a cluster, so it was not assigned by cluster. If it "
-                "was assigned within these groups, pass them as strata=; if row by row, pass "
-                "cluster=False."
-            )
-        if strata is not None and (strata != strata[first][clusters]).any():
-            raise DataError("A cluster spans several strata. Each must lie within one stratum.")
-        values = values[first]
-        strata = None if strata is None else strata[first]
-    within = np.zeros(len(values)) if strata is None else strata
-    distinct_pairs = len(np.unique(np.column_stack([within, values]), axis=0))
-    if distinct_pairs == len(np.unique(within)):  # each stratum has a single value
-        raise IdentificationError(
-            "Re-drawing the treatment changes nothing: it is constant within every stratum, or "
-            "there are no rows outside the other arms to swap with."
-        )
-    for batch in tracked(block_slices(n, count), "re-drawing"):
-        drawn = permutations(values, batch.stop - batch.start, rng, strata)
+    of_units, strata = assigned_units(values, strata, clusters)
+    for batch in tracked(block_slices(len(values), count), "re-drawing"):
+        drawn = permutations(of_units, batch.stop - batch.start, rng, strata)
         yield drawn.T if clusters is None else drawn[:, clusters].T
 
 
@@ -95,6 +75,11 @@ class Randomization:
         observed = abs(self.estimate - effect)
         size = abs(self.estimate) + abs(effect)
         return permutation_pvalue(is_as_extreme(drawn, observed, size, self.rounding))
+
+    @property
+    def least_pvalue(self) -> float:
+        """The p-value of an effect that is infinitely far from the estimate."""
+        return permutation_pvalue(is_as_extreme(np.abs(self.on_treatment), 1.0, 1.0))
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """The ends of the smallest interval that holds every effect with a p-value above alpha.
@@ -160,19 +145,27 @@ def randomize(fit: Fit, position: int, batches: Iterator[Floats]) -> Randomizati
     design, free = fit.design, fit.design.free
     others = without(design, np.array([position]))
     targets = free.beyond_others(np.column_stack([fit.y, fit.T[:, position]]), [position])
-    leaves_residuals = not design.ridge and (design.df_resid > 0 or others.loses_directions)
     statistics = []
     for drawn in batches:
         partialled = partialled_draws(design, position, drawn)
-        if leaves_residuals:  # then N0 takes the place of P0, unless it leaves nothing of D
-            image = others.null_dot(partialled)
-            fitted = is_rounding(column_lengths(image), column_lengths(partialled), design.zero)
-            image[:, fitted] = others.range_dot(partialled[:, fitted])
-        else:
-            image = others.range_dot(partialled)
+        image = images(others, partialled)[0]
         denominators = np.einsum("ij,ij->j", image, partialled)
         statistics.append(mul(image.T, targets) / denominators[:, None])
     return randomization_from(fit, position, np.concatenate(statistics))
+
+
+def images(others: Submodel, partialled: Floats) -> tuple[Floats, Mask]:
+    """The products P0 v (n, draws) of `partialled` assignments v, and which are N0 v instead.
+
+    Without a ridge N0 takes the place of P0, unless it leaves nothing of v.
+    """
+    design = others.design
+    if design.ridge or not (design.df_resid > 0 or others.loses_directions):
+        return others.range_dot(partialled), np.zeros(partialled.shape[1], dtype=bool)
+    image = others.null_dot(partialled)
+    fitted = is_rounding(column_lengths(image), column_lengths(partialled), design.zero)
+    image[:, fitted] = others.range_dot(partialled[:, fitted])
+    return image, ~fitted
 
 
 def randomization_from(fit: Fit, position: int, statistics: Floats) -> Randomization:

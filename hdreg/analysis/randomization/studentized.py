@@ -19,18 +19,13 @@ from itertools import chain
 import numpy as np
 
 from hdreg.analysis.randomization.statistic import ALL_ABSORBED, partialled_draws
+from hdreg.analysis.resampled import Resampled, cross_products, squares_at
 from hdreg.caution import Caution
 from hdreg.errors import IdentificationError
 from hdreg.linalg.factorization import Factorization
 from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.groups import group_sums
-from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue
-from hdreg.numerics.rounding import CANCELLED, PROJECTED, SOLVED, is_rounding
-
-# The effects that are tried on each side, in standard errors: close together near the interval's
-# usual end, and out to where nothing changes any more.
-_DISTANCES = np.concatenate([np.linspace(0, 6, 151), np.geomspace(6.2, 1e9, 80)])
-_BISECTIONS = 45
+from hdreg.numerics.rounding import CANCELLED, PROJECTED, is_rounding
 
 
 @dataclass(frozen=True)
@@ -45,25 +40,16 @@ class AdjustedOutcome:
     cautions: Sequence[Caution]  # on the effect, which bear on its test too
 
 
-def _cross_products(first: Floats, second: Floats) -> Floats:
-    """The sums (3, columns) of first^2, first * second and second^2, for two (groups, columns)."""
-    pairs = ((first, first), (first, second), (second, second))
-    return np.array([np.einsum("ij,ij->j", a, b) for a, b in pairs])
-
-
-def _squares_at(products: Floats, distance: float) -> Floats:
-    """The sums of (first - distance * second)^2, from their `_cross_products`."""
-    return products[0] - 2 * distance * products[1] + distance**2 * products[2]
-
-
-class Studentized:
+class Studentized(Resampled):
     """The randomization distribution of the studentized statistic, under any constant effect.
 
     `batches` yields re-drawn assignments (n, draws) of the `treatment`, by any whole `clusters`.
     Every sum is linear or quadratic in the effect, so the draws are read once.
     """
 
-    name = "t statistic"
+    # Close together near the interval's usual end, and out to where nothing changes any more. A
+    # change of adjustment can leave a gap among the effects that are not rejected.
+    _distances = np.concatenate([np.linspace(0, 6, 151), np.geomspace(6.2, 1e9, 80)])
 
     def __init__(
         self,
@@ -87,8 +73,7 @@ class Studentized:
         if self._draws.shape[2] == 1:
             raise IdentificationError(ALL_ABSORBED)
         _, slope, squares, _, _ = self._draws[:, self._choice(0.0), 0]
-        self._error = float(np.sqrt(squares) / abs(slope))  # sets the scale of the search
-        self.rounding = PROJECTED * abs(self.estimate)
+        self._error = float(np.sqrt(squares) / abs(slope))
 
     def _sums(self, assignments: Floats) -> Floats:
         """The five sums (5, adjustments, draws) that give these `assignments`' statistics.
@@ -100,63 +85,19 @@ class Studentized:
         for residual, treatment in zip(self._residual, self._treatment, strict=True):
             first = group_sums(self._codes, residual) @ assignments
             second = group_sums(self._codes, treatment) @ assignments
-            sums.append([first.sum(axis=0), second.sum(axis=0), *_cross_products(first, second)])
+            sums.append([first.sum(axis=0), second.sum(axis=0), *cross_products(first, second)])
         return np.swapaxes(sums, 0, 1)
 
     def _choice(self, distance: float) -> int:
         """The adjustment that leaves the least, at an effect this `distance` above the estimate."""
         nearest = min(self._offered, key=lambda anchor: abs(self.estimate + distance - anchor))
         offered = self._offered[nearest]
-        return offered[np.argmin(_squares_at(self._losses[:, offered], distance))]
+        return offered[np.argmin(squares_at(self._losses[:, offered], distance))]
 
-    def _statistics(self, effect: float) -> Floats:
-        """The statistics under this `effect`: the observed one, and then each draw's."""
+    def statistics(self, effect: float) -> Floats:
         distance = effect - self.estimate
         sums = self._draws[:, self._choice(distance)]
-        squares = _squares_at(sums[2:], distance)
+        squares = squares_at(sums[2:], distance)
         shown = squares > CANCELLED * (sums[2] + distance**2 * sums[4])
         scores = sums[0] - distance * sums[1]
         return np.divide(scores, np.sqrt(np.abs(squares)), out=np.zeros(len(scores)), where=shown)
-
-    @property
-    def observed(self) -> float:
-        """The statistic under the observed assignment and no effect."""
-        return float(self._statistics(0.0)[0])
-
-    @property
-    def on_y(self) -> Floats:
-        """The statistic (draws,) of each re-drawn assignment, under no effect."""
-        return self._statistics(0.0)[1:]
-
-    def pvalue(self, effect: float) -> float:
-        """The two-sided p-value of the hypothesis that every row has this `effect`."""
-        sizes = np.abs(self._statistics(effect))
-        return permutation_pvalue(is_as_extreme(sizes[1:], sizes[0], 0.0, SOLVED))
-
-    def interval(self, alpha: float) -> tuple[float, float]:
-        """The ends of the interval of the effects with a p-value above alpha."""
-        return self._end(alpha, -1.0), self._end(alpha, 1.0)
-
-    def _end(self, alpha: float, side: float) -> float:
-        """The farthest effect on this `side` of the estimate that the test does not reject.
-
-        It is sought on a grid, and then by bisection. A change of adjustment can leave a gap among
-        those effects. The search stops at one that holds 0, so that it agrees with the p-value.
-        """
-        distances = (self._error or self.rounding or 1.0) * _DISTANCES
-        if (to_zero := -side * self.estimate) > 0:
-            distances = np.union1d(distances, [to_zero])
-            if self.pvalue(0.0) <= alpha:
-                distances = distances[distances <= to_zero]
-
-        def accepts(distance: float) -> bool:
-            return self.pvalue(self.estimate + side * distance) > alpha
-
-        last = next((k for k in reversed(range(len(distances))) if accepts(distances[k])), 0)
-        if last == len(distances) - 1:
-            return side * np.inf
-        inside, outside = distances[last : last + 2]
-        for _ in range(_BISECTIONS):
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
-        return float(self.estimate + side * inside)

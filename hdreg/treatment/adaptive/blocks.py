@@ -57,7 +57,7 @@ def block_cautions(model: AdaptiveModel, effect: AdaptiveEffect) -> Iterator[Cau
             "block_confounding",
             "The confounding may lie in a few blocks of correlated controls. The estimate would "
             f"then be near {cells.number(rival, 3)}, and the interval can miss the effect. If you "
-            "know the blocks, put their means in unpen().",
+            "know the blocks, put their means in unpen(); if not, report both estimates.",
         )
 
 

@@ -6,7 +6,7 @@ See docs/methods.md, "The adaptive effect".
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -92,12 +92,14 @@ def chance_of_determined(posterior: Posterior, data: Coordinates) -> float:
     return float(posterior.mass[shares > _NEARLY_ALL].sum())
 
 
-def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -> Iterator[Caution]:
+def adaptive_cautions(
+    model: AdaptiveModel, effect: AdaptiveEffect, name: str, if_determined: Callable[[], str]
+) -> Iterator[Caution]:
     """The cautions on the adaptive effect of the treatment `name`.
 
     One fires if `weak_direction_pvalue` is at most 1%. Another fires if `reliance_on_prior` is 0.8
     or more, or else if `chance_of_determined` is 1/6 or more. Those two need a posterior, which an
-    outcome without noise lacks.
+    outcome without noise lacks. `if_determined` gives the advice for the last.
     """
     p = weak_direction_pvalue(model.data)
     if p <= _LEVEL:
@@ -105,7 +107,7 @@ def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -
             "weak_directions",
             f"{name!r} lies unusually far along the controls' weakest directions "
             f"({cells.p_is(p)}). If the confounding does too, the interval misses the effect. Put "
-            "the confounders you know in unpen(), or use conf_int(bias_bound=...).",
+            "the confounders you know in unpen(), or use the fit's conf_int(bias_bound=...).",
         )
     if effect.posterior is None:
         return
@@ -113,13 +115,13 @@ def adaptive_cautions(model: AdaptiveModel, effect: AdaptiveEffect, name: str) -
         yield Caution(
             "prior_decides",
             "The prior decides this interval more than the data do: they hardly show how much "
-            f"of {name!r} the controls explain. Use more rows, or fewer controls.",
+            f"of {name!r} the controls explain. Use fewer controls, or report it beside the fit's "
+            "conf_int(bias_bound=...), which has no prior.",
         )
     elif (chance := chance_of_determined(effect.posterior, model.data)) >= _MAYBE_DETERMINED:
         yield Caution(
             "nearly_determined",
             f"The controls may nearly determine {name!r} (posterior probability "
             f"{chance:.2f}). That leaves little variation to learn from, and the "
-            "interval can be too narrow. Remove controls that cannot affect the outcome, or use "
-            "more rows.",
+            f"interval can be too narrow. {if_determined()}",
         )

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hdreg.caution import Caution
 from hdreg.errors import IdentificationError, counted
-from hdreg.numerics.arrays import Floats
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups
 from hdreg.numerics.rounding import SOLVED, is_rounding
@@ -59,12 +59,15 @@ def _arm_sizes(target: Target, ways: tuple[Groups, ...]) -> Iterator[tuple[int, 
             yield count, f"{arm} rows in {counted(count, 'cluster')} of {way.name!r}"
 
 
-def target_cautions(target: Target, treatment: Floats) -> Iterator[Caution]:
+def target_cautions(
+    target: Target, treatment: Floats, test: Callable[[], str | None]
+) -> Iterator[Caution]:
     """The cautions for a target that has lost rows, and for an arm with under ten rows or clusters.
 
     A row is lost if it has no counterpart in a needed arm. `treatment` is that of the whole sample,
     so that the singletons, which the target's model has dropped, count as lost too. An arm's size
-    counts only rows that are not lost, and blocks of periods do not count as clusters.
+    counts only rows that are not lost, and blocks of periods do not count as clusters. `test`
+    gives the advice for a small arm, if there is any.
     """
     if target.estimand == "ATT":
         wanted = int(treatment.sum())
@@ -86,52 +89,76 @@ def target_cautions(target: Target, treatment: Floats) -> Iterator[Caution]:
         yield Caution(
             "small_arm",
             f"One arm is small: there are {text}. The interval leans on normal errors, and can be "
-            "too narrow. Check it with ritest().",
+            f"too narrow. {test() or 'Report it as approximate, with the size of that arm.'}",
         )
 
 
 @dataclass(frozen=True)
 class Overlap:
-    """Three signs that the target has rows without a counterpart in the other arm."""
+    """Three signs that the `target` has rows without a counterpart in the other arm."""
 
-    beyond: float = 0.0  # its share in the tails of the chance of treatment
-    unmatched: float = 0.0  # its share that the other arm's regression cannot predict
+    target: Target
+    unmatched: Mask | None = None  # its rows that the other arm's regression cannot predict
     inflation: float = 1.0  # of the error, over that of a constant effect
+    in_tails: Mask | None = None  # the rows in the tails of the chance of treatment
+    beyond: float = 0.0  # the share of the target that is there, and lacks the other arm
 
     @property
     def is_inflated(self) -> bool:
         """Whether the error is more than twice that of a constant effect."""
         return self.inflation > _MUCH_INFLATED
 
-    def cautions(self, estimand: str) -> Iterator[Caution]:
-        """The cautions for the signs that are strong, where `estimand` is "ATE" or "ATT".
+    @property
+    def _unmatched_share(self) -> float:
+        return 0.0 if self.unmatched is None else float(self.target.shares @ self.unmatched)
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether some sign is strong enough for a caution."""
+        return self.is_inflated or bool(self.extrapolated.any())
+
+    @property
+    def extrapolated(self) -> Mask:
+        """A mask (n,) of the rows that a caution advises to drop."""
+        rows = np.zeros(len(self.target.treated), dtype=bool)
+        if self.in_tails is not None and self.beyond >= _MUCH_BEYOND:
+            rows |= self.in_tails
+        if self.unmatched is not None and self._unmatched_share >= _MUCH_UNMATCHED:
+            rows |= self.unmatched
+        return rows
+
+    def cautions(self, att_serves: bool) -> Iterator[Caution]:
+        """The cautions for the signs that are strong. `att_serves` is whether the ATT has none.
 
         One fires if a tenth of the target lies in the tails, or else if the error is inflated.
         Another fires if 1% of it is unmatched. See docs/methods.md, "The chance of treatment".
         """
-        if estimand == "ATT":
-            rows, way_out = "treated rows", "Drop such rows."
-        else:
-            rows, way_out = "rows", "Drop such rows, or try estimand='att'."
+        rows = "treated rows" if self.target.estimand == "ATT" else "rows"
+        without = "data.drop(effect.extrapolated_rows), for the average over the other rows."
+        drop = f"Fit again on {without}"
+        report = "Report it as such, beside the constant effect, which needs no extrapolation."
+        if att_serves:
+            drop = f"Use estimand='att', or fit again on {without}"
+            report = "Use estimand='att'."
         extrapolated = "Their effect is an extrapolation, which the interval takes on trust."
         if self.beyond >= _MUCH_BEYOND:
             yield Caution(
                 "poor_overlap",
                 f"The arms overlap poorly: by their chance of treatment, {self.beyond:.0%} of the "
                 f"{rows} have no counterpart in the other arm, or hardly any. {extrapolated} "
-                f"{way_out}",
+                f"{drop}",
             )
         elif self.is_inflated:
             yield Caution(
                 "poor_overlap",
                 f"The arms overlap poorly: some {rows} lie so far from the other arm that the "
                 f"error is about {self.inflation:.1f} times that of a constant effect. "
-                f"{extrapolated} {way_out}",
+                f"{extrapolated} {report}",
             )
-        if self.unmatched >= _MUCH_UNMATCHED:
+        if self._unmatched_share >= _MUCH_UNMATCHED:
             yield Caution(
                 "unmatched_level",
-                f"The arms overlap poorly: {self.unmatched:.0%} of the {rows} have no counterpart "
-                "in a control that does not vary in the other arm, such as a rare level. See "
-                f"plot_balance(). {way_out}",
+                f"The arms overlap poorly: {self._unmatched_share:.0%} of the {rows} have no "
+                "counterpart in a control that does not vary in the other arm, such as a rare "
+                f"level. See plot_balance(). {drop}",
             )

@@ -73,7 +73,7 @@ def by_arm(target: Target, arms: Arms, outcome: Floats) -> AverageEffect | None:
     model = target.model
     if not arms.have_room or not arms.spare_rows:
         return None
-    if target.unmatched(arms) > _MOST_UNMATCHED:
+    if target.shares @ target.unmatched(arms) > _MOST_UNMATCHED:
         return None
     effects = arms.effects(outcome)
     row_weights = arms.row_weights(target.shares)

@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from hdreg.caution import Caution
+from hdreg.caution import Caution, has_code
 from hdreg.choices import EffectsRow
+from hdreg.covariance.trust import Doubt
 from hdreg.design.interactions import interactions_with, partners_only_in_products
-from hdreg.errors import DataError, IdentificationError, listing
+from hdreg.errors import DataError, HdregError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.treatment.adaptive.blocks import block_cautions
@@ -32,7 +33,7 @@ from hdreg.treatment.average.other_arms import (
 )
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.cautions import selection_cautions
-from hdreg.treatment.chance import Predictors, share_beyond_overlap
+from hdreg.treatment.chance import Predictors, beyond_overlap
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.estimate import EffectEstimate
@@ -129,7 +130,7 @@ class AverageMethods(EffectMethods):
         effect = super().estimate(method)
         if method == "fit":
             return effect
-        on_target = target_cautions(self._target, self._treatment)
+        on_target = target_cautions(self._target, self._treatment, lambda: self._test(method))
         unused = (
             f"The estimand has interactions of its own, in place of {listing(self._unused, 3)}."
         )
@@ -139,6 +140,22 @@ class AverageMethods(EffectMethods):
             cautions=(*self._possible_arms, *on_target, *effect.cautions),
             notes=(*effect.notes, unused) if self._unused else effect.notes,
         )
+
+    def _test(self, method: EffectsRow) -> str | None:
+        """The advice to use a test by resampling, if one serves."""
+        return self._doubted(method).by_test(None)
+
+    def _way_out(self, method: EffectsRow, doubt: Doubt) -> str | None:
+        """The advice on a doubt. An average with no error may still have a constant effect's."""
+        if method != "fit" and doubt.hides_noise:
+            constant = EffectMethods(self.est, self.name)
+            constant.leave_out(self.left_out)
+            if constant._passes(method, constant.dependence):
+                return (
+                    "An average needs several of each arm in every group. Leave out estimand for "
+                    "the constant effect, which has an error, or use coarser groups."
+                )
+        return super()._way_out(method, doubt)
 
     @cached_property
     def _possible_arms(self) -> list[Caution]:
@@ -179,22 +196,44 @@ class AverageMethods(EffectMethods):
         if not rank:
             return self._unadjusted, _overlap(target, target.free_arms, self._unadjusted)
         if target.free_arms.spare_rows + 1 < _ROWS_EACH * rank:
-            return None, Overlap()
+            return None, Overlap(target)
         arms = target.arms(target.covariates, penalized=True)
         if average := by_arm(target, arms, self._y):
             overlap = _overlap(target, arms, average)
             # A rich basis, such as a high polynomial, can run wild on a few rows beyond an arm.
             if rank <= _ALWAYS_FEW or not overlap.is_inflated:
                 return average, overlap
-        return None, Overlap(unmatched=target.unmatched(arms))
+        return None, Overlap(target, target.unmatched(arms))
 
     def _estimate(self, average: AverageEffect, selected: Positions = _NONE) -> EffectEstimate:
         """The `average` as an estimate to report, with its balance but as yet without cautions."""
         balance = self._balance(self._model, average.row_weights)
         return EffectEstimate(average.distribution, average.doubt, selected, balance=balance)
 
-    def _overlap_cautions(self, predictors: Predictors, overlap: Overlap) -> tuple[Caution, ...]:
-        """The cautions for poor overlap, by the signs in `overlap` and by the chance of treatment.
+    def _with_overlap(
+        self, estimate: EffectEstimate, method: EffectsRow, overlap: Overlap
+    ) -> EffectEstimate:
+        """The `estimate` with the cautions on its `overlap` first, and the rows that they mean."""
+        if not overlap.is_poor:
+            return estimate
+        cautions = overlap.cautions(self.estimand == "ATE" and self._att_overlaps(method))
+        extrapolated = self._model.rows[overlap.extrapolated]
+        return replace(
+            estimate, cautions=(*cautions, *estimate.cautions), extrapolated=extrapolated
+        )
+
+    def _att_overlaps(self, method: EffectsRow) -> bool:
+        """Whether this method has an ATT on these rows and columns, with no caution on overlap."""
+        att = self._copy()
+        att.estimand = "ATT"
+        try:
+            cautions = att._by(method).cautions
+        except HdregError:
+            return False
+        return not (has_code(cautions, "poor_overlap") or has_code(cautions, "unmatched_level"))
+
+    def _with_tails(self, overlap: Overlap, predictors: Predictors) -> Overlap:
+        """The signs in `overlap`, and that from the chance of treatment.
 
         The `predictors` give that chance, and so the target's share in the tails where the other
         arm is all but absent. Only matched rows are ranked, and two or more absorbed factors are
@@ -207,8 +246,9 @@ class AverageMethods(EffectMethods):
             # To carry crossed effects into treated cells is the design, as in a panel.
             chance = free.effects.remove(free.weigh(chance)) / free.root
         rows = target.matched
-        beyond = share_beyond_overlap(chance[rows], target.treated[rows], target.shares[rows])
-        return tuple(replace(overlap, beyond=beyond).cautions(self.estimand))
+        in_tails = np.zeros(len(rows), dtype=bool)
+        in_tails[rows], alone = beyond_overlap(chance[rows], target.treated[rows])
+        return replace(overlap, in_tails=in_tails, beyond=float(target.shares[rows] @ alone))
 
     def adaptive(self) -> EffectEstimate:
         """The adaptive average effect, with its own cautions.
@@ -218,25 +258,23 @@ class AverageMethods(EffectMethods):
         """
         by_least_squares, overlap = self._on_every_control
         if by_least_squares:
-            cautions = self._overlap_cautions(
-                Predictors(self._model, _NONE, "least squares"), overlap
-            )
-            return replace(
-                self._estimate(by_least_squares), cautions=cautions, uses_every_control=True
-            )
+            overlap = self._with_tails(overlap, Predictors(self._model, _NONE, "least squares"))
+            estimate = replace(self._estimate(by_least_squares), uses_every_control=True)
+            return self._with_overlap(estimate, "adaptive", overlap)
         shrunk = adaptive_average(self._target, self._y)
-        model = shrunk.model
-        return replace(
+        model, constant = shrunk.model, shrunk.constant
+        estimate = replace(
             self._estimate(shrunk.average, model.selected),
             cautions=(
-                *self._overlap_cautions(Predictors(self._model, model.freed, "ridge"), overlap),
-                *adaptive_cautions(model, shrunk.constant, self.name),
-                *block_cautions(model, shrunk.constant),
+                *adaptive_cautions(model, constant, self.name, self._way_out_if_nearly_determined),
+                *block_cautions(model, constant),
             ),
             notes=(CLUSTER_MEANS,) if model.averaged else (),
             posterior=True,
             offers=model.offers,
         )
+        overlap = self._with_tails(overlap, Predictors(self._model, model.freed, "ridge"))
+        return self._with_overlap(estimate, "adaptive", overlap)
 
     def selection(self) -> EffectEstimate:
         """The average effect by least squares on the controls that lassos pick, with its cautions.
@@ -255,11 +293,11 @@ class AverageMethods(EffectMethods):
 
         arms = target.arms(target.covariates.beside(model.sample.W.select(selected).dense()))
         average = least_squares(target, arms, self._y)
-        cautions = (
-            *self._overlap_cautions(Predictors(model, selected), _overlap(target, arms, average)),
-            *selection_cautions(replace(constant, selected=selected), model.design.n, self.name),
-        )
-        return replace(self._estimate(average, selected), cautions=cautions)
+        chosen = replace(constant, selected=selected)
+        cautions = tuple(selection_cautions(chosen, model, treatment, self.name))
+        estimate = replace(self._estimate(average, selected), cautions=cautions)
+        overlap = self._with_tails(_overlap(target, arms, average), Predictors(model, selected))
+        return self._with_overlap(estimate, "selection", overlap)
 
     def randomized(self) -> EffectEstimate:
         """The average effect of a randomized treatment, with its own cautions.
@@ -275,10 +313,9 @@ class AverageMethods(EffectMethods):
         cautions = self._randomized_cautions(model)
         by_least_squares, overlap = self._on_every_control
         if by_least_squares:
-            cautions = (*overlap.cautions(self.estimand), *cautions)
-            return replace(
-                self._estimate(by_least_squares), cautions=cautions, uses_every_control=True
-            )
+            estimate = self._estimate(by_least_squares)
+            estimate = replace(estimate, cautions=cautions, uses_every_control=True)
+            return self._with_overlap(estimate, "randomized", overlap)
 
         adjustment = adjust(model, treatment, self._y, self._unadjusted.row_weights)
         residual = adjustment.residual / model.design.free.root
@@ -302,6 +339,6 @@ class AverageMethods(EffectMethods):
 def _overlap(target: Target, arms: Arms, average: AverageEffect) -> Overlap:
     """The two signs of poor overlap that the `arms`' regressions for this `average` show.
 
-    They are the target's share that the arms cannot predict, and the inflation of the error.
+    They are the target's rows that the arms cannot predict, and the inflation of the error.
     """
-    return Overlap(unmatched=target.unmatched(arms), inflation=inflation(target, arms, average))
+    return Overlap(target, target.unmatched(arms), inflation(target, arms, average))

@@ -72,14 +72,14 @@ class Target:
         weights = self.members * self.model.design.free.root**2
         return weights / weights.sum()
 
-    def unmatched(self, arms: Arms) -> float:
-        """The share of the target that these `arms` cannot predict.
+    def unmatched(self, arms: Arms) -> Mask:
+        """A mask (n,) of the target's rows that these `arms` cannot predict.
 
-        It is 0 if a needed arm has fewer residual degrees of freedom than free covariates.
+        It has none if a needed arm has fewer residual degrees of freedom than free covariates.
         """
         if not arms.have_room:
-            return 0.0
-        return float(self.shares @ ~arms.matched)
+            return np.zeros(len(self.treated), dtype=bool)
+        return self.members & ~arms.matched
 
     @property
     def smaller_arm(self) -> Mask:

@@ -153,14 +153,20 @@ class OmittedMethods:
         return Sensitivity(effect_under_stress(self._origin), benchmark, kd, ky, alpha)
 
     def ritest(
-        self, reps: int = 1999, strata: Any = None, cluster: Any = None, seed: Any = 0
+        self,
+        reps: int = 1999,
+        strata: Any = None,
+        cluster: Any = None,
+        seed: Any = 0,
+        *,
+        time: Any = None,
     ) -> RandomizationTest:
         """The randomization test of no effect on any row, with this randomized effect as statistic.
 
         Parameters
         ----------
         reps
-            How many times to re-draw the treatment.
+            How many times to re-draw the treatment. A panel with no more assignments takes all.
         strata
             A column's name, or a label per row. The treatment is re-drawn within them.
         cluster
@@ -168,6 +174,9 @@ class OmittedMethods:
             fit's clusters; False re-draws row by row.
         seed
             Anything that `numpy.random.default_rng` takes.
+        time
+            A column's name, or a value per row: the periods of a panel, if the model does not show
+            them. A treatment that varies within the clusters is re-drawn by its whole path.
 
         Returns
         -------
@@ -184,5 +193,5 @@ class OmittedMethods:
         origin = self._origin
         adjusted = adjusted_outcome(origin)
         return RandomizationTest(
-            origin.est, origin.treatment, reps, strata, cluster, seed, adjusted
+            origin.est, origin.treatment, reps, strata, cluster, seed, time, adjusted
         )

@@ -12,10 +12,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammaln
 
+from hdreg.checks.followers import constant_within, following_the_path
+from hdreg.design.paths import Paths, periods_of_panel
 from hdreg.design.redraw import Redraw
-from hdreg.errors import IdentificationError, listing
+from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Floats, Integers, Mask
+from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions
+from hdreg.numerics.groups import Groups
+from hdreg.numerics.permutation import log_arrangements
 from hdreg.numerics.rounding import PROJECTED
 from hdreg.storage.interface import MEAN, SQUARES
 
@@ -31,19 +35,41 @@ class Assignment:
     Those strata refine the given ones, so that the `held` rows (n,) of other arms keep their
     assignment. `arms` lists the columns that showed such arms. If other columns are built from the
     treatment, `redraw` rebuilds them, and `values` are the codes of the assigned variable.
+
+    A treatment that varies within the `clusters` is re-drawn by its `paths`, over the `periods` or
+    those that the model shows. `values` then number each row's path, and the columns at `followers`
+    move with it.
     """
 
     def __init__(
-        self, est: Estimation, position: int, strata: Integers | None, clusters: Integers | None
+        self,
+        est: Estimation,
+        position: int,
+        strata: Integers | None,
+        clusters: Groups | None,
+        periods: Groups | None = None,
     ) -> None:
-        self._est, self._position, self._clusters = est, position, clusters
-        self.values = self._treatment = est.sample.columns(np.array([position]))[:, 0]
+        self._est, self._position = est, position
+        self._clusters = None if clusters is None else clusters.codes
+        treatment = est.sample.columns(np.array([position]))[:, 0]
+        self.paths: Paths | None = None
+        self._follows = np.zeros(len(est.sample.labels), dtype=bool)
+        if clusters and _varies_within(treatment, clusters.codes):
+            timeline = est.dependence.timeline
+            periods = periods or periods_of_panel(est.sample, timeline, treatment, clusters)
+            self.paths = Paths.of(treatment, clusters, periods)
+            self._follows = following_the_path(est, self.paths)
+            self._follows[position] = False
+        self.values: Array = treatment if self.paths is None else self.paths.of_row
+        self._treatment = self.values
         self._given_strata = np.zeros(est.design.n, dtype=np.intp) if strata is None else strata
         self.arms: list[int] = []
         self.held = np.zeros(est.design.n, dtype=bool)
         self.redraw: Redraw | None = None
+        self.assigned_paths = self.paths  # of the variable that `redraw` reads, if there is one
         tied = self._hold_own_levels()
-        self._hold_other_arms(tied)
+        self.followers = np.setdiff1d(np.flatnonzero(self._follows), list(tied)).astype(np.intp)
+        self._hold_other_arms(tied | set(self.followers.tolist()))
         self.strata = strata
         if self.arms:
             # A held row can swap only with held rows of its own value, which changes nothing.
@@ -51,6 +77,16 @@ class Assignment:
             held_as = np.where(self.held, kinds, 0)
             combined = self._given_strata * (kinds.max() + 1) + held_as
             self.strata = np.unique(combined, return_inverse=True)[1]
+
+    def pool(self) -> tuple[Positions, Integers, Integers | None]:
+        """The clusters that swap their paths, with each one's path and stratum.
+
+        One whose rows are all singletons shows nothing under any path, and keeps its own.
+        """
+        paths, strata = assigned_units(self.values, self.strata, self._clusters)
+        assert self._clusters is not None
+        members = np.flatnonzero(np.bincount(self._clusters, ~self._est.design.singletons))
+        return members, paths[members], None if strata is None else strata[members]
 
     def _hold(self, position: int, side: Mask) -> None:
         """Hold the rows on `side`, with their whole clusters, as the arm that a column shows.
@@ -64,8 +100,13 @@ class Assignment:
             self.held |= side
 
     def _column(self, position: int) -> Floats:
-        """The unweighted values (n,) of the model's column at `position`."""
-        return self._est.sample.columns(np.array([position]))[:, 0]
+        """The unweighted column (n,) at `position`; for paths, its largest value in the cluster."""
+        column = self._est.sample.columns(np.array([position]))[:, 0]
+        if self.paths is None:
+            return column
+        largest = np.full(self.paths.clusters.count, -np.inf)
+        np.maximum.at(largest, self.paths.clusters.codes, column)
+        return largest[self.paths.clusters.codes]
 
     def _hold_own_levels(self) -> set[int]:
         """Deal with the other columns built from the treatment's data, and return their positions.
@@ -89,9 +130,13 @@ class Assignment:
             return {column for atom in term_of[position] for column in spec.atoms.columns(atom)}
 
         assigned = behind(self._position)
+        if self.paths and len(assigned) > 1:  # as in treated:after, whose parts need no rebuilding
+            is_settled = self._follows | constant_within(est, self.paths.periods.codes)
+            tied = [position for position in tied if not is_settled[position]]
         following = []
         for position in tied:
             alike = position < est.sample.m and behind(position) == assigned
+            alike = alike and not self._follows[position]
             side = _constant_side(self._treatment, self._column(position)) if alike else None
             if side is None:
                 following.append(position)
@@ -107,6 +152,9 @@ class Assignment:
         if following:
             self.redraw = Redraw(source, assigned.pop())
             self.values = self.redraw.codes
+            if self.paths:
+                self.assigned_paths = Paths.of(self.values, self.paths.clusters, self.paths.periods)
+                self.values = self.assigned_paths.of_row
         return set(tied)
 
     def _hold_other_arms(self, tied: set[int]) -> None:
@@ -162,7 +210,40 @@ class Assignment:
             )
 
 
-def _constant_side(treatment: Floats, column: Floats) -> Mask | None:
+def assigned_units(
+    values: Array, strata: Integers | None, clusters: Integers | None
+) -> tuple[Array, Integers | None]:
+    """The `values` and the `strata` of the rows, or of the `clusters` if there are any.
+
+    It raises if either varies within a cluster, or if every stratum has a single value.
+    """
+    if clusters is not None:
+        if _varies_within(values, clusters):
+            raise DataError(
+                "The variable behind the treatment varies within a cluster, so it was not "
+                "assigned by cluster. Make the treatment a column of its own."
+            )
+        if strata is not None and _varies_within(strata, clusters):
+            raise DataError("A cluster spans several strata. Each must lie within one stratum.")
+        first = np.unique(clusters, return_index=True)[1]
+        values = values[first]
+        strata = None if strata is None else strata[first]
+    if log_arrangements(values, strata) == 0:
+        raise IdentificationError(
+            "Re-drawing the treatment changes nothing: it is constant within every stratum, or "
+            "there are no rows outside the other arms to swap with."
+        )
+    return values, strata
+
+
+def _varies_within(values: Array, groups: Integers) -> bool:
+    """Whether two rows of some group differ in their `values` (n,)."""
+    one_each = np.empty(groups.max() + 1, dtype=values.dtype)
+    one_each[groups] = values
+    return bool((values != one_each[groups]).any())
+
+
+def _constant_side(treatment: Array, column: Floats) -> Mask | None:
     """The rows at one value of a two-valued column in which the treatment is constant, or None.
 
     The higher value is tried first. A column with any other number of values gives None.
@@ -173,7 +254,7 @@ def _constant_side(treatment: Floats, column: Floats) -> Mask | None:
     return next((side for side in (high, ~high) if np.ptp(treatment[side]) == 0), None)
 
 
-def _chance(treatment: Floats, side: Mask, strata: Integers, clusters: Integers | None) -> float:
+def _chance(treatment: Array, side: Mask, strata: Integers, clusters: Integers | None) -> float:
     """The probability that a random assignment gives all rows on a `side` the value they now share.
 
     The treatment is shuffled within `strata`, by whole `clusters` if there are any. A cluster is on

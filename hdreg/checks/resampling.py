@@ -1,0 +1,111 @@
+"""Whether `ritest()` and `wildboottest()` can serve an estimate, before either is run.
+
+Like the check on errors, this reads the design and never the outcome.
+See docs/methods.md, "The wild bootstrap" and "Re-drawing paths".
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdreg.checks.assignment import Assignment, assigned_units
+from hdreg.covariance.dependence import Dependence
+from hdreg.errors import HdregError
+from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.arrays import Array, Floats
+from hdreg.numerics.groups import Groups
+from hdreg.numerics.permutation import log_arrangements
+from hdreg.numerics.rounding import ACCURACY
+
+_LEVEL = 0.05
+_LEVEL_IF_DRAWN = 0.04  # random draws repeat the real assignment by chance, so p needs some room
+_FEWEST_EFFECTIVE = 4  # clusters. With fewer, the bootstrap hardly ever rejects
+_LEAST_VISIBLE = 0.75  # of the variance. By simulation, a test at 5% then rejects under 8%
+
+
+def why_no_bootstrap(est: Estimation) -> str | None:
+    """The reason that the fit has no wild bootstrap, with a way out; None if it has one."""
+    if est.design.ridge:
+        return "wildboottest() is for least squares, and this fit has a ridge. Fit without it."
+    if est.is_ordinary:
+        return None
+    return (
+        "wildboottest() needs an ordinary least-squares fit. A wide one has no residuals to "
+        "multiply, and with its leave-cluster-out residuals the test rejects too often. Report "
+        "effect(); for a treatment that was assigned at random, ritest() is exact."
+    )
+
+
+def bootstrap_dependence(est: Estimation) -> Dependence:
+    """The fit's clusters and blocks of periods, with the way that is multiplied first.
+
+    That is the one with fewer clusters (MacKinnon, Nielsen and Webb 2021).
+    """
+    dependence = est.dependence.in_blocks()
+    return replace(dependence, ways=tuple(sorted(dependence.ways, key=lambda x: (x.count, x.name))))
+
+
+@dataclass(frozen=True)
+class BootstrapSupport:
+    """What the multiplied clusters offer to the bootstrap of one estimate."""
+
+    effective: float  # their effective number
+    visible: float  # the share of the variance that the residuals show under the hypothesis
+
+    @classmethod
+    def of(cls, est: Estimation, row_weights: Floats) -> BootstrapSupport:
+        """The support of the estimate with these `row_weights` (1, n), in the worst of the ways."""
+        dependence = bootstrap_dependence(est)
+        trust = replace(est.trust, dependence=dependence)
+        effective = min(trust.support(row_weights, x).effective for x in dependence.groupings)
+        visible = trust.restricted_share(row_weights[0], est.design.N, dependence.groupings[0])
+        return cls(effective, visible)
+
+    @property
+    def is_concentrated(self) -> bool:
+        """Whether so few clusters hold the variation that the test has hardly any power."""
+        return self.effective < _FEWEST_EFFECTIVE
+
+    @property
+    def hides_noise(self) -> bool:
+        """Whether the other terms absorb so much of the noise that the test rejects too often."""
+        return self.visible < _LEAST_VISIBLE
+
+
+def can_bootstrap(est: Estimation, row_weights: Floats) -> bool:
+    """Whether the wild bootstrap keeps its level, and has power, for these `row_weights` (1, n)."""
+    if why_no_bootstrap(est):
+        return False
+    try:
+        support = BootstrapSupport.of(est, row_weights)
+    except HdregError:  # too few periods for blocks
+        return False
+    return not (support.is_concentrated or support.hides_noise)
+
+
+def redrawing_plan(est: Estimation, position: int, clusters: Groups | None) -> Assignment | None:
+    """The plan of `ritest()` for the free column at `position`, if that can reject at 5%.
+
+    The result is None if it would be refused, or has too few assignments. With two values in equal
+    numbers, each assignment ties with its reverse.
+    """
+    values: Array
+    if position not in est.terms.candidates:
+        return None
+    try:
+        plan = Assignment(est, position, None, clusters)
+        if plan.paths:
+            _, values, strata = plan.pool()
+        else:
+            values, strata = assigned_units(
+                plan.values, plan.strata, clusters.codes if clusters else None
+            )
+    except HdregError:
+        return None
+    counts = np.unique(values, return_counts=True)[1]
+    ties = 2 if len(counts) == 2 and counts[0] == counts[1] else 1
+    level = _LEVEL if plan.paths else _LEVEL_IF_DRAWN
+    return plan if log_arrangements(values, strata) + ACCURACY >= math.log(ties / level) else None

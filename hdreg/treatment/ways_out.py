@@ -1,0 +1,92 @@
+"""The way out of a doubt about an effect's standard error, chosen for that effect.
+
+See docs/methods.md, "Ways out".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdreg.checks.block_length import advice_on_length
+from hdreg.checks.serial import least_block_length
+from hdreg.checks.ways_out import IF_RANDOM, Doubted
+from hdreg.choices import EffectsRow
+from hdreg.covariance.cautions import is_on_blocks
+from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.trust import Doubt, Flaw
+from hdreg.estimation.estimation import Estimation
+
+_OF_THE_FIT = "the fit's "
+
+
+def _coefficient(est: Estimation, position: int) -> Doubted:
+    """The fit's coefficient at `position`, as an estimate in doubt."""
+    return Doubted(est, [est.design.row_weights(np.array([position]))], position)
+
+
+def way_out_for_fit(est: Estimation, position: int, doubt: Doubt) -> str | None:
+    """The advice on a fit's own coefficient, for a result that reports it among others."""
+    return _coefficient(est, position).way_out(doubt, _OF_THE_FIT)
+
+
+@dataclass(frozen=True)
+class DoubtedEffect:
+    """An effect whose error is in doubt, and the search for a way out.
+
+    `passes` says whether a method's estimate has no doubt under some dependence. The effect
+    `can_be_redrawn` if its randomized version has a `ritest()`.
+    """
+
+    est: Estimation
+    position: int  # the treatment's, in the fit
+    method: EffectsRow
+    dependence: Dependence
+    passes: Callable[[EffectsRow, Dependence], bool]
+    can_be_redrawn: bool
+    is_average: bool
+
+    def way_out(self, doubt: Doubt) -> str | None:
+        """The advice on the doubt, or None if nothing would serve."""
+        if self.method == "fit":
+            return way_out_for_fit(self.est, self.position, doubt)
+        is_unadjusted = doubt.flaw in (Flaw.OVERCONFIDENT, Flaw.FEW_CLUSTERS, Flaw.NEGATIVE)
+        if (
+            self.method == "selection"
+            and is_unadjusted
+            and self.passes("adaptive", self.dependence)
+        ):
+            return "Use method='adaptive'."
+        if not is_on_blocks(doubt, self.dependence):
+            return self.by_test(doubt.way)
+        least = least_block_length(self.est, [self.position])
+        option = advice_on_length(self.dependence, least, lambda cut: self.passes(self.method, cut))
+        if option:
+            uses_blocks = self.est.cov_type.startswith("CR")
+            return f"Fit with {option}{'' if uses_blocks else ' and no cov_type'}."
+        return self.by_test(doubt.way) if doubt.way is None and self.dependence.two_way else None
+
+    def by_test(self, way: str | None) -> str | None:
+        """The advice to use a test by resampling, if one serves the treatment's constant effect.
+
+        An experiment gets its own `ritest()`. Otherwise the tests of a fit by least squares come
+        first, as a wide fit's coefficient is biased.
+        """
+        coefficient = _coefficient(self.est, self.position)
+        call = coefficient.ritest_call(way, named=False) if self.can_be_redrawn else None
+        if call and self.method == "randomized" and not self.is_average:
+            return f"Use its {call}, which is exact."
+        advice = None
+        if call and (self.method == "randomized" or not self.est.is_ordinary):
+            named = "" if len(self.est.terms.candidates) == 1 else f"{self._name!r}, "
+            advice = f"Use effect({named}method='randomized').{call}, which is exact {IF_RANDOM}."
+        advice = advice or coefficient.by_test(way, _OF_THE_FIT)
+        if advice and self.is_average:
+            return f"{advice} It tests a constant effect."
+        return advice
+
+    @property
+    def _name(self) -> str:
+        return self.est.sample.labels[self.position]
