@@ -190,6 +190,21 @@ def panels() -> None:
     race("twenty outcomes and their summaries", twenty, {"one": partial(whole_call, data)}, 2)
 
 
+def few_clusters() -> None:
+    """The two tests by resampling, beside the fit that they follow and its CR1 error."""
+    data = frame(100_000, 20).assign(state=lambda d: d.index % 50, year=lambda d: d.index // 5000)
+    data["law"] = 1.0 * ((data.state < 10) & (data.year >= 10))
+    for effects in ("", "| state + year"):
+        fit = partial(
+            hdols, f"y ~ unpen(law) + x1:x20 {effects}", data, cluster="state", cov_type="CR1"
+        )
+        res = fit()
+        one_fit = {"a fit": fit, "with its error": lambda fit=fit: fit().bse}
+        title = f"100,000 x 22 {effects}".strip()
+        race(f"{title}, 9,999 draws", lambda res=res: res.wildboottest().conf_int(), one_fit, 7)
+    race(f"{title}, 1,999 paths", lambda: res.ritest().conf_int(), one_fit, 1)
+
+
 def judges() -> str:
     rng = np.random.default_rng(0)
     judge, (u, e) = rng.integers(0, 1000, 100_000), rng.normal(size=(2, 100_000))
@@ -396,6 +411,7 @@ SECTIONS = {
         averages,
         blocks,
         panels,
+        few_clusters,
         instruments,
         counterfactuals,
         backtests,

@@ -128,7 +128,32 @@ def staggered(sources: dict[str, Source], draws: int, mapped: Mapper) -> Iterato
         yield design, pd.DataFrame(done).astype(float).mean()
 
 
-TABLES = {table.__name__: table for table in (placebos, few, simulation, staggered)}
+def event_times_together(design: str, seed: int) -> Row:
+    draw = designs.STAGGERED[design](np.random.default_rng([3, seed]))
+    data = draw.frame()
+    treated = data[data.D == 1]
+    by_time = treated.effect.groupby(treated.time - treated.adoption).mean()
+    row = {}
+    for method in ("ridge", "did"):
+        sy = hdsynth(draw.formula, data, method=method)
+        band = sy.conf_int(joint=True)
+        truth = by_time.reindex(band.index, fill_value=0.0)
+        row[f"{method}: band"] = ((band[0] <= truth) & (truth <= band[1])).all()
+        first = truth.loc[0:3]
+        window = sy.t_test((pd.Series(1 / len(first), first.index), first.mean()))
+        row[f"{method}: window"] = window.pvalue > 0.05
+        row[f"{method}: leads"] = sy.f_test({-3: 0, -2: 0, -1: 0}).pvalue > 0.05
+    return row
+
+
+def together(sources: dict[str, Source], draws: int, mapped: Mapper) -> Iterator[tuple]:
+    """Coverage of the joint band, of the first four effects' mean, and of three leads' F test."""
+    for design in designs.STAGGERED:
+        done = mapped(partial(event_times_together, design), range(draws))
+        yield design, pd.DataFrame(done).astype(float).mean()
+
+
+TABLES = {table.__name__: table for table in (placebos, few, simulation, staggered, together)}
 
 
 def main() -> None:

@@ -4,12 +4,14 @@ Run `python examples/studies/coverage.py [table ...]`. It needs the "examples" e
 tables with DoubleML the "benchmark" one. A cell is the coverage (median width), or a mean, or
 the median of an R2.
 For hard clusterings it is the share that cover or are excused, with the share excused in brackets.
+For their tests it is the share that reject the true effect / the share that reject no effect.
 """
 
 import argparse
 import math
 import multiprocessing
 import os
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -240,6 +242,22 @@ def in_time(design: str, seed: int) -> dict:
     return row
 
 
+def in_episodes(design: str, seed: int) -> dict:
+    """The default blocks, those that a caution names, and blocks of a single period."""
+    study = timed.EPISODES[design](np.random.default_rng([500, seed]))
+    res = study.fit()
+    named = re.search(r"block_length=(\d+)", " ".join(res.cautions))
+    advised = res.get_robustcov_results(block_length=int(named[1])) if named else res
+    shortest = res.get_robustcov_results(block_length=1)
+    fits = {"default blocks": res, "as advised": advised, "block_length=1": shortest}
+    row: dict = {name: judged([x.conf_int().loc["D"]], study.effect) for name, x in fits.items()}
+    return row | {
+        "cautioned": bool(res.cautions),
+        "a length is named": bool(named),
+        "1 is called too short": has_code(shortest.cautions, "short_blocks"),
+    }
+
+
 def sorted_rows(design: str, seed: int) -> dict:
     """How often a cross-section is taken for a time series, in each order of its rows."""
     formula, data = timed.CROSS_SECTIONS[design](np.random.default_rng([400, seed]))
@@ -263,6 +281,7 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "panels": (panels, ["two-way, wide", "event study", "event study, wide"], 1),
     "instruments": (instruments, list(INSTRUMENTED), 1),
     "time": (in_time, list(timed.DESIGNS), 1),
+    "episodes": (in_episodes, list(timed.EPISODES), 1),
     "sorted": (sorted_rows, list(timed.CROSS_SECTIONS), 1),
     "decomposition": (omitted.decomposition, list(omitted.GROUPED), 0.5),
     "sensitivity": (omitted.sensitivity, list(omitted.CONFOUNDED), 0.5),
@@ -271,6 +290,7 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "blocks": (wide.with_blocks, list(wide.BLOCKED), 0.5),
     "gaps": (wide.with_gaps, list(wide.GAPPED), 0.5),
     "clusters": (hard.effects, list(hard.CLUSTERINGS), 0.5),
+    "clusters-tests": (hard.resampling, list(hard.RESAMPLED), 1),
     "clusters-iv": (hard.without_lasso, list(hard.CLUSTERINGS), 0.5),
     "clusters-lasso": (hard.with_lasso, list(hard.CLUSTERINGS), 0.5),
 }
@@ -280,6 +300,8 @@ def cell(values: pd.Series) -> str:
     numbers = np.array(values.dropna().tolist(), dtype=float)
     if isinstance(values.iloc[0], hard.Verdict):
         return f"{numbers.any(axis=1).mean():.3f} ({numbers[:, 1].mean():.2f})"
+    if isinstance(values.iloc[0], hard.Rejections):
+        return "{:.3f} / {:.2f}".format(*numbers.mean(axis=0))
     if numbers.ndim == 1 and str(values.name).startswith("R2"):
         return f"{np.median(numbers):.2f}"
     if numbers.ndim == 1:

@@ -150,3 +150,26 @@ CROSS_SECTIONS: dict[str, Callable[[Generator], tuple[str, pd.DataFrame]]] = {
     "200 x 20, skewed": partial(cross_section, n=200, q=20, skewed=True),
     "200 x 400, skewed": partial(cross_section, n=200, q=400, skewed=True),
 }
+
+
+def episodes(rng: Generator, lasting: float, rho: float, noisier: float = 1.0) -> Study:
+    """600 periods, in which a treatment has rare shocks of very unequal sizes, as frosts are.
+
+    A shock decays at the rate `lasting`. The noise is AR(`rho`), and `noisier` during the shocks.
+    """
+    periods = 600
+    shocks = (rng.random(periods) < 0.06) * rng.exponential(size=periods)
+    D = lfilter([1.0], [1.0, -lasting], shocks)
+    W = autoregression(rng, 0.9, periods, 3)
+    noise = autoregression(rng, rho, periods) * np.where(
+        np.median(shocks[shocks > 0]) < D, noisier, 1
+    )
+    return Study("y ~ unpen(D) + x1:x3", frame(W, y=EFFECT * D + noise, D=D))
+
+
+EPISODES: dict[str, Callable[[Generator], Study]] = {
+    "brief shocks": partial(episodes, lasting=0.0, rho=0.8),
+    "brief shocks, twice the noise": partial(episodes, lasting=0.0, rho=0.0, noisier=2.0),
+    "lasting shocks": partial(episodes, lasting=0.7, rho=0.8),
+    "long shocks": partial(episodes, lasting=0.9, rho=0.95),
+}

@@ -6,7 +6,7 @@ is a cluster in a period. See docs/methods.md, "Re-drawing paths".
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,7 +25,7 @@ from hdreg.tables.labels import number_together
 NEVER = 2**62  # the adoption of a unit that is never treated: later than any period
 
 _LEAST_FILLED = 0.5  # of the cells, for a factor to be taken for the time without being named
-_MOST_DUMMIES = 20  # free columns that are tried as "before and after"
+_MOST_DUMMIES = 20  # columns that are tried as "before and after"
 
 
 def adoptions(treated: Mask, units: Integers, periods: Integers) -> Integers:
@@ -158,12 +158,12 @@ def periods_of_panel(
     """The periods over which the `treatment` (n,) has a path in each cluster; or a DataError.
 
     They are those of the fit's time. Without one, a factor of the model must show them, or else a
-    named level of the index, or else a free dummy such as "after". Of nested factors the coarsest
+    named level of the index, or else a dummy such as "after". Of nested factors the coarsest
     serves, and two that cross are refused.
     """
     if timeline:
         return Groups(timeline.name, timeline.codes)
-    for factors in (single_factors(sample), index_factors(sample), _free_dummies(sample)):
+    for factors in (single_factors(sample), index_factors(sample), _dummies(sample)):
         found = _coarsest(factor for factor in factors if _is_time(factor, treatment, clusters))
         if len(found) > 1:
             raise DataError(
@@ -180,10 +180,11 @@ def periods_of_panel(
     )
 
 
-def _free_dummies(sample: Sample) -> Iterable[Groups]:
-    """The two groups of each two-valued column among the first 20 free ones."""
-    for position in range(min(sample.m, _MOST_DUMMIES)):
-        levels, codes = np.unique(np.asarray(sample.T[:, position]), return_inverse=True)
+def _dummies(sample: Sample) -> Iterator[Groups]:
+    """The two groups of each two-valued column among the model's first 20."""
+    for position in range(min(len(sample.labels), _MOST_DUMMIES)):
+        column = sample.columns(np.array([position]))[:, 0]
+        levels, codes = np.unique(column, return_inverse=True)
         if len(levels) == 2:
             yield Groups(sample.labels[position], codes)
 

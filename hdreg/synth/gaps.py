@@ -18,6 +18,14 @@ from hdreg.synth.panel import Panel, Spans
 from hdreg.synth.variance import Variance
 
 
+class Noise(ABC):
+    """What the variance of a mean gap is made of, in a form that gives its covariances too."""
+
+    @abstractmethod
+    def covariance(self, other: Any) -> float:
+        """The covariance with another mean's noise, by the same method on the same panel."""
+
+
 @dataclass(frozen=True)
 class Average:
     """The means of the outcome and of the gap over some cells."""
@@ -26,6 +34,7 @@ class Average:
     effect: float  # the mean gap
     variance: Variance  # of the effect
     units: int  # the treated ones that have a cell in it
+    noise: Noise
 
 
 @dataclass(frozen=True)
@@ -46,14 +55,6 @@ class Placebos:
         return self.parts.dropna().sum(axis=1)
 
 
-class Noise(ABC):
-    """What the variance of a mean gap is made of, in a form that gives its covariances too."""
-
-    @abstractmethod
-    def covariance(self, other: Any) -> float:
-        """The covariance with another mean's noise, by the same method on the same panel."""
-
-
 class CellGaps(ABC):
     """The gaps of the cells that a method predicted, ready to be averaged.
 
@@ -72,10 +73,6 @@ class CellGaps(ABC):
     @abstractmethod
     def average(self, chosen: Mask) -> Average:
         """The mean gap over the chosen cells, with its variance and their mean outcome."""
-
-    @abstractmethod
-    def noise(self, chosen: Mask) -> Noise:
-        """The noise of the mean gap over the chosen cells, which must have a variance."""
 
     @abstractmethod
     def placebos(self, chosen: Mask) -> Placebos:

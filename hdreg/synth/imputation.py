@@ -131,11 +131,8 @@ class ImputedGaps(CellGaps):
         observed = float(shares[rows] @ self._panel.sample.y[rows])
         effect = float(shares[rows] @ self._gaps[rows])
         units = len(np.unique(self._panel.unit.codes[rows]))
-        return Average(observed, effect, self._noise(shares, effect).variance, units)
-
-    def noise(self, chosen: Mask) -> Noise:
-        shares = self._shares(chosen)
-        return self._noise(shares, float(shares[self._rows] @ self._gaps[self._rows]))
+        noise = self._noise(shares, effect)
+        return Average(observed, effect, noise.variance, units, noise)
 
     def _parts(self, shares: Floats, row_weights: Floats) -> tuple[Floats, Floats]:
         """The clusters' shares (clusters,) of a mean's treated part, and of its donors' part."""

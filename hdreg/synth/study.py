@@ -120,10 +120,10 @@ class Study:
         The correlations are those of the means' noise, and the variances are their own.
         See docs/methods.md, "Event times together".
         """
-        errors = estimates(list(self.by_time.values())).error
+        averages = list(self.by_time.values())
+        errors = estimates(averages).error
         known = np.flatnonzero(~np.isnan(errors))
-        times = enumerate(self.event_times())
-        noises = [gaps.noise(chosen) for place, (_, gaps, chosen) in times if place in known]
+        noises = [averages[place].noise for place in known]
         products = np.zeros((len(known), len(known)))
         for row, noise in enumerate(tracked(noises, "covariances")):
             products[row, : row + 1] = [noise.covariance(other) for other in noises[: row + 1]]

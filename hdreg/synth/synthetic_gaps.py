@@ -76,16 +76,14 @@ class SyntheticGaps(CellGaps):
         )
         by_unit = _gaps_by_unit(shares)
         effect = sum(gaps.mean() for gaps in by_unit.values())
-        parts = _noise_variances(shares, by_unit)
+        _require_room(shares)
+        shifts = self._shifts(shares)
+        noise = SyntheticNoise.of(shares, by_unit, shifts)
+        parts = noise.variances()
         if self._controls:
-            shifts = self._shifts(shares)
             parts.append(Variance(float(column_squares(shifts)), len(shifts) - 1.0))
         units = sum(map(len, by_unit.values()))
-        return Average(float(observed), float(effect), total(parts), units)
-
-    def noise(self, chosen: Mask) -> Noise:
-        shares = self._shares(chosen)
-        return SyntheticNoise.of(shares, _gaps_by_unit(shares), self._shifts(shares))
+        return Average(float(observed), float(effect), total(parts), units, noise)
 
     def _shifts(self, shares: Shares) -> Floats:
         """The shifts (G,) of a mean gap as each cluster is left out of the controls' fit b.
@@ -156,7 +154,16 @@ def _side_by_side(columns: list[Floats]) -> Floats:
 
 @dataclass(frozen=True)
 class SyntheticNoise(Noise):
-    """The factors of a mean gap's variance, as `_noise_variances` has it, by block."""
+    """The factors of a mean gap's variance, sum_bc F_bc C_bc over its blocks b and c.
+
+    C_bc is the mean product of their studentized placebos, each summed by its shares. F_bc adds up
+
+        the donors' noise    sum_j w_bj w_cj sqrt(s_bj s_cj), for their relative variances s
+        the cohort's noise   sqrt(s_b s_c) / m, times 1 - lambda if m > 1, within a cohort
+        shrinkage            sqrt(a_b a_c), for the blocks' `extrapolation` a, within a cohort
+
+    Here lambda = d / (d + 3), and d is the sum of m - 1 over the cohorts in this mean.
+    """
 
     cohorts: Integers  # (blocks,)
     counts: Integers  # (blocks,): the placebos N_b
@@ -195,6 +202,21 @@ class SyntheticNoise(Noise):
         factors = _over_common_rows(self.influence, other.influence) + within
         return factors * _over_common_rows(self.studentized, other.studentized)
 
+    def variances(self) -> list[Variance]:
+        """The two parts of the variance: from the placebos, and from the cohorts' own spread.
+
+        The first is sum_bc F_bc C_bc, plus the squared bias. If dividing the placebos' products by
+        sqrt(N_b N_c) gives a larger sum, that is taken. The second is lambda times the usual
+        variance of the cohorts' means. See docs/methods.md, "Their variance".
+        """
+        products, counts = self.terms(self), self.counts
+        terms = products / np.minimum.outer(counts, counts)  # over the donors that both have
+        # A covariance that is estimated by pairs can be indefinite, but this shrunken one cannot.
+        floor = np.sum(products / np.sqrt(np.outer(counts, counts)))
+        implied = max(terms.sum(), floor) + self.shared[0] ** 2
+        of_units = total(_own_spreads(self.by_unit)).times(self.own_share)
+        return [Variance(float(implied), _donors_df(terms, counts)), of_units]
+
     def covariance(self, other: SyntheticNoise) -> float:
         """The covariance with the other mean. C_bc is over sqrt(N_b N_c), to keep it definite."""
         of_placebos = np.sum(self.terms(other) / np.sqrt(np.outer(self.counts, other.counts)))
@@ -213,34 +235,12 @@ def _over_common_rows(first: Floats, second: Floats) -> Floats:
     return mul(first[:rows].T, second[:rows])
 
 
-def _noise_variances(shares: Shares, by_unit: dict[int, Floats]) -> list[Variance]:
-    """The two parts of a mean gap's variance: from the placebos, and from the cohorts' own spread.
-
-    `by_unit` has for each cohort its units' gaps (m,), summed by the shares. The first part is
-    sum_bc F_bc C_bc, plus the squared bias. C_bc is the mean product of the studentized placebos
-    of blocks b and c, each summed by its shares. F_bc adds up
-
-        the donors' noise    sum_j w_bj w_cj sqrt(s_bj s_cj), for their relative variances s
-        the cohort's noise   sqrt(s_b s_c) / m, times 1 - lambda if m > 1, within a cohort
-        shrinkage            sqrt(a_b a_c), for the blocks' `extrapolation` a, within a cohort
-
-    If dividing the products by sqrt(N_b N_c) placebos gives a larger sum, that is taken. The second
-    part is lambda times the usual variance of the cohorts' means, where lambda = d / (d + 3) and d
-    is the sum of m - 1 over the cohorts in this mean. See docs/methods.md, "Their variance".
-    """
+def _require_room(shares: Shares) -> None:
+    """Raise a SizeError if the variance of a mean over these blocks would not fit in memory."""
     donors = max(len(block.fit.donor_weights) for block, _ in shares)
     what = f"The error of a mean over {len(shares):,} synthetic controls"
     cells = len(shares) * (8 * len(shares) + 2 * donors)
     require_memory(8.0 * cells, what, "Use coarser dates of adoption, or method='did'.")
-
-    noise = SyntheticNoise.of(shares, by_unit, np.zeros(0))
-    products, counts = noise.terms(noise), noise.counts
-    terms = products / np.minimum.outer(counts, counts)  # over the donors that both have
-    # A covariance that is estimated by pairs can be indefinite, but this shrunken one cannot.
-    floor = np.sum(products / np.sqrt(np.outer(counts, counts)))
-    implied = max(terms.sum(), floor) + noise.shared[0] ** 2
-    of_units = total(_own_spreads(by_unit)).times(noise.own_share)
-    return [Variance(float(implied), _donors_df(terms, counts)), of_units]
 
 
 def _own_spreads(by_unit: dict[int, Floats]) -> list[Variance]:

@@ -57,7 +57,7 @@ class JointRedraw:
 
         Z is unweighted. A draw is skipped if the other free terms absorb the treatment.
         """
-        for _, coefficients, length in self._refits(draws):
+        for _, _, coefficients, length in self._refits(draws):
             yield coefficients[0] / length
 
     def scores(self, draws: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -68,38 +68,27 @@ class JointRedraw:
         """
         base = self._base
         null_y, ranged_y = self._targets
-        for columns, coefficients, _ in self._refits(draws):
+        for columns, free, coefficients, _ in self._refits(draws):
             null, ranged = self._images(columns)
             left_of_y = null_y - mul(null, coefficients)
-            own = self._own_residual(null, column_lengths(columns))
-            if own is not None:
-                yield coefficients[0] * (own @ own), scale_rows(own, left_of_y)
-                continue
-            information = ranged[:, 0] @ ranged[:, 0]
+            if base.df_resid and not base.ridge:
+                own = _beyond_the_others(null, column_lengths(columns), base.zero)
+                if not is_rounding(column_lengths(own), beside=1.0, rule=10 * base.zero):
+                    yield coefficients[0] * (own @ own), scale_rows(own, left_of_y)
+                    continue
             residuals = mul(self._half, ranged_y - mul(ranged, coefficients))
+            system = np.vstack([ranged, np.eye(ranged.shape[1])[free:]])
             if base.ridge and base.df_resid:
-                information += null[:, 0] @ null[:, 0] / base.ridge
+                system = np.vstack([system, null / np.sqrt(base.ridge)])
                 residuals += left_of_y / base.ridge
-            yield coefficients[0] * information, scale_rows(columns[:, 0], residuals)
+            own = _beyond_the_others(system, column_lengths(system), base.zero)
+            yield coefficients[0] * (own @ own), scale_rows(columns[:, 0], residuals)
 
-    def _own_residual(self, null: Floats, lengths: Floats) -> Floats | None:
-        """What all the other columns leave (n,) of the treatment; None if nothing, or with a ridge.
+    def _refits(self, draws: Floats) -> Iterator[tuple[Floats, int, Floats, float]]:
+        """Each draw's columns (n, k), how many are free, their coefficients (k, t), and a length.
 
-        `null` (n, k) is N0 Z for the partialled Z, whose columns have these `lengths`.
-        """
-        base = self._base
-        if base.ridge or not base.df_resid:
-            return None
-        rule = 10 * base.zero
-        others = orthonormal_basis(null[:, 1:] / np.maximum(lengths[1:], TINY), rule)
-        own = less_projection(null[:, 0], others)
-        return None if is_rounding(column_lengths(own), beside=1.0, rule=rule) else own
-
-    def _refits(self, draws: Floats) -> Iterator[tuple[Floats, Floats, float]]:
-        """Each draw's partialled columns (n, k), their coefficients (k, t), and a length.
-
-        The free columns are made orthonormal, with the treatment first and partialled on the
-        others. That divides it by the length.
+        All are partialled. The free ones are made orthonormal, with the treatment first and
+        partialled on the others. That divides it by the length.
         """
         base = self._base
         rule = 10 * rank_tolerance(base.n, 1)
@@ -116,8 +105,9 @@ class JointRedraw:
             if penalized.shape[1] > len(Z):  # only their Gram matrix matters
                 penalized = thin_qr(penalized.T)[1].T
             columns = np.column_stack([treatment / remaining_length, others, penalized])
-            coefficients = self._solve(columns, free=1 + others.shape[1])
-            yield columns, coefficients, remaining_length * lengths[self._position]
+            count = 1 + others.shape[1]
+            coefficients = self._solve(columns, free=count)
+            yield columns, count, coefficients, remaining_length * lengths[self._position]
 
     def _solve(self, columns: Floats, free: int) -> Floats:
         """The coefficients c (k, t) of the partialled `columns` (n, k), for each target.
@@ -149,6 +139,12 @@ class JointRedraw:
             return solution
         steps = _least_squares(mul(penalty, undetermined), penalty_y - mul(penalty, solution))
         return solution + mul(undetermined, steps)
+
+
+def _beyond_the_others(columns: Floats, lengths: Floats, zero: float) -> Floats:
+    """The residual of the first of the `columns` on the others, which are judged by `lengths`."""
+    others = orthonormal_basis(columns[:, 1:] / np.maximum(lengths[1:], TINY), 10 * zero)
+    return less_projection(columns[:, 0], others)
 
 
 def _least_squares(system: Floats, wanted: Floats) -> Floats:

@@ -248,9 +248,8 @@ class RandomizationTest(Estimated):
             if not adjusted:
                 return randomize_paths(est, position, plan, draws)
             _require_free_terms_stay(est, plan)
-            return Studentized(
-                adjusted, treatment, map(plan.paths.moved, draws.batches()), clusters
-            )
+            moved = map(plan.paths.moved, draws.batches())
+            return Studentized(adjusted, treatment, moved, clusters, by_paths=True)
         if adjusted:  # an effect uses no column that would follow
             drawn = shuffles(treatment, self._asked, rng, plan.strata, clusters)
             return Studentized(adjusted, treatment, drawn, clusters)

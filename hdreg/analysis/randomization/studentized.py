@@ -43,8 +43,8 @@ class AdjustedOutcome:
 class Studentized(Resampled):
     """The randomization distribution of the studentized statistic, under any constant effect.
 
-    `batches` yields re-drawn assignments (n, draws) of the `treatment`, by any whole `clusters`.
-    Every sum is linear or quadratic in the effect, so the draws are read once.
+    `batches` yields re-drawn assignments (n, draws) of the `treatment`, by any whole `clusters`,
+    or `by_paths` of theirs. Every sum is linear or quadratic in the effect, so they are read once.
     """
 
     # Close together near the interval's usual end, and out to where nothing changes any more. A
@@ -57,6 +57,7 @@ class Studentized(Resampled):
         treatment: Floats,
         batches: Iterator[Floats],
         clusters: Integers | None,
+        by_paths: bool = False,
     ) -> None:
         self.estimate = adjusted.estimate
         self._offered = adjusted.offered
@@ -66,12 +67,15 @@ class Studentized(Resampled):
         self._residual = outcome - self.estimate * self._treatment
         if is_rounding(np.abs(self._residual).max(), np.abs(outcome[0]).max(), PROJECTED):
             self._residual[:] = 0.0
-        self._losses = self._sums(adjusted.design.free.root[:, None])[2:, :, 0]
         assignments = chain([treatment[:, None]], batches)
         draws = (partialled_draws(adjusted.design, adjusted.position, x) for x in assignments)
         self._draws = np.concatenate([self._sums(partialled) for partialled in draws], axis=2)
         if self._draws.shape[2] == 1:
             raise IdentificationError(ALL_ABSORBED)
+        if by_paths:  # a cluster's total says nothing of them, so all the assignments judge alike
+            self._losses = self._draws[2:].mean(axis=2)
+        else:
+            self._losses = self._sums(adjusted.design.free.root[:, None])[2:, :, 0]
         _, slope, squares, _, _ = self._draws[:, self._choice(0.0), 0]
         self._error = float(np.sqrt(squares) / abs(slope))
 
