@@ -440,6 +440,11 @@ def blocks_of_periods_under_cr1():
     return hdols("y ~ unpen(D)", noise(1000), time="t", cov_type="CR1")
 
 
+@fires("short_blocks")
+def persistent_series_in_blocks_of_two():
+    return hdols("y ~ unpen(D)", series(600, rho=0.7, seed=SEED), time="t", block_length=2)
+
+
 @fires("ignores_time")
 def time_with_errors_by_row():
     return hdols("y ~ unpen(D) + x1 + x2", noise(), time="t", cov_type="HC3")

@@ -16,7 +16,7 @@ from hdreg.checks.gaps import gap_cautions
 from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import LEVEL, Predictability
 from hdreg.checks.serial import serial_cautions
-from hdreg.checks.ways_out import IF_RANDOM, USE_BLOCKS, Doubted
+from hdreg.checks.ways_out import USE_BLOCKS, Doubted
 from hdreg.choices import WeightType
 from hdreg.covariance.table import COVARIANCES
 from hdreg.design.sample import Sample
@@ -190,8 +190,8 @@ def _beyond_a_handful(est: Estimation, position: int, handful: float) -> str:
     column = np.asarray(est.sample.T[:, position])
     if effective_size(root**2 * (column - np.average(column, weights=root**2))) >= handful:
         return "Fewer or coarser controls spread the weight."
-    if call := Doubted(est, [], position).ritest_call(None):
-        return f"Use {call}, which is exact {IF_RANDOM}."
+    if test := Doubted(est, [], position).ritest(None):
+        return f"Use {test}."
     return "Report it as an estimate for those rows."
 
 

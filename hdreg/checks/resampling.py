@@ -86,26 +86,36 @@ def can_bootstrap(est: Estimation, row_weights: Floats) -> bool:
     return not (support.is_concentrated or support.hides_noise)
 
 
-def redrawing_plan(est: Estimation, position: int, clusters: Groups | None) -> Assignment | None:
-    """The plan of `ritest()` for the free column at `position`, if that can reject at 5%.
+@dataclass(frozen=True)
+class Redrawing:
+    """What `ritest()` would do for one treatment: its `plan`, and the least p that it can give."""
 
-    The result is None if it would be refused, or has too few assignments. With two values in equal
-    numbers, each assignment ties with its reverse.
-    """
-    values: Array
-    if position not in est.terms.candidates:
-        return None
-    try:
-        plan = Assignment(est, position, None, clusters)
-        if plan.paths:
-            _, values, strata = plan.pool()
-        else:
-            values, strata = assigned_units(
-                plan.values, plan.strata, clusters.codes if clusters else None
-            )
-    except HdregError:
-        return None
-    counts = np.unique(values, return_counts=True)[1]
-    ties = 2 if len(counts) == 2 and counts[0] == counts[1] else 1
-    level = _LEVEL if plan.paths else _LEVEL_IF_DRAWN
-    return plan if log_arrangements(values, strata) + ACCURACY >= math.log(ties / level) else None
+    plan: Assignment
+    least_pvalue: float
+
+    @classmethod
+    def of(cls, est: Estimation, position: int, clusters: Groups | None) -> Redrawing | None:
+        """The re-drawing of the column at `position` by these `clusters`; None if it is refused.
+
+        With two values in equal numbers, each assignment ties with its reverse.
+        """
+        if position not in est.terms.candidates:
+            return None
+        values: Array
+        try:
+            plan = Assignment(est, position, None, clusters)
+            if plan.paths:
+                _, values, strata = plan.pool()
+            else:
+                codes = clusters.codes if clusters else None
+                values, strata = assigned_units(plan.values, plan.strata, codes)
+        except HdregError:
+            return None
+        counts = np.unique(values, return_counts=True)[1]
+        ties = 2 if len(counts) == 2 and counts[0] == counts[1] else 1
+        return cls(plan, ties * math.exp(-log_arrangements(values, strata)))
+
+    @property
+    def can_reject(self) -> bool:
+        """Whether the assignments are enough for a test at 5%."""
+        return self.least_pvalue <= (_LEVEL if self.plan.paths else _LEVEL_IF_DRAWN) + ACCURACY

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hdreg.checks.block_length import advice_on_length
-from hdreg.checks.resampling import can_bootstrap, redrawing_plan
+from hdreg.checks.resampling import Redrawing, can_bootstrap
 from hdreg.checks.serial import least_block_length
 from hdreg.covariance.cautions import is_on_blocks
 from hdreg.covariance.dependence import Dependence
@@ -20,15 +20,16 @@ from hdreg.covariance.trust import Doubt, Flaw
 from hdreg.errors import HdregError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats
+from hdreg.numerics.groups import Groups
 
 USE_BLOCKS = "Leave out cov_type for the jackknife over blocks of periods."
-IF_RANDOM = "if the treatment is as good as randomly assigned"
+IF_RANDOM = " if the treatment is as good as randomly assigned"
 ON_REDUCED_FORM = (
     "To test for no effect, fit the outcome on the instruments with hdols(), which has ritest() "
     "and wildboottest()."
 )
 
-# The flaws that lie in the covariance, and those that an exact or a bootstrap test gets round.
+_COARSEST = 0.2  # the least p-value of a randomization test that is still worth reporting
 _OF_THE_COVARIANCE = (Flaw.NEGATIVE, Flaw.MOSTLY_HIDDEN, Flaw.OVERCONFIDENT)
 _OF_A_JOINT_TEST = (Flaw.CROWDED, Flaw.PARTLY_CONCENTRATED)
 _SAFER_BY_JACKKNIFE = (Flaw.CONCENTRATED, Flaw.OVERCONFIDENT, Flaw.FEW_CLUSTERS)
@@ -62,7 +63,7 @@ class Doubted:
         return (
             self._by_covariance(doubt)
             or self._by_other_way(doubt)
-            or self.by_test(doubt.way, owner)
+            or self.by_test(doubt.way, owner, coarse=doubt.hides_noise)
             or self._by_jackknife(doubt)
         )
 
@@ -110,15 +111,37 @@ class Doubted:
         if not (doubt.hides_noise and len(est.dependence.clusters) == 2 and others):
             return None
         alone = replace(est, dependence=Dependence((others[0],)))
+        if self._is_assigned_by(doubt.way):  # then that way's noise is the one that matters
+            return None
         doubts = self._under(alone.cov_type, alone.dependence)
         if any(other and other.hides_noise for other in doubts):
             return None
         return f"Cluster by {others[0].name!r} alone."
 
-    def by_test(self, way: str | None, owner: str = "") -> str | None:
+    def _is_assigned_by(self, way: str | None) -> bool:
+        """Whether the first estimate is of a treatment that the clusters of a `way` have or adopt.
+
+        A column of a larger term, as of an event study, does not count.
+        """
+        est, position = self.est, self.position
+        if position is None or position not in est.terms.candidates:
+            return False
+        spec = est.sample.spec
+        if spec and len(spec.span_of(spec.term_of(position))) > 1:
+            return False
+        found = Redrawing.of(est, position, self._clusters(way))
+        return found is not None and (found.plan.paths is None or found.plan.paths.is_adoption)
+
+    def _clusters(self, way: str | None) -> Groups | None:
+        """The fit's clusters of this name, or else its first; None if it has none."""
+        clusters = self.est.dependence.clusters
+        return min(clusters, key=lambda one: one.name != way, default=None)
+
+    def by_test(self, way: str | None, owner: str = "", coarse: bool = False) -> str | None:
         """The advice to use the bootstrap or else `ritest()`, if either serves the first estimate.
 
-        `way` names the clusters at fault, and `owner` says whose methods these are.
+        `way` names the clusters at fault, and `owner` says whose methods these are. `coarse` is as
+        in `ritest`.
         """
         if len(self.row_weights[0]) > 1:
             return None
@@ -126,9 +149,8 @@ class Doubted:
             return ON_REDUCED_FORM if self.est.dependence.clusters else None
         if self.est.dependence.clustered and can_bootstrap(self.est, self.row_weights[0]):
             return f"Use {owner}{self.bootstrap_call}."
-        if call := self.ritest_call(way):
-            return f"Use {owner}{call}, which is exact {IF_RANDOM}."
-        return None
+        test = self.ritest(way, coarse=coarse)
+        return f"Use {owner}{test}." if test else None
 
     @property
     def bootstrap_call(self) -> str:
@@ -137,28 +159,34 @@ class Doubted:
             return "wildboottest() with this hypothesis"
         return f"wildboottest({self.est.sample.labels[self.position]!r})"
 
-    def ritest_call(self, way: str | None, named: bool = True) -> str | None:
-        """The call of `ritest()` that can reject at 5%, or None. An effect's is not `named`.
+    def ritest(
+        self, way: str | None, coarse: bool = False, of_effect: bool = False, when: str = IF_RANDOM
+    ) -> str | None:
+        """The call of `ritest()` in words that say `when` it is exact; None if it cannot serve.
 
-        Under two ways it re-draws by `way`, if the treatment is constant or adopted within that.
+        It must be able to reject at 5%, or at 20% if a `coarse` test is better than none. Under two
+        ways it re-draws by `way`, if the treatment is constant or adopted within that. The test
+        `of_effect` names no treatment, and takes no free column that follows its path.
         """
         est, clusters = self.est, self.est.dependence.clusters
         if self.position is None or (est.dependence.timeline and not clusters):
             return None
-        drawn = next(
-            (one for one in clusters if one.name == way), clusters[0] if clusters else None
-        )
-        plan = redrawing_plan(est, self.position, drawn)
-        if plan is None or (len(clusters) > 1 and plan.paths and not plan.paths.is_adoption):
+        drawn = self._clusters(way)
+        found = Redrawing.of(est, self.position, drawn)
+        if found is None or not (found.can_reject or (coarse and found.least_pvalue <= _COARSEST)):
             return None
-        if not named and (plan.followers < est.sample.m).any():
+        paths = found.plan.paths
+        if len(clusters) > 1 and paths and not paths.is_adoption:
+            return None
+        if of_effect and (found.plan.followers < est.sample.m).any():
             return None
         arguments = []
-        if named and len(est.terms.candidates) > 1:
+        if not of_effect and len(est.terms.candidates) > 1:
             arguments.append(repr(est.sample.labels[self.position]))
         if drawn and len(clusters) > 1:
             arguments.append(f"cluster={drawn.name!r}")
-        return f"ritest({', '.join(arguments)})"
+        floor = "" if found.can_reject else f", though its p is at least {found.least_pvalue:.2g}"
+        return f"ritest({', '.join(arguments)}), which is exact{when}{floor}"
 
     def _by_jackknife(self, doubt: Doubt) -> str | None:
         """The advice to report the jackknife's interval as the safest, where nothing passes."""

@@ -129,7 +129,7 @@ def _before_adoption(study: Study, method: SynthMethodName) -> Iterator[Caution]
     pvalue = estimates([study.backdated]).p[0]
     if pvalue <= _LEVEL:
         way_out = "report it beside pretrend, which shows how large its bias may be"
-        if method == "did" and _takes_any_method(study.panel):
+        if method == "did" and _takes_any_method(study):
             way_out = "use method='ridge', which matches trends"
         yield Caution(
             "pretrend",
@@ -140,8 +140,11 @@ def _before_adoption(study: Study, method: SynthMethodName) -> Iterator[Caution]
         )
 
 
-def _takes_any_method(panel: Panel) -> bool:
-    """Whether the panel is balanced, and has neither weights nor clusters of units."""
+def _takes_any_method(study: Study) -> bool:
+    """Whether the panel is balanced, and has no weights, clusters or controls of a single unit."""
+    panel, controls = study.panel, study.predictor.controls
+    if controls and (controls.of_one_cluster or controls.own_trends):
+        return False
     is_balanced = len(panel.period) == len(panel.unit.levels) * len(panel.periods)
     return is_balanced and panel.sample.weights is None and panel.cluster is panel.unit
 

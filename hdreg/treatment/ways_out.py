@@ -60,7 +60,7 @@ class DoubtedEffect:
         ):
             return "Use method='adaptive'."
         if not is_on_blocks(doubt, self.dependence):
-            return self.by_test(doubt.way)
+            return self.by_test(doubt.way, coarse=doubt.hides_noise)
         least = least_block_length(self.est, [self.position])
         option = advice_on_length(self.dependence, least, lambda cut: self.passes(self.method, cut))
         if option:
@@ -68,21 +68,23 @@ class DoubtedEffect:
             return f"Fit with {option}{'' if uses_blocks else ' and no cov_type'}."
         return self.by_test(doubt.way) if doubt.way is None and self.dependence.two_way else None
 
-    def by_test(self, way: str | None) -> str | None:
+    def by_test(self, way: str | None, coarse: bool = False) -> str | None:
         """The advice to use a test by resampling, if one serves the treatment's constant effect.
 
         An experiment gets its own `ritest()`. Otherwise the tests of a fit by least squares come
         first, as a wide fit's coefficient is biased.
         """
         coefficient = _coefficient(self.est, self.position)
-        call = coefficient.ritest_call(way, named=False) if self.can_be_redrawn else None
-        if call and self.method == "randomized" and not self.is_average:
-            return f"Use its {call}, which is exact."
+        is_experiment = self.method == "randomized"
         advice = None
-        if call and (self.method == "randomized" or not self.est.is_ordinary):
+        if self.can_be_redrawn and (is_experiment or not self.est.is_ordinary):
+            test = coefficient.ritest(way, coarse, True, when="" if is_experiment else IF_RANDOM)
             named = "" if len(self.est.terms.candidates) == 1 else f"{self._name!r}, "
-            advice = f"Use effect({named}method='randomized').{call}, which is exact {IF_RANDOM}."
-        advice = advice or coefficient.by_test(way, _OF_THE_FIT)
+            owner = f"effect({named}method='randomized')."
+            if is_experiment and not self.is_average:
+                owner = "its "
+            advice = test and f"Use {owner}{test}."
+        advice = advice or coefficient.by_test(way, _OF_THE_FIT, coarse)
         if advice and self.is_average:
             return f"{advice} It tests a constant effect."
         return advice

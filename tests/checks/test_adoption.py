@@ -66,7 +66,7 @@ def test_it_names_the_treatment_and_the_way_out():
     res = hdols("l_homicide ~ unpen(law) | sid + year", castle(), cluster="sid")
     assert codes(res) == ["staggered_adoption"]
     text = text_of(res.summary(), "staggered_adoption")
-    assert "'law'" in text and "hdsynth()" in text
+    assert "'law'" in text and "hdsynth('l_homicide ~ law | sid + year'" in text
 
 
 @pytest.mark.parametrize("year", ["C(year, contr.treatment(2005))", "C(year, contr.sum)", "when"])

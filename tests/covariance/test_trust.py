@@ -176,7 +176,7 @@ def test_a_two_state_difference_in_differences_has_no_error(cov_type, effects):
     assert np.isnan([res.bse["D"], res.pvalues["D"]]).all()
     summary = res.summary()
     assert any("'D'" in text_of(summary, code) for code in NO_ERROR.intersection(codes(summary)))
-    with pytest.raises(IdentificationError, match="ritest"):
+    with pytest.raises(IdentificationError, match="without an error"):
         res.t_test("D = 0")
 
 

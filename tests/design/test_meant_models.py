@@ -75,10 +75,10 @@ class TestEventStudies:
         castle["time"] = (castle.year - start).fillna(-1).astype(int)
         res = hdols(f"l_homicide ~ unpen({EVENTS}) | sid + year", castle, cluster="sid")
         assert res.bse.isna().sum() == 2 and codes(res)[0] == "undefined_error"
-        assert "merge each level" in text_of(res, "undefined_error")
+        assert "merge it with its neighbour" in text_of(res, "undefined_error")
         legend = [text.get_text() for text in res.iplot().get_legend().get_texts()]
         assert any("no standard error" in text for text in legend)
-        with pytest.raises(IdentificationError, match="merge each level"):
+        with pytest.raises(IdentificationError, match="merge it with its neighbour"):
             res.conf_int(joint=EVENTS)
 
 

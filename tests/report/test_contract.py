@@ -65,6 +65,8 @@ MAKERS = {
     "debiased": lambda: fit("y ~ unpen(D) + x1:x9", cluster="site").debiased(),
     "debiased, wide": lambda: fit().debiased(),
     "ritest": lambda: fit().ritest(reps=199),
+    "wildboottest": lambda: fit("y ~ unpen(D) + x1:x3", cluster="site").wildboottest(reps=199),
+    "pretrend": lambda: hdsynth("y ~ D | unit + year", panel()).pretrend,
     "sensitivity": lambda: fit().sensitivity(benchmark="x1", kd=[1, 2]),
     "ovb": lambda: fit().ovb("x1:x3"),
     "ovb with errors": lambda: fit("y ~ unpen(D) + x1:x5").ovb({"first": "x1:x3", "rest": "."}),

@@ -88,9 +88,9 @@ def test_a_treatment_gets_that_advice(tall):
     res = hdols("y ~ unpen(D) + x1:x8", tall, cluster=tall.site // 3)
     on_treatment, on_control = res.t_test("D = 0"), res.t_test("x1 = 0")
     assert codes(res)[0] == codes(on_treatment)[0] == codes(on_control)[0] == "few_clusters"
-    assert "ritest()" in text_of(res, "few_clusters")
-    assert "ritest()" in text_of(on_treatment, "few_clusters")
-    assert "ritest()" not in text_of(on_control, "few_clusters")
+    assert "wildboottest('D')" in text_of(res, "few_clusters")
+    assert "wildboottest('D')" in text_of(on_treatment, "few_clusters")
+    assert "wildboottest('x1')" in text_of(on_control, "few_clusters")
 
 
 def test_a_wide_fit_that_does_not_interpolate_says_why(wide):

@@ -101,7 +101,7 @@ def test_the_summary_names_the_working_model_and_its_rival():
     data = frame().assign(w=lambda d: np.where(d.state == 0, 40.0, 1.0), y=lambda d: d.y + d.D)
     own, other = (
         hdols(MODEL, data, weights="w", cluster="state", weight_type=kind)
-        for kind in ("precision", "sampling")
+        for kind in (None, "sampling")
     )
     text = text_of(own.summary(), "weight_type_matters")
     assert f"Under weight_type='sampling', 'D' has p = {other.pvalues['D']:.3f}" in text

@@ -103,6 +103,7 @@ def test_the_randomized_average(study, estimand):
 @pytest.mark.parametrize("study", MANY, ids=str)
 def test_the_test_for_a_varying_effect(study, monkeypatch):
     monkeypatch.setattr(chance, "_LEVEL", 1.0)
+    monkeypatch.setattr(chance, "_LEAST_GAP", 0.0)
     data = study.arrays
     predictors = chance.Predictors(
         EffectMethods(fit(study)._est, "D")._model, np.arange(2), "ridge"

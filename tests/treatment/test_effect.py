@@ -222,7 +222,7 @@ def test_a_single_treated_row_or_cluster_gets_a_caution():
     data = observed().assign(D=1.0 * (np.arange(60) == 0))
     effect = hdols("y ~ unpen(D) + x1:x150", data).effect(method="randomized")
     assert np.isnan(effect.conf_int()).all() and codes(effect)[-1] == "undefined_error"
-    assert "a single one is treated" in text_of(effect, "undefined_error")
+    assert "a dummy is 1 in just one" in text_of(effect, "undefined_error")
     effect = hdols("y ~ unpen(D) | g", data, cluster="g").effect(method="selection")
     assert codes(effect)[-1] == "vanishing_error"
 

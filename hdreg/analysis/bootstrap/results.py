@@ -18,7 +18,7 @@ from hdreg.checks.fit import noise_cautions
 from hdreg.checks.gaps import gap_cautions
 from hdreg.checks.resampling import BootstrapSupport, bootstrap_dependence, why_no_bootstrap
 from hdreg.checks.serial import serial_cautions
-from hdreg.checks.ways_out import IF_RANDOM, Doubted
+from hdreg.checks.ways_out import Doubted
 from hdreg.choices import WildWeights
 from hdreg.covariance.corrections import usual_correction
 from hdreg.covariance.estimates import Estimates
@@ -36,6 +36,7 @@ from hdreg.report.text_table import facts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ONE_CLUSTER = 1.5  # an effective number below which no covariance can serve either
 _DRAWS_IN_THE_TAIL = 100  # that a caution asks for
 
 
@@ -134,8 +135,11 @@ class WildBootstrapTest(Estimated):
         single = int(self._positions[0]) if len(self._positions) == 1 else None
         jackknife = "CR3" if ways else "HC3"
         way_out = f"Report the interval of cov_type={jackknife!r}, which is the safest."
-        if call := Doubted(est, [self._row_weights], single).ritest_call(None):
-            way_out = f"Use {call}, which is exact {IF_RANDOM}."
+        is_alone = support.effective < _ONE_CLUSTER
+        if is_alone:
+            way_out = "Report the estimate without an error."
+        if test := Doubted(est, [self._row_weights], single).ritest(None, coarse=is_alone):
+            way_out = f"Use {test}."
         if support.hides_noise:
             yield Caution(
                 "overconfident",

@@ -8,7 +8,7 @@ from itertools import islice, product
 import numpy as np
 
 from hdreg.caution import Caution
-from hdreg.checks.resampling import redrawing_plan, why_no_bootstrap
+from hdreg.checks.resampling import Redrawing, why_no_bootstrap
 from hdreg.checks.serial import serial_cautions
 from hdreg.design.factors import single_factors
 from hdreg.design.paths import adopted_rows
@@ -52,7 +52,7 @@ def splitting_cautions(est: Estimation, position: int, drawn: Groups | None) -> 
         way_out = "If so, report it. Otherwise use the fit's wildboottest()."
         if why_no_bootstrap(est):
             way_out = "If so, report it. Otherwise report effect()."
-        if redrawing_plan(est, position, splits[0]):
+        if Redrawing.of(est, position, splits[0]):
             way_out = f"Otherwise pass cluster={name!r}."
         yield Caution(
             "ignores_clusters",

@@ -34,7 +34,7 @@ from hdreg.treatment.average.other_arms import (
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.cautions import selection_cautions
 from hdreg.treatment.chance import Predictors, beyond_overlap
-from hdreg.treatment.control_model import ControlModel
+from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.lasso import plug_in_lasso
@@ -147,15 +147,23 @@ class AverageMethods(EffectMethods):
 
     def _way_out(self, method: EffectsRow, doubt: Doubt) -> str | None:
         """The advice on a doubt. An average with no error may still have a constant effect's."""
-        if method != "fit" and doubt.hides_noise:
-            constant = EffectMethods(self.est, self.name)
-            constant.leave_out(self.left_out)
-            if constant._passes(method, constant.dependence):
-                return (
-                    "An average needs several of each arm in every group. Leave out estimand for "
-                    "the constant effect, which has an error, or use coarser groups."
-                )
+        if method != "fit" and doubt.hides_noise and self._constant_serves(method):
+            return (
+                "An average needs several of each arm in every group. Leave out estimand for the "
+                "constant effect, which has an error, or use coarser groups."
+            )
         return super()._way_out(method, doubt)
+
+    def _constant_serves(self, method: EffectsRow) -> bool:
+        """Whether the constant effect has an error, and no caution that it varies."""
+        constant = EffectMethods(self.est, self.name)
+        constant.leave_out(self.left_out)
+        try:
+            estimate = constant._by(method)
+        except (Determined, HdregError):
+            return False
+        lacks_error = estimate.doubt is not None and estimate.doubt.hides_noise
+        return not (lacks_error or has_code(estimate.cautions, "effect_varies"))
 
     @cached_property
     def _possible_arms(self) -> list[Caution]:
