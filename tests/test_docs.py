@@ -108,6 +108,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "Tables": hdreg.compare([res]),
         "Several outcomes": hdols("y + z ~ x1", wide),
         "wald_test_terms": res.wald_test_terms(),
+        "wildboottest": hdols("y ~ unpen(D)", wide).wildboottest(reps=9),
         "t_test": res.t_test("D = 0"),
         "f_test": res.f_test("D = 0"),
     }

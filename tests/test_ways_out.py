@@ -202,9 +202,10 @@ def merge_a_level_of_one_cluster():
 
 @follows("undefined_error")
 def leave_out_the_estimand():
-    data = grid(40, 5).eval("D = 1.0 * (unit % 2)").eval("urban = unit in (0, 1, 2, 4)")
-    res = hdols("y ~ unpen(D) + x1 | urban", data, cluster="unit")
-    effect = partial(res.effect, method="randomized")
+    data = grid(40, 5).eval("D = 1.0 * (unit % 2)").eval("pair = unit // 2")
+    data["urban"] = indicator(data.unit.isin([0, 3, 4, 5]))
+    res = hdols("y ~ unpen(D + urban) + x1 | pair", data, cluster="unit")
+    effect = partial(res.effect, "D", "randomized")
     return effect(estimand="ate"), "Leave out estimand", lambda _: effect()
 
 
@@ -309,6 +310,14 @@ def bootstrap_the_fit():
 @follows("few_clusters")
 def bootstrap_the_fit_behind_an_effect():
     return by_call(cautioned.effect_on_ten_clusters(), "the fit's", cautioned.ten_clusters())
+
+
+@follows("few_clusters")
+def redraw_rows_that_were_randomized():
+    effect = hdols("y ~ unpen(arm) + x1:x200", grid(5, 20, 200), cluster="unit").effect(
+        "arm", "randomized"
+    )
+    return effect, "row by row", lambda text: effect.ritest(cluster=False)
 
 
 @follows("few_clusters")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdreg.checks.block_length import advice_on_length
+from hdreg.checks.resampling import Redrawing
 from hdreg.checks.serial import least_block_length
 from hdreg.checks.ways_out import IF_RANDOM, Doubted
 from hdreg.choices import EffectsRow
@@ -18,6 +19,7 @@ from hdreg.covariance.cautions import is_on_blocks
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Doubt, Flaw
 from hdreg.estimation.estimation import Estimation
+from hdreg.numerics.groups import is_constant_within
 
 _OF_THE_FIT = "the fit's "
 
@@ -76,18 +78,31 @@ class DoubtedEffect:
         """
         coefficient = _coefficient(self.est, self.position)
         is_experiment = self.method == "randomized"
+        named = "" if len(self.est.terms.candidates) == 1 else f"{self._name!r}, "
+        owner = f"effect({named}method='randomized')."
+        if is_experiment and not self.is_average:
+            owner = "its "
         advice = None
         if self.can_be_redrawn and (is_experiment or not self.est.is_ordinary):
             test = coefficient.ritest(way, coarse, True, when="" if is_experiment else IF_RANDOM)
-            named = "" if len(self.est.terms.candidates) == 1 else f"{self._name!r}, "
-            owner = f"effect({named}method='randomized')."
-            if is_experiment and not self.is_average:
-                owner = "its "
             advice = test and f"Use {owner}{test}."
         advice = advice or coefficient.by_test(way, _OF_THE_FIT, coarse)
+        if advice is None and is_experiment and self.can_be_redrawn and self._varies_in_clusters:
+            advice = f"If it was assigned row by row, use {owner}ritest(cluster=False)."
         if advice and self.is_average:
             return f"{advice} It tests a constant effect."
         return advice
+
+    @property
+    def _varies_in_clusters(self) -> bool:
+        """Whether the treatment varies within the fit's one way of clusters, and has no paths."""
+        dependence = self.est.dependence
+        if len(dependence.clusters) != 1 or dependence.timeline:
+            return False
+        treatment = np.asarray(self.est.sample.T[:, self.position])
+        if is_constant_within(treatment, dependence.clusters[0].codes):
+            return False
+        return Redrawing.of(self.est, self.position, dependence.clusters[0]) is None
 
     @property
     def _name(self) -> str:

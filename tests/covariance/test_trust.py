@@ -199,7 +199,7 @@ def test_an_event_study_that_is_clustered_by_year(cov_type, cluster):
     res = hdols(formula, data, cluster=cluster, cov_type=cov_type)
     verdicts = {*NO_ERROR, "error_too_small"}.intersection(codes(res))
     assert verdicts
-    advised = any("Cluster by 'g' alone" in text_of(res, code) for code in verdicts)
+    advised = any("cluster by 'g' alone" in text_of(res, code).lower() for code in verdicts)
     assert advised == (cluster == "g + t")
 
 
