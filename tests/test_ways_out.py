@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hdreg import HDOLS, HdregWarning, compare, hdiv, hdols, hdsynth
+from hdreg import HDOLS, DataError, HdregWarning, compare, hdiv, hdols, hdsynth
 from hdreg.caution import CautionCode
 from tests import cautioned
 from tests.cautioned import grid, indicator, noise
@@ -38,7 +38,7 @@ NOTHING_HELPS = [
     ("no_noise", cautioned.ritest_of_an_exact_outcome, "Report the p-value alone"),
     ("jackknife_by_row", cautioned.jackknife_on_judges_clustered_by_judge, "Report it on the"),
     ("outside_donors", cautioned.a_treated_unit_far_above_the_donors, "as an extrapolation"),
-    ("few_donors", cautioned.eight_donors, "as a 90% interval, with the placebo rank"),
+    ("few_donors", cautioned.eight_donors, "same interval as a 90% one, with the placebo rank"),
     ("no_placebos", cautioned.one_donor, "without an error"),
 ]
 
@@ -103,6 +103,17 @@ def run_the_quoted_call():
         return eval(re.search(r"hdsynth\(.*'did'\)", text)[0], {"hdsynth": hdsynth, "data": data})
 
     return hdols("y ~ unpen(D + C(unit)) | year", data, cluster="unit"), "Use hdsynth(", run
+
+
+@follows("staggered_adoption")
+def run_it_for_a_law_in_words():
+    data = long(paths(40), [3, 5, 7] * 8).assign(D=lambda d: d.D.map({0: "no", 1: "yes"}), w=2.0)
+
+    def run(text):
+        assert "the same weights=." in text
+        return hdsynth(re.search(r"hdsynth\('(.*?)'", text)[1], data, method="did", weights="w")
+
+    return hdols("y ~ unpen(D) | unit + year", data, weights="w"), "Use hdsynth(", run
 
 
 @follows("interacted")
@@ -194,10 +205,9 @@ def redraw_among_few_units():
 
 @follows("undefined_error")
 def merge_a_level_of_one_cluster():
-    data = grid(30, 4).eval("band = unit // 15 + (unit == 29)")
-    fit = partial(hdols, "y ~ I(band == 1) + I(band == 2)", cluster="unit")
-    merged = partial(hdols, "y ~ I(band >= 1)", cluster="unit")
-    return fit(data), "merge it", lambda _: merged(data)
+    data = grid(30, 4).eval("large = 1.0 * (14 < unit < 29)").eval("huge = 1.0 * (unit == 29)")
+    fit = partial(hdols, data=data, cluster="unit")
+    return fit("y ~ large + huge"), "merge it", lambda _: fit("y ~ I(large + huge)")
 
 
 @follows("undefined_error")
@@ -244,6 +254,18 @@ def cut_more_blocks_than_hypotheses():
 @follows("concentrated")
 def redraw_two_paths():
     return by_call(adopters(2, formula="y ~ unpen(D + x1) | unit + t"), "ritest('D')")
+
+
+@follows("few_degrees")
+def redraw_the_units_of_a_fit_without_clusters():
+    return by_call(adopters(1, cluster=None, cov_type="HC3"), "ritest(cluster='unit')")
+
+
+@follows("undefined_error")
+def redraw_the_interaction_and_not_its_part():
+    data = grid(30, 6).eval("group = 1.0 * (unit == 3)").eval("after = 1.0 * (t > 2)")
+    res = hdols("y ~ unpen(group*after)", data, cluster="unit")
+    return res, "use ritest('group:after')", lambda _: res.ritest("group:after")
 
 
 @follows("concentrated")
@@ -495,7 +517,7 @@ def redraw_the_small_arm():
 
 def by_dropping(data):
     effect = average(data)
-    return effect, "data.drop(", lambda _: average(data.drop(effect.extrapolated_rows))
+    return effect, "extrapolated_rows", lambda _: average(data.drop(effect.extrapolated_rows))
 
 
 @follows("poor_overlap")
@@ -548,6 +570,12 @@ def jackknife_the_judges():
 @follows("many_instruments")
 def jackknife_the_many_instruments():
     return by_method("y ~ [D ~ z1:z40] + x1:x6", study(80, k=40))
+
+
+@follows("many_instruments")
+def jackknife_them_without_a_ridge():
+    fit = partial(hdiv, "y ~ [D ~ z1:z40] + x1:x6", study(80, k=40))
+    return by_option(fit, "without ridge", "method", ridge=1.0)
 
 
 @follows("confounded_instrument")
@@ -723,3 +751,35 @@ def test_a_rare_unmatched_row_keeps_regression_adjustment():
     data = noise(400).eval("x1 = 1.0 * (t == 0)")
     assert "(regression adjustment)" in str(average(data))
     assert "(adaptive)" in str(average(data.eval("x1 = 1.0 * ((arm == 0) & (t < 100))")))
+
+
+def test_the_way_that_holds_the_one_treated_unit_is_never_dropped():
+    data = grid(20, 30).eval("z = 1.0 * ((unit == 0) & (t > 14))").eval("D = z + 0.1 * x1")
+    spell = data.eval("z = z * (t < 25)")
+    for result in (
+        hdiv("y ~ [D ~ z] | unit + t", data, cluster="unit + t"),
+        hdols("y ~ unpen(z) | unit + t", data, cluster="unit + t"),
+        hdols("y ~ unpen(z) | unit + t", spell, cluster="unit + t"),
+    ):
+        assert "alone." not in text_of(result, "error_too_small")
+
+
+def test_no_randomization_test_is_offered_if_the_controls_predict_the_treatment():
+    data = grid(12, 12, 200).eval("D = D + 2 * x1")
+    res = hdols("y ~ unpen(D) + x1:x200 | unit + t", data, cluster="unit")
+    for result in (res, res.effect(), res.effect(method="randomized")):
+        assert "ritest" not in text_of(result, "few_clusters")
+
+
+def test_a_test_whose_assignments_the_effects_absorb_is_not_offered():
+    res = hdols("y ~ unpen(D) | unit + g^t", grid(4, 12).eval("g = unit % 2"), cluster="unit")
+    assert res.cautions and "ritest" not in " ".join(res.cautions)
+    assert np.isinf(res.ritest().conf_int()).all()
+
+
+def test_rows_are_to_be_dropped_only_if_that_serves_and_their_labels_name_just_them():
+    data = noise(300).eval("arm = 1.0 * (4 * x1 + e > 0)")
+    with pytest.raises(DataError, match="reset_index"):
+        average(data.set_axis(data.index % 150)).extrapolated_rows  # noqa: B018
+    apart = average(data.eval("arm = 1.0 * (x1 > 0)"))
+    assert "Report it as such" in text_of(apart, "poor_overlap")

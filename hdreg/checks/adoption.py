@@ -49,28 +49,55 @@ def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterato
             # If a period's rows all share a treatment, none is compared with an earlier adopter.
             is_mixed = not is_constant_within(1.0 * treated, periods.codes)
             if is_mixed and is_staggered(treated, units.codes, periods.codes):
-                yield _staggered_caution(sample, position, units, periods)
+                yield _staggered_caution(est, position, units, periods)
                 return
 
 
-def _staggered_caution(sample: Sample, position: int, units: Groups, periods: Groups) -> Caution:
-    """The caution on the column at `position`, with the call of `hdsynth` that takes this panel."""
-    name = sample.labels[position]
-    cells = len(np.unique(number_together([units.codes, periods.codes])))
-    formula = f"{sample.response} ~ {name} | {units.name} + {periods.name}"
-    way_out = f"Use hdsynth({formula!r}, data, method='did')"
-    if cells < len(sample.y):
-        way_out = (
-            f"Average the data by {units.name!r} and {periods.name!r}, and use "
-            f"hdsynth({formula!r}, means, method='did')"
-        )
+def _staggered_caution(est: Estimation, position: int, units: Groups, periods: Groups) -> Caution:
+    """The caution on the column at `position`, with what `hdsynth` needs of this panel."""
+    sample = est.sample
+    formula = _formula_for_hdsynth(est, position, units, periods)
+    call = "hdsynth() with method='did', and a treatment that stays on"
+    if formula:
+        call = f"hdsynth({formula!r}, data, method='did')"
+    way_out = f"Use {call}, which compares with untreated cells alone."
+    if len(np.unique(number_together([units.codes, periods.codes]))) < len(sample.y):
+        way_out += f" First average the data by {units.name!r} and {periods.name!r}."
+    is_coarser = any(way.count < units.count for way in est.dependence.clusters[:1])
+    kept = {
+        "weights=": sample.weights is not None,
+        "cluster=": is_coarser and not est.dependence.two_way,
+        "controls, after the treatment in unpen()": sample.W.q > 0
+        or len(est.display.treatments) > 1,
+    }
+    if any(kept.values()):
+        way_out += f" Give it the same {' and '.join(name for name in kept if kept[name])}."
     return Caution(
         "staggered_adoption",
-        f"Units adopt {name!r} at different dates, so two-way effects also compare new adopters "
-        "with earlier ones. That assumes one effect for all units and periods; if effects grow or "
-        f"differ, even the sign can be wrong. {way_out}, which compares with untreated cells "
-        "alone.",
+        f"Units adopt {sample.labels[position]!r} at different dates, so two-way effects also "
+        "compare new adopters with earlier ones. That assumes one effect for all units and "
+        f"periods; if effects grow or differ, even the sign can be wrong. {way_out}",
     )
+
+
+def _formula_for_hdsynth(
+    est: Estimation, position: int, units: Groups, periods: Groups
+) -> str | None:
+    """The formula of `hdsynth` for the column at `position`; None if it cannot simply be quoted.
+
+    It cannot if other columns are made from the same data, as in an event study, or if a name is no
+    plain one.
+    """
+    spec = est.sample.spec
+    assert spec is not None
+    term = spec.term_of(position)
+    names = [*spec.atoms.column_names(term), units.name, periods.name]
+    if spec.built_from_the_same_data(position) or not all(map(str.isidentifier, names)):
+        return None
+    response = est.sample.response
+    if response in spec.atoms.header and not response.isidentifier():
+        response = f"`{response}`"
+    return f"{response} ~ {spec.atoms.label(term)} | {units.name} + {periods.name}"
 
 
 def _candidates(est: Estimation, spans: list[range]) -> list[int]:
@@ -104,7 +131,12 @@ def _units_and_periods(
         ]
         periods = Groups(timeline.name, timeline.codes)
         return [(factor, periods) for factor in within[:_MOST_TRIED] or factors[:_MOST_TRIED]]
-    return list(permutations(factors[:_MOST_TRIED], 2))
+    # Labels can make either look like the unit, so clusters are the time only if written second.
+    clusters = dependence.clusters
+    pairs = list(permutations(factors[:_MOST_TRIED], 2))
+    if len(clusters) == 1 and nested_levels(clusters[0].codes, factors[0].codes).all():
+        return [(units, periods) for units, periods in pairs if periods is not factors[0]]
+    return pairs
 
 
 def _factors(sample: Sample, spans: list[range]) -> list[Groups]:

@@ -8,17 +8,20 @@ the treatment never varies. See docs/methods.md, "The treatment's geometry".
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain, islice, product
 
 import numpy as np
 from scipy.special import gammaln
 
-from hdreg.checks.followers import constant_within, following_the_path
-from hdreg.design.paths import Paths, periods_of_panel
+from hdreg.checks.followers import constant_within, following_the_path, require_effects_stay
+from hdreg.design.factors import absorbed_factors, formula_factors
+from hdreg.design.paths import Paths, adopted_rows, periods_of_panel
 from hdreg.design.redraw import Redraw
 from hdreg.errors import DataError, IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions
-from hdreg.numerics.groups import Groups
+from hdreg.numerics.groups import Groups, is_constant_within, nested_levels, singleton_rows
 from hdreg.numerics.permutation import log_arrangements
 from hdreg.numerics.rounding import PROJECTED
 from hdreg.storage.interface import MEAN, SQUARES
@@ -27,6 +30,8 @@ from hdreg.storage.interface import MEAN, SQUARES
 # dummies of a short model are likely arms; among many others, one may avoid them by chance.
 _LIKELY_ARM, _UNLIKELY_ARM = 0.1, 0.001
 _FEW_COLUMNS = 20
+_MOST_FACTORS = 5  # that are tried as a panel's units and periods
+_LEAST_PERIODS = 3  # over two, a treatment that is never taken back is common by chance
 
 
 class Assignment:
@@ -50,14 +55,15 @@ class Assignment:
         periods: Groups | None = None,
     ) -> None:
         self._est, self._position = est, position
-        self._clusters = None if clusters is None else clusters.codes
+        self.cluster_codes = None if clusters is None else clusters.codes
         treatment = est.sample.columns(np.array([position]))[:, 0]
         self.paths: Paths | None = None
         self._follows = np.zeros(len(est.sample.labels), dtype=bool)
         if clusters and _varies_within(treatment, clusters.codes):
             timeline = est.dependence.timeline
             periods = periods or periods_of_panel(est.sample, timeline, treatment, clusters)
-            self.paths = Paths.of(treatment, clusters, periods)
+            self.paths = Paths.of(treatment, clusters, periods, self._alone)
+            require_effects_stay(est, self.paths)
             self._follows = following_the_path(est, self.paths)
             self._follows[position] = False
         self.values: Array = treatment if self.paths is None else self.paths.of_row
@@ -78,14 +84,20 @@ class Assignment:
             combined = self._given_strata * (kinds.max() + 1) + held_as
             self.strata = np.unique(combined, return_inverse=True)[1]
 
+    @cached_property
+    def _alone(self) -> Mask:
+        """Whether each row (n,) is a singleton of the absorbed effects, under any assignment."""
+        absorbed = [factor.codes for factor in self._est.sample.absorbed]
+        return singleton_rows(absorbed) if absorbed else np.zeros(self._est.design.n, dtype=bool)
+
     def pool(self) -> tuple[Positions, Integers, Integers | None]:
         """The clusters that swap their paths, with each one's path and stratum.
 
         One whose rows are all singletons shows nothing under any path, and keeps its own.
         """
-        paths, strata = assigned_units(self.values, self.strata, self._clusters)
-        assert self._clusters is not None
-        members = np.flatnonzero(np.bincount(self._clusters, ~self._est.design.singletons))
+        paths, strata = assigned_units(self.values, self.strata, self.cluster_codes)
+        assert self.cluster_codes is not None
+        members = np.flatnonzero(np.bincount(self.cluster_codes, ~self._alone))
         return members, paths[members], None if strata is None else strata[members]
 
     def _hold(self, position: int, side: Mask) -> None:
@@ -93,8 +105,8 @@ class Assignment:
 
         The column's `position` is noted in `arms` only if it holds any new rows.
         """
-        if self._clusters is not None:
-            side = (np.bincount(self._clusters, side) > 0)[self._clusters]
+        if self.cluster_codes is not None:
+            side = (np.bincount(self.cluster_codes, side) > 0)[self.cluster_codes]
         if (side & ~self.held).any():
             self.arms.append(position)
             self.held |= side
@@ -114,7 +126,8 @@ class Assignment:
         A free two-valued column of the same variables marks another arm if the treatment is
         constant on one side of it, and those rows are held. Any other such column, as an
         interaction, must follow each draw, and sets up `redraw`. That is refused if it is in the
-        treatment's own term, or if the treatment is built from several variables.
+        treatment's own term and there are no paths, or if the treatment is built from several
+        variables.
         """
         est, source = self._est, self._est.sample.source
         if source is None:
@@ -143,17 +156,22 @@ class Assignment:
             else:
                 self._hold(position, side)
         coded = any(term_of[position] == term_of[self._position] for position in following)
-        if coded or (following and len(assigned) > 1):
+        if (coded and not self.paths) or (following and len(assigned) > 1):
             raise IdentificationError(
                 f"Re-drawing {est.sample.labels[self._position]!r} would also change "
                 f"{listing(est.sample.label(following))}. Test the assigned variable's own column "
                 "or, for a factor, one level against the reference in the default coding."
             )
         if following:
+            if self.paths and coded:  # units pass through the levels, so none is another arm
+                self.arms.clear()
+                self.held[:] = False
             self.redraw = Redraw(source, assigned.pop())
             self.values = self.redraw.codes
             if self.paths:
-                self.assigned_paths = Paths.of(self.values, self.paths.clusters, self.paths.periods)
+                self.assigned_paths = Paths.of(
+                    self.values, self.paths.clusters, self.paths.periods, self._alone
+                )
                 self.values = self.assigned_paths.of_row
         return set(tied)
 
@@ -174,7 +192,8 @@ class Assignment:
             swappable = len(remaining) > 0 and np.ptp(remaining) > 0
             if (
                 swappable
-                and _chance(self._treatment, side, self._given_strata, self._clusters) < threshold
+                and _chance(self._treatment, side, self._given_strata, self.cluster_codes)
+                < threshold
             ):
                 self._hold(position, side)
 
@@ -208,6 +227,37 @@ class Assignment:
                 for position in (largest + sample.m).tolist()
                 if position not in excluded
             )
+
+
+def adopting_units(est: Estimation, position: int, named: Groups | None) -> Groups | None:
+    """The model's factor whose units adopt the treatment at `position` and keep it, or None.
+
+    Another of its first five factors must serve as the time, with three periods or more. If the
+    treated units have the first labels, either could pass for the unit. So the `named` clusters are
+    tried first, and are taken for the time only of a factor that is written before them.
+    """
+    treatment = est.sample.columns(np.array([position]))[:, 0]
+    written = chain(absorbed_factors(est.sample), formula_factors(est.sample))
+    factors = list(islice(written, _MOST_FACTORS))
+    pairs = list(product(factors, factors))
+    if named:
+        places = [k for k, factor in enumerate(factors) if _are_alike(factor, named)]
+        earlier = factors[: places[0]] if places else factors
+        pairs = [*product([named], factors), *product(earlier, factors)]
+    for units, periods in pairs:
+        crosses = not nested_levels(periods.codes, units.codes).all()
+        if periods.count < _LEAST_PERIODS or not crosses:
+            continue
+        if is_constant_within(treatment, periods.codes):  # no unit could swap its path
+            continue
+        if adopted_rows(treatment, units.codes, periods.codes) is not None:
+            return units
+    return None
+
+
+def _are_alike(first: Groups, second: Groups) -> bool:
+    """Whether two groupings put the same rows together."""
+    return all(nested_levels(a.codes, b.codes).all() for a, b in ((first, second), (second, first)))
 
 
 def assigned_units(

@@ -57,7 +57,7 @@ def coefficient_cautions(
     nearly absorbed, and for each flaw that the check on errors finds. The last two skip penalized
     coefficients that have no standard error, and the intercept's error is checked only if it is
     NaN. A second stage of 2SLS is no fit that `has_tests` by resampling. The errors
-    `of_controls`, the penalized columns, may be left unchecked.
+    `of_controls`, the penalized columns and the intercept, may be left unchecked.
     """
     sample = est.sample
     yield from unidentified_cautions(sample, positions.tolist())
@@ -67,7 +67,7 @@ def coefficient_cautions(
     for position, row_weights in _with_row_weights(est.design, positions):
         if _is_nearly_absorbed(est, position, row_weights):
             nearly_absorbed.append(sample.labels[position])
-        if position >= sample.m and not of_controls:
+        if not of_controls and _is_control(est, position):
             continue
         # Nobody tests the intercept, so only its lack of an error needs a reason.
         if position != est.design.free.constant or np.isnan(errors[position]):
@@ -93,7 +93,7 @@ def _adviser(
     """The choice of a way out for some of the `doubtful` coefficients, given with their positions.
 
     One length of block should serve them all, or the first eight. If none does, and for any other
-    advice, the first that a caution names decides.
+    advice, one that a caution names decides: the first of its highest interactions.
     """
 
     @cache
@@ -105,22 +105,38 @@ def _adviser(
     def way_out(doubt: Doubt, names: list[str]) -> str | None:
         if is_on_blocks(doubt, est.dependence) and (advice := doubted(*doubtful).by_blocks):
             return advice
-        advice = doubted(names[0]).way_out(doubt)
+        example = max(names, key=lambda name: _order(est, doubtful[name]))
+        advice = doubted(example).way_out(doubt)
         if advice and len(names) > 1:
-            return f"For {names[0]!r}: {advice[0].lower()}{advice[1:]}"
+            return f"For {example!r}, for example: {advice[0].lower()}{advice[1:]}"
         return advice
 
     return way_out
 
 
+def _order(est: Estimation, position: int) -> int:
+    """The number of variables that the column at `position` multiplies; 1 without a formula."""
+    spec = est.sample.spec
+    return len(spec.term_of(position)) if spec else 1
+
+
+def _is_control(est: Estimation, position: int) -> bool:
+    """Whether the column at `position` is penalized, or the intercept."""
+    return position >= est.sample.m or position == est.design.free.constant
+
+
 def doubtful_controls(est: Estimation, shown: Positions) -> list[str]:
-    """The names of the penalized coefficients among `shown` whose errors the check doubts."""
+    """The names of the controls among `shown` whose errors the check doubts.
+
+    The intercept is one of them if it has no error.
+    """
     controls = shown[shown >= est.sample.m]
     controls = controls[has_error(est.design, controls)]
     pairs = _with_row_weights(est.design, controls)
-    return [
-        est.sample.labels[j] for j, row_weights in pairs if coefficient_doubt(est, j, row_weights)
-    ]
+    doubtful = [j for j, row_weights in pairs if coefficient_doubt(est, j, row_weights)]
+    constant = est.design.free.constant
+    intercept = shown[shown == constant]
+    return est.sample.label([*intercept[np.isnan(est.inference.errors(intercept))], *doubtful])
 
 
 def _indefinite(est: Estimation, positions: list[int]) -> Iterator[Caution]:

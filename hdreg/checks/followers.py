@@ -9,9 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from hdreg.design.paths import Paths
+from hdreg.errors import OptionError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Integers, Mask
 from hdreg.numerics.blas import column_lengths, probe
+from hdreg.numerics.groups import nested_levels
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.storage.interface import MEAN, SPREAD
 from hdreg.tables.labels import number_together
@@ -59,6 +61,20 @@ def following_the_path(est: Estimation, paths: Paths) -> Mask:
     if _has_cluster_effects(est, paths.clusters.codes):
         follows &= ~constant_within(est, paths.clusters.codes)
     return follows
+
+
+def require_effects_stay(est: Estimation, paths: Paths) -> None:
+    """Raise an OptionError if an absorbed factor follows from the path, as it cannot be moved."""
+    if len(paths.table) * _LEAST_REPEATS > paths.clusters.count:
+        return
+    for factor in est.sample.absorbed:
+        follows = len(factor.levels) > 1 and nested_levels(paths.of_row, factor.codes).all()
+        if follows and not _has_cluster_effects(est, paths.clusters.codes):
+            raise OptionError(
+                f"The effects of {factor.name!r} follow from the treatment's path, and would have "
+                f"to move with it. Write C({factor.name}) before the |, or absorb "
+                f"{paths.clusters.name!r} in their place."
+            )
 
 
 def _has_cluster_effects(est: Estimation, clusters: Integers) -> bool:

@@ -11,8 +11,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from hdreg.checks.assignment import adopting_units
 from hdreg.checks.block_length import advice_on_length
-from hdreg.checks.resampling import Redrawing, can_bootstrap
+from hdreg.checks.bootstrapping import can_bootstrap
+from hdreg.checks.predictability import Predictability
+from hdreg.checks.redrawing import Redrawing
 from hdreg.checks.serial import least_block_length
 from hdreg.covariance.cautions import is_on_blocks
 from hdreg.covariance.dependence import Dependence
@@ -20,7 +23,7 @@ from hdreg.covariance.trust import Doubt, Flaw
 from hdreg.errors import HdregError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats
-from hdreg.numerics.groups import Groups
+from hdreg.numerics.groups import Groups, nested_levels
 
 USE_BLOCKS = "Leave out cov_type for the jackknife over blocks of periods."
 IF_RANDOM = " if the treatment is as good as randomly assigned"
@@ -29,10 +32,11 @@ ON_REDUCED_FORM = (
     "and wildboottest()."
 )
 
+_RANDOM_LEVEL = 0.01  # of the check that the controls do not predict the treatment
 _COARSEST = 0.2  # the least p-value of a randomization test that is still worth reporting
 _OF_THE_COVARIANCE = (Flaw.NEGATIVE, Flaw.MOSTLY_HIDDEN, Flaw.OVERCONFIDENT)
 _OF_A_JOINT_TEST = (Flaw.CROWDED, Flaw.PARTLY_CONCENTRATED)
-_SAFER_BY_JACKKNIFE = (Flaw.CONCENTRATED, Flaw.OVERCONFIDENT, Flaw.FEW_CLUSTERS)
+_SAFER_BY_JACKKNIFE = (Flaw.MOSTLY_HIDDEN, Flaw.CONCENTRATED, Flaw.OVERCONFIDENT, Flaw.FEW_CLUSTERS)
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,9 @@ class Doubted:
         return (
             self._by_covariance(doubt)
             or self._by_other_way(doubt)
-            or self.by_test(doubt.way, owner, coarse=doubt.hides_noise)
+            or self.by_test(doubt, owner)
             or self._by_jackknife(doubt)
+            or (self.by_test(doubt, owner, coarse=True) if doubt.hides_noise else None)
         )
 
     def _under(self, cov_type: str, dependence: Dependence) -> list[Doubt | None]:
@@ -111,46 +116,55 @@ class Doubted:
         if not (doubt.hides_noise and len(est.dependence.clusters) == 2 and others):
             return None
         alone = replace(est, dependence=Dependence((others[0],)))
-        if self._is_assigned_by(doubt.way):  # then that way's noise is the one that matters
+        if not self._may_drop(doubt.way):
             return None
         doubts = self._under(alone.cov_type, alone.dependence)
         if any(other and other.hides_noise for other in doubts):
             return None
         return f"Cluster by {others[0].name!r} alone."
 
-    def _is_assigned_by(self, way: str | None) -> bool:
-        """Whether the first estimate is of a treatment that the clusters of a `way` have or adopt.
+    def _may_drop(self, way: str | None) -> bool:
+        """Whether a `way` may go although it hides the noise, as the years of an event study may.
 
-        A column of a larger term, as of an event study, does not count.
+        It may for a term of several columns. For a single one it must not look like the unit, whose
+        noise is what matters: by having more clusters, being absorbed first, or by having or
+        adopting the treatment.
         """
-        est, position = self.est, self.position
-        if position is None or position not in est.terms.candidates:
+        est, position, dropped = self.est, self.position, self._clusters(way)
+        if position is None or dropped is None or not self.has_tests:
             return False
         spec = est.sample.spec
         if spec and len(spec.span_of(spec.term_of(position))) > 1:
+            return True
+        if dropped.count == max(one.count for one in est.dependence.clusters):
             return False
-        found = Redrawing.of(est, position, self._clusters(way))
-        return found is not None and (found.plan.paths is None or found.plan.paths.is_adoption)
+        if any(factor.name == dropped.name for factor in est.sample.absorbed[:1]):
+            return False
+        found = Redrawing.of(est, position, dropped)
+        return found is None or (found.plan.paths is not None and not found.plan.paths.is_adoption)
 
     def _clusters(self, way: str | None) -> Groups | None:
         """The fit's clusters of this name, or else its first; None if it has none."""
         clusters = self.est.dependence.clusters
         return min(clusters, key=lambda one: one.name != way, default=None)
 
-    def by_test(self, way: str | None, owner: str = "", coarse: bool = False) -> str | None:
-        """The advice to use the bootstrap or else `ritest()`, if either serves the first estimate.
+    def by_test(self, doubt: Doubt | None, owner: str = "", coarse: bool = False) -> str | None:
+        """The advice to use the bootstrap or `ritest()`, if either serves the first estimate.
 
-        `way` names the clusters at fault, and `owner` says whose methods these are. `coarse` is as
-        in `ritest`.
+        The bootstrap assumes less, and comes first unless a few clusters hold the variation.
+        `owner` says whose methods these are, and `coarse` is as in `ritest`.
         """
         if len(self.row_weights[0]) > 1:
             return None
         if not self.has_tests:
             return ON_REDUCED_FORM if self.est.dependence.clusters else None
-        if self.est.dependence.clustered and can_bootstrap(self.est, self.row_weights[0]):
-            return f"Use {owner}{self.bootstrap_call}."
-        test = self.ritest(way, coarse=coarse)
-        return f"Use {owner}{test}." if test else None
+        bootstraps = self.est.dependence.clustered and can_bootstrap(self.est, self.row_weights[0])
+        test = None
+        if not bootstraps or (doubt and doubt.flaw == Flaw.CONCENTRATED):
+            test = self.ritest(doubt.way if doubt else None, coarse)
+        if test is None and bootstraps:
+            test = self.bootstrap_call
+        return test and f"Use {owner}{test}."
 
     @property
     def bootstrap_call(self) -> str:
@@ -171,9 +185,16 @@ class Doubted:
         est, clusters = self.est, self.est.dependence.clusters
         if self.position is None or (est.dependence.timeline and not clusters):
             return None
+        if self.position not in est.terms.candidates:
+            return None
         drawn = self._clusters(way)
+        units = adopting_units(est, self.position, drawn)
+        if units and not (drawn and nested_levels(units.codes, drawn.codes).all()):
+            drawn = units
         found = Redrawing.of(est, self.position, drawn)
         if found is None or not (found.can_reject or (coarse and found.least_pvalue <= _COARSEST)):
+            return None
+        if not self._seems_random(found, of_effect):
             return None
         paths = found.plan.paths
         if len(clusters) > 1 and paths and not paths.is_adoption:
@@ -183,15 +204,30 @@ class Doubted:
         arguments = []
         if not of_effect and len(est.terms.candidates) > 1:
             arguments.append(repr(est.sample.labels[self.position]))
-        if drawn and len(clusters) > 1:
+        if drawn and (len(clusters) != 1 or drawn is not clusters[0]):
             arguments.append(f"cluster={drawn.name!r}")
         floor = "" if found.can_reject else f", though its p is at least {found.least_pvalue:.2g}"
         return f"ritest({', '.join(arguments)}), which is exact{when}{floor}"
 
+    def _seems_random(self, found: Redrawing, of_effect: bool) -> bool:
+        """Whether the test would have no caution that the treatment is unlike a random one."""
+        est = self.est
+        if (found.plan.paths or not of_effect) and found.is_atypical:
+            return False
+        if est.design.q and (of_effect or not est.is_ordinary):
+            return Predictability.of(est, found.position).pvalue > _RANDOM_LEVEL
+        return True
+
     def _by_jackknife(self, doubt: Doubt) -> str | None:
         """The advice to report the jackknife's interval as the safest, where nothing passes."""
-        est = self.est
+        est, dependence = self.est, self.est.dependence
         if doubt.flaw not in _SAFER_BY_JACKKNIFE or est.cov_type == self._jackknife:
+            return None
+        try:
+            cut = dependence.in_blocks() if dependence.blocks else dependence
+            if any(other and other.hides_noise for other in self._under(self._jackknife, cut)):
+                return None
+        except HdregError:
             return None
         return (
             f"No error or test is sure here. Report the interval of cov_type={self._jackknife!r}, "

@@ -64,11 +64,8 @@ def _name_of(sample: Sample, term: Term) -> str:
     return next((name for name in names if label == f"C({name})"), label)
 
 
-def single_factors(sample: Sample) -> Iterator[Groups]:
-    """Each factor that the model names, absorbed or not, with those of `a^b` one by one.
-
-    Only the first 20 factors before the bar are read.
-    """
+def absorbed_factors(sample: Sample) -> Iterator[Groups]:
+    """Each absorbed factor, with those of `a^b` one by one."""
     for factor in sample.absorbed:
         levels = factor.levels
         if not isinstance(levels, pd.MultiIndex):
@@ -77,6 +74,10 @@ def single_factors(sample: Sample) -> Iterator[Groups]:
         for codes, own_levels in zip(levels.codes, levels.levels, strict=True):
             part = Absorbed(str(own_levels.name), np.asarray(codes)[factor.codes], own_levels)
             yield in_time_order(part)
+
+
+def formula_factors(sample: Sample) -> Iterator[Groups]:
+    """Each of the first 20 factors before the formula's bar, free or penalized."""
     if sample.spec:
         atoms = (atom for atom, variable in sample.spec.variables.items() if variable.levels)
         factors = (factor_of(sample, (atom,)) for atom in islice(atoms, _MOST_FACTORS))

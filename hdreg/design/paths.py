@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.covariance.timeline import Timeline
-from hdreg.design.factors import index_factors, single_factors
+from hdreg.design.factors import absorbed_factors, formula_factors, index_factors
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError, listing
 from hdreg.memory import require_memory
@@ -75,11 +75,12 @@ class Paths:
     is_balanced: bool  # whether every cell has a row
 
     @classmethod
-    def of(cls, values: Array, clusters: Groups, periods: Groups) -> Paths:
+    def of(cls, values: Array, clusters: Groups, periods: Groups, alone: Mask) -> Paths:
         """The paths of `values` (n,); a DataError if they vary within a cell.
 
         A cell without rows needs a value too, as another cluster may draw its path. An adoption is
-        completed from its date, and any other path by its last known value.
+        completed from its date, and any other path by its last known value. The rows (n,) that are
+        `alone` in an absorbed effect count as missing.
         """
         if not _is_constant_in_cells(values, clusters, periods):
             raise DataError(
@@ -87,16 +88,19 @@ class Paths:
                 f"{periods.name!r}, so it has no path there. Name the units that were assigned "
                 "with cluster=, or finer periods with time=."
             )
-        seen = _by_cell(values, clusters.codes, periods)
-        after = adopted_rows(values, clusters.codes, periods.codes)
+        seen = _by_cell(np.where(alone, np.nan, values), clusters.codes, periods)
+        units, times = np.nonzero(~np.isnan(seen))
+        known = seen[units, times]
+        after = adopted_rows(known, units, times)
         if after is None:
-            whole = _carried(seen)
+            whole = np.nan_to_num(_carried(seen), nan=known.min())
         else:
-            dates = _common_dates(after, clusters.codes, periods.codes)
+            dates = np.full(clusters.count, NEVER)
+            dates[: units.max() + 1] = _common_dates(after, units, times)
             has_adopted = np.arange(periods.count) >= dates[:, None]
-            whole = np.where(has_adopted, values[after][0], values[~after][0])
+            whole = np.where(has_adopted, known[after][0], known[~after][0])
         table, of_cluster = np.unique(whole.astype(values.dtype), axis=0, return_inverse=True)
-        is_balanced = not np.isnan(seen).any()
+        is_balanced = len(known) == len(np.unique(units)) * len(np.unique(times))
         return cls(clusters, periods, table, of_cluster.ravel(), after is not None, is_balanced)
 
     @cached_property
@@ -129,7 +133,8 @@ def _by_cell(values: Array, groups: Integers, periods: Groups) -> Floats:
     what = f"The paths of {shape[0]:,} clusters over {shape[1]:,} periods"
     require_memory(40.0 * shape[0] * shape[1], what, "Use coarser periods.")
     table = np.full(shape, np.nan)
-    table[groups, periods.codes] = values
+    known = ~np.isnan(values)
+    table[groups[known], periods.codes[known]] = values[known]
     return table
 
 
@@ -157,14 +162,14 @@ def periods_of_panel(
 ) -> Groups:
     """The periods over which the `treatment` (n,) has a path in each cluster; or a DataError.
 
-    They are those of the fit's time. Without one, a factor of the model must show them, or else a
-    named level of the index, or else a dummy such as "after". Of nested factors the coarsest
-    serves, and two that cross are refused.
+    They are those of the fit's time. Without one they are sought among the absorbed factors, the
+    other factors, the index's named levels, and last the dummies, such as "after". Of nested
+    factors the coarsest serves, and two that cross are refused.
     """
     if timeline:
         return Groups(timeline.name, timeline.codes)
-    for factors in (single_factors(sample), index_factors(sample), _dummies(sample)):
-        found = _coarsest(factor for factor in factors if _is_time(factor, treatment, clusters))
+    for source in (absorbed_factors, formula_factors, index_factors, _dummies):
+        found = _coarsest(one for one in source(sample) if _is_time(one, treatment, clusters))
         if len(found) > 1:
             raise DataError(
                 f"The treatment varies within the clusters of {clusters.name!r}, and its time may "

@@ -126,16 +126,19 @@ class AndersonRubin:
     def refusal(self) -> str:
         """The message that says why the test's covariance gives no set, and names a way out."""
         first, doubt = self._first, self.doubt
+        jackknife = "method='jackknife'"
+        if first.trust.dependence.two_way:
+            jackknife += ", without one of the two ways"
         if doubt and doubt.hides_noise:
             unit = "cluster" if first.trust.dependence.clustered else "row"
             return (
                 f"There is no Anderson-Rubin set: some instruments vary in a single {unit} only, "
                 "as a judge's dummy may, so the residuals show no noise for them. Merge rare "
-                "levels, cluster in another way, or use method='jackknife'."
+                f"levels, cluster in another way, or use {jackknife}."
             )
         return (
             f"There is no Anderson-Rubin set: {first.count:,} instruments are too many for the "
-            "clusters or rows behind their covariance. Use fewer, or method='jackknife'."
+            f"clusters or rows behind their covariance. Use fewer, or {jackknife}."
         )
 
     def accepted(self, alpha: float) -> Intervals:

@@ -20,7 +20,6 @@ from hdreg.checks.serial import serial_cautions, serial_check
 from hdreg.checks.ways_out import ON_REDUCED_FORM
 from hdreg.choices import IVMethod
 from hdreg.covariance.cautions import doubt_caution, doubt_cautions, is_on_blocks
-from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Doubt, Flaw
 from hdreg.errors import IdentificationError
 from hdreg.iv.anderson_rubin import AndersonRubin
@@ -54,7 +53,7 @@ def iv_cautions(
 def first_stage_cautions(model: IVModel, fit: IVFit, method: IVMethod) -> Iterator[Caution]:
     """The cautions for instruments that are weak, or whose strength the clusters cannot show."""
     if _is_strength_unknown(fit):
-        yield _unknown_strength(model.dependence)
+        yield _unknown_strength(model)
     yield from _weakness(model, fit, method)
 
 
@@ -173,7 +172,7 @@ def _on_the_joint_test(model: IVModel, fit: IVFit) -> Iterator[Caution]:
         yield Caution("no_anderson_rubin", test.refusal())
     elif doubt.flaw < Flaw.FEW_CLUSTERS:
         subject = f"the Anderson-Rubin test of {fit.count:,} instruments"
-        way_out = "Use fewer instruments, or method='jackknife'."
+        way_out = f"Use fewer instruments, or {model.way_to('jackknife')}."
         yield doubt_caution(doubt, subject, model.dependence, way_out)
 
 
@@ -181,9 +180,9 @@ def _is_strength_unknown(fit: IVFit) -> bool:
     return bool(np.isnan(fit.estimate.strength.statistics).any())
 
 
-def _unknown_strength(dependence: Dependence) -> Caution:
+def _unknown_strength(model: IVModel) -> Caution:
     """The caution for a first-stage statistic that is NaN, as the residuals hide the noise."""
-    if dependence.clustered:
+    if model.dependence.clustered:
         units = "cluster, as with judge dummies clustered by judge or one treated cluster"
         way_out = "Fit without clusters to see it"
     else:
@@ -193,7 +192,7 @@ def _unknown_strength(dependence: Dependence) -> Caution:
         "unknown_strength",
         "The strength of the instruments is unknown, and an Anderson-Rubin set cannot be trusted: "
         f"the first stage has about a coefficient for each {units}, so its residuals hide the "
-        f"noise. {way_out}, or use method='jackknife'.",
+        f"noise. {way_out}, or use {model.way_to('jackknife')}.",
     )
 
 

@@ -177,7 +177,8 @@ def _selection(model: IVModel) -> IVFit:
             Caution(
                 "no_instruments_selected",
                 "The lasso selected too few instruments, so there is no estimate. The "
-                "Anderson-Rubin set needs none; for many weak ones, use method='jackknife'.",
+                "Anderson-Rubin set needs none; for many weak ones, use "
+                f"{model.way_to('jackknife')}.",
             )
         )
     instruments = [

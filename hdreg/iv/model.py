@@ -72,6 +72,17 @@ class IVModel:
         self.y = sample.y
         self.require_noise(self.free.split(self.y)[0])
 
+    def way_to(self, method: str) -> str:
+        """The option for a `method` other than 2SLS in words, with what must go for it."""
+        refused = {
+            "ridge": bool(self.options.ridge),
+            "sigma2": self.options.sigma2 is not None,
+            "cov_type": self.options.cov_type == "HAC",
+            "one of the two ways": method == "jackknife" and self.dependence.two_way,
+        }
+        without = " and ".join(name for name in refused if refused[name])
+        return f"method={method!r}" + (f", without {without}" if without else "")
+
     def control_model(self, treatment: Floats) -> ControlModel:
         """The model without the endogenous columns, and without the singletons that it then has.
 

@@ -97,7 +97,8 @@ class TwoStageFit:
                 "confounded_instrument",
                 f"The controls predict the instrument {self._reduced.sample.labels[worst]!r} "
                 f"({cells.p_is(p)}), and this fit cannot balance them all. Then the estimate and "
-                "the Anderson-Rubin set can both miss every time. Use method='adaptive'.",
+                "the Anderson-Rubin set can both miss every time. Use "
+                f"{self._model.way_to('adaptive')}.",
             )
 
     def _many_instruments(self) -> Iterator[Caution]:
@@ -116,7 +117,7 @@ class TwoStageFit:
             yield Caution(
                 "many_instruments",
                 f"With {count:,} instruments, 2SLS is biased towards OLS, here by about "
-                f"{ratio:.2g} standard errors or more. Use method='jackknife'.",
+                f"{ratio:.2g} standard errors or more. Use {model.way_to('jackknife')}.",
             )
 
 

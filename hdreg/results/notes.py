@@ -119,8 +119,8 @@ def control_notes(est: Estimation, shown: Positions) -> Iterator[str]:
     """The note on the doubtful errors of controls among `shown`, beside a treatment."""
     if treatments_among(est, shown) and (names := doubtful_controls(est, shown)):
         yield (
-            f"The controls' own errors are missing or cannot be trusted for {listing(names, 3)}. "
-            "That does not bear on the unpenalized terms. t_test() of such a control says why."
+            f"The errors are missing or cannot be trusted for {listing(names, 3)}. That does not "
+            "bear on the other terms. t_test() of such a control says why."
         )
 
 

@@ -246,7 +246,9 @@ def _few_donors(study: Study) -> Iterator[Caution]:
     if counts[-1] >= _FEW_DONORS or np.isnan(study.mean.variance.value):
         return
     donors = "donors" if panel.cluster is panel.unit else "clusters of donors"
-    as_it_is = "it as a 90% interval" + (", with the placebo rank." if study.rank else ".")
+    as_it_is = "that same interval as a 90% one" + (
+        ", with the placebo rank." if study.rank else "."
+    )
     way_out = f"Report {as_it_is}"
     if len(enough := panel.periods[counts >= _FEW_DONORS]):
         last = panel.calendar.label(enough[-1])

@@ -5,9 +5,9 @@ See docs/methods.md, "Event times together".
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import pandas as pd
 from hdreg.analysis.bands import critical_values
 from hdreg.caution import Caution
 from hdreg.covariance.interface import Covariance, KnownMatrix
-from hdreg.errors import IdentificationError, OptionError, listing
+from hdreg.errors import IdentificationError, OptionError, listing, warn
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_squares
 from hdreg.synth.cautions import LEAVE_OUT_INFERENCE
@@ -95,18 +95,12 @@ class EventTimes:
     def cautions(self, positions: Positions, row_weights: Floats, subject: str) -> list[Caution]:
         """The study's cautions, and one if the units behind the tested event times are too few."""
         count = len(row_weights)
-        averages = list(self._study.by_time.values())
-        units = min(min(averages[j].units for j in positions), self._study.treated_clusters)
-        own = []
-        if self._study.predictor.is_plain and units < max(_FEW_UNITS, 2 * count):
-            own.append(
-                Caution(
-                    "overconfident",
-                    f"An event time in {subject} has as few as {units} treated, so did2s's error "
-                    f"makes it reject too often. {LEAVE_OUT_INFERENCE}",
-                )
-            )
-        elif count > 1 and self.covariance.joint_reference(row_weights)[0] <= _SPARE_DEGREES:
+        own = list(self._too_plain(positions, max(_FEW_UNITS, 2 * count), subject))
+        if (
+            not own
+            and count > 1
+            and self.covariance.joint_reference(row_weights)[0] <= _SPARE_DEGREES
+        ):
             own.append(
                 Caution(
                     "too_many_hypotheses",
@@ -115,6 +109,22 @@ class EventTimes:
                 )
             )
         return [*own, *self._raised]
+
+    def _too_plain(self, positions: Positions, least: int, subject: str) -> Iterator[Caution]:
+        """The caution, if an event time has did2s's error and under `least` treated clusters."""
+        averages = list(self._study.by_time.values())
+        units = min(min(averages[j].units for j in positions), self._study.treated_clusters)
+        if self._study.predictor.is_plain and units < least:
+            yield Caution(
+                "overconfident",
+                f"An event time in {subject} has as few as {units} treated, so did2s's error is "
+                f"too small there. {LEAVE_OUT_INFERENCE}",
+            )
+
+    def warn_if_too_narrow(self, positions: Positions) -> None:
+        """Issue that caution as a warning, for a band or a figure, which has no place for it."""
+        for caution in self._too_plain(positions, _FEW_UNITS, "the band"):
+            warn(caution)
 
     def by_label(self, hypotheses: Any) -> Any:
         """The user's `hypotheses`, with each label that is an event time replaced by its name."""
@@ -137,23 +147,23 @@ class EventTimes:
 
     def positions(self, times: Any) -> Positions:
         """The ascending positions of some event `times`; for True, of all that have an error."""
-        if times is True:
+        if times is True or times is np.True_:
             if not len(self.with_errors()):
                 raise IdentificationError("No event time has a standard error. See the cautions.")
             return self.with_errors()
         is_list = pd.api.types.is_list_like(times) and not isinstance(times, Mapping)
         given = list(times) if is_list else [times]
-        found = self.times.get_indexer(given)
-        if not given or (found < 0).any():
+        if not given or not all(isinstance(time, Real) and time in self.times for time in given):
             raise OptionError(
                 f"joint takes True, or some of the event times from {self.times[0]} to "
                 f"{self.times[-1]}; got {times!r}."
             )
-        return np.unique(found)
+        return np.unique(self.times.get_indexer(given))
 
     def band(self, positions: Positions, alpha: float) -> tuple[Floats, Floats]:
         """The ends of intervals that cover all the effects at `positions` with chance 1 - alpha."""
         chosen = self.row_weights(positions)
+        self.warn_if_too_narrow(positions)
         covariance = chosen @ self.matrix @ chosen.T
         df, rng = self._estimates.df[positions], np.random.default_rng(0)
         critical = critical_values(covariance, df, False, alpha, rng)

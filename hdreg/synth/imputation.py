@@ -10,8 +10,9 @@ those shares, less each untreated row's weight in the prediction. See docs/metho
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,6 @@ from hdreg.synth.variance import MOST_PLACEBOS, Variance, own_share, total
 # Equal clusters and periods meet both limits exactly, so rounding must not decide.
 _ENOUGH_VISIBLE = 0.9 - TIED  # of a variance, as with ten equal clusters. From here on, did2s's
 _LEAST_COVERED = 0.75 - TIED  # of a treated unit's weights over time, for a donor to stand in
-_NO_PLACEBOS = pd.DataFrame()
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,21 @@ class ImputedNoise(Noise):
 
     variance: Variance
     scores: Floats  # (clusters,): a_g'e_g, each scaled as its part of the variance is
-    placebos: pd.DataFrame  # stand-ins x treated clusters, scaled too, with 0 where there is none
+    placebos: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # (stand-ins, treated)
+    treated: Positions = field(default_factory=lambda: np.zeros(0, dtype=np.intp))  # those clusters
 
     def covariance(self, other: ImputedNoise) -> float:
-        covariance = float(self.scores @ other.scores)
-        if self.placebos.size and other.placebos.size:
-            covariance += float((self.placebos * other.placebos).sum().sum())
-        return covariance
+        _, own, others = np.intersect1d(self.treated, other.treated, True, return_indices=True)
+        of_placebos = np.sum(self.placebos[:, own] * other.placebos[:, others]) if len(own) else 0.0
+        return float(self.scores @ other.scores + of_placebos)
+
+
+class _StandIns(NamedTuple):
+    """Some clusters, with two tables of clusters x periods that are 0 where they have no row."""
+
+    clusters: Positions
+    means: Floats  # the weighted mean residual of their fitted rows
+    present: Floats  # 1 where there are such rows
 
 
 class Imputation(Predictor):
@@ -59,7 +67,9 @@ class Imputation(Predictor):
 
     def __init__(self, panel: Panel, two_way: TwoWayFit, options: Options, plain: bool) -> None:
         self.panel, self.is_plain = panel, plain
-        self.after = gaps = ImputedGaps(panel, two_way, panel.treated, options, plain)
+        self.after = self._imputed = gaps = ImputedGaps(
+            panel, two_way, panel.treated, options, plain
+        )
         self.controls = gaps.controls
         ridge = gaps.controls.design.ridge if gaps.controls else 0.0
         self._options = replace(options, ridge=ridge)
@@ -76,7 +86,7 @@ class Imputation(Predictor):
         earlier = ~(panel.treated | held_out | later)
         has_no_earlier = np.bincount(panel.unit.codes, earlier)[panel.unit.codes] == 0
         two_way = TwoWayFit(panel, earlier | (later & has_no_earlier))
-        return ImputedGaps(panel, two_way, held_out, self._options, self.is_plain)
+        return ImputedGaps(panel, two_way, held_out, self._options, self.is_plain, self._imputed)
 
     def work_before(self, lead: int) -> float:
         return 2e4 * len(self.panel.period)  # as measured without controls
@@ -85,12 +95,20 @@ class Imputation(Predictor):
 class ImputedGaps(CellGaps):
     """The gaps of the rows marked `predicted`, from a fit to the rows that `two_way` fits.
 
-    There is an entry for each such row whose prediction is determined.
+    There is an entry for each such row whose prediction is determined. A fit that holds out
+    earlier cells is given the gaps `after` adoption.
     """
 
     def __init__(
-        self, panel: Panel, two_way: TwoWayFit, predicted: Mask, options: Options, plain: bool
+        self,
+        panel: Panel,
+        two_way: TwoWayFit,
+        predicted: Mask,
+        options: Options,
+        plain: bool,
+        after: ImputedGaps | None = None,
     ) -> None:
+        self._after = after
         self._panel, self._is_plain = panel, plain
         self._fitted = two_way.fitted
         self._donors_by_period = panel.clusters_by_period(two_way.fitted)
@@ -164,23 +182,29 @@ class ImputedGaps(CellGaps):
         row_weights = self._row_weights(shares)
         scores = self._by_cluster(row_weights * (self._residuals - effect * (shares > 0)))
         if (self._donors_by_period[self._panel.position[shares > 0]] < 2).all():
-            return ImputedNoise(Variance(np.nan, np.nan), scores, _NO_PLACEBOS)
+            return ImputedNoise(Variance(np.nan, np.nan), scores)
         if self._is_plain:
             variance = Variance(float(scores @ scores), len(scores) - 1.0)
-            return ImputedNoise(variance, scores, _NO_PLACEBOS)
+            return ImputedNoise(variance, scores)
         treated_shares, donor_shares = self._parts(shares, row_weights)
         is_treated = treated_shares > 0
         of_treated, of_donors = scores * is_treated, scores * ~is_treated
         donors = _corrected_for_centring(float(of_donors @ of_donors), donor_shares)
         spread = _corrected_for_centring(float(of_treated @ of_treated), treated_shares)
-        own, implied, placebos = self._with_placebos(spread, shares, row_weights)
+        own, implied = self._with_placebos(spread, shares, row_weights)
         scaled = _with_squares(of_treated, own.value) + _with_squares(of_donors, donors.value)
-        return ImputedNoise(total([own, implied, donors]), scaled, placebos)
+        variance = total([own, implied, donors])
+        if not implied.value:
+            return ImputedNoise(variance, scaled)
+        # Every mean takes these from the same stand-ins, so that their products are covariances.
+        placebos = self._placebos(shares, row_weights, self._shared_stand_ins).fillna(0.0)
+        of_placebos = _with_squares(placebos.to_numpy(), implied.value)
+        return ImputedNoise(variance, scaled, of_placebos, np.flatnonzero(is_treated))
 
     def _with_placebos(
         self, spread: Variance, shares: Floats, row_weights: Floats
-    ) -> tuple[Variance, Variance, pd.DataFrame]:
-        """The treated clusters' variance by their `spread` and by placebos, and those, scaled.
+    ) -> tuple[Variance, Variance]:
+        """The treated clusters' variance from their own `spread`, and that from placebos.
 
         Centring on the mean gap hides some of their noise. If at least 0.9 stays visible, the
         spread serves alone. Otherwise it counts only lambda = d / (d + 3), where
@@ -192,15 +216,14 @@ class ImputedGaps(CellGaps):
         treated_shares = self._by_cluster(shares)
         nothing = Variance(0.0, np.inf)
         if _visible_share(treated_shares) >= _ENOUGH_VISIBLE:
-            return spread, nothing, _NO_PLACEBOS
+            return spread, nothing
         share = own_share(effective_size(treated_shares**2) - 1)
         placebos = self._placebos(shares, row_weights)
         counts = placebos.count()
         if counts.min() < 2:  # and one treated cluster has no spread of its own
-            return spread if share else Variance(np.nan, np.nan), nothing, _NO_PLACEBOS
-        scaled = (placebos * np.sqrt((1 - share) * (counts - 1)) / counts).fillna(0.0)
-        implied = Variance(float((scaled**2).sum().sum()), counts.min() - 1.0)
-        return spread.times(share), implied, scaled
+            return spread if share else Variance(np.nan, np.nan), nothing
+        implied = ((placebos**2).mean() * (counts - 1) / counts).sum()
+        return spread.times(share), Variance((1 - share) * implied, counts.min() - 1.0)
 
     def _table(self, values: Floats, clusters: Positions) -> Array:
         """The table (clusters, periods) of sums of the rows' values (n,), for these clusters."""
@@ -212,27 +235,34 @@ class ImputedGaps(CellGaps):
         cells = place[panel.cluster.codes[rows]] * width + panel.position[rows]
         return np.bincount(cells, values[rows], len(clusters) * width).reshape(-1, width)
 
-    @cached_property
-    def _stand_ins(self) -> tuple[Positions, Floats, Floats]:
-        """The clusters that serve as placebos, their mean residuals, and where they have any.
+    def _residual_tables(self, clusters: Positions) -> _StandIns:
+        """The `clusters` with their mean residuals by period, and where they have any."""
+        weights = self._panel.weights * self._fitted
+        totals = self._table(weights, clusters)
+        means = self._table(weights * self._residuals, clusters) / np.where(totals, totals, 1.0)
+        return _StandIns(clusters, means, 1.0 * (totals > 0))
 
-        They are the 200 at most whose first adoption is latest, and among equals a fair
-        sample. Both tables are clusters x periods. The first has the weighted mean residual of
-        a cluster's fitted rows in a period. The second is 1 where there are such rows; elsewhere
-        both are 0.
+    @cached_property
+    def stand_ins(self) -> _StandIns:
+        """The clusters that serve as placebos.
+
+        They are the 200 at most whose first adoption is latest, and among equals a fair sample.
         """
         panel = self._panel
-        adoption = np.full(len(panel.cluster.levels), panel.adoption.max())
+        every = self._residual_tables(np.arange(len(panel.cluster.levels)))
+        if len(every.clusters) <= MOST_PLACEBOS:
+            return every
+        adoption = np.full(len(every.clusters), panel.adoption.max())
         np.minimum.at(adoption, panel.cluster.codes, panel.adoption)
-        weights = panel.weights * self._fitted
-        every = np.arange(len(adoption))
-        totals = self._table(weights, every)
-        means = self._table(weights * self._residuals, every) / np.where(totals, totals, 1.0)
-        present = 1.0 * (totals > 0)
-        if len(every) <= MOST_PLACEBOS:
-            return every, means, present
-        clusters = np.sort(latest_first(adoption, means)[:MOST_PLACEBOS])
-        return clusters, means[clusters], present[clusters]
+        clusters = np.sort(latest_first(adoption, every.means)[:MOST_PLACEBOS])
+        return _StandIns(clusters, every.means[clusters], every.present[clusters])
+
+    @cached_property
+    def _shared_stand_ins(self) -> _StandIns:
+        """The stand-ins of the fit for the treated cells, with this fit's residuals."""
+        if self._after is None or len(self._panel.cluster.levels) <= MOST_PLACEBOS:
+            return self.stand_ins
+        return self._residual_tables(self._after.stand_ins.clusters)
 
     def placebos(self, chosen: Mask) -> Placebos:
         """The placebos of the mean gap over the chosen cells, a part for each treated cluster."""
@@ -240,7 +270,9 @@ class ImputedGaps(CellGaps):
         parts = self._placebos(shares, self._row_weights(shares))
         return Placebos(parts, np.ones(parts.shape[1], dtype=int))
 
-    def _placebos(self, shares: Floats, row_weights: Floats) -> pd.DataFrame:
+    def _placebos(
+        self, shares: Floats, row_weights: Floats, stand_ins: _StandIns | None = None
+    ) -> pd.DataFrame:
         """The placebos (stand-ins, treated clusters) of each treated cluster's part in a mean.
 
         As in Conley and Taber (2011), the row weights of a cluster's treated units are summed by
@@ -254,7 +286,7 @@ class ImputedGaps(CellGaps):
         treated = np.flatnonzero(self._by_cluster(shares))
         is_treated_unit = np.bincount(panel.unit.codes, shares)[panel.unit.codes] > 0
         contrasts = self._table(row_weights * is_treated_unit, treated).T  # periods x treated
-        clusters, means, present = self._stand_ins
+        clusters, means, present = stand_ins or self.stand_ins
         gaps = np.zeros((len(clusters), len(treated)))
         for side in (np.maximum(contrasts, 0), np.minimum(contrasts, 0)):
             mass = side.sum(axis=0)

@@ -124,7 +124,7 @@ class HDSynthResults(Estimated):
             in the columns 0 and 1.
         """
         require_level(alpha)
-        if joint is None or joint is False:
+        if joint is None or joint is False or joint is np.False_:
             lower, upper = self._mean.interval(float(alpha))
             return Interval(float(lower[0]), float(upper[0]))
         event_times = self._event_times
@@ -368,6 +368,8 @@ class HDSynthResults(Estimated):
         wider = None
         if joint:
             wider = self.conf_int(alpha, joint=True).reindex(self._event_times.times).to_numpy().T
+        else:
+            self._event_times.warn_if_too_narrow(np.arange(len(effects.value)))
         axis = self._time_axis()
         return plots.effects_in_time(axis, effects.value, band, wider, level, response, ax)
 

@@ -55,7 +55,6 @@ from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.effect_sample import EffectSample
 from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.imbalance import imbalance_table
-from hdreg.treatment.own_lag import with_own_lag
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AT_ZERO, CONSTANT
@@ -153,16 +152,9 @@ class EffectMethods(EffectSample):
 
     def _doubted(self, method: EffectsRow) -> DoubtedEffect:
         """The search for a way out, if this method's error is in doubt."""
-        sample, position = self.est.sample, self._in_fit
-        holds_lag = (
-            self.est.dependence.timeline and with_own_lag(self.est, position).sample is not sample
-        )
-        can_be_redrawn = not holds_lag and not EffectMethods._interaction_cautions(
-            self, "randomized"
-        )
         is_average = self.estimand != CONSTANT
         return DoubtedEffect(
-            self.est, position, method, self.dependence, self._passes, can_be_redrawn, is_average
+            self.est, self._in_fit, method, self.dependence, self._passes, is_average
         )
 
     def _way_out(self, method: EffectsRow, doubt: Doubt) -> str | None:

@@ -14,7 +14,7 @@ from hdreg.caution import Caution, has_code
 from hdreg.choices import EffectMethod, EffectsRow
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.sample import Sample
-from hdreg.errors import OptionError, require_choice, require_level
+from hdreg.errors import DataError, OptionError, require_choice, require_level
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells, plots
@@ -175,8 +175,18 @@ class Effect(OmittedMethods, Estimated):
 
     @property
     def extrapolated_rows(self) -> pd.Index:
-        """The labels of the rows that a caution on an average's overlap advises to drop."""
-        return self._rows.index[self._extrapolated]
+        """The labels of the rows that a caution on overlap finds without counterparts.
+
+        It raises a DataError if the data's index repeats one of them, as dropping it would take
+        other rows too.
+        """
+        labels = self._rows.index[self._extrapolated]
+        if self._rows.given.labels.isin(labels).sum() > len(labels):
+            raise DataError(
+                "The data's index has repeats, so these labels would name other rows too. Fit "
+                "again on data.reset_index(drop=True)."
+            )
+        return labels
 
     @property
     def estimand(self) -> str | None:

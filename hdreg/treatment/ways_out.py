@@ -7,19 +7,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hdreg.checks.block_length import advice_on_length
-from hdreg.checks.resampling import Redrawing
+from hdreg.checks.redrawing import Redrawing
 from hdreg.checks.serial import least_block_length
 from hdreg.checks.ways_out import IF_RANDOM, Doubted
 from hdreg.choices import EffectsRow
 from hdreg.covariance.cautions import is_on_blocks
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import Doubt, Flaw
+from hdreg.design.built_from import functions_of
+from hdreg.design.interactions import interactions_with
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.groups import is_constant_within
+from hdreg.treatment.own_lag import with_own_lag
 
 _OF_THE_FIT = "the fit's "
 
@@ -38,8 +42,7 @@ def way_out_for_fit(est: Estimation, position: int, doubt: Doubt) -> str | None:
 class DoubtedEffect:
     """An effect whose error is in doubt, and the search for a way out.
 
-    `passes` says whether a method's estimate has no doubt under some dependence. The effect
-    `can_be_redrawn` if its randomized version has a `ritest()`.
+    `passes` says whether a method's estimate has no doubt under some dependence.
     """
 
     est: Estimation
@@ -47,7 +50,6 @@ class DoubtedEffect:
     method: EffectsRow
     dependence: Dependence
     passes: Callable[[EffectsRow, Dependence], bool]
-    can_be_redrawn: bool
     is_average: bool
 
     def way_out(self, doubt: Doubt) -> str | None:
@@ -62,15 +64,19 @@ class DoubtedEffect:
         ):
             return "Use method='adaptive'."
         if not is_on_blocks(doubt, self.dependence):
-            return self.by_test(doubt.way, coarse=doubt.hides_noise)
+            is_last_chance = doubt.hides_noise or self.method == "randomized"
+            advice = self.by_test(doubt, coarse=is_last_chance)
+            if advice is None and self.method == "selection":
+                return "No test is sure here. Report method='adaptive', which is the safest."
+            return advice
         least = least_block_length(self.est, [self.position])
         option = advice_on_length(self.dependence, least, lambda cut: self.passes(self.method, cut))
         if option:
             uses_blocks = self.est.cov_type.startswith("CR")
             return f"Fit with {option}{'' if uses_blocks else ' and no cov_type'}."
-        return self.by_test(doubt.way) if doubt.way is None and self.dependence.two_way else None
+        return self.by_test(doubt) if doubt.way is None and self.dependence.two_way else None
 
-    def by_test(self, way: str | None, coarse: bool = False) -> str | None:
+    def by_test(self, doubt: Doubt | None, coarse: bool = False) -> str | None:
         """The advice to use a test by resampling, if one serves the treatment's constant effect.
 
         An experiment gets its own `ritest()`. Otherwise the tests of a fit by least squares come
@@ -82,16 +88,28 @@ class DoubtedEffect:
         owner = f"effect({named}method='randomized')."
         if is_experiment and not self.is_average:
             owner = "its "
+        way, when = doubt.way if doubt else None, "" if is_experiment else IF_RANDOM
         advice = None
-        if self.can_be_redrawn and (is_experiment or not self.est.is_ordinary):
-            test = coefficient.ritest(way, coarse, True, when="" if is_experiment else IF_RANDOM)
-            advice = test and f"Use {owner}{test}."
-        advice = advice or coefficient.by_test(way, _OF_THE_FIT, coarse)
-        if advice is None and is_experiment and self.can_be_redrawn and self._varies_in_clusters:
+        # A coarse test comes only after both that can reject at 5%.
+        for is_coarse in dict.fromkeys([False, coarse]):
+            if not advice and self._can_be_redrawn and (is_experiment or not self.est.is_ordinary):
+                test = coefficient.ritest(way, is_coarse, of_effect=True, when=when)
+                advice = test and f"Use {owner}{test}."
+            advice = advice or coefficient.by_test(doubt, _OF_THE_FIT, is_coarse)
+        if advice is None and is_experiment and self._can_be_redrawn and self._varies_in_clusters:
             advice = f"If it was assigned row by row, use {owner}ritest(cluster=False)."
         if advice and self.is_average:
             return f"{advice} It tests a constant effect."
         return advice
+
+    @cached_property
+    def _can_be_redrawn(self) -> bool:
+        """Whether the randomized effect has a `ritest()`: no lag or free term is made from it."""
+        est, sample = self.est, self.est.sample
+        if with_own_lag(est, self.position).sample is not sample:
+            return False
+        products = interactions_with(sample, self.position).partners.values()
+        return all(j >= sample.m for j in (*products, *functions_of(sample, self.position)))
 
     @property
     def _varies_in_clusters(self) -> bool:

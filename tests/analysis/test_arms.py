@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hdreg import HDOLS, IdentificationError, hdols
-from hdreg.analysis.randomization.statistic import shuffles
+from hdreg.checks.draws import shuffles
 from tests.cautions import text_of
 from tests.oracles import assert_close
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from hdreg import HDOLS, OptionError, hdols
 from hdreg.analysis.bootstrap import wild
-from hdreg.checks.resampling import BootstrapSupport
+from hdreg.checks.bootstrapping import BootstrapSupport
 from hdreg.linalg.absorbed import AbsorbedEffects
 from tests.cautions import codes, text_of
 from tests.oracles import assert_close

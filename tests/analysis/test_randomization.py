@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hdreg import HdregError, hdols
-from hdreg.analysis.randomization.statistic import Randomization, shuffles
+from hdreg.analysis.randomization.statistic import Randomization
+from hdreg.checks.draws import shuffles
 from tests.cautions import codes
 from tests.oracles import VARIANTS, WITH_TREATMENT, assert_close, problem
 

@@ -6,7 +6,6 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from hdreg import HdregError, HdregWarning, hdols
-from tests.cautions import text_of
 from tests.oracles import VARIANTS, WITH_TREATMENT, Problem, assert_close, problem
 
 CLUSTERS = np.r_[np.arange(18) // 3, 6, 6, 6, 6, 6, 7]
@@ -95,7 +94,7 @@ def test_cluster_fixed_effects(tall):
     V = literal_cr2(np.eye(90) - X @ np.linalg.pinv(X), np.linalg.pinv(X)[1], tall.site.to_numpy())
     assert res.bse["D"] == pytest.approx(np.linalg.norm(V @ tall.y))
     assert np.isnan(res.bse["Intercept"])
-    assert "for 'Intercept'" in text_of(res.summary(), "undefined_error")
+    assert "missing or cannot be trusted for 'Intercept'" in " ".join(str(res.summary()).split())
     p = Problem(tall.y.to_numpy(), res.model.W, res.model.T)
     jackknife = []
     for g in range(30):

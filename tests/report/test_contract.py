@@ -163,7 +163,7 @@ def test_a_result_with_estimates_has_the_tidy_table(name):
 
 @pytest.mark.parametrize("name", MAKERS)
 def test_a_t_statistic_and_its_degrees_of_freedom_give_the_pvalue_and_the_interval(name):
-    without_t = {"adaptive", "ritest", "effect's ritest", "ovb", "ranking"}
+    without_t = {"adaptive", "ritest", "effect's ritest", "wildboottest", "ovb", "ranking"}
     result = made(name)
     if not isinstance(result, Estimated) or name == "adaptive IV":  # which inverts its own test
         return
@@ -180,7 +180,8 @@ def test_a_t_statistic_and_its_degrees_of_freedom_give_the_pvalue_and_the_interv
 @pytest.mark.parametrize("name", MAKERS)
 def test_every_summary_counts_the_rows_that_were_left_out(name):
     result = made(name)
-    rows, lacking = (126, 9) if isinstance(result, hdreg.HDSynthResults) else (60, 7)
+    of_panel = isinstance(result, hdreg.HDSynthResults | hdreg.PretrendTest)
+    rows, lacking = (126, 9) if of_panel else (60, 7)
     left_out = f"Left out {rows - result.nobs:.0f} of {rows} rows: {lacking} with missing values"
     assert words(result.summary()).count(left_out) == 1
 

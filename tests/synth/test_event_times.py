@@ -6,7 +6,7 @@ import pyfixest
 import pytest
 from scipy import stats
 
-from hdreg import FormulaError, IdentificationError, OptionError, hdsynth
+from hdreg import FormulaError, HdregWarning, IdentificationError, OptionError, hdsynth
 from tests.cautions import codes, text_of
 from tests.oracles import assert_close
 from tests.synth import oracles
@@ -54,6 +54,9 @@ class TestSandwich:
         sy = hdsynth("l_homicide ~ law | sid + year", castle(), method="did", inference="sandwich")
         assert not sy.cautions and not sy.t_test({0: 0}).cautions
         assert codes(sy.t_test({4: 0})) == ["overconfident"]
+        for draw in (lambda: sy.conf_int(joint=True), sy.plot_effects):
+            with pytest.warns(HdregWarning, match="as few as 1 treated"):
+                draw()
 
     def test_other_methods_refuse_it(self):
         with pytest.raises(OptionError, match="method='did'"):
@@ -109,6 +112,14 @@ def test_the_correlations_are_those_of_repeated_samples(method):
     assert np.abs(errors).max() < 4
 
 
+def test_fits_that_draw_other_placebos_are_correlated_all_the_same():
+    """Each of two earlier periods predicts the other, so their effects are opposite."""
+    Y = np.random.default_rng(0).normal(size=(1500, 4))
+    V = hdsynth(FORMULA, long(Y, [2]), method="did").cov_params()
+    assert V.loc[-1, -2] / np.sqrt(V.loc[-1, -1] * V.loc[-2, -2]) == pytest.approx(-1, abs=0.01)
+    assert V.loc[0, 1] / np.sqrt(V.loc[0, 0] * V.loc[1, 1]) == pytest.approx(1 / 3, abs=0.2)
+
+
 class TestHypotheses:
     sy = hdsynth(FORMULA, study(units=40), method="did")
 
@@ -155,6 +166,8 @@ class TestHypotheses:
             self.sy.t_test({9: 0})
         with pytest.raises(OptionError, match="from -7 to 4"):
             self.sy.conf_int(joint=[0, 9])
+        with pytest.raises(OptionError, match="joint takes"):
+            self.sy.conf_int(joint=slice(0, 2))
         with pytest.raises(IdentificationError, match="standard error"):
             hdsynth(FORMULA, long(paths(2), [6]), method="did").conf_int(joint=True)
 

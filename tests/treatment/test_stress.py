@@ -7,7 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from hdreg import HDOLS, IdentificationError, OptionError, hdols
-from hdreg.analysis.randomization.statistic import shuffles
+from hdreg.checks.draws import shuffles
 from tests.cautions import codes
 from tests.oracles import assert_close
 from tests.series import series
@@ -156,7 +156,7 @@ def test_the_fits_own_versions_carry_its_caution_and_name_the_effects():
     for call, result in named.items():
         assert [call in x for x in result.cautions if x.code == "confounding"] == [True]
     tall = fit(Study(q=4))
-    assert not tall.sensitivity().cautions and "effect(" not in str(tall.ritest(reps=99))
+    assert not tall.sensitivity().cautions and "confounding" not in codes(tall.ritest(reps=99))
 
 
 def test_strata_with_unequal_shares_must_be_in_the_model():

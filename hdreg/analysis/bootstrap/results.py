@@ -13,10 +13,10 @@ from hdreg.analysis.bootstrap.wild import Multipliers, bootstrap
 from hdreg.analysis.restrictions import Restrictions, read_restrictions
 from hdreg.analysis.testable import FitCoefficients
 from hdreg.caution import Caution
+from hdreg.checks.bootstrapping import BootstrapSupport, bootstrap_dependence, why_no_bootstrap
 from hdreg.checks.coefficients import unidentified_cautions
 from hdreg.checks.fit import noise_cautions
 from hdreg.checks.gaps import gap_cautions
-from hdreg.checks.resampling import BootstrapSupport, bootstrap_dependence, why_no_bootstrap
 from hdreg.checks.serial import serial_cautions
 from hdreg.checks.ways_out import Doubted
 from hdreg.choices import WildWeights
@@ -24,6 +24,7 @@ from hdreg.covariance.corrections import usual_correction
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import OptionError, generator, require_choice, require_count, require_level
 from hdreg.estimation.estimation import Estimation
+from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import singleton_rows, sum_by
@@ -62,6 +63,7 @@ class WildBootstrapTest(Estimated):
         self, est: Estimation, term: Any, reps: int, seed: Any, weights_type: WildWeights | None
     ) -> None:
         require_count("reps", reps, 1)
+        require_memory(200.0 * reps, f"A test with {reps:,} draws", "Use fewer reps.")
         require_choice("weights_type", weights_type, (*get_args(WildWeights), None))
         rng = generator(seed)
         if reason := why_no_bootstrap(est):
@@ -149,8 +151,9 @@ class WildBootstrapTest(Estimated):
         else:
             yield Caution(
                 "concentrated",
-                f"The bootstrap hardly ever rejects, as a few {units} hold most of the variation: "
-                f"in effect there are {support.effective:.1f}. {way_out}",
+                f"A few {units} hold most of the variation: in effect there are "
+                f"{support.effective:.1f}. If they are the treated ones the bootstrap hardly ever "
+                f"rejects, and otherwise it can reject too often. {way_out}",
             )
 
     @property

@@ -7,7 +7,6 @@ coefficient does (MacKinnon and Webb 2020). See docs/methods.md, "Re-drawing pat
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from itertools import chain
 
@@ -17,52 +16,13 @@ from hdreg.analysis.randomization.interactions import joint_redraw
 from hdreg.analysis.randomization.statistic import ALL_ABSORBED, images, partialled_draws
 from hdreg.analysis.resampled import ResampledWald, cross_products
 from hdreg.checks.assignment import Assignment
+from hdreg.checks.draws import PathDraws
 from hdreg.errors import IdentificationError
 from hdreg.estimation.estimation import Estimation
 from hdreg.linalg.submodel import without
-from hdreg.numerics.arrays import Floats, Integers
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import mul
-from hdreg.numerics.blocks import block_slices
 from hdreg.numerics.groups import group_sums
-from hdreg.numerics.permutation import log_arrangements, other_arrangements, permutations
-from hdreg.numerics.rounding import ACCURACY
-from hdreg.progress import tracked
-
-
-class PathDraws:
-    """The assignments of a `plan` with paths: all if they are few, or else `reps` at random.
-
-    An assignment (clusters,) names for each cluster the one whose path it takes.
-    """
-
-    def __init__(self, plan: Assignment, reps: int, rng: np.random.Generator) -> None:
-        assert plan.paths is not None
-        self.paths = plan.paths
-        self._members, paths, self._strata = plan.pool()
-        _, first, kinds = np.unique(paths, return_index=True, return_inverse=True)
-        self._observed = self._members[first][kinds]  # one cluster stands for all with its path
-        self._rng = rng
-        self.takes_all = log_arrangements(paths, self._strata) <= math.log(reps + 1) + ACCURACY
-        self._all = other_arrangements(self._observed, self._strata) if self.takes_all else None
-        self.count = reps if self._all is None else len(self._all)
-
-    @property
-    def observed(self) -> Integers:
-        """The real assignment, as a batch (1, clusters)."""
-        return np.arange(self.paths.clusters.count)[None]
-
-    def batches(self, columns: int = 1) -> Iterator[Integers]:
-        """The other assignments, in batches (draws, clusters) with room for `columns` each."""
-        n = len(self.paths.clusters.codes)
-        for batch in tracked(block_slices(n * columns, self.count), "re-drawing"):
-            size = batch.stop - batch.start
-            sources = np.tile(self.observed, (size, 1))
-            if self._all is None:
-                drawn = permutations(self._observed, size, self._rng, self._strata)
-            else:
-                drawn = self._all[batch]
-            sources[:, self._members] = drawn
-            yield sources
 
 
 def randomize_paths(

@@ -9,24 +9,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.randomization.cautions import ignores_time, splitting_cautions
 from hdreg.analysis.randomization.interactions import randomize_jointly
-from hdreg.analysis.randomization.panel import PathDraws, randomize_paths
-from hdreg.analysis.randomization.statistic import Randomization, randomize, shuffles
+from hdreg.analysis.randomization.panel import randomize_paths
+from hdreg.analysis.randomization.remarks import (
+    OF_AN_EFFECT,
+    atypical_cautions,
+    ignores_time,
+    notes_on_fit,
+    notes_on_plan,
+    predicted_cautions,
+    splitting_cautions,
+)
+from hdreg.analysis.randomization.statistic import Randomization, randomize
 from hdreg.analysis.randomization.studentized import AdjustedOutcome, Studentized
 from hdreg.analysis.resampled import Resampled
 from hdreg.caution import Caution, has_code
 from hdreg.checks.assignment import Assignment
-from hdreg.checks.balance import biased_terms
-from hdreg.checks.fit import confounding_cautions
-from hdreg.checks.resampling import can_bootstrap
+from hdreg.checks.bootstrapping import can_bootstrap
+from hdreg.checks.draws import PathDraws, shuffles
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.estimates import Estimates
-from hdreg.covariance.units import possible_units
 from hdreg.design.arguments import groups_after_fit, periods_after_fit
 from hdreg.errors import (
     OptionError,
-    counted,
     generator,
     listing,
     require_count,
@@ -36,6 +41,7 @@ from hdreg.errors import (
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import shows_no_noise
 from hdreg.linalg.submodel import is_estimable
+from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rounding import ACCURACY
@@ -52,12 +58,6 @@ _DRAWS_IN_THE_TAIL = 100  # that a caution asks for, as the default has at 5%
 _FEW_CLUSTERS = 20  # with more, it is the treated that are few, and the bootstrap cannot help
 _LARGEST_ALPHA = 0.25  # that a caution may suggest
 
-_OF_THE_EFFECT = "effect(method='randomized').ritest()"
-_OF_AN_EFFECT = (
-    "The statistic is a robust t statistic, so in large samples it also tests the average of "
-    "effects that vary. Its adjustment for the controls is chosen without the assignment, and can "
-    "differ from the effect's."
-)
 _UNEQUAL_STRATA = Caution(
     "not_randomized",
     "The re-drawn statistics are not centred on zero, as when the treated share differs between "
@@ -82,19 +82,11 @@ def _assigned_together(est: Estimation, position: int) -> Groups | None:
         return clusters[0]
     if timeline is None:
         return None
-    warn(_ignores_time(est))
+    warn(ignores_time(est))
     treatment = est.sample.columns(np.array([position]))[:, 0]
     if timeline.shares_periods and is_constant_within(treatment, timeline.codes):
         return Groups(timeline.name, timeline.codes)
     return None
-
-
-def _ignores_time(est: Estimation) -> Caution:
-    """The caution for a fit with a time and no clusters, which names its panel's unit if it can."""
-    timeline = est.dependence.timeline
-    assert timeline is not None
-    units = possible_units(est.dependence.named_groupings, timeline.periods)
-    return ignores_time(units[0].name if len(units) == 1 else None)
 
 
 def _shows_nothing(est: Estimation, position: int) -> bool:
@@ -107,52 +99,6 @@ def _shows_nothing(est: Estimation, position: int) -> bool:
         and shows_no_noise(est.fit, est.fit.resid)
         and is_estimable(design, position)
     )
-
-
-def _confounding(est: Estimation, position: int) -> Iterator[Caution]:
-    """The fit's caution that the controls predict the treatment, with the effect's test named."""
-    way_out = f"report effect(), or if it was randomized {_OF_THE_EFFECT}"
-    return confounding_cautions(est, [position], way_out)
-
-
-def _notes_on_fit(est: Estimation, position: int) -> Iterator[str]:
-    """The notes on a fit's coefficient as the statistic: on what was tuned, and on shrinkage."""
-    if isinstance(est.options.ridge, str):
-        yield "The ridge was tuned on the observed assignment, so the test is approximate."
-    if est.sample.W.has_learned and position in biased_terms(est):
-        yield "The penalties were learned on the observed assignment, so the test is approximate."
-    if position in biased_terms(est):
-        yield f"This tests the fit's coefficient. The effect to report has {_OF_THE_EFFECT}."
-
-
-def _notes_on_plan(est: Estimation, plan: Assignment, rebuilds: bool) -> Iterator[str]:
-    """The notes on the paths and the other arms, and on the columns that a draw `rebuilds`."""
-    if paths := plan.paths:
-        note = (
-            f"Each unit of {paths.clusters.name!r} draws a whole path over {paths.periods.name!r}"
-        )
-        note += ", and the statistic is the clustered t." if rebuilds else "."
-        if not paths.is_balanced:
-            rule = "a date of adoption" if paths.is_adoption else "carried across a unit's gaps"
-            note += f" The panel is unbalanced, so a path is {rule}."
-        yield note
-    if plan.arms:
-        yield (
-            f"The {counted(int(plan.held.sum()), 'row')} set apart by "
-            f"{listing(est.sample.label(plan.arms))} were taken for other arms, and keep their "
-            "assignment. The test compares the remaining rows."
-        )
-    if rebuilds and plan.redraw and (rebuilt := len(plan.redraw.positions) - 1):
-        yield (
-            f"Each draw also rebuilds {counted(rebuilt, 'column')} made from the "
-            "treatment. The statistic is its own coefficient: the effect where the variables "
-            "that it interacts with are 0, so centre them."
-        )
-    if rebuilds and len(plan.followers):
-        yield (
-            f"The values of {listing(est.sample.label(plan.followers), 3)} follow from the path, "
-            "and move with it. The hypothesis is that they have no effect either."
-        )
 
 
 def _require_free_terms_stay(est: Estimation, plan: Assignment) -> None:
@@ -191,6 +137,7 @@ class RandomizationTest(Estimated):
         adjusted: AdjustedOutcome | None = None,
     ) -> None:
         require_count("reps", reps, 1)
+        require_memory(200.0 * reps, f"A test with {reps:,} draws", "Use fewer reps.")
         sample = est.sample
         position = est.terms.treatment(treatment)
         self._treatment, self._asked = sample.labels[position], reps
@@ -213,17 +160,20 @@ class RandomizationTest(Estimated):
         self._takes_all = False
         self._test = self._distribution(est, position, plan, rng, adjusted)
         self._uninformative = not adjusted and _shows_nothing(est, position)
-        self._raised = adjusted.cautions if adjusted else list(_confounding(est, position))
+        self._raised = adjusted.cautions if adjusted else list(predicted_cautions(est, position))
         # Clusters that the user named say what was randomized, whatever the time.
         has_named_clusters = (
             bool(est.dependence.clusters) if cluster is None else cluster is not False
         )
         if est.dependence.timeline and not has_named_clusters:
-            self._on_the_draws = [_ignores_time(est)]
+            self._on_the_draws = [ignores_time(est)]
         else:
             self._on_the_draws = list(splitting_cautions(est, position, self._clusters))
-        self._on_statistic = [_OF_AN_EFFECT] if adjusted else list(_notes_on_fit(est, position))
-        self._on_statistic += _notes_on_plan(est, plan, rebuilds=not adjusted)
+        # An effect's statistic allows for the controls, but not for paths that are unlike its own.
+        if not self._on_the_draws and (plan.paths or not adjusted):
+            self._on_the_draws += atypical_cautions(est, position, plan)
+        self._on_the_test = [OF_AN_EFFECT] if adjusted else list(notes_on_fit(est, position))
+        self._on_the_test += notes_on_plan(est, position, plan, rebuilds=not adjusted)
         self._can_bootstrap = (
             self._clusters is not None
             and self._clusters.count < _FEW_CLUSTERS
@@ -390,7 +340,7 @@ class RandomizationTest(Estimated):
             "The test is exact if the treatment was assigned at random in the way it is re-drawn "
             "here. The interval also assumes the same effect for every row."
         )
-        yield from self._on_statistic
+        yield from self._on_the_test
         if self._takes_all:
             count = len(self.distribution)
             yield f"With {count:,} assignments in all, p cannot fall below 1/{count:,}."

@@ -12,36 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdreg.checks.assignment import assigned_units
 from hdreg.errors import IdentificationError
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.submodel import Submodel, without
-from hdreg.numerics.arrays import Array, Floats, Integers, Mask
+from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.blas import column_lengths, mul
-from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue, permutations
+from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue
 from hdreg.numerics.rounding import ACCURACY, EPS, INPUT, is_rounding, whole_part
 from hdreg.ols.fit import Fit
-from hdreg.progress import tracked
 
 ALL_ABSORBED = "The unpenalized terms absorb every re-drawn assignment."
-
-
-def shuffles(
-    values: Array,
-    count: int,
-    rng: np.random.Generator,
-    strata: Integers | None,
-    clusters: Integers | None,
-) -> Iterator[Floats]:
-    """Random permutations of the treatment's `values` (n,), `count` in all, in batches (n, draws).
-
-    Whole `clusters` move together, and only within their `strata`; either may be None.
-    """
-    of_units, strata = assigned_units(values, strata, clusters)
-    for batch in tracked(block_slices(len(values), count), "re-drawing"):
-        drawn = permutations(of_units, batch.stop - batch.start, rng, strata)
-        yield drawn.T if clusters is None else drawn[:, clusters].T
 
 
 @dataclass(frozen=True)

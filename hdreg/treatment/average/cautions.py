@@ -127,19 +127,21 @@ class Overlap:
             rows |= self.unmatched
         return rows
 
-    def cautions(self, att_serves: bool) -> Iterator[Caution]:
-        """The cautions for the signs that are strong. `att_serves` is whether the ATT has none.
+    def cautions(self, att_serves: bool, dropping_serves: bool) -> Iterator[Caution]:
+        """The cautions for the signs that are strong, with the ways out that serve.
 
         One fires if a tenth of the target lies in the tails, or else if the error is inflated.
         Another fires if 1% of it is unmatched. See docs/methods.md, "The chance of treatment".
         """
         rows = "treated rows" if self.target.estimand == "ATT" else "rows"
-        without = "data.drop(effect.extrapolated_rows), for the average over the other rows."
-        drop = f"Fit again on {without}"
+        without = "without the rows in effect.extrapolated_rows, for the average over the others."
         report = "Report it as such, beside the constant effect, which needs no extrapolation."
         if att_serves:
-            drop = f"Use estimand='att', or fit again on {without}"
             report = "Use estimand='att'."
+        drop = report
+        if dropping_serves:
+            start = "Use estimand='att', or fit again" if att_serves else "Fit again"
+            drop = f"{start} {without}"
         extrapolated = "Their effect is an extrapolation, which the interval takes on trust."
         if self.beyond >= _MUCH_BEYOND:
             yield Caution(

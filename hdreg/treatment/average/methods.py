@@ -61,6 +61,8 @@ class AverageMethods(EffectMethods):
     left out.
     """
 
+    _is_trial = False  # whether it only tries out some advice, and so needs none of its own
+
     def __init__(self, est: Estimation, treatment: object, estimand: str) -> None:
         super().__init__(est, treatment)
         self.estimand = AVERAGES[estimand]
@@ -224,19 +226,23 @@ class AverageMethods(EffectMethods):
         """The `estimate` with the cautions on its `overlap` first, and the rows that they mean."""
         if not overlap.is_poor:
             return estimate
-        cautions = overlap.cautions(self.estimand == "ATE" and self._att_overlaps(method))
         extrapolated = self._model.rows[overlap.extrapolated]
-        return replace(
-            estimate, cautions=(*cautions, *estimate.cautions), extrapolated=extrapolated
-        )
+        att_serves = dropping_serves = False
+        if not self._is_trial:
+            att_serves = self.estimand == "ATE" and self._overlaps(method, "ATT", None)
+            others = np.delete(np.arange(len(self._outcome)), extrapolated)
+            leaves_both = len(extrapolated) > 0 and len(np.unique(self._treatment[others])) == 2
+            dropping_serves = leaves_both and self._overlaps(method, self.estimand, others)
+        cautions = (*overlap.cautions(att_serves, dropping_serves), *estimate.cautions)
+        return replace(estimate, cautions=cautions, extrapolated=extrapolated)
 
-    def _att_overlaps(self, method: EffectsRow) -> bool:
-        """Whether this method has an ATT on these rows and columns, with no caution on overlap."""
-        att = self._copy()
-        att.estimand = "ATT"
+    def _overlaps(self, method: EffectsRow, estimand: str, rows: Positions | None) -> bool:
+        """Whether a method has this `estimand` on these `rows`, with no caution on its overlap."""
         try:
-            cautions = att._by(method).cautions
-        except HdregError:
+            trial = self._copy().on_rows(rows)
+            trial.estimand, trial._is_trial = estimand, True
+            cautions = trial._by(method).cautions
+        except (Determined, HdregError):
             return False
         return not (has_code(cautions, "poor_overlap") or has_code(cautions, "unmatched_level"))
 

@@ -1,29 +1,21 @@
-"""Whether `ritest()` and `wildboottest()` can serve an estimate, before either is run.
+"""Whether `wildboottest()` can serve an estimate, before it is run.
 
 Like the check on errors, this reads the design and never the outcome.
-See docs/methods.md, "The wild bootstrap" and "Re-drawing paths".
+See docs/methods.md, "The wild bootstrap".
 """
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from hdreg.checks.assignment import Assignment, assigned_units
 from hdreg.covariance.dependence import Dependence
 from hdreg.errors import HdregError
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Array, Floats
-from hdreg.numerics.groups import Groups
-from hdreg.numerics.permutation import log_arrangements
-from hdreg.numerics.rounding import ACCURACY
+from hdreg.numerics.arrays import Floats
 
-_LEVEL = 0.05
-_LEVEL_IF_DRAWN = 0.04  # random draws repeat the real assignment by chance, so p needs some room
 _FEWEST_EFFECTIVE = 4  # clusters. With fewer, the bootstrap hardly ever rejects
 _LEAST_VISIBLE = 0.75  # of the variance. By simulation, a test at 5% then rejects under 8%
+_MANY, _LEAST_OF_MANY = 12, 0.6  # from so many effective clusters on, a smaller share does that
 
 
 def why_no_bootstrap(est: Estimation) -> str | None:
@@ -72,7 +64,7 @@ class BootstrapSupport:
     @property
     def hides_noise(self) -> bool:
         """Whether the other terms absorb so much of the noise that the test rejects too often."""
-        return self.visible < _LEAST_VISIBLE
+        return self.visible < (_LEAST_VISIBLE if self.effective < _MANY else _LEAST_OF_MANY)
 
 
 def can_bootstrap(est: Estimation, row_weights: Floats) -> bool:
@@ -84,38 +76,3 @@ def can_bootstrap(est: Estimation, row_weights: Floats) -> bool:
     except HdregError:  # too few periods for blocks
         return False
     return not (support.is_concentrated or support.hides_noise)
-
-
-@dataclass(frozen=True)
-class Redrawing:
-    """What `ritest()` would do for one treatment: its `plan`, and the least p that it can give."""
-
-    plan: Assignment
-    least_pvalue: float
-
-    @classmethod
-    def of(cls, est: Estimation, position: int, clusters: Groups | None) -> Redrawing | None:
-        """The re-drawing of the column at `position` by these `clusters`; None if it is refused.
-
-        With two values in equal numbers, each assignment ties with its reverse.
-        """
-        if position not in est.terms.candidates:
-            return None
-        values: Array
-        try:
-            plan = Assignment(est, position, None, clusters)
-            if plan.paths:
-                _, values, strata = plan.pool()
-            else:
-                codes = clusters.codes if clusters else None
-                values, strata = assigned_units(plan.values, plan.strata, codes)
-        except HdregError:
-            return None
-        counts = np.unique(values, return_counts=True)[1]
-        ties = 2 if len(counts) == 2 and counts[0] == counts[1] else 1
-        return cls(plan, ties * math.exp(-log_arrangements(values, strata)))
-
-    @property
-    def can_reject(self) -> bool:
-        """Whether the assignments are enough for a test at 5%."""
-        return self.least_pvalue <= (_LEVEL if self.plan.paths else _LEVEL_IF_DRAWN) + ACCURACY
