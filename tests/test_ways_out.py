@@ -205,9 +205,9 @@ def redraw_among_few_units():
 
 @follows("undefined_error")
 def merge_a_level_of_one_cluster():
-    data = grid(30, 4).eval("large = 1.0 * (14 < unit < 29)").eval("huge = 1.0 * (unit == 29)")
-    fit = partial(hdols, data=data, cluster="unit")
-    return fit("y ~ large + huge"), "merge it", lambda _: fit("y ~ I(large + huge)")
+    data = grid(4, 30).eval("band = unit // 2 + (unit == 3)")
+    fit = partial(hdols, "y ~ unpen(C(band))", cluster="unit")
+    return fit(data), "merge it", lambda _: fit(data.assign(band=data.band.clip(upper=1)))
 
 
 @follows("undefined_error")
