@@ -44,12 +44,19 @@ def test_the_coverage_study_has_the_designs_of_its_pages():
         "time",
         "sorted",
     ]
-    tables += ["clusters", "clusters-iv", "clusters-lasso", "averages"]
+    tables += [
+        "episodes",
+        "clusters",
+        "clusters-tests",
+        "clusters-iv",
+        "clusters-lasso",
+        "averages",
+    ]
     tables += ["decomposition", "sensitivity", "no-effect", "randomization", "blocks", "gaps"]
     printed = run("studies/coverage.py", *tables, "--draws", 1)
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
-    assert len(designs) == 117 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
+    assert len(designs) == 126 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
 
 def shown(cell):
@@ -85,4 +92,4 @@ def test_the_study_of_counterfactuals_has_the_designs_of_its_page():
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
     assert len(designs) == 28 and "castle l_homicide post, 50 x 11" in designs
     staggered = re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed.split("staggered")[1], re.M)
-    assert len(staggered) == 10 and all(f"| {design} |" in page for design in staggered)
+    assert len(staggered) == 20 and all(f"| {design} |" in page for design in staggered)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hdreg import HDOLS, DataError, HdregWarning, compare, hdiv, hdols, hdsynth
+from hdreg import HDOLS, DataError, HdregWarning, IdentificationError, compare, hdiv, hdols, hdsynth
 from hdreg.caution import CautionCode
 from tests import cautioned
 from tests.cautioned import grid, indicator, noise
@@ -783,3 +783,26 @@ def test_rows_are_to_be_dropped_only_if_that_serves_and_their_labels_name_just_t
         average(data.set_axis(data.index % 150)).extrapolated_rows  # noqa: B018
     apart = average(data.eval("arm = 1.0 * (x1 > 0)"))
     assert "Report it as such" in text_of(apart, "poor_overlap")
+
+
+def test_the_adaptive_method_is_not_offered_where_it_refuses():
+    res = hdols(
+        "y ~ unpen(D) + x1:x5", grid(4, 20, 5).eval("D = 1.0 * (unit == 0)"), cluster="unit"
+    )
+    assert "without an error" in text_of(res.effect(method="selection"), "error_too_small")
+    assert "refused" in codes(res.effects())
+
+
+def test_the_jackknife_is_not_offered_for_a_joint_test_that_it_refuses():
+    data = grid(12, 10, 4)
+    data[names("x", 4)] *= np.where(data[["unit"]].to_numpy() == np.arange(4), 1, 0.1)
+    res = hdols("y ~ unpen(x1:x4)", data, cluster="unit", cov_type="CR1")
+    assert "CR3" not in text_of(cautioned.joint_test(res, 4), "error_too_small")
+    with pytest.raises(IdentificationError, match="cannot be tested jointly"):
+        cautioned.joint_test(res.get_robustcov_results("CR3"), 4)
+
+
+def test_no_estimand_is_offered_for_an_arm_of_two_clusters():
+    data = grid(20, 50).eval("D = 1.0 * ((unit < 2) & (x1 > -0.5))").eval("y = y + 30 * D * x1")
+    res = hdols("y ~ unpen(D) + x1 + x2", data, cluster="unit")
+    assert codes(res.effect()) == ["concentrated"]

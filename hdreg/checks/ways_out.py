@@ -86,6 +86,10 @@ class Doubted:
             return False
 
     @property
+    def _is_joint(self) -> bool:
+        return len(self.row_weights[0]) > 1
+
+    @property
     def _jackknife(self) -> str:
         """The name of the jackknife's covariance for the fit's rows or clusters."""
         return "CR3" if self.est.dependence.clustered else "HC3"
@@ -154,7 +158,7 @@ class Doubted:
         The bootstrap assumes less, and comes first unless a few clusters hold the variation.
         `owner` says whose methods these are, and `coarse` is as in `ritest`.
         """
-        if len(self.row_weights[0]) > 1:
+        if self._is_joint:
             return None
         if not self.has_tests:
             return ON_REDUCED_FORM if self.est.dependence.clusters else None
@@ -219,9 +223,14 @@ class Doubted:
         return True
 
     def _by_jackknife(self, doubt: Doubt) -> str | None:
-        """The advice to report the jackknife's interval as the safest, where nothing passes."""
+        """The advice to report the jackknife's interval as the safest, where nothing passes.
+
+        A joint test has no interval, and the jackknife may refuse it.
+        """
         est, dependence = self.est, self.est.dependence
         if doubt.flaw not in _SAFER_BY_JACKKNIFE or est.cov_type == self._jackknife:
+            return None
+        if self._is_joint:
             return None
         try:
             cut = dependence.in_blocks() if dependence.blocks else dependence

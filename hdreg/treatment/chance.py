@@ -24,6 +24,8 @@ from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.left_out import left_out
 
+FEWEST_IN_ARM = 3  # rows or clusters, for an average effect to have an error
+
 _LEVEL = 0.01
 _RARE, _ABSENT = 0.2, 0.05  # an arm's frequency in a tail, over that among all rows
 _LEAST_GAP = 0.5  # standard errors between the averages, for a varying effect to matter
@@ -92,11 +94,13 @@ def gain_with_chance(
 
     The result is also None if p is constant, if the other terms span D p, or if the regression
     leaves under ten degrees of freedom or no residual. So it is if the arms' chances are so alike,
-    as in an experiment, that every average is nearly the same.
+    as in an experiment, that every average is nearly the same; or if an arm is too small for any.
     See docs/methods.md, "The chance of treatment".
     """
     model = predictors.model
     free = model.design.free
+    if _smallest_arm(model, treatment) < FEWEST_IN_ARM:
+        return None
     chance = np.clip(predictors.chance(treatment), 0.0, 1.0)
     if is_rounding(np.ptp(chance), beside=1.0, rule=SOLVED):
         return None
@@ -123,6 +127,12 @@ def gain_with_chance(
     apart = max(abs(chance[treatment == arm].mean()) for arm in (0, 1))
     matters = abs(slope.estimate) * apart >= _LEAST_GAP * slope.error
     return slope if matters and slope.pvalue() <= _LEVEL else None
+
+
+def _smallest_arm(model: ControlModel, treatment: Floats) -> int:
+    """The fewest rows that an arm has, or clusters of any way."""
+    units = [np.arange(len(treatment)), *(way.codes for way in model.dependence.ways)]
+    return min(len(np.unique(codes[treatment == arm])) for codes in units for arm in (0, 1))
 
 
 def _error_and_df(

@@ -37,6 +37,11 @@ class EffectEstimate:
     extrapolated: Positions = field(default_factory=lambda: np.zeros(0, dtype=int))  # its own rows
     gap_variance: float = 0.0  # what the allowance for gaps adds to its squared error
 
+    @property
+    def shows_noise(self) -> bool:
+        """Whether it has an error that is not too small by construction."""
+        return self.doubt is None or not self.doubt.hides_noise
+
     def among(self, rows: Positions) -> EffectEstimate:
         """A copy for the whole sample, if this one was found on just these `rows` of it."""
         return replace(self, rows=rows if self.rows is None else rows[self.rows])

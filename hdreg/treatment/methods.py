@@ -143,18 +143,18 @@ class EffectMethods(EffectSample):
         }
         return estimators[method]()
 
-    def _passes(self, method: EffectsRow, dependence: Dependence) -> bool:
-        """Whether a method has an estimate under this `dependence`, with no doubt on its error."""
+    def _trial(self, method: EffectsRow, dependence: Dependence) -> EffectEstimate | None:
+        """A method's estimate under this `dependence`, or None if the method refuses."""
         try:
-            return self.under(dependence)._by(method).doubt is None
+            return self.under(dependence)._by(method)
         except (Determined, HdregError):
-            return False
+            return None
 
     def _doubted(self, method: EffectsRow) -> DoubtedEffect:
         """The search for a way out, if this method's error is in doubt."""
         is_average = self.estimand != CONSTANT
         return DoubtedEffect(
-            self.est, self._in_fit, method, self.dependence, self._passes, is_average
+            self.est, self._in_fit, method, self.dependence, self._trial, is_average
         )
 
     def _way_out(self, method: EffectsRow, doubt: Doubt) -> str | None:

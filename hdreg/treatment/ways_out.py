@@ -23,6 +23,7 @@ from hdreg.design.built_from import functions_of
 from hdreg.design.interactions import interactions_with
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.groups import is_constant_within
+from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.own_lag import with_own_lag
 
 _OF_THE_FIT = "the fit's "
@@ -42,14 +43,14 @@ def way_out_for_fit(est: Estimation, position: int, doubt: Doubt) -> str | None:
 class DoubtedEffect:
     """An effect whose error is in doubt, and the search for a way out.
 
-    `passes` says whether a method's estimate has no doubt under some dependence.
+    `trial` gives a method's estimate under some dependence, or None if the method refuses.
     """
 
     est: Estimation
     position: int  # the treatment's, in the fit
     method: EffectsRow
     dependence: Dependence
-    passes: Callable[[EffectsRow, Dependence], bool]
+    trial: Callable[[EffectsRow, Dependence], EffectEstimate | None]
     is_average: bool
 
     def way_out(self, doubt: Doubt) -> str | None:
@@ -57,24 +58,30 @@ class DoubtedEffect:
         if self.method == "fit":
             return way_out_for_fit(self.est, self.position, doubt)
         is_unadjusted = doubt.flaw in (Flaw.OVERCONFIDENT, Flaw.FEW_CLUSTERS, Flaw.NEGATIVE)
-        if (
-            self.method == "selection"
-            and is_unadjusted
-            and self.passes("adaptive", self.dependence)
-        ):
+        if is_unadjusted and self._adaptive and not self._adaptive.doubt:
             return "Use method='adaptive'."
         if not is_on_blocks(doubt, self.dependence):
             is_last_chance = doubt.hides_noise or self.method == "randomized"
             advice = self.by_test(doubt, coarse=is_last_chance)
-            if advice is None and self.method == "selection":
+            if advice is None and self._adaptive and self._adaptive.shows_noise:
                 return "No test is sure here. Report method='adaptive', which is the safest."
             return advice
         least = least_block_length(self.est, [self.position])
-        option = advice_on_length(self.dependence, least, lambda cut: self.passes(self.method, cut))
+        option = advice_on_length(self.dependence, least, self._passes)
         if option:
             uses_blocks = self.est.cov_type.startswith("CR")
             return f"Fit with {option}{'' if uses_blocks else ' and no cov_type'}."
         return self.by_test(doubt) if doubt.way is None and self.dependence.two_way else None
+
+    @cached_property
+    def _adaptive(self) -> EffectEstimate | None:
+        """The adaptive effect, as an alternative to double selection; otherwise None."""
+        return self.trial("adaptive", self.dependence) if self.method == "selection" else None
+
+    def _passes(self, dependence: Dependence) -> bool:
+        """Whether the method has an estimate under this dependence, with no doubt on its error."""
+        estimate = self.trial(self.method, dependence)
+        return estimate is not None and estimate.doubt is None
 
     def by_test(self, doubt: Doubt | None, coarse: bool = False) -> str | None:
         """The advice to use a test by resampling, if one serves the treatment's constant effect.

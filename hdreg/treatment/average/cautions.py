@@ -14,8 +14,9 @@ from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.treatment.average.target import Target
+from hdreg.treatment.chance import FEWEST_IN_ARM
 
-_FEWEST, _FEW = 3, 10  # rows or clusters in an arm: for an error, and for a caution
+_FEW = 10  # rows or clusters in an arm, for a caution
 _MUCH_BEYOND = 0.1  # of the target, by the chance of treatment
 _MUCH_UNMATCHED = 0.01  # of the target, by a control that is constant in the other arm
 _MUCH_INFLATED = 2.0
@@ -39,10 +40,10 @@ def require_estimable(target: Target, name: str) -> None:
             "groups."
         )
     count, text = min(_arm_sizes(target, target.model.dependence.ways))
-    if count < _FEWEST:
+    if count < FEWEST_IN_ARM:
         raise IdentificationError(
-            f"{name!r} has {text} to compare, and an average effect needs {_FEWEST} in each arm. "
-            "For a few treated units of a panel, use hdsynth()."
+            f"{name!r} has {text} to compare, and an average effect needs {FEWEST_IN_ARM} in each "
+            "arm. For a few treated units of a panel, use hdsynth()."
         )
 
 

@@ -164,8 +164,7 @@ class AverageMethods(EffectMethods):
             estimate = constant._by(method)
         except (Determined, HdregError):
             return False
-        lacks_error = estimate.doubt is not None and estimate.doubt.hides_noise
-        return not (lacks_error or has_code(estimate.cautions, "effect_varies"))
+        return estimate.shows_noise and not has_code(estimate.cautions, "effect_varies")
 
     @cached_property
     def _possible_arms(self) -> list[Caution]:
