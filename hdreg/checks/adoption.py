@@ -14,19 +14,19 @@ from hdreg.design.factors import factor_of, in_time_order
 from hdreg.design.paths import NEVER, adoptions, last_untreated
 from hdreg.design.sample import Sample
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Integers, Mask
-from hdreg.numerics.groups import Groups, is_binary, is_constant_within, nested_levels
+from hdreg.numerics.arrays import Floats, Integers, Mask
+from hdreg.numerics.groups import Groups, is_constant_within, nested_levels
 from hdreg.tables.labels import number_together
 
 _MOST_TRIED = 5  # of the columns, and of the factors
 
 
 def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterator[Caution]:
-    """The caution for two-way effects beside a column of 0 and 1 that units adopt in turn.
+    """The caution for two-way effects beside a column with two values that units adopt in turn.
 
     It needs a formula with two factors that are absorbed, or free with two or more dummies. The
     fit's time and unit say which is which. Without them, every ordered pair of the first five is
-    tried. It fires once, for the first binary candidate that `is_staggered` under some pair. The
+    tried. It fires once, for the first such candidate that `is_staggered` under some pair. The
     position of a `treatment` makes that column the only candidate.
     """
     sample = est.sample
@@ -35,29 +35,50 @@ def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterato
     spans = [span for _, span in sample.source.spec.unpenalized_factors() if len(span) > 1]
     if len(sample.absorbed) + len(spans) < 2:
         return
-    binary = {}
+    two_valued = {}
     candidates = _candidates(est, spans) if treatment is None else [treatment]
     for position in candidates:
         values = sample.columns(np.array([position]))[:, 0]
-        if is_binary(values):
-            binary[position] = values == 1
-    if not binary:
+        if np.isin(values, (values.min(), values.max())).all():
+            two_valued[position] = values
+    if not two_valued:
         return
     pairs = _units_and_periods(_factors(sample, spans), est.dependence)
-    for position, treated in binary.items():
-        for units, periods in pairs:
+    for position, values in two_valued.items():
+        for treated, units, periods in _readings(values, pairs):
             # If a period's rows all share a treatment, none is compared with an earlier adopter.
             is_mixed = not is_constant_within(1.0 * treated, periods.codes)
             if is_mixed and is_staggered(treated, units.codes, periods.codes):
-                yield _staggered_caution(est, position, units, periods)
+                is_dummy = np.array_equal(values, treated)
+                yield _staggered_caution(est, position, units, periods, is_dummy)
                 return
 
 
-def _staggered_caution(est: Estimation, position: int, units: Groups, periods: Groups) -> Caution:
-    """The caution on the column at `position`, with what `hdsynth` needs of this panel."""
+def _readings(
+    values: Floats, pairs: list[tuple[Groups, Groups]]
+) -> Iterator[tuple[Mask, Groups, Groups]]:
+    """The rows that may be the treated ones, each time with the units and the periods.
+
+    They are those whose value is farther from zero. The reverse coding is tried under the first
+    pair alone: with the factors swapped, units that are sorted by their dates would look like it.
+    """
+    _, farther = sorted((values.min(), values.max()), key=abs)
+    for rank, (units, periods) in enumerate(pairs):
+        yield values == farther, units, periods
+        if rank == 0:
+            yield values != farther, units, periods
+
+
+def _staggered_caution(
+    est: Estimation, position: int, units: Groups, periods: Groups, is_dummy: bool
+) -> Caution:
+    """The caution on the column at `position`, with what `hdsynth` needs of this panel.
+
+    The column `is_dummy` if it is 0 before adoption and 1 after, as `hdsynth` takes it.
+    """
     sample = est.sample
-    formula = _formula_for_hdsynth(est, position, units, periods)
-    call = "hdsynth() with method='did', and a treatment that stays on"
+    formula = _formula_for_hdsynth(est, position, units, periods) if is_dummy else None
+    call = "hdsynth() with method='did', and a treatment that is 0 until adoption and then 1"
     if formula:
         call = f"hdsynth({formula!r}, data, method='did')"
     way_out = f"Use {call}, which compares with untreated cells alone."

@@ -58,6 +58,15 @@ def test_other_treatments_get_no_caution(data):
     assert not is_cautioned(TWO_WAY, data)
 
 
+@pytest.mark.parametrize("coded", ["100 * D", "1 - D", "D - 0.5", "-3 * D", "D + 1"])
+def test_however_the_two_values_are_coded(coded):
+    res = hdols(TWO_WAY, DATA.assign(D=1.0 * DATA.D).eval(f"D = {coded}"))
+    # hdsynth would refuse this column, so the advice quotes no formula with it.
+    assert "is 0 until adoption and then 1" in text_of(res.summary(), "staggered_adoption")
+    one_date = with_controls(study("three units"), 1)
+    assert not is_cautioned(TWO_WAY, one_date.assign(D=1.0 * one_date.D).eval(f"D = {coded}"))
+
+
 def test_one_way_effects_get_none():
     assert not is_cautioned("y ~ unpen(D) + x1 | unit", DATA)
 
