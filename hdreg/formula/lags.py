@@ -59,7 +59,9 @@ def lag(
             _check_step(np.unique(periods[~np.isnan(periods)]), int(offset))
 
     rows = np.flatnonzero((units >= 0) & ~np.isnan(periods))  # those with a unit and a period
-    cells = pd.MultiIndex.from_arrays([units[rows], periods[rows]])
+    places, distinct = pd.factorize(periods[rows])
+    first_cells = len(distinct) * units[rows].astype(np.int64)
+    cells = pd.Index(first_cells + places)
     if not cells.is_unique:
         repeated = rows[cells.duplicated(keep=False)]
         way_out = "Drop the repeats." if keys else "Name the unit with by=."
@@ -67,7 +69,8 @@ def lag(
             "lag() needs one row per unit and period, but the rows "
             f"{listing(values.index[repeated], 4)} share theirs. {way_out}"
         )
-    earlier = cells.get_indexer(pd.MultiIndex.from_arrays([units[rows], periods[rows] - offset]))
+    earlier_places = pd.Index(distinct).get_indexer(distinct - offset)[places]
+    earlier = cells.get_indexer(np.where(earlier_places < 0, -1, first_cells + earlier_places))
     source_rows = np.full(len(values), -1)  # reindex gives a missing value for -1
     source_rows[rows] = np.where(earlier < 0, -1, rows[earlier])
     lagged = values.reset_index(drop=True).reindex(source_rows).set_axis(values.index)
