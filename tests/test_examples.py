@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -34,29 +35,21 @@ def test_the_papers_simulations_agree_with_the_exact_bias(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 5
 
 
-def test_the_coverage_study_has_the_designs_of_its_pages():
-    tables = [
-        "observational",
-        "experiments",
-        "panels",
-        "instruments",
-        "covariances",
-        "time",
-        "sorted",
-    ]
-    tables += [
-        "episodes",
-        "clusters",
-        "clusters-tests",
-        "clusters-iv",
-        "clusters-lasso",
-        "averages",
-    ]
-    tables += ["decomposition", "sensitivity", "no-effect", "randomization", "blocks", "gaps"]
-    printed = run("studies/coverage.py", *tables, "--draws", 1)
+def test_the_coverage_study_has_the_designs_of_its_pages(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "studies")
+    every_table = runpy.run_path(EXAMPLES / "studies" / "coverage.py")["TABLES"]
+    tables = {
+        name: designs
+        for name, (_, designs, _) in every_table.items()
+        if name not in ("large", "peers", "average-peers")  # one draw of these takes seconds
+    }
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
-    designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
+    designs = set().union(*tables.values())
     assert len(designs) == 126 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
+
+    printed = run("studies/coverage.py", *tables, "--draws", 1, "--designs", 2)
+    ran = re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M)
+    assert ran == [design for designs in tables.values() for design in designs[:2]]
 
 
 def shown(cell):

@@ -320,6 +320,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--peer-draws", type=int, default=100)
+    parser.add_argument("--designs", type=int, help="only this many of each table, from its first")
     parser.add_argument("--ihdp", help="only the table for this CSV of Hill's replications")
     options = parser.parse_args()
     if unknown := set(options.tables) - set(TABLES):
@@ -336,7 +337,7 @@ def main() -> None:
             )
             if not seeds:
                 continue
-            for design in tqdm(designs, name, unit=" designs", disable=None):
+            for design in tqdm(designs[: options.designs], name, unit=" designs", disable=None):
                 done = pd.DataFrame(pool.map(partial(methods, design), seeds, chunksize=5))
                 rows[design] = {method: cell(done[method]) for method in done}
             show(pd.DataFrame(rows.values(), list(rows)).fillna(""))
