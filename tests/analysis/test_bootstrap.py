@@ -147,6 +147,24 @@ def test_random_draws_agree_with_all_of_them():
     assert drawn.pvalue == res.wildboottest(seed=3).pvalue
 
 
+def test_it_takes_every_pattern_as_soon_as_the_draws_would_be_as_many():
+    def wild_test(reps):
+        return fit(frame()).wildboottest(reps=reps, weights_type="rademacher")
+
+    assert_equals_refits(wild_test(2**7 - 1), refits(frame()))
+    assert len(wild_test(2**7 - 2).distribution) == 2**7 - 2
+    assert "90% interval" in str(wild_test(2**7).summary(alpha=0.1))
+
+
+@pytest.mark.parametrize("column", ["D", "y"])
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_the_interval_follows_the_units(column, unit):
+    data = frame(5)
+    rescaled = fit(data.assign(**{column: unit * data[column]})).wildboottest().conf_int()
+    in_old_units = np.array(rescaled) * (unit if column == "D" else 1 / unit)
+    assert_close(in_old_units, fit(data).wildboottest().conf_int(), 1e-6)
+
+
 def test_what_carries_no_information_changes_nothing():
     data = frame(5)
     wanted = fit(data, "g").wildboottest()

@@ -351,3 +351,12 @@ def test_the_arrangements_are_the_distinct_permutations_within_strata(pairs):
     others = other_arrangements(values, strata)
     assert sorted([tuple(values), *map(tuple, others)]) == sorted(wanted)
     assert np.exp(log_arrangements(values, strata)) == pytest.approx(len(wanted))
+
+
+def test_a_factor_that_few_clusters_share_is_not_taken_for_the_time():
+    rng = np.random.default_rng(0)
+    rows = np.arange(120)
+    data = pd.DataFrame({"unit": rows // 6, "judge": rows % 40})
+    data = data.assign(D=rng.normal(size=120), y=rng.normal(size=120))
+    with pytest.raises(DataError, match="shows no time"):
+        hdols("y ~ unpen(D) | judge", data, cluster="unit").ritest()

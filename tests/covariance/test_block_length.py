@@ -73,6 +73,16 @@ def test_persistence_is_that_of_the_scores_across_units():
     assert persistence(independent_units, cluster="unit") == pytest.approx(0, abs=0.06)
 
 
+def test_persistence_pairs_neighbouring_periods_of_different_units():
+    data = series(12, units=3).query("t != 5")
+    dependence = hdols("y ~ unpen(D)", data, time="t", cluster="unit")._est.dependence
+    scores = (data.z * data.x1).to_numpy()
+    t, unit = data.t.to_numpy(), data.unit.to_numpy()
+    is_paired = (t[:, None] + 1 == t) & (unit[:, None] != unit)
+    wanted = (scores @ is_paired @ scores) / (scores @ (t[:, None] == t) @ scores)
+    assert_close(BlockCheck(dependence).persistence(data.z.to_numpy(), data.x1.to_numpy()), wanted)
+
+
 def test_short_blocks_get_a_caution_only_if_the_scores_persist():
     def results(rho):
         options = {"time": "t", "block_length": 2}
