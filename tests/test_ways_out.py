@@ -806,3 +806,17 @@ def test_no_estimand_is_offered_for_an_arm_of_two_clusters():
     data = grid(20, 50).eval("D = 1.0 * ((unit < 2) & (x1 > -0.5))").eval("y = y + 30 * D * x1")
     res = hdols("y ~ unpen(D) + x1 + x2", data, cluster="unit")
     assert codes(res.effect()) == ["concentrated"]
+
+
+def test_absorbed_pairs_of_clusters_are_named_as_possible_strata():
+    data = noise(160).assign(school=lambda d: d.index // 10, pair=lambda d: d.index // 20)
+    data = data.assign(D=1.0 * (data.school % 2), crossed=data.index % 3)
+
+    def advice(effects):
+        res = hdols(f"y ~ unpen(D) | {effects}", data, cluster="school")
+        return res, text_of(res.effect(method="randomized"), "few_clusters")
+
+    paired, text = advice("pair")
+    assert "pass strata='pair'." in text
+    assert not paired.effect(method="randomized").ritest(strata="pair").cautions
+    assert "ritest(" in advice("crossed")[1] and "strata" not in advice("crossed")[1]

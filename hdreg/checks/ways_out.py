@@ -211,7 +211,19 @@ class Doubted:
         if drawn and (len(clusters) != 1 or drawn is not clusters[0]):
             arguments.append(f"cluster={drawn.name!r}")
         floor = "" if found.can_reject else f", though its p is at least {found.least_pvalue:.2g}"
-        return f"ritest({', '.join(arguments)}), which is exact{when}{floor}"
+        words = f"ritest({', '.join(arguments)}), which is exact{when}{floor}"
+        if drawn and not paths and (strata := self._possible_strata(drawn)):
+            words += f". If it was assigned within each {strata!r}, pass strata={strata!r}"
+        return words
+
+    def _possible_strata(self, drawn: Groups) -> str | None:
+        """The name of an absorbed factor that holds the `drawn` clusters whole, as pairs do."""
+        for absorbed in self.est.sample.absorbed:
+            factor = Groups(absorbed.name, absorbed.codes)
+            is_coarser = 1 < factor.count < drawn.count and factor.name.isidentifier()
+            if is_coarser and nested_levels(drawn.codes, factor.codes).all():
+                return factor.name
+        return None
 
     def _seems_random(self, found: Redrawing, of_effect: bool) -> bool:
         """Whether the test would have no caution that the treatment is unlike a random one."""
