@@ -11,7 +11,7 @@ from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.units import possible_units
 from hdreg.design.factors import factor_of, in_time_order
-from hdreg.design.paths import NEVER, adoptions, last_untreated
+from hdreg.design.paths import NEVER, adopted_rows, adoptions, last_untreated
 from hdreg.design.sample import Sample
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Integers, Mask
@@ -26,7 +26,7 @@ def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterato
 
     It needs a formula with two factors that are absorbed, or free with two or more dummies. The
     fit's time and unit say which is which. Without them, every ordered pair of the first five is
-    tried. It fires once, for the first such candidate that `is_staggered` under some pair. The
+    tried. It fires once, for the first such candidate that is staggered under some pair. The
     position of a `treatment` makes that column the only candidate.
     """
     sample = est.sample
@@ -45,28 +45,31 @@ def staggered_cautions(est: Estimation, treatment: int | None = None) -> Iterato
         return
     pairs = _units_and_periods(_factors(sample, spans), est.dependence)
     for position, values in two_valued.items():
-        for treated, units, periods in _readings(values, pairs):
-            # If a period's rows all share a treatment, none is compared with an earlier adopter.
-            is_mixed = not is_constant_within(1.0 * treated, periods.codes)
-            if is_mixed and is_staggered(treated, units.codes, periods.codes):
-                is_dummy = np.array_equal(values, treated)
-                yield _staggered_caution(est, position, units, periods, is_dummy)
-                return
+        if found := _staggered_adoption(values, pairs):
+            treated, units, periods = found
+            is_dummy = np.array_equal(values, treated)
+            yield _staggered_caution(est, position, units, periods, is_dummy)
+            return
 
 
-def _readings(
+def _staggered_adoption(
     values: Floats, pairs: list[tuple[Groups, Groups]]
-) -> Iterator[tuple[Mask, Groups, Groups]]:
-    """The rows that may be the treated ones, each time with the units and the periods.
+) -> tuple[Mask, Groups, Groups] | None:
+    """The treated rows, units and periods of the first pair under which adoption is staggered.
 
-    They are those whose value is farther from zero. The reverse coding is tried under the first
-    pair alone: with the factors swapped, units that are sorted by their dates would look like it.
+    A treatment that moves towards zero, as 1 - D does, counts under the first pair alone: with the
+    factors swapped, units that are sorted by their dates would look like one.
     """
-    _, farther = sorted((values.min(), values.max()), key=abs)
+    _, farther_from_zero = sorted((values.min(), values.max()), key=abs)
     for rank, (units, periods) in enumerate(pairs):
-        yield values == farther, units, periods
-        if rank == 0:
-            yield values != farther, units, periods
+        treated = adopted_rows(values, units.codes, periods.codes)
+        if treated is None or (rank > 0 and values[treated][0] != farther_from_zero):
+            continue
+        # If a period's rows all share a treatment, none is compared with an earlier adopter.
+        is_mixed = not is_constant_within(1.0 * treated, periods.codes)
+        if is_mixed and _dates_differ(treated, units.codes, periods.codes):
+            return treated, units, periods
+    return None
 
 
 def _staggered_caution(
@@ -168,8 +171,8 @@ def _factors(sample: Sample, spans: list[range]) -> list[Groups]:
     return [*map(in_time_order, sample.absorbed), *(factor for factor in free if factor)]
 
 
-def is_staggered(treated: Mask, units: Integers, periods: Integers) -> bool:
-    """Whether units adopt the treatment at different dates, and none switches it off again.
+def _dates_differ(treated: Mask, units: Integers, periods: Integers) -> bool:
+    """Whether the units that adopt a treatment do so at different dates.
 
     An adopter is a unit that is seen both untreated and treated. The dates differ if one adopter is
     still seen untreated once another is treated, so that a missing row alone does not make them
@@ -178,6 +181,4 @@ def is_staggered(treated: Mask, units: Integers, periods: Integers) -> bool:
     first_treated = adoptions(treated, units, periods)
     last = last_untreated(treated, units, periods)
     adopts = (first_treated < NEVER) & (last >= 0)
-    if not adopts.any() or (last >= first_treated).any():
-        return False
     return bool(last[adopts].max() >= first_treated[adopts].min())

@@ -59,6 +59,7 @@ def lag(
             _check_step(np.unique(periods[~np.isnan(periods)]), int(offset))
 
     rows = np.flatnonzero((units >= 0) & ~np.isnan(periods))  # those with a unit and a period
+    # Each unit has a run of cell numbers, with a place for every period. A MultiIndex is slower.
     places, distinct = pd.factorize(periods[rows])
     first_cells = len(distinct) * units[rows].astype(np.int64)
     cells = pd.Index(first_cells + places)

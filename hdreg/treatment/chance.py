@@ -131,8 +131,10 @@ def gain_with_chance(
 
 def _smallest_arm(model: ControlModel, treatment: Floats) -> int:
     """The fewest rows that an arm has, or clusters of any way."""
-    units = [np.arange(len(treatment)), *(way.codes for way in model.dependence.ways)]
-    return min(len(np.unique(codes[treatment == arm])) for codes in units for arm in (0, 1))
+    arms = (treatment == 0, treatment == 1)
+    rows = [int(arm.sum()) for arm in arms]
+    clusters = [len(np.unique(way.codes[arm])) for way in model.dependence.ways for arm in arms]
+    return min(rows + clusters)
 
 
 def _error_and_df(
