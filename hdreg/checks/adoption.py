@@ -10,7 +10,7 @@ import numpy as np
 from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.units import possible_units
-from hdreg.design.factors import factor_of, in_time_order
+from hdreg.design.factors import absorbed_factors, factor_of
 from hdreg.design.paths import NEVER, adopted_rows, adoptions, last_untreated
 from hdreg.design.sample import Sample
 from hdreg.estimation.estimation import Estimation
@@ -168,7 +168,7 @@ def _factors(sample: Sample, spans: list[range]) -> list[Groups]:
     spec = sample.spec
     assert spec is not None
     free = (factor_of(sample, spec.term_at(span[0])) for span in spans)
-    return [*map(in_time_order, sample.absorbed), *(factor for factor in free if factor)]
+    return [*absorbed_factors(sample), *(factor for factor in free if factor)]
 
 
 def _dates_differ(treated: Mask, units: Integers, periods: Integers) -> bool:

@@ -67,6 +67,16 @@ def test_however_the_two_values_are_coded(coded):
     assert not is_cautioned(TWO_WAY, one_date.assign(D=1.0 * one_date.D).eval(f"D = {coded}"))
 
 
+def test_effects_for_a_region_in_each_year_are_no_other_dates():
+    def in_regions(data):
+        return data.assign(region=pd.factorize(data.unit)[0] % 2)
+
+    formula = "y ~ unpen(D) | unit + region^year"
+    assert not is_cautioned(formula, in_regions(study("three units")))
+    text = text_of(hdols(formula, in_regions(DATA)), "staggered_adoption")
+    assert "hdsynth('y ~ D | unit + year'" in text
+
+
 def test_one_way_effects_get_none():
     assert not is_cautioned("y ~ unpen(D) + x1 | unit", DATA)
 
