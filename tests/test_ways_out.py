@@ -808,7 +808,7 @@ def test_no_estimand_is_offered_for_an_arm_of_two_clusters():
     assert codes(res.effect()) == ["concentrated"]
 
 
-def test_absorbed_pairs_of_clusters_are_named_as_possible_strata():
+def test_absorbed_pairs_of_clusters_are_passed_as_strata():
     data = noise(160).assign(school=lambda d: d.index // 10, pair=lambda d: d.index // 20)
     data = data.assign(D=1.0 * (data.school % 2), crossed=data.index % 3)
 
@@ -817,6 +817,21 @@ def test_absorbed_pairs_of_clusters_are_named_as_possible_strata():
         return res, text_of(res.effect(method="randomized"), "few_clusters")
 
     paired, text = advice("pair")
-    assert "pass strata='pair'." in text
+    assert "ritest(strata='pair'), which is exact." in text
     assert not paired.effect(method="randomized").ritest(strata="pair").cautions
     assert "ritest(" in advice("crossed")[1] and "strata" not in advice("crossed")[1]
+    data["district"] = data.pair // 2
+    assert all("strata='pair'" in advice(x)[1] for x in ("district + pair", "pair + district"))
+    assert "strata=<each row's C(pair)>" in advice("C(pair)")[1]
+    data = data[data.pair < 5]  # of 32 assignments, the real one ties with its reverse
+    paired, text = advice("pair")
+    assert "ritest(strata='pair'), which is exact, though its p is at least 0.06" in text
+    assert "ritest(" not in " ".join(paired.cautions)
+
+
+def test_an_unbounded_interval_claims_no_floor_that_the_pvalue_is_below():
+    data = noise(120).assign(school=lambda d: d.index // 10, pair=lambda d: d.index // 20)
+    data = data.assign(D=1.0 * (data.school % 2)).eval("y = y + 30 * D")
+    test = hdols("y ~ unpen(D) | pair", data, cluster="school").ritest()
+    assert "cannot be told from the real one" in text_of(test, "unbounded_interval")
+    assert "cannot fall below" not in " ".join(str(test).split())

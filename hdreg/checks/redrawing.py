@@ -39,12 +39,14 @@ class Redrawing:
     plan: Assignment
 
     @classmethod
-    def of(cls, est: Estimation, position: int, clusters: Groups | None) -> Redrawing | None:
+    def of(
+        cls, est: Estimation, position: int, clusters: Groups | None, strata: Groups | None = None
+    ) -> Redrawing | None:
         """The re-drawing of the column at `position` by these `clusters`; None if it is refused."""
         if position not in est.terms.candidates:
             return None
         try:
-            plan = Assignment(est, position, None, clusters)
+            plan = Assignment(est, position, strata.codes if strata else None, clusters)
             assigned_units(plan.values, plan.strata, plan.cluster_codes)
         except HdregError:
             return None

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from hdreg.checks.assignment import adopting_units
 from hdreg.checks.block_length import advice_on_length
 from hdreg.checks.bootstrapping import can_bootstrap
@@ -23,7 +25,7 @@ from hdreg.covariance.trust import Doubt, Flaw
 from hdreg.errors import HdregError
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats
-from hdreg.numerics.groups import Groups, nested_levels
+from hdreg.numerics.groups import Groups, is_constant_within, nested_levels
 
 USE_BLOCKS = "Leave out cov_type for the jackknife over blocks of periods."
 IF_RANDOM = " if the treatment is as good as randomly assigned"
@@ -195,7 +197,8 @@ class Doubted:
         units = adopting_units(est, self.position, drawn)
         if units and not (drawn and nested_levels(units.codes, drawn.codes).all()):
             drawn = units
-        found = Redrawing.of(est, self.position, drawn)
+        strata = self._absorbed_strata(self.position, drawn) if drawn else None
+        found = Redrawing.of(est, self.position, drawn, strata)
         if found is None or not (found.can_reject or (coarse and found.least_pvalue <= _COARSEST)):
             return None
         if not self._seems_random(found, of_effect):
@@ -210,20 +213,28 @@ class Doubted:
             arguments.append(repr(est.sample.labels[self.position]))
         if drawn and (len(clusters) != 1 or drawn is not clusters[0]):
             arguments.append(f"cluster={drawn.name!r}")
+        if strata:
+            is_computed = "(" in strata.name  # and so no column that strata= could name
+            labels = f"<each row's {strata.name}>" if is_computed else repr(strata.name)
+            arguments.append(f"strata={labels}")
         floor = "" if found.can_reject else f", though its p is at least {found.least_pvalue:.2g}"
-        words = f"ritest({', '.join(arguments)}), which is exact{when}{floor}"
-        if drawn and not paths and (strata := self._possible_strata(drawn)):
-            words += f". If it was assigned within each {strata!r}, pass strata={strata!r}"
-        return words
+        return f"ritest({', '.join(arguments)}), which is exact{when}{floor}"
 
-    def _possible_strata(self, drawn: Groups) -> str | None:
-        """The name of an absorbed factor that holds the `drawn` clusters whole, as pairs do."""
-        for absorbed in self.est.sample.absorbed:
-            factor = Groups(absorbed.name, absorbed.codes)
-            is_coarser = 1 < factor.count < drawn.count and factor.name.isidentifier()
-            if is_coarser and nested_levels(drawn.codes, factor.codes).all():
-                return factor.name
-        return None
+    def _absorbed_strata(self, position: int, drawn: Groups) -> Groups | None:
+        """The finest absorbed factor that holds the `drawn` clusters whole; None for paths.
+
+        The fit compares within it. Re-drawing within it is exact also if the assignment was not.
+        """
+        sample = self.est.sample
+        if not is_constant_within(sample.columns(np.array([position]))[:, 0], drawn.codes):
+            return None
+        factors = (Groups(absorbed.name, absorbed.codes) for absorbed in sample.absorbed)
+        holding = [
+            factor
+            for factor in factors
+            if 1 < factor.count < drawn.count and nested_levels(drawn.codes, factor.codes).all()
+        ]
+        return max(holding, key=lambda factor: factor.count, default=None)
 
     def _seems_random(self, found: Redrawing, of_effect: bool) -> bool:
         """Whether the test would have no caution that the treatment is unlike a random one."""

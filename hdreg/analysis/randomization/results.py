@@ -257,15 +257,15 @@ class RandomizationTest(Estimated):
                 "effect. Use effect(method='adaptive')."
             )
         least = self._test.least_pvalue
-        way_out = "Report the p-value beside that floor"
+        way_out = "Report the p-value beside that share"
         if least < _LARGEST_ALPHA:
             level = math.ceil(100 * least * (1 + ACCURACY)) / 100
             way_out = f"Use conf_int(alpha={level:g})"
         if self._can_bootstrap:
             way_out += ", or the fit's wildboottest()"
         return (
-            f"{unbounded}: the distinct assignments are so few that p cannot fall below "
-            f"{cells.number(least, 2)}. {way_out}."
+            f"{unbounded}: the distinct assignments are few, or the other terms make them alike. A "
+            f"share of {cells.number(least, 2)} cannot be told from the real one. {way_out}."
         )
 
     @property
