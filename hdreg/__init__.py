@@ -38,6 +38,7 @@ from hdreg.treatment.debiased_results import DebiasedEffect
 from hdreg.treatment.diagnostics import Diagnostics
 from hdreg.treatment.omitted.stability import Stability
 from hdreg.treatment.results import Effect
+from hdreg.treatment.several.results import JointEffects
 from hdreg.treatment.side_by_side import Effects
 
 __version__ = "0.4.0.dev0"
@@ -63,6 +64,7 @@ __all__ = [
     "HdregWarning",
     "IdentificationError",
     "Interval",
+    "JointEffects",
     "OmittedVariableBias",
     "OptionError",
     "Outcomes",

@@ -53,6 +53,9 @@ CautionCode = Literal[
     "small_arm",
     "poor_overlap",
     "unmatched_level",
+    "small_subgroup",
+    "groups_from_outcome",
+    "mixed_horizons",
     # Omitted variables
     "shrunken",
     "bound_capped",
@@ -80,6 +83,8 @@ CautionCode = Literal[
     "no_forecast_test",
     "near_square",
 ]
+
+_MOST_WORDINGS = 3  # of one code, among many estimates
 
 
 class Caution(str):
@@ -119,6 +124,10 @@ class Caution(str):
         """The models that raised it, in a result or table that has several; otherwise empty."""
         return self._about
 
+    def _with_subject(self) -> Caution:
+        """A copy whose sentence opens with the models that it is `about`."""
+        return Caution(self._code, f"For {', '.join(self._about)}: {self}")
+
 
 def distinct(cautions: Iterable[Caution]) -> tuple[Caution, ...]:
     """The cautions in their order, without repeats."""
@@ -140,3 +149,20 @@ def attributed(by_model: Iterable[tuple[str, Iterable[Caution]]]) -> tuple[Cauti
         for caution in distinct(cautions):
             raised_by.setdefault(caution, []).append(name)
     return tuple(Caution(caution.code, caution, names) for caution, names in raised_by.items())
+
+
+def gathered(by_estimate: Iterable[tuple[str, Iterable[Caution]]]) -> tuple[Caution, ...]:
+    """The cautions of many named estimates, as by `attributed`.
+
+    Where a code has over three wordings, its first stands for them all.
+    """
+    cautions = attributed(by_estimate)
+    joined = []
+    for code in dict.fromkeys(caution.code for caution in cautions):
+        first, *others = alike = [caution for caution in cautions if caution.code == code]
+        if len(alike) > _MOST_WORDINGS:
+            names = dict.fromkeys(name for caution in alike for name in caution.about)
+            text = f"For {first.about[0]}: {first} Each of the others has its own in `cautions`."
+            first, others = Caution(code, text, names), []
+        joined += [first, *others]
+    return tuple(joined)

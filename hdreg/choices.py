@@ -12,6 +12,7 @@ RidgeRule = Literal["loo", "backtest"]
 EffectMethod = Literal["adaptive", "selection", "randomized"]
 EffectsRow = Literal[EffectMethod, "fit", "no controls"]
 Estimand = Literal["ate", "att"]
+Adjustment = Literal["holm", "fdr"]
 
 IVMethod = Literal["2sls", "jackknife", "adaptive", "selection"]
 Selected = Literal["both", "controls", "instruments"]

@@ -148,7 +148,7 @@ def hdols(
     if len(names) == 1:
         return results[names[0]]
     # A type cannot follow the formula's text, and a union would fail every single fit's checks.
-    return cast(HDOLSResults, Outcomes({name: results[name] for name in names}))
+    return cast(HDOLSResults, Outcomes({name: results[name] for name in names}, given.clusters))
 
 
 def hdiv(

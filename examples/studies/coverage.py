@@ -3,6 +3,7 @@
 Run `python examples/studies/coverage.py [table ...]`. It needs the "examples" extra, and for the
 tables with DoubleML the "benchmark" one. A cell is the coverage (median width), or a mean, or
 the median of an R2.
+Of several effects it has the least coverage and the largest width.
 For hard clusterings it is the share that cover or are excused, with the share excused in brackets.
 For their tests it is the share that reject the true effect / the share that reject no effect.
 """
@@ -23,6 +24,7 @@ from typing import Any
 import coverage_averages as varying
 import coverage_clusters as hard
 import coverage_omitted as omitted
+import coverage_several as several
 import coverage_time as timed
 import coverage_wide as wide
 import numpy as np
@@ -283,6 +285,9 @@ TABLES: dict[str, tuple[Callable[[str, int], dict], Sequence[str], float]] = {
     "time": (in_time, list(timed.DESIGNS), 1),
     "episodes": (in_episodes, list(timed.EPISODES), 1),
     "sorted": (sorted_rows, list(timed.CROSS_SECTIONS), 1),
+    "subgroups": (several.several, list(several.SUBGROUPS), 0.5),
+    "arms": (several.several, list(several.ARMS), 0.5),
+    "horizons": (several.several, list(several.HORIZONS), 0.5),
     "decomposition": (omitted.decomposition, list(omitted.GROUPED), 0.5),
     "sensitivity": (omitted.sensitivity, list(omitted.CONFOUNDED), 0.5),
     "no-effect": (omitted.no_effect, list(omitted.GROUPED)[:5], 0.5),
@@ -302,6 +307,9 @@ def cell(values: pd.Series) -> str:
         return f"{numbers.any(axis=1).mean():.3f} ({numbers[:, 1].mean():.2f})"
     if isinstance(values.iloc[0], hard.Rejections):
         return "{:.3f} / {:.2f}".format(*numbers.mean(axis=0))
+    if isinstance(values.iloc[0], several.Each):
+        covers, widths = np.hsplit(numbers, 2)
+        return f"{covers.mean(axis=0).min():.3f} ({np.nanmedian(widths, axis=0).max():.3g})"
     if numbers.ndim == 1 and str(values.name).startswith("R2"):
         return f"{np.median(numbers):.2f}"
     if numbers.ndim == 1:

@@ -21,34 +21,45 @@ _DRAWS = 100_000
 _LEAST_IN_TAIL = 100  # draws; with fewer, their quantile is too rough
 
 
-def critical_values(
-    covariance: Floats, df: Floats, shared_scale: bool, alpha: float, rng: np.random.Generator
-) -> Floats:
-    """The critical value (k,) of each estimate's t, such that all k intervals cover at 1 - alpha.
+def pointwise_level(
+    covariance: Floats, alpha: float, rng: np.random.Generator, shared_df: float | None = None
+) -> float:
+    """The level of each of k two-sided intervals, such that they all cover at 1 - alpha.
 
-    `covariance` (k, k) gives the correlations of simulated normals z, and `df` (k,) each estimate's
-    degrees of freedom. With a `shared_scale`, one estimate of the noise divides them all, and the
-    largest |t| of the multivariate t distribution is exact. Otherwise each has a denominator of its
-    own: the largest |z| gives a pointwise level, and each estimate takes its own t quantile at that
-    level. The level is kept within alpha / k and alpha. For an alpha under 0.001 nothing is
-    simulated, and it is Bonferroni's alpha / k.
+    `covariance` (k, k) gives the correlations of simulated normals z. If one estimate of the noise
+    on `shared_df` divides them all, the largest |t| of the multivariate t distribution is exact.
+    Otherwise each has a denominator of its own, and the largest |z| gives the level. It is kept
+    within alpha / k and alpha. For an alpha under 0.001 nothing is simulated, and it is
+    Bonferroni's alpha / k.
     """
+    count = len(covariance)
     if alpha * _DRAWS < _LEAST_IN_TAIL:  # so far out, Bonferroni's level is nearly exact
-        return t_quantile(df, alpha / len(df))
+        return alpha / count
     values, vectors = np.linalg.eigh(correlation(covariance))
     root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     largest = np.empty(_DRAWS)
-    for block in block_slices(len(df), _DRAWS):
-        draws = rng.standard_normal((block.stop - block.start, len(df)))
+    for block in block_slices(count, _DRAWS):
+        draws = rng.standard_normal((block.stop - block.start, count))
         largest[block] = np.abs(mul(draws, root.T)).max(axis=1)
-    if shared_scale:
-        largest /= np.sqrt(rng.chisquare(df[0], _DRAWS) / df[0])
-        level = 2 * special.stdtr(df[0], -np.quantile(largest, 1 - alpha))
-    else:
+    if shared_df is None:
         level = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
+    else:
+        largest /= np.sqrt(rng.chisquare(shared_df, _DRAWS) / shared_df)
+        level = 2 * special.stdtr(shared_df, -np.quantile(largest, 1 - alpha))
     # The level lies between Bonferroni's and a single test's, whatever the draws say.
-    return t_quantile(df, float(np.clip(level, alpha / len(df), alpha)))
+    return float(np.clip(level, alpha / count, alpha))
+
+
+def critical_values(
+    covariance: Floats, df: Floats, shared_scale: bool, alpha: float, rng: np.random.Generator
+) -> Floats:
+    """The critical value (k,) of each estimate's t on its `df` (k,), at the `pointwise_level`.
+
+    With a `shared_scale`, one estimate of the noise is behind all the errors.
+    """
+    shared_df = float(df[0]) if shared_scale else None
+    return t_quantile(df, pointwise_level(covariance, alpha, rng, shared_df))
 
 
 def joint_bands(est: Estimation, positions: Positions, alpha: float) -> tuple[Floats, Floats]:

@@ -154,7 +154,9 @@ def _regressors(
     design, free = est.design, est.design.free
     for position in treatments[:_MOST_TRIED]:
         # Each is a multiple of the column's residual, and the checks ignore the factor.
-        if _is_narrow(est):
+        if position >= design.m:  # a penalized one, which an effect frees
+            partialled = design.controls.split(np.array([position - design.m]))[0][:, 0]
+        elif _is_narrow(est):
             partialled = design.A([position])[0]
         else:
             partialled = free.basis @ free.own_direction(position)

@@ -83,11 +83,11 @@ def _numbered(name: str, column: pd.Series) -> tuple[pd.Index, Integers]:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":  # nothing to check
         codes, present = pd.factorize(column.to_numpy(), sort=True)
         return pd.Index(present, dtype=np.int64, name=name), codes
-    levels = _as_index(sorted_levels(name, column, "fixed effect"), name)
+    levels = as_index(sorted_levels(name, column, "fixed effect"), name)
     return levels, _positions(name, column, levels)
 
 
-def _as_index(levels: list[object], name: str) -> pd.Index:
+def as_index(levels: list[object], name: str) -> pd.Index:
     """The levels as a pandas Index that keeps each label as it is.
 
     Integers beside floats would become floats, so only labels of one type get a typed index.

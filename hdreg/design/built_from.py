@@ -34,11 +34,11 @@ def variables_of(source: Source, atoms: Atoms, term: Term) -> frozenset[str]:
         if isinstance(meaning, str):
             variables.add(meaning)
         elif isinstance(meaning, Expression):
-            variables |= _read_by(source, meaning)
+            variables |= read_on_own_row(source, meaning)
     return frozenset(variables)
 
 
-def _read_by(source: Source, code: Expression) -> set[str]:
+def read_on_own_row(source: Source, code: Expression) -> set[str]:
     """The names of the variables that some code reads on its own row, with its nested code.
 
     A difference counts as its column. A lag does not read its own row's value, and so stands under

@@ -15,6 +15,7 @@ from hdreg.design.times import is_column, read_clock
 from hdreg.design.units import NamedGrouping, PanelUnit
 from hdreg.errors import OptionError, require_count
 from hdreg.formula.clock import Clock
+from hdreg.numerics.groups import Groups
 from hdreg.tables.calendar import Calendar
 from hdreg.tables.labels import number_labels
 from hdreg.tables.rows import RowIndex, Rows
@@ -94,6 +95,11 @@ class RowValues:
     def calendar(self) -> Calendar | None:
         """The calendar that names the periods, or None without a time."""
         return self.clock.calendar if self.clock else None
+
+    @property
+    def clusters(self) -> list[Groups]:
+        """Each way of clustering on every original row, with -1 where its label is missing."""
+        return [Groups(str(way.name), number_labels(str(way.name), way)[0]) for way in self.ways]
 
     def dependence(self, rows: Rows) -> Dependence:
         """The clusters and the timeline of the fitted rows.

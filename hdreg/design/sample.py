@@ -87,6 +87,20 @@ class Source:
         return reach_of(response, self.table_for([response]), self.periods)
 
     @cached_property
+    def response_lead(self) -> float:
+        """The latest period that the response reads, counted from its own: negative for a lag."""
+        reach = self.response_reach
+        if reach.ahead or not reach.back:
+            return reach.ahead
+        code = self.spec.atoms[self.spec.response or 0]
+        assert isinstance(code, Expression)
+        table = self.table_for([code])
+        for age in range(1, int(min(reach.back, len(self.periods))) + 1):
+            if any(reads_recently(code, x, table, self.periods, age) for x in code.value_columns):
+                return 1 - age
+        return -reach.back
+
+    @cached_property
     def products(self) -> dict[int, list[tuple[Term, list[str]]]]:
         """The interactions that `design/interactions.py` has found so far, by free column."""
         return {}
@@ -182,6 +196,10 @@ class Sample:
     def series(self, values: Array, name: str | None = None) -> pd.Series:
         """The values (n,) as a Series on the fitted rows' index. Both are copied for the user."""
         return pd.Series(values, self.rows.index.copy(deep=True), name=name, copy=True)
+
+    def on_rows_of(self, subset: Sample, values: Array) -> Array:
+        """Some `values` (n, ...) of these rows, on those of a sample with a `subset` of them."""
+        return values[np.searchsorted(self.rows.kept, subset.rows.kept)]
 
     def filled(self, W: RawControls) -> Sample:
         """The sample with `W` for its controls, whose filled rows are then counted."""

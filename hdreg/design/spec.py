@@ -409,9 +409,10 @@ class ModelSpec:
         return labels
 
     def term_at(self, position: int) -> Term:
-        """The term that the column at this position in T belongs to."""
+        """The term that the column at this position belongs to, as it is written if it is free."""
         widths = (pair for piece in self.free_pieces for pair in piece.term_widths())
-        return [term for term, width in widths for _ in range(width)][position]
+        free = [term for term, width in widths for _ in range(width)]
+        return free[position] if position < len(free) else self.term_of(position)
 
     def span_of(self, term: Term) -> range:
         """The positions of a term's columns, with its atoms in any order; none if it has none."""

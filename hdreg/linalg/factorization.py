@@ -62,6 +62,16 @@ class Factorization(ABC):
             return self
         return self._with_ridge(ridge)
 
+    def reused_for(
+        self, controls: PreparedControls, added: Positions, removed: Positions
+    ) -> Factorization | None:
+        """The factorization of like `controls` without a new product of W, or None if it has none.
+
+        They have this design's rows, weights, absorbed effects and scales, and any T. Their columns
+        at `added` are new, and this design's at `removed` are gone.
+        """
+        return None
+
     @abstractmethod
     def _with_ridge(self, ridge: float) -> Factorization:
         """A new factorization under this ridge, from what the solver has kept of W."""

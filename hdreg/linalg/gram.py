@@ -5,17 +5,20 @@ The notation is that of factorization.py. See docs/methods.md, "Numerics".
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import lapack
+from scipy.linalg.blas import dsyr2k
 
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Dense, Outer
-from hdreg.linalg.prepared_controls import Gram, PreparedControls
-from hdreg.numerics.arrays import DenseOrSparse, Floats
+from hdreg.linalg.prepared_controls import Gram, PreparedControls, is_constant
+from hdreg.numerics.arrays import DenseOrSparse, Floats, Positions
 from hdreg.numerics.blas import (
     column_squares,
     eigen,
@@ -75,6 +78,16 @@ class GramFactorization(Factorization):
 
     def _with_ridge(self, ridge: float) -> Factorization:
         return GramFactorization(self.controls, self._gram, self._null, ridge)
+
+    def reused_for(
+        self, controls: PreparedControls, added: Positions, removed: Positions
+    ) -> Factorization | None:
+        if controls.q < controls.n - controls.free.rank:
+            return None
+        gram = _under(self._gram, self.free, controls)
+        gone = PreparedControls(self.controls.columns, controls.free, controls.standardize)
+        gram = _with_columns(_with_columns(gram, controls, added, 1.0), gone, removed, -1.0)
+        return _accurate(controls, gram, np.zeros((self.n, 0))) or _deflated(controls, gram)
 
     def penalized(self, y: Floats) -> Floats:
         """The penalized coefficients W'P y, with exactly 0 for the columns in `Gram.absorbed`.
@@ -153,6 +166,44 @@ class GramFactorization(Factorization):
             count = count + 1
         values, vectors = eigen(matrix)
         return np.maximum(values[-count:], EPS * values[-1]), vectors[:, -count:]
+
+
+def _under(gram: Gram, old: FreeColumns, controls: PreparedControls) -> Gram:
+    """The pieces of a `gram` matrix under the free terms of `controls`, in place of the `old` ones.
+
+    For the old basis U, K = Pi K Pi + H U' + U H' with H = Pi K U + U (U'K U) / 2. The new residual
+    maker is applied to H and U before they are multiplied. It removes the columns that the two
+    share, such as the constant, so large means cancel no digits.
+    """
+    free, U = controls.free, old.basis
+    V = free.basis
+    H = gram.coupling + mul(U, gram.inner) / 2
+    of_projected = lower_mul(gram.projected, V)
+    image = of_projected + mul(H, mul(U.T, V)) + mul(U, mul(H.T, V))  # K V
+    half = of_projected - mul(V, mul(V.T, of_projected)) / 2
+    left = np.hstack([free.project(H), -V])
+    right = np.hstack([free.project(U), half])
+    projected = gram.projected.copy(order="F")
+    if left.size:
+        projected = dsyr2k(1.0, left, right, 1.0, projected, lower=1, overwrite_c=True)
+    absorbed = is_constant(controls.moments) & free.has_constant
+    cancelled = max(gram.cancelled, gram.size)
+    return Gram(projected, free.project(image), mul(V.T, image), cancelled, absorbed)
+
+
+def _with_columns(
+    gram: Gram, controls: PreparedControls, positions: Positions, sign: float
+) -> Gram:
+    """The `gram` matrix plus `sign` times that of the controls at these ascending `positions`."""
+    if not len(positions):
+        return gram
+    partialled, coordinates, _ = controls.split(positions)
+    return replace(
+        gram,
+        projected=lower_gram(partialled, into=gram.projected, times=sign),
+        coupling=gram.coupling + sign * mul(partialled, coordinates.T),
+        inner=gram.inner + sign * mul(coordinates, coordinates.T),
+    )
 
 
 def _fill(gram: Gram, directions: Floats) -> tuple[Floats, float]:

@@ -16,10 +16,11 @@ from hdreg.report import cells
 
 FEW_COEFFICIENTS = 15  # so many are all shown by default
 INTERCEPTS = ("const", "intercept", "_cons", "(Intercept)")  # as other packages name it
+IN_SUBGROUP = "In the subgroup"
 # The rows that a table may have under its coefficients, in their order.
 STATISTICS = (
-    *("Method", "Estimand", "Observations (n)", "Penalized (q)", "Instruments", "Ridge"),
-    *("Covariance", "Clusters", "First stage", "Noise variance", "R2", "LOO R2"),
+    *("Method", "Estimand", "Observations (n)", IN_SUBGROUP, "Penalized (q)", "Instruments"),
+    *("Ridge", "Covariance", "Clusters", "First stage", "Noise variance", "R2", "LOO R2"),
 )
 
 

@@ -1,4 +1,4 @@
-"""What the plots of a fit show: the numbers that report/plots.py then draws."""
+"""What the plots of a fit show: the numbers that report/plots/ then draws."""
 
 from __future__ import annotations
 

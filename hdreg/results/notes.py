@@ -68,7 +68,7 @@ def fit_notes(
     elif lacking_errors:
         yield (
             "A penalized coefficient has no standard error where the data do not determine it. "
-            "To test one, put it in unpen()."
+            "To test some, list them in effect([...]), which frees each in turn."
         )
 
 

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
+from hdreg.choices import EffectMethod, Estimand
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import listing, suggestion
+from hdreg.formula.callers import callers_names
 from hdreg.numerics.arrays import Floats, Mask
+from hdreg.numerics.groups import Groups
 from hdreg.report.compare import Comparison, compare
 from hdreg.report.result import Estimated
 from hdreg.results.results import HDOLSResults
+from hdreg.treatment.several.request import Request
+from hdreg.treatment.several.results import JointEffects
 
 
 class Outcomes(Estimated, Mapping[str, HDOLSResults]):
@@ -22,7 +29,10 @@ class Outcomes(Estimated, Mapping[str, HDOLSResults]):
     Its estimates are those of all the fits, by response and term. Its `nobs` is their least.
     """
 
-    def __init__(self, results: Mapping[str, HDOLSResults]) -> None:
+    def __init__(
+        self, results: Mapping[str, HDOLSResults], clusters: Sequence[Groups] | None = None
+    ) -> None:
+        self._clusters = clusters  # each way on all the user's rows, if the fits' rows may differ
         self._results = dict(results)
         counts = (fit._row_count for fit in self._results.values())
         self._row_count = min(counts, key=lambda count: count.used)
@@ -86,6 +96,39 @@ class Outcomes(Estimated, Mapping[str, HDOLSResults]):
         for note, names in responses.items():
             if note:
                 yield note if len(responses) == 1 else f"For {listing(names)}: {note}"
+
+    def effect(
+        self,
+        treatment: str | Sequence[str] | None = None,
+        method: EffectMethod = "adaptive",
+        *,
+        estimand: Estimand | None = None,
+        by: Any = None,
+    ) -> JointEffects:
+        """The treatment's effect on each response, with their joint covariance.
+
+        In a fit with a `time`, a response that leads by h periods takes h as its horizon.
+
+        Parameters
+        ----------
+        treatment, method, estimand, by
+            As for the `effect` of a single fit.
+
+        Returns
+        -------
+        JointEffects
+            For leads of one series, its `plot()` is an impulse response.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
+        >>> list(hdols("y + x1 ~ unpen(D) + x2:x200", df).effect("D"))
+        ['y', 'x1']
+        """
+        fits = [fit._est for fit in self.values()]
+        context = ChainMap(dict(callers_names()), dict(fits[0].terms.context))
+        return Request(treatment, method, estimand, by, context).of_outcomes(fits, self._clusters)
 
     def summary(self) -> Comparison:
         """The fits side by side, as `compare` shows them.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
+from collections.abc import Sequence
 from typing import Any, overload
 
 from hdreg.analysis.ovb import ControlRanking, OmittedVariableBias
@@ -14,7 +15,9 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.formula.callers import callers_names
 from hdreg.treatment.debiased_results import DebiasedEffect
 from hdreg.treatment.diagnostics import Diagnostics
-from hdreg.treatment.results import Effect, estimate_effect
+from hdreg.treatment.results import Effect
+from hdreg.treatment.several.request import Request
+from hdreg.treatment.several.results import JointEffects
 from hdreg.treatment.side_by_side import Effects
 
 
@@ -144,14 +147,33 @@ class TreatmentMethods:
         """
         return Sensitivity(fit_under_stress(self._est, treatment), benchmark, kd, ky, alpha)
 
+    @overload
     def effect(
         self,
         treatment: str | None = None,
         method: EffectMethod = "adaptive",
         *,
         estimand: Estimand | None = None,
-    ) -> Effect:
-        """The treatment's effect, as one estimate and interval to report.
+        by: None = None,
+    ) -> Effect: ...
+    @overload
+    def effect(
+        self,
+        treatment: str | Sequence[str] | None = None,
+        method: EffectMethod = "adaptive",
+        *,
+        estimand: Estimand | None = None,
+        by: Any = None,
+    ) -> JointEffects: ...
+    def effect(
+        self,
+        treatment: str | Sequence[str] | None = None,
+        method: EffectMethod = "adaptive",
+        *,
+        estimand: Estimand | None = None,
+        by: Any = None,
+    ) -> Effect | JointEffects:
+        """The treatment's effect, as one estimate and interval to report; or several at once.
 
         Every method standardizes the controls, ignores the fit's ridge, allows for unequal
         variances, and keeps the fit's rows, weights, clusters and free terms. With a `time`, it
@@ -160,28 +182,36 @@ class TreatmentMethods:
         Parameters
         ----------
         treatment
-            An unpenalized column.
+            An unpenalized column, or a factor of arms. A list takes each column in turn, and may
+            name penalized ones.
         method
             "adaptive" for an observational study, "selection" for post-double-selection, or
             "randomized" for an experiment.
         estimand
-            For a treatment of 0 and 1: "ate" for the average effect over all rows, or "att" for
-            that over the treated. By default the effect is taken to be constant.
+            For a treatment of 0 and 1, or arms: "ate" for the average effect over all rows, or
+            "att" for that over the treated. By default the effect is taken to be constant.
+        by
+            The subgroups: a column's name, code such as "age > 40", a label per row, or a list of
+            up to three of these.
 
         Returns
         -------
         Effect
-            Read its `cautions` before you report it.
+            For several columns or with `by`, a `JointEffects`. Read its `cautions` first.
 
         Examples
         --------
         >>> from hdreg import hdols, simulate
         >>> df = simulate.treatment(n=100, q=200, effect=2, seed=0)
-        >>> effect = hdols("y ~ unpen(D) + x1:x200", df).effect("D", method="randomized")
+        >>> res = hdols("y ~ unpen(D) + x1:x200", df)
+        >>> effect = res.effect("D", method="randomized")
         >>> round(effect.estimate), effect.cautions
         (2, ())
+        >>> list(res.effect("D", by="x1 > 0"))
+        [False, True]
         """
-        return estimate_effect(self._est, treatment, method, estimand)
+        context = ChainMap(dict(callers_names()), dict(self._est.terms.context))
+        return Request(treatment, method, estimand, by, context).of_fit(self._est)
 
     def effects(
         self, treatment: str | None = None, alpha: float = 0.05, *, estimand: Estimand | None = None

@@ -158,30 +158,17 @@ def _error_and_df(
     return float(np.sqrt(variance)), df
 
 
-def beyond_overlap(chance: Floats, treated: Mask) -> tuple[Mask, Mask]:
-    """The rows in the tails of the chance where one arm is all but absent, and those of the other.
+def without_the_arm(chance: Floats, in_arm: Mask) -> Mask:
+    """The rows in the longest lower tail of an arm's `chance` (n,) that has far too few `in_arm`.
 
-    The second mask has the treated in the upper tail and the untreated in the lower one.
-    `_lone_tail` finds each tail. See docs/methods.md, "The chance of treatment".
+    The arm's share of the sample gives its expected count in a tail. It must have at most 1/20 of
+    that, and too few for 1/5 of it by a Poisson test at 1%, which rules out luck. No row is marked
+    if no tail qualifies. See docs/methods.md, "The chance of treatment".
     """
-    upper, lower = _lone_tail(chance, treated), _lone_tail(-chance, ~treated)
-    return upper | lower, np.where(treated, upper, lower)
-
-
-def _lone_tail(sureness: Floats, in_arm: Mask) -> Mask:
-    """The rows in the longest upper tail of `sureness` that has far too few of the other arm.
-
-    `sureness` (n,) rises with the chance of being `in_arm`. The other arm's share of the sample
-    gives its expected count in a tail. It must have at most 1/20 of that, and too few for 1/5 of it
-    by a Poisson test at 1%, which rules out luck. No row is marked if no tail qualifies.
-    See docs/methods.md, "The chance of treatment".
-    """
-    # A tail starts just above a row of the other arm: rounding does not part equal chances.
-    cuts = np.sort(sureness[~in_arm])[::-1] + SOLVED
-    others_in_tail = np.arange(len(cuts))
-    rows_in_tail = len(in_arm) - np.searchsorted(np.sort(sureness), cuts, side="right")
-    expected = rows_in_tail * np.mean(~in_arm)
-    nearly_absent = others_in_tail <= _ABSENT * expected
-    beyond_luck = special.pdtr(others_in_tail, _RARE * expected) <= _LEVEL
-    lowest_cut = cuts[nearly_absent & beyond_luck].min(initial=np.inf)
-    return sureness > lowest_cut
+    # A tail ends just below a row of the arm: rounding does not part equal chances.
+    cuts = np.sort(chance[in_arm]) - SOLVED
+    of_arm_in_tail = np.arange(len(cuts))
+    expected = np.searchsorted(np.sort(chance), cuts) * np.mean(in_arm)
+    nearly_absent = of_arm_in_tail <= _ABSENT * expected
+    beyond_luck = special.pdtr(of_arm_in_tail, _RARE * expected) <= _LEVEL
+    return chance < cuts[nearly_absent & beyond_luck].max(initial=-np.inf)

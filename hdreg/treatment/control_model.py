@@ -12,9 +12,10 @@ from typing import Literal
 
 import numpy as np
 
+from hdreg.covariance.corrections import Correction
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.trust import TrustCheck
-from hdreg.covariance.unadjusted import Unadjusted
+from hdreg.covariance.unadjusted import Unadjusted, widened
 from hdreg.design.sample import Sample
 from hdreg.design.subsets import formed_columns, without_singletons
 from hdreg.linalg.absorbed import AbsorbedEffects
@@ -29,6 +30,7 @@ from hdreg.numerics.rank import span, unit_columns
 from hdreg.numerics.rounding import SOLVED, is_rounding
 from hdreg.treatment.block_directions import BlockDirections
 from hdreg.treatment.directions import Directions
+from hdreg.treatment.shared_work import SharedWork
 
 _PART = 1e-5  # of a determined variable; a control with a smaller share has no part in it
 
@@ -52,10 +54,10 @@ class ControlModel:
     the penalty 1.
     """
 
-    design: Factorization
     sample: Sample  # on those rows, and without the treatment
     rows: Positions  # (n,), in the whole sample
     dependence: Dependence  # the estimators model its first way; a second only widens intervals
+    shared: SharedWork | None = None  # with the other effects of one call
 
     @classmethod
     def without(
@@ -65,6 +67,7 @@ class ControlModel:
         dependence: Dependence,
         treatment: Floats,
         has_singletons: bool = True,
+        shared: SharedWork | None = None,
     ) -> ControlModel:
         """The model of the `sample` without its free columns at these `positions`.
 
@@ -77,9 +80,21 @@ class ControlModel:
             others, rows = without_singletons(others)
             dependence = dependence.only(rows)
             dependence.require_several()
-        design = others.factorize(standardize=True)
-        ordered = _ways_in_order(dependence, design.free, treatment[rows], others.y)
-        return cls(design, others, rows, ordered)
+        return cls(others, rows, _ways_in_order(dependence, others, treatment[rows]), shared)
+
+    @cached_property
+    def design(self) -> Factorization:
+        """The factorization of the standardized controls and the free terms."""
+        if self.shared:
+            return self.shared.design(self.sample)
+        return self.sample.factorize(standardize=True)
+
+    @cached_property
+    def free(self) -> FreeColumns:
+        """The free terms of the `design`, for work that may not need the controls factorized."""
+        if "design" in vars(self):
+            return self.design.free
+        return self.sample.factorize_free().free
 
     def on_rows(self, values: Floats) -> Floats:
         """A variable of the whole sample, on this model's rows. It is not copied if none went."""
@@ -124,12 +139,12 @@ class ControlModel:
     @property
     def independent_units(self) -> int:
         """The number of clusters in the first way, or of rows if there are no clusters."""
-        return self.design.n if self.clusters is None else int(self.clusters.max()) + 1
+        return len(self.rows) if self.clusters is None else int(self.clusters.max()) + 1
 
     @property
     def trust(self) -> TrustCheck:
         """The check on the standard errors of estimates on this model's rows."""
-        return TrustCheck(self.dependence, self.design.free.root)
+        return TrustCheck(self.dependence, self.free.root)
 
     def effective_units(self, row_weights: Floats) -> float:
         """The effective number of rows or clusters behind an estimate with the `row_weights` (n,).
@@ -139,6 +154,21 @@ class ControlModel:
         """
         ways = self.dependence.groupings
         return min(self.trust.support(row_weights[None], codes).effective for codes in ways)
+
+    def variance(self, scores: Floats, adjusted: Floats | None = None) -> float:
+        """The robust variance of the sum of the rows' `scores` (n,).
+
+        It sums the squared totals of the rows or clusters, with no small-sample factor. A second
+        way of H clusters adds max(0, V_2 H / (H - 1) - V_12), for such sums over its clusters and
+        over the cells of both ways. If scores `adjusted` (n,) for leverage are given, the first way
+        takes those instead.
+        See docs/methods.md, "Arm by arm".
+        """
+        if adjusted is None:
+            adjusted = scores
+        first_way = Unadjusted(adjusted, self.clusters, Correction(), may_vanish=True)
+        covariance = widened(first_way, scores, self.dependence)
+        return covariance.variances(np.ones((1, len(scores)))).item()
 
     def residual_maker(self, *regressors: Floats) -> Complement:
         """The residual maker of the free terms together with some partialled `regressors`."""
@@ -204,9 +234,7 @@ def adjusted_cov_type(dependence: Dependence) -> Literal["HC2", "CR2", "CR3"]:
     return "HC2"
 
 
-def _ways_in_order(
-    dependence: Dependence, free: FreeColumns, treatment: Floats, outcome: Floats
-) -> Dependence:
+def _ways_in_order(dependence: Dependence, sample: Sample, treatment: Floats) -> Dependence:
     """The dependence with the way of clustering that the estimators should model put first.
 
     That is the coarser way if the treatment is constant within its clusters, and else the finer. A
@@ -227,7 +255,7 @@ def _ways_in_order(
     if nested_levels(finer.codes, coarser.codes).all():  # the finer adds nothing
         return Dependence((coarser,))
     if coarser.count == finer.count:
-        return _equal_ways_in_order(dependence, free, treatment, outcome)
+        return _equal_ways_in_order(dependence, sample.factorize_free().free, treatment, sample.y)
     if is_constant_within(treatment, coarser.codes):
         return Dependence((coarser, finer))
     return Dependence((finer, coarser))

@@ -10,10 +10,11 @@ from scipy import special
 
 from hdreg.covariance.estimates import Estimates, t_quantile
 from hdreg.numerics.arrays import Floats
-from hdreg.numerics.rounding import ACCURACY, TINY, is_rounding
+from hdreg.numerics.rounding import ACCURACY, EPS, TINY, is_rounding
 
 _ROOT_ACCURACY = 1e-12  # in standard deviations of the narrowest component
 _NEAR_MEDIAN = 0.5 - 1e-6  # at the median itself, the ratio of two quantiles is 0 / 0
+_USUAL_ALPHA = 0.05
 _BELOW, _ABOVE = -1, 1  # the two sides of a point
 
 
@@ -67,11 +68,18 @@ class NormalMixture:
     @cached_property
     def error(self) -> float:
         """The standard error that would give a t interval the width of the 95% interval."""
-        lower, upper = self.interval(0.05)
-        return (upper - lower) / (2 * float(t_quantile(self.df, 0.05)))
+        lower, upper = self.interval(_USUAL_ALPHA)
+        return (upper - lower) / (2 * float(t_quantile(self.df, _USUAL_ALPHA)))
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """The interval that leaves the mass alpha / 2 on each side, after the stretch."""
+        return self._usual_interval if alpha == _USUAL_ALPHA else self._interval(alpha)
+
+    @cached_property
+    def _usual_interval(self) -> tuple[float, float]:
+        return self._interval(_USUAL_ALPHA)
+
+    def _interval(self, alpha: float) -> tuple[float, float]:
         tail = alpha / 2
         lower = self._stretched(self._quantile(tail, _BELOW), tail)
         upper = self._stretched(self._quantile(tail, _ABOVE), tail)
@@ -119,7 +127,9 @@ class NormalMixture:
         from scipy.optimize import brentq
 
         def excess(point: float) -> float:
-            return self._tail(point, side) - tail
+            """The normal score of the mass beyond the point, less the `tail`'s: nearly linear."""
+            mass = min(max(self._tail(point, side), TINY), 1 - EPS)
+            return float(special.ndtri(mass) - special.ndtri(tail))
 
         component_quantiles = self.means - side * special.ndtri(tail) * self.deviations
         unit = self.deviations.min()

@@ -14,14 +14,15 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.design.filling import gap_indicators
 from hdreg.design.refilling import refilled
 from hdreg.design.sample import Sample
-from hdreg.design.subsets import on_rows
 from hdreg.errors import HdregError
-from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Positions
 from hdreg.numerics.groups import is_binary
 from hdreg.report.row_count import RowCount
 from hdreg.treatment.control_model import ControlModel
-from hdreg.treatment.own_lag import TreatedSample, with_own_lag
+from hdreg.treatment.own_lag import with_own_lag
+from hdreg.treatment.question import Question
+from hdreg.treatment.shared_work import SharedWork
+from hdreg.treatment.treated import TreatedSample, without_variation
 
 _NOT_IN_THE_FIT = -1  # the position of an indicator of gaps among the fit's controls
 _Same = TypeVar("_Same", bound="EffectSample")
@@ -33,21 +34,40 @@ class EffectSample:
     That may have the treatment's lag, and may lack some of the fit's rows and columns.
     """
 
-    def __init__(self, est: Estimation, treatment: object) -> None:
-        self.est = est
-        self._in_fit = est.terms.treatment(treatment)  # its position in the fit's own sample
-        self.name = est.sample.labels[self._in_fit]
-        treated = self._treated_sample()
+    def __init__(self, question: Question, shared: SharedWork | None = None) -> None:
+        self.question = question
+        self.est = est = question.est
+        self.name = question.name
+        self._in_fit = question.position  # its position in the fit's own sample
+        self._shared = shared or SharedWork()
+        # The controls of `sample`, by their positions in the fit's W.
+        self._used_controls = np.setdiff1d(np.arange(est.design.q), self._in_fit - est.sample.m)
+        self.left_out: Positions = np.zeros(0, dtype=np.intp)  # the fit's columns, by `leave_out`
+        self._take(self._treated_sample())
+
+    def _take(self, treated: TreatedSample) -> None:
+        """Make this the sample that the effect is estimated on, before any estimate."""
+        self.sample = treated.sample
+        self.position = treated.position  # in `sample`, which may have its lag too
+        self.dependence = treated.dependence
         self.notes_on_rows = treated.notes
         self._row_count = treated.row_count
-        self.sample = treated.sample
-        self.position = treated.position  # and in `sample`, which may have its lag too
-        self.dependence = treated.dependence
-        self._treatment = treated.sample.T[:, treated.position]
+        self.lags = treated.lags
+        self._treatment = treated.treatment
         self._outcome = treated.sample.y
         self.is_binary = is_binary(self._treatment)
-        self._used_controls = np.arange(est.design.q)  # those of `sample`, in the fit's W
-        self.left_out: Positions = np.zeros(0, dtype=np.intp)  # the fit's columns, by `leave_out`
+
+    @property
+    def _treated(self) -> TreatedSample:
+        """The sample as it stands, with its treatment, dependence and count of rows."""
+        on_rows = self._row_count, self.notes_on_rows, self.lags
+        return TreatedSample(self.sample, self.position, self.dependence, *on_rows)
+
+    def _on(self: _Same, treated: TreatedSample) -> _Same:
+        """A copy that is estimated on this sample, which has the same controls."""
+        other = self._copy()
+        other._take(treated)
+        return other
 
     def own_positions(self, positions: Positions) -> Positions:
         """The positions in `sample` of those of the fit's columns at `positions` that it has."""
@@ -71,7 +91,11 @@ class EffectSample:
 
     def _treated_sample(self) -> TreatedSample:
         """The sample that the effect is estimated on."""
-        return with_own_lag(self.est, self._in_fit)
+        est, position = self.est, self._in_fit
+        controls = est.design.controls
+        if self.question.is_penalized and controls.is_spanned_by_free(position - est.sample.m):
+            raise without_variation(self.name, est.sample.columns(np.array([position])), "")
+        return with_own_lag(est, position)
 
     @cached_property
     def _model(self) -> ControlModel:
@@ -80,11 +104,18 @@ class EffectSample:
 
     def _model_of(self, sample: Sample) -> ControlModel:
         """The model without the treatment, from `sample` or from it with fewer controls."""
-        # The fit tells whether there are singletons only if the sample is still its own.
-        is_changed = self.sample is not self.est.sample
+        # The fit tells whether there are singletons, unless rows went or free columns came.
+        fitted = self.est.sample
+        added = set(sample.labels[: sample.m]) - {self.name, *fitted.labels[: fitted.m]}
+        is_changed = bool(added) or len(sample.y) < len(fitted.y)
         may_have_singletons = is_changed or bool(self.est.design.singletons.any())
         return ControlModel.without(
-            sample, [self.position], self.dependence, self._treatment, may_have_singletons
+            sample,
+            [self.position],
+            self.dependence,
+            self._treatment,
+            may_have_singletons,
+            self._shared,
         )
 
     def row_count(self, method: EffectsRow) -> RowCount:
@@ -101,6 +132,14 @@ class EffectSample:
             return self._row_count
         return replace(self._row_count, singletons=self._row_count.used - informative)
 
+    @property
+    def rows_in_subgroup(self) -> int | None:
+        """The number of the sample's rows that are in the subgroup; None if there is none."""
+        if self.question.subgroups is None:
+            return None
+        codes = self.est.sample.on_rows_of(self.sample, self.question.subgroups.codes)
+        return int(np.sum(codes == self.question.level))
+
     def _copy(self: _Same) -> _Same:
         """A copy that has forgotten all that it worked out, so that its sample may be changed."""
         other = copy(self)
@@ -113,19 +152,7 @@ class EffectSample:
         """A copy on the sample's ascending `rows`, whose gaps are harmless; None for all."""
         if rows is None:
             return self
-        others = self.sample.without_free([self.position])
-        free = others.factorize_free().free
-        others = on_rows(others, free, rows)
-        other = self._copy()
-        other._treatment, other._outcome = self._treatment[rows], self._outcome[rows]
-        labels = [*others.labels[: others.m], self.name, *others.labels[others.m :]]
-        T = np.column_stack([others.T, other._treatment])
-        other.sample, other.position = replace(others, T=T, labels=labels), others.m
-        other.dependence = self.dependence.only(rows)
-        other._row_count = self._row_count.less(
-            len(self._outcome) - len(rows), "whose gaps could confound"
-        )
-        return other
+        return self._on(self._treated.on_rows(rows, "whose gaps could confound"))
 
     def under(self: _Same, dependence: Dependence) -> _Same:
         """A copy whose rows have another `dependence`, such as shorter blocks of periods."""

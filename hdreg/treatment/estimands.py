@@ -1,18 +1,18 @@
-"""Where `effect()` and `effects()` start: from an estimand to its estimators."""
+"""Where an effect starts: from a question to its estimators."""
 
 from __future__ import annotations
 
-from hdreg.errors import require_choice
-from hdreg.estimation.estimation import Estimation
 from hdreg.treatment.average.methods import AverageMethods
 from hdreg.treatment.methods import EffectMethods
-from hdreg.treatment.setting import AVERAGES
+from hdreg.treatment.question import Question
+from hdreg.treatment.shared_work import SharedWork
+from hdreg.treatment.subgroups.methods import SubgroupMethods
 
 
-def methods_for(est: Estimation, treatment: object, estimand: object) -> EffectMethods:
-    """The estimators for the user's `estimand`: "ate" or "att" in any case, or None if constant."""
-    name = estimand.casefold() if isinstance(estimand, str) else estimand
-    require_choice("estimand", name, [*AVERAGES, None])
-    if isinstance(name, str):
-        return AverageMethods(est, treatment, name)
-    return EffectMethods(est, treatment)
+def methods_for(question: Question, shared: SharedWork | None = None) -> EffectMethods:
+    """The estimators of an average effect, or of a constant one in all the rows or a subgroup."""
+    if question.estimand:
+        return AverageMethods(question, shared)
+    if question.subgroups:
+        return SubgroupMethods(question, shared)
+    return EffectMethods(question, shared)

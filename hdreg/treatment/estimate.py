@@ -13,6 +13,7 @@ from hdreg.covariance.trust import Doubt
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.treatment.block_directions import Offer
 from hdreg.treatment.distributions import Distribution
+from hdreg.treatment.influence import Combination, Influence
 from hdreg.treatment.setting import CONSTANT
 
 
@@ -36,6 +37,7 @@ class EffectEstimate:
     rows: Positions | None = None  # those that it kept, if the gaps of others could confound
     extrapolated: Positions = field(default_factory=lambda: np.zeros(0, dtype=int))  # its own rows
     gap_variance: float = 0.0  # what the allowance for gaps adds to its squared error
+    influence: Influence | Combination | None = None  # for a method's covariance with others
 
     @property
     def shows_noise(self) -> bool:

@@ -17,7 +17,9 @@ _MOST_KEPT = 20
 _COLUMNS = ["before", "after"]
 
 
-def imbalance_table(model: ControlModel, treated: Mask, row_weights: Floats) -> pd.DataFrame:
+def imbalance_table(
+    model: ControlModel, treated: Mask, untreated: Mask, row_weights: Floats
+) -> pd.DataFrame:
     """A table of the 20 free covariates and controls whose means differ most between the arms.
 
     Its column "before" is the weighted mean of the treated less that of the untreated. "after" is
@@ -25,11 +27,11 @@ def imbalance_table(model: ControlModel, treated: Mask, row_weights: Floats) -> 
     That is the effect which the estimate would find on x. Both are in unweighted standard
     deviations of all rows. The worst in either comes first, and constant columns are left out.
     """
-    sample, free = model.sample, model.design.free
+    sample, free = model.sample, model.free
     weights = free.root**2
     treated_total = weights @ treated
-    untreated_total = weights @ ~treated
-    difference_in_means = weights * (treated / treated_total - ~treated / untreated_total)
+    untreated_total = weights @ untreated
+    difference_in_means = weights * (treated / treated_total - untreated / untreated_total)
     contrasts = np.column_stack([difference_in_means, free.weigh(row_weights)])
 
     covariates, positions = formed_columns(sample.T, free)

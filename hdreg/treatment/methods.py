@@ -1,4 +1,4 @@
-"""The estimators of a constant effect, each run on a fit and returned with its cautions.
+"""The estimators of a constant effect, each run on a fit and returned with its own cautions.
 
 See docs/methods.md, "What the effects share".
 """
@@ -8,34 +8,27 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, has_code
-from hdreg.checks.adoption import staggered_cautions
-from hdreg.checks.coefficients import coefficient_doubt, unidentified_cautions
+from hdreg.checks.coefficients import coefficient_doubt
 from hdreg.checks.fit import (
     confounding_cautions,
     few_effective_rows,
-    noise_cautions,
     option_cautions,
 )
-from hdreg.checks.gaps import FIT_THE_COMPLETE_ROWS, USE_THE_EFFECT, gap_cautions
-from hdreg.checks.interacted import curve_cautions, interaction_cautions
-from hdreg.checks.overlap import overlap_cautions
 from hdreg.checks.predictability import PartialledTreatment, Predictability
-from hdreg.checks.serial import serial_cautions
-from hdreg.choices import EffectMethod, EffectsRow
-from hdreg.covariance.dependence import Dependence
-from hdreg.covariance.trust import Doubt
-from hdreg.design.built_from import controls_built_from, functions_of
-from hdreg.design.interactions import interactions_with
-from hdreg.errors import HdregError, IdentificationError, listing
+from hdreg.choices import EffectsRow
+from hdreg.design.built_from import controls_built_from
+from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Floats, Positions
+from hdreg.estimation.options import Options
+from hdreg.linalg.submodel import is_estimable
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_lengths
+from hdreg.numerics.groups import is_constant_within
 from hdreg.report.column import covariance_rows
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
@@ -43,97 +36,40 @@ from hdreg.treatment.adaptive.gap_biases import gap_biases
 from hdreg.treatment.adaptive.kept_rows import KeptRows
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
 from hdreg.treatment.cautions import (
-    error_cautions,
     randomized_cautions,
     selection_cautions,
     varying_cautions,
-    way_out_if_determined,
 )
 from hdreg.treatment.chance import Predictors, gain_with_chance
+from hdreg.treatment.checked import CheckedEffect
 from hdreg.treatment.control_model import ControlModel, Determined, adjusted_cov_type
-from hdreg.treatment.distributions import StudentT
-from hdreg.treatment.effect_sample import EffectSample
+from hdreg.treatment.distributions import Distribution, StudentT
 from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.imbalance import imbalance_table
+from hdreg.treatment.influence import Influence
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
-from hdreg.treatment.setting import AT_ZERO, CONSTANT
-from hdreg.treatment.ways_out import DoubtedEffect
+from hdreg.treatment.setting import CONSTANT
 
-METHODS: tuple[EffectMethod, ...] = get_args(EffectMethod)
+ROWS_EACH = 4  # for each control, from which least squares needs no shrinkage
+ALWAYS_FEW = 20  # controls: users expect least squares, however wide its interval
+_ON_EVERY_CONTROL = ("adaptive", "randomized")  # the methods that are then least squares
 CLUSTER_MEANS = "The treatment is constant within clusters, so each counts once, by its means."
-_INDICATORS = "Indicators of the gaps are among the controls, which is valid in an experiment."
 _ALLOWED_FOR = (
     "The interval allows for what the gaps hide, unless they depend on the outcome or on the "
     "missing values themselves."
 )
 # Rows go until the bias is down to each of these shares, and it is then estimated anew.
 _STAGES_OF_BIAS = (0.5, 0.5, 0.0, None)
-_USE_THE_CONSTANT = f"Only effect() without an estimand allows for that. {FIT_THE_COMPLETE_ROWS}"
 NOTHING_ADJUSTED = "The controls do not lower the estimated variance, so nothing is adjusted."
 
 
-class EffectMethods(EffectSample):
+class EffectMethods(CheckedEffect):
     """The constant effect of one treatment in one fit. The methods share the model without it."""
 
-    estimand = CONSTANT
-
-    def _variables(self, model: ControlModel) -> tuple[Floats, Floats]:
-        """The unweighted treatment and outcome (n,), on the rows that the `model` keeps."""
-        return model.on_rows(self._treatment), model.on_rows(self._outcome)
-
-    def estimate(self, method: EffectsRow) -> EffectEstimate:
-        """The estimate of one method or benchmark, with all its cautions and notes.
-
-        To the method's own cautions it adds those for interactions, serial dependence, staggered
-        adoption (except in an ATE or ATT), a dropped redundant column and the standard error. It
-        raises an IdentificationError if the controls determine the treatment, or if the method
-        refuses.
-        """
-        if method == "randomized" and (indicated := self.with_gap_indicators) is not self:
-            effect = EffectMethods.estimate(indicated, method)
-            return replace(effect, notes=(*effect.notes, _INDICATORS))
-        try:
-            effect = self._by(method)
-        except Determined as error:
-            names = self.sample.control_labels(error.positions)
-            raise IdentificationError(
-                "The other unpenalized terms and the controls "
-                f"{listing(names) + ' ' if names else ''}"
-                f"determine {self.name!r} exactly, so its effect cannot be told from theirs. "
-                f"{self._way_out_if_determined()}"
-            ) from None
-        if method == "fit":
-            dependence, notes = self.est.dependence, effect.notes
-        else:
-            dependence, notes = self.dependence, (*self.notes_on_rows, *effect.notes)
-            notes += tuple(self._notes_on_blocks(method))
-        options = self.est.options if method == "fit" else replace(self.est.options, ridge=0.0)
-        interacted = self._interaction_cautions(method)
-        is_constant = method == "fit" or self.estimand == CONSTANT
-        way_out = self._way_out(method, effect.doubt) if effect.doubt else None
-        on_the_error = list(
-            error_cautions(effect.distribution, effect.doubt, dependence, self.name, way_out)
-        )
-        adjusts = method != "no controls"
-        if adjusts and not has_code([*effect.cautions, *on_the_error], "no_noise"):
-            on_the_error += noise_cautions(self.est)
-        cautions = (
-            *interacted,
-            *self._serial_cautions,
-            *overlap_cautions(self.est.sample, dependence, options),
-            *(self._staggered_cautions if is_constant else ()),
-            *effect.cautions,
-            *self._gap_cautions(method),
-            *unidentified_cautions(self.est.sample, [self._in_fit]),
-            *on_the_error,
-        )
-        estimand = AT_ZERO if interacted else CONSTANT
-        selected = self._in_the_fit(effect.selected)
-        return replace(effect, selected=selected, estimand=estimand, cautions=cautions, notes=notes)
-
     def _by(self, method: EffectsRow) -> EffectEstimate:
-        """The estimate of one method or benchmark, with just its own cautions and notes."""
+        if method in _ON_EVERY_CONTROL and (estimate := self._by_least_squares(method)):
+            return estimate
         estimators = {
             "adaptive": self.adaptive,
             "selection": self.selection,
@@ -143,107 +79,85 @@ class EffectMethods(EffectSample):
         }
         return estimators[method]()
 
-    def _trial(self, method: EffectsRow, dependence: Dependence) -> EffectEstimate | None:
-        """A method's estimate under this `dependence`, or None if the method refuses."""
-        try:
-            return self.under(dependence)._by(method)
-        except (Determined, HdregError):
-            return None
+    def _by_least_squares(self, method: EffectsRow) -> EffectEstimate | None:
+        """The treatment's coefficient beside all the controls, if it is one of several; or None.
 
-    def _doubted(self, method: EffectsRow) -> DoubtedEffect:
-        """The search for a way out, if this method's error is in doubt."""
-        is_average = self.estimand != CONSTANT
-        return DoubtedEffect(
-            self.est, self._in_fit, method, self.dependence, self._trial, is_average
+        One regression then gives them all, whatever their reference level. It takes few controls,
+        an error that shows the noise, and for "adaptive" no filled gaps.
+        See docs/methods.md, "Several effects".
+        """
+        if not (self.question.is_joint and self.estimand == CONSTANT and self._has_few_controls):
+            return None
+        if method == "adaptive" and self.sample.W.filled is not None:
+            return None
+        of_adaptive = self._model, np.arange(self.sample.W.q)
+        model, used = self.randomized_model if method == "randomized" else of_adaptive
+        sample = self.sample.only(np.append(np.arange(self.sample.m), self.sample.m + used))
+        est = self._shared.regression(sample, self.dependence, self._options)
+        position = list(est.sample.labels).index(sample.labels[self.position])
+        if not is_estimable(est.design, position):
+            return None
+        estimate = _coefficient(est, position)
+        if len(used) and not estimate.shows_noise:
+            return None
+        influence = Influence.of_coefficient(est, position)
+        predictors = Predictors(model, np.zeros(0, dtype=int), "least squares")
+        cautions = self._varying_cautions(predictors, estimate.distribution.estimate)
+        if method == "randomized":
+            cautions += self._randomized_cautions(model)
+        return replace(
+            estimate,
+            cautions=tuple(cautions),
+            notes=tuple(self._unused_notes(used)),
+            uses_every_control=True,
+            balance=self._balance(model, model.on_rows(influence.row_weights)),
+            row_weights=influence.row_weights,
+            influence=influence,
         )
 
-    def _way_out(self, method: EffectsRow, doubt: Doubt) -> str | None:
-        """The advice on a `doubt` about a method's error, or None if nothing would serve."""
-        return self._doubted(method).way_out(doubt)
+    @property
+    def _has_few_controls(self) -> bool:
+        """Whether the free terms leave four rows for each independent control.
 
-    def estimate_or_refusal(self, method: EffectsRow) -> EffectEstimate:
-        """The method's estimate; or if it refuses, NaN with the reason as a caution.
-
-        That serves a table, whose other rows may still have an answer.
+        Beyond twenty controls, a treatment that is constant within clusters needs four of those.
         """
-        try:
-            return self.estimate(method)
-        except IdentificationError as refusal:
-            cautions = (Caution("refused", str(refusal)),)
-            unknown = StudentT(np.nan, np.nan, np.nan)
-            return EffectEstimate(unknown, cautions=cautions, estimand=self.estimand)
+        count = min(self.est.design.rank, self.sample.W.q)
+        if len(self._outcome) <= ROWS_EACH * count:
+            return False
+        model = self._model
+        units = len(model.rows) - model.free.rank
+        treatment, clusters = self._variables(model)[0], model.clusters
+        if count > ALWAYS_FEW and clusters is not None and is_constant_within(treatment, clusters):
+            units = model.independent_units
+        return units > ROWS_EACH * count
 
-    def estimate_within(self, rows: Positions | None, method: EffectsRow) -> EffectEstimate:
-        """The estimate or refusal on at most these `rows` of the sample; None for all."""
-        if rows is None:
-            return self.estimate_or_refusal(method)
-        return self.on_rows(rows).estimate_or_refusal(method).among(rows)
+    @property
+    def _options(self) -> Options:
+        """The options of a least-squares fit: HC2, under clusters CR2, and with a time CR3."""
+        cov_type = adjusted_cov_type(self.dependence)
+        return replace(self.est.options, standardize=True, cov_type=cov_type, ridge=0.0)
 
-    def _gap_cautions(self, method: EffectsRow) -> Iterator[Caution]:
-        """The caution for a method that takes filled gaps for data, where those could matter."""
-        if method == "fit":
-            yield from gap_cautions(self.est.sample, self.est.dependence, [self._in_fit])
-        elif method == "selection" or (method == "adaptive" and self.estimand != CONSTANT):
-            way_out = USE_THE_EFFECT if self.estimand == CONSTANT else _USE_THE_CONSTANT
-            yield from gap_cautions(self.sample, self.dependence, [self.position], way_out)
+    def _arms(self, model: ControlModel) -> tuple[Mask, Mask]:
+        """The masks of the `model`'s rows that a binary treatment compares: treated, untreated."""
+        treated = model.on_rows(self._treatment) == 1
+        return treated, ~treated
 
-    def _notes_on_blocks(self, method: EffectsRow) -> Iterator[str]:
-        """The note that the blocks' penalties play no part, if they differ."""
-        if method in METHODS and len({block.penalty for block in self.sample.W.blocks}) > 1:
-            instead = "" if method == "selection" else " It frees a block where that stands out."
-            yield f"The effect does not use the blocks' penalties.{instead}"
+    def _influence(
+        self, model: ControlModel, found: Distribution, row_weights: Floats, scores: Floats
+    ) -> Influence:
+        """The influence of an estimate on the `model`'s rows, whose row weights have any scale."""
+        rows = model.sample.rows.kept
+        return Influence(self.name, found.error, rows, self._unbiased(model, row_weights), scores)
 
-    def _way_out_if_nearly_determined(self) -> str:
-        """The advice for a treatment that the controls nearly determine."""
-        return way_out_if_determined(self._model, self._variables(self._model)[0])
-
-    def _way_out_if_determined(self) -> str:
-        """The advice for a treatment that the other terms determine, as its interactions may."""
-        products = interactions_with(self.est.sample, self._in_fit).columns
-        if self.estimand == CONSTANT and any(j >= self.est.sample.m for j in products):
-            average = ", or for an average use estimand='att'" if self.is_binary else ""
-            return f"Put its interactions in unpen(), where a factor loses a level{average}."
-        return "Remove the controls that are made from the treatment."
-
-    def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
-        """The cautions for interactions and functions of the treatment that a method holds fixed.
-
-        "randomized" and "no controls" use no penalized ones, so only free ones count there.
-        """
-        free_only = method in ("randomized", "no controls")
-        sample, functions = self.est.sample, self._functions_of_treatment
-        if free_only:
-            functions = functions[functions < sample.m]
-        return [
-            *interaction_cautions(sample, self._in_fit, free_only),
-            *curve_cautions(sample, self._in_fit, functions),
-        ]
-
-    @cached_property
-    def _functions_of_treatment(self) -> Positions:
-        """The fit's columns that are functions of the treatment. They cost a pass over W."""
-        return functions_of(self.est.sample, self._in_fit)
-
-    @cached_property
-    def _serial_cautions(self) -> list[Caution]:
-        """The caution, if the fit's residuals and the treatment both look serially dependent."""
-        return list(serial_cautions(self.est, [self._in_fit]))
-
-    @cached_property
-    def _staggered_cautions(self) -> list[Caution]:
-        """The caution, if units adopt the treatment at different dates beside two-way effects."""
-        return list(staggered_cautions(self.est, self._in_fit))
+    def _unbiased(self, model: ControlModel, row_weights: Floats) -> Floats:
+        """The `row_weights` a (n,) of an estimate on the `model`'s rows, scaled to a'D = 1."""
+        return row_weights / (row_weights @ model.free.weigh(model.on_rows(self._treatment)))
 
     def _balance(self, model: ControlModel, row_weights: Floats) -> pd.DataFrame | None:
-        """The table of the arms' balance under an estimate, or None unless the treatment is binary.
-
-        The estimate's `row_weights` a (n,) may have any scale: they are scaled here to a'D = 1.
-        """
+        """The table of the arms' balance under an estimate's `row_weights` (n,), if it has arms."""
         if not self.is_binary:
             return None
-        treatment = model.on_rows(self._treatment)
-        scaled = row_weights / (row_weights @ model.design.free.weigh(treatment))
-        return imbalance_table(model, treatment == 1, scaled)
+        return imbalance_table(model, *self._arms(model), self._unbiased(model, row_weights))
 
     def _varying_cautions(self, predictors: Predictors, estimate: float) -> list[Caution]:
         """The caution, if the effect varies with the chance of treatment at the 1% level.
@@ -333,6 +247,9 @@ class EffectMethods(EffectSample):
             *adaptive_cautions(model, effect, self.name, self._way_out_if_nearly_determined),
             *block_cautions(model, effect),
         )
+        influence = self._influence(
+            self._model, effect.distribution, effect.row_weights, effect.scores
+        )
         return EffectEstimate(
             effect.distribution,
             model.doubt(effect),
@@ -344,6 +261,7 @@ class EffectMethods(EffectSample):
             noise_ratio=effect.noise_ratio,
             row_weights=self._model.on_every_row(effect.row_weights, len(self._outcome)),
             offers=model.offers,
+            influence=replace(influence, shift=effect.shift),
         )
 
     def selection(self) -> EffectEstimate:
@@ -360,9 +278,15 @@ class EffectMethods(EffectSample):
             ),
             *selection_cautions(selection, model, self._variables(model)[0], self.name),
         )
-        balance = self._balance(model, selection.row_weights)
+        row_weights = selection.row_weights
+        scores = row_weights * selection.residual
         return EffectEstimate(
-            selection.distribution, selection.doubt, selection.selected, cautions, balance=balance
+            selection.distribution,
+            selection.doubt,
+            selection.selected,
+            cautions,
+            balance=self._balance(model, row_weights),
+            influence=self._influence(model, selection.distribution, row_weights, scores),
         )
 
     def randomized(self) -> EffectEstimate:
@@ -374,11 +298,8 @@ class EffectMethods(EffectSample):
         See docs/methods.md, "The randomized effect".
         """
         sample = self.sample
-        notes = []
         model, used = self.randomized_model
-        if len(used) < sample.W.q:
-            names = listing(sample.control_labels(np.delete(np.arange(sample.W.q), used)), 3)
-            notes.append(f"The controls {names} are made from the treatment, and are not used.")
+        notes = list(self._unused_notes(used))
         treatment, outcome = self._variables(model)
         adjustment = adjust(model, treatment, outcome)
         if not adjustment.adjusted:
@@ -386,6 +307,7 @@ class EffectMethods(EffectSample):
         residual = model.on_every_row(adjustment.residual / model.design.free.root, len(sample.y))
         of_residual = self._difference_in_means(residual)
         partialled = model.design.free.split(treatment)[0]
+        scores = self._unbiased(model, partialled) * adjustment.residual
         cautions = (
             *self._varying_cautions(Predictors(model, np.zeros(0, dtype=int)), adjustment.estimate),
             *self._randomized_cautions(model),
@@ -402,7 +324,17 @@ class EffectMethods(EffectSample):
             noise_ratio=float(column_lengths(adjustment.residual) / column_lengths(partialled)),
             row_weights=model.on_every_row(adjustment.row_weights, len(sample.y)),
             offers=adjustment.offers,
+            influence=self._influence(
+                model, of_residual.distribution, adjustment.row_weights, scores
+            ),
         )
+
+    def _unused_notes(self, used: Positions) -> Iterator[str]:
+        """The note on the controls that are made from the treatment: all but the `used` ones."""
+        unused = np.delete(np.arange(self.sample.W.q), used)
+        if len(unused):
+            names = listing(self.sample.control_labels(unused), 3)
+            yield f"The controls {names} are made from the treatment, and are not used."
 
     @cached_property
     def randomized_model(self) -> tuple[ControlModel, Positions]:
@@ -445,10 +377,8 @@ class EffectMethods(EffectSample):
         For a binary treatment beside an intercept, that is the difference in means. Its error is
         HC2's, under clusters CR2's, and CR3's if the fit has a `time`.
         """
-        dependence = self.dependence
         sample = replace(self.sample.only(np.arange(self.sample.m)), y=response)
-        options = replace(self.est.options, cov_type=adjusted_cov_type(dependence), ridge=0.0)
-        return _coefficient(Estimation.of(sample, dependence, options), self.position)
+        return _coefficient(Estimation.of(sample, self.dependence, self._options), self.position)
 
 
 def _coefficient(est: Estimation, position: int) -> EffectEstimate:

@@ -7,14 +7,13 @@ See docs/methods.md, "Rows in time order".
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.timeline import FEWEST_BLOCKS, Timeline
 from hdreg.covariance.units import the_unit
 from hdreg.design.absorbed import Absorbed
@@ -27,28 +26,13 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.formula.expansion import Expansion
 from hdreg.formula.expressions import Expression
 from hdreg.formula.syntax import Code, Side
-from hdreg.linalg.free_columns import CollinearColumns, FreeColumns
 from hdreg.numerics.arrays import Floats, Positions
-from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import Groups, is_constant_within
-from hdreg.numerics.rank import first_independent
-from hdreg.numerics.rounding import SINGLE, is_rounding
-from hdreg.report.row_count import RowCount
 from hdreg.tables.values import quoted
+from hdreg.treatment.treated import TreatedSample, are_independent, with_free
 
 _MOST_LEVELS = 20  # a factor with more is no set of arms
 _FEWEST_CHANGES = 10  # beside its lag, a treatment is identified by its changes alone
-
-
-@dataclass(frozen=True)
-class TreatedSample:
-    """The sample that an effect is estimated on, with the treatment free at `position`."""
-
-    sample: Sample
-    position: int
-    dependence: Dependence  # with any time as blocks of periods
-    row_count: RowCount
-    notes: tuple[str, ...] = ()  # that the lag is held fixed, or why it is not
 
 
 @dataclass(frozen=True)
@@ -61,7 +45,7 @@ class _Lag:
 
 
 def with_own_lag(est: Estimation, position: int) -> TreatedSample:
-    """The sample for the effect of the free column at `position`, with its lag held fixed.
+    """The sample for the effect of the fit's column at `position`, with its lag held fixed.
 
     The lag and the treatment become the last two free columns, after the lags of a factor's other
     levels, and rows without a lag are dropped. The fit's own sample is kept if it has no time, or
@@ -74,13 +58,11 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     - the lag and the other free terms span the treatment;
     - a period's mean stands in for the lag, and the periods' effects span it.
     """
-    row_count = RowCount.of(est.sample.rows)
-    as_fitted = TreatedSample(est.sample, position, est.dependence.in_blocks(), row_count)
+    as_fitted = TreatedSample.of(est, position)
     timeline = est.dependence.timeline
     if timeline is None:
         return as_fitted
-    name = est.sample.labels[position]
-    treatment = np.asarray(est.sample.T[:, position])
+    name, treatment = as_fitted.name, as_fitted.treatment
     lag = _lag(est, timeline, treatment)
     if _is_usually_absent(est, lag):  # as where every other outcome is missing
         values = _from_all_rows(est.sample, position)
@@ -100,26 +82,29 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
         return without(too_few)
     if lag.is_own and _seldom_changes(treatment[rows], lag.values[rows]):
         return without("the treatment seldom changes, or never changes back")
-    others = est.sample.without_free([position])
+    others = as_fitted.sample.without_free([as_fitted.position])
     try:
         others = on_rows(others, others.factorize_free().free, rows)
         free = others.factorize_free().free
     except IdentificationError:
         return without(too_few)
     own_lag = lag.values[rows]
+    lags = {f"lag({name})": own_lag, **dict(_lags_of_other_levels(est, timeline, position, rows))}
+    written = _written_as(others, lags.values())
     added = {name: treatment[rows]}
-    if _are_independent(others, free, own_lag[:, None]):
+    if are_independent(others, free, own_lag[:, None]):
         added = {f"lag({name})": own_lag} | added
-        if not _are_independent(others, free, np.column_stack(list(added.values()))):
+        if not are_independent(others, free, np.column_stack(list(added.values()))):
             return without("it determines the treatment")
-    for label, values in _lags_of_other_levels(est, timeline, position, rows):
-        if _are_independent(others, free, np.column_stack([values, *added.values()])):
+    for label, values in list(lags.items())[1:]:
+        if are_independent(others, free, np.column_stack([values, *added.values()])):
             added = {label: values} | added
     if len(added) == 1:  # the free terms hold every lag already
-        return as_fitted if lag.is_own else without("the fit names no unit to take it within")
+        if lag.is_own:
+            return replace(as_fitted, lags=written)
+        return without("the fit names no unit to take it within")
 
-    labels = [*others.labels[: others.m], *added, *others.labels[others.m :]]
-    sample = replace(others, T=np.column_stack([others.T, *added.values()]), labels=labels)
+    sample = with_free(others, added)
     what = f"The lag of {name!r}" if lag.is_own else f"The mean of {name!r} in the period before"
     if lag.unit:
         what += f" within {lag.unit!r}"
@@ -129,10 +114,18 @@ def with_own_lag(est: Estimation, position: int) -> TreatedSample:
     )
     factors: list[Absorbed | Groups] = [*est.sample.absorbed, *est.dependence.clusters]
     lost_units = {x.name: len(np.setdiff1d(x.codes, x.codes[rows])) for x in factors}
-    row_count = row_count.less(
+    row_count = as_fitted.row_count.less(
         len(treatment) - len(rows), "without the treatment's lag", lost_units
     )
-    return TreatedSample(sample, sample.m - 1, as_fitted.dependence.only(rows), row_count, (note,))
+    dependence, held = as_fitted.dependence.only(rows), (*written, *list(added)[:-1])
+    return TreatedSample(sample, sample.m - 1, dependence, row_count, (note,), held)
+
+
+def _written_as(sample: Sample, lags: Iterable[Floats]) -> tuple[str, ...]:
+    """The names of the sample's free columns that equal one of these `lags` (n,)."""
+    T = np.asarray(sample.T)
+    positions = [j for lag in lags for j in np.flatnonzero((lag == T.T).all(axis=1)).tolist()]
+    return tuple(sample.label(positions))
 
 
 def _lags_of_other_levels(
@@ -148,7 +141,7 @@ def _lags_of_other_levels(
     for other in span:
         if other == position:
             continue
-        values = _lag(est, timeline, np.asarray(est.sample.T[:, other])).values[rows]
+        values = _lag(est, timeline, est.sample.columns(np.array([other]))[:, 0]).values[rows]
         if not np.isnan(values).any():
             yield f"lag({est.sample.labels[other]})", values
 
@@ -176,24 +169,6 @@ def _from_all_rows(sample: Sample, position: int) -> Floats | None:
         assert isinstance(code, Expression)
         return numbers_of(code, source.table_for([code]))[sample.rows.kept]
     return None
-
-
-def _are_independent(sample: Sample, free: FreeColumns, columns: Floats) -> bool:
-    """Whether these columns (n, k) are independent of each other and the sample's `free` terms.
-
-    They are compared once partialled, so that a large mean does not pass for collinearity.
-    """
-    partialled = free.split(columns)[0]
-    lengths = column_lengths(partialled)
-    if is_rounding(lengths, beside=column_lengths(free.weigh(columns))).any():
-        return False
-    if len(first_independent(partialled, lengths, SINGLE)[1]) < columns.shape[1]:
-        return False
-    try:  # this also knows the rounding of columns that were stored as float32
-        FreeColumns(np.column_stack([sample.T, columns]), sample.weights, free.effects)
-    except CollinearColumns:
-        return False
-    return True
 
 
 def _seldom_changes(treatment: Floats, lag: Floats) -> bool:

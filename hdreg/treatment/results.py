@@ -5,27 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, has_code
-from hdreg.choices import EffectMethod, EffectsRow
+from hdreg.choices import EffectsRow
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.sample import Sample
-from hdreg.errors import DataError, OptionError, require_choice, require_level
-from hdreg.estimation.estimation import Estimation
+from hdreg.errors import DataError, OptionError, require_level
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells, plots
-from hdreg.report.column import Column
+from hdreg.report.column import IN_SUBGROUP, Column
 from hdreg.report.frames import estimate_facts
 from hdreg.report.result import Estimated, Interval, OwnTests
 from hdreg.report.summary import Block, Summary
 from hdreg.report.text_table import facts
+from hdreg.treatment.checked import METHODS
 from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.estimate import EffectEstimate
-from hdreg.treatment.methods import METHODS, EffectMethods
+from hdreg.treatment.methods import EffectMethods
 from hdreg.treatment.omitted.methods import OmittedMethods
 from hdreg.treatment.omitted.origin import Origin
 from hdreg.treatment.omitted.stability import StepRemarks
@@ -44,7 +45,6 @@ ASSUMES = {
 }
 POSTERIOR = "The adaptive interval is Bayesian. Its coverage is known from simulations, not proved."
 STRONG_CONTROLS = "Strong controls, left unpenalized"
-REGRESSION_ADJUSTMENT = "The controls are few, so this is regression adjustment on all of them."
 MEANINGS = {
     CONSTANT: "The effect is taken as constant. If it varies, this average gives most weight to "
     "the rows whose treatment is least predictable.",
@@ -84,7 +84,7 @@ class Effect(OmittedMethods, Estimated):
         effect: EffectEstimate,
         omitted: Positions = _NONE,
     ) -> None:
-        est = methods.est
+        est, question = methods.est, methods.question
         self._method = method
         self._treatment = methods.name
         self._response = est.sample.response
@@ -103,10 +103,11 @@ class Effect(OmittedMethods, Estimated):
         self._is_posterior = effect.posterior
         self._balance = effect.balance
         dependence = est.dependence if method == "fit" else methods.dependence
-        self._setting = Setting.of(est, dependence, self._row_count.used).without(est, omitted)
-        self._origin = Origin(
-            est, methods.name, method, self.estimand, effect, self._row_count, omitted
-        )
+        lacking = np.append(omitted, [question.position] * question.is_penalized).astype(np.intp)
+        self._setting = Setting.of(est, dependence, self._row_count.used).without(est, lacking)
+        self._in_subgroup = methods.rows_in_subgroup
+        self._origin = Origin(question, method, self.estimand, effect, self._row_count, omitted)
+        self._influence, self._holds_lag = effect.influence, bool(methods.lags)
         self._as_step = StepRemarks()
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
         if dependence.timeline and dependence.blocks and dependence.maxlags is None:
@@ -117,7 +118,7 @@ class Effect(OmittedMethods, Estimated):
         if len(omitted) == len(origin.omitted):
             effect = copy(self)
         else:
-            methods = methods_for(origin.est, origin.treatment, origin.estimand)
+            methods = methods_for(replace(origin.question, estimand=origin.estimand))
             methods.leave_out(omitted)
             estimate = methods.estimate_within(origin.effect.rows, method)
             effect = Effect(methods, method, estimate, omitted)
@@ -140,7 +141,9 @@ class Effect(OmittedMethods, Estimated):
     @property
     def _method_in_words(self) -> str:
         """The method as reports name it: what was done, where that is not the method's own idea."""
-        return "regression adjustment" if self._uses_every_control else self._method
+        if not self._uses_every_control:
+            return self._method
+        return "regression adjustment" if self.estimand else "least squares"
 
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
@@ -148,6 +151,8 @@ class Effect(OmittedMethods, Estimated):
             self._treatment, self._method_in_words, numbers, self._estimand, self.cautions
         )
         column.statistics |= self._statistics
+        if self._in_subgroup is not None:
+            column.statistics[IN_SUBGROUP] = f"{self._in_subgroup:,}"
         column.controls = self._as_step.controls
         notes = [*self._as_step.notes, POSTERIOR] if self._is_posterior else self._as_step.notes
         column.notes = lambda shown, cautions: notes
@@ -280,6 +285,7 @@ class Effect(OmittedMethods, Estimated):
             *estimate_facts(self.estimate, self.std_error, interval, self.pvalue, alpha),
             ("Estimand", self._estimand),
             ("Observations", f"{self._row_count.used:,}"),
+            *([] if self._in_subgroup is None else [(IN_SUBGROUP, f"{self._in_subgroup:,}")]),
             ("Rows dropped", f"{self._row_count.dropped:,}"),
             ("Controls", f"{self._setting.q:,}"),
             *((name, f"{count:,}") for name, count in self._ways),
@@ -288,13 +294,14 @@ class Effect(OmittedMethods, Estimated):
         if self._method in METHODS and not self._uses_every_control:
             kind = "Selected controls" if self._method == "selection" else STRONG_CONTROLS
             blocks.append(f"{kind}: {cells.some_of(self._strong) or 'none'}")
-        title = f"Effect of {self._treatment} on {self._response} ({self._method_in_words})"
+        outcome = self._origin.question.outcome
+        title = f"Effect of {self._treatment} on {outcome} ({self._method_in_words})"
         return self._summary(title, blocks, self._all_notes())
 
     def _all_notes(self) -> Iterator[str]:
         """The notes on what was done, what the estimate is an average of, and what it assumes."""
         if self._uses_every_control:
-            yield REGRESSION_ADJUSTMENT
+            yield f"The controls are few, so this is {self._method_in_words} on all of them."
         yield from self._notes
         if math.isnan(self.estimate):
             return
@@ -307,7 +314,9 @@ class Effect(OmittedMethods, Estimated):
     def _assumes(self) -> str:
         """The method's assumption as a clause, for the `assumes` column of `effects()`."""
         if self._method == "adaptive" and self._uses_every_control:
-            return "the outcome is linear in the controls within each arm"
+            return (
+                f"the outcome is linear in the controls{' within each arm' * bool(self.estimand)}"
+            )
         return ASSUMES[self._method]
 
     @property
@@ -360,12 +369,3 @@ class Effect(OmittedMethods, Estimated):
         table = table.iloc[np.argsort(-table["before"].abs().to_numpy(), kind="stable")]
         before, after = table.to_numpy().T
         return plots.balance(list(table.index), before, after, ax)
-
-
-def estimate_effect(
-    est: Estimation, treatment: object, method: EffectMethod, estimand: object
-) -> Effect:
-    """The result of `effect()`: the effect of a fit's treatment by one method, for an estimand."""
-    require_choice("method", method, METHODS)
-    methods = methods_for(est, treatment, estimand)
-    return Effect(methods, method, methods.estimate(method))

@@ -17,6 +17,7 @@ from hdreg.report.result import Estimated, OwnTests
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 from hdreg.treatment.estimands import methods_for
+from hdreg.treatment.question import Question
 from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect, estimand_notes
 from hdreg.treatment.setting import CONSTANT
 
@@ -42,7 +43,7 @@ class Effects(Estimated):
 
     def __init__(self, est: Estimation, treatment: object, alpha: float, estimand: object) -> None:
         require_level(alpha)
-        methods = methods_for(est, treatment, estimand)
+        methods = methods_for(Question.of(est, treatment, estimand))
         self._rows = {
             method: Effect(methods, method, methods.estimate_or_refusal(method))
             for method in get_args(EffectsRow)

@@ -57,21 +57,27 @@ class DoubtedEffect:
         """The advice on the doubt, or None if nothing would serve."""
         if self.method == "fit":
             return way_out_for_fit(self.est, self.position, doubt)
+        if advice := self.without_tests(doubt):
+            return advice
+        if is_on_blocks(doubt, self.dependence):
+            return self.by_test(doubt) if doubt.way is None and self.dependence.two_way else None
+        is_last_chance = doubt.hides_noise or self.method == "randomized"
+        advice = self.by_test(doubt, coarse=is_last_chance)
+        if advice is None and self._adaptive and self._adaptive.shows_noise:
+            return "No test is sure here. Report method='adaptive', which is the safest."
+        return advice
+
+    def without_tests(self, doubt: Doubt) -> str | None:
+        """The advice to use another method or other blocks of periods, if either would serve."""
         is_unadjusted = doubt.flaw in (Flaw.OVERCONFIDENT, Flaw.FEW_CLUSTERS, Flaw.NEGATIVE)
         if is_unadjusted and self._adaptive and not self._adaptive.doubt:
             return "Use method='adaptive'."
         if not is_on_blocks(doubt, self.dependence):
-            is_last_chance = doubt.hides_noise or self.method == "randomized"
-            advice = self.by_test(doubt, coarse=is_last_chance)
-            if advice is None and self._adaptive and self._adaptive.shows_noise:
-                return "No test is sure here. Report method='adaptive', which is the safest."
-            return advice
+            return None
         least = least_block_length(self.est, [self.position])
         option = advice_on_length(self.dependence, least, self._passes)
-        if option:
-            uses_blocks = self.est.cov_type.startswith("CR")
-            return f"Fit with {option}{'' if uses_blocks else ' and no cov_type'}."
-        return self.by_test(doubt) if doubt.way is None and self.dependence.two_way else None
+        uses_blocks = self.est.cov_type.startswith("CR")
+        return option and f"Fit with {option}{'' if uses_blocks else ' and no cov_type'}."
 
     @cached_property
     def _adaptive(self) -> EffectEstimate | None:

@@ -16,7 +16,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from hdreg import HDOLS, DataError, IdentificationError, OptionError, compare, hdols, hdsynth
-from hdreg.treatment.chance import beyond_overlap
+from hdreg.treatment.chance import without_the_arm
 from tests.cautions import codes, text_of
 from tests.treatment.studies import names
 
@@ -330,7 +330,8 @@ def test_rows_beyond_the_other_arm_count_only_if_luck_cannot_explain_them():
     everyone = np.full(300, 1 / 300)
 
     def share_beyond_overlap(chance, treated, shares):
-        return shares @ beyond_overlap(chance, treated)[1]
+        lower, upper = without_the_arm(chance, treated), without_the_arm(-chance, ~treated)
+        return shares @ np.where(treated, upper, lower)
 
     assert share_beyond_overlap(chance, treated, everyone) == pytest.approx(101 / 300)
     chance[200] = -1  # one stray treated row does not make counterparts for a hundred

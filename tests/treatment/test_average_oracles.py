@@ -8,6 +8,7 @@ import pytest
 from hdreg import hdols
 from hdreg.treatment import chance
 from hdreg.treatment.methods import EffectMethods
+from hdreg.treatment.question import Question
 from tests.treatment import average_oracles as oracles
 from tests.treatment.average_oracles import Binary, Setting
 from tests.treatment.comparisons import EXACT, NEARLY_FREE, QUADRATURE, assert_same_effect, fit
@@ -106,7 +107,7 @@ def test_the_test_for_a_varying_effect(study, monkeypatch):
     monkeypatch.setattr(chance, "_LEAST_GAP", 0.0)
     data = study.arrays
     predictors = chance.Predictors(
-        EffectMethods(fit(study)._est, "D")._model, np.arange(2), "ridge"
+        EffectMethods(Question.of(fit(study)._est, "D"))._model, np.arange(2), "ridge"
     )
     D, y = data.frame.D.to_numpy(), data.frame.y.to_numpy()
     found = chance.gain_with_chance(predictors, D, y - 0.7 * D)

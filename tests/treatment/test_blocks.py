@@ -10,6 +10,7 @@ from hdreg import hdols
 from hdreg.treatment.adaptive.blocks import neighbours
 from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.methods import EffectMethods
+from hdreg.treatment.question import Question
 from tests.cautions import codes, text_of
 from tests.treatment import oracles
 from tests.treatment.studies import Arrays, names
@@ -29,7 +30,9 @@ def blocks(seed, n=100, count=16, size=15):
 def test_it_counts_a_controls_correlated_neighbours(count, size):
     """Each has size - 1 of them, at a correlation of 0.5."""
     data = blocks(0, 200, count, size)
-    methods = EffectMethods(hdols(f"y ~ unpen(D) + x1:x{data.q}", data.frame)._est, "D")
+    methods = EffectMethods(
+        Question.of(hdols(f"y ~ unpen(D) + x1:x{data.q}", data.frame)._est, "D")
+    )
     model = AdaptiveModel(methods._model, data["D"], data["y"])
     literal = oracles.AdaptiveModel(data, "D", data["y"])
     s = literal.s

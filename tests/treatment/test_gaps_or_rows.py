@@ -9,6 +9,7 @@ from hdreg import hdols
 from hdreg.treatment.adaptive.gap_biases import GapBiases
 from hdreg.treatment.adaptive.kept_rows import KeptRows
 from hdreg.treatment.methods import EffectMethods
+from hdreg.treatment.question import Question
 from tests.oracles import assert_close
 from tests.treatment.studies import names
 
@@ -87,7 +88,7 @@ def kept_rows(rng, gaps):
     data = pd.DataFrame(rng.normal(size=(n, q)), columns=names("x", q)).mask(gaps)
     data = data.assign(y=rng.normal(size=n), D=rng.normal(size=n))
     res = hdols("y ~ unpen(D) + cols('x*')", data, missing="fill")
-    return KeptRows(EffectMethods(res._est, "D")._model, data.D.to_numpy(), n)
+    return KeptRows(EffectMethods(Question.of(res._est, "D"))._model, data.D.to_numpy(), n)
 
 
 def test_a_row_goes_if_it_lacks_a_fifth_of_the_controls_more_than_others(rng):

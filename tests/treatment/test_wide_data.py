@@ -15,6 +15,7 @@ from hdreg.treatment.adaptive.gap_biases import gap_biases
 from hdreg.treatment.adaptive.model import AdaptiveModel
 from hdreg.treatment.confounders import _log_pvalue
 from hdreg.treatment.methods import EffectMethods
+from hdreg.treatment.question import Question
 from tests.oracles import assert_close
 from tests.treatment import oracles
 from tests.treatment.comparisons import QUADRATURE
@@ -242,7 +243,7 @@ def test_the_bias_of_gaps_is_the_cross_product_that_they_hide(rng):
     gaps[::100, :2], gaps[1::50, 4] = True, True
     W, y = np.where(gaps, np.nan, X), X @ in_y + 2 * rng.normal(size=n)
     res = HDOLS(y, W, np.c_[D, np.ones(n)]).fit(missing="fill", weights=rng.uniform(1, 2, n))
-    controls = EffectMethods(res._est, res.params.index[0])._model
+    controls = EffectMethods(Question.of(res._est, res.params.index[0]))._model
     model = AdaptiveModel(controls, D, y, choices=[])
     effect = model.effect()
     found, posterior = gap_biases(controls, D, model, effect), effect.distribution
@@ -398,14 +399,16 @@ def test_the_indicators_join_no_block():
 def test_a_very_large_block_offers_only_its_leading_directions(monkeypatch):
     monkeypatch.setattr("hdreg.treatment.block_directions._LARGEST_WHOLE", 9)
     res = hdols(f"y ~ unpen(D) + {IN_BLOCKS}", confounded_by_a_block(Study()).frame)
-    blocks = EffectMethods(res._est, "D")._model.blocks
+    blocks = EffectMethods(Question.of(res._est, "D"))._model.blocks
     assert [offer.leading for offer in blocks["few"].offers] == [1, 3]
     assert [offer.leading for offer in blocks["pair"].offers] == [1, None]
 
 
 def test_a_block_offers_no_direction_that_ties_with_the_next(rng):
     data = pd.DataFrame(rng.normal(size=(60, 2)), columns=["y", "D"]).assign(g=np.arange(60) % 6)
-    controls = EffectMethods(hdols("y ~ unpen(D) + block(C(g), name='g')", data)._est, "D")._model
+    controls = EffectMethods(
+        Question.of(hdols("y ~ unpen(D) + block(C(g), name='g')", data)._est, "D")
+    )._model
     assert [offer.leading for offer in controls.blocks["g"].offers] == [None]
 
 

@@ -34,6 +34,7 @@ from hdreg.treatment.confounders import Choice, Freed, free_strongest
 from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.directions import orthonormal_variables, set_free
 from hdreg.treatment.distributions import Distribution, NormalMixture, StudentT
+from hdreg.treatment.influence import PosteriorShift
 from hdreg.treatment.reml import Coordinates, likeliest_ratio
 
 _FEWEST_DIRECTIONS = 5
@@ -49,7 +50,9 @@ class AdaptiveEffect:
     distribution: Distribution  # in the user's units, and widened
     posterior: Posterior | None  # for variables at length one; None if the outcome has no noise
     row_weights: Floats  # (n,), of its weighted regression, up to a factor
+    scores: Floats  # (n,): each row's part in that regression's error, in the effect's units
     noise_ratio: float = 0.0  # the deviation of the outcome's noise over that of the treatment's
+    shift: PosteriorShift | None = None  # what the posterior does to that regression's slope
 
 
 def _are_factors(values: Floats) -> Mask:
@@ -250,11 +253,13 @@ class AdaptiveModel:
         slope = d @ z / (d @ d)
         if is_rounding(column_lengths(z - slope * d), beside=1.0):
             exact = StudentT(float(plain_slope + unit * slope), 0.0, pair.count - 1.0)
-            return AdaptiveEffect(exact, None, self._variables[:, 0])
+            return AdaptiveEffect(
+                exact, None, self._variables[:, 0], np.zeros(len(self._variables))
+            )
 
         mixture = posterior(pair, self._hidden)
         row_weights = self._row_weights(pair, to_pair, mixture)
-        ratio, df = self._sandwich_ratio(pair, to_pair, mixture, row_weights)
+        ratio, df, scores = self._sandwich_ratio(pair, to_pair, mixture, row_weights)
         search_charge = 1 + _SEARCH_COST * len(self._freed.choices) / pair.count
         distribution = NormalMixture(
             mixture.mass,
@@ -263,7 +268,12 @@ class AdaptiveModel:
             widening=float(np.sqrt(max(ratio, 1.0) * search_charge)),
             df=df,
         )
-        return AdaptiveEffect(distribution, mixture, row_weights, unit * mixture.noise_ratio)
+        noise_ratio = unit * mixture.noise_ratio
+        weighted_d = mixture.direction_weights * d
+        weighted_slope = weighted_d @ z / (weighted_d @ d)
+        size = unit * (mixture.mass @ mixture.mean - weighted_slope)
+        shift = PosteriorShift(float(size), mixture.rho)
+        return AdaptiveEffect(distribution, mixture, row_weights, unit * scores, noise_ratio, shift)
 
     def doubt(self, effect: AdaptiveEffect) -> Doubt | None:
         """The finding, if any, of the check on errors for the effect's row weights and its df."""
@@ -285,8 +295,8 @@ class AdaptiveModel:
 
     def _sandwich_ratio(
         self, pair: Coordinates, to_pair: Floats, mixture: Posterior, row_weights: Floats
-    ) -> tuple[float, float]:
-        """The sandwich variance over the model's, and its degrees of freedom (step 4).
+    ) -> tuple[float, float, Floats]:
+        """The sandwich variance over the model's, its df, and the slope's scores (n,) (step 4).
 
         They are those of the regression whose regressor has the coordinates sqrt(w) d, and whose
         residual has sqrt(w) (z - m d), for the posterior's direction weights w and slopes m. `pair`
@@ -310,7 +320,9 @@ class AdaptiveModel:
             residuals = self._row_residuals @ to_pair[:, 1]
             row_scores = self._means.row_scores(row_scores, row_weights, residuals)
         variance, df = sandwich.variance(row_scores, self._model.dependence)
-        return variance / sandwich.model_variance(pair.count), min(df, pair.count - 1.0)
+        ratio = variance / sandwich.model_variance(pair.count)
+        scores = sandwich.inflated(row_scores, self._model.clusters) / sandwich.information
+        return ratio, min(df, pair.count - 1.0), scores
 
     def _on_units(self, multipliers: Floats, coordinates: Floats, unreached: Floats) -> Floats:
         """A variable as a vector (units,), with each direction's part scaled by its multiplier.

@@ -57,6 +57,7 @@ class Posterior:
     direction_weights: Floats  # w / sum(w), in the weighted regression of z on d
     slope: Floats  # z's slope on d there: tau, plus the control function's part
     noise_ratio: float  # sy / sD, as a geometric mean
+    rho: float  # the posterior mean
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,9 @@ class _Conditional:
     mean: Floats  # (a, b, rho)
     variance: Floats  # (a, b, rho)
     precisions: Floats  # (a, b, rho, nodes): w, which is sy^2 over the variance of z given d
-    control_slopes: Floats  # (a, b, rho, nodes): sy x / d, for the control function x
+    # The control function x has sy x / d = control_size * control_shape.
+    control_size: Floats  # (a, b, rho)
+    control_shape: Floats  # (a, nodes)
     log_noise_ratio: Floats  # (a, b, rho): log(sy / sD)
 
 
@@ -93,14 +96,10 @@ class _Likelihood:
         """
         a = self._shares.ratios_at_logits(2 * np.log(np.tan(np.pi / 2 * a_angles)))
         b = self._shares.ratios_at_logits(2 * np.log(np.tan(np.pi / 2 * b_angles)))
-        return self._conditional(
-            a_s=np.outer(a, self._nodes)[:, None, None, :],
-            b_s=np.outer(b, self._nodes)[None, :, None, :],
-            rho=-np.cos(np.pi * rho_angles)[:, None],
-        )
+        return self._conditional(a, b, rho=-np.cos(np.pi * rho_angles))
 
-    def _conditional(self, a_s: Floats, b_s: Floats, rho: Floats) -> _Conditional:
-        """The likelihood and tau's posterior for a s, b s and rho, which broadcast over the grid.
+    def _conditional(self, a: Floats, b: Floats, rho: Floats) -> _Conditional:
+        """The likelihood and tau's posterior at every combination of these a, b and rho.
 
         The axes are (a, b, rho, nodes). With sD^2 set to the mean of d^2 / (1 + a s), z follows the
         regression z = tau d + sy x + noise of variance sy^2 / w, over k directions, where
@@ -118,17 +117,27 @@ class _Likelihood:
 
         See docs/methods.md, "The adaptive effect".
         """
-        k = self._count
-        treatment_variance = 1 + a_s
+        k, s = self._count, self._nodes
+        a_s = np.outer(a, s)
+        treatment_variance = 1 + a_s  # (a, nodes)
         # Interpolated moments can be negative at a node, and so by rounding can their sum.
-        sD = np.sqrt(np.abs((1 / treatment_variance) @ self._products[:, 0]) / k)
-        w = 1 / (1 + b_s * ((1 + (1 - rho**2) * a_s) / treatment_variance))
-        x_per_d = np.sqrt(b_s) * (rho * (np.sqrt(a_s) / treatment_variance / sD[..., None]))
+        sD = np.sqrt(np.abs((1 / treatment_variance) @ self._products[:, 0]) / k)[:, None, None]
+        shape = s / treatment_variance  # x / d is size * shape
+        size = np.sqrt(np.outer(a, b))[..., None] * rho / sD
+        per_b = shape[:, None] * (1 + (1 - rho[:, None] ** 2) * a_s[:, None])
 
-        dd, dz, zz = _sum_over_nodes(w, self._products)
-        wx_per_d = w * x_per_d
-        dx, zx = _sum_over_nodes(wx_per_d, self._products[:, :2])
-        xx = _sum_over_nodes(wx_per_d * x_per_d, self._products[:, 0])
+        # This array has all four axes, and takes most of the time. So it is changed in place.
+        variances = b[:, None, None] * per_b[:, None]
+        variances += 1
+        log_w = -_sum_over_nodes(np.log(variances), self._counts)
+        w = np.reciprocal(variances, out=variances)
+
+        with_shape = shape[..., None] * self._products[:, :2]
+        moments = [np.broadcast_to(self._products, (*shape.shape, 3)), with_shape]
+        moments.append(shape[..., None] * with_shape[..., :1])
+        sums = w.reshape(len(a), -1, len(s)) @ np.concatenate(moments, axis=2)
+        dd, dz, zz, dx, zx, xx = np.moveaxis(sums, 2, 0).reshape(6, *size.shape)
+        dx, zx, xx = size * dx, size * zx, size**2 * xx
         # From here on, z and x are their residuals on d.
         zz = np.maximum(zz - dz**2 / dd, CANCELLED * zz)
         zx = zx - dz * dx / dd
@@ -137,26 +146,21 @@ class _Likelihood:
         theta = (zx + np.sqrt(zx**2 + 4 * (k - 1) * zz)) / (2 * zz)
         curvature = k - 1 + theta**2 * zz
         residual_squares = theta**2 * zz - 2 * theta * zx + xx
-        of_outcome = (k - 1) * np.log(theta) - residual_squares / 2
-        of_outcome += _sum_over_nodes(np.log(w), self._counts) / 2
-        of_treatment = -k * np.log(sD) - np.log(treatment_variance) @ self._counts / 2
+        of_outcome = (k - 1) * np.log(theta) - residual_squares / 2 + log_w / 2
+        log_variances = (np.log(treatment_variance) @ self._counts)[:, None, None]
+        of_treatment = -k * np.log(sD) - log_variances / 2
         log_likelihood = of_outcome + of_treatment - np.log(dd * curvature) / 2
 
         mean = (dz - dx / theta) / dd
         scale_variance = 1 / curvature + 0.5 / k  # the variances of log sy and log sD
         variance = (1 / dd + (dx / dd) ** 2 * scale_variance) / theta**2
-        slopes = x_per_d / theta[..., None]
-        return _Conditional(log_likelihood, mean, variance, w, slopes, -np.log(theta * sD))
+        log_ratio = -np.log(theta * sD)
+        return _Conditional(log_likelihood, mean, variance, w, size / theta, shape, log_ratio)
 
 
-def _sum_over_nodes(terms: Floats, moments: Floats) -> Floats:
-    """The sums over the nodes of `terms` (a, b, rho, nodes) times `moments`, in one product.
-
-    Moments of the shape (nodes,) give (a, b, rho). Those of (nodes, m) give (m, a, b, rho), which
-    unpacks into a sum for each column.
-    """
-    sums = mul(terms.reshape(-1, len(moments)), moments)
-    return sums.T.reshape(*moments.shape[1:], *terms.shape[:3])
+def _sum_over_nodes(terms: Floats, counts: Floats) -> Floats:
+    """The sums (a, b, rho) over the nodes of `terms` (a, b, rho, nodes) times `counts` (nodes,)."""
+    return mul(terms.reshape(-1, len(counts)), counts).reshape(terms.shape[:3])
 
 
 class _Grid:
@@ -164,8 +168,8 @@ class _Grid:
 
     The box (3, 2) has a row of (low, high) for each of a, b and rho. The axis of rho has two more
     points, first and last, for its atoms at -1 and 1. `log_mass` (a, b, rho) is the log of the
-    likelihood times the prior mass, up to a constant that all boxes share. `angle` is a's, by
-    point.
+    likelihood times the prior mass, up to a constant that all boxes share. `angle`, which is
+    a's, and `rho` are by point.
     """
 
     def __init__(self, likelihood: _Likelihood, box: Floats, cells: tuple[int, int, int]) -> None:
@@ -174,16 +178,29 @@ class _Grid:
             low + step * (np.arange(count) + 0.5)
             for low, step, count in zip(box[:, 0], steps, cells, strict=True)
         )
-        self.conditional = likelihood.at_angles(a_angles, b_angles, np.r_[0.0, rho_angles, 1.0])
+        with_atoms = np.concatenate([[0.0], rho_angles, [1.0]])
+        self.conditional = likelihood.at_angles(a_angles, b_angles, with_atoms)
 
         # The angles of a and rho have uniform priors. That of b follows from the beta prior.
         sine, cosine = np.sin(np.pi / 2 * b_angles), np.cos(np.pi / 2 * b_angles)
         beta_density = sine ** (2 * _OUTCOME_SHARE[0] - 1) * cosine ** (2 * _OUTCOME_SHARE[1] - 1)
         rho_inside = np.full(len(rho_angles), (1 - 2 * _ALIGNED) * steps[2])
-        rho_prior = np.r_[_ALIGNED, rho_inside, _ALIGNED]
+        rho_prior = np.concatenate([[_ALIGNED], rho_inside, [_ALIGNED]])
         prior = steps[0] * steps[1] * np.outer(beta_density, rho_prior)
         self.log_mass = self.conditional.log_likelihood + np.log(prior)
         self.angle = np.broadcast_to(a_angles[:, None, None], self.log_mass.shape)
+        self.rho = np.broadcast_to(-np.cos(np.pi * with_atoms), self.log_mass.shape)
+
+    def by_node(self, mass: Floats, counts: Floats) -> Floats:
+        """The sums (2, nodes) over the grid of `mass` times w / sum(w), and times sy x / d.
+
+        `mass` has an entry for each point, and `counts` the directions that fall to each node.
+        """
+        at = self.conditional
+        mass = mass.reshape(self.log_mass.shape)
+        shares = (mass / _sum_over_nodes(at.precisions, counts)).ravel()
+        weights = mul(at.precisions.reshape(len(shares), -1).T, shares)
+        return np.array([weights, np.sum(mass * at.control_size, axis=(1, 2)) @ at.control_shape])
 
     def margins(self) -> tuple[Floats, Floats, Floats]:
         """The marginal posterior mass of the cells along a, b and rho, each up to a factor.
@@ -294,10 +311,10 @@ def posterior(data: Coordinates, hidden: Mapping[int, float] | None = None) -> P
     log_noise_ratio = np.ravel([grid.conditional.log_noise_ratio for grid in grids])
     angle = np.ravel([grid.angle for grid in grids])
     powers = np.repeat(list(POWERS), log_mass.shape[1])
-    precisions = np.reshape([grid.conditional.precisions for grid in grids], (len(mass), -1))
-    slopes = np.reshape([grid.conditional.control_slopes for grid in grids], (len(mass), -1))
+    rho = np.ravel([grid.rho for grid in grids])
+    of_grids = zip(grids, np.split(mass, len(grids)), strict=True)
+    weights, slopes = sum(grid.by_node(own, moments[:, 3]) for grid, own in of_grids) @ to_rows
 
-    total_precisions = mul(precisions, moments[:, 3])  # each point's sum(w) over all directions
     held = mass > _NO_MASS**2
     return Posterior(
         mass=mass[held] / mass[held].sum(),
@@ -305,7 +322,8 @@ def posterior(data: Coordinates, hidden: Mapping[int, float] | None = None) -> P
         variance=variance[held],
         angle=angle[held],
         power=powers[held],
-        direction_weights=mul(precisions.T, mass / total_precisions) @ to_rows,
-        slope=mass @ mean + mul(slopes.T, mass) @ to_rows,
+        direction_weights=weights,
+        slope=mass @ mean + slopes,
         noise_ratio=float(np.exp(mass[held] @ log_noise_ratio[held])),
+        rho=float(mass @ rho),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from hdreg.covariance.corrections import Correction
 from hdreg.covariance.dependence import Dependence
 from hdreg.covariance.unadjusted import Unadjusted, widened
-from hdreg.numerics.arrays import Floats
+from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import row_squares
 from hdreg.numerics.groups import group_sums, sum_by
 from hdreg.numerics.rounding import TINY
@@ -56,18 +56,25 @@ class AdaptiveSandwich:
         second way of clustering adds its part from the scores as they are, and may lower the df.
         """
         clusters = dependence.groupings[0]
-        inflation = (1 - np.minimum(self._leverages, _MOST_LEVERAGE)) ** -0.5
-        if clusters is not None:
-            inflation = inflation[clusters]
-        inflated = row_scores * inflation
+        inflated = self.inflated(row_scores, clusters)
         first_way = Unadjusted(inflated, clusters, Correction(df=self.df), may_vanish=True)
         covariance = widened(first_way, row_scores, dependence)
         ones = np.ones((1, len(row_scores)))  # the scores already hold the row weights
         return covariance.variances(ones).item(), covariance.degrees_of_freedom(ones).item()
 
+    def inflated(self, row_scores: Floats, clusters: Integers | None) -> Floats:
+        """The `row_scores` (n,) over the root of one less their row's or cluster's leverage."""
+        inflation = (1 - np.minimum(self._leverages, _MOST_LEVERAGE)) ** -0.5
+        return row_scores * (inflation if clusters is None else inflation[clusters])
+
+    @property
+    def information(self) -> float:
+        """The regressor's squares v'S v, by which a score is divided to move the slope."""
+        return float(self._information.sum())
+
     def model_variance(self, direction_count: int) -> float:
         """The score's variance if the model holds: v'S v * e'S e / (k - 1), for k directions."""
-        return float(self._information.sum() * self._residual_squares / (direction_count - 1))
+        return self.information * self._residual_squares / (direction_count - 1)
 
     @property
     def df(self) -> float:

@@ -7,6 +7,7 @@ See docs/methods.md, "The adaptive average".
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,8 +22,10 @@ from hdreg.treatment.average.interactions import Interactions, free_interactions
 from hdreg.treatment.average.least_squares import AverageEffect
 from hdreg.treatment.average.shrinkage import Coefficients, Regression, Shrinkage
 from hdreg.treatment.average.target import Target
+from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import Directions
 from hdreg.treatment.distributions import Distribution, NormalMixture
+from hdreg.treatment.influence import PosteriorShift
 
 _INDEX_RATIOS = (0.02, 3.0)  # the limits on the treatment's ratio g, which wide data hardly show
 
@@ -45,21 +48,42 @@ def adaptive_average(target: Target, outcome: Floats) -> AdaptiveAverage:
     sampling. An outcome that the free terms and the freed controls and factors fit exactly, without
     the treatment, gets no interactions. See docs/methods.md, "The adaptive average".
     """
-    treatment = 1.0 * target.treated
-    root = target.model.design.free.root
-    model = AdaptiveModel(target.model, treatment, outcome)
+    two = target.two_arms(target.covariates)
+    treatment, outcome = 1.0 * two.treated, two.on_own(outcome)
+    root = two.model.design.free.root
+    model = AdaptiveModel(two.model, treatment, outcome)
     varying = None
     if model.holds_noise([1.0]):
-        varying = _VaryingEffects(target, outcome, model.freed)
-        model = AdaptiveModel(target.model, treatment, outcome - varying.fitted / root)
+        strong = target.model.sample.W.select(model.freed).dense()
+        two = target.two_arms(target.covariates.beside(strong), penalized=True)
+        varying = _VaryingEffects(two, outcome, model.freed)
+        model = AdaptiveModel(two.model, treatment, outcome - varying.fitted / root)
     constant = model.effect()
     row_weights = constant.row_weights / (constant.row_weights @ (root * treatment))
-    distribution = constant.distribution
+    distribution, scores = constant.distribution, two.on_whole(constant.scores)
+    shift = constant.shift
     if varying:
         variance, row_weights = varying.variance_and_row_weights(distribution.error**2, row_weights)
         distribution = _with_error(distribution, float(np.sqrt(variance)))
-    doubt = target.model.trust.judge_reference(row_weights[None], distribution.df)
-    return AdaptiveAverage(AverageEffect(distribution, row_weights, doubt), model, constant)
+        scores = varying.scores(row_weights)
+        shift = _diluted(constant, two.model, variance - target.model.variance(scores))
+    doubt = two.model.trust.judge_reference(row_weights[None], distribution.df)
+    average = AverageEffect(distribution, two.on_whole(row_weights), doubt, scores, shift)
+    return AdaptiveAverage(average, model, constant)
+
+
+def _diluted(
+    constant: AdaptiveEffect, model: ControlModel, left_open: float
+) -> PosteriorShift | None:
+    """The `constant` effect's shift, for an average that leaves more of its variance `left_open`.
+
+    What the interactions add is no confounding, so the alignment falls with that part.
+    """
+    of_constant = constant.distribution.error**2 - model.variance(constant.scores)
+    if constant.shift is None or of_constant >= left_open:
+        return constant.shift
+    share = of_constant / left_open if of_constant > 0 else 0.0
+    return constant.shift._replace(alignment=constant.shift.alignment * np.sqrt(share))
 
 
 def _with_error(distribution: Distribution, error: float) -> Distribution:
@@ -75,7 +99,8 @@ class _VaryingEffects:
     The `outcome` (n,) is unweighted, and `freed` has the f strong controls' positions in W. There
     are three kinds of interaction. The free ones, with the free terms, are not shrunk. The weak
     ones are with all the controls, scaled to a sum of squares of n. The strong ones are with the
-    freed controls, scaled to n / f each, and with the index of the chance of treatment.
+    freed controls, scaled to n / f each, and with the index of the chance of treatment. Among
+    further arms, the chance of being in one of these two has an index as well.
     See docs/methods.md, "The adaptive average".
     """
 
@@ -88,23 +113,27 @@ class _VaryingEffects:
         what = f"Letting the effect vary with {len(values):,} controls on {free.n:,} rows"
         needed_bytes = 8.0 * free.n * (2 * len(values) + 8 * weak_count)
         require_memory(needed_bytes, what, "Use method='selection'.")
-        directions = replace(model.directions, values=values * free.n / values.sum())
+        directions = _scaled(model.directions, free.n)
         d, y = free.split(np.column_stack([target.treated, outcome]))[0].T
         strong = unit_columns(model.controls.dense(freed))
-        index = _index(directions, less_projection(d, span(strong)))
+        index = _index(directions, less_projection(d, span(strong)))[:, None]
+        if target.whole is not target:
+            index = np.column_stack([index, _index_of_two_arms(target, freed)])
         self._main = span(np.column_stack([d, strong, index]))  # main effects, with flat priors
 
         self._free = free_interactions(target, target.free_arms, self._main)
         # These have the controls' Gram matrix, and stand in for them: W itself is not read.
         components = directions.vectors * np.sqrt(directions.values) / free.root[:, None]
-        components -= mul(components.T, target.shares)
+        components -= mul(components.T, target.centring)
         self._weak_squares = float(np.sum(self._by_cluster(components) ** 2))
         self._weak = Interactions.of(_seen_in(target.smaller_arm, components), target, free)
         scale = np.sqrt(free.n / max(len(freed), 1))
         strong_and_index = np.column_stack([scale * strong, index])
         self._strong = Interactions.of(strong_and_index / free.root[:, None], target, free)
         unshrunk = np.hstack([self._main, self._free.columns])
-        regression = Regression(y, directions, unshrunk, self._weak.columns, self._strong.columns)
+        regression = Regression(
+            y, directions, unshrunk, self._weak.columns, self._strong.columns, index.shape[1]
+        )
         self._posterior = Shrinkage.likeliest(regression)
         self._mean = self._posterior.mean()
 
@@ -149,20 +178,30 @@ class _VaryingEffects:
         posterior_variance, u = self._posterior.combination(imbalance)
         variance += self._robust_variance(posterior_variance, a, u)
 
-        effects = np.sum([mul(part.modifiers, slopes) for part, slopes in self._parts], axis=0)
-        return float(variance + self._sampling_variance(effects)), a - u
+        return float(variance + self._sampling_variance()), a - u
 
-    def _sampling_variance(self, effects: Floats) -> float:
+    @cached_property
+    def _sampling_scores(self) -> Floats:
+        """The scores of the whole target's rows in the mean of the fitted effects."""
+        target = self._target
+        effects = np.sum([mul(part.modifiers, slopes) for part, slopes in self._parts], axis=0)
+        return target.sampling_scores(target.sign_of_smaller_arm * effects)
+
+    def scores(self, row_weights: Floats) -> Floats:
+        """The scores of the whole target's rows in the average with these `row_weights` (n,)."""
+        of_noise = row_weights * self._posterior.residuals(self._mean)
+        return self._target.on_whole(of_noise) + self._sampling_scores
+
+    def _sampling_variance(self) -> float:
         """The variance of the target's mean effect about the population's.
 
-        The fitted `effects` (n,) are shrunk, so the true ones vary more than they do. To their own
+        The fitted effects are shrunk, so the true ones vary more than they do. To their own
         sampling variance it therefore adds the posterior variance of each row's or cluster's part
         in the mean, from the weak interactions. See docs/methods.md, "The adaptive average".
         """
-        target = self._target
         parts = self._by_cluster(self._weak.modifiers)
         posterior_variance = self._posterior.total_variance(parts, self._weak_squares)
-        return target.variance(target.sampling_scores(effects)) + posterior_variance
+        return self._target.whole.model.variance(self._sampling_scores) + posterior_variance
 
     def _by_cluster(self, modifiers: Floats) -> Floats:
         """Each row's or cluster's part (groups, p) in the target's mean of `modifiers` (n, p)."""
@@ -188,13 +227,30 @@ class _VaryingEffects:
 
         def excess(row_weights: Floats) -> float:
             """The excess V(x) - x'x of the robust variance over the model's, for row weights x."""
-            robust = self._target.variance(row_weights * standardized)
+            robust = self._target.model.variance(row_weights * standardized)
             return robust - float(row_weights @ row_weights)
 
         ratio = 1 + excess(u) / max(float(u @ u), TINY)
         covariance = excess(a - u) - excess(a) - excess(u)
         of_correction = posterior_variance * max(ratio, 1.0)
         return of_correction + self._posterior.noise_variance * max(covariance, 0.0)
+
+
+def _scaled(directions: Directions, n: int) -> Directions:
+    """The directions of the controls at the scale where their eigenvalues sum to n."""
+    return replace(directions, values=directions.values * n / directions.values.sum())
+
+
+def _index_of_two_arms(target: Target, freed: Positions) -> Floats:
+    """The partialled index (n,) of the chance of being in the target's two arms, among all.
+
+    The other arms' rows lie along it, and so does the step from these rows' mean to that of all.
+    """
+    model = target.whole.model
+    in_two = model.free.split(1.0 * (target.whole.treated | target.whole.untreated))[0]
+    residual = less_projection(in_two, span(model.controls.dense(freed)))
+    index = _index(_scaled(model.directions, model.free.n), residual)
+    return target.model.free.split(target.on_own(index / model.free.root))[0]
 
 
 def _index(directions: Directions, d: Floats) -> Floats:

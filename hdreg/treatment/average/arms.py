@@ -141,6 +141,7 @@ class Arms:
         sample: Sample,
         covariates: Covariates,
         treated: Mask,
+        untreated: Mask,
         estimand: str,
         controls: RawControls | None = None,
     ) -> Arms:
@@ -151,7 +152,7 @@ class Arms:
             return Arm(sample, covariates, used, np.flatnonzero(rows))
 
         of_treated = arm(treated) if estimand == "ATE" else None
-        return cls(sample, covariates, used, arm(~treated), of_treated)
+        return cls(sample, covariates, used, arm(untreated), of_treated)
 
     @property
     def signed(self) -> list[tuple[int, Arm]]:
@@ -189,8 +190,8 @@ class Arms:
         y is the weighted outcome, and `shares` (n,) says how each row counts in the average. For
         the ATT they must be 0 on the untreated rows.
         """
-        # An arm without a regression keeps these, as its own outcomes are averaged.
-        row_weights = shares / self.covariates.free.root
+        # For the ATT the treated have no regression, as their own outcomes are averaged.
+        row_weights = np.zeros(len(shares)) if self.treated else shares / self.covariates.free.root
         for sign, arm in self.signed:
             row_weights[arm.rows] = sign * arm.row_weights(shares)
         return row_weights

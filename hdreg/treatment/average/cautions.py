@@ -52,7 +52,7 @@ def _arm_sizes(target: Target, ways: tuple[Groups, ...]) -> Iterator[tuple[int, 
 
     Each count comes with a phrase for it, such as "4 treated rows", so `min` finds both.
     """
-    for arm, in_arm in (("treated", target.treated), ("untreated", ~target.treated)):
+    for arm, in_arm in (("treated", target.treated), ("untreated", target.untreated)):
         rows = in_arm & target.matched
         yield int(rows.sum()), counted(int(rows.sum()), f"{arm} row")
         for way in ways:

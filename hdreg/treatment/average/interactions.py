@@ -38,7 +38,7 @@ class Interactions:
     @classmethod
     def of(cls, modifiers: Floats, target: Target, free: FreeColumns) -> Interactions:
         """The interactions of the unweighted `modifiers` (n, p), with `free` partialled out."""
-        centred = modifiers - mul(modifiers.T, target.shares)
+        centred = modifiers - mul(modifiers.T, target.centring)
         return cls(centred, free.split(centred * target.smaller_arm[:, None])[0])
 
     @property
@@ -115,5 +115,5 @@ def _summary_column(target: Target, arms: Arms, free: FreeColumns) -> Floats:
     See docs/methods.md, "Pooled".
     """
     d = free.split(1.0 * target.treated)[0]
-    row_weights = free.project(arms.row_weights(target.shares))
+    row_weights = free.project(arms.row_weights(target.centring))
     return less_projection(d / column_lengths(d), span(row_weights[:, None]))

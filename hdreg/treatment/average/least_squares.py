@@ -12,7 +12,7 @@ from hdreg.covariance.trust import Doubt
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.options import Options
 from hdreg.numerics.arrays import Floats
-from hdreg.numerics.blas import column_lengths, mul
+from hdreg.numerics.blas import column_lengths, less_projection, mul
 from hdreg.numerics.groups import nested_levels, renumbered
 from hdreg.numerics.rank import span
 from hdreg.ols.response import Response
@@ -22,6 +22,7 @@ from hdreg.treatment.average.interactions import free_interactions
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.distributions import Distribution, StudentT
+from hdreg.treatment.influence import Influence, PosteriorShift
 
 _MOST_UNMATCHED = 0.1  # of the target; beyond it, the arms have to borrow each other's slopes
 _MOST_HIDDEN = 0.05  # of the squared row weights, on rows or clusters that leave no residual
@@ -34,6 +35,8 @@ class AverageEffect:
     distribution: Distribution
     row_weights: Floats  # (n,), on the weighted outcome
     doubt: Doubt | None
+    scores: Floats  # (n,): each row's part in its error, through the noise and through sampling
+    shift: PosteriorShift | None = None  # if it is the adaptive one
 
 
 def least_squares(target: Target, arms: Arms, outcome: Floats) -> AverageEffect:
@@ -95,22 +98,25 @@ def by_arm(target: Target, arms: Arms, outcome: Floats) -> AverageEffect | None:
     if hides_noise and not _clusters_hold_groups(target):
         return None
 
-    error = float(np.sqrt(target.variance(scores, adjusted)))
+    error = float(np.sqrt(model.variance(scores, adjusted)))
     df = target.degrees_of_freedom(row_weights)
     doubt = model.trust.judge_reference(row_weights[None], df)
-    return AverageEffect(StudentT(float(target.shares @ effects), error, df), row_weights, doubt)
+    distribution = StudentT(float(target.shares @ effects), error, df)
+    return AverageEffect(distribution, row_weights, doubt, adjusted)
 
 
 def inflation(target: Target, arms: Arms, average: AverageEffect) -> float:
     """The `average`'s standard error over a constant effect's on the same columns, for equal noise.
 
     That is the ratio of the lengths of their row weights. A constant effect's have the length
-    1 / |v|, for the treatment's residual v on the arms' covariates and any controls. A large ratio
-    shows that the arms overlap poorly. See docs/methods.md, "Arm by arm".
+    1 / |v|, for the treatment's residual v on the arms' covariates, any controls and any other
+    arms. A large ratio shows that the arms overlap poorly. See docs/methods.md, "Arm by arm".
     """
-    v = arms.covariates.free.split(1.0 * target.treated)[0]
+    in_arms = np.column_stack([target.treated, *target.other_arms])
+    dummies = arms.covariates.free.split(1.0 * in_arms)[0]
     if arms.controls.q:
-        v = target.model.design.N.dot(v)
+        dummies = target.model.design.N.dot(dummies)
+    v = less_projection(dummies[:, 0], span(dummies[:, 1:]))
     return float(column_lengths(average.row_weights) * column_lengths(v))
 
 
@@ -135,6 +141,10 @@ def pooled(target: Target, arms: Arms, outcome: Floats) -> AverageEffect:
     variance of the fitted effects' mean. The degrees of freedom are the coefficient's. What varies
     beyond the interactions stays in the residuals. See docs/methods.md, "Pooled".
     """
+    if target.other_arms:
+        two = target.two_arms(arms.covariates)
+        rows = two.on_own(np.arange(len(outcome)))
+        return pooled(two, two.arms(arms.covariates.on_rows(rows)), outcome[rows])
     model = target.model
     d = arms.covariates.free.split(1.0 * target.treated)[0]
     interactions = free_interactions(target, arms, span(d[:, None]))
@@ -148,7 +158,10 @@ def pooled(target: Target, arms: Arms, outcome: Floats) -> AverageEffect:
     coefficient = est.inference.estimates(np.array([last]))
     slopes = est.fit.tau[last - interactions.count : last]
     effects = mul(interactions.modifiers, slopes)
-    variance = coefficient.error.item() ** 2 + target.variance(target.sampling_scores(effects))
-    error = float(np.sqrt(variance))
+    sampling = target.sampling_scores(target.sign_of_smaller_arm * effects)
+    error = float(np.sqrt(coefficient.error.item() ** 2 + target.whole.model.variance(sampling)))
     distribution = StudentT(coefficient.value.item(), error, coefficient.df.item())
-    return AverageEffect(distribution, est.design.A([last])[0], coefficient_doubt(est, last))
+    influence = Influence.of_coefficient(est, last)
+    scores = target.on_whole(influence.scores) + sampling
+    row_weights = target.on_whole(influence.row_weights)
+    return AverageEffect(distribution, row_weights, coefficient_doubt(est, last), scores)

@@ -14,43 +14,41 @@ from hdreg.caution import Caution, has_code
 from hdreg.choices import EffectsRow
 from hdreg.covariance.trust import Doubt
 from hdreg.design.interactions import interactions_with, partners_only_in_products
+from hdreg.design.sample import Sample
 from hdreg.errors import DataError, HdregError, IdentificationError, listing
-from hdreg.estimation.estimation import Estimation
-from hdreg.numerics.arrays import Floats, Positions
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.average.adaptive import adaptive_average
 from hdreg.treatment.average.arms import Arms
 from hdreg.treatment.average.cautions import Overlap, require_estimable, target_cautions
 from hdreg.treatment.average.least_squares import AverageEffect, by_arm, inflation, least_squares
-from hdreg.treatment.average.other_arms import (
-    are_like_all_rows,
-    groups_of_assignment,
-    in_arms,
-    other_arms,
-    possible_arm_cautions,
-    without_arms,
-)
+from hdreg.treatment.average.other_arms import other_arms, possible_arm_cautions
 from hdreg.treatment.average.target import Target
 from hdreg.treatment.cautions import selection_cautions
-from hdreg.treatment.chance import Predictors, beyond_overlap
+from hdreg.treatment.chance import Predictors, without_the_arm
 from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.estimate import EffectEstimate
+from hdreg.treatment.influence import Influence
 from hdreg.treatment.lasso import plug_in_lasso
 from hdreg.treatment.methods import (
+    ALWAYS_FEW,
     CLUSTER_MEANS,
     NOTHING_ADJUSTED,
+    ROWS_EACH,
     EffectMethods,
 )
-from hdreg.treatment.own_lag import TreatedSample
+from hdreg.treatment.question import Question
 from hdreg.treatment.randomized import adjust
 from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AVERAGES
+from hdreg.treatment.shared_work import SharedWork
+from hdreg.treatment.subgroups.cautions import MERGE_IT
+from hdreg.treatment.treated import TreatedSample, without_variation
 
-_ROWS_EACH = 4  # of an arm, for each control, from which least squares needs no shrinkage
-_ALWAYS_FEW = 20  # controls: users expect regression adjustment, however wide its interval
 _NONE = np.zeros(0, dtype=int)
+_NEEDS_A_REFERENCE = " Give the model an intercept, and make the untreated the reference level."
 
 
 class AverageMethods(EffectMethods):
@@ -58,77 +56,76 @@ class AverageMethods(EffectMethods):
 
     The estimators let every term interact with the treatment, so the formula's own interactions
     with it are left out. A variable that stands only in those is refused. Any third arm's rows are
-    left out.
+    left out of an ATT, and only averaged over in an ATE. A subgroup is estimated on its own rows.
     """
 
     _is_trial = False  # whether it only tries out some advice, and so needs none of its own
 
-    def __init__(self, est: Estimation, treatment: object, estimand: str) -> None:
-        super().__init__(est, treatment)
+    def __init__(self, question: Question, shared: SharedWork | None = None) -> None:
+        est, estimand = question.est, question.estimand
+        assert estimand is not None
         self.estimand = AVERAGES[estimand]
+        self._other_arms = other_arms(question)  # their dummies' positions in the fit's T
+        super().__init__(question, shared)
         if not self.is_binary:
             raise DataError(
                 f"estimand={estimand!r} needs a treatment of 0 and 1, and {self.name!r} has the "
                 f"values {listing(np.unique(self._treatment), 4)}. Recode it, or leave out "
                 "estimand."
             )
-        products = interactions_with(est.sample, self._in_fit).columns
         if lost := partners_only_in_products(est.sample, self._in_fit):
             raise IdentificationError(
                 f"{listing(lost)} enters the model only times {self.name!r}. An estimand makes its "
                 "own interactions with every term, so add that as a term of its own."
             )
+        arms = [self._in_fit, *self._other_arms.tolist()]
+        products = sorted({j for arm in arms for j in interactions_with(est.sample, arm).columns})
         self._unused = est.sample.label(products)
-        self.leave_out(np.array(products, dtype=np.intp))
-
-    @cached_property
-    def _other_arms(self) -> Positions:
-        """The positions in the fit's T of the treatment's other arms, if it is a factor's level."""
-        return other_arms(self.est.sample, self._in_fit)
+        self.leave_out(np.union1d(products, self._other_arms).astype(np.intp))
 
     def _treated_sample(self) -> TreatedSample:
-        self._all_arms = super()._treated_sample()
+        treated, subgroups, where = super()._treated_sample(), self.question.subgroups, ""
+        if subgroups:
+            level = self.question.level
+            where = f" where {subgroups.in_words(level)}"
+            rows = np.flatnonzero(
+                self.est.sample.on_rows_of(treated.sample, subgroups.codes) == level
+            )
+            if len(np.unique(treated.treatment[rows])) < 2:
+                raise without_variation(self.name, treated.treatment[rows], where)
+            treated = treated.on_rows(rows, "outside the subgroup")
         if len(self._other_arms):
-            return without_arms(self._all_arms, self.est.sample, self._other_arms)
-        return self._all_arms
+            in_other_arm = np.any(self._in_other_arms(treated.sample), axis=0)
+            if treated.treatment[~in_other_arm].all():
+                raise IdentificationError(
+                    f"Every row{where} is in some arm, so {self.name!r} has no untreated rows to "
+                    f"be compared with.{'' if where else _NEEDS_A_REFERENCE}"
+                )
+            if self.estimand == "ATT" and in_other_arm.any():
+                treated = self._without_other_arms(treated)
+        if subgroups:
+            treated.require_variation(where)
+        return treated
 
-    def _require_two_arms_to_serve(self, method: EffectsRow) -> None:
-        """Raise for an ATE among several arms, unless the rows of two are like all the rows.
+    def _in_other_arms(self, sample: Sample) -> list[Mask]:
+        """A mask of each other arm's rows in this `sample`."""
+        dummies = self.est.sample.on_rows_of(sample, self.est.sample.columns(self._other_arms))
+        return list(dummies.T == 1)
 
-        They are if the arms were assigned at random, in the same shares everywhere.
-        """
-        if not len(self._other_arms) or self.estimand != "ATE" or method == "fit":
-            return
-        if not self._other_arms_are_random:
-            reason, randomized = "whose share differs between strata or with covariates or lags", ""
-        elif method in ("adaptive", "selection"):
-            reason = "and only two arms can be compared at a time"
-            randomized = "or method='randomized' if the arms were assigned at random; "
-        else:
-            return
-        raise IdentificationError(
-            f"The ATE of {self.name!r} is a mean over all rows, also those of "
-            f"{listing(self.est.sample.label(self._other_arms), 3)}, {reason}. Use estimand='att'; "
-            f"{randomized}or fit just the two arms' rows, for the mean over those."
-        )
+    def _without_other_arms(self, treated: TreatedSample) -> TreatedSample:
+        """The sample on just the treated and the untreated rows."""
+        rows = np.flatnonzero(~np.any(self._in_other_arms(treated.sample), axis=0))
+        names = listing(self.est.sample.label(self._other_arms), 3)
+        return treated.on_rows(rows, f"in another arm ({names})")
 
-    @cached_property
-    def _other_arms_are_random(self) -> bool:
-        """Whether no covariate, nor a lag that is held fixed, tells the other arms from these."""
-        fitted, sample = self.est.sample, self._all_arms.sample
-        left_out = 1.0 * in_arms(sample, fitted, self._other_arms)
-        of_arms = sample.names.isin([*self._unused, self.name, *fitted.label(self._other_arms)])
-        covariates = sample.only(np.flatnonzero(~of_arms))
-        assignment = groups_of_assignment(self._all_arms.dependence, left_out)
-        model = ControlModel.without(covariates, [], assignment, left_out)
-        return are_like_all_rows(model, model.on_rows(left_out))
+    def _arms(self, model: ControlModel) -> tuple[Mask, Mask]:
+        return self._target.treated, self._target.untreated
 
     def estimate(self, method: EffectsRow) -> EffectEstimate:
         """The average effect by one method, with the cautions on its target ahead of the others.
 
         The benchmark "fit" is no such average, and is returned as for a constant effect.
         """
-        self._require_two_arms_to_serve(method)
         effect = super().estimate(method)
         if method == "fit":
             return effect
@@ -145,6 +142,10 @@ class AverageMethods(EffectMethods):
 
     def _test(self, method: EffectsRow) -> str | None:
         """The advice to use a test by resampling, if one serves."""
+        if self.question.subgroups:
+            return MERGE_IT
+        if self.question.is_penalized:
+            return None
         return self._doubted(method).by_test(None)
 
     def _way_out(self, method: EffectsRow, doubt: Doubt) -> str | None:
@@ -158,8 +159,10 @@ class AverageMethods(EffectMethods):
 
     def _constant_serves(self, method: EffectsRow) -> bool:
         """Whether the constant effect has an error, and no caution that it varies."""
-        constant = EffectMethods(self.est, self.name)
-        constant.leave_out(self.left_out)
+        if self.question.subgroups:
+            return False
+        constant = EffectMethods(replace(self.question, estimand=None))
+        constant.leave_out(np.setdiff1d(self.left_out, self._other_arms))
         try:
             estimate = constant._by(method)
         except (Determined, HdregError):
@@ -169,7 +172,7 @@ class AverageMethods(EffectMethods):
     @cached_property
     def _possible_arms(self) -> list[Caution]:
         """The caution, if some other dummy may be an arm too."""
-        return list(possible_arm_cautions(self.est.sample, self._in_fit))
+        return list(possible_arm_cautions(self.est.sample, self._in_fit, self._other_arms))
 
     def _interaction_cautions(self, method: EffectsRow) -> list[Caution]:
         """The caution for a treatment in interactions, only for "fit", which alone keeps them."""
@@ -181,7 +184,8 @@ class AverageMethods(EffectMethods):
     def _target(self) -> Target:
         """The rows that are averaged; it raises if the arms cannot support an average effect."""
         treated = self._model.on_rows(self._treatment) == 1
-        target = Target(self._model, treated, self.estimand)
+        others = tuple(arm for arm in self._in_other_arms(self._model.sample) if arm.any())
+        target = Target(self._model, treated, self.estimand, others)
         require_estimable(target, self.name)
         return target
 
@@ -204,20 +208,26 @@ class AverageMethods(EffectMethods):
         rank = self._model.design.rank
         if not rank:
             return self._unadjusted, _overlap(target, target.free_arms, self._unadjusted)
-        if target.free_arms.spare_rows + 1 < _ROWS_EACH * rank:
+        if target.free_arms.spare_rows + 1 < ROWS_EACH * rank:
             return None, Overlap(target)
         arms = target.arms(target.covariates, penalized=True)
         if average := by_arm(target, arms, self._y):
             overlap = _overlap(target, arms, average)
             # A rich basis, such as a high polynomial, can run wild on a few rows beyond an arm.
-            if rank <= _ALWAYS_FEW or not overlap.is_inflated:
+            if rank <= ALWAYS_FEW or not overlap.is_inflated:
                 return average, overlap
         return None, Overlap(target, target.unmatched(arms))
 
     def _estimate(self, average: AverageEffect, selected: Positions = _NONE) -> EffectEstimate:
         """The `average` as an estimate to report, with its balance but as yet without cautions."""
         balance = self._balance(self._model, average.row_weights)
-        return EffectEstimate(average.distribution, average.doubt, selected, balance=balance)
+        error, rows = average.distribution.error, self._model.sample.rows.kept
+        influence = Influence(
+            self.name, error, rows, average.row_weights, average.scores, average.shift
+        )
+        return EffectEstimate(
+            average.distribution, average.doubt, selected, balance=balance, influence=influence
+        )
 
     def _with_overlap(
         self, estimate: EffectEstimate, method: EffectsRow, overlap: Overlap
@@ -239,6 +249,8 @@ class AverageMethods(EffectMethods):
         """Whether a method has this `estimand` on these `rows`, with no caution on its overlap."""
         try:
             trial = self._copy().on_rows(rows)
+            if estimand == "ATT" and self._target.other_arms:
+                trial = trial._on(trial._without_other_arms(trial._treated))
             trial.estimand, trial._is_trial = estimand, True
             cautions = trial._by(method).cautions
         except (Determined, HdregError):
@@ -248,20 +260,31 @@ class AverageMethods(EffectMethods):
     def _with_tails(self, overlap: Overlap, predictors: Predictors) -> Overlap:
         """The signs in `overlap`, and that from the chance of treatment.
 
-        The `predictors` give that chance, and so the target's share in the tails where the other
-        arm is all but absent. Only matched rows are ranked, and two or more absorbed factors are
-        first partialled out of the chance. See docs/methods.md, "The chance of treatment".
+        The `predictors` give that chance, and so the target's share in the tails where an
+        arm is all but absent. Only matched rows are ranked.
+        See docs/methods.md, "The chance of treatment".
         """
         target = self._target
-        chance = predictors.chance(1.0 * target.treated)
-        free = target.covariates.free
+        of_treated = self._chance(predictors, target.treated)
+        of_untreated = -of_treated
+        if target.other_arms:
+            of_untreated = self._chance(predictors, target.untreated)
+        rows = target.matched
+        lacks_treated, lacks_untreated = np.zeros((2, len(rows)), dtype=bool)
+        lacks_treated[rows] = without_the_arm(of_treated[rows], target.treated[rows])
+        lacks_untreated[rows] = without_the_arm(of_untreated[rows], target.untreated[rows])
+        alone = (lacks_treated & ~target.treated) | (lacks_untreated & ~target.untreated)
+        in_tails = lacks_treated | lacks_untreated
+        return replace(overlap, in_tails=in_tails, beyond=float(target.shares @ alone))
+
+    def _chance(self, predictors: Predictors, arm: Mask) -> Floats:
+        """Each row's chance (n,) of being in this `arm`, less two or more absorbed factors."""
+        chance = predictors.chance(1.0 * arm)
+        free = self._target.covariates.free
         if free.effects and len(free.effects.factors) > 1:
             # To carry crossed effects into treated cells is the design, as in a panel.
-            chance = free.effects.remove(free.weigh(chance)) / free.root
-        rows = target.matched
-        in_tails = np.zeros(len(rows), dtype=bool)
-        in_tails[rows], alone = beyond_overlap(chance[rows], target.treated[rows])
-        return replace(overlap, in_tails=in_tails, beyond=float(target.shares[rows] @ alone))
+            return free.effects.remove(free.weigh(chance)) / free.root
+        return chance
 
     def adaptive(self) -> EffectEstimate:
         """The adaptive average effect, with its own cautions.
@@ -296,20 +319,22 @@ class AverageMethods(EffectMethods):
         treatment. A control that modifies the effect shows in that product, even if it cancels over
         the two arms. See docs/methods.md, "Arm by arm".
         """
-        model, target = self._model, self._target
-        treatment = 1.0 * target.treated
-        constant = double_selection(model, treatment, self._y)
+        target = self._target
+        two = target.two_arms(target.covariates)
+        model, treatment = two.model, 1.0 * two.treated
+        constant = double_selection(model, treatment, two.on_own(self._y))
         centred = treatment - np.average(treatment, weights=model.sample.weights)
         gains = centred * constant.residual / model.design.free.root
         modifiers = plug_in_lasso(model.controls, gains, model.lasso_clusters).selected
         selected = np.union1d(constant.selected, modifiers)
 
-        arms = target.arms(target.covariates.beside(model.sample.W.select(selected).dense()))
+        arms = target.arms(target.covariates.beside(self._model.sample.W.select(selected).dense()))
         average = least_squares(target, arms, self._y)
         chosen = replace(constant, selected=selected)
         cautions = tuple(selection_cautions(chosen, model, treatment, self.name))
         estimate = replace(self._estimate(average, selected), cautions=cautions)
-        overlap = self._with_tails(_overlap(target, arms, average), Predictors(model, selected))
+        predictors = Predictors(self._model, selected)
+        overlap = self._with_tails(_overlap(target, arms, average), predictors)
         return self._with_overlap(estimate, "selection", overlap)
 
     def randomized(self) -> EffectEstimate:
@@ -322,7 +347,6 @@ class AverageMethods(EffectMethods):
         See docs/methods.md, "Arm by arm".
         """
         model, target = self._model, self._target
-        treatment = 1.0 * target.treated
         cautions = self._randomized_cautions(model)
         by_least_squares, overlap = self._on_every_control
         if by_least_squares:
@@ -330,12 +354,15 @@ class AverageMethods(EffectMethods):
             estimate = replace(estimate, cautions=cautions, uses_every_control=True)
             return self._with_overlap(estimate, "randomized", overlap)
 
-        adjustment = adjust(model, treatment, self._y, self._unadjusted.row_weights)
-        residual = adjustment.residual / model.design.free.root
+        two = target.two_arms(target.covariates)
+        contrast = two.on_own(self._unadjusted.row_weights)
+        adjustment = adjust(two.model, 1.0 * two.treated, two.on_own(self._y), contrast)
+        residual = two.on_whole(adjustment.residual / two.model.free.root)
         of_residual = least_squares(target, target.free_arms, residual)
         spread = of_residual.distribution
         distribution = StudentT(adjustment.estimate, spread.error, spread.df)
-        average = AverageEffect(distribution, adjustment.row_weights, of_residual.doubt)
+        row_weights = two.on_whole(adjustment.row_weights)
+        average = replace(of_residual, distribution=distribution, row_weights=row_weights)
         notes = () if adjustment.adjusted else (NOTHING_ADJUSTED,)
         estimate = self._estimate(average, adjustment.selected)
         return replace(estimate, cautions=cautions, notes=notes, offers=adjustment.offers)

@@ -59,6 +59,7 @@ class Regression:
     unshrunk: Floats  # X, and then F
     weak: Floats  # Z
     strong: Floats  # Q
+    indices: int = 1  # the last columns of Q, which are those of chances
 
 
 @dataclass(frozen=True)
@@ -145,16 +146,16 @@ def _prior(ratios: Floats) -> list[tuple[float, float]]:
     return [(0.0, _NO_VARIATION), *zip(ratios, masses, strict=True)]
 
 
-def _grid(strong_controls: int) -> Iterator[tuple[float, Floats, float]]:
+def _grid(strong_controls: int, indices: int) -> Iterator[tuple[float, Floats, float]]:
     """Each point of the grid, as the variance g1 of d, the variances of h, and a prior probability.
 
-    h has an entry with the variance g2 for each of the `strong_controls`, and a last one for the
-    index, with 0 or 9 g1. The three choices are independent a priori.
+    h has an entry with the variance g2 for each of the `strong_controls`, and then one for each of
+    the `indices`, with 0 or 9 g1. The three choices are independent a priori.
     """
     strong_prior = _prior(_STRONG_RATIOS) if strong_controls else [(0.0, 1.0)]
     for point in product(_prior(_WEAK_RATIOS), strong_prior, _ALONG_CHANCE.items()):
         (g1, g2, multiple), probabilities = zip(*point, strict=True)
-        variances = np.append(np.full(strong_controls, g2), multiple * g1)
+        variances = np.repeat([g2, multiple * g1], [strong_controls, indices])
         yield g1, variances, math.prod(probabilities)
 
 
@@ -179,10 +180,10 @@ class Shrinkage:
         self._rotation = products.rotation
 
         df = regression.directions.count - self._basis.shape[1]
-        strong_controls = self._strong.shape[1] - 1  # the last column is the index's
+        strong_controls = self._strong.shape[1] - regression.indices
         self._points = []
         log_mass = []
-        for weak_ratio, strong_ratios, probability in _grid(strong_controls):
+        for weak_ratio, strong_ratios, probability in _grid(strong_controls, regression.indices):
             point = _GivenRatios(products, weak_ratio, strong_ratios, df)
             self._points.append(point)
             log_mass.append(point.log_likelihood + np.log(probability))

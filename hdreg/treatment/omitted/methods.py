@@ -103,7 +103,7 @@ class OmittedMethods:
                 "cannot be added alone. Join them, or take the finer factor out of unpen()."
             )
         notes = list(model.notes_on(chosen))
-        if origin.method == "adaptive" and model.dependence.clustered and not origin.estimand:
+        if origin.effect.posterior and model.dependence.clustered and not origin.estimand:
             alone = self._step(
                 origin.method, np.append(origin.omitted, chosen.positions), StepRemarks()
             )

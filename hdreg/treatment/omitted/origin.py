@@ -22,10 +22,11 @@ from hdreg.numerics.arrays import Positions
 from hdreg.numerics.groups import is_constant_within
 from hdreg.report.row_count import RowCount
 from hdreg.storage.provenance import NO_BLOCK, OTHER_CONTROLS, REMAINDER
+from hdreg.treatment.checked import METHODS
 from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.estimate import EffectEstimate
-from hdreg.treatment.methods import METHODS
+from hdreg.treatment.question import Question
 from hdreg.treatment.setting import CONSTANT
 
 _ROWS_EACH = 2  # for each control, from which least squares stands for the effect's model
@@ -37,18 +38,26 @@ _UNITS_BY_TERM = 4  # for each term, from which every one has a row by default
 class Origin:
     """An effect with the fit that it came from. Positions are those of the fit's columns."""
 
-    est: Estimation
-    treatment: str
+    question: Question
     method: EffectsRow
-    estimand: str | None  # "ate" or "att"; None for a constant effect
+    estimand: str | None  # "ate" or "att"; None for a constant effect, as the fit's own always is
     effect: EffectEstimate
     row_count: RowCount
     omitted: Positions  # the columns that the effect lacks, if it is a step of `stability()`
 
     @property
+    def est(self) -> Estimation:
+        return self.question.est
+
+    @property
+    def treatment(self) -> str:
+        """The name of the treatment's column."""
+        return self.question.name
+
+    @property
     def position(self) -> int:
         """The treatment's position in the fit."""
-        return self.est.terms.treatment(self.treatment)
+        return self.question.position
 
     def require_estimate(self, name: str) -> None:
         """Raise an OptionError unless one of the three methods gave an estimate, for `name`()."""
@@ -79,7 +88,7 @@ class EffectModel:
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
         fitted = origin.est.sample
-        self._methods = methods_for(origin.est, origin.treatment, origin.estimand)
+        self._methods = methods_for(origin.question)
         self._methods.leave_out(origin.omitted)
         if origin.method == "randomized":
             self._methods.leave_out(fitted.m + controls_built_from(fitted, origin.position))
@@ -155,7 +164,8 @@ class EffectModel:
         too many, each that the effect freed or selected.
         """
         fitted = self.origin.est.sample
-        controls = np.setdiff1d(np.arange(fitted.m, len(fitted.labels)), self._unused)
+        controls = np.arange(fitted.m, len(fitted.labels))
+        controls = np.setdiff1d(controls, [*self._unused, self.origin.position])
         if wanted is not None:
             groups = self._named(wanted, context)
         else:

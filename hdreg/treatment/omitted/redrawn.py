@@ -30,7 +30,13 @@ def adjusted_outcome(origin: Origin) -> AdjustedOutcome:
             "the treatment was assigned at random, use effect(method='randomized').ritest()."
         )
     est = origin.est
-    methods = EffectMethods(est, origin.treatment)
+    if origin.question.subgroups:
+        raise OptionError("ritest() takes no subgroup. Fit on its rows, and test that effect.")
+    if origin.question.is_penalized:
+        raise OptionError(
+            f"ritest() needs the treatment in unpen(), and {origin.treatment!r} is not."
+        )
+    methods = EffectMethods(origin.question)
     if methods.sample is not est.sample:
         raise OptionError(
             "With time=, the effect holds the treatment's lag fixed, which a new assignment would "

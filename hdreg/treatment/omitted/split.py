@@ -149,7 +149,7 @@ def _gap(
         absorbed=[factor.name for factor in sample.absorbed],
         title=(
             f"Bias from omitting controls, in the effect of {origin.treatment} on "
-            f"{sample.response} ({origin.method})"
+            f"{origin.question.outcome} ({origin.method})"
         ),
         notes=notes,
         closing=1 + (OTHER_CONTROLS in groups.members),
@@ -187,7 +187,7 @@ def _notes(
     yield "short is least squares without any control in this table, and long is the effect."
     yield from model.notes_on(groups)
     yield from on_route
-    if origin.method == "adaptive" and model.dependence.clustered:
+    if origin.effect.posterior and model.dependence.clustered:
         yield "The effect weighs the clusters otherwise than short does, which is in the remainder."
     if origin.method == "randomized":
         yield "Under random assignment every contribution is chance, and is 0 in the population."

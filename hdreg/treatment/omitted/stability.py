@@ -66,7 +66,7 @@ class Stability(Estimated):
         self._row_count = origin.row_count
         what = origin.estimand.upper() if origin.estimand else "Effect"
         self._title = (
-            f"{what} of {origin.treatment} on {origin.est.sample.response} ({origin.method}), as "
+            f"{what} of {origin.treatment} on {origin.question.outcome} ({origin.method}), as "
             "controls are added"
         )
         self._notes_on_steps = notes

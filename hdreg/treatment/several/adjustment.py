@@ -1,0 +1,35 @@
+"""p-values that allow for testing several effects."""
+
+from __future__ import annotations
+
+from typing import get_args
+
+import numpy as np
+
+from hdreg.choices import Adjustment
+from hdreg.errors import require_choice
+from hdreg.numerics.arrays import Floats
+
+IN_WORDS = {
+    "holm": "Holm's adjusted p-values bound the chance of any false rejection.",
+    "fdr": "Benjamini and Hochberg's p-values bound the expected share of false rejections.",
+}
+
+
+def adjusted_pvalues(pvalues: Floats, adjust: Adjustment) -> Floats:
+    """The `pvalues` (k,) by Holm's (1979) rule, or by Benjamini and Hochberg's (1995) for "fdr".
+
+    Of m that are not NaN, the i-th least is multiplied by m - i + 1 or by m / i. Holm's is then
+    raised to the largest before it, and the other lowered to the least after it.
+    """
+    require_choice("adjust", adjust, [*get_args(Adjustment), None])
+    count = int(np.sum(~np.isnan(pvalues)))
+    order = np.argsort(pvalues)[:count]
+    ranks = np.arange(1, count + 1)
+    if adjust == "holm":
+        in_order = np.maximum.accumulate(pvalues[order] * (count - ranks + 1))
+    else:
+        in_order = np.minimum.accumulate((pvalues[order] * count / ranks)[::-1])[::-1]
+    adjusted = np.full(len(pvalues), np.nan)
+    adjusted[order] = np.minimum(in_order, 1.0)
+    return adjusted

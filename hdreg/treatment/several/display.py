@@ -1,0 +1,228 @@
+"""How several effects are shown: their summary's parts, their column in a table, and their plot."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hdreg.analysis.hypotheses import FTest, TTest
+from hdreg.caution import Caution, gathered
+from hdreg.choices import Adjustment
+from hdreg.design.built_from import factor_columns
+from hdreg.numerics.arrays import Floats, Positions
+from hdreg.report import cells, plots
+from hdreg.report.column import Column
+from hdreg.report.row_count import RowCount
+from hdreg.report.summary import Block
+from hdreg.report.text_table import TextTable
+from hdreg.treatment.question import Question
+from hdreg.treatment.results import Effect
+from hdreg.treatment.several.adjustment import IN_WORDS
+from hdreg.treatment.several.arrangement import Arrangement
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_DIFFERENCES = 10  # in a summary
+_MOST_SHOWN = 60  # effects; of more, a summary or a forest plot has those with the least p-values
+_MOST_NOTES = 8  # that concern only some of the effects
+
+
+def counts_of(effects: Sequence[Effect]) -> list[int]:
+    """The number of rows of each effect; in a subgroup, of its own."""
+    return [x._row_count.used if x._in_subgroup is None else x._in_subgroup for x in effects]
+
+
+def rows_of(effects: Sequence[Effect]) -> RowCount:
+    """The count of the rows that any of the effects uses, for the response with the fewest."""
+    by_response: dict[str, list[Effect]] = {}
+    for effect in effects:
+        if not np.isnan(effect.estimate):
+            by_response.setdefault(effect.endog_names, []).append(effect)
+    counts = map(_rows_of_any, by_response.values())
+    return min(counts, key=lambda count: count.used, default=effects[0]._row_count)
+
+
+def _rows_of_any(effects: list[Effect]) -> RowCount:
+    """The count of the rows that any of some effects on one response uses."""
+    first = effects[0]
+    if all(np.array_equal(effect._rows.kept, first._rows.kept) for effect in effects):
+        return first._row_count
+    fitted = RowCount.of(first._origin.est.sample.rows)
+    used = len(np.unique(np.concatenate([effect._rows.kept for effect in effects])))
+    return fitted.less(fitted.used - used, "that no effect uses")
+
+
+def are_comparable(effects: Sequence[Effect]) -> bool:
+    """Whether the effects are those of subgroups or of one factor's levels, and so share a unit."""
+    questions = [effect._origin.question for effect in effects]
+    first = questions[0]
+    if first.subgroups:
+        return True
+    levels = factor_columns(first.est.sample, first.position)
+    return len(first.treatments) > 1 and all(j in levels for j in first.treatments)
+
+
+def _distinct(names: Sequence[str], plural: str) -> str:
+    """The names as a title has them: up to three in full, and else their count."""
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct) if len(distinct) <= 3 else f"{len(distinct):,} {plural}"
+
+
+def _treatments(effects: Sequence[Effect]) -> str:
+    return _distinct([effect.treatment for effect in effects], "treatments")
+
+
+def _methods(effects: Sequence[Effect]) -> str:
+    """The methods, as reports name them, of the effects that have an estimate."""
+    known = [effect for effect in effects if not np.isnan(effect.estimate)] or effects
+    return " or ".join(dict.fromkeys(effect._method_in_words for effect in known))
+
+
+def title(effects: Sequence[Effect]) -> str:
+    """The summary's title, such as "Effects of D on y by region (adaptive)"."""
+    question = effects[0]._origin.question
+    what = f"{question.estimand.upper()}s" if question.estimand else "Effects"
+    outcomes = _distinct([effect.endog_names for effect in effects], "outcomes")
+    by = f" by {question.subgroups.name}" if question.subgroups else ""
+    return f"{what} of {_treatments(effects)} on {outcomes}{by} ({_methods(effects)})"
+
+
+def _shown(pvalues: pd.Series) -> Positions:
+    """The ascending positions of the effects to show: all, or those with the least `pvalues`."""
+    return np.sort(np.argsort(pvalues.to_numpy(), kind="stable")[:_MOST_SHOWN])
+
+
+def _table(frame: pd.DataFrame, alpha: float, title: str = "") -> TextTable:
+    """A `tidy()` frame as a table of estimates, errors, p-values and intervals."""
+    columns = {
+        "estimate": [cells.number(x, 4) for x in frame["estimate"]],
+        "std err": [cells.number(x, 4) for x in frame["std_error"]],
+        "p": [cells.probability(x) for x in frame["pvalue"]],
+    }
+    if "adjusted_pvalue" in frame:
+        columns["adjusted"] = [cells.probability(x) for x in frame["adjusted_pvalue"]]
+    columns[f"[{alpha / 2:g}"] = [cells.number(x, 4) for x in frame["ci_lower"]]
+    columns[f"{1 - alpha / 2:g}]"] = [cells.number(x, 4) for x in frame["ci_upper"]]
+    if "nobs" in frame:
+        columns["rows"] = [f"{count:,}" for count in frame["nobs"]]
+    return TextTable(list(zip(frame.index, *columns.values(), strict=True)), ["", *columns], title)
+
+
+def tables(frame: pd.DataFrame, alpha: float) -> list[Block]:
+    """The summary's table of the effects in a `tidy()` frame, which is indexed by their labels."""
+    shown = _shown(frame["pvalue"])
+    title = ""
+    if len(shown) < len(frame):
+        title = f"The {len(shown)} of {len(frame):,} with the least p-values; tidy() has them all"
+    return [_table(frame.iloc[shown], alpha, title)]
+
+
+def comparisons(
+    differences: TTest | None, equality: FTest, known: Sequence[Caution], alpha: float
+) -> list[Block]:
+    """The table of any `differences`, and the line on the test of `equality`.
+
+    That line says so if the test has a caution beyond the `known` ones of the effects.
+    """
+    blocks: list[Block] = []
+    if differences:
+        frame = differences.tidy(alpha).rename(lambda name: name.removesuffix(" = 0"))
+        blocks.append(_table(frame, alpha, "Differences"))
+    degrees = f"F({equality.df_num}, {cells.degrees(equality.df_denom)})"
+    line = (
+        f"Equality: {degrees} = {cells.number(equality.fvalue, 3)}, {cells.p_is(equality.pvalue)}"
+    )
+    if {caution.code for caution in equality.cautions} - {caution.code for caution in known}:
+        line += ". That test is in doubt: see equality()."
+    return [*blocks, line]
+
+
+def notes(
+    effects: Sequence[Effect], labels: Sequence[str], adjust: Adjustment | None
+) -> Iterator[str]:
+    """The effects' own notes, each once and with its labels unless all have it, and then ours."""
+    known = {label: x for label, x in zip(labels, effects, strict=True) if not np.isnan(x.estimate)}
+    having: dict[str, list[str]] = {}
+    for label, effect in known.items():
+        for note in dict.fromkeys(effect._all_notes()):
+            having.setdefault(note, []).append(label)
+    of_some = [note for note, its in having.items() if len(its) < len(known)]
+    for note, its in having.items():
+        if len(its) == len(known):
+            yield note
+        elif len(of_some) <= _MOST_NOTES:
+            yield f"For {cells.some_of(its)}: {note}"
+    if len(of_some) > _MOST_NOTES:
+        yield "Each effect's own summary has further notes."
+    if any(effect._origin.question.is_penalized for effect in effects):
+        yield "Each penalized column is freed in turn, while the others stay penalized."
+    if adjust:
+        yield IN_WORDS[adjust]
+    else:
+        yield "Each row stands alone. For all at once, see tidy(adjust=) and conf_int(joint=True)."
+
+
+def column(effects: Sequence[Effect]) -> Column:
+    """The effects of several treatments on one outcome, as one column with a row for each."""
+    columns = [effect._column() for effect in effects]
+    known = [x for x, effect in zip(columns, effects, strict=True) if not np.isnan(effect.estimate)]
+    names = [effect.treatment for effect in effects]
+    statistics = {}
+    for name in columns[0].statistics:
+        values = list(dict.fromkeys(x.statistics[name] for x in known or columns))
+        statistics[name] = " / ".join(values) if len(values) <= 3 else "various"
+
+    def check(shown: Positions) -> Sequence[Caution]:
+        # A table says which column a caution is about, so the row's name joins its words.
+        raised = gathered((names[j], effects[j].cautions) for j in shown)
+        return [x._with_subject() if len(x.about) < len(shown) else x for x in raised]
+
+    return replace(
+        columns[0],
+        names=pd.Index(names),
+        read=lambda position: columns[position].read(0),
+        wanted=names,
+        statistics=statistics,
+        check=check,
+        notes=lambda shown, cautions: [x for j in shown for x in columns[j].notes(shown, cautions)],
+    )
+
+
+def plot(
+    effects: Sequence[Effect],
+    arrangement: Arrangement,
+    frame: pd.DataFrame,
+    bands: Floats | None,
+    alpha: float,
+    ax: Axes | None,
+) -> Axes:
+    """The plot of the effects in a `tidy()` frame, with any simultaneous `bands` (2, k)."""
+    values, lower, upper = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
+    level = cells.percent(1 - alpha)
+    if leads := arrangement.leads:
+        curves = []
+        for name, own in arrangement.curves.items():
+            band = None if bands is None else bands[:, own]
+            intervals = np.array([lower, upper])[:, own]
+            curves.append(plots.Curve(name, np.array(leads)[own], values[own], intervals, band))
+        question = effects[0]._origin.question
+        return plots.impulse_response(curves, level, _treatments(effects), _series(question), ax)
+    shown = np.intersect1d(_shown(frame["pvalue"]), np.flatnonzero(~np.isnan(values)))
+    has_caution = np.array([bool(effects[j].cautions) for j in shown])
+    labels = [arrangement.labels[j] for j in shown]
+    treatment = _treatments(effects) if len(set(arrangement.treatments)) == 1 else None
+    values, lower, upper = values[shown], lower[shown], upper[shown]
+    band = None if bands is None else bands[:, shown]
+    return plots.forest(labels, values, lower, upper, has_caution, level, treatment, ax, band)
+
+
+def _series(question: Question) -> str:
+    """The name of the columns behind the question's response."""
+    spec = question.est.sample.spec
+    assert spec is not None
+    return ", ".join(sorted(spec.atoms.value_columns((spec.response or 0,))))
