@@ -55,7 +55,7 @@ CautionCode = Literal[
     "unmatched_level",
     "small_subgroup",
     "groups_from_outcome",
-    "mixed_horizons",
+    "persistent_controls",
     # Omitted variables
     "shrunken",
     "bound_capped",

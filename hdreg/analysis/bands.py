@@ -72,7 +72,9 @@ def joint_bands(est: Estimation, positions: Positions, alpha: float) -> tuple[Fl
     lacking = positions[~(estimates.error > 0)]
     if len(lacking):
         penalized = not has_error(est.design, lacking).all()
-        reasons = ["Or put it in unpen()."] if penalized else coefficient_cautions(est, lacking)
+        reasons = (
+            ["Or list it in effect([...])."] if penalized else coefficient_cautions(est, lacking)
+        )
         raise IdentificationError(
             f"{listing(est.sample.label(lacking))} has no standard error, so no band can cover it. "
             + " ".join(["Leave it out.", *reasons])

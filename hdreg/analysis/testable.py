@@ -88,7 +88,7 @@ class FitCoefficients:
         if len(lacking):
             raise IdentificationError(
                 f"{listing(est.sample.label(lacking))} is penalized and has no standard error, so "
-                "it cannot be tested. Put it in unpen() to test it."
+                "it cannot be tested. List it in effect([...]), which frees it and tests it."
             )
         return est.design.row_weights(positions)
 

@@ -34,6 +34,8 @@ from hdreg.tables.snapshot import Snapshot
 from hdreg.tables.table import Table
 from hdreg.tables.values import quoted
 
+_MOST_ANNOUNCED = 3  # sets of rows, of several responses, that each get their own warning
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -127,8 +129,15 @@ def read_frame(
                 (spec.response, own_formula(spec), *spec.read_response(fitted))
                 for spec in other_specs
             ]
-        gaps.announce()
+        if len(alike) <= _MOST_ANNOUNCED:
+            gaps.announce()
         readings.append(Reading(sample, given.dependence(rows), others))
+    if len(alike) > _MOST_ANNOUNCED:
+        worst = max((gaps for gaps, _ in alike.values()), key=lambda gaps: gaps.incomplete.sum())
+        worst.hint += (
+            " The other responses lose no more rows, and each one's summary counts its own."
+        )
+        worst.announce()
     return list(map(label, specs)), readings
 
 

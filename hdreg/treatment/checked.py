@@ -33,10 +33,12 @@ from hdreg.treatment.cautions import (
     error_cautions,
     way_out_if_determined,
 )
+from hdreg.treatment.chance import Predictors
 from hdreg.treatment.control_model import ControlModel, Determined
 from hdreg.treatment.distributions import StudentT
 from hdreg.treatment.effect_sample import EffectSample
 from hdreg.treatment.estimate import EffectEstimate
+from hdreg.treatment.persistence import persistence_cautions
 from hdreg.treatment.setting import AT_ZERO, CONSTANT
 from hdreg.treatment.subgroups.cautions import MERGE_IT, outcome_cautions
 from hdreg.treatment.ways_out import DoubtedEffect
@@ -100,6 +102,7 @@ class CheckedEffect(EffectSample):
             *overlap_cautions(self.est.sample, dependence, options),
             *(self._staggered_cautions if is_constant else ()),
             *effect.cautions,
+            *self._persistence_cautions(method, effect),
             *self._gap_cautions(method),
             *unidentified_cautions(self.est.sample, [self._in_fit]),
             *on_the_error,
@@ -160,6 +163,19 @@ class CheckedEffect(EffectSample):
         elif method == "selection" or (method == "adaptive" and self.estimand != CONSTANT):
             way_out = USE_THE_EFFECT if self.estimand == CONSTANT else _USE_THE_CONSTANT
             yield from gap_cautions(self.sample, self.dependence, [self.position], way_out)
+
+    def _persistence_cautions(
+        self, method: EffectsRow, effect: EffectEstimate
+    ) -> Iterator[Caution]:
+        """The caution for a local projection whose controls would take up a lasting effect."""
+        timeline = self.dependence.timeline
+        if method in METHODS and self._lags and timeline and timeline.horizon > 1:
+            predictors = Predictors(self._model, effect.selected)
+            if effect.uses_every_control:
+                predictors = replace(predictors, others="least squares")
+            elif method != "selection":
+                predictors = replace(predictors, others="ridge")
+            yield from persistence_cautions(predictors, self._model.on_rows(self._outcome))
 
     def _notes_on_blocks(self, method: EffectsRow) -> Iterator[str]:
         """The note that the blocks' penalties play no part, if they differ."""

@@ -52,7 +52,7 @@ class EffectSample:
         self.dependence = treated.dependence
         self.notes_on_rows = treated.notes
         self._row_count = treated.row_count
-        self.lags = treated.lags
+        self._lags = treated.lags
         self._treatment = treated.treatment
         self._outcome = treated.sample.y
         self.is_binary = is_binary(self._treatment)
@@ -60,7 +60,7 @@ class EffectSample:
     @property
     def _treated(self) -> TreatedSample:
         """The sample as it stands, with its treatment, dependence and count of rows."""
-        on_rows = self._row_count, self.notes_on_rows, self.lags
+        on_rows = self._row_count, self.notes_on_rows, self._lags
         return TreatedSample(self.sample, self.position, self.dependence, *on_rows)
 
     def _on(self: _Same, treated: TreatedSample) -> _Same:

@@ -24,6 +24,7 @@ class Question:
     treatments: Positions = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     subgroups: Subgroups | None = None
     level: int = 0  # the subgroup's position among those
+    has_other_outcomes: bool = False  # whether the call is on several responses
 
     @classmethod
     def of(cls, est: Estimation, treatment: object, estimand: object = None) -> Question:
@@ -42,8 +43,8 @@ class Question:
 
     @property
     def is_joint(self) -> bool:
-        """Whether the effect is one of several in a single model: by treatment or by subgroup."""
-        return len(self.treatments) > 1 or self.subgroups is not None
+        """Whether the effect is one of several: by treatment, by subgroup or by outcome."""
+        return len(self.treatments) > 1 or self.subgroups is not None or self.has_other_outcomes
 
     @property
     def other_treatments(self) -> Positions:

@@ -107,7 +107,6 @@ class Effect(OmittedMethods, Estimated):
         self._setting = Setting.of(est, dependence, self._row_count.used).without(est, lacking)
         self._in_subgroup = methods.rows_in_subgroup
         self._origin = Origin(question, method, self.estimand, effect, self._row_count, omitted)
-        self._influence, self._holds_lag = effect.influence, bool(methods.lags)
         self._as_step = StepRemarks()
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
         if dependence.timeline and dependence.blocks and dependence.maxlags is None:

@@ -77,7 +77,7 @@ def test_a_fit_without_a_treatment_gets_no_advice_about_one(terms, cov_type, tal
     cluster = None if cov_type == "nonrobust" else tall.site // 10
     res = hdols(f"y ~ {terms}", tall, cov_type=cov_type, cluster=cluster)
     text = f"{res.summary()} {res.diagnostics()} {compare([res])} {res.wald_test_terms()}"
-    assert not re.findall(r"treat|ritest|effect\(", text)
+    assert not re.findall(r"treat|ritest|effect\((?!\[)", text)
     assert res.summary().cautions == res.cautions
     assert all(f"[{code}]" in text for code in codes(res))
     if cluster is not None and "|" not in terms:

@@ -196,7 +196,8 @@ def allowing_for_clusters(model: ControlModel, treatment: Floats, partialled: Fl
 
     If the `treatment` is constant within clusters, they are those of the cluster means, and their
     `to_units` is the `ClusterMeans`. Otherwise each cluster gets the random effect that suits the
-    `partialled` variables (n, v), unless the free terms already hold a fixed one.
+    `partialled` variables (n, v), unless the free terms already hold a fixed one, or
+    `_outcomes_overlap`.
     """
     if model.clusters is None:
         return model.directions
@@ -204,9 +205,19 @@ def allowing_for_clusters(model: ControlModel, treatment: Floats, partialled: Fl
     if is_constant_within(treatment, model.clusters):
         return ClusterMeans(indicators).directions(model.directions)
     by_row = replace(model.directions, clusters=model.clusters)
-    if model.has_cluster_effects:
+    if model.has_cluster_effects or _outcomes_overlap(model):
         return by_row
     return with_random_effect(by_row, indicators, partialled)
+
+
+def _outcomes_overlap(model: ControlModel) -> bool:
+    """Whether the clusters are blocks of periods, and the horizon is over one period.
+
+    A row's noise then holds the treatment's later shocks. A block's effect would set the row
+    against those later rows, and so bias the estimate.
+    """
+    timeline, blocks = model.dependence.timeline, model.dependence.blocks
+    return bool(timeline and timeline.horizon > 1 and model.dependence.ways[0] is blocks)
 
 
 def means_of(directions: Directions) -> ClusterMeans | None:

@@ -17,7 +17,7 @@ IN_WORDS = {
 
 
 def adjusted_pvalues(pvalues: Floats, adjust: Adjustment) -> Floats:
-    """The `pvalues` (k,) by Holm's (1979) rule, or by Benjamini and Hochberg's (1995) for "fdr".
+    """The `pvalues` (k,) by Holm's rule, or by Benjamini and Hochberg's for "fdr".
 
     Of m that are not NaN, the i-th least is multiplied by m - i + 1 or by m / i. Holm's is then
     raised to the largest before it, and the other lowered to the least after it.

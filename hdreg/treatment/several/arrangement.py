@@ -102,6 +102,12 @@ class Arrangement:
         """Every two positions of one family, in their order."""
         return [pair for family in self.families(among) for pair in combinations(family, 2)]
 
+    def difference(self, first: int, second: int) -> str:
+        """The name of the difference between two effects of one family, as in "D: north - south"."""
+        *shared, last = self._texts.values()
+        family = "".join(f"{texts[first]}: " for texts in shared)
+        return f"{family}{last[first]} - {last[second]}"
+
     @property
     def leads(self) -> list[int] | None:
         """The lead of each effect's response, if those are different leads of one series."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hdreg.analysis.hypotheses import FTest, TTest
+from hdreg.analysis.hypotheses import FTest
 from hdreg.caution import Caution, gathered
 from hdreg.choices import Adjustment
 from hdreg.design.built_from import factor_columns
@@ -17,7 +17,6 @@ from hdreg.numerics.arrays import Floats, Positions
 from hdreg.report import cells, plots
 from hdreg.report.column import Column
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Block
 from hdreg.report.text_table import TextTable
 from hdreg.treatment.question import Question
 from hdreg.treatment.results import Effect
@@ -27,7 +26,6 @@ from hdreg.treatment.several.arrangement import Arrangement
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_DIFFERENCES = 10  # in a summary
 _MOST_SHOWN = 60  # effects; of more, a summary or a forest plot has those with the least p-values
 _MOST_NOTES = 8  # that concern only some of the effects
 
@@ -97,7 +95,7 @@ def _shown(pvalues: pd.Series) -> Positions:
     return np.sort(np.argsort(pvalues.to_numpy(), kind="stable")[:_MOST_SHOWN])
 
 
-def _table(frame: pd.DataFrame, alpha: float, title: str = "") -> TextTable:
+def table(frame: pd.DataFrame, alpha: float, title: str = "") -> TextTable:
     """A `tidy()` frame as a table of estimates, errors, p-values and intervals."""
     columns = {
         "estimate": [cells.number(x, 4) for x in frame["estimate"]],
@@ -113,33 +111,24 @@ def _table(frame: pd.DataFrame, alpha: float, title: str = "") -> TextTable:
     return TextTable(list(zip(frame.index, *columns.values(), strict=True)), ["", *columns], title)
 
 
-def tables(frame: pd.DataFrame, alpha: float) -> list[Block]:
+def main_table(frame: pd.DataFrame, alpha: float) -> TextTable:
     """The summary's table of the effects in a `tidy()` frame, which is indexed by their labels."""
     shown = _shown(frame["pvalue"])
     title = ""
     if len(shown) < len(frame):
         title = f"The {len(shown)} of {len(frame):,} with the least p-values; tidy() has them all"
-    return [_table(frame.iloc[shown], alpha, title)]
+    return table(frame.iloc[shown], alpha, title)
 
 
-def comparisons(
-    differences: TTest | None, equality: FTest, known: Sequence[Caution], alpha: float
-) -> list[Block]:
-    """The table of any `differences`, and the line on the test of `equality`.
-
-    That line says so if the test has a caution beyond the `known` ones of the effects.
-    """
-    blocks: list[Block] = []
-    if differences:
-        frame = differences.tidy(alpha).rename(lambda name: name.removesuffix(" = 0"))
-        blocks.append(_table(frame, alpha, "Differences"))
+def equality_line(equality: FTest, known: Sequence[Caution]) -> str:
+    """The line on the test of `equality`. It says if that has a caution beyond the `known` ones."""
     degrees = f"F({equality.df_num}, {cells.degrees(equality.df_denom)})"
     line = (
         f"Equality: {degrees} = {cells.number(equality.fvalue, 3)}, {cells.p_is(equality.pvalue)}"
     )
     if {caution.code for caution in equality.cautions} - {caution.code for caution in known}:
         line += ". That test is in doubt: see equality()."
-    return [*blocks, line]
+    return line
 
 
 def notes(

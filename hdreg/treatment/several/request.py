@@ -51,7 +51,8 @@ class Request:
     ) -> JointEffects:
         """The effects on several responses. Without `clusters`, they have the same rows."""
         fits = in_order_of_leads([at_own_horizon(est) for est in fits])
-        questions = [question for est in fits for question in self._questions(est)]
+        of_each = (question for est in fits for question in self._questions(est))
+        questions = [replace(question, has_other_outcomes=True) for question in of_each]
         ways = _on_all_rows(fits[0]) if clusters is None else clusters
         return JointEffects(self._answers(questions), ways)
 

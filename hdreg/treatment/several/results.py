@@ -18,18 +18,17 @@ from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.groups import Groups
 from hdreg.report.column import Column
 from hdreg.report.result import Estimated, OwnTests, Result
-from hdreg.report.summary import Summary
+from hdreg.report.summary import Block, Summary
 from hdreg.treatment.results import Effect
 from hdreg.treatment.several import display
 from hdreg.treatment.several.adjustment import adjusted_pvalues
 from hdreg.treatment.several.arrangement import Arrangement
 from hdreg.treatment.several.covariance import JointCovariance
-from hdreg.treatment.several.mixing import mixing_cautions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_DIFFERENCES = 5_000
+_MOST_DIFFERENCES, _MOST_IN_A_SUMMARY = 5_000, 10
 
 
 class JointEffects(Estimated):
@@ -90,18 +89,7 @@ class JointEffects(Estimated):
     def _checks(self) -> tuple[Caution, ...]:
         """The cautions of all the effects, each once and `about` those that raised it."""
         each = (effect.cautions for effect in self._effects)
-        return (*self._on_horizons(), *gathered(zip(self._arrangement.labels, each, strict=True)))
-
-    def _on_horizons(self) -> Iterator[Caution]:
-        """The caution for each impulse response whose horizons borrow from each other."""
-        arrangement = self._arrangement
-        if leads := arrangement.leads:
-            for own in arrangement.curves.values():
-                effects, labels = (
-                    [self._effects[j] for j in own],
-                    [arrangement.labels[j] for j in own],
-                )
-                yield from mixing_cautions(effects, [leads[j] for j in own], labels)
+        return gathered(zip(self._arrangement.labels, each, strict=True))
 
     def _members(self) -> Mapping[str, Result]:
         """A result for each outcome and subgroup, with its treatments; none if there is one."""
@@ -301,20 +289,24 @@ class JointEffects(Estimated):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         table = self.tidy(alpha, adjust=adjust).set_axis(self._arrangement.labels)
-        blocks = display.tables(table, alpha)
+        blocks: list[Block] = [display.main_table(table, alpha)]
         notes = display.notes(self._effects, self._arrangement.labels, adjust)
         if display.are_comparable(self._effects):
             blocks += self._comparisons(alpha)
         return self._summary(display.title(self._effects), blocks, notes)
 
-    def _comparisons(self, alpha: float) -> list[Any]:
+    def _comparisons(self, alpha: float) -> list[Block]:
         """The summary's table of a few differences, and its line on the test of equality."""
         pairs = self._arrangement.pairs(self._joint.with_errors())
+        blocks: list[Block] = []
         try:
-            differences = self.differences() if len(pairs) <= display.MOST_DIFFERENCES else None
-            return display.comparisons(differences, self.equality(), self.cautions, alpha)
+            if len(pairs) <= _MOST_IN_A_SUMMARY:
+                names = [self._arrangement.difference(*pair) for pair in pairs]
+                frame = self.differences().tidy(alpha).set_axis(names)
+                blocks.append(display.table(frame, alpha, "Differences"))
+            return [*blocks, display.equality_line(self.equality(), self.cautions)]
         except IdentificationError:
-            return ["The rows or clusters are too few to test that the effects are equal."]
+            return [*blocks, "The rows or clusters are too few to test that the effects are equal."]
 
     def plot(self, alpha: float = 0.05, *, joint: bool = True, ax: Axes | None = None) -> Axes:
         """A forest plot of the effects; for leads of one series, their impulse response.

@@ -30,10 +30,20 @@ def read_treatments(est: Estimation, given: Any) -> Positions:
             raise OptionError("The list of treatments is empty. Name at least one column.")
     elif isinstance(given, str) and len(found := _columns_of(est, given)) > 1:
         positions = found
+    elif isinstance(given, str) and found and _can_be_freed(est, found[0]):
+        raise OptionError(
+            f"The treatment {given!r} is penalized, so its coefficient is shrunk towards zero. Fit "
+            f"it as unpen({given}), or free it for this call by a list: effect([{given!r}])."
+        )
     else:
         positions = [terms.treatment(given)]
     _require_treatments(est, positions)
     return np.array(positions, dtype=np.intp)
+
+
+def _can_be_freed(est: Estimation, position: int) -> bool:
+    """Whether a column is penalized, and is no level of a factor, which its others determine."""
+    return position >= est.sample.m and len(factor_columns(est.sample, position)) < 2
 
 
 def _is_list_of_names(est: Estimation, given: Any) -> bool:
@@ -60,7 +70,7 @@ def _require_treatments(est: Estimation, positions: list[int]) -> None:
         raise OptionError(f"{name!r} is constant, and cannot be a treatment.")
     for position in positions:
         levels = factor_columns(sample, position)
-        if position >= sample.m and len(levels) > 1:
+        if position >= sample.m and not _can_be_freed(est, position):
             est.terms.treatment(sample.labels[position])  # it raises, with the way out
         is_first_arm = len(levels) > 1 and position == levels[0] and len(positions) > 1
         if is_first_arm and (sample.columns(np.array(levels)).sum(axis=1) == 1).all():
