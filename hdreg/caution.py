@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ CautionCode = Literal[
     "confounding",
     "serial_dependence",
     "staggered_adoption",
+    "lost_controls",
     "interacted",
     "unidentified",
     "nearly_absorbed",
@@ -84,7 +86,8 @@ CautionCode = Literal[
     "near_square",
 ]
 
-_MOST_WORDINGS = 3  # of one code, among many estimates
+_MOST_WORDINGS = 3  # of one caution, among many estimates
+_PARTICULARS = re.compile(r"(?<!\w)'.*?'(?!\w)|[<=] [\d.]+|-?\d[\d.,e-]*")  # names and figures
 
 
 class Caution(str):
@@ -154,15 +157,18 @@ def attributed(by_model: Iterable[tuple[str, Iterable[Caution]]]) -> tuple[Cauti
 def gathered(by_estimate: Iterable[tuple[str, Iterable[Caution]]]) -> tuple[Caution, ...]:
     """The cautions of many named estimates, as by `attributed`.
 
-    Where a code has over three wordings, its first stands for them all.
+    Where over three differ only in their figures and names, the first stands for them all.
     """
-    cautions = attributed(by_estimate)
+    by_wording: dict[str, list[Caution]] = {}
+    for caution in attributed(by_estimate):
+        by_wording.setdefault(_PARTICULARS.sub("", caution), []).append(caution)
     joined = []
-    for code in dict.fromkeys(caution.code for caution in cautions):
-        first, *others = alike = [caution for caution in cautions if caution.code == code]
-        if len(alike) > _MOST_WORDINGS:
-            names = dict.fromkeys(name for caution in alike for name in caution.about)
-            text = f"For {first.about[0]}: {first} Each of the others has its own in `cautions`."
-            first, others = Caution(code, text, names), []
+    for first, *others in by_wording.values():
+        if len(others) >= _MOST_WORDINGS:
+            names = dict.fromkeys(name for caution in (first, *others) for name in caution.about)
+            text = (
+                f"For {first.about[0]}: {first} Each other effect's own `cautions` has its figures."
+            )
+            first, others = Caution(first.code, text, names), []
         joined += [first, *others]
     return tuple(joined)

@@ -632,6 +632,33 @@ def a_level_that_only_untreated_rows_have():
     return average_effect(data)
 
 
+@fires("lost_controls")
+def a_lead_beside_the_response_that_it_would_control_for():
+    with pytest.warns(HdregWarning, match="missing values"):
+        return hdols("lag(y, -1:0) ~ unpen(D) + lag(y, 0:1)", noise(), time="t").effect()
+
+
+@fires("small_subgroup")
+def a_subgroup_of_sixteen_rows():
+    return hdols("y ~ unpen(arm) + x1", noise()).effect(by="t < 16")
+
+
+@fires("groups_from_outcome")
+def subgroups_that_are_cut_from_the_outcome():
+    return hdols("y ~ unpen(D) + x1", noise()).effect(by=noise().y > 0)
+
+
+def random_walks():
+    data = noise(150, 25)
+    data[names("x", 25)] = data[names("x", 25)].cumsum()
+    return data
+
+
+@fires("persistent_controls")
+def a_projection_beside_many_random_walks():
+    return hdols("y + z ~ unpen(D) + x1:x25", random_walks(), time="t", horizon=8).effect()
+
+
 @fires("shrunken")
 def the_controls_of_a_wide_fit():
     return hdols("y ~ unpen(D) + x1:x150", noise(q=150)).ovb("x1 + x2")

@@ -105,6 +105,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "HDIVResults": hdreg.hdiv("y ~ [D ~ z]", wide),
         "overidentification": hdreg.hdiv("y ~ [D ~ z + w]", wide).overidentification(),
         "HDSynthResults": hdreg.hdsynth("y ~ D | unit + year", study()),
+        "JointEffects": res.effect(["D", "x1"]),
         "Tables": hdreg.compare([res]),
         "Several outcomes": hdols("y + z ~ x1", wide),
         "wald_test_terms": res.wald_test_terms(),

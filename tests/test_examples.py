@@ -45,7 +45,7 @@ def test_the_coverage_study_has_the_designs_of_its_pages(monkeypatch):
     }
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
     designs = set().union(*tables.values())
-    assert len(designs) == 126 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
+    assert len(designs) == 152 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
     printed = run("studies/coverage.py", *tables, "--draws", 1, "--designs", 2)
     ran = re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M)

@@ -502,6 +502,38 @@ def write_the_arms_as_one_factor():
     return before, "one factor", lambda _: att("y ~ unpen(C(arm)) + x1", "C(arm)[T.1]")
 
 
+@follows("lost_controls")
+def fit_that_response_apart():
+    def leads_alone(_):
+        with pytest.warns(HdregWarning, match="missing values"):
+            return hdols("lag(y, -2:-1) ~ unpen(D) + lag(y, 0:1)", noise(), time="t").effect()
+
+    before = cautioned.a_lead_beside_the_response_that_it_would_control_for()
+    return before, "a formula of its own", leads_alone
+
+
+@follows("small_subgroup")
+def merge_it():
+    res = hdols("y ~ unpen(arm) + x1", noise())
+    before = res.effect(by=np.digitize(range(100), [16, 50]))
+    return before, "Merge the subgroup", lambda _: res.effect(by="t < 50")
+
+
+@follows("groups_from_outcome")
+def group_by_a_covariate():
+    res = hdols("y ~ unpen(D) + x1", noise())
+    before = cautioned.subgroups_that_are_cut_from_the_outcome()
+    return before, "known before the treatment", lambda _: res.effect(by="x1 > 0")
+
+
+@follows("persistent_controls")
+def use_their_changes():
+    data = cautioned.random_walks()
+    data[names("x", 25)] = data[names("x", 25)].diff().fillna(0.0)
+    fits = hdols("y + z ~ unpen(D) + x1:x25", data, time="t", horizon=8)
+    return cautioned.a_projection_beside_many_random_walks(), "changes", lambda _: fits.effect()
+
+
 @follows("partial_target")
 def use_coarser_groups():
     data = grid(5, 40).eval("arm = arm * (unit > 1)").eval("region = unit % 2")

@@ -5,6 +5,7 @@ Run it on an idle machine: `python examples/benchmarks/run.py [section ...]`. It
 """
 
 import argparse
+import os
 import time
 import warnings
 from functools import partial
@@ -154,6 +155,39 @@ def averages() -> None:
             plain = partial(res.effect, method=method)
             ate = partial(plain, estimand="ate")
             race(f"{method} ATE at 2,000 x 20,000, {title}", ate, {"no estimand": plain}, 2)
+
+
+def probes() -> pd.DataFrame:
+    """The eye data from the file in $EYEDATA; or else 120 x 200 that are as correlated."""
+    if path := os.environ.get("EYEDATA"):
+        data = pd.read_csv(path)
+        return data.set_axis(["y", *(f"x{j}" for j in range(1, data.shape[1]))], axis=1)
+    data = frame(120, 200).drop(columns="D")
+    return data + np.random.default_rng(1).normal(size=(120, 1))
+
+
+def in_turn(data: pd.DataFrame, count: int) -> None:
+    """The first `count` controls, each freed in turn: by one call, and by a fit for each."""
+    controls, names = f"x1:x{data.shape[1] - 1}", list(data.columns[1 : count + 1])
+
+    def loop() -> pd.DataFrame:
+        fits = (hdols(f"y ~ unpen({name}) + {controls}", data) for name in names)
+        return pd.concat(res.effect().tidy() for res in fits)
+
+    title = f"{count} columns of {len(data):,} x {data.shape[1] - 1:,}"
+    race(title, lambda: hdols(f"y ~ {controls}", data).effect(names).tidy(), {"a loop": loop}, 3)
+
+
+def several() -> None:
+    in_turn(probes(), 200)
+    in_turn(frame(500, 20_000).drop(columns="D"), 20)
+    data = frame(2000, 20_000)
+    data["D"] += data["x1"]
+    data["y"] += data["x1"]
+    res = hdols("y ~ unpen(D) + x1:x20000", data)
+    subgroups = partial(res.effect, by=data.index % 5)
+    one = {"effect()": lambda: str(res.effect())}
+    race("five subgroups at 2,000 x 20,000", lambda: str(subgroups()), one, 2)
 
 
 def panel(rows: int) -> pd.DataFrame:
@@ -409,6 +443,7 @@ SECTIONS = {
         effects,
         decompositions,
         averages,
+        several,
         blocks,
         panels,
         few_clusters,

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.multiplicity import with_adjusted
 from hdreg.analysis.restrictions import Restrictions, read_restrictions
 from hdreg.analysis.testable import FitCoefficients, Testable
 from hdreg.caution import Caution
+from hdreg.choices import Adjustment
 from hdreg.covariance.coefficients import has_error
 from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.wald import WaldTest, wald_test
@@ -173,6 +175,23 @@ class TTest(Estimated):
         """
         require_level(alpha)
         return np.column_stack(self._test.interval(alpha))
+
+    def tidy(self, alpha: float = 0.05, *, adjust: Adjustment | None = None) -> pd.DataFrame:
+        """The tests as a table, with a row for each hypothesis.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+        adjust
+            "holm" or "fdr", for a further column of p-values that allow for their number.
+
+        Returns
+        -------
+        DataFrame
+            The columns of every result, and any `adjusted_pvalue`.
+        """
+        return with_adjusted(super().tidy(alpha), adjust)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The tests as a table, with statsmodels' names.

@@ -20,7 +20,14 @@ from hdreg.formula.expressions import Expression
 
 
 def overlap_cautions(sample: Sample, dependence: Dependence, options: Options) -> Iterator[Caution]:
-    """The cautions on the rows that the response reads, in a fit with a formula and a time."""
+    """The cautions on the rows that the response reads, in a fit with a formula."""
+    if sample.spec and (lost := [name for name in sample.spec.spared if name != sample.response]):
+        yield Caution(
+            "lost_controls",
+            f"A range of lags leaves out {listing(lost, 3)}, as the formula has that among its "
+            "responses. A fit of this response alone would control for it. To keep it, move that "
+            "other response to a formula of its own.",
+        )
     if dependence.timeline is None or sample.source is None:
         return
     if terms := sample.source.reading_own_outcome:

@@ -80,6 +80,7 @@ def specs_of(
         atoms, free, penalized, responses[0], readings, swept, absorbed, layout, fills_gaps
     )
     spec.lagged = expansion.lagged
+    spec.spared = [name for atom in responses if (name := atoms.label((atom,))) in expansion.spared]
     return [spec, *map(spec.for_response, responses[1:])]
 
 

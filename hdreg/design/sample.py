@@ -87,20 +87,6 @@ class Source:
         return reach_of(response, self.table_for([response]), self.periods)
 
     @cached_property
-    def response_lead(self) -> float:
-        """The latest period that the response reads, counted from its own: negative for a lag."""
-        reach = self.response_reach
-        if reach.ahead or not reach.back:
-            return reach.ahead
-        code = self.spec.atoms[self.spec.response or 0]
-        assert isinstance(code, Expression)
-        table = self.table_for([code])
-        for age in range(1, int(min(reach.back, len(self.periods))) + 1):
-            if any(reads_recently(code, x, table, self.periods, age) for x in code.value_columns):
-                return 1 - age
-        return -reach.back
-
-    @cached_property
     def products(self) -> dict[int, list[tuple[Term, list[str]]]]:
         """The interactions that `design/interactions.py` has found so far, by free column."""
         return {}

@@ -71,6 +71,7 @@ class ModelSpec:
         self.readings = dict(readings or {})
         self._swept = swept
         self.lagged: list[int] = []  # the atoms that ranges of lags brought in
+        self.spared: list[str] = []  # the names of the responses that they left out
         used = np.zeros(len(atoms.header) + len(atoms.others), dtype=bool)
         used[np.append(unpenalized.atoms, penalized.atoms)] = True
         used[list(self.layout.matrices)] = False
@@ -211,7 +212,7 @@ class ModelSpec:
     def unlearned(self) -> ModelSpec:
         """A copy with the same terms that has learned nothing, ready to learn from other rows."""
         others = (o.unlearned() if isinstance(o, Expression) else o for o in self.atoms.others)
-        return ModelSpec(
+        spec = ModelSpec(
             self.atoms.with_others(others),
             self.unpenalized,
             self.penalized,
@@ -222,6 +223,8 @@ class ModelSpec:
             self.layout,
             self.fills_gaps,
         )
+        spec.spared = self.spared
+        return spec
 
     def learn(self, table: Table, beside: ModelSpec | None = None) -> Values:
         """The variables' values on the table's rows, from which the spec learns its columns.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -12,7 +13,7 @@ import pandas as pd
 
 from hdreg.design.absorbed import Absorbed, as_index
 from hdreg.design.arguments import column_name, is_name
-from hdreg.design.built_from import read_on_own_row
+from hdreg.design.built_from import read_on_own_row, variables_of
 from hdreg.design.sample import Sample, Source
 from hdreg.design.units import labels_of
 from hdreg.errors import DataError, OptionError, counted, listing, warn
@@ -23,7 +24,6 @@ from hdreg.tables.containers import as_frame, has_own_index, is_array, is_table
 from hdreg.tables.labels import level_codes, number_together, sorted_levels
 
 _MOST_NUMBERS = 20  # distinct values; a variable with more is taken to be continuous
-_MOST_VARIABLES = 3  # a longer list has a label for each row
 
 
 @dataclass(frozen=True)
@@ -58,27 +58,46 @@ class Subgroups:
 
     def label(self, level: int) -> str:
         """The subgroup at this position as a column's name has it, such as "region[north]"."""
-        return ":".join(f"{name}[{value}]" for name, value in self._values(level))
+        return ":".join(f"{_as_one_word(name)}[{value}]" for name, value in self._values(level))
 
     def in_words(self, level: int) -> str:
         """The subgroup at this position as a clause, such as "region is north"."""
         return " and ".join(f"{name} is {value}" for name, value in self._values(level))
 
     def _values(self, level: int) -> list[tuple[Any, Any]]:
-        """Each variable's name, with its value in the subgroup at this position."""
+        """Each variable's name, with the text of its value in the subgroup at this position."""
         values = self.levels[level] if self.levels.nlevels > 1 else (self.levels[level],)
-        return list(zip(self.levels.names, values, strict=True))
+        return list(zip(self.levels.names, map(_as_text, values), strict=True))
 
     def _require_usable(self, sample: Sample) -> None:
         """Raise unless there are two subgroups; warn or raise, by the fit's policy, for gaps."""
         if len(self.levels) < 2:
             found = f"only the value {listing(self.levels)}" if len(self.levels) else "no value"
             raise DataError(f"{self.name!r} has {found} in the fitted rows, so by= has no groups.")
+        labels = pd.Index(map(self.label, range(len(self.levels))))
+        if not labels.is_unique:
+            raise DataError(
+                f"Two levels of {self.name!r} read alike, as {labels[labels.duplicated()][0]!r}. "
+                "Give the column one type."
+            )
         if missing := int(np.sum(self.codes < 0)):
             lacking = f"{self.name!r} is missing in {counted(missing, 'fitted row')}"
             if sample.rows.missing == "raise":
                 raise DataError(f"{lacking}. Fill them, or fit with missing='drop'.")
             warn(f"{lacking}, which the effects leave out.")
+
+
+def _as_text(level: Any) -> str:
+    """A level as text. The ends of an interval from pd.qcut lose the rounding in their digits."""
+    if isinstance(level, pd.Interval) and isinstance(level.left, float):
+        left, right = (float(f"{end:.12g}") for end in (level.left, level.right))
+        level = pd.Interval(left, right, level.closed)
+    return str(level)
+
+
+def _as_one_word(name: str) -> str:
+    """The name, in parentheses if it is a comparison or has a space outside a call."""
+    return name if re.fullmatch(r"[\w.]+(\(.*\))?", name) else f"({name})"
 
 
 def _variables(by: Any, sample: Sample) -> list[tuple[str, Any]]:
@@ -88,12 +107,12 @@ def _variables(by: Any, sample: Sample) -> list[tuple[str, Any]]:
         columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
         return [(str(x.name), x if has_own_index(by) else x.array) for x in columns]
     given = [by]
-    if isinstance(by, list | tuple) and 0 < len(by) <= _MOST_VARIABLES:
+    if isinstance(by, list | tuple) and 0 < len(by) < len(sample.y):  # else a label for each row
         if all(is_name(one) or is_array(one) for one in by):
             given = list(by)
     elif isinstance(by, str) and sample.source:
         header = sample.source.spec.atoms.header
-        names = [name.strip() for name in by.replace("^", ":").split(":")]
+        names = [name.strip() for name in re.split(r"[:^+*]", by)]
         if by not in header and all(name in header for name in names):
             given = names
     unnamed = ["group"] if len(given) == 1 else [f"group{k + 1}" for k in range(len(given))]
@@ -147,15 +166,13 @@ def _require_discrete(name: str, levels: list[Any]) -> None:
 
 
 def _require_apart_from_outcome(name: str, variable: str | Expression, source: Source) -> None:
-    """Raise a DataError if the variable reads, on its own row, all the columns of the response.
+    """Raise a DataError if the variable reads all that the response does on its own row.
 
-    A response that is a lead is not known yet, so its column's present value may form subgroups.
+    A lead counts as a variable of its own, so its column's present value may form subgroups.
     """
     spec = source.spec
-    if spec.response is None or (spec.atoms.clock and source.response_reach.ahead):
-        return
     read = {variable} if isinstance(variable, str) else read_on_own_row(source, variable)
-    outcome = spec.atoms.value_columns((spec.response,))
+    outcome = variables_of(source, spec.atoms, (spec.response or 0,))
     if outcome and outcome <= read:
         raise DataError(
             f"by={name!r} is computed from the outcome. The treatment moves rows between such "

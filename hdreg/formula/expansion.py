@@ -119,6 +119,7 @@ class Expansion:
         self._lags: dict[str, list[int]] = {}  # the atoms of each range of lags, by its text
         self._selected: dict[Span | Cols, Positions] = {}  # the columns of each range and cols()
         self.readings: dict[str, str] = {}  # how each range, cols() and dot was understood
+        self.spared: set[str] = set()  # the `outcomes` that a range of lags left out
         self.swept = np.zeros(0, np.intp)  # the columns that `.` brought in
 
     def run(self) -> Selection:
@@ -166,6 +167,7 @@ class Expansion:
                 return [self.atom(node)]
             atoms = self._lag_ranges.atoms(node.text)
             kept = [atom for atom in atoms if self._atoms.label((atom,)) not in self._outcomes]
+            self.spared |= {self._atoms.label((atom,)) for atom in set(atoms) - set(kept)}
             aside = "; without the response" if len(kept) < len(atoms) else ""
             self.readings[node.text] = counted(len(kept), "column") + aside
             self._lags[node.text] = kept

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from numbers import Integral
 from typing import Any
 
@@ -150,7 +150,8 @@ def _columns(results: Any, names: Sequence[str] | None) -> tuple[list[str], list
     The titles are the `names` if those are given. Otherwise they are a dict's keys, or "(1)", "(2)"
     and so on. A result that holds several models gives a column for each, under its own name.
     """
-    if not isinstance(results, Mapping) and _members(results):
+    is_several = isinstance(results, Result) and isinstance(results, Sized)
+    if not isinstance(results, Mapping) and (is_several or _members(results)):
         results = [results]
     titled = isinstance(results, Mapping)
     if not (titled or isinstance(results, list | tuple)) or not results:

@@ -192,7 +192,7 @@ class TreatmentMethods:
             "att" for that over the treated. By default the effect is taken to be constant.
         by
             The subgroups: a column's name, code such as "age > 40", a label per row, or a list of
-            up to three of these.
+            these for their combinations.
 
         Returns
         -------

@@ -133,7 +133,7 @@ class CheckedEffect(EffectSample):
         """The advice on a `doubt` about a method's error, or None if nothing would serve."""
         doubted = self._doubted(method)
         if self.question.subgroups:
-            return doubted.without_tests(doubt) or MERGE_IT
+            return doubted.without_tests(doubt) or (None if doubt.hides_noise else MERGE_IT)
         if self.question.is_penalized:
             return doubted.without_tests(doubt) or _FREE_IT
         return doubted.way_out(doubt)

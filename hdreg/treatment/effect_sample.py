@@ -14,8 +14,8 @@ from hdreg.covariance.dependence import Dependence
 from hdreg.design.filling import gap_indicators
 from hdreg.design.refilling import refilled
 from hdreg.design.sample import Sample
-from hdreg.errors import HdregError
-from hdreg.numerics.arrays import Positions
+from hdreg.errors import HdregError, IdentificationError
+from hdreg.numerics.arrays import Mask, Positions
 from hdreg.numerics.groups import is_binary
 from hdreg.report.row_count import RowCount
 from hdreg.treatment.control_model import ControlModel
@@ -95,7 +95,20 @@ class EffectSample:
         controls = est.design.controls
         if self.question.is_penalized and controls.is_spanned_by_free(position - est.sample.m):
             raise without_variation(self.name, est.sample.columns(np.array([position])), "")
-        return with_own_lag(est, position)
+        treated, filled = with_own_lag(est, position), est.sample.W.filled
+        if not self.question.is_penalized or filled is None:
+            return treated
+        gaps = filled[:, [position - est.sample.m]].nonzero()[0]
+        if not len(gaps):
+            return treated
+        if est.dependence.timeline:
+            raise IdentificationError(
+                f"{self.name!r} has gaps that were filled, and so has its lag. Fit it in unpen()."
+            )
+        observed = np.delete(np.arange(len(est.sample.y)), gaps)
+        treated = treated.on_rows(observed, f"without {self.name!r}")
+        treated.require_variation(" on the rows that have it")
+        return treated
 
     @cached_property
     def _model(self) -> ControlModel:
@@ -132,13 +145,11 @@ class EffectSample:
             return self._row_count
         return replace(self._row_count, singletons=self._row_count.used - informative)
 
-    @property
-    def rows_in_subgroup(self) -> int | None:
-        """The number of the sample's rows that are in the subgroup; None if there is none."""
-        if self.question.subgroups is None:
-            return None
-        codes = self.est.sample.on_rows_of(self.sample, self.question.subgroups.codes)
-        return int(np.sum(codes == self.question.level))
+    def is_in_subgroup(self, sample: Sample) -> Mask:
+        """A mask of the rows of a `sample` from the fit that are in the question's subgroup."""
+        assert self.question.subgroups is not None
+        codes = self.est.sample.on_rows_of(sample, self.question.subgroups.codes)
+        return codes == self.question.level
 
     def _copy(self: _Same) -> _Same:
         """A copy that has forgotten all that it worked out, so that its sample may be changed."""

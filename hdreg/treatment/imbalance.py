@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -18,14 +20,19 @@ _COLUMNS = ["before", "after"]
 
 
 def imbalance_table(
-    model: ControlModel, treated: Mask, untreated: Mask, row_weights: Floats
+    model: ControlModel,
+    treated: Mask,
+    untreated: Mask,
+    row_weights: Floats,
+    hidden: Collection[str] = (),
 ) -> pd.DataFrame:
     """A table of the 20 free covariates and controls whose means differ most between the arms.
 
     Its column "before" is the weighted mean of the treated less that of the untreated. "after" is
     a'x for the weighted, centred column x, where the `row_weights` a (n,) are scaled to a'D = 1.
     That is the effect which the estimate would find on x. Both are in unweighted standard
-    deviations of all rows. The worst in either comes first, and constant columns are left out.
+    deviations of all rows. The worst in either comes first, and constant columns are left out, as
+    are the free ones that `hidden` names.
     """
     sample, free = model.sample, model.free
     weights = free.root**2
@@ -44,7 +51,8 @@ def imbalance_table(
 
     in_T = pd.DataFrame(differences[: len(positions)], sample.label(positions), _COLUMNS)
     in_W = by_variable(differences[len(positions) :], sample, constant=False)
-    table = pd.concat([in_T[~is_constant(moments[: len(positions)])], in_W])
+    is_shown = ~is_constant(moments[: len(positions)]) & ~in_T.index.isin(list(hidden))
+    table = pd.concat([in_T[is_shown], in_W])
     sizes = np.abs(table.to_numpy()).max(axis=1, initial=0.0)
     return table.iloc[np.argsort(-sizes, kind="stable")[:_MOST_KEPT]]
 

@@ -19,13 +19,6 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
 
 
-class Coefficient(NamedTuple):
-    """A coefficient of a regression, by its position."""
-
-    est: Estimation
-    position: int
-
-
 class PosteriorShift(NamedTuple):
     """How an adaptive estimate was corrected for the confounding by weak controls."""
 
@@ -43,22 +36,26 @@ class Influence:
     row_weights: Floats  # (n,), on the weighted outcome, such that a'D = 1
     scores: Floats  # (n,)
     shift: PosteriorShift | None = None  # if it has a posterior
-    coefficient: Coefficient | None = None  # if it is one
+    regression: Estimation | None = None  # if it is a coefficient of one that others may share
 
     @classmethod
     def of_coefficient(cls, est: Estimation, position: int) -> Influence:
-        """The influence of a coefficient under HC2, CR2 or CR3, with its first way's scores."""
+        """The influence of a coefficient under HC2, CR2 or CR3, with scores as adjusted.
+
+        Two ways adjust them differently, so there they are left as they are.
+        """
         positions = np.array([position])
         row_weights = est.design.row_weights(positions)[0]
-        sandwich = est.covariance.ways[0]
-        assert isinstance(sandwich, Sandwich)
+        scores = row_weights * est.fit.null
+        if isinstance(est.covariance, Sandwich):
+            scores = est.covariance.row_scores(row_weights)[0]
         return cls(
             est.sample.labels[position],
             est.inference.errors(positions).item(),
             est.sample.rows.kept,
             row_weights,
-            sandwich.row_scores(row_weights)[0],
-            coefficient=Coefficient(est, position),
+            scores,
+            regression=est,
         )
 
 

@@ -5,7 +5,7 @@ See docs/methods.md, "What the effects share".
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -67,6 +67,8 @@ NOTHING_ADJUSTED = "The controls do not lower the estimated variance, so nothing
 class EffectMethods(CheckedEffect):
     """The constant effect of one treatment in one fit. The methods share the model without it."""
 
+    _own_columns: Collection[str] = ()  # the free ones that were made for it, and are no covariates
+
     def _by(self, method: EffectsRow) -> EffectEstimate:
         if method in _ON_EVERY_CONTROL and (estimate := self._by_least_squares(method)):
             return estimate
@@ -82,8 +84,8 @@ class EffectMethods(CheckedEffect):
     def _by_least_squares(self, method: EffectsRow) -> EffectEstimate | None:
         """The treatment's coefficient beside all the controls, if it is one of several; or None.
 
-        One regression then gives them all, whatever their reference level. It takes few controls,
-        an error that shows the noise, and for "adaptive" no filled gaps.
+        One regression then gives them all, whatever their reference level. It takes few controls
+        that do not hide the noise, and for "adaptive" no filled gaps.
         See docs/methods.md, "Several effects".
         """
         if not (self.question.is_joint and self.estimand == CONSTANT and self._has_few_controls):
@@ -94,13 +96,20 @@ class EffectMethods(CheckedEffect):
         model, used = self.randomized_model if method == "randomized" else of_adaptive
         sample = self.sample.only(np.append(np.arange(self.sample.m), self.sample.m + used))
         est = self._shared.regression(sample, self.dependence, self._options)
-        position = list(est.sample.labels).index(sample.labels[self.position])
-        if not is_estimable(est.design, position):
+        names = est.sample.names
+        position = list(names).index(sample.labels[self.position])
+        est.inference.estimates(np.flatnonzero(names.isin(self._asked)))  # faster all at once
+        if est.design.regime != "classical" and not is_estimable(est.design, position):
+            if self.question.is_penalized and method == "randomized":
+                raise Determined  # that method would leave out the controls
             return None
         estimate = _coefficient(est, position)
-        if len(used) and not estimate.shows_noise:
+        if len(used) and not estimate.shows_noise and self.without_controls().shows_noise:
             return None
         influence = Influence.of_coefficient(est, position)
+        if self.question.has_other_outcomes:  # each has its own, which need not be kept
+            influence = replace(influence, regression=None)
+        noise_ratio = column_lengths(est.fit.null) * column_lengths(influence.row_weights)
         predictors = Predictors(model, np.zeros(0, dtype=int), "least squares")
         cautions = self._varying_cautions(predictors, estimate.distribution.estimate)
         if method == "randomized":
@@ -111,9 +120,15 @@ class EffectMethods(CheckedEffect):
             notes=tuple(self._unused_notes(used)),
             uses_every_control=True,
             balance=self._balance(model, model.on_rows(influence.row_weights)),
+            noise_ratio=float(noise_ratio),
             row_weights=influence.row_weights,
             influence=influence,
         )
+
+    @property
+    def _asked(self) -> list[str]:
+        """The names of the sample's columns whose effects the call asks for."""
+        return self.est.sample.label(self.question.treatments.tolist())
 
     @property
     def _has_few_controls(self) -> bool:
@@ -157,7 +172,8 @@ class EffectMethods(CheckedEffect):
         """The table of the arms' balance under an estimate's `row_weights` (n,), if it has arms."""
         if not self.is_binary:
             return None
-        return imbalance_table(model, *self._arms(model), self._unbiased(model, row_weights))
+        row_weights = self._unbiased(model, row_weights)
+        return imbalance_table(model, *self._arms(model), row_weights, self._own_columns)
 
     def _varying_cautions(self, predictors: Predictors, estimate: float) -> list[Caution]:
         """The caution, if the effect varies with the chance of treatment at the 1% level.

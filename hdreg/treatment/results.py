@@ -105,7 +105,9 @@ class Effect(OmittedMethods, Estimated):
         dependence = est.dependence if method == "fit" else methods.dependence
         lacking = np.append(omitted, [question.position] * question.is_penalized).astype(np.intp)
         self._setting = Setting.of(est, dependence, self._row_count.used).without(est, lacking)
-        self._in_subgroup = methods.rows_in_subgroup
+        self._in_subgroup = (
+            int(methods.is_in_subgroup(methods.sample).sum()) if question.subgroups else None
+        )
         self._origin = Origin(question, method, self.estimand, effect, self._row_count, omitted)
         self._as_step = StepRemarks()
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
@@ -137,17 +139,10 @@ class Effect(OmittedMethods, Estimated):
     def _estimates(self) -> Estimates:
         return OwnTests.single(self, self.estimate, self.std_error, self._df)
 
-    @property
-    def _method_in_words(self) -> str:
-        """The method as reports name it: what was done, where that is not the method's own idea."""
-        if not self._uses_every_control:
-            return self._method
-        return "regression adjustment" if self.estimand else "least squares"
-
     def _column(self) -> Column:
         numbers = self.estimate, self.std_error, self.pvalue
         column = self._setting.column(
-            self._treatment, self._method_in_words, numbers, self._estimand, self.cautions
+            self._treatment, self._origin.method_in_words, numbers, self._estimand, self.cautions
         )
         column.statistics |= self._statistics
         if self._in_subgroup is not None:
@@ -294,13 +289,13 @@ class Effect(OmittedMethods, Estimated):
             kind = "Selected controls" if self._method == "selection" else STRONG_CONTROLS
             blocks.append(f"{kind}: {cells.some_of(self._strong) or 'none'}")
         outcome = self._origin.question.outcome
-        title = f"Effect of {self._treatment} on {outcome} ({self._method_in_words})"
+        title = f"Effect of {self._treatment} on {outcome} ({self._origin.method_in_words})"
         return self._summary(title, blocks, self._all_notes())
 
     def _all_notes(self) -> Iterator[str]:
         """The notes on what was done, what the estimate is an average of, and what it assumes."""
         if self._uses_every_control:
-            yield f"The controls are few, so this is {self._method_in_words} on all of them."
+            yield f"The controls are few, so this is {self._origin.method_in_words} on all of them."
         yield from self._notes
         if math.isnan(self.estimate):
             return

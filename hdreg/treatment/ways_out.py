@@ -111,15 +111,22 @@ class DoubtedEffect:
             advice = advice or coefficient.by_test(doubt, _OF_THE_FIT, is_coarse)
         if advice is None and is_experiment and self._can_be_redrawn and self._varies_in_clusters:
             advice = f"If it was assigned row by row, use {owner}ritest(cluster=False)."
+        if advice and self._adds_a_lag:
+            advice += " First put the treatment's lag in unpen(), as the effect holds it fixed."
         if advice and self.is_average:
             return f"{advice} It tests a constant effect."
         return advice
 
     @cached_property
+    def _adds_a_lag(self) -> bool:
+        """Whether the effect holds a lag fixed that the fit's free terms lack."""
+        return with_own_lag(self.est, self.position).sample is not self.est.sample
+
+    @cached_property
     def _can_be_redrawn(self) -> bool:
         """Whether the randomized effect has a `ritest()`: no lag or free term is made from it."""
-        est, sample = self.est, self.est.sample
-        if with_own_lag(est, self.position).sample is not sample:
+        sample = self.est.sample
+        if self._adds_a_lag:
             return False
         products = interactions_with(sample, self.position).partners.values()
         return all(j >= sample.m for j in (*products, *functions_of(sample, self.position)))

@@ -62,6 +62,8 @@ MAKERS = {
     "randomized": lambda: fit().effect(method="randomized", estimand="ate"),
     "regression adjustment": lambda: fit("y ~ unpen(D) + x1:x3").effect(estimand="att"),
     "effects": lambda: fit(cluster="site").effects(),
+    "subgroups": lambda: fit("y ~ unpen(D) + x1:x3").effect(by="x1 > 0"),
+    "several outcomes": lambda: fit("y + other ~ unpen(D) + x1:x80").effect(method="selection"),
     "debiased": lambda: fit("y ~ unpen(D) + x1:x9", cluster="site").debiased(),
     "debiased, wide": lambda: fit().debiased(),
     "ritest": lambda: fit().ritest(reps=199),

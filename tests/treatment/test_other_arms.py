@@ -1,72 +1,137 @@
-"""An average effect among three arms is that of the named arm, or is refused."""
+"""An average effect among three arms compares one with the reference, over the right rows."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from scipy import stats
 
 from hdreg import IdentificationError, OptionError, hdols
-from hdreg.treatment.average.other_arms import _pvalue_of_free_terms
-from hdreg.treatment.control_model import ControlModel
+from hdreg.treatment.average.methods import AverageMethods
+from hdreg.treatment.question import Question
 from tests.cautions import codes, text_of
+from tests.covariance.oracles import indicators
 from tests.oracles import assert_close
+from tests.treatment.several_oracles import CASH, SETTINGS, TRAINING, Dense, trial
 
-CASH = "arm[T.cash]"
-
-
-def three_arms(n=450, selection=1):
-    """Cash goes to rows with a high x1, and training, whose effect falls with x1, to low ones."""
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x1", "x2"])
-    arm = np.argmax(selection * np.outer(data.x1, [0, 1, -1]) + rng.gumbel(size=(n, 3)), axis=1)
-    return data.assign(
-        y=data.x1 + (arm == 1) + (arm == 2) * (1 - 3 * data.x1) + 0.3 * rng.normal(size=n),
-        arm=pd.Categorical.from_codes(arm, ["none", "cash", "training"]),
-        cash=1.0 * (arm == 1),
-        training=1.0 * (arm == 2),
-        w=rng.uniform(0.5, 2, n),
-        site=np.arange(n) % 30,
-    )
-
-
-DATA = three_arms()
+DATA = trial(450)
 TWO_ARMS = DATA[DATA.training == 0]
 
 
-def test_the_att_is_regression_adjustment_on_the_untreated_alone():
-    untreated, treated = DATA[DATA.arm == "none"], DATA[DATA.arm == "cash"]
-    line = np.polyfit(untreated.x1, untreated.y, 1)
-    effect = hdols("y ~ unpen(arm) + x1", DATA).effect(CASH, estimand="att")
-    assert effect.estimate == pytest.approx(np.mean(treated.y - np.polyval(line, treated.x1)))
+@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_the_averages_are_regression_adjustment_by_arm(estimand, setting):
+    options, effects = SETTINGS[setting]
+    res = hdols(f"y ~ unpen(arm) + x1:x3 {effects}", trial(), **options)
+    many = res.effect("arm", estimand=estimand)
+    estimates, scores = Dense(trial(), setting).averages(estimand)
+    assert_close(many.params, estimates)
+    assert_close(many.cov_params(), scores.T @ scores)
+    assert_close(many[TRAINING].conf_int(), res.effect(TRAINING, estimand=estimand).conf_int())
+
+
+def test_an_att_leaves_out_the_other_arms_rows_and_an_ate_keeps_them():
+    res = hdols("y ~ unpen(arm) + x1", DATA)
+    effect = res.effect(CASH, estimand="att")
     assert effect.nobs == len(TWO_ARMS)
     assert "in another arm ('arm[T.training]')" in " ".join(str(effect.summary()).split())
+    assert res.effect(CASH, estimand="ate").nobs == res.effect(estimand="att").nobs == len(DATA)
 
 
-@pytest.mark.parametrize(
-    ("method", "estimand"), [("adaptive", "att"), ("selection", "att"), ("randomized", "ate")]
-)
-@pytest.mark.parametrize(
-    ("effects", "options"), [("", {"weights": "w"}), ("| site", {"cluster": "site"})]
-)
-def test_it_is_the_fit_to_the_two_arms_rows(method, estimand, effects, options):
-    data = three_arms(selection=0) if method == "randomized" else DATA
-    res = hdols(f"y ~ unpen(arm) + x1 + x2 {effects}", data, **options)
-    two = hdols(f"y ~ unpen(cash) + x1 + x2 {effects}", data[data.training == 0], **options)
-    found = res.effect(CASH, method, estimand=estimand)
-    assert_close(found.conf_int(), two.effect("cash", method, estimand=estimand).conf_int(), 1e-7)
+@pytest.mark.parametrize("method", ["adaptive", "selection"])
+def test_an_att_is_the_fit_to_the_two_arms_rows(method):
+    res = hdols("y ~ unpen(arm) + x1 + x2 | site", DATA, cluster="site")
+    two = hdols("y ~ unpen(cash) + x1 + x2 | site", TWO_ARMS, cluster="site")
+    found = res.effect(CASH, method, estimand="att")
+    assert_close(found.conf_int(), two.effect("cash", method, estimand="att").conf_int(), 1e-7)
 
 
-@pytest.mark.parametrize(
-    ("terms", "name", "estimand", "message"),
-    [
-        ("unpen(arm)", CASH, "ate", "a mean over all rows, also those of 'arm.T.training.'"),
-        ("0 + unpen(arm)", "arm[cash]", "att", "no untreated rows"),
-    ],
-)
-def test_what_cannot_be_right_is_refused(terms, name, estimand, message):
-    with pytest.raises(IdentificationError, match=message):
-        hdols(f"y ~ {terms} + x1", DATA).effect(name, estimand=estimand)
+@pytest.mark.parametrize("method", ["adaptive", "selection", "randomized"])
+def test_with_many_controls_an_ate_is_over_the_third_arms_rows_too(method):
+    """The gain is 5 x1, and x1 is higher by 2 in the third arm."""
+    data = trial(150, 60, selection=0).eval("x1 = x1 + 2 * training")
+    data = data.eval("y = x1 + 5 * cash * x1 + 0.1 * other")
+    free = " + unpen(x1)" * (method == "randomized")
+    effect = hdols(f"y ~ unpen(arm){free} + x1:x60", data).effect(CASH, method, estimand="ate")
+    assert effect.estimate == pytest.approx(5 * data.x1.mean(), abs=0.3)
+    assert effect.std_error == pytest.approx(5 * data.x1.sem(), rel=0.3)
+
+
+def test_two_arms_carry_the_means_of_all_rows_and_any_linear_effect():
+    data = trial(q=6)
+    est = hdols("y ~ unpen(arm + D) + x1:x6 | year", data, weights="w")._est
+    target = AverageMethods(Question.of(est, CASH, "ate"))._target
+    two = target.two_arms(target.covariates, penalized=True)
+    X = np.hstack([data[["D", "x1", "x6"]], indicators(data.year.to_numpy())])
+    assert_close(two.centring @ X[data.training == 0], np.average(X, axis=0, weights=data.w))
+    effects = X.sum(axis=1)
+    assert_close(two.sampling_scores(effects[data.training == 0]), target.sampling_scores(effects))
+
+
+def test_in_blocks_of_three_the_ate_is_the_mean_difference():
+    data = trial(90).assign(block=lambda d: d.index // 3, arm=lambda d: d.index % 3)
+    many = hdols("y ~ unpen(C(arm)) | block", data).effect("C(arm)", estimand="ate")
+    by_block = data.pivot(index="block", columns="arm", values="y")
+    differences = by_block[[1, 2]].sub(by_block[0], axis=0)
+    assert_close(many.params, differences.mean())
+    assert_close(many.cov_params(), differences.cov() / 30)
+
+
+def test_a_stratum_that_lacks_one_arm_leaves_every_arms_average():
+    data = DATA[(DATA.year > 0) | (DATA.training == 0)]
+    formula = "y ~ unpen(arm) | year"
+    many = hdols(formula, data).effect(estimand="ate")
+    assert_close(many.params, hdols(formula, data[data.year > 0]).effect(estimand="ate").params)
+    assert [x.about for x in many.cautions if x.code == "partial_target"] == [(CASH, TRAINING)]
+
+
+def test_without_a_stratum_that_has_every_arm_the_ate_is_refused():
+    data = DATA[np.where(DATA.year < 2, DATA.cash, DATA.training) == 0]
+    with pytest.raises(IdentificationError, match="no absorbed group has every arm"):
+        hdols("y ~ unpen(arm) | year", data).effect(estimand="ate")
+
+
+@pytest.mark.filterwarnings("ignore:.*missing values")
+@pytest.mark.parametrize("lacking", ["none", "cash"])
+def test_an_outcome_that_lacks_the_reference_has_no_effect(lacking):
+    data = DATA.assign(other=DATA.other.mask(DATA.arm == lacking))
+    many = hdols("y + other ~ unpen(arm) + x1", data).effect(TRAINING)
+    assert list(many.params.isna()) == [False, lacking == "none"]
+
+
+@pytest.mark.parametrize("strata", ["| site", "+ unpen(site)", "+ C(site)"])
+def test_the_ate_counts_strata_by_their_size_whatever_their_shares_of_the_arms(strata):
+    rng, site = np.random.default_rng(0), np.arange(600) % 2
+    chances = np.array([[0.45, 0.45, 0.1], [0.1, 0.1, 0.8]])[site]
+    arm = np.sum(rng.random((600, 1)) > chances.cumsum(axis=1), axis=1)
+    data = pd.DataFrame(
+        {"y": 4 * (arm == 1) * site + rng.normal(size=600), "arm": arm, "site": site}
+    )
+    effect = hdols(f"y ~ unpen(C(arm)) {strata}", data).effect("C(arm)[T.1]", estimand="ate")
+    means = data.groupby(["arm", "site"]).y.mean()
+    assert_close(effect.estimate, (means[1] - means[0]).mean())
+
+
+def test_rows_of_a_third_arm_that_neither_arm_reaches_are_poor_overlap():
+    data = trial(450, selection=0).eval("x1 = x1 + 8 * training")
+    effect = hdols("y ~ unpen(arm) + x1", data).effect(CASH, estimand="ate")
+    assert "Use estimand='att'" in text_of(effect, "poor_overlap")
+    assert data.training[effect.extrapolated_rows].mean() > 0.9
+
+
+@pytest.mark.parametrize("terms", ["unpen(cash + training)", "cash + training"])
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_dummies_in_a_list_are_the_factors_arms(estimand, terms):
+    as_factor = hdols("y ~ unpen(arm) + x1", DATA).effect(estimand=estimand)
+    res = hdols(f"y ~ {terms} + x1", DATA)
+    listed = res.effect(["cash", "training"], estimand=estimand)
+    assert_close(listed.cov_params(), as_factor.cov_params().to_numpy())
+    assert_close(listed.params, as_factor.params.to_numpy())
+    assert codes(listed) == codes(as_factor)
+
+
+@pytest.mark.parametrize("treatment", ["arm[cash]", "arm"])
+def test_arms_without_a_reference_are_refused(treatment):
+    with pytest.raises(IdentificationError, match="make the untreated the reference level"):
+        hdols("y ~ 0 + unpen(arm) + x1", DATA).effect(treatment, estimand="att")
 
 
 @pytest.mark.parametrize("terms", ["unpen(cash + training)", "unpen(cash) + x2 + training"])
@@ -80,76 +145,10 @@ def test_a_dummy_that_some_treated_rows_have_gets_none():
     assert "possible_arm" not in codes(res.effect("cash", estimand="att"))
 
 
-def test_a_penalized_arm_is_told_to_free_its_factor():
+@pytest.mark.parametrize("treatment", ["arm[cash]", "arm", ["arm[cash]", "x1"]])
+def test_a_penalized_arm_is_told_to_free_its_factor(treatment):
     with pytest.raises(OptionError, match=r"Fit it as unpen\(arm\)"):
-        hdols("y ~ arm + x1", DATA).effect("arm[cash]", estimand="att")
-
-
-def two_sites(shares, n=3000):
-    """The ATE of arm 1 is 2: it gains nothing at one site, and 4 at the other."""
-    rng = np.random.default_rng(0)
-    site = np.arange(n) % 2
-    chances = np.array(shares)[site]
-    arm = np.sum(rng.random((n, 1)) > chances.cumsum(axis=1), axis=1)
-    y = (arm == 1) * 4 * site + rng.normal(size=n)
-    return pd.DataFrame({"y": y, "arm": arm, "site": site, "w": 1 / chances[np.arange(n), arm]})
-
-
-@pytest.mark.parametrize("strata", ["| site", "+ unpen(site)", "+ C(site)"])
-def test_the_ate_is_refused_if_the_other_arms_share_differs_by_stratum(strata):
-    def ate(shares, **options):
-        res = hdols(f"y ~ unpen(C(arm)) {strata}", two_sites(shares), **options)
-        return res.effect("C(arm)[T.1]", "randomized", estimand="ate")
-
-    unequal = [[0.45, 0.45, 0.1], [0.1, 0.1, 0.8]]
-    with pytest.raises(IdentificationError, match="whose share differs between strata"):
-        ate(unequal)
-    for effect in (ate([[0.5, 0.2, 0.3], [0.2, 0.5, 0.3]]), ate(unequal, weights="w")):
-        assert abs(effect.estimate - 2) < 3 * effect.std_error
-
-
-def test_arms_that_are_assigned_by_cluster_are_not_refused_for_their_chance_differences():
-    rng = np.random.default_rng(0)
-    school = np.arange(3000) // 50
-    for _ in range(5):
-        arm, size = rng.permutation(np.arange(60) % 3), rng.normal(size=60)
-        data = pd.DataFrame({"arm": arm[school], "size": size[school], "school": school})
-        data["y"] = rng.normal(size=3000)
-        res = hdols("y ~ unpen(C(arm) + size)", data, cluster="school")
-        assert res.effect("C(arm)[T.1]", "randomized", estimand="ate").nobs == 2000
-
-
-@pytest.mark.parametrize("terms", ["unpen(arm) + x1", "unpen(arm + x1)"])
-@pytest.mark.parametrize("cluster", [None, "site"])
-def test_a_time_does_not_hide_that_the_arms_differ(terms, cluster):
-    res = hdols(f"y ~ {terms}", DATA.assign(t=DATA.index // 30), time="t", cluster=cluster)
-    with pytest.raises(IdentificationError, match="whose share differs"):
-        res.effect(CASH, "randomized", estimand="ate")
-
-
-def test_units_that_keep_their_arm_count_once():
-    rng = np.random.default_rng(0)
-    unit, t = np.divmod(np.arange(1200), 20)
-    for _ in range(5):
-        arm, size = rng.permutation(np.arange(60) % 3), rng.normal(size=60)
-        data = pd.DataFrame({"arm": arm[unit], "size": size[unit], "unit": unit, "t": t})
-        data = data.assign(y=rng.normal(size=1200)).set_index(["unit", "t"])
-        res = hdols("y ~ unpen(C(arm) + size)", data, time="t")
-        assert res.effect("C(arm)[T.1]", "randomized", estimand="ate").nobs == 800
-
-
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("clustered", [False, True])
-def test_the_score_test_is_n_r_squared_over_the_design_effect(weighted, clustered):
-    data = DATA.assign(w=DATA.w if weighted else 1.0, other=1.0 * (DATA.site % 4 == 0))
-    est = hdols("y ~ unpen(x1 + x2)", data, weights="w", cluster="site" if clustered else None)._est
-    model = ControlModel.without(est.sample, [], est.dependence, data.other.to_numpy())
-    scores = data.w * (data.other - np.average(data.other, weights=data.w))
-    sums = scores.groupby(data.site).sum() if clustered else scores
-    design_effect = (sums @ sums) / (scores @ (scores / data.w)) / data.w.mean()
-    statistic = len(data) * smf.wls("other ~ x1 + x2", data, weights=data.w).fit().rsquared
-    expected = stats.chi2.sf(statistic / design_effect, 2)
-    assert_close(_pvalue_of_free_terms(model, data.other.to_numpy()), expected)
+        hdols("y ~ arm + x1", DATA).effect(treatment, estimand="att")
 
 
 def test_a_control_that_is_too_rare_to_meet_the_treated_is_no_arm():
@@ -157,17 +156,3 @@ def test_a_control_that_is_too_rare_to_meet_the_treated_is_no_arm():
     res = hdols("y ~ unpen(cash) + x1 + rare", TWO_ARMS.assign(rare=rare))
     assert rare.sum() > 2
     assert "possible_arm" not in codes(res.effect("cash", estimand="att"))
-
-
-def test_the_lags_that_are_held_fixed_must_not_predict_the_other_arms():
-    rng = np.random.default_rng(0)
-    drawn = pd.Series(rng.integers(0, 3, 600))
-    data = pd.DataFrame({"t": range(600), "y": rng.normal(size=600)})
-
-    def ate(arm):
-        res = hdols("y ~ unpen(C(arm))", data.assign(arm=arm), time="t")
-        return res.effect("C(arm)[T.1]", "randomized", estimand="ate")
-
-    assert ate(drawn).nobs == np.sum(drawn[1:] < 2)
-    with pytest.raises(IdentificationError, match="covariates or lags"):
-        ate(drawn.mask(rng.random(600) < 0.6).ffill().bfill().astype(int))

@@ -4,6 +4,7 @@ Each draws on the Axes `ax`, or on a new figure's if that is None, and returns i
 `response` are names for the axes' labels, and `level` is text such as "95%".
 """
 
+from hdreg.report.plots.canvas import panels
 from hdreg.report.plots.estimates import coefficients, confidence_curve, forest, histogram
 from hdreg.report.plots.fit import influence, path, quantiles, residuals
 from hdreg.report.plots.in_time import (
@@ -35,6 +36,7 @@ __all__ = [
     "histogram",
     "impulse_response",
     "influence",
+    "panels",
     "path",
     "placebos",
     "quantiles",

@@ -17,6 +17,11 @@ def axes_for(ax: Axes | None, rows: int = 0) -> Axes:
     """The given Axes, or else a new figure's, whose height suits any labelled `rows`."""
     if ax is not None:
         return ax
+    return panels(1, rows)[0]
+
+
+def panels(count: int, rows: int = 0) -> Any:
+    """An array of this many Axes on a new figure, one above the other, each for any `rows`."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -24,8 +29,9 @@ def axes_for(ax: Axes | None, rows: int = 0) -> Axes:
             "Plots need matplotlib, which is hdreg's 'plot' extra. Run `pip install matplotlib`, "
             'or `pip install ".[plot]"` in a clone of hdreg.'
         ) from error
-    height = 1.4 + 0.28 * max(rows, 2) if rows else 4.4
-    return plt.subplots(figsize=(7.0, height), layout="constrained")[1]
+    height = 1.4 + 0.28 * max(rows, 2) if rows else 1.6 + 2.8 / count
+    size = (7.0, count * height)
+    return plt.subplots(count, figsize=size, layout="constrained", squeeze=False)[1][:, 0]
 
 
 def as_label(name: Any, most: int = 36) -> str:

@@ -33,6 +33,12 @@ def require_estimable(target: Target, name: str) -> None:
     partialled_constant = free.project(free.root)
     if not is_rounding(column_lengths(partialled_constant), column_lengths(free.root), SOLVED):
         raise IdentificationError("estimand needs an intercept, and the model has none. Add one.")
+    if target.other_arms and not target.members.any():
+        raise IdentificationError(
+            "Every arm's ATE is over the rows that all the arms can predict, and there are none, "
+            "as when no absorbed group has every arm. Use estimand='att', or coarser groups; or "
+            "fit without the rarest arm."
+        )
     if not target.members.any():
         raise IdentificationError(
             f"The unpenalized terms separate the arms of {name!r}: no row has a counterpart in the "

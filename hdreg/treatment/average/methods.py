@@ -45,6 +45,7 @@ from hdreg.treatment.selection import double_selection
 from hdreg.treatment.setting import AVERAGES
 from hdreg.treatment.shared_work import SharedWork
 from hdreg.treatment.subgroups.cautions import MERGE_IT
+from hdreg.treatment.subgroups.methods import SubgroupMethods
 from hdreg.treatment.treated import TreatedSample, without_variation
 
 _NONE = np.zeros(0, dtype=int)
@@ -65,7 +66,7 @@ class AverageMethods(EffectMethods):
         est, estimand = question.est, question.estimand
         assert estimand is not None
         self.estimand = AVERAGES[estimand]
-        self._other_arms = other_arms(question)  # their dummies' positions in the fit's T
+        self._other_arms = other_arms(question)  # their dummies' positions in the fit
         super().__init__(question, shared)
         if not self.is_binary:
             raise DataError(
@@ -86,11 +87,8 @@ class AverageMethods(EffectMethods):
     def _treated_sample(self) -> TreatedSample:
         treated, subgroups, where = super()._treated_sample(), self.question.subgroups, ""
         if subgroups:
-            level = self.question.level
-            where = f" where {subgroups.in_words(level)}"
-            rows = np.flatnonzero(
-                self.est.sample.on_rows_of(treated.sample, subgroups.codes) == level
-            )
+            where = f" where {subgroups.in_words(self.question.level)}"
+            rows = np.flatnonzero(self.is_in_subgroup(treated.sample))
             if len(np.unique(treated.treatment[rows])) < 2:
                 raise without_variation(self.name, treated.treatment[rows], where)
             treated = treated.on_rows(rows, "outside the subgroup")
@@ -159,11 +157,10 @@ class AverageMethods(EffectMethods):
 
     def _constant_serves(self, method: EffectsRow) -> bool:
         """Whether the constant effect has an error, and no caution that it varies."""
-        if self.question.subgroups:
-            return False
-        constant = EffectMethods(replace(self.question, estimand=None))
-        constant.leave_out(np.setdiff1d(self.left_out, self._other_arms))
+        methods = SubgroupMethods if self.question.subgroups else EffectMethods
         try:
+            constant = methods(replace(self.question, estimand=None))
+            constant.leave_out(np.setdiff1d(self.left_out, self._other_arms))
             estimate = constant._by(method)
         except (Determined, HdregError):
             return False
@@ -222,9 +219,8 @@ class AverageMethods(EffectMethods):
         """The `average` as an estimate to report, with its balance but as yet without cautions."""
         balance = self._balance(self._model, average.row_weights)
         error, rows = average.distribution.error, self._model.sample.rows.kept
-        influence = Influence(
-            self.name, error, rows, average.row_weights, average.scores, average.shift
-        )
+        scores = self._target.shared_scores(average.scores)
+        influence = Influence(self.name, error, rows, average.row_weights, scores, average.shift)
         return EffectEstimate(
             average.distribution, average.doubt, selected, balance=balance, influence=influence
         )

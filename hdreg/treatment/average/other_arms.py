@@ -24,11 +24,11 @@ _MOST_ARMS = 10  # more dummies are the levels of a factor, such as units
 
 
 def other_arms(question: Question) -> Positions:
-    """The positions in the fit's T of the dummies of the treatment's other arms.
+    """The positions in the fit of the dummies of the treatment's other arms.
 
     They are the other columns of its own term, as of a factor, which raises unless each row is in
-    at most one of them. They are also the call's other treatments that are dummies without a
-    treated row, if no row has two.
+    at most one of them. They are also the dummies among the call's other treatments, if no row has
+    two of all these.
     """
     sample, position = question.est.sample, question.position
     treatment = sample.columns(np.array([position]))[:, 0]
@@ -42,10 +42,10 @@ def other_arms(question: Question) -> Positions:
             f"The columns {listing(sample.label(span), 3)} are not a dummy for each arm, so "
             "they have no average effect. Use the default coding, or leave out estimand."
         )
-    named = np.setdiff1d(question.other_treatments, span)
-    apart = [j for j in named if _are_arms(sample.columns(np.union1d(span, j)))]
-    if apart and _are_arms(sample.columns(np.union1d(span, apart))):
-        span = np.union1d(span, apart)
+    named = np.setdiff1d(question.treatments, span)
+    dummies = named[np.isin(sample.columns(named), (0, 1)).all(axis=0)]
+    if _are_arms(sample.columns(np.union1d(span, dummies))):
+        span = np.union1d(span, dummies)
     return span[span != position]
 
 
@@ -64,7 +64,8 @@ def possible_arm_cautions(sample: Sample, position: int, arms: Positions) -> Ite
     """
     treatment = sample.columns(np.array([position]))[:, 0]
     free = np.setdiff1d(np.arange(sample.m), [position, *arms])
-    suspects = _of_their_own(sample, np.append(free, _absent_from(sample, treatment)))
+    absent = np.setdiff1d(_absent_from(sample, treatment), arms)
+    suspects = _of_their_own(sample, np.append(free, absent))
     columns = sample.columns(suspects)
     is_dummy = np.isin(columns, (0, 1)).all(axis=0) & (columns.sum(axis=0) > 1)
     suspects, columns = suspects[is_dummy], columns[:, is_dummy]

@@ -16,6 +16,8 @@ from hdreg.treatment.average.arms import Arm, Arms
 from hdreg.treatment.average.covariates import Covariates
 from hdreg.treatment.control_model import ControlModel
 
+_SMALL_GROUPS = 2  # rows of the smaller arm in each, on average
+
 
 @dataclass(frozen=True)
 class Target:
@@ -155,6 +157,23 @@ class Target:
         Each is a row's part in how far that mean is from the population's.
         """
         return self.shares * (effects - self.shares @ effects)
+
+    def shared_scores(self, scores: Floats) -> Floats:
+        """The rows' `scores` (n,) in a form that shows their covariance with another arm's.
+
+        In absorbed groups with under two rows of an arm, each pair of arms has its own residuals,
+        which go together by group and not by row. So without clusters, a group's total goes to its
+        untreated rows, which all the pairs share.
+        """
+        factors = self.covariates.factors
+        if not factors or self.model.clusters is not None:
+            return scores
+        groups = max(factors, key=lambda codes: codes.max())
+        untreated = np.bincount(groups, self.untreated)
+        if _SMALL_GROUPS * (len(untreated) - 1) <= self.smaller_arm.sum():
+            return scores
+        shares = self.untreated / np.maximum(untreated, 1)[groups]
+        return shares * np.bincount(groups, scores)[groups]
 
     def degrees_of_freedom(self, row_weights: Floats) -> float:
         """The effective number of rows or clusters in `row_weights`, less one, but at least 1."""

@@ -86,9 +86,9 @@ class ShiftedEffect(Confounding):
 def effect_under_stress(origin: Origin) -> Stressed:
     """The effect with its scale for a confounder's bias, and a measure of benchmarks."""
     origin.require_constant("sensitivity", _VARYING)
-    model = EffectModel(origin)
+    model = EffectModel(origin, within=True)
     effect = origin.effect.distribution
-    unit = origin.effect.noise_ratio
+    unit = origin.effect.noise_ratio * np.sqrt(model.share_of_rows)
     if model.ordinary:
         geometry = TreatmentGeometry(model.ordinary[0].fit, model.position)
         unit = geometry.confounding(effect.error, effect.df, exact_ols=False).unit
@@ -111,11 +111,14 @@ def effect_under_stress(origin: Origin) -> Stressed:
 
 def _notes(model: EffectModel) -> Iterator[str]:
     """The notes on what the two R2 are shares of, and on the adjusted intervals."""
-    method = model.origin.method
+    method, question = model.origin.method, model.origin.question
+    if question.subgroups:
+        subgroup = question.subgroups.in_words(question.level)
+        yield f"Each R2 is a share within the rows where {subgroup}."
     yield (
-        f"An adjusted interval is the {method} effect's own, shifted by a bias that is taken as "
-        "known. A fit with the confounder would have another error, and a larger one if it "
-        "explains much of the treatment."
+        f"An adjusted interval is the {model.origin.method_in_words} effect's own, shifted by a "
+        "bias that is taken as known. A fit with the confounder would have another error, and a "
+        "larger one if it explains much of the treatment."
     )
     if method == "selection":
         yield "R2 here is a share of what the selected controls leave."

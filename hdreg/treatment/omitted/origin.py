@@ -59,6 +59,13 @@ class Origin:
         """The treatment's position in the fit."""
         return self.question.position
 
+    @property
+    def method_in_words(self) -> str:
+        """The method as reports name it: what was done, where that is not the method's own idea."""
+        if not self.effect.uses_every_control:
+            return self.method
+        return "regression adjustment" if self.estimand else "least squares"
+
     def require_estimate(self, name: str) -> None:
         """Raise an OptionError unless one of the three methods gave an estimate, for `name`()."""
         if self.method not in METHODS:
@@ -82,10 +89,11 @@ class Origin:
 class EffectModel:
     """The sample that an effect was estimated on, with least squares on any part of it.
 
-    The randomized effect's sample lacks the controls that are made from the treatment.
+    The randomized effect's sample lacks the controls that are made from the treatment. A subgroup's
+    has all the rows, unless it is to be `within` that.
     """
 
-    def __init__(self, origin: Origin) -> None:
+    def __init__(self, origin: Origin, within: bool = False) -> None:
         self.origin = origin
         fitted = origin.est.sample
         self._methods = methods_for(origin.question)
@@ -95,6 +103,12 @@ class EffectModel:
         if origin.method == "adaptive" and self._methods.estimand == CONSTANT:
             self._methods = self._methods.refilled()
         self._methods = self._methods.on_rows(origin.effect.rows)
+        self.share_of_rows = 1.0  # that it has of the effect's, by their weights
+        if within and origin.question.subgroups:
+            weights = self._methods.sample.weights
+            is_in_it = self._methods.is_in_subgroup(self._methods.sample)
+            self.share_of_rows = float(np.average(is_in_it, weights=weights))
+            self._methods = self._methods.on_rows(np.flatnonzero(is_in_it))
         self._unused = self._methods.left_out
         self.sample = self._methods.sample
         self.position = self._methods.position
@@ -143,7 +157,7 @@ class EffectModel:
             return self.least_squares(columns)[0], columns
         design = self.origin.est.design
         penalized = min(design.rank, self.sample.W.q)
-        if _ROWS_EACH * penalized > design.rank + design.df_resid:
+        if _ROWS_EACH * penalized > self.share_of_rows * (design.rank + design.df_resid):
             return None
         est, position = self.least_squares(columns)
         return (est, columns) if is_estimable(est.design, position) else None

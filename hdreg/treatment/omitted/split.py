@@ -149,7 +149,7 @@ def _gap(
         absorbed=[factor.name for factor in sample.absorbed],
         title=(
             f"Bias from omitting controls, in the effect of {origin.treatment} on "
-            f"{origin.question.outcome} ({origin.method})"
+            f"{origin.question.outcome} ({origin.method_in_words})"
         ),
         notes=notes,
         closing=1 + (OTHER_CONTROLS in groups.members),
@@ -171,7 +171,7 @@ def _inference(
         long=Reported(effect.estimate, effect.error, effect.pvalue()),
         bias=Reported.of(bias),
         statistics={
-            "Method": f"decomposition ({origin.method})",
+            "Method": f"decomposition ({origin.method_in_words})",
             "Observations (n)": f"{origin.row_count.used:,}",
             **covariance_rows(robust_name(model.dependence), model.dependence),
         },

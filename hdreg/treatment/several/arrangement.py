@@ -15,7 +15,7 @@ import pandas as pd
 from hdreg.errors import OptionError, listing, suggestion
 from hdreg.numerics.arrays import Positions
 from hdreg.treatment.question import Question
-from hdreg.treatment.several.horizons import leads_of
+from hdreg.treatment.several.horizons import Lead
 
 _OUTCOME, _TREATMENT, _SUBGROUP = "outcome", "treatment", "subgroup"
 
@@ -27,10 +27,10 @@ class Arrangement:
     number has its variable's name too, as in "female[1]".
     """
 
-    def __init__(self, questions: Sequence[Question]) -> None:
-        self._questions = questions
+    def __init__(self, questions: Sequence[Question], leads: Mapping[str, Lead]) -> None:
         self.outcomes = [question.est.sample.response for question in questions]
         self.treatments = [question.name for question in questions]
+        self.leads = [leads[outcome] for outcome in self.outcomes] if leads else []
         # Each effect's text for each thing that they differ in.
         self._texts: dict[str, list[str]] = {}
         if len(set(self.outcomes)) > 1:
@@ -103,25 +103,23 @@ class Arrangement:
         return [pair for family in self.families(among) for pair in combinations(family, 2)]
 
     def difference(self, first: int, second: int) -> str:
-        """The name of the difference between two effects of one family, as in "D: north - south"."""
+        """The name of the difference of two effects in one family, as in "D: north - south"."""
         *shared, last = self._texts.values()
         family = "".join(f"{texts[first]}: " for texts in shared)
         return f"{family}{last[first]} - {last[second]}"
 
     @property
-    def leads(self) -> list[int] | None:
-        """The lead of each effect's response, if those are different leads of one series."""
-        fits = {question.est.sample.response: question.est for question in self._questions}
-        leads = leads_of(list(fits.values()))
-        if leads is None:
-            return None
-        by_response = dict(zip(fits, leads, strict=True))
-        return [by_response[response] for response in self.outcomes]
-
-    @property
     def curves(self) -> dict[str, list[int]]:
         """The positions of the effects on all the outcomes, for each treatment and subgroup."""
         return self._along(_OUTCOME)
+
+    @property
+    def panels(self) -> dict[str, list[int]]:
+        """The positions of the effects on each series or outcome, as those have their own units."""
+        names = [lead.series for lead in self.leads] or self.outcomes
+        return {
+            name: [j for j, x in enumerate(names) if x == name] for name in dict.fromkeys(names)
+        }
 
     @property
     def columns(self) -> dict[str, list[int]]:

@@ -21,7 +21,7 @@ from hdreg.errors import IdentificationError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Integers, Positions
-from hdreg.numerics.blas import mul
+from hdreg.numerics.blas import mul, row_squares
 from hdreg.numerics.groups import Groups, renumbered
 from hdreg.numerics.rank import correlation, span, unit_columns
 from hdreg.report.row_count import RowCount
@@ -39,10 +39,7 @@ _SPARE_DEGREES = 4  # that a joint test should have beyond its hypotheses
 
 @dataclass(frozen=True)
 class _Joined(KnownMatrix):
-    """The covariance of p effects, whose combinations have the df that their row weights support.
-
-    Two responses have different noise, so a row counts as a shock for each, in the row's group.
-    """
+    """The covariance of p effects, whose combinations take their df from the row weights."""
 
     own_df: Floats  # (p,)
     of_rows: Floats  # (n, p): the effects' row weights, at the length of their errors
@@ -55,25 +52,30 @@ class _Joined(KnownMatrix):
 
     def _effective(self, combinations: Floats) -> float:
         """The effective number of rows or clusters behind some `combinations` (k, p) together."""
-        outcomes = np.unique(self.outcomes[combinations.any(axis=0)])
-        each = (combinations * (self.outcomes == outcome) for outcome in outcomes)
-        shocks = span(np.vstack([mul(self.of_rows, own.T) for own in each]))
-        rows = np.arange(len(self.of_rows))
-        ways = (rows if codes is None else codes for codes in self.dependence.groupings)
-        return min(Support.of(shocks, np.tile(codes, len(outcomes))).effective for codes in ways)
+        used = np.flatnonzero(combinations.any(axis=0))
+        shocks = span(mul(self.of_rows[:, used], combinations[:, used].T))
+        return min(Support.of(shocks, codes).effective for codes in self.dependence.groupings)
+
+    @cached_property
+    def _alone(self) -> Floats:
+        """The effective number (p,) of each effect by itself."""
+        return np.array([self._effective(row[None]) for row in np.eye(len(self.own_df))])
 
     def _degrees(self, combinations: Floats) -> float:
         """The effective number for the `combinations`, times its effects' df over their own.
 
         That ratio is a harmonic mean, by their parts in the errors. One effect keeps its df.
+        Different outcomes have different noise, so they get just the mean of their df.
         """
-        parts = np.abs(combinations).sum(axis=0) * np.sqrt(self.known.diagonal())
-        used = np.flatnonzero(parts)
-        if len(used) == 1:
-            return float(self.own_df[used[0]])
-        alone = np.array([self._effective(np.eye(1, len(parts), j)) for j in used.tolist()])
-        inverse = np.average(alone / self.own_df[used], weights=parts[used])
-        return float(self._effective(combinations) / inverse) if inverse else np.inf
+        used = np.flatnonzero(combinations.any(axis=0))
+        errors = np.sqrt(self.known.diagonal())
+        parts = row_squares(span((combinations * errors).T))[used] ** 0.5  # however it is written
+        effective = 1.0
+        alone: Floats = np.ones(len(used))
+        if len(used) > 1 and not np.ptp(self.outcomes[used]):
+            effective, alone = self._effective(combinations), self._alone[used]
+        inverse = float(np.average(alone / self.own_df[used], weights=parts))
+        return effective / inverse if inverse else np.inf
 
     def degrees_of_freedom(self, row_weights: Floats) -> Floats:
         return np.array([self._degrees(row[None]) for row in row_weights])
@@ -122,8 +124,7 @@ class JointCovariance:
     @cached_property
     def _regression(self) -> Estimation | None:
         """The regression whose coefficients all the effects with errors are, if there is one."""
-        coefficients = [x.coefficient for x in self._influences]
-        fits = [coefficient.est if coefficient else None for coefficient in coefficients]
+        fits = [influence.regression for influence in self._influences]
         return fits[0] if fits and all(est is fits[0] for est in fits) else None
 
     @cached_property

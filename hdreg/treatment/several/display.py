@@ -1,4 +1,4 @@
-"""How several effects are shown: their summary's parts, their column in a table, and their plot."""
+"""How several effects are shown: their summary's parts, and their column in a table."""
 
 from __future__ import annotations
 
@@ -10,21 +10,20 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.hypotheses import FTest
+from hdreg.analysis.multiplicity import IN_WORDS
 from hdreg.caution import Caution, gathered
 from hdreg.choices import Adjustment
 from hdreg.design.built_from import factor_columns
-from hdreg.numerics.arrays import Floats, Positions
-from hdreg.report import cells, plots
+from hdreg.numerics.arrays import Positions
+from hdreg.report import cells
 from hdreg.report.column import Column
 from hdreg.report.row_count import RowCount
 from hdreg.report.text_table import TextTable
-from hdreg.treatment.question import Question
 from hdreg.treatment.results import Effect
-from hdreg.treatment.several.adjustment import IN_WORDS
 from hdreg.treatment.several.arrangement import Arrangement
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
 _MOST_SHOWN = 60  # effects; of more, a summary or a forest plot has those with the least p-values
 _MOST_NOTES = 8  # that concern only some of the effects
@@ -65,32 +64,32 @@ def are_comparable(effects: Sequence[Effect]) -> bool:
     return len(first.treatments) > 1 and all(j in levels for j in first.treatments)
 
 
-def _distinct(names: Sequence[str], plural: str) -> str:
+def in_brief(names: Sequence[str], plural: str) -> str:
     """The names as a title has them: up to three in full, and else their count."""
     distinct = list(dict.fromkeys(names))
     return ", ".join(distinct) if len(distinct) <= 3 else f"{len(distinct):,} {plural}"
 
 
 def _treatments(effects: Sequence[Effect]) -> str:
-    return _distinct([effect.treatment for effect in effects], "treatments")
+    return in_brief([effect.treatment for effect in effects], "treatments")
 
 
 def _methods(effects: Sequence[Effect]) -> str:
     """The methods, as reports name them, of the effects that have an estimate."""
     known = [effect for effect in effects if not np.isnan(effect.estimate)] or effects
-    return " or ".join(dict.fromkeys(effect._method_in_words for effect in known))
+    return " or ".join(dict.fromkeys(effect._origin.method_in_words for effect in known))
 
 
 def title(effects: Sequence[Effect]) -> str:
     """The summary's title, such as "Effects of D on y by region (adaptive)"."""
     question = effects[0]._origin.question
     what = f"{question.estimand.upper()}s" if question.estimand else "Effects"
-    outcomes = _distinct([effect.endog_names for effect in effects], "outcomes")
+    outcomes = in_brief([effect.endog_names for effect in effects], "outcomes")
     by = f" by {question.subgroups.name}" if question.subgroups else ""
     return f"{what} of {_treatments(effects)} on {outcomes}{by} ({_methods(effects)})"
 
 
-def _shown(pvalues: pd.Series) -> Positions:
+def least_pvalues(pvalues: pd.Series) -> Positions:
     """The ascending positions of the effects to show: all, or those with the least `pvalues`."""
     return np.sort(np.argsort(pvalues.to_numpy(), kind="stable")[:_MOST_SHOWN])
 
@@ -111,23 +110,21 @@ def table(frame: pd.DataFrame, alpha: float, title: str = "") -> TextTable:
     return TextTable(list(zip(frame.index, *columns.values(), strict=True)), ["", *columns], title)
 
 
-def main_table(frame: pd.DataFrame, alpha: float) -> TextTable:
+def main_table(frame: pd.DataFrame, arrangement: Arrangement, alpha: float) -> TextTable:
     """The summary's table of the effects in a `tidy()` frame, which is indexed by their labels."""
-    shown = _shown(frame["pvalue"])
+    shown = np.arange(len(frame)) if arrangement.leads else least_pvalues(frame["pvalue"])
     title = ""
     if len(shown) < len(frame):
         title = f"The {len(shown)} of {len(frame):,} with the least p-values; tidy() has them all"
     return table(frame.iloc[shown], alpha, title)
 
 
-def equality_line(equality: FTest, known: Sequence[Caution]) -> str:
-    """The line on the test of `equality`. It says if that has a caution beyond the `known` ones."""
-    degrees = f"F({equality.df_num}, {cells.degrees(equality.df_denom)})"
-    line = (
-        f"Equality: {degrees} = {cells.number(equality.fvalue, 3)}, {cells.p_is(equality.pvalue)}"
-    )
-    if {caution.code for caution in equality.cautions} - {caution.code for caution in known}:
-        line += ". That test is in doubt: see equality()."
+def test_line(hypothesis: str, test: FTest, known: Sequence[Caution]) -> str:
+    """The line on a joint `test`. It says if that has a caution beyond the `known` ones."""
+    degrees = f"F({test.df_num}, {cells.degrees(test.df_denom)})"
+    line = f"{hypothesis}: {degrees} = {cells.number(test.fvalue, 3)}, {cells.p_is(test.pvalue)}"
+    if {caution.code for caution in test.cautions} - {caution.code for caution in known}:
+        line += ". That test is in doubt, as the rows or clusters are few for it."
     return line
 
 
@@ -180,38 +177,3 @@ def column(effects: Sequence[Effect]) -> Column:
         check=check,
         notes=lambda shown, cautions: [x for j in shown for x in columns[j].notes(shown, cautions)],
     )
-
-
-def plot(
-    effects: Sequence[Effect],
-    arrangement: Arrangement,
-    frame: pd.DataFrame,
-    bands: Floats | None,
-    alpha: float,
-    ax: Axes | None,
-) -> Axes:
-    """The plot of the effects in a `tidy()` frame, with any simultaneous `bands` (2, k)."""
-    values, lower, upper = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
-    level = cells.percent(1 - alpha)
-    if leads := arrangement.leads:
-        curves = []
-        for name, own in arrangement.curves.items():
-            band = None if bands is None else bands[:, own]
-            intervals = np.array([lower, upper])[:, own]
-            curves.append(plots.Curve(name, np.array(leads)[own], values[own], intervals, band))
-        question = effects[0]._origin.question
-        return plots.impulse_response(curves, level, _treatments(effects), _series(question), ax)
-    shown = np.intersect1d(_shown(frame["pvalue"]), np.flatnonzero(~np.isnan(values)))
-    has_caution = np.array([bool(effects[j].cautions) for j in shown])
-    labels = [arrangement.labels[j] for j in shown]
-    treatment = _treatments(effects) if len(set(arrangement.treatments)) == 1 else None
-    values, lower, upper = values[shown], lower[shown], upper[shown]
-    band = None if bands is None else bands[:, shown]
-    return plots.forest(labels, values, lower, upper, has_caution, level, treatment, ax, band)
-
-
-def _series(question: Question) -> str:
-    """The name of the columns behind the question's response."""
-    spec = question.est.sample.spec
-    assert spec is not None
-    return ", ".join(sorted(spec.atoms.value_columns((spec.response or 0,))))

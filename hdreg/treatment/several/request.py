@@ -21,9 +21,9 @@ from hdreg.treatment.methods import EffectMethods
 from hdreg.treatment.question import Question, checked_estimand
 from hdreg.treatment.results import Effect
 from hdreg.treatment.setting import AVERAGES, CONSTANT
-from hdreg.treatment.several.horizons import at_own_horizon, in_order_of_leads
+from hdreg.treatment.several.horizons import at_own_horizon, in_order, leads_of
 from hdreg.treatment.several.results import JointEffects
-from hdreg.treatment.several.treatments import read_treatments
+from hdreg.treatment.several.treatments import read_treatments, require_one_reference
 from hdreg.treatment.shared_work import SharedWork
 from hdreg.treatment.treated import TreatedSample
 
@@ -42,7 +42,7 @@ class Request:
         """The effect in one fit; or several, if the request has subgroups or several columns."""
         questions = list(self._questions(est))
         if questions[0].is_joint:
-            return JointEffects(self._answers(questions), _on_all_rows(est))
+            return JointEffects(self._answers(questions, [est]), _on_all_rows(est), {})
         methods = methods_for(questions[0])
         return Effect(methods, self.method, methods.estimate(self.method))
 
@@ -50,11 +50,12 @@ class Request:
         self, fits: Sequence[Estimation], clusters: Sequence[Groups] | None
     ) -> JointEffects:
         """The effects on several responses. Without `clusters`, they have the same rows."""
-        fits = in_order_of_leads([at_own_horizon(est) for est in fits])
+        leads = leads_of(fits)
+        fits = [at_own_horizon(est) for est in in_order(fits, leads)]
         of_each = (question for est in fits for question in self._questions(est))
         questions = [replace(question, has_other_outcomes=True) for question in of_each]
         ways = _on_all_rows(fits[0]) if clusters is None else clusters
-        return JointEffects(self._answers(questions), ways)
+        return JointEffects(self._answers(questions, fits), ways, leads)
 
     def _questions(self, est: Estimation) -> Iterator[Question]:
         """A question for each treatment in each subgroup."""
@@ -66,11 +67,12 @@ class Request:
             for level in range(len(subgroups.levels) if subgroups else 1):
                 yield Question(est, position, estimand, treatments, subgroups, level)
 
-    def _answers(self, questions: list[Question]) -> list[Effect]:
+    def _answers(self, questions: list[Question], fits: Sequence[Estimation]) -> list[Effect]:
         """An effect for each question. One that is refused has NaN, unless all are: that raises."""
         shared, effects = SharedWork(), []
         for question in tracked(questions, "estimating the effects"):
             try:
+                require_one_reference(question, fits)
                 methods = methods_for(question, shared)
             except IdentificationError as refusal:
                 methods = _Refused(question, refusal)

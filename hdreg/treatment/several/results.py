@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,25 +11,29 @@ import pandas as pd
 
 from hdreg.analysis.bands import pointwise_level
 from hdreg.analysis.hypotheses import FTest, TTest
+from hdreg.analysis.multiplicity import with_adjusted
 from hdreg.caution import Caution, gathered
 from hdreg.choices import Adjustment, EffectsRow
 from hdreg.covariance.estimates import Estimates
-from hdreg.errors import IdentificationError, OptionError, require_level
-from hdreg.numerics.arrays import Floats, Positions
+from hdreg.errors import IdentificationError, require_level
+from hdreg.memory import require_memory
+from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.numerics.groups import Groups
 from hdreg.report.column import Column
 from hdreg.report.result import Estimated, OwnTests, Result
 from hdreg.report.summary import Block, Summary
 from hdreg.treatment.results import Effect
 from hdreg.treatment.several import display
-from hdreg.treatment.several.adjustment import adjusted_pvalues
 from hdreg.treatment.several.arrangement import Arrangement
 from hdreg.treatment.several.covariance import JointCovariance
+from hdreg.treatment.several.figure import plot
+from hdreg.treatment.several.horizons import Lead
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_DIFFERENCES, _MOST_IN_A_SUMMARY = 5_000, 10
+_MOST_DIFFERENCES = 10  # in a summary
+_MOST_CELLS = 1e6  # rows times effects, up to which a summary tests their equality at once
 
 
 class JointEffects(Estimated):
@@ -38,11 +43,13 @@ class JointEffects(Estimated):
     `Effect`. One that the data cannot give has NaN, and the reason as a caution.
     """
 
-    def __init__(self, effects: Sequence[Effect], clusters: Sequence[Groups]) -> None:
+    def __init__(
+        self, effects: Sequence[Effect], clusters: Sequence[Groups], leads: Mapping[str, Lead]
+    ) -> None:
         origins = [effect._origin for effect in effects]
         self._effects = list(effects)
         self._clusters = clusters
-        self._arrangement = Arrangement([origin.question for origin in origins])
+        self._arrangement = Arrangement([origin.question for origin in origins], leads)
         self._row_count = display.rows_of(effects)
         self._joint = JointCovariance(origins, self._arrangement.labels, clusters, self._row_count)
 
@@ -83,7 +90,7 @@ class JointEffects(Estimated):
     def _more_columns(self) -> Mapping[str, object]:
         columns: dict[str, object] = {"nobs": display.counts_of(self._effects)}
         if leads := self._arrangement.leads:
-            columns["horizon"] = leads
+            columns["horizon"] = [lead.periods for lead in leads]
         return columns
 
     def _checks(self) -> tuple[Caution, ...]:
@@ -98,7 +105,7 @@ class JointEffects(Estimated):
         if len(by_title) == 1:
             return {}
         return {
-            title: effects[0] if len(effects) == 1 else JointEffects(effects, self._clusters)
+            title: effects[0] if len(effects) == 1 else JointEffects(effects, self._clusters, {})
             for title, effects in by_title.items()
         }
 
@@ -140,10 +147,7 @@ class JointEffects(Estimated):
         >>> (table["adjusted_pvalue"] >= table["pvalue"]).tolist()
         [True, True, True]
         """
-        table = super().tidy(alpha)
-        if adjust is not None:
-            table["adjusted_pvalue"] = adjusted_pvalues(table["pvalue"].to_numpy(), adjust)
-        return table
+        return with_adjusted(super().tidy(alpha), adjust)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the effects, whose diagonal is the square of `bse`.
@@ -249,6 +253,10 @@ class JointEffects(Estimated):
         >>> hdols("y ~ unpen(D) + x1:x200", df).effect("D", by="x1 > 0").equality().df_num
         1
         """
+        return self._equality
+
+    @cached_property
+    def _equality(self) -> FTest:
         families = self._arrangement.families(self._joint.with_errors())
         pairs = [(first, other) for first, *others in families for other in others]
         return FTest(self._joint, self._contrasts(pairs))
@@ -259,11 +267,13 @@ class JointEffects(Estimated):
         Returns
         -------
         TTest
-            Its `tidy()` has a row for each, with intervals and p-values that are not adjusted.
+            Its `tidy()` has a row for each, and takes `adjust` too.
         """
         pairs = self._arrangement.pairs(self._joint.with_errors())
-        if len(pairs) > _MOST_DIFFERENCES:
-            raise OptionError(f"There are {len(pairs):,} differences. Name some in t_test().")
+        needed_bytes = 48.0 * len(pairs) * (self.nobs + len(self))
+        require_memory(
+            needed_bytes, f"Testing {len(pairs):,} differences", "Name some in t_test()."
+        )
         return TTest(self._joint, self._contrasts(pairs))
 
     def _contrasts(self, pairs: list[tuple[int, int]]) -> list[dict[str, float]]:
@@ -289,7 +299,7 @@ class JointEffects(Estimated):
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
         table = self.tidy(alpha, adjust=adjust).set_axis(self._arrangement.labels)
-        blocks: list[Block] = [display.main_table(table, alpha)]
+        blocks: list[Block] = [display.main_table(table, self._arrangement, alpha)]
         notes = display.notes(self._effects, self._arrangement.labels, adjust)
         if display.are_comparable(self._effects):
             blocks += self._comparisons(alpha)
@@ -299,17 +309,29 @@ class JointEffects(Estimated):
         """The summary's table of a few differences, and its line on the test of equality."""
         pairs = self._arrangement.pairs(self._joint.with_errors())
         blocks: list[Block] = []
+        if len(pairs) > _MOST_DIFFERENCES and self.nobs * len(self) > _MOST_CELLS:
+            return ["The test that the effects are equal takes a while: see equality()."]
         try:
-            if len(pairs) <= _MOST_IN_A_SUMMARY:
+            if len(pairs) <= _MOST_DIFFERENCES:
                 names = [self._arrangement.difference(*pair) for pair in pairs]
                 frame = self.differences().tidy(alpha).set_axis(names)
                 blocks.append(display.table(frame, alpha, "Differences"))
-            return [*blocks, display.equality_line(self.equality(), self.cautions)]
+            blocks.append(
+                display.test_line("The effects are equal", self.equality(), self.cautions)
+            )
+            if self._effects[0]._origin.question.subgroups is None:
+                every_effect = np.eye(len(self._joint.with_errors()))
+                blocks.append(
+                    display.test_line("They are all 0", self.f_test(every_effect), self.cautions)
+                )
+            return blocks
         except IdentificationError:
-            return [*blocks, "The rows or clusters are too few to test that the effects are equal."]
+            return [*blocks, "The rows or clusters are too few to test the effects jointly."]
 
-    def plot(self, alpha: float = 0.05, *, joint: bool = True, ax: Axes | None = None) -> Axes:
-        """A forest plot of the effects; for leads of one series, their impulse response.
+    def plot(
+        self, alpha: float = 0.05, *, joint: bool = True, ax: Axes | None = None
+    ) -> Axes | Array:
+        """A forest plot of the effects; for leads of a series, their impulse response.
 
         Parameters
         ----------
@@ -318,12 +340,16 @@ class JointEffects(Estimated):
         joint
             Whether to draw the simultaneous intervals behind the pointwise ones.
         ax
-            The Axes to draw on; by default a new figure's.
+            The Axes to draw all of it on. By default a new figure has a panel for each series, or
+            for each of up to twelve outcomes that have several effects.
 
         Returns
         -------
         Axes
-            What was drawn on.
+            What was drawn on; for several panels, an array of them.
         """
-        bands = self.conf_int(alpha, joint=True).to_numpy().T if joint else None
-        return display.plot(self._effects, self._arrangement, self.tidy(alpha), bands, alpha, ax)
+        table = self.tidy(alpha)
+        if joint:
+            table[["band_lower", "band_upper"]] = self.conf_int(alpha, joint=True).to_numpy()
+        table["has_caution"] = [bool(effect.cautions) for effect in self._effects]
+        return plot(table.reset_index(drop=True), self._arrangement, alpha, ax)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hdreg.design.built_from import factor_columns
 from hdreg.errors import IdentificationError, OptionError, listing
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Positions
+from hdreg.treatment.question import Question
 
 
 def read_treatments(est: Estimation, given: Any) -> Positions:
@@ -78,4 +80,27 @@ def _require_treatments(est: Estimation, positions: list[int]) -> None:
                 f"Every row is in one of {listing(sample.label(levels), 3)}, so their "
                 "coefficients are levels and not effects. Give the model an intercept, and "
                 "make the untreated the reference level."
+            )
+
+
+def require_one_reference(question: Question, fits: Sequence[Estimation]) -> None:
+    """Raise an IdentificationError if the question's fit took another arm for the reference.
+
+    It has, if its response lacks the reference level that another of the `fits` has. The rows of
+    its own reference are then in an arm of that fit.
+    """
+    own = question.est.sample
+    levels = factor_columns(own, question.position)
+    for other in (est.sample for est in fits if est is not question.est):
+        if not levels or question.name not in other.names:
+            continue
+        theirs = factor_columns(other, list(other.labels).index(question.name))
+        if len(theirs) <= len(levels):
+            continue
+        reference = own.rows.kept[~own.columns(np.array(levels)).any(axis=1)]
+        in_an_arm = other.rows.kept[other.columns(np.array(theirs)).any(axis=1)]
+        if np.isin(reference, in_an_arm).any():
+            raise IdentificationError(
+                f"{own.response!r} has no row of the reference level, so {question.name!r} would "
+                "be set against another arm. Choose a reference that every response has."
             )

@@ -29,6 +29,7 @@ class Interacted:
     treated: TreatedSample  # its `position` is still to be set
     columns: dict[int, str]  # the treatment's column by level, where the data identify its effect
     replaced: Positions  # the fit's own products of those columns with the subgroups
+    added: frozenset[str]  # the names of all the new columns
 
     @classmethod
     def of(cls, question: Question, treated: TreatedSample) -> Interacted:
@@ -58,7 +59,12 @@ class Interacted:
         gone[[question.position, *question.other_treatments]] = False
         gone[factor_columns(fitted, question.position)] = False
         whole = with_free(others, _independent(others, own))
-        return cls(replace(treated, sample=whole), columns, np.flatnonzero(gone))
+        return cls(
+            replace(treated, sample=whole),
+            columns,
+            np.flatnonzero(gone),
+            frozenset(dummies | held | own),
+        )
 
 
 def _by_subgroup(

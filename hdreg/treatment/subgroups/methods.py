@@ -18,7 +18,7 @@ from hdreg.choices import EffectsRow
 from hdreg.design.built_from import factor_columns
 from hdreg.design.interactions import interactions_with
 from hdreg.design.sample import Sample
-from hdreg.numerics.arrays import Floats, Mask
+from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_squares
 from hdreg.numerics.rounding import TIED
 from hdreg.treatment.chance import Predictors
@@ -44,33 +44,65 @@ POOLED = "The subgroups have their own levels and effects, and share all other c
 class SubgroupMethods(EffectMethods):
     """The constant effect of one treatment in one subgroup, by each method."""
 
+    _is_in_turn = False  # whether its model has the other subgroups' columns
+
     def _treated_sample(self) -> TreatedSample:
         question, subgroups = self.question, self.question.subgroups
         assert subgroups is not None
         plain = super()._treated_sample
         inputs = (self.est, subgroups, question.name)
         interacted = self._shared.once("sample", inputs, lambda: Interacted.of(question, plain()))
-        self._columns = interacted.columns
+        self._columns, self._own_columns = interacted.columns, interacted.added
         self.left_out = interacted.replaced
         self._used_controls = np.setdiff1d(self._used_controls, self.left_out - self.est.sample.m)
         sample = interacted.treated.sample
         if question.level not in self._columns:
             treatment = self.est.sample.columns(np.array([question.position]))[:, 0]
-            own = self.est.sample.on_rows_of(sample, treatment)[self._is_in_subgroup(sample)]
+            own = self.est.sample.on_rows_of(sample, treatment)[self.is_in_subgroup(sample)]
             raise without_variation(self.name, own, f" where {subgroups.in_words(question.level)}")
         position = list(sample.labels).index(self._columns[question.level])
         return replace(interacted.treated, position=position)
 
-    def _is_in_subgroup(self, sample: Sample) -> Mask:
-        """A mask of the `sample`'s rows that are in the subgroup."""
-        assert self.question.subgroups is not None
-        codes = self.est.sample.on_rows_of(sample, self.question.subgroups.codes)
-        return codes == self.question.level
+    def _model_of(self, sample: Sample) -> ControlModel:
+        """The model without any subgroup's treatment, which they all share; unless in turn."""
+        if self._is_in_turn:
+            return super()._model_of(sample)
+
+        def shared() -> ControlModel:
+            positions = self._positions
+            treatment = sample.columns(positions).sum(axis=1)
+            return ControlModel.without(
+                sample, positions, self.dependence, treatment, True, self._shared
+            )
+
+        return self._shared.once(f"model of {sample.W.q}", (self.sample, self.dependence), shared)
+
+    def _in_turn(self) -> SubgroupMethods:
+        """A copy that takes this subgroup's column as the treatment, and holds the others fixed."""
+        other = self._copy()
+        other._is_in_turn = True
+        return other
+
+    def selection(self) -> EffectEstimate:
+        return EffectMethods.selection(self._in_turn())
+
+    def randomized(self) -> EffectEstimate:
+        return EffectMethods.randomized(self._in_turn())
+
+    @property
+    def _asked(self) -> list[str]:
+        return list(self._columns.values())
+
+    @property
+    def _positions(self) -> Positions:
+        """The positions in the sample of the treatment's columns, for the K known effects."""
+        labels = list(self.sample.labels[: self.sample.m])
+        return np.array([labels.index(name) for name in self._columns.values()])
 
     def _arms(self, model: ControlModel) -> tuple[Mask, Mask]:
         """The subgroup's treated rows, and those of its rows that are in no arm of the factor."""
         fitted, treated = self.est.sample, model.on_rows(self._treatment) == 1
-        untreated = self._is_in_subgroup(model.sample) & ~treated
+        untreated = self.is_in_subgroup(model.sample) & ~treated
         if levels := factor_columns(fitted, self._in_fit):
             dummies = fitted.on_rows_of(model.sample, fitted.columns(np.array(levels)))
             in_an_arm = dummies.sum(axis=1) > 0
@@ -81,7 +113,7 @@ class SubgroupMethods(EffectMethods):
     def estimate(self, method: EffectsRow) -> EffectEstimate:
         """The subgroup's effect by one method, with a caution on its size ahead of the others."""
         effect, model = super().estimate(method), self._model
-        parts = {"row": self._is_in_subgroup(model.sample)}
+        parts = {"row": self.is_in_subgroup(model.sample)}
         if self.is_binary:
             parts = dict(zip(("treated row", "untreated row"), self._arms(model), strict=True))
         cautions = (*size_cautions(parts, model.dependence), *effect.cautions)
@@ -102,7 +134,10 @@ class SubgroupMethods(EffectMethods):
         """The caution, if the controls predict the treatment over all the subgroups."""
 
         def on_all_rows() -> tuple[Caution, ...]:
-            others, columns = self._apart()
+            others, columns = (
+                self.sample.without_free(self._positions),
+                self.sample.columns(self._positions),
+            )
             whole = self._step(others, {self.name: columns.sum(axis=1)}, self.name)
             return whole._randomized_cautions(whole.randomized_model[0])
 
@@ -132,12 +167,6 @@ class SubgroupMethods(EffectMethods):
             influence=Combination(steps.influences, errors, steps.own_variances[row]),
         )
 
-    def _apart(self) -> tuple[Sample, Floats]:
-        """The sample without the treatment's columns, and those (n, K) of the K known effects."""
-        labels = list(self.sample.labels[: self.sample.m])
-        positions = np.array([labels.index(name) for name in self._columns.values()])
-        return self.sample.without_free(positions), self.sample.columns(positions)
-
     def _step(self, others: Sample, columns: dict[str, Floats], name: str) -> EffectMethods:
         """The estimators of the column `name`, in a sample of the `others` and these `columns`."""
         sample = with_free(others, columns)
@@ -152,7 +181,8 @@ class SubgroupMethods(EffectMethods):
         mean. Those are estimated in turn, with D and the others free. Their part is then taken out
         of the outcome, and the mean effect is D's on the rest.
         """
-        others, columns = self._apart()
+        others = self.sample.without_free(self._positions)
+        columns = self.sample.columns(self._positions)
         free = others.factorize_free().free
         partialled = free.split(columns)[0]
         shares = column_squares(partialled) / column_squares(partialled).sum()

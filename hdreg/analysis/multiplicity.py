@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import get_args
 
 import numpy as np
+import pandas as pd
 
 from hdreg.choices import Adjustment
 from hdreg.errors import require_choice
@@ -33,3 +34,10 @@ def adjusted_pvalues(pvalues: Floats, adjust: Adjustment) -> Floats:
     adjusted = np.full(len(pvalues), np.nan)
     adjusted[order] = np.minimum(in_order, 1.0)
     return adjusted
+
+
+def with_adjusted(table: pd.DataFrame, adjust: Adjustment | None) -> pd.DataFrame:
+    """A `tidy()` table with the column `adjusted_pvalue`; as it is if `adjust` is None."""
+    if adjust is None:
+        return table
+    return table.assign(adjusted_pvalue=adjusted_pvalues(table["pvalue"].to_numpy(), adjust))
