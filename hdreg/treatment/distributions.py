@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,7 @@ from hdreg.numerics.rounding import ACCURACY, EPS, TINY, is_rounding
 _ROOT_ACCURACY = 1e-12  # in standard deviations of the narrowest component
 _NEAR_MEDIAN = 0.5 - 1e-6  # at the median itself, the ratio of two quantiles is 0 / 0
 _USUAL_ALPHA = 0.05
+_NEAR = 0.3  # standard deviations of the mixture
 _BELOW, _ABOVE = -1, 1  # the two sides of a point
 
 
@@ -122,10 +123,12 @@ class NormalMixture:
     def _quantile(self, tail: float, side: int) -> float:
         """The point with the mass `tail` below it (`side` -1) or above it (1), before the stretch.
 
-        It lies among the components' own quantiles, so those bracket the search.
+        It lies among the components' own quantiles, so those bracket the search. A narrow
+        bracket about that of a normal with the same variance is tried first.
         """
         from scipy.optimize import brentq
 
+        @cache
         def excess(point: float) -> float:
             """The normal score of the mass beyond the point, less the `tail`'s: nearly linear."""
             mass = min(max(self._tail(point, side), TINY), 1 - EPS)
@@ -135,6 +138,12 @@ class NormalMixture:
         unit = self.deviations.min()
         lowest = component_quantiles.min() - unit
         highest = component_quantiles.max() + unit
+        centre = float(self.mass @ self.means)
+        spread = np.sqrt(self.mass @ ((self.means - centre) ** 2 + self.deviations**2))
+        guess = centre - side * special.ndtri(tail) * spread
+        near = guess - _NEAR * spread, guess + _NEAR * spread
+        if excess(near[0]) * excess(near[1]) < 0:
+            lowest, highest = near
         return float(brentq(excess, lowest, highest, xtol=_ROOT_ACCURACY * unit))
 
     def _stretched(self, point: float, tail: float) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
 
@@ -15,6 +15,7 @@ from hdreg.estimation.options import Options
 from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.prepared_controls import PreparedControls
+from hdreg.numerics.arrays import Positions
 from hdreg.storage.indicator_matrix import IndicatorMatrix
 
 Found = TypeVar("Found")
@@ -52,8 +53,8 @@ class SharedWork:
         if self._first is None or not _is_alike(self._first[0], sample):
             return None
         first, design = self._first
-        old, new = first.names[first.m :], sample.names[sample.m :]
-        added, removed = np.flatnonzero(~new.isin(old)), np.flatnonzero(~old.isin(new))
+        old, new = first.labels[first.m :], sample.labels[sample.m :]
+        added, removed = _lacking_from(old, new), _lacking_from(new, old)
         if len(added) + len(removed) > _MOST_CHANGED:
             return None
         free = FreeColumns(np.asarray(sample.T), sample.weights, design.free.effects)
@@ -71,6 +72,12 @@ class SharedWork:
         est = Estimation.of(sample.evenly_penalized(), dependence, options)
         self._regression = dependence, est
         return est
+
+
+def _lacking_from(known: Sequence[str], names: Sequence[str]) -> Positions:
+    """The positions of the `names` that are not among the `known` ones."""
+    lookup = set(known)
+    return np.flatnonzero([name not in lookup for name in names])
 
 
 def _differ(first: object, second: object) -> bool:
