@@ -359,3 +359,11 @@ class TestWhatFollowsAnEffect:
         gap = (means["cash"] - means["none"]) / data.x1.std()
         assert effect.balance.loc["x1"].tolist() == pytest.approx([gap, 0.0])
         assert sorted(effect.balance.index) == ["x1", "x2", "x3"]
+
+
+def test_no_label_decides_between_two_equally_large_subgroups():
+    data = WIDE.assign(g=np.repeat([0, 1, 2], [36, 36, 18]), D=np.arange(90) % 2)
+    res = hdols("y ~ unpen(D) + x1:x120", data)
+    before, after = res.effect(by=data.g), res.effect(by=2 - data.g)
+    assert_close(after.params.to_numpy()[::-1], before.params.to_numpy(), 1e-6)
+    assert_close(after.bse.to_numpy()[::-1], before.bse.to_numpy(), 1e-6)

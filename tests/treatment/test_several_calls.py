@@ -171,6 +171,11 @@ class TestSubgroups:
         many = hdols("y ~ unpen(arm) + x1", data).effect(by="region")
         assert many.params[:, "east"].isna().all() and many.params.count() == 4
 
+    def test_the_summary_says_if_one_effect_is_left_to_compare(self):
+        data = DATA[(DATA.region == "east") | (DATA.cash == 0)]
+        many = hdols("y ~ unpen(cash) + x1", data).effect(by="region")
+        assert "Too few of the effects have a standard error" in words(many)
+
     def test_subgroups_of_the_treatment_itself_are_refused(self):
         with pytest.raises(IdentificationError, match="always 0 where cash is 0"):
             hdols("y ~ unpen(cash) + x1", DATA).effect(by="cash")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,9 +21,6 @@ from hdreg.report.text_table import TextTable
 from hdreg.treatment.results import Effect
 from hdreg.treatment.several.arrangement import Arrangement
 
-if TYPE_CHECKING:
-    pass
-
 _MOST_SHOWN = 60  # effects; of more, a summary or a forest plot has those with the least p-values
 _MOST_NOTES = 8  # that concern only some of the effects
 
@@ -34,7 +30,7 @@ def counts_of(effects: Sequence[Effect]) -> list[int]:
     return [x._row_count.used if x._in_subgroup is None else x._in_subgroup for x in effects]
 
 
-def rows_of(effects: Sequence[Effect]) -> RowCount:
+def row_count(effects: Sequence[Effect]) -> RowCount:
     """The count of the rows that any of the effects uses, for the response with the fewest."""
     by_response: dict[str, list[Effect]] = {}
     for effect in effects:
@@ -119,7 +115,7 @@ def main_table(frame: pd.DataFrame, arrangement: Arrangement, alpha: float) -> T
     return table(frame.iloc[shown], alpha, title)
 
 
-def test_line(hypothesis: str, test: FTest, known: Sequence[Caution]) -> str:
+def line_on_test(hypothesis: str, test: FTest, known: Sequence[Caution]) -> str:
     """The line on a joint `test`. It says if that has a caution beyond the `known` ones."""
     degrees = f"F({test.df_num}, {cells.degrees(test.df_denom)})"
     line = f"{hypothesis}: {degrees} = {cells.number(test.fvalue, 3)}, {cells.p_is(test.pvalue)}"

@@ -50,7 +50,7 @@ class JointEffects(Estimated):
         self._effects = list(effects)
         self._clusters = clusters
         self._arrangement = Arrangement([origin.question for origin in origins], leads)
-        self._row_count = display.rows_of(effects)
+        self._row_count = display.row_count(effects)
         self._joint = JointCovariance(origins, self._arrangement.labels, clusters, self._row_count)
 
     def __getitem__(self, name: Any) -> Effect:
@@ -309,6 +309,8 @@ class JointEffects(Estimated):
         """The summary's table of a few differences, and its line on the test of equality."""
         pairs = self._arrangement.pairs(self._joint.with_errors())
         blocks: list[Block] = []
+        if not pairs:
+            return ["Too few of the effects have a standard error to compare them."]
         if len(pairs) > _MOST_DIFFERENCES and self.nobs * len(self) > _MOST_CELLS:
             return ["The test that the effects are equal takes a while: see equality()."]
         try:
@@ -316,14 +318,11 @@ class JointEffects(Estimated):
                 names = [self._arrangement.difference(*pair) for pair in pairs]
                 frame = self.differences().tidy(alpha).set_axis(names)
                 blocks.append(display.table(frame, alpha, "Differences"))
-            blocks.append(
-                display.test_line("The effects are equal", self.equality(), self.cautions)
-            )
+            equal = self.equality()
+            blocks.append(display.line_on_test("The effects are equal", equal, self.cautions))
             if self._effects[0]._origin.question.subgroups is None:
-                every_effect = np.eye(len(self._joint.with_errors()))
-                blocks.append(
-                    display.test_line("They are all 0", self.f_test(every_effect), self.cautions)
-                )
+                all_zero = self.f_test(np.eye(len(self._joint.with_errors())))
+                blocks.append(display.line_on_test("They are all 0", all_zero, self.cautions))
             return blocks
         except IdentificationError:
             return [*blocks, "The rows or clusters are too few to test the effects jointly."]

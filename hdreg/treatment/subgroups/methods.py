@@ -134,11 +134,9 @@ class SubgroupMethods(EffectMethods):
         """The caution, if the controls predict the treatment over all the subgroups."""
 
         def on_all_rows() -> tuple[Caution, ...]:
-            others, columns = (
-                self.sample.without_free(self._positions),
-                self.sample.columns(self._positions),
-            )
-            whole = self._step(others, {self.name: columns.sum(axis=1)}, self.name)
+            others = self.sample.without_free(self._positions)
+            treatment = self.sample.columns(self._positions).sum(axis=1)
+            whole = self._step(others, {self.name: treatment}, self.name)
             return whole._randomized_cautions(whole.randomized_model[0])
 
         return self._shared.once("randomized", (self.sample, self.dependence), on_all_rows)
@@ -262,10 +260,12 @@ class _Steps:
 def _largest(shares: Floats, with_outcome: Floats) -> int:
     """The position of the largest share, so that no label decides it.
 
-    Of equal ones it takes that whose product `with_outcome` (K,) is farthest from their mean.
+    Of equal ones it takes that whose plain slope is farthest from the mean slope. `with_outcome`
+    (K,) has the products of the partialled columns with the outcome.
     """
     tied = np.flatnonzero(shares >= shares.max() * (1 - TIED))
-    return int(tied[np.abs(with_outcome[tied] - with_outcome[tied].mean()).argmax()])
+    slopes = with_outcome / shares
+    return int(tied[np.abs(slopes[tied] - slopes.mean()).argmax()])
 
 
 def _notes_on_gaps(steps: list[EffectEstimate]) -> Iterator[str]:
