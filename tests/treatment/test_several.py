@@ -214,6 +214,14 @@ def test_adaptive_subgroups_are_the_mean_effect_and_the_contrasts(setting):
     V = loadings @ literal_covariance([mean, *contrasts], dense.clusters) @ loadings.T
     assert_close(by_region(setting).cov_params(), V + np.diag(own**2), 1e-6)
 
+    if setting == "plain":
+        steps = [effect._origin.effect.influence.row_weights for effect in (mean, *contrasts)]
+        squares = (loadings @ np.array(steps)) ** 2
+        effective_rows = squares.sum(axis=1) ** 2 / np.sum(squares**2, axis=1)
+        many = by_region(setting)
+        pvalues = 2 * stats.t.sf(np.abs(many.params / many.bse), effective_rows - 1)
+        assert_close(many.pvalues / pvalues, np.ones(3), 1e-6)
+
 
 def test_an_adaptive_effects_scores_are_hc2s_without_controls():
     effect = fit("unpen(D + x1:x3)", "weights").effect("D")
@@ -361,9 +369,10 @@ class TestWhatFollowsAnEffect:
         assert sorted(effect.balance.index) == ["x1", "x2", "x3"]
 
 
-def test_no_label_decides_between_two_equally_large_subgroups():
+@pytest.mark.parametrize("added", [0, 50, -50])
+def test_no_label_or_added_effect_decides_between_two_equally_large_subgroups(added):
     data = WIDE.assign(g=np.repeat([0, 1, 2], [36, 36, 18]), D=np.arange(90) % 2)
-    res = hdols("y ~ unpen(D) + x1:x120", data)
-    before, after = res.effect(by=data.g), res.effect(by=2 - data.g)
-    assert_close(after.params.to_numpy()[::-1], before.params.to_numpy(), 1e-6)
+    changed = data.assign(y=data.y + added * data.D, g=2 - data.g)
+    before, after = (hdols("y ~ unpen(D) + x1:x120", x).effect(by="g") for x in (data, changed))
+    assert_close(after.params.to_numpy()[::-1] - added, before.params.to_numpy(), 1e-6)
     assert_close(after.bse.to_numpy()[::-1], before.bse.to_numpy(), 1e-6)
