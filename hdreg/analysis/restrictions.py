@@ -49,6 +49,23 @@ class Restrictions:
         return f"{text} = {value + 0.0:.6g}"  # adding 0.0 drops the sign of -0.0
 
 
+def relabelled(hypotheses: Any, names_of: Callable[[Any], Any]) -> Any:
+    """The user's `hypotheses`, with the labels of each dict, Series or frame put into names.
+
+    `names_of` takes a dict's keys as a list, or else the index of the coefficients.
+    """
+    if isinstance(hypotheses, tuple) and len(hypotheses) == 2:
+        return relabelled(hypotheses[0], names_of), hypotheses[1]
+    if isinstance(hypotheses, list):
+        return [relabelled(row, names_of) for row in hypotheses]
+    if isinstance(hypotheses, dict):
+        return dict(zip(names_of(list(hypotheses)), hypotheses.values(), strict=True))
+    if isinstance(hypotheses, pd.Series | pd.DataFrame):
+        axis = hypotheses.ndim - 1
+        return hypotheses.set_axis(names_of(hypotheses.axes[axis]), axis=axis)
+    return hypotheses
+
+
 def read_restrictions(
     hypotheses: Any, labels: Sequence[str], with_errors: Callable[[], Positions]
 ) -> Restrictions:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Container, Mapping
 from typing import Any
 
@@ -53,6 +54,10 @@ class TermLookup:
     def candidates(self) -> list[int]:
         """The positions that could be a treatment: every unpenalized column but the intercept."""
         return [j for j in range(self._sample.m) if j != self._constant]
+
+    def context_with(self, names: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The `names` of a later caller, and then those that the formula could use."""
+        return ChainMap(dict(names), dict(self.context))
 
     def treatment(self, name: Any, excluded: Container[int] = (), penalized: bool = False) -> int:
         """The position of the one column that `name` stands for, as a treatment.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -127,7 +126,7 @@ class Outcomes(Estimated, Mapping[str, HDOLSResults]):
         ['y', 'x1']
         """
         fits = [fit._est for fit in self.values()]
-        context = ChainMap(dict(callers_names()), dict(fits[0].terms.context))
+        context = fits[0].terms.context_with(callers_names())
         return Request(treatment, method, estimand, by, context).of_outcomes(fits, self._clusters)
 
     def summary(self) -> Comparison:

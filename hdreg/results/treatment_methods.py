@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
 from collections.abc import Sequence
 from typing import Any, overload
 
@@ -63,7 +62,7 @@ class TreatmentMethods:
         """
         if omitted is None:
             return ControlRanking(self._est, treatment)
-        context = ChainMap(dict(callers_names()), dict(self._est.terms.context))
+        context = self._est.terms.context_with(callers_names())
         return OmittedVariableBias(self._est, omitted, treatment, context)
 
     def ritest(
@@ -210,7 +209,7 @@ class TreatmentMethods:
         >>> list(res.effect("D", by="x1 > 0"))
         [False, True]
         """
-        context = ChainMap(dict(callers_names()), dict(self._est.terms.context))
+        context = self._est.terms.context_with(callers_names())
         return Request(treatment, method, estimand, by, context).of_fit(self._est)
 
     def effects(

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.bands import critical_values
+from hdreg.analysis.restrictions import relabelled
 from hdreg.caution import Caution
 from hdreg.covariance.interface import Covariance, KnownMatrix
 from hdreg.errors import IdentificationError, OptionError, listing, warn
@@ -128,21 +129,12 @@ class EventTimes:
 
     def by_label(self, hypotheses: Any) -> Any:
         """The user's `hypotheses`, with each label that is an event time replaced by its name."""
-        if isinstance(hypotheses, tuple) and len(hypotheses) == 2:
-            return self.by_label(hypotheses[0]), hypotheses[1]
-        if isinstance(hypotheses, list):
-            return [self.by_label(row) for row in hypotheses]
-        if isinstance(hypotheses, dict):
-            return dict(zip(self._names(list(hypotheses)), hypotheses.values(), strict=True))
-        if isinstance(hypotheses, pd.Series | pd.DataFrame):
-            axis = hypotheses.ndim - 1
-            labels = hypotheses.axes[axis]
-            if not labels.equals(pd.RangeIndex(len(self.times))):  # those would be positions
-                return hypotheses.set_axis(self._names(list(labels)), axis=axis)
-        return hypotheses
+        return relabelled(hypotheses, self._names)
 
-    def _names(self, labels: Sequence[Any]) -> list[Any]:
+    def _names(self, labels: list[Any] | pd.Index) -> list[Any] | pd.Index:
         """The labels, with each whole number replaced by the name of that event time."""
+        if isinstance(labels, pd.Index) and labels.equals(pd.RangeIndex(len(self.times))):
+            return labels  # they are positions
         return [f"effect[{x}]" if isinstance(x, Integral) else x for x in labels]
 
     def positions(self, times: Any) -> Positions:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,7 +41,7 @@ class OmittedMethods:
 
     def _context(self, names: Mapping[str, Any]) -> Mapping[str, Any]:
         """The caller's `names`, and then those that the formula could use."""
-        return ChainMap(dict(names), dict(self._origin.est.terms.context))
+        return self._origin.est.terms.context_with(names)
 
     def ovb(self, groups: Grouped | None = None) -> Decomposition:
         """The gap between the estimate without controls and this effect, split among the controls.

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.restrictions import relabelled
 from hdreg.errors import OptionError, listing, suggestion
 from hdreg.numerics.arrays import Positions
 from hdreg.treatment.question import Question
@@ -76,16 +77,7 @@ class Arrangement:
 
     def by_label(self, hypotheses: Any) -> Any:
         """The user's `hypotheses`, with each entry of the index in them replaced by its label."""
-        if isinstance(hypotheses, tuple) and len(hypotheses) == 2:
-            return self.by_label(hypotheses[0]), hypotheses[1]
-        if isinstance(hypotheses, list):
-            return [self.by_label(row) for row in hypotheses]
-        if isinstance(hypotheses, dict):
-            return dict(zip(self._labels_of(hypotheses), hypotheses.values(), strict=True))
-        if isinstance(hypotheses, pd.Series | pd.DataFrame):
-            axis = hypotheses.ndim - 1
-            return hypotheses.set_axis(self._labels_of(hypotheses.axes[axis]), axis=axis)
-        return hypotheses
+        return relabelled(hypotheses, self._labels_of)
 
     def _labels_of(self, keys: Iterable[Any]) -> list[Any]:
         """The `keys`, with each that is an entry of the index replaced by its label."""
