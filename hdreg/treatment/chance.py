@@ -63,11 +63,14 @@ class Predictors:
             # A row that is fitted exactly gets the error 0.
             N_diagonal = np.where(design.has_residual, design.N.diagonal, np.inf)
             return design.N.dot(residual) * design.beyond_free.diagonal / N_diagonal
+        vectors, shares = self.model.directions.vectors, self.ridge_shares(residual)
+        return left_out(design, vectors, shares[None], residual[:, None], clusters).ravel()
+
+    def ridge_shares(self, residual: Floats) -> Floats:
+        """The share of each direction of a `residual` (n,) that the ridge fits, at REML's ratio."""
         directions = self.model.directions
         signal = directions.likeliest_ratio(residual) * directions.values
-        shares = signal / (1 + signal)
-        errors = left_out(design, directions.vectors, shares[None], residual[:, None], clusters)
-        return errors.ravel()
+        return signal / (1 + signal)
 
     def chance(self, treatment: Floats) -> Floats:
         """Each row's chance of treatment (n,): the treatment less its unweighted prediction error.

@@ -51,11 +51,10 @@ def share_lost(predictors: Predictors, outcome: Floats) -> float:
     shares = np.ones(vectors.shape[1])
     if predictors.others and model.design.rank:
         directions = model.directions
-        fitted = np.ones(len(directions.values))
+        fitted: Floats = np.ones(len(directions.values))
         if predictors.others == "ridge":
             residual = less_projection(free.split(outcome)[0], predictors.basis)
-            signal = directions.likeliest_ratio(residual) * directions.values
-            fitted = signal / (1 + signal)
+            fitted = predictors.ridge_shares(residual)
         vectors = np.hstack([vectors, less_projection(directions.vectors, predictors.basis)])
         shares = np.append(shares, fitted)
     with_leads = np.sum(vectors * _sum_of_leads(vectors, model.dependence), axis=0)

@@ -318,6 +318,23 @@ class TestHorizons:
         predictors = Predictors(model, np.zeros(0, dtype=int), "least squares")
         assert_close(share_lost(predictors, model.sample.y), -np.sum(M * leads) / np.trace(M))
 
+    def test_the_share_that_a_ridge_loses_beside_absorbed_units(self):
+        data = series().assign(x1=series().y + series().x1, unit=series().t // 60)
+        data = data.assign(t=data.t % 60, before=data.D.shift())
+        fit = hdols("y ~ unpen(D) + x1 | unit", data, time="t", horizon=3, cluster="unit")
+        model = EffectMethods(Question.of(fit._est, "D"))._model
+        kept = data[data.t > 0]
+        within = kept - kept.groupby("unit").transform("mean")
+        H = within[["before"]].to_numpy() @ np.linalg.pinv(within[["before"]])
+        x, y = (within[name].to_numpy() - H @ within[name].to_numpy() for name in ("x1", "y"))
+        signal = model.directions.likeliest_ratio(y) * model.directions.values.item()
+        H += np.outer(x, x) / (x @ x) * signal / (1 + signal)
+        ahead = kept.t.to_numpy() - kept[["t"]].to_numpy()
+        leads = np.isin(ahead, [1, 2, 3]) & (kept.unit.to_numpy() == kept[["unit"]].to_numpy())
+        predictors = Predictors(model, np.zeros(0, dtype=int), "ridge")
+        expected = np.sum(H * leads) / (len(kept) - 2 - np.trace(H))
+        assert_close(share_lost(predictors, model.sample.y), expected)
+
 
 def test_many_leads_give_one_warning_on_their_rows():
     with pytest.warns(HdregWarning, match=r"concerns the fit of 'lag\(y, -5\)'") as caught:
