@@ -27,7 +27,8 @@ from hdreg.iv.overidentification import Overidentification
 from hdreg.iv.results import HDIVResults
 from hdreg.memory import set_memory_limit
 from hdreg.model import HDOLS, hdiv, hdols, hdsynth
-from hdreg.report.compare import Comparison, compare
+from hdreg.report.comparison.compare import Comparison, compare
+from hdreg.report.document import Report
 from hdreg.report.result import Interval
 from hdreg.report.summary import Summary
 from hdreg.results.outcomes import Outcomes
@@ -72,6 +73,7 @@ __all__ = [
     "Prediction",
     "PretrendTest",
     "RandomizationTest",
+    "Report",
     "Sensitivity",
     "SizeError",
     "Stability",

@@ -13,6 +13,7 @@ EffectMethod = Literal["adaptive", "selection", "randomized"]
 EffectsRow = Literal[EffectMethod, "fit", "no controls"]
 Estimand = Literal["ate", "att"]
 Adjustment = Literal["holm", "fdr"]
+Shown = Literal["se", "ci", "t", "p"]
 
 IVMethod = Literal["2sls", "jackknife", "adaptive", "selection"]
 Selected = Literal["both", "controls", "instruments"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import os
 import sys
 import warnings
@@ -112,6 +113,20 @@ def require_count(option: str, value: Any, least: int) -> None:
     """Raise an OptionError unless the option's `value` is an integer of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(f"{option} must be a whole number of at least {least}; got {value!r}.")
+
+
+def require_extra(module: str, package: str, extra: str, purpose: str) -> None:
+    """Raise an ImportError that says how to install the `package`, unless its `module` imports.
+
+    `purpose` is what needs it, in the plural: "Plots".
+    """
+    try:
+        importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} need {package}, which is in hdreg's {extra!r} extra. Run `pip install "
+            f'{package}`, or `pip install ".[{extra}]"` in a clone of hdreg.'
+        ) from error
 
 
 def generator(seed: Any) -> np.random.Generator:

@@ -14,16 +14,16 @@ from hdreg.errors import HdregError
 _WAY_OUT = "Run the script again to refit. To keep results across versions, save tidy()."
 
 
-def _this_version() -> str:
+def this_version() -> str:
     """The running hdreg's version, looked up late because hdreg imports this module first."""
     return sys.modules["hdreg"].__version__
 
 
 def require_version(version: str) -> None:
     """Raise an HdregError unless `version`, which a pickle recorded, is the running hdreg's."""
-    if version != _this_version():
+    if version != this_version():
         raise HdregError(
-            f"This pickle was made by hdreg {version}, and this is hdreg {_this_version()}. "
+            f"This pickle was made by hdreg {version}, and this is hdreg {this_version()}. "
             + _WAY_OUT
         )
 
@@ -32,7 +32,7 @@ class _Stamp:
     """A marker that is pickled as a call of `require_version`, so that loading it checks that."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return require_version, (_this_version(),)
+        return require_version, (this_version(),)
 
 
 def _blank(stamp: object, cls: type) -> object:

@@ -4,8 +4,6 @@ import inspect
 import re
 from pathlib import Path
 
-import docx
-import openpyxl
 import pytest
 
 import hdreg
@@ -35,19 +33,6 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
     for code, shown in examples:
         exec(code, names)
         assert lines(capsys.readouterr().out) == lines(shown), code
-
-
-def test_the_word_and_excel_files_hold_the_table(tmp_path, monkeypatch, wide):
-    monkeypatch.chdir(tmp_path)
-    res = hdols("y ~ unpen(D) + x1:x60", wide)
-    table = hdreg.compare({"A & B": res}, rename={"D": "=1+1"})
-    page = (ROOT / "docs" / "results.md").read_text("utf-8")
-    exec(next(code for code, _ in EXAMPLE.findall(page) if "table.docx" in code), {"table": table})
-    wanted = ["=1+1", table.to_frame().loc["=1+1"].item()]
-    rows = docx.Document("table.docx").tables[0].rows
-    assert wanted in [[cell.text for cell in row.cells] for row in rows]
-    cells = openpyxl.load_workbook("table.xlsx")["table"][3]
-    assert [cell.value for cell in cells] == wanted and cells[0].data_type == "s"
 
 
 def test_links_lead_somewhere():
@@ -106,6 +91,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
         "overidentification": hdreg.hdiv("y ~ [D ~ z + w]", wide).overidentification(),
         "HDSynthResults": hdreg.hdsynth("y ~ D | unit + year", study()),
         "JointEffects": res.effect(["D", "x1"]),
+        "Report": res.effect(["D", "x1"]).report(),
         "Tables": hdreg.compare([res]),
         "Several outcomes": hdols("y + z ~ x1", wide),
         "wald_test_terms": res.wald_test_terms(),
@@ -132,7 +118,7 @@ def test_the_reference_has_every_public_name_and_argument(wide):
 def test_every_public_function_has_an_example():
     owners = [(hdreg, hdreg.__all__), (simulate, simulate.__all__)]
     owners += [(owner, dir(owner)) for owner in (HDOLS, hdreg.HDOLSResults)]
-    owners.append((hdreg.Effect, ["ovb", "stability", "sensitivity", "ritest"]))
+    owners.append((hdreg.Effect, ["ovb", "stability", "sensitivity", "ritest", "report"]))
     members = [getattr(owner, name) for owner, names in owners for name in names if name[0] != "_"]
     functions = [HDOLS, *filter(inspect.isfunction, members)]
     assert len(functions) > 35 and not [f for f in functions if ">>>" not in f.__doc__]

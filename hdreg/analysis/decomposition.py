@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,11 @@ from hdreg.errors import counted, listing, require_count, require_level
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.rounding import ACCURACY, is_rounding
 from hdreg.report import cells, plots
-from hdreg.report.column import Column
+from hdreg.report.column import Coefficient, Column
+from hdreg.report.content import Block
 from hdreg.report.result import Estimated
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Block, Summary
+from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
 
 if TYPE_CHECKING:
@@ -29,18 +30,6 @@ _IN_A_TABLE = (
     "In a decomposition, a group's row is its contribution to short - long, and no coefficient."
 )
 _MOST_IN_A_TABLE = 15  # groups
-
-
-class Reported(NamedTuple):
-    """One estimate as a table prints it."""
-
-    value: float
-    error: float = np.nan
-    pvalue: float = np.nan
-
-    @classmethod
-    def of(cls, estimates: Estimates, position: int = 0) -> Reported:
-        return cls(estimates.value[position], estimates.error[position], estimates.p[position])
 
 
 @dataclass(frozen=True)
@@ -72,9 +61,9 @@ class GapInference:
 
     errors: Floats  # (rows,)
     degrees: Floats  # (rows,)
-    short: Reported
-    long: Reported
-    bias: Reported
+    short: Coefficient
+    long: Coefficient
+    bias: Coefficient
     statistics: Mapping[str, str]  # its rows in a table of models
     cautions: Sequence[Caution] = ()
 
@@ -247,23 +236,29 @@ class Decomposition(Estimated):
     def _column(self) -> Column:
         gap, inference, estimates = self._gap, self._inference, self._estimates
         ends = [f"{gap.treatment} ({which})" for which in ("short", "long", "short - long")]
-        numbers = [inference.short, inference.long, inference.bias]
-        numbers += map(Reported._make, zip(self._values, estimates.error, estimates.p, strict=True))
+        coefficients = [inference.short, inference.long, inference.bias]
+        coefficients += [Coefficient(estimates, row) for row in range(len(gap.names))]
         count = gap.count
-        shown = self._shown(count if gap.groups.named else _MOST_IN_A_TABLE)
-        wanted = [*ends, *(gap.names[row] for row in shown), *gap.names[count:]]
-        notes = [_IN_A_TABLE]
-        if len(shown) < count:
-            notes.append(f"It shows the {len(shown)} largest of {count:,} terms.")
+        largest = self._shown(count if gap.groups.named else _MOST_IN_A_TABLE)
+        wanted = [*ends, *(gap.names[row] for row in largest), *gap.names[count:]]
+
+        def notes(shown: Positions) -> Iterator[str]:
+            """The notes on the contributions, if any of the rows at `shown` is one."""
+            rows = shown[shown >= len(ends)] - len(ends)
+            if len(rows):
+                yield _IN_A_TABLE
+            if len(largest) < count and np.array_equal(rows[rows < count], np.sort(largest)):
+                yield f"It shows the {len(largest)} largest of {count:,} terms."
+
         return Column(
             gap.response,
             pd.Index([*ends, *gap.names]),
-            numbers.__getitem__,
+            coefficients.__getitem__,
             wanted,
             dict(inference.statistics),
             list(gap.absorbed),
-            check=lambda shown: self.cautions,
-            notes=lambda shown, cautions: notes,
+            check=lambda shown: self.cautions if len(shown) else (),
+            notes=notes,
             variants={gap.treatment: ends},
         )
 
@@ -294,4 +289,4 @@ class Decomposition(Estimated):
 
 def _whole_percent(share: float) -> str:
     """A share as a whole percentage, never "-0%"; or "-" for NaN."""
-    return "-" if np.isnan(share) else f"{round(100 * share):,}%"
+    return cells.Numeral("-" if np.isnan(share) else f"{round(100 * share):,}%", share)

@@ -14,7 +14,6 @@ from hdreg.analysis.decomposition import (
     Decomposition,
     Gap,
     GapInference,
-    Reported,
     open_caution,
 )
 from hdreg.analysis.gelbach import Gelbach, by_group, is_shrunken
@@ -34,11 +33,12 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.ols.cochran import imbalances, single_imbalances
 from hdreg.ols.fit import Fit
 from hdreg.report import cells, plots
-from hdreg.report.column import covariance_rows
+from hdreg.report.column import Coefficient, covariance_rows
+from hdreg.report.content import Block
 from hdreg.report.frames import number_table
 from hdreg.report.result import Estimated, without_errors
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Block, Summary
+from hdreg.report.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -155,9 +155,11 @@ class OmittedVariableBias(Decomposition):
             return self._gelbach(short, long)
         except (IdentificationError, OptionError) as refusal:
             unknown = np.full(len(self._values), np.nan)
-            ends = Reported(self.short), Reported(self.long), Reported(self.bias)
+            without, with_them, bias = map(
+                Coefficient.without_error, (self.short, self.long, self.bias)
+            )
             caution = Caution("refused", f"The contributions have no errors. {refusal}")
-            return GapInference(unknown, unknown, *ends, {}, [caution])
+            return GapInference(unknown, unknown, without, with_them, bias, {}, [caution])
 
     def _gelbach(self, short: Estimation, long: Estimation) -> GapInference:
         """The errors of the groups and of their total, under the two models' common covariance."""
@@ -167,12 +169,12 @@ class OmittedVariableBias(Decomposition):
         return GapInference(
             estimates.error[:-1],
             estimates.df[:-1],
-            short=Reported.of(short.inference.estimates(np.array([self._position]))),
-            long=Reported.of(long.inference.estimates(self._kept[[self._position]])),
-            bias=Reported.of(estimates, -1),
+            short=Coefficient(short.inference.estimates(np.array([self._position]))),
+            long=Coefficient(long.inference.estimates(self._kept[[self._position]])),
+            bias=Coefficient(estimates, -1),
             statistics={
                 "Method": "decomposition",
-                "Observations (n)": f"{self.nobs:,}",
+                "Observations (n)": cells.count(self.nobs),
                 **covariance_rows(long.cov_type, long.dependence),
             },
             cautions=list(self._cautions_on(short, long, estimates)),

@@ -20,14 +20,16 @@ from hdreg.checks.fit import confounding_cautions
 from hdreg.checks.gaps import gap_cautions, gapped_columns, understated_cautions
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.entangled import product_notes, require_separable
+from hdreg.design.term_groups import TermGroups
 from hdreg.errors import OptionError, require_level, warn
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.rounding import INPUT
 from hdreg.report import cells, plots
+from hdreg.report.content import Block
 from hdreg.report.result import Estimated
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Block, Summary
+from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
 
 if TYPE_CHECKING:
@@ -75,14 +77,21 @@ def _multiples(kd: Any, ky: Any) -> tuple[Floats, Floats]:
     return kd, ky
 
 
-def _benchmarks(benchmark: Any) -> list[tuple[str, Any]]:
-    """The name and the terms of each of the user's benchmarks: none, one, a list or a dict."""
-    if benchmark is None:
-        return []
+def _benchmarks(est: Estimation, benchmark: Any) -> Iterator[tuple[str, Positions]]:
+    """The name and the columns of each benchmark: none, one, a list, a dict or ready groups."""
+    if isinstance(benchmark, TermGroups):
+        yield from benchmark.members.items()
+        return
     if isinstance(benchmark, Mapping):
-        return [(str(name), terms) for name, terms in benchmark.items()]
-    several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
-    return [(str(terms), terms) for terms in (benchmark if several else [benchmark])]
+        named = [(str(name), terms) for name, terms in benchmark.items()]
+    elif isinstance(benchmark, Iterable) and not isinstance(benchmark, str):
+        named = [(str(terms), terms) for terms in benchmark]
+    else:
+        named = [] if benchmark is None else [(str(benchmark), benchmark)]
+    for name, terms in named:
+        positions = est.terms.positions(terms)
+        require_separable(est.sample, positions, est.terms.emptied(terms))
+        yield name, positions
 
 
 @dataclass(frozen=True)
@@ -165,9 +174,7 @@ class Sensitivity(Estimated):
         self._notes = list(stressed.notes)
         self._treatment, self._alpha = est.sample.labels[position], alpha
         self._points: list[_Bound] = []
-        for name, terms in _benchmarks(benchmark):
-            positions = est.terms.positions(terms)
-            require_separable(est.sample, positions, est.terms.emptied(terms))
+        for name, positions in _benchmarks(est, benchmark):
             if position in positions or est.design.free.constant in positions.tolist():
                 raise OptionError(
                     f"The benchmark {name!r} includes the treatment or the intercept."

@@ -35,6 +35,11 @@ class Display:
         self._fit = fit
         self._constant = fit.design.free.constant
 
+    @property
+    def fixed_effects(self) -> list[str]:
+        """The names of the fixed effects: those that are absorbed, and then the folded ones."""
+        return [*(factor.name for factor in self._sample.absorbed), *self.folded]
+
     @cached_property
     def folded(self) -> dict[str, list[int]]:
         """The positions of the unpenalized columns that are folded, by the name of their line.

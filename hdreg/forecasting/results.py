@@ -244,7 +244,7 @@ class Backtest(Result):
         first, last = map(calendar.label, timeline.periods[end_rows])
         ridge = self._ridge_option
         pairs = [
-            ("Forecasts", f"{len(self._rows):,}"),
+            ("Forecasts", cells.count(len(self._rows))),
             ("From", first),
             ("To", last),
             ("Window", counted(self._length, "period") if self._length else "expanding"),

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
+from hdreg.analysis.description import blocks_table, describe_blocks, describe_terms, describe_time
 from hdreg.caution import Caution, has_code
 from hdreg.checks.balance import biased_terms
 from hdreg.choices import IVMethod
@@ -20,17 +21,16 @@ from hdreg.iv.methods import fit_by
 from hdreg.iv.model import IVModel
 from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.report import cells
-from hdreg.report.column import Column, covariance_in_words, covariance_rows
+from hdreg.report.column import Coefficient, Column, covariance_in_words, covariance_rows
+from hdreg.report.content import Block
 from hdreg.report.frames import inference_table
 from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Block, Summary
+from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable, facts
-from hdreg.results.blocks import blocks_table, describe_blocks
 from hdreg.results.column import fit_column
 from hdreg.results.notes import covariance_notes, dropped_terms
 from hdreg.results.results import covariance_table
-from hdreg.results.summary import describe_terms, describe_time
 from hdreg.treatment.results import POSTERIOR, STRONG_CONTROLS
 
 _WIDE = (
@@ -225,24 +225,28 @@ class HDIVResults(EquationMethods, Estimated):
         if self._second:
             column = fit_column(self._second, of_response=False, on_bias=_WIDE)
         else:
-            estimates = self._estimates
-            numbers = np.column_stack([estimates.value, estimates.error, estimates.p])
-            counts = {"Observations (n)": f"{len(sample.y):,}", "Penalized (q)": f"{sample.W.q:,}"}
+            counts = {
+                "Observations (n)": cells.count(len(sample.y)),
+                "Penalized (q)": cells.count(sample.W.q),
+            }
             column = Column(
                 sample.response,
                 self._names,
-                lambda positions: numbers[positions],
+                partial(Coefficient, self._estimates),
                 list(self._names),
                 counts | covariance_rows(self.cov_type, model.dependence),
                 [*(factor.name for factor in sample.absorbed), *model.folded],
             )
         if self._method == "adaptive":
-            column.notes = lambda shown, cautions: [POSTERIOR]
-        values = ", ".join(cells.number(value, 3) for value in strength.statistics)
+            column.on_errors = lambda shown, cautions: [POSTERIOR]
+        values = [cells.number(value, 3) for value in strength.statistics]
+        measure = f" ({strength.measure})"
+        measured = [value.between("", measure) for value in values]
+        first_stage = cells.Compound(", ".join(values) + measure, measured)
         column.statistics |= {
             "Method": f"IV, {self._method}",
-            "Instruments": f"{self._fit.count:,}",
-            "First stage": f"{values} ({strength.measure})",
+            "Instruments": cells.count(self._fit.count),
+            "First stage": first_stage,
         }
         column.check = self._cautions_on
         return column
@@ -289,10 +293,10 @@ class HDIVResults(EquationMethods, Estimated):
         model, sample = self._model, self._model.sample
         select = f" ({model.select})" if self._method == "selection" else ""
         pairs = [
-            ("Observations (n)", f"{len(sample.y):,}"),
-            ("Instruments", f"{self._fit.count:,}"),
-            ("Penalized (q)", f"{sample.W.q:,}"),
-            ("Rows dropped", f"{self._row_count.dropped:,}"),
+            ("Observations (n)", cells.count(len(sample.y))),
+            ("Instruments", cells.count(self._fit.count)),
+            ("Penalized (q)", cells.count(sample.W.q)),
+            ("Rows dropped", cells.count(self._row_count.dropped)),
             ("Method", self._method + select),
             ("Covariance", covariance_in_words(self.cov_type, model.dependence)),
         ]

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.estimates import Estimates
 from hdreg.errors import counted
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
@@ -24,22 +26,56 @@ STATISTICS = (
 )
 
 
+class Coefficient(NamedTuple):
+    """One of some `estimates`, as a table reads it: with its own test and interval."""
+
+    estimates: Estimates
+    position: int = 0
+
+    @classmethod
+    def without_error(cls, value: float) -> Coefficient:
+        """A coefficient that has just its value."""
+        return cls(Estimates(np.array([value]), np.array([np.nan]), np.array([np.nan])))
+
+    @property
+    def value(self) -> float:
+        return float(self.estimates.value[self.position])
+
+    @property
+    def error(self) -> float:
+        return float(self.estimates.error[self.position])
+
+    @property
+    def t(self) -> float:
+        return float(self.estimates.t[self.position])
+
+    @property
+    def pvalue(self) -> float:
+        return float(self.estimates.p[self.position])
+
+    def interval(self, alpha: float) -> tuple[float, float]:
+        """The lower and the upper end of its interval at the level 1 - `alpha`."""
+        lower, upper = self.estimates.interval(alpha)
+        return float(lower[self.position]), float(upper[self.position])
+
+
 @dataclass
 class Column:
     """One model as a column in a table of models: its coefficients, statistics and remarks."""
 
     response: str  # the outcome's name
     names: pd.Index  # of all its coefficients
-    read: Callable[[int], Sequence[float]]  # a coefficient's value, error and p-value, by position
+    read: Callable[[int], Coefficient]  # by position
     wanted: list[str]  # the coefficients to show unless others are asked for
     statistics: dict[str, str]  # some of STATISTICS
     absorbed: list[str] = field(default_factory=list)  # the names of its absorbed effects
     # The factors that are shown as one line of fixed effects, each with its coefficients' names.
     folded: dict[str, list[str]] = field(default_factory=dict)
-    # The model's cautions and notes, when a table shows the coefficients at these positions. The
-    # notes are given the cautions, so as not to repeat them.
+    # The model's cautions and notes, when a table shows the coefficients at these positions.
     check: Callable[[Positions], Iterable[Caution]] = lambda shown: ()
-    notes: Callable[[Positions, Sequence[Caution]], Iterable[str]] = lambda shown, cautions: ()
+    notes: Callable[[Positions], Iterable[str]] = lambda shown: ()
+    # Its notes on their errors and tests, which are given the cautions so as not to repeat them.
+    on_errors: Callable[[Positions, Sequence[Caution]], Iterable[str]] = lambda shown, cautions: ()
     shrunk_from: int | None = None  # the position from which a penalty holds coefficients back
     foreign: bool = False  # whether another package fitted it
     knows_effects: bool = True  # False if it may have effects that its results do not name
@@ -47,17 +83,44 @@ class Column:
     # The rows that stand for a treatment which has none of its own. Their names start with its.
     variants: dict[str, list[str]] = field(default_factory=dict)
 
-    def remarks_on(self, names: Sequence[str]) -> tuple[list[Caution], list[str]]:
-        """The model's cautions and notes, in a table that shows the coefficients of these names."""
+    @classmethod
+    def single(
+        cls,
+        response: str,
+        name: str,
+        estimates: Estimates,
+        statistics: dict[str, str],
+        effects: list[str],
+        cautions: Callable[[], Iterable[Caution]],
+        on_errors: Sequence[str] = (),
+    ) -> Column:
+        """The column of a result with one estimate, whose `cautions` go with that one's row."""
+        return cls(
+            response,
+            pd.Index([name]),
+            lambda position: Coefficient(estimates),
+            [name],
+            statistics,
+            effects,
+            check=lambda shown: cautions() if len(shown) else (),
+            on_errors=lambda shown, raised: on_errors,
+        )
+
+    def remarks_on(self, names: Sequence[str], tested: bool) -> tuple[list[Caution], list[str]]:
+        """The model's cautions and notes, in a table that shows the coefficients of these names.
+
+        `tested` is whether it also shows their errors, tests or intervals.
+        """
         shown = np.flatnonzero(self.names.isin(names))
         cautions = list(self.check(shown))
-        return cautions, list(self.notes(shown, cautions))
+        if not len(shown):
+            return cautions, []
+        on_errors = self.on_errors(shown, cautions) if tested else ()
+        return cautions, [*self.notes(shown), *on_errors]
 
-    def coefficient(self, name: str) -> Sequence[float]:
-        """The named coefficient's value, standard error and p-value; NaN if the model lacks it."""
-        if name not in self.names:
-            return np.nan, np.nan, np.nan
-        return self.read(list(self.names).index(name))
+    def coefficient(self, name: str) -> Coefficient:
+        """The coefficient of this name, which the model must have."""
+        return self.read(int(np.argmax(self.names == name)))
 
 
 def share(value: float) -> str:
@@ -67,7 +130,7 @@ def share(value: float) -> str:
 
 def cluster_counts(dependence: Dependence) -> str:
     """The number of clusters in each way, such as "50 and 10". Blocks of periods are a way too."""
-    return " and ".join(f"{way.count:,}" for way in dependence.ways)
+    return cells.counts([way.count for way in dependence.ways])
 
 
 def covariance_in_words(name: str, dependence: Dependence) -> str:
@@ -76,8 +139,7 @@ def covariance_in_words(name: str, dependence: Dependence) -> str:
         return f"{name}, {counted(dependence.maxlags, 'lag')}"
     parts = [name]
     if dependence.clusters:
-        counts = " and ".join(f"{way.count:,}" for way in dependence.clusters)
-        parts.append(f"{counts} clusters")
+        parts.append(f"{cells.counts([way.count for way in dependence.clusters])} clusters")
     if dependence.blocks:
         parts.append(f"{dependence.blocks.count} blocks")
     return ", ".join(parts)

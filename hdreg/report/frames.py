@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import pandas as pd
 
 from hdreg.covariance.estimates import Estimates
@@ -34,6 +36,30 @@ def inference_table(
         f"{1 - alpha / 2:g}]": (cells.number(bound, 5) for bound in upper),
     }
     return TextTable(list(zip(labels, *columns.values(), strict=True)), ["", *columns], title)
+
+
+def estimates_table(
+    frame: pd.DataFrame, alpha: float, more: Mapping[str, Sequence[str]] | None = None
+) -> TextTable:
+    """A `tidy(alpha)` frame as a table of estimates, errors, p-values and intervals.
+
+    `more` has the cells of any further columns.
+    """
+
+    def numbers(column: str) -> list[cells.Numeral]:
+        return [cells.number(value, 4) for value in frame[column]]
+
+    columns: dict[str, Sequence[str]] = {
+        "estimate": numbers("estimate"),
+        "std err": numbers("std_error"),
+        "p": list(map(cells.probability, frame["pvalue"])),
+    }
+    if "adjusted_pvalue" in frame:
+        columns["adjusted"] = list(map(cells.probability, frame["adjusted_pvalue"]))
+    columns[f"[{alpha / 2:g}"] = numbers("ci_lower")
+    columns[f"{1 - alpha / 2:g}]"] = numbers("ci_upper")
+    columns |= more or {}
+    return TextTable(list(zip(frame.index, *columns.values(), strict=True)), ["", *columns])
 
 
 def estimate_facts(

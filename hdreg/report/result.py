@@ -21,8 +21,9 @@ from hdreg.numerics.arrays import Floats
 from hdreg.pickling import Versioned
 from hdreg.report import cells
 from hdreg.report.column import Column
+from hdreg.report.content import Block, Content
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Block, Summary
+from hdreg.report.summary import Summary
 
 DEFAULT_ALPHA = 0.05  # of `summary()`, and so of the `cautions` that depend on a level
 
@@ -110,7 +111,8 @@ class Result(Immutable):
         """
         on_rows = " ".join(self._row_count.sentences())
         all_notes = [on_rows, *notes] if on_rows else notes
-        return Summary(title, blocks, all_notes, self.cautions if cautions is None else cautions)
+        printed = self.cautions if cautions is None else cautions
+        return Summary(Content.of(title, blocks, all_notes, printed))
 
     def _members(self) -> Mapping[str, Result]:
         """The results by name that this one sets side by side; empty for a single model."""
@@ -119,7 +121,8 @@ class Result(Immutable):
     def _column(self) -> Column:
         """This result as a column in a table of models; an OptionError unless it is overridden."""
         raise OptionError(
-            f"compare() takes fits, effects and decompositions, not a {type(self).__name__}."
+            "compare() takes fits, effects, decompositions and tests by resampling, not a "
+            f"{type(self).__name__}."
         )
 
     def __repr__(self) -> str:

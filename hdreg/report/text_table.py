@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
+
+SIDES = {"l": "left", "c": "center", "r": "right"}
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,8 @@ class TextTable:
     title: str = ""
     align: str = ""  # l, c or r per column; by default the first is l and the others r
     rules: Sequence[int] = ()  # the rows that have a line above them
+    heads: Sequence[str] = ()  # a row above the header, in which equal neighbours are joined
+    in_halves: bool = False  # whether it is one list of labels and values, folded in two
 
     @property
     def alignment(self) -> str:
@@ -24,10 +29,30 @@ class TextTable:
         width = len(self.header or self.rows[0])
         return "l" + "r" * (width - 1)
 
+    @property
+    def spans(self) -> list[tuple[str, range]]:
+        """Each run of equal `heads`, as its text and its columns."""
+        spans = []
+        for head, run in groupby(range(len(self.heads)), self.heads.__getitem__):
+            columns = list(run)
+            spans.append((head, range(columns[0], columns[-1] + 1)))
+        return spans
+
     def map(self, change: Callable[[str], str]) -> TextTable:
-        """A copy with `change` applied to each cell and to the header, but not to the title."""
-        rows = [[change(cell) for cell in row] for row in self.rows]
-        return replace(self, rows=rows, header=[change(cell) for cell in self.header])
+        """A copy with `change` applied to each cell and to the headers, but not to the title."""
+        return replace(
+            self,
+            rows=[list(map(change, row)) for row in self.rows],
+            header=list(map(change, self.header)),
+            heads=list(map(change, self.heads)),
+        )
+
+    def unfolded(self) -> TextTable:
+        """The table with its right half under its left one, if it is `in_halves`; else itself."""
+        if not self.in_halves:
+            return self
+        pairs = [*(row[:2] for row in self.rows), *(row[2:] for row in self.rows)]
+        return TextTable([pair for pair in pairs if any(pair)], title=self.title)
 
 
 def facts(pairs: Sequence[tuple[str, str]]) -> TextTable:
@@ -36,4 +61,4 @@ def facts(pairs: Sequence[tuple[str, str]]) -> TextTable:
     left = pairs[:half]
     right = [*pairs[half:], ("", "")]  # the blank pair fills the last row of an odd count
     rows = [[*first, *second] for first, second in zip(left, right, strict=False)]
-    return TextTable(rows, align="lrlr")
+    return TextTable(rows, align="lrlr", in_halves=True)

@@ -15,14 +15,27 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import r_squared
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
-from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, Column, covariance_rows, share
-from hdreg.results.notes import IGNORES_BIAS, control_notes
+from hdreg.report.column import (
+    FEW_COEFFICIENTS,
+    INTERCEPTS,
+    Coefficient,
+    Column,
+    covariance_rows,
+    share,
+)
+from hdreg.results.notes import control_notes
 
 _NO_ERROR = "A coefficient without a standard error is penalized."
+_TAKEN_AS_RANDOM = (
+    "The errors of an hdols fit take its unpenalized terms as unrelated to its penalized controls, "
+    "as random assignment ensures."
+)
 _CONFOUNDED: tuple[CautionCode, ...] = ("confounding", "confounded_instrument")
 
 
-def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES_BIAS) -> Column:
+def fit_column(
+    est: Estimation, of_response: bool = True, on_bias: str = _TAKEN_AS_RANDOM
+) -> Column:
     """The column of a fit, or of the second stage of 2SLS.
 
     A second stage is not a fit `of_response` itself, so it gets no measures of fit. `on_bias` is
@@ -37,28 +50,24 @@ def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES
     if is_ols and design.q <= FEW_COEFFICIENTS:
         wanted += list(names[design.m :])
 
-    def read(position: int) -> tuple[float, float, float]:
-        """The value, standard error and p-value of the coefficient at this position."""
-        estimates = est.inference.estimates(np.array([position]))
-        return estimates.value[0], estimates.error[0], estimates.p[0]
-
     statistics = {
-        "Observations (n)": f"{design.n:,}",
-        "Penalized (q)": f"{design.q:,}",
+        "Observations (n)": cells.count(design.n),
+        "Penalized (q)": cells.count(design.q),
         "Ridge": cells.number(design.ridge, 4) if design.ridge else "",
         **covariance_rows(est.cov_type, est.dependence),
     }
     if of_response:
         # In time order LOO flatters a fit, and a table has no room to say so.
         with_loo = est.shows_loo and not est.dependence.timeline
+        noise_variance = cells.number(fit.sigma2(est.sigma2_name), 4)
         statistics |= {
-            "Noise variance": f"{cells.number(fit.sigma2(est.sigma2_name), 4)} ({est.sigma2_name})",
+            "Noise variance": noise_variance.between("", f" ({est.sigma2_name})"),
             "R2": share(r_squared(fit, fit.resid)),
             "LOO R2": share(r_squared(fit, fit.loo)) if with_loo else "",
         }
     biased = biased_terms(est)
 
-    def notes(shown: Positions, cautions: Sequence[Caution]) -> Iterator[str]:
+    def on_errors(shown: Positions, cautions: Sequence[Caution]) -> Iterator[str]:
         """The notes on missing errors and on bias, for a table with the coefficients at `shown`.
 
         The note on bias is left out if one of the `cautions` reports confounding already.
@@ -74,12 +83,12 @@ def fit_column(est: Estimation, of_response: bool = True, on_bias: str = IGNORES
     return Column(
         est.sample.response,
         names,
-        read,
+        lambda position: Coefficient(est.inference.estimates(np.array([position]))),
         wanted,
         statistics,
         [factor.name for factor in est.sample.absorbed],
         {name: est.sample.label(span) for name, span in est.display.folded.items()},
         check=partial(fit_cautions, est),
-        notes=notes,
+        on_errors=on_errors,
         shrunk_from=design.m if shrinks else None,
     )

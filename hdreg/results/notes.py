@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hdreg.analysis.description import LEARNED
 from hdreg.caution import Caution, has_code
 from hdreg.checks.balance import biased_terms
 from hdreg.checks.coefficients import doubtful_controls
@@ -22,7 +23,6 @@ from hdreg.linalg.prepared_controls import inverse_deviations, is_constant
 from hdreg.numerics.arrays import Positions
 from hdreg.numerics.blas import probe
 from hdreg.numerics.rounding import INPUT, is_rounding
-from hdreg.results.blocks import LEARNED
 from hdreg.storage.indicator_matrix import free_product, free_squares
 from hdreg.storage.interface import MEAN, SPREAD
 from hdreg.tables.labels import number_together

@@ -15,7 +15,7 @@ from hdreg.errors import listing, suggestion
 from hdreg.formula.callers import callers_names
 from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.groups import Groups
-from hdreg.report.compare import Comparison, compare
+from hdreg.report.comparison.compare import Comparison, compare
 from hdreg.report.result import Estimated
 from hdreg.results.results import HDOLSResults
 from hdreg.treatment.several.request import Request
@@ -137,4 +137,4 @@ class Outcomes(Estimated, Mapping[str, HDOLSResults]):
         Comparison
             A summary with a column per response.
         """
-        return compare(self._results)._with_notes(self._notes_on_rows())
+        return compare(self._results, notes=[..., *self._notes_on_rows()])

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from hdreg.analysis import figures
 from hdreg.estimation.estimation import Estimation
-from hdreg.results import figures, panels
+from hdreg.results import panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

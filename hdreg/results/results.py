@@ -11,6 +11,7 @@ import pandas as pd
 
 from hdreg.analysis.bands import joint_bands
 from hdreg.analysis.bias_bound import bias_aware_intervals, largest_bound
+from hdreg.analysis.description import blocks_table
 from hdreg.caution import Caution
 from hdreg.checks.fit import fit_cautions
 from hdreg.choices import CovType
@@ -27,7 +28,6 @@ from hdreg.report.result import Estimated
 from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
 from hdreg.results import panels
-from hdreg.results.blocks import blocks_table
 from hdreg.results.column import fit_column
 from hdreg.results.hypothesis_methods import HypothesisMethods
 from hdreg.results.model_view import ModelView

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
+from hdreg.analysis.description import describe_blocks, describe_terms, describe_time
 from hdreg.covariance.coefficients import has_error
-from hdreg.covariance.dependence import Dependence
 from hdreg.design.sample import Sample
-from hdreg.errors import counted
 from hdreg.estimation.display import largest
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import loo_rmse, r_squared
@@ -18,14 +17,12 @@ from hdreg.numerics.rounding import INPUT, is_rounding
 from hdreg.ols.variance import ESTIMATES, LOO_ESTIMATES
 from hdreg.report import cells
 from hdreg.report.column import covariance_in_words
+from hdreg.report.content import Block
 from hdreg.report.frames import inference_table
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Block
 from hdreg.report.text_table import TextTable, facts
-from hdreg.results.blocks import describe_blocks
 
 _TOP, _ALL_UP_TO = 5, 15  # by default: the 5 largest penalized coefficients, or all of up to 15
-_READINGS_SHOWN = 4  # lines on how ranges were read
 
 
 def fit_title(sample: Sample) -> str:
@@ -120,11 +117,11 @@ def _overview(est: Estimation) -> TextTable:
     if not est.robust:
         df = cells.degrees(est.fit.variance.degrees_of_freedom(est.sigma2_name))
     pairs = [
-        ("Observations (n)", f"{design.n:,}"),
-        ("Penalized (q)", f"{design.q:,}"),
-        ("Unpenalized (m)", f"{design.m:,}"),
-        ("Rows dropped", f"{RowCount.of(est.sample.rows).dropped:,}"),
-        ("Residual df", f"{design.df_resid:,}"),
+        ("Observations (n)", cells.count(design.n)),
+        ("Penalized (q)", cells.count(design.q)),
+        ("Unpenalized (m)", cells.count(design.m)),
+        ("Rows dropped", cells.count(RowCount.of(est.sample.rows).dropped)),
+        ("Residual df", cells.count(design.df_resid)),
         ("Standardized", "yes" if est.options.standardize else "no"),
     ]
     if design.free.weighted:
@@ -141,40 +138,6 @@ def _overview(est: Estimation) -> TextTable:
         pairs.append((f"LOO R2{in_time}", cells.fixed(r_squared(fit, fit.loo), 4)))
         pairs.append(("LOO RMSE", cells.number(loo_rmse(fit))))
     return facts(pairs)
-
-
-def describe_time(sample: Sample, dependence: Dependence) -> Iterator[str]:
-    """The line on how any time was read, so that a wrong length of period shows."""
-    timeline, calendar = dependence.timeline, sample.calendar
-    if timeline and calendar:
-        first, last = timeline.distinct[[0, -1]]
-        absent = last - first + 1 - len(timeline.distinct)
-        line = (
-            f"Time: {timeline.name}, {calendar.label(first)} to {calendar.label(last)} in steps of "
-            f"{calendar.length}; {counted(len(timeline.distinct), 'period')}"
-        )
-        if absent:
-            line += f" and {absent:,} absent"
-        if timeline.horizon > 1:
-            line += f"; horizon {timeline.horizon}"
-        yield line
-
-
-def describe_terms(sample: Sample, more: Mapping[str, str] | None = None) -> Iterator[str]:
-    """The lines on the absorbed effects, and on how the formula's first few ranges were read.
-
-    `more` has further readings by their text, such as those of the instruments.
-    """
-    if sample.absorbed:
-        effects = (f"{x.name} ({counted(len(x.levels), 'level')})" for x in sample.absorbed)
-        yield f"Absorbed: {', '.join(effects)}"
-    readings = list(sample.source.spec.readings.items()) if sample.source else []
-    readings += (more or {}).items()
-    readings.sort(key=lambda pair: ";" not in pair[1])  # those with a comment matter most
-    for text, reading in readings[:_READINGS_SHOWN]:
-        yield f"Read {text!r} as {reading}" if text == "." else f"Read {text} as {reading}"
-    if unlisted := readings[_READINGS_SHOWN:]:
-        yield f"and {counted(len(unlisted), 'more range')}"
 
 
 def _penalized(est: Estimation, shown: Positions, alpha: float) -> Iterator[TextTable]:

@@ -9,6 +9,7 @@ import pandas as pd
 from hdreg.caution import Caution
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import require_level
+from hdreg.report import cells
 from hdreg.report.frames import estimate_facts
 from hdreg.report.result import Estimated, Interval
 from hdreg.report.summary import Summary
@@ -82,7 +83,7 @@ class PretrendTest(Estimated):
         """
         interval = self.conf_int(alpha)
         pairs = estimate_facts(self.estimate, self.std_error, interval, self.pvalue, alpha)
-        pairs.append(("Treated units", f"{self._units:,}"))
+        pairs.append(("Treated units", cells.count(self._units)))
         note = (
             "Each adoption is moved back by the length of its treatment, but by at most a third of "
             "the earlier periods. The effect over that stretch should be zero."

@@ -291,26 +291,25 @@ class HDSynthResults(Estimated):
 
     def _column(self) -> Column:
         panel = self._panel
-        numbers = self.estimate, self.std_error, self.pvalue
         covariance = "clustered" if self._method == "did" else "placebo"
         statistics = {
             "Method": self._method,
             "Estimand": "ATT",
-            "Observations (n)": f"{len(panel.period):,}",
-            "Penalized (q)": f"{panel.sample.W.q:,}",
+            "Observations (n)": cells.count(len(panel.period)),
+            "Penalized (q)": cells.count(panel.sample.W.q),
             "Covariance": f"{covariance} ({panel.cluster.name})",
-            "Clusters": f"{len(panel.cluster.levels):,}",
+            "Clusters": cells.count(len(panel.cluster.levels)),
         }
         # A plain synthetic control must match the level of the outcome: it has no intercept.
         unit_effects = [] if self._method == "sc" else [panel.unit.name]
-        return Column(
-            panel.sample.response,
-            pd.Index([panel.treatment]),
-            lambda position: numbers,
-            [panel.treatment],
+        effects = [*unit_effects, panel.calendar.name]
+        return Column.single(
+            self.endog_names,
+            panel.treatment,
+            self._mean,
             statistics,
-            absorbed=[*unit_effects, panel.calendar.name],
-            check=lambda shown: self.cautions,
+            effects,
+            lambda: self.cautions,
         )
 
     def _time_axis(self) -> plots.TimeAxis:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from hdreg.choices import SynthMethodName
 from hdreg.report import cells
+from hdreg.report.content import Block
 from hdreg.report.frames import estimate_facts
-from hdreg.report.summary import Block
 from hdreg.report.text_table import TextTable, facts
 from hdreg.synth.panel import Panel
 from hdreg.synth.study import Study, estimates
@@ -65,30 +65,30 @@ def _design_facts(study: Study, donor_weights: pd.Series) -> list[tuple[str, str
     controls = study.predictor.controls
     first, last = map(panel.calendar.label, panel.cohorts[[0, -1]])
     pairs = [
-        ("Treated units", f"{panel.cohort_sizes.sum():,}"),
+        ("Treated units", cells.count(panel.cohort_sizes.sum())),
         *_donor_facts(panel, donor_weights),
-        ("Periods", f"{len(panel.periods):,}"),
+        ("Periods", cells.count(len(panel.periods))),
         ("Adoption", first if first == last else f"{first} to {last}"),
-        ("Treated cells", f"{panel.treated.sum():,}"),
-        ("Controls", f"{controls.count if controls else 0:,}"),
-        ("Observations", f"{panel.row_count.used:,}"),
-        ("Rows dropped", f"{panel.row_count.dropped:,}"),
-        ("Units dropped", f"{panel.row_count.lost_units.get(panel.unit.name, 0):,}"),
+        ("Treated cells", cells.count(panel.treated.sum())),
+        ("Controls", cells.count(controls.count if controls else 0)),
+        ("Observations", cells.count(panel.row_count.used)),
+        ("Rows dropped", cells.count(panel.row_count.dropped)),
+        ("Units dropped", cells.count(panel.row_count.lost_units.get(panel.unit.name, 0))),
     ]
     if panel.cluster is not panel.unit:
-        pairs.append((f"Clusters ({panel.cluster.name})", f"{len(panel.cluster.levels):,}"))
+        pairs.append((f"Clusters ({panel.cluster.name})", cells.count(len(panel.cluster.levels))))
     return pairs
 
 
 def _donor_facts(panel: Panel, donor_weights: pd.Series) -> list[tuple[str, str]]:
     """The count of donors; in two parts if some serve only until they are treated themselves."""
-    never_treated = np.sum(~panel.adopts)
+    never_treated = int(np.sum(~panel.adopts))
     until_adoption = donor_weights.index.isin(panel.unit.levels[panel.adopts]).sum()
     if not until_adoption:
-        return [("Donors", f"{len(donor_weights):,}")]
+        return [("Donors", cells.count(len(donor_weights)))]
     return [
-        ("Never treated", f"{never_treated:,}"),
-        ("Donors until treated", f"{until_adoption:,}"),
+        ("Never treated", cells.count(never_treated)),
+        ("Donors until treated", cells.count(until_adoption)),
     ]
 
 
@@ -97,7 +97,7 @@ def _cohort_table(study: Study, alpha: float) -> TextTable:
     effects = estimates(list(study.by_cohort.values()))
     numbers = np.column_stack([effects.value, effects.error, *effects.interval(alpha)])
     rows = [
-        [study.panel.calendar.label(date), f"{size:,}", *(cells.number(x, 4) for x in values)]
+        [study.panel.calendar.label(date), cells.count(size), *(cells.number(x, 4) for x in values)]
         for date, size, values in zip(
             study.by_cohort, study.panel.cohort_sizes, numbers, strict=True
         )

@@ -124,9 +124,8 @@ class DebiasedEffect(Estimated):
         yield from self._raised
 
     def _column(self) -> Column:
-        numbers = self.estimate, self.std_error, self.pvalue
         return self._setting.column(
-            self._treatment, "debiased", numbers, self._estimand, self.cautions
+            self._treatment, "debiased", self._estimates, self._estimand, self.cautions
         )
 
     @property

@@ -25,10 +25,11 @@ from hdreg.errors import OptionError, require_count
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.groups import effective_size
 from hdreg.report import cells
+from hdreg.report.content import Block
 from hdreg.report.frames import number_table
 from hdreg.report.result import Result
 from hdreg.report.row_count import RowCount
-from hdreg.report.summary import Block, Summary
+from hdreg.report.summary import Summary
 from hdreg.report.text_table import facts
 from hdreg.treatment.imbalance import by_variable
 from hdreg.treatment.reml import reml_noise

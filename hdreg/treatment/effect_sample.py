@@ -58,6 +58,11 @@ class EffectSample:
         self.is_binary = is_binary(self._treatment)
 
     @property
+    def holds_lag(self) -> bool:
+        """Whether the treatment's lag is held fixed."""
+        return bool(self._lags)
+
+    @property
     def _treated(self) -> TreatedSample:
         """The sample as it stands, with its treatment, dependence and count of rows."""
         on_rows = self._row_count, self.notes_on_rows, self._lags

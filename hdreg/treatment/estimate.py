@@ -9,12 +9,28 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution
+from hdreg.covariance.estimates import Estimates
 from hdreg.covariance.trust import Doubt
 from hdreg.numerics.arrays import Floats, Positions
+from hdreg.report.result import Interval, OwnTests
 from hdreg.treatment.block_directions import Offer
 from hdreg.treatment.distributions import Distribution
 from hdreg.treatment.influence import Combination, Influence
 from hdreg.treatment.setting import CONSTANT
+
+
+@dataclass(frozen=True)
+class DistributionTest:
+    """A distribution as a row of `tidy()`, with its own p-value and interval."""
+
+    distribution: Distribution
+
+    @property
+    def pvalue(self) -> float:
+        return self.distribution.pvalue()
+
+    def conf_int(self, alpha: float = 0.05) -> Interval:
+        return Interval(*self.distribution.interval(alpha))
 
 
 @dataclass(frozen=True)
@@ -38,6 +54,17 @@ class EffectEstimate:
     extrapolated: Positions = field(default_factory=lambda: np.zeros(0, dtype=int))  # its own rows
     gap_variance: float = 0.0  # what the allowance for gaps adds to its squared error
     influence: Influence | Combination | None = None  # for a method's covariance with others
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the t reference. NaN for a posterior, which has none."""
+        return np.nan if self.posterior else self.distribution.df
+
+    @property
+    def estimates(self) -> Estimates:
+        """The estimate as one row of `tidy()`."""
+        found = self.distribution
+        return OwnTests.single(DistributionTest(found), found.estimate, found.error, self.df)
 
     @property
     def shows_noise(self) -> bool:

@@ -29,6 +29,7 @@ from hdreg.linalg.submodel import is_estimable
 from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_lengths
 from hdreg.numerics.groups import is_constant_within
+from hdreg.report import cells
 from hdreg.report.column import covariance_rows
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
@@ -385,7 +386,7 @@ class EffectMethods(CheckedEffect):
     def without_controls(self) -> EffectEstimate:
         """The benchmark that ignores the penalized controls: least squares on the free terms."""
         effect = self._difference_in_means(self._outcome)
-        return replace(effect, statistics={"Penalized (q)": "0"})
+        return replace(effect, statistics={"Penalized (q)": cells.count(0)})
 
     def _difference_in_means(self, response: Floats) -> EffectEstimate:
         """The treatment's coefficient when `response` (n,) is regressed on the free terms alone.

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,21 +15,26 @@ from hdreg.caution import Caution, has_code
 from hdreg.choices import EffectsRow
 from hdreg.covariance.estimates import Estimates
 from hdreg.design.sample import Sample
+from hdreg.design.term_groups import Grouped
 from hdreg.errors import DataError, OptionError, require_level
+from hdreg.formula.callers import callers_names
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells, plots
 from hdreg.report.column import IN_SUBGROUP, Column
+from hdreg.report.content import Block
+from hdreg.report.document import Report
 from hdreg.report.frames import estimate_facts
-from hdreg.report.result import Estimated, Interval, OwnTests
-from hdreg.report.summary import Block, Summary
+from hdreg.report.result import Estimated, Interval
+from hdreg.report.summary import Summary
 from hdreg.report.text_table import facts
+from hdreg.treatment.appendix.reports import effect_report
 from hdreg.treatment.checked import METHODS
 from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.estimate import EffectEstimate
 from hdreg.treatment.methods import EffectMethods
 from hdreg.treatment.omitted.methods import OmittedMethods
 from hdreg.treatment.omitted.origin import Origin
-from hdreg.treatment.omitted.stability import StepRemarks
+from hdreg.treatment.omitted.stability import NO_CONTROLS, StepRemarks
 from hdreg.treatment.setting import AT_ZERO, AVERAGES, CONSTANT, Setting
 
 if TYPE_CHECKING:
@@ -95,7 +100,7 @@ class Effect(OmittedMethods, Estimated):
         self._uses_every_control = effect.uses_every_control
         methods = methods.on_rows(effect.rows)
         self._row_count = methods.row_count(method)
-        self._rows = (est.sample if method == "fit" else methods.sample).rows
+        rows = (est.sample if method == "fit" else methods.sample).rows
         self._extrapolated = effect.extrapolated
         self._notes = effect.notes
         self._statistics = effect.statistics
@@ -108,7 +113,17 @@ class Effect(OmittedMethods, Estimated):
         self._in_subgroup = (
             int(methods.is_in_subgroup(methods.sample).sum()) if question.subgroups else None
         )
-        self._origin = Origin(question, method, self.estimand, effect, self._row_count, omitted)
+        self._origin = Origin(
+            question,
+            method,
+            self.estimand,
+            effect,
+            self._row_count,
+            omitted,
+            rows,
+            dependence,
+            methods.holds_lag,
+        )
         self._as_step = StepRemarks()
         self._ways = [(f"Clusters ({way.name})", way.count) for way in dependence.clusters]
         if dependence.timeline and dependence.blocks and dependence.maxlags is None:
@@ -126,30 +141,38 @@ class Effect(OmittedMethods, Estimated):
         effect._as_step = step
         return effect
 
+    def _by_every_method(self) -> dict[EffectsRow, Effect]:
+        """This effect, and then the same by the other methods and by the benchmarks that apply."""
+        question = self._origin.question
+        others: list[EffectsRow] = [method for method in METHODS if method != self._method]
+        if not (question.estimand or question.subgroups or question.is_penalized):
+            others.append("fit")
+        methods = methods_for(question)
+        effects = {self._method: self}
+        for method in (*others, NO_CONTROLS):
+            effects[method] = Effect(methods, method, methods.estimate_or_refusal(method))
+        return effects
+
     @property
     def _names(self) -> pd.Index:
         return pd.Index([self._treatment])
 
     @property
-    def _df(self) -> float:
-        """The degrees of freedom of the t reference. NaN for a posterior, which has none."""
-        return np.nan if self._is_posterior else self._distribution.df
-
-    @property
     def _estimates(self) -> Estimates:
-        return OwnTests.single(self, self.estimate, self.std_error, self._df)
+        return self._origin.effect.estimates
 
     def _column(self) -> Column:
-        numbers = self.estimate, self.std_error, self.pvalue
+        method = self._origin.method_in_words
         column = self._setting.column(
-            self._treatment, self._origin.method_in_words, numbers, self._estimand, self.cautions
+            self._treatment, method, self._estimates, self._estimand, self.cautions
         )
         column.statistics |= self._statistics
         if self._in_subgroup is not None:
-            column.statistics[IN_SUBGROUP] = f"{self._in_subgroup:,}"
+            column.statistics[IN_SUBGROUP] = cells.count(self._in_subgroup)
         column.controls = self._as_step.controls
-        notes = [*self._as_step.notes, POSTERIOR] if self._is_posterior else self._as_step.notes
-        column.notes = lambda shown, cautions: notes
+        column.notes = lambda shown: self._as_step.notes
+        if self._is_posterior:
+            column.on_errors = lambda shown, cautions: [POSTERIOR]
         return column
 
     @property
@@ -170,7 +193,7 @@ class Effect(OmittedMethods, Estimated):
     @property
     def row_labels(self) -> pd.Index:
         """The labels in the data of the `nobs` rows that the effect rests on."""
-        return self._rows.index.copy(deep=True)
+        return self._origin.rows.index.copy(deep=True)
 
     @property
     def extrapolated_rows(self) -> pd.Index:
@@ -179,8 +202,8 @@ class Effect(OmittedMethods, Estimated):
         It raises a DataError if the data's index repeats one of them, as dropping it would take
         other rows too.
         """
-        labels = self._rows.index[self._extrapolated]
-        if self._rows.given.labels.isin(labels).sum() > len(labels):
+        labels = self._origin.rows.index[self._extrapolated]
+        if self._origin.rows.given.labels.isin(labels).sum() > len(labels):
             raise DataError(
                 "The data's index has repeats, so these labels would name other rows too. Fit "
                 "again on data.reset_index(drop=True)."
@@ -278,11 +301,11 @@ class Effect(OmittedMethods, Estimated):
         pairs = [
             *estimate_facts(self.estimate, self.std_error, interval, self.pvalue, alpha),
             ("Estimand", self._estimand),
-            ("Observations", f"{self._row_count.used:,}"),
-            *([] if self._in_subgroup is None else [(IN_SUBGROUP, f"{self._in_subgroup:,}")]),
-            ("Rows dropped", f"{self._row_count.dropped:,}"),
-            ("Controls", f"{self._setting.q:,}"),
-            *((name, f"{count:,}") for name, count in self._ways),
+            ("Observations", cells.count(self._row_count.used)),
+            *([] if self._in_subgroup is None else [(IN_SUBGROUP, cells.count(self._in_subgroup))]),
+            ("Rows dropped", cells.count(self._row_count.dropped)),
+            ("Controls", cells.count(self._setting.q)),
+            *((name, cells.count(count)) for name, count in self._ways),
         ]
         blocks: list[Block] = [facts(pairs)]
         if self._method in METHODS and not self._uses_every_control:
@@ -319,6 +342,48 @@ class Effect(OmittedMethods, Estimated):
         if self._method == "adaptive":
             return f"the controls hold all confounders: {self._assumes}"
         return self._assumes
+
+    def report(
+        self,
+        groups: Grouped | None = None,
+        *,
+        benchmark: Any = None,
+        alpha: float = 0.05,
+        title: str | None = None,
+    ) -> Report:
+        """The study's appendix: this effect and all that follows from it, as one document.
+
+        It has the data and model, the other methods, balance, `ovb()`, `stability()`,
+        `sensitivity()`, the LOO residuals, the cautions and a paragraph on the method. A part that
+        does not apply is left out, with the reason.
+
+        Parameters
+        ----------
+        groups
+            The groups of controls, as for `ovb`.
+        benchmark
+            As for `sensitivity`. By default the three groups that contribute most to the bias.
+        alpha
+            Intervals have the level 1 - `alpha`.
+        title
+            The document's title; by default it names the treatment and the outcome.
+
+        Returns
+        -------
+        Report
+            Let a notebook show it, or `save()` it as .html or .docx.
+
+        Examples
+        --------
+        >>> from hdreg import hdols, simulate
+        >>> df = simulate.treatment(n=100, q=200, seed=0)
+        >>> effect = hdols("y ~ unpen(D) + x1:x200", df).effect(method="randomized")
+        >>> list(effect.report({"first": "x1:x5"}).left_out)
+        ['Sensitivity']
+        """
+        self._origin.require_estimate("report")
+        context = self._context(callers_names())
+        return effect_report(self, groups, context, benchmark, alpha, title)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
         """A plot of the p-value of every effect size, with the interval marked.

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from hdreg.caution import Caution
 from hdreg.covariance.dependence import Dependence
+from hdreg.covariance.estimates import Estimates
 from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Positions
+from hdreg.report import cells
 from hdreg.report.column import Column, covariance_rows, robust_name
 
 # The estimands, as reports name them. "at 0" is the coefficient of a treatment in interactions.
@@ -32,9 +33,8 @@ class Setting:
     @classmethod
     def of(cls, est: Estimation, dependence: Dependence, n: int) -> Setting:
         """The setting of an effect that uses `n` rows of the fit, under this `dependence`."""
-        effects = [*(factor.name for factor in est.sample.absorbed), *est.display.folded]
         clusters = covariance_rows(robust_name(dependence), dependence)
-        return cls(est.sample.response, n, est.design.q, clusters, effects)
+        return cls(est.sample.response, n, est.design.q, clusters, est.display.fixed_effects)
 
     def without(self, est: Estimation, omitted: Positions) -> Setting:
         """The setting of an effect that lacks the fit's columns at the positions `omitted`."""
@@ -47,23 +47,13 @@ class Setting:
         self,
         treatment: str,
         method: str,
-        numbers: Sequence[float],
+        estimates: Estimates,
         estimand: str,
         cautions: Sequence[Caution],
     ) -> Column:
-        """The effect as a column in a table of models, with the treatment as its one coefficient.
-
-        `numbers` are the estimate, its standard error and its p-value.
-        """
-        counts = {"Observations (n)": f"{self.n:,}", "Penalized (q)": f"{self.q:,}"}
+        """The effect as a column in a table of models, with the treatment as its one row."""
+        counts = {"Observations (n)": cells.count(self.n), "Penalized (q)": cells.count(self.q)}
         statistics = {"Method": method, "Estimand": estimand, **counts, **self.clusters}
-        names = [treatment]
-        return Column(
-            self.response,
-            pd.Index(names),
-            lambda position: numbers,
-            names,
-            statistics,
-            self.effects,
-            check=lambda shown: cautions,
+        return Column.single(
+            self.response, treatment, estimates, statistics, self.effects, lambda: cautions
         )

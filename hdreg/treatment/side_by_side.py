@@ -12,26 +12,16 @@ from hdreg.choices import EffectsRow
 from hdreg.covariance.estimates import Estimates
 from hdreg.errors import require_choice, require_level
 from hdreg.estimation.estimation import Estimation
-from hdreg.report import cells, plots
 from hdreg.report.result import Estimated, OwnTests
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import TextTable
 from hdreg.treatment.estimands import methods_for
+from hdreg.treatment.method_table import methods_plot, methods_table
 from hdreg.treatment.question import Question
 from hdreg.treatment.results import MEANINGS, POSTERIOR, Effect, estimand_notes
 from hdreg.treatment.setting import CONSTANT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# What each row assumes, in a table's cell. `table` has it in full.
-_ASSUMES_IN_BRIEF = {
-    "adaptive": "no hidden confounder",
-    "selection": "few confounders",
-    "randomized": "random assignment",
-    "fit": "balanced controls",
-    "no controls": "no confounder at all",
-}
 
 
 class Effects(Estimated):
@@ -114,18 +104,9 @@ class Effects(Estimated):
         Summary
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
-        alpha = self._alpha
-        rows = []
-        for method, effect in self._rows.items():
-            numbers = (cells.number(value, 4) for value in (effect.estimate, effect.std_error))
-            bounds = (cells.number(bound, 4) for bound in effect.conf_int(alpha))
-            pvalue = cells.probability(effect.pvalue)
-            rows.append([method, *numbers, pvalue, *bounds, _ASSUMES_IN_BRIEF[method]])
-        ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-        header = ["", "estimate", "std err", "p", *ends, "assumes"]
         what = "Effect" if self._estimand == CONSTANT else self._estimand
         title = f"{what} of {self._treatment} on {self._response}"
-        return self._summary(title, [TextTable(rows, header, align="lrrrrrl")], self._notes())
+        return self._summary(title, [methods_table(self._rows, self._alpha)], self._notes())
 
     def _notes(self) -> Iterator[str]:
         """The notes on the rows together. Each row's own summary has those on it alone."""
@@ -159,10 +140,4 @@ class Effects(Estimated):
         Axes
             What was drawn on.
         """
-        table = self.table.dropna(subset="estimate")
-        values, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
-        level = cells.percent(1 - self._alpha)
-        has_caution = (table["cautions"] != "").to_numpy()
-        return plots.forest(
-            list(table.index), values, lower, upper, has_caution, level, self._treatment, ax
-        )
+        return methods_plot(self._rows, self._alpha, self._treatment, ax)

@@ -15,8 +15,10 @@ from stargazer.stargazer import Stargazer
 import hdreg
 import hdreg.stargazer
 from hdreg import Caution, compare, hdiv, hdols, hdsynth, simulate
-from hdreg.report import latex
+from hdreg.report.cells import numerals_in
+from hdreg.report.formats import latex
 from hdreg.report.result import Estimated, Result
+from hdreg.report.text_table import TextTable
 from tests.cautioned import CASES
 from tests.cautions import codes
 from tests.synth.panels import long, paths, study
@@ -200,6 +202,28 @@ def test_changing_what_a_result_returns_or_pickling_it_changes_nothing(name):
     twin = pickle.loads(pickle.dumps(result))
     assert str(twin.summary()) == str(result.summary()) == before
     assert [x.code for x in twin.cautions] == [x.code for x in result.cautions]
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_every_number_in_a_summary_keeps_its_value_for_a_sheet(name):
+    blocks = made(name).summary()._content.blocks
+    tables = [block.unfolded() for block in blocks if isinstance(block, TextTable)]
+    for cell in (cell for table in tables for row in table.rows for cell in row[1:]):
+        printed = re.findall(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?", cell)
+        if re.fullmatch(r"(-?[\d,.e+-]+| to |[()*<%])+", cell):
+            kept = [x.value * (100 if "%" in x else 1) for x in numerals_in(cell) if x != "-"]
+            shown = [float(x.replace(",", "")) for x in printed]
+            assert kept == pytest.approx(shown, rel=0.005, abs=0.5 if "%" in cell else 0.05), cell
+
+
+@pytest.mark.parametrize(
+    "name", ["2sls", "jackknife", "adaptive IV", "debiased, wide", "imputation"]
+)
+def test_a_table_shows_a_results_own_interval(name):
+    result = made(name)
+    term, (lower, upper) = next(result.tidy(0.2)[["ci_lower", "ci_upper"]].iloc[-1:].iterrows())
+    table = compare([result], terms=term, show="ci", alpha=0.2, digits=".6e")
+    assert table.to_frame().iloc[2].item() == f"[{lower:.6e}, {upper:.6e}]"
 
 
 class TestWhatIsLeftOut:

@@ -97,9 +97,10 @@ def test_names_stay_text(awkward):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(awkward, tmp_path):
-    parts = [r.summary().as_latex() for r in every_result(awkward)] + [
-        compare([awkward]).as_latex()
-    ]
+    parts = [r.summary().as_latex() for r in every_result(awkward)]
+    text = {"heads": [AWKWARD] * 5, "notes": AWKWARD, "caption": AWKWARD, "label": "tab:a_b"}
+    parts.append(compare([awkward] * 5, show=["ci", "t", "p"], **text).as_latex())
+    parts.append(compare([awkward]).as_latex())
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "t.tex").write_text("\n".join([preamble, *parts, r"\end{document}"]), "utf-8")
     run = subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, capture_output=True)
@@ -179,9 +180,3 @@ res.plot_loo()
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout.strip() == "set()" and "pip install" in run.stderr.splitlines()[-1]
-
-
-@pytest.mark.parametrize("stars", [[0.05, 0.01], {"*": 0.05}, 0.05])
-def test_star_levels_of_ones_own_are_refused(stars, wide):
-    with pytest.raises(OptionError, match="stars must be True or False"):
-        compare([hdols("y ~ unpen(D)", wide)], stars=stars)

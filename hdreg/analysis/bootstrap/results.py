@@ -29,6 +29,7 @@ from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import mul
 from hdreg.numerics.groups import singleton_rows, sum_by
 from hdreg.report import cells, plots
+from hdreg.report.column import Column, cluster_counts
 from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval, OwnTests
 from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
@@ -99,6 +100,22 @@ class WildBootstrapTest(Estimated):
     @property
     def _estimates(self) -> Estimates:
         return OwnTests.single(self, self.estimate, error=np.nan, df=np.nan)
+
+    def _column(self) -> Column:
+        statistics = {
+            "Method": "wild bootstrap",
+            "Observations (n)": cells.count(self.nobs),
+            "Clusters": cluster_counts(self._dependence),
+        }
+        return Column.single(
+            self._est.sample.response,
+            self._name,
+            self._estimates,
+            statistics,
+            self._est.display.fixed_effects,
+            lambda: self.cautions,
+            ["A wild bootstrap has its own p-value and interval, and no standard error."],
+        )
 
     def _checks(self, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
         """The cautions on the test, and on its interval at the level 1 - `alpha`.
@@ -215,7 +232,7 @@ class WildBootstrapTest(Estimated):
             (f"{cells.percent(1 - alpha)} interval", cells.interval(self.conf_int(alpha))),
             ("Draws", f"{'all ' if self._takes_all else ''}{len(self.distribution):,}"),
             ("Weights", self._kind.capitalize()),
-            ("Clusters", " and ".join(f"{way.count:,}" for way in ways) or "none"),
+            ("Clusters", cluster_counts(self._dependence) or "none"),
         ]
         each = f"each cluster of {ways[0].name!r}" if ways else "each row"
         notes = [f"A draw multiplies the residuals of {each}, from the fit under the hypothesis."]

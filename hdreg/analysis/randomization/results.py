@@ -46,6 +46,7 @@ from hdreg.numerics.arrays import Floats
 from hdreg.numerics.groups import Groups, is_constant_within
 from hdreg.numerics.rounding import ACCURACY
 from hdreg.report import cells, plots
+from hdreg.report.column import Column
 from hdreg.report.result import DEFAULT_ALPHA, Estimated, Interval, OwnTests
 from hdreg.report.row_count import RowCount
 from hdreg.report.summary import Summary
@@ -142,6 +143,7 @@ class RandomizationTest(Estimated):
         position = est.terms.treatment(treatment)
         self._treatment, self._asked = sample.labels[position], reps
         self._row_count = RowCount.of(sample.rows)
+        self._response, self._effects = sample.response, est.display.fixed_effects
         rng = generator(seed)
         self._strata = None if strata is None else groups_after_fit("strata", strata, sample)
         self._clusters = None
@@ -215,6 +217,22 @@ class RandomizationTest(Estimated):
     @property
     def _estimates(self) -> Estimates:
         return OwnTests.single(self, self.estimate, error=np.nan, df=np.nan)
+
+    def _column(self) -> Column:
+        statistics: dict[str, str] = {
+            "Method": "randomization test",
+            "Observations (n)": cells.count(self.nobs),
+            "Clusters": cells.count(self._clusters.count) if self._clusters else "",
+        }
+        return Column.single(
+            self._response,
+            self._treatment,
+            self._estimates,
+            statistics,
+            self._effects,
+            lambda: self.cautions,
+            ["A randomization test has its own p-value and interval, and no standard error."],
+        )
 
     def _checks(self, alpha: float = DEFAULT_ALPHA) -> Iterator[Caution]:
         """The cautions on the test, and on its interval at the level 1 - `alpha`.
@@ -328,8 +346,8 @@ class RandomizationTest(Estimated):
             ("p-value", cells.number(self.pvalue, 3)),
             (f"{cells.percent(1 - alpha)} interval", cells.interval(self.conf_int(alpha))),
             ("Assignments", f"{'all ' if self._takes_all else ''}{len(self.distribution):,}"),
-            ("Strata", f"{self._strata.count:,}" if self._strata else "none"),
-            ("Clusters", f"{self._clusters.count:,}" if self._clusters else "none"),
+            ("Strata", cells.count(self._strata.count) if self._strata else "none"),
+            ("Clusters", cells.count(self._clusters.count) if self._clusters else "none"),
         ]
         title = f"Randomization test of {self._treatment}"
         return self._summary(title, [facts(pairs)], self._notes(), self._checks(alpha))

@@ -1,11 +1,17 @@
-"""Plots from plain arrays.
+"""Plots from numbers that are ready to draw.
 
 Each draws on the Axes `ax`, or on a new figure's if that is None, and returns it. `treatment` and
 `response` are names for the axes' labels, and `level` is text such as "95%".
 """
 
-from hdreg.report.plots.canvas import panels
-from hdreg.report.plots.estimates import coefficients, confidence_curve, forest, histogram
+from hdreg.report.plots.canvas import as_picture, panels
+from hdreg.report.plots.estimates import (
+    coefficients,
+    confidence_curve,
+    forest,
+    forest_of,
+    histogram,
+)
 from hdreg.report.plots.fit import influence, path, quantiles, residuals
 from hdreg.report.plots.in_time import (
     Curve,
@@ -23,6 +29,7 @@ __all__ = [
     "Curve",
     "Steps",
     "TimeAxis",
+    "as_picture",
     "balance",
     "bars",
     "coefficients",
@@ -33,6 +40,7 @@ __all__ = [
     "event_study",
     "forecasts",
     "forest",
+    "forest_of",
     "histogram",
     "impulse_response",
     "influence",

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import io
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from hdreg.errors import require_extra
 from hdreg.report.cells import index_label, one_line, shorten
+from hdreg.report.content import Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BLUE, RED, GREY = "#1f5f9e", "#c0392b", "#777777"
+
+_DOTS_PER_INCH = 150
 
 
 def axes_for(ax: Axes | None, rows: int = 0) -> Axes:
@@ -22,16 +29,27 @@ def axes_for(ax: Axes | None, rows: int = 0) -> Axes:
 
 def panels(count: int, rows: int = 0) -> Any:
     """An array of this many Axes on a new figure, one above the other, each for any `rows`."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib, which is hdreg's 'plot' extra. Run `pip install matplotlib`, "
-            'or `pip install ".[plot]"` in a clone of hdreg.'
-        ) from error
+    require_extra("matplotlib", "matplotlib", "plot", "Plots")
+    import matplotlib.pyplot as plt
+
     height = 1.4 + 0.28 * max(rows, 2) if rows else 1.6 + 2.8 / count
     size = (7.0, count * height)
     return plt.subplots(count, figsize=size, layout="constrained", squeeze=False)[1][:, 0]
+
+
+def as_picture(draw: Callable[[], Any], caption: str) -> Picture:
+    """The new figure that `draw` makes, as an image. It is closed, so no notebook shows it."""
+    require_extra("matplotlib", "matplotlib", "plot", "Plots")
+    import matplotlib.pyplot as plt
+
+    with plt.ioff():
+        figure = np.ravel(draw())[0].figure
+    try:
+        stream = io.BytesIO()
+        figure.savefig(stream, format="png", dpi=_DOTS_PER_INCH)
+        return Picture(stream.getvalue(), figure.get_figwidth(), one_line(caption))
+    finally:
+        plt.close(figure)
 
 
 def as_label(name: Any, most: int = 36) -> str:

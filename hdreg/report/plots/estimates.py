@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from hdreg.numerics.arrays import Floats, Mask
-from hdreg.report.cells import number
+from hdreg.report.cells import number, percent
 from hdreg.report.plots.canvas import BLUE, GREY, RED, add_legend, as_label, axes_for, name_rows
 
 if TYPE_CHECKING:
@@ -47,6 +48,15 @@ def coefficients(
     name_rows(ax, labels)
     ax.set_xlabel(caption)
     return ax
+
+
+def forest_of(
+    table: pd.DataFrame, has_caution: Sequence[bool], alpha: float, treatment: str, ax: Axes | None
+) -> Axes:
+    """The forest plot of a `tidy(alpha)` table, in the order of its rows."""
+    values, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
+    marked, level = np.array(has_caution, dtype=bool), percent(1 - alpha)
+    return forest(list(table.index), values, lower, upper, marked, level, treatment, ax)
 
 
 def forest(

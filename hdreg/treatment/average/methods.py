@@ -17,6 +17,7 @@ from hdreg.design.interactions import interactions_with, partners_only_in_produc
 from hdreg.design.sample import Sample
 from hdreg.errors import DataError, HdregError, IdentificationError, listing
 from hdreg.numerics.arrays import Floats, Mask, Positions
+from hdreg.report import cells
 from hdreg.treatment.adaptive.blocks import block_cautions
 from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.average.adaptive import adaptive_average
@@ -369,7 +370,9 @@ class AverageMethods(EffectMethods):
         return least_squares(self._target, self._target.free_arms, self._y)
 
     def without_controls(self) -> EffectEstimate:
-        return replace(self._estimate(self._unadjusted), statistics={"Penalized (q)": "0"})
+        return replace(
+            self._estimate(self._unadjusted), statistics={"Penalized (q)": cells.count(0)}
+        )
 
 
 def _overlap(target: Target, arms: Arms, average: AverageEffect) -> Overlap:

@@ -28,31 +28,18 @@ from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths, column_squares, less_projection, mul, row_squares
 from hdreg.numerics.rank import orthonormal_basis, span, unit_columns
 from hdreg.numerics.rounding import SOLVED, is_rounding
-from hdreg.report.result import Interval, OwnTests
+from hdreg.report.result import OwnTests
 from hdreg.treatment.adaptive.clusters import allowing_for_clusters
 from hdreg.treatment.control_model import ControlModel
 from hdreg.treatment.directions import orthonormal_variables
 from hdreg.treatment.distributions import Distribution, StudentT
+from hdreg.treatment.estimate import DistributionTest
 from hdreg.treatment.omitted.mixed import fits_by_share, padded, posterior_median
 from hdreg.treatment.omitted.origin import EffectModel, Origin
 from hdreg.treatment.reml import Coordinates
 
 _VARYING = "its formula for the bias is that of a constant effect"
 _MOST_COLUMNS = 0.25  # of the directions: a larger benchmark would explain much by chance
-
-
-@dataclass(frozen=True)
-class _OwnTest:
-    """A distribution as a row of `tidy()`, with its own p-value and interval."""
-
-    distribution: Distribution
-
-    @property
-    def pvalue(self) -> float:
-        return self.distribution.pvalue()
-
-    def conf_int(self, alpha: float = 0.05) -> Interval:
-        return Interval(*self.distribution.interval(alpha))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +54,7 @@ class ShiftedEffect(Confounding):
         has_noise = np.append(True, r2_y < 1)
         unknown = StudentT(np.nan, np.nan, np.nan)
         tests = [
-            _OwnTest(self.distribution.shifted(value - self.estimate) if known else unknown)
+            DistributionTest(self.distribution.shifted(value - self.estimate) if known else unknown)
             for value, known in zip(values, has_noise, strict=True)
         ]
         errors = np.where(has_noise, self.error, np.nan)
@@ -94,7 +81,7 @@ def effect_under_stress(origin: Origin) -> Stressed:
         unit = geometry.confounding(effect.error, effect.df, exact_ols=False).unit
     if is_rounding(unit, beside=effect.estimate):
         raise IdentificationError(NO_VARIATION)
-    df = np.nan if origin.effect.posterior else effect.df
+    df = origin.effect.df
     confounding = ShiftedEffect(effect.estimate, effect.error, df, unit, distribution=effect)
     return Stressed(
         origin.est,

@@ -5,28 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from hdreg.analysis.decomposition import Decomposition
 from hdreg.analysis.randomization.results import RandomizationTest
 from hdreg.analysis.sensitivity import Sensitivity
 from hdreg.choices import EffectsRow
 from hdreg.design.term_groups import Grouped
-from hdreg.errors import OptionError, listing
 from hdreg.formula.callers import callers_names
 from hdreg.numerics.arrays import Positions
-from hdreg.progress import tracked
 from hdreg.report.result import Estimated
 from hdreg.treatment.omitted.confounder import effect_under_stress
 from hdreg.treatment.omitted.origin import EffectModel, Origin
 from hdreg.treatment.omitted.redrawn import adjusted_outcome
 from hdreg.treatment.omitted.split import decompose
 from hdreg.treatment.omitted.stability import (
-    NO_CONTROLS,
     Stability,
     StepRemarks,
-    on_other_rows,
-    on_weighing_clusters,
+    stability_of,
 )
 
 
@@ -96,27 +90,7 @@ class OmittedMethods:
         origin.require_estimate("stability")
         model = EffectModel(origin)
         chosen = model.groups(groups, self._context(callers_names()))
-        if chosen.entangled:
-            raise OptionError(
-                f"The groups {listing(chosen.entangled)} have factors that span each other, so one "
-                "cannot be added alone. Join them, or take the finer factor out of unpen()."
-            )
-        notes = list(model.notes_on(chosen))
-        if origin.effect.posterior and model.dependence.clustered and not origin.estimand:
-            alone = self._step(
-                origin.method, np.append(origin.omitted, chosen.positions), StepRemarks()
-            )
-            notes.append(on_weighing_clusters(alone))
-        names, members = list(chosen.members), list(chosen.members.values())
-        steps = {}
-        for added in tracked(range(len(names) + 1), "adding controls"):
-            omitted = np.concatenate([origin.omitted, *members[added:]])
-            step = StepRemarks({name: place < added for place, name in enumerate(names)}, notes)
-            label = f"+ {names[added - 1]}" if added else NO_CONTROLS
-            steps[label] = self._step(origin.method if added else NO_CONTROLS, omitted, step)
-        if len({step.nobs for step in steps.values()}) > 1:
-            notes.append(on_other_rows(steps))
-        return Stability(origin, steps, notes)
+        return stability_of(model, chosen, self._step)
 
     def sensitivity(
         self, benchmark: Any = None, kd: Any = 1, ky: Any = None, alpha: float = 0.05

@@ -11,6 +11,7 @@ import numpy as np
 
 from hdreg.checks.gaps import gapped_columns
 from hdreg.choices import EffectsRow
+from hdreg.covariance.dependence import Dependence
 from hdreg.design.built_from import controls_built_from
 from hdreg.design.entangled import product_notes
 from hdreg.design.term_groups import GroupRequest, TermGroups, by_term
@@ -22,6 +23,7 @@ from hdreg.numerics.arrays import Positions
 from hdreg.numerics.groups import is_constant_within
 from hdreg.report.row_count import RowCount
 from hdreg.storage.provenance import NO_BLOCK, OTHER_CONTROLS, REMAINDER
+from hdreg.tables.rows import Rows
 from hdreg.treatment.checked import METHODS
 from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.estimands import methods_for
@@ -44,6 +46,9 @@ class Origin:
     effect: EffectEstimate
     row_count: RowCount
     omitted: Positions  # the columns that the effect lacks, if it is a step of `stability()`
+    rows: Rows  # the user's, that it rests on
+    dependence: Dependence  # of those rows
+    holds_lag: bool  # whether the treatment's lag is held fixed
 
     @property
     def est(self) -> Estimation:

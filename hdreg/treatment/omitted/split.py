@@ -12,7 +12,6 @@ from hdreg.analysis.decomposition import (
     Decomposition,
     Gap,
     GapInference,
-    Reported,
     open_caution,
     without_an_error,
 )
@@ -29,7 +28,8 @@ from hdreg.estimation.estimation import Estimation
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_squares
 from hdreg.numerics.rounding import is_rounding
-from hdreg.report.column import covariance_rows, robust_name
+from hdreg.report import cells
+from hdreg.report.column import Coefficient, covariance_rows, robust_name
 from hdreg.storage.provenance import OTHER_CONTROLS, REMAINDER
 from hdreg.treatment.omitted.contributions import MixedContributions
 from hdreg.treatment.omitted.origin import EffectModel, Origin
@@ -41,7 +41,12 @@ def decompose(origin: Origin, wanted: Any, context: Mapping[str, Any]) -> Decomp
     """The effect's gap from the short model, split among the `wanted` groups and the others."""
     origin.require_constant("ovb", _VARYING)
     model = EffectModel(origin)
-    groups = model.groups(wanted, context)
+    return decomposition_of(model, model.groups(wanted, context))
+
+
+def decomposition_of(model: EffectModel, groups: TermGroups) -> Decomposition:
+    """The gap of a constant effect from its `model` without the `groups`, split among those."""
+    origin = model.origin
     members = [model.own(positions) for positions in groups.members.values()]
     kept = np.delete(np.arange(len(model.sample.labels)), np.concatenate(members))
     short, position = model.least_squares(kept)
@@ -50,7 +55,7 @@ def decompose(origin: Origin, wanted: Any, context: Mapping[str, Any]) -> Decomp
     else:
         model.require_room_for(groups)
         found = _by_mixed_model(model, groups, members, short, position)
-    without = Reported.of(short.inference.estimates(np.array([position])))
+    without = Coefficient(short.inference.estimates(np.array([position])))
     idle, undetermined = without_an_error(groups, found.estimates)
     notes = list(_notes(model, groups, found.notes, idle))
     gap = _gap(origin, groups, without.value, found.estimates, notes)
@@ -157,22 +162,21 @@ def _gap(
 
 
 def _inference(
-    model: EffectModel, gap: Gap, short: Reported, found: _Contributions, cautions: list[Caution]
+    model: EffectModel, gap: Gap, short: Coefficient, found: _Contributions, cautions: list[Caution]
 ) -> GapInference:
     """The errors of the table's rows, and of the bias with the remainder and what gaps hide."""
     origin, estimates = model.origin, found.estimates
-    effect = origin.effect.distribution
     error = np.sqrt(estimates.error[-1:] ** 2 + found.of_remainder + origin.effect.gap_variance)
     bias = Estimates(np.array([gap.short - gap.long]), error, estimates.df[-1:])
     return GapInference(
         errors=np.append(estimates.error[:-1], np.nan),
         degrees=np.append(estimates.df[:-1], np.nan),
         short=short,
-        long=Reported(effect.estimate, effect.error, effect.pvalue()),
-        bias=Reported.of(bias),
+        long=Coefficient(origin.effect.estimates),
+        bias=Coefficient(bias),
         statistics={
             "Method": f"decomposition ({origin.method_in_words})",
-            "Observations (n)": f"{origin.row_count.used:,}",
+            "Observations (n)": cells.count(origin.row_count.used),
             **covariance_rows(robust_name(model.dependence), model.dependence),
         },
         cautions=cautions,

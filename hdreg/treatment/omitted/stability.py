@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Final
 
@@ -10,14 +10,18 @@ import numpy as np
 import pandas as pd
 
 from hdreg.caution import Caution, attributed
+from hdreg.choices import EffectsRow
 from hdreg.covariance.estimates import Estimates
-from hdreg.errors import require_level
+from hdreg.design.term_groups import TermGroups
+from hdreg.errors import OptionError, listing
+from hdreg.numerics.arrays import Positions
 from hdreg.numerics.rounding import ACCURACY, is_rounding
+from hdreg.progress import tracked
 from hdreg.report import cells, plots
+from hdreg.report.frames import estimates_table
 from hdreg.report.result import Estimated, OwnTests
 from hdreg.report.summary import Summary
-from hdreg.report.text_table import TextTable
-from hdreg.treatment.omitted.origin import Origin
+from hdreg.treatment.omitted.origin import EffectModel, Origin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +37,11 @@ class StepRemarks:
     notes: Sequence[str] = ()  # on all the steps
 
 
-def on_weighing_clusters(alone: Estimated) -> str:
+# The effect by a method, without the fit's columns at some positions.
+Step = Callable[[EffectsRow, Positions, StepRemarks], Estimated]
+
+
+def _on_weighing_clusters(alone: Estimated) -> str:
     """The note that gives the adaptive effect `alone`, without the groups, under clusters."""
     estimate, error = (cells.number(x.item(), 4) for x in (alone.params, alone.bse))
     return (
@@ -42,7 +50,7 @@ def on_weighing_clusters(alone: Estimated) -> str:
     )
 
 
-def on_other_rows(steps: Mapping[str, Estimated]) -> str:
+def _on_other_rows(steps: Mapping[str, Estimated]) -> str:
     """The note for `steps` that differ in their rows, as each leaves out some for its gaps."""
     counts = ", ".join(f"{step.nobs:,.0f}" for step in steps.values())
     return (
@@ -104,13 +112,9 @@ class Stability(Estimated):
         Summary
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
-        rows = []
-        for name, step in self.tidy(alpha).iterrows():
-            before = (cells.number(x, 4) for x in step[["estimate", "std_error"]])
-            after = (cells.number(x, 4) for x in step[["ci_lower", "ci_upper", "change"]])
-            rows.append([name, *before, cells.probability(step["pvalue"]), *after])
-        ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-        table = TextTable(rows, ["", "estimate", "std err", "p", *ends, "change"])
+        steps = self.tidy(alpha)
+        changes = [cells.number(change, 4) for change in steps["change"]]
+        table = estimates_table(steps, alpha, {"change": changes})
         return self._summary(self._title, [table], self._notes())
 
     def _notes(self) -> Iterator[str]:
@@ -135,18 +139,29 @@ class Stability(Estimated):
         Axes
             What was drawn on.
         """
-        require_level(alpha)
-        estimates = self._estimates
-        lower, upper = estimates.interval(alpha)
-        has_caution = np.array([bool(step.cautions) for step in self._steps.values()])
-        level = cells.percent(1 - alpha)
-        return plots.forest(
-            list(self._steps),
-            estimates.value,
-            lower,
-            upper,
-            has_caution,
-            level,
-            self._treatment,
-            ax,
+        has_caution = [bool(step.cautions) for step in self._steps.values()]
+        return plots.forest_of(self.tidy(alpha), has_caution, alpha, self._treatment, ax)
+
+
+def stability_of(model: EffectModel, groups: TermGroups, step: Step) -> Stability:
+    """The effect of this `model` as its `groups` are added in turn, each estimated by `step`."""
+    origin = model.origin
+    if groups.entangled:
+        raise OptionError(
+            f"The groups {listing(groups.entangled)} have factors that span each other, so one "
+            "cannot be added alone. Join them, or take the finer factor out of unpen()."
         )
+    notes = list(model.notes_on(groups))
+    if origin.effect.posterior and model.dependence.clustered and not origin.estimand:
+        alone = step(origin.method, np.append(origin.omitted, groups.positions), StepRemarks())
+        notes.append(_on_weighing_clusters(alone))
+    names, members = list(groups.members), list(groups.members.values())
+    steps = {}
+    for added in tracked(range(len(names) + 1), "adding controls"):
+        omitted = np.concatenate([origin.omitted, *members[added:]])
+        remarks = StepRemarks({name: place < added for place, name in enumerate(names)}, notes)
+        label = f"+ {names[added - 1]}" if added else NO_CONTROLS
+        steps[label] = step(origin.method if added else NO_CONTROLS, omitted, remarks)
+    if len({one.nobs for one in steps.values()}) > 1:
+        notes.append(_on_other_rows(steps))
+    return Stability(origin, steps, notes)

@@ -16,6 +16,7 @@ from hdreg.design.built_from import factor_columns
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
 from hdreg.report.column import Column
+from hdreg.report.frames import estimates_table
 from hdreg.report.row_count import RowCount
 from hdreg.report.text_table import TextTable
 from hdreg.treatment.results import Effect
@@ -43,10 +44,10 @@ def row_count(effects: Sequence[Effect]) -> RowCount:
 def _rows_of_any(effects: list[Effect]) -> RowCount:
     """The count of the rows that any of some effects on one response uses."""
     first = effects[0]
-    if all(np.array_equal(effect._rows.kept, first._rows.kept) for effect in effects):
+    if all(np.array_equal(effect._origin.rows.kept, first._origin.rows.kept) for effect in effects):
         return first._row_count
     fitted = RowCount.of(first._origin.est.sample.rows)
-    used = len(np.unique(np.concatenate([effect._rows.kept for effect in effects])))
+    used = len(np.unique(np.concatenate([effect._origin.rows.kept for effect in effects])))
     return fitted.less(fitted.used - used, "that no effect uses")
 
 
@@ -92,18 +93,8 @@ def least_pvalues(pvalues: pd.Series) -> Positions:
 
 def table(frame: pd.DataFrame, alpha: float, title: str = "") -> TextTable:
     """A `tidy()` frame as a table of estimates, errors, p-values and intervals."""
-    columns = {
-        "estimate": [cells.number(x, 4) for x in frame["estimate"]],
-        "std err": [cells.number(x, 4) for x in frame["std_error"]],
-        "p": [cells.probability(x) for x in frame["pvalue"]],
-    }
-    if "adjusted_pvalue" in frame:
-        columns["adjusted"] = [cells.probability(x) for x in frame["adjusted_pvalue"]]
-    columns[f"[{alpha / 2:g}"] = [cells.number(x, 4) for x in frame["ci_lower"]]
-    columns[f"{1 - alpha / 2:g}]"] = [cells.number(x, 4) for x in frame["ci_upper"]]
-    if "nobs" in frame:
-        columns["rows"] = [f"{count:,}" for count in frame["nobs"]]
-    return TextTable(list(zip(frame.index, *columns.values(), strict=True)), ["", *columns], title)
+    more = {"rows": list(map(cells.count, frame["nobs"]))} if "nobs" in frame else {}
+    return replace(estimates_table(frame, alpha, more), title=title)
 
 
 def main_table(frame: pd.DataFrame, arrangement: Arrangement, alpha: float) -> TextTable:
@@ -149,6 +140,16 @@ def notes(
         yield "Each row stands alone. For all at once, see tidy(adjust=) and conf_int(joint=True)."
 
 
+def _one_cell(values: Sequence[str]) -> str:
+    """The distinct cells that some effects have in one row of statistics, as a single cell."""
+    if len(values) == 1:
+        return values[0]
+    if len(values) > 3:
+        return "various"
+    parts = [numeral for value in values for numeral in cells.numerals_in(value)]
+    return cells.Compound(" / ".join(values), parts)
+
+
 def column(effects: Sequence[Effect]) -> Column:
     """The effects of several treatments on one outcome, as one column with a row for each."""
     columns = [effect._column() for effect in effects]
@@ -157,12 +158,15 @@ def column(effects: Sequence[Effect]) -> Column:
     statistics = {}
     for name in columns[0].statistics:
         values = list(dict.fromkeys(x.statistics[name] for x in known or columns))
-        statistics[name] = " / ".join(values) if len(values) <= 3 else "various"
+        statistics[name] = _one_cell(values)
 
     def check(shown: Positions) -> Sequence[Caution]:
         # A table says which column a caution is about, so the row's name joins its words.
         raised = gathered((names[j], effects[j].cautions) for j in shown)
         return [x._with_subject() if len(x.about) < len(shown) else x for x in raised]
+
+    def on_errors(shown: Positions, cautions: Sequence[Caution]) -> list[str]:
+        return [note for j in shown for note in columns[j].on_errors(shown, cautions)]
 
     return replace(
         columns[0],
@@ -171,5 +175,5 @@ def column(effects: Sequence[Effect]) -> Column:
         wanted=names,
         statistics=statistics,
         check=check,
-        notes=lambda shown, cautions: [x for j in shown for x in columns[j].notes(shown, cautions)],
+        on_errors=on_errors,
     )

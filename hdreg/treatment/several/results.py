@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,8 +20,11 @@ from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Array, Floats, Positions
 from hdreg.numerics.groups import Groups
 from hdreg.report.column import Column
+from hdreg.report.content import Block
+from hdreg.report.document import Report
 from hdreg.report.result import Estimated, OwnTests, Result
-from hdreg.report.summary import Block, Summary
+from hdreg.report.summary import Summary
+from hdreg.treatment.appendix.reports import joint_report
 from hdreg.treatment.results import Effect
 from hdreg.treatment.several import display
 from hdreg.treatment.several.arrangement import Arrangement
@@ -326,6 +329,27 @@ class JointEffects(Estimated):
             return blocks
         except IdentificationError:
             return [*blocks, "The rows or clusters are too few to test the effects jointly."]
+
+    def report(self, *, alpha: float = 0.05, title: str | None = None) -> Report:
+        """The data and model, these effects, their cautions and their method, as one document.
+
+        Each effect has its own `report()`, with its balance and its omitted variables.
+
+        Parameters
+        ----------
+        alpha
+            Intervals have the level 1 - `alpha`.
+        title
+            The document's title; by default that of the summary.
+
+        Returns
+        -------
+        Report
+            Let a notebook show it, or `save()` it as .html or .docx.
+        """
+        effects = dict(zip(self._arrangement.labels, self._effects, strict=True))
+        draw = partial(self.plot, alpha)
+        return joint_report(self.summary(alpha), draw, effects, self._row_count, title)
 
     def plot(
         self, alpha: float = 0.05, *, joint: bool = True, ax: Axes | None = None

@@ -7,17 +7,38 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdreg.covariance.estimates import Estimates
 from hdreg.errors import OptionError
+from hdreg.numerics.arrays import Floats
 from hdreg.numerics.rounding import TIED
 from hdreg.report import cells
-from hdreg.report.column import INTERCEPTS, Column, share
+from hdreg.report.column import INTERCEPTS, Coefficient, Column, share
 
 _OTHER_EFFECT = re.compile(r"Other Effect \((.*)\)")  # linearmodels' name for it
+
+
+@dataclass(frozen=True)
+class _Quoted(Estimates):
+    """Another package's estimates, with the p-values and the intervals that it gives them."""
+
+    pvalues: Floats
+    conf_int: Callable[[float], Any]  # from alpha to the bounds (k, 2)
+
+    @property
+    def p(self) -> Floats:
+        return self.pvalues
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        bounds = np.array(self.conf_int(alpha), dtype=float)
+        bounds[np.isnan(self.error)] = np.nan
+        return bounds[:, 0], bounds[:, 1]
 
 
 def foreign_column(results: Any) -> Column:
@@ -59,22 +80,25 @@ def _if_kept(read: Callable[[], Any]) -> Any:
         return np.nan
 
 
+def _quoted(numbers: list[Any], conf_int: Callable[[float], Any]) -> _Quoted:
+    """The estimates whose values, standard errors and p-values are the three `numbers`."""
+    values, errors, pvalues = np.column_stack(numbers).astype(float).T
+    return _Quoted(values, errors, np.full(len(values), np.nan), pvalues, conf_int)
+
+
 def _column(
-    response: Any, names: Any, numbers: list[Any], n: Any, r2: Any, cov_type: Any
+    response: Any, names: Any, estimates: Estimates, n: Any, r2: Any, cov_type: Any
 ) -> Column:
     """The column of another package's fit, which wants all its coefficients shown.
 
-    `numbers` holds the estimates, standard errors and p-values, each in the order of `names`. `n`
-    counts the observations. The intercept gets hdreg's name, so that it shares a row.
+    `n` counts the observations. The intercept gets hdreg's name, so that it shares a row.
     """
     names = list(map(str, names))
-    values = np.column_stack(numbers)
     if "Intercept" not in names:
         names = ["Intercept" if name in INTERCEPTS else name for name in names]
-    statistics = {"Observations (n)": f"{int(n):,}", "Covariance": str(cov_type), "R2": share(r2)}
-    return Column(
-        str(response), pd.Index(names), lambda j: values[j], names, statistics, foreign=True
-    )
+    statistics = {"Observations (n)": cells.count(n), "Covariance": str(cov_type), "R2": share(r2)}
+    read = partial(Coefficient, estimates)
+    return Column(str(response), pd.Index(names), read, names, statistics, foreign=True)
 
 
 def _statsmodels(results: Any) -> Column:
@@ -86,10 +110,11 @@ def _statsmodels(results: Any) -> Column:
         raise OptionError(
             "This fit lost its standard errors to remove_data(). Call its summary() first."
         )
+    numbers = _in_own_units(results, [results.params, *errors])
     column = _column(
         getattr(model, "endog_names", ""),
         range(len(results.params)) if names is None else names,
-        _in_own_units(results, [results.params, *errors]),
+        _quoted(numbers, lambda alpha: results.conf_int(alpha=alpha)),
         results.nobs,
         _if_kept(lambda: results.rsquared),
         getattr(results, "cov_type", ""),
@@ -137,18 +162,18 @@ def _count_clusters(clusters: Any) -> str:
     """The number of distinct labels in each column of `clusters`, as "50 and 10"; "" for None."""
     if clusters is None:
         return ""
-    counts = pd.DataFrame(clusters).nunique()
-    return " and ".join(f"{count:,}" for count in counts)
+    return cells.counts(pd.DataFrame(clusters).nunique().tolist())
 
 
 def _linearmodels(results: Any) -> Column:
     """The column of a linearmodels fit, with the effects that a panel or AbsorbingLS absorbs."""
     model = results.model
     is_panel = hasattr(results.model.dependent, "vars")
+    numbers = [results.params, results.std_errors, results.pvalues]
     column = _column(
         (model.dependent.vars if is_panel else model.dependent.cols)[0],
         results.params.index,
-        [results.params, results.std_errors, results.pvalues],
+        _quoted(numbers, lambda alpha: results.conf_int(level=1 - alpha)),
         results.nobs,
         # A panel's own R2 leaves out what the effects explain; every other column counts it.
         getattr(results, "rsquared_inclusive", results.rsquared),
@@ -182,7 +207,7 @@ def _pyfixest(results: Any) -> Column:
     column = _column(
         results._depvar.removesuffix("_hat") if is_second_stage else results._depvar,
         numbers[0].index,
-        numbers,
+        _quoted(numbers, lambda alpha: results.confint(alpha=alpha)),
         results._N,
         np.nan if r2 is None else r2,
         cov_type,
@@ -190,7 +215,7 @@ def _pyfixest(results: Any) -> Column:
     column.absorbed = [name.strip() for name in (results._fixef or "").split("+") if name]
     column.knows_effects = not is_second_stage
     if len(ways) == 1:  # with two ways it keeps only the smaller count
-        column.statistics["Clusters"] = f"{results._G[0]:,}"
+        column.statistics["Clusters"] = cells.count(results._G[0])
     return column
 
 
