@@ -9,7 +9,7 @@ project = html_title = "hdreg"
 release = hdreg.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "examples/*.ipynb"]
+include_patterns = ["README.md", "docs/**.md", "docs/*.rst", "examples/*.ipynb"]
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
 myst_enable_extensions = ["dollarmath"]

@@ -12,7 +12,7 @@ from hdreg.storage import dask_storage
 from tests.synth.panels import study
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
 REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
 
@@ -48,9 +48,11 @@ def test_links_lead_somewhere():
 
 def test_the_readme_lists_every_page_and_ci_runs_its_command():
     readme = PAGES[0].read_text("utf-8")
-    assert all(f"(docs/{page.name})" in readme for page in PAGES[1:])
+    evidence = (ROOT / "docs" / "evidence.md").read_text("utf-8")
+    names = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]]
+    assert all(f"({n})" in evidence if "/" in n else f"(docs/{n})" in readme for n in names)
     contents = (ROOT / "docs" / "index.rst").read_text("utf-8").split()
-    assert all(page.stem in contents for page in PAGES[1:])
+    assert all(name.removesuffix(".md") in contents for name in names)
     command = re.search(r"^(pip .*pytest)", readme, re.M)[1]
     assert command in (ROOT / ".ci" / "run").read_text("utf-8")
 

@@ -43,7 +43,7 @@ def test_the_coverage_study_has_the_designs_of_its_pages(monkeypatch):
         for name, (_, designs, _) in every_table.items()
         if name not in ("large", "peers", "average-peers")  # one draw of these takes seconds
     }
-    pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").glob("*.md"))
+    pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").rglob("*.md"))
     designs = set().union(*tables.values())
     assert len(designs) == 152 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
@@ -81,7 +81,7 @@ def test_the_notebooks_give_their_stored_numbers(tmp_path):
 def test_the_study_of_counterfactuals_has_the_designs_of_its_page():
     castle = ["--csv", "castle", "sid", "year", "l_homicide", "post"]
     printed = run("studies/counterfactuals.py", "--draws", 1, *castle)
-    page = (EXAMPLES.parent / "docs" / "synthetic.md").read_text("utf-8").replace("×", "x")
+    page = (EXAMPLES.parent / "docs/evidence/synthetic.md").read_text("utf-8").replace("×", "x")
     designs = set(re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M))
     assert len(designs) == 28 and "castle l_homicide post, 50 x 11" in designs
     staggered = re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed.split("staggered")[1], re.M)
