@@ -17,4 +17,8 @@ print(res.summary(), end="\n\n")
 # The study is observational, so this is the estimate to report. Most countries appear twice.
 effect = res.get_robustcov_results(cluster=growth.index.str[:-2].rename("country")).effect()
 print(effect, end="\n\n")
-print(effect.ovb({"schooling": "mse2 + fse2 + fhe2 + mhe2", "health": "lexp2"}))
+groups = {"schooling": "mse2 + fse2 + fhe2 + mhe2", "health": "lexp2"}
+print(effect.ovb(groups), end="\n\n")
+
+report = effect.report(groups, title="Do poorer countries grow faster?")
+print(f"The whole study is in {report.save('report.html').resolve()}")

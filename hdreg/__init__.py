@@ -42,7 +42,7 @@ from hdreg.treatment.results import Effect
 from hdreg.treatment.several.results import JointEffects
 from hdreg.treatment.side_by_side import Effects
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 
 __all__ = [
     "HDOLS",

@@ -14,15 +14,16 @@ from nbclient import NotebookClient
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def run(script, *arguments):
+def run(script, *arguments, folder=None):
     command = [sys.executable, EXAMPLES / script, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(command, capture_output=True, text=True, cwd=folder)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
-def test_the_quickstart_gives_the_values_of_an_independent_svd():
-    printed = run("quickstart.py")
+def test_the_quickstart_gives_the_values_of_an_independent_svd(tmp_path):
+    printed = run("quickstart.py", folder=tmp_path)
+    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 5
     assert re.search(r"lgdp2 +-0\.0247784 +0\.0114935", printed)
     assert re.search(r"Inference df +16\.96", printed)
     assert re.search(r"^schooling .*\nhealth .*\nother controls", printed, re.M)

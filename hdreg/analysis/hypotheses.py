@@ -284,7 +284,7 @@ class FTest(Result):
         """
         row = [
             cells.number(self._test.f),
-            str(self._test.rank),
+            cells.count(self._test.rank),
             cells.degrees(self._test.df),
             cells.number(self._test.pvalue, 4),
         ]

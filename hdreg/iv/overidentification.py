@@ -95,7 +95,7 @@ class Overidentification(Result):
         Summary
             Print it, or call `as_text()`, `as_html()`, `as_latex()` or `as_markdown()`.
         """
-        row = [cells.number(self.statistic), str(self.df), cells.number(self.pvalue, 4)]
+        row = [cells.number(self.statistic), cells.count(self.df), cells.number(self.pvalue, 4)]
         table = TextTable([row], ["chi2", "df", "p-value"], align="rrr")
         meaning = (
             "A small p-value says that the instruments give different effects: some are invalid, "

@@ -36,11 +36,11 @@ class Numeral(str):
         return Numeral, (str(self), self.value, self.kind)
 
     def between(self, before: str, after: str) -> Numeral:
-        """The same number with text around it, such as brackets or stars."""
+        """A copy with text around it, such as brackets or stars."""
         return Numeral(f"{before}{self}{after}", self.value, self.kind)
 
     def named(self, kind: str) -> Numeral:
-        """The same number, as one of this `kind`."""
+        """A copy that is of this `kind`."""
         return Numeral(self, self.value, kind)
 
 

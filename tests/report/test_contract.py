@@ -204,11 +204,16 @@ def test_changing_what_a_result_returns_or_pickling_it_changes_nothing(name):
     assert [x.code for x in twin.cautions] == [x.code for x in result.cautions]
 
 
+def _figures(row):
+    """A row's cells after its label, unless they are times, which are labels too."""
+    return [] if row[0] in ("Adoption", "From", "To") else row[1:]
+
+
 @pytest.mark.parametrize("name", MAKERS)
 def test_every_number_in_a_summary_keeps_its_value_for_a_sheet(name):
     blocks = made(name).summary()._content.blocks
     tables = [block.unfolded() for block in blocks if isinstance(block, TextTable)]
-    for cell in (cell for table in tables for row in table.rows for cell in row[1:]):
+    for cell in (cell for table in tables for row in table.rows for cell in _figures(row)):
         printed = re.findall(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?", cell)
         if re.fullmatch(r"(-?[\d,.e+-]+| to |[()*<%])+", cell):
             kept = [x.value * (100 if "%" in x else 1) for x in numerals_in(cell) if x != "-"]

@@ -98,3 +98,15 @@ def test_a_mixed_models_variance_is_in_its_own_units():
     fit = smf.mixedlm("y ~ D", study(), groups="unit").fit()
     shown = compare([fit]).to_frame().loc["unit Var"].iloc[0]
     assert float(shown) == pytest.approx(fit.cov_re.iloc[0, 0], abs=1e-3)
+
+
+def test_an_interval_is_the_other_packages_own():
+    pyfixest, data = pytest.importorskip("pyfixest"), frame()
+    panel = data.set_index(["unit", "year"])
+    fixest = pyfixest.feols("y ~ D | year", data, vcov={"CRV1": "state"})
+    linear = PanelOLS(panel.y, panel[["D"]], time_effects=True).fit(cov_type="robust")
+    normal = smf.ols("y ~ D", data).fit(cov_type="HC1")
+    theirs = [fixest.confint(alpha=0.1), linear.conf_int(0.9), normal.conf_int(0.1)]
+    table = compare([fixest, linear, normal], terms="D", show="ci", alpha=0.1, digits=6)
+    expected = ["[{:.6f}, {:.6f}]".format(*bounds.loc["D"]) for bounds in theirs]
+    assert table.to_frame().iloc[2].tolist() == expected

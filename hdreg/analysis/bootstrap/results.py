@@ -230,7 +230,7 @@ class WildBootstrapTest(Estimated):
             ("t", cells.number(self.statistic, 4)),
             ("p-value", cells.number(self.pvalue, 3)),
             (f"{cells.percent(1 - alpha)} interval", cells.interval(self.conf_int(alpha))),
-            ("Draws", f"{'all ' if self._takes_all else ''}{len(self.distribution):,}"),
+            ("Draws", cells.count(len(self.distribution)).between("all " * self._takes_all, "")),
             ("Weights", self._kind.capitalize()),
             ("Clusters", cluster_counts(self._dependence) or "none"),
         ]

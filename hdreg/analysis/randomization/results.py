@@ -345,7 +345,10 @@ class RandomizationTest(Estimated):
             ("Estimate", cells.number(self.estimate)),
             ("p-value", cells.number(self.pvalue, 3)),
             (f"{cells.percent(1 - alpha)} interval", cells.interval(self.conf_int(alpha))),
-            ("Assignments", f"{'all ' if self._takes_all else ''}{len(self.distribution):,}"),
+            (
+                "Assignments",
+                cells.count(len(self.distribution)).between("all " * self._takes_all, ""),
+            ),
             ("Strata", cells.count(self._strata.count) if self._strata else "none"),
             ("Clusters", cells.count(self._clusters.count) if self._clusters else "none"),
         ]

@@ -1,4 +1,4 @@
-"""`compare()`, and the table that it returns."""
+"""The function `compare()`, and the table that it returns."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from hdreg.report.comparison.labels import Labels
 from hdreg.report.comparison.models import titled_columns
 from hdreg.report.comparison.own_rows import OwnRows
 from hdreg.report.comparison.statistics import StatisticRows
-from hdreg.report.comparison.terms import Terms
+from hdreg.report.comparison.terms import TableTerms
 from hdreg.report.content import Content
 from hdreg.report.summary import Summary
 from hdreg.report.text_table import TextTable
@@ -142,7 +142,7 @@ def compare(
     _require_switches(inline=inline, outcome=outcome)
     marks, number_format = _marks(yes_no), Digits.of(digits)
     titles, models = titled_columns(results, names)
-    known = Terms(models)
+    known = TableTerms(models)
     own = OwnRows(rows, titles, known, number_format, marks)
     coefficients = CoefficientRows(show, alpha, number_format, stars, inline, own.by_term)
     statistics = StatisticRows(models, marks)

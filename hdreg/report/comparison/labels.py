@@ -7,7 +7,7 @@ from typing import Any
 
 from hdreg.errors import OptionError
 from hdreg.report.comparison.names import NamePart, may_mention, name_parts
-from hdreg.report.comparison.terms import Terms
+from hdreg.report.comparison.terms import TableTerms
 
 _LEVEL = "{level}"  # where a factor's new name wants its level
 _TIMES = " × "
@@ -22,7 +22,7 @@ class Labels:
     """
 
     def __init__(
-        self, rename: Any, terms: Terms, variables: Collection[str], rows: Collection[str]
+        self, rename: Any, terms: TableTerms, variables: Collection[str], rows: Collection[str]
     ) -> None:
         if not isinstance(rename, Mapping | None):
             raise OptionError("rename takes a dict from old names to new ones, as in {'D': 'Aid'}.")
@@ -48,7 +48,7 @@ class Labels:
                 self._add_interaction(old, new, terms, variables)
 
     def _add_interaction(
-        self, old: str, new: str, terms: Terms, variables: Collection[str]
+        self, old: str, new: str, terms: TableTerms, variables: Collection[str]
     ) -> None:
         """Rename the names with the same parts as `old` in any spelling; or raise if none has."""
         parts = name_parts(old)

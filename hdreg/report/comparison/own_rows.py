@@ -12,14 +12,19 @@ import pandas as pd
 from hdreg.errors import OptionError, listing
 from hdreg.report import cells
 from hdreg.report.comparison.coefficients import ByTerm, Digits
-from hdreg.report.comparison.terms import Terms
+from hdreg.report.comparison.terms import TableTerms
 
 
 class OwnRows:
     """The user's `rows`, checked: the `statistics` of whole models, and those `by_term`."""
 
     def __init__(
-        self, rows: Any, titles: list[str], terms: Terms, digits: Digits, yes_no: tuple[str, str]
+        self,
+        rows: Any,
+        titles: list[str],
+        terms: TableTerms,
+        digits: Digits,
+        yes_no: tuple[str, str],
     ) -> None:
         if not isinstance(rows, Mapping | None):
             raise OptionError(
@@ -74,7 +79,7 @@ def _for_each_model(label: str, given: Any, titles: list[str]) -> Sequence[Any]:
     return values
 
 
-def _by_term(label: str, given: Any, terms: Terms) -> dict[str, float]:
+def _by_term(label: str, given: Any, terms: TableTerms) -> dict[str, float]:
     """One model's numbers in a row that goes by coefficient, under the table's spellings."""
     if given is None:
         return {}

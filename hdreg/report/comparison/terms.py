@@ -12,7 +12,7 @@ from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, Column
 from hdreg.report.comparison.names import may_mention, name_parts, variables_of
 
 
-class Terms:
+class TableTerms:
     """The coefficients of some models, from which the user picks by name or by pattern."""
 
     def __init__(self, models: list[Column]) -> None:
