@@ -7,6 +7,7 @@ quadratic, and five sums give its statistic under any effect.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -16,6 +17,12 @@ from hdreg.numerics.permutation import is_as_extreme, permutation_pvalue
 from hdreg.numerics.rounding import CANCELLED, PROJECTED, SOLVED
 
 _BISECTIONS = 45
+_DRAWS_IN_THE_TAIL = 100  # that a caution asks for, as ritest()'s default has at 5%
+
+
+def reps_for(alpha: float) -> int:
+    """The number of draws to advise for an interval at the level 1 - `alpha`."""
+    return math.ceil(_DRAWS_IN_THE_TAIL / alpha) - 1
 
 
 def cross_products(first: Floats, second: Floats) -> Floats:

@@ -14,6 +14,8 @@ from hdreg.ols.response import Response
 
 LEAST_VISIBLE = 0.5  # of an estimate's variance; with less in the residuals, its error is a guess
 
+_SPARE_DEGREES = 4  # that a joint test should have beyond its hypotheses
+
 
 @dataclass(frozen=True)
 class ByWay:
@@ -66,6 +68,10 @@ class Covariance(ABC):
         By default c is 1, and df is that of the first estimate.
         """
         return float(self.degrees_of_freedom(row_weights[:1])[0]), 1.0
+
+    def is_too_thin_for(self, row_weights: Floats) -> bool:
+        """Whether a joint test of these combinations has at most four degrees of freedom left."""
+        return self.joint_reference(row_weights)[0] <= _SPARE_DEGREES
 
     def scores_for(
         self, row_weights: Floats, response: Response, exact_rows: bool = True

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hdreg.caution import Caution, distinct
-from hdreg.pickling import Versioned
 from hdreg.report.cells import one_line
 from hdreg.report.content import Content, Section
 from hdreg.report.formats import plain, web, word
 from hdreg.report.formats.saving import Writers, save_as
+from hdreg.report.summary import Printable
 
 
-class Report(Versioned):
+class Report(Printable):
     """A study's appendix as one document, as `effect.report()` returns it.
 
     Print it, let a notebook display it, or `save()` it. It holds its finished tables and plots, and
@@ -54,14 +54,6 @@ class Report(Versioned):
     def left_out(self) -> dict[str, str]:
         """The reason for each part that the report lacks, by that part's name."""
         return dict(self._left_out)
-
-    def __str__(self) -> str:
-        return self.as_text()
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
 
     def as_text(self) -> str:
         """The report as plain text, without its plots.

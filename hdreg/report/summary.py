@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from hdreg.caution import Caution
@@ -12,7 +13,22 @@ from hdreg.report.formats import latex, plain, sheets, web, word
 from hdreg.report.formats.saving import Writers, save_as
 
 
-class Summary(Versioned):
+class Printable(Versioned):
+    """What prints as its text, and shows in a notebook as its HTML."""
+
+    as_text: Callable[[], str]
+    as_html: Callable[[], str]
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+class Summary(Printable):
     """A titled set of tables with cautions and notes, as `summary()` and `compare()` return it.
 
     Print it, let a notebook display it, or `save()` it. Under its tables stand the cautions, and
@@ -26,14 +42,6 @@ class Summary(Versioned):
     def cautions(self) -> tuple[Caution, ...]:
         """The cautions that it prints."""
         return tuple(self._content.cautions)
-
-    def __str__(self) -> str:
-        return self.as_text()
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
 
     def as_text(self) -> str:
         """The summary as plain text, as it prints.

@@ -23,7 +23,6 @@ from hdreg.numerics.blas import column_squares
 from hdreg.synth.cautions import LEAVE_OUT_INFERENCE
 from hdreg.synth.study import Study, estimates
 
-_SPARE_DEGREES = 4  # that a joint test should have beyond its hypotheses
 _FEW_UNITS = 10  # treated, for an error without placebos
 
 
@@ -97,11 +96,7 @@ class EventTimes:
         """The study's cautions, and one if the units behind the tested event times are too few."""
         count = len(row_weights)
         own = list(self._too_plain(positions, max(_FEW_UNITS, 2 * count), subject))
-        if (
-            not own
-            and count > 1
-            and self.covariance.joint_reference(row_weights)[0] <= _SPARE_DEGREES
-        ):
+        if not own and count > 1 and self.covariance.is_too_thin_for(row_weights):
             own.append(
                 Caution(
                     "too_many_hypotheses",

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdreg.analysis.bootstrap.wild import Multipliers, bootstrap
+from hdreg.analysis.resampled import reps_for
 from hdreg.analysis.restrictions import Restrictions, read_restrictions
 from hdreg.analysis.testable import FitCoefficients
 from hdreg.caution import Caution
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ONE_CLUSTER = 1.5  # an effective number below which no covariance can serve either
-_DRAWS_IN_THE_TAIL = 100  # that a caution asks for
 
 
 def _hypothesis(est: Estimation, term: Any) -> tuple[Restrictions, str]:
@@ -135,7 +135,7 @@ class WildBootstrapTest(Estimated):
         if np.isinf(upper - lower) and not on_clusters:
             way_out = "Use a larger alpha."
             if not self._takes_all and alpha * (len(self.distribution) + 1) < 1:
-                way_out = f"Pass reps={math.ceil(_DRAWS_IN_THE_TAIL / alpha) - 1}."
+                way_out = f"Pass reps={reps_for(alpha)}."
             elif self._kind == "rademacher":
                 way_out = "Pass weights_type='webb'."
             yield Caution(

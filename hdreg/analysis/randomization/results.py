@@ -22,7 +22,7 @@ from hdreg.analysis.randomization.remarks import (
 )
 from hdreg.analysis.randomization.statistic import Randomization, randomize
 from hdreg.analysis.randomization.studentized import AdjustedOutcome, Studentized
-from hdreg.analysis.resampled import Resampled
+from hdreg.analysis.resampled import Resampled, reps_for
 from hdreg.caution import Caution, has_code
 from hdreg.checks.assignment import Assignment
 from hdreg.checks.bootstrapping import can_bootstrap
@@ -55,7 +55,6 @@ from hdreg.report.text_table import facts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DRAWS_IN_THE_TAIL = 100  # that a caution asks for, as the default has at 5%
 _FEW_CLUSTERS = 20  # with more, it is the treated that are few, and the bootstrap cannot help
 _LARGEST_ALPHA = 0.25  # that a caution may suggest
 
@@ -267,7 +266,7 @@ class RandomizationTest(Estimated):
         """The words of the caution for an interval that is unbounded at the level 1 - `alpha`."""
         unbounded = "The interval is unbounded"
         if alpha * (len(self._test.on_y) + 1) < 1 and not self._takes_all:
-            reps = math.ceil(_DRAWS_IN_THE_TAIL / alpha) - 1
+            reps = reps_for(alpha)
             return f"{unbounded}: the draws are too few for this level. Pass reps={reps}."
         if has_code(self._raised, "not_randomized"):
             return (

@@ -34,8 +34,6 @@ from hdreg.treatment.influence import (
 )
 from hdreg.treatment.omitted.origin import Origin
 
-_SPARE_DEGREES = 4  # that a joint test should have beyond its hypotheses
-
 
 @dataclass(frozen=True)
 class _Joined(KnownMatrix):
@@ -200,7 +198,7 @@ class JointCovariance:
         if est := self._regression:
             doubt = est.trust.judge(row_weights, est.covariance)
             return [doubt_caution(doubt, subject, est.dependence)] if doubt else []
-        if self.covariance.joint_reference(row_weights)[0] > _SPARE_DEGREES:
+        if not self.covariance.is_too_thin_for(row_weights):
             return []
         return [
             Caution(
