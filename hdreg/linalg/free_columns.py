@@ -12,6 +12,7 @@ from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import column_lengths, mul, scale_rows, subtract_product, thin_qr, thin_svd
 from hdreg.numerics.rank import constant_column
 from hdreg.numerics.rounding import SINGLE, SOLVED, is_rounding, rank_tolerance
+from hdreg.numerics.threads import in_halves
 
 
 class CollinearColumns(Exception):
@@ -205,21 +206,32 @@ class FreeColumns:
         """
         return self.absorbed.remove(weighted) if self.absorbed else weighted
 
-    def split(self, values: Floats, out: Floats | None = None) -> tuple[Floats, Floats]:
+    def split(
+        self, values: Floats, out: Floats | None = None, means: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """The partialled values Pi v (n, k), and their coordinates U'v (m, k) in the basis of T.
 
         `values` is an unweighted matrix or vector, and v is that times the square roots of the
         weights. A partialled matrix goes into `out`, if it is given, which may be `values` itself.
+        `means` (k,) are those of the columns, if they are at hand.
         """
         if values.ndim == 1:
             partialled, coordinates = self.split(values[:, None])
             return partialled[:, 0], coordinates[:, 0]
-        mean = values.mean(axis=0) if self.has_constant else np.zeros(values.shape[1])
-        partialled = np.subtract(values, mean, out=out)
-        if self.weighted:
-            partialled *= self.root[:, None]
+        if not self.has_constant:
+            means = np.zeros(values.shape[1])
+        elif means is None:
+            means = values.mean(axis=0)
+        partialled = np.empty_like(values, dtype=np.float64) if out is None else out
+
+        def centre_and_weigh(columns: slice) -> None:
+            np.subtract(values[:, columns], means[columns], out=partialled[:, columns])
+            if self.weighted:
+                partialled[:, columns] *= self.root[:, None]
+
+        in_halves(centre_and_weigh, values.shape[1], values.size)
         if self.effects:
             self.effects.remove(partialled, overwrite=True)
         coordinates = mul(self.basis.T, partialled)
         subtract_product(partialled, self.basis, coordinates)
-        return partialled, coordinates + np.outer(self._ones, mean)
+        return partialled, coordinates + np.outer(self._ones, means)

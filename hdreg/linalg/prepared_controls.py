@@ -84,7 +84,7 @@ class Preparation:
             whole = moments[:, SQUARES]
             if self.free.weighted:
                 whole = np.einsum("i,ij,ij->j", self.free.root**2, block, block)
-            partialled, coordinates = self.free.split(block, out)
+            partialled, coordinates = self.free.split(block, out, moments[:, MEAN])
             kept = column_squares(partialled)
             # The residual of a column in T's span is rounding, and must not be fitted.
             absorbed = is_rounding(kept, beside=whole, rule=rank_tolerance(self.free.n, 1) ** 2)

@@ -11,6 +11,8 @@ import scipy.linalg
 from scipy.linalg import blas
 
 from hdreg.numerics.arrays import Array, Floats
+from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.threads import MANY_CELLS, in_halves
 from hdreg.progress import announced
 
 _LONG = 4096  # rows, from which Cholesky QR is faster than Householder's
@@ -54,6 +56,14 @@ def subtract_product(target: Floats, a: Floats, b: Floats) -> None:
         target -= mul(a, b)
 
 
+def multiply_in_place(a: Floats, small: Floats) -> Floats:
+    """The product a @ small (n, r), as a view of the first r columns of a, which it overwrites."""
+    product = a[:, : small.shape[1]]
+    for rows in block_slices(a.shape[1], len(a)):
+        product[rows] = mul(a[rows], small)
+    return product
+
+
 def lower_gram(a: Floats, into: Floats | None = None, times: float = 1.0) -> Floats:
     """The lower triangle of `times` * a a' (n, n), for a (n, k).
 
@@ -94,12 +104,24 @@ def mirror(lower: Floats) -> Floats:
 
 def row_squares(a: Floats) -> Array:
     """The sum of squares of each row of a matrix."""
-    return np.einsum("ij,ij->i", a, a)
+    if a.size < MANY_CELLS:
+        return np.einsum("ij,ij->i", a, a)
+    halves = in_halves(lambda rows: np.einsum("ij,ij->i", a[rows], a[rows]), len(a), a.size)
+    return np.concatenate(halves)
 
 
 def column_squares(a: Floats) -> Floats:
     """The sum of squares of a vector, or of each column of a matrix."""
+    if a.ndim == 2 and a.size >= MANY_CELLS:
+        return row_squares(a.T)
     return np.einsum("i...,i...->...", a, a)
+
+
+def column_sums(a: Floats) -> Floats:
+    """The sum of each column of a matrix, by BLAS if it is large and can be read in place."""
+    if a.dtype == np.float64 and a.flags.forc and MANY_CELLS <= a.size < 2**31:
+        return mul(a.T, np.ones(len(a)))
+    return np.einsum("ij->j", a)
 
 
 def column_lengths(a: Floats) -> Floats:
@@ -165,7 +187,7 @@ def thin_qr(a: Floats, overwrite: bool = False) -> tuple[Array, Array]:
             return factors
     # The recursive Householder QR, with Q = [I; 0] - V S V[:k]' formed in one product. On tall
     # matrices this is twice as fast as the usual pair of routines.
-    reflectors, scales, _ = scipy.linalg.lapack.dgeqrt(k, a)
+    reflectors, scales, _ = scipy.linalg.lapack.dgeqrt(k, a, overwrite_a=overwrite)
     triangle = np.triu(reflectors[:k])
     reflectors[:k] = np.tril(reflectors[:k], -1) + np.eye(k)
     product = mul(np.triu(scales), reflectors[:k].T)

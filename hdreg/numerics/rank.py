@@ -25,8 +25,11 @@ def unit_columns(columns: Floats) -> Floats:
 
 def constant_column(columns: Floats) -> Positions:
     """The position of the first constant, nonzero column, as an array that is empty if none is."""
-    constant = (columns[0] == columns).all(axis=0)
-    return np.flatnonzero(constant & (columns[0] != 0))[:1]
+    candidates = np.flatnonzero((columns[0] == columns[-1]) & (columns[0] != 0))
+    for place, position in enumerate(candidates):
+        if (columns[:, position] == columns[0, position]).all():
+            return candidates[place : place + 1]
+    return candidates[:0]
 
 
 def orthonormal_basis(columns: Floats, rule: float) -> Floats:

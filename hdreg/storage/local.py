@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from hdreg.numerics.arrays import Array, Floats, Integers, Positions
 from hdreg.numerics.blas import lower_gram, mul
 from hdreg.numerics.blocks import BLOCK_CELLS, block_slices, cache_slices
+from hdreg.numerics.threads import copy_into
 from hdreg.progress import LONG_WORK, tracked
 from hdreg.storage.fingerprint import Guard
 from hdreg.storage.interface import (
@@ -141,6 +142,14 @@ class DenseStorage(LocalStorage):
             self._verify(slice(None), self.array)
             return block_moments(self.array)
         return self.light_scan(moments_task)[1]
+
+    def copy(self, into: Floats) -> None:
+        """Write the columns into the array `into` (n, k), all at once if that is possible."""
+        if not self._direct:
+            super().copy(into)
+            return
+        self._verify(slice(None), self.array)
+        copy_into(into, self.array)
 
     def rdot(self, vectors: Floats, shift: Floats) -> Floats:
         """The product (W - shift)' vectors, in one call to BLAS where that is possible."""

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from hdreg.errors import DataError, counted, listing, warn
 from hdreg.numerics.arrays import Array, Positions
+from hdreg.numerics.blas import column_sums
 from hdreg.tables.table import DENSE, OTHER, SPARSE, Table
 from hdreg.tables.values import as_numbers
 
@@ -58,8 +59,7 @@ class Gaps:
         if values.dtype.kind != "f":
             return
         with np.errstate(over="ignore", invalid="ignore"):
-            # einsum is the fastest single pass; a sum is finite only if every entry is.
-            sums = np.einsum("ij->j", values)
+            sums = column_sums(values)  # one pass: a sum is finite only if every entry is
         for k in np.flatnonzero(~np.isfinite(sums)):
             self.add(name_of(k), values[:, k])
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -19,6 +18,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 
 from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions
+from hdreg.numerics.threads import copy_into, in_halves
 from hdreg.tables.containers import as_frame, plain_column, sparse_to_dense
 from hdreg.tables.header import Header
 from hdreg.tables.rows import RowIndex
@@ -312,7 +312,7 @@ class Table:
             if columns.start == 0:  # follow the frame's layout: a transposing copy is slow
                 by_row = values.strides[1] < values.strides[0] and len(positions) > len(self)
                 block = np.empty((len(self), len(positions)), dtype, "C" if by_row else "F")
-            _copy(block[:, columns], values)
+            copy_into(block[:, columns], values)
         return block
 
     def sparse(self, positions: Positions) -> sp.csc_matrix:
@@ -345,36 +345,17 @@ class Table:
 def _joined(columns: list[Array], n: int, dtype: DTypeLike) -> Array:
     """The k `columns` (n,) side by side, as a new array (n, k) of `dtype` in Fortran order.
 
-    Each value is copied once. Two threads share the work, for the reason given in `_copy`.
+    Each value is copied once.
     """
     flat = np.empty(n * len(columns), dtype)
-    half = len(columns) // 2
 
-    def join(start: int, stop: int) -> None:
-        """Write columns[start:stop] end to end into their place in `flat`."""
-        if stop > start:
-            np.concatenate(columns[start:stop], out=flat[n * start : n * stop], casting="unsafe")
+    def join(run: slice) -> None:
+        """Write a run of the columns end to end into their place in `flat`."""
+        if run.stop > run.start:
+            np.concatenate(columns[run], out=flat[n * run.start : n * run.stop], casting="unsafe")
 
-    with ThreadPoolExecutor(1) as thread:
-        second_half = thread.submit(join, half, len(columns))
-        join(0, half)
-        second_half.result()
+    in_halves(join, len(columns), flat.size)
     return flat.reshape(len(columns), n).T
-
-
-def _copy(target: Array, values: Array) -> None:
-    """Write `values` into `target`, with two threads if that is a view of a large array.
-
-    Filling fresh memory is bound by page faults, which two threads take twice as fast.
-    """
-    if target.base is None or target.base.size < 8 * _CHUNK_CELLS:
-        target[:] = values
-        return
-    half = target.shape[1] // 2
-    with ThreadPoolExecutor(1) as thread:
-        second_half = thread.submit(np.copyto, target[:, half:], values[:, half:])
-        target[:, :half] = values[:, :half]
-        second_half.result()
 
 
 def _kind(dtype: Any) -> int:
