@@ -24,7 +24,7 @@ from hdreg.design.sample import Sample, Source
 from hdreg.design.spec import ModelSpec
 from hdreg.errors import listing
 from hdreg.formula.syntax import parse_formula
-from hdreg.linalg.solve import require_workspace
+from hdreg.linalg.workspace import require_workspace
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.storage.fingerprint import Guard
 from hdreg.storage.indicator_matrix import IndicatorMatrix

@@ -18,6 +18,7 @@ from hdreg.linalg.factorization import Factorization
 from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Dense, Outer
 from hdreg.linalg.prepared_controls import Gram, PreparedControls, is_constant
+from hdreg.linalg.workspace import require_spectrum_room
 from hdreg.numerics.arrays import DenseOrSparse, Floats, Positions
 from hdreg.numerics.blas import (
     column_squares,
@@ -156,6 +157,7 @@ class GramFactorization(Factorization):
         adds b u' + u b' to the matrix, where b = Pi K u + (u'K u) u / 2. An eigenvalue below eps
         times the largest is raised to that.
         """
+        require_spectrum_room(self.n, self.rank)
         matrix, count = self._gram.projected, self.rank
         if without is not None:
             direction = self.free.own_direction(without)

@@ -22,6 +22,7 @@ from hdreg.linalg.gram import factorize_by_gram, is_null
 from hdreg.linalg.operators import Dense, Outer
 from hdreg.linalg.prepared_controls import PreparedControls
 from hdreg.linalg.squares import dense
+from hdreg.linalg.workspace import require_spectrum_room
 from hdreg.numerics.arrays import DenseOrSparse, Floats, Positions
 from hdreg.numerics.blas import (
     column_squares,
@@ -188,6 +189,7 @@ class UpdatedFactorization(Factorization):
 
         Leaving the column `without` out of T adds a a' / |W'a|^2 to P, for its row weights a.
         """
+        require_spectrum_room(self.n, self.rank)
         design = self.under(0.0)
         assert isinstance(design.P, Dense)
         inverse = design.P.matrix

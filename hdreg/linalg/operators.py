@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.squares import Factored, Product, Square, add, dense, product
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
+from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Mask, Positions
 from hdreg.numerics.blas import column_squares, lower_gram, mirror, mul, probe, row_squares, thin_qr
 from hdreg.numerics.blocks import block_slices
@@ -108,6 +109,8 @@ class Dense(Symmetric):
     @cached_property
     def squared(self) -> Symmetric:
         """The square X X, held whole. X is symmetric, so it is a Gram product."""
+        what = f"This statistic works on matrices of order {len(self.matrix):,}, and"
+        require_memory(24.0 * self.matrix.size, what, "Use fewer rows.")  # with its users' copies
         return Dense(mirror(lower_gram(self.matrix)))
 
     @cached_property
@@ -383,8 +386,18 @@ class Complement(Symmetric):
 
         The identity in X gives the diagonal, since each row is in one group.
         """
-        parts = self._projection.grouped(left, right, groups).products
-        parts += tuple(part.grouped(left, right, groups) for part in self._absorbed)
+        first = self.basis.summed(groups, left)
+        second = first if right is left else self.basis.summed(groups, right)
+        return self.grouped_from(product(first, second), left, right, groups)
+
+    def grouped_from(
+        self, of_basis: Product, left: Floats, right: Floats, groups: sp.csc_matrix | None
+    ) -> Factored:
+        """The result of `grouped`, given its term `of_basis`, S diag(left) B B' diag(right) S'.
+
+        Each side of that term costs a pass over B, and may serve a caller more than once.
+        """
+        parts = (of_basis, *(part.grouped(left, right, groups) for part in self._absorbed))
         diagonal = left * right if groups is None else groups @ (left * right)
         return Factored(diagonal, tuple(replace(part, sign=-1.0) for part in parts))
 

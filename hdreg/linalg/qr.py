@@ -15,14 +15,18 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from hdreg.linalg.factorization import Factorization
+from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.operators import Complement, Outer
 from hdreg.linalg.prepared_controls import Preparation, PreparedControls
 from hdreg.linalg.tall_matrix import Explicit, TallMatrix
+from hdreg.linalg.workspace import require_spectrum_room
+from hdreg.memory import require_memory
 from hdreg.numerics.arrays import DenseOrSparse, Floats, Mask, Positions
 from hdreg.numerics.blas import (
     column_lengths,
     column_squares,
     mul,
+    multiply_in_place,
     right_inverse,
     subtract_product,
     thin_qr,
@@ -35,6 +39,7 @@ from hdreg.storage.interface import SQUARES
 
 _TIER_RATIO = 64.0  # the lengths of a tier's columns differ by less than this factor
 _CORRECTED_FROM = (1e-13, 1e-9)  # the errors that need a first correction, and a second
+_HARMLESS_CONDITION = 3.0  # up to this, a second removal of T would leave as much as the first
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,12 @@ def _tier_masks(controls: PreparedControls) -> list[Mask]:
     levels = np.where(present, depth // np.log(_TIER_RATIO), -1).astype(int)
     counts = np.bincount(levels[present])
     return [levels == level for level in np.flatnonzero(counts > 2 * controls.n)]
+
+
+def reduced_width(controls: PreparedControls) -> int:
+    """The most columns that stand for W, once each tier has given way to its stand-ins."""
+    stand_ins = controls.n + controls.free.m
+    return controls.q - sum(int(mask.sum()) - stand_ins for mask in _tier_masks(controls))
 
 
 def _gather(controls: PreparedControls) -> tuple[Floats, Floats, Floats, Positions, list[Tier]]:
@@ -132,6 +143,26 @@ def _gather(controls: PreparedControls) -> tuple[Floats, Floats, Floats, Positio
     return whole, np.hstack(couplings), np.concatenate(units), direct, tiers
 
 
+def _cleared_of_free(
+    free: FreeColumns, basis: Floats, core: Floats, condition: float
+) -> tuple[Floats, Floats]:
+    """A tall design's basis and core, once the basis is orthogonal to the free terms again.
+
+    Weak directions magnify the rounding that removing those terms left along them, by up to the
+    `condition`. The basis is overwritten.
+    """
+    if condition <= _HARMLESS_CONDITION:
+        return basis, core
+    if free.effects and condition > 100:
+        basis = free.effects.remove(basis, overwrite=True)
+    overlap = mul(free.basis.T, basis)
+    subtract_product(basis, free.basis, overlap)
+    if np.abs(overlap).max(initial=0.0) > EPS**0.5 or (free.effects and condition > 1e7):
+        basis, correction = thin_qr(basis, overwrite=True)
+        core = mul(correction, core)
+    return basis, core
+
+
 def reduce_by_qr(controls: PreparedControls) -> Reduction:
     """The `Reduction` of any design, by orthogonal transformations.
 
@@ -160,21 +191,18 @@ def reduce_by_qr(controls: PreparedControls) -> Reduction:
     basis = frame
     spare: Floats = np.zeros((n, 0))  # a basis of a wide design's residual space
     if rank < len(core):
+        what = f"Finding which of {controls.q:,} columns are collinear"
+        require_memory(48.0 * square.size, what, "Use fewer of them.")
         rotation = thin_svd(square)[0]
-        basis = mul(frame, rotation[:, :rank])
         core = mul(rotation[:, :rank].T, core)
-        if not tall:
+        if tall:
+            basis = multiply_in_place(frame, rotation[:, :rank])
+        else:
+            basis = mul(frame, rotation[:, :rank])
             spare = mul(frame, rotation[:, rank:])
     condition = max(values[0], 1.0) / values[rank - 1] if rank else 1.0
     if tall:
-        # Weak directions magnify the rounding that removing T left along T.
-        if free.effects and condition > 100:
-            basis = free.effects.remove(basis)
-        overlap = mul(free.basis.T, basis)
-        subtract_product(basis, free.basis, overlap)
-        if np.abs(overlap).max(initial=0.0) > EPS**0.5 or (free.effects and condition > 1e7):
-            basis, correction = thin_qr(basis)
-            core = mul(correction, core)
+        basis, core = _cleared_of_free(free, basis, core, condition)
         whole = whole[:, : free.m + rank]
         if not np.may_share_memory(whole, basis):
             whole[:, free.m :] = basis
@@ -317,6 +345,7 @@ class QRFactorization(Factorization):
         its own direction. The columns are sorted by length, which keeps the small singular values
         accurate.
         """
+        require_spectrum_room(self.n, self.rank)
         basis, core = self._reduction.basis, self._reduction.core
         if without is not None:
             direction = self.free.own_direction(without)

@@ -7,6 +7,7 @@ from copy import copy
 import numpy as np
 
 from hdreg.linalg.factorization import Factorization
+from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.blas import column_squares, mul, scale_rows
 from hdreg.numerics.search import minimize
@@ -56,6 +57,8 @@ class RidgePath:
 
         Rows that the free terms fit exactly have none, and are left out.
         """
+        what = f"Trying {len(ridges):,} ridges on {self._design.n:,} rows"
+        require_memory(48.0 * self._design.n * len(ridges), what, "Give ridge= a number.")
         inverse = 1 / np.add.outer(self._values, ridges)
         # A row without an ordinary residual has the ridge in both parts, where it cancels.
         factor = np.where(self._has_residual[:, None], ridges, 1.0)

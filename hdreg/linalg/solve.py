@@ -8,48 +8,13 @@ from hdreg.linalg.free_columns import FreeColumns
 from hdreg.linalg.gram import factorize_by_gram
 from hdreg.linalg.large_columns import factorize_by_update
 from hdreg.linalg.prepared_controls import PreparedControls
-from hdreg.linalg.qr import QRFactorization, reduce_by_qr
+from hdreg.linalg.qr import QRFactorization, reduce_by_qr, reduced_width
 from hdreg.linalg.refined import reduce_by_refinement
 from hdreg.linalg.tall_sparse import reduce_sparse
-from hdreg.memory import require_memory
+from hdreg.linalg.workspace import require_qr_room, require_refinement_room, require_workspace
 from hdreg.numerics.arrays import Floats
 from hdreg.progress import foretell
 from hdreg.storage.raw_controls import RawControls
-
-_ADVICE = (
-    "If W is what fills the memory, pass it in block() as a sparse matrix or a Dask array, which "
-    "are read a block at a time. The rest grows with the rows times min(rows, columns)."
-)
-
-
-def require_workspace(
-    n: int, q: int, m: int, sparse: bool, data: float = 0.0, absorbed: int = 0
-) -> None:
-    """Raise SizeError unless the first solver to be tried fits in memory.
-
-    The design has n rows, q penalized and m free columns, and absorbed effects of rank `absorbed`.
-    `data` is the bytes that are still to be allocated for the data itself.
-    """
-    if q >= n - m - absorbed:
-        cells = 5 * n * n + 6 * n * (m + absorbed) + 12 * q
-    elif sparse:
-        cells = 9 * q * q + 6 * n * m + 20 * n
-    else:
-        cells = _qr_cells(n, q, m, absorbed)
-    require_memory(8.0 * cells + data, f"Fitting {n:,} rows and {q + m:,} columns", _ADVICE)
-
-
-def _qr_cells(n: int, q: int, m: int, absorbed: int) -> int:
-    """About how many floats the QR route holds at its peak, for a tall design or a wide one."""
-    if q < n - m - absorbed:
-        return 6 * n * (q + m) + 5 * q * q
-    return 20 * n * n + 6 * n * (m + absorbed) + 12 * q
-
-
-def _require_qr_room(n: int, q: int, m: int, absorbed: int) -> None:
-    """Raise SizeError unless the QR route fits in memory."""
-    what = f"Fitting {n:,} rows and {q + m:,} columns by QR, as their condition requires,"
-    require_memory(8.0 * _qr_cells(n, q, m, absorbed), what, "Try standardize=True, or fewer rows.")
 
 
 def _wide_work(W: RawControls) -> float:
@@ -80,7 +45,7 @@ def factorize(
     """
     n, m = T.shape
     absorbed = effects.rank if effects else 0
-    require_workspace(n, W.q, m, W.sparse, absorbed=absorbed)
+    require_workspace(n, W.q, m, W.sparse, absorbed=absorbed, entries=W.entries)
     controls = PreparedControls(W, FreeColumns(T, weights, effects), standardize)
     if W.q >= n - m - absorbed:
         foretell(f"Fitting {n:,} rows and {W.q:,} columns", _wide_work(W))
@@ -92,11 +57,12 @@ def factorize(
             factorization = factorize_by_update(controls)
         if factorization is not None:
             return factorization
-        _require_qr_room(n, W.q, m, absorbed)
-        if gram.size and (reduction := reduce_by_refinement(controls, gram)):
-            return QRFactorization(controls, reduction)
+        if gram.size:
+            require_refinement_room(n, W.q, m, absorbed)
+            if reduction := reduce_by_refinement(controls, gram):
+                return QRFactorization(controls, reduction)
         del gram
     elif W.sparse and (reduction := reduce_sparse(controls)):
         return QRFactorization(controls, reduction)
-    _require_qr_room(n, W.q, m, absorbed)
+    require_qr_room(n, W.q, m, absorbed, reduced_width(controls))
     return QRFactorization(controls, reduce_by_qr(controls))

@@ -13,8 +13,35 @@ from hdreg.memory import require_memory
 from hdreg.numerics.arrays import Floats, Positions
 from hdreg.numerics.blas import mul, row_squares
 from hdreg.numerics.blocks import block_slices
+from hdreg.numerics.threads import MANY_CELLS, in_halves
 
 _FEW_ROWS = 10_000  # more are read faster from a copy that is stored by rows
+_LONG = 50_000  # rows, from which a sparse product with one column outweighs the cost of its call
+
+
+def _require_copy(shape: tuple[int, ...]) -> None:
+    """Raise SizeError unless there is memory for one more dense matrix of this shape."""
+    rows, columns = shape
+    what = f"This statistic copies a {rows:,} x {columns:,} matrix, which"
+    require_memory(8.0 * rows * columns, what, "Use cov_type='CR1' or 'HC1', or fewer columns.")
+
+
+def _summed_by_column(sums: sp.csc_matrix, matrix: Floats) -> Floats:
+    """The product sums @ matrix, for `sums` with one entry in each column, without a copy.
+
+    Adding to the same total twice in a row stalls the processor. So if neighbouring rows mostly
+    share a group, the product goes group by group, and otherwise in the order of the rows.
+    """
+    changes = np.count_nonzero(sums.indices[1:] != sums.indices[:-1])
+    ordered = sums.tocsr() if 2 * changes < len(matrix) else sums.tocoo(copy=False)
+    product = np.empty((sums.shape[0], matrix.shape[1]), order="F")
+
+    def fill(columns: slice) -> None:
+        for target, column in zip(product.T[columns], matrix.T[columns], strict=True):
+            target[:] = ordered @ column
+
+    in_halves(fill, matrix.shape[1], matrix.size)
+    return product
 
 
 class Explicit:
@@ -47,6 +74,7 @@ class Explicit:
 
     def whole(self) -> Floats:
         """A dense copy of F."""
+        _require_copy(self.shape)
         return self.matrix[np.arange(self.shape[0])]
 
     def row_squares(self) -> Floats:
@@ -59,12 +87,24 @@ class Explicit:
         The sparse S = `groups` sums rows, and None stands for I.
         """
         if groups is None:
+            _require_copy(self.shape)
             return self.matrix * multipliers[:, None]
-        return weighted_sums(groups, multipliers) @ self._by_rows
+        sums = weighted_sums(groups, multipliers)
+        if self._is_long and not (self.matrix.flags.c_contiguous or "_by_rows" in vars(self)):
+            return _summed_by_column(sums, self.matrix)
+        return sums @ self._by_rows
+
+    @property
+    def _is_long(self) -> bool:
+        """Whether F is so large, and its columns so long, that they are best read one by one."""
+        n, k = self.shape
+        return n >= _LONG and n * k >= MANY_CELLS
 
     @cached_property
     def _by_rows(self) -> Floats:
         """The matrix stored by rows, as sparse products would copy any other layout each time."""
+        if not self.matrix.flags.c_contiguous:
+            _require_copy(self.shape)
         return np.ascontiguousarray(self.matrix)
 
 
@@ -80,6 +120,7 @@ class Deferred(Explicit):
 
     @cached_property
     def matrix(self) -> Floats:  # type: ignore[override]
+        _require_copy(self.shape)
         return mul(self._left, self._right)
 
     @property
@@ -88,6 +129,14 @@ class Deferred(Explicit):
 
     def dot(self, v: Floats) -> Floats:
         return mul(self._left, mul(self._right, v))
+
+    def times(self, small: Floats) -> TallMatrix:
+        return Deferred(self._left, mul(self._right, small))
+
+    def row_squares(self) -> Floats:
+        """The sum of squares (n,) of each row of F, which is formed a block of rows at a time."""
+        runs = block_slices(self._left.shape[1], len(self._left))
+        return np.concatenate([row_squares(mul(self._left[run], self._right)) for run in runs])
 
     def rdot(self, v: Floats) -> Floats:
         return mul(self._right.T, mul(self._left.T, v))

@@ -145,6 +145,14 @@ class RawControls:
         return any(isinstance(part, SparseStorage) for part in self.parts)
 
     @property
+    def entries(self) -> int:
+        """The number of values that are stored: all of a dense part's, and a sparse one's own."""
+        return sum(
+            part.array.nnz if isinstance(part, SparseStorage) else self.n * part.shape[1]
+            for part in self.parts
+        )
+
+    @property
     def lazy(self) -> bool:
         """Whether any part computes its values anew on each pass, as Dask does."""
         return any(part.lazy for part in self.parts)
