@@ -64,7 +64,10 @@ def coefficient_cautions(
     positions = positions[has_error(est.design, positions)]
     errors = dict(zip(positions.tolist(), est.inference.errors(positions), strict=True))
     doubts, nearly_absorbed = {}, []
-    for position, row_weights in _with_row_weights(est.design, positions):
+    checked = positions
+    if not (of_controls or sample.absorbed):  # nothing reads the row weights of penalized columns
+        checked = positions[positions < sample.m]
+    for position, row_weights in _with_row_weights(est.design, checked):
         if _is_nearly_absorbed(est, position, row_weights):
             nearly_absorbed.append(sample.labels[position])
         if not of_controls and _is_control(est, position):

@@ -332,6 +332,11 @@ class TrustCheck:
         """
         basis = span(row_weights.T)
         unweighted = scale_rows(self._relative_root(basis), basis)
+        if codes is not None and basis.shape[1] == 1:  # a cluster's shocks then add up to one
+            own = unweighted if self.sampling else basis
+            variances = sum_by(codes, own[:, 0] ** 2)
+            variances += _SHARED_NOISE * sum_by(codes, unweighted[:, 0]) ** 2
+            return Support.of(span(np.sqrt(variances)[:, None]), None)
         # A row for each independent shock: its effect on the estimates, and its group.
         shocks = unweighted if self.sampling else basis
         if codes is not None:

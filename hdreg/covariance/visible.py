@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hdreg.linalg.operators import BeyondNested, Complement, Symmetric
-from hdreg.linalg.squares import inner
+from hdreg.linalg.squares import Square, inner, product
 from hdreg.numerics.arrays import Floats, Integers
 from hdreg.numerics.blas import column_lengths, column_squares, scale_rows
 from hdreg.numerics.groups import effective_size, group_sums
@@ -42,6 +42,7 @@ class Visibility:
         self._N, self._codes = N, codes
         self._sums = group_sums(codes)
         self._draws: dict[bool, tuple[Floats, Floats]] = {}
+        self._summed_basis: Floats | None = None
 
     def share(self, row_weights: Floats, shared: Floats) -> float:
         """The share of the estimates' true variance that their scores show on average.
@@ -79,14 +80,41 @@ class Visibility:
         sums, nested = self._sums, self._nested
         visible = truth = 0.0
         for a in row_weights:
-            visible += self._beyond_nested.grouped(a, a, sums).trace()
+            own, between = self._grouped(a, shared)
+            visible += own.trace()
             visible -= float(column_squares(nested.T @ a))
             truth += float(column_squares(a))
-            if self._meets_shocks(a, shared):
-                between = self._N.grouped(a, shared, sums)
+            if between is not None:
                 visible += inner(between, between)
                 truth += float(column_squares(sums @ (a * shared)))
         return visible / truth
+
+    def _grouped(self, a: Floats, shared: Floats) -> tuple[Square, Square | None]:
+        """The matrices (G, G) of a_g' N_gh a_h, beyond the nested levels, and a_g' N_gh shared_h.
+
+        The second is None if the shocks do not move the estimate. A tall design's basis is summed
+        once under a for both.
+        """
+        N, beyond_nested, sums = self._N, self._beyond_nested, self._sums
+        meets_shocks = self._meets_shocks(a, shared)
+        if not (isinstance(N, Complement) and isinstance(beyond_nested, Complement)):
+            return N.grouped(a, a, sums), N.grouped(a, shared, sums) if meets_shocks else None
+        under_a = N.basis.summed(sums, a)
+        own = beyond_nested.grouped_from(product(under_a), a, a, sums)
+        if not meets_shocks:
+            return own, None
+        of_basis = product(under_a, self._basis_under(N, shared))
+        return own, N.grouped_from(of_basis, a, shared, sums)
+
+    def _basis_under(self, N: Complement, shared: Floats) -> Floats:
+        """The sums (G, width) of each cluster's rows of N's basis, times their loadings `shared`.
+
+        They are cached at unit length of the loadings, as the draws of `_drawn` are.
+        """
+        size = column_lengths(shared)
+        if self._summed_basis is None:
+            self._summed_basis = N.basis.summed(self._sums, shared / size)
+        return size * self._summed_basis
 
     @cached_property
     def _levels(self) -> tuple[Any, Any]:
