@@ -57,13 +57,14 @@ class BlockLayout:
         of its own. An empty block, a repeated name, and a matrix in an interaction raise
         FormulaError.
         """
-        used = (free | penalized).atoms
+        terms = free | penalized
+        used = terms.atoms
         columns = used[used < len(table.header)]
         not_numeric = sorted(set(columns[table.kinds[columns] == OTHER].tolist()))
         listed = [atom for atom in not_numeric if holds_lists(table.column(atom))]
         matrices = {atom: matrix for atom, matrix in self.matrices.items() if atom in used}
         matrices |= {atom: MatrixVariable.of_column(table, atom) for atom in listed}
-        _require_usable(matrices, free | penalized, atoms)
+        _require_usable(matrices, terms, atoms)
 
         blocks, remaining = [], penalized
         for block in self.blocks:

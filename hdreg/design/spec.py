@@ -36,6 +36,11 @@ from hdreg.tables.table import OTHER, Table
 from hdreg.tables.values import quoted, require_numbers
 
 
+def _in_order(term: Term) -> Term:
+    """The term with its atoms sorted. Most have one atom, and need no sorting."""
+    return term if len(term) < 2 else tuple(sorted(term))
+
+
 class ModelSpec:
     """A model's free, penalized and absorbed terms, and what they have learned from the data.
 
@@ -372,7 +377,7 @@ class ModelSpec:
 
         T's columns are counted first, and then W's.
         """
-        return {tuple(sorted(term)): span for term, span in self.written_spans()}
+        return {_in_order(term): span for term, span in self.written_spans()}
 
     def written_spans(self) -> Iterator[tuple[Term, range]]:
         """Each term with its atoms as they were written, and the positions of its columns."""
@@ -423,7 +428,8 @@ class ModelSpec:
 
     def term_of(self, position: int) -> Term:
         """The term, with its atoms sorted, of the free or penalized column at this position."""
-        return next(term for term, span in self.spans.items() if position in span)
+        spans = self.written_spans()  # a wide model's `spans` would cost as much as its fit
+        return _in_order(next(term for term, span in spans if position in span))
 
     def built_from_the_same_data(self, position: int) -> Sequence[int]:
         """The positions of the other columns that read any of the data behind this one.

@@ -11,6 +11,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from hdreg.formula.clock import Clock
@@ -133,8 +134,7 @@ class Terms:
         arrays = [terms.singles for terms in sets if len(terms.singles)]
         singles = np.concatenate(arrays) if arrays else np.zeros(0, np.intp)
         if len(arrays) > 1:
-            _, first_mentions = np.unique(singles, return_index=True)
-            singles = singles[np.sort(first_mentions)]
+            singles = pd.unique(singles)
         others: dict[Term, Term] = {}
         for key, term in itertools.chain.from_iterable(terms.others.items() for terms in sets):
             others.setdefault(key, term)
