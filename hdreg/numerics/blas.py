@@ -12,10 +12,11 @@ from scipy.linalg import blas
 
 from hdreg.numerics.arrays import Array, Floats
 from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.threads import MANY_CELLS, in_halves
+from hdreg.numerics.threads import MANY_CELLS
 from hdreg.progress import announced
 
 _LONG = 4096  # rows, from which Cholesky QR is faster than Householder's
+_THREADED = 50_000  # rows, from which BLAS gains by sharing one column between its threads
 # Limits on the columns' largest variance inflation factor, in Cholesky QR.
 _MOST_INFLATION = 1e4  # beyond this, two rounds may not be enough
 _HARMLESS_INFLATION = 10  # below this, one round is enough
@@ -104,16 +105,14 @@ def mirror(lower: Floats) -> Floats:
 
 def row_squares(a: Floats) -> Array:
     """The sum of squares of each row of a matrix."""
-    if a.size < MANY_CELLS:
-        return np.einsum("ij,ij->i", a, a)
-    halves = in_halves(lambda rows: np.einsum("ij,ij->i", a[rows], a[rows]), len(a), a.size)
-    return np.concatenate(halves)
+    return np.einsum("ij,ij->i", a, a)
 
 
 def column_squares(a: Floats) -> Floats:
     """The sum of squares of a vector, or of each column of a matrix."""
-    if a.ndim == 2 and a.size >= MANY_CELLS:
-        return row_squares(a.T)
+    is_large = a.ndim == 2 and a.size >= MANY_CELLS and _THREADED <= len(a) < 2**31
+    if is_large and a.flags.f_contiguous and a.dtype == np.float64:
+        return np.array([blas.ddot(column, column) for column in a.T])
     return np.einsum("i...,i...->...", a, a)
 
 
