@@ -35,7 +35,7 @@ from hdreg.numerics.blas import (
     thin_qr,
 )
 from hdreg.numerics.blocks import block_slices
-from hdreg.numerics.groups import nested_levels
+from hdreg.numerics.groups import index_type, nested_levels
 from hdreg.numerics.rounding import EPS, INPUT, SOLVED, is_rounding
 from hdreg.progress import tracked
 
@@ -51,8 +51,12 @@ def indicators(codes: Sequence[Integers], counts: Sequence[int], values: Floats)
     `codes` holds each factor's codes (n,), and `counts` its number of levels.
     """
     starts = np.cumsum([0, *counts])
-    columns = np.column_stack([level + start for level, start in zip(codes, starts, strict=False)])
-    pointers = np.arange(len(values) + 1) * len(codes)
+    stored = len(values) * len(codes)
+    narrow = index_type(max(stored, starts[-1]))
+    columns = np.empty((len(values), len(codes)), dtype=narrow)
+    for column, levels, start in zip(columns.T, codes, starts, strict=False):
+        np.add(levels, start, out=column, casting="unsafe")
+    pointers = np.arange(0, stored + 1, len(codes), dtype=narrow)
     entries = (np.repeat(values, len(codes)), columns.ravel(), pointers)
     return sp.csr_matrix(entries, shape=(len(values), starts[-1]))
 
@@ -66,14 +70,19 @@ def indicators_among(
     each other row, and a column for each level that a fitted row has. A level that they lack adds
     only a 0.
     """
-    blocks = []
+    positions, counts = [], []
+    is_known = np.empty((len(others[0]), len(others)), dtype=bool)
     seen = np.ones(len(others[0]), dtype=bool)
-    for known, codes in zip(fitted, others, strict=True):
+    for known, codes, has_level in zip(fitted, others, is_known.T, strict=True):
         present = np.bincount(known, minlength=codes.max(initial=0) + 1) > 0
-        positions = np.maximum(np.cumsum(present) - 1, 0)[codes]
-        blocks.append(indicators([positions], [int(present.sum())], 1.0 * present[codes]))
-        seen &= present[codes]
-    return sp.hstack(blocks, format="csr"), seen
+        places = np.maximum(np.cumsum(present) - 1, 0)
+        positions.append(places.astype(index_type(len(places)))[codes])
+        counts.append(int(present.sum()))
+        has_level[:] = present[codes]
+        seen &= has_level
+    matrix = indicators(positions, counts, np.ones(len(seen)))
+    matrix.data[~is_known.ravel()] = 0.0
+    return matrix, seen
 
 
 class AbsorbedEffects:
@@ -271,7 +280,9 @@ class AbsorbedEffects:
         """
         count = len(self._other_levels)
         what = f"A dense basis of {count:,} fixed effects on {self.n:,} rows"
-        require_memory(32.0 * self.n * count, what, "Use fewer rows or coarser levels.")
+        copies = 2 if self.rounding_error > _SECOND_PASS else 1  # a QR makes another
+        cells = count * (copies * self.n + 2 * len(self.solved) + 2 * count)
+        require_memory(8.0 * cells, what, "Use fewer rows or coarser levels.")
         if self._schur is None:
             return np.zeros((self.n, 0))
         if self.rounding_error > _SECOND_PASS:

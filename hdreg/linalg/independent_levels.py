@@ -16,7 +16,7 @@ from hdreg.errors import SizeError
 from hdreg.linalg.schur import MOST_LEVELS, Schur
 from hdreg.numerics.arrays import Floats, Integers, Mask, Positions
 from hdreg.numerics.blas import column_lengths, eigen, mul, probe, scale_rows, thin_qr
-from hdreg.numerics.groups import crosstab
+from hdreg.numerics.groups import crosstab, index_type
 from hdreg.numerics.rounding import INPUT, SPANNED
 
 _PROBES = (1, 4, 32, 256)  # so many are tried in turn, until they outnumber the redundant levels
@@ -61,12 +61,13 @@ def _unpinned(first: Integers, codes: Integers) -> Mask:
     """
     from scipy.sparse.csgraph import connected_components
 
-    example = np.zeros(first.max() + 1, dtype=np.intp)
-    example[first] = codes
     count = int(codes.max()) + 1
+    codes = codes.astype(index_type(count))  # which halves every array below
+    example = np.zeros(first.max() + 1, dtype=codes.dtype)
+    example[first] = codes
     linked = example[first]
-    moves = np.flatnonzero(linked != codes)
-    links = crosstab(linked[moves], codes[moves], np.ones(len(moves)), (count, count))
+    moves = linked != codes
+    links = crosstab(linked[moves], codes[moves], np.ones(moves.sum()), (count, count))
     sets = connected_components(links, directed=False)[1]
     unpinned = np.ones(count, dtype=bool)
     first_of_each_set = np.unique(sets, return_index=True)[1]

@@ -24,11 +24,13 @@ from hdreg.numerics.blas import column_lengths, mirror, mul, scale_rows
 from hdreg.numerics.conjugate import ConjugateGradients
 from hdreg.numerics.groups import crosstab, nested_levels
 from hdreg.numerics.rounding import EPS, INPUT, SOLVED
+from hdreg.numerics.threads import in_halves
 from hdreg.progress import announced
 
 LARGE_FROM = 2_000  # levels. Beyond this, leverages cost several times the rest of a fit
 MOST_LEVELS = 10_000  # that are ever inverted: the time grows with the cube of this
 _DENSE_SPEED = 40  # operations of LAPACK in the time of one of a sparse product
+_CELLS_PER_ENTRY = 16  # a sparse entry is read twice, and each time reaches a line of the cache
 _MOST_SWEEPS = 20  # steps for each level. Without rounding, one would do
 
 
@@ -168,11 +170,19 @@ class _Operator:
 
     def __init__(self, crossed: sp.csr_matrix, half: sp.csr_matrix) -> None:
         self._crossed = crossed
-        self._half = half
-        self._transposed = half.T
+        self._cells = _CELLS_PER_ENTRY * half.nnz
+        middle = half.shape[0] // 2
+        self._parts = [(rows, rows.T) for rows in (half[:middle], half[middle:])]  # one a thread
 
     def __call__(self, vectors: Floats) -> Floats:
-        return self._crossed @ vectors - self._transposed @ (self._half @ vectors)
+        def of_parts(run: slice) -> list[Floats]:
+            return [transposed @ (rows @ vectors) for rows, transposed in self._parts[run]]
+
+        image = self._crossed @ vectors
+        for terms in in_halves(of_parts, len(self._parts), self._cells):
+            for term in terms:
+                image -= term
+        return image
 
 
 def _barely_connected() -> IdentificationError:

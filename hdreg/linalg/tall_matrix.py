@@ -162,7 +162,7 @@ class Implicit:
     def _require_room(self, rows: int, columns: int) -> None:
         """Raise SizeError unless there is memory to work on a dense matrix of this shape."""
         require_memory(
-            32.0 * rows * columns,
+            22.0 * rows * columns,
             f"This statistic works on a dense {rows:,} x {columns:,} matrix, which",
             "The fit itself is sparse; for this statistic, use fewer rows or columns.",
         )

@@ -39,6 +39,11 @@ def renumbered(codes: Array) -> Integers:
     return np.unique(codes, return_inverse=True)[1]
 
 
+def index_type(largest: int) -> type[np.signedinteger[Any]]:
+    """The type of a sparse matrix's indices up to `largest`. SciPy would copy any other."""
+    return np.int32 if largest < 2**31 - 1 else np.int64
+
+
 def group_sums(codes: Integers | None, multipliers: Floats | None = None) -> Any:
     """The sparse matrix S (groups, n) for which S @ v sums multipliers * v within each group.
 
@@ -49,8 +54,9 @@ def group_sums(codes: Integers | None, multipliers: Floats | None = None) -> Any
         return None
     if multipliers is None:
         multipliers = np.ones(len(codes))
-    one_in_each_column = np.arange(len(codes) + 1)
-    return sp.csc_matrix((multipliers, codes, one_in_each_column))
+    narrow = index_type(max(len(codes), int(codes.max(initial=0))))
+    one_in_each_column = np.arange(len(codes) + 1, dtype=narrow)
+    return sp.csc_matrix((multipliers, codes.astype(narrow), one_in_each_column))
 
 
 def crosstab(
@@ -65,7 +71,8 @@ def crosstab(
     height, width = shape or (int(rows.max()) + 1, int(columns.max()) + 1)
     if height * width > _CELLS_PER_ROW * len(values):
         return sp.csr_matrix((values, (rows, columns)), shape=(height, width))
-    cells = rows.astype(np.intp, copy=False) * width + columns
+    cells = np.multiply(rows, width, dtype=np.intp)
+    cells += columns
     return np.bincount(cells, values, height * width).reshape(height, width)
 
 

@@ -14,6 +14,7 @@ from hdreg.design.paths import NEVER
 from hdreg.design.sample import Sample
 from hdreg.errors import counted, listing
 from hdreg.numerics.arrays import Array, Floats, Integers, Mask, Positions
+from hdreg.numerics.groups import renumbered
 from hdreg.report.row_count import RowCount
 from hdreg.tables.calendar import Calendar
 
@@ -46,12 +47,12 @@ class Panel:
     @cached_property
     def periods(self) -> Integers:
         """The periods that have a row, in ascending order."""
-        return np.unique(self.period)
+        return np.sort(pd.unique(self.period))
 
     @cached_property
     def position(self) -> Positions:
         """The position (n,) of each row's period among `periods`."""
-        return np.searchsorted(self.periods, self.period)
+        return renumbered(self.period)
 
     @cached_property
     def cohorts(self) -> Integers:
@@ -86,17 +87,19 @@ class Panel:
     def clusters_by_period(self, rows: Mask) -> Integers:
         """The number of clusters with a row in the mask `rows` (n,), for each of the `periods`."""
         width = len(self.periods)
+        if self.cluster is self.unit:  # a cell has at most one row
+            return np.bincount(self.position[rows], minlength=width)
         pairs = self.cluster.codes * width + self.position  # a code for each cluster and period
         present = pd.unique(pairs[rows])
         return np.bincount(present % width, minlength=width)
 
     def within(self, spans: Spans) -> Mask:
         """A mask (n,) of the rows whose period lies in their own cohort's span, if it has one."""
-        dates, cohort = np.unique(self.adoption, return_inverse=True)
+        dates, cohort = np.unique(self.by_unit(self.adoption), return_inverse=True)
         cohort_spans = [spans.get(date, range(0)) for date in dates.tolist()]
         start = np.array([span.start for span in cohort_spans])[cohort]
         stop = np.array([span.stop for span in cohort_spans])[cohort]
-        return (start <= self.period) & (self.period < stop)
+        return (start[self.unit.codes] <= self.period) & (self.period < stop[self.unit.codes])
 
     def name_units(self, rows: Mask) -> str:
         """A phrase for the units in the mask `rows`, such as "2 units ('Ohio', 'Utah')"."""

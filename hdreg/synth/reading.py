@@ -24,7 +24,7 @@ from hdreg.formula.expansion import Expansion
 from hdreg.formula.syntax import Formula, Side, parse_formula
 from hdreg.formula.terms import Atoms
 from hdreg.numerics.arrays import Floats, Integers
-from hdreg.numerics.groups import nested_levels
+from hdreg.numerics.groups import nested_levels, renumbered
 from hdreg.report.row_count import RowCount
 from hdreg.storage.provenance import NO_BLOCK
 from hdreg.synth.panel import Panel
@@ -206,8 +206,8 @@ def _clusters(given: RowValues, sample: Sample, unit: Absorbed) -> Absorbed:
 def _require_one_row_a_cell(panel: Panel) -> None:
     """Raise if some unit has several rows in one period."""
     cells = panel.unit.codes * len(panel.periods) + panel.position
-    repeated = pd.Index(cells).duplicated()
-    if repeated.any():
+    if renumbered(cells).max() + 1 < len(cells):
+        repeated = pd.Index(cells).duplicated()
         first = panel.calendar.label(panel.period[repeated][0])
         raise DataError(
             f"A unit has one row for each {panel.calendar.name!r}, but there are repeated rows for "

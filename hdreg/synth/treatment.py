@@ -81,6 +81,8 @@ class Treatment:
         A dropped row has the value of the fitted rows that agree with it in the term's variables.
         """
         kept = self.sample.rows.kept
+        if len(kept) == len(self.table.frame):
+            return self.values
         by_code = pd.Series(self.values).groupby(self._codes[kept]).min()
         values = by_code.reindex(self._codes).to_numpy(copy=True)
         values[kept] = self.values

@@ -18,7 +18,7 @@ import pandas as pd
 
 from hdreg.errors import DataError, counted, listing, warn
 from hdreg.numerics.arrays import Floats, Integers
-from hdreg.numerics.groups import Groups
+from hdreg.numerics.groups import Groups, renumbered
 from hdreg.tables.values import NO_VALUE
 
 _DEBRIS = re.compile(
@@ -78,11 +78,15 @@ def number_together(codes: Sequence[Integers]) -> Integers:
     0, 2, 1 give 1, 0, 2. Renumbering after each factor keeps the products from overflowing.
     """
     known = np.all([factor >= 0 for factor in codes], axis=0)
-    together = np.where(known, 0, -1).astype(np.int64)  # NumPy's default may have 32 bits
+    if not known.all():
+        together = np.full(len(known), -1, dtype=np.int64)
+        together[known] = number_together([factor[known] for factor in codes])
+        return together
+    together = np.zeros(len(known), dtype=np.int64)  # NumPy's default may have 32 bits
     for factor in codes:
-        n_levels = int(factor.max(initial=0)) + 1
-        pairs = together[known] * n_levels + factor[known]
-        together[known] = pd.factorize(pairs, sort=True)[0]
+        together *= int(factor.max(initial=0)) + 1
+        together += factor
+        together = renumbered(together).astype(np.int64, copy=False)
     return together
 
 

@@ -60,7 +60,9 @@ class Snapshot:
         self._unread = table.header.unread
         self._block_checks = block_checks
         self._rows = np.arange(len(frame)) if table.rows is None else table.rows
-        self._dropped = np.setdiff1d(np.arange(len(frame)), self._rows, assume_unique=True)
+        is_dropped = np.ones(len(frame), dtype=bool)
+        is_dropped[self._rows] = False
+        self._dropped = np.flatnonzero(is_dropped)
         # W has only the fitted rows, so each block's dropped rows are copied beside it.
         dropped = table.only(self._dropped)
         self._blocks = [

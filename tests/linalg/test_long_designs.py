@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from hdreg import HDOLS, SizeError, set_memory_limit
 from hdreg.covariance.visible import Visibility
-from hdreg.linalg import tall_matrix, workspace
+from hdreg.linalg import schur, tall_matrix, workspace
+from hdreg.linalg.absorbed import AbsorbedEffects
 from hdreg.linalg.operators import Complement
 from hdreg.numerics import blas, blocks, threads
 
@@ -18,6 +19,7 @@ def as_if_long(monkeypatch):
     for module in (threads, blas, tall_matrix):
         monkeypatch.setattr(module, "MANY_CELLS", 1)
     monkeypatch.setattr(tall_matrix, "_LONG", 1)
+    monkeypatch.setattr(blas, "_THREADED", 1)
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 64)
 
 
@@ -109,3 +111,14 @@ def test_a_step_that_needs_more_than_the_fit_checks_for_itself():
             model.fit(ridge="loo")
     finally:
         set_memory_limit(previous)
+
+
+def test_two_large_factors_are_removed_in_two_threads(as_if_long, monkeypatch):
+    monkeypatch.setattr(schur, "LARGE_FROM", 1)
+    monkeypatch.setattr(schur, "MOST_LEVELS", 1)  # so that it must iterate
+    rng = np.random.default_rng(0)
+    workers, firms = np.arange(300) // 5, rng.permutation(300) % 20
+    values = rng.normal(size=(300, 2))
+    dummies = np.hstack([np.eye(60)[workers], np.eye(20)[firms]])
+    expected = values - dummies @ np.linalg.lstsq(dummies, values, rcond=None)[0]
+    assert AbsorbedEffects([workers, firms]).remove(values) == pytest.approx(expected, abs=1e-11)
