@@ -171,8 +171,8 @@ class _Operator:
     def __init__(self, crossed: sp.csr_matrix, half: sp.csr_matrix) -> None:
         self._crossed = crossed
         self._cells = _CELLS_PER_ENTRY * half.nnz
-        middle = half.shape[0] // 2
-        self._parts = [(rows, rows.T) for rows in (half[:middle], half[middle:])]  # one a thread
+        parts = in_halves(lambda rows: half[rows], half.shape[0], self._cells)
+        self._parts = [(part, part.T) for part in parts]  # one for each thread
 
     def __call__(self, vectors: Floats) -> Floats:
         def of_parts(run: slice) -> list[Floats]:
