@@ -45,7 +45,7 @@ def factorize(
     """
     n, m = T.shape
     absorbed = effects.rank if effects else 0
-    require_workspace(n, W.q, m, W.sparse, absorbed=absorbed, entries=W.entries)
+    require_workspace(n, W.q, m, W.sparse, absorbed=absorbed, entries=W.entries, lazy=W.lazy)
     controls = PreparedControls(W, FreeColumns(T, weights, effects), standardize)
     if W.q >= n - m - absorbed:
         foretell(f"Fitting {n:,} rows and {W.q:,} columns", _wide_work(W))

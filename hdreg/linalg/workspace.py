@@ -17,15 +17,23 @@ _ADVICE = (
 
 
 def require_workspace(
-    n: int, q: int, m: int, sparse: bool, data: float = 0.0, absorbed: int = 0, entries: int = 0
+    n: int,
+    q: int,
+    m: int,
+    sparse: bool,
+    data: float = 0.0,
+    absorbed: int = 0,
+    entries: int = 0,
+    lazy: bool = False,
 ) -> None:
     """Raise SizeError unless the first solver to be tried fits in memory.
 
     `data` is the bytes that are still to be allocated for the data itself. `entries` counts the
-    stored values of a sparse W, if they are known.
+    stored values of a sparse W, if they are known. A `lazy` W is one in Dask.
     """
     if q >= n - m - absorbed:
-        cells = 3 * n * n + _beside_wide(n, q, m, absorbed)
+        squares = 5 if lazy else 3  # Dask's chunks each return a Gram matrix
+        cells = squares * n * n + _beside_wide(n, q, m, absorbed)
     elif sparse:
         blocks = 5 * min(n * q, BLOCK_CELLS) // 2  # of the basis, formed for the leverages
         cells = 8 * q * q + 5 * entries + max(blocks, _beside_tall(n, m, absorbed))
