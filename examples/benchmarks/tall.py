@@ -2,7 +2,6 @@
 
 import re
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +14,8 @@ FORMULA = "y ~ unpen(D) + x1:x100"
 UNITS = {"B": 1, "KB": 1e3, "MB": 1e6, "GB": 1e9}
 
 
-def clustered(data: pd.DataFrame, clusters: Any) -> Call:
-    return partial(summary_of, FORMULA, data.assign(g=clusters), cluster="g", cov_type="CR1")
+def clustered(data: pd.DataFrame) -> Call:
+    return partial(summary_of, FORMULA, data, cluster="g", cov_type="CR1")
 
 
 def estimated(call: Call) -> float:
@@ -41,11 +40,11 @@ def a_million_rows() -> None:
     rows = 1_000_000
     data = frame(rows, 100)
     X = data.iloc[:, 2:].to_numpy()
-    shuffled = np.random.default_rng(1).integers(0, 1000, rows)
+    shuffled = data.assign(g=np.random.default_rng(1).integers(0, 1000, rows))
     calls = {
-        "1,000 shuffled clusters": clustered(data, shuffled),
-        "100,000 sorted clusters": clustered(data, np.arange(rows) // 10),
-        "1,000 shuffled clusters, as from read_csv": clustered(as_read(data), shuffled),
+        "1,000 shuffled clusters": clustered(shuffled),
+        "100,000 sorted clusters": clustered(data.assign(g=np.arange(rows) // 10)),
+        "1,000 shuffled clusters, as from read_csv": clustered(as_read(shuffled)),
     }
     for title, call in calls.items():
         race(f"1,000,000 x 100, CR1, {title}", call, {"X.T @ X": partial(np.matmul, X.T, X)}, 3)
@@ -54,7 +53,7 @@ def a_million_rows() -> None:
 
 def five_million_rows() -> None:
     clusters = np.random.default_rng(1).integers(0, 1000, 5_000_000)
-    call = clustered(frame(5_000_000, 100), clusters)
+    call = clustered(frame(5_000_000, 100).assign(g=clusters))
     race("5,000,000 x 100, CR1", call, {}, 1)
     compare_memory("  its memory", call)
 
