@@ -116,6 +116,10 @@ class Covariance(ABC):
         """
         return 1.0
 
+    def least_visible_share(self, row_weights: Floats, shared: Floats) -> float | None:
+        """A lower bound on `visible_share` that costs far less, or None if there is none."""
+        return None
+
 
 @dataclass(frozen=True)
 class Homoskedastic(Covariance):

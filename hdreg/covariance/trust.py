@@ -166,8 +166,25 @@ class TrustCheck:
         if df is None and len(row_weights) == 1:
             df = covariance.degrees_of_freedom(row_weights).item()
         df = df or covariance.common_df
-        doubt = self.judge_reference(row_weights, df, self.visible_shares(row_weights, covariance))
+        doubt = self._judge_with_shares(row_weights, covariance, df)
         return doubt or self._on_unadjusted_blocks(covariance)
+
+    def _judge_with_shares(
+        self, row_weights: Floats, covariance: Covariance, df: float | None
+    ) -> Doubt | None:
+        """The worst doubt about the reference, given the visible shares.
+
+        A larger share never adds a doubt. So if lower bounds raise none, the shares are not needed.
+        """
+        noise = self._noise(row_weights, _SHARED_NOISE)
+        bounds = (way.least_visible_share(*noise) for way in covariance.ways)
+        floors = [floor for floor in bounds if floor is not None]
+        if len(floors) == len(covariance.ways) and not self.judge_reference(
+            row_weights, df, floors
+        ):
+            return None
+        shares = [way.visible_share(*noise) for way in covariance.ways]
+        return self.judge_reference(row_weights, df, shares)
 
     def _on_unadjusted_blocks(self, covariance: Covariance) -> Doubt | None:
         """A doubt of few clusters if under 20 blocks of periods serve CR1 or its kin, or None.
@@ -188,11 +205,17 @@ class TrustCheck:
         """The share of the estimates' true variance that the covariance shows on average, by way.
 
         `shared_noise` is the variance of the shock that a cluster's rows share, over a row's own.
-        The row weights are made orthonormal, so that it does not matter how estimates are written.
+        """
+        noise = self._noise(row_weights, shared_noise)
+        return [way.visible_share(*noise) for way in covariance.ways]
+
+    def _noise(self, row_weights: Floats, shared_noise: float) -> tuple[Floats, Floats]:
+        """The row weights (k, n) made orthonormal, and each row's loading (n,) on a shared shock.
+
+        It then does not matter how the estimates are written.
         """
         orthonormal = span(row_weights.T).T
-        shared = np.sqrt(shared_noise) * self._relative_root(orthonormal.T)
-        return [way.visible_share(orthonormal, shared) for way in covariance.ways]
+        return orthonormal, np.sqrt(shared_noise) * self._relative_root(orthonormal.T)
 
     def restricted_share(self, a: Floats, N: Symmetric, codes: Integers | None) -> float:
         """The visible share of an estimate a'y in the residuals of a fit that holds it fixed.

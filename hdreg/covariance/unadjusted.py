@@ -94,6 +94,10 @@ class Unadjusted(Covariance):
             return 1.0
         return self.correction.factor * self._visibility.share(row_weights, shared)
 
+    def least_visible_share(self, row_weights: Floats, shared: Floats) -> float | None:
+        floor = self._visibility.floor(row_weights, shared) if self._visibility else None
+        return None if floor is None else self.correction.factor * floor
+
     @cached_property
     def _visibility(self) -> Visibility | None:
         """What finds the visible share, kept for its caches; None without a `residual_maker`."""

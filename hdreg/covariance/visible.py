@@ -22,7 +22,7 @@ import scipy.sparse as sp
 from hdreg.linalg.operators import BeyondNested, Complement, Symmetric
 from hdreg.linalg.squares import Square, inner, product
 from hdreg.numerics.arrays import Floats, Integers
-from hdreg.numerics.blas import column_lengths, column_squares, scale_rows
+from hdreg.numerics.blas import column_lengths, column_squares, row_squares, scale_rows
 from hdreg.numerics.groups import effective_size, group_sums
 from hdreg.numerics.rounding import is_rounding
 
@@ -61,6 +61,31 @@ class Visibility:
         if self._most_hidden(row_weights, shared) < _NEXT_TO_NOTHING:
             return 1.0
         return self._exact(row_weights, shared)
+
+    def floor(self, row_weights: Floats, shared: Floats) -> float | None:
+        """A lower bound on `share` that spares a pass over a tall design's basis B; or None.
+
+        A cluster with the summed leverage h shows at least (1 - h) |a_g|^2 of its rows' own noise,
+        and (|a_g' shared_g| - sqrt(h) |a_g| |B_g' shared_g|)^2 of its own shock, if that difference
+        is positive. There is no bound for rows, for absorbed effects, or for a simulated share.
+        """
+        N = self._N
+        if not isinstance(N, Complement) or N.effects:
+            return None
+        if self._codes is None or len(row_weights) > _MOST_EXACT:
+            return None
+        if self._leverages.mean() <= _NEXT_TO_NOTHING:  # `share` then has a bound of its own
+            return None
+        leverages = np.clip(self._leverages, 0, 1)
+        reach = leverages * row_squares(self._basis_under(N, shared))
+        visible = truth = 0.0
+        for a in row_weights:
+            squares = self._sums @ a**2
+            shocks = np.abs(self._sums @ (a * shared))
+            visible += (1 - leverages) @ squares
+            visible += column_squares(np.maximum(shocks - np.sqrt(reach * squares), 0))
+            truth += squares.sum() + column_squares(shocks)
+        return float(visible / truth)
 
     def _meets_shocks(self, a: Floats, shared: Floats) -> bool:
         """Whether the clusters' shocks move the estimate with the row weights a (n,).
