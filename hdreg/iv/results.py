@@ -248,6 +248,7 @@ class HDIVResults(EquationMethods, Estimated):
             "Instruments": cells.count(self._fit.count),
             "First stage": first_stage,
         }
+        column.weighted = sample.weights is not None
         column.check = self._cautions_on
         return column
 

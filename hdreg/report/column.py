@@ -18,11 +18,20 @@ from hdreg.report import cells
 
 FEW_COEFFICIENTS = 15  # so many are all shown by default
 INTERCEPTS = ("const", "intercept", "_cons", "(Intercept)")  # as other packages name it
-IN_SUBGROUP = "In the subgroup"
+SUBGROUP, IN_SUBGROUP = "Subgroup", "In the subgroup"
 # The rows that a table may have under its coefficients, in their order.
 STATISTICS = (
-    *("Method", "Estimand", "Observations (n)", IN_SUBGROUP, "Penalized (q)", "Instruments"),
-    *("Ridge", "Covariance", "Clusters", "First stage", "Noise variance", "R2", "LOO R2"),
+    *("Method", "Estimand", SUBGROUP, "Observations (n)", IN_SUBGROUP, "Penalized (q)"),
+    *(
+        "Instruments",
+        "Ridge",
+        "Covariance",
+        "Clusters",
+        "First stage",
+        "Noise variance",
+        "R2",
+        "LOO R2",
+    ),
 )
 
 
@@ -79,6 +88,9 @@ class Column:
     shrunk_from: int | None = None  # the position from which a penalty holds coefficients back
     foreign: bool = False  # whether another package fitted it
     knows_effects: bool = True  # False if it may have effects that its results do not name
+    weighted: bool | None = None  # None if it is not known
+    # What its title names if it is one of several effects: from that text to the name behind it.
+    title_parts: dict[str, str] = field(default_factory=dict)
     controls: dict[str, bool] = field(default_factory=dict)  # whether it has each group of them
     # The rows that stand for a treatment which has none of its own. Their names start with its.
     variants: dict[str, list[str]] = field(default_factory=dict)

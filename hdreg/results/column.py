@@ -90,5 +90,6 @@ def fit_column(
         {name: est.sample.label(span) for name, span in est.display.folded.items()},
         check=partial(fit_cautions, est),
         on_errors=on_errors,
+        weighted=est.sample.weights is not None,
         shrunk_from=design.m if shrinks else None,
     )

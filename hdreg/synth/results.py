@@ -303,7 +303,7 @@ class HDSynthResults(Estimated):
         # A plain synthetic control must match the level of the outcome: it has no intercept.
         unit_effects = [] if self._method == "sc" else [panel.unit.name]
         effects = [*unit_effects, panel.calendar.name]
-        return Column.single(
+        column = Column.single(
             self.endog_names,
             panel.treatment,
             self._mean,
@@ -311,6 +311,8 @@ class HDSynthResults(Estimated):
             effects,
             lambda: self.cautions,
         )
+        column.weighted = panel.sample.weights is not None
+        return column
 
     def _time_axis(self) -> plots.TimeAxis:
         """The plots' horizontal axis: calendar time if there is one cohort, and else event time."""

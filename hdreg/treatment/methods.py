@@ -36,6 +36,7 @@ from hdreg.treatment.adaptive.checks import adaptive_cautions
 from hdreg.treatment.adaptive.gap_biases import gap_biases
 from hdreg.treatment.adaptive.kept_rows import KeptRows
 from hdreg.treatment.adaptive.model import AdaptiveEffect, AdaptiveModel
+from hdreg.treatment.average.other_arms import other_arms
 from hdreg.treatment.cautions import (
     randomized_cautions,
     selection_cautions,
@@ -174,7 +175,21 @@ class EffectMethods(CheckedEffect):
         if not self.is_binary:
             return None
         row_weights = self._unbiased(model, row_weights)
-        return imbalance_table(model, *self._arms(model), row_weights, self._own_columns)
+        treated, untreated = self._arms(model)
+        fitted, others = self.est.sample, self._arms_beside
+        in_other_arm = fitted.on_rows_of(model.sample, fitted.columns(others)).any(axis=1)
+        if (untreated & ~in_other_arm).any():  # or else the factor has no reference level
+            untreated = untreated & ~in_other_arm
+        hidden = [*self._own_columns, *fitted.label(others)]
+        return imbalance_table(model, treated, untreated, row_weights, hidden)
+
+    @property
+    def _arms_beside(self) -> Positions:
+        """The positions in the fit of any other arms' dummies, whose rows are not the untreated."""
+        try:
+            return other_arms(self.question)
+        except IdentificationError:  # the treatment's term is not a dummy for each arm
+            return np.zeros(0, dtype=np.intp)
 
     def _varying_cautions(self, predictors: Predictors, estimate: float) -> list[Caution]:
         """The caution, if the effect varies with the chance of treatment at the 1% level.

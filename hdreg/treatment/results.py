@@ -20,7 +20,7 @@ from hdreg.errors import DataError, OptionError, require_level
 from hdreg.formula.callers import callers_names
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells, plots
-from hdreg.report.column import IN_SUBGROUP, Column
+from hdreg.report.column import IN_SUBGROUP, SUBGROUP, Column
 from hdreg.report.content import Block
 from hdreg.report.document import Report
 from hdreg.report.frames import estimate_facts
@@ -167,6 +167,16 @@ class Effect(OmittedMethods, Estimated):
             self._treatment, method, self._estimates, self._estimand, self.cautions
         )
         column.statistics |= self._statistics
+        question = self._origin.question
+        if question.has_other_outcomes:
+            column.title_parts[self._response] = self._response
+        if question.subgroups:
+            label = question.subgroups.label(question.level)
+            column.statistics[SUBGROUP] = label
+            column.title_parts |= {
+                label: label,
+                str(question.subgroups.levels[question.level]): label,
+            }
         if self._in_subgroup is not None:
             column.statistics[IN_SUBGROUP] = cells.count(self._in_subgroup)
         column.controls = self._as_step.controls

@@ -29,12 +29,14 @@ class Setting:
     q: int  # the number of penalized columns
     clusters: dict[str, str]  # the rows on the covariance and its clusters, in a table of models
     effects: list[str]  # the names of the fixed effects, absorbed or folded
+    weighted: bool
 
     @classmethod
     def of(cls, est: Estimation, dependence: Dependence, n: int) -> Setting:
         """The setting of an effect that uses `n` rows of the fit, under this `dependence`."""
         clusters = covariance_rows(robust_name(dependence), dependence)
-        return cls(est.sample.response, n, est.design.q, clusters, est.display.fixed_effects)
+        effects, weighted = est.display.fixed_effects, est.sample.weights is not None
+        return cls(est.sample.response, n, est.design.q, clusters, effects, weighted)
 
     def without(self, est: Estimation, omitted: Positions) -> Setting:
         """The setting of an effect that lacks the fit's columns at the positions `omitted`."""
@@ -54,6 +56,7 @@ class Setting:
         """The effect as a column in a table of models, with the treatment as its one row."""
         counts = {"Observations (n)": cells.count(self.n), "Penalized (q)": cells.count(self.q)}
         statistics = {"Method": method, "Estimand": estimand, **counts, **self.clusters}
-        return Column.single(
+        column = Column.single(
             self.response, treatment, estimates, statistics, self.effects, lambda: cautions
         )
+        return replace(column, weighted=self.weighted)

@@ -101,6 +101,13 @@ class TestShow:
         res = hdols("I(1e6 * y) ~ D", data())
         assert under(compare([res], digits=digits), "D") == [[f"({res.bse['D']:{digits}})"]]
 
+    def test_an_interval_that_the_decimals_would_blur_gets_more(self):
+        res = hdols("z ~ age", data().eval("z = 0.97 * age + wage / 4"))
+        lower, upper = res.conf_int().loc["age"]
+        assert lower < 1 < upper
+        table = compare(res, show="ci", digits=",.0f")
+        assert under(table, "age") == [[f"[{lower:.3f}, {upper:.3f}]"]]
+
 
 class TestTerms:
     NORTH, WEST = "C(region)[T.north]", "C(region)[T.west]"
@@ -156,6 +163,18 @@ class TestRename:
         }
         assert frame[list(expected)].to_dict() == expected
 
+    def test_it_reaches_subgroups(self):
+        many = hdols("y + wage ~ unpen(D) + x1", data()).effect(by="region")
+        rename = {"wage": "Pay", "region[east]": "East"}
+        frame = compare(many, rename=rename).to_frame()
+        assert list(frame.columns[[0, 1, 3, 4]]) == [
+            "y, East",
+            "y:north",
+            "Pay, East",
+            "Pay, north",
+        ]
+        assert frame.loc["Subgroup"].tolist()[:2] == ["East", "region[north]"]
+
     def test_a_variable_that_is_called_as_a_row_keeps_that_rows_label(self):
         res = hdols("Outcome ~ D", data().rename(columns={"y": "Outcome"}))
         frame = compare([res], rename={"Outcome": "Growth"}).to_frame()
@@ -166,6 +185,14 @@ class TestRowsUnderTheCoefficients:
     def test_stats_keeps_rows_in_its_order(self):
         table = compare([tall()], terms="D", stats=["r2", "fixed effects", "n", "Instruments"])
         assert labels(table) == ["Outcome", "D", "R2", "site fixed effects", "Observations (n)"]
+
+    def test_weights_are_named_on_request(self):
+        models = [tall(), hdols("y ~ unpen(D) + x1", data(), weights=data()["age"] ** 2).effect()]
+        assert "Weighted" not in labels(compare(models))
+        assert compare(models, stats="weighted").to_frame().loc["Weighted"].tolist() == [
+            "no",
+            "yes",
+        ]
 
     def test_own_rows_go_by_position_title_or_coefficient(self):
         rows = {

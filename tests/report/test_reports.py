@@ -98,7 +98,12 @@ def test_names_stay_text(awkward):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(awkward, tmp_path):
     parts = [r.summary().as_latex() for r in every_result(awkward)]
-    text = {"heads": [AWKWARD] * 5, "notes": AWKWARD, "caption": AWKWARD, "label": "tab:a_b"}
+    text = {
+        "heads": [AWKWARD] * 5,
+        "notes": "✓ ✗ × " + AWKWARD,
+        "caption": AWKWARD,
+        "label": "tab:a_b",
+    }
     parts.append(compare([awkward] * 5, show=["ci", "t", "p"], **text).as_latex())
     parts.append(compare([awkward]).as_latex())
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"

@@ -17,6 +17,7 @@ from hdreg import HDOLS, FormulaError, OptionError, hdols, simulate
 from hdreg.report import plots
 from hdreg.report.content import Picture
 from hdreg.report.text_table import TextTable
+from tests.synth.panels import study
 
 WIDE, TALL = "y ~ unpen(D) + x1:x80", "y ~ unpen(D) + x1:x4"
 GROUPS = {"first": "x1 + x2", "third": "x3"}
@@ -168,6 +169,34 @@ def test_a_caution_on_the_effect_is_printed_once_and_is_in_the_paragraph(undrawn
     assert effect.cautions and "Before quoting" in str(report)
     for caution in effect.cautions:
         assert words(report).count(words(caution)) == 1 and caution.code in report.paragraph
+
+
+def test_each_outcome_has_its_own_rows(undrawn):
+    report = fit("y + gappy ~ unpen(D) + x1:x4").effect().report()
+    assert "from 51 to 60 observations" in report.paragraph
+    assert "Formula: y + gappy ~ unpen(D)" in str(report)
+    assert "For gappy: Left out 9 of 60" in str(report) and str(report).count("Left out 9") == 1
+
+
+def test_the_paragraph_says_what_was_done_here(undrawn):
+    df = data().assign(g=["alone", "too", *"ab" * 29])
+    mixed = hdols("y ~ unpen(D) + x1 + g", df).effect(method="selection").report()
+    assert "Yang and Shen" in mixed.paragraph  # least squares has no LOO residual for two rows
+    assert "Yang" not in fit(TALL).effect(method="selection").report().paragraph
+    bare = fit("y ~ unpen(D + x1)").effect("D").report().paragraph
+    assert "0 col" not in bare and "many weak" not in bare and "hold x1 fixed" in bare
+    panel = hdols("y ~ unpen(D) | unit + year", study(), cluster="unit").effect(estimand="att")
+    assert "parallel trends" in panel.report().paragraph and "Borusyak" in panel.report().paragraph
+
+
+def test_an_arm_is_compared_with_the_reference_level(undrawn):
+    df, res = data(), fit("y ~ unpen(arm) + x1:x4")
+    means = df.groupby("arm")["x1"].mean()
+    expected = (means["b"] - means["a"]) / df["x1"].std()
+    for effect in (res.effect("arm[T.b]", "randomized"), res.effect("arm")["arm[T.b]"]):
+        assert effect.balance.loc["x1", "before"] == pytest.approx(expected)
+        assert "arm[T.c]" not in effect.balance.index
+    assert "adaptive and randomized are both least squares" in words(effect.report())
 
 
 def test_of_many_terms_the_largest_have_a_step(undrawn):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 from numbers import Integral, Real
 from typing import Any, get_args
@@ -19,7 +19,8 @@ from hdreg.report.cells import Compound, Numeral
 from hdreg.report.column import Coefficient, Column
 
 _USUAL_LEVELS = (0.1, 0.05, 0.01)
-_NUMBER_FORMAT = re.compile(r",?\.(\d{1,2})[efg]")
+_NARROWEST = 1e-5  # of an interval that is written without exponents
+_NUMBER_FORMAT = re.compile(r"(,?)\.(\d{1,2})([efg])")
 _BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces"}
 _IN_WORDS = {"se": "standard errors", "t": "t statistics", "p": "p-values"}
 _KINDS = {"se": "std err", "t": "t", "p": "p-value"}
@@ -33,7 +34,8 @@ class Digits:
     """How a table writes its numbers: with so many decimals, or by a format such as ",.0f"."""
 
     decimals: int
-    specification: str | None = None
+    style: str | None = None  # "f", "e" or "g", if a format gave one
+    separator: str = ""  # between the thousands
 
     @classmethod
     def of(cls, digits: Any) -> Digits:
@@ -46,16 +48,28 @@ class Digits:
                 f"digits must be a whole number, or a format such as ',.1f', '.2e' or '.3g'; got "
                 f"{digits!r}."
             )
-        return cls(int(match[1]), digits)
+        return cls(int(match[2]), match[3], match[1])
+
+    @property
+    def _is_fixed(self) -> bool:
+        return self.style in (None, "f")
 
     def numeral(self, value: float) -> Numeral:
         """The number so written, or with two significant digits if fixed decimals would hide it."""
-        is_fixed = self.specification is None or self.specification.endswith("f")
-        if is_fixed and 0 < abs(value) < 10.0**-self.decimals:
+        if self._is_fixed and 0 < abs(value) < 10.0**-self.decimals:
             return cells.number(value, 2)
-        if self.specification is None:
+        if self.style is None:
             return cells.fixed(value, self.decimals)
-        return Numeral(format(value + 0.0, self.specification), value)
+        return Numeral(f"{value + 0.0:{self.separator}.{self.decimals}{self.style}}", value)
+
+    def interval(self, lower: float, upper: float) -> list[Numeral]:
+        """The two ends, with more decimals if these would blur a narrow or a small interval."""
+        digits, width = self, upper - lower
+        is_blurred = any(0 < abs(x) < 10.0**-self.decimals for x in (lower, upper, width))
+        if self._is_fixed and is_blurred and _NARROWEST < width < math.inf:
+            decimals = max(self.decimals, 1 - math.floor(math.log10(width)))
+            digits = replace(self, decimals=decimals)
+        return [digits.numeral(lower).named("lower"), digits.numeral(upper).named("upper")]
 
 
 def _star_levels(stars: Any) -> list[float]:
@@ -167,8 +181,8 @@ class CoefficientRows:
     def _statistic(self, shown: str, coefficient: Coefficient) -> list[Numeral]:
         """The numbers of one statistic: two for an interval, or none if it is undefined."""
         if shown == "ci":
-            lower, upper = map(self._digits.numeral, coefficient.interval(self._alpha))
-            return [] if math.isnan(lower.value) else [lower.named("lower"), upper.named("upper")]
+            lower, upper = coefficient.interval(self._alpha)
+            return [] if math.isnan(lower) else self._digits.interval(lower, upper)
         if shown == "p":
             numeral = cells.probability(coefficient.pvalue, max(self._digits.decimals, 3))
         elif shown == "t":

@@ -150,9 +150,8 @@ def compare(
     labels = Labels(
         rename, known, {*responses, *statistics.variables}, {_OUTCOME, *statistics.labels}
     )
-    if names is None:  # a step of stability() is titled by its group
-        steps = {f"+ {name}": f"+ {labels.of(name)}" for name in statistics.groups}
-        titles = [steps.get(title, title) for title in titles]
+    if names is None:
+        titles = [_renamed(*pair, labels) for pair in zip(titles, models, strict=True)]
 
     sharing = _terms_by_label(known.chosen(terms, drop), models, labels)
     top = [[labels.rows.get(_OUTCOME, _OUTCOME), *map(labels.of, responses)]] if outcome else []
@@ -199,6 +198,17 @@ def _latex_label(caption: str | None, label: Any) -> str | None:
             "Use ASCII letters, digits and any of : . _ / + -"
         )
     return (label or "") if caption or label else None
+
+
+def _renamed(title: str, model: Column, labels: Labels) -> str:
+    """The title of a step of `stability()`, or of one of several effects, under the new names."""
+    steps = {f"+ {name}": f"+ {labels.of(name)}" for name in model.controls}
+    parts = {text: labels.of(name) for text, name in model.title_parts.items()}
+    new = {text: label for text, label in parts.items() if label != model.title_parts[text]}
+    subgroup = title.removeprefix(f"{model.response}:")
+    if new and subgroup != title:
+        return ", ".join(new.get(text, text) for text in (model.response, subgroup))
+    return (steps | new).get(title, title)
 
 
 def _terms_by_label(

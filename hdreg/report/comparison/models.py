@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hdreg.errors import OptionError
@@ -29,8 +29,7 @@ def titled_columns(results: Any, names: Sequence[str] | None) -> tuple[list[str]
     The titles are the `names` if those are given. Otherwise they are a dict's keys, or "(1)", "(2)"
     and so on. A result that holds several models gives a column for each, under its own name.
     """
-    is_several = isinstance(results, Result) and isinstance(results, Sized)
-    if not isinstance(results, Mapping) and (is_several or _members(results)):
+    if not isinstance(results, Mapping) and (isinstance(results, Result) or _members(results)):
         results = [results]
     titled = isinstance(results, Mapping)
     if not (titled or isinstance(results, list | tuple)) or not results:

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from hdreg.errors import OptionError, listing
-from hdreg.report.column import STATISTICS, Column
+from hdreg.report.column import STATISTICS, SUBGROUP, Column
 from hdreg.report.comparison.labels import Labels
 from hdreg.report.comparison.names import variables_of
 
 FIXED_EFFECTS = "fixed effects"
 
+_WEIGHTED = "Weighted"
 _CLUSTERED = re.compile(r"(.*?) \((.*)\)")  # a cell of "Covariance", such as CR1 (firm + year)
 _LEVEL_IN_BRACKETS = re.compile(r"\[[^]]*\]")
 _OTHER_NAMES = {"Observations (n)": ("n", "nobs")}
@@ -37,14 +38,15 @@ class StatisticRows:
 
     @property
     def variables(self) -> list[str]:
-        """The user's names in these rows: of groups, fixed effects and ways of clustering."""
+        """The user's names in these rows: of groups, fixed effects, clusters and subgroups."""
         ways = (way for model in self._models for way in _covariance(model)[1])
-        return [*self.groups, *self._effects, *ways]
+        subgroups = (model.statistics.get(SUBGROUP) for model in self._models)
+        return [*self.groups, *self._effects, *ways, *filter(None, subgroups)]
 
     @property
     def labels(self) -> list[str]:
         """The labels that the rows of fixed effects and of statistics have by default."""
-        return [*(f"{name} {FIXED_EFFECTS}" for name in self._effects), *STATISTICS]
+        return [*(f"{name} {FIXED_EFFECTS}" for name in self._effects), *STATISTICS, _WEIGHTED]
 
     def rows(self, stats: Any, labels: Labels, own: Mapping[str, list[str]]) -> list[list[str]]:
         """The rows that `stats` lists, or all; and then the user's `own` that it does not list.
@@ -53,19 +55,24 @@ class StatisticRows:
         """
         own_rows = {label: _Row(label, cells, _names_of(label)) for label, cells in own.items()}
         rows = [own_rows.get(row.label, row) for row in self._all_rows(labels)]
-        listed = rows if stats is None else _listed(stats, [*rows, *own_rows.values()])
+        weighted = self._marked(model.weighted for model in self._models)
+        on_request = _Row(labels.rows.get(_WEIGHTED, _WEIGHTED), weighted, (_WEIGHTED,))
+        listed = rows if stats is None else _listed(stats, [*rows, on_request, *own_rows.values()])
         kept: list[_Row] = []
         for row in (*listed, *own_rows.values()):
             if row not in kept and (any(row.cells) or row.label in own):
                 kept.append(row)
         return [[row.label, *row.cells] for row in kept]
 
+    def _marked(self, answers: Iterable[bool | None]) -> list[str]:
+        """The cell of each answer to a question of yes or no; blank for None."""
+        return ["" if x is None else self._marks["yes" if x else "no"] for x in answers]
+
     def _all_rows(self, labels: Labels) -> Iterator[_Row]:
         """Every row under its new label, also the blank ones."""
         for name in self.groups:
-            has = (model.controls.get(name) for model in self._models)
-            marks = {True: self._marks["yes"], False: self._marks["no"], None: ""}
-            yield _Row(labels.of(name), [marks[one] for one in has], (name, "controls"))
+            has = self._marked(model.controls.get(name) for model in self._models)
+            yield _Row(labels.of(name), has, (name, "controls"))
         for name, cells in self._effects.items():
             label = f"{name} {FIXED_EFFECTS}"
             renamed = labels.rows.get(label, f"{labels.of(name)} {FIXED_EFFECTS}")
@@ -75,6 +82,8 @@ class StatisticRows:
             cells = [model.statistics.get(name, "") for model in self._models]
             if name == "Covariance":
                 cells = [_renamed_covariance(model, labels) for model in self._models]
+            elif name == SUBGROUP:
+                cells = [cell and labels.of(cell) for cell in cells]
             yield _Row(labels.rows.get(name, name), cells, _names_of(name))
 
 

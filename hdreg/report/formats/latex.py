@@ -26,6 +26,8 @@ _ESCAPES = {
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "−": "$-$",
+    **dict.fromkeys("✓✔", r"$\surd$"),
+    **dict.fromkeys("✗✘×", r"$\times$"),
 }
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
 _CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}

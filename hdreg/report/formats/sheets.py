@@ -33,6 +33,10 @@ def _one_number_each(table: TextTable, label_every_row: bool) -> TextTable:
     of a row that the printed table leaves blank, as in "D (std err)".
     """
     table = table.unfolded()
+    # A blank label under "D (upper)" would say nothing.
+    label_every_row |= any(
+        len(numerals_in(x)) > 1 and not row[0] for row in table.rows for x in row
+    )
     rows: list[Sequence[str]] = []
     rules, name = [], ""
     for position, (label, *cells) in enumerate(table.rows):

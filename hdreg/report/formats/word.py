@@ -8,7 +8,7 @@ from datetime import datetime, timezone
 from typing import Any
 
 from hdreg.errors import require_extra
-from hdreg.report.cells import shorten
+from hdreg.report.cells import numerals_in, shorten
 from hdreg.report.content import Content, Picture, Section, label_and_text
 from hdreg.report.text_table import SIDES, TextTable
 
@@ -47,21 +47,29 @@ def _length(text: str) -> float:
     return len(text) + sum(map(str.isupper, text)) / 2
 
 
-def _column_lengths(table: TextTable, wraps_header: bool = True) -> list[float]:
-    """The characters that each column needs, with its padding. A header may take two lines."""
+def _column_lengths(table: TextTable, wraps: bool = True) -> list[float]:
+    """The characters that each column needs, with its padding.
+
+    If it `wraps`, a header or a cell of text may take two lines, but a row's label may not.
+    """
+
+    def needed(text: str) -> float:
+        if wraps and not numerals_in(text):
+            return max(map(_length, [*text.split(), text[: len(text) // 2]]))
+        return _length(text)
+
     lengths = []
     for column in range(len(table.alignment)):
-        longest = max((_length(row[column]) for row in table.rows), default=0)
-        title = table.header[column] if table.header else ""
-        pieces = [*title.split(), title[: len(title) // 2]] if wraps_header else [title]
-        in_bold = max(map(_length, pieces)) + 1
+        measure = needed if column else _length
+        longest = max((measure(row[column]) for row in table.rows), default=0)
+        in_bold = needed(table.header[column]) + 1 if table.header else 0
         lengths.append(min(max(longest, in_bold), _LONGEST_LINE) + _PADDING)
     return lengths
 
 
-def _size_that_fits(table: TextTable, room: float, wraps_header: bool = True) -> float:
+def _size_that_fits(table: TextTable, room: float, wraps: bool = True) -> float:
     """The largest font, up to the usual one, in which the table is at most `room` wide."""
-    return min(room / (_CHARACTER * sum(_column_lengths(table, wraps_header))), _TABLE_SIZE)
+    return min(room / (_CHARACTER * sum(_column_lengths(table, wraps))), _TABLE_SIZE)
 
 
 class _Document:
@@ -147,8 +155,8 @@ class _Document:
         if table.title:
             self._add_paragraph(table.title).paragraph_format.keep_with_next = True
         size = max(int(2 * _size_that_fits(table, self._room)) / 2, _LEAST_SIZE)
-        wraps_header = _size_that_fits(table, self._room, wraps_header=False) < size
-        lengths = _column_lengths(table, wraps_header)
+        wraps = _size_that_fits(table, self._room, wraps=False) < size
+        lengths = _column_lengths(table, wraps)
         widths = [Pt(_CHARACTER * size * length) for length in lengths]
         headers = [row for row in (table.heads, table.header) if row]
         grid = self._document.add_table(0, len(widths))
@@ -204,6 +212,7 @@ def _write_cell(
     paragraph = cell.paragraphs[0]
     paragraph.alignment = getattr(WD_ALIGN_PARAGRAPH, SIDES[side].upper())
     paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(1)
+    paragraph.paragraph_format.line_spacing = Pt(1.15 * size)  # also that of an empty cell
     _write(paragraph, text, size, is_bold)
     if edges:  # python-docx has no interface for borders
         rules = "".join(f'<w:{edge} w:val="single" w:sz="4"/>' for edge in edges)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -48,19 +48,22 @@ class Draft:
         except ImportError as missing:
             self.leave_out(_PLOTS, str(missing))
         notes = [note for note in content.notes if note not in self._printed_notes]
-        self._printed_notes.update(notes)
+        self.count_as_printed(notes)
         further = [x for x in content.cautions if x not in self._cautions]
-        if shared := self._also_cautioned(content.cautions):
-            notes.append(f"A caution on the estimate is also raised for {shared}.")
+        notes += self._on_shared(content.cautions)
         content = replace(content, notes=notes, cautions=further)
         self._sections.append(Section(heading, content, picture))
 
-    def _also_cautioned(self, cautions: Sequence[Caution]) -> str:
-        """The rows of a table that share one of the estimate's own cautions, as a list in words."""
-        if not self._cautions or self._cautions[0].about:  # they name their rows themselves
-            return ""
-        rows = (row for caution in cautions if caution in self._cautions for row in caution.about)
-        return cells.some_of([repr(row) for row in dict.fromkeys(rows)])
+    def count_as_printed(self, notes: Iterable[str]) -> None:
+        """Keep these `notes` out of the later sections."""
+        self._printed_notes.update(notes)
+
+    def _on_shared(self, cautions: Sequence[Caution]) -> Iterator[str]:
+        """A note for each of the estimate's own cautions that some rows of a table have too."""
+        for caution in cautions:
+            if caution.about and any(caution == own and not own.about for own in self._cautions):
+                rows = cells.some_of(list(map(repr, caution.about)))
+                yield f"The estimate's caution {caution.code} is also raised for {rows}."
 
     def leave_out(self, part: str, reason: str) -> None:
         """Record why the report lacks a `part`."""

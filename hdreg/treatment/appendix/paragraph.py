@@ -7,6 +7,7 @@ either cited or called hdreg's own. docs/methods.md has the same in full.
 from __future__ import annotations
 
 import platform
+import re
 from collections.abc import Sequence
 from importlib.metadata import version
 
@@ -18,8 +19,10 @@ from hdreg.errors import counted
 from hdreg.estimation.estimation import Estimation
 from hdreg.pickling import this_version
 from hdreg.report import cells
+from hdreg.report.row_count import RowCount
 from hdreg.treatment.appendix import references
 from hdreg.treatment.appendix.references import Work
+from hdreg.treatment.appendix.study import rows_in_use
 from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.omitted.origin import Origin
@@ -33,6 +36,7 @@ ESTIMANDS = {
 
 _LIBRARIES = ("NumPy", "SciPy", "pandas", "formulaic")
 _MEASURED = "coverage is known from simulations, not proved."
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z]|\w+\()")
 _MOST_NAMED = 6  # terms
 
 
@@ -87,8 +91,11 @@ class Paragraph:
         self._cited.add(work)
         return f"{work.names} ({work.year})"
 
-    def on_question(self, origins: Sequence[Origin], rows: int, assumption: str) -> None:
-        """Say what is estimated, from how many `rows`, beside what, and under what `assumption`."""
+    def on_question(self, origins: Sequence[Origin], row_counts: Sequence[RowCount]) -> None:
+        """Say what is estimated, from which rows, and beside what.
+
+        `row_counts` has a count for each outcome.
+        """
         first = origins[0]
         question, sample = first.question, first.est.sample
         what = ESTIMANDS[first.estimand]
@@ -98,21 +105,43 @@ class Paragraph:
             outcomes = question.outcome
         elif question.subgroups:
             outcomes += f" for each level of {question.subgroups.name}"
+        rows = rows_in_use(row_counts)
         weighted = "" if sample.weights is None else " weighted"
-        controls = counted(sample.W.q - question.is_penalized, "control")
         self.say(
-            f"We estimate the {what} of {treatments} on {outcomes}, from {rows:,}{weighted} "
-            f"observations with {controls}."
+            f"We estimate the {what} of {treatments} on {outcomes}, from {rows}{weighted} "
+            "observations."
         )
+        if len({count.used for count in row_counts}) == 1 and row_counts[0].dropped:
+            reasons = [f"{count:,} {why}" for why, count in row_counts[0].left_out.items()]
+            self.say(f"That leaves out {in_prose(reasons, 'kinds')}.")
+        if columns := sample.W.q - question.is_penalized:
+            self.say(f"The controls make up {counted(columns, 'column')}.")
+        if held := _held_fixed(origins):
+            self.say(f"We hold {in_prose(held, 'terms')} fixed, without a penalty.")
         if effects := [factor.name for factor in sample.absorbed]:
             self.say(f"The model has fixed effects for {in_prose(effects, 'factors')}.")
-        if held := _held_fixed(origins):
-            self.say(f"We also control for {in_prose(held, 'terms')}, without a penalty.")
         if first.effect.estimand == AT_ZERO:
             self.say("The treatment is in further terms, and the effect is that where those are 0.")
         elif first.estimand is None and len(origins) == 1:
             self.say("The effect is taken as constant.")
-        self.say(f"We assume that {assumption}.")
+
+    def on_assumption(self, origin: Origin, assumption: str) -> None:
+        """Say what identifies the effect. `assumption` is the clause of its summary."""
+        sample = origin.est.sample
+        if origin.method == "randomized":
+            self.say(f"We assume that {assumption}.")
+            return
+        if not sample.W.q:
+            self.say("We assume that the model holds all confounders.")
+        elif sample.absorbed:
+            self.say(f"Beside the fixed effects, we assume that {assumption}.")
+        else:
+            self.say(f"We assume that {assumption}.")
+        if len(sample.absorbed) > 1:
+            self.say(
+                "With effects for units and periods, that takes parallel trends and no "
+                "anticipation."
+            )
 
     def on_estimator(self, origin: Origin, subject: str = "The estimate") -> None:
         """Say how an effect and its interval were found. `subject` opens the first sentence."""
@@ -147,6 +176,9 @@ class Paragraph:
             f"{subject} is regression adjustment: least squares on all the controls {how}. Its "
             "standard error is adjusted for leverage, and includes the sampling of the covariates."
         )
+        if origin.estimand == "att" and len(origin.est.sample.absorbed) > 1:
+            work = self._cite(references.IMPUTATION)
+            self.say(f"In such a panel, this is the imputation estimator of {work}.")
         self._own_parts.append("the small-sample form of that error")
 
     def _on_selection(self, origin: Origin, subject: str) -> None:
@@ -191,16 +223,14 @@ class Paragraph:
     def _on_gaps(self, origin: Origin) -> None:
         if not origin.row_count.filled:
             return
+        filled = "Gaps in the controls are filled by a mean, or in a factor by a level of their own"
         if origin.method == "randomized":
-            self.say("Gaps in the controls are filled by their means, and have indicators.")
+            self.say(f"{filled}, and indicators of the gaps join the controls.")
         elif origin.method == "adaptive" and origin.estimand is None:
-            self.say(
-                "Gaps in the controls are filled, the interval allows for what they hide, and rows "
-                "whose gaps could confound the effect are left out."
-            )
+            self.say("Gaps in the controls are filled, and the interval allows for what they hide.")
             self._own_parts.append("the allowance for gaps")
         else:
-            self.say("Gaps in the controls are filled by their means, and then taken as data.")
+            self.say(f"{filled}, and are then taken as data.")
 
     def on_dependence(self, origins: Sequence[Origin]) -> None:
         """Say which rows may be correlated, and whether the treatment's lag is held fixed."""
@@ -226,14 +256,16 @@ class Paragraph:
 
     def on_cautions(self, cautions: Sequence[Caution]) -> None:
         """Say which checks fired, so that the paragraph is not quoted without them."""
-        if codes := list(dict.fromkeys(caution.code for caution in cautions)):
-            plural = "s" * (len(codes) > 1)
-            self.say(f"hdreg's checks raise the caution{plural} {in_prose(codes, 'cautions')}.")
+        first_of_each = {caution.code: caution for caution in reversed(cautions)}
+        for caution in reversed(first_of_each.values()):
+            finding = _SENTENCE_END.split(caution)[0].rstrip(".")  # the rest is advice
+            about = f", for {in_prose(caution.about, 'effects')}" if caution.about else ""
+            self.say(f'A check raises the caution {caution.code}{about}: "{finding}."')
 
     def on_decomposition(self, by_least_squares: bool) -> None:
         """Say how the gap from the estimate without controls was split."""
         work = self._cite(references.DECOMPOSITION)
-        start = "The change from the estimate without controls is split among them"
+        start = "The change from the estimate without controls is split among the controls"
         if by_least_squares:
             self.say(f"{start} by the decomposition of {work}.")
         else:
@@ -252,7 +284,8 @@ class Paragraph:
 
     def on_fit(self, est: Estimation) -> None:
         """Say whose fit gives the leave-one-out residuals."""
-        if est.is_ordinary:
+        design = est.design
+        if not design.ridge and (design.has_residual | design.singletons).all():
             self.say("The leave-one-out residuals are those of ordinary least squares.")
             return
         work = self._cite(references.INTERPOLATOR)

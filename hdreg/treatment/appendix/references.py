@@ -47,6 +47,13 @@ REGRESSION_ADJUSTMENT = Work(
     "Agnostic notes on regression adjustments to experimental data: reexamining Freedman's "
     "critique. Annals of Applied Statistics 7(1), 295-318",
 )
+IMPUTATION = Work(
+    "Borusyak, Jaravel and Spiess",
+    2024,
+    "Borusyak, K., Jaravel, X. and Spiess, J.",
+    "Revisiting event-study designs: robust and efficient estimation. Review of Economic Studies "
+    "91(6), 3253-3285",
+)
 DEGREES_OF_FREEDOM = Work(
     "Bell and McCaffrey",
     2002,

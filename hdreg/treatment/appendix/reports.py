@@ -23,7 +23,7 @@ from hdreg.treatment.appendix.draft import Draft
 from hdreg.treatment.appendix.omitted import DECOMPOSITION, SENSITIVITY, STABILITY, OmittedSections
 from hdreg.treatment.appendix.paragraph import ESTIMANDS, Paragraph, in_prose
 from hdreg.treatment.appendix.study import LOO, add_data, add_loo
-from hdreg.treatment.method_table import ByMethod, methods_plot, methods_table
+from hdreg.treatment.method_table import methods_plot, methods_table
 from hdreg.treatment.omitted.origin import Origin
 from hdreg.treatment.omitted.stability import StepRemarks
 
@@ -44,7 +44,7 @@ class ReportedEffect(Protocol):
     def cautions(self) -> tuple[Caution, ...]: ...
     def summary(self, alpha: float = ...) -> Summary: ...
     def plot_balance(self) -> Axes: ...
-    def _by_every_method(self) -> ByMethod: ...
+    def _by_every_method(self) -> Mapping[EffectsRow, Any]: ...  # each is an `Effect`
     def _step(self, method: EffectsRow, omitted: Positions, step: StepRemarks) -> Estimated: ...
 
 
@@ -63,7 +63,7 @@ def effect_report(
     omitted = OmittedSections(origin, groups, context, benchmark, alpha)
     summary = effect.summary(alpha)._content
     draft = Draft(effect.cautions)
-    add_data(draft, [origin], origin.row_count)
+    add_data(draft, [origin], {origin.est.sample.response: origin.row_count})
     draft.add("The effect", summary)
     with draft.unless_refused(_OTHER_METHODS):
         _add_other_methods(draft, effect, alpha)
@@ -74,7 +74,8 @@ def effect_report(
 
     finding = _finding(origin, alpha)
     paragraph = Paragraph()
-    paragraph.on_question([origin], origin.row_count.used, effect._assumption)
+    paragraph.on_question([origin], [origin.row_count])
+    paragraph.on_assumption(origin, effect._assumption)
     paragraph.on_estimator(origin)
     paragraph.on_dependence([origin])
     paragraph.say(finding)
@@ -116,6 +117,10 @@ def _add_other_methods(draft: Draft, effect: ReportedEffect, alpha: float) -> No
         "The first row is the one that is reported. The methods assume different things, so choose "
         "by how the data arose, not by the result."
     ]
+    if alike := [x for x, other in effects.items() if other._origin.effect.uses_every_control]:
+        done = effects[alike[0]]._origin.method_in_words
+        verb = "is" if len(alike) == 1 else "are both"
+        notes.append(f"The controls are few, so {' and '.join(alike)} {verb} {done} on them all.")
     if len({other.nobs for other in effects.values()}) > 1:
         counts = ", ".join(f"{other.nobs:,.0f}" for other in effects.values())
         notes.append(f"They use different rows: {counts} in turn.")
@@ -154,10 +159,13 @@ def joint_report(
     summary: Summary,
     draw: Callable[[], Any],
     effects: Mapping[str, ReportedEffect],
-    row_count: RowCount,
+    row_counts: Mapping[str, RowCount],
     title: Any,
 ) -> Report:
-    """The report on several `effects` by their labels, around their `summary` and their plot."""
+    """The report on several `effects` by their labels, around their `summary` and their plot.
+
+    `row_counts` has the rows that any of them uses, by outcome.
+    """
     _require_title(title)
     known = {
         label: effect
@@ -168,9 +176,9 @@ def joint_report(
         raise OptionError(f"There is no estimate for report(). {summary.cautions[0]}")
     origins = [effect._origin for effect in known.values()]
     draft = Draft(summary.cautions)
-    add_data(draft, origins, row_count)
+    add_data(draft, origins, row_counts)
     draft.add("The effects", summary._content, draw, "Each effect, with its interval.")
-    its_own = f"Each effect has its own, as in effects[{next(iter(known))!r}].report()."
+    its_own = f"Each effect has its own. Pick one first, as in [{next(iter(known))!r}].report()."
     for part in (_OTHER_METHODS, _BALANCE, DECOMPOSITION, STABILITY, SENSITIVITY):
         draft.leave_out(part, its_own)
     if origins[0].question.has_other_outcomes:
@@ -181,7 +189,8 @@ def joint_report(
 
     paragraph = Paragraph()
     assumptions = list(dict.fromkeys(effect._assumption for effect in known.values()))
-    paragraph.on_question(origins, row_count.used, ", or that ".join(assumptions))
+    paragraph.on_question(origins, list(row_counts.values()))
+    paragraph.on_assumption(origins[0], ", or that ".join(assumptions))
     by_route: dict[bool, list[str]] = {}
     for label, effect in known.items():
         by_route.setdefault(effect._origin.effect.uses_every_control, []).append(label)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hdreg.analysis import figures
 from hdreg.analysis.description import describe_blocks, describe_terms, describe_time
 from hdreg.estimation.estimation import Estimation
 from hdreg.estimation.goodness import loo_rmse, r_squared
+from hdreg.formula.spelling import outside_brackets
 from hdreg.numerics.arrays import Floats
 from hdreg.numerics.groups import is_binary
 from hdreg.report import cells
@@ -25,26 +26,51 @@ _LONGEST_FORMULA = 1200  # characters
 _MOST_DESCRIBED = 12  # outcomes, and treatments
 
 
-def add_data(draft: Draft, origins: Sequence[Origin], row_count: RowCount) -> None:
-    """Add the section on the model and on the rows of some effects, which all use `row_count`."""
+def rows_in_use(row_counts: Sequence[RowCount]) -> str:
+    """The number of rows, or its range if the outcomes differ in that."""
+    least, *others = sorted({count.used for count in row_counts})
+    if not others:
+        return cells.count(least)
+    ends = [cells.count(least), cells.count(others[-1])]
+    return cells.Compound(" to ".join(ends), ends)
+
+
+def add_data(draft: Draft, origins: Sequence[Origin], row_counts: Mapping[str, RowCount]) -> None:
+    """Add the section on the model and on the rows of some effects. `row_counts` is by outcome."""
     first = origins[0]
     sample = first.est.sample
     blocks: list[Block] = []
     if sample.source:
-        formula = " ".join(sample.source.formula.split())
-        blocks.append(f"Formula: {cells.shorten(formula, _LONGEST_FORMULA)}")
+        blocks.append(f"Formula: {_formula(sample.source.formula, list(row_counts))}")
     blocks += [*describe_time(sample, first.est.dependence), *describe_terms(sample)]
-    blocks += [facts(list(_sizes(first, row_count))), *describe_blocks(sample)]
+    blocks += [facts(list(_sizes(first, list(row_counts.values())))), *describe_blocks(sample)]
     blocks.append(_variables(origins))
-    on_rows = " ".join(row_count.sentences())
-    draft.add("Data and model", Content.of("", blocks, [on_rows] if on_rows else []))
+    outcomes: dict[str, list[str]] = {}  # by what is said of their rows
+    for outcome, count in row_counts.items():
+        outcomes.setdefault(" ".join(count.sentences()), []).append(outcome)
+    notes = [
+        note if len(outcomes) == 1 else f"For {cells.some_of(its)}: {note}"
+        for note, its in list(outcomes.items())[:_MOST_DESCRIBED]
+        if note
+    ]
+    draft.add("Data and model", Content.of("", blocks, notes))
+    draft.count_as_printed(outcomes)
 
 
-def _sizes(origin: Origin, row_count: RowCount) -> Iterator[tuple[str, str]]:
+def _formula(of_first: str, outcomes: list[str]) -> str:
+    """The formula of the first of the `outcomes` on one line, with them all on its left side."""
+    formula = " ".join(of_first.split())
+    if len(outcomes) > 1:
+        tilde = next(k for k in outside_brackets(formula) if formula[k] == "~")
+        formula = f"{cells.some_of(outcomes, ' + ')} {formula[tilde:]}"
+    return cells.shorten(formula, _LONGEST_FORMULA)
+
+
+def _sizes(origin: Origin, row_counts: list[RowCount]) -> Iterator[tuple[str, str]]:
     """The labelled counts of rows, columns and clusters."""
     sample = origin.est.sample
-    yield "Rows in the data", cells.count(row_count.used + row_count.dropped)
-    yield "Rows in use", cells.count(row_count.used)
+    yield "Rows in the data", cells.count(row_counts[0].used + row_counts[0].dropped)
+    yield "Rows in use", rows_in_use(row_counts)
     for way in origin.dependence.clusters:
         yield f"Clusters ({way.name})", cells.count(way.count)
     yield "Unpenalized columns", cells.count(sample.m)

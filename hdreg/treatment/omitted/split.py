@@ -192,7 +192,7 @@ def _notes(
     yield from model.notes_on(groups)
     yield from on_route
     if origin.effect.posterior and model.dependence.clustered:
-        yield "The effect weighs the clusters otherwise than short does, which is in the remainder."
+        yield "The effect can weigh the clusters otherwise than short, which is in the remainder."
     if origin.method == "randomized":
         yield "Under random assignment every contribution is chance, and is 0 in the population."
     if idle:

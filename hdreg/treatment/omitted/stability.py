@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 NO_CONTROLS: Final = "no controls"
 
+_NOTICEABLE = 0.01  # of a standard error
+
 
 @dataclass(frozen=True)
 class StepRemarks:
@@ -41,10 +43,12 @@ class StepRemarks:
 Step = Callable[[EffectsRow, Positions, StepRemarks], Estimated]
 
 
-def _on_weighing_clusters(alone: Estimated) -> str:
-    """The note that gives the adaptive effect `alone`, without the groups, under clusters."""
+def _on_weighing_clusters(alone: Estimated, least_squares: Estimated) -> Iterator[str]:
+    """The note that gives the adaptive effect `alone`, if it differs from `least_squares`."""
+    if abs(alone.params.item() - least_squares.params.item()) <= _NOTICEABLE * alone.bse.item():
+        return
     estimate, error = (cells.number(x.item(), 4) for x in (alone.params, alone.bse))
-    return (
+    yield (
         f"The adaptive effect weighs the clusters otherwise than least squares does. With no "
         f"controls it is {estimate} ({error}), so only the change from there is due to them."
     )
@@ -74,8 +78,8 @@ class Stability(Estimated):
         self._row_count = origin.row_count
         what = origin.estimand.upper() if origin.estimand else "Effect"
         self._title = (
-            f"{what} of {origin.treatment} on {origin.question.outcome} ({origin.method}), as "
-            "controls are added"
+            f"{what} of {origin.treatment} on {origin.question.outcome} "
+            f"({origin.method_in_words}), as controls are added"
         )
         self._notes_on_steps = notes
 
@@ -152,9 +156,6 @@ def stability_of(model: EffectModel, groups: TermGroups, step: Step) -> Stabilit
             "cannot be added alone. Join them, or take the finer factor out of unpen()."
         )
     notes = list(model.notes_on(groups))
-    if origin.effect.posterior and model.dependence.clustered and not origin.estimand:
-        alone = step(origin.method, np.append(origin.omitted, groups.positions), StepRemarks())
-        notes.append(_on_weighing_clusters(alone))
     names, members = list(groups.members), list(groups.members.values())
     steps = {}
     for added in tracked(range(len(names) + 1), "adding controls"):
@@ -162,6 +163,9 @@ def stability_of(model: EffectModel, groups: TermGroups, step: Step) -> Stabilit
         remarks = StepRemarks({name: place < added for place, name in enumerate(names)}, notes)
         label = f"+ {names[added - 1]}" if added else NO_CONTROLS
         steps[label] = step(origin.method if added else NO_CONTROLS, omitted, remarks)
+    if origin.effect.posterior and model.dependence.clustered and not origin.estimand:
+        alone = step(origin.method, np.append(origin.omitted, groups.positions), StepRemarks())
+        notes += _on_weighing_clusters(alone, steps[NO_CONTROLS])
     if len({one.nobs for one in steps.values()}) > 1:
         notes.append(_on_other_rows(steps))
     return Stability(origin, steps, notes)

@@ -31,13 +31,18 @@ def counts_of(effects: Sequence[Effect]) -> list[int]:
     return [x._row_count.used if x._in_subgroup is None else x._in_subgroup for x in effects]
 
 
-def row_count(effects: Sequence[Effect]) -> RowCount:
-    """The count of the rows that any of the effects uses, for the response with the fewest."""
+def row_counts(effects: Sequence[Effect]) -> dict[str, RowCount]:
+    """The count of the rows that any of the effects uses, for each response with an estimate."""
     by_response: dict[str, list[Effect]] = {}
     for effect in effects:
         if not np.isnan(effect.estimate):
             by_response.setdefault(effect.endog_names, []).append(effect)
-    counts = map(_rows_of_any, by_response.values())
+    return {response: _rows_of_any(its) for response, its in by_response.items()}
+
+
+def row_count(effects: Sequence[Effect]) -> RowCount:
+    """The count of the rows that any of the effects uses, for the response with the fewest."""
+    counts = row_counts(effects).values()
     return min(counts, key=lambda count: count.used, default=effects[0]._row_count)
 
 

@@ -349,7 +349,8 @@ class JointEffects(Estimated):
         """
         effects = dict(zip(self._arrangement.labels, self._effects, strict=True))
         draw = partial(self.plot, alpha)
-        return joint_report(self.summary(alpha), draw, effects, self._row_count, title)
+        row_counts = display.row_counts(self._effects)
+        return joint_report(self.summary(alpha), draw, effects, row_counts, title)
 
     def plot(
         self, alpha: float = 0.05, *, joint: bool = True, ax: Axes | None = None
