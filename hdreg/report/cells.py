@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 _MOST_NAMED = 8
+_NEARLY_ALL = 0.9999
 _ROUNDS_TO_ZERO = 0.0005  # a p-value, at three decimals
 # Control characters, and what XML and UTF-8 cannot hold.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufeff\ufffe\uffff]")
@@ -125,7 +126,8 @@ def p_is(value: float) -> str:
 
 def percent(share: float) -> Numeral:
     """A share as a percentage with up to four significant digits: 0.975 is "97.5%"."""
-    return Numeral(f"{100 * share:.4g}%", share)
+    digits = 10 if _NEARLY_ALL < share < 1 else 4  # never "100%" for less
+    return Numeral(f"{100 * share:.{digits}g}%", share)
 
 
 def some_of(names: Sequence[str], separator: str = ", ") -> str:

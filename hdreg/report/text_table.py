@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 
 SIDES = {"l": "left", "c": "center", "r": "right"}
 
@@ -46,6 +46,42 @@ class TextTable:
             header=list(map(change, self.header)),
             heads=list(map(change, self.heads)),
         )
+
+    def in_panels(self, widths: Sequence[float], room: float) -> list[TextTable]:
+        """The table cut into panels, each with the labels and as many columns as fit the `room`.
+
+        `widths` has each column's. A table without a header is never cut.
+        """
+        if not self.header or sum(widths) <= room:
+            return [self]
+        runs: list[list[int]] = []
+        for column in range(1, len(widths)):
+            if not runs or sum(widths[j] for j in (*runs[-1], column)) > room:
+                runs.append([0])
+            runs[-1].append(column)
+        return [self._only(run) for run in runs]
+
+    def _only(self, columns: Sequence[int]) -> TextTable:
+        """A copy with just these columns."""
+        return replace(
+            self,
+            rows=[[row[j] for j in columns] for row in self.rows],
+            header=[self.header[j] for j in columns],
+            heads=[self.heads[j] for j in columns] if self.heads else (),
+            align="".join(self.alignment[j] for j in columns),
+        )
+
+    def in_pages(self, most: int) -> list[TextTable]:
+        """The table cut into runs of about `most` rows, each of which starts at a label."""
+        starts = [0]
+        for position, row in enumerate(self.rows):
+            if position - starts[-1] >= most and row[0]:
+                starts.append(position)
+        pages = []
+        for start, stop in pairwise([*starts, len(self.rows)]):
+            rules = [rule - start for rule in self.rules if start < rule < stop]
+            pages.append(replace(self, rows=self.rows[start:stop], rules=rules))
+        return pages
 
     def unfolded(self) -> TextTable:
         """The table with its right half under its left one, if it is `in_halves`; else itself."""

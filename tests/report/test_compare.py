@@ -163,6 +163,11 @@ class TestRename:
         }
         assert frame[list(expected)].to_dict() == expected
 
+    def test_effects_that_get_one_name_share_a_row(self):
+        other = hdols("y ~ unpen(D) | region", data())
+        frame = compare([tall(), other, trial()], rename={"site": "U", "region": "U"}).to_frame()
+        assert frame.loc["U fixed effects"].tolist() == ["yes", "yes", "no"]
+
     def test_it_reaches_subgroups(self):
         many = hdols("y + wage ~ unpen(D) + x1", data()).effect(by="region")
         rename = {"wage": "Pay", "region[east]": "East"}
@@ -230,6 +235,13 @@ class TestNotes:
         split = few.effect("D", "selection").ovb("x1")
         assert "contribution" in notes(compare([split]))
         assert "contribution" not in notes(compare([split], terms="D"))
+
+    def test_another_reference_level_is_pointed_out(self):
+        formulas = ["region", "C(region)", "C(region, Treatment('west'))", "0 + region"]
+        first, *others = (smf.ols(f"y ~ D + {x}", data()).fit() for x in formulas)
+        noted = ["not comparable" in notes(compare([first, other])) for other in others]
+        assert noted == [False, True, True]
+        assert "not comparable" not in notes(compare([first, *others], terms="D"))
 
     def test_ones_own_replace_them_or_join_them(self):
         res = hdols("y ~ D", data(), cluster=data().index % 3)

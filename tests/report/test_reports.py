@@ -105,7 +105,7 @@ def test_latex_compiles(awkward, tmp_path):
         "label": "tab:a_b",
     }
     parts.append(compare([awkward] * 5, show=["ci", "t", "p"], **text).as_latex())
-    parts.append(compare([awkward]).as_latex())
+    parts.append(compare([awkward] * 2, terms="x*", caption="Long").as_latex())
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "t.tex").write_text("\n".join([preamble, *parts, r"\end{document}"]), "utf-8")
     run = subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, capture_output=True)

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import sys
 
 import docx
@@ -57,6 +58,20 @@ def test_a_wide_table_turns_the_page(res, tmp_path):
     for count, is_sideways in [(2, False), (12, True)]:
         page = docx.Document(compare([res] * count).save(tmp_path / "t.docx")).sections[0]
         assert (page.page_width > page.page_height) == is_sideways
+
+
+def test_a_table_that_fits_no_page_comes_in_pieces_that_lose_nothing(res, wide, tmp_path):
+    broad = compare([res] * 30, show="ci", terms="D")
+    document = docx.Document(broad.save(tmp_path / "t.docx"))
+    page = document.sections[0]
+    room = page.page_width - page.left_margin - page.right_margin
+    assert all(sum(x.width for x in table.columns) <= room for table in document.tables)
+    titles = [cell.text for table in document.tables for cell in table.rows[0].cells[1:]]
+    assert titles == [f"({k})" for k in range(1, 31)]
+    long = compare([hdols("y ~ x1:x60", wide)], terms="x*", caption="A", label="a").as_latex()
+    floats = long.split(r"\end{table}")[:-1]
+    assert re.findall(r"^x\d+", long, re.M) == [f"x{j}" for j in range(1, 61)]
+    assert max(x.count(r"\\") for x in floats) < 40 and long.count(r"\label") == 1
 
 
 @pytest.mark.parametrize("inline", [False, True])

@@ -178,11 +178,25 @@ def test_each_outcome_has_its_own_rows(undrawn):
     assert "For gappy: Left out 9 of 60" in str(report) and str(report).count("Left out 9") == 1
 
 
+def test_clusters_are_counted_over_all_the_subgroups(undrawn):
+    many = fit(TALL, cluster="site").effect(by="site < 8", estimand="ate", method="selection")
+    assert "within 20 clusters of site" in many.report().paragraph
+
+
+def test_a_narrow_interval_keeps_its_ends_apart(undrawn):
+    effect = fit("I(y + 1e5 * D) ~ unpen(D)").effect(method="randomized")
+    paragraph = effect.report().paragraph
+    ends = re.search(r"interval (\S+) to (\S+);", paragraph).groups()
+    assert list(map(float, ends)) == pytest.approx(effect.conf_int(), abs=effect.std_error / 10)
+    assert "ridge" not in paragraph
+
+
 def test_the_paragraph_says_what_was_done_here(undrawn):
     df = data().assign(g=["alone", "too", *"ab" * 29])
     mixed = hdols("y ~ unpen(D) + x1 + g", df).effect(method="selection").report()
     assert "Yang and Shen" in mixed.paragraph  # least squares has no LOO residual for two rows
     assert "Yang" not in fit(TALL).effect(method="selection").report().paragraph
+    assert "ridge of 30" in fit(TALL, ridge=30).effect(method="selection").report().paragraph
     bare = fit("y ~ unpen(D + x1)").effect("D").report().paragraph
     assert "0 col" not in bare and "many weak" not in bare and "hold x1 fixed" in bare
     panel = hdols("y ~ unpen(D) | unit + year", study(), cluster="unit").effect(estimand="att")

@@ -162,7 +162,8 @@ def compare(
     shown = [term for its in sharing.values() for term in its]
     remarks = [model.remarks_on(shown, coefficients.is_tested) for model in models]
     cautions = attributed((title, its) for title, (its, _) in zip(titles, remarks, strict=True))
-    own_notes = [*coefficients.notes, *(note for _, its in remarks for note in its)]
+    own_notes = [*coefficients.notes, *known.notes_on_coding(shown)]
+    own_notes += [note for _, its in remarks for note in its]
     content = Content.of(_text("caption", caption), [table], own_notes, cautions)
     legend = one_line(coefficients.legend) if middle else ""
     content = replace(content, legend=legend, label=_latex_label(caption, label))
@@ -244,6 +245,8 @@ def _table(titles: list[str], heads: Any, *parts: list[list[str]]) -> TextTable:
                 f"There are {len(titles)} models but {len(given)} heads. Repeat a head for each "
                 "model that it spans."
             )
+        if not all(map(pd.api.types.is_scalar, given)):
+            raise OptionError("heads takes one row of heads: a text for each model.")
         above = ["", *("" if head is None else str(head) for head in given)]
     alignment = "l" + "c" * len(titles)
     return TextTable(rows, ["", *titles], align=alignment, rules=rules, heads=above)

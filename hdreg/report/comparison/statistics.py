@@ -14,6 +14,7 @@ from hdreg.report.comparison.names import variables_of
 FIXED_EFFECTS = "fixed effects"
 
 _WEIGHTED = "Weighted"
+_FIRMEST = ("yes", "penalized", "", "no")  # the answers on some effects, for their shared row
 _CLUSTERED = re.compile(r"(.*?) \((.*)\)")  # a cell of "Covariance", such as CR1 (firm + year)
 _LEVEL_IN_BRACKETS = re.compile(r"\[[^]]*\]")
 _OTHER_NAMES = {"Observations (n)": ("n", "nobs")}
@@ -73,11 +74,15 @@ class StatisticRows:
         for name in self.groups:
             has = self._marked(model.controls.get(name) for model in self._models)
             yield _Row(labels.of(name), has, (name, "controls"))
-        for name, cells in self._effects.items():
-            label = f"{name} {FIXED_EFFECTS}"
-            renamed = labels.rows.get(label, f"{labels.of(name)} {FIXED_EFFECTS}")
-            marked = [self._marks.get(cell, cell) for cell in cells]
-            yield _Row(renamed, marked, (label, name, FIXED_EFFECTS))
+        by_label: dict[str, list[str]] = {}  # effects that get one name share a row
+        for name in self._effects:
+            label = labels.rows.get(f"{name} {FIXED_EFFECTS}", f"{labels.of(name)} {FIXED_EFFECTS}")
+            by_label.setdefault(label, []).append(name)
+        for label, effects in by_label.items():
+            by_model = zip(*(self._effects[name] for name in effects), strict=True)
+            held = (min(answers, key=_FIRMEST.index) for answers in by_model)
+            names = (*effects, *(f"{name} {FIXED_EFFECTS}" for name in effects), FIXED_EFFECTS)
+            yield _Row(label, [self._marks.get(cell, cell) for cell in held], names)
         for name in STATISTICS:
             cells = [model.statistics.get(name, "") for model in self._models]
             if name == "Covariance":

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import combinations
 from typing import Any
 
 from hdreg.errors import OptionError, suggestion
 from hdreg.formula.spelling import respelled
 from hdreg.report.column import FEW_COEFFICIENTS, INTERCEPTS, Column
-from hdreg.report.comparison.names import may_mention, name_parts, variables_of
+from hdreg.report.comparison.names import NamePart, may_mention, name_parts, variables_of
 
 
 class TableTerms:
@@ -61,6 +62,22 @@ class TableTerms:
         """The error for a `name` that no model has."""
         return OptionError(f"No model has the coefficient {name!r}.{suggestion(name, self.known)}")
 
+    def notes_on_coding(self, shown: list[str]) -> Iterator[str]:
+        """A note for each factor among the `shown` coefficients that the models code differently.
+
+        They do if some have a reference level and others none, or if their levels are not nested.
+        """
+        if len(self._models) < 2:
+            return
+        parts = (part for name in shown if "[" in name for part in name_parts(name))
+        for factor in {x.variable: x for x in parts if x.level is not None}.values():
+            codings = [_coding(model, factor, shown) for model in self._models]
+            if any(not (a <= b or b <= a) for a, b in combinations(codings, 2)):
+                yield (
+                    f"The models differ in the reference level of {factor.variable!r}, so its rows "
+                    "are not comparable."
+                )
+
     def _named(self, entries: Any) -> list[str]:
         """The coefficients that one entry or a list of them stands for, in that order."""
         if isinstance(entries, str) or not isinstance(entries, Iterable):
@@ -99,3 +116,19 @@ class TableTerms:
             return []
         wildcard = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL)
         return list(filter(wildcard.fullmatch, self.known))
+
+
+def _coding(model: Column, factor: NamePart, shown: list[str]) -> set[tuple[str | None, bool]]:
+    """The levels of the factor's own columns in a model, each with whether it is a contrast.
+
+    There are none unless the table shows one of those columns.
+    """
+    candidates = {name: name_parts(name) for name in model.names if may_mention(name, factor)}
+    own = {
+        name: first
+        for name, (first, *others) in candidates.items()
+        if not others and first.variable == factor.variable and first.level is not None
+    }
+    if own.keys().isdisjoint(shown):
+        return set()
+    return {(part.level, "[T." in part.text) for part in own.values()}

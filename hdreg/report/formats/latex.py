@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from hdreg.report.cells import numerals_in
 from hdreg.report.content import Content, label_and_text
@@ -32,7 +32,9 @@ _ESCAPES = {
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
 _CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
 _SIGNS = re.compile(r"((?<!e)-(?=\d|inf)|inf|\*+)")  # in a number: a minus, infinity or stars
-_FITS_A_LINE, _ONE_LINE_OF_NOTES = 70, 80  # characters
+_FITS_A_LINE, _ONE_LINE_OF_NOTES, _WIDEST = 70, 80, 130  # characters
+_FITS_A_PAGE, _ROWS_IN_A_PIECE = 44, 36  # rows
+_APART = "\n\\par\\medskip\n"
 # This shrinks a table that is too wide, if the document has loaded graphicx.
 _SHRUNK_TO_FIT = (
     r"\providecommand{\resizebox}[3]{#3}%" + "\n"
@@ -107,19 +109,36 @@ def _tabular(table: TextTable) -> str:
             lines.append(r"\midrule")
         lines.append(" & ".join(map(_cell, row)) + r" \\")
     tabular = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
-    columns_of_text = zip(*filter(None, [table.header, *table.rows]), strict=True)
-    width = sum(max(map(len, column)) + 1 for column in columns_of_text)
-    return tabular if width <= _FITS_A_LINE else f"{_SHRUNK_TO_FIT}{{%\n{tabular}}}"
+    fits = sum(_widths(table)) <= _FITS_A_LINE
+    return tabular if fits else f"{_SHRUNK_TO_FIT}{{%\n{tabular}}}"
 
 
-def _parts(content: Content) -> Iterator[str]:
-    """The LaTeX of each block, and then of the cautions and of the notes."""
+def _widths(table: TextTable) -> list[int]:
+    """The characters in each column, with the space after it."""
+    columns = zip(*filter(None, [table.header, *table.rows]), strict=True)
+    return [max(map(len, column)) + 1 for column in columns]
+
+
+def _pieces(table: TextTable) -> list[TextTable]:
+    """The table in pieces that each fit a page, as a tabular cannot break."""
+    panels = table.in_panels(_widths(table), _WIDEST)
+    if len(table.rows) <= _FITS_A_PAGE:
+        return panels
+    return [page for panel in panels for page in panel.in_pages(_ROWS_IN_A_PIECE)]
+
+
+def _blocks(content: Content) -> Iterator[str]:
+    """The LaTeX of each line of text, and of each piece of a table."""
     for block in content.blocks:
         if isinstance(block, str):
             yield escape(block)
-        else:
-            heading = f"{escape(block.title)}\\\\*[2pt]\n" if block.title else ""
-            yield heading + _tabular(block)
+            continue
+        heading = f"{escape(block.title)}\\\\*[2pt]\n" if block.title else ""
+        yield from (heading + _tabular(piece) for piece in _pieces(block))
+
+
+def _small_print(content: Content) -> Iterator[str]:
+    """The LaTeX of any cautions, and then of any notes."""
     cautions = map(label_and_text, content.cautions)
     marked = [f"\\textbf{{{escape(label)}}} {escape(text)}" for label, text in cautions]
     # One short note stays centred under its table.
@@ -130,15 +149,24 @@ def _parts(content: Content) -> Iterator[str]:
             yield f"{style}\n" + "\\par\n".join(lines)
 
 
+def _float(heading: str, parts: Sequence[str]) -> str:
+    """A floating table of these `parts`, under the commands in `heading`."""
+    lines = [r"\begin{table}[htbp]", r"\centering", heading, f"\\smallskip{_TIGHT}"]
+    return "\n".join([*lines, _APART.join(parts), r"\end{table}", ""])
+
+
 def render(content: Content) -> str:
-    """The content as a centred LaTeX fragment; with a `label`, as a floating table."""
-    parts = list(_parts(content))
-    if content.label is None and content.title:
-        parts.insert(0, f"\\textbf{{{escape(content.title)}}}")
-    body = "\n\\par\\medskip\n".join(parts)
+    """The content as a centred LaTeX fragment; with a `label`, as a float for each piece."""
+    title, blocks = escape(content.title), list(_blocks(content))
     if content.label is None:
+        parts = [f"\\textbf{{{title}}}"] if title else []
+        body = _APART.join([*parts, *blocks, *_small_print(content)])
         return f"\\begin{{center}}{_TIGHT}\n{body}\n\\end{{center}}\n"
-    lines = [r"\begin{table}[htbp]", r"\centering", f"\\caption{{{escape(content.title)}}}"]
+    first = f"\\caption{{{title}}}"
     if content.label:
-        lines.append(f"\\label{{{content.label}}}")
-    return "\n".join([*lines, f"\\smallskip{_TIGHT}", body, r"\end{table}", ""])
+        first += f"\n\\label{{{content.label}}}"
+    continued = f"\\addtocounter{{table}}{{-1}}\\caption[]{{{title} (continued)}}"
+    headings = [first, *[continued] * (len(blocks) - 1)]
+    pieces = [[block] for block in blocks]
+    pieces[-1] += _small_print(content)
+    return "".join(map(_float, headings, pieces))

@@ -14,7 +14,7 @@ from hdreg.report.text_table import SIDES, TextTable
 
 # All lengths are in points.
 _MARGIN = 72
-_BODY_SIZE, _TABLE_SIZE, _NOTE_SIZE, _LEAST_SIZE = 11, 10, 9, 5
+_BODY_SIZE, _TABLE_SIZE, _NOTE_SIZE, _LEAST_SIZE = 11, 10, 9, 7
 _CHARACTER = 0.52  # its mean width, over the font's size
 _PADDING = 3  # characters, of a cell
 _LONGEST_LINE = 30  # characters, beyond which a cell wraps
@@ -124,7 +124,9 @@ class _Document:
             if isinstance(block, str):
                 self._add_paragraph(block)
             else:
-                self._add_table(block)
+                room = self._room / (_CHARACTER * _LEAST_SIZE)
+                for panel in block.in_panels(_column_lengths(block), room):
+                    self._add_table(panel)
         for label, text in map(label_and_text, content.cautions):
             size = _NOTE_SIZE if content.blocks else _BODY_SIZE
             self._add_paragraph(text, bold=f"{label} ", size=size)

@@ -13,7 +13,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from hdreg.caution import Caution
+from hdreg.caution import Caution, has_code
 from hdreg.design.term_groups import by_term
 from hdreg.errors import counted
 from hdreg.estimation.estimation import Estimation
@@ -22,7 +22,7 @@ from hdreg.report import cells
 from hdreg.report.row_count import RowCount
 from hdreg.treatment.appendix import references
 from hdreg.treatment.appendix.references import Work
-from hdreg.treatment.appendix.study import rows_in_use
+from hdreg.treatment.appendix.study import clusters_in_use, rows_in_use
 from hdreg.treatment.control_model import adjusted_cov_type
 from hdreg.treatment.estimands import methods_for
 from hdreg.treatment.omitted.origin import Origin
@@ -147,6 +147,8 @@ class Paragraph:
         """Say how an effect and its interval were found. `subject` opens the first sentence."""
         if origin.effect.uses_every_control:
             self._on_least_squares(origin, subject)
+        elif not origin.est.sample.W.q:
+            self._on_no_controls(origin, subject)
         elif origin.method == "selection":
             self._on_selection(origin, subject)
         elif origin.method == "randomized":
@@ -180,6 +182,21 @@ class Paragraph:
             work = self._cite(references.IMPUTATION)
             self.say(f"In such a panel, this is the imputation estimator of {work}.")
         self._own_parts.append("the small-sample form of that error")
+
+    def _on_no_controls(self, origin: Origin, subject: str) -> None:
+        if origin.estimand:
+            self.say(f"{subject} is regression adjustment, in which the effect may vary.")
+            self._own_parts.append("the small-sample form of its error")
+        elif origin.method == "randomized":
+            self.say(f"{subject} is the least-squares coefficient, with {self._errors(origin)}.")
+        elif origin.method == "selection":
+            self.say(f"{subject} is the least-squares coefficient, with a robust error.")
+        else:
+            self.say(
+                f"{subject} comes from the adaptive method of the Python package hdreg. Without "
+                "penalized controls that is least squares, with a random effect for any clusters."
+            )
+            self._own_parts.append("the adaptive method")
 
     def _on_selection(self, origin: Origin, subject: str) -> None:
         self.say(
@@ -227,7 +244,10 @@ class Paragraph:
         if origin.method == "randomized":
             self.say(f"{filled}, and indicators of the gaps join the controls.")
         elif origin.method == "adaptive" and origin.estimand is None:
-            self.say("Gaps in the controls are filled, and the interval allows for what they hide.")
+            part = "only part of " if has_code(origin.effect.cautions, "filled_gaps") else ""
+            self.say(
+                f"Gaps in the controls are filled. The interval allows for {part}what they hide."
+            )
             self._own_parts.append("the allowance for gaps")
         else:
             self.say(f"{filled}, and are then taken as data.")
@@ -235,7 +255,10 @@ class Paragraph:
     def on_dependence(self, origins: Sequence[Origin]) -> None:
         """Say which rows may be correlated, and whether the treatment's lag is held fixed."""
         dependence = origins[0].dependence
-        groups = [f"{way.count:,} clusters of {way.name}" for way in dependence.clusters]
+        groups = [
+            f"{count} clusters" if name == "cluster" else f"{count} clusters of {name}"
+            for name, count in clusters_in_use(origins)
+        ]
         if dependence.blocks and len(origins) == 1:
             groups.append(f"{dependence.blocks.count} blocks of consecutive periods")
         elif dependence.blocks:
@@ -244,7 +267,10 @@ class Paragraph:
         self.say(f"Inference allows for {within or 'unequal variances of independent rows'}.")
         if any(origin.holds_lag for origin in origins):
             work = self._cite(references.LAG_AUGMENTATION)
-            self.say(f"The treatment's lag is held fixed, as in {work}.")
+            lag = "The treatment's lag"
+            if dependence.timeline and dependence.timeline.shares_periods:
+                lag += ", within a unit or else as its period's mean,"
+            self.say(f"{lag} is held fixed, as in {work}.")
 
     def on_several(self, origins: Sequence[Origin]) -> None:
         """Say how some effects are taken together."""
@@ -286,7 +312,7 @@ class Paragraph:
         """Say whose fit gives the leave-one-out residuals."""
         design = est.design
         if not design.ridge and (design.has_residual | design.singletons).all():
-            self.say("The leave-one-out residuals are those of ordinary least squares.")
+            self.say("The leave-one-out residuals are those of least squares.")
             return
         work = self._cite(references.INTERPOLATOR)
         ridge = f", here with a ridge of {cells.number(est.design.ridge, 3)}"

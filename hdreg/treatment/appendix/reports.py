@@ -30,6 +30,7 @@ from hdreg.treatment.omitted.stability import StepRemarks
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_DIGITS = 4
 _OTHER_METHODS, _BALANCE = "Other methods", "Balance"
 
 
@@ -99,10 +100,14 @@ def _require_title(title: Any) -> None:
 def _finding(origin: Origin, alpha: float) -> str:
     """The sentence that gives the estimate, its interval and its p-value."""
     found = origin.effect.distribution
-    start = f"The estimated {ESTIMANDS[origin.estimand]} is {cells.number(found.estimate, 4)}"
+    digits = _DIGITS
+    if found.error > 0 and found.estimate:  # enough to tell the interval's ends apart
+        digits = min(max(digits, 3 + int(math.log10(abs(found.estimate) / found.error))), 15)
+    estimate = cells.number(found.estimate, digits)
+    start = f"The estimated {ESTIMANDS[origin.estimand]} is {estimate}"
     if math.isnan(found.error):
         return f"{start}, and has no standard error."
-    interval = cells.interval(found.interval(alpha), 4)
+    interval = cells.interval(found.interval(alpha), digits)
     return (
         f"{start} ({cells.percent(1 - alpha)} interval {interval}; {cells.p_is(found.pvalue())})."
     )
@@ -121,6 +126,8 @@ def _add_other_methods(draft: Draft, effect: ReportedEffect, alpha: float) -> No
         done = effects[alike[0]]._origin.method_in_words
         verb = "is" if len(alike) == 1 else "are both"
         notes.append(f"The controls are few, so {' and '.join(alike)} {verb} {done} on them all.")
+    if len(origin.est.terms.candidates) > 1 or origin.est.sample.absorbed:
+        notes.append('"no controls" lacks the penalized ones, and holds all other terms fixed.')
     if len({other.nobs for other in effects.values()}) > 1:
         counts = ", ".join(f"{other.nobs:,.0f}" for other in effects.values())
         notes.append(f"They use different rows: {counts} in turn.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -26,13 +26,39 @@ _LONGEST_FORMULA = 1200  # characters
 _MOST_DESCRIBED = 12  # outcomes, and treatments
 
 
-def rows_in_use(row_counts: Sequence[RowCount]) -> str:
-    """The number of rows, or its range if the outcomes differ in that."""
-    least, *others = sorted({count.used for count in row_counts})
+def _range(counts: Iterable[int]) -> str:
+    """The count, or the least and the largest if they differ."""
+    least, *others = sorted(set(counts))
     if not others:
         return cells.count(least)
     ends = [cells.count(least), cells.count(others[-1])]
     return cells.Compound(" to ".join(ends), ends)
+
+
+def rows_in_use(row_counts: Sequence[RowCount]) -> str:
+    """The number of rows, or its range over the outcomes."""
+    return _range(count.used for count in row_counts)
+
+
+def clusters_in_use(origins: Sequence[Origin]) -> list[tuple[str, str]]:
+    """Each way's name, with the number of clusters that any effect uses or its range by outcome."""
+    if len(origins) == 1:
+        return [(way.name, cells.count(way.count)) for way in origins[0].dependence.clusters]
+    by_way: dict[tuple[int, str], list[int]] = {}
+    for its in _by_outcome(origins).values():
+        est = its[0].est
+        used = np.isin(est.sample.rows.kept, np.concatenate([x.rows.kept for x in its]))
+        for place, way in enumerate(est.dependence.clusters):
+            by_way.setdefault((place, way.name), []).append(len(np.unique(way.codes[used])))
+    return [(name, _range(counts)) for (_, name), counts in by_way.items()]
+
+
+def _by_outcome(origins: Sequence[Origin]) -> dict[str, list[Origin]]:
+    """The effects on each outcome."""
+    outcomes: dict[str, list[Origin]] = {}
+    for origin in origins:
+        outcomes.setdefault(origin.est.sample.response, []).append(origin)
+    return outcomes
 
 
 def add_data(draft: Draft, origins: Sequence[Origin], row_counts: Mapping[str, RowCount]) -> None:
@@ -43,7 +69,7 @@ def add_data(draft: Draft, origins: Sequence[Origin], row_counts: Mapping[str, R
     if sample.source:
         blocks.append(f"Formula: {_formula(sample.source.formula, list(row_counts))}")
     blocks += [*describe_time(sample, first.est.dependence), *describe_terms(sample)]
-    blocks += [facts(list(_sizes(first, list(row_counts.values())))), *describe_blocks(sample)]
+    blocks += [facts(list(_sizes(origins, list(row_counts.values())))), *describe_blocks(sample)]
     blocks.append(_variables(origins))
     outcomes: dict[str, list[str]] = {}  # by what is said of their rows
     for outcome, count in row_counts.items():
@@ -66,13 +92,13 @@ def _formula(of_first: str, outcomes: list[str]) -> str:
     return cells.shorten(formula, _LONGEST_FORMULA)
 
 
-def _sizes(origin: Origin, row_counts: list[RowCount]) -> Iterator[tuple[str, str]]:
+def _sizes(origins: Sequence[Origin], row_counts: list[RowCount]) -> Iterator[tuple[str, str]]:
     """The labelled counts of rows, columns and clusters."""
-    sample = origin.est.sample
+    sample = origins[0].est.sample
     yield "Rows in the data", cells.count(row_counts[0].used + row_counts[0].dropped)
     yield "Rows in use", rows_in_use(row_counts)
-    for way in origin.dependence.clusters:
-        yield f"Clusters ({way.name})", cells.count(way.count)
+    for name, count in clusters_in_use(origins):
+        yield f"Clusters ({name})", count
     yield "Unpenalized columns", cells.count(sample.m)
     yield "Penalized columns", cells.count(sample.W.q)
     yield "Weighted", "no" if sample.weights is None else "yes"
@@ -80,10 +106,9 @@ def _sizes(origin: Origin, row_counts: list[RowCount]) -> Iterator[tuple[str, st
 
 def _variables(origins: Sequence[Origin]) -> TextTable:
     """The table that describes each outcome and treatment, on the rows that its effects use."""
-    outcomes: dict[str, list[Origin]] = {}
+    outcomes = _by_outcome(origins)
     treatments: dict[str, list[Origin]] = {}
     for origin in origins:
-        outcomes.setdefault(origin.est.sample.response, []).append(origin)
         treatments.setdefault(origin.treatment, []).append(origin)
     rows = []
     for name, its in list(outcomes.items())[:_MOST_DESCRIBED]:
