@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,19 @@ def wide():
 def tall():
     """90 rows, with x1 to x8."""
     return _frame(90, 8)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark half the cases of each `half_slow` test as slow.
+
+    They go by the parity of their number's binary digits, so no value of a parameter is lost whole.
+    """
+    seen = Counter()
+    for item in (item for item in items if item.get_closest_marker("half_slow")):
+        if seen[item.function].bit_count() % 2:
+            item.add_marker("slow")
+        seen[item.function] += 1
 
 
 def pytest_collection_finish():

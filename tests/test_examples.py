@@ -29,6 +29,7 @@ def test_the_quickstart_gives_the_values_of_an_independent_svd(tmp_path):
     assert re.search(r"^schooling .*\nhealth .*\nother controls", printed, re.M)
 
 
+@pytest.mark.slow
 def test_the_papers_simulations_agree_with_the_exact_bias(tmp_path):
     printed = run("studies/paper.py", "--designs", 8, "--outcomes", 20, "--output", tmp_path)
     # Each gap is a t statistic on 7 degrees of freedom, whose root mean square is 1.18.
@@ -36,18 +37,26 @@ def test_the_papers_simulations_agree_with_the_exact_bias(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 5
 
 
-def test_the_coverage_study_has_the_designs_of_its_pages(monkeypatch):
+@pytest.fixture
+def tables(monkeypatch):
+    """The designs of each table of the coverage study."""
     monkeypatch.syspath_prepend(EXAMPLES / "studies")
     every_table = runpy.run_path(EXAMPLES / "studies" / "coverage.py")["TABLES"]
-    tables = {
+    return {
         name: designs
         for name, (_, designs, _) in every_table.items()
         if name not in ("large", "peers", "average-peers")  # one draw of these takes seconds
     }
+
+
+def test_the_coverage_study_has_the_designs_of_its_pages(tables):
     pages = "".join(page.read_text("utf-8") for page in (EXAMPLES.parent / "docs").rglob("*.md"))
     designs = set().union(*tables.values())
     assert len(designs) == 152 and designs <= set(re.findall(r"^\| ([^|]+?) +\|", pages, re.M))
 
+
+@pytest.mark.slow
+def test_the_coverage_study_runs(tables):
     printed = run("studies/coverage.py", *tables, "--draws", 1, "--designs", 2)
     ran = re.findall(r"^\| ([^|]+?) +\|.*\d\.\d{3}", printed, re.M)
     assert ran == [design for designs in tables.values() for design in designs[:2]]
@@ -79,6 +88,7 @@ def test_the_notebooks_give_their_stored_numbers(tmp_path):
     assert {"text/html", "image/png"} <= set().union(*(shown(cell)[0] for cell in stored))
 
 
+@pytest.mark.slow
 def test_the_study_of_counterfactuals_has_the_designs_of_its_page():
     castle = ["--csv", "castle", "sid", "year", "l_homicide", "post"]
     printed = run("studies/counterfactuals.py", "--draws", 1, *castle)

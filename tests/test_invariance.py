@@ -412,6 +412,7 @@ REFUSED = {
 WITHOUT_AN_ERROR = ("selection ate", ())
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("ways", CLUSTERS, ids="+".join)
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_each_estimator_under_each_dependence(estimator, ways):

@@ -17,6 +17,7 @@ def donors(n, count, strata=None, clusters=None):
     return np.hstack(list(shuffles(values, count, np.random.default_rng(0), strata, clusters))).T
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("options", [{}, {"weights": "w", "standardize": True}, {"ridge": 3.0}])
 @pytest.mark.parametrize(
     "terms",
@@ -80,6 +81,7 @@ def test_other_arms_keep_their_assignment(terms, name):
     assert "20 rows set apart" in " ".join(str(test).split())
 
 
+@pytest.mark.slow
 def test_three_arms_hold_the_level():
     def rejects(data):
         return (

@@ -114,6 +114,7 @@ def test_free_columns_of_a_wide_fit_take_leave_out_residuals():
     assert "shrunken" not in codes(split)
 
 
+@pytest.mark.slow
 def test_the_errors_are_those_of_repeated_samples():
     scores = []
     for seed in range(150):

@@ -70,6 +70,7 @@ def assert_equals_refits(test, refits, observed):
     assert test.pvalue == np.mean(np.abs(refits) >= abs(observed) - 1e-9)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("options", [{}, {"weights": "w"}], ids=str)
 @pytest.mark.parametrize("dates", [(3,), (3, 3), (2, 4)], ids=str)
 @pytest.mark.parametrize("balanced", [True, False])

@@ -31,6 +31,7 @@ def test_the_summary_notices_one_strong_confounder():
     assert "x1 alone" in str(checks) and "report effect()" in text_of(res.summary(), "confounding")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["normal", "rare dummies", "clusters"])
 def test_the_check_keeps_its_size(kind, rng):
     clusters = np.arange(60) // 3 if kind == "clusters" else None
@@ -46,6 +47,7 @@ def test_the_check_keeps_its_size(kind, rng):
     assert alarms <= 11  # the 99.5% quantile of a binomial(100, 0.05)
 
 
+@pytest.mark.slow
 def test_the_predictability_test_has_its_size():
     frames = (simulate.treatment(30, 60, "normal", seed=seed) for seed in range(400))
     fits = (HDOLS(f.y, f.iloc[:, 2:].to_numpy(), np.c_[np.ones(30), f.D]).fit() for f in frames)
@@ -63,6 +65,7 @@ def test_the_summary_warns_of_a_predictable_treatment_whatever_the_row_order(wid
     assert res.diagnostics().predictability_pvalue == shuffled.diagnostics().predictability_pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [1, 3])
 def test_the_check_for_confounding_keeps_its_size_and_has_power(units):
     effects = " | unit" if units > 1 else ""

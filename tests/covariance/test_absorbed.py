@@ -25,6 +25,7 @@ def assert_same_inference(absorbed, formed):
         assert_close(tests[0][column], tests[1][column])
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(("kind", "regime", "weight_type", "ridge"), CASES)
 def test_absorbing_equals_dummies(kind, regime, weight_type, ridge):
     p, unit, year = panel(kind, regime, weight_type is not None)

@@ -43,6 +43,7 @@ def test_a_lasso_that_selects_no_instrument_says_so():
     assert np.isinf(iv.anderson_rubin()).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["jackknife", "selection"])
 def test_two_endogenous_columns_have_standard_normal_t_statistics(method):
     """The formulas are checked elsewhere. This checks that they measure the sampling error."""

@@ -60,6 +60,7 @@ def test_any_few_scales(seed, exponents):
     assert_exact(p, p.fit())
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("without", [None, 1])
 @pytest.mark.parametrize("kind", ["powers", "scales", "a total", "one that T absorbs"])
 def test_each_eigenvalue_has_its_digits(kind, without):
@@ -109,6 +110,7 @@ def either_route(request, monkeypatch):
     return request.param
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("ridge", [0.0, 5.0])
 @pytest.mark.parametrize("kind", ["powers", "scales"])
 def test_the_imbalance_and_the_full_estimate_against_80_digits(kind, ridge, either_route):

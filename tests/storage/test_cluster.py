@@ -34,6 +34,7 @@ def test_long_passes_show_progress(client, monkeypatch, capsys):
     assert "100% Completed" in "".join(capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_losing_a_worker_in_the_middle_changes_nothing(client, tmp_path):
     p, marker = problem("very wide"), tmp_path / "stopped"
 

@@ -55,6 +55,7 @@ def test_every_storage_gives_the_dense_fit(how, kind, tmp_path, small_blocks):
 
 
 # At condition 1e9 rounding alone moves the answer by 1e-8; test_solvers.py checks that design.
+@pytest.mark.half_slow
 @pytest.mark.parametrize("how", ["sparse", "memmap", "dask"])
 @pytest.mark.parametrize("kind", [kind for kind in HARD if kind != "condition 1e9"])
 def test_every_storage_on_hard_designs(how, kind, tmp_path, small_blocks):

@@ -97,6 +97,7 @@ class TestEveryMethod:
         assert found.pvalue == found.pvalues.item() and found.std_error == found.bse.item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ridge", "did"])
 def test_the_correlations_are_those_of_repeated_samples(method):
     def draw(seed):

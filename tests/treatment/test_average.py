@@ -138,6 +138,7 @@ def test_swapping_the_arms_changes_the_sign_of_the_ate(method, q):
     assert [-swapped.estimate, swapped.std_error] == pytest.approx(numbers(effect)[:2], rel=1e-6)
 
 
+@pytest.mark.half_slow
 @each_method
 @pytest.mark.parametrize("q", [6, 250])
 @pytest.mark.parametrize("form", [sp.csr_matrix, lambda W: da.from_array(W, chunks=(200, 100))])

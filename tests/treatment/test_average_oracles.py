@@ -82,6 +82,7 @@ def test_groups_too_small_for_their_own_errors_are_pooled(cluster, estimand):
     assert_same_effect(fit(study).effects("D", estimand=estimand)["no controls"], wanted, EXACT)
 
 
+@pytest.mark.half_slow
 @both_estimands
 @pytest.mark.parametrize("study", MANY, ids=str)
 def test_the_adaptive_average(study, estimand):

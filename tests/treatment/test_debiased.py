@@ -74,6 +74,7 @@ def test_a_weak_denominator_widens_the_interval(rng):
     assert f"widened {1.96 / weak.strength:.2f} times" in text
 
 
+@pytest.mark.slow
 def test_debiased_and_bias_aware_intervals_cover_where_the_plain_one_fails(rng):
     hits = []
     for _ in range(150):

@@ -52,6 +52,7 @@ def literal_mixed(study, effect, labels, free=False):
     return oracles.with_remainder(data, T, wanted, left, row_weights(effect))
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("method", ["adaptive", "randomized"])
 @pytest.mark.parametrize("study", STUDIES, ids=str)
 def test_many_controls_follow_the_mixed_model(study, method):
@@ -107,6 +108,7 @@ def test_double_selection_is_decomposed_on_the_selected_controls(study):
     assert np.isnan(split.bse["idle"]) and "No control of 'idle' was selected" in str(split)
 
 
+@pytest.mark.slow
 def test_two_confounders_get_their_whole_bias_where_the_fit_gives_a_fraction():
     found, of_the_fit, covered = [], [], []
     for seed in range(40):
@@ -139,6 +141,7 @@ def test_what_carries_no_information_changes_nothing(method, study, seed):
     assert_close(second["std_error"], 1e4 * first["std_error"], 1e-5)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("held", [sp.csr_matrix, lambda W: da.from_array(W, chunks=(99, 50))])
 def test_every_storage_and_a_pickle_give_the_same(method, held):

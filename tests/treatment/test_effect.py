@@ -152,6 +152,7 @@ def test_tall_data_is_near_least_squares_and_needs_no_square_matrix():
         hdreg.set_memory_limit(previous)
 
 
+@pytest.mark.slow
 def test_the_adaptive_effect_is_calibrated_where_the_fits_own_interval_fails():
     """Under dense confounding, the p-value of the true effect as a normal score."""
     scores, own_covers = [], []

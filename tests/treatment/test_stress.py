@@ -86,6 +86,7 @@ class TestSensitivity:
         values = (sensitivity.robustness_value, sensitivity.robustness_value_alpha)
         assert_close([sensitivity.bias(value, value) for value in values], np.abs(ends))
 
+    @pytest.mark.slow
     def test_no_effect_is_not_robust_and_a_known_confounder_is_undone(self):
         fragile, of_the_fit, covered = [], [], []
         for seed in range(40):
@@ -221,6 +222,7 @@ class TestRandomization:
         assert min(pvalue(lower + step), pvalue(upper - step)) > 0.1
         assert max(pvalue(lower - step), pvalue(upper + step)) <= 0.1
 
+    @pytest.mark.slow
     def test_over_all_assignments_the_pvalue_is_uniform(self):
         """The test is exact: under no effect, every assignment has the same set of statistics."""
         rng = np.random.default_rng(0)
