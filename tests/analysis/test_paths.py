@@ -84,6 +84,7 @@ def test_few_assignments_are_all_refitted(dates, balanced, options):
     assert f"cannot fall below 1/{len(refits)}" in " ".join(str(test).split())
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(
     ("terms", "name"),
     [
@@ -182,6 +183,7 @@ def test_the_interval_inverts_the_test(formula):
     assert pvalue(upper - 1e-5) > 0.1 >= pvalue(upper + 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("of_the_effect", [False, True])
 def test_each_unit_in_turn_gets_each_pvalue_once(of_the_effect):
     """That is exactness: the test rejects at 5% in just one of 20 equally likely placebos."""

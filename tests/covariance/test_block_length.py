@@ -105,6 +105,7 @@ def juice():
     return data.assign(t=range(len(data)), change=100 * np.log(data.price / data.ppi).diff())
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("lags", ["", "+ lag(fdd, 1:18)"])
 @pytest.mark.parametrize("start", [{}, {"cov_type": "HAC", "maxlags": 7}, {"cov_type": "CR1"}])
 @pytest.mark.parametrize("of", [lambda res: res, lambda res: res.effect()], ids=["fit", "effect"])

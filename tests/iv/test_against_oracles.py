@@ -170,6 +170,7 @@ def test_instruments_that_nearly_contradict_each_other_leave_a_short_jackknife_s
     assert iv.anderson_rubin(1.1 * largest) == []
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("cluster", [None, "day", "judge"])
 def test_the_jackknife_for_judges_within_courts(cluster, rng):
     """Enough judges for their dummies to be sparse. Clusters that hold them are not left out."""
@@ -186,6 +187,7 @@ def test_the_jackknife_for_judges_within_courts(cluster, rng):
     assert ("jackknife_by_row" in codes(iv)) == by_row
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("endogenous", ENDOGENOUS, ids=len)
 @pytest.mark.parametrize("select", ["both", "controls", "instruments"])
 @pytest.mark.parametrize(
@@ -211,6 +213,7 @@ def test_selection(study, cov_type, select, endogenous):
         assert_same_set(iv, wanted)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("study", [STUDIES[k] for k in (1, 2, 5, 7, 11, 12)], ids=str)
 def test_the_adaptive_set(study):
     # A bounded set, but no p-values of 1e-12, on which two grids need not agree.

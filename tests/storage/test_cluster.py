@@ -51,6 +51,7 @@ def test_losing_a_worker_in_the_middle_changes_nothing(client, tmp_path):
     client.wait_for_workers(2)  # let the replacement start before the cluster closes
 
 
+@pytest.mark.slow
 def test_first_fits_from_several_threads():
     code = """
 from concurrent.futures import ThreadPoolExecutor

@@ -45,6 +45,7 @@ def assert_same_fit(p, W, **options):
     assert_close(intervals, dense.get_prediction(p.W[:3], p.T[:3]).summary_frame(0.2))
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("how", ["sparse", "memmap", "dask"])
 @pytest.mark.parametrize("kind", ["very wide", "centred", "repeated rows", "low rank", "tall"])
 def test_every_storage_gives_the_dense_fit(how, kind, tmp_path, small_blocks):

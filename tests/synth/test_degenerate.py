@@ -30,6 +30,7 @@ def test_one_huge_donor_does_not_hide_an_exact_match(units):
     assert_close([sy.estimate, *sy.weights[["u001", "u002"]]], [2, 0.7, 0.3], 1e-4)
 
 
+@pytest.mark.slow
 def test_equal_donors_of_a_binary_outcome_share_the_weight():
     Y = 1.0 * (np.random.default_rng(0).random((160, 7)) < 0.16)
     Y[0, :5] = 0.0

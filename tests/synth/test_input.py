@@ -48,6 +48,7 @@ SAME_PANELS = {
 }
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("method", ["ridge", "did"])
 @pytest.mark.parametrize("form", SAME_PANELS)
 def test_the_form_of_a_panel_changes_nothing(form, method):

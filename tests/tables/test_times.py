@@ -81,6 +81,7 @@ def by_hand():
     return hdols("y ~ unpen(D) + before + x2", data, time="t", horizon=2)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("kind", TIMES)
 def test_every_kind_of_time_counts_the_same_periods(kind, by_hand):
     times, step = TIMES[kind]

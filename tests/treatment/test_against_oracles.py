@@ -34,6 +34,7 @@ def test_the_studies_take_every_path_of_the_adaptive_effect():
     assert sum(len(model.factors) > 0 for model in models) >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [Study(units=10, q=70), Study(q=30)], ids=str)
 def test_a_finer_quadrature_gives_the_same_adaptive_effect(study):
     wanted = oracles.adaptive(study.arrays, cells=(50, 50, 25))

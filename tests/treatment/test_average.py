@@ -153,6 +153,7 @@ def test_every_storage_gives_the_same(form, q, method):
     assert other.balance.before.to_numpy() == pytest.approx(dense.balance.before.to_numpy())
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(("n", "q", "density"), [(200, 100_000, 0.005), (100_000, 500, 0.002)])
 def test_sparse_controls_are_never_interacted_densely(n, q, density):
     rng = np.random.default_rng(0)

@@ -56,6 +56,7 @@ def test_few_controls_get_regression_adjustment(study, estimand):
     assert_same_effect(effects["no controls"], plain, EXACT)
 
 
+@pytest.mark.half_slow
 @both_estimands
 @pytest.mark.parametrize("study", [replace(study, q=100) for study in FEW], ids=str)
 def test_selection(study, estimand):

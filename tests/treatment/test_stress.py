@@ -190,6 +190,7 @@ def literal_statistics(study, effect, assignments, anchor):
 
 
 class TestRandomization:
+    @pytest.mark.half_slow
     @pytest.mark.parametrize(
         "study",
         [
