@@ -113,7 +113,7 @@ class Paragraph:
         )
         if len({count.used for count in row_counts}) == 1 and row_counts[0].dropped:
             reasons = [f"{count:,} {why}" for why, count in row_counts[0].left_out.items()]
-            self.say(f"That leaves out {in_prose(reasons, 'kinds')}.")
+            self.say(f"Of the data's rows, we leave out {in_prose(reasons, 'kinds')}.")
         if columns := sample.W.q - question.is_penalized:
             self.say(f"The controls make up {counted(columns, 'column')}.")
         if held := _held_fixed(origins):
@@ -139,7 +139,7 @@ class Paragraph:
             self.say(f"We assume that {assumption}.")
         if len(sample.absorbed) > 1:
             self.say(
-                "With effects for units and periods, that takes parallel trends and no "
+                "If those are for a panel's units and periods, that takes parallel trends and no "
                 "anticipation."
             )
 
@@ -180,7 +180,7 @@ class Paragraph:
         )
         if origin.estimand == "att" and len(origin.est.sample.absorbed) > 1:
             work = self._cite(references.IMPUTATION)
-            self.say(f"In such a panel, this is the imputation estimator of {work}.")
+            self.say(f"In a panel, that is the imputation estimator of {work}.")
         self._own_parts.append("the small-sample form of that error")
 
     def _on_no_controls(self, origin: Origin, subject: str) -> None:
