@@ -59,9 +59,9 @@ class TextTable:
             if not runs or sum(widths[j] for j in (*runs[-1], column)) > room:
                 runs.append([0])
             runs[-1].append(column)
-        return [self._only(run) for run in runs]
+        return [self.with_columns(run) for run in runs]
 
-    def _only(self, columns: Sequence[int]) -> TextTable:
+    def with_columns(self, columns: Sequence[int]) -> TextTable:
         """A copy with just these columns."""
         return replace(
             self,

@@ -139,8 +139,8 @@ class Paragraph:
             self.say(f"We assume that {assumption}.")
         if len(sample.absorbed) > 1:
             self.say(
-                "If those are for a panel's units and periods, that takes parallel trends and no "
-                "anticipation."
+                "If the fixed effects are for a panel's units and periods, that takes parallel "
+                "trends and no anticipation."
             )
 
     def on_estimator(self, origin: Origin, subject: str = "The estimate") -> None:

@@ -123,7 +123,8 @@ def _variables(origins: Sequence[Origin]) -> TextTable:
         title += ", with the weights"
     if len(rows) < len(outcomes) + len(treatments):
         title += f" ({len(rows)} of {len(outcomes) + len(treatments):,})"
-    return TextTable(rows, ["", "rows", "equal to 1", "mean", "std dev", "min", "max"], title)
+    table = TextTable(rows, ["", "rows", "equal to 1", "mean", "std dev", "min", "max"], title)
+    return table.with_columns([j for j in range(len(table.header)) if any(x[j] for x in rows)])
 
 
 def _described(values: Floats, origins: Sequence[Origin]) -> list[str]:
