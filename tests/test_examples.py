@@ -69,9 +69,15 @@ def shown(cell):
     return {kind for one in data for kind in one}, re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", text)
 
 
-def test_the_notebooks_give_their_stored_numbers(tmp_path):
-    notebooks = [nbformat.read(path, as_version=4) for path in sorted(EXAMPLES.glob("*.ipynb"))]
-    assert len(notebooks) == 9
+QUICK_NOTEBOOKS = {"growth", "schooling", "synthetic_control"}
+
+
+@pytest.mark.parametrize("quick", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_notebooks_give_their_stored_numbers(quick, tmp_path):
+    paths = sorted(EXAMPLES.glob("*.ipynb"))
+    chosen = [path for path in paths if (path.stem in QUICK_NOTEBOOKS) == quick]
+    assert len(paths) == 9 and len(chosen) == (3 if quick else 6)
+    notebooks = [nbformat.read(path, as_version=4) for path in chosen]
     # One kernel runs them all, as starting it takes longer than most of them do.
     clear, new_cell = "%reset -f", nbformat.v4.new_code_cell
     stored = [c for nb in notebooks for c in (new_cell(clear), *nb.cells) if c.cell_type == "code"]

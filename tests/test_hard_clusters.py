@@ -62,6 +62,7 @@ class TestFewTreatedClusters:
         assert doubts_the_clusters(effect) == (treated < 20)
         assert all(text in compare([effect]).to_frame().attrs["notes"] for text in effect.cautions)
 
+    @pytest.mark.half_slow
     @pytest.mark.parametrize("options", IVS, ids=str)
     def test_instruments(self, options, treated):
         formula = "u ~ [X ~ D] + x1 + x2 | unit + year"

@@ -430,6 +430,7 @@ def test_each_estimator_under_each_dependence(estimator, ways):
         assert before.is_complete == ((estimator, ways) != WITHOUT_AN_ERROR)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("estimator", IN_TIME)
 def test_each_estimator_in_time(estimator):
     seed = IN_TIME.index(estimator)
@@ -438,6 +439,7 @@ def test_each_estimator_in_time(estimator):
     assert before.is_complete
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(
     ("estimator", "ways", "error"),
     [

@@ -31,6 +31,7 @@ def fit_and_oracle(study, cov_type):
     return res, oracles.Adjusted(A, R, data["y"], data.ways, jackknife=cov_type[-1] == "3")
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("route", ["by_pairs", "together", "by_basis"])
 @pytest.mark.parametrize("jackknife", ["2", "3"])
 @pytest.mark.parametrize(

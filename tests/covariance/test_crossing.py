@@ -46,6 +46,7 @@ def crossing_clusters(res):
     return len(res._est.covariance._adjustments.crossing)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("cov_type", ["CR2", "CR3"])
 @pytest.mark.parametrize(("weighted", "ridge"), [(False, 0.0), (True, 0.0), (True, 30.0)])
 @pytest.mark.parametrize(

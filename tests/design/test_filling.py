@@ -27,6 +27,7 @@ def by_hand(data, fitted):
     return data.assign(**labels).fillna(fitted[[*CONTROLS, "z"]].mean())
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(
     "terms",
     [

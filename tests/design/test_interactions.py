@@ -32,6 +32,7 @@ def effect(treatment, term, name=None, **options):
     return res.effect(name or treatment, **options)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(
     ("treatment", "term"),
     [
@@ -53,6 +54,7 @@ def test_a_product_with_a_computed_treatment(treatment, term):
     assert "also stands in interactions" in text_of(found, "interacted")
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(
     ("treatment", "term"),
     [
@@ -106,6 +108,7 @@ def test_a_two_way_layout_is_no_staggered_adoption(terms):
     assert "staggered_adoption" not in codes(hdols(f"y ~ unpen({terms})", DATA))
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(
     "code",
     [

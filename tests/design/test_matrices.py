@@ -57,6 +57,7 @@ def assert_same(res, wanted):
     assert_close(res.sigma2, wanted.sigma2)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("kind", HELD)
 def test_a_matrix_is_its_columns_in_every_storage(wide, kind, tmp_path, monkeypatch):
     monkeypatch.setattr(matrices, "_COPY_BYTES", 0)

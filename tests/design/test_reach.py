@@ -196,6 +196,7 @@ def test_a_change_is_not_given_away_by_the_level_that_it_starts_from(level):
     assert not hdols(f"I(later - {level}) ~ {level}", data, time="t").backtest().cautions
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize(
     "code",
     [

@@ -31,6 +31,7 @@ def design(kind, units=1):
 KINDS = ["interpolating", "classical", "crossing", "collinear columns", "repeated rows"]
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("window", [None, 14])
 @pytest.mark.parametrize("ridge", [0.0, 3.0])
@@ -87,6 +88,7 @@ def test_ordinary_designs_need_no_refit(kind, options, window, monkeypatch):
     assert len(refits) <= 1  # a square window may be too ill-conditioned
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("kind", ["interpolating", "classical"])
 @pytest.mark.parametrize("window", [None, 14])
 @pytest.mark.parametrize("hard", ["offsets", "units", "random walks"])

@@ -60,6 +60,7 @@ def two_stage_arrays(study, endogenous, ridge=0.0):
     return data["u"], data[endogenous], Z, P0
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("endogenous", ENDOGENOUS, ids=len)
 @pytest.mark.parametrize(
     ("study", "cov_type"),
@@ -110,6 +111,7 @@ def test_the_caution_about_many_instruments_has_nagars_bias(q, endogenous):
     assert stated == f"{np.max(np.abs(bias) / iv.bse[endogenous]):.2g}"
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("endogenous", ENDOGENOUS, ids=len)
 @pytest.mark.parametrize(
     "study",

@@ -77,6 +77,7 @@ def test_each_eigenvalue_has_its_digits(kind, without):
     assert_close(np.abs(ours.T @ vectors), np.eye(len(values)))
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("options", [{}, {"ridge": 3.0, "weights": "w"}, {"cov_type": "HC2"}])
 @pytest.mark.parametrize("effects", ["", "| year"])
 def test_every_statistic_equals_that_of_the_qr_route(effects, options, monkeypatch):

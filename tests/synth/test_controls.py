@@ -52,6 +52,7 @@ def test_imputation(count, ridge):
     assert ("undetermined_controls" in codes(sy)) == (count == 120)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("method", ["ridge", "interpolator", "sdid"])
 @pytest.mark.parametrize(("count", "ridge"), CASES[::3])
 def test_a_synthetic_control_of_what_they_leave(method, count, ridge):

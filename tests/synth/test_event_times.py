@@ -73,6 +73,7 @@ class TestEveryMethod:
         assert_close(np.diag(sy.cov_params()), sy.by_time.std_error**2)
         assert np.linalg.eigvalsh(sy.cov_params())[0] > -1e-9
 
+    @pytest.mark.half_slow
     @pytest.mark.parametrize("kind", ["one unit", "three units"])
     @pytest.mark.parametrize("controls", [0, 2])
     def test_the_mean_of_one_cohorts_event_times_is_its_effect(self, method, kind, controls):

@@ -39,6 +39,7 @@ def as_held(kind, weighted, clustered, gaps):
     return data.sample(frac=1, random_state=0)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("kind", [*ADOPTIONS, "many"])
 @pytest.mark.parametrize("flags", [(0, 0, 0), (1, 0, 1), (1, 1, 1)], ids=str)
 def test_the_mean_the_cohorts_and_the_event_times(kind, flags):

@@ -18,6 +18,7 @@ def test_double_selection(study):
     assert effect.pvalue == pytest.approx(wanted.pvalue, rel=1e-7)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("study", STUDIES, ids=str)
 def test_the_adaptive_effect(study):
     effect, wanted = fit(study).effect("D"), oracles.adaptive(study.arrays)
@@ -41,6 +42,7 @@ def test_a_finer_quadrature_gives_the_same_adaptive_effect(study):
     assert_same_effect(fit(study).effect("D"), wanted, QUADRATURE)
 
 
+@pytest.mark.half_slow
 @pytest.mark.parametrize("study", [*STUDIES, Study(seed=1, units=8, q=60)], ids=str)
 def test_the_randomized_effect(study):
     study = replace(study, confounded=False, units=min(study.units, 16))  # a refit for each row

@@ -98,6 +98,7 @@ def test_pairs_still_adjust_for_a_confounder(method):
     assert abs(effect.estimate - 1) < 3 * effect.std_error < 0.6
 
 
+@pytest.mark.half_slow
 @each_method
 @pytest.mark.parametrize("q", [5, 300])
 def test_strata_are_averaged_by_their_size(method, q):

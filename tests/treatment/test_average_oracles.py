@@ -41,6 +41,7 @@ def assert_same_balance(effect, data, row_weights, tolerance):
     assert effect.balance.after.to_numpy() == pytest.approx(after, abs=tolerance)
 
 
+@pytest.mark.half_slow
 @both_estimands
 @pytest.mark.parametrize("study", FEW, ids=str)
 def test_few_controls_get_regression_adjustment(study, estimand):
@@ -93,6 +94,7 @@ def test_the_adaptive_average(study, estimand):
     assert_same_balance(effect, study.arrays, row_weights, QUADRATURE)
 
 
+@pytest.mark.half_slow
 @both_estimands
 @pytest.mark.parametrize("study", MANY[:4], ids=str)
 def test_the_randomized_average(study, estimand):

@@ -232,6 +232,7 @@ def test_an_estimand_and_a_benchmark_row_are_refused_with_the_reason(name):
 
 
 class TestStability:
+    @pytest.mark.half_slow
     @pytest.mark.parametrize("estimand", [None, "att"])
     @pytest.mark.parametrize("method", METHODS)
     def test_each_step_is_a_refit_with_the_groups_so_far(self, method, estimand):
