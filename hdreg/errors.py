@@ -115,6 +115,13 @@ def require_count(option: str, value: Any, least: int) -> None:
         raise OptionError(f"{option} must be a whole number of at least {least}; got {value!r}.")
 
 
+def optional_text(option: str, value: Any) -> str:
+    """The user's text for an `option`, which is blank for None; otherwise an OptionError."""
+    if not isinstance(value, str | None):
+        raise OptionError(f"{option} takes text, not {value!r}.")
+    return value or ""
+
+
 def require_extra(module: str, package: str, extra: str, purpose: str) -> None:
     """Raise an ImportError that says how to install the `package`, unless its `module` imports.
 

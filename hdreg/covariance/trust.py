@@ -179,9 +179,8 @@ class TrustCheck:
         noise = self._noise(row_weights, _SHARED_NOISE)
         bounds = (way.least_visible_share(*noise) for way in covariance.ways)
         floors = [floor for floor in bounds if floor is not None]
-        if len(floors) == len(covariance.ways) and not self.judge_reference(
-            row_weights, df, floors
-        ):
+        bounds_every_way = len(floors) == len(covariance.ways)
+        if bounds_every_way and not self.judge_reference(row_weights, df, floors):
             return None
         shares = [way.visible_share(*noise) for way in covariance.ways]
         return self.judge_reference(row_weights, df, shares)

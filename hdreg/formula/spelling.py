@@ -73,15 +73,18 @@ def outside_brackets(text: str, start: int = 0) -> Iterator[int]:
         position += 1
 
 
+def split_outside_brackets(text: str, separators: str) -> list[str]:
+    """The stripped pieces of the text between any of the `separators` that stand in no brackets."""
+    cuts = [-1, *(k for k in outside_brackets(text) if text[k] in separators), len(text)]
+    return [text[start + 1 : stop].strip() for start, stop in pairwise(cuts)]
+
+
 def standard_name(name: str) -> tuple[str, ...]:
     """The factors of a coefficient's name, each in its standard spelling, and sorted.
 
     All spellings of a name share them: I(a**2):D and D:I(a ** 2) both give D and I(a ** 2).
     """
-    colons = [k for k in outside_brackets(name) if name[k] == ":"]
-    cuts = [-1, *colons, len(name)]
-    factors = (name[a + 1 : b].strip() for a, b in pairwise(cuts))
-    return tuple(sorted(map(_standard_factor, factors)))
+    return tuple(sorted(map(_standard_factor, split_outside_brackets(name, ":"))))
 
 
 def _standard_factor(factor: str) -> str:

@@ -60,3 +60,11 @@ class RowCount:
                 f"The observations include {counted(self.singletons, 'singleton')}, which the "
                 "unpenalized terms fit exactly and the estimate leaves out."
             )
+
+
+def by_sentence(counts: Mapping[str, RowCount]) -> dict[str, list[str]]:
+    """The names of some `counts`, by what a summary says of their rows. That may be nothing."""
+    names: dict[str, list[str]] = {}
+    for name, count in counts.items():
+        names.setdefault(" ".join(count.sentences()), []).append(name)
+    return names

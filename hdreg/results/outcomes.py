@@ -17,6 +17,7 @@ from hdreg.numerics.arrays import Floats, Mask
 from hdreg.numerics.groups import Groups
 from hdreg.report.comparison.compare import Comparison, compare
 from hdreg.report.result import Estimated
+from hdreg.report.row_count import by_sentence
 from hdreg.results.results import HDOLSResults
 from hdreg.treatment.several.request import Request
 from hdreg.treatment.several.results import JointEffects
@@ -89,9 +90,7 @@ class Outcomes(Estimated, Mapping[str, HDOLSResults]):
 
     def _notes_on_rows(self) -> Iterator[str]:
         """A note for each set of rows that was left out, with its responses if those differ."""
-        responses: dict[str, list[str]] = {}
-        for response, fit in self.items():
-            responses.setdefault(" ".join(fit._row_count.sentences()), []).append(response)
+        responses = by_sentence({response: fit._row_count for response, fit in self.items()})
         for note, names in responses.items():
             if note:
                 yield note if len(responses) == 1 else f"For {listing(names)}: {note}"

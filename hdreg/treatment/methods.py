@@ -183,7 +183,7 @@ class EffectMethods(CheckedEffect):
         hidden = [*self._own_columns, *fitted.label(others)]
         return imbalance_table(model, treated, untreated, row_weights, hidden)
 
-    @property
+    @cached_property
     def _arms_beside(self) -> Positions:
         """The positions in the fit of any other arms' dummies, whose rows are not the untreated."""
         try:

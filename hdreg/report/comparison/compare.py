@@ -13,7 +13,7 @@ import pandas as pd
 
 from hdreg.caution import Caution, attributed
 from hdreg.choices import Shown
-from hdreg.errors import OptionError
+from hdreg.errors import OptionError, optional_text
 from hdreg.report.cells import one_line
 from hdreg.report.column import Column
 from hdreg.report.comparison.coefficients import CoefficientRows, Digits
@@ -164,7 +164,7 @@ def compare(
     cautions = attributed((title, its) for title, (its, _) in zip(titles, remarks, strict=True))
     own_notes = [*coefficients.notes, *known.notes_on_coding(shown)]
     own_notes += [note for _, its in remarks for note in its]
-    content = Content.of(_text("caption", caption), [table], own_notes, cautions)
+    content = Content.of(optional_text("caption", caption), [table], own_notes, cautions)
     legend = one_line(coefficients.legend) if middle else ""
     content = replace(content, legend=legend, label=_latex_label(caption, label))
     return Comparison(table, _with_users_notes(content, notes), cautions)
@@ -177,23 +177,16 @@ def _require_switches(**options: Any) -> None:
             raise OptionError(f"{option} must be True or False, not {value!r}.")
 
 
-def _text(option: str, value: Any) -> str:
-    """The user's text for an `option`; blank for None."""
-    if not isinstance(value, str | None):
-        raise OptionError(f"{option} takes text, not {value!r}.")
-    return value or ""
-
-
 def _marks(yes_no: Any) -> tuple[str, str]:
     """The user's `yes_no`, checked."""
     if not (isinstance(yes_no, list | tuple) and len(yes_no) == 2):
         raise OptionError(f"yes_no takes two texts, such as ('Yes', 'No'); got {yes_no!r}.")
-    return _text("yes_no", yes_no[0]), _text("yes_no", yes_no[1])
+    return optional_text("yes_no", yes_no[0]), optional_text("yes_no", yes_no[1])
 
 
 def _latex_label(caption: str | None, label: Any) -> str | None:
     """The user's `label`, which LaTeX cannot escape. None if the table needs no float."""
-    if _text("label", label) and not _LATEX_LABEL.fullmatch(label):
+    if optional_text("label", label) and not _LATEX_LABEL.fullmatch(label):
         raise OptionError(
             f"label is a name for LaTeX's \\ref, such as 'tab:main', and {label!r} cannot be one. "
             "Use ASCII letters, digits and any of : . _ / + -"
@@ -259,7 +252,7 @@ def _with_users_notes(content: Content, notes: Any) -> Content:
     entries = list(notes) if isinstance(notes, list | tuple) else [notes]
     lines: list[str] = []
     for entry in entries:
-        lines += content.notes if entry is ... else _text("notes", entry).splitlines()
+        lines += content.notes if entry is ... else optional_text("notes", entry).splitlines()
     lines = [one_line(line) for line in lines if line.strip()]
     if any(entry is ... for entry in entries):
         return replace(content, notes=lines)

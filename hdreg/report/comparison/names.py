@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import re
-from itertools import pairwise
 from typing import NamedTuple
 
-from hdreg.formula.spelling import outside_brackets, standard_name
+from hdreg.formula.spelling import outside_brackets, split_outside_brackets, standard_name
 
 _CATEGORICAL = re.compile(r"C\((`[^`]*`|[^,()]*)(,.*)?\)")  # C(variable), perhaps with arguments
 _FIXEST_LEVEL = re.compile(r"::([^:]*)")  # as in region::north
@@ -29,9 +28,7 @@ def name_parts(name: str) -> list[NamePart]:
     """The factors of a coefficient's or a fixed effect's name, in their order."""
     if "[" not in name:
         name = _FIXEST_LEVEL.sub(r"[\1]", name)
-    joints = [k for k in outside_brackets(name) if name[k] in ":^"]
-    cuts = [-1, *joints, len(name)]
-    return [_part(name[start + 1 : stop].strip()) for start, stop in pairwise(cuts)]
+    return list(map(_part, split_outside_brackets(name, ":^")))
 
 
 def _part(text: str) -> NamePart:

@@ -34,7 +34,7 @@ class StatisticRows:
     def __init__(self, models: list[Column], yes_no: tuple[str, str]) -> None:
         self._models = models
         self._marks = {"yes": yes_no[0], "no": yes_no[1]}
-        self.groups = list(dict.fromkeys(name for model in models for name in model.controls))
+        self._groups = list(dict.fromkeys(name for model in models for name in model.controls))
         self._effects = dict(_effect_rows(models))
 
     @property
@@ -42,7 +42,7 @@ class StatisticRows:
         """The user's names in these rows: of groups, fixed effects, clusters and subgroups."""
         ways = (way for model in self._models for way in _covariance(model)[1])
         subgroups = (model.statistics.get(SUBGROUP) for model in self._models)
-        return [*self.groups, *self._effects, *ways, *filter(None, subgroups)]
+        return [*self._groups, *self._effects, *ways, *filter(None, subgroups)]
 
     @property
     def labels(self) -> list[str]:
@@ -71,7 +71,7 @@ class StatisticRows:
 
     def _all_rows(self, labels: Labels) -> Iterator[_Row]:
         """Every row under its new label, also the blank ones."""
-        for name in self.groups:
+        for name in self._groups:
             has = self._marked(model.controls.get(name) for model in self._models)
             yield _Row(labels.of(name), has, (name, "controls"))
         by_label: dict[str, list[str]] = {}  # effects that get one name share a row

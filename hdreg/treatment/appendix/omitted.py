@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -141,11 +142,10 @@ class OmittedSections:
         largest = self._ranked()[:_MOST_BENCHMARKS] if members else []
         usable, notes = {}, []
         # A benchmark's strength is costly, and is needed alone and then with the others.
-        strengths: dict[bytes, tuple[float, float]] = {}
-        known = replace(stressed, strength=lambda positions: strengths[positions.tobytes()])
+        strength = cache(lambda columns: stressed.strength(np.array(columns)))
+        known = replace(stressed, strength=lambda positions: strength(tuple(positions)))
         for name in largest:
             try:
-                strengths[members[name].tobytes()] = stressed.strength(members[name])
                 self._sensitivity(known, TermGroups({name: members[name]}))
                 usable[name] = members[name]
             except HdregError as refusal:

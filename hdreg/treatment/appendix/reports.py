@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from hdreg.caution import Caution, attributed
 from hdreg.choices import EffectsRow
-from hdreg.errors import OptionError, require_level
+from hdreg.errors import OptionError, optional_text, require_level
 from hdreg.numerics.arrays import Positions
 from hdreg.report import cells
 from hdreg.report.content import Content
@@ -59,7 +60,7 @@ def effect_report(
 ) -> Report:
     """The report on one effect. `context` has the caller's names that the `groups` may use."""
     require_level(alpha)
-    _require_title(title)
+    title = optional_text("title", title)
     origin = effect._origin
     omitted = OmittedSections(origin, groups, context, benchmark, alpha)
     summary = effect.summary(alpha)._content
@@ -91,18 +92,18 @@ def effect_report(
     return draft.finished(title or default, finding, paragraph.text(), paragraph.references)
 
 
-def _require_title(title: Any) -> None:
-    """Raise an OptionError unless the user's `title` is text or None."""
-    if not isinstance(title, str | None):
-        raise OptionError(f"title takes text, not {title!r}.")
+def _digits_for(estimate: float, error: float) -> int:
+    """The significant digits that tell an estimate from the ends of its interval: four or more."""
+    if not (error > 0 and estimate):
+        return _DIGITS
+    known_digits = int(math.log10(abs(estimate) / error))
+    return min(max(known_digits + 3, _DIGITS), sys.float_info.dig)
 
 
 def _finding(origin: Origin, alpha: float) -> str:
     """The sentence that gives the estimate, its interval and its p-value."""
     found = origin.effect.distribution
-    digits = _DIGITS
-    if found.error > 0 and found.estimate:  # enough to tell the interval's ends apart
-        digits = min(max(digits, 3 + int(math.log10(abs(found.estimate) / found.error))), 15)
+    digits = _digits_for(found.estimate, found.error)
     estimate = cells.number(found.estimate, digits)
     start = f"The estimated {ESTIMANDS[origin.estimand]} is {estimate}"
     if math.isnan(found.error):
@@ -173,7 +174,7 @@ def joint_report(
 
     `row_counts` has the rows that any of them uses, by outcome.
     """
-    _require_title(title)
+    title = optional_text("title", title)
     known = {
         label: effect
         for label, effect in effects.items()

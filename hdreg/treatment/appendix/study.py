@@ -15,7 +15,7 @@ from hdreg.numerics.arrays import Floats
 from hdreg.numerics.groups import is_binary
 from hdreg.report import cells
 from hdreg.report.content import Block, Content
-from hdreg.report.row_count import RowCount
+from hdreg.report.row_count import RowCount, by_sentence
 from hdreg.report.text_table import TextTable, facts
 from hdreg.treatment.appendix.draft import Draft
 from hdreg.treatment.omitted.origin import Origin
@@ -71,9 +71,7 @@ def add_data(draft: Draft, origins: Sequence[Origin], row_counts: Mapping[str, R
     blocks += [*describe_time(sample, first.est.dependence), *describe_terms(sample)]
     blocks += [facts(list(_sizes(origins, list(row_counts.values())))), *describe_blocks(sample)]
     blocks.append(_variables(origins))
-    outcomes: dict[str, list[str]] = {}  # by what is said of their rows
-    for outcome, count in row_counts.items():
-        outcomes.setdefault(" ".join(count.sentences()), []).append(outcome)
+    outcomes = by_sentence(row_counts)
     notes = [
         note if len(outcomes) == 1 else f"For {cells.some_of(its)}: {note}"
         for note, its in list(outcomes.items())[:_MOST_DESCRIBED]
