@@ -168,6 +168,11 @@ class TestRename:
         frame = compare([tall(), other, trial()], rename={"site": "U", "region": "U"}).to_frame()
         assert frame.loc["U fixed effects"].tolist() == ["yes", "yes", "no"]
 
+    def test_a_power_in_a_columns_name_is_no_interaction(self):
+        res = hdols("y ~ age + `age^2` | site^region", data().assign(**{"age^2": data().age ** 2}))
+        found = labels(compare(res, rename={"age": "Age", "site": "Site"}))
+        assert found[1:4] == ["Age", "age^2", "Site × region fixed effects"]
+
     def test_it_reaches_subgroups(self):
         many = hdols("y + wage ~ unpen(D) + x1", data()).effect(by="region")
         rename = {"wage": "Pay", "region[east]": "East"}

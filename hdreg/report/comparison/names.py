@@ -8,6 +8,7 @@ from typing import NamedTuple
 from hdreg.formula.spelling import outside_brackets, split_outside_brackets, standard_name
 
 _CATEGORICAL = re.compile(r"C\((`[^`]*`|[^,()]*)(,.*)?\)")  # C(variable), perhaps with arguments
+_POWER = re.compile(r"\^\s*[-(]?[\d.]")  # age^2 is a column's name, unlike state^year
 _FIXEST_LEVEL = re.compile(r"::([^:]*)")  # as in region::north
 
 
@@ -28,7 +29,8 @@ def name_parts(name: str) -> list[NamePart]:
     """The factors of a coefficient's or a fixed effect's name, in their order."""
     if "[" not in name:
         name = _FIXEST_LEVEL.sub(r"[\1]", name)
-    return list(map(_part, split_outside_brackets(name, ":^")))
+    separators = ":" if _POWER.search(name) else ":^"
+    return list(map(_part, split_outside_brackets(name, separators)))
 
 
 def _part(text: str) -> NamePart:
