@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy
+from statsmodels.stats.weightstats import DescrStatsW
 
 import hdreg
 from hdreg import HDOLS, FormulaError, OptionError, hdols, simulate
@@ -98,6 +99,14 @@ def test_the_data_are_described_on_the_effects_own_rows(undrawn):
     assert described["y"] == pytest.approx([len(y), y.mean(), y.std(), y.min(), y.max()])
     assert described["D"][:3] == pytest.approx([len(y), treated.sum(), treated.mean()])
     assert words(report).count("Left out 4 of 60 rows") == 1
+
+
+def test_the_description_takes_the_weights(undrawn):
+    report = fit(TALL, weights="w").effect(method="selection").report()
+    y, weights = data()["y"], data()["w"]
+    moments = DescrStatsW(y, weights / weights.mean(), ddof=1)
+    described = numbers(report, "Data and model", 1)["y"]
+    assert described[1:3] == pytest.approx([moments.mean, moments.std])
 
 
 CASES = {
